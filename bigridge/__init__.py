@@ -1,0 +1,38 @@
+"""Ridge regression for data too big for memory, in rows or in columns."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
+
+if TYPE_CHECKING:
+    from bigridge.api import Fit, Plan, Summary, fit, load, plan, summarize
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "BigridgeError",
+    "DataWarning",
+    "Fit",
+    "Plan",
+    "Summary",
+    "fit",
+    "load",
+    "plan",
+    "summarize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # NumPy, SciPy and Dask load on first use, so that `bigridge --help` need not wait for them.
+    if name not in __all__:
+        raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
+    from bigridge import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,38 @@
+"""Array types and constants that every layer shares."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+Block: TypeAlias = NDArray[Any]
+"""Two-dimensional data in the dtype it was stored in. It may be the caller's: never write to it."""
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def spans(stop: int, length: int, start: int = 0) -> list[slice]:
+    """Cut `range(start, stop)` into consecutive slices of `length`; the last may be shorter."""
+    return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]
+
+
+def span_length(span: slice) -> int:
+    return int(span.stop - span.start)
+
+
+def shifted(span: slice, offset: int) -> slice:
+    return slice(span.start + offset, span.stop + offset)
+
+
+def round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def reciprocal(values: Floats) -> Floats:
+    """1 / values, and 0 where a value is 0."""
+    return np.divide(1.0, values, out=np.zeros_like(values), where=values != 0)

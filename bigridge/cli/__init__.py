@@ -1,0 +1,41 @@
+"""The command line. Commands import the library when they run, so that help is instant."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import click
+
+from bigridge import __version__
+from bigridge.cli import commands, demo
+from bigridge.errors import BigridgeError
+
+
+class _Program(click.Group):
+    """Shows the library's errors and warnings as plain messages."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: click.echo(
+                    f"Warning: {message}", err=True
+                )
+                return super().invoke(ctx)
+        except BigridgeError as error:
+            raise click.ClickException(str(error)) from error
+        except MemoryError as error:
+            raise click.ClickException(f"Out of memory ({error}). Set a lower --memory.") from error
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="bigridge")
+def main() -> None:
+    """Ridge regression for data too big for memory, in rows or in columns.
+
+    Name an array by its path: data.zarr/X, data.h5/group/X, X.npy, or a URL.
+    """
+
+
+for command in (*commands.ALL, demo.demo):
+    main.add_command(command)

@@ -1,0 +1,78 @@
+"""Generate a store larger than the memory budget, fit it, and compare with the truth."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+import bigridge
+
+_CHUNK_BYTES = 4 * 2**20
+_NOISE_VARIANCE = 4.0
+
+
+@click.command()
+@click.option("--rows", type=click.IntRange(10), default=500_000, show_default=True)
+@click.option("--columns", type=click.IntRange(2), default=250, show_default=True)
+@click.option("--memory", metavar="SIZE", default="100MB", show_default=True, help="The budget.")
+def demo(rows: int, columns: int, memory: str) -> None:
+    """Fit a generated store several times larger than the budget."""
+    import numpy as np
+
+    from bigridge.reduce.resources import format_bytes, parse_memory
+
+    size = 4 * rows * columns
+    click.echo(
+        f"Writing {rows:,} x {columns:,} float32: {format_bytes(size)}, "
+        f"{size / parse_memory(memory):.1f} times the budget.\n"
+    )
+    with tempfile.TemporaryDirectory(prefix="bigridge-demo-") as folder:
+        store = Path(folder, "demo.zarr")
+        truth = _write_store(store, rows, columns)
+        click.echo(f"{bigridge.plan(store / 'X', store / 'y', memory=memory)}\n")
+        start = time.perf_counter()
+        fit = bigridge.fit(store / "X", store / "y", memory=memory)
+        coef, seconds = fit.coef, time.perf_counter() - start
+        lower, upper = fit.coef_interval(0.95)
+    click.echo(f"{fit}\n")
+    click.echo(f"From the store to the coefficients took {seconds:.1f} s.")
+    click.echo(f"The true noise variance is {_NOISE_VARIANCE:g}, and the fit has {fit.sigma2:.3f}.")
+    click.echo(
+        f"The coefficients' correlation with the true ones is {np.corrcoef(coef, truth)[0, 1]:.4f}."
+    )
+    click.echo(
+        f"Their 95% intervals hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of the true "
+        "ones."
+    )
+
+
+def _write_store(path: Path, n_rows: int, n_columns: int) -> Any:
+    """Write X and y a chunk at a time, and return the true coefficients."""
+    import numpy as np
+
+    from bigridge.arrays import span_length, spans
+    from bigridge.sources.zarr_array import create_array, mark_complete
+
+    generator = np.random.default_rng(0)
+    truth = generator.standard_normal(n_columns) / np.sqrt(n_columns)
+    axis = int(n_columns > n_rows)
+    chunks = [n_rows, n_columns]
+    chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // (4 * chunks[1 - axis])))
+    x = create_array(path, "X", shape=(n_rows, n_columns), dtype="f4", chunks=tuple(chunks))
+    response = generator.normal(scale=np.sqrt(_NOISE_VARIANCE), size=n_rows)
+    for rows in spans(n_rows, chunks[0]):
+        for columns in spans(n_columns, chunks[1]):
+            block = generator.standard_normal((span_length(rows), span_length(columns)), dtype="f4")
+            x[rows, columns] = block
+            response[rows] += block @ truth[columns]
+    y = create_array(
+        path, "y", shape=(n_rows,), dtype="f8", chunks=(min(n_rows, _CHUNK_BYTES // 8),)
+    )
+    y[:] = response
+    mark_complete(x)
+    mark_complete(y)
+    return truth

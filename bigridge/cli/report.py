@@ -1,0 +1,36 @@
+"""Print results for people or for programs."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+import click
+
+_DATA_FIELDS = ("n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "constant_columns")
+
+
+def show(result: Any, as_json: bool) -> None:
+    """Print a Plan, a Summary or a Fit."""
+    click.echo(json.dumps(_plain(_fields(result)), allow_nan=False) if as_json else repr(result))
+
+
+def _fields(result: Any) -> dict[str, Any]:
+    from bigridge.posterior.fit import SCALARS, Fit
+
+    if dataclasses.is_dataclass(result):
+        return vars(result)
+    names = ("rule", "restricted", *SCALARS, "intercept") if isinstance(result, Fit) else ()
+    return {name: getattr(result, name) for name in (*names, *_DATA_FIELDS)}
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON: arrays become lists, and NaN and infinity become null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

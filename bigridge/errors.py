@@ -1,0 +1,34 @@
+"""What bigridge raises and warns about."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Collection, Iterable
+
+
+class BigridgeError(ValueError):
+    """The input or the request cannot be served. The message names the cause and the remedy."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may have fewer correct digits than usual. The message names the remedy."""
+
+
+class DataWarning(UserWarning):
+    """The data was read, but may not be what its owner meant."""
+
+
+def listing(names: Iterable[object], limit: int = 12) -> str:
+    """Join names for a message, eliding all but the first `limit`."""
+    texts = [repr(str(name)) for name in names]
+    more = f" and {len(texts) - limit:,} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + more if texts else "nothing"
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse `value` unless it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return
+    close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise BigridgeError(f"{name}={value!r} is not known. Use one of {listing(choices, 20)}.{hint}")

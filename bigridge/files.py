@@ -1,0 +1,113 @@
+"""Write a file or folder whole or not at all; hold scratch space."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from bigridge.errors import BigridgeError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+
+
+def is_zarr_folder(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+
+
+def check_target(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:
+    """Return the absolute `path` if writing there destroys nothing that was not given up."""
+    if "://" in str(path):
+        raise BigridgeError(f"Cannot write to the URL {path}. Write locally, then copy.")
+    target = Path(path).expanduser().resolve()
+    for used in inputs:
+        if used.is_relative_to(target) or target.is_relative_to(used):
+            raise BigridgeError(f"Writing {path} would change the input {used}. Use another path.")
+    if not target.parent.is_dir():
+        raise BigridgeError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
+    if target.exists() and not overwrite:
+        raise BigridgeError(
+            f"{path} already exists. Use another path, or overwrite=True (--overwrite)."
+        )
+    if target.is_dir() and any(target.iterdir()) and not is_zarr_folder(target):
+        raise BigridgeError(
+            f"{path} is a folder with other files in it, which bigridge never replaces. "
+            "Use another path."
+        )
+    return target
+
+
+@contextmanager
+def atomic_path(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+    """Yield a temporary path beside `path`, and rename it to `path` once the block succeeds."""
+    target = check_target(path, overwrite=overwrite, inputs=inputs)
+    try:
+        with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as staging:
+            draft = Path(staging, target.name)
+            yield draft
+            check_target(target, overwrite=overwrite)
+            _replace(target, draft, Path(staging, f"{target.name}.old"))
+    except OSError as error:
+        raise BigridgeError(
+            f"Could not write {path}: {error.strerror or error}. Nothing was changed. "
+            "Check the free space and the permissions there."
+        ) from error
+
+
+def _replace(target: Path, draft: Path, aside: Path) -> None:
+    # A rename replaces a file in one step, but never a folder.
+    if not (target.is_dir() or (target.exists() and draft.is_dir())):
+        draft.replace(target)
+        return
+    target.rename(aside)
+    try:
+        draft.rename(target)
+    except BaseException:
+        aside.rename(target)
+        raise
+
+
+class Scratch:
+    """A temporary folder that lasts as long as this object; pickled copies only borrow it.
+
+    It is made under Dask's `temporary-directory` setting, or else the system's.
+    """
+
+    def __init__(self) -> None:
+        import dask.config
+
+        parent = dask.config.get("temporary-directory", None)
+        try:
+            self.path = Path(tempfile.mkdtemp(prefix="bigridge-", dir=parent)).resolve()
+        except OSError as error:
+            raise BigridgeError(
+                f"Cannot make a scratch folder: {error}. "
+                "Set DASK_TEMPORARY_DIRECTORY to a folder that you can write to."
+            ) from error
+        weakref.finalize(self, _remove_scratch, self.path, os.getpid())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Scratch:
+        return self
+
+    @contextmanager
+    def writing(self) -> Iterator[Path]:
+        """Yield the folder, and explain a failure to write there."""
+        try:
+            yield self.path
+        except OSError as error:
+            raise BigridgeError(
+                f"Could not write scratch data to {self.path}: {error.strerror or error}. "
+                "Set DASK_TEMPORARY_DIRECTORY to a folder with room for a copy of the data."
+            ) from error
+
+
+def _remove_scratch(path: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child inherits the finalizer, not the folder
+        shutil.rmtree(path, ignore_errors=True)

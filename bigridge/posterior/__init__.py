@@ -1,0 +1,1 @@
+"""The objects that users hold: a summary, and the fits and predictions that come from it."""

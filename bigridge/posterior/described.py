@@ -1,0 +1,62 @@
+"""What a summary and a fit both say about the training data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bigridge.summary.contents import Contents
+
+
+class Described:
+    """With one response, an attribute "for each response" is a scalar; with q, an array (q,)."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @property
+    def n_rows(self) -> int:
+        """Rows that were used: those with a positive weight and at least one response."""
+        return self._contents.layout.n_rows
+
+    @property
+    def n_columns(self) -> int:
+        return self._contents.layout.n_columns
+
+    @property
+    def n_left_out(self) -> Any:
+        """For each response, the rows where it is missing or the weight is 0."""
+        total = self._contents.layout.n_input_rows
+        return self._by_cohort(total - cohort.frame.n_rows for cohort in self._contents.cohorts)
+
+    @property
+    def n_imputed(self) -> int:
+        """Missing values of X, in the rows used, that were replaced by column means."""
+        return self._contents.layout.n_imputed
+
+    @property
+    def rank(self) -> Any:
+        """For each response, the rank of X once the intercept and covariates are removed."""
+        return self._by_cohort(len(cohort.eigenvalues) for cohort in self._contents.cohorts)
+
+    @property
+    def column_names(self) -> tuple[str, ...] | None:
+        return self._contents.layout.column_names
+
+    @property
+    def constant_columns(self) -> Any:
+        """Positions of the columns that are constant in some response's rows: coefficient 0."""
+        return self._contents.constant_columns
+
+    def _by_cohort(self, values: Iterable[Any]) -> Any:
+        pairs = zip(values, self._contents.cohorts, strict=True)
+        return self._by_response([value for value, cohort in pairs for _ in cohort.responses])
+
+    def _by_response(self, values: Any) -> Any:
+        """Put values listed cohort by cohort in y's order; unwrap them if y was a vector."""
+        ordered = np.asarray(values)[self._contents.order]
+        if not self._contents.layout.single_response:
+            return ordered
+        return ordered[0] if ordered.ndim > 1 else ordered[0].item()

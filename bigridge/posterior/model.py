@@ -1,0 +1,80 @@
+"""One cohort's fit: its posteriors, carried from the spectrum to the data's units."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bigridge.arrays import EPS, Floats
+from bigridge.errors import AccuracyWarning
+from bigridge.spectrum.posterior import Posterior, Uncertainty, student_margins
+from bigridge.summary.columns import combine, map_columns
+from bigridge.summary.contents import Cohort, Contents
+from bigridge.summary.resolution import TOLERANCE
+
+
+class Model:
+    """Arrays here have a column for each of the cohort's q responses, and are computed once."""
+
+    def __init__(self, contents: Contents, cohort: Cohort, posteriors: Sequence[Posterior]) -> None:
+        self.contents, self.cohort, self.posteriors = contents, cohort, posteriors
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return Uncertainty(self.posteriors)
+
+    @cached_property
+    def coef(self) -> Floats:
+        """β, (p, q)."""
+        means = np.array([posterior.mean for posterior in self.posteriors]).T
+        # Divided by a penalty below the resolution, the remainder would be magnified rounding.
+        limit = TOLERANCE / self.cohort.resolution.floor if self.cohort.resolution.floor else 0.0
+        gains = np.array([posterior.null_gain for posterior in self.posteriors])
+        return self.in_data_units(
+            combine(self.contents, self.cohort, means, gains * (gains < limit))
+        )
+
+    @cached_property
+    def coef_se(self) -> Floats:
+        """(p, q)."""
+        errors = self.uncertainty.standard_errors
+        return self.in_data_units(
+            map_columns(self.contents, self.cohort, errors, len(self.posteriors))
+        )
+
+    def coef_margins(self, level: float) -> Floats:
+        """(p, q, 2)."""
+        dof = np.array([posterior.dof for posterior in self.posteriors])
+        return student_margins(self.coef_se, dof, level)
+
+    def in_data_units(self, scaled: Floats) -> Floats:
+        return (scaled.T * self.cohort.frame.multiplier).T + 0.0  # adding 0 turns -0 into 0
+
+    def relative_error(self) -> float:
+        """A bound on what rounding in the summary does to the coefficients and to σ²."""
+        resolution, worst = self.cohort.resolution, 0.0
+        for posterior, y_squares in zip(self.posteriors, self.cohort.frame.y_squares, strict=True):
+            if posterior.spectrum.is_empty:
+                continue
+            at_zero = posterior.choice.status == "interpolating" or posterior.choice.penalty == 0
+            worst = max(worst, resolution.solve_error(0.0 if at_zero else posterior.choice.penalty))
+            if not (at_zero and posterior.spectrum.rho == 0) and not self.contents.is_wide:
+                worst = max(worst, EPS * y_squares / float(posterior.sums.penalised))
+        return worst
+
+
+def warn_if_inexact(models: Sequence[Model]) -> None:
+    error = max(model.relative_error() for model in models)
+    if error > TOLERANCE:
+        scaled = models[0].contents.options.standardize
+        warnings.warn(
+            f"Rounding in the Gram matrix may have changed this fit by {min(error, 1):.0e}, "
+            "relatively: "
+            "the columns are nearly collinear or y is nearly noiseless. "
+            f"Use a larger penalty{'' if scaled else ', or standardize=True'}.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,94 @@
+"""Rows to predict, matched against what was fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.errors import BigridgeError
+from bigridge.sources.base import ROWS, Source
+from bigridge.sources.cursor import Cursor
+from bigridge.sources.dataset import refuse_cells
+from bigridge.sources.memory import ArraySource
+from bigridge.sources.opening import open_source
+from bigridge.sources.views import with_columns
+from bigridge.summary.build import inspect_sources
+from bigridge.summary.contents import Contents
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """X, covariates and weights with the columns of the fit, in its order."""
+
+    x: Source
+    covariates: Source
+    weights: Source
+    impute: bool
+
+    @classmethod
+    def open(cls, contents: Contents, x: Any, covariates: Any, weights: Any = None) -> NewRows:
+        layout = contents.layout
+        matrix = open_source(x, "X", n_columns=layout.n_columns)
+        matrix = with_columns(matrix, layout.column_names, layout.n_columns)
+        n_rows = matrix.shape[ROWS]
+        if (covariates is None) != (layout.n_covariates == 0):
+            raise BigridgeError(
+                f"The fit has {layout.n_covariates} covariates. "
+                + (
+                    "Pass covariates= (--covariates)."
+                    if covariates is None
+                    else "Leave covariates= out."
+                )
+            )
+        fixed: Source = ArraySource(np.empty((n_rows, 0)), "covariates")
+        if covariates is not None:
+            fixed = open_source(covariates, "covariates", n_rows=n_rows)
+            fixed = with_columns(fixed, layout.covariate_names, layout.n_covariates)
+        if weights is None or isinstance(weights, int | float):
+            weights = np.broadcast_to(1.0 if weights is None else weights, n_rows)
+        precision = with_columns(open_source(weights, "weights"), None, 1)
+        for source in (fixed, precision):
+            if source.shape[ROWS] != n_rows:
+                raise BigridgeError(
+                    f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. "
+                    "Pass one row of each for every prediction."
+                )
+        inspect_sources(matrix, fixed, precision)
+        return cls(matrix, fixed, precision, contents.options.impute)
+
+    @property
+    def portable(self) -> bool:
+        return self.x.portable and self.covariates.portable and self.weights.portable
+
+    def paths(self) -> Iterator[Path]:
+        for source in (self.x, self.covariates, self.weights):
+            yield from source.paths()
+
+    def side_bytes(self, n_rows: int) -> int:
+        return sum(Cursor.peak_bytes(source, n_rows) for source in (self.covariates, self.weights))
+
+
+class SideReader:
+    """Reads and checks the covariates and weights of advancing spans of new rows."""
+
+    def __init__(self, new: NewRows) -> None:
+        self._new = new
+        self._covariates, self._weights = Cursor(new.covariates), Cursor(new.weights)
+
+    def covariates(self, rows: slice) -> Floats:
+        values = self._covariates.read(rows).astype(float)
+        remedy = "Covariates are never imputed: fill it in."
+        refuse_cells(self._new.covariates, values, ~np.isfinite(values), (rows.start, 0), remedy)
+        return values
+
+    def noise(self, rows: slice) -> Floats:
+        """The variance of a new response in each row, in units of σ²."""
+        values = self._weights.read(rows).astype(float)
+        remedy = "The weight of a new response must be positive."
+        refuse_cells(self._new.weights, values, ~(values > 0), (rows.start, 0), remedy)
+        return 1 / values[:, 0]

@@ -1,0 +1,99 @@
+"""A prediction that is ready to run, and the places where its blocks can go."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import IO, Any
+
+import numpy as np
+
+from bigridge import output
+from bigridge.arrays import Floats
+from bigridge.errors import BigridgeError
+from bigridge.posterior.means import stream_means
+from bigridge.posterior.model import Model
+from bigridge.posterior.new_rows import NewRows
+from bigridge.posterior.spreads import stream_spreads
+from bigridge.spectrum.posterior import Projection, Uncertainty
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Some of the fields "prediction", "se", "lower" and "upper", for each new row and response."""
+
+    models: Sequence[Model]
+    new: NewRows
+    fields: tuple[str, ...] = ("prediction",)
+    level: float = 0.95
+
+    def __post_init__(self) -> None:
+        check_level(self.level)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(n, q, fields), less the axes that a vector y or a single field makes needless."""
+        layout = self.models[0].contents.layout
+        responses = () if layout.single_response else (layout.n_responses,)
+        return (
+            self.new.x.shape[0],
+            *responses,
+            *((len(self.fields),) if len(self.fields) > 1 else ()),
+        )
+
+    def blocks(self) -> Iterable[Floats]:
+        if self.shape[0] == 0:
+            yield np.empty(self.shape)
+        elif self.fields == ("prediction",):
+            yield from stream_means(self.models, self.new)
+        else:
+            yield from stream_spreads(
+                self.models, self.new, partial(_report, self.fields, self.level)
+            )
+
+    def deliver(self, out: Any, overwrite: bool) -> Any:
+        """Write to a path or an array, and return it; or return a new array."""
+        if not isinstance(out, str | os.PathLike):
+            return output.fill(
+                np.empty(self.shape) if out is None else out, self.shape, self.blocks()
+            )
+        inputs = itertools.chain(self.new.paths(), self.models[0].contents.training.paths())
+        output.write_blocks(
+            out, self.shape, self._labels, self.blocks(), overwrite=overwrite, inputs=inputs
+        )
+        return out
+
+    def write_csv(self, file: IO[str]) -> None:
+        output.write_delimited(file, output.as_frames(self.blocks(), self._labels))
+
+    @property
+    def _labels(self) -> list[str]:
+        return self.models[0].contents.layout.field_labels(self.fields)
+
+
+def check_level(level: object) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise BigridgeError(
+            f"level={level!r} is not a probability. Pass one between 0 and 1, like 0.95."
+        )
+
+
+def _report(
+    fields: Sequence[str],
+    level: float,
+    uncertainty: Uncertainty,
+    means: Floats,
+    projection: Projection,
+) -> Floats:
+    values = {"prediction": means}
+    if "se" in fields:
+        values["se"] = uncertainty.standard_errors(projection)
+    if "lower" in fields:
+        values["lower"], values["upper"] = means + np.moveaxis(
+            uncertainty.margins(projection, level), -1, 0
+        )
+    return np.stack([values[field] for field in fields], axis=-1)

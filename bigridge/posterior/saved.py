@@ -1,0 +1,69 @@
+"""Save a fit beside its summary, and open either again."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigridge.files import PathLike
+from bigridge.posterior.fit import Fit
+from bigridge.posterior.summary import Summary
+from bigridge.reduce.resources import Runtime
+from bigridge.spectrum.choice import Choice
+from bigridge.summary.storage import loading, read_record, saving, write_record
+
+_COSTLY = ("coef", "coef_se")  # each is a pass over wide data
+
+
+def save_fit(fit: Fit, path: PathLike, overwrite: bool) -> None:
+    with saving(path, "fit", fit._contents, overwrite) as folder:
+        record: dict[str, Any] = {"rule": fit.rule, "restricted": fit.restricted}
+        for index, model in enumerate(fit._models):
+            known = {"coef": model.coef} | {
+                name: vars(model)[name] for name in _COSTLY if name in vars(model)
+            }
+            record[f"cohort_{index}"] = {
+                **known,
+                "choices": _pack([each.choice for each in model.posteriors]),
+            }
+        write_record(folder / "fit", record)
+
+
+def load_saved(path: PathLike, moved: dict[str, Any], runtime: Runtime) -> Summary | Fit:
+    with loading(path, moved, runtime) as (kind, contents, folder):
+        summary = Summary(contents)
+        if kind == "summary":
+            return summary
+        record = read_record(folder / "fit")
+        cohorts = [record[f"cohort_{index}"] for index in range(len(contents.cohorts))]
+        choices = [choice for cohort in cohorts for choice in _unpack(cohort.pop("choices"))]
+        fit = Fit(summary, record["rule"], record["restricted"], choices)
+        for model, known in zip(fit._models, cohorts, strict=True):
+            vars(model).update(known)
+        return fit
+
+
+def _pack(choices: list[Choice]) -> dict[str, Any]:
+    """One entry for each field, so that a thousand responses do not make a thousand files."""
+    names = dict.fromkeys(name for choice in choices for name in choice.details)
+    return {
+        "penalty": np.array([choice.penalty for choice in choices]),
+        "status": [choice.status for choice in choices],
+        "converged": [choice.converged for choice in choices],
+        "details": {
+            name: np.array([each.details.get(name, np.nan) for each in choices]) for name in names
+        },
+    }
+
+
+def _unpack(record: dict[str, Any]) -> list[Choice]:
+    return [
+        Choice(
+            float(record["penalty"][index]),
+            status,
+            record["converged"][index],
+            {name: float(values[index]) for name, values in record["details"].items()},
+        )
+        for index, status in enumerate(record["status"])
+    ]

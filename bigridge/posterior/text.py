@@ -1,0 +1,86 @@
+"""Summaries and fits as text for people."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bigridge.errors import listing
+from bigridge.summary.contents import Contents
+
+_MAX_RESPONSES_SHOWN = 12
+_STATUS_NOTES = {
+    "no signal": "the best penalty is infinite, so X adds nothing to the prediction",
+    "interpolating": "the best penalty is 0, so the fit passes through every training row",
+}
+
+
+def describe_summary(contents: Contents) -> str:
+    ranks = sorted({len(cohort.eigenvalues) for cohort in contents.cohorts})
+    rank = f"{ranks[0]:,}" if len(ranks) == 1 else f"{ranks[0]:,} to {ranks[-1]:,}"
+    title = f"Summary of {_shape(contents)} ({'wide' if contents.is_wide else 'tall'}, rank {rank})"
+    return "\n".join([title, *_data_notes(contents)])
+
+
+def describe_fit(contents: Contents, rule: str, restricted: bool, scalars: dict[str, Any]) -> str:
+    """`scalars` has the attributes to show, each a scalar or an array (q,)."""
+    how = "a fixed penalty" if rule == "fixed" else rule
+    title = f"Ridge fit of {_shape(contents)}, by {how}{'' if restricted else ' (unrestricted)'}"
+    if contents.layout.single_response:
+        body = align([[name, value] for name, value in scalars.items()], left=2)
+    else:
+        rows = list(zip(contents.layout.response_labels(), *scalars.values(), strict=True))
+        body = align([["response", *scalars], *rows[:_MAX_RESPONSES_SHOWN]])
+        if len(rows) > _MAX_RESPONSES_SHOWN:
+            body.append(f"  ... and {len(rows) - _MAX_RESPONSES_SHOWN:,} more")
+    statuses = set(np.atleast_1d(scalars["status"]))
+    notes = [f"  {status}: {note}" for status, note in _STATUS_NOTES.items() if status in statuses]
+    return "\n".join([title, *body, *notes, *_data_notes(contents)])
+
+
+def align(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
+    """Lines of a table whose first `left` columns are flush left."""
+    cells = [
+        [f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    formats = [f"{'<' if index < left else '>'}{width}" for index, width in enumerate(widths)]
+    return ["  " + "  ".join(map(format, row, formats)).rstrip() for row in cells]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _shape(contents: Contents) -> str:
+    layout = contents.layout
+    parts = [f"{counted(layout.n_rows, 'row')} x {counted(layout.n_columns, 'column')}"]
+    if layout.n_covariates:
+        parts.append(counted(layout.n_covariates, "covariate"))
+    if not layout.single_response:
+        parts.append(counted(layout.n_responses, "response"))
+    return ", ".join(parts)
+
+
+def _data_notes(contents: Contents) -> list[str]:
+    layout, notes = contents.layout, []
+    left_out = [layout.n_input_rows - cohort.frame.n_rows for cohort in contents.cohorts]
+    if max(left_out):
+        fewest = "" if min(left_out) == max(left_out) else f"{min(left_out):,} to "
+        notes.append(
+            f"{fewest}{counted(max(left_out), 'row')} left out (missing response or weight 0)"
+        )
+    if layout.n_imputed:
+        notes.append(f"{counted(layout.n_imputed, 'missing value')} imputed with column means")
+    if len(constant := contents.constant_columns):
+        names = layout.column_labels()
+        shown = listing((names[column] for column in constant), limit=5)
+        notes.append(f"{counted(len(constant), 'constant column')}, with coefficient 0: {shown}")
+    rank = min(cohort.frame.whitener.shape[1] for cohort in contents.cohorts)
+    if rank < layout.n_covariates:
+        notes.append(
+            f"the covariates are collinear (rank {rank}), so their coefficients are not unique"
+        )
+    return [f"  {note}" for note in (*notes, *layout.notes)]

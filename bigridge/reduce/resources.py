@@ -1,0 +1,153 @@
+"""The memory and cores that this job may use, and who does the work."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.config
+import dask.system
+import dask.utils
+import psutil
+
+from bigridge.errors import BigridgeError
+
+_DEFAULT_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What one pass can count on.
+
+    Attributes:
+        memory: Bytes of working memory in each process that runs tasks.
+        threads: Threads in each such process.
+        processes: How many such processes there are now.
+        client: The `distributed.Client` that runs the tasks; None for this process's threads.
+        progress: Whether to draw a progress bar; None to draw one only for a person.
+    """
+
+    memory: int
+    threads: int
+    processes: int = 1
+    client: Any = None
+    progress: bool | None = None
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """How the caller wants passes run. It is resolved at each pass, since clients come and go."""
+
+    memory: int | str | None = None
+    client: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.memory is not None:
+            parse_memory(self.memory)
+        if self.client is not None and not _is_running(self.client):
+            raise BigridgeError(
+                f"client={self.client!r} is not a running distributed.Client. "
+                "Pass one, or None to use threads."
+            )
+
+    def local(self) -> Resources:
+        """This process's share."""
+        return Resources(self._budget(memory_allowance()), core_allowance(), progress=self.progress)
+
+    def for_pass(self, portable: bool) -> Resources:
+        """The cluster's share if there is one that can read the data, else this process's."""
+        client = self.active_client()
+        if client is None or not portable:
+            return self.local()
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+        return Resources(
+            self._budget(min(limits, default=memory_allowance())),
+            threads=max((worker["nthreads"] for worker in workers), default=1),
+            processes=max(1, len(workers)),
+            client=client,
+            progress=self.progress,
+        )
+
+    def active_client(self) -> Any:
+        if _is_running(self.client):
+            return self.client
+        if "distributed" not in sys.modules:
+            return None
+        try:
+            return sys.modules["distributed"].default_client()
+        except ValueError:
+            return None
+
+    def _budget(self, allowance: int) -> int:
+        return int(allowance * _DEFAULT_SHARE) if self.memory is None else parse_memory(self.memory)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runtime, (self.memory, None, self.progress)  # a client belongs to its process
+
+
+def parse_memory(memory: int | str) -> int:
+    try:
+        size = dask.utils.parse_bytes(memory)
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        size = 0
+    if size <= 0:
+        raise BigridgeError(f'memory={memory!r} is not a size. Write it like "400MB" or "2GB".')
+    return size
+
+
+def format_bytes(size: float) -> str:
+    """Three significant digits, rounded up so that the text is enough as a budget."""
+    unit = min(4, max(0, int(math.log10(max(size, 1))) // 3))
+    value = size / 1000**unit
+    digits = 2 - int(math.log10(max(value, 1)))
+    rounded = math.ceil(round(value * 10**digits, 9)) / 10**digits
+    return f"{rounded:g}{('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
+
+
+def core_allowance() -> int:
+    """Cores under affinity, cgroups and Slurm, or Dask's `num_workers` setting."""
+    cores = dask.system.cpu_count()
+    granted = int(os.environ.get("SLURM_CPUS_PER_TASK") or cores)
+    return int(dask.config.get("num_workers", None) or min(cores, granted))
+
+
+def memory_allowance() -> int:
+    """The least of the machine's memory and the limits that cgroups and Slurm put on this job."""
+    return int(min([psutil.virtual_memory().total, *cgroup_limits(), *_slurm_limits()]))
+
+
+def cgroup_limits(
+    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
+    """Memory limits of this process's cgroup and of those above it, in versions 1 and 2."""
+    for line in membership.read_text().splitlines() if membership.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = (
+            (mount / "memory", "memory.limit_in_bytes") if controllers else (mount, "memory.max")
+        )
+        inner = Path(group.lstrip("/"))
+        for folder in (inner, *inner.parents):
+            try:
+                yield int((root / folder / name).read_text())
+            except (OSError, ValueError):  # no such level here, or "max"
+                continue
+
+
+def _slurm_limits() -> Iterator[int]:
+    per_node = int(os.environ.get("SLURM_MEM_PER_NODE") or 0)
+    per_cpu = int(os.environ.get("SLURM_MEM_PER_CPU") or 0)
+    if megabytes := per_node or per_cpu * core_allowance():
+        yield megabytes * 2**20
+
+
+def _is_running(client: Any) -> bool:
+    return hasattr(client, "submit") and getattr(client, "status", None) == "running"

@@ -1,0 +1,135 @@
+"""The contract between storage formats and everything that reads them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bigridge.arrays import Block, round_up, spans
+from bigridge.errors import BigridgeError, listing
+
+Address: TypeAlias = str | dict[str, Any]
+"""Where a source lives, as JSON from which `opening.reopen` opens it again."""
+
+ROWS, COLUMNS = 0, 1
+
+
+class Source(ABC):
+    """A picklable, read-only matrix. A stored vector is a matrix of one column.
+
+    Attributes:
+        label: How messages name it.
+        chunks: The unit of decoding; (1, 1) where any slice costs only its own size.
+        read_copies: Peak memory during a read, in multiples of the chunks that it touches.
+        portable: Whether a pickled copy can be read in another process.
+    """
+
+    read_copies = 1
+    portable = True
+    column_names: tuple[str, ...] | None = None
+
+    def __init__(
+        self, label: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
+    ) -> None:
+        if len(shape) not in (1, 2):
+            raise BigridgeError(
+                f"{label} has shape {shape}, but a matrix or a vector is needed. "
+                "Reshape it to (rows, columns)."
+            )
+        if getattr(dtype, "kind", None) not in ("b", "i", "u", "f"):
+            raise BigridgeError(
+                f"{label} has dtype {dtype}, but real numbers or bools are needed. "
+                "Convert it, coding any categories as numbers."
+            )
+        self.label = label
+        self.dtype = np.dtype(dtype)
+        self.is_vector = len(shape) == 1
+        self.shape = _pair(shape)
+        self.chunks = _pair(
+            [max(1, min(pair)) for pair in zip(chunks or (1, 1), shape, strict=False)]
+        )
+
+    @abstractmethod
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        """Index the stored array with one bounded slice for each of its own dimensions."""
+
+    def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> Block:
+        """The block `[rows, columns]`, in the stored dtype."""
+        rows = slice(*rows.indices(self.shape[ROWS])[:2])
+        columns = slice(*columns.indices(self.shape[COLUMNS])[:2])
+        try:
+            block = np.asarray(self._read((rows,) if self.is_vector else (rows, columns)))
+        except (BigridgeError, MemoryError):
+            raise
+        except Exception as error:  # each codec and file system has exceptions of its own
+            raise BigridgeError(
+                f"Could not read rows {rows.start:,} to {rows.stop - 1:,}, columns "
+                f"{columns.start:,} to {columns.stop - 1:,} of {self.label} "
+                f"({type(error).__name__}: {error}). A chunk there is corrupt or unreachable: "
+                "restore the data or write it again."
+            ) from error
+        return block[:, None][:, columns] if self.is_vector else block
+
+    def read_along(self, axis: int, span: slice) -> Block:
+        """Whole rows (axis 0) or whole columns (axis 1)."""
+        return self.read(rows=span) if axis == ROWS else self.read(columns=span)
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        """Cover `axis` with runs of whole chunks, each at most `length` long, or one chunk."""
+        chunk = self.chunks[axis]
+        return spans(self.shape[axis], max(chunk, length // chunk * chunk))
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        """Peak memory while reading a block of this shape that starts on a chunk's edge."""
+        touched = map(round_up, (n_rows, n_columns), self.chunks)
+        return math.prod(touched) * self.dtype.itemsize * self.read_copies
+
+    def address(self) -> Address | None:
+        """Where to find it again; None if it lives only in this process."""
+        return None
+
+    def paths(self) -> Iterator[Path]:
+        """The local files and folders that it reads."""
+        return iter(())
+
+    def in_memory(self) -> bool:
+        """Whether its values are already held in this process."""
+        return False
+
+    def inspect(self) -> Iterator[str]:
+        """Look for damage without reading values: raise if it is certain, yield a note if not."""
+        return iter(())
+
+    def describe_cell(self, row: int, column: int) -> str:
+        """Say where a value is, for a message."""
+        where = f" of {self.label}" if self.is_vector else f", {self.describe_column(column)}"
+        return f"row {row}{where} (counting from 0)"
+
+    def describe_column(self, column: int) -> str:
+        name = f" ({self.column_names[column]!r})" if self.column_names else ""
+        return self.label if self.is_vector else f"column {column}{name} of {self.label}"
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.label} {self.shape} {self.dtype}>"
+
+
+def no_such_array(container: object, name: str, present: Sequence[str]) -> BigridgeError:
+    problem = f"has no array {name!r}" if name else "is a collection of arrays, not an array"
+    example = f" Name one, as in {container}/{present[0]}." if present else " Check the path."
+    return BigridgeError(f"{container} {problem}. It holds {listing(present)}.{example}")
+
+
+def absent_chunks_note(label: str, absent: int, total: int, fill: object) -> str:
+    return (
+        f"{absent:,} of the {total:,} chunks of {label} are absent and read as {fill}. "
+        "That is right if they held nothing else; if a copy or a write was cut short, redo it."
+    )
+
+
+def _pair(sizes: Any) -> tuple[int, int]:
+    return int(sizes[0]), int(sizes[1]) if len(sizes) > 1 else 1

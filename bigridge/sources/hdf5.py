@@ -1,0 +1,153 @@
+"""HDF5 datasets: chunked, contiguous or compressed, local or behind a URL."""
+
+from __future__ import annotations
+
+import errno
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from bigridge.errors import BigridgeError
+from bigridge.sources.base import Address, Source, absent_chunks_note, no_such_array
+
+_LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # 524: NFS's ENOTSUPP
+_PLAIN_FILE_DRIVERS = ("sec2", "stdio", "windows", "direct")
+
+
+class Hdf5Source(Source):
+    """A dataset, named by file and path. The file is open only while a block is read.
+
+    A dataset that the caller opened is read through their handle for as long as that stays open.
+    """
+
+    read_copies = 3
+
+    def __init__(self, dataset: h5py.Dataset, file: str, *, borrowed: bool) -> None:
+        super().__init__(
+            file + (dataset.name or ""), dataset.shape or (), dataset.dtype, dataset.chunks
+        )
+        self._file, self._name = file, dataset.name
+        self._borrowed = dataset if borrowed else None
+        # The caller's write lock would shut our other processes out of a file that is at rest.
+        self._caller_holds_lock = borrowed and dataset.file.mode != "r"
+        self._needs_plugin = _require_filters(dataset, self.label)
+        if borrowed:
+            self.portable = dataset.file.driver in _PLAIN_FILE_DRIVERS and bool(dataset.name)
+        if self._caller_holds_lock:
+            dataset.file.flush()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_borrowed": None}
+
+    @contextmanager
+    def _dataset(self) -> Iterator[h5py.Dataset]:
+        if self._borrowed:  # a closed h5py object is false
+            yield self._borrowed
+            return
+        if self._needs_plugin:
+            import hdf5plugin  # noqa: F401
+        with open_file(self._file, ignore_writer=self._caller_holds_lock) as file:
+            yield file[self._name]
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        with self._dataset() as dataset:
+            return dataset[key]
+
+    def inspect(self) -> Iterator[str]:
+        with self._dataset() as dataset:
+            if dataset.chunks:
+                sizes = zip(dataset.shape, dataset.chunks, strict=True)
+                total = math.prod(math.ceil(size / chunk) for size, chunk in sizes)
+                absent = total - dataset.id.get_num_chunks()
+            else:
+                total = 1
+                absent = int(not (dataset.id.get_storage_size() or dataset.is_virtual))
+            if absent > 0:
+                yield absent_chunks_note(self.label, absent, total, dataset.fillvalue)
+
+    def address(self) -> Address | None:
+        return self.label if self.portable else None
+
+    def paths(self) -> Iterator[Path]:
+        if self.portable and "://" not in self._file:
+            yield Path(self._file)
+
+
+def open_hdf5(file: str, name: str) -> Hdf5Source:
+    """The dataset `name` in `file`, a path or a URL."""
+    with open_file(file) as root:
+        found = root.get(name) if name else None
+        if isinstance(found, h5py.Dataset):
+            return Hdf5Source(found, file, borrowed=False)
+        raise no_such_array(file, name, _dataset_names(root))
+
+
+def from_h5py(node: h5py.HLObject) -> Hdf5Source:
+    """A dataset that the caller has open."""
+    if not node:
+        raise BigridgeError("The h5py object's file is closed. Keep it open, or pass the path.")
+    file = str(Path(node.file.filename).resolve())
+    if not isinstance(node, h5py.Dataset):
+        raise no_such_array(file + node.name.rstrip("/"), "", _dataset_names(node))
+    return Hdf5Source(node, file, borrowed=True)
+
+
+@contextmanager
+def open_file(file: str, *, ignore_writer: bool = False) -> Iterator[h5py.File]:
+    """Open read-only, without locks only where the file system has none."""
+    with ExitStack() as stack:
+        try:
+            if "://" in file:
+                import fsspec
+
+                opened = h5py.File(stack.enter_context(fsspec.open(file, "rb")), "r")
+            else:
+                opened = _open_local(file, ignore_writer)
+        except OSError as error:
+            remedy = (
+                "Close the program that is writing it."
+                if error.errno == errno.EAGAIN
+                else "Check that the path is right and the file is complete."
+            )
+            raise BigridgeError(f"Could not open {file} as HDF5 ({error}). {remedy}") from error
+        yield stack.enter_context(opened)
+
+
+def _open_local(file: str, ignore_writer: bool) -> h5py.File:
+    try:
+        return h5py.File(file, "r")
+    except OSError as error:
+        if error.errno in _LOCKS_UNSUPPORTED or (ignore_writer and error.errno == errno.EAGAIN):
+            return h5py.File(file, "r", locking=False)
+        raise
+
+
+def _dataset_names(group: h5py.Group) -> list[str]:
+    names: list[str] = []
+    group.visititems(
+        lambda name, node: names.append(name) if isinstance(node, h5py.Dataset) else None
+    )
+    return names
+
+
+def _require_filters(dataset: h5py.Dataset, label: str) -> bool:
+    """Make sure the dataset can be decoded; return whether that takes hdf5plugin."""
+    properties = dataset.id.get_create_plist()
+    filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+    third_party = [code for code in filters if code >= 256 and code != h5py.h5z.FILTER_LZF]
+    if not third_party:
+        return False
+    try:
+        import hdf5plugin  # noqa: F401
+    except ImportError:
+        if all(map(h5py.h5z.filter_avail, third_party)):
+            return False
+        raise BigridgeError(
+            f"{label} is compressed with HDF5 filter {third_party[0]}, which h5py lacks. "
+            "Install it with: pip install hdf5plugin"
+        ) from None
+    return True

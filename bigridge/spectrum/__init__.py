@@ -1,0 +1,1 @@
+"""The spectrum of a regression, and everything that follows from it without the data."""

@@ -1,0 +1,177 @@
+"""The spectrum of one response, and its sums at given penalties.
+
+X̃ = U diag(√e) Vᵀ is X scaled, weighted, and with the unpenalised columns projected out; ỹ is y
+treated likewise. Penalty λ shrinks component k by the fraction sₖ = λ / (λ + eₖ).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bigridge.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """All that tuning needs.
+
+    Attributes:
+        eigenvalues: e, (r,), positive and descending.
+        z: Uᵀỹ, (r,).
+        rho: ‖ỹ‖² - ‖z‖², the part of ỹ that no column reaches.
+        m: The observations counted: `dimension` if restricted, else all rows kept.
+        dimension: Rows kept, less the rank of the unpenalised columns.
+        n_predictors: Columns that are not constant.
+        log_weight: Σ log wᵢ.
+        total_variance: The sum of the scaled columns' variances.
+    """
+
+    eigenvalues: Floats
+    z: Floats
+    rho: float
+    m: int
+    dimension: int
+    n_predictors: int
+    log_weight: float
+    total_variance: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.eigenvalues)
+
+    @cached_property
+    def energy(self) -> Floats:
+        """z²."""
+        return self.z**2
+
+    @cached_property
+    def total(self) -> float:
+        """‖ỹ‖²."""
+        return self.rho + float(self.energy.sum())
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to explain, or nothing to explain it with."""
+        return self.rank == 0 or self.total == 0
+
+    @property
+    def overcounts(self) -> bool:
+        """Whether X can fit any ỹ, yet m counts more dimensions than ỹ has.
+
+        The surplus looks like noiseless data, so criteria improve without bound as λ → 0.
+        """
+        return self.rank == self.dimension < self.m
+
+    def trace(self, values: Floats) -> Floats:
+        """Σ g(eₖ), given g at the eigenvalues along the last axis."""
+        return values.sum(axis=-1)
+
+    def form(self, values: Floats) -> Floats:
+        """Σ g(eₖ) zₖ², given g at the eigenvalues along the last axis."""
+        return values @ self.energy
+
+    def at(self, penalty: float | Floats) -> Sums:
+        """Sums at one penalty, or at each of an array of them."""
+        return self.at_components(np.asarray(penalty, dtype=float)[..., None])
+
+    def at_components(self, penalties: Floats) -> Sums:
+        """Sums with a penalty for each component along the last axis."""
+        return Sums(self, Shrinkage(self.eigenvalues, penalties))
+
+
+class Shrinkage:
+    """Fractions of each component, (..., r). They do not depend on y, so responses share them.
+
+    Each is computed on its own, since 1 - s cancels; penalties of 0 and ∞ are allowed.
+    """
+
+    def __init__(self, eigenvalues: Floats, penalties: Floats) -> None:
+        self.eigenvalues, self.penalties = eigenvalues, penalties
+
+    @cached_property
+    def odds(self) -> Floats:
+        """e / λ."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return self.eigenvalues / self.penalties
+
+    @cached_property
+    def shrunk(self) -> Floats:
+        """s."""
+        return 1 / (1 + self.odds)
+
+    @cached_property
+    def kept(self) -> Floats:
+        """1 - s."""
+        return self.eigenvalues / (self.eigenvalues + self.penalties)
+
+    @cached_property
+    def rate(self) -> Floats:
+        """ds / d log λ = s (1 - s)."""
+        return self.shrunk * self.kept
+
+    @cached_property
+    def shrunk_squared(self) -> Floats:
+        return self.shrunk**2
+
+    @cached_property
+    def half_rate_of_square(self) -> Floats:
+        return self.shrunk * self.rate
+
+
+@dataclass(frozen=True)
+class Sums:
+    """A spectrum's sums at some penalties. A `_slope` is a derivative in log λ."""
+
+    spectrum: Spectrum
+    shrinkage: Shrinkage
+
+    @cached_property
+    def penalised(self) -> Floats:
+        """S = ρ + Σ s z², the penalised sum of squares."""
+        return self.spectrum.rho + self.spectrum.form(self.shrinkage.shrunk)
+
+    @property
+    def penalised_slope(self) -> Floats:
+        return self.spectrum.form(self.shrinkage.rate)
+
+    @cached_property
+    def rss(self) -> Floats:
+        """ρ + Σ s² z², the residual sum of squares."""
+        return self.spectrum.rho + self.spectrum.form(self.shrinkage.shrunk_squared)
+
+    @property
+    def rss_slope(self) -> Floats:
+        return 2 * self.spectrum.form(self.shrinkage.half_rate_of_square)
+
+    @cached_property
+    def edf(self) -> Floats:
+        """Σ (1 - s), the effective degrees of freedom."""
+        return self.spectrum.trace(self.shrinkage.kept)
+
+    @property
+    def edf_slope(self) -> Floats:
+        return -self.spectrum.trace(self.shrinkage.rate)
+
+    @property
+    def residual_df(self) -> Floats:
+        """m - edf, without cancelling when they are close."""
+        return self.spectrum.m - self.spectrum.rank + self.spectrum.trace(self.shrinkage.shrunk)
+
+    @property
+    def complexity(self) -> Floats:
+        """-Σ log s. Its slope is -edf."""
+        return self.spectrum.trace(np.log1p(self.shrinkage.odds))
+
+    @property
+    def log_evidence(self) -> Floats:
+        """½ Σ log s - (m/2) log(πS) + log Γ(m/2) + ½ Σ log w."""
+        half = self.spectrum.m / 2
+        constant = math.lgamma(half) + self.spectrum.log_weight / 2
+        complexity = self.complexity
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value = constant - complexity / 2 - half * np.log(np.pi * self.penalised)
+        return np.where(np.isinf(complexity), -np.inf, value)  # a flat prior has no evidence

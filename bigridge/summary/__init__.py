@@ -1,0 +1,1 @@
+"""From a pass's statistics to the spectrum, the basis and the scaling; and their file format."""

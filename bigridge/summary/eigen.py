@@ -1,0 +1,69 @@
+"""A checked symmetric eigensolve that keeps only what rounding leaves intact."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from bigridge.arrays import EPS, Floats
+from bigridge.errors import BigridgeError
+
+_SYEVD_MAX_ORDER = 32_766  # its workspace size overflows a 32-bit integer after this
+_CHECK_TOLERANCE = 1e-10
+
+
+class Eigensystem(NamedTuple):
+    values: Floats  # (r,), descending
+    vectors: Floats  # (k, r)
+    floor: float  # the rounding error of any one eigenvalue
+
+
+def positive_eigensystem(matrix: Floats, max_rank: int, removed: float = 0.0) -> Eigensystem:
+    """The eigenpairs of a positive semidefinite matrix that stand clear of rounding.
+
+    Args:
+        matrix: (k, k), symmetric.
+        max_rank: The most that exact arithmetic could give.
+        removed: The norm of what was subtracted to form the matrix, whose rounding stays behind.
+    """
+    if len(matrix) == 0:
+        return Eigensystem(np.empty(0), np.empty((0, 0)), 0.0)
+    values, vectors = checked_eigh(matrix)
+    floor = EPS * (max(values[-1], 0) + removed)
+    # A negative eigenvalue is pure rounding, so it shows how large a positive one must be.
+    cut = max(floor * max(32, 4 * math.sqrt(len(matrix))), -2 * values[0])
+    rank = min(max_rank, int((values > cut).sum()))
+    return Eigensystem(values[::-1][:rank].copy(), vectors[:, ::-1][:, :rank].copy(), float(floor))
+
+
+def checked_eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """`scipy.linalg.eigh`, trying one LAPACK driver after another until the answer checks out."""
+    drivers = ("evd", "evr", "ev") if len(matrix) <= _SYEVD_MAX_ORDER else ("evr", "ev")
+    for driver in drivers:
+        try:
+            values, vectors = scipy.linalg.eigh(matrix.T, driver=driver, check_finite=False)
+        except np.linalg.LinAlgError:
+            continue
+        if reproduces(matrix, values, vectors):
+            return values, vectors
+    raise BigridgeError(
+        f"Every LAPACK eigensolver failed on a matrix of order {len(matrix):,}. "
+        "The BLAS library may be faulty on this processor: upgrade NumPy and SciPy."
+    )
+
+
+def reproduces(matrix: Floats, values: Floats, vectors: Floats) -> bool:
+    """Check the trace, and the residual and orthogonality along one random direction."""
+    probe = np.random.default_rng(0).standard_normal(len(matrix))
+    probe /= np.linalg.norm(probe)
+    image = vectors @ probe
+    size = np.abs(values).max() or 1.0
+    errors = (
+        abs(values.sum() - np.trace(matrix)) / size / len(matrix),
+        np.linalg.norm((matrix @ image - vectors @ (values * probe)) / size),
+        np.linalg.norm(vectors.T @ image - probe),
+    )
+    return all(error <= _CHECK_TOLERANCE for error in errors)

@@ -1,0 +1,19 @@
+"""What several suites time."""
+
+import numpy as np
+import zarr
+
+
+def floor(store, clock):
+    """NumPy's float64 Gram product and `eigh`, on data that is already in memory as float64."""
+    X = zarr.open_array(store / "X")[:].astype(float)
+    with clock.running():
+        np.linalg.eigh(X.T @ X if len(X) >= X.shape[1] else X @ X.T)
+
+
+def store_to_coefficients(store, clock, **options):
+    from bigridge import fit
+
+    with clock.running():
+        result = fit(store / "X", store / "y", **options)
+        return result.penalty, result.coef

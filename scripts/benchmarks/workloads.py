@@ -1,0 +1,59 @@
+"""Generated Zarr stores with default compression, holding X and y."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import zarr
+
+from bigridge.arrays import span_length, spans
+
+HERITABILITY = 0.5
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Normal float32 values, or int8 genotypes, with a response that X half explains."""
+
+    shape: tuple[int, int]
+    chunks: tuple[int, int]
+    dtype: str
+
+    def __str__(self):
+        return f"{self.shape[0]:,} x {self.shape[1]:,} {self.dtype}"
+
+    def times(self, factor):
+        """The same, `factor` times as long."""
+        n, p = self.shape
+        return replace(self, shape=(n * factor, p) if n >= p else (n, p * factor))
+
+    def store(self, folder):
+        path = folder / "{}x{}-{}x{}-{}.zarr".format(*self.shape, *self.chunks, self.dtype)
+        if not (path / "y").exists():
+            self._write(path)
+        return path
+
+    def _write(self, path):
+        (n, p), rng = self.shape, np.random.default_rng(0)
+        x = zarr.create_array(
+            path, name="X", shape=self.shape, chunks=self.chunks, dtype=self.dtype, overwrite=True
+        )
+        frequency = rng.uniform(0.05, 0.5, p).astype("f4")
+        genotypes = self.dtype == "int8"
+        deviation = np.sqrt(2 * frequency * (1 - frequency)) if genotypes else 1
+        effects = (rng.normal(0, np.sqrt(HERITABILITY / p), p) / deviation).astype("f4")
+        y = rng.normal(0, np.sqrt(1 - HERITABILITY), n)
+        for rows in spans(n, self.chunks[0]):
+            for columns in spans(p, self.chunks[1]):
+                size = (span_length(rows), span_length(columns))
+                if genotypes:
+                    draw, absent = rng.random(size, "f4"), 1 - frequency[columns]
+                    block = (draw > absent**2).astype("i1") + (draw > 1 - frequency[columns] ** 2)
+                else:
+                    block = rng.standard_normal(size, "f4")
+                x[rows, columns] = block
+                y[rows] += block @ effects[columns]
+        zarr.create_array(path, name="y", data=y, chunks=self.chunks[:1])
+
+
+TALL = Workload((500_000, 500), (10_000, 500), "float32")
+WIDE = Workload((2_000, 200_000), (2_000, 5_000), "int8")

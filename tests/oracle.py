@@ -1,0 +1,122 @@
+"""The mixed-model equations on [F, X], solved densely. Shares no code with bigridge."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+
+class DenseFit:
+    """One response at one penalty, in extended precision until the columns are standardised."""
+
+    def __init__(
+        self, X, y, penalty, covariates=None, weights=None, intercept=True, standardize=True,
+        restricted=True, missing="error",
+    ):  # fmt: skip
+        y = np.asarray(y, float)
+        w = np.ones(len(y)) if weights is None else np.asarray(weights, float)
+        self.kept = ~np.isnan(y) & (w > 0)
+        X, y, w = np.asarray(X, np.longdouble)[self.kept], y[self.kept], w[self.kept]
+        present = ~np.isnan(X)
+        self.origin = np.nan_to_num(X[present.argmax(axis=0), np.arange(X.shape[1])])
+        X = X - self.origin
+        self.offset = w @ np.nan_to_num(X) / np.maximum(w @ present, 1e-300)
+        self.has_intercept, self.scale = intercept, 1.0
+        centred = self._scaled(X + self.origin)
+        size = np.sqrt(w @ centred**2 / w.sum())
+        self.scale = np.where(size > 0, size if standardize else 1.0, np.inf)
+
+        F = self._fixed(len(self.kept), covariates)[self.kept]
+        Z = centred / self.scale
+        n, self.f = F.shape
+        self.design = np.hstack([F, Z])
+        self.prior = np.diag(np.r_[np.zeros(self.f), np.full(Z.shape[1], penalty)])
+        information = self.design.T @ (w[:, None] * self.design)
+        self.inverse = np.linalg.inv(information + self.prior)
+        self.solution = np.linalg.solve(information + self.prior, self.design.T @ (w * y))
+
+        self.y, self.w = y, w
+        self.residual = y - self.design @ self.solution
+        rss = w @ self.residual**2
+        squares = rss + self.solution @ self.prior @ self.solution
+        self.m = n - self.f if restricted else n
+        self.sigma2 = squares / self.m
+        self.edf = np.trace(self.inverse @ information) - self.f
+        self.r2 = 1 - rss / (w @ (y - intercept * np.average(y, weights=w)) ** 2)
+        log_det = np.linalg.slogdet(information + self.prior)[1]
+        log_det -= np.linalg.slogdet(information[: self.f, : self.f])[1]
+        self.log_evidence = (
+            (Z.shape[1] * math.log(penalty) - log_det + np.log(w).sum()) / 2
+            - self.m / 2 * math.log(math.pi * squares)
+            + math.lgamma(self.m / 2)
+        )
+        variance = (w @ (Z - w @ Z / w.sum()) ** 2).sum() / n
+        self.heritability = variance / (variance + penalty)
+
+        errors = np.sqrt(self.sigma2 * np.diag(self.inverse))
+        self.coef, self.coef_se = (
+            self.solution[self.f :] / self.scale,
+            errors[self.f :] / self.scale,
+        )
+        self.covariate_coef = self.solution[intercept : self.f]
+        self.covariate_se = errors[intercept : self.f]
+        zero = np.zeros((1, Z.shape[1])), np.zeros((1, self.f - intercept))
+        self.intercept = self.predict(*zero)[0]
+        self.intercept_se = self.predict_se(*zero, noise=0)[0]
+
+    def rows(self, X, covariates=None):
+        return np.hstack([self._fixed(len(X), covariates), self._scaled(X)])
+
+    def predict(self, X, covariates=None):
+        return self.rows(X, covariates) @ self.solution
+
+    def predict_se(self, X, covariates=None, noise=1):
+        rows = self.rows(X, covariates)
+        return np.sqrt(self.sigma2 * (noise + ((rows @ self.inverse) * rows).sum(axis=1)))
+
+    def half_width(self, level):
+        return stats.t.ppf((1 + level) / 2, self.m)
+
+    def _scaled(self, X):
+        X = np.asarray(X, np.longdouble) - self.origin
+        X = np.where(np.isnan(X), self.offset, X)
+        X = X - self.offset if self.has_intercept else X + self.origin
+        return X.astype(float) / self.scale
+
+    def _fixed(self, n, covariates):
+        columns = np.empty((n, 0)) if covariates is None else np.reshape(covariates, (n, -1))
+        return np.hstack([np.ones((n, int(self.has_intercept))), columns])
+
+
+ATTRIBUTES = (
+    "sigma2", "edf", "r2", "log_evidence", "heritability", "coef", "coef_se", "intercept",
+    "intercept_se", "covariate_coef", "covariate_se",
+)  # fmt: skip
+
+
+def assert_close(actual, expected, tolerance=1e-8, name=""):
+    """Agreement relative to the largest entry."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert actual.shape == expected.shape, name
+    size = np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(
+        actual, expected, rtol=0, atol=tolerance * size + 1e-300, err_msg=name, equal_nan=False
+    )
+
+
+def assert_matches(fit, dense, response=None, tolerance=1e-8):
+    """Every attribute agrees. Coefficients are compared on the standardised scale."""
+    scale = np.where(np.isinf(dense.scale), 1.0, dense.scale)
+    for name in ATTRIBUTES:
+        actual = getattr(fit, name) if response is None else getattr(fit, name)[response]
+        expected = getattr(dense, name)
+        if name in ("coef", "coef_se"):
+            actual, expected = actual * scale, expected * scale
+        if name in ("r2", "edf", "heritability"):  # these have a natural unit
+            actual, expected = actual + 1, expected + 1
+        assert_close(actual, expected, tolerance, name)
+
+
+def assert_same_fit(fit, other, tolerance=1e-10):
+    for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "coef_se", "intercept"):
+        assert_close(getattr(fit, name), getattr(other, name), tolerance, name)

@@ -1,0 +1,131 @@
+"""The command line."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from oracle import assert_close, assert_same_fit
+from samples import simulate, write_zarr
+
+import bigridge as br
+
+
+@pytest.fixture
+def arrays(tmp_path, monkeypatch, xy):
+    monkeypatch.chdir(tmp_path)
+    X, y = xy
+    arrays = {"X": X, "y": y, "c": np.sin(np.arange(len(y))), "w": np.linspace(1, 2, len(y))}
+    for name, values in arrays.items():
+        write_zarr("d.zarr", values, (16, 16)[: values.ndim], name=name)
+    return arrays
+
+
+def test_from_plan_to_predictions(cli, arrays):
+    data = ["d.zarr/X", "d.zarr/y", "--covariates", "d.zarr/c", "--weights", "d.zarr/w"]
+    expected = br.fit(arrays["X"], arrays["y"], covariates=arrays["c"], weights=arrays["w"])
+    assert json.loads(cli("plan", *data, "--json").stdout)["passes"] == 1
+    assert "Summary of" in cli("summarize", *data, "-o", "summary").stdout
+    fitted = cli("fit", "summary", "-o", "fit", "--table", "coef.csv")
+    assert fitted.stdout == cli("show", "fit").stdout == f"{expected}\n"
+    assert fitted.stderr == ""
+    pd.testing.assert_frame_equal(pd.read_csv("coef.csv", index_col=0), expected.table())
+
+    new = ["fit", "d.zarr/X", "--covariates", "d.zarr/c"]
+    printed = pd.read_csv(io.StringIO(cli("predict", *new, "--level", 0.9).stdout))
+    assert list(printed) == ["prediction", "se", "lower", "upper"]
+    assert_close(printed.upper, expected.predict_interval(arrays["X"], 0.9, arrays["c"]).upper)
+    cli("predict", *new, "-o", "out.npy")
+    assert_close(np.load("out.npy"), printed.prediction)
+
+
+def test_flags_mirror_the_arguments(cli, arrays):
+    flags = [
+        "--no-intercept",
+        "--no-standardize",
+        "--unrestricted",
+        "--penalty",
+        "2.5",
+        "--memory",
+        "50MB",
+    ]
+    printed = json.loads(cli("fit", "d.zarr/X", "d.zarr/y", *flags, "--json", "-o", "fit").stdout)
+    expected = br.fit(
+        arrays["X"], arrays["y"], 2.5, intercept=False, standardize=False, restricted=False
+    )
+    assert_same_fit(br.load("fit"), expected)
+    for name in (
+        "penalty",
+        "status",
+        "sigma2",
+        "edf",
+        "log_evidence",
+        "heritability",
+        "n_rows",
+        "n_columns",
+    ):
+        assert printed[name] == pytest.approx(getattr(expected, name))
+
+
+def test_json_is_strict(tmp_path, cli):
+    np.savez(tmp_path / "d.npz", X=simulate(9, 2)[0], y=np.ones((9, 2)))
+    printed = cli("fit", tmp_path / "d.npz/X", tmp_path / "d.npz/y", "--json").stdout
+    assert json.loads(printed, parse_constant=pytest.fail)["status"] == ["no signal"] * 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit d.zarr/Z d.zarr/y", "It holds 'X', 'c', 'w', 'y'"),
+        ("fit d.zarr/X", "no response"),
+        ("fit d.zarr/X d.zarr/y --penalty best", "penalty='best'"),
+        ("fit d.zarr/X d.zarr/y --memory 1kB", "--memory"),
+        ("fit d.zarr/X d.zarr/y -o d.zarr --overwrite", "would change the input"),
+        ("fit d.zarr/X d.zarr/y --table coef.doc", ".csv"),
+        ("fit summary --no-intercept", "already summarised"),
+        ("summarize d.zarr/X d.zarr/y -o summary", "--overwrite"),
+        ("predict summary d.zarr/X", "is a summary"),
+        ("show d.zarr", "not a saved summary"),
+    ],
+)
+def test_errors_are_messages(cli, arrays, arguments, message):
+    br.summarize("d.zarr/X", "d.zarr/y").save("summary")
+    assert message in cli(*arguments.split(), fails=True).stderr
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path, cli):
+    X, y = simulate(20, 3)
+    br.fit(pd.DataFrame(X, columns=["=1+1", "@x", "plain"]), y).save(tmp_path / "fit")
+    cli("show", tmp_path / "fit", "--table", tmp_path / "coef.csv")
+    assert list(pd.read_csv(tmp_path / "coef.csv").name) == ["'=1+1", "'@x", "plain"]
+
+
+def test_the_demo_recovers_the_noise(cli):
+    printed = cli("demo", "--rows", 20_000, "--columns", 20).stdout
+    assert float(printed.split("the fit has ")[1][:5]) == pytest.approx(4, rel=0.05)
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys, bigridge.cli; print({'numpy', 'dask', 'zarr'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_progress_is_drawn_on_a_terminal_and_not_elsewhere(monkeypatch, capsys, xy):
+    import termios
+
+    from bigridge.reduce import progress
+
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    br.summarize(*xy)
+    assert capsys.readouterr().err == ""
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    with open(screen, "rb", buffering=0) as shown, open(terminal, "w") as stderr:
+        monkeypatch.setattr(sys, "stderr", stderr)
+        br.summarize(*xy)
+        assert b"Summarising" in shown.read(1000)

@@ -1,0 +1,83 @@
+"""Passes on real worker processes."""
+
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, get_task_stream
+from oracle import assert_close, assert_same_fit
+from samples import simulate, store
+
+import bigridge as br
+
+pytestmark = pytest.mark.usefixtures("small_blocks")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "memory_limit": "2GB",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.mark.parametrize(
+    "storage", ["zarr3", "zarr-zip", "hdf5-blosc", "hdf5-open", "npy", "numpy", "dask", "list"]
+)
+def test_workers_give_the_local_answer(tmp_path, client, shape, storage):
+    X, Y = simulate(*shape, q=2)
+    X[4, 4] = Y[:3, 0] = np.nan
+    stored, local = store(storage, tmp_path, X, (8, 6)), br.fit(X, Y, missing="mean")
+    with get_task_stream(client) as stream:
+        fit = br.fit(stored, Y, missing="mean", client=client)
+    assert len(stream.data) > 4
+    assert_same_fit(fit, local)
+    assert_close(fit.predict(stored), local.predict(X))
+    assert_close(fit.predict_interval(stored), local.predict_interval(X))
+
+
+def test_an_active_client_is_used_with_its_workers_memory(client, xy):
+    with client.as_current():
+        plan = br.plan(*xy)
+    assert "2 workers" in repr(plan)
+    assert plan.memory == 10**9
+
+
+def test_a_dataset_that_the_caller_is_writing(tmp_path, client, xy):
+    X, y = xy
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        assert_same_fit(br.fit(file.create_dataset("X", data=X), y, client=client), br.fit(X, y))
+
+
+def test_data_that_cannot_travel_is_reduced_here(tmp_path, client, xy):
+    X, y = xy
+    expected = br.fit(X, y)
+    wrapping_a_file = da.from_array(store("hdf5-open", tmp_path, X, (8, 6)))
+    for stored in (
+        wrapping_a_file,
+        client.persist(da.from_array(X, 20)),
+        store("zarr-url", tmp_path, X, (8, 6)),
+    ):
+        assert "this process's threads" in repr(br.plan(stored, y, client=client))
+        assert_same_fit(br.fit(stored, y, client=client), expected)
+
+
+def test_a_large_array_stays_out_of_the_graph(client, monkeypatch):
+    monkeypatch.undo()
+    X, y = simulate(40_000, 40)
+    assert_same_fit(br.fit(X, y, client=client), br.fit(X, y))
+
+
+def test_a_workers_error_reaches_the_caller(client, xy):
+    X, y = xy
+    X[9, 3] = np.nan
+    with pytest.raises(br.BigridgeError, match="row 9, column 3"):
+        br.fit(X, y, client=client)

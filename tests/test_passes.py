@@ -1,0 +1,164 @@
+"""How often the data is read, and in how much memory."""
+
+import threading
+import tracemalloc
+from collections import Counter
+
+import dask
+import numpy as np
+import pytest
+from oracle import DenseFit, assert_matches, assert_same_fit
+from samples import counted, simulate, store, write_zarr
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import bigridge as br
+from bigridge.reduce.executor import Executor, read_ahead
+from bigridge.reduce.resources import Resources, cgroup_limits, format_bytes, parse_memory
+from bigridge.sources import dataset
+
+
+def times_read(reads):
+    return set(Counter(reads).values())
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("everything", [False, True])
+def test_one_pass_for_a_summary_and_none_for_tuning(tmp_path, shape, everything):
+    X, Y = simulate(*shape, q=3)
+    options = {}
+    if everything:
+        X[::5, 2] = Y[:4, 0] = Y[-3:, 2] = np.nan
+        options = {
+            "missing": "mean",
+            "weights": np.linspace(1, 2, len(X)),
+            "covariates": np.sin(range(len(X))),
+        }
+    x, reads = counted(tmp_path / "X", X, (7, 5))
+    y, y_reads = counted(tmp_path / "y", Y, (25, 2))
+
+    plan = br.plan(x, y, **options)
+    assert (plan.passes, reads, y_reads) == (1, [], [])
+    assert plan.n_blocks > 4
+    summary = br.summarize(x, y, **options)
+    assert (len(reads), len(y_reads)) == (x.nchunks, y.nchunks)
+    assert times_read(reads) == times_read(y_reads) == {1}
+    for penalty in ("mml", 3.0):
+        repr(summary.fit(penalty))
+    assert (times_read(reads), times_read(y_reads)) == ({1}, {1})
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_coefficients_and_errors_cost_a_pass_each_only_when_wide(tmp_path, xy):
+    x, reads = counted(tmp_path / "X", xy[0], (7, 5))
+    fit, wide = br.fit(x, xy[1]), x.shape[1] > x.shape[0]
+    fit.predict(xy[0]), fit.coef, fit.intercept
+    assert times_read(reads) == {1 + wide}
+    fit.table(), fit.coef_interval(0.5)
+    assert times_read(reads) == {1 + 2 * wide}
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_long_response_streams_without_being_decoded_for_each_block(tmp_path, monkeypatch):
+    monkeypatch.setattr(dataset, "_PRELOAD_BYTES", 0)
+    X, y = simulate(400, 10)
+    stored, reads = counted(tmp_path / "y", y, (150,))
+    with dask.config.set(num_workers=2):
+        assert_matches(br.fit(X, stored, 1.0), DenseFit(X, y, 1.0))
+    assert len(reads) == 4  # three chunks, one of them on the border between the two tasks
+
+
+@pytest.mark.parametrize(("shape", "chunks"), [((40, 4000), (2, 4000)), ((4000, 40), (4000, 2))])
+def test_chunks_against_the_pass_are_rechunked_once(tmp_path, shape, chunks):
+    X, y = simulate(*shape)
+    x, reads = counted(tmp_path / "X", X, chunks)
+    assert br.plan(x, y).passes == 1
+    plan = br.plan(x, y, memory="1.5MB")
+    assert plan.passes == 2
+    assert "scratch" in repr(plan)
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    with dask.config.set({"temporary-directory": str(scratch)}):
+        fit = br.fit(x, y, memory="1.5MB")
+        assert_same_fit(fit, br.fit(X, y))
+    assert times_read(reads) == {1}
+    assert any(scratch.iterdir())
+    del fit
+    assert not any(scratch.iterdir())
+
+
+@pytest.mark.parametrize("missing", ["error", "mean"])
+@pytest.mark.parametrize("storage", ["zarr3", "hdf5-gzip", "npy"])
+@pytest.mark.parametrize(
+    ("shape", "chunks"), [((40_000, 100), (1000, 100)), ((200, 20_000), (200, 500))]
+)
+def test_projected_memory_covers_what_is_allocated(tmp_path, shape, chunks, storage, missing):
+    X = np.random.default_rng(0).integers(0, 3, shape).astype("f4")
+    y = X[:, :9].sum(axis=1) + np.sin(np.arange(len(X)))
+    X[::3, ::2] = np.nan if missing == "mean" else 1
+    stored, options = store(storage, tmp_path, X, chunks), {"memory": "8MB", "missing": missing}
+    plan = br.plan(stored, y, **options)
+    br.fit(X[:9, :20], y[:9], missing=missing).predict(X[:2, :20])  # imports are not working memory
+    tracemalloc.start()
+    fit = br.fit(stored, y, **options)
+    summary_peak = tracemalloc.get_traced_memory()[1]
+    fit.coef_se, fit.predict(stored)
+    overall_peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert plan.peak_memory / 5 < summary_peak <= plan.peak_memory
+    assert overall_peak <= plan.memory < X.nbytes
+
+
+def test_a_refusal_names_a_budget_that_works(tmp_path, xy):
+    X, y = xy
+    x = write_zarr(tmp_path / "X", X, (10, 10))
+    with pytest.raises(br.BigridgeError, match="budget is 1kB") as refusal:
+        br.plan(x, y, memory="1kB")
+    enough = str(refusal.value).split('"')[1]
+    assert br.summarize(x, y, memory=enough).fit().penalty == pytest.approx(br.fit(X, y).penalty)
+
+
+def test_tasks_share_the_cores_with_blas_and_restore_it():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    together = threading.Barrier(2, timeout=20)
+
+    def job(blocks):
+        together.wait()
+        return [threads() for _ in blocks]
+
+    with threadpool_limits(3):
+        assert list(Executor(Resources(2**30, 2), 2, "").stream(job, range(4))) == [{1}] * 4
+        assert threads() == {3}
+
+
+def test_the_next_block_is_read_while_this_one_is_in_use():
+    started = [threading.Event() for _ in range(3)]
+    for block, _ in read_ahead(lambda block: started[block].set(), range(3)):
+        if block == 0:
+            assert started[1].wait(20)
+            assert not started[2].is_set()
+
+
+def test_limits_come_from_every_level_of_both_cgroup_versions(tmp_path):
+    (tmp_path / "self").write_text("3:cpu:/other\n2:memory:/slurm/job\n0::/job/step\n")
+    files = {
+        "memory/slurm/memory.limit_in_bytes": "700",
+        "job/memory.max": "500",
+        "job/step/memory.max": "max",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(cgroup_limits(tmp_path / "self", tmp_path)) == [700, 500]
+
+
+def test_the_default_budget_is_half_of_a_slurm_job(monkeypatch, xy):
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    assert br.plan(*xy).memory == 50 * 2**20
+
+
+@pytest.mark.parametrize("size", [1, 999, 1001, 123_456, 999_999, 400_000_000, 2**40])
+def test_sizes_print_rounded_up(size):
+    assert size <= parse_memory(format_bytes(size)) <= 1.01 * size

@@ -1,0 +1,72 @@
+"""Published and independently computed results on public data."""
+
+import json
+from functools import cache
+
+import h5py
+import numpy as np
+import pytest
+import zarr
+
+import bigridge as br
+
+TUNED = [
+    "iris",
+    "diabetes_quadratic",
+    "blog",
+    "blog_cubic",
+    "phenowheat",
+    "riboflavin",
+    "eyedata",
+    "fearn_wheat",
+]
+
+
+@pytest.fixture(scope="module")
+def summary_of(real):
+    return cache(lambda name: br.summarize(*real(name)))
+
+
+@pytest.mark.parametrize("name", TUNED)
+def test_marginal_likelihood(summary_of, reference, name):
+    fit, expected = summary_of(name).fit("mml"), reference[name]
+    assert fit.status == "interior"
+    assert fit.penalty == pytest.approx(expected["mml"], rel=1e-5)
+    assert fit.sigma2 == pytest.approx(expected["sigma2"], rel=1e-5)
+    assert fit.edf == pytest.approx(expected["edf"], rel=1e-4)
+    assert fit.log_evidence == pytest.approx(expected["log_evidence"], rel=1e-5)
+    if "mml_unrestricted" in expected:
+        unrestricted = summary_of(name).fit("mml", restricted=False)
+        assert unrestricted.penalty == pytest.approx(expected["mml_unrestricted"], rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["blog", "blog_cubic"])
+def test_held_out_r2(summary_of, real, reference, name):
+    X, y = real(f"{name}_test")
+    residual = y - summary_of(name).fit().predict(X)
+    assert 1 - np.mean(residual**2) / y.var() == pytest.approx(reference[name]["test_r2"], rel=1e-5)
+
+
+def test_interpolating_data(summary_of, real, reference):
+    X, y = real("dlbcl_shipp")
+    fit = summary_of("dlbcl_shipp").fit()
+    assert fit.status == reference["dlbcl_shipp"]["status"]
+    np.testing.assert_allclose(fit.predict(X), y, atol=1e-8)
+    assert summary_of("riboflavin").fit(restricted=False).status == "interpolating"
+
+
+@pytest.mark.parametrize("suffix", ["zarr", "h5"])
+@pytest.mark.parametrize(
+    ("name", "flags", "published"),
+    [("blog_cubic", ["--unrestricted"], 410.88), ("phenowheat", [], 3120.69)],
+)
+def test_command_line_on_real_stores(tmp_path, cli, real, suffix, name, flags, published):
+    path, arrays = tmp_path / f"data.{suffix}", dict(zip("Xy", real(name), strict=True))
+    if suffix == "zarr":
+        for key, values in arrays.items():
+            zarr.create_array(path, name=key, data=values, config={"write_empty_chunks": True})
+    else:
+        with h5py.File(path, "w") as file:
+            file.update(arrays)
+    printed = json.loads(cli("fit", path / "X", path / "y", "--json", *flags).stdout)
+    assert round(printed["penalty"], 2) == published
