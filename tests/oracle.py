@@ -32,8 +32,10 @@ class DenseFit:
         self.design = np.hstack([F, Z])
         self.prior = np.diag(np.r_[np.zeros(self.f), np.full(Z.shape[1], penalty)])
         information = self.design.T @ (w[:, None] * self.design)
-        self.inverse = np.linalg.inv(information + self.prior)
-        self.solution = np.linalg.solve(information + self.prior, self.design.T @ (w * y))
+        unit = np.diag(information + self.prior) ** -0.5  # LU loses digits on unequal scales
+        balanced = (information + self.prior) * np.outer(unit, unit)
+        self.inverse = np.linalg.inv(balanced) * np.outer(unit, unit)
+        self.solution = unit * np.linalg.solve(balanced, unit * (self.design.T @ (w * y)))
 
         self.y, self.w = y, w
         self.residual = y - self.design @ self.solution

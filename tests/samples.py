@@ -122,6 +122,15 @@ STORAGES = {
     ],
     "zarr3": _in_group,
     "zarr2": lambda folder, values, chunks: _in_group(folder, values, chunks, zarr_format=2),
+    "zarr2-fortran": lambda folder, values, chunks: _in_group(
+        folder, values, chunks, zarr_format=2, order="F"
+    ),
+    "zarr-blosc": lambda folder, values, chunks: _in_group(
+        folder, values, chunks, compressors=zarr.codecs.BloscCodec()
+    ),
+    "zarr-raw-big-endian": lambda folder, values, chunks: _in_group(
+        folder, values, chunks, compressors=None, serializer=zarr.codecs.BytesCodec(endian="big")
+    ),
     "zarr-root": lambda folder, values, chunks: write_zarr(folder / "X.zarr", values, chunks),
     "zarr-sharded": lambda folder, values, chunks: _in_group(
         folder, values, chunks, shards=tuple(3 * size for size in chunks)

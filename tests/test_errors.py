@@ -109,7 +109,10 @@ def test_too_few_rows(xy):
             br.fit(**case)
 
 
-@pytest.mark.parametrize("storage", ["zarr3", "zarr2", "zarr-sharded", "hdf5-gzip", "npy"])
+@pytest.mark.parametrize(
+    "storage",
+    ["zarr3", "zarr2", "zarr-raw-big-endian", "zarr-blosc", "zarr-sharded", "hdf5-gzip", "npy"],
+)
 def test_a_corrupt_chunk(tmp_path, storage):
     X, y = simulate(600, 4)
     path = store(storage, tmp_path, X, (100, 4))

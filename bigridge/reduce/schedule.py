@@ -13,7 +13,7 @@ from bigridge.sources.base import COLUMNS, ROWS, Source
 
 _BLOCK_BYTES = 16 * 2**20  # large enough to hide the cost of a read
 _MIN_BLOCK_BYTES = 2**20  # smaller blocks are not worth a second thread
-_TILE_BYTES = 4 * 2**20  # stays in cache from casting to multiplying
+_TILE_BYTES = 2**20  # stays in cache from casting to multiplying
 _MIN_FAST_TILE = 256  # a shallower product is bound by memory
 _BLOCKS_PER_THREAD = 8  # enough that threads finish together
 _SCRATCH_READ_COPIES = 3

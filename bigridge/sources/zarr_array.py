@@ -15,6 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import Address, Source, absent_chunks_note, no_such_array
+from bigridge.sources.zarr_direct import direct_reader
 
 COMPLETE = "bigridge_complete"
 """Attribute of the arrays that we write: False from creation, True once every chunk is stored."""
@@ -26,7 +27,7 @@ class ZarrSource(Source):
     """An open Zarr array. It pickles as its store's location, so workers read it themselves."""
 
     def __init__(self, array: zarr.Array[Any]) -> None:
-        self._array = array
+        self._array, self._direct = array, direct_reader(array)
         self._address, self._path = _locate(array)
         label = self._address or f"the Zarr array {array.name}"
         super().__init__(label, array.shape, array.dtype, array.chunks)
@@ -39,7 +40,7 @@ class ZarrSource(Source):
             self.column_names = tuple(map(str, names))
 
     def _read(self, key: tuple[slice, ...]) -> Any:
-        return self._array[key]
+        return self._direct.read(key) if self._direct else self._array[key]
 
     def inspect(self) -> Iterator[str]:
         mark = self._array.attrs.get(COMPLETE)

@@ -1,0 +1,89 @@
+"""Read plainly encoded local Zarr chunks in the calling thread.
+
+Zarr sends each chunk through one event loop and a thread pool, and then copies it. For the usual
+encodings that adds half again to the cost of decoding, and leaves freed chunks in every thread's
+heap. Anything else (shards, filters, remote stores) stays with Zarr.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.storage import LocalStore
+
+from bigridge.arrays import Block, shifted, span_length
+
+_COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
+
+
+@dataclass(frozen=True)
+class DirectReader:
+    array: zarr.Array[Any]
+    folder: Path
+    stored_dtype: np.dtype[Any]
+    compressor: Any
+
+    def read(self, key: tuple[slice, ...]) -> Block:
+        sizes = self.array.chunks
+        ranges = [
+            range(span.start // size, -(-span.stop // size))
+            for span, size in zip(key, sizes, strict=True)
+        ]
+        cells = list(itertools.product(*ranges))
+        if len(cells) == 1:
+            return self._chunk(cells[0])[_relative(key, np.multiply(cells[0], sizes))]
+        block = np.empty([span_length(span) for span in key], self.array.dtype)
+        for cell in cells:
+            corner = np.multiply(cell, sizes)
+            overlap = tuple(
+                slice(max(span.start, start), min(span.stop, start + size))
+                for span, start, size in zip(key, corner, sizes, strict=True)
+            )
+            block[_relative(overlap, [span.start for span in key])] = self._chunk(cell)[
+                _relative(overlap, corner)
+            ]
+        return block
+
+    def _chunk(self, cell: tuple[int, ...]) -> Block:
+        try:
+            content = (self.folder / self.array.metadata.encode_chunk_key(cell)).read_bytes()
+        except FileNotFoundError:
+            fill = self.array.fill_value
+            return np.full(self.array.chunks, 0 if fill is None else fill, self.array.dtype)
+        if self.compressor:
+            content = self.compressor.decode(content)
+        return np.frombuffer(content, self.stored_dtype).reshape(self.array.chunks)
+
+
+def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:
+    """A reader for the array, if it is local, in C order, and at most compressed."""
+    if type(array.store) is not LocalStore:
+        return None
+    metadata: Any = array.metadata
+    if metadata.zarr_format == 2:
+        if metadata.filters or metadata.order != "C":
+            return None
+        dtype, names = array.dtype, [metadata.compressor.codec_id] if metadata.compressor else []
+    else:
+        first, *rest = (codec.to_dict() for codec in metadata.codecs)
+        if first["name"] != "bytes":
+            return None
+        big = first.get("configuration", {}).get("endian") == "big"
+        dtype, names = (
+            array.dtype.newbyteorder(">" if big else "<"),
+            [codec["name"] for codec in rest],
+        )
+    if len(names) > 1 or not set(names) <= set(_COMPRESSORS):
+        return None
+    compressor = _COMPRESSORS[names[0]]() if names else None
+    return DirectReader(array, array.store.root / array.path, dtype, compressor)
+
+
+def _relative(key: tuple[slice, ...], corner: Any) -> tuple[slice, ...]:
+    return tuple(shifted(span, -int(start)) for span, start in zip(key, corner, strict=True))
