@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
@@ -27,6 +28,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # NumPy, SciPy and Dask load on first use, so that `bigridge --help` need not wait for them.
+    if name == "plot":
+        return importlib.import_module("bigridge.plot")
     if name not in __all__:
         raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
     from bigridge import api

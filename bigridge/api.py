@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,8 @@ from bigridge.reduce.options import Options
 from bigridge.reduce.plan import Plan, make_strategy
 from bigridge.reduce.resources import Runtime
 from bigridge.sources.dataset import Dataset
-from bigridge.spectrum.rules import check_penalty
 from bigridge.summary.build import build_contents
+from bigridge.tuning import check_request
 
 
 def summarize(
@@ -64,10 +65,14 @@ def fit(
     restricted: bool = True,
     **options: Any,
 ) -> Fit:
-    """`summarize(X, y, **options).fit(penalty, restricted=restricted)`."""
-    if isinstance(penalty, str | float | int):
-        check_penalty(penalty)  # before the pass, which may take hours
-    return summarize(X, y, **options).fit(penalty, restricted=restricted)
+    """`summarize`, then `Summary.fit`; each takes its own of the `options`."""
+    reading = {
+        name: options.pop(name)
+        for name in inspect.signature(summarize).parameters
+        if name in options
+    }
+    check_request(penalty, options)  # before the pass, which may take hours
+    return summarize(X, y, **reading).fit(penalty, restricted=restricted, **options)
 
 
 def plan(
@@ -90,6 +95,9 @@ def load(
     path: PathLike,
     *,
     X: Any = None,
+    y: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
     memory: int | str | None = None,
     client: Any = None,
     progress: bool | None = None,
@@ -97,10 +105,12 @@ def load(
     """Open a saved `Summary` or `Fit`.
 
     Args:
-        X: The training X, if it has moved or been converted. Its values are checked when read.
+        X, y, covariates, weights: The training data, if a later pass needs it and it has moved,
+            or was in memory. Its values are checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
     from bigridge.posterior.saved import load_saved
 
-    moved = {} if X is None else {"x": X}
+    given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
+    moved = {role: data for role, data in given.items() if data is not None}
     return load_saved(path, moved, Runtime(memory, client, progress))

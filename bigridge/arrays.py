@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,3 +37,11 @@ def round_up(count: int, multiple: int) -> int:
 def reciprocal(values: Floats) -> Floats:
     """1 / values, and 0 where a value is 0."""
     return np.divide(1.0, values, out=np.zeros_like(values), where=values != 0)
+
+
+def padded(arrays: Sequence[Floats]) -> Floats:
+    """Stack arrays whose last axes differ in length, filling out the shorter with NaN."""
+    stacked = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.nan)
+    for target, array in zip(stacked, arrays, strict=True):
+        target[tuple(map(slice, array.shape))] = array
+    return stacked

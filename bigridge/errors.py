@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 
 
 class BigridgeError(ValueError):
@@ -32,3 +34,25 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise BigridgeError(f"{name}={value!r} is not known. Use one of {listing(choices, 20)}.{hint}")
+
+
+def require_number(
+    name: str, value: object, low: float, high: float, strict: bool = False
+) -> float:
+    """Refuse `value` unless it lies between `low` and `high`, which `strict` excludes."""
+    number = float(value) if isinstance(value, Real) else math.nan
+    if not (low < number < high if strict else low <= number <= high):
+        bounds = (
+            f"between {low:g} and {high:g}"
+            if high < math.inf
+            else f"{'above' if strict else 'of at least'} {low:g}"
+        )
+        raise BigridgeError(f"{name}={value!r} is out of range. Pass a number {bounds}.")
+    return number
+
+
+def require_count(name: str, value: object, low: int, high: float = math.inf) -> int:
+    if not isinstance(value, Integral):
+        raise BigridgeError(f"{name}={value!r} is not a whole number. Pass one.")
+    require_number(name, value, low, high)
+    return int(value)

@@ -54,11 +54,16 @@ def write_blocks(
         writer(draft, shape, blocks)
 
 
-def as_frames(blocks: Iterable[Floats], columns: Sequence[str]) -> Iterator[pd.DataFrame]:
+def data_frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFrame:
+    """`pandas.DataFrame`, imported only when a table is wanted."""
     import pandas as pd
 
+    return pd.DataFrame(data, index, columns)
+
+
+def as_frames(blocks: Iterable[Floats], columns: Sequence[str]) -> Iterator[pd.DataFrame]:
     return (
-        pd.DataFrame(block.reshape(len(block), len(columns)), columns=columns) for block in blocks
+        data_frame(block.reshape(len(block), len(columns)), columns=columns) for block in blocks
     )
 
 

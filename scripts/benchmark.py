@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.harness import Bench, describe_machine
 
-SUITES = ("passes", "memory", "tuning")
+SUITES = ("passes", "memory", "tuning", "loo")
 
 
 def main():

@@ -1,14 +1,11 @@
-import io
 import json
 import os
-import zipfile
-from functools import cache
-from pathlib import Path
+from functools import cache, partial
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
+from public_data import ROOT, load_dataset
 from samples import SHAPES, simulate
 
 from bigridge.cli import main
@@ -23,8 +20,6 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-SHARED = Path(os.environ.get("BIGRIDGE_TEST_DATA", Path(__file__).parents[2] / "shared"))
-
 
 def require(available, reason):
     """Skip for want of something optional, except in CI, where everything must run."""
@@ -35,45 +30,20 @@ def require(available, reason):
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets."""
-    require((SHARED / "data").is_dir(), f"the optional public data is not in {SHARED}")
-    return SHARED / "data"
+    require((ROOT / "data").is_dir(), f"the optional public data is not in {ROOT}")
+    return ROOT / "data"
 
 
 @pytest.fixture(scope="session")
 def reference(data):
-    return json.loads((SHARED / "reference.json").read_text())
+    return json.loads((ROOT / "reference.json").read_text())
 
 
 @pytest.fixture(scope="session")
 def real(data):
     """A function from a reference data set's name to (X, y), or with "_test" its test set."""
 
-    @cache
-    def load(name):
-        from sklearn import datasets
-
-        if name == "iris":
-            iris = datasets.load_iris().data
-            return iris[:, 1:], iris[:, 0]
-        if name == "diabetes_quadratic":
-            X, y = datasets.load_diabetes(scaled=True, return_X_y=True)
-            first, second = np.triu_indices(10)
-            return np.hstack([X, X[:, first] * X[:, second]]), y
-        if name.startswith("blog_cubic"):
-            X, y = load(name.replace("_cubic", ""))
-            return np.hstack([X, X**2, X**3]), y
-        if name.startswith("blog"):
-            part = "blogData_test" if name.endswith("test") else "blogData_train"
-            with zipfile.ZipFile(data / "BlogFeedback.zip") as archive:
-                text = b"".join(
-                    archive.read(file) for file in sorted(archive.namelist()) if part in file
-                )
-            table = np.loadtxt(io.BytesIO(text), delimiter=",")
-            return table[:, :-1], table[:, -1]
-        with np.load(data / f"{name}.npz") as arrays:
-            return arrays["X"], arrays["y"]
-
-    return load
+    return cache(partial(load_dataset, data))
 
 
 @pytest.fixture(params=SHAPES)

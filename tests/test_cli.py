@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,11 @@ def test_from_plan_to_predictions(cli, arrays):
     fitted = cli("fit", "summary", "-o", "fit", "--table", "coef.csv")
     assert fitted.stdout == cli("show", "fit").stdout == f"{expected}\n"
     assert fitted.stderr == ""
-    pd.testing.assert_frame_equal(pd.read_csv("coef.csv", index_col=0), expected.table())
+    pd.testing.assert_frame_equal(
+        pd.read_csv("coef.csv", index_col=0),
+        expected.table().astype({"evidence": str}),
+        check_dtype=False,
+    )
 
     new = ["fit", "d.zarr/X", "--covariates", "d.zarr/c"]
     printed = pd.read_csv(io.StringIO(cli("predict", *new, "--level", 0.9).stdout))
@@ -129,3 +134,28 @@ def test_progress_is_drawn_on_a_terminal_and_not_elsewhere(monkeypatch, capsys, 
         monkeypatch.setattr(sys, "stderr", stderr)
         br.summarize(*xy)
         assert b"Summarising" in shown.read(1000)
+
+
+def test_rules_their_options_and_reports(cli, arrays):
+    summary = br.summarize(arrays["X"], arrays["y"])
+    flags = [
+        "--penalty",
+        "kfold",
+        "--folds",
+        4,
+        "--grid",
+        "1,10,100",
+        "--plot",
+        "fit.png",
+        "--diagnostics",
+        "rows.csv",
+    ]
+    printed = json.loads(cli("fit", "d.zarr/X", "d.zarr/y", *flags, "--json").stdout)
+    expected = summary.fit("kfold", folds=4, grid=[1, 10, 100])
+    assert printed["details"] == pytest.approx(expected.details)
+    pd.testing.assert_frame_equal(pd.read_csv("rows.csv"), expected.diagnostics())
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+    rows = json.loads(cli("compare", "d.zarr/X", "d.zarr/y", "--json").stdout)["rows"]
+    assert_close([row["edf"] for row in rows], summary.compare().edf)
+    assert len(cli("compare", "d.zarr/X", "d.zarr/y", "--rules", "loo, 3").stdout.splitlines()) == 3

@@ -81,3 +81,11 @@ def test_a_workers_error_reaches_the_caller(client, xy):
     X[9, 3] = np.nan
     with pytest.raises(br.BigridgeError, match="row 9, column 3"):
         br.fit(X, y, client=client)
+
+
+@pytest.mark.parametrize("rule", ["loo", "kfold", "bayes"])
+def test_later_passes_run_on_workers_too(client, xy, rule):
+    fit, local = br.fit(*xy, rule, client=client), br.fit(*xy, rule)
+    assert_same_fit(fit, local, 1e-8)
+    assert_close(fit.diagnostics(), local.diagnostics())
+    assert_close(fit.table().two_log_bf, local.table().two_log_bf)

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
+from published import hdbrr_fit, mode_of_u, published_value
 
 import bigridge as br
 
@@ -70,3 +71,43 @@ def test_command_line_on_real_stores(tmp_path, cli, real, suffix, name, flags, p
             file.update(arrays)
     printed = json.loads(cli("fit", path / "X", path / "y", "--json", *flags).stdout)
     assert round(printed["penalty"], 2) == published
+
+
+@pytest.mark.parametrize("name", [*TUNED, "dlbcl_shipp"])
+def test_gcv(summary_of, reference, name):
+    assert summary_of(name).fit("gcv").penalty == pytest.approx(reference[name]["gcv"], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", ["iris", "diabetes_quadratic", "blog", "blog_cubic", "phenowheat", "eyedata"]
+)
+def test_em(summary_of, reference, name):
+    fit = summary_of(name).fit("em", restricted=False)
+    assert fit.penalty == pytest.approx(reference[name]["em_unrestricted"], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["iris", "diabetes_quadratic", "blog_cubic", "fearn_wheat"])
+def test_published_values_hold_to_the_digits_printed(summary_of, reference, name):
+    for quantity, published in reference[name]["published"].items():
+        if (name, quantity) == ("diabetes_quadratic", "power_delta"):
+            continue  # see the next test
+        digits = 3 if published < 0.01 and published > 0 else 2
+        assert published_value(summary_of(name), quantity) == pytest.approx(
+            published, abs=0.51 * 10**-digits
+        ), quantity
+
+
+def test_the_power_maximum_that_the_paper_stopped_short_of(summary_of):
+    fit = summary_of("diabetes_quadratic").fit("power", restricted=False)
+    assert (round(fit.penalty, 1), round(fit.details["delta"], 3)) == (566.1, 0.335)
+
+
+def test_bayes_on_phenowheat(real, reference):
+    expected, fit = reference["phenowheat"]["bayes"], hdbrr_fit(*real("phenowheat"))
+    found = {name: getattr(fit, name) for name in ("penalty", "sigma2", "edf")}
+    found["coef_variance"] = fit.hyperparameters().loc["coef_variance", "mean"]
+    found |= {"coef_1188": fit.coef[1188], "coef_se_1188": fit.coef_se[1188]}
+    assert found == pytest.approx({name: expected[name] for name in found}, rel=1e-5)
+    assert round(mode_of_u(fit), 3) == expected["published"]["mode_of_u"]
+    table = fit.table()
+    assert not ((table.lower > 0) | (table.upper < 0)).any()

@@ -1,11 +1,10 @@
-"""plan, summarize, fit, predict and show."""
+"""The commands that make, use and describe summaries and fits."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
@@ -13,8 +12,8 @@ from click.core import ParameterSource
 
 import bigridge
 from bigridge.cli import options, report
+from bigridge.cli.outputs import Outputs
 from bigridge.errors import BigridgeError
-from bigridge.files import check_target
 
 _RUNTIME = ("memory", "progress")
 
@@ -34,13 +33,12 @@ def plan(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
 @options.out("Where to save the summary.", required=True)
 @options.overwrite
 @options.as_json
-def summarize(
-    x: str, y: str | None, out: str, overwrite: bool, as_json: bool, **settings: Any
-) -> None:
+def summarize(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
     """Read the data once, and save what every fit needs."""
-    _check_outputs(overwrite, _input_paths(x, y, settings), saved=out)
+    outputs = Outputs.take(settings)
+    outputs.check(x, y, settings["covariates"], settings["weights"])
     summary = bigridge.summarize(x, y, **settings)
-    summary.save(out, overwrite=overwrite)
+    outputs.write(summary)
     report.show(summary, as_json)
 
 
@@ -50,39 +48,39 @@ def summarize(
 @options.runtime
 @options.training
 @options.out("Where to save the fit.")
-@options.table
-@options.overwrite
+@options.reports
 @options.as_json
 def fit(
-    x: str,
-    y: str | None,
-    penalty: str | float,
-    restricted: bool,
-    training_x: str | None,
-    out: str | None,
-    table: str | None,
-    overwrite: bool,
-    as_json: bool,
-    **settings: Any,
+    x: str, y: str | None, penalty: str | float, restricted: bool, as_json: bool, **settings: Any
 ) -> None:
     """Fit Y on X, or fit a saved summary."""
-    from bigridge.summary.storage import is_saved
+    from bigridge.tuning import check_request
 
-    if y is None and is_saved(x):
-        _refuse_given(
-            [name for name in settings if name not in _RUNTIME], f"{x} is already summarised"
-        )
-        saved = bigridge.load(x, X=training_x, **{name: settings[name] for name in _RUNTIME})
-        _check_outputs(overwrite, [Path(x).resolve()], saved=out, table=table)
-        result = getattr(saved, "summary", saved).fit(penalty, restricted=restricted)
-    else:
-        _refuse_given(["training_x"], f"{x} is not a saved summary")
-        _check_outputs(overwrite, _input_paths(x, y, settings), saved=out, table=table)
-        result = bigridge.fit(x, y, penalty, restricted=restricted, **settings)
-    _write_table(result, table, overwrite)
-    if out:
-        result.save(out, overwrite=overwrite)
+    outputs, rule_options = Outputs.take(settings), options.take_rule_options(settings)
+    outputs.check(x, y, settings["covariates"], settings["weights"])
+    check_request(penalty, rule_options)
+    result = _summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
+    outputs.write(result)
     report.show(result, as_json)
+
+
+@click.command()
+@options.data
+@click.option("--rules", metavar="LIST", help="Like mml,loo,10. Default: all that need no pass.")
+@options.restricted
+@options.runtime
+@options.training
+@options.as_json
+def compare(
+    x: str, y: str | None, rules: str | None, restricted: bool, as_json: bool, **settings: Any
+) -> None:
+    """Set the rules side by side, on data or a saved summary."""
+    from bigridge.tuning import check_request
+
+    chosen = [options.rule_or_number(rule.strip()) for rule in rules.split(",")] if rules else None
+    for rule in chosen or ():
+        check_request(rule, {})
+    report.show_table(_summary(x, y, settings).compare(chosen, restricted=restricted), as_json)
 
 
 @click.command()
@@ -100,26 +98,20 @@ def fit(
 @options.out("A .csv, .tsv, .parquet, .npy, .zarr or .h5 file. Default: CSV on standard output.")
 @options.overwrite
 def predict(
-    saved: str,
-    x: str,
-    covariates: str | None,
-    level: float | None,
-    training_x: str | None,
-    out: str | None,
-    overwrite: bool,
-    **runtime: Any,
+    saved: str, x: str, covariates: str | None, level: float | None, **settings: Any
 ) -> None:
     """Predict the rows of X from a saved fit."""
     from bigridge.posterior.new_rows import NewRows
     from bigridge.posterior.prediction import Prediction
 
-    result = _load_fit(saved, training_x, runtime)
+    outputs = Outputs.take(settings)
+    outputs.check(saved)
+    result = _load(saved, settings, needs_fit=True)
     prediction = Prediction(result._models, NewRows.open(result._contents, x, covariates))
     if level is not None:
         prediction = replace(prediction, fields=("prediction", "se", "lower", "upper"), level=level)
-    if out:
-        _check_outputs(overwrite, [Path(saved).resolve()], other=out)
-        prediction.deliver(out, overwrite)
+    if outputs.out:
+        prediction.deliver(outputs.out, outputs.overwrite)
     else:
         prediction.write_csv(sys.stdout)
 
@@ -128,61 +120,41 @@ def predict(
 @click.argument("saved", metavar="PATH")
 @options.runtime
 @options.training
-@options.table
-@options.overwrite
+@options.reports
 @options.as_json
-def show(
-    saved: str,
-    training_x: str | None,
-    table: str | None,
-    overwrite: bool,
-    as_json: bool,
-    **runtime: Any,
-) -> None:
+def show(saved: str, as_json: bool, **settings: Any) -> None:
     """Describe a saved summary or fit."""
-    _check_outputs(overwrite, [Path(saved).resolve()], table=table)
-    result = _load_fit(saved, training_x, runtime) if table else bigridge.load(saved)
-    _write_table(result, table, overwrite)
+    outputs = Outputs.take(settings)
+    outputs.check(saved)
+    result = _load(saved, settings, outputs.needs_fit)
+    outputs.write(result)
     report.show(result, as_json)
 
 
-ALL = (plan, summarize, fit, predict, show)
+ALL = (plan, summarize, fit, compare, predict, show)
 
 
-def _load_fit(path: str, training_x: str | None, runtime: dict[str, Any]) -> Any:
-    result = bigridge.load(path, X=training_x, **runtime)
-    if not isinstance(result, bigridge.Fit):
+def _summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
+    """Summarise the data, or open the summary that X names."""
+    from bigridge.summary.storage import is_saved
+
+    if y is None and is_saved(x):
+        ignored = [name for name in settings if name not in (*_RUNTIME, "training_x")]
+        _refuse_given(ignored, f"{x} is already summarised")
+        saved = _load(x, settings)
+        return getattr(saved, "summary", saved)
+    _refuse_given(["training_x"], f"{x} is not a saved summary")
+    del settings["training_x"]
+    return bigridge.summarize(x, y, **settings)
+
+
+def _load(path: str, settings: dict[str, Any], needs_fit: bool = False) -> Any:
+    result = bigridge.load(
+        path, X=settings["training_x"], **{name: settings[name] for name in _RUNTIME}
+    )
+    if needs_fit and isinstance(result, bigridge.Summary):
         raise BigridgeError(f"{path} is a summary. Make a fit of it: bigridge fit {path} --out FIT")
     return result
-
-
-def _write_table(result: Any, path: str | None, overwrite: bool) -> None:
-    if path:
-        from bigridge.output import write_tables
-
-        inputs = result._contents.training.paths()
-        write_tables(path, [result.table().reset_index()], overwrite=overwrite, inputs=inputs)
-
-
-def _input_paths(x: str, y: str | None, settings: dict[str, Any]) -> list[Path]:
-    texts = (x, y, settings["covariates"], settings["weights"])
-    return [Path(text).expanduser().resolve() for text in texts if text]
-
-
-def _check_outputs(
-    overwrite: bool,
-    inputs: list[Path],
-    saved: str | None = None,
-    table: str | None = None,
-    other: str | None = None,
-) -> None:
-    """Refuse a bad destination now, not after the pass."""
-    from bigridge.output import TABLE_SUFFIXES, require_suffix
-
-    if table:
-        require_suffix(table, TABLE_SUFFIXES)
-    for path in filter(None, (saved, table, other)):
-        inputs = [*inputs, check_target(path, overwrite=overwrite, inputs=inputs)]
 
 
 def _refuse_given(names: Iterable[str], reason: str) -> None:

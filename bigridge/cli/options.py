@@ -19,11 +19,19 @@ def _together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _rule_or_number(_context: click.Context, _parameter: click.Parameter, text: str) -> str | float:
+def rule_or_number(text: str) -> str | float:
     try:
         return float(text)
     except ValueError:
         return text
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _count_or_path(text: str) -> int | str:
+    return int(text) if text.isdigit() else text
 
 
 data = _together(
@@ -55,27 +63,56 @@ runtime = _together(
     click.option("--progress/--no-progress", default=None, help="Default: only on a terminal."),
 )
 
+restricted = click.option(
+    "--restricted/--unrestricted",
+    default=True,
+    help="Deduct the intercept and covariates from the row count, as REML does (default).",
+)
+
+_RULE_OPTIONS: dict[str, tuple[Any, str]] = {
+    "noise_df": (float, "bayes: the noise variance's prior degrees of freedom."),
+    "noise_scale": (float, "bayes: the noise variance's prior scale."),
+    "coef_df": (float, "bayes: the coefficient variance's prior degrees of freedom."),
+    "coef_scale": (float, "bayes: the coefficient variance's prior scale."),
+    "prior_heritability": (float, "bayes: sets the default scales."),
+    "delta": (float, "power: fix the exponent."),
+    "grid": (_numbers, "loo, kfold: penalties to try, like 0.1,1,10."),
+    "folds": (_count_or_path, "kfold: how many, or the path of a label for each row."),
+    "seed": (int, "kfold: for dealing the folds."),
+    "components": (int, "pcr: how many to keep."),
+    "edf": (float, "edf: the effective degrees of freedom wanted."),
+}
+
 tuning = _together(
     click.option(
         "--penalty",
         default="mml",
         metavar="RULE|NUMBER",
-        callback=_rule_or_number,
-        show_default=True,
-        help="A rule, or a fixed penalty.",
+        type=rule_or_number,
+        help="A number, or mml (default), em, bayes, power, g-prior, generalized, gcv, "
+        "aic, bic, hkb, loo, kfold, pcr or edf.",
     ),
-    click.option(
-        "--restricted/--unrestricted",
-        default=True,
-        help="Deduct the intercept and covariates from the row count, as REML does (default).",
+    restricted,
+    *(
+        click.option(f"--{name.replace('_', '-')}", type=kind, metavar="VALUE", help=text)
+        for name, (kind, text) in _RULE_OPTIONS.items()
     ),
 )
+
+
+def take_rule_options(settings: dict[str, Any]) -> dict[str, Any]:
+    """Remove the rules' own options from `settings`, and return those that were given."""
+    return {name: value for name in _RULE_OPTIONS if (value := settings.pop(name)) is not None}
+
 
 training = click.option("--training-x", metavar="PATH", help="The training X, if it has moved.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
-table = click.option(
-    "--table", metavar="FILE", help="Write the coefficients (.csv, .tsv, .parquet)."
+reports = _together(
+    click.option("--table", metavar="FILE", help="Write the coefficients (.csv, .tsv, .parquet)."),
+    click.option("--diagnostics", metavar="FILE", help="Write each row's residuals and leverage."),
+    click.option("--plot", metavar="FILE", help="Draw the fit (.png, .pdf, .svg)."),
+    overwrite,
 )
 
 

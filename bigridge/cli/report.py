@@ -17,12 +17,24 @@ def show(result: Any, as_json: bool) -> None:
     click.echo(json.dumps(_plain(_fields(result)), allow_nan=False) if as_json else repr(result))
 
 
+def show_table(table: Any, as_json: bool) -> None:
+    rows = table.reset_index()
+    if as_json:
+        click.echo(json.dumps(_plain({"rows": rows.to_dict("records")}), allow_nan=False))
+    else:
+        click.echo(rows.to_string(index=False, float_format="{:.7g}".format))
+
+
 def _fields(result: Any) -> dict[str, Any]:
     from bigridge.posterior.fit import SCALARS, Fit
 
     if dataclasses.is_dataclass(result):
         return vars(result)
-    names = ("rule", "restricted", *SCALARS, "intercept") if isinstance(result, Fit) else ()
+    names = (
+        ("rule", "restricted", *SCALARS, "converged", "details", "intercept")
+        if isinstance(result, Fit)
+        else ()
+    )
     return {name: getattr(result, name) for name in (*names, *_DATA_FIELDS)}
 
 

@@ -8,15 +8,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge import output
+from bigridge.arrays import Floats, padded
+from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike
+from bigridge.posterior import curves, diagnostics, draws
 from bigridge.posterior.described import Described
+from bigridge.posterior.diagnostics import SamplingError
 from bigridge.posterior.model import Model
 from bigridge.posterior.new_rows import NewRows
 from bigridge.posterior.prediction import Prediction, check_level
 from bigridge.posterior.spreads import unpenalised_errors
 from bigridge.posterior.text import describe_fit
 from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.mixture import Mixture, make_posterior
 from bigridge.spectrum.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -24,7 +29,16 @@ if TYPE_CHECKING:
 
     from bigridge.posterior.summary import Summary
 
-SCALARS = ("penalty", "status", "sigma2", "edf", "r2", "log_evidence", "heritability")
+SCALARS = (
+    "penalty",
+    "status",
+    "sigma2",
+    "edf",
+    "r2",
+    "log_evidence",
+    "heritability",
+    "heritability_se",
+)
 
 
 class Interval(NamedTuple):
@@ -55,7 +69,8 @@ class Fit(Described):
             Model(
                 self._contents,
                 cohort,
-                [Posterior(each, next(remaining)) for each in cohort.spectra(restricted)],
+                rule,
+                [make_posterior(each, next(remaining)) for each in cohort.spectra(restricted)],
             )
             for cohort in self._contents.cohorts
         ]
@@ -69,6 +84,27 @@ class Fit(Described):
     def status(self) -> Any:
         """One of "interior", "no signal" (λ → ∞), "interpolating" (λ → 0) and "fixed"."""
         return self._each(lambda posterior: posterior.choice.status)
+
+    @property
+    def converged(self) -> Any:
+        """False if the search stopped short: at an end of a given grid, or of the range of δ."""
+        return self._each(lambda posterior: posterior.choice.converged)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """What else the rule found, such as `delta` for "power" and `cv_error` for "loo"."""
+        names = dict.fromkeys(name for each in self._posteriors for name in each.choice.details)
+        return {
+            name: self._by_response(
+                [each.choice.details.get(name, np.nan) for each in self._posteriors]
+            )
+            for name in names
+        }
+
+    @property
+    def component_penalties(self) -> Floats:
+        """λₖ for each of `summary.eigenvalues`; equal, but for "power" and its kin."""
+        return self._by_response(padded([posterior.penalties for posterior in self._posteriors]))
 
     @property
     def sigma2(self) -> Any:
@@ -99,13 +135,18 @@ class Fit(Described):
         return self._each(lambda posterior: posterior.heritability)
 
     @property
+    def heritability_se(self) -> Any:
+        """From the curvature of the evidence; NaN on a boundary. The posterior sd for "bayes"."""
+        return self._each(lambda posterior: posterior.heritability_se)
+
+    @property
     def coef(self) -> Floats:
         """Posterior means of β, (p,)."""
         return self._joined(model.coef for model in self._models)
 
     @property
     def coef_se(self) -> Floats:
-        """√(σ² A⁻¹ⱼⱼ), the scale of each coefficient's Student posterior, (p,)."""
+        """√(σ² A⁻¹ⱼⱼ), the scale of each Student posterior, (p,). For "bayes", the sd."""
         return self._joined(model.coef_se for model in self._models)
 
     @property
@@ -136,10 +177,16 @@ class Fit(Described):
         )
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each column of X, and each response: coef, se, lower and upper."""
-        from bigridge.posterior.table import coefficient_table
+        """A row for each column of X, and each response.
 
-        return coefficient_table(self, level)
+        Its columns are `coef`, `se`, the interval at `level` (`lower`, `upper`) and at 50%, the
+        scaled `neighbourhood` probability, `two_log_bf` against a zero coefficient with its
+        `evidence` grade, and for "bayes" `hdbrr_score` and `hdbrr_selected`.
+        """
+        from bigridge.posterior.selection import coefficient_table
+
+        check_level(level)
+        return coefficient_table(self._models, level)
 
     def predict(
         self, X: Any, covariates: Any = None, *, out: Any = None, overwrite: bool = False
@@ -196,6 +243,76 @@ class Fit(Described):
         bounds = Prediction(self._models, new, ("lower", "upper"), level).deliver(out, overwrite)
         return Interval(bounds[..., 0], bounds[..., 1]) if out is None else bounds
 
+    def draw(self, size: int = 1000, seed: Any = None) -> draws.Draws:
+        """Exact, independent posterior draws. Wide data takes two cheap passes.
+
+        Returns:
+            `coef` (size, p), `intercept`, `covariate_coef`, `sigma2` and `penalty`.
+        """
+        size, generator = require_count("size", size, 1), np.random.default_rng(seed)
+        parts = [draws.draw(model, size, generator) for model in self._models]
+        return draws.Draws(
+            *(self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
+        )
+
+    def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> pd.DataFrame:
+        """For "bayes": the posteriors of the penalty, both variance components and heritability."""
+        check_level(level)
+        rows = self._mixture(response).hyperparameters(level)
+        return output.data_frame(
+            list(rows.values()), list(rows), ["mean", "sd", "median", "lower", "upper"]
+        )
+
+    def penalty_density(self, *, response: int | str = 0) -> pd.DataFrame:
+        """For "bayes": the posterior density of log λ, and of u = λ / (1 + λ)."""
+        return output.data_frame(curves.density_curve(self._mixture(response)))
+
+    def criterion(self, *, response: int | str = 0) -> pd.DataFrame:
+        """What the rule optimises, against λ; ordinary ridge's log evidence if it has no curve."""
+        return output.data_frame(curves.criterion_curve(self.rule, self._posterior(response)))
+
+    def diagnostics(self, *, out: PathLike | None = None, overwrite: bool = False) -> Any:
+        """A table with a row for each training row. No pass if wide; one if tall.
+
+        Its columns are `fitted`, `fitted_se`, `residual`, `leverage`, `standardized_residual` and
+        `loo_residual`, NaN in rows that were left out. `out` is a path to write block by block.
+        """
+        layout, blocks = self._contents.layout, diagnostics.stream_diagnostics(self._models)
+        labels = layout.field_labels(diagnostics.FIELDS)
+        shape = (layout.n_input_rows, len(labels))
+        if out is None:
+            return output.data_frame(output.fill(np.empty(shape), shape, blocks), columns=labels)
+        output.write_blocks(
+            out, shape, labels, blocks, overwrite=overwrite, inputs=self._contents.training.paths()
+        )
+        return out
+
+    def influence(self, row: int) -> Floats:
+        """How much lower each coefficient would be without this row of X, at the same penalty."""
+        return self._joined(diagnostics.influence(self._models, row))
+
+    def sampling_error(self, true_coef: Any = None) -> SamplingError:
+        """Each coefficient's variance over repeated samples; and the total squared bias and MSE.
+
+        The totals are on the standardised scale, over the directions that X determines, and take
+        `true_coef`, or else the fitted coefficients, as the truth.
+        """
+        truth = None if true_coef is None else np.atleast_2d(np.asarray(true_coef, dtype=float))
+        shape = (self._contents.layout.n_responses, self.n_columns)
+        if truth is not None and truth.shape != shape:
+            raise BigridgeError(
+                f"true_coef has shape {np.shape(true_coef)}. Give it the shape of coef."
+            )
+        parts = [
+            diagnostics.sampling_error(
+                model, None if truth is None else truth[model.cohort.responses].T
+            )
+            for model in self._models
+        ]
+        return SamplingError(
+            *(self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
+        )
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that holds the summary too, and predicts means on its own."""
         from bigridge.posterior.saved import save_fit
@@ -203,17 +320,38 @@ class Fit(Described):
         save_fit(self, path, overwrite)
 
     def __repr__(self) -> str:
-        scalars = {name: getattr(self, name) for name in SCALARS}
-        return describe_fit(self._contents, self.rule, self.restricted, scalars)
+        scalars = {name: getattr(self, name) for name in SCALARS} | self.details
+        return describe_fit(
+            self._contents,
+            self.rule,
+            self.restricted,
+            scalars,
+            [each.choice for each in self._posteriors],
+        )
 
     @cached_property
     def _unpenalised_errors(self) -> Floats:
         return np.hstack([unpenalised_errors(model) for model in self._models])
 
+    @property
+    def _posteriors(self) -> list[Posterior]:
+        return [posterior for model in self._models for posterior in model.posteriors]
+
+    def _mixture(self, response: int | str) -> Mixture:
+        posterior = self._posterior(response)
+        if not isinstance(posterior, Mixture):
+            raise BigridgeError(
+                'Only penalty="bayes", on a y and an X that vary, has a posterior for λ.'
+            )
+        return posterior
+
+    def _posterior(self, response: int | str) -> Posterior:
+        return self._posteriors[
+            self._contents.order[self._contents.layout.response_position(response)]
+        ]
+
     def _each(self, value: Callable[[Posterior], Any]) -> Any:
-        return self._by_response(
-            [value(each) for model in self._models for each in model.posteriors]
-        )
+        return self._by_response([value(each) for each in self._posteriors])
 
     def _joined(self, columns: Iterable[Floats]) -> Floats:
         """One array (q, k) or (k,) from each cohort's (k, its responses)."""

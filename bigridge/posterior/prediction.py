@@ -19,7 +19,8 @@ from bigridge.posterior.means import stream_means
 from bigridge.posterior.model import Model
 from bigridge.posterior.new_rows import NewRows
 from bigridge.posterior.spreads import stream_spreads
-from bigridge.spectrum.posterior import Projection, Uncertainty
+from bigridge.spectrum.projection import Projection
+from bigridge.spectrum.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
+from bigridge.arrays import Floats
 from bigridge.files import PathLike
 from bigridge.posterior.fit import Fit
 from bigridge.posterior.summary import Summary
@@ -14,6 +16,7 @@ from bigridge.spectrum.choice import Choice
 from bigridge.summary.storage import loading, read_record, saving, write_record
 
 _COSTLY = ("coef", "coef_se")  # each is a pass over wide data
+_ARRAY_FIELDS = ("component_penalties", "nodes", "curve")
 
 
 def save_fit(fit: Fit, path: PathLike, overwrite: bool) -> None:
@@ -47,7 +50,7 @@ def load_saved(path: PathLike, moved: dict[str, Any], runtime: Runtime) -> Summa
 def _pack(choices: list[Choice]) -> dict[str, Any]:
     """One entry for each field, so that a thousand responses do not make a thousand files."""
     names = dict.fromkeys(name for choice in choices for name in choice.details)
-    return {
+    record: dict[str, Any] = {
         "penalty": np.array([choice.penalty for choice in choices]),
         "status": [choice.status for choice in choices],
         "converged": [choice.converged for choice in choices],
@@ -55,15 +58,37 @@ def _pack(choices: list[Choice]) -> dict[str, Any]:
             name: np.array([each.details.get(name, np.nan) for each in choices]) for name in names
         },
     }
+    for name in _ARRAY_FIELDS:
+        arrays = [getattr(choice, name) for choice in choices]
+        if present := [array.ravel() for array in arrays if array is not None]:
+            shapes = [None if array is None else array.shape for array in arrays]
+            record[name] = {"shapes": shapes, "values": np.concatenate(present)}
+    return record
 
 
 def _unpack(record: dict[str, Any]) -> list[Choice]:
+    arrays = {name: _split(**record[name]) for name in _ARRAY_FIELDS if name in record}
     return [
         Choice(
             float(record["penalty"][index]),
             status,
             record["converged"][index],
-            {name: float(values[index]) for name, values in record["details"].items()},
+            {
+                name: float(each[index])
+                for name, each in record["details"].items()
+                if not np.isnan(each[index])
+            },
+            **{name: each[index] for name, each in arrays.items()},
         )
         for index, status in enumerate(record["status"])
+    ]
+
+
+def _split(shapes: list[Any], values: Floats) -> list[Floats | None]:
+    pieces = np.split(
+        values, np.cumsum([0 if shape is None else math.prod(shape) for shape in shapes])
+    )
+    return [
+        None if shape is None else piece.reshape(shape)
+        for shape, piece in zip(shapes, pieces, strict=False)
     ]

@@ -19,7 +19,8 @@ from bigridge.sources.cursor import Cursor
 from bigridge.sources.dataset import find_gaps
 from bigridge.sources.memory import ArraySource
 from bigridge.sources.views import Selection
-from bigridge.spectrum.posterior import Projection, Uncertainty
+from bigridge.spectrum.projection import Projection
+from bigridge.spectrum.uncertainty import Uncertainty
 from bigridge.summary.columns import TrainingColumns, plan_training_pass, weighted_dual
 from bigridge.summary.contents import Cohort
 
@@ -72,10 +73,6 @@ def _report_errors(uncertainty: Uncertainty, _: Floats, projection: Projection) 
     return uncertainty.standard_errors(projection)
 
 
-def _scaled_coef(model: Model) -> Floats:
-    return model.coef * reciprocal(model.cohort.frame.multiplier)[:, None]
-
-
 def _tall_reports(models: Sequence[Model], new: NewRows, report: Report) -> Iterator[Floats]:
     contents = models[0].contents
     resources = contents.runtime.for_pass(new.portable)
@@ -87,7 +84,7 @@ def _tall_reports(models: Sequence[Model], new: NewRows, report: Report) -> Iter
     )
     schedule = schedule_pass(new.x, ROWS, footprint, resources)
     x, blocks = arrange(new.x, schedule, resources)
-    parts = [(model.cohort, _scaled_coef(model), model.uncertainty) for model in models]
+    parts = [(model.cohort, model.scaled_coef, model.uncertainty) for model in models]
     job = _TallJob(replace(new, x=x), parts, report, schedule.tile_length)
     spare = min(resources.memory - schedule.peak, _RESULT_BYTES_AT_ONCE)
     at_once = schedule.tasks * resources.processes + spare // (schedule.block_length * result_bytes)
@@ -152,7 +149,7 @@ def _wide_reports(models: Sequence[Model], new: NewRows, report: Report) -> Iter
                 model.contents, cohort, footprint, "Predicting", batch.portable
             )
             sums = executor.fold(
-                _CrossKernelJob(training, batch, new.impute, whitened, _scaled_coef(model)), blocks
+                _CrossKernelJob(training, batch, new.impute, whitened, model.scaled_coef), blocks
             )
             sums.products = (
                 sums.products

@@ -3,44 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigridge.errors import BigridgeError
+from bigridge.arrays import Floats, padded
 from bigridge.files import PathLike
+from bigridge.posterior import curves
 from bigridge.posterior.described import Described
 from bigridge.posterior.fit import Fit
 from bigridge.posterior.model import warn_if_inexact
 from bigridge.posterior.text import describe_summary
 from bigridge.reduce.options import require_flag
-from bigridge.spectrum.rules import check_penalty, choose
+from bigridge.tuning import tune
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Summary(Described):
     """All that ridge regression needs from the data. Get one from `summarize` or `load`."""
 
+    @property
+    def eigenvalues(self) -> Floats:
+        """Of X̃ᵀX̃, descending; with many responses, a row for each, filled out with NaN."""
+        return self._by_cohort(padded([cohort.eigenvalues for cohort in self._contents.cohorts]))
+
     def fit(
-        self, penalty: str | float | Sequence[float] = "mml", *, restricted: bool = True
+        self,
+        penalty: str | float | Sequence[float] = "mml",
+        *,
+        restricted: bool = True,
+        **options: Any,
     ) -> Fit:
-        """Choose the penalty and form the posterior, without reading the data.
+        """Choose the penalty and form the posterior. Only "loo" and "kfold" on tall data read X.
 
         Args:
-            penalty: A rule's name, a number, or a number for each response. It multiplies ‖β‖²
-                on the standardised scale, like scikit-learn's `alpha`.
+            penalty: A number, a number for each response, or a rule: "mml", "em", "bayes",
+                "power", "g-prior", "generalized", "gcv", "aic", "bic", "hkb", "loo", "kfold",
+                "pcr" or "edf". It multiplies ‖β‖² on the standardised scale, like scikit-learn's
+                `alpha`; 0 is least squares.
             restricted: Count n - f observations, f being the rank of the intercept and the
                 covariates, as REML does. False counts all n, as most papers do.
+            options: The rule's own: `noise_df`, `noise_scale`, `coef_df`, `coef_scale` and
+                `prior_heritability` ("bayes"); `delta` ("power"); `grid` ("loo", "kfold");
+                `folds` and `seed` ("kfold"); `components` ("pcr"); `edf` ("edf").
         """
         restricted = require_flag("restricted", restricted)
-        penalties = _for_each_response(penalty, self._contents.layout.n_responses)
-        choices = [
-            choose(spectrum, penalties[response])
-            for cohort in self._contents.cohorts
-            for response, spectrum in zip(cohort.responses, cohort.spectra(restricted), strict=True)
-        ]
+        choices = tune(self._contents, penalty, restricted, options)
         fit = Fit(self, penalty if isinstance(penalty, str) else "fixed", restricted, choices)
         warn_if_inexact(fit._models)
         return fit
+
+    def compare(
+        self, rules: Sequence[str | float] | None = None, *, restricted: bool = True
+    ) -> pd.DataFrame:
+        """Rules side by side: by default, all that need no options and no pass.
+
+        `log_bayes_factor` is a rule's log evidence less that of "mml".
+        """
+        from bigridge.posterior.comparison import compare
+
+        return compare(self, rules, restricted)
+
+    def path(self, penalties: Any = None) -> curves.CoefficientPath:
+        """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
+        grid = curves.path_penalties(self._contents, penalties)
+        parts = [
+            curves.coefficient_path(self._contents, cohort, grid)
+            for cohort in self._contents.cohorts
+        ]
+        edf, coef = (self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
+        return curves.CoefficientPath(grid, edf, coef)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `load` opens. A wide X held only in memory is copied in."""
@@ -51,15 +85,3 @@ class Summary(Described):
 
     def __repr__(self) -> str:
         return describe_summary(self._contents)
-
-
-def _for_each_response(penalty: Any, count: int) -> list[Any]:
-    penalties = [np.asarray(penalty).item()] * count if np.ndim(penalty) == 0 else list(penalty)
-    if len(penalties) != count:
-        raise BigridgeError(
-            f"There are {len(penalties)} penalties for {count} responses. Pass one, or one for "
-            "each."
-        )
-    for each in penalties:
-        check_penalty(each)
-    return penalties

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from bigridge.errors import listing
+from bigridge.spectrum.choice import Choice
 from bigridge.summary.contents import Contents
 
 _MAX_RESPONSES_SHOWN = 12
+_HIDDEN = ("unbounded", "undetermined", "noise_df", "noise_scale", "coef_df", "coef_scale")
 _STATUS_NOTES = {
     "no signal": "the best penalty is infinite, so X adds nothing to the prediction",
-    "interpolating": "the best penalty is 0, so the fit passes through every training row",
+    "interpolating": "the best penalty is 0, so the fit is least squares",
 }
 
 
@@ -24,8 +26,19 @@ def describe_summary(contents: Contents) -> str:
     return "\n".join([title, *_data_notes(contents)])
 
 
-def describe_fit(contents: Contents, rule: str, restricted: bool, scalars: dict[str, Any]) -> str:
+def describe_fit(
+    contents: Contents,
+    rule: str,
+    restricted: bool,
+    scalars: dict[str, Any],
+    choices: Sequence[Choice],
+) -> str:
     """`scalars` has the attributes to show, each a scalar or an array (q,)."""
+    scalars = {
+        name: value
+        for name, value in scalars.items()
+        if name not in _HIDDEN and np.any(value == value)
+    }
     how = "a fixed penalty" if rule == "fixed" else rule
     title = f"Ridge fit of {_shape(contents)}, by {how}{'' if restricted else ' (unrestricted)'}"
     if contents.layout.single_response:
@@ -35,8 +48,7 @@ def describe_fit(contents: Contents, rule: str, restricted: bool, scalars: dict[
         body = align([["response", *scalars], *rows[:_MAX_RESPONSES_SHOWN]])
         if len(rows) > _MAX_RESPONSES_SHOWN:
             body.append(f"  ... and {len(rows) - _MAX_RESPONSES_SHOWN:,} more")
-    statuses = set(np.atleast_1d(scalars["status"]))
-    notes = [f"  {status}: {note}" for status, note in _STATUS_NOTES.items() if status in statuses]
+    notes = dict.fromkeys(f"  {note}" for note in map(_choice_note, choices) if note)
     return "\n".join([title, *body, *notes, *_data_notes(contents)])
 
 
@@ -52,6 +64,20 @@ def align(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _choice_note(choice: Choice) -> str | None:
+    if "unbounded" in choice.details:
+        return 'this criterion has no minimum when X can fit any y: use "gcv" or "mml"'
+    if "undetermined" in choice.details:
+        return 'this prior cannot tell signal from noise when X can fit any y: use "power" or "mml"'
+    if not choice.converged:
+        return "not converged: the optimum is at or beyond an end of the range that was searched"
+    return (
+        f"{choice.status}: {_STATUS_NOTES[choice.status]}"
+        if choice.status in _STATUS_NOTES
+        else None
+    )
 
 
 def _shape(contents: Contents) -> str:

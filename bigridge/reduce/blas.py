@@ -1,15 +1,17 @@
-"""In-place symmetric products, and control of BLAS's threads."""
+"""In-place BLAS that releases the GIL, and control of BLAS's threads."""
 
 from __future__ import annotations
 
 import ctypes
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
 from bigridge.arrays import Floats, spans
@@ -31,21 +33,41 @@ def add_gram(total: Floats, block: Floats) -> None:
     depth, order = block.shape
     if total.shape != (order, order) or not total.flags.c_contiguous:
         raise ValueError("the total must be C-contiguous and as wide as the block")
-    if not total.dtype == block.dtype == np.float64:
+    if total.dtype != np.float64 or block.dtype != np.float64:
         raise ValueError("the total and the block must be float64")
     if block.size == 0:
         return
-    row_step, column_step = (stride // block.itemsize for stride in block.strides)
-    if row_step == 1 and column_step >= depth:
-        transpose, leading = b"T", column_step
-    elif column_step == 1 and row_step >= order:
-        transpose, leading = b"N", row_step
-    else:
-        block, transpose, leading = np.ascontiguousarray(block), b"N", order
-    one = ctypes.byref(ctypes.c_double(1))
-    n, k, lda = (ctypes.byref(ctypes.c_int(size)) for size in (order, depth, leading))
+    if (layout := _fortran_layout(block)) is None:
+        add_gram(total, np.ascontiguousarray(block))
+        return
+    transposed, leading = layout
     # Fortran's upper triangle is C's lower one.
-    _routine("dsyrk")(b"U", transpose, n, k, one, block.ctypes.data, lda, one, total.ctypes.data, n)
+    _call(
+        "dsyrk",
+        b"U",
+        b"N" if transposed else b"T",
+        order,
+        depth,
+        1.0,
+        block,
+        leading,
+        1.0,
+        total,
+        order,
+    )
+
+
+def subtract_row(tile: Floats, row: Floats) -> Floats:
+    """`tile -= row`, as a rank-one update: the same bits, at a third of NumPy's cost."""
+    layout = _fortran_layout(tile)
+    if layout is None or tile.size == 0 or tile.dtype != np.float64 or row.shape != tile.shape[1:]:
+        tile -= row
+        return tile
+    transposed, leading = layout
+    ones, row = np.ones(len(tile)), np.ascontiguousarray(row, dtype=float)
+    down, across = (row, ones) if transposed else (ones, row)
+    _call("dger", len(down), len(across), -1.0, down, 1, across, 1, tile, leading)
+    return tile
 
 
 def mirror(matrix: Floats) -> Floats:
@@ -57,17 +79,43 @@ def mirror(matrix: Floats) -> Floats:
     return matrix
 
 
+def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:
+    """Whether Fortran sees the matrix transposed, and its leading dimension; None if it cannot."""
+    rows, columns = matrix.shape
+    row_step, column_step = (stride // matrix.itemsize for stride in matrix.strides)
+    if matrix.flags.c_contiguous:
+        return True, columns
+    if column_step == 1 and row_step >= columns:
+        return True, row_step
+    if row_step == 1 and column_step >= rows:
+        return False, column_step
+    return None
+
+
+def _call(name: str, *arguments: Any) -> None:
+    """Call a routine of SciPy's public Cython BLAS or LAPACK, which ctypes does without the GIL."""
+
+    def pointer(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return value.ctypes.data
+        if isinstance(value, bytes):
+            return value
+        real = ctypes.c_float if name.startswith("s") else ctypes.c_double
+        return ctypes.byref(real(value) if isinstance(value, float) else ctypes.c_int(value))
+
+    _routine(name, len(arguments))(*map(pointer, arguments))
+
+
 @cache
-def _routine(name: str) -> Callable[..., None]:
-    """A ten-argument routine of SciPy's public Cython BLAS, which ctypes calls without the GIL."""
-    capsule = cython_blas.__pyx_capi__[name]
+def _routine(name: str, n_arguments: int) -> Callable[..., None]:
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    if not signature.startswith(b"void (char *, char *, int *, int *,"):
+    if signature.count(b"*") != n_arguments or not re.search(rb"[( ]int \*", signature):
         raise ImportError(f"this SciPy's {name} has an unexpected signature: {signature!r}")
     pointer = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(pointer)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(pointer)
 
 
 class _SharedLimit:

@@ -13,7 +13,7 @@ from typing import Any, Protocol, Self, TypeVar
 
 import dask.threaded
 
-from bigridge.arrays import spans
+from bigridge.arrays import Floats, spans
 from bigridge.reduce.blas import blas_threads
 from bigridge.reduce.progress import progress_bar
 from bigridge.reduce.resources import Resources
@@ -28,6 +28,16 @@ _INLINE_JOB_BYTES = 4 * 2**20
 class Mergeable(Protocol):
     def absorb(self, other: Self) -> None:
         """Add in the statistics of the blocks that follow."""
+
+
+@dataclass
+class Total:
+    """The simplest statistics: an array that adds."""
+
+    value: Floats
+
+    def absorb(self, other: Total) -> None:
+        self.value += other.value
 
 
 Item = TypeVar("Item")

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Indices, Mask, reciprocal
-from bigridge.reduce.blas import add_gram
+from bigridge.reduce.blas import add_gram, subtract_row
 
 _SPARSE_GAP_SHARE = 0.05
 
@@ -60,13 +60,14 @@ class Moments:
         tile = np.empty((count + 1, len(self.origin)))
         rows, start = tile[:count], 0
         for part in parts:
-            columns = slice(start, start := start + part.shape[1])
-            np.subtract(part, self.origin[columns], out=rows[:, columns])
+            rows[:, start : start + part.shape[1]] = part
+            start += part.shape[1]
+        subtract_row(rows, self.origin)
         if gaps is not None:
             np.copyto(rows[:, : gaps.shape[1]], 0.0, where=gaps)
             self._add_gaps(rows, weights, gaps)
         offset = weights @ rows / weight
-        rows -= offset
+        subtract_row(rows, offset)
         if (weights != 1).any():
             rows *= np.sqrt(weights)[:, None]
         # The pairwise update is a rank-one term, so it rides in the product as one more row.

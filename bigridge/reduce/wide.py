@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, reciprocal, shifted, span_length, spans
-from bigridge.reduce.blas import add_gram
+from bigridge.reduce.blas import add_gram, subtract_row
 from bigridge.reduce.executor import read_ahead
 from bigridge.reduce.moments import heaviest_present
 from bigridge.reduce.options import Options
@@ -109,11 +109,11 @@ def centre_columns(x: Block, weights: Floats, gaps: Mask | None = None) -> tuple
         origin, present = x[weights.argmax()].astype(float), np.full(x.shape[1], weights.sum())
     else:
         origin, present = np.nan_to_num(heaviest_present(x, weights, gaps)), weights @ ~gaps
-    tile: Floats = np.subtract(x, origin, dtype=float)
+    tile = subtract_row(x.astype(float), origin)
     if gaps is not None:
         np.copyto(tile, 0.0, where=gaps)
     offset = weights @ tile * reciprocal(present)
-    tile -= offset
+    subtract_row(tile, offset)
     if gaps is not None:
         np.copyto(tile, 0.0, where=gaps)
     return tile, origin + offset

@@ -8,6 +8,7 @@ heap. Anything else (shards, filters, remote stores) stays with Zarr.
 from __future__ import annotations
 
 import itertools
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from zarr.storage import LocalStore
 from bigridge.arrays import Block, shifted, span_length
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
+_SEAL = np.frombuffer(os.urandom(32), np.uint8)
+_MIN_SEALED_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -51,14 +54,28 @@ class DirectReader:
         return block
 
     def _chunk(self, cell: tuple[int, ...]) -> Block:
+        # NumPy's buffers get huge pages where `bytes` do not, which spares most page faults.
+        chunk = np.empty(self.array.chunks, self.stored_dtype)
         try:
-            content = (self.folder / self.array.metadata.encode_chunk_key(cell)).read_bytes()
+            content = np.fromfile(
+                self.folder / self.array.metadata.encode_chunk_key(cell), np.uint8
+            )
         except FileNotFoundError:
-            fill = self.array.fill_value
-            return np.full(self.array.chunks, 0 if fill is None else fill, self.array.dtype)
-        if self.compressor:
-            content = self.compressor.decode(content)
-        return np.frombuffer(content, self.stored_dtype).reshape(self.array.chunks)
+            chunk.fill(self.array.fill_value or 0)
+            return chunk
+        if self.compressor is None:
+            return content.view(self.stored_dtype).reshape(chunk.shape)
+        if chunk.nbytes < _MIN_SEALED_BYTES:
+            return np.frombuffer(self.compressor.decode(content), self.stored_dtype).reshape(
+                chunk.shape
+            )
+        # A codec refuses to overfill the buffer, but not to leave its end unwritten.
+        target = chunk.reshape(-1).view(np.uint8)
+        target[-len(_SEAL) :] = _SEAL
+        self.compressor.decode(content, target)
+        if (target[-len(_SEAL) :] == _SEAL).all():
+            raise ValueError("a chunk holds too few bytes")
+        return chunk
 
 
 def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:

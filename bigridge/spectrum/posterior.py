@@ -1,71 +1,85 @@
-"""The posterior of one response, in the coordinates of V."""
+"""The posterior of one response at a chosen penalty, in the coordinates of V."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from bigridge.arrays import Floats
 from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.marginals import Marginals
+from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.spectrum import Spectrum, Sums
-
-
-class Projection(NamedTuple):
-    """b quantities of the form aᵀβ + independent noise, split as the posterior needs them."""
-
-    scores: Floats  # (b, r): Vᵀa
-    outside: Floats  # (b,): ‖a‖² - ‖Vᵀa‖²
-    noise: Floats  # (b,): the noise's variance, in units of σ²
-
-    @classmethod
-    def of(
-        cls, scores: Floats, squared_norms: Floats, noise: Floats, spans_everything: bool
-    ) -> Projection:
-        outside = np.maximum(squared_norms - np.einsum("ij,ij->i", scores, scores), 0)
-        return cls(scores, outside * (not spans_everything), noise)
-
-    def weigh(self, variances: Floats) -> Floats:
-        """The variances (b, k) of these quantities under k sets of `Posterior.variances`."""
-        along, (outside, noise) = variances[:, :-2], variances[:, -2:].T
-        return (
-            self.scores**2 @ along.T + np.outer(self.outside, outside) + np.outer(self.noise, noise)
-        )
 
 
 class Posterior:
     """β is Student, around the ridge solution, with scale σ²A⁻¹.
 
-    A⁻¹ = V diag(1 / (e + λ)) Vᵀ + (I - VVᵀ) / λ. At λ = 0 it is the pseudo-inverse.
+    A⁻¹ = V diag(1 / (e + λ)) Vᵀ + (I - VVᵀ) / λ. The second term is absent at λ = 0, and for a
+    prior with a penalty for each component.
     """
 
     def __init__(self, spectrum: Spectrum, choice: Choice) -> None:
         self.spectrum, self.choice = spectrum, choice
 
     @property
-    def sums(self) -> Sums:
-        return self.spectrum.at(self.choice.penalty)
+    def is_ordinary(self) -> bool:
+        """Whether one fixed λ describes the prior."""
+        return self.choice.component_penalties is None and self.choice.nodes is None
 
     @property
-    def dof(self) -> int:
+    def penalties(self) -> Floats:
+        """λₖ, (r,)."""
+        own = self.choice.component_penalties
+        return np.full(self.spectrum.rank, self.choice.penalty) if own is None else own
+
+    @property
+    def sums(self) -> Sums:
+        return self.spectrum.at_components(self.penalties)
+
+    @property
+    def dof(self) -> float:
         """The Student's degrees of freedom: each unpenalised component costs one."""
-        return self.spectrum.m - (self.spectrum.rank if self.choice.penalty == 0 else 0)
+        return self.spectrum.m - int((self.penalties == 0).sum())
 
     @cached_property
     def sigma2(self) -> float:
         return float(self.sums.penalised) / self.dof if self.dof else math.nan
 
     @property
+    def shrunk(self) -> Floats:
+        """s, (r,)."""
+        return self.sums.shrinkage.shrunk
+
+    @property
+    def gains(self) -> Floats:
+        """1 / (e + λ), (r,)."""
+        return 1 / (self.spectrum.eigenvalues + self.penalties)
+
+    @property
+    def null_gain(self) -> float:
+        """A⁻¹ outside the span of V."""
+        return 1 / self.choice.penalty if self.is_ordinary and self.choice.penalty else 0.0
+
+    @property
+    def mean(self) -> Floats:
+        """Vᵀβ, (r,)."""
+        return np.sqrt(self.spectrum.eigenvalues) * self.spectrum.z * self.gains
+
+    @property
+    def variances(self) -> Floats:
+        """Squared standard errors, (r + 2,): along each of V, outside V, and of the noise."""
+        return self.sigma2 * np.append(self.gains, [self.null_gain, 1.0])
+
+    @property
     def edf(self) -> float:
-        return float(self.sums.edf)
+        return float(self.spectrum.trace(self.spectrum.eigenvalues * self.gains))
 
     @property
     def rss(self) -> float:
-        return float(self.sums.rss)
+        return self.spectrum.rho + float(self.spectrum.form(self.shrunk**2))
 
     @property
     def log_evidence(self) -> float:
@@ -73,48 +87,45 @@ class Posterior:
 
     @property
     def heritability(self) -> float:
-        """t / (t + λ), with t the sum of the scaled columns' variances."""
-        signal = self.spectrum.total_variance
-        return signal / (signal + self.choice.penalty) if signal else 0.0
+        """t / (t + λ), with t the sum of the scaled columns' variances.
+
+        With a penalty for each component, λ is their harmonic mean weighted by e.
+        """
+        spectrum, penalty = self.spectrum, self.choice.penalty
+        if self.choice.component_penalties is not None:
+            with np.errstate(divide="ignore"):
+                penalty = spectrum.eigenvalues.sum() / self.sums.shrinkage.odds.sum()
+        signal = spectrum.total_variance
+        return float(signal / (signal + penalty)) if signal else 0.0
 
     @property
-    def mean(self) -> Floats:
-        """Vᵀβ, (r,)."""
-        values = self.spectrum.eigenvalues
-        return np.sqrt(values) * self.spectrum.z / (values + self.choice.penalty)
+    def heritability_se(self) -> float:
+        """From the curvature of the log evidence in log λ; NaN where that has no meaning."""
+        on_boundary = self.choice.status in ("no signal", "interpolating")
+        if on_boundary or not self.is_ordinary or not self.sums.penalised:
+            return math.nan
+        sums, spectrum, share = self.sums, self.spectrum, self.heritability
+        shrinkage = sums.shrinkage
+        bend = spectrum.form(shrinkage.rate * (shrinkage.kept - shrinkage.shrunk)) / sums.penalised
+        curvature = (
+            spectrum.m * (bend - (sums.penalised_slope / sums.penalised) ** 2) - sums.edf_slope
+        )
+        return share * (1 - share) * math.sqrt(2 / curvature) if curvature > 0 else math.nan
 
-    @property
-    def null_gain(self) -> float:
-        """A⁻¹ outside the span of V."""
-        return 1 / self.choice.penalty if self.choice.penalty else 0.0
+    def marginals(self, projection: Projection) -> Marginals:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            prior = self.sigma2 * np.append(1 / self.penalties, [self.null_gain, 1.0])
+            scales = np.sqrt(projection.weigh(np.array([self.variances, prior])))
+        centres = (projection.scores @ self.mean)[:, None]
+        return Marginals(centres, scales[:, :1], scales[:, 1:], np.ones(1), self.dof)
 
-    @property
-    def variances(self) -> Floats:
-        """Squared scales, (r + 2,): along each of V, outside V, and of the noise."""
-        gains = 1 / (self.spectrum.eigenvalues + self.choice.penalty)
-        return self.sigma2 * np.append(gains, [self.null_gain, 1.0])
+    def draw_hyperparameters(
+        self, size: int, generator: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Draws of λ and of σ², each (size,)."""
+        chi2 = generator.chisquare(self.dof, size) if self.dof else np.full(size, np.nan)
+        return np.full(size, self.choice.penalty), self.sigma2 * self.dof / chi2
 
-
-class Uncertainty:
-    """Standard errors and intervals for the q responses of one decomposition."""
-
-    def __init__(self, posteriors: Sequence[Posterior]) -> None:
-        self._variances = np.array([posterior.variances for posterior in posteriors])
-        self._dof = np.array([posterior.dof for posterior in posteriors])
-
-    @property
-    def noise_variances(self) -> Floats:
-        return self._variances[:, -1]
-
-    def standard_errors(self, projection: Projection) -> Floats:
-        """(b, q)."""
-        return np.sqrt(projection.weigh(self._variances))
-
-    def margins(self, projection: Projection, level: float) -> Floats:
-        """(b, q, 2): the ends of central intervals, measured from the posterior mean."""
-        return student_margins(self.standard_errors(projection), self._dof, level)
-
-
-def student_margins(scales: Floats, dof: Floats, level: float) -> Floats:
-    half_width = scales * -stdtrit(dof, (1 - level) / 2)
-    return np.stack([-half_width, half_width], axis=-1)
+    def gains_given(self, penalties: Floats) -> tuple[Floats, Floats]:
+        """`gains` (size, r) and `null_gain` (size,) at those draws of λ."""
+        return np.tile(self.gains, (len(penalties), 1)), np.full(len(penalties), self.null_gain)

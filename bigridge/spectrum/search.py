@@ -10,13 +10,14 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
-from bigridge.arrays import EPS, Floats
+from bigridge.arrays import EPS, Floats, Indices
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage, Spectrum, Sums
 
 _STEP = 1 / 3  # each component turns over about one unit of log λ
-_NEAR = math.log(1e3)  # beyond this every s is linear in λ or 1/λ, so a coarse step will do
-_EDGE = math.log(1e10)  # here the fit equals its limit to ten digits
+_MAX_POINTS = 400
+NEAR = math.log(1e3)  # beyond this every s is linear in λ or 1/λ, so a coarse step will do
+EDGE = math.log(1e10)  # here the fit equals its limit to ten digits
 _ABYSS = math.log(1e60)  # below the optimum for any ρ that floats can tell from 0
 
 
@@ -28,49 +29,21 @@ class Criterion(Protocol):
     def slope(self, sums: Sums) -> Floats: ...
 
 
-def log_penalty_grid(eigenvalues: Floats) -> Floats:
-    """Ascending log λ from edge to edge, dense wherever a component turns."""
-    low, high = math.log(eigenvalues[-1]), math.log(eigenvalues[0])
-    count = math.ceil((high - low + 2 * _NEAR) / _STEP)
-    beyond = np.linspace(_NEAR, _EDGE, 5)[1:]
-    return np.concatenate(
-        [low - beyond[::-1], np.linspace(low - _NEAR, high + _NEAR, count), high + beyond]
-    )
-
-
 def no_signal(spectrum: Spectrum) -> Choice:
-    largest = spectrum.eigenvalues[0] if spectrum.rank else math.inf
-    return Choice(float(largest * math.exp(_EDGE)), "no signal")
+    largest = spectrum.eigenvalues.max() if spectrum.rank else math.inf
+    return Choice(float(largest * math.exp(EDGE)), "no signal")
 
 
 def interpolating(spectrum: Spectrum) -> Choice:
-    return Choice(float(spectrum.eigenvalues[-1] / math.exp(_EDGE)), "interpolating")
+    return Choice(float(spectrum.eigenvalues.min() / math.exp(EDGE)), "interpolating")
 
 
-def scan(spectrum: Spectrum) -> tuple[Floats, Sums]:
-    """The grid in log λ, with one point far below it first, and the sums there."""
-    grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes())
-    return grid, Sums(spectrum, shrinkage)
-
-
-def local_minima(spectrum: Spectrum, criterion: Criterion) -> list[Choice]:
-    """Every interior local minimum, by ascending penalty."""
-    grid, sums = scan(spectrum)
-    slopes = criterion.slope(sums)
-    if spectrum.rho == 0:
-        grid, slopes = grid[1:], slopes[1:]
-
-    def slope(log_penalty: float) -> float:
-        return float(criterion.slope(spectrum.at(math.exp(log_penalty))))
-
-    brackets = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
-    roots = (find_root(slope, grid[index], grid[index + 1]) for index in brackets)
-    return [Choice(math.exp(root), "interior", converged) for root, converged in roots]
-
-
-def minimise(spectrum: Spectrum, criterion: Criterion) -> Choice:
+def minimise(spectrum: Spectrum, criterion: Criterion, max_points: int = _MAX_POINTS) -> Choice:
     """The best of the interior minima and the two boundaries; a tie goes to the boundary."""
-    interior = local_minima(spectrum, criterion)
+    grid, slopes = _scan(spectrum, criterion, max_points)
+    interior = [
+        _polish(spectrum, criterion, grid[index : index + 2]) for index in _brackets(slopes)
+    ]
     candidates = [no_signal(spectrum)]
     if spectrum.rho == 0 and not (interior and spectrum.overcounts):
         candidates.append(interpolating(spectrum))
@@ -78,9 +51,28 @@ def minimise(spectrum: Spectrum, criterion: Criterion) -> Choice:
     values = criterion.value(spectrum.at(np.array([choice.penalty for choice in candidates])))
     best = 0
     for index, value in enumerate(values):
-        if value < values[best] - 64 * EPS * (spectrum.m + abs(value)):
+        if is_better(value, values[best], spectrum):
             best = index
     return candidates[best]
+
+
+def descend(spectrum: Spectrum, criterion: Criterion, start: float) -> Choice:
+    """The local minimum, or the boundary, that lies downhill from the penalty `start`."""
+    grid, slopes = _scan(spectrum, criterion, _MAX_POINTS)
+    place, slope = np.searchsorted(grid, math.log(start)), criterion.slope(spectrum.at(start))
+    grid, slopes = np.insert(grid, place, math.log(start)), np.insert(slopes, place, slope)
+    brackets = _brackets(slopes)
+    ahead = brackets[brackets >= place][:1] if slope < 0 else brackets[brackets < place][-1:]
+    if len(ahead) == 0 and slope >= 0 and spectrum.overcounts:
+        ahead = brackets[:1]  # the fall towards λ = 0 is an artefact of the count
+    if len(ahead) == 0:
+        return no_signal(spectrum) if slope < 0 else interpolating(spectrum)
+    return _polish(spectrum, criterion, grid[ahead[0] : ahead[0] + 2])
+
+
+def is_better(value: float, other: float, spectrum: Spectrum) -> bool:
+    """Whether a criterion's `value` is lower than `other` by more than rounding."""
+    return value < other - 1024 * EPS * (spectrum.m + abs(value))
 
 
 def find_root(function: Callable[[float], float], low: float, high: float) -> tuple[float, bool]:
@@ -92,9 +84,31 @@ def find_root(function: Callable[[float], float], low: float, high: float) -> tu
     return float(root), bool(report.converged)
 
 
+def _scan(spectrum: Spectrum, criterion: Criterion, max_points: int) -> tuple[Floats, Floats]:
+    """Ascending log λ, and the criterion's slope there."""
+    grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes(), max_points)
+    first = int(spectrum.rho == 0)
+    return grid[first:], criterion.slope(Sums(spectrum, shrinkage))[first:]
+
+
+def _brackets(slopes: Floats) -> Indices:
+    return np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+
+
+def _polish(spectrum: Spectrum, criterion: Criterion, bracket: Floats) -> Choice:
+    root, converged = find_root(
+        lambda t: float(criterion.slope(spectrum.at(math.exp(t)))), *bracket
+    )
+    return Choice(math.exp(root), "interior", converged)
+
+
 @lru_cache(maxsize=1)
-def _scan_table(eigenvalue_bytes: bytes) -> tuple[Floats, Shrinkage]:
+def _scan_table(eigenvalue_bytes: bytes, max_points: int) -> tuple[Floats, Shrinkage]:
     """Responses that share their eigenvalues are tuned in turn, so one entry serves them all."""
     eigenvalues = np.frombuffer(eigenvalue_bytes)
-    grid = np.insert(log_penalty_grid(eigenvalues), 0, math.log(eigenvalues[-1]) - _ABYSS)
+    low, high = math.log(eigenvalues.min()), math.log(eigenvalues.max())
+    count = min(max_points, math.ceil((high - low + 2 * NEAR) / _STEP))
+    beyond = np.linspace(NEAR, EDGE, 5)[1:]
+    dense = np.linspace(low - NEAR, high + NEAR, count)
+    grid = np.concatenate([[low - _ABYSS], low - beyond[::-1], dense, high + beyond])
     return grid, Shrinkage(eigenvalues, np.exp(grid)[:, None])

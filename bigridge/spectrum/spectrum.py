@@ -66,6 +66,10 @@ class Spectrum:
         """
         return self.rank == self.dimension < self.m
 
+    def left_after_leading(self) -> Floats:
+        """The RSS of least squares on the first 0, 1, ..., r components."""
+        return self.rho + np.append(np.cumsum(self.energy[::-1])[::-1], 0.0)
+
     def trace(self, values: Floats) -> Floats:
         """Σ g(eₖ), given g at the eigenvalues along the last axis."""
         return values.sum(axis=-1)
@@ -128,6 +132,11 @@ class Sums:
 
     spectrum: Spectrum
     shrinkage: Shrinkage
+
+    @property
+    def penalty(self) -> Floats:
+        """λ, where all components share it."""
+        return self.shrinkage.penalties[..., 0]
 
     @cached_property
     def penalised(self) -> Floats:

@@ -20,8 +20,8 @@ from bigridge.reduce.wide import WideJob
 from bigridge.sources.base import Source
 from bigridge.sources.dataset import Dataset, RowReader
 from bigridge.summary.contents import Cohort, Contents, Layout
-from bigridge.summary.frame import Frame, Marginals
-from bigridge.summary.from_tall import marginals_of, tall_cohort
+from bigridge.summary.frame import Frame, Outline
+from bigridge.summary.from_tall import outline_of, tall_cohort
 from bigridge.summary.from_wide import ShortSide, wide_cohort
 from bigridge.summary.training import Training
 
@@ -80,7 +80,7 @@ def _reduce_tall(
     with blas_threads(runtime.local().threads):
         for responses, moments in statistics.cohorts():
             _require_rows(dataset, responses, moments.count, options.intercept)
-            frame = _frame(dataset, responses, marginals_of(moments, x.shape[1]), options)
+            frame = _frame(dataset, responses, outline_of(moments, x.shape[1]), options)
             cohorts.append(tall_cohort(responses, moments, frame, options, strategy.graded_solve))
     return _Reduced(cohorts, statistics.rows_used, statistics.imputed)
 
@@ -111,7 +111,7 @@ def _reduce_wide(
     return _Reduced(cohorts, int(values.used.sum()), statistics.imputed)
 
 
-def _frame(dataset: Dataset, responses: Indices, marginals: Marginals, options: Options) -> Frame:
+def _frame(dataset: Dataset, responses: Indices, outline: Outline, options: Options) -> Frame:
     n_columns, n_design = dataset.x.shape[1], dataset.x.shape[1] + dataset.n_covariates
 
     def name(column: int) -> str:
@@ -121,8 +121,8 @@ def _frame(dataset: Dataset, responses: Indices, marginals: Marginals, options: 
             return dataset.covariates.describe_column(column - n_columns)
         return dataset.x.describe_column(column)
 
-    check_range(marginals.mean, marginals.variance, name)
-    frame = Frame.from_marginals(marginals, n_columns, options)
+    check_range(outline.mean, outline.variance, name)
+    frame = Frame.from_outline(outline, n_columns, options)
     _require_rows(dataset, responses, frame.n_rows, frame.n_rows - frame.dimension)
     return frame
 

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import Floats, Mask, spans
-from bigridge.reduce.executor import Executor
+from bigridge.reduce.executor import Executor, Total
 from bigridge.reduce.rechunk import arrange
 from bigridge.reduce.schedule import Footprint, schedule_pass, tile_line_bytes
 from bigridge.reduce.wide import column_tiles
 from bigridge.sources.base import COLUMNS, Source
-from bigridge.spectrum.posterior import Projection
+from bigridge.spectrum.projection import Projection
 from bigridge.summary.contents import Cohort, Contents, TallBasis, WideBasis
 from bigridge.summary.frame import Frame
 from bigridge.summary.training import changed_source
@@ -35,6 +35,20 @@ def combine(
         return basis.vectors @ coordinates + extra
     dual = basis.vectors @ (coordinates / np.sqrt(cohort.eigenvalues)[:, None]) + extra
     return _map_products(contents, cohort, dual, _unchanged, dual.shape[1], "Coefficients")
+
+
+def coordinates_of(contents: Contents, cohort: Cohort, vectors: Floats) -> Floats:
+    """Vᵀ times `vectors` (p, k), as (r, k). One cheap pass if wide."""
+    if isinstance(cohort.basis, TallBasis):
+        return cohort.basis.vectors.T @ vectors
+    footprint = Footprint(per_task=16 * cohort.frame.n_rows * vectors.shape[1])
+    reader, blocks, executor = plan_training_pass(contents, cohort, footprint, "Projecting")
+    images = executor.fold(partial(_image_job, reader, vectors), blocks).value
+    return (
+        cohort.basis.vectors.T
+        @ weighted_dual(cohort, images)
+        / np.sqrt(cohort.eigenvalues)[:, None]
+    )
 
 
 def map_columns(
@@ -134,6 +148,13 @@ def _product_job(
         function(tile.T @ dual * multiplier[columns, None])
         for columns, tile in reader.tiles(blocks)
     ]
+
+
+def _image_job(reader: TrainingColumns, vectors: Floats, blocks: Iterable[slice]) -> Total:
+    total = Total(np.zeros((reader.frame.n_rows, vectors.shape[1])))
+    for columns, tile in reader.tiles(blocks):
+        total.value += tile @ (vectors[columns] * reader.frame.multiplier[columns, None])
+    return total
 
 
 def _on_loadings(

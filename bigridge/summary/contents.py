@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask
+from bigridge.errors import require_choice, require_count
 from bigridge.reduce.options import Options
 from bigridge.reduce.resources import Runtime
 from bigridge.spectrum.spectrum import Spectrum
@@ -116,6 +117,12 @@ class Layout:
             ["y"] if self.single_response else (f"y{index}" for index in range(self.n_responses))
         )
         return list(self.response_names or unnamed)
+
+    def response_position(self, response: int | str) -> int:
+        if isinstance(response, str):
+            require_choice("response", response, self.response_labels())
+            return self.response_labels().index(response)
+        return require_count("response", response, 0, self.n_responses - 1)
 
     def field_labels(self, fields: Sequence[str]) -> list[str]:
         """Headings for a table that has these fields for each response."""

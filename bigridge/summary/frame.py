@@ -10,13 +10,14 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, reciprocal
 from bigridge.errors import AccuracyWarning
+from bigridge.reduce.blas import subtract_row
 from bigridge.reduce.options import Options
 from bigridge.reduce.scaling import multipliers, spread
 from bigridge.summary.eigen import positive_eigensystem
 from bigridge.summary.resolution import TOLERANCE
 
 
-class Marginals(NamedTuple):
+class Outline(NamedTuple):
     """Weighted moments of the p + c + q columns [X, covariates, y] over a cohort's rows."""
 
     n_rows: int
@@ -58,8 +59,8 @@ class Frame:
     total_variance: float
 
     @classmethod
-    def from_marginals(cls, marginals: Marginals, n_columns: int, options: Options) -> Frame:
-        count, weight, log_weight, mean, variance, cross = marginals
+    def from_outline(cls, outline: Outline, n_columns: int, options: Options) -> Frame:
+        count, weight, log_weight, mean, variance, cross = outline
         x = slice(n_columns)
         covariates = slice(n_columns, n_columns + len(cross))
         y = slice(covariates.stop, None)
@@ -108,7 +109,7 @@ class Frame:
         """x - x̄ in float64, with the training means in the gaps."""
         mean = self.x_mean[columns]
         centre = mean if self.intercept else np.zeros_like(mean)
-        tile: Floats = np.subtract(x, centre, dtype=float)
+        tile = subtract_row(x.astype(float), centre)
         if gaps is not None:
             np.copyto(tile, mean - centre, where=gaps)
         return tile

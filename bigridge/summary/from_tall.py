@@ -11,21 +11,19 @@ from bigridge.reduce.moments import Moments
 from bigridge.reduce.options import Options
 from bigridge.summary.contents import Cohort, TallBasis
 from bigridge.summary.eigen import positive_eigensystem
-from bigridge.summary.frame import Frame, Marginals
+from bigridge.summary.frame import Frame, Outline
 from bigridge.summary.resolution import Resolution, clean_residuals, explained_by_covariates
 
 _GRADED_RATIO = 100  # column scales this unequal cost the plain eigensolve four digits
 _STEEP_RATIO = 1e6
 
 
-def marginals_of(moments: Moments, n_columns: int) -> Marginals:
-    """The marginals of moments whose design is `n_columns` of X, then the covariates."""
+def outline_of(moments: Moments, n_columns: int) -> Outline:
+    """The outline of moments whose design is `n_columns` of X, then the covariates."""
     scatter = mirror(moments.scatter)
     variance = np.append(scatter.diagonal(), moments.squares) / moments.weight
     cross = np.hstack([scatter[n_columns:], moments.cross[n_columns:]])
-    return Marginals(
-        moments.count, moments.weight, moments.log_weight, moments.mean, variance, cross
-    )
+    return Outline(moments.count, moments.weight, moments.log_weight, moments.mean, variance, cross)
 
 
 def tall_cohort(

@@ -13,8 +13,8 @@ from bigridge.reduce.wide import CohortRows, ColumnMoments, centre_columns
 from bigridge.sources.dataset import RowValues
 from bigridge.summary.contents import Cohort, WideBasis
 from bigridge.summary.eigen import positive_eigensystem
-from bigridge.summary.frame import Frame, Marginals
-from bigridge.summary.from_tall import marginals_of
+from bigridge.summary.frame import Frame, Outline
+from bigridge.summary.from_tall import outline_of
 from bigridge.summary.resolution import Resolution, clean_residuals, explained_by_covariates
 
 
@@ -31,7 +31,7 @@ class ShortSide:
     rows: CohortRows
     covariates: Floats
     values: Floats
-    marginals: Marginals
+    outline: Outline
 
     @classmethod
     def select(cls, everything: RowValues, responses: Indices) -> ShortSide:
@@ -43,10 +43,10 @@ class ShortSide:
             moments.add(parts, weights)
             covariates, values = (centre_columns(part, weights)[0] for part in parts)
             rows = CohortRows(kept, weights, np.vstack([_probe(weights), covariates.T * weights]))
-        return cls(responses, rows, covariates, values, marginals_of(moments, 0))
+        return cls(responses, rows, covariates, values, outline_of(moments, 0))
 
-    def with_columns(self, columns: ColumnMoments) -> Marginals:
-        own = self.marginals
+    def with_columns(self, columns: ColumnMoments) -> Outline:
+        own = self.outline
         return own._replace(
             mean=np.append(columns.mean, own.mean),
             variance=np.append(columns.variance, own.variance),
@@ -57,7 +57,7 @@ class ShortSide:
 def wide_cohort(side: ShortSide, kernel: Floats, columns: ColumnMoments, frame: Frame) -> Cohort:
     """Project the unpenalised columns out of the kernel, in place, and diagonalise."""
     weights, root = side.rows.weights, np.sqrt(side.rows.weights)[:, None]
-    uncentre = side.marginals.mean * (not frame.intercept)
+    uncentre = side.outline.mean * (not frame.intercept)
     n_covariates = side.covariates.shape[1]
     whitened = (side.covariates + uncentre[:n_covariates]) @ frame.whitener
     unpenalised = np.hstack([root, root * whitened]) if frame.intercept else root * whitened

@@ -8,6 +8,7 @@ from pathlib import Path
 from bigridge.errors import BigridgeError
 from bigridge.reduce.rechunk import best_copy
 from bigridge.sources.base import Address, Source
+from bigridge.sources.dataset import Dataset
 from bigridge.sources.opening import reopen
 
 
@@ -19,7 +20,8 @@ class Training:
 
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
-        remedy = f"Say where it is with bigridge.load(path, {name}=...) (--training-{role})."
+        flag = " (--training-x)" if role == "x" else ""
+        remedy = f"Say where it is with bigridge.load(path, {name}=...){flag}."
         found = self._sources[role]
         if found is None:
             raise BigridgeError(
@@ -33,6 +35,9 @@ class Training:
         if found.shape[0] != self._shape[0] or (role == "x" and found.shape != self._shape):
             raise changed_source(f"{found.label} has shape {found.shape}, and X had {self._shape}")
         return best_copy(found)
+
+    def dataset(self) -> Dataset:
+        return Dataset(**{role: self.source(role) for role in self._sources})
 
     def entries(self) -> dict[str, Source | Address | None]:
         return dict(self._sources)

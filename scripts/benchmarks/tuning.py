@@ -7,7 +7,14 @@ import numpy as np
 
 import bigridge as br
 
-TARGET_MILLISECONDS = {"mml": 20}
+TARGET_MILLISECONDS = {
+    "mml": 20,
+    "gcv": 20,
+    "generalized": 20,
+    "em": 200,
+    "power": 200,
+    "bayes": 200,
+}
 
 
 def run(bench):
@@ -24,3 +31,8 @@ def run(bench):
             summary.fit(rule)
             times.append(time.perf_counter() - start)
         bench.report(rule, 1000 * statistics.median(times), "ms", at_most=target)
+    Y = X @ rng.standard_normal((2500, 1000)) + rng.standard_normal((5000, 1000))
+    many = br.summarize(X, Y, standardize=False)
+    start = time.perf_counter()
+    many.fit("mml")
+    bench.report("mml, 1,000 responses", time.perf_counter() - start, "s", at_most=3)

@@ -1,0 +1,62 @@
+"""The files that a command writes, checked before any pass and written after it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bigridge.files import atomic_path, check_target
+
+_PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    overwrite: bool
+    out: str | None = None
+    table: str | None = None
+    diagnostics: str | None = None
+    plot: str | None = None
+
+    @classmethod
+    def take(cls, settings: dict[str, Any]) -> Outputs:
+        """Remove the output options from a command's `settings`."""
+        return cls(**{name: settings.pop(name) for name in cls.__annotations__ if name in settings})
+
+    def check(self, *inputs: Any) -> None:
+        from bigridge.output import ARRAY_SUFFIXES, TABLE_SUFFIXES, require_suffix
+
+        formats = (TABLE_SUFFIXES, TABLE_SUFFIXES + ARRAY_SUFFIXES, _PICTURE_SUFFIXES)
+        for path, suffixes in zip((self.table, self.diagnostics, self.plot), formats, strict=True):
+            if path:
+                require_suffix(path, suffixes)
+        if self.plot:
+            import bigridge.plot  # noqa: F401  # says so now if matplotlib is absent
+        taken = [Path(text).expanduser().resolve() for text in inputs if isinstance(text, str)]
+        for path in filter(None, (self.out, self.table, self.diagnostics, self.plot)):
+            taken.append(check_target(path, overwrite=self.overwrite, inputs=taken))
+
+    @property
+    def needs_fit(self) -> bool:
+        return bool(self.table or self.diagnostics or self.plot)
+
+    def write(self, result: Any) -> None:
+        from bigridge.output import write_tables
+
+        inputs = list(result._contents.training.paths())
+        if self.out:
+            result.save(self.out, overwrite=self.overwrite)
+        if self.table:
+            write_tables(
+                self.table, [result.table().reset_index()], overwrite=self.overwrite, inputs=inputs
+            )
+        if self.diagnostics:
+            result.diagnostics(out=self.diagnostics, overwrite=self.overwrite)
+        if self.plot:
+            from matplotlib.figure import Figure
+
+            from bigridge.plot import overview
+
+            with atomic_path(self.plot, overwrite=self.overwrite, inputs=inputs) as draft:
+                overview(result, figure=Figure()).savefig(draft, dpi=120)

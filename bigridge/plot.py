@@ -1,0 +1,284 @@
+"""Pictures of a fit. Each function draws on `ax`, or on new axes, and returns them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Floats, reciprocal
+from bigridge.errors import BigridgeError
+from bigridge.posterior.diagnostics import FIELDS, stream_diagnostics
+from bigridge.posterior.fit import Fit
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise BigridgeError("Plots need matplotlib. Install bigridge's `plot` extra.") from error
+
+__all__ = [
+    "coefficients",
+    "criterion",
+    "observed",
+    "overview",
+    "penalty_posterior",
+    "spectrum",
+    "trace",
+]
+
+_BLUE, _ORANGE, _GREY = "#1f6fb4", "#d9620b", "#9aa0a6"
+_NAMED_COEFFICIENTS, _BINS, _TRACES, _NAMED, _POINTS = 40, 500, 60, 5, 20_000
+_CRITERIA = {
+    "log_evidence": "log evidence of ordinary ridge",
+    "cv_error": "cross-validated squared error",
+    "em_objective": "-2 log posterior (EM's objective)",
+}
+
+
+def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None) -> Figure:
+    """All the pictures that apply. Tall data takes one pass, and wide data up to three."""
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    bayesian = fit._posterior(response).choice.nodes is not None
+    layout = [["criterion", "trace", "spectrum"], ["coefficients", "coefficients", "observed"]]
+    if bayesian:
+        layout[1][0] = "penalty_posterior"
+    figure.set_size_inches(15, 8.5)
+    figure.set_layout_engine("constrained")
+    panels = {
+        each.__name__: each
+        for each in (criterion, trace, spectrum, coefficients, observed, penalty_posterior)
+    }
+    for name, ax in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
+        panels[name](fit, ax=ax, response=response)
+    name = fit._contents.layout.response_labels()[_position(fit, response)]
+    figure.suptitle(f"{name}: {repr(fit).splitlines()[0]}", parse_math=False)
+    return figure
+
+
+def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
+    """What the rule optimises, against the penalty."""
+    curve = fit.criterion(response=response)
+    values, name = fit._posterior(response).spectrum.eigenvalues, curve.columns[1]
+    if name == "cv_error" and len(curve) > 50:  # the grid's far ends are flat
+        chosen = np.clip(fit._posterior(response).choice.penalty, values[-1] / 1e3, values[0] * 10)
+        curve = curve[
+            curve["penalty"].between(min(values[-1], chosen) / 100, max(values[0], chosen) * 100)
+        ]
+    ax = _axes(ax, "Choice of penalty", "penalty", _CRITERIA.get(name, name.upper()))
+    ax.semilogx(curve["penalty"], curve[name], color=_BLUE, marker="o" if len(curve) < 25 else "")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    if "cv_error_se" in curve:
+        band = curve[name] - curve["cv_error_se"], curve[name] + curve["cv_error_se"]
+        ax.fill_between(curve["penalty"], *band, color=_BLUE, alpha=0.15, linewidth=0)
+    _mark_penalty(ax, fit, response)
+    return ax
+
+
+def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
+    """The paths of the largest standardised coefficients."""
+    penalties = fit.criterion(response=response)["penalty"].to_numpy()
+    eigenvalues = fit._posterior(response).spectrum.eigenvalues
+    if len(eigenvalues):
+        low = max(eigenvalues[-1] / 100, eigenvalues[0] * 1e-8)
+        penalties = np.array(
+            [
+                min(low, max(fit._posterior(response).choice.penalty / 10, low / 1e3)),
+                eigenvalues[0] * 100,
+            ]
+        )
+    path = fit.summary.path(np.geomspace(penalties[0], penalties[-1], 50))
+    paths = _one(fit, path.coef, response) * _scales(fit, response)
+    largest = np.argsort(-np.abs(_one(fit, fit.coef, response) * _scales(fit, response)))[:_TRACES]
+    shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""
+    ax = _axes(ax, f"Ridge trace{shown}", "penalty", "standardised coefficient")
+    ax.semilogx(path.penalties, paths[:, largest[:_NAMED]], zorder=3)
+    names = fit._contents.layout.column_labels()
+    legend = ax.legend(ax.lines, [names[column] for column in largest[:_NAMED]], fontsize="small")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    ax.plot(path.penalties, paths[:, largest[_NAMED:]], color=_GREY, linewidth=0.5)
+    _mark_penalty(ax, fit, response)
+    return ax
+
+
+def spectrum(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
+    """The eigenvalues, and the fraction of each component that the fit keeps."""
+    posterior = fit._posterior(response)
+    values = posterior.spectrum.eigenvalues
+    order, style = np.arange(1, len(values) + 1), {"marker": "." if len(values) < 100 else ""}
+    ax = _axes(ax, f"Spectrum and shrinkage (edf {posterior.edf:.4g})", "component", "eigenvalue")
+    ax.semilogy(order, values, color=_BLUE, **style)
+    ax.yaxis.label.set_color(_BLUE)
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    kept = ax.twinx()
+    joined = "-" if (np.diff(posterior.shrunk) >= -1e-9).all() else ""
+    kept.plot(
+        order,
+        1 - posterior.shrunk,
+        color=_ORANGE,
+        linestyle=joined,
+        marker=style["marker"] if joined else ".",
+    )
+    kept.set_ylim(-0.03, 1.03)
+    kept.set_ylabel("fraction kept", color=_ORANGE)
+    return ax
+
+
+def coefficients(
+    fit: Fit, level: float = 0.95, *, ax: Axes | None = None, response: int | str = 0
+) -> Axes:
+    """Standardised coefficients with their intervals; many are drawn as an envelope."""
+    arrays = (fit.coef, *fit.coef_interval(level))
+    coef, lower, upper = (_one(fit, each, response) * _scales(fit, response) for each in arrays)
+    clear, place = (lower > 0) | (upper < 0), np.arange(len(coef))
+    title = f"Coefficients with {level:.0%} intervals ({clear.sum():,} exclude 0)"
+    ax = _axes(ax, title, "column", "standardised coefficient")
+    ax.axhline(0, color="black", linewidth=0.6)
+    names = fit._contents.layout.column_labels()
+    if len(coef) <= _BINS:
+        colours = np.where(clear, _ORANGE, _BLUE)
+        ax.vlines(place, lower, upper, colors=list(colours), linewidth=1, alpha=0.6)
+        ax.scatter(place, coef, c=colours, s=max(4, 24 - len(coef) // 8), zorder=3)
+    else:
+        starts = np.linspace(0, len(coef), _BINS, endpoint=False).astype(int)
+        for low, high, alpha, label in (
+            (lower, upper, 0.2, "intervals"),
+            (coef, coef, 0.8, "estimates"),
+        ):
+            envelope = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            ax.fill_between(
+                starts,
+                *envelope,
+                step="post",
+                color=_BLUE,
+                alpha=alpha,
+                linewidth=0,
+                label=f"range of {label}",
+            )
+        marked = place[clear][np.argsort(-np.abs(coef[clear]))[:_BINS]]
+        ax.scatter(
+            marked, coef[marked], color=_ORANGE, s=6, zorder=3, label="largest that exclude 0"
+        )
+        ax.legend(fontsize="small", loc="lower right", ncols=3)
+    if len(coef) <= _NAMED_COEFFICIENTS:
+        ax.set_xticks(place, names, rotation=90 * (len(coef) > 8), parse_math=False)
+    else:
+        strength = np.abs(coef)
+        for _ in range(_NAMED):
+            column = int(strength.argmax())
+            strength[np.abs(place - column) < len(coef) / 12] = -1  # leaves room for the name
+            point = (column, coef[column])
+            ax.annotate(
+                names[column],
+                point,
+                (3, 3),
+                textcoords="offset points",
+                fontsize="small",
+                parse_math=False,
+            )
+    return ax
+
+
+def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
+    """For "bayes": the posterior density of log λ, with its 95% interval."""
+    curve = fit.penalty_density(response=response)
+    curve = curve[curve["density_of_log"] > 1e-3 * curve["density_of_log"].max()]
+    inside = curve["penalty"].between(
+        *fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
+    )
+    ax = _axes(
+        ax, "Posterior of the penalty, with 95% interval", "penalty", "density of log penalty"
+    )
+    ax.semilogx(curve["penalty"], curve["density_of_log"], color=_BLUE)
+    ax.fill_between(
+        curve["penalty"], curve["density_of_log"], where=inside, color=_BLUE, alpha=0.2, linewidth=0
+    )
+    ax.set_ylim(bottom=0)
+    _mark_penalty(ax, fit, response)
+    return ax
+
+
+def observed(
+    fit: Fit,
+    X: Any = None,
+    y: Any = None,
+    covariates: Any = None,
+    *,
+    ax: Axes | None = None,
+    response: int | str = 0,
+) -> Axes:
+    """Observed against predicted: on new data, or else on the training rows, each left out."""
+    if X is None:
+        title, (predicted, actual) = (
+            "leave-one-out",
+            _left_out_sample(fit, _position(fit, response)),
+        )
+    else:
+        predicted = _one(fit, fit.predict(X, covariates).T, response)
+        if np.shape(y)[:1] != predicted.shape:
+            raise BigridgeError(
+                f"y has shape {np.shape(y)}. Pass a value for each of X's {len(predicted):,} rows."
+            )
+        title, actual = (
+            "new rows",
+            np.asarray(y, float).reshape(len(predicted), -1)[:, _position(fit, response)],
+        )
+    ax = _axes(ax, f"Observed against predicted ({title})", "predicted", "observed")
+    fade = float(np.clip(300 / max(1, len(actual)), 0.15, 0.8))
+    ax.scatter(predicted, actual, s=9, color=_BLUE, alpha=fade, linewidth=0, rasterized=True)
+    if np.isfinite(actual).any():
+        middle = float(np.nanmean(actual))
+        ax.axline((middle, middle), slope=1, color=_ORANGE, linewidth=1)
+    return ax
+
+
+def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
+    """Evenly spaced rows, so that a billion of them need no more memory than the picture."""
+    step, start, blocks = -(-fit._contents.layout.n_input_rows // _POINTS), 0, []
+    for block in stream_diagnostics(fit._models):
+        blocks.append(block[-start % step :: step, position].copy())
+        start += len(block)
+    fields = dict(zip(FIELDS, np.concatenate(blocks).T, strict=True))
+    actual = fields["fitted"] + fields["residual"]
+    return actual - fields["loo_residual"], actual
+
+
+def _axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    return ax
+
+
+def _mark_penalty(ax: Axes, fit: Fit, response: int | str) -> None:
+    choice = fit._posterior(response).choice
+    if choice.component_penalties is not None:
+        return
+    low, high = ax.get_xlim()
+    place = float(np.clip(choice.penalty, low, high))
+    label = f"{choice.penalty:.4g}" if choice.status in ("interior", "fixed") else choice.status
+    ax.axvline(place, color=_ORANGE, linestyle="--", linewidth=1)
+    side = "right" if place**2 > low * high else "left"
+    ax.text(place, 0.03, f" {label} ", color=_ORANGE, transform=ax.get_xaxis_transform(), ha=side)
+
+
+def _position(fit: Fit, response: int | str) -> int:
+    return fit._contents.layout.response_position(response)
+
+
+def _one(fit: Fit, values: Floats, response: int | str) -> Floats:
+    return values if fit._contents.layout.single_response else values[_position(fit, response)]
+
+
+def _scales(fit: Fit, response: int | str) -> Floats:
+    """What takes coefficients to the scale of the penalty."""
+    position = _position(fit, response)
+    return reciprocal(
+        next(each.frame.multiplier for each in fit._contents.cohorts if position in each.responses)
+    )

@@ -1,0 +1,43 @@
+"""Rules side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from bigridge.posterior.summary import Summary
+
+_FROM_THE_SPECTRUM = (
+    "mml",
+    "em",
+    "bayes",
+    "power",
+    "g-prior",
+    "generalized",
+    "gcv",
+    "aic",
+    "bic",
+    "hkb",
+)
+_COLUMNS = ("penalty", "status", "converged", "edf", "sigma2", "log_evidence")
+
+
+def compare(
+    summary: Summary, rules: Sequence[str | float] | None, restricted: bool
+) -> pd.DataFrame:
+    layout = summary._contents.layout
+    if rules is None:
+        rules = _FROM_THE_SPECTRUM + ("loo",) * summary._contents.is_wide
+    baseline = summary.fit("mml", restricted=restricted).log_evidence
+    frames = {}
+    for rule in [rules] if isinstance(rules, str) else rules:
+        fit = summary.fit(rule, restricted=restricted)
+        columns = {name: np.atleast_1d(getattr(fit, name)) for name in _COLUMNS}
+        frame = pd.DataFrame(columns, index=layout.response_labels())
+        frames[rule] = frame.assign(log_bayes_factor=frame["log_evidence"] - baseline)
+    table = pd.concat(frames, names=["rule", "response"])
+    return table.droplevel("response") if layout.single_response else table

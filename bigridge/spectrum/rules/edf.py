@@ -1,0 +1,24 @@
+"""The penalty that leaves a given number of effective degrees of freedom."""
+
+from __future__ import annotations
+
+import math
+
+from bigridge.errors import require_number
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.search import find_root
+from bigridge.spectrum.spectrum import Spectrum
+
+
+def by_edf(spectrum: Spectrum, *, edf: float) -> Choice:
+    return Choice(penalty_at_edf(spectrum, require_number("edf", edf, 0, spectrum.rank)), "fixed")
+
+
+def penalty_at_edf(spectrum: Spectrum, edf: float) -> float:
+    if not 0 < edf < spectrum.rank:
+        return math.inf if edf <= 0 else 0.0
+    # Equal eigenvalues e would give λ = e (r - edf) / edf, so the extremes bracket it.
+    low, high = (
+        math.log(spectrum.eigenvalues[end] * (spectrum.rank - edf) / edf) for end in (-1, 0)
+    )
+    return math.exp(find_root(lambda t: float(spectrum.at(math.exp(t)).edf) - edf, low, high)[0])

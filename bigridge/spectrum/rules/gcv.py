@@ -1,0 +1,26 @@
+"""Generalised cross-validation (Golub, Heath and Wahba 1979)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.search import minimise
+from bigridge.spectrum.spectrum import Spectrum, Sums
+
+
+class LogGcv:
+    """log(RSS / (m - edf)²), measured from its value without X."""
+
+    def value(self, sums: Sums) -> Floats:
+        return np.log(sums.rss / sums.spectrum.total) - 2 * np.log(
+            sums.residual_df / sums.spectrum.m
+        )
+
+    def slope(self, sums: Sums) -> Floats:
+        return sums.rss_slope / sums.rss + 2 * sums.edf_slope / sums.residual_df
+
+
+def gcv(spectrum: Spectrum) -> Choice:
+    return minimise(spectrum, LogGcv())

@@ -1,0 +1,27 @@
+"""Generalised ridge with a closed-form penalty for each component (Karabatsos 2015)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigridge.spectrum.choice import Choice, Status
+from bigridge.spectrum.rules.edf import penalty_at_edf
+from bigridge.spectrum.spectrum import Spectrum
+
+
+def generalized(spectrum: Spectrum) -> Choice:
+    """λₖ = eₖ(‖ỹ‖² - zₖ²) / (m zₖ² - ‖ỹ‖²) where that is positive, else ∞.
+
+    Each λₖ maximises the evidence with the others at ∞. The reported λ has the same edf.
+    """
+    excess = spectrum.m * spectrum.energy - spectrum.total
+    rest = spectrum.eigenvalues * (spectrum.total - spectrum.energy)
+    penalties = np.divide(rest, excess, out=np.full(spectrum.rank, np.inf), where=excess > 0)
+    finite = penalties[np.isfinite(penalties)]
+    status: Status = (
+        "no signal" if len(finite) == 0 else "interior" if finite.all() else "interpolating"
+    )
+    penalty = penalty_at_edf(spectrum, float(spectrum.at_components(penalties).edf))
+    return Choice(
+        penalty, status, details={"components": float(len(finite))}, component_penalties=penalties
+    )

@@ -1,0 +1,40 @@
+"""AIC and BIC. Both are unbounded below as λ → 0 when X can fit any response."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.search import interpolating, minimise
+from bigridge.spectrum.spectrum import Spectrum, Sums
+
+
+@dataclass(frozen=True)
+class Information:
+    """m log(RSS / ‖ỹ‖²) + price · edf. The log makes it independent of the units of y."""
+
+    price: float
+
+    def value(self, sums: Sums) -> Floats:
+        return sums.spectrum.m * np.log(sums.rss / sums.spectrum.total) + self.price * sums.edf
+
+    def slope(self, sums: Sums) -> Floats:
+        return sums.spectrum.m * sums.rss_slope / sums.rss + self.price * sums.edf_slope
+
+
+def aic(spectrum: Spectrum) -> Choice:
+    return _minimise(spectrum, 2)
+
+
+def bic(spectrum: Spectrum) -> Choice:
+    return _minimise(spectrum, math.log(spectrum.m))
+
+
+def _minimise(spectrum: Spectrum, price: float) -> Choice:
+    if spectrum.rank == spectrum.dimension:
+        return replace(interpolating(spectrum), details={"unbounded": 1.0})
+    return minimise(spectrum, Information(price))

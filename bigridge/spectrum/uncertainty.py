@@ -1,0 +1,46 @@
+"""Standard errors and intervals for the q responses of one decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import stdtrit
+
+from bigridge.arrays import Floats
+from bigridge.spectrum.mixture import Mixture
+from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.projection import Projection
+
+
+class Uncertainty:
+    """One matrix product serves all the Students; mixtures add their own part."""
+
+    def __init__(self, posteriors: Sequence[Posterior]) -> None:
+        self._variances = np.array([posterior.variances for posterior in posteriors])
+        self._dof = np.array([posterior.dof for posterior in posteriors])
+        self.mixtures = {
+            index: each for index, each in enumerate(posteriors) if isinstance(each, Mixture)
+        }
+
+    @property
+    def noise_variances(self) -> Floats:
+        return self._variances[:, -1]
+
+    def standard_errors(self, projection: Projection) -> Floats:
+        """(b, q): the scale of a Student, or the standard deviation of a mixture."""
+        variances = projection.weigh(self._variances)
+        for index, mixture in self.mixtures.items():
+            variances[:, index] += mixture.spread_of_means(projection)
+        return np.sqrt(variances)
+
+    def margins(self, projection: Projection, level: float) -> Floats:
+        """(b, q, 2): the ends of central intervals, measured from the posterior mean."""
+        margins = self.student_margins(np.sqrt(projection.weigh(self._variances)), level)
+        for index, mixture in self.mixtures.items():
+            margins[:, index] = mixture.marginals(projection).margins(level)
+        return margins
+
+    def student_margins(self, scales: Floats, level: float) -> Floats:
+        half_width = scales * -stdtrit(self._dof, (1 - level) / 2)
+        return np.stack([-half_width, half_width], axis=-1)

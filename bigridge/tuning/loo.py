@@ -1,0 +1,72 @@
+"""Leave-one-out cross-validation, exactly and without refitting (Allen 1974)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.errors import BigridgeError
+from bigridge.reduce.schedule import Footprint
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.spectrum import Shrinkage
+from bigridge.summary.contents import Contents
+from bigridge.summary.rows import Rows, fold_rows
+from bigridge.tuning.grids import choices_from, penalty_grids
+
+_SMALLEST_SLACK = 1e-30
+
+
+def loo(contents: Contents, *, grid: Any = None) -> list[Choice]:
+    """Minimise Σ wᵢ (residualᵢ / (1 - hᵢ))² / Σ wᵢ. No pass if wide; one if tall.
+
+    The unpenalised columns are refitted without each row; the scaling and imputation stay.
+    """
+    grids = penalty_grids(contents, grid)
+    pairs = zip(contents.cohorts, grids, strict=True)
+    tables = [
+        (Shrinkage(cohort.eigenvalues, each[:, None]).shrunk, cohort.z) for cohort, each in pairs
+    ]
+    table_bytes = sum(shrunk.nbytes for shrunk, _ in tables)
+    footprint = Footprint(table_bytes, per_tile_line=32 * max(map(len, grids)))
+    press = fold_rows(contents, partial(_Press, tables), footprint, "Leaving one out")
+    if not all(press.weights):
+        raise BigridgeError(
+            'No row can be left out: each determines a covariate. Use penalty="mml".'
+        )
+    scores = [
+        squares[:, None] / weight
+        for squares, weight in zip(press.squares, press.weights, strict=True)
+    ]
+    return choices_from(contents, grids, scores, grid is None)
+
+
+class _Press:
+    """For each cohort, weighted sums of squared leave-one-out residuals, (q, G)."""
+
+    def __init__(self, tables: Sequence[tuple[Floats, Floats]]) -> None:
+        self._tables = tables
+        self.squares = [np.zeros((len(z), len(shrunk))) for shrunk, z in tables]
+        self.weights = np.zeros(len(tables))
+
+    def add(self, cohort: int, rows: Rows) -> None:
+        shrunk, all_z = self._tables[cohort]
+        slack = rows.left**2 @ shrunk.T
+        slack += rows.unreached[:, None]
+        inflation = rows.predictable[:, None] / np.maximum(slack, _SMALLEST_SLACK, out=slack)
+        for squares, z, remainder in zip(
+            self.squares[cohort], all_z, rows.remainder.T, strict=True
+        ):
+            residuals = (rows.left * z) @ shrunk.T
+            residuals += remainder[:, None]
+            residuals *= inflation
+            squares += np.einsum("ij,ij->j", residuals, residuals)
+        self.weights[cohort] += rows.weights @ rows.predictable
+
+    def absorb(self, other: _Press) -> None:
+        self.weights += other.weights
+        for mine, theirs in zip(self.squares, other.squares, strict=True):
+            mine += theirs
