@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Any
 from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
 
 if TYPE_CHECKING:
-    from bigridge.api import Fit, Plan, Summary, fit, load, plan, summarize
+    from bigridge.api import (
+        Fit,
+        Genotypes,
+        Plan,
+        Summary,
+        Table,
+        convert,
+        fit,
+        load,
+        plan,
+        summarize,
+    )
 
 __version__ = "0.1.0"
 
@@ -17,8 +28,11 @@ __all__ = [
     "BigridgeError",
     "DataWarning",
     "Fit",
+    "Genotypes",
     "Plan",
     "Summary",
+    "Table",
+    "convert",
     "fit",
     "load",
     "plan",

@@ -4,22 +4,38 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from bigridge.files import PathLike
+from bigridge.files import PathLike, check_target
+from bigridge.inputs.assembly import Assembled, assemble
+from bigridge.inputs.specs import Genotypes, Table
+from bigridge.output import require_suffix
 from bigridge.posterior.fit import Fit
 from bigridge.posterior.summary import Summary
 from bigridge.reduce.options import Options
 from bigridge.reduce.plan import Plan, make_strategy
 from bigridge.reduce.resources import Runtime
-from bigridge.sources.dataset import Dataset
 from bigridge.summary.build import build_contents
 from bigridge.tuning import check_request
+
+__all__ = [
+    "Fit",
+    "Genotypes",
+    "Plan",
+    "Summary",
+    "Table",
+    "convert",
+    "fit",
+    "load",
+    "plan",
+    "summarize",
+]
 
 
 def summarize(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     covariates: Any = None,
     weights: Any = None,
@@ -38,14 +54,17 @@ def summarize(
     and the covariates.
 
     Args:
-        X: (n, p). A path such as "data.zarr/X", "data.h5/group/X" or "X.npy"; a URL; a NumPy,
-            pandas, h5py, Zarr or Dask array; or a list of them, stacked along the long axis.
-        y: (n,) or (n, q), in any of those forms. A NaN leaves its row out for that response.
-        covariates: (n, c), columns that are not penalised.
+        X: (n, p). A path such as "data.zarr/X", "data.h5/group/X", "table.csv" or "panel.bed"; a
+            glob or a URL; a NumPy, SciPy, pandas, h5py, Zarr or Dask array; a list of them, stacked
+            along the long axis; or a `Table` or `Genotypes` around any of these.
+        y: (n,) or (n, q), in any of those forms, or the name or position of a column of X's table.
+            None is a .fam's phenotype. A NaN leaves its row out for that response.
+        covariates: (n, c), columns that are not penalised, given like y. Text is coded.
         weights: (n,), precisions. Weight 0 leaves a row out.
         intercept: Whether to fit one, unpenalised.
         standardize: Whether the penalty applies to columns scaled to unit variance.
-        missing: "error" refuses NaN in X; "mean" imputes weighted column means.
+        missing: "error" refuses NaN in X; "mean" imputes weighted column means, as genotypes
+            always are.
         method: "auto" or "gram".
         precision: "double".
         memory: Working memory for each process, like "2GB". Half the job's allowance by default.
@@ -54,12 +73,13 @@ def summarize(
     """
     options = Options(intercept, standardize, missing, method, precision)
     runtime = Runtime(memory, client, progress)
-    return Summary(build_contents(Dataset.open(X, y, covariates, weights), options, runtime))
+    data, options = _open(X, y, covariates, weights, options, runtime)
+    return Summary(build_contents(data, options, runtime))
 
 
 def fit(
     X: Any,
-    y: Any,
+    y: Any = None,
     penalty: str | float | Sequence[float] = "mml",
     *,
     restricted: bool = True,
@@ -77,7 +97,7 @@ def fit(
 
 def plan(
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     covariates: Any = None,
     weights: Any = None,
@@ -87,8 +107,30 @@ def plan(
     **options: Any,
 ) -> Plan:
     """What `summarize` would do with these arguments, from metadata alone; or why it cannot."""
-    dataset = Dataset.open(X, y, covariates, weights)
-    return make_strategy(dataset, Options(**options), Runtime(memory, client, progress)).plan
+    runtime = Runtime(memory, client, progress)
+    data, settled = _open(X, y, covariates, weights, Options(**options), runtime)
+    return make_strategy(data.dataset(), settled, runtime).plan
+
+
+def convert(
+    X: Any,
+    path: PathLike,
+    *,
+    y: Any = None,
+    covariates: Any = None,
+    weights: Any = None,
+    memory: int | str | None = None,
+    progress: bool | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Copy the data, with its names, to a .zarr or .h5 store that `summarize(path)` reads fast."""
+    from bigridge.conversion import STORE_SUFFIXES, write_store
+
+    require_suffix(path, STORE_SUFFIXES)
+    check_target(path, overwrite=overwrite)
+    runtime = Runtime(memory, progress=progress)
+    data = assemble(X, {"y": y, "covariates": covariates, "weights": weights}, runtime)
+    write_store(data, path, runtime.local(), overwrite)
 
 
 def load(
@@ -114,3 +156,12 @@ def load(
     given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
     moved = {role: data for role, data in given.items() if data is not None}
     return load_saved(path, moved, Runtime(memory, client, progress))
+
+
+def _open(
+    X: Any, y: Any, covariates: Any, weights: Any, options: Options, runtime: Runtime
+) -> tuple[Assembled, Options]:
+    data = assemble(
+        X, {"y": y, "covariates": covariates, "weights": weights}, runtime, options.intercept
+    )
+    return data, replace(options, missing="mean") if data.is_panel else options

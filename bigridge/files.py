@@ -15,11 +15,11 @@ from bigridge.errors import BigridgeError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def is_zarr_folder(path: Path) -> bool:
-    return any((path / marker).is_file() for marker in _ZARR_MARKERS)
+    return any((path / marker).is_file() for marker in ZARR_MARKERS)
 
 
 def check_target(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:

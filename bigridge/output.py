@@ -43,11 +43,12 @@ def write_blocks(
     *,
     overwrite: bool,
     inputs: Iterable[Path],
+    ids: dict[str, Any] | None = None,
 ) -> None:
-    """Write consecutive blocks of rows: as an array of `shape`, or as a table of `columns`."""
+    """Write consecutive blocks of rows: as an array of `shape`, or a table of `ids`, `columns`."""
     suffix = require_suffix(path, ARRAY_SUFFIXES + TABLE_SUFFIXES)
     if suffix in TABLE_SUFFIXES:
-        write_tables(path, as_frames(blocks, columns), overwrite=overwrite, inputs=inputs)
+        write_tables(path, as_frames(blocks, columns, ids), overwrite=overwrite, inputs=inputs)
         return
     with atomic_path(path, overwrite=overwrite, inputs=inputs) as draft:
         writer = {".npy": _write_npy, ".zarr": _write_zarr}.get(suffix, _write_hdf5)
@@ -61,10 +62,21 @@ def data_frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFram
     return pd.DataFrame(data, index, columns)
 
 
-def as_frames(blocks: Iterable[Floats], columns: Sequence[str]) -> Iterator[pd.DataFrame]:
-    return (
-        data_frame(block.reshape(len(block), len(columns)), columns=columns) for block in blocks
-    )
+def as_frames(
+    blocks: Iterable[Floats], columns: Sequence[str], ids: dict[str, Any] | None
+) -> Iterator[pd.DataFrame]:
+    start = 0
+    for block in blocks:
+        frame = data_frame(block.reshape(len(block), len(columns)), columns=columns)
+        for place, (heading, values) in enumerate((ids or {}).items()):
+            frame.insert(
+                place,
+                heading,
+                values[start : start + len(block)].to_pylist(),
+                allow_duplicates=True,
+            )
+        start += len(block)
+        yield frame
 
 
 def write_tables(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.harness import Bench, describe_machine
 
-SUITES = ("passes", "memory", "tuning", "loo")
+SUITES = ("passes", "memory", "tuning", "loo", "text")
 
 
 def main():

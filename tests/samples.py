@@ -1,14 +1,18 @@
 """Simulated regressions, and every way of storing an array."""
 
 import uuid
+import warnings
 import zipfile
 
 import dask.array as da
 import h5py
 import numpy as np
 import pandas as pd
+import scipy.sparse
 import zarr
 from zarr.storage import LocalStore, WrapperStore, ZipStore
+
+import bigridge
 
 SHAPES = {"tall": (90, 12), "wide": (30, 70)}
 
@@ -108,6 +112,66 @@ def _list(folder, values, chunks):
     return [_in_group(folder, first, chunks), second]
 
 
+def _named(values):
+    return pd.DataFrame(values.astype(float) if values.dtype.kind == "f" else values).add_prefix(
+        "v"
+    )
+
+
+def _text(path, values, **options):
+    _named(values).to_csv(path, index=False, **options)
+    return path
+
+
+def _text_glob(folder, values, _):
+    for number, part in zip((2, 10), np.array_split(values, 2), strict=True):
+        _text(folder / f"part{number}.txt", part, sep=" ")
+    return f"{folder}/part*.txt"
+
+
+def _parquet(folder, values, chunks, name="X.parquet"):
+    _named(values).to_parquet(folder / name, row_group_size=chunks[0])
+    return folder / name
+
+
+def _parquet_folder(folder, values, chunks):
+    for number, part in enumerate(np.array_split(values, 2)):
+        _parquet(folder, part, chunks, f"part.{number}.parquet")
+    return folder
+
+
+def _sparse(kind, values):
+    return (
+        values
+        if values.ndim == 1
+        else kind(values.astype("f4") if values.dtype == "f2" else values)
+    )
+
+
+def _anndata(path, kind, values):
+    import anndata
+
+    if values.ndim == 1:
+        return values
+    with warnings.catch_warnings(action="ignore"):
+        data = anndata.AnnData(_sparse(kind, values))
+        (data.write_zarr if path.suffix == ".zarr" else data.write_h5ad)(path)
+    return path
+
+
+def _matlab(folder, values, chunks):
+    with h5py.File(folder / "data.mat", "w", userblock_size=512) as file:
+        file.create_dataset("X", data=np.atleast_2d(values.T)).attrs["MATLAB_class"] = np.bytes_(
+            "double"
+        )
+    return f"{folder}/data.mat/X"
+
+
+def _converted(path, values):
+    bigridge.convert(values, path, memory="40kB")
+    return path
+
+
 STORAGES = {
     "numpy": lambda _, values, chunks: values,
     "fortran": lambda _, values, chunks: np.asfortranarray(values),
@@ -152,6 +216,23 @@ STORAGES = {
     "hdf5-open": _open_hdf5,
     "dask": _ragged_dask,
     "list": _list,
+    "csv": lambda folder, values, _: _text(folder / "X.csv", values, header=False),
+    "tsv.gz": lambda folder, values, _: _text(folder / "X.tsv.gz", values, sep="\t"),
+    "csv.zip": lambda folder, values, _: _text(folder / "X.zip", values, sep=";", decimal=","),
+    "text-glob": _text_glob,
+    "parquet": _parquet,
+    "parquet-folder": _parquet_folder,
+    "csr": lambda _, values, chunks: _sparse(scipy.sparse.csr_matrix, values),
+    "coo": lambda _, values, chunks: _sparse(scipy.sparse.coo_array, values),
+    "h5ad-csr": lambda folder, values, _: _anndata(
+        folder / "a.h5ad", scipy.sparse.csr_matrix, values
+    ),
+    "anndata-zarr-csc": lambda folder, values, _: _anndata(
+        folder / "a.zarr", scipy.sparse.csc_matrix, values
+    ),
+    "matlab": _matlab,
+    "converted-zarr": lambda folder, values, _: _converted(folder / "c.zarr", values),
+    "converted-hdf5": lambda folder, values, _: _converted(folder / "c.h5", values),
 }
 
 

@@ -22,7 +22,7 @@ def random_matrix(rng, n, p, dtype):
     return rng.integers(-127 * (dtype[0] == "i"), 127, (n, p)).astype(dtype)
 
 
-@settings(max_examples=120)
+@settings(max_examples=200)
 @given(
     n=st.integers(6, 45),
     p=st.integers(1, 50),
@@ -35,7 +35,11 @@ def test_any_shape_chunking_dtype_and_storage(tmp_path, n, p, chunks, dtype, sto
     rng = np.random.default_rng(seed)
     X, y = random_matrix(rng, n, p, dtype), rng.normal(5, 1, n)
     stored = store(storage, tmp_path, X, chunks)
-    fit, dense = br.fit(stored, store(storage, tmp_path, y, chunks[::-1]), 2.5), DenseFit(X, y, 2.5)
+    response = store(storage, tmp_path, y, chunks[::-1])
+    if p == 1 and storage == "csv.zip":
+        stored = br.Table(stored, delimiter=";")  # one column of decimal commas is ambiguous
+    response = br.Table(response, delimiter=";") if storage == "csv.zip" else response
+    fit, dense = br.fit(stored, response, 2.5), DenseFit(X, y, 2.5)
     assert_matches(fit, dense)
     assert_close(fit.predict(stored), dense.predict(X))
     assert_close(fit.predict_se(stored), dense.predict_se(X))

@@ -56,7 +56,7 @@ def test_a_wide_fit_predicts_means_without_its_data_and_follows_it_when_moved(tm
     for moved in (tmp_path / "moved.zarr", X):
         assert_same_fit(br.load(tmp_path / "fit", X=moved), br.fit(X, y))
     for other in (X[::-1], X[:, 1:]):
-        with pytest.raises(br.BigridgeError, match="has changed"):
+        with pytest.raises(br.BigridgeError, match=r"has changed|39 columns"):
             br.load(tmp_path / "fit", X=other).table()
 
 

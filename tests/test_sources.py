@@ -2,6 +2,7 @@
 
 import functools
 import http.server
+import json
 import pickle
 import threading
 
@@ -15,7 +16,8 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import STORAGES, simulate, store, write_hdf5, write_zarr
 
 import bigridge as br
-from bigridge.sources.opening import open_source, reopen
+from bigridge.inputs.opening import Opener, reopen
+from bigridge.reduce.resources import Runtime
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -27,10 +29,12 @@ def test_conformance(tmp_path, xy, storage):
     assert_matches(fit, dense)
     assert_close(fit.predict(stored), dense.predict(X))
 
-    source = open_source(stored, "X", n_rows=len(y))
+    source = Opener(Runtime(), "X", n_rows=len(y)).open(stored).matrix()
     copies = [source]
     copies += [pickle.loads(pickle.dumps(source))] if source.portable else []
-    copies += [reopen(source.address())] if source.address() else []
+    copies += (
+        [reopen(json.loads(json.dumps(source.address())), Runtime())] if source.address() else []
+    )
     for copy in copies:
         assert np.array_equal(copy.read(slice(3, 20), slice(2, 11)), X[3:20, 2:11])
 

@@ -12,6 +12,7 @@ from click.core import ParameterSource
 
 import bigridge
 from bigridge.cli import options, report
+from bigridge.cli.inputs import take_inputs
 from bigridge.cli.outputs import Outputs
 from bigridge.errors import BigridgeError
 
@@ -24,7 +25,7 @@ _RUNTIME = ("memory", "progress")
 @options.as_json
 def plan(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
     """Show the route, passes and memory, reading no data."""
-    report.show(bigridge.plan(x, y, **settings), as_json)
+    report.show(bigridge.plan(**take_inputs(x, y, settings), **settings), as_json)
 
 
 @click.command()
@@ -36,8 +37,8 @@ def plan(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
 def summarize(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
     """Read the data once, and save what every fit needs."""
     outputs = Outputs.take(settings)
-    outputs.check(x, y, settings["covariates"], settings["weights"])
-    summary = bigridge.summarize(x, y, **settings)
+    outputs.check(x, y, *settings["covariates"], settings["weights"])
+    summary = bigridge.summarize(**take_inputs(x, y, settings), **settings)
     outputs.write(summary)
     report.show(summary, as_json)
 
@@ -57,7 +58,7 @@ def fit(
     from bigridge.tuning import check_request
 
     outputs, rule_options = Outputs.take(settings), options.take_rule_options(settings)
-    outputs.check(x, y, settings["covariates"], settings["weights"])
+    outputs.check(x, y, *settings["covariates"], settings["weights"])
     check_request(penalty, rule_options)
     result = _summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
     outputs.write(result)
@@ -86,7 +87,7 @@ def compare(
 @click.command()
 @click.argument("saved", metavar="FIT")
 @click.argument("x")
-@click.option("--covariates", metavar="PATH", help="Covariates of the new rows.")
+@options.reading
 @click.option(
     "--level",
     "--interval",
@@ -97,9 +98,7 @@ def compare(
 @options.training
 @options.out("A .csv, .tsv, .parquet, .npy, .zarr or .h5 file. Default: CSV on standard output.")
 @options.overwrite
-def predict(
-    saved: str, x: str, covariates: str | None, level: float | None, **settings: Any
-) -> None:
+def predict(saved: str, x: str, level: float | None, **settings: Any) -> None:
     """Predict the rows of X from a saved fit."""
     from bigridge.posterior.new_rows import NewRows
     from bigridge.posterior.prediction import Prediction
@@ -107,7 +106,12 @@ def predict(
     outputs = Outputs.take(settings)
     outputs.check(saved)
     result = _load(saved, settings, needs_fit=True)
-    prediction = Prediction(result._models, NewRows.open(result._contents, x, covariates))
+    # A response beside the predictors is only in the way here.
+    settings["drop"], settings["target"] = settings["drop"] + settings["target"], ()
+    inputs = take_inputs(x, None, settings)
+    prediction = Prediction(
+        result._models, NewRows.open(result._contents, inputs["X"], inputs["covariates"])
+    )
     if level is not None:
         prediction = replace(prediction, fields=("prediction", "se", "lower", "upper"), level=level)
     if outputs.out:
@@ -131,7 +135,29 @@ def show(saved: str, as_json: bool, **settings: Any) -> None:
     report.show(result, as_json)
 
 
-ALL = (plan, summarize, fit, compare, predict, show)
+@click.command()
+@click.argument("x")
+@click.argument("destination", metavar="[STORE]", required=False)
+@click.option("--y", metavar="PATH", help="A file that holds the response.")
+@options.reading
+@options.weights
+@options.runtime
+@options.out("The same as STORE.")
+@options.overwrite
+def convert(
+    x: str, destination: str | None, y: str | None, out: str | None, **settings: Any
+) -> None:
+    """Copy X, with its names, to a well-chunked .zarr or .h5 STORE."""
+    path = destination or out
+    if not path or (destination and out):
+        raise BigridgeError(
+            "Name one store to write, like data.zarr or data.h5. Pass a response with --y."
+        )
+    bigridge.convert(path=path, **take_inputs(x, y, settings), **settings)
+    click.echo(f"Wrote {path}")
+
+
+ALL = (plan, summarize, fit, compare, predict, show, convert)
 
 
 def _summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
@@ -145,7 +171,7 @@ def _summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
         return getattr(saved, "summary", saved)
     _refuse_given(["training_x"], f"{x} is not a saved summary")
     del settings["training_x"]
-    return bigridge.summarize(x, y, **settings)
+    return bigridge.summarize(**take_inputs(x, y, settings), **settings)
 
 
 def _load(path: str, settings: dict[str, Any], needs_fit: bool = False) -> Any:

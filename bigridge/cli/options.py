@@ -34,11 +34,39 @@ def _count_or_path(text: str) -> int | str:
     return int(text) if text.isdigit() else text
 
 
+def _columns(name: str, description: str) -> Decorator:
+    return click.option(name, metavar="COLUMNS", multiple=True, help=description)
+
+
+reading = _together(
+    _columns(
+        "--target", "The response: columns of Y if it is given, else of X. Names or positions."
+    ),
+    click.option(
+        "--covariates", metavar="PATH|COLUMNS", multiple=True, help="Not penalised. Text is coded."
+    ),
+    _columns("--id", "The column that identifies rows."),
+    _columns("--drop", "Columns to ignore."),
+    _columns("--categorical", "Covariates to code although they hold numbers."),
+    click.option("--delimiter", metavar="CHAR", help="Text: one character, tab or space."),
+    click.option("--decimal", metavar="CHAR", help="Text: the decimal mark."),
+    click.option("--encoding", metavar="NAME", help="Text: like cp1250 or shift_jis."),
+    click.option(
+        "--header/--no-header", default=None, help="Text: whether the first row is names."
+    ),
+    click.option("--skip-rows", type=int, metavar="N", help="Text: lines before the header."),
+    click.option("--keep", metavar="FILE", help="Genotypes: the samples to keep."),
+    click.option("--extract", metavar="FILE", help="Genotypes: the variants to keep."),
+    click.option("--maf", type=float, help="Genotypes: the least minor allele frequency."),
+)
+
+weights = click.option("--weights", metavar="PATH|COLUMN", help="Precisions; 0 leaves a row out.")
+
 data = _together(
     click.argument("x"),
     click.argument("y", required=False),
-    click.option("--covariates", metavar="PATH", help="Columns that are not penalised."),
-    click.option("--weights", metavar="PATH", help="A precision for each row; 0 leaves it out."),
+    reading,
+    weights,
     click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (default)."),
     click.option(
         "--standardize/--no-standardize",
@@ -111,6 +139,7 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that
 reports = _together(
     click.option("--table", metavar="FILE", help="Write the coefficients (.csv, .tsv, .parquet)."),
     click.option("--diagnostics", metavar="FILE", help="Write each row's residuals and leverage."),
+    click.option("--scores", metavar="FILE", help="Write marker effects for plink2 --score."),
     click.option("--plot", metavar="FILE", help="Draw the fit (.png, .pdf, .svg)."),
     overwrite,
 )

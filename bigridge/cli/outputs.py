@@ -18,6 +18,7 @@ class Outputs:
     table: str | None = None
     diagnostics: str | None = None
     plot: str | None = None
+    scores: str | None = None
 
     @classmethod
     def take(cls, settings: dict[str, Any]) -> Outputs:
@@ -34,12 +35,12 @@ class Outputs:
         if self.plot:
             import bigridge.plot  # noqa: F401  # says so now if matplotlib is absent
         taken = [Path(text).expanduser().resolve() for text in inputs if isinstance(text, str)]
-        for path in filter(None, (self.out, self.table, self.diagnostics, self.plot)):
+        for path in filter(None, (self.out, self.table, self.diagnostics, self.plot, self.scores)):
             taken.append(check_target(path, overwrite=self.overwrite, inputs=taken))
 
     @property
     def needs_fit(self) -> bool:
-        return bool(self.table or self.diagnostics or self.plot)
+        return bool(self.table or self.diagnostics or self.plot or self.scores)
 
     def write(self, result: Any) -> None:
         from bigridge.output import write_tables
@@ -51,6 +52,8 @@ class Outputs:
             write_tables(
                 self.table, [result.table().reset_index()], overwrite=self.overwrite, inputs=inputs
             )
+        if self.scores:
+            result.save_scores(self.scores, overwrite=self.overwrite)
         if self.diagnostics:
             result.diagnostics(out=self.diagnostics, overwrite=self.overwrite)
         if self.plot:

@@ -46,6 +46,11 @@ class Described:
         return self._contents.layout.column_names
 
     @property
+    def covariate_names(self) -> tuple[str, ...] | None:
+        """One for each entry of `covariate_coef`; a category's indicator is like "site[north]"."""
+        return self._contents.layout.covariate_names
+
+    @property
     def constant_columns(self) -> Any:
         """Positions of the columns that are constant in some response's rows: coefficient 0."""
         return self._contents.constant_columns

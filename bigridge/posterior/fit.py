@@ -18,6 +18,7 @@ from bigridge.posterior.diagnostics import SamplingError
 from bigridge.posterior.model import Model
 from bigridge.posterior.new_rows import NewRows
 from bigridge.posterior.prediction import Prediction, check_level
+from bigridge.posterior.scores import write_scores
 from bigridge.posterior.spreads import unpenalised_errors
 from bigridge.posterior.text import describe_fit
 from bigridge.spectrum.choice import Choice
@@ -318,6 +319,10 @@ class Fit(Described):
         from bigridge.posterior.saved import save_fit
 
         save_fit(self, path, overwrite)
+
+    def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a genotype fit's effects for `plink2 --score FILE 1 2 3 header`."""
+        write_scores(self._contents, self.coef, path, overwrite)
 
     def __repr__(self) -> str:
         scalars = {name: getattr(self, name) for name in SCALARS} | self.details

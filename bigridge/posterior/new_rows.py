@@ -11,11 +11,13 @@ import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
+from bigridge.inputs.matching import match
+from bigridge.inputs.opened import Ids
+from bigridge.inputs.opening import Opener
 from bigridge.sources.base import ROWS, Source
 from bigridge.sources.cursor import Cursor
 from bigridge.sources.dataset import refuse_cells
 from bigridge.sources.memory import ArraySource
-from bigridge.sources.opening import open_source
 from bigridge.sources.views import with_columns
 from bigridge.summary.build import inspect_sources
 from bigridge.summary.contents import Contents
@@ -29,29 +31,19 @@ class NewRows:
     covariates: Source
     weights: Source
     impute: bool
+    ids: Ids | None = None
 
     @classmethod
     def open(cls, contents: Contents, x: Any, covariates: Any, weights: Any = None) -> NewRows:
-        layout = contents.layout
-        matrix = open_source(x, "X", n_columns=layout.n_columns)
-        matrix = with_columns(matrix, layout.column_names, layout.n_columns)
+        runtime = contents.runtime
+        matrix, fixed, ids = match(
+            contents.schema, x, covariates, contents.options.intercept, runtime
+        )
         n_rows = matrix.shape[ROWS]
-        if (covariates is None) != (layout.n_covariates == 0):
-            raise BigridgeError(
-                f"The fit has {layout.n_covariates} covariates. "
-                + (
-                    "Pass covariates= (--covariates)."
-                    if covariates is None
-                    else "Leave covariates= out."
-                )
-            )
-        fixed: Source = ArraySource(np.empty((n_rows, 0)), "covariates")
-        if covariates is not None:
-            fixed = open_source(covariates, "covariates", n_rows=n_rows)
-            fixed = with_columns(fixed, layout.covariate_names, layout.n_covariates)
+        fixed = fixed or ArraySource(np.empty((n_rows, 0)), "covariates")
         if weights is None or isinstance(weights, int | float):
             weights = np.broadcast_to(1.0 if weights is None else weights, n_rows)
-        precision = with_columns(open_source(weights, "weights"), None, 1)
+        precision = with_columns(Opener(runtime, "weights").open(weights).matrix(), None, 1)
         for source in (fixed, precision):
             if source.shape[ROWS] != n_rows:
                 raise BigridgeError(
@@ -59,7 +51,7 @@ class NewRows:
                     "Pass one row of each for every prediction."
                 )
         inspect_sources(matrix, fixed, precision)
-        return cls(matrix, fixed, precision, contents.options.impute)
+        return cls(matrix, fixed, precision, contents.options.impute, ids)
 
     @property
     def portable(self) -> bool:

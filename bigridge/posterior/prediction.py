@@ -64,12 +64,22 @@ class Prediction:
             )
         inputs = itertools.chain(self.new.paths(), self.models[0].contents.training.paths())
         output.write_blocks(
-            out, self.shape, self._labels, self.blocks(), overwrite=overwrite, inputs=inputs
+            out,
+            self.shape,
+            self._labels,
+            self.blocks(),
+            overwrite=overwrite,
+            inputs=inputs,
+            ids=self._ids,
         )
         return out
 
     def write_csv(self, file: IO[str]) -> None:
-        output.write_delimited(file, output.as_frames(self.blocks(), self._labels))
+        output.write_delimited(file, output.as_frames(self.blocks(), self._labels, self._ids))
+
+    @property
+    def _ids(self) -> dict[str, Any] | None:
+        return self.new.ids.columns() if self.new.ids else None
 
     @property
     def _labels(self) -> list[str]:

@@ -85,7 +85,7 @@ def _tall_reports(models: Sequence[Model], new: NewRows, report: Report) -> Iter
     schedule = schedule_pass(new.x, ROWS, footprint, resources)
     x, blocks = arrange(new.x, schedule, resources)
     parts = [(model.cohort, model.scaled_coef, model.uncertainty) for model in models]
-    job = _TallJob(replace(new, x=x), parts, report, schedule.tile_length)
+    job = _TallJob(replace(new, x=x, ids=None), parts, report, schedule.tile_length)
     spare = min(resources.memory - schedule.peak, _RESULT_BYTES_AT_ONCE)
     at_once = schedule.tasks * resources.processes + spare // (schedule.block_length * result_bytes)
     return Executor(resources, schedule.tasks, "Predicting").stream(job, blocks, at_once)

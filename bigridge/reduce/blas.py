@@ -20,8 +20,8 @@ MAX_ORDER = 46_340
 """The largest square matrix whose elements a 32-bit BLAS or LAPACK can count."""
 
 
-def add_gram(total: Floats, block: Floats) -> None:
-    """Add `block.T @ block` to the lower triangle of `total`, in place and without the GIL.
+def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
+    """Add `factor * block.T @ block` to the lower triangle of `total`, without the GIL.
 
     NumPy's product would allocate and mirror a second (k, k) matrix for each block, and
     `scipy.linalg.blas.dsyrk` holds the GIL.
@@ -38,7 +38,7 @@ def add_gram(total: Floats, block: Floats) -> None:
     if block.size == 0:
         return
     if (layout := _fortran_layout(block)) is None:
-        add_gram(total, np.ascontiguousarray(block))
+        add_gram(total, np.ascontiguousarray(block), factor)
         return
     transposed, leading = layout
     # Fortran's upper triangle is C's lower one.
@@ -48,7 +48,7 @@ def add_gram(total: Floats, block: Floats) -> None:
         b"N" if transposed else b"T",
         order,
         depth,
-        1.0,
+        float(factor),
         block,
         leading,
         1.0,

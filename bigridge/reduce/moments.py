@@ -5,11 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Indices, Mask, reciprocal
 from bigridge.reduce.blas import add_gram, subtract_row
+from bigridge.reduce.sparse import add_sparse_gram, is_sparse, measured_from, sparse_origin
 
 _SPARSE_GAP_SHARE = 0.05
 
@@ -56,8 +58,12 @@ class Moments:
         k, count, weight = len(self.scatter), len(weights), float(weights.sum())
         if count == 0:
             return
+        if is_sparse(parts[0]):
+            self._add_sparse(parts[0], np.hstack(parts[1:]), weights)
+            return
         self._fix_origin(parts, weights, gaps)
-        tile = np.empty((count + 1, len(self.origin)))
+        by_columns = parts[0].strides[0] < parts[0].strides[1]
+        tile = np.empty((count + 1, len(self.origin)), order="F" if by_columns else "C")
         rows, start = tile[:count], 0
         for part in parts:
             rows[:, start : start + part.shape[1]] = part
@@ -117,6 +123,23 @@ class Moments:
             present = np.maximum(self.weight - self.gap_gram.diagonal(), 0)
             self._move_gaps(self.offset[:k] * self.weight * reciprocal(present))
             self.gap_cross = self.gap_gram = None
+
+    def _add_sparse(self, x: Any, others: Floats, weights: Floats) -> None:
+        (count, p), k, weight = x.shape, len(self.scatter), float(weights.sum())
+        first = np.append(sparse_origin(x, weights), others[weights.argmax()])
+        self.origin = np.where(np.isnan(self.origin), first, self.origin)
+        x, others = measured_from(x, self.origin[:p]), others - self.origin[p:]
+        offset = np.append(weights @ x, weights @ others) / weight
+        bridge = self._pool(count, weight, float(np.log(weights).sum()), offset)
+        others -= offset[p:]
+        weighted = others * weights[:, None]
+        products = np.vstack([x.T @ weighted, others[:, : k - p].T @ weighted])
+        add_sparse_gram(self.scatter[:p, :p], x * np.sqrt(weights)[:, None])
+        add_gram(self.scatter, np.append(offset[:p], np.zeros(k - p))[None], -weight)
+        add_gram(self.scatter, bridge[None, :k])
+        self.scatter[p:] += products[:, : k - p].T
+        self.cross += products[:, k - p :] + np.outer(bridge[:k], bridge[k:])
+        self.squares += np.einsum("ij,ij->j", others, weighted)[k - p :] + bridge[k:] ** 2
 
     def _pool(self, count: int, weight: float, log_weight: float, offset: Floats) -> Floats:
         """Update the totals and the mean; return v such that vvᵀ is the scatter between the two."""

@@ -11,7 +11,9 @@ _PATIENCE_SECONDS = 1.0
 
 
 @contextmanager
-def progress_bar(title: str, total: int, show: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(
+    title: str, total: int | None, show: bool | None
+) -> Iterator[Callable[[int], None]]:
     """Yield a thread-safe function that counts finished blocks.
 
     With `show=None` the bar appears only for a person, and only once the pass has proved long.

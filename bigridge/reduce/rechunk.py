@@ -62,7 +62,7 @@ def _rechunk(source: Source, schedule: Schedule, resources: Resources) -> Scratc
             shape=source.shape,
             dtype=source.dtype.newbyteorder("="),
             chunks=chunks,
-            compressors=None,
+            compressors="auto" if source.density < 1 else None,
         )
         length = source.chunks[axis] * max(
             1, chunks_at_once // math.ceil(breadth / source.chunks[across])

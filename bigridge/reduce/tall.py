@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bigridge.arrays import Block, Indices, Mask, shifted, span_length, spans
 from bigridge.errors import BigridgeError
 from bigridge.reduce.executor import read_ahead
 from bigridge.reduce.moments import Moments
+from bigridge.reduce.sparse import is_sparse, read_compact
 from bigridge.sources.dataset import Dataset, RowReader, RowValues, find_gaps
 
 
@@ -113,19 +115,28 @@ class TallJob:
         data = self.dataset
         n_design = data.x.shape[1] + data.n_covariates
         statistics = TallStatistics(n_design, data.y.shape[1], self.max_cohorts)
-        for _, x, values, gaps in row_tiles(data, blocks, self.tile_length, self.impute):
+        for _, x, values, gaps in row_tiles(
+            data, blocks, self.tile_length, self.impute, sparse=True
+        ):
             statistics.add(x, values, gaps)
         return statistics
 
 
 def row_tiles(
-    dataset: Dataset, blocks: Iterable[slice], tile_length: int, impute: bool
+    dataset: Dataset, blocks: Iterable[slice], tile_length: int, impute: bool, sparse: bool = False
 ) -> Iterator[tuple[slice, Block, RowValues, Mask | None]]:
-    """Yield each tile's rows, its part of X and of the other arrays, and the gaps in X."""
-    reader = RowReader(dataset)
+    """Yield each tile's rows, its part of X and of the other arrays, and the gaps in X.
+
+    With `sparse`, a block that is quicker to multiply as a sparse array comes whole, as one.
+    """
+    reader, columns = RowReader(dataset), slice(0, dataset.x.shape[1])
+    read = partial(read_compact, dataset.x) if sparse else dataset.x.read
     for rows, (x, values) in read_ahead(
-        lambda rows: (dataset.x.read(rows), reader.read(rows)), blocks
+        lambda rows: (read(rows, columns), reader.read(rows)), blocks
     ):
+        if is_sparse(x):
+            yield rows, x, values, None
+            continue
         for tile in spans(span_length(rows), tile_length):
             part = values.take(tile)
             corner = (rows.start + tile.start, 0)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from bigridge.reduce.executor import read_ahead
 from bigridge.reduce.moments import heaviest_present
 from bigridge.reduce.options import Options
 from bigridge.reduce.scaling import check_range, multipliers
+from bigridge.reduce.sparse import (
+    add_sparse_gram,
+    is_sparse,
+    measured_from,
+    read_compact,
+    sparse_origin,
+)
 from bigridge.sources.base import Source
 from bigridge.sources.dataset import find_gaps
 
@@ -72,14 +80,44 @@ class WideJob:
     def __call__(self, blocks: Iterable[slice]) -> WideStatistics:
         statistics = WideStatistics(self.cohorts)
         used = np.any([rows.kept for rows in self.cohorts], axis=0)
-        for columns, x in column_tiles(self.x, blocks, self.tile_length):
+        for columns, x in column_tiles(self.x, blocks, self.tile_length, sparse=True):
+            if is_sparse(x):
+                for kernel, moments, rows in zip(
+                    statistics.kernels, statistics.columns, self.cohorts, strict=True
+                ):
+                    moments.append(self._add_sparse(kernel, x[rows.kept], rows, columns.start))
+                continue
             gaps = find_gaps(self.x, x, (0, columns.start), self.options.impute, used)
             statistics.imputed += 0 if gaps is None else int(gaps[used].sum())
             for index, rows in enumerate(self.cohorts):
-                tile, moments = self._standardise(x, gaps, rows, columns.start)
+                tile, found = self._standardise(x, gaps, rows, columns.start)
                 add_gram(statistics.kernels[index], tile.T)
-                statistics.columns[index].append(moments)
+                statistics.columns[index].append(found)
         return statistics
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _add_sparse(
+        self, kernel: Floats, x: Any, rows: CohortRows, first_column: int
+    ) -> ColumnMoments:
+        """With S the scaled block, c its centre and u = √w, add (S - ucᵀ)(S - ucᵀ)ᵀ."""
+        origin, total, root = (
+            sparse_origin(x, rows.weights),
+            rows.weights.sum(),
+            np.sqrt(rows.weights),
+        )
+        shifted_x = measured_from(x, origin)
+        offset = rows.weights @ shifted_x / total
+        mean, variance = origin + offset, rows.weights @ shifted_x.power(2) / total - offset**2
+        check_range(mean, variance, lambda column: self.x.describe_column(first_column + column))
+        multiplier = multipliers(mean, variance, self.options)
+        scaled = ((shifted_x if self.options.intercept else x) * multiplier * root[:, None]).tocsr()
+        add_sparse_gram(kernel, scaled.T)
+        if self.options.intercept and (size := float(np.linalg.norm(offset * multiplier))):
+            along = scaled @ (offset * multiplier / size)
+            add_gram(kernel, along[None], -1)
+            add_gram(kernel, (along - size * root)[None])
+        witnessed = rows.witnesses @ shifted_x - np.outer(rows.witnesses.sum(axis=1), offset)
+        return ColumnMoments(mean, variance, witnessed)
 
     def _standardise(
         self, x: Block, gaps: Mask | None, rows: CohortRows, first_column: int
@@ -120,9 +158,12 @@ def centre_columns(x: Block, weights: Floats, gaps: Mask | None = None) -> tuple
 
 
 def column_tiles(
-    x: Source, blocks: Iterable[slice], tile_length: int
+    x: Source, blocks: Iterable[slice], tile_length: int, sparse: bool = False
 ) -> Iterator[tuple[slice, Block]]:
-    """Yield each tile's columns and its part of X."""
-    for columns, block in read_ahead(lambda columns: x.read(columns=columns), blocks):
-        for tile in spans(span_length(columns), tile_length):
+    """Yield each tile's columns and its part of X. `sparse` is as in `row_tiles`."""
+    read = partial(partial(read_compact, x) if sparse else x.read, slice(0, x.shape[0]))
+    for columns, block in read_ahead(read, blocks):
+        for tile in spans(
+            span_length(columns), span_length(columns) if is_sparse(block) else tile_length
+        ):
             yield shifted(tile, columns.start), block[:, tile]

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +16,7 @@ from bigridge.arrays import Block, round_up, spans
 from bigridge.errors import BigridgeError, listing
 
 Address: TypeAlias = str | dict[str, Any]
-"""Where a source lives, as JSON from which `opening.reopen` opens it again."""
+"""Where a source lives, as JSON from which `inputs.reopen` opens it again."""
 
 ROWS, COLUMNS = 0, 1
 
@@ -26,10 +28,12 @@ class Source(ABC):
         label: How messages name it.
         chunks: The unit of decoding; (1, 1) where any slice costs only its own size.
         read_copies: Peak memory during a read, in multiples of the chunks that it touches.
+        density: The share of cells that are stored; below 1, `read_sparse` is the cheaper read.
         portable: Whether a pickled copy can be read in another process.
     """
 
     read_copies = 1
+    density = 1.0
     portable = True
     column_names: tuple[str, ...] | None = None
 
@@ -75,6 +79,12 @@ class Source(ABC):
             ) from error
         return block[:, None][:, columns] if self.is_vector else block
 
+    def read_sparse(self, rows: slice, columns: slice) -> Any:
+        """The block as a SciPy sparse array. Both slices must be bounded."""
+        from scipy.sparse import csr_array
+
+        return csr_array(self.read(rows, columns))
+
     def read_along(self, axis: int, span: slice) -> Block:
         """Whole rows (axis 0) or whole columns (axis 1)."""
         return self.read(rows=span) if axis == ROWS else self.read(columns=span)
@@ -97,8 +107,8 @@ class Source(ABC):
         """The local files and folders that it reads."""
         return iter(())
 
-    def in_memory(self) -> bool:
-        """Whether its values are already held in this process."""
+    def saved_by_copy(self) -> bool:
+        """Whether a saved summary that needs it must hold a copy, as of an array in memory."""
         return False
 
     def inspect(self) -> Iterator[str]:
@@ -116,6 +126,25 @@ class Source(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.label} {self.shape} {self.dtype}>"
+
+
+def cut_between(sizes: Iterable[int], length: int) -> list[slice]:
+    """Cover chunks of unequal `sizes` with runs at most `length` long, or of one chunk."""
+    edges, stop = [0], 0
+    for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
+        if stop - edges[-1] > length and edges[-1] < start < stop:
+            edges.append(start)
+    return [slice(*pair) for pair in itertools.pairwise([*edges, stop])]
+
+
+def overlaps(edges: Sequence[int], span: slice) -> Iterator[tuple[int, slice]]:
+    """The chunks between `edges` that `span` touches, each with the part of it touched."""
+    for index in range(max(0, bisect.bisect_right(edges, span.start) - 1), len(edges) - 1):
+        start, stop = edges[index], edges[index + 1]
+        if start >= span.stop:
+            return
+        if stop > start:
+            yield index, slice(max(span.start, start) - start, min(span.stop, stop) - start)
 
 
 def no_such_array(container: object, name: str, present: Sequence[str]) -> BigridgeError:

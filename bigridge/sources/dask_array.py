@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import pickle
 import sys
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bigridge.errors import BigridgeError
-from bigridge.sources.base import Source
+from bigridge.sources.base import Source, cut_between
 
 
 class DaskSource(Source):
@@ -53,9 +52,4 @@ class DaskSource(Source):
         return block.astype(float).filled(np.nan) if np.ma.is_masked(block) else block
 
     def cut(self, axis: int, length: int) -> list[slice]:
-        sizes = self._array.chunks[axis] if axis < self._array.ndim else (1,)
-        edges = [0]
-        for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
-            if stop - edges[-1] > length and start > edges[-1] and stop > start:
-                edges.append(start)
-        return [slice(*pair) for pair in itertools.pairwise([*edges, self.shape[axis]])]
+        return cut_between(self._array.chunks[axis] if axis < self._array.ndim else (1,), length)

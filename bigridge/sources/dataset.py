@@ -14,7 +14,6 @@ from bigridge.errors import BigridgeError
 from bigridge.sources.base import COLUMNS, ROWS, Source
 from bigridge.sources.cursor import Cursor
 from bigridge.sources.memory import ArraySource
-from bigridge.sources.opening import open_source
 
 _PRELOAD_BYTES = 8 * 2**20
 
@@ -70,19 +69,6 @@ class Dataset:
             raise BigridgeError(
                 f"The weights have shape {self.weights.shape}. Pass one weight for each row."
             )
-
-    @classmethod
-    def open(cls, x: Any, y: Any, covariates: Any = None, weights: Any = None) -> Dataset:
-        if y is None:
-            raise BigridgeError("There is no response. Pass y, with one value for each row of X.")
-        responses = open_source(y, "y")
-        n_rows = responses.shape[ROWS]
-        return cls(
-            open_source(x, "X", n_rows=n_rows),
-            responses,
-            None if covariates is None else open_source(covariates, "covariates", n_rows=n_rows),
-            None if weights is None else open_source(weights, "weights"),
-        )
 
     @property
     def n_covariates(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import h5py
 
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import Address, Source, absent_chunks_note, no_such_array
+from bigridge.sources.trees import Tree, interpreted
 
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # 524: NFS's ENOTSUPP
 _PLAIN_FILE_DRIVERS = ("sec2", "stdio", "windows", "direct")
@@ -77,23 +78,31 @@ class Hdf5Source(Source):
             yield Path(self._file)
 
 
-def open_hdf5(file: str, name: str) -> Hdf5Source:
-    """The dataset `name` in `file`, a path or a URL."""
-    with open_file(file) as root:
-        found = root.get(name) if name else None
-        if isinstance(found, h5py.Dataset):
-            return Hdf5Source(found, file, borrowed=False)
-        raise no_such_array(file, name, _dataset_names(root))
+class Hdf5Tree(Tree):
+    def __init__(self, file: str) -> None:
+        self.label = file
+
+    @contextmanager
+    def nodes(self) -> Iterator[Callable[[str], Any]]:
+        with open_file(self.label) as root:
+            yield lambda name: root.get(name or "/")
+
+    def array_source(self, node: Any) -> Source:
+        return Hdf5Source(node, self.label, borrowed=False)
+
+    def array_names(self) -> list[str]:
+        with open_file(self.label) as root:
+            return _dataset_names(root)
 
 
-def from_h5py(node: h5py.HLObject) -> Hdf5Source:
+def from_h5py(node: h5py.HLObject) -> Source:
     """A dataset that the caller has open."""
     if not node:
         raise BigridgeError("The h5py object's file is closed. Keep it open, or pass the path.")
     file = str(Path(node.file.filename).resolve())
     if not isinstance(node, h5py.Dataset):
         raise no_such_array(file + node.name.rstrip("/"), "", _dataset_names(node))
-    return Hdf5Source(node, file, borrowed=True)
+    return interpreted(Hdf5Source(node, file, borrowed=True), dict(node.attrs))
 
 
 @contextmanager
@@ -131,7 +140,7 @@ def _dataset_names(group: h5py.Group) -> list[str]:
     group.visititems(
         lambda name, node: names.append(name) if isinstance(node, h5py.Dataset) else None
     )
-    return names
+    return [name for name in names if not name.startswith("#refs#")]  # MATLAB's internals
 
 
 def _require_filters(dataset: h5py.Dataset, label: str) -> bool:

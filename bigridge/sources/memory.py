@@ -1,17 +1,14 @@
-"""NumPy arrays and pandas objects that the caller already holds."""
+"""NumPy arrays that the caller already holds."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError
 from bigridge.sources.base import Source
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class ArraySource(Source):
@@ -30,33 +27,7 @@ class ArraySource(Source):
         block = self._values[key]
         return block.astype(float).filled(np.nan) if np.ma.is_masked(block) else block
 
-    def in_memory(self) -> bool:
-        return True
-
-
-class FrameSource(Source):
-    """A DataFrame or a Series, converted to floats a block at a time."""
-
-    read_copies = 2
-
-    def __init__(self, frame: pd.DataFrame | pd.Series, label: str) -> None:
-        self._frame = frame
-        table = frame.to_frame() if frame.ndim == 1 else frame
-        text = [name for name, dtype in table.dtypes.items() if dtype.kind not in "biuf"]
-        if text:
-            raise BigridgeError(
-                f"{label} has columns that are not numbers: {listing(text)}. "
-                "Drop them, or code them as numbers (pandas.get_dummies)."
-            )
-        super().__init__(label, frame.shape, np.dtype(float))
-        # Integer labels are pandas's stand-in for no names.
-        if any(isinstance(name, str) for name in table.columns):
-            self.column_names = tuple(map(str, table.columns))
-
-    def _read(self, key: tuple[slice, ...]) -> Any:
-        return self._frame.iloc[key].to_numpy(dtype=float, na_value=np.nan)
-
-    def in_memory(self) -> bool:
+    def saved_by_copy(self) -> bool:
         return True
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from bigridge.arrays import Indices, shifted, span_length
-from bigridge.errors import BigridgeError, listing
-from bigridge.sources.base import COLUMNS, ROWS, Address, Source
+from bigridge.errors import BigridgeError
+from bigridge.sources.base import COLUMNS, ROWS, Address, Source, overlaps
+from bigridge.sources.names import NameIndex
 
 
 class View(Source):
@@ -29,8 +29,8 @@ class View(Source):
         for part in self.parts:
             yield from part.paths()
 
-    def in_memory(self) -> bool:
-        return all(part.in_memory() for part in self.parts)
+    def saved_by_copy(self) -> bool:
+        return all(part.saved_by_copy() for part in self.parts)
 
     def inspect(self) -> Iterator[str]:
         for part in self.parts:
@@ -60,20 +60,27 @@ class Stack(View):
             tuple(max(part.chunks[side] for part in self.parts) for side in (ROWS, COLUMNS)),
         )
         self.read_copies = max(2, *(part.read_copies for part in self.parts))
+        self.density = max(part.density for part in self.parts)
         names = [part.column_names for part in parts]
         if all(names):
             self.column_names = names[0] if axis == ROWS else sum(filter(None, names), ())
 
     def _read(self, key: tuple[slice, ...]) -> Any:
-        window = [*key, slice(0, 1)][:2]
-        wanted, blocks = window[self._axis], []
-        for part, start, stop in zip(self.parts, self._edges, self._edges[1:], strict=False):
-            if start < wanted.stop and wanted.start < stop:
-                window[self._axis] = slice(max(wanted.start - start, 0), wanted.stop - start)
-                blocks.append(part.read(*window))
+        blocks = [part.read(*window) for part, window in self._windows(*key)]
         block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=self._axis)
-        block = block.astype(self.dtype, copy=False)
         return block[:, 0] if self.is_vector else block
+
+    def read_sparse(self, rows: slice, columns: slice) -> Any:
+        from scipy.sparse import hstack, vstack
+
+        blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
+        return (vstack if self._axis == ROWS else hstack)(blocks)
+
+    def _windows(
+        self, rows: slice, columns: slice = slice(0, 1)
+    ) -> Iterator[tuple[Source, tuple[slice, slice]]]:
+        for index, span in overlaps(self._edges, columns if self._axis else rows):
+            yield self.parts[index], (rows, span) if self._axis else (span, columns)
 
     def cut(self, axis: int, length: int) -> list[slice]:
         if axis != self._axis:
@@ -132,7 +139,7 @@ class Selection(View):
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))
-        return super().read_bytes(n_rows, n_columns) + piece * self.read_copies
+        return 2 * self.parts[0].read_bytes(n_rows, n_columns) + piece * self.read_copies
 
     def address(self) -> Address | None:
         inner = self.parts[0].address()
@@ -156,19 +163,9 @@ def with_columns(source: Source, names: Sequence[str] | None, count: int) -> Sou
                 f"Pass the columns that were fitted, in the same order.{hint}"
             )
         return source
-    counts = Counter(have)
-    if absent := [name for name in names if name not in counts]:
-        raise BigridgeError(
-            f"{source.label} lacks the columns {listing(absent)}. It has {listing(have)}. "
-            "Add or rename them."
-        )
-    if repeated := [name for name, times in Counter(names).items() if max(times, counts[name]) > 1]:
-        raise BigridgeError(
-            f"Cannot match the columns of {source.label} by name, since {listing(repeated)} "
-            "name more than one. Rename them, or pass the columns in the order fitted."
-        )
-    position = {name: index for index, name in enumerate(have)}
-    return Selection(source, COLUMNS, np.array([position[name] for name in names], np.intp))
+    return Selection(
+        source, COLUMNS, np.array(NameIndex(have, source.label).find_all(names), np.intp)
+    )
 
 
 def _match_names(parts: Sequence[Source]) -> list[Source]:

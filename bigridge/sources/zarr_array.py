@@ -5,22 +5,22 @@ from __future__ import annotations
 import itertools
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
 
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import Address, Source, absent_chunks_note, no_such_array
+from bigridge.sources.trees import COMPLETE, Tree, interpreted
 from bigridge.sources.zarr_direct import direct_reader
 
-COMPLETE = "bigridge_complete"
-"""Attribute of the arrays that we write: False from creation, True once every chunk is stored."""
-
-COLUMN_NAMES = "column_names"
+CHECKED_CODECS = (ZstdCodec(level=1), Crc32cCodec())
 
 
 class ZarrSource(Source):
@@ -28,32 +28,19 @@ class ZarrSource(Source):
 
     def __init__(self, array: zarr.Array[Any]) -> None:
         self._array, self._direct = array, direct_reader(array)
-        self._address, self._path = _locate(array)
+        self._address, self._path = locate(array)
         label = self._address or f"the Zarr array {array.name}"
         super().__init__(label, array.shape, array.dtype, array.chunks)
         self.read_copies = (
             4 if array.shards else 3
         )  # encoded, decoded, assembled (twice in a shard)
         self.portable = not _held_by_this_process(array.store)
-        names = array.attrs.get(COLUMN_NAMES)
-        if isinstance(names, list | tuple) and len(names) == self.shape[1]:
-            self.column_names = tuple(map(str, names))
 
     def _read(self, key: tuple[slice, ...]) -> Any:
         return self._direct.read(key) if self._direct else self._array[key]
 
     def inspect(self) -> Iterator[str]:
-        mark = self._array.attrs.get(COMPLETE)
-        if mark is False:
-            raise BigridgeError(f"{self.label} was never finished. Write it again.")
-        absent, total = sync(_absent_keys(self._array))
-        if absent and mark:
-            raise BigridgeError(
-                f"{self.label} has lost {len(absent):,} of its {total:,} chunks, first "
-                f"{absent[0]}. Restore it or write it again."
-            )
-        if absent:
-            yield absent_chunks_note(self.label, len(absent), total, self._array.fill_value)
+        return inspect_array(self._array, self.label)
 
     def address(self) -> Address | None:
         return self._address
@@ -62,42 +49,66 @@ class ZarrSource(Source):
         if self._path:
             yield self._path
 
-    def in_memory(self) -> bool:
+    def saved_by_copy(self) -> bool:
         return isinstance(self._array.store, MemoryStore)
 
 
-def open_zarr(location: str | Path, name: str = "") -> ZarrSource:
-    """The array `name` in a folder, a zip file or a URL."""
-    try:
-        zipped = isinstance(location, Path) and location.is_file()
-        store = ZipStore(location, mode="r") if zipped else location
-        prefix = _zipped_root(Path(location)) if zipped else ""
-        node = _open_node(store, "/".join(filter(None, (prefix, name.removeprefix(f"{prefix}/")))))
-        if isinstance(node, zarr.Array):
-            return ZarrSource(node)
-        root = _open_node(store, prefix)
-    except BigridgeError:
-        raise
-    except ImportError as error:
-        raise BigridgeError(f"Opening {location} needs a package: {error}") from error
-    except Exception as error:
+class ZarrTree(Tree):
+    """A store in a folder, in a zip file or behind a URL."""
+
+    def __init__(self, location: str) -> None:
+        self.label = location
+        zipped = "://" not in location and Path(location).is_file()
+        self._store = ZipStore(location, mode="r") if zipped else location
+        self._prefix = _zipped_root(Path(location)) if zipped else ""
+
+    def nodes(self) -> AbstractContextManager[Callable[[str], Any]]:
+        return nullcontext(self._get)
+
+    def array_source(self, node: Any) -> Source:
+        return ZarrSource(node)
+
+    def array_names(self) -> list[str]:
+        root = self._get("")
+        if not isinstance(root, zarr.Group):
+            raise BigridgeError(f"There is no Zarr group at {self.label}. Check the path.")
+        return array_names(root)
+
+    def _get(self, name: str) -> zarr.Array[Any] | zarr.Group | None:
+        path = f"{self._prefix}/{name.removeprefix(self._prefix + '/')}".strip("/")
+        try:
+            return _open_node(self._store, path)
+        except ImportError as error:
+            raise BigridgeError(f"Opening {self.label} needs a package: {error}") from error
+        except Exception as error:
+            raise BigridgeError(
+                f"Could not open {self.label} as Zarr ({type(error).__name__}: {error}). "
+                "Check that it is reachable and its metadata is intact."
+            ) from error
+
+
+def inspect_array(array: zarr.Array[Any], label: str) -> Iterator[str]:
+    mark = array.attrs.get(COMPLETE)
+    if mark is False:
+        raise BigridgeError(f"{label} was never finished. Write it again.")
+    absent, total = sync(_absent_keys(array))
+    if absent and mark:
         raise BigridgeError(
-            f"Could not open {location} as Zarr ({type(error).__name__}: {error}). "
-            "Check that it is reachable and its metadata is intact."
-        ) from error
-    if not isinstance(root, zarr.Group):
-        raise BigridgeError(f"There is no Zarr array at {location}/{name}. Check the path.")
-    raise no_such_array(location, name, array_names(root))
+            f"{label} has lost {len(absent):,} of its {total:,} chunks, first {absent[0]}. "
+            "Restore it or write it again."
+        )
+    if absent:
+        yield absent_chunks_note(label, len(absent), total, array.fill_value)
 
 
-def from_zarr(node: zarr.Array[Any] | zarr.Group) -> ZarrSource:
+def from_zarr(node: zarr.Array[Any] | zarr.Group) -> Source:
     """An array that the caller has open."""
     if isinstance(node, zarr.Group):
         raise no_such_array(node.store_path, "", array_names(node))
     if isinstance(node.store, LocalStore):
         # An absolute path, since workers and later passes may have another working folder.
-        return ZarrSource(zarr.open_array(node.store.root.resolve(), path=node.path, mode="r"))
-    return ZarrSource(node)
+        node = zarr.open_array(node.store.root.resolve(), path=node.path, mode="r")
+    return interpreted(ZarrSource(node), dict(node.attrs))
 
 
 def array_names(group: zarr.Group) -> list[str]:
@@ -142,7 +153,7 @@ def _zipped_root(path: Path) -> str:
     return top if slash and not others else ""
 
 
-def _locate(array: zarr.Array[Any]) -> tuple[str | None, Path | None]:
+def locate(array: zarr.Array[Any]) -> tuple[str | None, Path | None]:
     """The array's address, and the local path that must not be overwritten."""
     store = array.store
     if isinstance(store, LocalStore):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numcodecs
 import numpy as np
 import zarr
@@ -31,6 +32,7 @@ class DirectReader:
     folder: Path
     stored_dtype: np.dtype[Any]
     compressor: Any
+    checksummed: bool
 
     def read(self, key: tuple[slice, ...]) -> Block:
         sizes = self.array.chunks
@@ -63,6 +65,10 @@ class DirectReader:
         except FileNotFoundError:
             chunk.fill(self.array.fill_value or 0)
             return chunk
+        if self.checksummed:
+            content, stored = content[:-4], int.from_bytes(content[-4:].tobytes(), "little")
+            if google_crc32c.value(content) != stored:
+                raise ValueError("a chunk fails its checksum")
         if self.compressor is None:
             return content.view(self.stored_dtype).reshape(chunk.shape)
         if chunk.nbytes < _MIN_SEALED_BYTES:
@@ -96,10 +102,12 @@ def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:
             array.dtype.newbyteorder(">" if big else "<"),
             [codec["name"] for codec in rest],
         )
+    checksummed = names[-1:] == ["crc32c"] and metadata.zarr_format == 3
+    names = names[:-1] if checksummed else names
     if len(names) > 1 or not set(names) <= set(_COMPRESSORS):
         return None
     compressor = _COMPRESSORS[names[0]]() if names else None
-    return DirectReader(array, array.store.root / array.path, dtype, compressor)
+    return DirectReader(array, array.store.root / array.path, dtype, compressor, checksummed)
 
 
 def _relative(key: tuple[slice, ...], corner: Any) -> tuple[slice, ...]:

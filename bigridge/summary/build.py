@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from bigridge.arrays import Indices
 from bigridge.errors import BigridgeError, DataWarning
+from bigridge.inputs.assembly import Assembled
 from bigridge.reduce.blas import blas_threads
 from bigridge.reduce.executor import Executor
 from bigridge.reduce.options import Options
@@ -32,10 +33,11 @@ class _Reduced(NamedTuple):
     imputed: int
 
 
-def build_contents(dataset: Dataset, options: Options, runtime: Runtime) -> Contents:
-    """Summarise `dataset` in one pass, or two if it must first be rechunked."""
+def build_contents(data: Assembled, options: Options, runtime: Runtime) -> Contents:
+    """Summarise the data in one pass, or two if it must first be rechunked."""
+    dataset = data.dataset()
     strategy = make_strategy(dataset, options, runtime)
-    notes = inspect_sources(*dataset.roles().values())
+    notes = data.notes + inspect_sources(*dataset.roles().values())
     reduce = _reduce_tall if strategy.plan.route == "tall" else _reduce_wide
     cohorts, rows_used, imputed = reduce(dataset, options, runtime, strategy)
     layout = Layout(
@@ -52,7 +54,12 @@ def build_contents(dataset: Dataset, options: Options, runtime: Runtime) -> Cont
         notes=notes,
     )
     return Contents(
-        layout, options, tuple(cohorts), Training({**dataset.roles()}, dataset.x.shape), runtime
+        layout,
+        data.schema,
+        options,
+        tuple(cohorts),
+        Training({**dataset.roles()}, dataset.x.shape, runtime),
+        runtime,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask
 from bigridge.errors import require_choice, require_count
+from bigridge.inputs.schema import Schema
 from bigridge.reduce.options import Options
 from bigridge.reduce.resources import Runtime
 from bigridge.spectrum.spectrum import Spectrum
@@ -134,6 +135,7 @@ class Layout:
 @dataclass(frozen=True)
 class Contents:
     layout: Layout
+    schema: Schema
     options: Options
     cohorts: tuple[Cohort, ...]
     training: Training

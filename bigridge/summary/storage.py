@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,16 +12,17 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from bigridge.arrays import spans
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path, is_zarr_folder
+from bigridge.inputs.matching import match
+from bigridge.inputs.opening import Opener
+from bigridge.inputs.schema import Schema
 from bigridge.reduce.options import Options
 from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import Address, Source
-from bigridge.sources.opening import open_source
-from bigridge.sources.zarr_array import ZarrSource, create_array, mark_complete
+from bigridge.sources.zarr_array import CHECKED_CODECS, ZarrSource, create_array, mark_complete
 from bigridge.summary.contents import Cohort, Contents, Layout, TallBasis, WideBasis
 from bigridge.summary.frame import Frame
 from bigridge.summary.resolution import Resolution
@@ -31,7 +33,7 @@ FORMAT_VERSION = 1
 _HEADER = "bigridge"
 _EMBEDDED = "embedded"
 _CHUNK_BYTES = 16 * 2**20
-_CHECKED_CODECS = (ZstdCodec(level=1), Crc32cCodec())
+_MAX_JSON_ITEMS = 1000
 
 
 @contextmanager
@@ -43,6 +45,7 @@ def saving(path: PathLike, kind: str, contents: Contents, overwrite: bool) -> It
     with atomic_path(path, overwrite=overwrite, inputs=contents.training.paths()) as folder:
         root = zarr.create_group(folder, zarr_format=3)
         write_record(folder / "layout", vars(contents.layout))
+        write_record(folder / "schema", vars(contents.schema))
         write_record(folder / "options", vars(contents.options))
         for index, cohort in enumerate(contents.cohorts):
             write_record(folder / f"cohort_{index}", vars(cohort))
@@ -78,8 +81,10 @@ def loading(
         cohorts = tuple(
             _cohort(read_record(folder / f"cohort_{i}")) for i in range(header["cohorts"])
         )
-        training = _load_training(folder, header["training"], moved, layout)
-        yield header["kind"], Contents(layout, options, cohorts, training, runtime), folder
+        schema = Schema(**read_record(folder / "schema"))
+        sources = _training_sources(folder, header["training"], moved, schema, runtime)
+        training = Training(sources, (layout.n_input_rows, layout.n_columns), runtime)
+        yield header["kind"], Contents(layout, schema, options, cohorts, training, runtime), folder
     except BigridgeError:
         raise
     except Exception as error:  # damage can surface anywhere from JSON to a checksum
@@ -96,18 +101,22 @@ def is_saved(path: PathLike) -> bool:
 def write_record(folder: Path, record: dict[str, Any]) -> None:
     """A group with an array for each array, a subgroup for each record, and the rest as JSON."""
     values: dict[str, Any] = {}
-    arrays, records = [], []
+    arrays, records, lists = [], [], []
     for name, value in record.items():
         if isinstance(value, np.ndarray):
             arrays.append(name)
         elif isinstance(value, dict) or dataclasses.is_dataclass(value):
             records.append(name)
+        elif isinstance(value, list | tuple) and len(value) > _MAX_JSON_ITEMS:
+            lists.append(name)
         else:
             values[name] = _to_json(value)
-    attributes = {"values": values, "arrays": arrays, "records": records}
+    attributes = {"values": values, "arrays": arrays, "records": records, "lists": lists}
     zarr.create_group(folder, zarr_format=3, attributes=attributes)
     for name in arrays:
         _write_array(folder / name, record[name])
+    for name in lists:  # a million names would make the metadata slow to open
+        _write_array(folder / name, np.frombuffer(json.dumps(record[name]).encode(), np.uint8))
     for name in records:
         write_record(
             folder / name, record[name] if isinstance(record[name], dict) else vars(record[name])
@@ -120,6 +129,10 @@ def read_record(folder: Path) -> dict[str, Any]:
     return {
         **{name: _from_json(value) for name, value in attributes["values"].items()},
         **{name: _read_array(folder / name) for name in attributes["arrays"]},
+        **{
+            name: tuple(json.loads(_read_array(folder / name).tobytes()))
+            for name in attributes["lists"]
+        },
         **{name: read_record(folder / name) for name in attributes["records"]},
     }
 
@@ -131,19 +144,28 @@ def _cohort(record: dict[str, Any]) -> Cohort:
 
 
 def _save_training(folder: Path, contents: Contents) -> dict[str, Address | None]:
-    addresses: dict[str, Address | None] = {}
-    for role, entry in contents.training.entries().items():
-        addresses[role] = entry.address() if isinstance(entry, Source) else entry
-        # A wide summary is of little use without X, and an array in memory has no path.
-        if contents.is_wide and role == "x" and isinstance(entry, Source) and entry.in_memory():
-            _embed(folder / "x", entry)
+    """Record where the training data is, and copy in what later passes need but has no path."""
+    entries = contents.training.entries()
+    addresses = {
+        role: each.address() if isinstance(each, Source) else each for role, each in entries.items()
+    }
+    # Wide data needs only X, and is of little use without it. Tall data needs all or nothing.
+    needed = (
+        ["x"] if contents.is_wide else [role for role in entries if role != "x" and addresses["x"]]
+    )
+    for role in needed:
+        entry = entries[role]
+        if isinstance(entry, Source) and (
+            entry.saved_by_copy() or (role != "x" and not addresses[role])
+        ):
+            _embed(folder / role, entry)
             addresses[role] = _EMBEDDED
     return addresses
 
 
-def _load_training(
-    folder: Path, addresses: dict[str, Any], moved: dict[str, Any], layout: Layout
-) -> Training:
+def _training_sources(
+    folder: Path, addresses: dict[str, Any], moved: dict[str, Any], schema: Schema, runtime: Runtime
+) -> dict[str, Any]:
     sources = {
         role: _Embedded(zarr.open_array(folder / role, mode="r"))
         if address == _EMBEDDED
@@ -153,27 +175,32 @@ def _load_training(
     for role, data in moved.items():
         if role not in sources:
             raise BigridgeError(f"{folder} was made without {role}. Leave that argument out.")
-        n_rows = layout.n_input_rows if role in ("x", "covariates") else None
-        sources[role] = open_source(data, "X" if role == "x" else role, n_rows=n_rows)
-    return Training(sources, (layout.n_input_rows, layout.n_columns))
+        if role == "x":
+            sources[role] = match(schema, data, None, True, runtime, x_only=True).x
+        else:
+            sources[role] = Opener(runtime, role).open(data).matrix()
+    return sources
 
 
 class _Embedded(ZarrSource):
-    """The copy of X inside a saved file, which is copied on when that is saved again."""
+    """A copy of training data inside a saved file, which is copied on when that is saved again."""
 
-    def in_memory(self) -> bool:
+    def saved_by_copy(self) -> bool:
         return True
 
 
-def _embed(folder: Path, x: Source) -> None:
-    n_rows, n_columns = x.shape
-    width = min(n_columns, max(1, _CHUNK_BYTES // 4 // (n_rows * x.dtype.itemsize)))
-    dtype = np.dtype(float) if x.dtype.itemsize > 8 else x.dtype.newbyteorder("=")
-    array = create_array(
-        folder, shape=x.shape, dtype=dtype, chunks=(n_rows, width), compressors=_CHECKED_CODECS
+def _embed(folder: Path, source: Source) -> None:
+    axis = int(source.shape[1] > source.shape[0])
+    chunks = list(source.shape)
+    chunks[axis] = min(
+        chunks[axis], max(1, _CHUNK_BYTES // 4 // (chunks[1 - axis] * source.dtype.itemsize))
     )
-    for columns in spans(n_columns, width):
-        array[:, columns] = x.read(columns=columns)
+    dtype = np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
+    array = create_array(
+        folder, shape=source.shape, dtype=dtype, chunks=tuple(chunks), compressors=CHECKED_CODECS
+    )
+    for span in spans(source.shape[axis], chunks[axis]):
+        array[(slice(None), span) if axis else span] = source.read_along(axis, span)
     mark_complete(array)
 
 
@@ -185,7 +212,7 @@ def _write_array(folder: Path, values: Any) -> None:
         shape=values.shape,
         dtype=values.dtype,
         chunks=tuple(max(1, size) for size in chunks),
-        compressors=_CHECKED_CODECS,
+        compressors=CHECKED_CODECS,
     )
     if values.size:
         array[...] = values

@@ -6,17 +6,20 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bigridge.errors import BigridgeError
+from bigridge.inputs.opening import reopen
 from bigridge.reduce.rechunk import best_copy
+from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import Address, Source
 from bigridge.sources.dataset import Dataset
-from bigridge.sources.opening import reopen
 
 
 class Training:
     """The sources of a dataset by role ("x", "y", ...): open, at an address, or out of reach."""
 
-    def __init__(self, sources: dict[str, Source | Address | None], shape: tuple[int, int]) -> None:
-        self._sources, self._shape = dict(sources), shape
+    def __init__(
+        self, sources: dict[str, Source | Address | None], shape: tuple[int, int], runtime: Runtime
+    ) -> None:
+        self._sources, self._shape, self._runtime = dict(sources), shape, runtime
 
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
@@ -29,7 +32,7 @@ class Training:
             )
         if not isinstance(found, Source):
             try:
-                found = self._sources[role] = reopen(found)
+                found = self._sources[role] = reopen(found, self._runtime)
             except BigridgeError as error:
                 raise BigridgeError(f"This needs the training {name}. {error} {remedy}") from error
         if found.shape[0] != self._shape[0] or (role == "x" and found.shape != self._shape):

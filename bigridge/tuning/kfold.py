@@ -13,9 +13,10 @@ import numpy as np
 
 from bigridge.arrays import EPS, Floats, Indices
 from bigridge.errors import BigridgeError, require_count
+from bigridge.inputs.opening import Opener
 from bigridge.reduce.blas import add_gram, mirror
+from bigridge.reduce.resources import Runtime
 from bigridge.reduce.schedule import Footprint
-from bigridge.sources.opening import open_source
 from bigridge.spectrum.choice import Choice
 from bigridge.summary.contents import Cohort, Contents
 from bigridge.summary.eigen import positive_eigensystem
@@ -68,7 +69,11 @@ class Folds:
                 require_count("folds", folds, 2, n_rows), require_count("seed", seed, 0, 2**63)
             )
         stored = isinstance(folds, str | os.PathLike)
-        labels = open_source(folds, "folds").read()[:, 0] if stored else np.asarray(folds)
+        labels = (
+            Opener(Runtime(), "folds").open(folds).table.text(0).to_numpy(zero_copy_only=False)
+            if stored
+            else np.asarray(folds)
+        )
         if labels.shape != (n_rows,):
             raise BigridgeError(
                 f"folds has shape {labels.shape}. Pass a number, or a label for each of the "

@@ -17,11 +17,11 @@ def ours(clock):
 
 def ridge_cv(clock):
     from sklearn.linear_model import RidgeCV
-    from sklearn.preprocessing import scale
+    from sklearn.preprocessing import StandardScaler
 
     X, y = load_dataset(ROOT / "data", "blog_cubic")
     with clock.running():
-        result = RidgeCV(PENALTIES).fit(scale(X), y)
+        result = RidgeCV(PENALTIES).fit(StandardScaler().fit_transform(X), y)
         return result.alpha_, -result.best_score_, result.coef_
 
 

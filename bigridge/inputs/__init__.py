@@ -1,0 +1,1 @@
+"""From what the caller passed to checked, aligned sources: roles, ids, categories and alleles."""

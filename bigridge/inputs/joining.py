@@ -1,0 +1,95 @@
+"""Match the rows of a phenotype or covariate table to those of X by id."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Indices
+from bigridge.errors import BigridgeError, listing
+from bigridge.inputs.opened import Ids, Opened
+from bigridge.sources.names import folded
+from bigridge.tables.base import MatrixTable
+
+_ID_HEADINGS = ("iid", "sample_id", "sample id", "sampleid", "sample", "eid", "id")
+
+
+def key_columns(side: Opened, ids: Ids) -> list[int]:
+    """The columns of `side` that hold ids like those of X; none if its rows go by position."""
+    table = side.table
+    if side.spec.id is not None:
+        return side.id_columns()
+    if isinstance(table, MatrixTable):
+        return []
+    if table.names:
+        headings = {folded(table.names[column]).lstrip("#"): column for column in table.columns}
+        for heading in (*_ID_HEADINGS, folded(ids.heading)):
+            if heading in headings:
+                return [headings[each] for each in ("fid", heading) if each in headings]
+    if table.row_names is not None:
+        return [table.row_names]
+    # With no such heading, ids show by their values: unique, and mostly those of X.
+    leading, known = list(table.columns[:-1][:2]), set(ids.individual.to_pylist())
+    if leading:
+        table.prepare([], leading)
+    for count in range(len(leading), 0, -1):
+        keys = list(
+            zip(*(table.text(column).to_pylist() for column in leading[:count]), strict=True)
+        )
+        if 2 * len({key for key in keys if key[-1] in known}) > min(len(keys), len(known)):
+            return leading[:count]
+    return []
+
+
+def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
+    """For each row of X, its row in the other table or -1; and a note with the counts."""
+    families = [
+        each.family is not None and set(each.family.to_pylist()) != {"0"} for each in (ids, theirs)
+    ]
+    mine, others = _keys(ids, all(families)), _keys(theirs, all(families))
+    for keys, where in ((mine, "X"), (others, label)):
+        if repeated := [
+            key for key, count in Counter(keys).items() if count > 1 and key is not None
+        ]:
+            raise BigridgeError(
+                f"{where} lists the samples {listing(repeated)} more than once. Keep one row for "
+                "each."
+            )
+    position = {key: row for row, key in enumerate(others) if key is not None}
+    rows = np.array([position.get(key, -1) for key in mine], np.intp)
+    matched = int((rows >= 0).sum())
+    if matched == 0:
+        raise BigridgeError(
+            f"No sample of X is in {label}. X has {listing(mine, 3)}; it has {listing(others, 3)}. "
+            "Make the ids agree, or name their columns with bigridge.Table(..., id=)."
+        )
+    return rows, (
+        f"{label}: {matched:,} samples matched by id; {len(mine) - matched:,} of X are not in it, "
+        f"and {len(others) - matched:,} of it are not in X"
+    )
+
+
+def refuse_reordered(x: Opened, side: Opened) -> None:
+    """pandas objects go by position, which is a mistake if their labels come in another order."""
+    mine, theirs = (
+        getattr(getattr(each.table, "frame", None), "index", None) for each in (x, side)
+    )
+    if mine is None or theirs is None or len(mine) != len(theirs) or mine.equals(theirs):
+        return
+    if mine.is_unique and theirs.is_unique and mine.isin(theirs).all():
+        raise BigridgeError(
+            f"X and {side.table.label} have the same index in another order. Align them with "
+            ".loc[X.index], or pass .to_numpy() to match rows by position."
+        )
+
+
+def _keys(ids: Ids, with_family: bool) -> list[Any]:
+    individuals = ids.individual.to_pylist()
+    if not with_family or ids.family is None:
+        return individuals
+    pairs = zip(ids.family.to_pylist(), individuals, strict=True)
+    return [
+        None if individual is None else f"{family} {individual}" for family, individual in pairs
+    ]

@@ -1,0 +1,115 @@
+"""Read new rows the way that the training rows were read."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from bigridge.errors import BigridgeError, listing
+from bigridge.inputs.alleles import aligned
+from bigridge.inputs.opened import Alleles, Ids, Opened
+from bigridge.inputs.opening import Opener
+from bigridge.inputs.schema import Schema
+from bigridge.inputs.sides import Side, open_annotations, own_side, separate_side
+from bigridge.reduce.resources import Runtime
+from bigridge.sources.base import Source
+from bigridge.sources.views import with_columns
+
+
+class Matched(NamedTuple):
+    x: Source
+    covariates: Source | None
+    ids: Ids | None
+
+
+def match(
+    schema: Schema,
+    data: Any,
+    covariates: Any,
+    intercept: bool,
+    runtime: Runtime,
+    x_only: bool = False,
+) -> Matched:
+    """X with the fitted columns, and covariates coded as they were. Names win over positions."""
+    x = Opener(
+        runtime, "X", n_columns=schema.n_columns, names=(schema.column_names or ())[:100]
+    ).open(data)
+    places = _places(schema, x)
+    wanted = bool(schema.covariate_levels) and not x_only
+    if covariates is not None and not wanted:
+        raise BigridgeError("The fit has no covariates. Leave covariates= out.")
+    covariates = x.stored.get("covariates") if covariates is None else covariates
+    side = _own_covariates(schema, x, places, covariates) if wanted else None
+    own = side if side and side.opened is x else None
+    id_columns = x.id_columns() or places.get("i", [])
+    x.table.prepare(
+        [*places["x"], *own.numeric] if own else places["x"],
+        [*(own.categorical if own else ()), *id_columns],
+    )
+    if x.alleles and schema.column_names and schema.counted_alleles and schema.other_alleles:
+        matrix = aligned(
+            x, schema.column_names, Alleles(schema.counted_alleles, schema.other_alleles)
+        )
+    else:
+        matrix = with_columns(x.table.numbers(places["x"]), None, schema.n_columns)
+    ids = x.ids_from(id_columns)
+    if wanted and side is None:
+        opener = Opener(
+            runtime, "covariates", n_rows=matrix.shape[0], names=schema.covariate_names or ()
+        )
+        side = separate_side(opener.open(covariates), x, ids)
+        _as_fitted(schema, side).load(ids, x)
+    return Matched(matrix, side.source(schema.covariate_levels, intercept) if side else None, ids)
+
+
+def _places(schema: Schema, x: Opened) -> dict[str, list[int]]:
+    """The table's columns for X and, where it has them, for covariates (c) and ids (i)."""
+    table = x.table
+    if x.alleles and schema.counted_alleles:
+        return {"x": []}
+    if table.names and schema.column_names:
+        ids = [name for name in schema.id_names if table.has(name)]
+        return {"x": table.find_names(schema.column_names), "i": table.find(ids)}
+    free = list(x.free_columns())
+    # The table may be laid out as in training, or lack what only training needs.
+    for absent in ("", "y", "yw"):
+        positions = [at for at, role in enumerate(schema.roles) if role not in absent]
+        if len(positions) == len(free) > 0:
+            found = dict(zip(positions, free, strict=True))
+            places = {
+                role: [found[at] for at in positions if schema.roles[at] == role] for role in "xi"
+            }
+            return places | {"c": [found[at] for at in schema.covariate_positions]}
+    return {"x": free}
+
+
+def _own_covariates(
+    schema: Schema, x: Opened, places: dict[str, list[int]], given: Any
+) -> Side | None:
+    """The covariates if they are in X's table or its annotations; None if they are apart."""
+    if given is None and places.get("c"):
+        return _as_fitted(schema, Side(x, places["c"], False), by_name=False)
+    annotations = open_annotations(x)
+    if given is not None:
+        side = own_side(given, x, annotations)
+        return side and _as_fitted(schema, side, by_name=False)
+    names = schema.covariate_names
+    for home in filter(None, (annotations, x)):
+        if names and home.table.names and all(map(home.table.has, names)):
+            return _as_fitted(schema, Side(home, [], False, from_panel=bool(x.alleles)))
+    which = listing(names) if names else len(schema.covariate_levels)
+    raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")
+
+
+def _as_fitted(schema: Schema, side: Side, by_name: bool = True) -> Side:
+    if by_name and schema.covariate_names and side.table.names:
+        side.columns = side.table.find_names(schema.covariate_names)
+    if len(side.columns) != len(schema.covariate_levels):
+        raise BigridgeError(
+            f"{side.table.label} gives {len(side.columns):,} covariates, but "
+            f"{len(schema.covariate_levels):,} "
+            "are expected. Pass those that were fitted."
+        )
+    side.categorical = [
+        each for each, levels in zip(side.columns, schema.covariate_levels, strict=True) if levels
+    ]
+    return side

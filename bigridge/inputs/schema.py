@@ -1,0 +1,31 @@
+"""What a fit remembers of its inputs, so that it can read new ones the same way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bigridge.inputs.coding import Levels
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Names, alleles, categories and the roles of columns.
+
+    Attributes:
+        n_columns: Of X as it was passed.
+        covariate_names: Of the covariates before categories were coded.
+        covariate_levels: For each of those.
+        covariate_positions: Where they were in X's own table, if they were.
+        roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id), or
+            - (dropped). Empty if all were X.
+    """
+
+    n_columns: int
+    column_names: tuple[str, ...] | None
+    counted_alleles: tuple[str, ...] | None
+    other_alleles: tuple[str, ...] | None
+    covariate_names: tuple[str, ...] | None
+    covariate_levels: tuple[Levels, ...]
+    covariate_positions: tuple[int, ...]
+    id_names: tuple[str, ...]
+    roles: str

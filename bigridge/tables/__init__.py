@@ -1,0 +1,1 @@
+"""Tables: columns of numbers and of text, found by name or position."""

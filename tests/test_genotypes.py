@@ -1,0 +1,285 @@
+"""PLINK and VCF Zarr panels, joined to their phenotypes by id."""
+
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from bed_reader import open_bed, to_bed
+from conftest import require
+from genotype_peers import plink2_scores, write_mice
+from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+
+import bigridge as br
+
+PEERS = json.loads((Path(__file__).parent / "saved/genotype_peers.json").read_text())
+
+
+class Panel:
+    def __init__(self, folder, n, p):
+        rng = np.random.default_rng(0)
+        self.X = rng.binomial(2, rng.uniform(0.05, 0.6, p), (n, p)).astype(float)
+        self.y = (self.X @ rng.normal(0, 2 / np.sqrt(p), p) + rng.normal(size=n)).round(5)
+        self.X[rng.random((n, p)) < 0.02] = np.nan
+        self.samples, self.variants = (
+            np.array([f"s{i}" for i in range(n)]),
+            np.array([f"rs{j}" for j in range(p)]),
+        )
+        self.folder = folder
+        self.bed = self.write("panel")
+
+    def write(self, name, rows=slice(None), columns=slice(None), swap=(), other="G"):
+        X, variants = self.X[rows][:, columns].copy(), self.variants[columns]
+        swapped = np.isin(variants, swap)
+        X[:, swapped] = 2 - X[:, swapped]
+        properties = {
+            "fid": ["fam"] * len(X), "iid": self.samples[rows],
+            "pheno": self.y[rows].astype(str), "sid": variants,
+            "chromosome": ["1"] * len(variants), "bp_position": np.arange(len(variants)) + 1,
+            "allele_1": np.where(swapped, other, "A"), "allele_2": np.where(swapped, "A", other),
+        }  # fmt: skip
+        to_bed(self.folder / f"{name}.bed", X, properties)
+        return self.folder / f"{name}.bed"
+
+    def table(self, name, frame, **options):
+        frame.to_csv(self.folder / name, **{"sep": " ", "index": False, "na_rep": "NA", **options})
+        return self.folder / name
+
+
+@pytest.fixture
+def panel(tmp_path, shape, small_blocks):
+    return Panel(tmp_path, *shape)
+
+
+def test_one_file_or_one_for_each_chromosome(tmp_path, panel):
+    dense = DenseFit(panel.X, panel.y, 5.0)
+    for number, columns in ((2, slice(5)), (10, slice(5, None))):
+        panel.write(f"chr{number}", columns=columns)
+    br.convert(tmp_path / "chr*.bed", tmp_path / "panel.zarr")
+    br.convert(panel.bed, tmp_path / "panel.h5")
+    for index, path in enumerate(
+        (
+            panel.bed,
+            tmp_path / "panel",
+            tmp_path / "chr*.bed",
+            tmp_path / "panel.zarr",
+            tmp_path / "panel.h5",
+        )
+    ):
+        br.summarize(path).save(tmp_path / f"summary{index}")
+        fit = br.load(tmp_path / f"summary{index}").fit(5.0)
+        assert_matches(fit, dense)
+        assert_close(fit.predict(panel.bed), dense.predict(panel.X))
+        assert fit.n_imputed == np.isnan(panel.X).sum()
+        assert (list(fit.table().index), set(fit.table().allele)) == (list(panel.variants), {"A"})
+        assert_close(fit.diagnostics().residual, dense.residual)
+    panel.write("chr2", rows=slice(None, None, -1), columns=slice(5))
+    with pytest.raises(br.BigridgeError, match="same samples in the same order"):
+        br.fit(tmp_path / "chr*.bed")
+
+
+@pytest.mark.parametrize("layout", ["header", "no header", "plink2", "csv"])
+def test_phenotypes_and_covariates_join_by_id(panel, layout):
+    n = len(panel.y)
+    y, age, site = panel.y.copy(), np.arange(n) % 7 + 20.0, np.resize(["a", "b", "c"], n)
+    phenotypes = pd.DataFrame({"FID": "fam", "IID": panel.samples, "trait": y})
+    phenotypes.loc[3, "trait"], phenotypes.loc[4, "trait"], phenotypes.loc[5, "IID"] = (
+        -9,
+        np.nan,
+        "stranger",
+    )
+    covariates = pd.DataFrame({"FID": "fam", "IID": panel.samples, "age": age, "site": site}).drop(
+        6
+    )
+    covariates.loc[7, "age"] = -9
+    files = []
+    for name, frame in (("pheno", phenotypes), ("covar", covariates)):
+        frame = frame.sample(frac=1, random_state=len(name) + len(frame))
+        if layout in ("plink2", "csv"):
+            frame = frame.drop(columns="FID").rename(
+                columns={"IID": "#IID" if layout == "plink2" else "mouse"}
+            )
+        files.append(
+            panel.table(
+                name, frame, header=layout != "no header", sep="," if layout == "csv" else "\t"
+            )
+        )
+    fit = br.fit(panel.bed, files[0], 5.0, covariates=files[1])
+    y[3:8], coded = np.nan, np.c_[age, site == "b", site == "c"]
+    dense = DenseFit(panel.X, y, 5.0, coded)
+    assert_matches(fit, dense)
+    assert f"{n - 1} samples matched by id; 1 of X are not in it, and 1 of it are not in X" in repr(
+        fit
+    )
+    assert "2 samples with a response were left out for want of covariates" in repr(fit)
+    assert_close(
+        fit.predict(panel.write("new", rows=slice(8, 20)), files[1]),
+        dense.predict(panel.X, coded)[8:20],
+    )
+
+
+def test_a_series_joins_by_its_index(panel):
+    assert_same_fit(
+        br.fit(panel.bed, pd.Series(panel.y, panel.samples)[::-1]), br.fit(panel.bed, panel.y)
+    )
+
+
+def test_bad_ids_are_refused(panel):
+    frame = pd.DataFrame({"IID": panel.samples, "trait": panel.y})
+    with pytest.raises(br.BigridgeError, match="'s2' more than once"):
+        br.fit(panel.bed, panel.table("twice", pd.concat([frame, frame[2:3]])))
+    with pytest.raises(br.BigridgeError, match=r"No sample of X.*'s0'.*'S0'"):
+        br.fit(panel.bed, panel.table("others", frame.assign(IID=frame.IID.str.upper())))
+
+
+def test_gemmas_habits(cli, panel):
+    fam, bim = (
+        pd.read_csv(panel.bed.with_suffix(suffix), sep=r"\s+", header=None)
+        for suffix in (".fam", ".bim")
+    )
+    second = np.r_[np.nan, -9, panel.y[2:] ** 2]
+    panel.table("panel.fam", fam.assign(second=second), header=False)
+    bim[3] = -9
+    panel.table("panel.bim", bim, header=False)
+    unlabelled = panel.table("pheno.txt", pd.DataFrame({"a": panel.y, "b": second}), header=False)
+    second[1] = np.nan
+    expected = br.fit(panel.X, second, missing="mean")
+    assert_same_fit(br.fit(panel.bed, 1), expected)
+    assert_same_fit(br.fit(panel.bed, -1), expected)
+    assert_same_fit(br.fit(panel.bed), br.fit(panel.bed, panel.y))
+    assert (
+        cli("fit", panel.bed, unlabelled, "--target", 1).stdout.splitlines()[1]
+        == repr(expected).splitlines()[1]
+    )
+
+
+def test_filters(tmp_path, cli, panel):
+    rows, listed = np.arange(len(panel.y)) % 5 > 0, np.arange(len(panel.variants)) != 1
+    frequency = np.nanmean(panel.X[rows], axis=0) / 2
+    columns = listed & (np.minimum(frequency, 1 - frequency) >= 0.2)
+    keep = panel.table(
+        "keep", pd.DataFrame({"FID": "fam", "IID": panel.samples[rows]}), header=False
+    )
+    extract = panel.table(
+        "extract", pd.Series([*panel.variants[listed], "rs_unknown"]), header=False
+    )
+    cli(
+        "fit",
+        panel.bed,
+        "--keep",
+        keep,
+        "--extract",
+        extract,
+        "--maf",
+        0.2,
+        "--penalty",
+        5,
+        "-o",
+        tmp_path / "fit",
+    )
+    dense = DenseFit(panel.X[np.ix_(rows, columns)], panel.y[rows], 5.0)
+    for fit in (
+        br.load(tmp_path / "fit"),
+        br.fit(
+            br.Genotypes(panel.bed, samples=panel.samples[rows], variants=extract, maf=0.2),
+            None,
+            5.0,
+        ),
+    ):
+        assert_matches(fit, dense)
+        assert_close(fit.predict(panel.bed), dense.predict(panel.X[:, columns]))
+        assert "1 listed variants are not in the panel" in repr(fit)
+
+
+def test_another_panel_is_aligned_or_refused(tmp_path, panel):
+    fit, p = br.fit(panel.bed), len(panel.variants)
+    other = panel.write(
+        "other", columns=np.random.default_rng(0).permutation(p), swap=panel.variants[::3]
+    )
+    assert_close(fit.predict(other), fit.predict(panel.X))
+    assert_close(fit.predict_se(other), fit.predict_se(panel.X))
+    assert list(pd.read_csv(fit.predict(other, out=tmp_path / "out.csv")).IID) == list(
+        panel.samples
+    )
+    with pytest.raises(br.BigridgeError, match="lacks the variants 'rs0'"):
+        fit.predict(panel.write("short", columns=slice(1, None)))
+    with pytest.raises(br.BigridgeError, match=r"rs0 \(A/C, fitted A/G\)"):
+        fit.predict(panel.write("flipped", other="C"))
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage", "pattern"),
+    [(".bed", -1, "bytes"), (".bim", -5, "Line"), (".fam", None, "does not exist")],
+)
+def test_a_damaged_file_set(tmp_path, suffix, damage, pattern):
+    path = Panel(tmp_path, 20, 9).bed.with_suffix(suffix)
+    path.unlink() if damage is None else path.write_bytes(path.read_bytes()[:damage])
+    with pytest.raises(br.BigridgeError, match=pattern):
+        br.fit(path.with_suffix(".bed"))
+
+
+def test_regenies_example(data):
+    folder = data / "files/plink"
+    fit = br.fit(
+        folder / "example.bed",
+        folder / "phenotype.txt",
+        900.0,
+        covariates=folder / "covariates.txt",
+    )
+    X = open_bed(folder / "example.bed").read()
+    Y, C = (
+        np.loadtxt(folder / name, skiprows=1)[:, 2:] for name in ("phenotype.txt", "covariates.txt")
+    )
+    for response in (0, 1):
+        assert_matches(fit, DenseFit(X, Y[:, response], 900.0, C), response)
+
+
+def test_vcf_zarr_equals_its_vcf(tmp_path, data):
+    with gzip.open(data / "files/chr22.vcf.gz", "rt") as file:
+        header, *records = (line.split() for line in file if not line.startswith("##"))
+    calls = [
+        [cell.split(":")[0].replace("|", "/").split("/") for cell in record[9:]]
+        for record in records
+    ]
+    X = np.array(
+        [[np.nan if "." in call else sum(a != "0" for a in call) for call in row] for row in calls]
+    ).T
+    y = pd.Series(np.sin(np.arange(100)), header[9:])
+    br.fit(data / "files/chr22.vcz.zip", y[::-1], 30.0).save(tmp_path / "fit")
+    fit, dense = br.load(tmp_path / "fit"), DenseFit(X, y, 30.0)
+    assert_matches(fit, dense)
+    assert_close(fit.diagnostics().residual, dense.residual)
+    assert list(fit.table().allele) == [record[4] for record in records]
+    with pytest.raises(br.BigridgeError, match="vcf2zarr"):
+        br.fit(data / "files/chr22.vcf.gz", y)
+
+
+@pytest.fixture(scope="module")
+def mice(data, tmp_path_factory):
+    return write_mice(tmp_path_factory.mktemp("mice"))
+
+
+def test_variance_components_equal_gemmas_and_scores_equal_plink2s(mice):
+    for name, covariates in (("sex", mice.parent / "sex.txt"), ("sex", "sex"), ("plain", None)):
+        fit = br.fit(mice, covariates=covariates, standardize=False)
+        assert fit.heritability_se == pytest.approx(
+            PEERS["gemma"][name]["heritability_se"], rel=1e-3
+        )
+        for attribute in ("sigma2", "heritability"):
+            assert getattr(fit, attribute) == pytest.approx(
+                PEERS["gemma"][name][attribute], rel=1e-4
+            )
+    assert_close((fit.predict(mice) - fit.intercept)[::100], PEERS["plink2_every_100th"], 1e-5)
+
+
+def test_plink2_reads_our_scores(tmp_path, cli):
+    require(shutil.which("plink2"), "plink2 is not installed")
+    panel = Panel(tmp_path, 80, 120)
+    cli("fit", panel.bed, "--scores", tmp_path / "weights", "-o", tmp_path / "fit")
+    fit, other = br.load(tmp_path / "fit"), panel.write("other", swap=panel.variants[::2])
+    assert_close(
+        plink2_scores(other, tmp_path / "weights"), fit.predict(other) - fit.intercept, 1e-5
+    )
