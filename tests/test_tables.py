@@ -144,6 +144,7 @@ def test_numbers_are_read_exactly(tmp_path, n, p, sep, header, style, seed):
             "'1,000' could be.*--decimal",
             {"decimal": ","},
         ),
+        ("#DIV/0!,2,3\n5,1,7\n2,9,4\n3,3,8\n", "names or data", {"skip_rows": 1}),
         ("left,right,top\na,b,c\n5,1,7\n2,9,4\n3,3,8\n", "Line 2 .*'a'", {"skip_rows": 1}),
     ],
 )
@@ -197,7 +198,8 @@ def test_bad_roles(tmp_path, frame, arguments, pattern):
 
 
 @pytest.mark.parametrize(
-    "content", [b"", b"a,b\n", gzip.compress(b"1,2\n" * 999)[:-9], b"\x01\x00\x00\x00\xff" * 9]
+    "content",
+    [b"", b"a,b\n", gzip.compress(b"1,2\n" * 999, mtime=0)[:-9], b"\x01\x00\x00\x00\xff" * 9],
 )
 def test_files_with_nothing_to_read(tmp_path, content):
     with pytest.raises(br.BigridgeError):

@@ -63,19 +63,10 @@ class Opener:
             return Opened(ParquetTable([part.container for part in parts]))
         if len(parts) == 1:
             return self._open_one(parts[0])
-        if (
-            all("pandas" in packages_of(part) for part in parts)
-            and len({part.shape[1:] for part in parts}) == 1
-        ):
-            names = {frozenset(getattr(part, "columns", ())) for part in parts}
-            if (
-                len(names) == 1
-                and self.n_rows not in map(len, parts)
-                and all(isinstance(name, str) for name in names.pop())
-            ):
-                import pandas as pd
+        if self._are_frames_alike(parts):
+            import pandas as pd
 
-                return self._open_one(pd.concat(parts))
+            return self._open_one(pd.concat(parts))
         return self._stack(
             [
                 replace(self, label=f"{self.label}[{index}]").open(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from contextlib import closing
@@ -28,6 +29,7 @@ from bigridge.tables.formats import TextFormat
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
+_COMMENT = re.compile(rb"#(?!N/A|NA\b|[A-Z/0]+[!?]|#{3,}[,;\t])")  # not a spreadsheet's error
 _DIGITS = r"^[-+\x{2212}]?[\d.,' \x{a0}\x{202f}]*\d[.,]?([eE][-+]?\d+)?$"
 
 
@@ -64,11 +66,9 @@ def sniff(
     skipped, delimiter = given.skip_rows or 0, given.delimiter
     if declared := re.fullmatch(rb'"?sep=(.)"?\r?', lines[0] if lines else b""):  # Excel's hint
         skipped, delimiter = max(1, skipped), delimiter or declared[1].decode()
-    comments = [index for index, line in enumerate(lines[skipped:], skipped) if line.strip()]
-    comments = comments[
-        : next((k for k, index in enumerate(comments) if not lines[index].startswith(b"#")), 0)
-    ]
-    if comments and not lines[comments[-1]].startswith(b"#N/A"):  # the last one may be the header
+    filled = (index for index, line in enumerate(lines[skipped:], skipped) if line.strip())
+    comments = list(itertools.takewhile(lambda index: _COMMENT.match(lines[index]), filled))
+    if comments:  # the last one may be the header
         skipped, lines[comments[-1]] = comments[-1], lines[comments[-1]].lstrip(b"# ")
     text = b"\n" * skipped + b"".join(line + b"\n" for line in lines[skipped:])
     try:

@@ -51,6 +51,10 @@ class DelimitedTable(BaseTable):
             for file, dialect in zip(files, self._dialects, strict=True)
             if dialect.guessed_encoding
         ]
+        if first.empty and not first.names:
+            self.notes.append(
+                f"{self.label} has empty columns at its edges, which positions do not count"
+            )
         self._places: dict[int, int] = {}
         self._text: dict[int, Text] = {}
 
