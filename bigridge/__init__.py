@@ -12,14 +12,18 @@ if TYPE_CHECKING:
         Fit,
         Genotypes,
         Plan,
+        Shard,
         Summary,
         Table,
         convert,
         fit,
         load,
+        merge,
         plan,
         summarize,
+        summarize_shard,
     )
+    from bigridge.clusters import start_cluster
 
 __version__ = "0.1.0"
 
@@ -30,13 +34,17 @@ __all__ = [
     "Fit",
     "Genotypes",
     "Plan",
+    "Shard",
     "Summary",
     "Table",
     "convert",
     "fit",
     "load",
+    "merge",
     "plan",
+    "start_cluster",
     "summarize",
+    "summarize_shard",
 ]
 
 
@@ -46,9 +54,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("bigridge.plot")
     if name not in __all__:
         raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
-    from bigridge import api
-
-    return getattr(api, name)
+    module = "clusters" if name == "start_cluster" else "api"
+    return getattr(importlib.import_module(f"bigridge.{module}"), name)
 
 
 def __dir__() -> list[str]:

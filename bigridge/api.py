@@ -3,33 +3,43 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
-from dataclasses import replace
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
+
+from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, check_target
 from bigridge.inputs.assembly import Assembled, assemble
 from bigridge.inputs.specs import Genotypes, Table
 from bigridge.output import require_suffix
 from bigridge.posterior.fit import Fit
-from bigridge.posterior.summary import Summary
+from bigridge.posterior.summary import Shard, Summary
 from bigridge.reduce.options import Options
 from bigridge.reduce.plan import Plan, make_strategy
 from bigridge.reduce.resources import Runtime
-from bigridge.summary.build import build_contents
+from bigridge.summary.build import Request, build_contents, gather
+from bigridge.summary.contents import Contents
+from bigridge.summary.merging import merge_parts
 from bigridge.tuning import check_request
 
 __all__ = [
     "Fit",
     "Genotypes",
     "Plan",
+    "Shard",
     "Summary",
     "Table",
     "convert",
     "fit",
     "load",
+    "merge",
     "plan",
     "summarize",
+    "summarize_shard",
 ]
 
 
@@ -46,7 +56,11 @@ def summarize(
     precision: str = "double",
     memory: int | str | None = None,
     client: Any = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    seed: int = 0,
+    tolerance: float = 1e-3,
+    max_passes: int = 39,
 ) -> Summary:
     """Reduce the data, in one pass, to what every ridge fit of it needs.
 
@@ -65,16 +79,55 @@ def summarize(
         standardize: Whether the penalty applies to columns scaled to unit variance.
         missing: "error" refuses NaN in X; "mean" imputes weighted column means, as genotypes
             always are.
-        method: "auto" or "gram".
-        precision: "double".
+        method: "gram"; "tsqr", which keeps twice the digits at three times the cost;
+            "randomized", approximate, for when n and p are both huge; or "auto" to choose.
+        precision: "double", or "single" for float32 products with float64 sums.
         memory: Working memory for each process, like "2GB". Half the job's allowance by default.
         client: A `distributed.Client`. By default the active one, or else threads.
+        checkpoint: A folder in which the pass keeps its progress, and from which it resumes.
         progress: Whether to draw progress bars. By default only in a terminal or a notebook.
+        seed, tolerance, max_passes: For "randomized": its random probes, and when it stops.
     """
-    options = Options(intercept, standardize, missing, method, precision)
-    runtime = Runtime(memory, client, progress)
-    data, options = _open(X, y, covariates, weights, options, runtime)
-    return Summary(build_contents(data, options, runtime))
+    options = Options(
+        intercept, standardize, missing, method, precision, seed, tolerance, max_passes
+    )
+    request = Request(options, Runtime(memory, client, progress), checkpoint=checkpoint)
+    return Summary(build_contents(*_open(X, y, covariates, weights, request)))
+
+
+def summarize_shard(X: Any, y: Any, index: int, count: int, **options: Any) -> Shard:
+    """Read part `index` of `count`, as one task of an array job. Counting starts at 0 or at 1.
+
+    The `options` are those of `summarize`, and must be the same for every part.
+    """
+    shard = (require_count("index", index, 0, require_count("count", count, 1)), int(count))
+    data, request = _prepare(X, y, options)
+    return Shard(gather(data, replace(request, shard=shard))[0])
+
+
+def merge(
+    parts: Iterable[Summary | Shard | PathLike], *, memory: int | str | None = None
+) -> Summary:
+    """One summary from all the shards of a job, or from summaries of different data.
+
+    Summaries of the same columns merge by rows; of the same rows and responses, by columns. A path
+    is loaded. No data is read, unless a part's shape had it summed along the other axis.
+    """
+    if isinstance(parts, str | os.PathLike):
+        raise BigridgeError(f"{parts} is one path. Pass a list of summaries, shards or paths.")
+
+    def named(place: int, part: Any) -> tuple[str, Contents]:
+        is_path = isinstance(part, str | os.PathLike)
+        opened = load(part, memory=memory) if is_path else part
+        if not isinstance(opened, Summary | Shard | Fit):
+            raise BigridgeError(
+                f"Part {place} is a {type(part).__name__}. Pass summaries, shards or their paths."
+            )
+        contents = opened._contents
+        runtime = contents.runtime if memory is None else replace(contents.runtime, memory=memory)
+        return str(part) if is_path else f"part {place}", replace(contents, runtime=runtime)
+
+    return Summary(merge_parts(itertools.starmap(named, enumerate(parts))))
 
 
 def fit(
@@ -91,25 +144,22 @@ def fit(
         for name in inspect.signature(summarize).parameters
         if name in options
     }
+    if isinstance(penalty, str) and penalty == "kfold" and "seed" in reading:
+        options["seed"] = reading["seed"]
     check_request(penalty, options)  # before the pass, which may take hours
-    return summarize(X, y, **reading).fit(penalty, restricted=restricted, **options)
+    data, request = _prepare(X, y, reading)
+    if not isinstance(penalty, str):
+        request = replace(request, penalty=float(np.min(penalty)))
+    return Summary(build_contents(data, request)).fit(penalty, restricted=restricted, **options)
 
 
-def plan(
-    X: Any,
-    y: Any = None,
-    *,
-    covariates: Any = None,
-    weights: Any = None,
-    memory: int | str | None = None,
-    client: Any = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> Plan:
-    """What `summarize` would do with these arguments, from metadata alone; or why it cannot."""
-    runtime = Runtime(memory, client, progress)
-    data, settled = _open(X, y, covariates, weights, Options(**options), runtime)
-    return make_strategy(data.dataset(), settled, runtime).plan
+def plan(X: Any, y: Any = None, **options: Any) -> Plan:
+    """What `summarize` would do with these arguments, or why it cannot.
+
+    It reads only metadata, except that text must be parsed to learn its shape.
+    """
+    data, request = _prepare(X, y, options)
+    return make_strategy(data.dataset(), request.options, request.runtime).plan
 
 
 def convert(
@@ -144,7 +194,7 @@ def load(
     client: Any = None,
     progress: bool | None = None,
 ) -> Any:
-    """Open a saved `Summary` or `Fit`.
+    """Open a saved `Summary`, `Fit` or `Shard`.
 
     Args:
         X, y, covariates, weights: The training data, if a later pass needs it and it has moved,
@@ -158,10 +208,27 @@ def load(
     return load_saved(path, moved, Runtime(memory, client, progress))
 
 
-def _open(
-    X: Any, y: Any, covariates: Any, weights: Any, options: Options, runtime: Runtime
-) -> tuple[Assembled, Options]:
-    data = assemble(
-        X, {"y": y, "covariates": covariates, "weights": weights}, runtime, options.intercept
+def _prepare(X: Any, y: Any, arguments: dict[str, Any]) -> tuple[Assembled, Request]:
+    """Open the data, given any of `summarize`'s keyword arguments."""
+    bound = inspect.signature(summarize).bind(X, y, **arguments)
+    bound.apply_defaults()
+    given = bound.arguments
+    options = Options(**{each.name: given[each.name] for each in fields(Options)})
+    runtime = Runtime(given["memory"], given["client"], given["progress"])
+    return _open(
+        X,
+        y,
+        given["covariates"],
+        given["weights"],
+        Request(options, runtime, checkpoint=given["checkpoint"]),
     )
-    return data, replace(options, missing="mean") if data.is_panel else options
+
+
+def _open(
+    X: Any, y: Any, covariates: Any, weights: Any, request: Request
+) -> tuple[Assembled, Request]:
+    given = {"y": y, "covariates": covariates, "weights": weights}
+    data = assemble(X, given, request.runtime, request.options.intercept)
+    return data, replace(
+        request, options=replace(request.options, missing="mean")
+    ) if data.is_panel else request

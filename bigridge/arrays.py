@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,10 @@ Mask: TypeAlias = NDArray[np.bool_]
 Block: TypeAlias = NDArray[Any]
 """Two-dimensional data in the dtype it was stored in. It may be the caller's: never write to it."""
 
+Item = TypeVar("Item")
+
 EPS = float(np.finfo(np.float64).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 def spans(stop: int, length: int, start: int = 0) -> list[slice]:
@@ -45,3 +48,17 @@ def padded(arrays: Sequence[Floats]) -> Floats:
     for target, array in zip(stacked, arrays, strict=True):
         target[tuple(map(slice, array.shape))] = array
     return stacked
+
+
+def even_spans(stop: int, most: int) -> list[slice]:
+    """Like `spans`, but without a short one at the end."""
+    return spans(stop, -(-stop // -(-stop // most))) if stop else []
+
+
+def split_evenly(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
+    """At most `count` consecutive runs, none empty, whose lengths differ by at most 1."""
+    count = min(count, len(items))
+    return [
+        items[len(items) * index // count : len(items) * (index + 1) // count]
+        for index in range(count)
+    ]

@@ -22,14 +22,20 @@ def is_zarr_folder(path: Path) -> bool:
     return any((path / marker).is_file() for marker in ZARR_MARKERS)
 
 
-def check_target(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:
-    """Return the absolute `path` if writing there destroys nothing that was not given up."""
-    if "://" in str(path):
-        raise BigridgeError(f"Cannot write to the URL {path}. Write locally, then copy.")
+def check_apart(path: PathLike, inputs: Iterable[Path]) -> Path:
+    """Return the absolute `path`, unless it is in an input or an input is in it."""
     target = Path(path).expanduser().resolve()
     for used in inputs:
         if used.is_relative_to(target) or target.is_relative_to(used):
             raise BigridgeError(f"Writing {path} would change the input {used}. Use another path.")
+    return target
+
+
+def check_target(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:
+    """Return the absolute `path` if writing there destroys nothing that was not given up."""
+    if "://" in str(path):
+        raise BigridgeError(f"Cannot write to the URL {path}. Write locally, then copy.")
+    target = check_apart(path, inputs)
     if not target.parent.is_dir():
         raise BigridgeError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
     if target.exists() and not overwrite:

@@ -10,7 +10,19 @@ from pathlib import Path
 
 from benchmarks.harness import Bench, describe_machine
 
-SUITES = ("passes", "memory", "tuning", "loo", "text")
+SUITES = (
+    "passes",
+    "memory",
+    "growth",
+    "formats",
+    "peers",
+    "tuning",
+    "loo",
+    "text",
+    "tsqr",
+    "workers",
+    "large",
+)
 
 
 def main():

@@ -4,6 +4,7 @@ from functools import cache, partial
 
 import pytest
 from click.testing import CliRunner
+from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 from public_data import ROOT, load_dataset
 from samples import SHAPES, simulate
@@ -78,3 +79,20 @@ def cli():
         return result
 
     return run
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback."""
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
+        "memory_limit": "2GB",
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client

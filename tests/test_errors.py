@@ -165,7 +165,7 @@ def test_more_patterns_of_missing_responses_than_fit(shape):
     X, Y = simulate(*shape, q=40)
     Y[np.arange(40), np.arange(40)] = np.nan
     with refused("(R|r)esponses that miss different rows"):
-        br.summarize(X, Y, memory="2MB")
+        br.summarize(X, Y, memory="2MB", method="gram")
 
 
 def test_wrong_columns_at_prediction():

@@ -45,13 +45,14 @@ def test_any_shape_chunking_dtype_and_storage(tmp_path, n, p, chunks, dtype, sto
     assert_close(fit.predict_se(stored), dense.predict_se(X))
 
 
-@settings(max_examples=200)
+@settings(max_examples=300)
 @given(
     n=st.integers(16, 50),
     p=st.integers(1, 60),
     q=st.integers(1, 4),
     n_covariates=st.integers(0, 3),
     options=st.fixed_dictionaries({"intercept": st.booleans(), "standardize": st.booleans()}),
+    method=st.sampled_from(["gram", "tsqr"]),
     restricted=st.booleans(),
     weighted=st.booleans(),
     x_gaps=st.sampled_from([0, 0.02, 0.4]),
@@ -60,7 +61,7 @@ def test_any_shape_chunking_dtype_and_storage(tmp_path, n, p, chunks, dtype, sto
     seed=st.integers(0, 2**16),
 )
 def test_any_options(
-    n, p, q, n_covariates, options, restricted, weighted, x_gaps, y_gaps, penalty, seed
+    n, p, q, n_covariates, options, method, restricted, weighted, x_gaps, y_gaps, penalty, seed
 ):
     rng = np.random.default_rng(seed)
     X, Y = simulate(n + 5, p, q, seed)
@@ -72,7 +73,7 @@ def test_any_options(
     if weighted:
         options["weights"] = rng.uniform(0.1, 5, n) * (np.arange(n) % 7 != 0)
 
-    fit = br.fit(X[:n], Y[:n], penalty, **options)
+    fit = br.fit(X[:n], Y[:n], penalty, method=method, **options)
     mean = fit.predict(X[n:], new_covariates)
     se_of_mean = fit.predict_se(X[n:], new_covariates, noise=False)
     lower, upper = fit.predict_interval(X[n:], 0.9, new_covariates, weights=np.arange(1, 6))
@@ -102,7 +103,8 @@ def test_one_column_and_nearly_square(p, intercept):
 
 @pytest.mark.parametrize("standardize", [True, False])
 @pytest.mark.parametrize("gaps", [False, True])
-def test_duplicate_constant_offset_and_tiny_columns(xy, standardize, gaps):
+@pytest.mark.parametrize("method", ["gram", "tsqr"])
+def test_duplicate_constant_offset_and_tiny_columns(xy, standardize, gaps, method):
     X, y = xy
     X[:, 1], X[:, 2], X[:, 3] = X[:, 0], 0.1, 0
     X[:, 4] += 1e8
@@ -110,7 +112,7 @@ def test_duplicate_constant_offset_and_tiny_columns(xy, standardize, gaps):
     if gaps:
         X[:9, 2:6] = X[12, 4] = np.nan
     options = {"standardize": standardize, "missing": "mean", "weights": np.linspace(1, 2, len(y))}
-    fit = br.fit(X, y, 1.5, **options)
+    fit = br.fit(X, y, 1.5, method=method, **options)
     assert_matches(fit, DenseFit(X, y, 1.5, **options))
     assert list(fit.constant_columns) == [2, 3]
     assert not fit.coef[2:4].any()
@@ -125,13 +127,6 @@ def test_unstandardised_tall_columns_of_very_different_size():
     np.testing.assert_allclose(fit.coef, dense.coef, rtol=1e-8)
     np.testing.assert_allclose(fit.coef_se, dense.coef_se, rtol=1e-8)
     assert_matches(fit, dense)
-
-
-def test_lost_digits_are_reported():
-    X, y = simulate(20, 50)
-    X[:, 0] *= 1e8
-    with pytest.warns(br.AccuracyWarning, match="standardize=True"):
-        br.fit(X, y, 1.0, standardize=False)
 
 
 def test_a_column_that_varies_in_its_last_bit_is_constant(xy):

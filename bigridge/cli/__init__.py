@@ -10,6 +10,7 @@ import click
 from bigridge import __version__
 from bigridge.cli import commands, demo
 from bigridge.errors import BigridgeError
+from bigridge.signals import exit_on_sigterm
 
 
 class _Program(click.Group):
@@ -17,7 +18,7 @@ class _Program(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with exit_on_sigterm(), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: click.echo(
                     f"Warning: {message}", err=True
                 )

@@ -14,6 +14,7 @@ import bigridge
 from bigridge.cli import options, report
 from bigridge.cli.inputs import take_inputs
 from bigridge.cli.outputs import Outputs
+from bigridge.cli.workers import CLUSTER_OPTIONS, start_workers
 from bigridge.errors import BigridgeError
 
 _RUNTIME = ("memory", "progress")
@@ -22,23 +23,62 @@ _RUNTIME = ("memory", "progress")
 @click.command()
 @options.data
 @options.runtime
+@options.cluster
 @options.as_json
 def plan(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
     """Show the route, passes and memory, reading no data."""
+    start_workers(settings)
     report.show(bigridge.plan(**take_inputs(x, y, settings), **settings), as_json)
 
 
 @click.command()
 @options.data
 @options.runtime
+@options.cluster
+@click.option(
+    "--shard",
+    type=options.shard,
+    metavar="I/N",
+    help="Read one part of N, for `merge`. I counts from 0 or 1.",
+)
+@click.option(
+    "--add-to",
+    metavar="SUMMARY",
+    help="Add these rows to a saved summary; without Y, these columns.",
+)
 @options.out("Where to save the summary.", required=True)
 @options.overwrite
 @options.as_json
-def summarize(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
+def summarize(
+    x: str,
+    y: str | None,
+    shard: tuple[int, int] | None,
+    add_to: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
     """Read the data once, and save what every fit needs."""
+    if shard and add_to:
+        raise BigridgeError("A shard cannot be added to a summary. Merge the shards first.")
     outputs = Outputs.take(settings)
     outputs.check(x, y, *settings["covariates"], settings["weights"])
-    summary = bigridge.summarize(**take_inputs(x, y, settings), **settings)
+    start_workers(settings)
+    inputs = take_inputs(x, y, settings)
+    if shard:
+        summary: Any = bigridge.summarize_shard(
+            index=shard[0], count=shard[1], **inputs, **settings
+        )
+    elif add_to:
+        _refuse_given(
+            [name for name in settings if name not in (*_RUNTIME, "weights")],
+            f"{add_to} fixes the options",
+        )
+        earlier = _as_summary(
+            bigridge.load(add_to, **{name: settings[name] for name in _RUNTIME}), add_to
+        )
+        summary = earlier.update(**inputs, weights=settings["weights"])
+    else:
+        summary = bigridge.summarize(**inputs, **settings)
     outputs.write(summary)
     report.show(summary, as_json)
 
@@ -47,6 +87,7 @@ def summarize(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
 @options.data
 @options.tuning
 @options.runtime
+@options.cluster
 @options.training
 @options.out("Where to save the fit.")
 @options.reports
@@ -59,6 +100,8 @@ def fit(
 
     outputs, rule_options = Outputs.take(settings), options.take_rule_options(settings)
     outputs.check(x, y, *settings["covariates"], settings["weights"])
+    if penalty == "kfold":
+        rule_options["seed"] = settings["seed"]
     check_request(penalty, rule_options)
     result = _summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
     outputs.write(result)
@@ -70,6 +113,7 @@ def fit(
 @click.option("--rules", metavar="LIST", help="Like mml,loo,10. Default: all that need no pass.")
 @options.restricted
 @options.runtime
+@options.cluster
 @options.training
 @options.as_json
 def compare(
@@ -95,6 +139,7 @@ def compare(
     help="Add standard errors and intervals at this level, like 0.95.",
 )
 @options.runtime
+@options.cluster
 @options.training
 @options.out("A .csv, .tsv, .parquet, .npy, .zarr or .h5 file. Default: CSV on standard output.")
 @options.overwrite
@@ -123,6 +168,7 @@ def predict(saved: str, x: str, level: float | None, **settings: Any) -> None:
 @click.command()
 @click.argument("saved", metavar="PATH")
 @options.runtime
+@options.cluster
 @options.training
 @options.reports
 @options.as_json
@@ -157,7 +203,22 @@ def convert(
     click.echo(f"Wrote {path}")
 
 
-ALL = (plan, summarize, fit, compare, predict, show, convert)
+@click.command()
+@click.argument("parts", metavar="PART...", nargs=-1, required=True)
+@click.option("--memory", metavar="SIZE", help="Working memory, like 2GB.")
+@options.out("Where to save the summary.", required=True)
+@options.overwrite
+@options.as_json
+def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings: Any) -> None:
+    """Join all the shards of a job, or summaries of different data."""
+    outputs = Outputs.take(settings)
+    outputs.check(*parts)
+    summary = bigridge.merge(parts, memory=memory)
+    outputs.write(summary)
+    report.show(summary, as_json)
+
+
+ALL = (plan, summarize, merge, fit, compare, predict, show, convert)
 
 
 def _summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
@@ -165,20 +226,34 @@ def _summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
     from bigridge.summary.storage import is_saved
 
     if y is None and is_saved(x):
-        ignored = [name for name in settings if name not in (*_RUNTIME, "training_x")]
+        ignored = [
+            name
+            for name in settings
+            if name not in (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
+        ]
         _refuse_given(ignored, f"{x} is already summarised")
-        saved = _load(x, settings)
-        return getattr(saved, "summary", saved)
+        return _as_summary(_load(x, settings), x)
     _refuse_given(["training_x"], f"{x} is not a saved summary")
     del settings["training_x"]
+    start_workers(settings)
     return bigridge.summarize(**take_inputs(x, y, settings), **settings)
 
 
+def _as_summary(saved: Any, path: str) -> Any:
+    if isinstance(saved, bigridge.Shard):
+        raise BigridgeError(
+            f"{path} is one shard. Join them all first: bigridge merge SHARD... --out SUMMARY"
+        )
+    return getattr(saved, "summary", saved)
+
+
 def _load(path: str, settings: dict[str, Any], needs_fit: bool = False) -> Any:
+    start_workers(settings)
     result = bigridge.load(
         path, X=settings["training_x"], **{name: settings[name] for name in _RUNTIME}
     )
-    if needs_fit and isinstance(result, bigridge.Summary):
+    if needs_fit and not isinstance(result, bigridge.Fit):
+        _as_summary(result, path)
         raise BigridgeError(f"{path} is a summary. Make a fit of it: bigridge fit {path} --out FIT")
     return result
 

@@ -26,6 +26,13 @@ def rule_or_number(text: str) -> str | float:
         return text
 
 
+def shard(text: str) -> tuple[int, int]:
+    index, slash, count = text.partition("/")
+    if not (slash and index.isdigit() and count.isdigit()):
+        raise ValueError(f"{text!r} is not like 3/8")
+    return int(index), int(count)
+
+
 def _numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
@@ -80,8 +87,25 @@ data = _together(
         help="Refuse NaN in X (default), or impute column means.",
     ),
     click.option(
-        "--method", type=click.Choice(["auto", "gram"]), default="auto", help="How to reduce X."
+        "--method",
+        type=click.Choice(["auto", "gram", "tsqr", "randomized"]),
+        default="auto",
+        help="How to reduce X.",
     ),
+    click.option(
+        "--precision",
+        type=click.Choice(["double", "single"]),
+        default="double",
+        help="Of the products.",
+    ),
+    click.option(
+        "--checkpoint", metavar="FOLDER", help="Keep the pass's progress here, and resume from it."
+    ),
+    click.option("--seed", type=int, default=0, help="For random probes and folds."),
+    click.option(
+        "--tolerance", type=float, default=1e-3, help="randomized: the residual at which to stop."
+    ),
+    click.option("--max-passes", type=int, default=39, help="randomized: the most passes."),
 )
 
 runtime = _together(
@@ -89,6 +113,26 @@ runtime = _together(
         "--memory", metavar="SIZE", help="Working memory, like 2GB. Default: half the job's."
     ),
     click.option("--progress/--no-progress", default=None, help="Default: only on a terminal."),
+)
+
+cluster = _together(
+    click.option(
+        "--cluster", metavar="FILE", help="Start workers as batch jobs, from a YAML file."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Use a Dask cluster that is running."),
+    click.option(
+        "--workers",
+        type=click.IntRange(1),
+        metavar="N",
+        help="Worker processes; local without --cluster.",
+    ),
+    click.option("--adaptive", is_flag=True, help="Start only as many of them as the load needs."),
+    click.option(
+        "--worker-timeout",
+        metavar="TIME",
+        help="Give up after this long without workers. Default: 6h.",
+    ),
+    click.option("--dry-run", is_flag=True, help="Print the job script, and stop."),
 )
 
 restricted = click.option(
@@ -106,7 +150,6 @@ _RULE_OPTIONS: dict[str, tuple[Any, str]] = {
     "delta": (float, "power: fix the exponent."),
     "grid": (_numbers, "loo, kfold: penalties to try, like 0.1,1,10."),
     "folds": (_count_or_path, "kfold: how many, or the path of a label for each row."),
-    "seed": (int, "kfold: for dealing the folds."),
     "components": (int, "pcr: how many to keep."),
     "edf": (float, "edf: the effective degrees of freedom wanted."),
 }

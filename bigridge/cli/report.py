@@ -9,7 +9,15 @@ from typing import Any
 
 import click
 
-_DATA_FIELDS = ("n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "constant_columns")
+_DATA_FIELDS = (
+    "method",
+    "n_rows",
+    "n_columns",
+    "n_left_out",
+    "n_imputed",
+    "rank",
+    "constant_columns",
+)
 
 
 def show(result: Any, as_json: bool) -> None:
@@ -27,9 +35,12 @@ def show_table(table: Any, as_json: bool) -> None:
 
 def _fields(result: Any) -> dict[str, Any]:
     from bigridge.posterior.fit import SCALARS, Fit
+    from bigridge.posterior.summary import Shard
 
     if dataclasses.is_dataclass(result):
         return vars(result)
+    if isinstance(result, Shard):
+        return {"shard": str(result._contents.shard)}
     names = (
         ("rule", "restricted", *SCALARS, "converged", "details", "intercept")
         if isinstance(result, Fit)

@@ -28,6 +28,7 @@ class Assembled:
     schema: Schema
     ids: Ids | None
     notes: tuple[str, ...]
+    opened: Opened | None = None
 
     @property
     def is_panel(self) -> bool:
@@ -113,7 +114,7 @@ def assemble(
         id_names=(x.table.names_of(id_columns) or ()) if x.spec.id is not None else (),
         roles=_roles(x, columns, id_columns, own),
     )
-    return Assembled({"x": matrix, **sources}, schema, ids, tuple(notes))
+    return Assembled({"x": matrix, **sources}, schema, ids, tuple(notes), x)
 
 
 def _height(y: Any, runtime: Runtime) -> int | None:

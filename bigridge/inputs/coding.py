@@ -24,13 +24,16 @@ class Indicators(Source):
         self, codes: Any, levels: Sequence[str], skipped: int, name: str, label: str
     ) -> None:
         super().__init__(label, (len(codes), len(levels) - skipped), np.dtype("f4"))
-        self._codes, self._skipped = codes, skipped
+        self._codes, self._skipped, self._name = codes, skipped, name
         self.column_names = tuple(f"{name}[{level}]" for level in levels[skipped:])
 
     def _read(self, key: tuple[slice, ...]) -> Any:
         codes = self._codes[key[0], None]
         wanted = np.arange(key[1].start, key[1].stop) + self._skipped
         return np.where(codes < 0, np.float32("nan"), codes == wanted)
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return f"row {row} (counting from 0) of the covariate {self._name!r} in {self.label}"
 
     def saved_by_copy(self) -> bool:
         return True

@@ -42,6 +42,8 @@ class Opener:
     names: Iterable[Any] = ()
 
     def open(self, data: Any, spec: Table | None = None) -> Opened:
+        if isinstance(data, Opened):
+            return data
         if isinstance(data, Table):
             return replace(self.open(data.data, data), spec=data)
         if isinstance(data, Genotypes):
@@ -154,10 +156,12 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def reopen(address: Address, runtime: Runtime) -> Source:
+def reopen(address: Address | Source, runtime: Runtime) -> Source:
     """The inverse of `Source.address`."""
     opener = Opener(runtime, "X")
     match address:
+        case Source():
+            return address
         case str():
             return opener.open(address).matrix()
         case {"stack": parts, "axis": axis}:

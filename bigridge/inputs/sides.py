@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bigridge.arrays import Indices
+from bigridge.errors import listing
 from bigridge.inputs.coding import Indicators, Levels, codes_of, levels_of
 from bigridge.inputs.joining import key_columns, match_rows, refuse_reordered
 from bigridge.inputs.opened import PLINK_MISSING, Ids, Opened
@@ -106,6 +107,13 @@ class Side:
                 continue
             # A lone level keeps its column, so that its missing values are still seen.
             codes = codes_of(self.text(column), known, name)
+            if lone := [
+                known[code] for code in np.flatnonzero(np.bincount(codes[codes >= 0]) == 1).tolist()
+            ]:
+                self.notes.append(
+                    f"{name} has categories with a single row, which is fitted exactly: "
+                    f"{listing(lone, 3)}"
+                )
             parts.append(
                 Indicators(codes, known, min(skipped, len(known) - 1), name, self.table.label)
             )
@@ -128,6 +136,8 @@ class Side:
 
 class ReadSource(ArraySource):
     """Values that were read from a file, which must still not be overwritten."""
+
+    reads_its_paths = False
 
     def __init__(self, values: Any, origin: Source) -> None:
         super().__init__(values, origin.label, origin.column_names)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bigridge.tuning import BY_QUADRATURE
+
 if TYPE_CHECKING:
     from bigridge.posterior.summary import Summary
 
@@ -32,6 +34,7 @@ def compare(
     layout = summary._contents.layout
     if rules is None:
         rules = _FROM_THE_SPECTRUM + ("loo",) * summary._contents.is_wide
+        rules = [rule for rule in rules if summary.method != "randomized" or rule in BY_QUADRATURE]
     baseline = summary.fit("mml", restricted=restricted).log_evidence
     frames = {}
     for rule in [rules] if isinstance(rules, str) else rules:

@@ -48,7 +48,9 @@ def coefficient_path(
         combine(contents, cohort, coordinates.reshape(q * len(penalties), len(values)).T).T
         * cohort.frame.multiplier
     )
-    return np.tile(gains @ values, (q, 1)), coef.reshape(q, len(penalties), -1)
+    return np.tile(cohort.spectra(True)[0].at(penalties).edf, (q, 1)), coef.reshape(
+        q, len(penalties), -1
+    )
 
 
 def criterion_curve(rule: str, posterior: Posterior) -> dict[str, Floats]:

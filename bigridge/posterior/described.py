@@ -17,6 +17,11 @@ class Described:
         self._contents = contents
 
     @property
+    def method(self) -> str:
+        """How X was reduced: "gram", "tsqr" or "randomized"."""
+        return self._contents.method
+
+    @property
     def n_rows(self) -> int:
         """Rows that were used: those with a positive weight and at least one response."""
         return self._contents.layout.n_rows
@@ -39,7 +44,7 @@ class Described:
     @property
     def rank(self) -> Any:
         """For each response, the rank of X once the intercept and covariates are removed."""
-        return self._by_cohort(len(cohort.eigenvalues) for cohort in self._contents.cohorts)
+        return self._by_cohort(cohort.rank for cohort in self._contents.cohorts)
 
     @property
     def column_names(self) -> tuple[str, ...] | None:

@@ -53,6 +53,7 @@ class SamplingError(NamedTuple):
 
 def sampling_error(model: Model, truth: Floats | None) -> SamplingError:
     """Var β̂ = σ² V diag(e/(e + λ)²) Vᵀ and bias -s α, for α = Vᵀβ at `truth` (p, q) or the fit."""
+    model.contents.require_exact("The sampling error")
     cohort, posteriors = model.cohort, model.posteriors
     along = np.array([each.sigma2 * cohort.eigenvalues * each.gains**2 for each in posteriors])
     weights = np.pad(along, [(0, 0), (0, 2)])

@@ -23,6 +23,7 @@ class Draws(NamedTuple):
 
 def draw(model: Model, size: int, generator: np.random.Generator) -> Draws:
     """Draws for a cohort's responses, with their first axis. Two cheap passes if wide."""
+    model.contents.require_exact("Drawing from the posterior")
     cohort, frame = model.cohort, model.cohort.frame
     q, p = len(model.posteriors), len(frame.multiplier)
     penalties, variances = np.empty((2, q, size))

@@ -19,6 +19,7 @@ from bigridge.posterior.model import Model
 from bigridge.posterior.new_rows import NewRows
 from bigridge.posterior.prediction import Prediction, check_level
 from bigridge.posterior.scores import write_scores
+from bigridge.posterior.solves import solved_errors
 from bigridge.posterior.spreads import unpenalised_errors
 from bigridge.posterior.text import describe_fit
 from bigridge.spectrum.choice import Choice
@@ -168,6 +169,13 @@ class Fit(Described):
     def covariate_se(self) -> Floats:
         """(c,)."""
         return self._joined([self._unpenalised_errors[1:]])
+
+    def coef_se_of(self, columns: Any) -> Floats:
+        """`coef_se` for some columns, by name or position; exact also on the randomized route."""
+        chosen = self._contents.layout.column_positions(columns)
+        if self.method != "randomized":
+            return self.coef_se[..., chosen]
+        return self._joined(solved_errors(model, chosen) for model in self._models)
 
     def coef_interval(self, level: float = 0.95) -> Interval:
         """Central credible intervals for the coefficients."""

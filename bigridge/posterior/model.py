@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, reciprocal
-from bigridge.errors import AccuracyWarning
+from bigridge.posterior.accuracy import tolerance_of
+from bigridge.posterior.solves import estimated_errors
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
-from bigridge.summary.columns import combine, map_columns
+from bigridge.summary.columns import combine, coordinates_of, map_columns
 from bigridge.summary.contents import Cohort, Contents
-from bigridge.summary.resolution import TOLERANCE
+
+_REFINEMENT_SHARE = 1e-9
 
 
 class Model:
@@ -36,15 +37,23 @@ class Model:
         """β, (p, q)."""
         means = np.array([posterior.mean for posterior in self.posteriors]).T
         # Divided by a penalty below the resolution, the remainder would be magnified rounding.
-        limit = TOLERANCE / self.cohort.resolution.floor if self.cohort.resolution.floor else 0.0
+        floor = self.cohort.resolution.floor
+        limit = tolerance_of(self.contents) / floor if floor else 0.0
         gains = np.array([posterior.null_gain for posterior in self.posteriors])
-        return self.in_data_units(
-            combine(self.contents, self.cohort, means, gains * (gains < limit))
-        )
+        scaled = combine(self.contents, self.cohort, means, gains * (gains < limit))
+        if self._needs_refinement(means):
+            scaled += combine(
+                self.contents,
+                self.cohort,
+                means - coordinates_of(self.contents, self.cohort, scaled),
+            )
+        return self.in_data_units(scaled)
 
     @cached_property
     def coef_se(self) -> Floats:
         """(p, q)."""
+        if self.cohort.quadrature:
+            return self.in_data_units(estimated_errors(self))
         errors = self.uncertainty.standard_errors
         return self.in_data_units(
             map_columns(self.contents, self.cohort, errors, len(self.posteriors))
@@ -63,7 +72,9 @@ class Model:
 
     def map_marginals(self, function: Callable[[Marginals], Floats], width: int) -> Floats:
         """`function` (p, width) of the posteriors of β̃ for each response, as (p, q, width)."""
-        if not all(posterior.is_ordinary for posterior in self.posteriors):
+        if not self.cohort.quadrature and not all(
+            posterior.is_ordinary for posterior in self.posteriors
+        ):
             job = partial(_on_marginals, function, self.posteriors)
             return map_columns(self.contents, self.cohort, job, 64 + width * len(self.posteriors))
         # The coefficients and their errors say all there is to say, so no pass is needed.
@@ -87,44 +98,23 @@ class Model:
             )
         return np.stack(results, axis=1)
 
+    def _needs_refinement(self, means: Floats) -> bool:
+        """Whether β = X̃ᵀα cancels so much that, though near in norm, it would predict badly."""
+        values = self.cohort.eigenvalues
+        if not (self.contents.is_wide and self.contents.method == "tsqr" and len(values)):
+            return False
+        dual = np.linalg.norm(means / np.sqrt(values)[:, None], axis=0)
+        return bool(
+            (
+                EPS * values[0] * dual > _REFINEMENT_SHARE * np.sqrt(self.cohort.frame.y_squares)
+            ).any()
+        )
+
     def in_data_units(self, scaled: Floats) -> Floats:
         return (scaled.T * self.cohort.frame.multiplier).T + 0.0  # adding 0 turns -0 into 0
-
-    def relative_error(self) -> float:
-        """A bound on what rounding in the summary does to the coefficients and to σ²."""
-        resolution, worst = self.cohort.resolution, 0.0
-        for posterior, y_squares in zip(self.posteriors, self.cohort.frame.y_squares, strict=True):
-            if posterior.spectrum.is_empty:
-                continue
-            at_zero = posterior.choice.status == "interpolating" or posterior.choice.penalty == 0
-            if posterior.choice.component_penalties is None:
-                worst = max(
-                    worst, resolution.solve_error(0.0 if at_zero else posterior.choice.penalty)
-                )
-            else:
-                # Rounding has no preferred direction, so it meets the typical gain, not the worst.
-                gain = np.sqrt(np.mean(posterior.gains**2)) * self.cohort.eigenvalues[-1]
-                worst = max(worst, resolution.solve_error(0.0) * gain)
-            if not (at_zero and posterior.spectrum.rho == 0) and not self.contents.is_wide:
-                worst = max(worst, EPS * y_squares / float(posterior.sums.penalised))
-        return worst
 
 
 def _on_marginals(
     function: Callable[[Marginals], Floats], posteriors: Sequence[Posterior], projection: Projection
 ) -> Floats:
     return np.stack([function(posterior.marginals(projection)) for posterior in posteriors], axis=1)
-
-
-def warn_if_inexact(models: Sequence[Model]) -> None:
-    error = max(model.relative_error() for model in models)
-    if error > TOLERANCE:
-        scaled = models[0].contents.options.standardize
-        warnings.warn(
-            f"Rounding in the Gram matrix may have changed this fit by {min(error, 1):.0e}, "
-            "relatively: "
-            "the columns are nearly collinear or y is nearly noiseless. "
-            f"Use a larger penalty{'' if scaled else ', or standardize=True'}.",
-            AccuracyWarning,
-            stacklevel=3,
-        )

@@ -10,7 +10,7 @@ import numpy as np
 from bigridge.arrays import Floats
 from bigridge.files import PathLike
 from bigridge.posterior.fit import Fit
-from bigridge.posterior.summary import Summary
+from bigridge.posterior.summary import Shard, Summary
 from bigridge.reduce.resources import Runtime
 from bigridge.spectrum.choice import Choice
 from bigridge.summary.storage import loading, read_record, saving, write_record
@@ -33,8 +33,10 @@ def save_fit(fit: Fit, path: PathLike, overwrite: bool) -> None:
         write_record(folder / "fit", record)
 
 
-def load_saved(path: PathLike, moved: dict[str, Any], runtime: Runtime) -> Summary | Fit:
+def load_saved(path: PathLike, moved: dict[str, Any], runtime: Runtime) -> Summary | Fit | Shard:
     with loading(path, moved, runtime) as (kind, contents, folder):
+        if kind == "shard":
+            return Shard(contents)
         summary = Summary(contents)
         if kind == "summary":
             return summary

@@ -9,8 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, reciprocal, shifted, span_length, spans
+from bigridge.posterior.accuracy import warn_if_spreads_cancel
 from bigridge.posterior.model import Model
 from bigridge.posterior.new_rows import NewRows, SideReader
+from bigridge.posterior.solves import unexplained
 from bigridge.reduce.executor import Executor, read_ahead
 from bigridge.reduce.rechunk import arrange
 from bigridge.reduce.schedule import Footprint, schedule_pass, tile_line_bytes
@@ -38,6 +40,7 @@ def stream_spreads(models: Sequence[Model], new: NewRows, report: Report) -> Ite
     of new rows that fits in memory.
     """
     contents = models[0].contents
+    warn_if_spreads_cancel(models)
     blocks = (
         _wide_reports(models, new, report)
         if contents.is_wide
@@ -151,11 +154,17 @@ def _wide_reports(models: Sequence[Model], new: NewRows, report: Report) -> Iter
             sums = executor.fold(
                 _CrossKernelJob(training, batch, new.impute, whitened, model.scaled_coef), blocks
             )
-            sums.products = (
-                sums.products
-                @ weighted_dual(cohort, cohort.basis.vectors)
-                / np.sqrt(cohort.eigenvalues)
-            )
+            if cohort.quadrature:
+                sums.squared_norms, sums.products = (
+                    unexplained(model, sums.products.T, sums.squared_norms),
+                    sums.products[:, :0],
+                )
+            else:
+                sums.products = (
+                    sums.products
+                    @ weighted_dual(cohort, cohort.basis.vectors)
+                    / np.sqrt(cohort.eigenvalues)
+                )
             reports.append(report(model.uncertainty, *sums.finish(cohort, whitened, noise)))
         yield np.concatenate(reports, axis=1)
 
@@ -166,7 +175,12 @@ def _batch_footprint(model: Model, x: Source, n_rows: int) -> Footprint:
     def reading(length: int) -> int:
         return 3 * x.read_bytes(n_rows, min(x.shape[COLUMNS], length + x.chunks[COLUMNS]))
 
-    return Footprint(products, 2 * products, tile_line_bytes(n_rows, impute=False), reading)
+    return Footprint(
+        products * (8 if model.cohort.quadrature else 1),
+        2 * products,
+        tile_line_bytes(n_rows, impute=False),
+        reading,
+    )
 
 
 def _batch_length(model: Model, new: NewRows) -> int:

@@ -20,9 +20,9 @@ _STATUS_NOTES = {
 
 
 def describe_summary(contents: Contents) -> str:
-    ranks = sorted({len(cohort.eigenvalues) for cohort in contents.cohorts})
+    ranks = sorted({cohort.rank for cohort in contents.cohorts})
     rank = f"{ranks[0]:,}" if len(ranks) == 1 else f"{ranks[0]:,} to {ranks[-1]:,}"
-    title = f"Summary of {_shape(contents)} ({'wide' if contents.is_wide else 'tall'}, rank {rank})"
+    title = f"Summary of {_shape(contents)} ({contents.route}, {contents.method}, rank {rank})"
     return "\n".join([title, *_data_notes(contents)])
 
 

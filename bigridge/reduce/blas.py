@@ -14,7 +14,9 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 from threadpoolctl import ThreadpoolController
 
-from bigridge.arrays import Floats, spans
+from bigridge.arrays import Block, Floats, spans
+
+_QR_PANEL = 32
 
 MAX_ORDER = 46_340
 """The largest square matrix whose elements a 32-bit BLAS or LAPACK can count."""
@@ -57,16 +59,81 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
     )
 
 
-def subtract_row(tile: Floats, row: Floats) -> Floats:
+def single_gram(total: Floats, block: Block) -> None:
+    """`add_gram` for a float32 block: the product is float32, and the sum float64."""
+    depth, order = block.shape
+    if block.dtype != np.float32 or total.shape != (order, order):
+        raise ValueError("the block must be float32, and as wide as the total")
+    if block.size == 0:
+        return
+    block = block if _fortran_layout(block) else np.ascontiguousarray(block)
+    transposed, leading = _fortran_layout(block) or (True, order)
+    product = np.empty((order, order), np.float32)
+    bands = spans(order, 128)
+    for band in bands:
+        product[band, band] = 0  # BLAS leaves the upper triangle as it finds it
+    _call(
+        "ssyrk",
+        b"U",
+        b"N" if transposed else b"T",
+        order,
+        depth,
+        1.0,
+        block,
+        leading,
+        0.0,
+        product,
+        order,
+    )
+    for band in bands:
+        total[band, : band.stop] += product[band, : band.stop]
+
+
+def add_to_root(root: Floats, block: Floats) -> None:
+    """Turn the upper triangular `root` R into that of R stacked on `block`, which is overwritten.
+
+    Args:
+        root: (k, k), Fortran-contiguous.
+        block: (b, k).
+    """
+    block = np.asfortranarray(block, dtype=float)
+    depth, order = block.shape
+    if root.shape != (order, order) or not root.flags.f_contiguous or root.dtype != np.float64:
+        raise ValueError("the root must be float64, Fortran-contiguous and as wide as the block")
+    if block.size:
+        panel = min(order, _QR_PANEL)
+        factors, work, info = np.empty(panel * order), np.empty(panel * order), np.zeros(1, np.intc)
+        _call(
+            "dtpqrt", depth, order, 0, panel, root, order, block, depth, factors, panel, work, info
+        )
+
+
+def subtract_row(tile: Block, row: Floats) -> Block:
     """`tile -= row`, as a rank-one update: the same bits, at a third of NumPy's cost."""
     layout = _fortran_layout(tile)
-    if layout is None or tile.size == 0 or tile.dtype != np.float64 or row.shape != tile.shape[1:]:
+    if (
+        layout is None
+        or tile.size == 0
+        or tile.dtype.char not in "fd"
+        or row.shape != tile.shape[1:]
+    ):
         tile -= row
         return tile
     transposed, leading = layout
-    ones, row = np.ones(len(tile)), np.ascontiguousarray(row, dtype=float)
+    ones, row = np.ones(len(tile), tile.dtype), np.ascontiguousarray(row, tile.dtype)
     down, across = (row, ones) if transposed else (ones, row)
-    _call("dger", len(down), len(across), -1.0, down, 1, across, 1, tile, leading)
+    _call(
+        "dger" if tile.itemsize == 8 else "sger",
+        len(down),
+        len(across),
+        -1.0,
+        down,
+        1,
+        across,
+        1,
+        tile,
+        leading,
+    )
     return tile
 
 

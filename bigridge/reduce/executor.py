@@ -2,32 +2,28 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
+import math
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import TypeVar
 
 import dask.threaded
 
-from bigridge.arrays import Floats, spans
+from bigridge.arrays import Floats, spans, split_evenly
 from bigridge.reduce.blas import blas_threads
+from bigridge.reduce.ledger import Ledger, Statistics
 from bigridge.reduce.progress import progress_bar
 from bigridge.reduce.resources import Resources
 
-_RUNS_PER_THREAD = 4
-_BLOCKS_PER_RUN = 64
-_MAX_RUNS = 1024
-_MERGE_FAN_IN = 4
-_INLINE_JOB_BYTES = 4 * 2**20
-
-
-class Mergeable(Protocol):
-    def absorb(self, other: Self) -> None:
-        """Add in the statistics of the blocks that follow."""
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Job = Callable[[Iterable[Item]], Result]
+"""Works through a run of consecutive blocks. It must pickle, and read the blocks itself."""
 
 
 @dataclass
@@ -40,55 +36,62 @@ class Total:
         self.value += other.value
 
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-Statistics = TypeVar("Statistics", bound=Mergeable)
-Job = Callable[[Iterable[Item]], Result]
-"""Works through a run of consecutive blocks. It must pickle, and read the blocks itself."""
-
-
 @dataclass(frozen=True)
 class Executor:
     """Runs at most `tasks` jobs at once in each process, with the remaining cores given to BLAS.
 
-    Runs are fixed beforehand and merged in order, so the same call gives the same bits.
+    On threads, runs are fixed beforehand and merged in order, so that without a checkpoint the
+    same call gives the same bits.
     """
 
     resources: Resources
     tasks: int
     title: str
 
-    def fold(self, job: Job[Item, Statistics], blocks: Sequence[Item]) -> Statistics:
-        """The merged statistics of all blocks."""
+    def fold(
+        self,
+        job: Job[Item, Statistics],
+        blocks: Sequence[Item],
+        ledger: Ledger[Statistics] | None = None,
+    ) -> Statistics:
+        """The statistics of all blocks, merged with what the ledger already has."""
+        ledger = ledger or Ledger()
         with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
-            if self.resources.client:
-                return self._fold_on_cluster(job, blocks, advance)
-            return _merge(*self._run_on_threads(job, _split(blocks, self.tasks), advance))
+            if blocks and self.resources.client:
+                from bigridge.reduce.remote import RemotePass
+
+                RemotePass(self.resources, self.tasks, job, advance).fold(blocks, ledger)
+            elif math.isfinite(ledger.interval):
+                self._on_threads(partial(_commit_as_you_go, job, ledger), blocks, advance)
+            else:
+                for part in self._on_threads(job, blocks, advance):
+                    ledger.commit(part, ())
+        return job([]) if ledger.total is None else ledger.total
 
     def stream(
         self, job: Job[Item, list[Result]], blocks: Sequence[Item], at_once: int | None = None
     ) -> Iterator[Result]:
-        """Each block's result, in order, holding no more than `at_once` of them."""
-        client = self.resources.client
-        shipped = _ship(client, job) if client else None
+        """The results in order, holding those of no more than `at_once` blocks."""
         with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
+            run = partial(self._on_threads, job, advance=advance)
+            if self.resources.client:
+                from bigridge.reduce.remote import RemotePass
+
+                run = partial(RemotePass(self.resources, self.tasks, job, advance).map)
             for wave in spans(len(blocks), max(1, at_once or len(blocks))):
-                if client:
-                    parts = self._map_on_cluster(shipped, blocks[wave], advance)
-                else:
-                    parts = self._run_on_threads(job, _split(blocks[wave], self.tasks), advance)
+                parts = run(blocks[wave])
                 while parts:
                     yield from parts.pop(0)
 
-    def _run_on_threads(
-        self, job: Job[Item, Result], runs: list[Sequence[Item]], advance: Callable[[int], None]
+    def _on_threads(
+        self, job: Job[Item, Result], blocks: Sequence[Item], advance: Callable[[int], None]
     ) -> list[Result]:
-        abandoned = threading.Event()
+        runs, abandoned = split_evenly(blocks, self.tasks), threading.Event()
+        if not runs:
+            return []
 
         def watched(run: Sequence[Item]) -> Iterator[Item]:
-            for block in run:
-                if abandoned.is_set():
-                    raise CancelledError
+            for block in itertools.takewhile(lambda _: not abandoned.is_set(), run):
                 yield block
                 advance(1)
 
@@ -99,44 +102,6 @@ class Executor:
                 return list(dask.threaded.get(graph, list(graph), pool=pool, chunksize=1))
             finally:
                 abandoned.set()  # after an error or Ctrl-C, the other runs stop at their next block
-
-    def _fold_on_cluster(
-        self, job: Job[Item, Statistics], blocks: Sequence[Item], advance: Callable[[int], None]
-    ) -> Statistics:
-        parts, receipts = self._cluster_runs(_ship(self.resources.client, job), blocks)
-        while len(parts) > 1:
-            groups = spans(len(parts), _MERGE_FAN_IN)
-            parts = [dask.delayed(_merge_copy)(*parts[group]) for group in groups]
-        total: Statistics = self._compute(parts, receipts, advance)[0]
-        return copy.deepcopy(total)  # it may be a read-only buffer, or a worker's own object
-
-    def _map_on_cluster(
-        self, job: Any, blocks: Sequence[Item], advance: Callable[[int], None]
-    ) -> list[Any]:
-        return self._compute(*self._cluster_runs(job, blocks), advance)
-
-    def _cluster_runs(self, job: Any, blocks: Sequence[Item]) -> tuple[list[Any], list[Any]]:
-        """Lazy results, and a small receipt for each, so that progress does not pin the results."""
-        busy = _RUNS_PER_THREAD * self.resources.threads * self.resources.processes
-        runs = _split(blocks, min(_MAX_RUNS, max(busy, len(blocks) // _BLOCKS_PER_RUN)))
-        parts = [dask.delayed(_run_on_worker)(job, _Opaque(run)) for run in runs]
-        return parts, [
-            dask.delayed(_receipt)(*pair) for pair in zip(parts, map(len, runs), strict=True)
-        ]
-
-    def _compute(
-        self, wanted: list[Any], receipts: list[Any], advance: Callable[[int], None]
-    ) -> list[Any]:
-        from distributed import as_completed
-
-        client = self.resources.client
-        futures = client.compute([*wanted, *receipts], optimize_graph=False)
-        try:
-            for receipt in as_completed(futures[len(wanted) :], loop=client.loop):
-                advance(receipt.result())
-            return list(client.gather(futures[: len(wanted)]))
-        finally:
-            client.cancel(futures)
 
 
 def read_ahead(
@@ -154,47 +119,19 @@ def read_ahead(
             yield block, data
 
 
-class _Opaque:
-    """Hides a value from Dask, which would search it for nested tasks."""
+def _commit_as_you_go(
+    job: Job[Item, Statistics], ledger: Ledger[Statistics], blocks: Iterable[Item]
+) -> None:
+    """One task hands in its work at intervals while the others go on, so that none waits."""
+    remaining = iter(blocks)
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def for_an_interval(taken: list[Item]) -> Iterator[Item]:
+        deadline = time.monotonic() + ledger.interval
+        yield taken[0]
+        while time.monotonic() < deadline and (block := next(remaining, None)) is not None:
+            taken.append(block)
+            yield block
 
-
-def _split(blocks: Sequence[Item], count: int) -> list[Sequence[Item]]:
-    count = min(count, len(blocks))
-    edges = [len(blocks) * index // count for index in range(count + 1)]
-    return [blocks[start:stop] for start, stop in itertools.pairwise(edges)]
-
-
-def _ship(client: Any, job: Callable[..., Any]) -> Any:
-    """Send the job once, not with each task: in the graph if small, else straight to workers."""
-    import cloudpickle
-
-    sizes: list[int] = []
-    header = cloudpickle.dumps(
-        job, protocol=5, buffer_callback=lambda data: sizes.append(data.raw().nbytes)
-    )
-    if len(header) + sum(sizes) <= _INLINE_JOB_BYTES:
-        return dask.delayed(_Opaque(job), traverse=False)
-    return client.scatter(_Opaque(job), broadcast=True, hash=False)
-
-
-def _run_on_worker(job: _Opaque, run: _Opaque) -> Any:
-    with blas_threads(1):
-        return job.value(run.value)
-
-
-def _receipt(_: object, count: int) -> int:
-    return count
-
-
-def _merge(total: Statistics, *others: Statistics) -> Statistics:
-    for other in others:
-        total.absorb(other)
-    return total
-
-
-def _merge_copy(first: Statistics, *others: Statistics) -> Statistics:
-    # The scheduler may run a task again, so its inputs must stay as they are.
-    return _merge(copy.deepcopy(first), *others)
+    for first in remaining:
+        taken = [first]
+        ledger.commit(job(for_an_interval(taken)), taken)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.errors import BigridgeError, require_choice
+from bigridge.errors import BigridgeError, require_choice, require_count, require_number
 
 
 @dataclass(frozen=True)
@@ -16,13 +16,29 @@ class Options:
     missing: str = "error"
     method: str = "auto"
     precision: str = "double"
+    seed: int = 0
+    tolerance: float = 1e-3
+    max_passes: int = 39
 
     def __post_init__(self) -> None:
         for name in ("intercept", "standardize"):
             object.__setattr__(self, name, require_flag(name, getattr(self, name)))
         require_choice("missing", self.missing, ("error", "mean"))
-        require_choice("method", self.method, ("auto", "gram"))
-        require_choice("precision", self.precision, ("double",))
+        require_choice("method", self.method, ("auto", "gram", "tsqr", "randomized"))
+        require_choice("precision", self.precision, ("double", "single"))
+        if self.single and self.method in ("tsqr", "randomized"):
+            raise BigridgeError(
+                f"method={self.method!r} has no single precision. Leave precision out."
+            )
+        object.__setattr__(self, "seed", require_count("seed", self.seed, 0, 2**63))
+        object.__setattr__(self, "max_passes", require_count("max_passes", self.max_passes, 8))
+        object.__setattr__(
+            self, "tolerance", require_number("tolerance", self.tolerance, 0, 1, strict=True)
+        )
+
+    @property
+    def single(self) -> bool:
+        return self.precision == "single"
 
     @property
     def impute(self) -> bool:

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from bigridge.errors import BigridgeError
 from bigridge.reduce.blas import MAX_ORDER
+from bigridge.reduce.footprints import Demands, Problem
 from bigridge.reduce.options import Options
 from bigridge.reduce.resources import Resources, Runtime, format_bytes
 from bigridge.reduce.schedule import (
-    Footprint,
     Schedule,
     leanest_peak,
     over_budget,
     planned_blocks,
     schedule_pass,
-    tile_line_bytes,
 )
 from bigridge.sources.base import COLUMNS, ROWS
 from bigridge.sources.dataset import Dataset
 
-# Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
-_EIGENSOLVE_MATRICES = 5
-_GRADED_SOLVE_MATRICES = 10
-# Two more accumulators for the gaps; merging copies all three and makes temporaries.
-_IMPUTING_MATRICES = 8
+_PROBE_COUNTS = (256, 192, 128, 96, 64, 48, 32)
+_PROBE_ENTRIES = 500_000  # the relative error of a trace falls as 1 / √(rows x probes)
 
 
 @dataclass(frozen=True)
@@ -32,11 +29,12 @@ class Plan:
     """How a summary will be computed.
 
     Attributes:
-        route: "tall" (a p x p matrix, summed over rows) or "wide" (n x n, over columns).
-        method: How that matrix is formed.
-        n_blocks: How many blocks are read.
+        route: "tall" (p x p statistics, summed over rows) or "wide" (n x n, over columns).
+        method: "gram", "tsqr" or "randomized".
+        reason: Why that method.
+        n_blocks: How many blocks a pass reads.
         block_shape: The largest of them.
-        passes: Passes over X for the summary. Wide data takes one more for the coefficients.
+        passes: Passes over X for the summary, at most. Wide data takes one more for coefficients.
         tasks: Blocks in progress at once in each process.
         memory: The budget of each process, in bytes.
         peak_memory: Projected working memory, in bytes, beyond Python and its libraries.
@@ -45,6 +43,7 @@ class Plan:
 
     route: str
     method: str
+    reason: str
     n_rows: int
     n_columns: int
     n_responses: int
@@ -57,14 +56,14 @@ class Plan:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        order = self.n_columns if self.route == "tall" else self.n_rows
-        later = "" if self.route == "tall" else ", 1 for the coefficients, 1 for standard errors"
+        most = "at most " if self.method == "randomized" else ""
+        later = "" if self.route == "tall" else ", 1 for the coefficients"
         lines = [
             f"Plan for {self.n_rows:,} rows x {self.n_columns:,} columns",
-            f"  route   {self.route}, {self.method} ({order:,} x {order:,})",
+            f"  route   {self.route}, {self.method}: {self.reason}",
             f"  blocks  {self.n_blocks:,} of {self.block_shape[0]:,} x {self.block_shape[1]:,}, "
             f"{self.tasks} at a time",
-            f"  passes  {self.passes} for the summary{later}",
+            f"  passes  {most}{self.passes} for the summary{later}",
             f"  memory  {format_bytes(self.peak_memory)} projected peak, "
             f"of a {format_bytes(self.memory)} budget",
         ]
@@ -77,97 +76,128 @@ class Strategy:
 
     Attributes:
         max_cohorts: How many patterns of missing responses fit the budget.
-        graded_solve: Whether there is room for the solve that copes with unequal column scales.
+        probes: How many random vectors the randomized route uses.
+        statistics_bytes: About what a checkpoint takes.
     """
 
     plan: Plan
     schedule: Schedule
     resources: Resources
     max_cohorts: int
-    graded_solve: bool
+    probes: int
+    statistics_bytes: int
 
 
 def make_strategy(
-    dataset: Dataset, options: Options, runtime: Runtime, cohorts: int = 1
+    dataset: Dataset, options: Options, runtime: Runtime, cohorts: int = 1, route: str | None = None
 ) -> Strategy:
-    """Plan the reduction for `cohorts` patterns of missing responses, or refuse it."""
-    (n, p), q, c = dataset.x.shape, dataset.y.shape[COLUMNS], dataset.n_covariates
-    tall = n >= p
-    order = p + c if tall else n
-    if order > MAX_ORDER:
-        raise BigridgeError(
-            f"X is {n:,} x {p:,}, so its Gram matrix has order {order:,}, and LAPACK stops at "
-            f"{MAX_ORDER:,}. Use fewer {'columns' if tall else 'rows'}."
+    """Plan the reduction for `cohorts` patterns of missing responses, or refuse it.
+
+    Giving a `route` also rules out turning to the randomized method.
+    """
+    n, p = dataset.x.shape
+    tall = (route or ("tall" if n >= p else "wide")) == "tall"
+    problem, resources = Problem(dataset, options, cohorts), runtime.for_pass(dataset.portable)
+    if options.method == "randomized":
+        return _randomized(problem, runtime, resources, "as asked")
+    method = "gram" if options.method == "auto" else options.method
+    order = problem.order(tall)
+    reason = f"its {order:,} x {order:,} matrix fits" if options.method == "auto" else "as asked"
+    try:
+        if order > MAX_ORDER:
+            raise BigridgeError(
+                f"X is {n:,} x {p:,}, so its Gram matrix has order {order:,}, and LAPACK stops at "
+                f'{MAX_ORDER:,}. Use method="randomized" (--method randomized).'
+            )
+        return _strategy(
+            problem, problem.exact(tall, method, runtime.local().memory), runtime, resources, reason
         )
-    local, resources = runtime.local(), runtime.for_pass(dataset.portable)
-    matrix = 8 * order * (order + q)
-    column_vectors = 0 if tall else 8 * p * (2 * (4 + c) * cohorts + 2 * q)
-    solve = (_EIGENSOLVE_MATRICES + cohorts - 1) * matrix + column_vectors
-    footprint = (
-        _tall_footprint(dataset, options) if tall else _wide_footprint(dataset, options, cohorts)
-    )
-    axis = ROWS if tall else COLUMNS
-    if solve > local.memory:
-        needed = max(solve, leanest_peak(dataset.x, axis, footprint, resources))
-        job = f"The {order:,} x {order:,} Gram matrix of {dataset.x.label}, with its eigensolve,"
+    except BigridgeError as refusal:
+        needed = problem.exact(tall, method, 0).driver
+        if (
+            options.method != "auto"
+            or route
+            or (order <= MAX_ORDER and needed <= runtime.local().memory)
+        ):
+            raise
+        obstacle = "is beyond LAPACK" if order > MAX_ORDER else f"needs {format_bytes(needed)}"
+        try:
+            return _randomized(
+                problem, runtime, resources, f"an exact {order:,} x {order:,} matrix {obstacle}"
+            )
+        except BigridgeError:
+            if order > MAX_ORDER:
+                raise
+            raise refusal from None
+
+
+def _randomized(problem: Problem, runtime: Runtime, resources: Resources, reason: str) -> Strategy:
+    """With as many probes as are useful, or as fit."""
+    wanted = _PROBE_ENTRIES / problem.dataset.x.shape[ROWS]
+    for probes in (count for count in _PROBE_COUNTS[:-1] if count <= wanted):
+        with suppress(BigridgeError):
+            return _strategy(problem, problem.randomized(probes), runtime, resources, reason)
+    return _strategy(problem, problem.randomized(_PROBE_COUNTS[-1]), runtime, resources, reason)
+
+
+def _strategy(
+    problem: Problem, demands: Demands, runtime: Runtime, resources: Resources, reason: str
+) -> Strategy:
+    x, local, q = problem.dataset.x, runtime.local(), problem.dataset.y.shape[COLUMNS]
+    axis = ROWS if demands.tall else COLUMNS
+    if demands.driver > local.memory:
+        needed = max(demands.driver, leanest_peak(x, axis, demands.footprint, resources))
+        order = problem.order(demands.tall)
+        job = f"The {order:,} x {order:,} Gram matrix of {x.label}, with its eigensolve,"
         fewer = (
-            "responses that miss different rows" if cohorts > 1 else "columns" if tall else "rows"
+            "responses that miss different rows"
+            if problem.cohorts > 1
+            else "columns"
+            if demands.tall
+            else "rows"
         )
-        raise over_budget(job, needed, local, f", or use fewer {fewer}")
-    schedule = schedule_pass(dataset.x, axis, footprint, resources)
+        raise over_budget(
+            f"The randomized route for {x.label}" if demands.probes else job,
+            needed,
+            local,
+            f", or use fewer {fewer}",
+        )
+    schedule = schedule_pass(x, axis, demands.footprint, resources)
 
-    graded_bytes = _GRADED_SOLVE_MATRICES * matrix
-    graded = tall and not options.standardize and graded_bytes <= local.memory
-    solve = max(solve, graded_bytes if graded else 0)
     # Each cohort adds an accumulator to every task, and later a basis to the summary.
-    cohort_bytes = 8 * order * order * (3 if options.impute else 1)
-    room = min((resources.memory - schedule.peak) // schedule.tasks, local.memory - solve)
-    max_cohorts = max(cohorts, min(q, room // cohort_bytes))
-
+    room = min(
+        (resources.memory - schedule.peak) // schedule.tasks, (local.memory - demands.driver) // 2
+    )
+    max_cohorts = max(problem.cohorts, min(q, room // max(1, demands.statistics)))
     notes = []
     if schedule.rechunk:
-        size = format_bytes(n * p * dataset.x.dtype.itemsize)
-        notes.append(
-            f"chunks of {dataset.x.chunks} run against the pass: {size} goes to scratch first"
-        )
-    if q > 1:
+        size = format_bytes(x.shape[ROWS] * x.shape[COLUMNS] * x.dtype.itemsize)
+        notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")
+    if q > 1 and not demands.probes:
         notes.append(f"there is room for {max_cohorts:,} patterns of missing responses")
+    if demands.probes:
+        notes.append(
+            f"the fit is approximate, from {demands.probes} random probes, and reports its error"
+        )
     if resources.client:
         notes.append(f"runs on {resources.processes} workers of {resources.threads} threads")
     elif runtime.active_client():
         notes.append("runs on this process's threads, since workers cannot open this data")
+    length = schedule.block_length
     plan = Plan(
-        route="tall" if tall else "wide",
-        method="gram",
-        n_rows=n,
-        n_columns=p,
+        route="tall" if demands.tall else "wide",
+        method=demands.method,
+        reason=reason,
+        n_rows=x.shape[ROWS],
+        n_columns=x.shape[COLUMNS],
         n_responses=q,
-        n_blocks=len(planned_blocks(dataset.x, schedule)),
-        block_shape=(schedule.block_length, p) if tall else (n, schedule.block_length),
-        passes=1 + schedule.rechunk,
+        n_blocks=len(planned_blocks(x, schedule)),
+        block_shape=(length, x.shape[COLUMNS]) if demands.tall else (x.shape[ROWS], length),
+        passes=(problem.options.max_passes * problem.cohorts if demands.probes else 1)
+        + schedule.rechunk,
         tasks=schedule.tasks,
         memory=resources.memory,
-        peak_memory=max(schedule.peak, solve),
+        peak_memory=max(schedule.peak, demands.driver),
         notes=tuple(notes),
     )
-    return Strategy(plan, schedule, resources, max_cohorts, graded)
-
-
-def _tall_footprint(dataset: Dataset, options: Options) -> Footprint:
-    design, q = dataset.x.shape[COLUMNS] + dataset.n_covariates, dataset.y.shape[COLUMNS]
-    matrices = _IMPUTING_MATRICES if options.impute else 1
-    return Footprint(
-        shared=dataset.row_values_bytes(0)[0],
-        per_task=8 * design * (matrices * (design + q) + q),
-        per_tile_line=tile_line_bytes(design + q, options.impute),
-        per_block=lambda length: 2 * dataset.row_values_bytes(length)[1],
-    )
-
-
-def _wide_footprint(dataset: Dataset, options: Options, cohorts: int) -> Footprint:
-    (n, p), c = dataset.x.shape, dataset.n_covariates
-    return Footprint(
-        shared=sum(dataset.row_values_bytes(n)) + 8 * p * (3 + c) * cohorts,
-        per_task=8 * n * n * cohorts,
-        per_tile_line=tile_line_bytes(n, options.impute),
-    )
+    return Strategy(plan, schedule, resources, max_cohorts, demands.probes, demands.statistics)

@@ -67,15 +67,16 @@ def _rechunk(source: Source, schedule: Schedule, resources: Resources) -> Scratc
         length = source.chunks[axis] * max(
             1, chunks_at_once // math.ceil(breadth / source.chunks[across])
         )
-        job = partial(_copy_bands, source, target, axis, source.cut(axis, length))
+        job = partial(_copy_bands, source, scratch, target, axis, source.cut(axis, length))
         bands = spans(source.shape[across], breadth)
         list(Executor(resources, tasks, "Rechunking").stream(job, bands))
     return ScratchCopy(source, ZarrSource(target), scratch)
 
 
 def _copy_bands(
-    source: Source, target: Any, axis: int, pieces: list[slice], bands: Iterable[slice]
+    source: Source, _: Scratch, target: Any, axis: int, pieces: list[slice], bands: Iterable[slice]
 ) -> list[None]:
+    """The scratch folder comes along so that workers check that they see it."""
     for band in bands:
         for piece in pieces:
             window = (piece, band) if axis == ROWS else (band, piece)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +18,8 @@ import psutil
 
 from bigridge.errors import BigridgeError
 
-_DEFAULT_SHARE = 0.5
+DEFAULT_SHARE = 0.5
+DEFAULT_WORKER_TIMEOUT = "6h"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Resources:
         processes: How many such processes there are now.
         client: The `distributed.Client` that runs the tasks; None for this process's threads.
         progress: Whether to draw a progress bar; None to draw one only for a person.
+        fixed_budget: The caller's budget, if any; otherwise each worker goes by its own limit.
     """
 
     memory: int
@@ -37,6 +40,7 @@ class Resources:
     processes: int = 1
     client: Any = None
     progress: bool | None = None
+    fixed_budget: int | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,10 @@ class Runtime:
         client = self.active_client()
         if client is None or not portable:
             return self.local()
+        if not getattr(getattr(client, "cluster", None), "_adaptive", None):
+            WorkerWatch(
+                client
+            ).wait_for_one()  # an adaptive cluster asks for none until it has work
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
         return Resources(
@@ -73,6 +81,7 @@ class Runtime:
             processes=max(1, len(workers)),
             client=client,
             progress=self.progress,
+            fixed_budget=None if self.memory is None else parse_memory(self.memory),
         )
 
     def active_client(self) -> Any:
@@ -86,10 +95,43 @@ class Runtime:
             return None
 
     def _budget(self, allowance: int) -> int:
-        return int(allowance * _DEFAULT_SHARE) if self.memory is None else parse_memory(self.memory)
+        return int(allowance * DEFAULT_SHARE) if self.memory is None else parse_memory(self.memory)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runtime, (self.memory, None, self.progress)  # a client belongs to its process
+
+
+class WorkerWatch:
+    """Gives up when a cluster has had no workers for Dask's `bigridge.worker-timeout` setting."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._last_seen = client, time.monotonic()
+
+    def check(self) -> bool:
+        """Whether there is a worker now."""
+        if self._client.nthreads():
+            self._last_seen = time.monotonic()
+            return True
+        patience = dask.utils.parse_timedelta(
+            dask.config.get("bigridge.worker-timeout", DEFAULT_WORKER_TIMEOUT)
+        )
+        if time.monotonic() - self._last_seen > patience:
+            raise BigridgeError(
+                f"No worker has connected for {patience:g} s. The jobs may be queued (raise "
+                "--worker-timeout), "
+                "failing, or unable to reach this machine (set `interface`, or use --shard and "
+                "merge). " + self.where_to_look()
+            )
+        return False
+
+    def wait_for_one(self) -> None:
+        while not self.check():
+            time.sleep(0.1)
+
+    def where_to_look(self) -> str:
+        logs = getattr(getattr(self._client, "cluster", None), "new_spec", None) or {}
+        folder = logs.get("options", {}).get("log_directory")
+        return f"The workers' logs are in {folder}." if folder else "See the workers' logs."
 
 
 def parse_memory(memory: int | str) -> int:

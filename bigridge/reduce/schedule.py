@@ -28,12 +28,14 @@ class Footprint:
         per_task: In each running task, such as its accumulators.
         per_tile_line: For each line of a task's float64 tile.
         per_block: In each running task, given the lines in a block.
+        best_tile: Lines in a tile, if its product wants more than the cache would hold.
     """
 
     shared: int = 0
     per_task: int = 0
     per_tile_line: int = 0
     per_block: Callable[[int], int] = lambda _: 0
+    best_tile: int = 0
 
 
 @dataclass(frozen=True)
@@ -103,10 +105,12 @@ def _candidates(
     line_bytes = max(1, breadth) * source.dtype.itemsize
     all_threads = resources.threads * resources.processes
     even_share = max(length // (all_threads * _BLOCKS_PER_THREAD), _MIN_BLOCK_BYTES // line_bytes)
-    best_tile = max(_MIN_FAST_TILE, _TILE_BYTES // (8 * max(1, breadth)))
-    best_block = max(_MIN_FAST_TILE, min(_BLOCK_BYTES // line_bytes, even_share))
-    # A worker's threads are the scheduler's to fill, so all of them must fit.
-    fewest_tasks = resources.threads if resources.client else 1
+    best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
+    best_block = max(
+        _MIN_FAST_TILE,
+        min(footprint.best_tile, even_share),
+        min(_BLOCK_BYTES // line_bytes, even_share),
+    )
 
     def candidate(tasks: int, shrink: int, rechunk: bool) -> Schedule:
         chunk = 1 if rechunk else source.chunks[axis]
@@ -122,15 +126,15 @@ def _candidates(
         task = footprint.per_task + footprint.per_tile_line * tile + footprint.per_block(block)
         peak = footprint.shared + tasks * (task + reading + in_use)
         if rechunk:
-            peak = max(peak, fewest_tasks * rechunk_bytes(source))
+            peak = max(peak, rechunk_bytes(source))
         return Schedule(axis, block, tile, tasks, rechunk, peak)
 
     for rechunk in (False, True) if source.chunks[axis] > 1 else (False,):
-        for tasks in range(resources.threads, fewest_tasks - 1, -1):
+        for tasks in range(resources.threads, 0, -1):
             for shrink in (1, 2, 4):
                 yield candidate(tasks, shrink, rechunk)
         for halvings in range(3, max(best_block, best_tile).bit_length() + 1):
-            yield candidate(fewest_tasks, 2**halvings, rechunk)
+            yield candidate(1, 2**halvings, rechunk)
 
 
 @dataclass(frozen=True)
@@ -151,7 +155,6 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     block_bytes = min(
         _BLOCK_BYTES, max(_MIN_BLOCK_BYTES, source.read_bytes(*source.shape) // (8 * all_threads))
     )
-    fewest_tasks = resources.threads if resources.client else 1
     for halvings in range(block_bytes.bit_length()):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)
@@ -164,10 +167,10 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
         block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
         task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
         tasks = min(resources.threads, resources.memory // task)
-        if tasks >= (fewest_tasks if size < _MIN_BLOCK_BYTES else resources.threads):
+        if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
             spare = min(resources.memory - tasks * task, _BLOCK_BYTES)
             at_once = tasks * resources.processes + spare // result
             return Grid(
                 source.cut(ROWS, height), source.cut(COLUMNS, width), tile_bytes, tasks, at_once
             )
-    raise over_budget(f"A pass over {source.label}", fewest_tasks * task, resources)
+    raise over_budget(f"A pass over {source.label}", task, resources)

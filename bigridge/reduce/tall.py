@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bigridge.arrays import Block, Indices, Mask, shifted, span_length, spans
 from bigridge.errors import BigridgeError
 from bigridge.reduce.executor import read_ahead
+from bigridge.reduce.means import RowMeans
 from bigridge.reduce.moments import Moments
-from bigridge.reduce.sparse import is_sparse, read_compact
+from bigridge.reduce.options import Options
+from bigridge.reduce.roots import Roots
+from bigridge.reduce.shortcuts import is_sparse, read_compact
 from bigridge.sources.dataset import Dataset, RowReader, RowValues, find_gaps
 
 
@@ -31,18 +36,24 @@ class TallStatistics:
     way: one splits when a row first tells its responses apart.
     """
 
-    def __init__(self, n_design: int, n_responses: int, max_cohorts: int) -> None:
-        self.complete = Moments(n_design, n_responses)
-        self.partial: list[tuple[Indices, Moments]] = []
+    def __init__(self, complete: RowMeans, max_cohorts: float = math.inf) -> None:
+        self.complete: Any = complete
+        self.partial: list[tuple[Indices, Any]] = []
         self.rows_used = 0
         self.imputed = 0
         self._max_cohorts = max_cohorts
 
-    def add(self, x: Block, values: RowValues, gaps: Mask | None) -> None:
-        def add_rows(moments: Moments, rows: Mask, responses: Indices | slice) -> None:
+    def add(self, x: Block, values: RowValues, gaps: Mask | None, single: bool) -> None:
+        def add_rows(moments: RowMeans, rows: Mask, responses: Indices | slice) -> None:
             chosen = slice(None) if rows.all() else rows
-            parts = (x[chosen], values.covariates[chosen], values.responses[chosen][:, responses])
-            moments.add(parts, values.weights[chosen], None if gaps is None else gaps[chosen])
+            parts = (
+                x if rows.all() else x[rows],
+                values.covariates[chosen],
+                values.responses[chosen][:, responses],
+            )
+            moments.add(
+                parts, values.weights[chosen], None if gaps is None else gaps[chosen], single
+            )
 
         complete, used = values.complete, values.used
         self.rows_used += int(used.sum())
@@ -63,26 +74,29 @@ class TallStatistics:
                 theirs, source = next(pair for pair in other.partial if responses[0] in pair[0])
                 moments.absorb(source.select(np.searchsorted(theirs, responses)))
 
-    def cohorts(self) -> Iterator[tuple[Indices, Moments]]:
-        """Each cohort's responses and their imputed moments. This uses the statistics up."""
-        if not self.partial:
-            self.complete.impute()
-            yield np.arange(len(self.complete.squares)), self.complete
-        while self.partial:
-            responses, moments = self.partial.pop(0)
-            moments.absorb(self.complete.select(responses))
+    def cohorts(self) -> Iterator[tuple[Indices, Any]]:
+        """Each cohort's responses and their imputed moments, which must not be changed."""
+        for responses, extra in self.partial or [(np.arange(self.complete.n_responses), None)]:
+            if extra is None and not self.complete.has_gaps:
+                yield responses, self.complete
+                continue
+            moments = self.complete.select(responses)
+            if extra is not None:
+                moments.absorb(extra)
             moments.impute()
             yield responses, moments
 
     def _refine(self, groups: list[Indices]) -> None:
         """Split the cohorts until none straddles two of the groups."""
-        n_design, n_responses = self.complete.cross.shape
+        n_design, n_responses = self.complete.n_design, self.complete.n_responses
         label = np.empty(n_responses, np.intp)
         for index, group in enumerate(groups):
             label[group] = index
-        current = self.partial or [(np.arange(n_responses), Moments(n_design, n_responses))]
+        current = self.partial or [
+            (np.arange(n_responses), type(self.complete)(n_design, n_responses))
+        ]
         if sum(len(set(label[responses])) for responses, _ in current) > self._max_cohorts:
-            raise too_many_cohorts(self._max_cohorts)
+            raise too_many_cohorts(int(self._max_cohorts))
         self.partial = []
         while current:
             responses, moments = current.pop(0)
@@ -107,18 +121,22 @@ class TallJob:
     """Reads, checks and accumulates a run of row blocks."""
 
     dataset: Dataset
-    impute: bool
+    options: Options
+    method: str
     tile_length: int
     max_cohorts: int
 
     def __call__(self, blocks: Iterable[slice]) -> TallStatistics:
         data = self.dataset
         n_design = data.x.shape[1] + data.n_covariates
-        statistics = TallStatistics(n_design, data.y.shape[1], self.max_cohorts)
+        statistics = TallStatistics(
+            (Roots if self.method == "tsqr" else Moments)(n_design, data.y.shape[1]),
+            self.max_cohorts,
+        )
         for _, x, values, gaps in row_tiles(
-            data, blocks, self.tile_length, self.impute, sparse=True
+            data, blocks, self.tile_length, self.options.impute, sparse=self.method == "gram"
         ):
-            statistics.add(x, values, gaps)
+            statistics.add(x, values, gaps, self.options.single)
         return statistics
 
 

@@ -9,18 +9,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, reciprocal, shifted, span_length, spans
-from bigridge.reduce.blas import add_gram, subtract_row
+from bigridge.arrays import (
+    Block,
+    Floats,
+    Indices,
+    Mask,
+    even_spans,
+    reciprocal,
+    shifted,
+    span_length,
+)
+from bigridge.reduce.blas import add_gram, add_to_root, single_gram, subtract_row
 from bigridge.reduce.executor import read_ahead
-from bigridge.reduce.moments import heaviest_present
+from bigridge.reduce.means import heaviest_present
 from bigridge.reduce.options import Options
 from bigridge.reduce.scaling import check_range, multipliers
-from bigridge.reduce.sparse import (
-    add_sparse_gram,
+from bigridge.reduce.shortcuts import (
+    choose_shortcut,
+    exact_products,
     is_sparse,
-    measured_from,
     read_compact,
-    sparse_origin,
+    scale_block,
+    weighted_squares,
 )
 from bigridge.sources.base import Source
 from bigridge.sources.dataset import find_gaps
@@ -44,28 +54,55 @@ class CohortRows:
 class ColumnMoments(NamedTuple):
     """Weighted moments of some columns of X, in the data's units."""
 
+    positions: Indices  # (b,)
     mean: Floats  # (b,)
     variance: Floats  # (b,)
     witnessed: Floats  # (1 + c, b): the witnesses times the centred columns
 
 
 class WideStatistics:
-    """For each cohort, the lower triangle of the kernel and the moments of the columns so far."""
+    """For each cohort, the moments of the columns so far, and their kernel X̃X̃ᵀ.
 
-    def __init__(self, cohorts: Sequence[CohortRows]) -> None:
-        self.kernels = [np.zeros((len(rows.weights),) * 2) for rows in cohorts]
-        self.columns: list[list[ColumnMoments]] = [[] for _ in cohorts]
-        self.imputed = 0
+    "gram" keeps the kernel's lower triangle, "tsqr" its triangular root, and "randomized" nothing.
+    """
 
-    def absorb(self, other: WideStatistics) -> None:
+    def __init__(self, cohorts: Sequence[CohortRows], method: str) -> None:
+        self.method, self.imputed = method, 0
+        orders = (len(rows.weights) * (method != "randomized") for rows in cohorts)
+        self.kernels = [np.zeros((n, n), order="F" if method == "tsqr" else "C") for n in orders]
+        self.columns = [
+            [ColumnMoments(np.empty(0, np.intp), np.empty(0), np.empty(0), rows.witnesses[:, :0])]
+            for rows in cohorts
+        ]
+
+    def add(self, cohort: int, tile: Floats) -> None:
+        """Add standardised columns (n, b), which may be overwritten."""
+        if self.method != "randomized":
+            (add_to_root if self.method == "tsqr" else add_gram)(self.kernels[cohort], tile.T)
+
+    def absorb(self, other: WideStatistics, first_column: int = 0) -> None:
+        """`first_column` is where the other's columns start, if it counted them from 0."""
         for index, kernel in enumerate(other.kernels):
-            self.kernels[index] += kernel
-            self.columns[index] += other.columns[index]
+            if self.method == "tsqr":
+                add_to_root(self.kernels[index], kernel.copy("F"))
+            else:
+                self.kernels[index] += kernel
+            self.columns[index] += [
+                each._replace(positions=each.positions + first_column)
+                for each in other.columns[index]
+            ]
         self.imputed += other.imputed
 
     def column_moments(self, cohort: int) -> ColumnMoments:
-        fields = zip(*self.columns[cohort], strict=True)
-        return ColumnMoments(*(np.concatenate(pieces, axis=-1) for pieces in fields))
+        """In the order of X, whatever the order in which they came."""
+        if len(self.columns[cohort]) > 1:
+            fields = [
+                np.concatenate(pieces, axis=-1)
+                for pieces in zip(*self.columns[cohort], strict=True)
+            ]
+            order = np.argsort(fields[0], kind="stable")
+            self.columns[cohort] = [ColumnMoments(*(field[..., order] for field in fields))]
+        return self.columns[cohort][0]
 
 
 @dataclass(frozen=True)
@@ -75,69 +112,91 @@ class WideJob:
     x: Source
     cohorts: Sequence[CohortRows]
     options: Options
+    method: str
     tile_length: int
 
+    @np.errstate(over="ignore", invalid="ignore")  # check_range names the column
     def __call__(self, blocks: Iterable[slice]) -> WideStatistics:
-        statistics = WideStatistics(self.cohorts)
-        used = np.any([rows.kept for rows in self.cohorts], axis=0)
-        for columns, x in column_tiles(self.x, blocks, self.tile_length, sparse=True):
-            if is_sparse(x):
-                for kernel, moments, rows in zip(
-                    statistics.kernels, statistics.columns, self.cohorts, strict=True
-                ):
-                    moments.append(self._add_sparse(kernel, x[rows.kept], rows, columns.start))
-                continue
-            gaps = find_gaps(self.x, x, (0, columns.start), self.options.impute, used)
-            statistics.imputed += 0 if gaps is None else int(gaps[used].sum())
+        statistics = WideStatistics(self.cohorts, self.method)
+        used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
+        for columns, whole in column_tiles(
+            self.x, blocks, self.tile_length, sparse=self.method != "tsqr"
+        ):
+            all_gaps = (
+                None
+                if is_sparse(whole)
+                else find_gaps(self.x, whole, (0, columns.start), self.options.impute, used)
+            )
+            statistics.imputed += 0 if all_gaps is None else int(all_gaps[used].sum())
             for index, rows in enumerate(self.cohorts):
-                tile, found = self._standardise(x, gaps, rows, columns.start)
-                add_gram(statistics.kernels[index], tile.T)
-                statistics.columns[index].append(found)
+                x, gaps = whole, all_gaps
+                if not rows.kept.all():
+                    x, gaps = x[rows.kept], None if gaps is None else gaps[rows.kept]
+                moments = (
+                    self._add_by_shortcut(statistics.kernels[index], x, rows, columns)
+                    if gaps is None
+                    else None
+                )
+                statistics.columns[index].append(
+                    moments or self._add(statistics, index, x, gaps, columns)
+                )
         return statistics
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def _add_sparse(
-        self, kernel: Floats, x: Any, rows: CohortRows, first_column: int
+    def _add(
+        self, statistics: WideStatistics, index: int, x: Block, gaps: Mask | None, columns: slice
     ) -> ColumnMoments:
-        """With S the scaled block, c its centre and u = √w, add (S - ucᵀ)(S - ucᵀ)ᵀ."""
-        origin, total, root = (
-            sparse_origin(x, rows.weights),
-            rows.weights.sum(),
-            np.sqrt(rows.weights),
+        """Centre, impute, weight and scale the tile, and then multiply."""
+        rows = self.cohorts[index]
+        tile, mean = centre_columns(x, rows.weights, gaps)
+        witnessed, root = rows.witnesses @ tile, np.sqrt(rows.weights)[:, None]
+        if (root != 1).any():
+            tile *= root
+        moments = self._moments(
+            columns, mean, np.einsum("ij,ij->j", tile, tile) / rows.weights.sum(), witnessed
         )
-        shifted_x = measured_from(x, origin)
-        offset = rows.weights @ shifted_x / total
-        mean, variance = origin + offset, rows.weights @ shifted_x.power(2) / total - offset**2
-        check_range(mean, variance, lambda column: self.x.describe_column(first_column + column))
-        multiplier = multipliers(mean, variance, self.options)
-        scaled = ((shifted_x if self.options.intercept else x) * multiplier * root[:, None]).tocsr()
-        add_sparse_gram(kernel, scaled.T)
-        if self.options.intercept and (size := float(np.linalg.norm(offset * multiplier))):
-            along = scaled @ (offset * multiplier / size)
-            add_gram(kernel, along[None], -1)
-            add_gram(kernel, (along - size * root)[None])
-        witnessed = rows.witnesses @ shifted_x - np.outer(rows.witnesses.sum(axis=1), offset)
-        return ColumnMoments(mean, variance, witnessed)
-
-    def _standardise(
-        self, x: Block, gaps: Mask | None, rows: CohortRows, first_column: int
-    ) -> tuple[Floats, ColumnMoments]:
-        """The (n, b) tile centred, imputed, scaled and weighted, and its columns' moments."""
-        if not rows.kept.all():
-            x, gaps = x[rows.kept], None if gaps is None else gaps[rows.kept]
-        total, weighted = rows.weights.sum(), (rows.weights != 1).any()
-        with np.errstate(over="ignore", invalid="ignore"):
-            tile, mean = centre_columns(x, rows.weights, gaps)
-            witnessed = rows.witnesses @ tile
-            root = np.sqrt(rows.weights)[:, None]
-            if weighted:
-                tile *= root
-            variance = np.einsum("ij,ij->j", tile, tile) / total
-        check_range(mean, variance, lambda column: self.x.describe_column(first_column + column))
         if not self.options.intercept:
             tile += root * mean
-        tile *= multipliers(mean, variance, self.options)
-        return tile, ColumnMoments(mean, variance, witnessed)
+        tile *= multipliers(mean, moments.variance, self.options)
+        if self.options.single and self.method == "gram" and self.options.standardize:
+            single_gram(statistics.kernels[index], tile.astype("f4").T)
+        else:
+            statistics.add(index, tile)
+        return moments
+
+    def _add_by_shortcut(
+        self, kernel: Floats, x: Any, rows: CohortRows, columns: slice
+    ) -> ColumnMoments | None:
+        """With S the scaled block, c its centre and u = √w, expand (S - ucᵀ)(S - ucᵀ)ᵀ."""
+        options, weights, root = self.options, rows.weights, np.sqrt(rows.weights)
+        unscaled = not options.standardize and bool((weights == 1).all())
+        wanted = is_sparse(x) or (self.method == "gram" and options.intercept)
+        shortcut = choose_shortcut(x, options.single, unscaled) if wanted else None
+        if (
+            shortcut is None
+            or (measured := shortcut.measure(x, origin := shortcut.origin(x, weights))) is None
+        ):
+            return None
+        products = exact_products(np.vstack([weights / weights.sum(), rows.witnesses]), measured)
+        offset = products[0]
+        variance = weighted_squares(measured, weights) / weights.sum() - offset**2
+        witnessed = products[1:] - np.outer(rows.witnesses.sum(axis=1), offset)
+        moments = self._moments(columns, origin + offset, variance, witnessed)
+        if self.method == "randomized":
+            return moments
+        multiplier = multipliers(moments.mean, variance, options)
+        scaled = scale_block(measured if options.intercept else x, root, multiplier)
+        shortcut.add_gram(kernel, scaled.T)
+        if options.intercept and (size := float(np.linalg.norm(offset * multiplier))):
+            along = exact_products((offset * multiplier / size)[None], scaled.T)
+            add_gram(kernel, along, -1)
+            add_gram(kernel, along - size * root)
+        return moments
+
+    def _moments(
+        self, columns: slice, mean: Floats, variance: Floats, witnessed: Floats
+    ) -> ColumnMoments:
+        check_range(mean, variance, lambda column: self.x.describe_column(columns.start + column))
+        return ColumnMoments(np.arange(columns.start, columns.stop), mean, variance, witnessed)
 
 
 def centre_columns(x: Block, weights: Floats, gaps: Mask | None = None) -> tuple[Floats, Floats]:
@@ -163,7 +222,7 @@ def column_tiles(
     """Yield each tile's columns and its part of X. `sparse` is as in `row_tiles`."""
     read = partial(partial(read_compact, x) if sparse else x.read, slice(0, x.shape[0]))
     for columns, block in read_ahead(read, blocks):
-        for tile in spans(
+        for tile in even_spans(
             span_length(columns), span_length(columns) if is_sparse(block) else tile_length
         ):
             yield shifted(tile, columns.start), block[:, tile]

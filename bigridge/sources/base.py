@@ -30,11 +30,13 @@ class Source(ABC):
         read_copies: Peak memory during a read, in multiples of the chunks that it touches.
         density: The share of cells that are stored; below 1, `read_sparse` is the cheaper read.
         portable: Whether a pickled copy can be read in another process.
+        reads_its_paths: False if `paths` is only where its values came from.
     """
 
     read_copies = 1
     density = 1.0
     portable = True
+    reads_its_paths = True
     column_names: tuple[str, ...] | None = None
 
     def __init__(
@@ -98,6 +100,11 @@ class Source(ABC):
         """Peak memory while reading a block of this shape that starts on a chunk's edge."""
         touched = map(round_up, (n_rows, n_columns), self.chunks)
         return math.prod(touched) * self.dtype.itemsize * self.read_copies
+
+    @property
+    def holds_integers(self) -> bool:
+        """Whether its blocks usually have an integer dtype."""
+        return self.dtype.kind in "biu"
 
     def address(self) -> Address | None:
         """Where to find it again; None if it lives only in this process."""

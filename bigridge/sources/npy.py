@@ -89,6 +89,8 @@ class NpySource(RawSource):
 class NpzSource(NpySource):
     """One array of a .npz archive, unpacked to scratch so that it can be read in blocks."""
 
+    reads_its_paths = False
+
     def __init__(self, path: Path, member: str) -> None:
         self._archive, self._scratch = path, Scratch()
         with zipfile.ZipFile(path) as archive, self._scratch.writing() as folder:

@@ -9,6 +9,7 @@ from typing import Any
 
 import scipy.sparse
 
+from bigridge.arrays import span_length
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import COLUMNS, ROWS, Address, Source
 
@@ -27,9 +28,19 @@ class SparseSource(Source):
         self.density = self._matrix.nnz / max(1, math.prod(self.shape))
 
     def _read(self, key: tuple[slice, ...]) -> Any:
-        return self._matrix[key].toarray()[:, 0 if self.is_vector else slice(None)]
+        return self.read_sparse(*(*key, slice(0, 1))[:2]).toarray()[
+            :, 0 if self.is_vector else slice(None)
+        ]
 
     def read_sparse(self, rows: slice, columns: slice) -> Any:
+        if (
+            self._matrix.format == "csr"
+            and span_length(rows) == self.shape[ROWS]
+            and span_length(columns) < self.shape[COLUMNS]
+        ):
+            self._matrix = (
+                self._matrix.tocsc()
+            )  # a pass by columns would scan it all for each block
         return self._matrix[rows, columns]
 
     def saved_by_copy(self) -> bool:

@@ -20,10 +20,15 @@ class View(Source):
     """Answers questions about storage by asking the sources that it is made of."""
 
     parts: Sequence[Source]
+    reads_its_paths = False
 
     @property
     def portable(self) -> bool:  # type: ignore[override]
         return all(part.portable for part in self.parts)
+
+    @property
+    def holds_integers(self) -> bool:
+        return all(part.holds_integers for part in self.parts)
 
     def paths(self) -> Iterator[Path]:
         for part in self.parts:
@@ -48,7 +53,7 @@ class Stack(View):
                     f"Cannot stack {part.label}, of shape {part.shape}, on {first.label}, of shape "
                     f"{first.shape}. The parts of a list must agree in rows or in columns."
                 )
-        self.parts, self._axis = _match_names(parts) if axis == ROWS else parts, axis
+        self.parts, self.axis = _match_names(parts) if axis == ROWS else parts, axis
         self._edges = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
         shape = list(first.shape)
         shape[axis] = self._edges[-1]
@@ -67,37 +72,38 @@ class Stack(View):
 
     def _read(self, key: tuple[slice, ...]) -> Any:
         blocks = [part.read(*window) for part, window in self._windows(*key)]
-        block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=self._axis)
+        block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=self.axis)
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> Any:
         from scipy.sparse import hstack, vstack
 
         blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
-        return (vstack if self._axis == ROWS else hstack)(blocks)
+        return (vstack if self.axis == ROWS else hstack)(blocks)
 
     def _windows(
         self, rows: slice, columns: slice = slice(0, 1)
     ) -> Iterator[tuple[Source, tuple[slice, slice]]]:
-        for index, span in overlaps(self._edges, columns if self._axis else rows):
-            yield self.parts[index], (rows, span) if self._axis else (span, columns)
+        for index, span in overlaps(self._edges, columns if self.axis else rows):
+            yield self.parts[index], (rows, span) if self.axis else (span, columns)
 
     def cut(self, axis: int, length: int) -> list[slice]:
-        if axis != self._axis:
+        if axis != self.axis:
             return super().cut(axis, length)
         placed = zip(self.parts, self._edges, strict=False)
         return [shifted(span, start) for part, start in placed for span in part.cut(axis, length)]
 
     def address(self) -> Address | None:
         addresses = [part.address() for part in self.parts]
-        return {"stack": addresses, "axis": self._axis} if all(addresses) else None
+        return {"stack": addresses, "axis": self.axis} if all(addresses) else None
 
     def describe_cell(self, row: int, column: int) -> str:
         cell = [row, column]
-        index = bisect.bisect_right(self._edges, cell[self._axis]) - 1
-        cell[self._axis] -= self._edges[index]
+        index = bisect.bisect_right(self._edges, cell[self.axis]) - 1
+        cell[self.axis] -= self._edges[index]
         inner = self.parts[index].describe_cell(*cell)
-        return f"{inner}, which is row {row}, column {column} of the stack"
+        whole = f", which is row {row}, column {column} of the stack"
+        return inner + whole * (self.label != self.parts[index].label)
 
 
 class Selection(View):
@@ -114,7 +120,7 @@ class Selection(View):
             source.label, tuple(shape[:1] if is_vector else shape), source.dtype, source.chunks
         )
         self.read_copies = source.read_copies + 1
-        names = source.column_names
+        self.density, names = source.density, source.column_names
         self.column_names = tuple(names[i] for i in indices) if names and axis == COLUMNS else names
 
     def _read(self, key: tuple[slice, ...]) -> Any:
@@ -136,6 +142,13 @@ class Selection(View):
             else:
                 block.swapaxes(0, axis)[places] = picked.swapaxes(0, axis)
         return block[:, 0] if self.is_vector else block
+
+    def read_sparse(self, rows: slice, columns: slice) -> Any:
+        window = [rows, columns]
+        wanted = self._indices[window[self._axis]]
+        window[self._axis] = slice(int(wanted.min()), int(wanted.max()) + 1)
+        block = self.parts[0].read_sparse(*window).tocsr()
+        return block[:, wanted - wanted.min()] if self._axis else block[wanted - wanted.min()]
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))

@@ -13,7 +13,7 @@ from typing import Any
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import Address, Source, absent_chunks_note, no_such_array
@@ -156,6 +156,8 @@ def _zipped_root(path: Path) -> str:
 def locate(array: zarr.Array[Any]) -> tuple[str | None, Path | None]:
     """The array's address, and the local path that must not be overwritten."""
     store = array.store
+    while isinstance(store, WrapperStore):
+        store = store._store
     if isinstance(store, LocalStore):
         path = store.root.resolve() / array.path
         return str(path), path

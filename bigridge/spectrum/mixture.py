@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
@@ -37,7 +38,10 @@ class Mixture(Posterior):
     def __init__(self, spectrum: Spectrum, choice: Choice) -> None:
         super().__init__(spectrum, choice)
         assert choice.nodes is not None
-        self.prior, self._nodes = Prior(**choice.details), choice.nodes
+        self.prior, self._nodes = (
+            Prior(*(choice.details[each.name] for each in fields(Prior))),
+            choice.nodes,
+        )
         sums = spectrum.at(self._nodes)
         self._weights, self._squares = self.prior.weights(sums), self.prior.squares(sums)
 

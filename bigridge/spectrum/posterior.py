@@ -33,7 +33,7 @@ class Posterior:
     def penalties(self) -> Floats:
         """λₖ, (r,)."""
         own = self.choice.component_penalties
-        return np.full(self.spectrum.rank, self.choice.penalty) if own is None else own
+        return np.full(len(self.spectrum.eigenvalues), self.choice.penalty) if own is None else own
 
     @property
     def sums(self) -> Sums:

@@ -45,9 +45,10 @@ def minimise(spectrum: Spectrum, criterion: Criterion, max_points: int = _MAX_PO
         _polish(spectrum, criterion, grid[index : index + 2]) for index in _brackets(slopes)
     ]
     candidates = [no_signal(spectrum)]
-    if spectrum.rho == 0 and not (interior and spectrum.overcounts):
+    resolved = [choice for choice in interior if choice.penalty >= spectrum.least_penalty]
+    if spectrum.rho == 0 and not (resolved and (spectrum.overcounts or spectrum.least_penalty)):
         candidates.append(interpolating(spectrum))
-    candidates += interior
+    candidates += resolved or interior
     values = criterion.value(spectrum.at(np.array([choice.penalty for choice in candidates])))
     best = 0
     for index, value in enumerate(values):

@@ -28,6 +28,9 @@ class Spectrum:
         n_predictors: Columns that are not constant.
         log_weight: Σ log wᵢ.
         total_variance: The sum of the scaled columns' variances.
+        counts: For a spectrum by quadrature, how many eigenvalues each stands for in a trace.
+            Its eigenvalues are then in no order.
+        least_penalty: Below this, such a spectrum's sums are not to be trusted.
     """
 
     eigenvalues: Floats
@@ -38,10 +41,12 @@ class Spectrum:
     n_predictors: int
     log_weight: float
     total_variance: float
+    counts: Floats | None = None
+    least_penalty: float = 0.0
 
     @property
     def rank(self) -> int:
-        return len(self.eigenvalues)
+        return len(self.eigenvalues) if self.counts is None else round(self.counts.sum())
 
     @cached_property
     def energy(self) -> Floats:
@@ -72,7 +77,7 @@ class Spectrum:
 
     def trace(self, values: Floats) -> Floats:
         """Σ g(eₖ), given g at the eigenvalues along the last axis."""
-        return values.sum(axis=-1)
+        return values.sum(axis=-1) if self.counts is None else values @ self.counts
 
     def form(self, values: Floats) -> Floats:
         """Σ g(eₖ) zₖ², given g at the eigenvalues along the last axis."""

@@ -19,6 +19,9 @@ class Uncertainty:
     def __init__(self, posteriors: Sequence[Posterior]) -> None:
         self._variances = np.array([posterior.variances for posterior in posteriors])
         self._dof = np.array([posterior.dof for posterior in posteriors])
+        if posteriors[0].spectrum.counts is not None:
+            # With no V to project on, solves give λ·aᵀA⁻¹a, which enters as the part outside V.
+            self._variances, posteriors = self._variances[:, -2:], []
         self.mixtures = {
             index: each for index, each in enumerate(posteriors) if isinstance(each, Mixture)
         }

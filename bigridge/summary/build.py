@@ -1,66 +1,81 @@
-"""Run the one pass over the data, and turn its statistics into a summary."""
+"""Run the pass over the data that gathers a summary's statistics."""
 
 from __future__ import annotations
 
+import math
 import warnings
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-from bigridge.arrays import Indices
-from bigridge.errors import BigridgeError, DataWarning
+from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
+from bigridge.files import PathLike, check_apart
 from bigridge.inputs.assembly import Assembled
-from bigridge.reduce.blas import blas_threads
+from bigridge.reduce.checkpoint import Checkpoint
 from bigridge.reduce.executor import Executor
 from bigridge.reduce.options import Options
 from bigridge.reduce.plan import Strategy, make_strategy
 from bigridge.reduce.rechunk import arrange
 from bigridge.reduce.resources import Runtime
-from bigridge.reduce.scaling import check_range
 from bigridge.reduce.tall import TallJob, group_responses
 from bigridge.reduce.wide import WideJob
 from bigridge.sources.base import Source
 from bigridge.sources.dataset import Dataset, RowReader
-from bigridge.summary.contents import Cohort, Contents, Layout
-from bigridge.summary.frame import Frame, Outline
-from bigridge.summary.from_tall import outline_of, tall_cohort
-from bigridge.summary.from_wide import ShortSide, wide_cohort
+from bigridge.sources.identity import identity
+from bigridge.summary.contents import Contents, Layout, ShardLabel
+from bigridge.summary.decompose import decompose, short_sides
 from bigridge.summary.training import Training
 
 
-class _Reduced(NamedTuple):
-    cohorts: list[Cohort]
-    rows_used: int
-    imputed: int
+@dataclass(frozen=True)
+class Request:
+    """What a reduction is asked for besides its data.
+
+    Attributes:
+        route: "tall" or "wide", where the shape must not decide.
+        shard: Which of how many parts of the long axis to read.
+        penalty: One at which the randomized method must converge, besides the best.
+    """
+
+    options: Options
+    runtime: Runtime
+    route: str | None = None
+    checkpoint: PathLike | None = None
+    shard: tuple[int, int] | None = None
+    penalty: float = math.inf
 
 
-def build_contents(data: Assembled, options: Options, runtime: Runtime) -> Contents:
-    """Summarise the data in one pass, or two if it must first be rechunked."""
-    dataset = data.dataset()
-    strategy = make_strategy(dataset, options, runtime)
+def build_contents(data: Assembled, request: Request) -> Contents:
+    """Summarise the data: one pass, unless it must be rechunked or the method is randomized."""
+    contents, strategy = gather(data, request)
+    return decompose(contents, strategy.probes, request.penalty)
+
+
+def gather(data: Assembled, request: Request) -> tuple[Contents, Strategy]:
+    """The statistics, not yet decomposed."""
+    dataset, options, runtime = data.dataset(), request.options, request.runtime
+    strategy = make_strategy(dataset, options, runtime, route=request.route)
     notes = data.notes + inspect_sources(*dataset.roles().values())
-    reduce = _reduce_tall if strategy.plan.route == "tall" else _reduce_wide
-    cohorts, rows_used, imputed = reduce(dataset, options, runtime, strategy)
-    layout = Layout(
-        n_input_rows=dataset.x.shape[0],
-        n_rows=rows_used,
-        n_columns=dataset.x.shape[1],
-        n_covariates=dataset.n_covariates,
-        n_responses=dataset.y.shape[1],
-        single_response=dataset.y.is_vector,
-        n_imputed=imputed,
-        column_names=dataset.x.column_names,
-        covariate_names=dataset.covariates.column_names if dataset.covariates else None,
-        response_names=dataset.y.column_names,
-        notes=notes,
-    )
-    return Contents(
-        layout,
+    values = None
+    if strategy.plan.route == "wide":
+        values = RowReader(dataset).read(slice(0, dataset.x.shape[0]))
+        if (cohorts := len(group_responses(values.observed))) > 1:
+            strategy = make_strategy(dataset, options, runtime, cohorts, request.route)
+    if strategy.plan.method == "randomized":
+        _announce_randomized(strategy, request)
+    training = Training({**dataset.roles()}, dataset.x.shape, runtime)
+    contents = Contents(
+        _layout(dataset, notes),
         data.schema,
         options,
-        tuple(cohorts),
-        Training({**dataset.roles()}, dataset.x.shape, runtime),
+        strategy.plan.method,
+        None,
+        values,
+        (),
+        training,
         runtime,
     )
+    statistics, label = _run_pass(dataset, contents, strategy, request)
+    return replace(contents, statistics=statistics, shard=label), strategy
 
 
 def inspect_sources(*sources: Source) -> tuple[str, ...]:
@@ -71,74 +86,82 @@ def inspect_sources(*sources: Source) -> tuple[str, ...]:
     return notes
 
 
-def _reduce_tall(
-    dataset: Dataset, options: Options, runtime: Runtime, strategy: Strategy
-) -> _Reduced:
-    schedule = strategy.schedule
-    x, blocks = arrange(dataset.x, schedule, strategy.resources)
-    job = TallJob(
-        replace(dataset, x=x).preloaded(),
-        options.impute,
-        schedule.tile_length,
-        strategy.max_cohorts,
-    )
-    statistics = Executor(strategy.resources, schedule.tasks, "Summarising").fold(job, blocks)
-    cohorts = []
-    with blas_threads(runtime.local().threads):
-        for responses, moments in statistics.cohorts():
-            _require_rows(dataset, responses, moments.count, options.intercept)
-            frame = _frame(dataset, responses, outline_of(moments, x.shape[1]), options)
-            cohorts.append(tall_cohort(responses, moments, frame, options, strategy.graded_solve))
-    return _Reduced(cohorts, statistics.rows_used, statistics.imputed)
-
-
-def _reduce_wide(
-    dataset: Dataset, options: Options, runtime: Runtime, strategy: Strategy
-) -> _Reduced:
-    values = RowReader(dataset).read(slice(0, dataset.x.shape[0]))
-    groups = group_responses(values.observed)
-    if len(groups) > 1:
-        strategy = make_strategy(dataset, options, runtime, len(groups))
-    for responses in groups:
-        _require_rows(
-            dataset, responses, int(values.observed[:, responses[0]].sum()), options.intercept
+def _run_pass(
+    dataset: Dataset, contents: Contents, strategy: Strategy, request: Request
+) -> tuple[Any, ShardLabel | None]:
+    schedule, method, options = strategy.schedule, contents.method, request.options
+    described = _describe(dataset, strategy, options) if request.shard or request.checkpoint else {}
+    ledger = None
+    if request.checkpoint:
+        check_apart(request.checkpoint, dataset.paths())
+        writers = 1 if strategy.resources.client else schedule.tasks
+        ledger = Checkpoint(
+            request.checkpoint,
+            described | {"shard": request.shard},
+            strategy.statistics_bytes,
+            writers,
         )
-    sides = [ShortSide.select(values, responses) for responses in groups]
-
-    schedule = strategy.schedule
+    rows = [side.rows for side in short_sides(contents)] if contents.is_wide else []
     x, blocks = arrange(dataset.x, schedule, strategy.resources)
-    job = WideJob(x, [side.rows for side in sides], options, schedule.tile_length)
-    statistics = Executor(strategy.resources, schedule.tasks, "Summarising").fold(job, blocks)
-    cohorts = []
-    with blas_threads(runtime.local().threads):
-        for index, side in enumerate(sides):
-            columns = statistics.column_moments(index)
-            frame = _frame(dataset, side.responses, side.with_columns(columns), options)
-            cohorts.append(wide_cohort(side, statistics.kernels.pop(0), columns, frame))
-    return _Reduced(cohorts, int(values.used.sum()), statistics.imputed)
+    job: Any = WideJob(x, rows, options, method, schedule.tile_length)
+    if not contents.is_wide:
+        job = TallJob(
+            replace(dataset, x=x).preloaded(),
+            options,
+            method,
+            schedule.tile_length,
+            strategy.max_cohorts,
+        )
+    label = request.shard and ShardLabel(*request.shard, described)
+    if label:
+        span = label.span(dataset.x, schedule.axis)
+        clipped = (
+            slice(max(block.start, span.start), min(block.stop, span.stop)) for block in blocks
+        )
+        blocks = [block for block in clipped if block.start < block.stop]
+    executor = Executor(strategy.resources, schedule.tasks, "Summarising")
+    if ledger is None:
+        return executor.fold(job, blocks), label or None
+    with ledger.active():
+        return executor.fold(job, ledger.remaining(blocks), ledger), label or None
 
 
-def _frame(dataset: Dataset, responses: Indices, outline: Outline, options: Options) -> Frame:
-    n_columns, n_design = dataset.x.shape[1], dataset.x.shape[1] + dataset.n_covariates
-
-    def name(column: int) -> str:
-        if column >= n_design:
-            return dataset.y.describe_column(int(responses[column - n_design]))
-        if dataset.covariates and column >= n_columns:
-            return dataset.covariates.describe_column(column - n_columns)
-        return dataset.x.describe_column(column)
-
-    check_range(outline.mean, outline.variance, name)
-    frame = Frame.from_outline(outline, n_columns, options)
-    _require_rows(dataset, responses, frame.n_rows, frame.n_rows - frame.dimension)
-    return frame
+def _describe(dataset: Dataset, strategy: Strategy, options: Options) -> dict[str, Any]:
+    """All that two runs must share for their statistics to add."""
+    inputs = {
+        "X" if role == "x" else role: identity(source) for role, source in dataset.roles().items()
+    }
+    return inputs | asdict(options) | {"method": strategy.plan.method, "route": strategy.plan.route}
 
 
-def _require_rows(dataset: Dataset, responses: Indices, count: int, unpenalised: int) -> None:
-    if count <= unpenalised:
+def _announce_randomized(strategy: Strategy, request: Request) -> None:
+    if request.shard or request.checkpoint:
         raise BigridgeError(
-            f"Too few rows: {dataset.y.describe_column(int(responses[0]))} has {count:,} with a "
-            "value "
-            f"and a positive weight, and the intercept and covariates use up {unpenalised:d}. "
-            "Add rows, or drop covariates."
+            f"The randomized method ({strategy.plan.reason}) makes many passes that depend on each "
+            "other, so it "
+            "has no shards or checkpoints. Leave them out, or raise memory= (--memory) for an "
+            "exact method."
         )
+    if request.options.method == "auto":
+        warnings.warn(
+            f"Using the approximate, randomized method, since {strategy.plan.reason}. The fit "
+            "reports its error. "
+            'Raise memory= (--memory) for an exact one, or pass method="randomized" to accept '
+            "this.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _layout(dataset: Dataset, notes: tuple[str, ...]) -> Layout:
+    return Layout(
+        n_input_rows=dataset.x.shape[0],
+        n_columns=dataset.x.shape[1],
+        n_covariates=dataset.n_covariates,
+        n_responses=dataset.y.shape[1],
+        single_response=dataset.y.is_vector,
+        column_names=dataset.x.column_names,
+        covariate_names=dataset.covariates.column_names if dataset.covariates else None,
+        response_names=dataset.y.column_names,
+        notes=notes,
+    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bigridge.arrays import Floats, Mask, spans
 from bigridge.reduce.executor import Executor, Total
 from bigridge.reduce.rechunk import arrange
 from bigridge.reduce.schedule import Footprint, schedule_pass, tile_line_bytes
+from bigridge.reduce.shortcuts import centred_operator, is_sparse
 from bigridge.reduce.wide import column_tiles
 from bigridge.sources.base import COLUMNS, Source
 from bigridge.spectrum.projection import Projection
@@ -29,16 +31,20 @@ def combine(
 
     With `null_gains` (q,), and k = q, that much of each response's remainder is added.
     """
-    basis = cohort.basis
+    basis, coordinates = (
+        cohort.basis,
+        coordinates[: len(cohort.eigenvalues)],
+    )  # not a quadrature's nodes
     extra = 0.0 if null_gains is None else basis.remainder * null_gains
     if isinstance(basis, TallBasis):
         return basis.vectors @ coordinates + extra
     dual = basis.vectors @ (coordinates / np.sqrt(cohort.eigenvalues)[:, None]) + extra
-    return _map_products(contents, cohort, dual, _unchanged, dual.shape[1], "Coefficients")
+    return map_products(contents, cohort, dual, _unchanged, dual.shape[1], "Coefficients")
 
 
 def coordinates_of(contents: Contents, cohort: Cohort, vectors: Floats) -> Floats:
     """Vᵀ times `vectors` (p, k), as (r, k). One cheap pass if wide."""
+    contents.require_exact("This")
     if isinstance(cohort.basis, TallBasis):
         return cohort.basis.vectors.T @ vectors
     footprint = Footprint(per_task=16 * cohort.frame.n_rows * vectors.shape[1])
@@ -58,13 +64,14 @@ def map_columns(
 
     Wide data takes one pass, of twice the flops of the first.
     """
+    contents.require_exact("This")
     basis = cohort.basis
     on_loadings = partial(_on_loadings, function, cohort.spans_everything)
     if isinstance(basis, TallBasis):
         tiles = spans(len(basis.vectors), _HELD_TILE_LENGTH)
         return np.concatenate([on_loadings(basis.vectors[tile]) for tile in tiles])
     dual = basis.vectors / np.sqrt(cohort.eigenvalues)
-    return _map_products(contents, cohort, dual, on_loadings, width, "Standard errors")
+    return map_products(contents, cohort, dual, on_loadings, width, "Standard errors")
 
 
 @dataclass(frozen=True)
@@ -81,15 +88,25 @@ class TrainingColumns:
 
     def tiles(self, blocks: Iterable[slice]) -> Iterator[tuple[slice, Floats]]:
         """Yield each tile's columns and x - x̄ (n, b), not yet scaled or weighted."""
-        rows = slice(None) if self.kept.all() else self.kept
+        return self._checked(column_tiles(self.x, blocks, self.tile_length))
+
+    def operators(self, blocks: Iterable[slice]) -> Iterator[tuple[slice, Any]]:
+        """The same, good only for products; sparse data then stays sparse."""
+        return self._checked(column_tiles(self.x, blocks, self.tile_length, sparse=True))
+
+    def _checked(self, tiles: Iterable[tuple[slice, Any]]) -> Iterator[tuple[slice, Any]]:
         uncentred = self.probe.sum() * (not self.frame.intercept)
-        for columns, x in column_tiles(self.x, blocks, self.tile_length):
-            gaps = np.isnan(x[rows]) if x.dtype.kind == "f" else None
-            tile = self.frame.centre(
-                x[rows], gaps if gaps is not None and gaps.any() else None, columns
-            )
+        for columns, x in tiles:
+            x = x if self.kept.all() else x[self.kept]
+            if is_sparse(x):
+                tile = centred_operator(x, self.frame.x_mean[columns] * self.frame.intercept)
+            else:
+                gaps = np.isnan(x) if x.dtype.kind == "f" else None
+                tile = self.frame.centre(
+                    x, gaps if gaps is not None and gaps.any() else None, columns
+                )
             with np.errstate(invalid="ignore", over="ignore"):
-                seen = self.probe @ tile - uncentred * self.frame.x_mean[columns]
+                seen = tile.T @ self.probe - uncentred * self.frame.x_mean[columns]
             same = np.abs(seen - self.fingerprint[columns]) <= self.fingerprint_error[columns]
             if not same.all():
                 column = self.x.describe_column(columns.start + int(same.argmin()))
@@ -122,7 +139,7 @@ def weighted_dual(cohort: Cohort, dual: Floats) -> Floats:
     return dual * np.sqrt(cohort.basis.weights)[:, None]
 
 
-def _map_products(
+def map_products(
     contents: Contents,
     cohort: Cohort,
     dual: Floats,
@@ -146,13 +163,13 @@ def _product_job(
     multiplier = reader.frame.multiplier
     return [
         function(tile.T @ dual * multiplier[columns, None])
-        for columns, tile in reader.tiles(blocks)
+        for columns, tile in reader.operators(blocks)
     ]
 
 
 def _image_job(reader: TrainingColumns, vectors: Floats, blocks: Iterable[slice]) -> Total:
     total = Total(np.zeros((reader.frame.n_rows, vectors.shape[1])))
-    for columns, tile in reader.tiles(blocks):
+    for columns, tile in reader.operators(blocks):
         total.value += tile @ (vectors[columns] * reader.frame.multiplier[columns, None])
     return total
 

@@ -21,22 +21,41 @@ class Eigensystem(NamedTuple):
     floor: float  # the rounding error of any one eigenvalue
 
 
-def positive_eigensystem(matrix: Floats, max_rank: int, removed: float = 0.0) -> Eigensystem:
+def positive_eigensystem(
+    matrix: Floats, max_rank: int, removed: float = 0.0, eps: float = EPS
+) -> Eigensystem:
     """The eigenpairs of a positive semidefinite matrix that stand clear of rounding.
 
     Args:
         matrix: (k, k), symmetric.
         max_rank: The most that exact arithmetic could give.
         removed: The norm of what was subtracted to form the matrix, whose rounding stays behind.
+        eps: The unit roundoff of the products that formed it.
     """
     if len(matrix) == 0:
         return Eigensystem(np.empty(0), np.empty((0, 0)), 0.0)
     values, vectors = checked_eigh(matrix)
-    floor = EPS * (max(values[-1], 0) + removed)
+    floor = eps * (max(values[-1], 0) + removed)
     # A negative eigenvalue is pure rounding, so it shows how large a positive one must be.
-    cut = max(floor * max(32, 4 * math.sqrt(len(matrix))), -2 * values[0])
+    solver = EPS / eps * max(32, 4 * math.sqrt(len(matrix)))
+    cut = max(floor * max(2, solver), -2 * values[0])
     rank = min(max_rank, int((values > cut).sum()))
     return Eigensystem(values[::-1][:rank].copy(), vectors[:, ::-1][:, :rank].copy(), float(floor))
+
+
+def positive_svd(
+    matrix: Floats, max_rank: int, removed: float
+) -> tuple[Floats, Floats, Floats, float]:
+    """U, the singular values and V that stand clear of rounding; and that rounding's size."""
+    if matrix.size == 0:
+        return np.empty((len(matrix), 0)), np.empty(0), np.empty((matrix.shape[1], 0)), 0.0
+    try:
+        left, singular, right = scipy.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        left, singular, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    floor = EPS * (singular[0] + removed)
+    rank = min(max_rank, int((singular > floor * max(16, 2 * math.sqrt(len(singular)))).sum()))
+    return left[:, :rank], singular[:rank], right[:rank].T, float(floor)
 
 
 def checked_eigh(matrix: Floats) -> tuple[Floats, Floats]:

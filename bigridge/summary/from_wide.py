@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bigridge.reduce.moments import Moments
 from bigridge.reduce.wide import CohortRows, ColumnMoments, centre_columns
 from bigridge.sources.dataset import RowValues
 from bigridge.summary.contents import Cohort, WideBasis
-from bigridge.summary.eigen import positive_eigensystem
+from bigridge.summary.eigen import positive_eigensystem, positive_svd
 from bigridge.summary.frame import Frame, Outline
 from bigridge.summary.from_tall import outline_of
 from bigridge.summary.resolution import Resolution, clean_residuals, explained_by_covariates
@@ -54,33 +54,73 @@ class ShortSide:
         )
 
 
-def wide_cohort(side: ShortSide, kernel: Floats, columns: ColumnMoments, frame: Frame) -> Cohort:
-    """Project the unpenalised columns out of the kernel, in place, and diagonalise."""
-    weights, root = side.rows.weights, np.sqrt(side.rows.weights)[:, None]
+def wide_shell(
+    side: ShortSide, columns: ColumnMoments, frame: Frame, eps: float
+) -> tuple[Cohort, Floats]:
+    """The cohort with all but its decomposition; and ỹ, (n, q)."""
+    weights, probe = side.rows.weights, side.rows.witnesses[0]
     uncentre = side.outline.mean * (not frame.intercept)
-    n_covariates = side.covariates.shape[1]
+    n_covariates, q = side.covariates.shape[1], len(side.responses)
     whitened = (side.covariates + uncentre[:n_covariates]) @ frame.whitener
-    unpenalised = np.hstack([root, root * whitened]) if frame.intercept else root * whitened
-    fixed = np.linalg.qr(unpenalised)[0]
-
-    removed = _project_out(mirror(kernel), fixed)
-    values, vectors, floor = positive_eigensystem(kernel, frame.dimension, removed)
-    vectors -= fixed @ (fixed.T @ vectors)
-    y = root * (side.values + uncentre[n_covariates:])
+    error = np.abs(probe).sum() * (
+        max(1e-12, 4 * eps) * np.sqrt(np.abs(columns.variance)) + 4 * EPS * np.abs(columns.mean)
+    )
+    nothing = np.empty((len(weights), 0))
+    basis = WideBasis(
+        nothing,
+        np.zeros((len(weights), q)),
+        side.rows.kept,
+        weights,
+        whitened,
+        probe,
+        columns.witnessed[0],
+        error,
+    )
+    fixed = basis.fixed_directions(frame.intercept)
+    y = np.sqrt(weights)[:, None] * (side.values + uncentre[n_covariates:])
     y -= fixed @ (fixed.T @ y)
-    y *= ~explained_by_covariates((y**2).sum(axis=0), frame.y_squares)
+    y *= ~explained_by_covariates((y**2).sum(axis=0), frame.y_squares, squared=False)
+    return Cohort(
+        side.responses,
+        frame,
+        np.empty(0),
+        np.empty((q, 0)),
+        np.zeros(q),
+        basis,
+        Resolution(0.0, np.inf, False),
+    ), y
+
+
+def wide_cohort(shell: Cohort, y: Floats, kernel: Floats, method: str, eps: float) -> Cohort:
+    """Project the unpenalised columns out of the kernel, or of its root, and diagonalise."""
+    frame, basis = shell.frame, shell.basis
+    assert isinstance(basis, WideBasis)
+    fixed, floor, root_floor = basis.fixed_directions(frame.intercept), 0.0, 0.0
+    if method == "tsqr":
+        removed = kernel @ fixed
+        _, singular, vectors, root_floor = positive_svd(
+            kernel - removed @ fixed.T, frame.dimension, float(np.linalg.norm(removed))
+        )
+        values, leakage = singular**2, root_floor / singular
+    else:
+        kernel = mirror(kernel.copy())
+        values, vectors, floor = positive_eigensystem(
+            kernel, frame.dimension, _project_out(kernel, fixed), eps
+        )
+        leakage = floor / values
+    vectors = vectors - fixed @ (fixed.T @ vectors)
     z = vectors.T @ y
     deficient = len(values) < frame.dimension
     remainder = (y - vectors @ z) * deficient
-    rho = clean_residuals((remainder**2).sum(axis=0), z**2, (floor / values) ** 2, frame.y_squares)
-
-    probe, deviation = side.rows.witnesses[0], np.sqrt(columns.variance)
-    error = np.abs(probe).sum() * (1e-12 * deviation + 4 * EPS * np.abs(columns.mean))
-    basis = WideBasis(
-        vectors, remainder, side.rows.kept, weights, whitened, probe, columns.witnessed[0], error
+    rounding = 16 * (
+        EPS**2 * (frame.y_squares + frame.weight * frame.y_centre**2) + leakage**2 @ z**2
     )
-    resolution = Resolution(floor, values.min(initial=np.inf), deficient)
-    return Cohort(side.responses, frame, values, z.T.copy(), rho, basis, resolution)
+    rho = clean_residuals((remainder**2).sum(axis=0), rounding, frame.y_squares)
+    resolution = Resolution(floor, float(values.min(initial=np.inf)), deficient, root_floor, eps)
+    basis = replace(basis, vectors=vectors, remainder=remainder)
+    return replace(
+        shell, eigenvalues=values, z=z.T.copy(), rho=rho, basis=basis, resolution=resolution
+    )
 
 
 def _probe(weights: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,38 +10,48 @@ import numpy as np
 from bigridge.arrays import EPS, Floats, Mask
 
 TOLERANCE = 1e-6
-"""The relative error above which a result comes with an AccuracyWarning."""
+"""The relative error above which a fit is redone more exactly, or comes with a warning."""
+
+SINGLE_TOLERANCE = 1e-4
+"""The same, when single precision was asked for."""
+
+RESIDUAL_SLACK = 10
+"""A randomized solve stops on its tolerance at one penalty; at others it may be this far above."""
 
 _LARGEST_ROUNDING_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """Rounding perturbs the Gram matrix by `floor`, and a solve by floor / (smallest + λ).
+    """Rounding perturbs X̃ᵀX̃ by `floor` on the Gram route, and X̃ by `root_floor` on TSQR.
 
     Attributes:
         smallest: The least eigenvalue kept.
-        deficient: Whether some were dropped as zero, which they are only to within `floor`.
+        deficient: Whether some were dropped as zero, which they are only to within rounding.
+        eps: The unit roundoff of the products.
     """
 
     floor: float
     smallest: float
     deficient: bool
+    root_floor: float = 0.0
+    eps: float = EPS
 
-    def solve_error(self, penalty: float) -> float:
-        """A bound on the relative error of the coefficients."""
+    def solve_error(self, penalty: float, misfit: float = 0.0) -> float:
+        """About the relative error of the coefficients; `misfit` is ‖residual‖ / ‖β̃‖."""
         hidden = self.deficient and penalty > 0  # at 0 the dropped directions take no part
-        return self.floor / (penalty if hidden else self.smallest + penalty) if self.floor else 0.0
+        least = penalty if hidden else self.smallest + penalty
+        return (self.floor + self.root_floor * misfit) / least + self.root_floor / math.sqrt(least)
 
 
-def clean_residuals(
-    rho: Floats, energy: Floats, relative_errors: Floats, y_squares: Floats
-) -> Floats:
-    """Set to 0 each ρ (q,) that is only the rounding in ‖ỹ‖² and in z² (r, q)."""
-    rounding = 16 * (EPS * y_squares + relative_errors @ energy)
-    return np.where(rho > np.minimum(rounding, _LARGEST_ROUNDING_SHARE * y_squares), rho, 0.0)
+def clean_residuals(rho: Floats, rounding: Floats, y_squares: Floats) -> Floats:
+    """Set to 0 each ρ (q,) that is no more than its rounding error."""
+    return np.where(rho > np.minimum(16 * rounding, _LARGEST_ROUNDING_SHARE * y_squares), rho, 0.0)
 
 
-def explained_by_covariates(left: Floats, y_squares: Floats) -> Mask:
-    """Which responses (q,) are constant, or keep only rounding once the covariates are removed."""
-    return (y_squares == 0) | (left <= 16 * EPS * y_squares)
+def explained_by_covariates(left: Floats, y_squares: Floats, squared: bool) -> Mask:
+    """Which responses (q,) are constant, or keep only rounding once the covariates are removed.
+
+    `squared` says that what is `left` came from a difference of sums of squares.
+    """
+    return (y_squares == 0) | (left <= (16 * EPS) ** (1 if squared else 2) * y_squares)

@@ -10,7 +10,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Indices, Mask, span_length, spans
-from bigridge.reduce.executor import Executor, Mergeable
+from bigridge.reduce.executor import Executor
+from bigridge.reduce.ledger import Mergeable
 from bigridge.reduce.rechunk import arrange
 from bigridge.reduce.schedule import Footprint, schedule_pass, tile_line_bytes
 from bigridge.reduce.tall import row_tiles
@@ -56,6 +57,7 @@ def fold_rows(
     contents: Contents, start: Callable[[], Accumulator], footprint: Footprint, title: str
 ) -> Accumulator:
     """Add every cohort's rows to an accumulator from `start`."""
+    contents.require_exact("Cross-validation")
     if contents.is_wide:
         total = start()
         for _, parts in _held_tiles(contents):
@@ -72,6 +74,7 @@ def stream_rows(
     contents: Contents, function: Callable[[slice, list[Rows]], Floats], row_bytes: int, title: str
 ) -> Iterator[Floats]:
     """Yield `function` of each tile's span and its rows for each cohort, in order."""
+    contents.require_exact("Diagnosing rows")
     if contents.is_wide:
         yield from (function(*tile) for tile in _held_tiles(contents))
         return
@@ -91,6 +94,7 @@ def stream_rows(
 
 def single_row(contents: Contents, row: int) -> list[Rows]:
     """One row for each cohort, or none for a cohort that leaves it out."""
+    contents.require_exact("Influence")
     span = slice(row, row + 1)
     if contents.is_wide:
         return [_held_rows(cohort, span) for cohort in contents.cohorts]
@@ -158,7 +162,9 @@ class _Witness:
             sizes = np.concatenate(
                 [[0, values.sum()], frame.y_squares, np.sqrt(frame.y_squares * values.sum())]
             )
-            if not (np.abs(seen - expected) <= TOLERANCE / 10 * sizes).all():
+            if not (
+                np.abs(seen - expected) <= max(TOLERANCE / 10, 100 * cohort.resolution.eps) * sizes
+            ).all():
                 raise changed_source("its sums of squares and products differ")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import math
 from collections.abc import Iterator
@@ -20,10 +21,22 @@ from bigridge.inputs.matching import match
 from bigridge.inputs.opening import Opener
 from bigridge.inputs.schema import Schema
 from bigridge.reduce.options import Options
+from bigridge.reduce.records import from_record, to_record
 from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import Address, Source
+from bigridge.sources.dataset import RowValues
+from bigridge.sources.views import Stack
 from bigridge.sources.zarr_array import CHECKED_CODECS, ZarrSource, create_array, mark_complete
-from bigridge.summary.contents import Cohort, Contents, Layout, TallBasis, WideBasis
+from bigridge.spectrum.quadrature import Traces
+from bigridge.summary.contents import (
+    Cohort,
+    Contents,
+    Layout,
+    Quadrature,
+    ShardLabel,
+    TallBasis,
+    WideBasis,
+)
 from bigridge.summary.frame import Frame
 from bigridge.summary.resolution import Resolution
 from bigridge.summary.training import Training
@@ -49,6 +62,13 @@ def saving(path: PathLike, kind: str, contents: Contents, overwrite: bool) -> It
         write_record(folder / "options", vars(contents.options))
         for index, cohort in enumerate(contents.cohorts):
             write_record(folder / f"cohort_{index}", vars(cohort))
+        extras: dict[str, Any] = {
+            "row_values": contents.row_values and contents.row_values._asdict(),
+            "shard": contents.shard,
+        }
+        if contents.statistics and kind != "fit":
+            extras["statistics"] = to_record(contents.statistics)
+        write_record(folder / "pass", {"method": contents.method, **extras})
         training = _save_training(folder, contents)
         yield folder
         header: dict[str, Any] = {
@@ -84,7 +104,28 @@ def loading(
         schema = Schema(**read_record(folder / "schema"))
         sources = _training_sources(folder, header["training"], moved, schema, runtime)
         training = Training(sources, (layout.n_input_rows, layout.n_columns), runtime)
-        yield header["kind"], Contents(layout, schema, options, cohorts, training, runtime), folder
+        found = read_record(folder / "pass")
+        statistics = from_record(found["statistics"]) if "statistics" in found else None
+        values, shard = (
+            found["row_values"] and RowValues(**found["row_values"]),
+            found["shard"] and ShardLabel(**found["shard"]),
+        )
+        yield (
+            header["kind"],
+            Contents(
+                layout,
+                schema,
+                options,
+                found["method"],
+                statistics,
+                values,
+                cohorts,
+                training,
+                runtime,
+                shard,
+            ),
+            folder,
+        )
     except BigridgeError:
         raise
     except Exception as error:  # damage can surface anywhere from JSON to a checksum
@@ -140,38 +181,50 @@ def read_record(folder: Path) -> dict[str, Any]:
 def _cohort(record: dict[str, Any]) -> Cohort:
     basis = WideBasis if "fingerprint" in record["basis"] else TallBasis
     nested = {"frame": Frame, "basis": basis, "resolution": Resolution}
+    if parts := record["quadrature"]:
+        record["quadrature"] = Quadrature(
+            **parts | {name: Traces(**parts[name]) for name in ("traces", "earlier")}
+        )
     return Cohort(**{**record, **{name: kind(**record[name]) for name, kind in nested.items()}})
 
 
 def _save_training(folder: Path, contents: Contents) -> dict[str, Address | None]:
     """Record where the training data is, and copy in what later passes need but has no path."""
-    entries = contents.training.entries()
-    addresses = {
-        role: each.address() if isinstance(each, Source) else each for role, each in entries.items()
-    }
+    names = (f"training_{index}" for index in itertools.count())
+
+    def saved(entry: Any, copy: bool, even_lazy: bool = False) -> Address | None:
+        if isinstance(entry, Stack) and entry.address() is None and not even_lazy:
+            entry = {"stack": entry.parts, "axis": entry.axis}
+        if isinstance(entry, dict) and "stack" in entry:
+            parts = [saved(part, copy, even_lazy) for part in entry["stack"]]
+            return {**entry, "stack": parts} if all(parts) else None
+        if not isinstance(entry, Source):
+            return entry
+        if copy and (entry.saved_by_copy() or (even_lazy and entry.address() is None)):
+            _embed(folder / (name := next(names)), entry)
+            return {_EMBEDDED: name}
+        return None if entry.saved_by_copy() else entry.address()
+
     # Wide data needs only X, and is of little use without it. Tall data needs all or nothing.
-    needed = (
-        ["x"] if contents.is_wide else [role for role in entries if role != "x" and addresses["x"]]
-    )
-    for role in needed:
-        entry = entries[role]
-        if isinstance(entry, Source) and (
-            entry.saved_by_copy() or (role != "x" and not addresses[role])
-        ):
-            _embed(folder / role, entry)
-            addresses[role] = _EMBEDDED
-    return addresses
+    entries = contents.training.entries()
+    x = saved(entries.pop("x"), copy=contents.is_wide)
+    return {"x": x} | {
+        role: saved(entry, bool(x) and not contents.is_wide, True)
+        for role, entry in entries.items()
+    }
 
 
 def _training_sources(
     folder: Path, addresses: dict[str, Any], moved: dict[str, Any], schema: Schema, runtime: Runtime
 ) -> dict[str, Any]:
-    sources = {
-        role: _Embedded(zarr.open_array(folder / role, mode="r"))
-        if address == _EMBEDDED
-        else address
-        for role, address in addresses.items()
-    }
+    def opened(address: Any) -> Any:
+        if isinstance(address, dict) and _EMBEDDED in address:
+            return _Embedded(zarr.open_array(folder / address[_EMBEDDED], mode="r"))
+        if isinstance(address, dict) and "stack" in address:
+            return {**address, "stack": list(map(opened, address["stack"]))}
+        return address
+
+    sources = {role: opened(address) for role, address in addresses.items()}
     for role, data in moved.items():
         if role not in sources:
             raise BigridgeError(f"{folder} was made without {role}. Leave that argument out.")
@@ -187,6 +240,9 @@ class _Embedded(ZarrSource):
 
     def saved_by_copy(self) -> bool:
         return True
+
+    def paths(self) -> Iterator[Path]:
+        return iter(())  # it is copied before its file is replaced, so it needs no protection
 
 
 def _embed(folder: Path, source: Source) -> None:

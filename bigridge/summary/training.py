@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from bigridge.errors import BigridgeError
 from bigridge.inputs.opening import reopen
 from bigridge.reduce.rechunk import best_copy
 from bigridge.reduce.resources import Runtime
-from bigridge.sources.base import Address, Source
+from bigridge.sources.base import ROWS, Address, Source
 from bigridge.sources.dataset import Dataset
+from bigridge.sources.memory import ArraySource
 
 
 class Training:
@@ -20,6 +24,27 @@ class Training:
         self, sources: dict[str, Source | Address | None], shape: tuple[int, int], runtime: Runtime
     ) -> None:
         self._sources, self._shape, self._runtime = dict(sources), shape, runtime
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Training], axis: int, shape: tuple[int, int]) -> Training:
+        """Of merged summaries. Side by side, they have all but X in common."""
+        sources = dict(parts[0]._sources)
+        for role in (
+            dict.fromkeys(role for part in parts for role in part._sources)
+            if axis == ROWS
+            else ["x"]
+        ):
+            # Only weights can be absent from some parts and present in others.
+            entries = [
+                part._sources.get(role, ArraySource(np.broadcast_to(1.0, part._shape[0]), role))
+                for part in parts
+            ]
+            sources[role] = (
+                {"stack": entries, "axis": axis}
+                if all(each is not None for each in entries)
+                else None
+            )
+        return cls(sources, shape, parts[0]._runtime)
 
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
@@ -42,26 +67,26 @@ class Training:
     def dataset(self) -> Dataset:
         return Dataset(**{role: self.source(role) for role in self._sources})
 
+    def with_sides(self, sides: dict[str, Source | None]) -> Training:
+        present = {role: source for role, source in sides.items() if source}
+        return Training({"x": self._sources["x"], **present}, self._shape, self._runtime)
+
     def entries(self) -> dict[str, Source | Address | None]:
         return dict(self._sources)
 
     def paths(self) -> Iterator[Path]:
         """The local inputs, so that no output replaces them."""
-        for entry in self._sources.values():
-            if isinstance(entry, Source):
-                yield from entry.paths()
-            elif entry is not None:
-                yield from address_paths(entry)
+        return address_paths(list(self._sources.values()))
 
 
-def address_paths(address: Address) -> Iterator[Path]:
-    if isinstance(address, str):
-        if Path(address).is_absolute():
-            yield Path(address)
-        return
-    for value in address.values():
-        for inner in value if isinstance(value, list) else [value]:
-            if isinstance(inner, str | dict):
+def address_paths(entry: Any) -> Iterator[Path]:
+    if isinstance(entry, Source):
+        yield from entry.paths()
+    elif isinstance(entry, str) and Path(entry).is_absolute():
+        yield Path(entry)
+    elif isinstance(entry, dict | list | tuple):
+        for inner in entry.values() if isinstance(entry, dict) else entry:
+            if not isinstance(inner, int):
                 yield from address_paths(inner)
 
 

@@ -13,11 +13,16 @@ from bigridge.errors import BigridgeError, listing, require_choice, require_numb
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules import RULES, choose
 from bigridge.summary.contents import Contents
+from bigridge.tuning.jackknife import with_errors
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
 
 VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold}
 """Rules that need the rows, not only the spectrum."""
+
+
+BY_QUADRATURE = ("mml", "em", "bayes", "gcv", "edf")
+"""Rules that the randomized method serves."""
 
 
 def rule_options(rule: str) -> dict[str, inspect.Parameter]:
@@ -50,6 +55,20 @@ def tune(
 ) -> list[Choice]:
     """A choice for each response, cohort by cohort."""
     check_request(penalty, options)
+    if contents.method == "randomized":
+        if not (penalty in BY_QUADRATURE if isinstance(penalty, str) else np.all(penalty)):
+            contents.require_exact(f"penalty={penalty!r}")
+        choices = _choose(contents, penalty, restricted, options)
+        return [
+            with_errors(cohort, choice, penalty, restricted, options)
+            for cohort, choice in zip(contents.cohorts, choices, strict=True)
+        ]
+    return _choose(contents, penalty, restricted, options)
+
+
+def _choose(
+    contents: Contents, penalty: Any, restricted: bool, options: Mapping[str, Any]
+) -> list[Choice]:
     if not isinstance(penalty, str):
         count = contents.layout.n_responses
         if np.ndim(penalty) and np.shape(penalty) != (count,):

@@ -50,7 +50,9 @@ def _dense_grid(cohort: Cohort) -> Floats:
     if len(values) == 0:
         return np.ones(1)
     # Leaving rows out can open a null space, so the error at λ is floor/λ whatever the rank.
-    floor = resolution.floor * min(1.0, values[-1] / resolution.smallest)
+    floor = max(resolution.floor, resolution.root_floor**2) * min(
+        1.0, values[-1] / resolution.smallest
+    )
     return validation_grid(cohort.spectra(True), _RESOLVED_FLOORS * floor * (not _is_clean(cohort)))
 
 

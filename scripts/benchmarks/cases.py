@@ -2,6 +2,7 @@
 
 import numpy as np
 import zarr
+from public_data import ROOT
 
 
 def floor(store, clock):
@@ -17,3 +18,13 @@ def store_to_coefficients(store, clock, **options):
     with clock.running():
         result = fit(store / "X", store / "y", **options)
         return result.penalty, result.coef
+
+
+def has_public_data():
+    if not (found := (ROOT / "data").is_dir()):
+        print(f"  BlogFeedback is skipped: the optional public data is not in {ROOT}")
+    return found
+
+
+def difference(found, expected):
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)

@@ -3,6 +3,8 @@
 import numpy as np
 from public_data import ROOT, load_dataset
 
+from benchmarks.cases import has_public_data
+
 PENALTIES = np.logspace(-3, 6, 10)
 
 
@@ -26,8 +28,7 @@ def ridge_cv(clock):
 
 
 def run(bench):
-    if not (ROOT / "data").is_dir():
-        print(f"  skipped: the optional public data is not in {ROOT}")
+    if not has_public_data():
         return
     mine, peer = bench.compare(ours, ridge_cv)
     bench.report(

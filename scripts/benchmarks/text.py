@@ -26,6 +26,7 @@ def write_table(path):
 
 
 def parse(path, clock):
+    csv.read_csv(path)  # so that the time is that of parsing, not of first touching 5 GB
     with clock.running():
         csv.read_csv(path)
 

@@ -1,5 +1,8 @@
 """Generated Zarr stores with default compression, holding X and y."""
 
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,20 +41,40 @@ class Workload:
             path, name="X", shape=self.shape, chunks=self.chunks, dtype=self.dtype, overwrite=True
         )
         frequency = rng.uniform(0.05, 0.5, p).astype("f4")
+        # A random byte becomes a genotype, in Hardy-Weinberg proportions.
+        thresholds = (
+            (256 * np.array([(1 - frequency) ** 2, 1 - frequency**2]))
+            .round()
+            .clip(max=255)
+            .astype("u1")
+        )
+        thresholds[1] -= 1
         genotypes = self.dtype == "int8"
         deviation = np.sqrt(2 * frequency * (1 - frequency)) if genotypes else 1
         effects = (rng.normal(0, np.sqrt(HERITABILITY / p), p) / deviation).astype("f4")
         y = rng.normal(0, np.sqrt(1 - HERITABILITY), n)
-        for rows in spans(n, self.chunks[0]):
-            for columns in spans(p, self.chunks[1]):
-                size = (span_length(rows), span_length(columns))
-                if genotypes:
-                    draw, absent = rng.random(size, "f4"), 1 - frequency[columns]
-                    block = (draw > absent**2).astype("i1") + (draw > 1 - frequency[columns] ** 2)
-                else:
-                    block = rng.standard_normal(size, "f4")
-                x[rows, columns] = block
-                y[rows] += block @ effects[columns]
+
+        def write_chunk(window):
+            rows, columns = window
+            own, size = (
+                np.random.default_rng([rows.start, columns.start]),
+                (span_length(rows), span_length(columns)),
+            )
+            if genotypes:
+                draw = np.frombuffer(own.bytes(size[0] * size[1]), np.uint8).reshape(size)
+                block = (draw >= thresholds[0, columns]).view("i1") + (
+                    draw > thresholds[1, columns]
+                ).view("i1")
+            else:
+                block = own.standard_normal(size, "f4")
+            x[window] = block
+            return rows, np.einsum("ij,j->i", block, effects[columns])
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            for rows, signal in pool.map(
+                write_chunk, itertools.product(spans(n, self.chunks[0]), spans(p, self.chunks[1]))
+            ):
+                y[rows] += signal
         zarr.create_array(path, name="y", data=y, chunks=self.chunks[:1])
 
 

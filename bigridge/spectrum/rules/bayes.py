@@ -131,5 +131,5 @@ def _mode_bounds(spectrum: Spectrum, prior: Prior) -> tuple[float, float]:
     steepest = float(spectrum.form(1 / spectrum.eigenvalues)) + coef
     low = prior.coef_df * (spectrum.rho + noise) / (dof * steepest)
     used = prior.coef_df + spectrum.rank
-    high = (spectrum.total + noise) * used / (coef * (dof - used))
+    high = (spectrum.total + noise) * used / (coef * max(dof - used, prior.noise_df))
     return math.log(low) - 0.5, math.log(high) + 1.5

@@ -19,6 +19,6 @@ def penalty_at_edf(spectrum: Spectrum, edf: float) -> float:
         return math.inf if edf <= 0 else 0.0
     # Equal eigenvalues e would give λ = e (r - edf) / edf, so the extremes bracket it.
     low, high = (
-        math.log(spectrum.eigenvalues[end] * (spectrum.rank - edf) / edf) for end in (-1, 0)
+        math.log(end(spectrum.eigenvalues) * (spectrum.rank - edf) / edf) for end in (min, max)
     )
     return math.exp(find_root(lambda t: float(spectrum.at(math.exp(t)).edf) - edf, low, high)[0])

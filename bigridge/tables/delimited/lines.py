@@ -33,6 +33,14 @@ _MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
 }
 
 
+def _in_code_page(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8 fall back, so one stray byte does not garble a block."""
+    return error.object[error.start : error.end].decode(FALLBACK_ENCODING, "replace"), error.end
+
+
+codecs.register_error("bigridge-code-page", _in_code_page)
+
+
 def line_blocks(
     location: Location, encoding: str | None, size: int
 ) -> Generator[bytes, None, None]:
@@ -65,7 +73,7 @@ def as_utf8(block: bytes) -> tuple[bytes, bool]:
         if not block.isascii():
             block.decode()
     except UnicodeDecodeError:
-        return block.decode(FALLBACK_ENCODING, "replace").encode(), True
+        return block.decode("utf-8", "bigridge-code-page").encode(), True
     return block, False
 
 

@@ -52,6 +52,7 @@ class SpooledColumns(Source):
     """
 
     read_copies = 2
+    reads_its_paths = False
 
     def __init__(
         self,

@@ -82,6 +82,12 @@ class DelimitedTable(BaseTable):
 
     def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:
         numbers, text = list(dict.fromkeys(numbers)), list(dict.fromkeys(text))
+        if (
+            self.n_rows is not None
+            and set(numbers) <= set(self._places)
+            and set(text) <= set(self._text)
+        ):
+            return
         spool = Spool()
         pieces: list[list[Text]] = []
         with progress_bar("Parsing", None, self._resources.progress) as advance:

@@ -1,0 +1,180 @@
+"""Whether a fit depends on what its summary does not resolve."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bigridge.arrays import EPS
+from bigridge.errors import AccuracyWarning
+from bigridge.spectrum.posterior import Posterior
+from bigridge.summary.contents import Cohort, Contents
+from bigridge.summary.resolution import RESIDUAL_SLACK, SINGLE_TOLERANCE, TOLERANCE
+
+if TYPE_CHECKING:
+    from bigridge.posterior.model import Model
+
+_LEAST_SQUARES_TOLERANCE = 1e-10
+
+
+def tolerance_of(contents: Contents) -> float:
+    return SINGLE_TOLERANCE if contents.options.single else TOLERANCE
+
+
+def relative_error(models: Sequence[Model]) -> float:
+    """About the most that rounding in the summary has changed any coefficients or σ²."""
+    errors = (
+        _error(model.cohort, posterior, float(squares), model.contents)
+        for model in models
+        for posterior, squares in zip(model.posteriors, model.cohort.frame.y_squares, strict=True)
+        if not posterior.spectrum.is_empty and not model.cohort.quadrature
+    )
+    return max(errors, default=0.0)
+
+
+def needs_more_digits(models: Sequence[Model]) -> bool:
+    """Least squares is held to more, coefficient by coefficient, as certified results are."""
+    contents = models[0].contents
+    if relative_error(models) > tolerance_of(contents):
+        return True
+    if contents.is_wide or contents.options.single:
+        return False
+    return any(_least_squares_error(model) > _LEAST_SQUARES_TOLERANCE for model in models)
+
+
+def unconverged_penalty(models: Sequence[Model]) -> float | None:
+    """The least penalty of a randomized fit that further passes, still allowed, would improve."""
+    options = models[0].contents.options
+    choices = (
+        posterior.choice
+        for model in models
+        if model.cohort.quadrature
+        for posterior in model.posteriors
+    )
+    return min(
+        (
+            each.penalty
+            for each in choices
+            if each.details["solve_residual"] > RESIDUAL_SLACK * options.tolerance
+            and each.details["passes"] < options.max_passes
+        ),
+        default=None,
+    )
+
+
+def warn_if_spreads_cancel(models: Sequence[Model]) -> None:
+    """A row's part outside V is a difference of squares, whose rounding is divided by λ."""
+    errors = [
+        EPS * model.cohort.frame.total_variance * posterior.null_gain
+        for model in models
+        for posterior in model.posteriors
+        if not model.cohort.spans_everything and posterior.choice.status != "interpolating"
+    ]
+    if (error := max(errors, default=0.0)) > TOLERANCE:
+        warnings.warn(
+            f"Rounding may change these predictive variances by {error:.0e} times the noise "
+            "variance. "
+            "Use a larger penalty, or standardize=True.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def warn_if_inexact(models: Sequence[Model], obstacle: str | None = None) -> None:
+    """`obstacle` is what kept the fit from being redone more exactly."""
+    contents = models[0].contents
+    residual = max(
+        each.choice.details.get("solve_residual", 0)
+        for model in models
+        for each in model.posteriors
+    )
+    if residual > RESIDUAL_SLACK * contents.options.tolerance:
+        message = (
+            f"At this penalty the randomized solve has a relative residual of {residual:.0e}. "
+            "Raise max_passes, "
+            "lower tolerance, or use a larger penalty."
+        )
+    elif (error := relative_error(models)) > tolerance_of(contents):
+        remedy = 'precision="double"' if contents.options.single else 'method="tsqr"'
+        if contents.method == "tsqr":
+            remedy = "a larger penalty" + (
+                "" if contents.options.standardize else ", or standardize=True"
+            )
+        message = (
+            f"Rounding may have changed this fit by {min(error, 1):.0e}, relatively: the columns "
+            "are nearly "
+            f"collinear or y is nearly noiseless. Use {remedy}."
+        ) + (f" It could not be redone here: {obstacle}" if obstacle else "")
+    else:
+        return
+    warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def _error(cohort: Cohort, posterior: Posterior, y_squares: float, contents: Contents) -> float:
+    resolution, spectrum, choice = cohort.resolution, posterior.spectrum, posterior.choice
+    at_zero = choice.status == "interpolating" or choice.penalty == 0
+    exact_fit = at_zero and spectrum.rho == 0
+    if (
+        at_zero
+        and contents.method == "gram"
+        and spectrum.rank < spectrum.dimension
+        and (resolution.deficient or exact_fit)
+    ):
+        return (
+            math.inf
+        )  # a Gram matrix cannot tell a tiny eigenvalue, or a tiny residual, from none
+    mean, gains = posterior.mean, posterior.gains
+    norm, squares = float(np.linalg.norm(mean)), float(posterior.sums.penalised)
+    uncertainty = math.sqrt(squares / spectrum.m * gains.max())
+    misfit = math.sqrt(posterior.rss) / (max(norm, uncertainty) or 1.0)
+    if choice.component_penalties is None:
+        error = resolution.solve_error(0.0 if at_zero else choice.penalty, misfit)
+    else:  # rounding has no preferred direction, so it meets the typical gain, not the worst
+        error = (
+            resolution.solve_error(0.0, misfit)
+            * math.sqrt(np.mean(gains**2))
+            * cohort.eigenvalues[-1]
+        )
+    if exact_fit:
+        return error
+    if spectrum.rank == spectrum.dimension:
+        # With ρ fixed at 0, nothing offsets the error of a z² that was divided by a small e.
+        loose = (
+            float(spectrum.form(posterior.shrunk * cohort.eigenvalues[-1] / spectrum.eigenvalues))
+            / resolution.smallest
+        )
+        return max(error, resolution.floor * loose / squares * (not contents.is_wide))
+    squared = EPS * y_squares * (contents.method == "gram" and not contents.is_wide)
+    # Where columns were equalised, the floors overstate rounding by as much as `smallest` does.
+    equalised = resolution.smallest > 2 * cohort.eigenvalues[-1]
+    reach = min(norm, math.sqrt(spectrum.total / resolution.smallest)) if equalised else norm
+    rooted = EPS * math.sqrt(y_squares) + resolution.root_floor * reach
+    return max(
+        error, (squared + resolution.floor * reach**2) / squares + 2 * rooted / math.sqrt(squares)
+    )
+
+
+def _least_squares_error(model: Model) -> float:
+    """The largest error of any one coefficient or intercept, over its size or standard error."""
+    unpenalised = [
+        index
+        for index, each in enumerate(model.posteriors)
+        if each.choice.penalty == 0 and not each.spectrum.is_empty
+    ]
+    if not unpenalised:
+        return 0.0
+    frame = model.cohort.frame
+    scaled = model.scaled_coef[frame.varying][:, unpenalised]
+    errors = (model.coef_se[frame.varying] / frame.multiplier[frame.varying, None])[:, unpenalised]
+    rounding = model.cohort.resolution.solve_error(0.0) * np.linalg.norm(scaled, axis=0)
+    sizes = np.fmax(np.abs(scaled), errors).min(axis=0)
+    if frame.intercept and (lever := float(np.linalg.norm(frame.x_mean * frame.multiplier))):
+        noise = np.sqrt([model.posteriors[index].sigma2 / frame.weight for index in unpenalised])
+        sizes = np.fmin(
+            sizes, np.fmax(np.abs(frame.intercepts(model.coef))[unpenalised], noise) / lever
+        )
+    return float(np.max(rounding / np.maximum(sizes, 1e-300)))

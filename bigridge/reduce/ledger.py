@@ -1,0 +1,38 @@
+"""The running total of a pass, to which finished blocks are added exactly once."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+
+class Mergeable(Protocol):
+    def absorb(self, other: Self) -> None:
+        """Add in the statistics of other blocks, leaving `other` as it is."""
+
+
+Statistics = TypeVar("Statistics", bound=Mergeable)
+
+
+class Ledger(Generic[Statistics]):
+    def __init__(self) -> None:
+        self.total: Statistics | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def interval(self) -> float:
+        """How many seconds a task should work before it hands in what it has."""
+        return math.inf
+
+    def commit(self, statistics: Statistics, blocks: Sequence[Any]) -> None:
+        """Take over the statistics of these blocks."""
+        with self._lock:
+            self._record(statistics, blocks)
+
+    def _record(self, statistics: Statistics, blocks: Sequence[Any]) -> None:
+        if self.total is None:
+            self.total = statistics
+        else:
+            self.total.absorb(statistics)

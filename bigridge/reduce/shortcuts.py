@@ -1,0 +1,156 @@
+"""Products that cost less than a float64 syrk: sparse, exact in float32, or rounded to it.
+
+These blocks are multiplied before they are centred. That loses no digits, because each column is
+first measured from a typical value of its own, so that its mean is no larger than its spread.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from bigridge.arrays import Block, Floats, spans
+from bigridge.reduce.blas import single_gram, subtract_row
+from bigridge.sources.base import Source
+
+SINGLE_TILE_LENGTH = 2048
+"""Deep enough that adding each float32 product into the float64 total costs little."""
+
+_WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
+_EXACT_LIMIT = 2**24  # float32 holds every integer up to here
+_LEAST_EXACT_DEPTH = 512
+_SINGLE_RANGE = (1e-15, 1e15)
+_ORIGIN_SAMPLE = 15
+
+
+class Shortcut(Protocol):
+    def origin(self, x: Any, weights: Floats) -> Floats:
+        """A typical value of each column."""
+
+    def measure(self, x: Any, origin: Floats) -> Any:
+        """x - origin in this shortcut's form, or None if the values do not suit it."""
+
+    def add_gram(self, total: Floats, block: Any) -> None:
+        """Add `block.T @ block` to the lower triangle of `total`."""
+
+
+def choose_shortcut(x: Any, single: bool, unscaled: bool) -> Shortcut | None:
+    """`unscaled` says that neither weights nor scales will multiply the block."""
+    if is_sparse(x):
+        return _Sparse()
+    if unscaled and x.dtype.kind in "biu":
+        return _ExactIntegers(fallback=single)
+    return _Single() if single else None
+
+
+def read_compact(source: Source, rows: slice, columns: slice) -> Any:
+    """The block as a float64 CSR array if that multiplies faster and it is finite; else dense."""
+    if source.density > _WORTHWHILE_DENSITY:
+        return source.read(rows, columns)
+    block = source.read_sparse(rows, columns)
+    return block.tocsr().astype(float) if np.isfinite(block.data).all() else block.toarray()
+
+
+def is_sparse(block: Any) -> bool:
+    return hasattr(block, "nnz")
+
+
+def centred_operator(x: Any, centre: Floats) -> Any:
+    """x - centre for a sparse block, as an operator that never forms it."""
+    from scipy.sparse.linalg import aslinearoperator
+
+    ones = np.ones((x.shape[0], 1))
+    origin = _Sparse().origin(x, ones[:, 0]) * centre.any()
+    return aslinearoperator(_Sparse().measure(x, origin)) - aslinearoperator(
+        ones
+    ) @ aslinearoperator((centre - origin)[None])
+
+
+def exact_products(left: Floats, block: Any) -> Floats:
+    """`left @ block` in float64, casting no more of a float32 block than stays in cache."""
+    if is_sparse(block):
+        return left @ block
+    pieces = spans(len(block), max(1, 2**16 // block.shape[1]))
+    return sum(
+        (left[:, rows] @ block[rows].astype(float) for rows in pieces), np.zeros((len(left), 1))
+    )
+
+
+class _Sparse:
+    def origin(self, x: Any, weights: Floats) -> Floats:
+        filled = weights @ (x != 0) > weights.sum() / 2
+        return x[[int(weights.argmax())]].toarray()[0] * filled
+
+    def measure(self, x: Any, origin: Floats) -> Any:
+        from scipy.sparse import csr_array
+
+        return (
+            x - csr_array(np.ones((x.shape[0], 1))) @ csr_array(origin[None]) if origin.any() else x
+        )
+
+    def add_gram(self, total: Floats, block: Any) -> None:
+        by_rows, by_columns = block.tocsr(), block.T.tocsr()
+        for band in spans(len(total), max(1, len(total) // 8, 2**16 // len(total))):
+            product = (by_columns[band] @ by_rows).tocoo()
+            total[band][product.row, product.col] += product.data
+
+
+class _Single:
+    def origin(self, x: Block, weights: Floats) -> Floats:
+        rows = np.linspace(0, len(x) - 1, _ORIGIN_SAMPLE).astype(int)
+        return np.sort(x[rows], axis=0)[_ORIGIN_SAMPLE // 2].astype(float)
+
+    def measure(self, x: Block, origin: Floats) -> Block | None:
+        if np.can_cast(x.dtype, "f4") and (origin.astype("f4") == origin).all():
+            measured = subtract_row(x.astype("f4"), origin)
+        else:
+            measured = np.subtract(x, origin, out=np.empty_like(x, "f4"), casting="unsafe")
+        return measured if x.dtype.kind != "f" or self._squares_fit(x, measured, origin) else None
+
+    def add_gram(self, total: Floats, block: Block) -> None:
+        single_gram(total, block)
+
+    def _squares_fit(self, x: Block, measured: Block, origin: Floats) -> bool:
+        squares = np.einsum("ij,ij->j", measured, measured)
+        tiny = squares < _SINGLE_RANGE[0] ** 2
+        return bool((squares < _SINGLE_RANGE[1] ** 2).all() and (x[:, tiny] == origin[tiny]).all())
+
+
+class _ExactIntegers(_Single):
+    """Sums of products of integers are exact in float32 while they stay within 2²⁴."""
+
+    def __init__(self, fallback: bool) -> None:
+        self._fallback, self._depth = fallback, SINGLE_TILE_LENGTH
+
+    def measure(self, x: Block, origin: Floats) -> Block | None:
+        largest = max(1.0, int(x.max()) - origin.min(), origin.max() - int(x.min()))
+        depth = int(_EXACT_LIMIT // largest**2)
+        if depth >= _LEAST_EXACT_DEPTH and (origin == origin.round()).all():
+            self._depth = depth
+        elif not self._fallback:
+            return None
+        return super().measure(x, origin)
+
+    def add_gram(self, total: Floats, block: Block) -> None:
+        for rows in spans(len(block), self._depth):
+            single_gram(total, block[rows])
+
+
+def weighted_squares(block: Any, weights: Floats) -> Floats:
+    """Σᵢ wᵢ blockᵢⱼ²."""
+    return exact_products(weights[None], block.power(2) if is_sparse(block) else np.square(block))[
+        0
+    ]
+
+
+def scale_block(block: Any, by_row: Floats, by_column: Floats | None = None) -> Any:
+    """Multiply a measured block's rows and columns, in place if it is dense."""
+    for factors in (by_row[:, None], by_column):
+        if factors is None or (factors == 1).all():
+            continue
+        if is_sparse(block):
+            block = (block * factors).tocsr()
+        else:
+            block *= factors.astype(block.dtype)
+    return block

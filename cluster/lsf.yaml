@@ -1,0 +1,15 @@
+# Workers as LSF jobs: bigridge fit X Y --cluster cluster/lsf.yaml --workers 8
+# Add --dry-run to see the job script. The keys are the arguments of dask-jobqueue's LSFCluster.
+lsf:
+  cores: 8                 # for each job
+  memory: 32GB             # for each job; a pass uses half of a worker's share
+  processes: 1             # workers in each job; for compressed HDF5, one for each core
+  walltime: "04:00"        # workers retire after 80 to 90% of it, and are replaced
+  lsf-units: mb            # LSF_UNIT_FOR_LIMITS at your site
+  use-stdin: true          # submit as bsub < script
+  # queue: normal
+  # project: my-project
+  log-directory: bigridge-logs  # must be shared: the temporary TLS keys go here too
+  # interface: ib0         # the network on which compute nodes reach this machine
+  # job-script-prologue:
+  #   - module load python

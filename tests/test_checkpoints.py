@@ -1,0 +1,174 @@
+"""Interrupted passes resume, and count every block once."""
+
+import signal
+import subprocess
+import sys
+from collections import Counter
+
+import dask
+import numpy as np
+import pytest
+import zarr
+from oracle import assert_same_fit
+from samples import counted, simulate, write_zarr
+
+import bigridge as br
+from bigridge.reduce import checkpoint, schedule
+
+pytestmark = pytest.mark.usefixtures("small_blocks")
+
+# A real driver that sends itself a signal at the n-th call of some function.
+DRIVER = """
+import importlib, itertools, os, sys
+from bigridge.cli import main
+from bigridge.reduce import checkpoint, schedule
+schedule._BLOCK_BYTES = schedule._MIN_FAST_TILE = 1
+checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
+module, path, nth, number = sys.argv[1:5]
+owner = importlib.import_module(module)
+*outer, name = path.split(".")
+for each in outer:
+    owner = getattr(owner, each)
+original, calls = getattr(owner, name), itertools.count(1)
+def interrupted(*arguments, **options):
+    if next(calls) == int(nth):
+        os.kill(os.getpid(), int(number))
+        import time; time.sleep(0.3)
+    return original(*arguments, **options)
+setattr(owner, name, interrupted)
+main(sys.argv[5:])
+"""
+READ = ("bigridge.sources.zarr_direct", "DirectReader._chunk")
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", 0)
+    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
+
+
+@pytest.fixture
+def stored(tmp_path, xy):
+    """X in about 30 chunks that list their reads, and y."""
+    X, y = xy
+    x, reads = counted(tmp_path / "X", X, (3, 12) if len(X) > X.shape[1] else (30, 2))
+    np.save(tmp_path / "y.npy", y)
+    return x, tmp_path / "y.npy", reads
+
+
+@pytest.mark.parametrize(
+    ("where", "nth", "number", "most_left"),
+    [
+        (READ, 1, signal.SIGKILL, 1),
+        (READ, 20, signal.SIGKILL, 0.7),
+        (("numpy", "savez"), 9, signal.SIGKILL, 0.9),
+        (("os", "replace"), 11, signal.SIGKILL, 0.9),
+        (("scipy.linalg", "eigh"), 1, signal.SIGKILL, 0),
+        (READ, 15, signal.SIGTERM, 0.6),
+        (READ, 15, signal.SIGINT, 0.6),
+    ],
+)
+def test_a_killed_driver_resumes(tmp_path, xy, stored, where, nth, number, most_left):
+    x, y, reads = stored
+    command = [
+        "summarize",
+        tmp_path / "X",
+        y,
+        "--checkpoint",
+        tmp_path / "progress",
+        "-o",
+        tmp_path / "summary",
+    ]
+    ended = subprocess.run(
+        [sys.executable, "-c", DRIVER, *where, str(nth), str(number.value), *command],
+        capture_output=True,
+        text=True,
+    )
+    assert (
+        ended.returncode == {signal.SIGKILL: -9, signal.SIGTERM: 143, signal.SIGINT: 1}[number]
+    ), ended.stderr
+    assert "Traceback" not in ended.stderr
+    assert not (tmp_path / "summary").exists()
+    with dask.config.set(num_workers=3):
+        fit = br.fit(x, y, checkpoint=tmp_path / "progress")
+    assert len(reads) <= most_left * x.nchunks
+    assert_same_fit(fit, br.fit(*xy))
+    assert {path.name for path in (tmp_path / "progress").iterdir()} <= {
+        "latest.npz",
+        "previous.npz",
+    }
+
+
+@pytest.mark.usefixtures("eager")
+@pytest.mark.parametrize("method", ["gram", "tsqr"])
+def test_a_pass_that_fails_keeps_its_work_for_any_blocking(tmp_path, monkeypatch, shape, method):
+    X, Y = simulate(*shape, q=2)
+    X[::7, 3] = Y[::9, 1] = np.nan
+    x, reads = counted(tmp_path / "X", X, (5, 5))
+    options = {"missing": "mean", "method": method}
+
+    class Flaky(list):
+        def append(self, key):
+            if len(self) > x.nchunks // 2:
+                raise OSError("the network went away")
+            super().append(key)
+
+    x.store.reads = Flaky()
+    with pytest.raises(br.BigridgeError, match="went away"):
+        br.summarize(x, Y, checkpoint=tmp_path / "progress", **options)
+    x.store.reads = reads
+    monkeypatch.setattr(schedule, "_BLOCK_BYTES", 4000)
+    summary = br.summarize(x, Y, checkpoint=tmp_path / "progress", **options)
+    assert len(reads) < x.nchunks
+    assert max(Counter(reads).values()) == 1
+    assert_same_fit(summary.fit(), br.fit(X, Y, **options))
+
+
+@pytest.mark.usefixtures("eager")
+@pytest.mark.parametrize("damaged", [["latest"], ["latest", "previous"]])
+def test_a_truncated_checkpoint_costs_only_its_own_work(tmp_path, xy, stored, damaged):
+    x, y, reads = stored
+    br.summarize(x, y, checkpoint=tmp_path / "progress")
+    for name in damaged:
+        path = tmp_path / f"progress/{name}.npz"
+        path.write_bytes(path.read_bytes()[:-300])
+    reads.clear()
+    with pytest.warns(br.DataWarning, match="damaged checkpoint"):
+        fit = br.fit(x, y, checkpoint=tmp_path / "progress")
+    assert (len(reads) == x.nchunks) == (len(damaged) == 2)
+    assert_same_fit(fit, br.fit(*xy))
+
+
+@pytest.mark.usefixtures("eager")
+def test_a_failed_write_does_not_stop_the_pass(tmp_path, monkeypatch, xy):
+    savez, outcomes = np.savez, iter([True, True])
+
+    def filling_up(file, **arrays):
+        savez(file, **arrays)
+        if not next(outcomes, False):
+            raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", filling_up)
+        with pytest.warns(br.DataWarning, match="No space left"):
+            fit = br.fit(*xy, checkpoint=tmp_path)
+    for result in (fit, br.fit(*xy, checkpoint=tmp_path)):
+        assert_same_fit(result, br.fit(*xy))
+
+
+def test_changed_input_or_options_are_refused(tmp_path, xy):
+    X, y = xy
+    path, folder = write_zarr(tmp_path / "X", X, (9, 9)), tmp_path / "progress"
+    br.summarize(path, y, checkpoint=folder)
+    other = y.copy()
+    other[17] += 1e-9
+    for changed, arguments in {
+        "y": {"y": other},
+        "standardize": {"standardize": False},
+        "weights": {"weights": y**2},
+    }.items():
+        with pytest.raises(br.BigridgeError, match=f"changed '{changed}'"):
+            br.summarize(path, **{"y": y, "checkpoint": folder, **arguments})
+    zarr.open_array(path)[11, 3] = 5
+    with pytest.raises(br.BigridgeError, match="changed 'X'"):
+        br.summarize(path, y, checkpoint=folder)
