@@ -9,6 +9,7 @@ from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
 
 if TYPE_CHECKING:
     from bigridge.api import (
+        Expanded,
         Fit,
         Genotypes,
         Plan,
@@ -31,6 +32,7 @@ __all__ = [
     "AccuracyWarning",
     "BigridgeError",
     "DataWarning",
+    "Expanded",
     "Fit",
     "Genotypes",
     "Plan",
@@ -50,8 +52,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # NumPy, SciPy and Dask load on first use, so that `bigridge --help` need not wait for them.
-    if name == "plot":
-        return importlib.import_module("bigridge.plot")
+    if name in ("estimators", "models", "plot"):
+        return importlib.import_module(f"bigridge.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
     module = "clusters" if name == "start_cluster" else "api"

@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-import inspect
 import itertools
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, check_target
-from bigridge.inputs.assembly import Assembled, assemble
-from bigridge.inputs.specs import Genotypes, Table
+from bigridge.inputs.assembly import assemble
+from bigridge.inputs.specs import Expanded, Genotypes, Table
 from bigridge.output import require_suffix
 from bigridge.posterior.fit import Fit
 from bigridge.posterior.summary import Shard, Summary
-from bigridge.reduce.options import Options
 from bigridge.reduce.plan import Plan, make_strategy
 from bigridge.reduce.resources import Runtime
-from bigridge.summary.build import Request, build_contents, gather
+from bigridge.summary.build import build_contents, gather
 from bigridge.summary.contents import Contents
 from bigridge.summary.merging import merge_parts
+from bigridge.summary.request import KEYWORDS, prepare, take_keywords
 from bigridge.tuning import check_request
 
 __all__ = [
+    "Expanded",
     "Fit",
     "Genotypes",
     "Plan",
@@ -88,11 +88,8 @@ def summarize(
         progress: Whether to draw progress bars. By default only in a terminal or a notebook.
         seed, tolerance, max_passes: For "randomized": its random probes, and when it stops.
     """
-    options = Options(
-        intercept, standardize, missing, method, precision, seed, tolerance, max_passes
-    )
-    request = Request(options, Runtime(memory, client, progress), checkpoint=checkpoint)
-    return Summary(build_contents(*_open(X, y, covariates, weights, request)))
+    arguments = locals()
+    return Summary(build_contents(*prepare(X, y, {name: arguments[name] for name in KEYWORDS})))
 
 
 def summarize_shard(X: Any, y: Any, index: int, count: int, **options: Any) -> Shard:
@@ -101,7 +98,7 @@ def summarize_shard(X: Any, y: Any, index: int, count: int, **options: Any) -> S
     The `options` are those of `summarize`, and must be the same for every part.
     """
     shard = (require_count("index", index, 0, require_count("count", count, 1)), int(count))
-    data, request = _prepare(X, y, options)
+    data, request = prepare(X, y, options)
     return Shard(gather(data, replace(request, shard=shard))[0])
 
 
@@ -139,15 +136,11 @@ def fit(
     **options: Any,
 ) -> Fit:
     """`summarize`, then `Summary.fit`; each takes its own of the `options`."""
-    reading = {
-        name: options.pop(name)
-        for name in inspect.signature(summarize).parameters
-        if name in options
-    }
+    reading = take_keywords(options)
     if isinstance(penalty, str) and penalty == "kfold" and "seed" in reading:
         options["seed"] = reading["seed"]
     check_request(penalty, options)  # before the pass, which may take hours
-    data, request = _prepare(X, y, reading)
+    data, request = prepare(X, y, reading)
     if not isinstance(penalty, str):
         request = replace(request, penalty=float(np.min(penalty)))
     return Summary(build_contents(data, request)).fit(penalty, restricted=restricted, **options)
@@ -158,7 +151,7 @@ def plan(X: Any, y: Any = None, **options: Any) -> Plan:
 
     It reads only metadata, except that text must be parsed to learn its shape.
     """
-    data, request = _prepare(X, y, options)
+    data, request = prepare(X, y, options)
     return make_strategy(data.dataset(), request.options, request.runtime).plan
 
 
@@ -194,41 +187,15 @@ def load(
     client: Any = None,
     progress: bool | None = None,
 ) -> Any:
-    """Open a saved `Summary`, `Fit` or `Shard`.
+    """Open a saved `Summary`, `Fit`, `Shard` or model.
 
     Args:
         X, y, covariates, weights: The training data, if a later pass needs it and it has moved,
             or was in memory. Its values are checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
-    from bigridge.posterior.saved import load_saved
+    from bigridge.models.saved import load_saved
 
     given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
     moved = {role: data for role, data in given.items() if data is not None}
     return load_saved(path, moved, Runtime(memory, client, progress))
-
-
-def _prepare(X: Any, y: Any, arguments: dict[str, Any]) -> tuple[Assembled, Request]:
-    """Open the data, given any of `summarize`'s keyword arguments."""
-    bound = inspect.signature(summarize).bind(X, y, **arguments)
-    bound.apply_defaults()
-    given = bound.arguments
-    options = Options(**{each.name: given[each.name] for each in fields(Options)})
-    runtime = Runtime(given["memory"], given["client"], given["progress"])
-    return _open(
-        X,
-        y,
-        given["covariates"],
-        given["weights"],
-        Request(options, runtime, checkpoint=given["checkpoint"]),
-    )
-
-
-def _open(
-    X: Any, y: Any, covariates: Any, weights: Any, request: Request
-) -> tuple[Assembled, Request]:
-    given = {"y": y, "covariates": covariates, "weights": weights}
-    data = assemble(X, given, request.runtime, request.options.intercept)
-    return data, replace(
-        request, options=replace(request.options, missing="mean")
-    ) if data.is_panel else request

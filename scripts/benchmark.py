@@ -12,7 +12,6 @@ from benchmarks.harness import Bench, describe_machine
 
 SUITES = (
     "passes",
-    "memory",
     "growth",
     "formats",
     "peers",

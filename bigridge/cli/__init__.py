@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from bigridge import __version__
-from bigridge.cli import commands, demo
+from bigridge.cli import commands, demo, models
 from bigridge.errors import BigridgeError
 from bigridge.signals import exit_on_sigterm
 
@@ -38,5 +38,5 @@ def main() -> None:
     """
 
 
-for command in (*commands.ALL, demo.demo):
+for command in (*commands.ALL, *models.ALL, demo.demo):
     main.add_command(command)

@@ -103,7 +103,7 @@ def fit(
     if penalty == "kfold":
         rule_options["seed"] = settings["seed"]
     check_request(penalty, rule_options)
-    result = _summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
+    result = open_summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
     outputs.write(result)
     report.show(result, as_json)
 
@@ -125,7 +125,7 @@ def compare(
     chosen = [options.rule_or_number(rule.strip()) for rule in rules.split(",")] if rules else None
     for rule in chosen or ():
         check_request(rule, {})
-    report.show_table(_summary(x, y, settings).compare(chosen, restricted=restricted), as_json)
+    report.show_table(open_summary(x, y, settings).compare(chosen, restricted=restricted), as_json)
 
 
 @click.command()
@@ -145,18 +145,19 @@ def compare(
 @options.overwrite
 def predict(saved: str, x: str, level: float | None, **settings: Any) -> None:
     """Predict the rows of X from a saved fit."""
-    from bigridge.posterior.new_rows import NewRows
-    from bigridge.posterior.prediction import Prediction
 
     outputs = Outputs.take(settings)
-    outputs.check(saved)
+    outputs.check(saved, x, *settings["covariates"])
     result = _load(saved, settings, needs_fit=True)
     # A response beside the predictors is only in the way here.
     settings["drop"], settings["target"] = settings["drop"] + settings["target"], ()
     inputs = take_inputs(x, None, settings)
-    prediction = Prediction(
-        result._models, NewRows.open(result._contents, inputs["X"], inputs["covariates"])
-    )
+    if level is not None and not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
+        raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
+    if hasattr(result, "classes"):
+        outputs.write_labels(result._labelled(inputs["X"], inputs["covariates"]))
+        return
+    prediction = result._prediction(inputs["X"], inputs["covariates"])
     if level is not None:
         prediction = replace(prediction, fields=("prediction", "se", "lower", "upper"), level=level)
     if outputs.out:
@@ -221,7 +222,7 @@ def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings:
 ALL = (plan, summarize, merge, fit, compare, predict, show, convert)
 
 
-def _summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
+def open_summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
     """Summarise the data, or open the summary that X names."""
     from bigridge.summary.storage import is_saved
 
@@ -244,6 +245,10 @@ def _as_summary(saved: Any, path: str) -> Any:
         raise BigridgeError(
             f"{path} is one shard. Join them all first: bigridge merge SHARD... --out SUMMARY"
         )
+    if not isinstance(saved, bigridge.Summary | bigridge.Fit):
+        raise BigridgeError(
+            f"{path} is a model that holds no summary. Start from the data, or from a summary."
+        )
     return getattr(saved, "summary", saved)
 
 
@@ -252,7 +257,7 @@ def _load(path: str, settings: dict[str, Any], needs_fit: bool = False) -> Any:
     result = bigridge.load(
         path, X=settings["training_x"], **{name: settings[name] for name in _RUNTIME}
     )
-    if needs_fit and not isinstance(result, bigridge.Fit):
+    if needs_fit and isinstance(result, bigridge.Summary | bigridge.Shard):
         _as_summary(result, path)
         raise BigridgeError(f"{path} is a summary. Make a fit of it: bigridge fit {path} --out FIT")
     return result

@@ -8,6 +8,7 @@ from typing import Any
 import bigridge
 
 _TEXT_FORMAT = ("delimiter", "decimal", "encoding", "header", "skip_rows")
+_TERMS = ("powers", "products", "knots")
 _FILTERS = {"keep": "samples", "extract": "variants", "maf": "maf"}
 
 
@@ -27,6 +28,7 @@ def take_inputs(x: str, y: str | None, settings: dict[str, Any]) -> dict[str, An
     )
     panel = bigridge.Genotypes(x, **filters) if filters else x
     matrix = bigridge.Table(panel, id=roles[0], drop=roles[1], categorical=roles[2], **text)
+    terms = {name: value for name in _TERMS if (value := settings.pop(name, None)) is not None}
     if isinstance(covariates, str) and os.path.isfile(covariates):
         covariates = bigridge.Table(covariates, **text)
     formatted = any(value is not None for value in text.values())
@@ -37,7 +39,11 @@ def take_inputs(x: str, y: str | None, settings: dict[str, Any]) -> dict[str, An
         if target or formatted
         else y
     )
-    return {"X": matrix, "y": response, "covariates": covariates}
+    return {
+        "X": bigridge.Expanded(matrix, **terms) if terms else matrix,
+        "y": response,
+        "covariates": covariates,
+    }
 
 
 def _split(values: tuple[str, ...]) -> Any:

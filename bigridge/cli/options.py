@@ -37,7 +37,7 @@ def _numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
-def _count_or_path(text: str) -> int | str:
+def count_or_path(text: str) -> int | str:
     return int(text) if text.isdigit() else text
 
 
@@ -74,6 +74,13 @@ data = _together(
     click.argument("y", required=False),
     reading,
     weights,
+    click.option("--powers", type=int, metavar="N", help="Add each column's powers up to N."),
+    click.option(
+        "--products", is_flag=True, default=None, help="Add the products of pairs of columns."
+    ),
+    click.option(
+        "--knots", type=int, metavar="N", help="Add cubic radial splines at N of the rows."
+    ),
     click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (default)."),
     click.option(
         "--standardize/--no-standardize",
@@ -149,7 +156,7 @@ _RULE_OPTIONS: dict[str, tuple[Any, str]] = {
     "prior_heritability": (float, "bayes: sets the default scales."),
     "delta": (float, "power: fix the exponent."),
     "grid": (_numbers, "loo, kfold: penalties to try, like 0.1,1,10."),
-    "folds": (_count_or_path, "kfold: how many, or the path of a label for each row."),
+    "folds": (count_or_path, "kfold: how many, or the path of a label for each row."),
     "components": (int, "pcr: how many to keep."),
     "edf": (float, "edf: the effective degrees of freedom wanted."),
 }
@@ -179,8 +186,11 @@ def take_rule_options(settings: dict[str, Any]) -> dict[str, Any]:
 training = click.option("--training-x", metavar="PATH", help="The training X, if it has moved.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
+table = click.option(
+    "--table", metavar="FILE", help="Write the coefficients (.csv, .tsv, .parquet)."
+)
 reports = _together(
-    click.option("--table", metavar="FILE", help="Write the coefficients (.csv, .tsv, .parquet)."),
+    table,
     click.option("--diagnostics", metavar="FILE", help="Write each row's residuals and leverage."),
     click.option("--scores", metavar="FILE", help="Write marker effects for plink2 --score."),
     click.option("--plot", metavar="FILE", help="Draw the fit (.png, .pdf, .svg)."),

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bigridge.errors import BigridgeError
 from bigridge.files import atomic_path, check_target
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
@@ -42,10 +44,25 @@ class Outputs:
     def needs_fit(self) -> bool:
         return bool(self.table or self.diagnostics or self.plot or self.scores)
 
+    def write_labels(self, table: Any) -> None:
+        from bigridge.output import write_delimited, write_tables
+
+        if self.out:
+            write_tables(self.out, [table], overwrite=self.overwrite, inputs=())
+        else:
+            write_delimited(sys.stdout, [table])
+
     def write(self, result: Any) -> None:
         from bigridge.output import write_tables
 
-        inputs = list(result._contents.training.paths())
+        ridge = getattr(result, "transformed", None) or (
+            result.fit if hasattr(result, "classes") and hasattr(result, "fit") else result
+        )
+        inputs = list(ridge._contents.training.paths())
+        if (self.scores or self.diagnostics or self.plot) and not hasattr(result, "diagnostics"):
+            raise BigridgeError(
+                "--scores, --diagnostics and --plot are for ordinary ridge fits. Use --table."
+            )
         if self.out:
             result.save(self.out, overwrite=self.overwrite)
         if self.table:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import math
 from typing import Any
 
 import click
+
+import bigridge
 
 _DATA_FIELDS = (
     "method",
@@ -37,8 +38,16 @@ def _fields(result: Any) -> dict[str, Any]:
     from bigridge.posterior.fit import SCALARS, Fit
     from bigridge.posterior.summary import Shard
 
-    if dataclasses.is_dataclass(result):
+    if isinstance(result, bigridge.Plan):
         return vars(result)
+    if isinstance(result, bigridge.models.Classifier):
+        return {"classes": result.classes, **_fields(result.fit)}
+    if isinstance(result, bigridge.models.LinearFit | bigridge.models.GeneralizedFit):
+        sizes = {
+            "n_rows": getattr(result, "transformed", result).n_rows,
+            "n_columns": len(result.coef),
+        }
+        return {**result.details, "intercept": result.intercept, **sizes}
     if isinstance(result, Shard):
         return {"shard": str(result._contents.shard)}
     names = (

@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError, listing, require_count
+from bigridge.inputs.labels import as_label_table, coded_classes
 from bigridge.inputs.opened import Ids, Opened
 from bigridge.inputs.opening import Opener, is_path
 from bigridge.inputs.schema import Schema
 from bigridge.inputs.sides import ReadSource, Side, open_annotations, own_side, separate_side
-from bigridge.inputs.specs import Table, as_keys
+from bigridge.inputs.specs import Expanded, Table, as_keys
 from bigridge.reduce.resources import Runtime
-from bigridge.sources.base import Source
+from bigridge.sources.base import ROWS, Source
 from bigridge.sources.dataset import Dataset
+from bigridge.sources.expansion import Terms
+from bigridge.sources.views import Selection
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Assembled:
     ids: Ids | None
     notes: tuple[str, ...]
     opened: Opened | None = None
+    classes: Sequence[Any] = ()
 
     @property
     def is_panel(self) -> bool:
@@ -49,13 +53,15 @@ class Assembled:
 
 
 def assemble(
-    data: Any, given: dict[str, Any], runtime: Runtime, intercept: bool = True
+    data: Any, given: dict[str, Any], runtime: Runtime, intercept: bool = True, labels: bool = False
 ) -> Assembled:
     """`given` has y, covariates and weights: each data, a path, columns of X's table, or None."""
     names = [
         key for value in given.values() if isinstance(value, str | list) for key in as_keys(value)
     ]
-    plain = data.data if isinstance(data, Table) else data
+    plain = data
+    while isinstance(plain, Table | Expanded):
+        plain = plain.data
     n_rows = (
         _height(given["y"], runtime)
         if isinstance(plain, list | tuple) or (is_path(plain) and has_magic(str(plain)))
@@ -74,6 +80,9 @@ def assemble(
     if "covariates" in sides:
         sides["covariates"].find_categories()
 
+    if labels and "y" in sides:
+        sides["y"].categorical = list(sides["y"].columns)
+
     own = {role: side for role, side in sides.items() if side.opened is x}
     taken = [column for side in own.values() for column in side.columns]
     if len(set(taken)) < len(taken):
@@ -87,18 +96,25 @@ def assemble(
     matrix, ids = x.table.numbers(columns), x.ids_from(id_columns)
 
     for role in given.keys() - sides.keys():
+        value = as_label_table(given[role]) if labels and role == "y" else given[role]
         opened = Opener(
             runtime, role, n_rows=matrix.shape[0] if role == "covariates" else None, names=("IID",)
-        ).open(given[role])
+        ).open(value)
         side = sides[role] = separate_side(opened, x, ids)
         if role == "covariates":
             side.find_categories(x.spec.categorical)
+        if role == "y" and labels:
+            side.categorical = list(side.columns)
         side.load(ids, x)
     levels = sides["covariates"].levels() if "covariates" in sides else []
     sources = {
         role: side.source(levels if role == "covariates" else (), intercept)
         for role, side in sides.items()
+        if not (labels and role == "y")
     }
+    classes: Sequence[Any] = ()
+    if labels and "y" in sides:
+        sources["y"], classes = coded_classes(sides["y"])
     notes = [*x.notes, *(note for role in given for note in sides[role].notes)]
     notes += _leave_out_incomplete(sources, sides)
 
@@ -113,8 +129,11 @@ def assemble(
         covariate_positions=_positions(x, own.get("covariates")),
         id_names=(x.table.names_of(id_columns) or ()) if x.spec.id is not None else (),
         roles=_roles(x, columns, id_columns, own),
+        terms=_terms(x.expansion, matrix),
     )
-    return Assembled({"x": matrix, **sources}, schema, ids, tuple(notes), x)
+    return Assembled(
+        {"x": schema.expanded(matrix), **sources}, schema, ids, tuple(notes), x, classes
+    )
 
 
 def _height(y: Any, runtime: Runtime) -> int | None:
@@ -123,6 +142,26 @@ def _height(y: Any, runtime: Runtime) -> int | None:
         return None if y is None else Opener(runtime, "y").open(y).table.n_rows
     except BigridgeError:  # it names columns of X; or the error comes again in its turn
         return None
+
+
+def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
+    if wanted is None:
+        return None
+    (n, p), knots = x.shape, wanted.knots
+    if isinstance(knots, int | np.integer):
+        rows = np.linspace(0, n - 1, require_count("knots", knots, 1, n)).round().astype(np.intp)
+        knots = Selection(x, ROWS, rows).read()
+    knots = np.empty((0, p)) if knots is None else np.asarray(knots, dtype=float)
+    if knots.shape[1:] != (p,) or not np.isfinite(knots).all():
+        raise BigridgeError(
+            f"The knots have shape {knots.shape}. Pass finite points, each with X's {p:,} "
+            "coordinates."
+        )
+    return Terms(
+        require_count("powers", wanted.powers, 1),
+        bool(wanted.products),
+        tuple(map(tuple, knots.tolist())),
+    )
 
 
 def _positions(x: Opened, side: Side | None) -> tuple[int, ...]:

@@ -43,8 +43,7 @@ def levels_of(values: Text, name: str) -> list[str]:
     levels = sorted(values.drop_null().unique().to_pylist())
     if not 0 < len(levels) <= _MAX_LEVELS:
         raise BigridgeError(
-            f"The covariate {name!r} has {len(levels):,} categories. Leave it out, or use it as "
-            "--id."
+            f"{name!r} has {len(levels):,} categories. Check that it is the right column."
         )
     return levels
 

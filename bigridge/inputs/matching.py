@@ -58,7 +58,11 @@ def match(
         )
         side = separate_side(opener.open(covariates), x, ids)
         _as_fitted(schema, side).load(ids, x)
-    return Matched(matrix, side.source(schema.covariate_levels, intercept) if side else None, ids)
+    return Matched(
+        schema.expanded(matrix),
+        side.source(schema.covariate_levels, intercept) if side else None,
+        ids,
+    )
 
 
 def _places(schema: Schema, x: Opened) -> dict[str, list[int]]:

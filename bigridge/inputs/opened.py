@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bigridge.inputs.specs import Table, as_keys
+from bigridge.inputs.specs import Expanded, Table, as_keys
 from bigridge.sources.base import Source
 from bigridge.sources.recoded import Vector
 from bigridge.tables.base import BaseTable, MatrixTable, Text
@@ -55,6 +55,7 @@ class Opened:
     annotations: Callable[[], pd.DataFrame] | None = None
     stored: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    expansion: Expanded | None = None
 
     @classmethod
     def of(cls, source: Source, **known: Any) -> Opened:

@@ -12,11 +12,12 @@ import numpy as np
 
 from bigridge.errors import BigridgeError
 from bigridge.inputs.opened import Opened
-from bigridge.inputs.specs import Genotypes, Table, as_keys
+from bigridge.inputs.specs import Expanded, Genotypes, Table, as_keys
 from bigridge.inputs.stores import open_in_tree
 from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import COLUMNS, ROWS, Address, Source
 from bigridge.sources.bed import BedSource
+from bigridge.sources.expansion import Expansion, Terms
 from bigridge.sources.locating import Location, locate_all
 from bigridge.sources.npy import RawLayout, RawSource
 from bigridge.sources.opening import open_array, open_object, packages_of
@@ -46,6 +47,8 @@ class Opener:
             return data
         if isinstance(data, Table):
             return replace(self.open(data.data, data), spec=data)
+        if isinstance(data, Expanded):
+            return replace(self.open(data.data, spec), expansion=data)
         if isinstance(data, Genotypes):
             from bigridge.inputs.filters import filtered
 
@@ -180,6 +183,8 @@ def reopen(address: Address | Source, runtime: Runtime) -> Source:
             return opener.open(Table(files, **given)).table.numbers(columns)
         case {"parquet": files, "columns": columns}:
             return opener.open(files).table.numbers(columns)
+        case {"expand": inner, "terms": terms}:
+            return Expansion(reopen(inner, runtime), Terms(**terms))
         case {"raw": layout}:
             return RawSource(RawLayout(**layout))
     raise BigridgeError(f"{address} is not an address that this bigridge knows. Upgrade it.")

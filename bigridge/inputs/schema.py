@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from bigridge.inputs.coding import Levels
+from bigridge.sources.base import Source
+from bigridge.sources.expansion import Expansion, Terms
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Schema:
         covariate_positions: Where they were in X's own table, if they were.
         roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id), or
             - (dropped). Empty if all were X.
+        terms: How X was expanded, if it was.
     """
 
     n_columns: int
@@ -29,3 +33,29 @@ class Schema:
     covariate_positions: tuple[int, ...]
     id_names: tuple[str, ...]
     roles: str
+    terms: Terms | None = None
+
+    @classmethod
+    def plain(cls, x: Source, covariates: Source | None) -> Schema:
+        """Unnamed numbers."""
+        return cls(
+            x.shape[1],
+            None,
+            None,
+            None,
+            None,
+            (None,) * (covariates.shape[1] if covariates else 0),
+            (),
+            (),
+            "",
+        )
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Schema:
+        terms: Any = record["terms"] and Terms(
+            **record["terms"] | {"knots": tuple(map(tuple, record["terms"]["knots"]))}
+        )
+        return cls(**record | {"terms": terms})
+
+    def expanded(self, x: Source) -> Source:
+        return Expansion(x, self.terms) if self.terms else x

@@ -155,6 +155,8 @@ def column_keys(data: Any, table: BaseTable) -> list[Any] | None:
     if not keys or not all(isinstance(key, str | int | np.integer) for key in keys):
         return None
     if all(isinstance(key, str) for key in keys):
+        if len(keys) > 1 and (len(keys) == table.n_rows or len(set(keys)) < len(keys)):
+            return None  # labels
         looks_like_path = any(
             os.path.exists(key) or re.search(r"[/\\*]|\.\w{2,7}$", key) for key in keys
         )

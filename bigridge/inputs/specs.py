@@ -56,6 +56,25 @@ class Genotypes:
     maf: float | None = None
 
 
+@dataclass(frozen=True)
+class Expanded:
+    """X with further columns, computed a block at a time. A fit expands new rows by itself.
+
+    Attributes:
+        data: X, in any form.
+        powers: The highest power of each column: 3 gives [X, X², X³].
+        products: Whether to add the product of each pair of different columns.
+        knots: Points (K, p) in X's units, for cubic radial splines ‖x - knot‖³; or how many of X's
+            own rows, evenly spaced, to take as knots.
+    """
+
+    data: Any
+    _: KW_ONLY
+    powers: int = 1
+    products: bool = False
+    knots: Any = None
+
+
 def as_keys(value: Any) -> list[Any]:
     """One column, several or none, as a list."""
     if value is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -209,8 +210,7 @@ class Fit(Described):
                 block by block. It is returned in place of a new NumPy array.
             overwrite: Whether `out` may replace an existing file.
         """
-        new = NewRows.open(self._contents, X, covariates)
-        return Prediction(self._models, new).deliver(out, overwrite)
+        return self._prediction(X, covariates).deliver(out, overwrite)
 
     def predict_se(
         self,
@@ -324,9 +324,11 @@ class Fit(Described):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that holds the summary too, and predicts means on its own."""
-        from bigridge.posterior.saved import save_fit
+        from bigridge.posterior.saved import write_fit
+        from bigridge.summary.storage import saving
 
-        save_fit(self, path, overwrite)
+        with saving(path, "fit", replace(self._contents, statistics=None), overwrite) as folder:
+            write_fit(folder, self)
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a genotype fit's effects for `plink2 --score FILE 1 2 3 header`."""
@@ -362,6 +364,9 @@ class Fit(Described):
         return self._posteriors[
             self._contents.order[self._contents.layout.response_position(response)]
         ]
+
+    def _prediction(self, x: Any, covariates: Any) -> Prediction:
+        return Prediction(self._models, NewRows.open(self._contents, x, covariates))
 
     def _each(self, value: Callable[[Posterior], Any]) -> Any:
         return self._by_response([value(each) for each in self._posteriors])

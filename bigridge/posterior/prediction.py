@@ -19,6 +19,7 @@ from bigridge.posterior.means import stream_means
 from bigridge.posterior.model import Model
 from bigridge.posterior.new_rows import NewRows
 from bigridge.posterior.spreads import stream_spreads
+from bigridge.sources.base import Source
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
 
@@ -31,6 +32,7 @@ class Prediction:
     new: NewRows
     fields: tuple[str, ...] = ("prediction",)
     level: float = 0.95
+    offset: Source | None = None  # a known term to add, (n, 1)
 
     def __post_init__(self) -> None:
         check_level(self.level)
@@ -47,6 +49,14 @@ class Prediction:
         )
 
     def blocks(self) -> Iterable[Floats]:
+        start, shifts = 0, np.array([field != "se" for field in self.fields])
+        for block in self._computed():
+            if self.offset and len(block):
+                known = self.offset.read(slice(start, start := start + len(block)))
+                block = block + (known if block.ndim == 2 else known[..., None] * shifts)
+            yield block
+
+    def _computed(self) -> Iterable[Floats]:
         if self.shape[0] == 0:
             yield np.empty(self.shape)
         elif self.fields == ("prediction",):

@@ -1,52 +1,45 @@
-"""Save a fit beside its summary, and open either again."""
+"""A fit's own records, which are saved beside its summary's."""
 
 from __future__ import annotations
 
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bigridge.arrays import Floats
-from bigridge.files import PathLike
 from bigridge.posterior.fit import Fit
-from bigridge.posterior.summary import Shard, Summary
-from bigridge.reduce.resources import Runtime
+from bigridge.posterior.summary import Summary
 from bigridge.spectrum.choice import Choice
-from bigridge.summary.storage import loading, read_record, saving, write_record
+from bigridge.summary.contents import Contents
+from bigridge.summary.storage import read_record, write_record
 
 _COSTLY = ("coef", "coef_se")  # each is a pass over wide data
 _ARRAY_FIELDS = ("component_penalties", "nodes", "curve")
 
 
-def save_fit(fit: Fit, path: PathLike, overwrite: bool) -> None:
-    with saving(path, "fit", fit._contents, overwrite) as folder:
-        record: dict[str, Any] = {"rule": fit.rule, "restricted": fit.restricted}
-        for index, model in enumerate(fit._models):
-            known = {"coef": model.coef} | {
-                name: vars(model)[name] for name in _COSTLY if name in vars(model)
-            }
-            record[f"cohort_{index}"] = {
-                **known,
-                "choices": _pack([each.choice for each in model.posteriors]),
-            }
-        write_record(folder / "fit", record)
+def write_fit(folder: Path, fit: Fit) -> None:
+    record: dict[str, Any] = {"rule": fit.rule, "restricted": fit.restricted}
+    for index, model in enumerate(fit._models):
+        known = {"coef": model.coef} | {
+            name: vars(model)[name] for name in _COSTLY if name in vars(model)
+        }
+        record[f"cohort_{index}"] = {
+            **known,
+            "choices": _pack([each.choice for each in model.posteriors]),
+        }
+    write_record(folder / "fit", record)
 
 
-def load_saved(path: PathLike, moved: dict[str, Any], runtime: Runtime) -> Summary | Fit | Shard:
-    with loading(path, moved, runtime) as (kind, contents, folder):
-        if kind == "shard":
-            return Shard(contents)
-        summary = Summary(contents)
-        if kind == "summary":
-            return summary
-        record = read_record(folder / "fit")
-        cohorts = [record[f"cohort_{index}"] for index in range(len(contents.cohorts))]
-        choices = [choice for cohort in cohorts for choice in _unpack(cohort.pop("choices"))]
-        fit = Fit(summary, record["rule"], record["restricted"], choices)
-        for model, known in zip(fit._models, cohorts, strict=True):
-            vars(model).update(known)
-        return fit
+def read_fit(folder: Path, contents: Contents) -> Fit:
+    record = read_record(folder / "fit")
+    cohorts = [record[f"cohort_{index}"] for index in range(len(contents.cohorts))]
+    choices = [choice for cohort in cohorts for choice in _unpack(cohort.pop("choices"))]
+    fit = Fit(Summary(contents), record["rule"], record["restricted"], choices)
+    for model, known in zip(fit._models, cohorts, strict=True):
+        vars(model).update(known)
+    return fit
 
 
 def _pack(choices: list[Choice]) -> dict[str, Any]:

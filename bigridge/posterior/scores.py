@@ -12,7 +12,9 @@ from bigridge.summary.contents import Contents
 
 def write_scores(contents: Contents, coef: Floats, path: PathLike, overwrite: bool) -> None:
     schema = contents.schema
-    if not (schema.column_names and schema.counted_alleles and schema.other_alleles):
+    if schema.terms or not (
+        schema.column_names and schema.counted_alleles and schema.other_alleles
+    ):
         raise BigridgeError(
             "Scores need variants and alleles. Fit a .bed or a VCF Zarr, or write table() instead."
         )

@@ -36,7 +36,7 @@ def coefficient_table(models: Sequence[Model], level: float) -> pd.DataFrame:
     )
     grades = pd.cut(table["two_log_bf"], [-math.inf, *_GRADE_EDGES, math.inf], labels=_GRADES)
     table.insert(table.columns.get_loc("two_log_bf") + 1, "evidence", grades)
-    if contents.schema.counted_alleles:
+    if contents.schema.counted_alleles and not contents.schema.terms:
         table.insert(0, "allele", contents.schema.counted_alleles * layout.n_responses)
     return table
 

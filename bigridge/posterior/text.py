@@ -52,6 +52,19 @@ def describe_fit(
     return "\n".join([title, *body, *notes, *_data_notes(contents)])
 
 
+def describe_model(
+    contents: Contents, model: str, details: dict[str, Any], notes: bool = True
+) -> str:
+    body = align(list(details.items()), left=2)
+    return "\n".join(
+        [
+            f"{model.capitalize()} fit of {_shape(contents)}",
+            *body,
+            *(_data_notes(contents) if notes else ()),
+        ]
+    )
+
+
 def align(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
     """Lines of a table whose first `left` columns are flush left."""
     cells = [

@@ -8,10 +8,11 @@ from typing import Any
 from bigridge.errors import BigridgeError
 from bigridge.inputs.assembly import assemble
 from bigridge.inputs.matching import match
-from bigridge.summary.build import Request, gather
+from bigridge.summary.build import gather
 from bigridge.summary.contents import Contents
 from bigridge.summary.merging import merge_parts
 from bigridge.summary.redo import training_sides
+from bigridge.summary.request import Request
 
 
 def updated(contents: Contents, x: Any, y: Any, covariates: Any, weights: Any) -> Contents:

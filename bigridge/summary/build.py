@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
-from bigridge.files import PathLike, check_apart
+from bigridge.files import check_apart
 from bigridge.inputs.assembly import Assembled
 from bigridge.reduce.checkpoint import Checkpoint
 from bigridge.reduce.executor import Executor
 from bigridge.reduce.options import Options
 from bigridge.reduce.plan import Strategy, make_strategy
 from bigridge.reduce.rechunk import arrange
-from bigridge.reduce.resources import Runtime
 from bigridge.reduce.tall import TallJob, group_responses
 from bigridge.reduce.wide import WideJob
 from bigridge.sources.base import Source
@@ -23,25 +21,8 @@ from bigridge.sources.dataset import Dataset, RowReader
 from bigridge.sources.identity import identity
 from bigridge.summary.contents import Contents, Layout, ShardLabel
 from bigridge.summary.decompose import decompose, short_sides
+from bigridge.summary.request import Request
 from bigridge.summary.training import Training
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a reduction is asked for besides its data.
-
-    Attributes:
-        route: "tall" or "wide", where the shape must not decide.
-        shard: Which of how many parts of the long axis to read.
-        penalty: One at which the randomized method must converge, besides the best.
-    """
-
-    options: Options
-    runtime: Runtime
-    route: str | None = None
-    checkpoint: PathLike | None = None
-    shard: tuple[int, int] | None = None
-    penalty: float = math.inf
 
 
 def build_contents(data: Assembled, request: Request) -> Contents:

@@ -128,7 +128,15 @@ def _shared(part: Contents, route: str) -> dict[str, Any]:
         for name in ("intercept", "standardize", "missing", "method", "precision")
     }
     shared |= {name: getattr(part.layout, name) for name in (*_LAYOUT_ACROSS, *across)}
-    return shared | ({"alleles": part.schema.counted_alleles} if route == "tall" else {})
+    if route == "wide" and part.schema.terms:
+        raise BigridgeError(
+            "Expanded columns cannot be merged side by side. Summarise them together."
+        )
+    return (
+        shared
+        | {"expansion": part.schema.terms}
+        | ({"alleles": part.schema.counted_alleles} if route == "tall" else {})
+    )
 
 
 def _same_responses(first: Contents, second: Contents) -> bool:

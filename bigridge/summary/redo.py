@@ -9,9 +9,10 @@ import numpy as np
 from bigridge.inputs.assembly import Assembled
 from bigridge.sources.base import Source
 from bigridge.sources.memory import ArraySource
-from bigridge.summary.build import Request, build_contents, gather
+from bigridge.summary.build import build_contents, gather
 from bigridge.summary.contents import Contents, WideBasis
 from bigridge.summary.decompose import decompose
+from bigridge.summary.request import Request
 from bigridge.summary.training import changed_source
 
 

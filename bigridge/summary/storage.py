@@ -66,7 +66,7 @@ def saving(path: PathLike, kind: str, contents: Contents, overwrite: bool) -> It
             "row_values": contents.row_values and contents.row_values._asdict(),
             "shard": contents.shard,
         }
-        if contents.statistics and kind != "fit":
+        if contents.statistics:
             extras["statistics"] = to_record(contents.statistics)
         write_record(folder / "pass", {"method": contents.method, **extras})
         training = _save_training(folder, contents)
@@ -101,7 +101,7 @@ def loading(
         cohorts = tuple(
             _cohort(read_record(folder / f"cohort_{i}")) for i in range(header["cohorts"])
         )
-        schema = Schema(**read_record(folder / "schema"))
+        schema = Schema.from_record(read_record(folder / "schema"))
         sources = _training_sources(folder, header["training"], moved, schema, runtime)
         training = Training(sources, (layout.n_input_rows, layout.n_columns), runtime)
         found = read_record(folder / "pass")

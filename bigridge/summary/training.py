@@ -67,6 +67,10 @@ class Training:
     def dataset(self) -> Dataset:
         return Dataset(**{role: self.source(role) for role in self._sources})
 
+    def forgotten(self) -> Training:
+        """Holding no data alive."""
+        return Training(dict.fromkeys(self._sources), self._shape, self._runtime)
+
     def with_sides(self, sides: dict[str, Source | None]) -> Training:
         present = {role: source for role, source in sides.items() if source}
         return Training({"x": self._sources["x"], **present}, self._shape, self._runtime)

@@ -5,7 +5,6 @@ import os
 import platform
 import statistics
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -34,21 +33,29 @@ class Clock:
         self.seconds += time.perf_counter() - start
 
 
-def peak_rss():
+def peak_rss(pid="self"):
     """Linux's high-water mark. Unlike `ru_maxrss`, it is not inherited from the parent."""
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def run_once(case):
-    """Call `case(clock)` in a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measure, case).result()
+def run_once(case, patience=None):
+    """Call `case(clock)` in a new process, which is stopped after `patience` seconds."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_measure, args=(case, theirs))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv() if ours.poll(patience) else Run(patience, peak_rss(process.pid), None)
+    finally:
+        process.kill()
+        process.join()
 
 
-def _measure(case):
+def _measure(case, connection):
     clock = Clock()
     answer = case(clock)
-    return Run(clock.seconds, peak_rss(), answer)
+    connection.send(Run(clock.seconds, peak_rss(), answer))
 
 
 @dataclass

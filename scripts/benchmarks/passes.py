@@ -1,15 +1,42 @@
 """From a Zarr store to tuned coefficients, against the in-memory floor."""
 
+import statistics
+import subprocess
+import sys
+import timeit
+from dataclasses import replace
 from functools import partial
 
 from benchmarks.cases import floor, store_to_coefficients
 from benchmarks.workloads import TALL, WIDE
 
+HELP = [sys.executable, "-m", "bigridge", "--help"]
+TALL_GENOTYPES = replace(TALL, dtype="int8")
+
+# Small integers multiply exactly in float32: tall always, and wide when they are not scaled.
+CASES = {
+    TALL: {"double": ({}, 1.2), "single": ({"precision": "single"}, 0.75)},
+    TALL_GENOTYPES: {"exact integers": ({}, 0.75)},
+    WIDE: {
+        "double": ({}, 1.2),
+        "single": ({"precision": "single"}, 0.75),
+        "exact integers": ({"standardize": False}, 0.75),
+    },
+}
+
 
 def run(bench):
-    for workload, target in ((TALL, 1.6), (WIDE, 1.4)):
+    for workload, cases in CASES.items():
         store = workload.store(bench.folder)
-        base, ours = bench.compare(partial(floor, store), partial(store_to_coefficients, store))
-        bench.report(
-            str(workload), ours.seconds / base.seconds, "x", f"{ours}; floor {base}", at_most=target
-        )
+        fits = (partial(store_to_coefficients, store, **options) for options, _ in cases.values())
+        base, *results = bench.compare(partial(floor, store), *fits)
+        for (name, (_, target)), ours in zip(cases.items(), results, strict=True):
+            detail = f"{ours}; floor {base}"
+            bench.report(
+                f"{workload}, {name}", ours.seconds / base.seconds, "x", detail, at_most=target
+            )
+    times = [
+        timeit.timeit(partial(subprocess.run, HELP, capture_output=True, check=True), number=1)
+        for _ in range(9)
+    ]
+    bench.report("bigridge --help", statistics.median(times), "s", at_most=0.3)

@@ -1,0 +1,144 @@
+"""The commands for models other than ordinary ridge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from bigridge.cli import options, report
+from bigridge.cli.commands import open_summary
+from bigridge.cli.inputs import take_inputs
+from bigridge.cli.outputs import Outputs
+from bigridge.cli.workers import start_workers
+
+ALL: list[click.Command] = []
+
+
+def _model_command(function: Callable[..., Any]) -> None:
+    """A command from a function of (x, y, settings, its own options) that returns a model."""
+    own = list(getattr(function, "__click_params__", []))
+
+    def run(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
+        outputs = Outputs.take(settings)
+        outputs.check(x, y, *settings["covariates"], settings["weights"])
+        chosen = {parameter.name: settings.pop(parameter.name) for parameter in own}
+        model = function(x, y, settings, **chosen)
+        outputs.write(model)
+        report.show(model, as_json)
+
+    shared = (
+        options.as_json,
+        options.overwrite,
+        options.table,
+        options.out("Where to save the fit."),
+        options.training,
+        options.cluster,
+        options.runtime,
+    )
+    for decorator in shared:
+        decorator(run)
+    run.__click_params__ += own  # type: ignore[attr-defined]
+    ALL.append(
+        click.command(function.__name__.replace("_", "-"), help=function.__doc__)(options.data(run))
+    )
+
+
+def _penalty(default: str, description: str) -> options.Decorator:
+    return click.option(
+        "--penalty",
+        default=default,
+        metavar="RULE|NUMBER",
+        type=options.rule_or_number,
+        help=description,
+        show_default=True,
+    )
+
+
+def _from_data(x: str, y: str | None, settings: dict[str, Any]) -> dict[str, Any]:
+    del settings["training_x"]
+    start_workers(settings)
+    return take_inputs(x, y, settings) | settings
+
+
+def _numbers(text: str | None, vector: bool = True) -> Any:
+    """The array at a path."""
+    from bigridge.inputs.opening import Opener
+    from bigridge.reduce.resources import Runtime
+
+    values = None if text is None else Opener(Runtime(), text).open(text).matrix().read()
+    return values.ravel() if vector and values is not None else values
+
+
+@_model_command
+@_penalty("mml", "A number, or a rule as for `fit`.")
+@click.option("--logistic", is_flag=True, help="Logistic ridge, for two classes.")
+def classify(x: str, y: str | None, settings: dict[str, Any], penalty: Any, logistic: bool) -> Any:
+    """Fit labels, by ridge on ±1 codes or by logistic ridge."""
+    from bigridge import models
+
+    return (models.logistic if logistic else models.classifier)(
+        penalty=penalty, **_from_data(x, y, settings)
+    )
+
+
+@_model_command
+@_penalty("mml", "A number, or a rule as for `fit`.")
+@click.option("--penalty-factor", metavar="PATH", help="One for each column; 0 is no penalty.")
+@click.option("--penalty-matrix", metavar="PATH|fused", help="A full penalty matrix.")
+@click.option("--shrink-to", metavar="PATH", help="The coefficients to shrink towards.")
+def generalized(x: str, y: str | None, settings: dict[str, Any], penalty: Any, **paths: Any) -> Any:
+    """Fit with penalty factors, a penalty matrix or a target."""
+    from bigridge import models
+
+    matrix = paths["penalty_matrix"]
+    return models.generalized_ridge(
+        penalty=penalty,
+        penalty_factor=_numbers(paths["penalty_factor"]),
+        penalty_matrix=matrix if matrix == "fused" else _numbers(matrix, vector=False),
+        target=_numbers(paths["shrink_to"]),
+        **_from_data(x, y, settings),
+    )
+
+
+@_model_command
+@_penalty("gic", "A number, or gic, bic or kfold.")
+@click.option("--l1-ratio", type=float, default=1.0, help="Below 1 for the elastic net.")
+@click.option(
+    "--folds",
+    type=options.count_or_path,
+    default="10",
+    metavar="VALUE",
+    help="How many, or a path of labels.",
+)
+def lasso(x: str, y: str | None, settings: dict[str, Any], **chosen: Any) -> Any:
+    """Fit the lasso or the elastic net, on data or a saved summary."""
+    from bigridge import models
+
+    return models.lasso(open_summary(x, y, settings), seed=settings["seed"], **chosen)
+
+
+@_model_command
+@_penalty("mml", "A number, or a rule as for `fit`.")
+@click.option(
+    "--signs", default="1", metavar="1|-1|PATH", help="For all columns, or 1, -1 or 0 for each."
+)
+def sign_constrained(
+    x: str, y: str | None, settings: dict[str, Any], penalty: Any, signs: str
+) -> Any:
+    """Fit ridge with fixed signs, on data or a saved summary."""
+    from bigridge import models
+
+    wanted = int(signs) if signs in ("1", "+1", "-1") else _numbers(signs)
+    return models.sign_constrained(open_summary(x, y, settings), wanted, penalty)
+
+
+@_model_command
+@click.option("--sweeps", type=int, default=1000, help="Kept from each of two chains.")
+@click.option("--burn-in", type=int, default=300, help="Sweeps to discard first.")
+def spike_and_slab(x: str, y: str | None, settings: dict[str, Any], **chosen: Any) -> Any:
+    """Fit a spike-and-slab prior, on data or a saved summary."""
+    from bigridge import models
+
+    return models.spike_and_slab(open_summary(x, y, settings), seed=settings["seed"], **chosen)

@@ -1,0 +1,203 @@
+"""scikit-learn estimators. Besides arrays, `fit` and `predict` take all that `summarize` reads."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from bigridge import api, models
+from bigridge.errors import BigridgeError
+from bigridge.posterior.summary import Summary
+from bigridge.sources.opening import packages_of
+from bigridge.summary.build import build_contents
+from bigridge.summary.request import prepare
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise BigridgeError(
+        "The estimators need scikit-learn. Install bigridge's `sklearn` extra."
+    ) from error
+
+__all__ = ["LogisticRidge", "Ridge", "RidgeClassifier"]
+
+_LAZY_PACKAGES = {"dask", "zarr", "h5py", "bigridge", "pathlib", "anndata"}
+
+
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    def __init__(
+        self,
+        penalty: str | float = "mml",
+        *,
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        missing: str = "error",
+        method: str = "auto",
+        precision: str = "double",
+        memory: int | str | None = None,
+    ) -> None:
+        self.penalty = penalty
+        self.standardize = standardize
+        self.fit_intercept = fit_intercept
+        self.missing = missing
+        self.method = method
+        self.precision = precision
+        self.memory = memory
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
+        return tags
+
+    def _options(self, sample_weight: Any) -> dict[str, Any]:
+        options = {
+            name: getattr(self, name)
+            for name in ("standardize", "missing", "method", "precision", "memory")
+        }
+        return options | {"intercept": self.fit_intercept, "weights": _as_weights(sample_weight)}
+
+    def _checked(self, X: Any, y: Any = "no_validation", **rules: Any) -> Any:
+        """Data in memory is checked as scikit-learn does; the rest must not be loaded for that."""
+        if _is_lazy(X):
+            return X if isinstance(y, str) and y == "no_validation" else (X, y)
+        finite = "allow-nan" if self.missing == "mean" else True
+        return validate_data(
+            self, X, y, accept_sparse=("csr", "csc"), ensure_all_finite=finite, **rules
+        )
+
+    def _describe_columns(self, fit: Any, X: Any) -> None:
+        if _is_lazy(X):
+            schema = fit._contents.schema
+            self.n_features_in_ = schema.n_columns
+            self.__dict__.pop("feature_names_in_", None)
+            if schema.column_names:
+                self.feature_names_in_ = np.array(schema.column_names, object)
+
+
+class Ridge(RegressorMixin, _Estimator):  # type: ignore[misc]
+    """Bayesian ridge regression.
+
+    Args:
+        penalty: A rule of `Summary.fit`, or a number: with `standardize=False`, the `alpha` of
+            scikit-learn's Ridge. The other parameters are those of `bigridge.summarize`.
+
+    Attributes:
+        coef_, intercept_, penalty_: In the data's units, and the penalty on its own scale.
+        fit_: The `Fit`, with everything else.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        x, y = self._checked(X, y, multi_output=True, y_numeric=True, ensure_min_samples=2)
+        self.__dict__.pop("_running", None)
+        return self._keep(api.fit(x, y, self.penalty, **self._options(sample_weight)), X)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Add rows, and refit exactly as if all had come at once. Memory grows only with p²."""
+        first = not hasattr(self, "fit_")
+        x, y = self._checked(X, y, multi_output=True, y_numeric=True, reset=first)
+        if first:
+            data, request = prepare(x, y, self._options(sample_weight))
+            summary = Summary(build_contents(data, replace(request, route="tall")))
+        else:
+            summary = (
+                vars(self)
+                .get("_running", self.fit_.summary)
+                .update(x, y, weights=_as_weights(sample_weight))
+            )
+        self._running = Summary(
+            replace(summary._contents, training=summary._contents.training.forgotten())
+        )
+        return self._keep(self._running.fit(self.penalty), X)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Means and, with `return_std`, the scales of the predictive Students."""
+        check_is_fitted(self)
+        x = self._checked(X, reset=False)
+        return (
+            (self.fit_.predict(x), self.fit_.predict_se(x)) if return_std else self.fit_.predict(x)
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _keep(self, fit: Any, X: Any) -> Self:
+        self.fit_, self.coef_, self.intercept_, self.penalty_ = (
+            fit,
+            fit.coef,
+            fit.intercept,
+            fit.penalty,
+        )
+        self._describe_columns(fit, X)
+        return self
+
+
+class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    def decision_function(self, X: Any) -> Any:
+        return self._ask("decision_function", X)
+
+    def predict(self, X: Any) -> Any:
+        return self._ask("predict", X)
+
+    def predict_proba(self, X: Any) -> Any:
+        return self._ask("predict_proba", X)
+
+    def _ask(self, method: str, X: Any) -> Any:
+        check_is_fitted(self)
+        return getattr(self.fit_, method)(self._checked(X, reset=False))
+
+    def _labels(self, X: Any, y: Any) -> tuple[Any, Any]:
+        x, y = self._checked(X, y, ensure_min_samples=2)
+        if not _is_lazy(X):
+            check_classification_targets(y)
+        return x, y
+
+    def _keep(self, model: Any, linear: Any, X: Any, y: Any) -> Self:
+        if isinstance(y, np.ndarray):
+            model.classes = model.classes.astype(y.dtype)
+        self.fit_, self.classes_, self.penalty_ = model, model.classes, linear.penalty
+        self.coef_, self.intercept_ = np.atleast_2d(linear.coef), np.atleast_1d(linear.intercept)
+        self._describe_columns(linear, X)
+        return self
+
+
+class RidgeClassifier(_Classifier):
+    """Ridge on classes coded ±1, one against the rest. Parameters are as for `Ridge`."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        x, y = self._labels(X, y)
+        model = models.classifier(x, y, self.penalty, **self._options(sample_weight))
+        return self._keep(model, model.fit, X, y)
+
+
+class LogisticRidge(_Classifier):
+    """Logistic ridge for two classes. `penalty` is "mml" or 1/C; the rest is as for `Ridge`."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        x, y = self._labels(X, y)
+        if not _is_lazy(X) and type_of_target(y) != "binary":
+            raise BigridgeError(
+                "Only binary classification is supported. Use OneVsRestClassifier, or "
+                "RidgeClassifier."
+            )
+        model = models.logistic(x, y, self.penalty, **self._options(sample_weight))
+        return self._keep(model, model, X, y)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+def _is_lazy(data: Any) -> bool:
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return isinstance(first, str) or bool(packages_of(first) & _LAZY_PACKAGES)
+
+
+def _as_weights(weights: Any) -> Any:
+    return weights if weights is None or _is_lazy(weights) else np.asarray(weights)

@@ -1,0 +1,148 @@
+"""Penalty matrices Δ, each as a change of variables that makes it the identity.
+
+With β = Bθ + Nγ, where N spans the null space of Δ, βᵀΔβ is ‖θ‖², and γ is not penalised.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from bigridge.arrays import EPS, Floats, reciprocal
+from bigridge.errors import BigridgeError, require_count
+
+_MAX_DENSE_ORDER = 10_000
+
+
+def fused_penalty(n_columns: int, order: int = 1) -> Any:
+    """The sparse Δ for which βᵀΔβ = Σ (βⱼ - βⱼ₋₁)², or the like for differences of higher order."""
+    differences = scipy.sparse.eye_array(require_count("n_columns", n_columns, 2), format="csr")
+    for _ in range(require_count("order", order, 1, n_columns - 1)):
+        differences = differences[1:] - differences[:-1]
+    return (differences.T @ differences).tocsr()
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """B and N.
+
+    Attributes:
+        kind: What `root` is. "diagonal": B's diagonal. "dense": B. "banded": the Cholesky factor
+            L of Δ's leading block, in LAPACK's lower band form, with B = L⁻ᵀ.
+        null: N (p, k); for "diagonal", the positions of the unpenalised columns.
+    """
+
+    kind: str
+    root: Floats
+    null: Any
+
+    @property
+    def null_space(self) -> Any:
+        if self.kind != "diagonal":
+            return self.null
+        count = len(self.null)
+        return scipy.sparse.csr_array(
+            (np.ones(count), (self.null, np.arange(count))), (len(self.root), count)
+        )
+
+    @property
+    def width(self) -> int:
+        return self.root.shape[-1]
+
+    def apply_to_rows(self, x: Floats) -> Floats:
+        """x B, for "dense" and "banded"."""
+        return x @ self.root if self.kind == "dense" else self._solve(x[:, : self.width].T, "N").T
+
+    def coefficients(self, theta: Floats) -> Floats:
+        """B θ."""
+        if self.kind == "banded":
+            return np.pad(self._solve(theta[:, None], "T")[:, 0], (0, len(self.null) - self.width))
+        return self.root @ theta if self.kind == "dense" else self.root * theta
+
+    def _solve(self, right: Floats, transpose: str) -> Floats:
+        return scipy.linalg.lapack.dtbtrs(self.root, right, uplo="L", trans=transpose)[0]
+
+
+def from_factors(factors: Any, n_columns: int) -> Whitening:
+    values = np.asarray(factors, dtype=float)
+    if values.shape != (n_columns,):
+        raise BigridgeError(
+            f"penalty_factor has shape {values.shape}. Pass one for each of the {n_columns:,} "
+            "columns."
+        )
+    for column in np.flatnonzero(~(values >= 0))[:1]:
+        raise BigridgeError(
+            f"penalty_factor is {values[column]} for column {column}. Use 0 (no penalty), a "
+            "positive number, or infinity."
+        )
+    return Whitening("diagonal", np.sqrt(reciprocal(values)), np.flatnonzero(values == 0))
+
+
+def from_matrix(matrix: Any, n_columns: int) -> Whitening:
+    matrix = (
+        scipy.sparse.csr_array(matrix, dtype=float)
+        if scipy.sparse.issparse(matrix)
+        else np.asarray(matrix, dtype=float)
+    )
+    if matrix.shape != (n_columns, n_columns):
+        raise BigridgeError(
+            f"penalty_matrix has shape {matrix.shape}. It must be {n_columns:,} x {n_columns:,}."
+        )
+    if not abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max() or not abs(matrix).max():
+        raise BigridgeError(
+            "penalty_matrix must be finite, symmetric and not zero. Check how it was built."
+        )
+    if scipy.sparse.issparse(matrix):
+        if banded := _banded(matrix):
+            return banded
+        if n_columns > _MAX_DENSE_ORDER:
+            raise BigridgeError(
+                f"Beyond {_MAX_DENSE_ORDER:,} columns, penalty_matrix must be banded, and positive "
+                "definite once its last "
+                "few rows and columns are left out. Add a small multiple of the identity."
+            )
+        matrix = matrix.toarray()
+    values, vectors = np.linalg.eigh(matrix)
+    noise = 8 * n_columns * EPS * np.abs(values).max()
+    if values[0] < -noise:
+        raise BigridgeError(
+            f"penalty_matrix has the eigenvalue {values[0]:.3g}. It must be positive semidefinite."
+        )
+    return Whitening(
+        "dense",
+        vectors[:, values > noise] / np.sqrt(values[values > noise]),
+        vectors[:, values <= noise],
+    )
+
+
+def _banded(matrix: Any) -> Whitening | None:
+    """Set the last k coefficients aside, for the least k that leaves Δ positive definite."""
+    rows, columns = matrix.nonzero()
+    p, bandwidth = matrix.shape[0], int(np.abs(rows - columns).max())
+    if bandwidth > max(8, p // 8):
+        return None
+    bands = np.array(
+        [np.pad(matrix.diagonal(-offset), (0, offset)) for offset in range(bandwidth + 1)]
+    )
+    for kept in range(p, max(0, p - bandwidth - 1), -1):
+        try:
+            root = scipy.linalg.cholesky_banded(bands[:, :kept], lower=True)
+        except np.linalg.LinAlgError:
+            continue
+        if (root[0] ** 2 > 1e-7 * bands[0, :kept]).all():
+            tail = matrix[:kept][:, kept:].toarray()
+            null = np.vstack(
+                [
+                    -scipy.linalg.cho_solve_banded((root, True), tail) if tail.size else tail,
+                    np.eye(p - kept),
+                ]
+            )
+            is_null = np.abs(matrix @ null).max(initial=0) <= 1e-12 * abs(matrix).max() * np.abs(
+                null
+            ).max(initial=1)
+            return Whitening("banded", root, null) if is_null else None
+    return None

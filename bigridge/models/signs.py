@@ -1,0 +1,78 @@
+"""Ridge with the signs of some coefficients fixed, by SciPy's bounded solvers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, lsq_linear, minimize
+
+from bigridge.arrays import Floats
+from bigridge.errors import BigridgeError, require_number
+from bigridge.models.linear import LinearFit, Reduced
+from bigridge.posterior.summary import Summary
+
+_MAX_ACTIVE_SET_COLUMNS = 500  # beyond this its least-squares solves, one for each step, are slow
+
+
+def sign_constrained(summary: Summary, signs: Any = 1, penalty: str | float = "mml") -> LinearFit:
+    """Minimise ‖ỹ - X̃β‖² + λ‖β‖² subject to signs · β ≥ 0. No pass if tall; one if wide.
+
+    Args:
+        signs: 1, -1 or 0 (free); one for all columns, or one for each.
+        penalty: λ, or a rule, which tunes it without the constraints.
+    """
+    problem = Reduced.of(summary, "Sign-constrained ridge")
+    if np.shape(signs) not in ((), (summary.n_columns,)) or not np.isin(signs, (-1, 0, 1)).all():
+        raise BigridgeError(
+            f"signs must be 1, -1 or 0: one value, or one for each of the {summary.n_columns:,} "
+            "columns."
+        )
+    ridge = (
+        float(np.ravel(summary.fit(penalty).penalty)[0])
+        if isinstance(penalty, str)
+        else require_number("penalty", penalty, 0, np.inf)
+    )
+    wanted = np.broadcast_to(signs, summary.n_columns)[problem.cohort.frame.varying]
+    coef, converged = np.zeros(len(wanted)), True
+    if problem.z.any() and np.isfinite(ridge):
+        # The solvers' tolerances are absolute, so the problem is brought to unit size.
+        x_size, y_size = np.sqrt(problem.cohort.eigenvalues[0] + ridge), np.linalg.norm(problem.z)
+        bounds = Bounds(np.where(wanted > 0, 0, -np.inf), np.where(wanted < 0, 0, np.inf))
+        coef, converged = _solve(
+            problem.design / x_size, problem.z / y_size, ridge / x_size**2, bounds
+        )
+        coef = np.clip(coef, bounds.lb, bounds.ub) * y_size / x_size
+    details = {"penalty": ridge, "non_zero": np.count_nonzero(coef), "converged": converged}
+    return LinearFit(
+        problem.contents, "sign-constrained ridge", problem.for_all_columns(coef), details
+    )
+
+
+def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Floats, bool]:
+    p = design.shape[1]
+    if p <= _MAX_ACTIVE_SET_COLUMNS:
+        stacked = np.vstack([design, np.sqrt(ridge) * np.eye(p)])
+        result = lsq_linear(
+            stacked, np.pad(z, (0, p)), bounds, method="bvls", tol=1e-14, max_iter=10 * p + 100
+        )
+        return result.x, bool(result.success)
+
+    def loss(coef: Floats) -> tuple[float, Floats]:
+        residual = design @ coef - z
+        return float(
+            residual @ residual + ridge * coef @ coef
+        ) / 2, residual @ design + ridge * coef
+
+    result = minimize(
+        loss,
+        np.zeros(p),
+        jac=True,
+        bounds=bounds,
+        method="L-BFGS-B",
+        options={"ftol": 0, "gtol": 1e-12, "maxiter": 20_000, "maxfun": 50_000},
+    )
+    projected = result.x - np.clip(result.x - result.jac, bounds.lb, bounds.ub)
+    return result.x, bool(
+        np.linalg.norm(projected) <= 1e-4 * ridge * np.linalg.norm(result.x) + 1e-10
+    )

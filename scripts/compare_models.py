@@ -1,0 +1,112 @@
+"""Held-out error and time of the rules and sparse models, and the ROC of the selection criteria."""
+
+import time
+import warnings
+
+import numpy as np
+from public_data import ROOT, load_dataset
+from sklearn.metrics import roc_auc_score
+
+import bigridge as br
+from bigridge import models
+
+DATA = (
+    "blog",
+    "diabetes64",
+    "eyedata",
+    "riboflavin",
+    "yarn",
+    "phenowheat",
+    "bglr_wheat",
+    "bglr_mice",
+)
+RULES = ("mml", "em", "bayes", "power", "generalized", "gcv", "hkb", "loo", "kfold")
+FITS = {rule: lambda summary, rule=rule: summary.fit(rule) for rule in RULES} | {
+    "lasso, GIC": models.lasso,
+    "lasso, 5-fold": lambda summary: models.lasso(summary, "kfold", folds=5),
+    "elastic net, GIC": lambda summary: models.lasso(summary, l1_ratio=0.5),
+}
+FOLDS = 5
+
+
+def splits(name):
+    """BlogFeedback has its own test set. Small sets get five folds, and large ones one of them."""
+    X, y = load_dataset(ROOT / "data", name)
+    if name == "blog":
+        yield X, y, *load_dataset(ROOT / "data", "blog_test")
+        return
+    labels = np.random.default_rng(0).permutation(len(y)) % FOLDS
+    for fold in range(FOLDS if X.size < 5e5 else 1):
+        yield X[labels != fold], y[labels != fold], X[labels == fold], y[labels == fold]
+
+
+def held_out(name):
+    """For each fit, R² against the training mean, and the seconds from the summary to `coef`."""
+    errors, seconds, total = {fit: [] for fit in FITS}, {fit: [] for fit in FITS}, 0
+    for X, y, X_test, y_test in splits(name):
+        summary = br.summarize(X, y)
+        total += np.sum((y_test - y.mean()) ** 2)
+        for fit, make in FITS.items():
+            start = time.perf_counter()
+            result = make(summary)
+            result.coef  # noqa: B018
+            seconds[fit].append(time.perf_counter() - start)
+            errors[fit].append(np.sum((y_test - result.predict(X_test)) ** 2))
+    return {
+        fit: f"{1 - sum(errors[fit]) / total:.3f} ({np.median(seconds[fit]):.2g})" for fit in FITS
+    }
+
+
+def selection_scores(X, y):
+    summary = br.summarize(X, y)
+    table, bayes, lasso = summary.fit().table(), summary.fit("bayes").table(), models.lasso(summary)
+    return {
+        "interval (coef / se)": abs(table.coef / table.se),
+        "scaled neighbourhood": -table.neighbourhood,
+        "Bayes factor": table.two_log_bf,
+        "HDBRR's score": bayes.hdbrr_score,
+        "lasso, order of entry": (lasso.path["coef"] != 0).sum(axis=0),
+        "spike and slab, inclusion": models.spike_and_slab(summary, sweeps=300, burn_in=100)
+        .table()
+        .inclusion,
+    }
+
+
+def mean_auc(n, p, repeats=10):
+    """Ten effects of ±1 among columns with correlation 0.5 to their neighbours; h² is 0.75."""
+    rng, areas = np.random.default_rng(0), []
+    root = np.linalg.cholesky(0.5 ** abs(np.subtract.outer(range(p), range(p))))
+    for _ in range(repeats):
+        X, effects = (
+            rng.standard_normal((n, p)) @ root.T,
+            rng.permutation(np.r_[rng.choice([-1, 1], 10), np.zeros(p - 10)]),
+        )
+        y = X @ effects + rng.normal(0, np.std(X @ effects) / np.sqrt(3), n)
+        areas.append(
+            {
+                name: roc_auc_score(effects != 0, score)
+                for name, score in selection_scores(X, y).items()
+            }
+        )
+    return {name: f"{np.mean([each[name] for each in areas]):.3f}" for name in areas[0]}
+
+
+def print_table(corner, columns):
+    print("|", " | ".join([corner, *columns]), "|")
+    print("|---" * (1 + len(columns)) + "|")
+    for row in next(iter(columns.values())):
+        print("|", " | ".join([row, *(column[row] for column in columns.values())]), "|")
+    print()
+
+
+def main():
+    warnings.simplefilter("ignore", br.AccuracyWarning)
+    print_table("R² (seconds)", {name: held_out(name) for name in DATA})
+    print_table(
+        "area under the ROC curve",
+        {f"n = {n}, p = {p}": mean_auc(n, p) for n, p in ((100, 60), (100, 500))},
+    )
+
+
+if __name__ == "__main__":
+    main()
