@@ -164,8 +164,11 @@ def test_heritability_se_follows_the_curvature_of_the_dense_evidence(xy):
     assert fit.heritability_se == pytest.approx(1e-3 / np.sqrt(-np.diff(evidence, 2)[0]), rel=1e-4)
 
 
-@pytest.mark.parametrize("rule", ["mml", "bayes"])
-@pytest.mark.parametrize(("n", "p"), [(150, 30), (200, 2000)])
+# "mml" ignores the uncertainty of its penalty, so wide data needs hundreds of rows.
+@pytest.mark.parametrize(
+    ("n", "p", "rule"),
+    [(150, 30, "mml"), (500, 5000, "mml"), (150, 30, "bayes"), (100, 1000, "bayes")],
+)
 def test_intervals_cover_data_drawn_from_the_prior(n, p, rule):
     rng, q = np.random.default_rng(0), 150
     X = rng.standard_normal((n + 40, 12)) @ rng.standard_normal((12, p)) + rng.standard_normal(

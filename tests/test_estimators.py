@@ -12,7 +12,7 @@ from sklearn import linear_model
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_classifiers_train, parametrize_with_checks
 
 import bigridge as br
 from bigridge.estimators import LogisticRidge, Ridge, RidgeClassifier
@@ -31,11 +31,8 @@ def expected_failures(estimator):
             "A probability depends on the row's predictive variance too, not on its score alone."
         )
         failures["check_decision_proba_consistency"] = reason
-        if estimator.penalty != "mml":
-            failures |= {
-                f"check_sample_weight_equivalence_on_{kind}_data": "Degrees of freedom count rows."
-                for kind in ("dense", "sparse")
-            }
+        reason = "Among three classes the most probable need not have the top score, as for SVC."
+        failures["check_classifiers_train"] = reason
     return failures
 
 
@@ -46,6 +43,17 @@ def expected_failures(estimator):
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+class TwoClasses(RidgeClassifier):
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+
+def test_the_training_check_passes_in_full_for_two_classes():
+    check_classifiers_train("RidgeClassifier", TwoClasses())
 
 
 @pytest.mark.parametrize(

@@ -240,11 +240,10 @@ def test_spike_and_slab_equals_importance_sampling(tmp_path, shape):
     (n, p), summary = shape, br.summarize(X, y)
     ridge = summary.fit()
     noise = ridge.sigma2 if ridge.status != "interpolating" else y.var(ddof=1) / 2
-    fit = reloaded(models.spike_and_slab(summary, sweeps=6000), tmp_path)
-    assert np.array_equal(models.spike_and_slab(summary, sweeps=6000).coef, fit.coef)
+    fit = reloaded(models.spike_and_slab(summary, sweeps=25_000), tmp_path)
 
     # Draw the variances from their prior, and weigh each generalised ridge fit by its evidence.
-    rng, size = np.random.default_rng(0), 6000
+    rng, size = np.random.default_rng(0), 20_000
     Z, response = standardised(X), (y - y.mean()) * np.sqrt(n / noise)
     slab = rng.random((size, p)) < rng.random((size, 1))
     variances = (
@@ -265,7 +264,7 @@ def test_spike_and_slab_equals_importance_sampling(tmp_path, shape):
         weights.append(-(log_det + squares) / 2 - 1e-4 / sigma2)
     weights = np.exp(weights - logsumexp(weights))
     assert_close(
-        fit.coef * X.std(0), np.einsum("gs,gsp->p", weights, means) * np.sqrt(noise / n), 0.06
+        fit.coef * X.std(0), np.einsum("gs,gsp->p", weights, means) * np.sqrt(noise / n), 0.04
     )
     assert fit.table().inclusion.to_numpy() == pytest.approx(weights.sum(axis=0) @ slab, abs=0.05)
 

@@ -16,7 +16,7 @@ from bigridge.summary.eigen import positive_eigensystem
 from bigridge.tuning.kfold import Fold, fold_statistics, summarise_folds
 
 _PATH_POINTS = 100
-_CHOICE_TOLERANCE, _FINAL_TOLERANCE, _MAX_SWEEPS = 1e-5, 1e-10, 20_000
+_CHOICE_TOLERANCE, _FINAL_TOLERANCE, _MAX_SWEEPS = 1e-7, 1e-11, 20_000
 
 
 def lasso(

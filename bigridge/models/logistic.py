@@ -58,6 +58,8 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
         )
     contents = build_contents(data, request)
     contents.require_exact("Logistic ridge")
+    if not contents.cohorts[0].frame.y_squares.any():
+        raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")
     newton = _Newton(contents)
     ridge, status = _best_penalty(newton) if isinstance(penalty, str) else (float(penalty), "fixed")
     log_evidence = newton.solve(ridge)
@@ -225,6 +227,9 @@ def _best_penalty(newton: _Newton) -> tuple[float, str]:
     centre = math.log(
         np.clip(choose(spectrum, "mml").penalty / 8, values[-1] * 1e-3, values[0] * 10)
     )
+    centre = highest - _BRACKET * round(
+        (highest - centre) / _BRACKET
+    )  # so the start leaves no trace
     loss = cache(lambda t: -newton.solve(math.exp(t)))
     direction = _BRACKET if loss(centre) > loss(centre + _BRACKET) else -_BRACKET
     while loss(centre + direction) < loss(centre):

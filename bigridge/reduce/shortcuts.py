@@ -6,6 +6,7 @@ first measured from a typical value of its own, so that its mean is no larger th
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,6 +23,7 @@ _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
 _SINGLE_RANGE = (1e-15, 1e15)
 _ORIGIN_SAMPLE = 15
+_PIECE_CELLS = 2**17
 
 
 class Shortcut(Protocol):
@@ -68,13 +70,30 @@ def centred_operator(x: Any, centre: Floats) -> Any:
 
 
 def exact_products(left: Floats, block: Any) -> Floats:
-    """`left @ block` in float64, casting no more of a float32 block than stays in cache."""
-    if is_sparse(block):
-        return left @ block
-    pieces = spans(len(block), max(1, 2**16 // block.shape[1]))
+    """`left @ block` in float64."""
     return sum(
-        (left[:, rows] @ block[rows].astype(float) for rows in pieces), np.zeros((len(left), 1))
+        (left[:, rows] @ piece for rows, piece in _in_double(block)), np.zeros((len(left), 1))
     )
+
+
+def products_and_squares(left: Floats, block: Any) -> tuple[Floats, Floats]:
+    """`left @ block` and `left[0] @ block**2` in float64, in one sweep."""
+    products, squares = np.zeros((len(left), block.shape[1])), np.zeros(block.shape[1])
+    for rows, piece in _in_double(block):
+        products += left[:, rows] @ piece
+        squares += left[0, rows] @ (
+            piece.power(2) if is_sparse(piece) else np.square(piece, out=piece)
+        )
+    return products, squares
+
+
+def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
+    """Cast no more of a float32 block at once than stays in cache."""
+    if is_sparse(block):
+        yield slice(None), block
+        return
+    for rows in spans(len(block), max(1, _PIECE_CELLS // block.shape[1])):
+        yield rows, block[rows].astype(float)
 
 
 class _Sparse:
@@ -135,13 +154,6 @@ class _ExactIntegers(_Single):
     def add_gram(self, total: Floats, block: Block) -> None:
         for rows in spans(len(block), self._depth):
             single_gram(total, block[rows])
-
-
-def weighted_squares(block: Any, weights: Floats) -> Floats:
-    """Σᵢ wᵢ blockᵢⱼ²."""
-    return exact_products(weights[None], block.power(2) if is_sparse(block) else np.square(block))[
-        0
-    ]
 
 
 def scale_block(block: Any, by_row: Floats, by_column: Floats | None = None) -> Any:

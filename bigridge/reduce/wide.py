@@ -26,11 +26,10 @@ from bigridge.reduce.options import Options
 from bigridge.reduce.scaling import check_range, multipliers
 from bigridge.reduce.shortcuts import (
     choose_shortcut,
-    exact_products,
     is_sparse,
+    products_and_squares,
     read_compact,
     scale_block,
-    weighted_squares,
 )
 from bigridge.sources.base import Source
 from bigridge.sources.dataset import find_gaps
@@ -166,7 +165,7 @@ class WideJob:
     def _add_by_shortcut(
         self, kernel: Floats, x: Any, rows: CohortRows, columns: slice
     ) -> ColumnMoments | None:
-        """With S the scaled block, c its centre and u = √w, expand (S - ucᵀ)(S - ucᵀ)ᵀ."""
+        """Multiply without centring: projecting out the intercept does that for all at the end."""
         options, weights, root = self.options, rows.weights, np.sqrt(rows.weights)
         unscaled = not options.standardize and bool((weights == 1).all())
         wanted = is_sparse(x) or (self.method == "gram" and options.intercept)
@@ -176,20 +175,21 @@ class WideJob:
             or (measured := shortcut.measure(x, origin := shortcut.origin(x, weights))) is None
         ):
             return None
-        products = exact_products(np.vstack([weights / weights.sum(), rows.witnesses]), measured)
+        products, squares = products_and_squares(
+            np.vstack([weights / weights.sum(), rows.witnesses]), measured
+        )
         offset = products[0]
-        variance = weighted_squares(measured, weights) / weights.sum() - offset**2
+        variance = squares - offset**2
         witnessed = products[1:] - np.outer(rows.witnesses.sum(axis=1), offset)
         moments = self._moments(columns, origin + offset, variance, witnessed)
         if self.method == "randomized":
             return moments
-        multiplier = multipliers(moments.mean, variance, options)
-        scaled = scale_block(measured if options.intercept else x, root, multiplier)
+        if options.single and not is_sparse(x):
+            subtract_row(measured, offset)  # in float32, what the projection removes costs digits
+        scaled = scale_block(
+            measured if options.intercept else x, root, multipliers(moments.mean, variance, options)
+        )
         shortcut.add_gram(kernel, scaled.T)
-        if options.intercept and (size := float(np.linalg.norm(offset * multiplier))):
-            along = exact_products((offset * multiplier / size)[None], scaled.T)
-            add_gram(kernel, along, -1)
-            add_gram(kernel, along - size * root)
         return moments
 
     def _moments(

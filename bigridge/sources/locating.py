@@ -108,11 +108,11 @@ def _in_file(path: Path, inner: str) -> list[Location]:
     path = path.parent.resolve() / path.name if path.suffix == ".bed" else path.resolve()
     with path.open("rb") as file:
         head = file.read(8)
-    if path.suffix != ".bed" and not any(map(head.startswith, _SIGNATURES)):
-        import h5py
-
-        if h5py.is_hdf5(path):
-            return [Location("hdf5", str(path), inner)]
+        # HDF5's signature may follow a user block of 512 bytes, or any doubling of that.
+        for offset in (0, *(512 << doublings for doublings in range(12))):
+            file.seek(offset)
+            if file.read(8) == b"\x89HDF\r\n\x1a\n":
+                return [Location("hdf5", str(path), inner)]
     for suffixes, remedy in _CONVERT_FIRST.items():
         if path.name.lower().endswith(suffixes):
             raise BigridgeError(f"{path} is in no format that bigridge reads. {remedy}")

@@ -8,8 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicSpline
 from scipy.special import gammaincc
 
 from bigridge.arrays import Floats
@@ -109,6 +107,8 @@ class Mixture(Posterior):
     @cached_property
     def density(self) -> tuple[Floats, Floats, Floats]:
         """A fine, even grid of log λ; its posterior density there; and T there."""
+        from scipy.interpolate import CubicSpline
+
         knots = np.linspace(np.log(self._nodes[0]), np.log(self._nodes[-1]), _KNOTS)
         sums, logs = self.spectrum.at(np.exp(knots)), np.linspace(knots[0], knots[-1], _FINE_POINTS)
         heights = self.prior.log_density(sums)
@@ -158,6 +158,8 @@ class Mixture(Posterior):
         ]
 
     def _penalty_quantiles(self, probabilities: Floats) -> Floats:
+        from scipy.integrate import cumulative_trapezoid
+
         logs, density, _ = self.density
         return np.exp(
             np.interp(probabilities, cumulative_trapezoid(density, logs, initial=0), logs)

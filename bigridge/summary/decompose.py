@@ -127,8 +127,9 @@ def _frame(contents: Contents, responses: Indices, outline: Outline) -> Frame:
 def _require_rows(contents: Contents, responses: Indices, count: int, unpenalised: int) -> None:
     if count <= unpenalised:
         raise BigridgeError(
-            f"Too few rows: {contents.layout.response_labels()[responses[0]]} has {count:,} with a "
+            f"Too few rows: the response {contents.layout.response_labels()[responses[0]]} has "
+            f"{count:,} with a "
             "value "
-            f"and a positive weight, and the intercept and covariates use up {unpenalised:d}. "
+            f"and a weight above zero, and the intercept and covariates use up {unpenalised:d}. "
             "Add rows, or drop covariates."
         )

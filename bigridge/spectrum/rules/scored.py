@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from bigridge.arrays import Floats
 from bigridge.spectrum.choice import Choice, Status
@@ -48,6 +47,8 @@ def best_on_curve(curve: Floats, interpolate: bool) -> Choice:
     converged = interpolate or status in ("interior", "fixed")
     point = curve[:, index]
     if interpolate and status == "interior":
+        from scipy.interpolate import make_interp_spline
+
         near = slice(max(0, index - 8), index + 9)
         spline = make_interp_spline(np.log(penalties[near]), curve[1:, near].T, k=5)
         ends = np.log(penalties[[index - 1, index + 1]])
