@@ -8,23 +8,13 @@ from typing import TYPE_CHECKING, Any
 from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
 
 if TYPE_CHECKING:
-    from bigridge.api import (
-        Expanded,
-        Fit,
-        Genotypes,
-        Plan,
-        Shard,
-        Summary,
-        Table,
-        convert,
-        fit,
-        load,
-        merge,
-        plan,
-        summarize,
-        summarize_shard,
-    )
+    from bigridge import estimators, models, plot  # noqa: F401
+    from bigridge.api import convert, fit, load, merge, plan, summarize, summarize_shard
     from bigridge.clusters import start_cluster
+    from bigridge.inputs.specs import Expanded, Genotypes, Table
+    from bigridge.posterior.fit import Fit
+    from bigridge.posterior.summary import Shard, Summary
+    from bigridge.reduce.plan import Plan
 
 __version__ = "0.1.0"
 
@@ -56,8 +46,10 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"bigridge.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
-    module = "clusters" if name == "start_cluster" else "api"
-    return getattr(importlib.import_module(f"bigridge.{module}"), name)
+    homes = {"start_cluster": "clusters"} | dict.fromkeys(
+        ("Expanded", "Genotypes", "Table"), "inputs.specs"
+    )
+    return getattr(importlib.import_module(f"bigridge.{homes.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

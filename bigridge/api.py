@@ -13,7 +13,6 @@ import numpy as np
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, check_target
 from bigridge.inputs.assembly import assemble
-from bigridge.inputs.specs import Expanded, Genotypes, Table
 from bigridge.output import require_suffix
 from bigridge.posterior.fit import Fit
 from bigridge.posterior.summary import Shard, Summary
@@ -24,23 +23,6 @@ from bigridge.summary.contents import Contents
 from bigridge.summary.merging import merge_parts
 from bigridge.summary.request import KEYWORDS, prepare, take_keywords
 from bigridge.tuning import check_request
-
-__all__ = [
-    "Expanded",
-    "Fit",
-    "Genotypes",
-    "Plan",
-    "Shard",
-    "Summary",
-    "Table",
-    "convert",
-    "fit",
-    "load",
-    "merge",
-    "plan",
-    "summarize",
-    "summarize_shard",
-]
 
 
 def summarize(

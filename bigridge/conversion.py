@@ -144,7 +144,7 @@ def _hdf5_group(path: Path) -> Iterator[tuple[Any, Any, Any]]:
     with h5py.File(path, "w") as file:
 
         def create(name: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...]) -> Any:
-            # Floats gain little from compression, and h5py decodes on one core.
+            # Floats gain little from gzip, and it is slow.
             compression = None if dtype.kind == "f" else "gzip"
             return file.create_dataset(
                 name, shape, dtype, chunks=chunks, compression=compression, fletcher32=True

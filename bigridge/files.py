@@ -44,8 +44,8 @@ def check_target(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()
         )
     if target.is_dir() and any(target.iterdir()) and not is_zarr_folder(target):
         raise BigridgeError(
-            f"{path} is a folder with other files in it, which bigridge never replaces. "
-            "Use another path."
+            f"{path} is a folder with other files in it, which bigridge never replaces. Use "
+            "another path."
         )
     return target
 
@@ -62,8 +62,8 @@ def atomic_path(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ())
             _replace(target, draft, Path(staging, f"{target.name}.old"))
     except OSError as error:
         raise BigridgeError(
-            f"Could not write {path}: {error.strerror or error}. Nothing was changed. "
-            "Check the free space and the permissions there."
+            f"Could not write {path}: {error.strerror or error}. Nothing was changed. Check the "
+            "free space and the permissions there."
         ) from error
 
 
@@ -94,8 +94,8 @@ class Scratch:
             self.path = Path(tempfile.mkdtemp(prefix="bigridge-", dir=parent)).resolve()
         except OSError as error:
             raise BigridgeError(
-                f"Cannot make a scratch folder: {error}. "
-                "Set DASK_TEMPORARY_DIRECTORY to a folder that you can write to."
+                f"Cannot make a scratch folder: {error}. Set DASK_TEMPORARY_DIRECTORY to a folder "
+                "that you can write to."
             ) from error
         weakref.finalize(self, _remove_scratch, self.path, os.getpid())
 
@@ -109,8 +109,8 @@ class Scratch:
             yield self.path
         except OSError as error:
             raise BigridgeError(
-                f"Could not write scratch data to {self.path}: {error.strerror or error}. "
-                "Set DASK_TEMPORARY_DIRECTORY to a folder with room for a copy of the data."
+                f"Could not write scratch data to {self.path}: {error.strerror or error}. Set "
+                "DASK_TEMPORARY_DIRECTORY to a folder with room for a copy of the data."
             ) from error
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError
+from bigridge.posterior.curves import least_resolved_penalty, path_penalties
 from bigridge.posterior.diagnostics import FIELDS, stream_diagnostics
 from bigridge.posterior.fit import Fit
 
@@ -42,6 +43,7 @@ def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None)
         from matplotlib import pyplot
 
         figure = pyplot.figure()
+    fit._contents.require_exact("The overview")
     bayesian = fit._posterior(response).choice.nodes is not None
     layout = [["criterion", "trace", "spectrum"], ["coefficients", "coefficients", "observed"]]
     if bayesian:
@@ -80,17 +82,16 @@ def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
 
 def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The paths of the largest standardised coefficients."""
-    penalties = fit.criterion(response=response)["penalty"].to_numpy()
-    eigenvalues = fit._posterior(response).spectrum.eigenvalues
-    if len(eigenvalues):
-        low = max(eigenvalues[-1] / 100, eigenvalues[0] * 1e-8)
-        penalties = np.array(
-            [
-                min(low, max(fit._posterior(response).choice.penalty / 10, low / 1e3)),
-                eigenvalues[0] * 100,
-            ]
-        )
-    path = fit.summary.path(np.geomspace(penalties[0], penalties[-1], 50))
+    spanning = path_penalties(fit._contents, None)
+    chosen = fit._posterior(response).choice
+    low = (
+        min(spanning[0], chosen.penalty / 3)
+        if chosen.status == "interior" and chosen.component_penalties is None
+        else spanning[0]
+    )
+    path = fit.summary.path(
+        np.geomspace(max(low, least_resolved_penalty(fit._contents)), spanning[-1], 50)
+    )
     paths = _one(fit, path.coef, response) * _scales(fit, response)
     largest = np.argsort(-np.abs(_one(fit, fit.coef, response) * _scales(fit, response)))[:_TRACES]
     shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""

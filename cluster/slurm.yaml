@@ -3,7 +3,7 @@
 slurm:
   cores: 8                 # for each job
   memory: 32GB             # for each job; a pass uses half of a worker's share
-  processes: 1             # workers in each job; for compressed HDF5, one for each core
+  processes: 1             # workers in each job; for LZF or Blosc HDF5, one for each core
   walltime: "04:00:00"     # workers retire after 80 to 90% of it, and are replaced
   # queue: normal          # the partition
   # account: my-project

@@ -212,6 +212,9 @@ STORAGES = {
     "hdf5-gzip": lambda folder, values, chunks: write_hdf5(
         folder, values, chunks, compression="gzip"
     ),
+    "hdf5-shuffled": lambda folder, values, chunks: write_hdf5(
+        folder, values, chunks, compression="gzip", shuffle=True, fletcher32=True
+    ),
     "hdf5-blosc": _blosc_hdf5,
     "hdf5-open": _open_hdf5,
     "dask": _ragged_dask,

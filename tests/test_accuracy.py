@@ -203,3 +203,24 @@ def test_small_integers_are_multiplied_exactly_in_float32(
     fit = br.fit(X, y, 9.0, standardize=False)
     assert bool(calls) == in_single
     assert_same_fit(fit, br.fit(X.astype(float), y, 9.0, standardize=False), 1e-12)
+
+
+def test_a_path_is_guarded_at_its_least_penalty():
+    X, y = conditioned((30, 7), 1e8, 1e-6)
+    path = br.summarize(X, y, standardize=False).path([1e-17, 1.0])
+    assert_close(path.coef[0], exact(X, y, 1e-17)[0], 1e-6)
+    with pytest.warns(br.AccuracyWarning):
+        br.summarize(X, y, method="gram").path([1e-15])
+
+
+@pytest.mark.parametrize("drift", [0, 1e3, 1e9])
+def test_long_blocks_lose_no_digits_to_an_offset_or_a_drift(drift):
+    X, y = simulate(70_000, 5)
+    X[:, 0] += 1e8
+    X[0, 1] = 1e5
+    X[20:, 2] += drift
+    X[:, 3] = 0.1
+    options = {"covariates": np.cos(np.arange(len(y)))}
+    assert_matches(
+        br.fit(X, y, 3.0, memory="3MB", **options), DenseFit(X, y, 3.0, **options), tolerance=1e-10
+    )

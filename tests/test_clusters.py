@@ -20,7 +20,7 @@ from oracle import assert_same_fit
 from samples import simulate, write_zarr
 
 import bigridge as br
-from bigridge.clusters import walltime_seconds
+from bigridge.clusters.settings import walltime_seconds
 from bigridge.reduce.executor import Executor, Total
 from bigridge.reduce.resources import Runtime
 

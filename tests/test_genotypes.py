@@ -283,3 +283,21 @@ def test_plink2_reads_our_scores(tmp_path, cli):
     assert_close(
         plink2_scores(other, tmp_path / "weights"), fit.predict(other) - fit.intercept, 1e-5
     )
+
+
+def test_covariates_may_be_columns_of_the_phenotype_file(panel):
+    age = np.arange(len(panel.y)) % 7
+    path = panel.table(
+        "pheno", pd.DataFrame({"IID": panel.samples, "age": age, "trait": panel.y})[::-1]
+    )
+    fit = br.fit(panel.bed, path, 5.0, covariates="age")
+    assert_matches(fit, DenseFit(panel.X, panel.y, 5.0, age))
+    assert_close(fit.predict(panel.bed, path), fit.predict(panel.X, age))
+
+
+def test_a_chromosome_is_added_only_if_its_samples_are_in_the_same_order(panel):
+    summary = br.summarize(panel.write("first", columns=slice(5, None)))
+    larger = summary.update(panel.write("second", columns=slice(5))).fit()
+    assert_close(larger.predict(panel.bed), br.fit(panel.bed).predict(panel.bed))
+    with pytest.raises(br.BigridgeError, match="samples or their order"):
+        summary.update(panel.write("reversed", rows=slice(None, None, -1), columns=slice(5)))

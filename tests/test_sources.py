@@ -136,7 +136,7 @@ def test_absent_chunks_are_counted(tmp_path):
     X[10:20] = 0
     zarr.create_array(tmp_path / "X.zarr", data=X, chunks=(10, 4))
     with h5py.File(tmp_path / "data.h5", "w") as file:
-        partial = file.create_dataset("X", X.shape, "f8", chunks=(10, 4))
+        partial = file.create_dataset("X", X.shape, "f8", chunks=(10, 4), compression="gzip")
         partial[:10], partial[20:] = X[:10], X[20:]
     for path in (tmp_path / "X.zarr", tmp_path / "data.h5/X"):
         with pytest.warns(br.DataWarning, match="1 of the 4 chunks .* are absent"):

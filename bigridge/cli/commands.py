@@ -145,7 +145,6 @@ def compare(
 @options.overwrite
 def predict(saved: str, x: str, level: float | None, **settings: Any) -> None:
     """Predict the rows of X from a saved fit."""
-
     outputs = Outputs.take(settings)
     outputs.check(saved, x, *settings["covariates"])
     result = _load(saved, settings, needs_fit=True)

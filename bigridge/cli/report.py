@@ -43,10 +43,8 @@ def _fields(result: Any) -> dict[str, Any]:
     if isinstance(result, bigridge.models.Classifier):
         return {"classes": result.classes, **_fields(result.fit)}
     if isinstance(result, bigridge.models.LinearFit | bigridge.models.GeneralizedFit):
-        sizes = {
-            "n_rows": getattr(result, "transformed", result).n_rows,
-            "n_columns": len(result.coef),
-        }
+        fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
+        sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
         return {**result.details, "intercept": result.intercept, **sizes}
     if isinstance(result, Shard):
         return {"shard": str(result._contents.shard)}

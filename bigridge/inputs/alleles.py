@@ -37,11 +37,10 @@ def side_by_side(panels: Sequence[Opened]) -> Opened:
     """Panels of the same samples, in the same order, as one."""
     first = panels[0]
     for panel in panels[1:]:
-        if not (first.ids and panel.ids and _same_rows(first, panel)):
+        if not (first.ids and panel.ids and first.ids.digest() == panel.ids.digest()):
             raise BigridgeError(
                 f"{panel.table.label} and {first.table.label} do not list the same samples in the "
-                "same "
-                "order. Rewrite them so that they do (plink2 --keep --indiv-sort)."
+                "same order. Rewrite them so that they do (plink2 --keep --indiv-sort)."
             )
     sides = zip(*(panel.alleles for panel in panels if panel.alleles), strict=True)
     alleles = Alleles(*(tuple(allele for part in side for allele in part) for side in sides))
@@ -74,8 +73,8 @@ def aligned(panel: Opened, names: Sequence[str], fitted: Alleles) -> Source:
     if clashes:
         raise BigridgeError(
             f"{table.label} has other alleles than were fitted at {listing(clashes, 5)}. Put both "
-            "panels on "
-            "the same strand and genome build, or fit without those variants (--extract)."
+            "panels on the same strand and genome build, or fit without those variants "
+            "(--extract)."
         )
     source = table.numbers(columns)
     return Swapped(source, np.array(swapped)) if swapped else source
@@ -87,12 +86,3 @@ def _agree(found: Sequence[str], wanted: Sequence[str]) -> bool:
     pairs = [(a.upper(), b.upper()) for a, b in zip(found, wanted, strict=True)]
     known = [a == b for a, b in pairs if a not in _UNSEEN and b not in _UNSEEN]
     return bool(known) and all(known)
-
-
-def _same_rows(first: Opened, other: Opened) -> bool:
-    assert first.ids
-    assert other.ids
-    mine, theirs = (
-        [ids.to_pylist() for ids in each.columns().values()] for each in (first.ids, other.ids)
-    )
-    return mine == theirs

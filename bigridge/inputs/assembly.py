@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from glob import has_magic
 from typing import Any
 
 import numpy as np
 
 from bigridge.errors import BigridgeError, listing, require_count
+from bigridge.inputs.coding import Levels
 from bigridge.inputs.labels import as_label_table, coded_classes
 from bigridge.inputs.opened import Ids, Opened
 from bigridge.inputs.opening import Opener, is_path
 from bigridge.inputs.schema import Schema
-from bigridge.inputs.sides import ReadSource, Side, open_annotations, own_side, separate_side
+from bigridge.inputs.sides import (
+    ReadSource,
+    Side,
+    column_keys,
+    may_be_keys,
+    open_annotations,
+    own_side,
+    separate_side,
+)
 from bigridge.inputs.specs import Expanded, Table, as_keys
 from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import ROWS, Source
@@ -56,65 +65,40 @@ def assemble(
     data: Any, given: dict[str, Any], runtime: Runtime, intercept: bool = True, labels: bool = False
 ) -> Assembled:
     """`given` has y, covariates and weights: each data, a path, columns of X's table, or None."""
-    names = [
-        key for value in given.values() if isinstance(value, str | list) for key in as_keys(value)
-    ]
-    plain = data
-    while isinstance(plain, Table | Expanded):
-        plain = plain.data
-    n_rows = (
-        _height(given["y"], runtime)
-        if isinstance(plain, list | tuple) or (is_path(plain) and has_magic(str(plain)))
-        else None
-    )
-    x = Opener(runtime, "X", n_rows=n_rows, names=names).open(data)
+    x = _open_x(data, given, runtime)
     given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
-    given = {role: value for role, value in given.items() if value is not None}
-    by_key = any(
-        isinstance(value, str | int | np.integer | list | tuple) for value in given.values()
+    given = _with_columns_of_y(
+        {role: value for role, value in given.items() if value is not None}, x, runtime
     )
-    annotations = open_annotations(x) if by_key else None
+    annotations = open_annotations(x) if any(map(may_be_keys, given.values())) else None
     sides = {
         role: side for role, value in given.items() if (side := own_side(value, x, annotations))
     }
-    if "covariates" in sides:
-        sides["covariates"].find_categories()
-
-    if labels and "y" in sides:
-        sides["y"].categorical = list(sides["y"].columns)
+    for role, side in sides.items():
+        _mark_text(role, side, labels)
 
     own = {role: side for role, side in sides.items() if side.opened is x}
-    taken = [column for side in own.values() for column in side.columns]
-    if len(set(taken)) < len(taken):
-        raise BigridgeError(
-            f"A column of {x.table.label} was given two roles. Give each column one."
-        )
-    columns, id_columns = x.free_columns(taken), x.id_columns()
-    numeric = [column for side in own.values() for column in side.numeric]
-    text = [column for side in own.values() for column in side.categorical]
-    x.table.prepare([*columns, *numeric] if numeric else columns, [*text, *id_columns])
+    columns, id_columns = _parse_own_table(x, list(own.values())), x.id_columns()
     matrix, ids = x.table.numbers(columns), x.ids_from(id_columns)
-
-    for role in given.keys() - sides.keys():
-        value = as_label_table(given[role]) if labels and role == "y" else given[role]
-        opened = Opener(
+    for role in [role for role in given if role not in sides]:
+        opener = Opener(
             runtime, role, n_rows=matrix.shape[0] if role == "covariates" else None, names=("IID",)
-        ).open(value)
-        side = sides[role] = separate_side(opened, x, ids)
-        if role == "covariates":
-            side.find_categories(x.spec.categorical)
-        if role == "y" and labels:
-            side.categorical = list(side.columns)
-        side.load(ids, x)
-    levels = sides["covariates"].levels() if "covariates" in sides else []
-    sources = {
-        role: side.source(levels if role == "covariates" else (), intercept)
-        for role, side in sides.items()
-        if not (labels and role == "y")
-    }
+        )
+        value = as_label_table(given[role]) if labels and role == "y" else given[role]
+        sides[role] = separate_side(opener.open(value), x, ids)
+        _mark_text(role, sides[role], labels, x.spec.categorical)
+        sides[role].load(ids, x)
+
+    sources: dict[str, Source] = {}
+    levels: list[Levels] = []
     classes: Sequence[Any] = ()
-    if labels and "y" in sides:
-        sources["y"], classes = coded_classes(sides["y"])
+    for role, side in sides.items():
+        if role == "y" and labels:
+            sources[role], classes = coded_classes(side)
+        elif role == "covariates":
+            sources[role] = side.source(levels := side.levels(), intercept)
+        else:
+            sources[role] = side.source()
     notes = [*x.notes, *(note for role in given for note in sides[role].notes)]
     notes += _leave_out_incomplete(sources, sides)
 
@@ -130,10 +114,60 @@ def assemble(
         id_names=(x.table.names_of(id_columns) or ()) if x.spec.id is not None else (),
         roles=_roles(x, columns, id_columns, own),
         terms=_terms(x.expansion, matrix),
+        samples=ids.digest() if ids and x.alleles else None,
     )
     return Assembled(
         {"x": schema.expanded(matrix), **sources}, schema, ids, tuple(notes), x, classes
     )
+
+
+def _open_x(data: Any, given: dict[str, Any], runtime: Runtime) -> Opened:
+    names = [key for value in given.values() if may_be_keys(value) for key in as_keys(value)[:100]]
+    plain = data
+    while isinstance(plain, Table | Expanded):
+        plain = plain.data
+    in_parts = isinstance(plain, list | tuple) or (is_path(plain) and has_magic(str(plain)))
+    return Opener(
+        runtime, "X", _height(given["y"], runtime) if in_parts else None, names=names
+    ).open(data)
+
+
+def _with_columns_of_y(given: dict[str, Any], x: Opened, runtime: Runtime) -> dict[str, Any]:
+    """Covariates and weights may be named among the columns of a separate response file."""
+    spec = given["y"] if isinstance(given.get("y"), Table) else Table(given.get("y"))
+    named = {
+        role: keys
+        for role in ("covariates", "weights")
+        if (keys := column_keys(given.get(role), x.table)) and not all(map(x.table.has, keys))
+    }
+    if not named or not is_path(spec.data) or column_keys(spec.data, x.table):
+        return given
+    table = Opener(runtime, "y").open(spec).table
+    named = {role: keys for role, keys in named.items() if all(map(table.has, keys))}
+    moved = {role: replace(spec, columns=keys) for role, keys in named.items()}
+    dropped = [*as_keys(spec.drop), *(key for keys in named.values() for key in keys)]
+    return given | moved | {"y": replace(spec, drop=dropped)}
+
+
+def _mark_text(role: str, side: Side, labels: bool, categorical: Any = None) -> None:
+    if role == "covariates":
+        side.find_categories(categorical)
+    elif role == "y" and labels:
+        side.categorical = list(side.columns)
+
+
+def _parse_own_table(x: Opened, own: Sequence[Side]) -> Sequence[int]:
+    """Read X's table once for all its roles, and return the columns that are left for X."""
+    taken = [column for side in own for column in side.columns]
+    if len(set(taken)) < len(taken):
+        raise BigridgeError(
+            f"A column of {x.table.label} was given two roles. Give each column one."
+        )
+    columns = x.free_columns(taken)
+    numeric = [column for side in own for column in side.numeric]
+    text = [column for side in own for column in side.categorical]
+    x.table.prepare([*columns, *numeric] if numeric else columns, [*text, *x.id_columns()])
+    return columns
 
 
 def _height(y: Any, runtime: Runtime) -> int | None:

@@ -16,8 +16,11 @@ from bigridge.tables.base import MatrixTable
 _ID_HEADINGS = ("iid", "sample_id", "sample id", "sampleid", "sample", "eid", "id")
 
 
-def key_columns(side: Opened, ids: Ids) -> list[int]:
-    """The columns of `side` that hold ids like those of X; none if its rows go by position."""
+def key_columns(side: Opened, ids: Ids, numeric_ids: bool) -> list[int]:
+    """The columns of `side` that hold ids like those of X; none if its rows go by position.
+
+    `numeric_ids` lets a column of numbers with no telling name be one, as in PLINK's files.
+    """
     table = side.table
     if side.spec.id is not None:
         return side.id_columns()
@@ -32,8 +35,9 @@ def key_columns(side: Opened, ids: Ids) -> list[int]:
         return [table.row_names]
     # With no such heading, ids show by their values: unique, and mostly those of X.
     leading, known = list(table.columns[:-1][:2]), set(ids.individual.to_pylist())
-    if leading:
-        table.prepare([], leading)
+    if not leading or not (numeric_ids or table.is_text(leading[0])):
+        return []
+    table.prepare([], leading)
     for count in range(len(leading), 0, -1):
         keys = list(
             zip(*(table.text(column).to_pylist() for column in leading[:count]), strict=True)

@@ -13,6 +13,7 @@ from bigridge.inputs.sides import Side, open_annotations, own_side, separate_sid
 from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import Source
 from bigridge.sources.views import with_columns
+from bigridge.tables.base import MatrixTable
 
 
 class Matched(NamedTuple):
@@ -74,6 +75,8 @@ def _places(schema: Schema, x: Opened) -> dict[str, list[int]]:
         ids = [name for name in schema.id_names if table.has(name)]
         return {"x": table.find_names(schema.column_names), "i": table.find(ids)}
     free = list(x.free_columns())
+    if isinstance(table, MatrixTable) and schema.column_names:
+        return {"x": free}  # a bare array has no response to skip
     # The table may be laid out as in training, or lack what only training needs.
     for absent in ("", "y", "yw"):
         positions = [at for at, role in enumerate(schema.roles) if role not in absent]
@@ -110,8 +113,7 @@ def _as_fitted(schema: Schema, side: Side, by_name: bool = True) -> Side:
     if len(side.columns) != len(schema.covariate_levels):
         raise BigridgeError(
             f"{side.table.label} gives {len(side.columns):,} covariates, but "
-            f"{len(schema.covariate_levels):,} "
-            "are expected. Pass those that were fitted."
+            f"{len(schema.covariate_levels):,} are expected. Pass those that were fitted."
         )
     side.categorical = [
         each for each, levels in zip(side.columns, schema.covariate_levels, strict=True) if levels

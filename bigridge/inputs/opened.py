@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -24,6 +25,11 @@ class Ids(NamedTuple):
     individual: Text
     family: Text | None = None
     heading: str = "id"
+
+    def digest(self) -> str:
+        return hashlib.sha256(
+            repr([each.to_pylist() for each in self.columns().values()]).encode()
+        ).hexdigest()
 
     def columns(self) -> dict[str, Text]:
         if self.family is None:

@@ -52,8 +52,7 @@ def _phenotypes(fam: Cells, path: Path) -> pd.DataFrame:
         for row in np.flatnonzero(unreadable)[:1]:
             raise BigridgeError(
                 f"Line {fam.lines[row] + 1} of {path} has {fam.row(row)[at].as_py()!r} in column "
-                f"{at + 1}, "
-                "which is not a number. Correct it, or write NA or -9."
+                f"{at + 1}, which is not a number. Correct it, or write NA or -9."
             )
         columns[f"PHENO{at - _FAM_PHENOTYPES + 1}"] = np.where(
             values == PLINK_MISSING, np.nan, values
@@ -80,7 +79,7 @@ def _read(path: Path, least_width: int) -> Cells:
     expected = max(least_width, cells.widths[0])
     for row in np.flatnonzero(cells.widths != expected)[:1]:
         raise BigridgeError(
-            f"Line {cells.lines[row] + 1} of {path} has {cells.widths[row]} cells where {expected} "
-            "are expected. Correct it."
+            f"Line {cells.lines[row] + 1} of {path} has {cells.widths[row]} cells where "
+            f"{expected} are expected. Correct it."
         )
     return cells

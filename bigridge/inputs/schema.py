@@ -22,6 +22,7 @@ class Schema:
         roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id), or
             - (dropped). Empty if all were X.
         terms: How X was expanded, if it was.
+        samples: A digest of a panel's sample ids, in their order.
     """
 
     n_columns: int
@@ -34,6 +35,7 @@ class Schema:
     id_names: tuple[str, ...]
     roles: str
     terms: Terms | None = None
+    samples: str | None = None
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:

@@ -63,9 +63,8 @@ class Side:
 
     def load(self, ids: Ids | None, x: Opened) -> None:
         """Parse a table that is not X's own, and match its rows if both sides have ids."""
-        keys = self.keys
-        self.table.prepare(self.numeric, [*self.categorical, *keys])
-        theirs = self.opened.ids_from(keys) if keys else None
+        self.table.prepare(self.numeric, [*self.categorical, *self.keys])
+        theirs = self.opened.ids_from(self.keys) if self.keys else None
         if ids and theirs:
             self.rows, note = match_rows(ids, theirs, self.table.label)
             self.notes.append(note)
@@ -147,9 +146,13 @@ class ReadSource(ArraySource):
         return iter(self._paths)
 
 
+def may_be_keys(data: Any) -> bool:
+    return isinstance(data, str | int | np.integer | list | tuple)
+
+
 def column_keys(data: Any, table: BaseTable) -> list[Any] | None:
     """`data` as names or positions of the table's columns; None if it is data or a path."""
-    if not isinstance(data, str | int | np.integer | list | tuple):
+    if not may_be_keys(data):
         return None
     keys = as_keys(data)
     if not keys or not all(isinstance(key, str | int | np.integer) for key in keys):
@@ -198,7 +201,7 @@ def separate_side(opened: Opened, x: Opened, ids: Ids | None) -> Side:
     """All the columns of another input that are not ids."""
     is_file = not isinstance(opened.table, MatrixTable) and not hasattr(opened.table, "frame")
     both_pandas = hasattr(x.table, "frame") and hasattr(opened.table, "frame") and x.spec.id is None
-    keys = key_columns(opened, ids) if ids and not both_pandas else []
+    keys = key_columns(opened, ids, numeric_ids=bool(x.alleles)) if ids and not both_pandas else []
     taken = {*keys, *opened.id_columns()}
     columns = opened.free_columns(
         among=[each for each in opened.table.columns if each not in taken] if taken else None

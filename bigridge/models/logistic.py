@@ -175,8 +175,8 @@ class _Newton:
             return scipy.linalg.cho_factor(information)
         except np.linalg.LinAlgError:
             raise BigridgeError(
-                "A covariate separates the classes, or the penalty is too small. Drop it, or raise "
-                "the penalty."
+                "A covariate separates the classes, or the penalty is too small. Drop it, or "
+                "raise the penalty."
             ) from None
 
     def step(self, penalty: float) -> bool:

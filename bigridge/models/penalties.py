@@ -101,9 +101,9 @@ def from_matrix(matrix: Any, n_columns: int) -> Whitening:
             return banded
         if n_columns > _MAX_DENSE_ORDER:
             raise BigridgeError(
-                f"Beyond {_MAX_DENSE_ORDER:,} columns, penalty_matrix must be banded, and positive "
-                "definite once its last "
-                "few rows and columns are left out. Add a small multiple of the identity."
+                f"Beyond {_MAX_DENSE_ORDER:,} columns, penalty_matrix must be banded, and "
+                "positive definite once its last few rows and columns are left out. Add a small "
+                "multiple of the identity."
             )
         matrix = matrix.toarray()
     values, vectors = np.linalg.eigh(matrix)

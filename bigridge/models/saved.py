@@ -18,8 +18,9 @@ from bigridge.posterior.saved import read_fit, write_fit
 from bigridge.posterior.summary import Shard, Summary
 from bigridge.reduce.resources import Runtime
 from bigridge.summary.contents import Contents, TallBasis
-from bigridge.summary.storage import loading, read_record, saving, write_record
+from bigridge.summary.storage import loading, saving
 from bigridge.summary.training import Training
+from bigridge.summary.zarr_records import read_record, write_record
 
 
 def save_model(

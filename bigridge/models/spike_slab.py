@@ -51,8 +51,7 @@ def spike_and_slab(
     ):
         raise BigridgeError(
             f"Spike and slab stops where rank² x columns is {MAX_SWEEP_FLOPS:.0e}, and here it is "
-            f"{flops:.1e}. "
-            "Screen the columns first, or use the lasso."
+            f"{flops:.1e}. Screen the columns first, or use the lasso."
         )
     problem = Reduced.of(summary, "Spike and slab")
     frame, p = problem.cohort.frame, problem.design.shape[1]

@@ -77,8 +77,7 @@ def warn_if_spreads_cancel(models: Sequence[Model]) -> None:
     if (error := max(errors, default=0.0)) > TOLERANCE:
         warnings.warn(
             f"Rounding may change these predictive variances by {error:.0e} times the noise "
-            "variance. "
-            "Use a larger penalty, or standardize=True.",
+            "variance. Use a larger penalty, or standardize=True.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -95,8 +94,7 @@ def warn_if_inexact(models: Sequence[Model], obstacle: str | None = None) -> Non
     if residual > RESIDUAL_SLACK * contents.options.tolerance:
         message = (
             f"At this penalty the randomized solve has a relative residual of {residual:.0e}. "
-            "Raise max_passes, "
-            "lower tolerance, or use a larger penalty."
+            "Raise max_passes, lower tolerance, or use a larger penalty."
         )
     elif (error := relative_error(models)) > tolerance_of(contents):
         remedy = 'precision="double"' if contents.options.single else 'method="tsqr"'
@@ -106,8 +104,7 @@ def warn_if_inexact(models: Sequence[Model], obstacle: str | None = None) -> Non
             )
         message = (
             f"Rounding may have changed this fit by {min(error, 1):.0e}, relatively: the columns "
-            "are nearly "
-            f"collinear or y is nearly noiseless. Use {remedy}."
+            f"are nearly collinear or y is nearly noiseless. Use {remedy}."
         ) + (f" It could not be redone here: {obstacle}" if obstacle else "")
     else:
         return
@@ -115,47 +112,45 @@ def warn_if_inexact(models: Sequence[Model], obstacle: str | None = None) -> Non
 
 
 def _error(cohort: Cohort, posterior: Posterior, y_squares: float, contents: Contents) -> float:
-    resolution, spectrum, choice = cohort.resolution, posterior.spectrum, posterior.choice
+    spectrum, choice = posterior.spectrum, posterior.choice
     at_zero = choice.status == "interpolating" or choice.penalty == 0
     exact_fit = at_zero and spectrum.rho == 0
-    if (
-        at_zero
-        and contents.method == "gram"
-        and spectrum.rank < spectrum.dimension
-        and (resolution.deficient or exact_fit)
-    ):
-        return (
-            math.inf
-        )  # a Gram matrix cannot tell a tiny eigenvalue, or a tiny residual, from none
-    mean, gains = posterior.mean, posterior.gains
-    norm, squares = float(np.linalg.norm(mean)), float(posterior.sums.penalised)
-    uncertainty = math.sqrt(squares / spectrum.m * gains.max())
-    misfit = math.sqrt(posterior.rss) / (max(norm, uncertainty) or 1.0)
-    if choice.component_penalties is None:
-        error = resolution.solve_error(0.0 if at_zero else choice.penalty, misfit)
-    else:  # rounding has no preferred direction, so it meets the typical gain, not the worst
-        error = (
-            resolution.solve_error(0.0, misfit)
-            * math.sqrt(np.mean(gains**2))
-            * cohort.eigenvalues[-1]
-        )
-    if exact_fit:
-        return error
+    # A Gram matrix cannot tell a tiny eigenvalue, or a tiny residual, from none.
+    blind = contents.method == "gram" and spectrum.rank < spectrum.dimension
+    if at_zero and blind and (cohort.resolution.deficient or exact_fit):
+        return math.inf
+    error = _coefficient_error(cohort, posterior, 0.0 if at_zero else choice.penalty)
+    return error if exact_fit else max(error, _sigma2_error(cohort, posterior, y_squares, contents))
+
+
+def _coefficient_error(cohort: Cohort, posterior: Posterior, penalty: float) -> float:
+    gains = posterior.gains
+    uncertainty = math.sqrt(float(posterior.sums.penalised) / posterior.spectrum.m * gains.max())
+    size = max(float(np.linalg.norm(posterior.mean)), uncertainty) or 1.0
+    misfit = math.sqrt(posterior.rss) / size
+    if posterior.choice.component_penalties is None:
+        return cohort.resolution.solve_error(penalty, misfit)
+    # Rounding has no preferred direction, so it meets the typical gain, not the worst.
+    typical_share = math.sqrt(np.mean(gains**2)) * cohort.eigenvalues[-1]
+    return cohort.resolution.solve_error(0.0, misfit) * typical_share
+
+
+def _sigma2_error(
+    cohort: Cohort, posterior: Posterior, y_squares: float, contents: Contents
+) -> float:
+    resolution, spectrum, least = cohort.resolution, posterior.spectrum, cohort.eigenvalues[-1]
+    squares = float(posterior.sums.penalised)
     if spectrum.rank == spectrum.dimension:
         # With ρ fixed at 0, nothing offsets the error of a z² that was divided by a small e.
-        loose = (
-            float(spectrum.form(posterior.shrunk * cohort.eigenvalues[-1] / spectrum.eigenvalues))
-            / resolution.smallest
-        )
-        return max(error, resolution.floor * loose / squares * (not contents.is_wide))
-    squared = EPS * y_squares * (contents.method == "gram" and not contents.is_wide)
-    # Where columns were equalised, the floors overstate rounding by as much as `smallest` does.
-    equalised = resolution.smallest > 2 * cohort.eigenvalues[-1]
-    reach = min(norm, math.sqrt(spectrum.total / resolution.smallest)) if equalised else norm
-    rooted = EPS * math.sqrt(y_squares) + resolution.root_floor * reach
-    return max(
-        error, (squared + resolution.floor * reach**2) / squares + 2 * rooted / math.sqrt(squares)
-    )
+        loose = float(spectrum.form(posterior.shrunk * least / spectrum.eigenvalues))
+        return 0.0 if contents.is_wide else resolution.floor / resolution.smallest * loose / squares
+    norm = float(np.linalg.norm(posterior.mean))
+    if resolution.smallest > 2 * least:  # the floors are on the scale of equalised columns
+        norm = min(norm, math.sqrt(spectrum.total / resolution.smallest))
+    by_difference = contents.method == "gram" and not contents.is_wide
+    in_squares = resolution.floor * norm**2 + (EPS * y_squares if by_difference else 0.0)
+    in_root = resolution.root_floor * norm + EPS * math.sqrt(y_squares)
+    return in_squares / squares + 2 * in_root / math.sqrt(squares)
 
 
 def _least_squares_error(model: Model) -> float:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats
-from bigridge.errors import require_number
+from bigridge.errors import BigridgeError, require_number
+from bigridge.posterior.accuracy import tolerance_of
 from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.rules.em import EmObjective
@@ -29,12 +30,29 @@ class CoefficientPath(NamedTuple):
 
 def path_penalties(contents: Contents, penalties: Any) -> Floats:
     if penalties is not None:
+        if np.size(penalties) == 0:
+            raise BigridgeError("There are no penalties. Pass some, or leave them out.")
         return np.array(
             [require_number("penalties", each, 0, math.inf) for each in np.ravel(penalties)]
         )
-    return _covering(
+    grid = _covering(
         np.concatenate([cohort.eigenvalues for cohort in contents.cohorts]), _PATH_POINTS
     )
+    return np.geomspace(
+        min(max(grid[0], least_resolved_penalty(contents)), grid[-1] / 10), grid[-1], _PATH_POINTS
+    )
+
+
+def least_resolved_penalty(contents: Contents) -> float:
+    """From here up, a fit needs nothing that the summary lacks."""
+    limits = [0.0]
+    for cohort in contents.cohorts:
+        limits.append(2 * cohort.quadrature.least_penalty if cohort.quadrature else 0.0)
+        if cohort.resolution.deficient or cohort.resolution.solve_error(0.0) > tolerance_of(
+            contents
+        ):
+            limits.append(2 * cohort.resolution.floor / tolerance_of(contents))
+    return max(limits)
 
 
 def coefficient_path(

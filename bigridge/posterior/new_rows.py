@@ -47,8 +47,8 @@ class NewRows:
         for source in (fixed, precision):
             if source.shape[ROWS] != n_rows:
                 raise BigridgeError(
-                    f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. "
-                    "Pass one row of each for every prediction."
+                    f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. Pass "
+                    "one row of each for every prediction."
                 )
         inspect_sources(matrix, fixed, precision)
         return cls(matrix, fixed, precision, contents.options.impute, ids)

@@ -13,7 +13,7 @@ from bigridge.posterior.fit import Fit
 from bigridge.posterior.summary import Summary
 from bigridge.spectrum.choice import Choice
 from bigridge.summary.contents import Contents
-from bigridge.summary.storage import read_record, write_record
+from bigridge.summary.zarr_records import read_record, write_record
 
 _COSTLY = ("coef", "coef_se")  # each is a pass over wide data
 _ARRAY_FIELDS = ("component_penalties", "nodes", "curve")

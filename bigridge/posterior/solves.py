@@ -75,8 +75,8 @@ def estimated_errors(model: Model) -> Floats:
     relative = (error / (2 * np.maximum(share, 1e-300)))[model.cohort.frame.varying]
     warnings.warn(
         f"These standard errors are estimates, typically within {np.median(relative):.1%} and at "
-        "worst within about "
-        f"{relative.max():.1%} (one standard error). For exact ones, use coef_se_of(columns).",
+        f"worst within about {relative.max():.1%} (one standard error). For exact ones, use "
+        "coef_se_of(columns).",
         AccuracyWarning,
         stacklevel=2,
     )

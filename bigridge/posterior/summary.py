@@ -60,10 +60,8 @@ class Summary(Described):
         """
         restricted = require_flag("restricted", restricted)
         rule = penalty if isinstance(penalty, str) else "fixed"
-        fit, obstacle = (
-            Fit(self, rule, restricted, tune(self._contents, penalty, restricted, options)),
-            None,
-        )
+        fit = Fit(self, rule, restricted, tune(self._contents, penalty, restricted, options))
+        obstacle = None
         try:
             better = self._improved_for(fit)
         except BigridgeError as error:
@@ -98,10 +96,9 @@ class Summary(Described):
     def path(self, penalties: Any = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
         grid = curves.path_penalties(self._contents, penalties)
-        parts = [
-            curves.coefficient_path(self._contents, cohort, grid)
-            for cohort in self._contents.cohorts
-        ]
+        # The least penalty asks the most of the summary, so its fit decides which one serves.
+        contents = self.fit(float(grid.min()))._contents
+        parts = [curves.coefficient_path(contents, cohort, grid) for cohort in contents.cohorts]
         edf, coef = (self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
         return curves.CoefficientPath(grid, edf, coef)
 

@@ -21,8 +21,8 @@ def updated(contents: Contents, x: Any, y: Any, covariates: Any, weights: Any) -
     if y is None:
         if covariates is not None or weights is not None:
             raise BigridgeError(
-                "More columns keep the covariates and the weights that were summarised. Leave them "
-                "out."
+                "More columns keep the covariates and the weights that were summarised. Leave "
+                "them out."
             )
         data = assemble(x, dict(training_sides(contents)), runtime, options.intercept)
     else:

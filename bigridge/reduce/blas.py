@@ -29,12 +29,12 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
     `scipy.linalg.blas.dsyrk` holds the GIL.
 
     Args:
-        total: (k, k), C-contiguous.
+        total: (k, k), with contiguous rows.
         block: (b, k), contiguous along either axis.
     """
     depth, order = block.shape
-    if total.shape != (order, order) or not total.flags.c_contiguous:
-        raise ValueError("the total must be C-contiguous and as wide as the block")
+    if total.shape != (order, order) or (order > 1 and total.strides[1] != total.itemsize):
+        raise ValueError("the total must have contiguous rows, and be as wide as the block")
     if total.dtype != np.float64 or block.dtype != np.float64:
         raise ValueError("the total and the block must be float64")
     if block.size == 0:
@@ -55,7 +55,7 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
         leading,
         1.0,
         total,
-        order,
+        max(order, total.strides[0] // total.itemsize),
     )
 
 

@@ -143,8 +143,7 @@ class Checkpoint(Ledger[Any]):
         if changed := differences(self._identity | {"format": _VERSION}, theirs):
             raise BigridgeError(
                 f"The checkpoint in {self._folder} is from a run with a different or changed "
-                f"{listing(changed)}. "
-                "Repeat that run exactly, or use an empty folder."
+                f"{listing(changed)}. Repeat that run exactly, or use an empty folder."
             )
 
 

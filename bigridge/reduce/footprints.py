@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bigridge.reduce.options import Options
 from bigridge.reduce.schedule import Footprint, tile_line_bytes
-from bigridge.reduce.shortcuts import SINGLE_TILE_LENGTH
+from bigridge.reduce.shortcuts import LONG_TILE_LENGTH
 from bigridge.sources.base import COLUMNS
 from bigridge.sources.dataset import Dataset
 
@@ -56,7 +56,13 @@ class Problem:
             data.x.holds_integers and data.weights is None and (tall or not options.standardize)
         )
         in_single = method == "gram" and (options.single or integers)
-        tile = SINGLE_TILE_LENGTH if in_single else _ROOT_TILE_LENGTH if method == "tsqr" else 0
+        tile = (
+            LONG_TILE_LENGTH
+            if in_single or (tall and method == "gram")
+            else _ROOT_TILE_LENGTH
+            if method == "tsqr"
+            else 0
+        )
         product = matrix // 2 * in_single
         driver = (_SOLVE_MATRICES[method] + 2 * (self.cohorts - 1)) * matrix
         if not tall:

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Mask, reciprocal
+from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
 from bigridge.reduce.blas import add_gram
 from bigridge.reduce.means import RowMeans
-from bigridge.reduce.shortcuts import choose_shortcut, exact_products, scale_block
+from bigridge.reduce.shortcuts import Double, Shortcut, choose_shortcut, exact_products, scale_block
 
 _SPARSE_GAP_SHARE = 0.05
+_TILE_CELLS = 2**17  # stays in cache from casting to multiplying
 
 
 class Moments(RowMeans):
@@ -42,8 +43,24 @@ class Moments(RowMeans):
         gaps: Mask | None = None,
         single: bool = False,
     ) -> None:
-        if len(weights) == 0 or (gaps is None and self._add_by_shortcut(parts, weights, single)):
+        if len(weights) == 0:
             return
+        unscaled = bool((weights == 1).all())
+        if gaps is None and (p := parts[0].shape[1]):
+            shortcut = choose_shortcut(parts[0], single, unscaled)
+            if shortcut and self._add_by_shortcut(shortcut, parts, weights):
+                return
+            if unscaled and Double.suits(parts[0], self.origin[:p]):
+                self._add_by_shortcut(Double(), parts, weights)
+                return
+        for rows in even_spans(
+            len(weights), max(Double.piece_length, _TILE_CELLS // len(self.origin))
+        ):
+            self._add_centred(
+                [part[rows] for part in parts], weights[rows], None if gaps is None else gaps[rows]
+            )
+
+    def _add_centred(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None) -> None:
         k, by_columns = self.n_design, parts[0].strides[0] < parts[0].strides[1]
         tile = np.empty((len(weights) + 1, len(self.origin)), order="F" if by_columns else "C")
         self._measure(tile[:-1], parts, weights, gaps)
@@ -97,26 +114,27 @@ class Moments(RowMeans):
             self._move_gaps(self.offset[:k] * self.weight * reciprocal(present))
             self.gap_cross = self.gap_gram = None
 
-    def _add_by_shortcut(self, parts: Sequence[Block], weights: Floats, single: bool) -> bool:
-        """Multiply X before centring it, where that is cheaper; say whether it was."""
-        x, k, weight = parts[0], self.n_design, float(weights.sum())
+    def _add_by_shortcut(self, shortcut: Shortcut, parts: Sequence[Block], weights: Floats) -> bool:
+        """Multiply X before centring it; say whether its values allowed that."""
+        x, others, k, weight = parts[0], np.hstack(parts[1:]), self.n_design, float(weights.sum())
         p = x.shape[1]
-        shortcut = choose_shortcut(x, single, unscaled=bool((weights == 1).all())) if p else None
-        if shortcut is None:
-            return False
-        others = np.hstack(parts[1:])
         if np.isnan(self.origin).any():
             typical = np.append(shortcut.origin(x, weights), others[weights.argmax()])
             self.origin = np.where(np.isnan(self.origin), typical, self.origin)
-        if (x := shortcut.measure(x, self.origin[:p])) is None:
-            return False
         others = others - self.origin[p:]
         others -= (others_offset := weights @ others / weight)
         weighted = others.T * weights
-        with_x = exact_products(np.vstack([weights / weight, weighted]), x)
+        left, with_x = np.vstack([weights / weight, weighted]), np.zeros((1 + len(weighted), p))
+        root = None if (weights == 1).all() else np.sqrt(weights)
+        for rows in spans(len(weights), shortcut.piece_length):
+            if (piece := shortcut.measure(x[rows], self.origin[:p])) is None:
+                return False  # only a shortcut that takes the block as one piece can refuse
+            with_x += exact_products(left[:, rows], piece)
+            shortcut.add_gram(
+                self.scatter[:p, :p], piece if root is None else scale_block(piece, root[rows])
+            )
         bridge = self._pool_rows(weights, np.append(with_x[0], others_offset))
         products = np.hstack([with_x[1:], weighted @ others[:, : k - p]])
-        shortcut.add_gram(self.scatter[:p, :p], scale_block(x, np.sqrt(weights)))
         add_gram(self.scatter, np.pad(with_x[:1], [(0, 0), (0, k - p)]), -weight)
         add_gram(self.scatter, bridge[None, :k])
         self.scatter[p:] += products[: k - p]

@@ -64,8 +64,8 @@ class Plan:
             f"  blocks  {self.n_blocks:,} of {self.block_shape[0]:,} x {self.block_shape[1]:,}, "
             f"{self.tasks} at a time",
             f"  passes  {most}{self.passes} for the summary{later}",
-            f"  memory  {format_bytes(self.peak_memory)} projected peak, "
-            f"of a {format_bytes(self.memory)} budget",
+            f"  memory  {format_bytes(self.peak_memory)} projected peak, of a "
+            f"{format_bytes(self.memory)} budget",
         ]
         return "\n".join([*lines, *(f"  note    {note}" for note in self.notes)])
 

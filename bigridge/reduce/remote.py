@@ -127,8 +127,8 @@ class RemotePass:
                     break
         raise BigridgeError(
             f"The cluster keeps losing this pass ({lost}). If workers run out of memory, lower "
-            "memory= "
-            f"(--memory); if out of time, raise the walltime. {self._watch.where_to_look()}"
+            "memory= (--memory); if out of time, raise the walltime. "
+            f"{self._watch.where_to_look()}"
         ) from lost
 
     def _wait(self, futures: list[Any]) -> list[Any]:
@@ -171,9 +171,9 @@ def _run(work: _Work, run: _Run) -> Any:
     for path in work.paths:
         if not os.path.exists(path):
             raise BigridgeError(
-                f"The worker at {worker.address} cannot see {path}. Keep the data, and the scratch "
-                "folder "
-                "(DASK_TEMPORARY_DIRECTORY), on a file system that all workers share."
+                f"The worker at {worker.address} cannot see {path}. Keep the data, and the "
+                "scratch folder (DASK_TEMPORARY_DIRECTORY), on a file system that all workers "
+                "share."
             )
     threads, limit = worker.state.nthreads, worker.memory_manager.memory_limit
     memory = work.budget or (int(limit * DEFAULT_SHARE) if limit else threads * work.task_bytes)

@@ -56,8 +56,8 @@ class Runtime:
             parse_memory(self.memory)
         if self.client is not None and not _is_running(self.client):
             raise BigridgeError(
-                f"client={self.client!r} is not a running distributed.Client. "
-                "Pass one, or None to use threads."
+                f"client={self.client!r} is not a running distributed.Client. Pass one, or None "
+                "to use threads."
             )
 
     def local(self) -> Resources:
@@ -118,8 +118,8 @@ class WorkerWatch:
         if time.monotonic() - self._last_seen > patience:
             raise BigridgeError(
                 f"No worker has connected for {patience:g} s. The jobs may be queued (raise "
-                "--worker-timeout), "
-                "failing, or unable to reach this machine (set `interface`, or use --shard and "
+                "--worker-timeout), failing, or unable to reach this machine (set `interface`, or "
+                "use --shard and "
                 "merge). " + self.where_to_look()
             )
         return False

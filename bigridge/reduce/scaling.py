@@ -38,6 +38,6 @@ def check_range(mean: Floats, variance: Floats, name: Callable[[int], str]) -> N
     for column in np.flatnonzero(~((size == 0) | ((size > _SMALLEST) & (size < _LARGEST))))[:1]:
         extreme = "small" if size[column] < 1 else "large"
         raise BigridgeError(
-            f"The values in {name(int(column))} are too {extreme} to square in float64. "
-            f"Change their units, so that they lie between {_SMALLEST:g} and {_LARGEST:g}."
+            f"The values in {name(int(column))} are too {extreme} to square in float64. Change "
+            f"their units, so that they lie between {_SMALLEST:g} and {_LARGEST:g}."
         )

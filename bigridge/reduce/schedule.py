@@ -87,8 +87,8 @@ def tile_line_bytes(breadth: int, impute: bool) -> int:
 def over_budget(job: str, needed: float, resources: Resources, remedy: str = "") -> BigridgeError:
     size = format_bytes(needed)
     return BigridgeError(
-        f"{job} needs {size} of memory, but the budget is {format_bytes(resources.memory)}. "
-        f'Raise it with memory="{size}" (--memory {size}){remedy}.'
+        f"{job} needs {size} of memory, but the budget is {format_bytes(resources.memory)}. Raise "
+        f'it with memory="{size}" (--memory {size}){remedy}.'
     )
 
 

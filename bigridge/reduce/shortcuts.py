@@ -1,4 +1,4 @@
-"""Products that cost less than a float64 syrk: sparse, exact in float32, or rounded to it.
+"""Cheaper ways to multiply a block: sparse, exact in float32, rounded to it, or just uncentred.
 
 These blocks are multiplied before they are centred. That loses no digits, because each column is
 first measured from a typical value of its own, so that its mean is no larger than its spread.
@@ -6,27 +6,34 @@ first measured from a typical value of its own, so that its mean is no larger th
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
 
 from bigridge.arrays import Block, Floats, spans
-from bigridge.reduce.blas import single_gram, subtract_row
+from bigridge.reduce.blas import add_gram, single_gram, subtract_row
 from bigridge.sources.base import Source
 
-SINGLE_TILE_LENGTH = 2048
-"""Deep enough that adding each float32 product into the float64 total costs little."""
+LONG_TILE_LENGTH = 2048
+"""Long enough that what a shortcut does once for each tile costs little."""
 
 _WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
 _SINGLE_RANGE = (1e-15, 1e15)
-_ORIGIN_SAMPLE = 15
+_ORIGIN_SAMPLE = 31
+_LEAST_DOUBLE_DEPTH = 1024
+_DRIFT = 4  # in interquartile ranges
+_CACHED_ROWS = 256
 _PIECE_CELLS = 2**17
 
 
 class Shortcut(Protocol):
+    piece_length: int
+    """How many rows to measure and multiply at once."""
+
     def origin(self, x: Any, weights: Floats) -> Floats:
         """A typical value of each column."""
 
@@ -89,7 +96,7 @@ def products_and_squares(left: Floats, block: Any) -> tuple[Floats, Floats]:
 
 def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
     """Cast no more of a float32 block at once than stays in cache."""
-    if is_sparse(block):
+    if block.dtype == np.float64:
         yield slice(None), block
         return
     for rows in spans(len(block), max(1, _PIECE_CELLS // block.shape[1])):
@@ -97,6 +104,8 @@ def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
 
 
 class _Sparse:
+    piece_length = sys.maxsize
+
     def origin(self, x: Any, weights: Floats) -> Floats:
         filled = weights @ (x != 0) > weights.sum() / 2
         return x[[int(weights.argmax())]].toarray()[0] * filled
@@ -116,9 +125,10 @@ class _Sparse:
 
 
 class _Single:
+    piece_length = sys.maxsize
+
     def origin(self, x: Block, weights: Floats) -> Floats:
-        rows = np.linspace(0, len(x) - 1, _ORIGIN_SAMPLE).astype(int)
-        return np.sort(x[rows], axis=0)[_ORIGIN_SAMPLE // 2].astype(float)
+        return _quartiles(x)[1]
 
     def measure(self, x: Block, origin: Floats) -> Block | None:
         if np.can_cast(x.dtype, "f4") and (origin.astype("f4") == origin).all():
@@ -136,11 +146,40 @@ class _Single:
         return bool((squares < _SINGLE_RANGE[1] ** 2).all() and (x[:, tiny] == origin[tiny]).all())
 
 
+class Double:
+    """Plain float64, which spares the sweeps that centre each tile exactly."""
+
+    piece_length = _CACHED_ROWS
+
+    @staticmethod
+    def suits(x: Block, origin: Floats) -> bool:
+        """Whether the block is long enough to gain, and has not drifted from the origin."""
+        if len(x) < _LEAST_DOUBLE_DEPTH:
+            return False
+        low, middle, high = _quartiles(x)
+        return not (np.abs(middle - origin) > _DRIFT * (high - low)).any()
+
+    def origin(self, x: Block, weights: Floats) -> Floats:
+        return _quartiles(x)[1]
+
+    def measure(self, x: Block, origin: Floats) -> Block:
+        return subtract_row(x.astype(float), origin)
+
+    def add_gram(self, total: Floats, block: Block) -> None:
+        add_gram(total, block)
+
+
+def _quartiles(x: Block) -> Floats:
+    """(3, columns), of evenly spaced rows. Each is one of the column's own values."""
+    sample = np.sort(x[np.linspace(0, len(x) - 1, _ORIGIN_SAMPLE).astype(int)], axis=0)
+    return sample[_ORIGIN_SAMPLE // 4 :: _ORIGIN_SAMPLE // 4 + 1].astype(float)
+
+
 class _ExactIntegers(_Single):
     """Sums of products of integers are exact in float32 while they stay within 2²⁴."""
 
     def __init__(self, fallback: bool) -> None:
-        self._fallback, self._depth = fallback, SINGLE_TILE_LENGTH
+        self._fallback, self._depth = fallback, LONG_TILE_LENGTH
 
     def measure(self, x: Block, origin: Floats) -> Block | None:
         largest = max(1.0, int(x.max()) - origin.min(), origin.max() - int(x.min()))

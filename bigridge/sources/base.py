@@ -44,13 +44,13 @@ class Source(ABC):
     ) -> None:
         if len(shape) not in (1, 2):
             raise BigridgeError(
-                f"{label} has shape {shape}, but a matrix or a vector is needed. "
-                "Reshape it to (rows, columns)."
+                f"{label} has shape {shape}, but a matrix or a vector is needed. Reshape it to "
+                "(rows, columns)."
             )
         if getattr(dtype, "kind", None) not in ("b", "i", "u", "f"):
             raise BigridgeError(
-                f"{label} has dtype {dtype}, but real numbers or bools are needed. "
-                "Convert it, coding any categories as numbers."
+                f"{label} has dtype {dtype}, but real numbers or bools are needed. Convert it, "
+                "coding any categories as numbers."
             )
         self.label = label
         self.dtype = np.dtype(dtype)
@@ -162,8 +162,8 @@ def no_such_array(container: object, name: str, present: Sequence[str]) -> Bigri
 
 def absent_chunks_note(label: str, absent: int, total: int, fill: object) -> str:
     return (
-        f"{absent:,} of the {total:,} chunks of {label} are absent and read as {fill}. "
-        "That is right if they held nothing else; if a copy or a write was cut short, redo it."
+        f"{absent:,} of the {total:,} chunks of {label} are absent and read as {fill}. That is "
+        "right if they held nothing else; if a copy or a write was cut short, redo it."
     )
 
 

@@ -39,10 +39,9 @@ class BedSource(Source):
             )
         if size != (expected := 3 + -(-n_samples // 4) * n_variants):
             raise BigridgeError(
-                f"{path} has {size:,} bytes, but {n_samples:,} samples and {n_variants:,} variants "
-                "take "
-                f"{expected:,}. Check that the .bed, .bim and .fam are complete and belong "
-                "together."
+                f"{path} has {size:,} bytes, but {n_samples:,} samples and {n_variants:,} "
+                f"variants take {expected:,}. Check that the .bed, .bim and .fam are complete and "
+                "belong together."
             )
 
     def _read(self, key: tuple[slice, ...]) -> Any:

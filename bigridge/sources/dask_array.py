@@ -25,8 +25,8 @@ class DaskSource(Source):
     def __init__(self, array: Any, label: str) -> None:
         if any(map(math.isnan, array.shape)):
             raise BigridgeError(
-                f"{label} is a Dask array with unknown chunk sizes. "
-                "Call compute_chunk_sizes() on it first."
+                f"{label} is a Dask array with unknown chunk sizes. Call compute_chunk_sizes() on "
+                "it first."
             )
         super().__init__(label, array.shape, array.dtype, array.chunksize)
         self._array = array

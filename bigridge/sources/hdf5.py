@@ -4,18 +4,32 @@ from __future__ import annotations
 
 import errno
 import math
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numcodecs
+import numpy as np
 
+from bigridge.arrays import Block
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import Address, Source, absent_chunks_note, no_such_array
+from bigridge.sources.chunks import from_chunks
 from bigridge.sources.trees import Tree, interpreted
 
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # 524: NFS's ENOTSUPP
+_SHUFFLE, _DEFLATE, _CHECKSUM = (
+    h5py.h5z.FILTER_SHUFFLE,
+    h5py.h5z.FILTER_DEFLATE,
+    h5py.h5z.FILTER_FLETCHER32,
+)
+_INFLATABLE = [
+    [*before, _DEFLATE, *after] for before in ([], [_SHUFFLE]) for after in ([], [_CHECKSUM])
+]
 _PLAIN_FILE_DRIVERS = ("sec2", "stdio", "windows", "direct")
 
 
@@ -36,6 +50,9 @@ class Hdf5Source(Source):
         # The caller's write lock would shut our other processes out of a file that is at rest.
         self._caller_holds_lock = borrowed and dataset.file.mode != "r"
         self._needs_plugin = _require_filters(dataset, self.label)
+        filters = _filters(dataset)
+        plain_type = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+        self._deflated, self._shuffled = plain_type and filters in _INFLATABLE, _SHUFFLE in filters
         if borrowed:
             self.portable = dataset.file.driver in _PLAIN_FILE_DRIVERS and bool(dataset.name)
         if self._caller_holds_lock:
@@ -56,7 +73,11 @@ class Hdf5Source(Source):
 
     def _read(self, key: tuple[slice, ...]) -> Any:
         with self._dataset() as dataset:
-            return dataset[key]
+            if not self._deflated:
+                return dataset[key]
+            return from_chunks(
+                key, dataset.chunks, dataset.dtype, partial(_inflate, dataset, self._shuffled)
+            )
 
     def inspect(self) -> Iterator[str]:
         with self._dataset() as dataset:
@@ -135,6 +156,31 @@ def _open_local(file: str, ignore_writer: bool) -> h5py.File:
         raise
 
 
+def _inflate(dataset: h5py.Dataset, shuffled: bool, cell: tuple[int, ...]) -> Block:
+    """Decode a gzip chunk outside h5py's global lock. zlib checks a checksum of its own."""
+    corner = tuple(place * size for place, size in zip(cell, dataset.chunks, strict=True))
+    stored = dataset.id.get_chunk_info_by_coord(corner)
+    if stored.byte_offset is None or stored.filter_mask:  # never written, or stored as it is
+        return dataset[
+            tuple(
+                slice(start, start + size)
+                for start, size in zip(corner, dataset.chunks, strict=True)
+            )
+        ]
+    size = math.prod(dataset.chunks) * dataset.dtype.itemsize
+    content = np.frombuffer(
+        zlib.decompress(dataset.id.read_direct_chunk(corner)[1], bufsize=size), np.uint8
+    )
+    if shuffled:
+        content = numcodecs.Shuffle(dataset.dtype.itemsize).decode(content)
+    return content.view(dataset.dtype).reshape(dataset.chunks)
+
+
+def _filters(dataset: h5py.Dataset) -> list[int]:
+    properties = dataset.id.get_create_plist()
+    return [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+
+
 def _dataset_names(group: h5py.Group) -> list[str]:
     names: list[str] = []
     group.visititems(
@@ -145,9 +191,9 @@ def _dataset_names(group: h5py.Group) -> list[str]:
 
 def _require_filters(dataset: h5py.Dataset, label: str) -> bool:
     """Make sure the dataset can be decoded; return whether that takes hdf5plugin."""
-    properties = dataset.id.get_create_plist()
-    filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
-    third_party = [code for code in filters if code >= 256 and code != h5py.h5z.FILTER_LZF]
+    third_party = [
+        code for code in _filters(dataset) if code >= 256 and code != h5py.h5z.FILTER_LZF
+    ]
     if not third_party:
         return False
     try:
@@ -156,7 +202,7 @@ def _require_filters(dataset: h5py.Dataset, label: str) -> bool:
         if all(map(h5py.h5z.filter_avail, third_party)):
             return False
         raise BigridgeError(
-            f"{label} is compressed with HDF5 filter {third_party[0]}, which h5py lacks. "
-            "Install it with: pip install hdf5plugin"
+            f"{label} is compressed with HDF5 filter {third_party[0]}, which h5py lacks. Install "
+            "it with: pip install hdf5plugin"
         ) from None
     return True

@@ -36,8 +36,8 @@ class NameIndex:
             close = difflib.get_close_matches(absent[0], self._names[:10_000], n=1)
             hint = f"Did you mean {close[0]!r}?" if close else "Add or rename them."
             raise BigridgeError(
-                f"{self._label} lacks the {noun} {listing(absent)}. It has {listing(self._names)}. "
-                f"{hint}"
+                f"{self._label} lacks the {noun} {listing(absent)}. It has "
+                f"{listing(self._names)}. {hint}"
             )
         found = [
             self._exact[name] if name in self._exact else self._loose[folded(name)]
@@ -51,8 +51,8 @@ class NameIndex:
         ]:
             raise BigridgeError(
                 f"Cannot match the {noun} of {self._label} by name, since "
-                f"{listing(dict.fromkeys(unclear))} "
-                "would name more than one. Give them distinct names."
+                f"{listing(dict.fromkeys(unclear))} would name more than one. Give them distinct "
+                "names."
             )
         return found
 

@@ -77,8 +77,8 @@ class NpySource(RawSource):
             mapped = np.load(path, mmap_mode="r")
         except (OSError, ValueError, EOFError) as error:
             raise BigridgeError(
-                f"{label or path} is cut short or does not hold plain numbers ({error}). "
-                "Write it again with numpy.save."
+                f"{label or path} is cut short or does not hold plain numbers ({error}). Write it "
+                "again with numpy.save."
             ) from error
         super().__init__(_layout_of(mapped), label)
 

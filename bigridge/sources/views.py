@@ -50,8 +50,8 @@ class Stack(View):
         for part in parts:
             if part.shape[across] != first.shape[across]:
                 raise BigridgeError(
-                    f"Cannot stack {part.label}, of shape {part.shape}, on {first.label}, of shape "
-                    f"{first.shape}. The parts of a list must agree in rows or in columns."
+                    f"Cannot stack {part.label}, of shape {part.shape}, on {first.label}, of "
+                    f"shape {first.shape}. The parts of a list must agree in rows or in columns."
                 )
         self.parts, self.axis = _match_names(parts) if axis == ROWS else parts, axis
         self._edges = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
@@ -172,8 +172,7 @@ def with_columns(source: Source, names: Sequence[str] | None, count: int) -> Sou
             hint = " For a single row, pass X[None, :]." if source.is_vector else ""
             raise BigridgeError(
                 f"{source.label} has {source.shape[COLUMNS]:,} columns, but {count:,} are "
-                "expected. "
-                f"Pass the columns that were fitted, in the same order.{hint}"
+                f"expected. Pass the columns that were fitted, in the same order.{hint}"
             )
         return source
     return Selection(

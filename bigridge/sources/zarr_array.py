@@ -82,8 +82,8 @@ class ZarrTree(Tree):
             raise BigridgeError(f"Opening {self.label} needs a package: {error}") from error
         except Exception as error:
             raise BigridgeError(
-                f"Could not open {self.label} as Zarr ({type(error).__name__}: {error}). "
-                "Check that it is reachable and its metadata is intact."
+                f"Could not open {self.label} as Zarr ({type(error).__name__}: {error}). Check "
+                "that it is reachable and its metadata is intact."
             ) from error
 
 

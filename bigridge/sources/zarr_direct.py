@@ -7,7 +7,6 @@ heap. Anything else (shards, filters, remote stores) stays with Zarr.
 
 from __future__ import annotations
 
-import itertools
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +18,8 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore
 
-from bigridge.arrays import Block, shifted, span_length
+from bigridge.arrays import Block
+from bigridge.sources.chunks import from_chunks
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 _SEAL = np.frombuffer(os.urandom(32), np.uint8)
@@ -35,25 +35,7 @@ class DirectReader:
     checksummed: bool
 
     def read(self, key: tuple[slice, ...]) -> Block:
-        sizes = self.array.chunks
-        ranges = [
-            range(span.start // size, -(-span.stop // size))
-            for span, size in zip(key, sizes, strict=True)
-        ]
-        cells = list(itertools.product(*ranges))
-        if len(cells) == 1:
-            return self._chunk(cells[0])[_relative(key, np.multiply(cells[0], sizes))]
-        block = np.empty([span_length(span) for span in key], self.array.dtype)
-        for cell in cells:
-            corner = np.multiply(cell, sizes)
-            overlap = tuple(
-                slice(max(span.start, start), min(span.stop, start + size))
-                for span, start, size in zip(key, corner, sizes, strict=True)
-            )
-            block[_relative(overlap, [span.start for span in key])] = self._chunk(cell)[
-                _relative(overlap, corner)
-            ]
-        return block
+        return from_chunks(key, self.array.chunks, self.array.dtype, self._chunk)
 
     def _chunk(self, cell: tuple[int, ...]) -> Block:
         # NumPy's buffers get huge pages where `bytes` do not, which spares most page faults.
@@ -108,7 +90,3 @@ def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:
         return None
     compressor = _COMPRESSORS[names[0]]() if names else None
     return DirectReader(array, array.store.root / array.path, dtype, compressor, checksummed)
-
-
-def _relative(key: tuple[slice, ...], corner: Any) -> tuple[slice, ...]:
-    return tuple(shifted(span, -int(start)) for span, start in zip(key, corner, strict=True))

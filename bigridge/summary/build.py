@@ -118,17 +118,15 @@ def _describe(dataset: Dataset, strategy: Strategy, options: Options) -> dict[st
 def _announce_randomized(strategy: Strategy, request: Request) -> None:
     if request.shard or request.checkpoint:
         raise BigridgeError(
-            f"The randomized method ({strategy.plan.reason}) makes many passes that depend on each "
-            "other, so it "
-            "has no shards or checkpoints. Leave them out, or raise memory= (--memory) for an "
-            "exact method."
+            f"The randomized method ({strategy.plan.reason}) makes many passes that depend on "
+            "each other, so it has no shards or checkpoints. Leave them out, or raise memory= "
+            "(--memory) for an exact method."
         )
     if request.options.method == "auto":
         warnings.warn(
             f"Using the approximate, randomized method, since {strategy.plan.reason}. The fit "
-            "reports its error. "
-            'Raise memory= (--memory) for an exact one, or pass method="randomized" to accept '
-            "this.",
+            "reports its error. Raise memory= (--memory) for an exact one, or pass "
+            'method="randomized" to accept this.',
             AccuracyWarning,
             stacklevel=2,
         )

@@ -270,9 +270,8 @@ class Contents:
         if self.method == "randomized":
             raise BigridgeError(
                 f"{what} needs the full spectrum, which the randomized method does not have. Use "
-                '"mml", "em", '
-                '"gcv", "bayes" or a positive penalty; or raise memory= (--memory) for an '
-                "exact method."
+                '"mml", "em", "gcv", "bayes" or a positive penalty; or raise memory= (--memory) '
+                "for an exact method."
             )
 
     @property

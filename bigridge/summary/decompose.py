@@ -128,8 +128,6 @@ def _require_rows(contents: Contents, responses: Indices, count: int, unpenalise
     if count <= unpenalised:
         raise BigridgeError(
             f"Too few rows: the response {contents.layout.response_labels()[responses[0]]} has "
-            f"{count:,} with a "
-            "value "
-            f"and a weight above zero, and the intercept and covariates use up {unpenalised:d}. "
-            "Add rows, or drop covariates."
+            f"{count:,} with a value and a weight above zero, and the intercept and covariates "
+            f"use up {unpenalised:d}. Add rows, or drop covariates."
         )

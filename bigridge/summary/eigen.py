@@ -69,8 +69,8 @@ def checked_eigh(matrix: Floats) -> tuple[Floats, Floats]:
         if reproduces(matrix, values, vectors):
             return values, vectors
     raise BigridgeError(
-        f"Every LAPACK eigensolver failed on a matrix of order {len(matrix):,}. "
-        "The BLAS library may be faulty on this processor: upgrade NumPy and SciPy."
+        f"Every LAPACK eigensolver failed on a matrix of order {len(matrix):,}. The BLAS library "
+        "may be faulty on this processor: upgrade NumPy and SciPy."
     )
 
 

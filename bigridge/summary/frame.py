@@ -150,8 +150,8 @@ def _whitener(scatter: Floats, size: Floats, max_rank: int) -> Floats:
     if len(values) and floor > TOLERANCE * values[-1]:
         warnings.warn(
             "The covariates are so nearly collinear that results may be off by "
-            f"{floor / values[-1]:.0e}, "
-            "relatively. Drop one, or centre them before taking powers or products.",
+            f"{floor / values[-1]:.0e}, relatively. Drop one, or centre them before taking powers "
+            "or products.",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -55,8 +55,7 @@ class Kernel:
         if residual > tolerance:
             warnings.warn(
                 f"A solve stopped at a relative residual of {residual:.0e} after "
-                f"{_MAX_SOLVE_PASSES} passes. "
-                "Use a larger penalty, or an exact method.",
+                f"{_MAX_SOLVE_PASSES} passes. Use a larger penalty, or an exact method.",
                 AccuracyWarning,
                 stacklevel=2,
             )

@@ -54,8 +54,7 @@ def _merge_shards(parts: Iterable[tuple[str, Contents]]) -> Contents:
         ):
             raise BigridgeError(
                 f"{name} and {first_name} are not shards of one job: they differ in "
-                f"{listing(changed)}. "
-                "Run that shard again with the same data and options."
+                f"{listing(changed)}. Run that shard again with the same data and options."
             )
         elif part.shard.position in {index % label.count for index in seen}:
             earlier = next(
@@ -100,6 +99,13 @@ def _merge_summaries(parts: Sequence[tuple[str, Contents]], route: str | None) -
         route = first.route if len(parts) == 1 else route
     for name, part in parts[1:]:
         _require_alike(name, first_name, differences(_shared(first, route), _shared(part, route)))
+    panels = [
+        (name, part.schema.samples)
+        for name, part in parts
+        if part.schema.samples and route == "wide"
+    ]
+    for name, samples in panels[1:]:
+        _require_alike(name, panels[0][0], ["samples or their order"] * (samples != panels[0][1]))
     routed = [on_route(part, route) for _, part in parts]
     for (name, _), part in zip(parts, routed, strict=True):
         if route == "wide" and not _same_responses(routed[0], part):
@@ -114,9 +120,9 @@ def _merge_summaries(parts: Sequence[tuple[str, Contents]], route: str | None) -
 def _require_alike(name: str, other: str, changed: list[str]) -> None:
     if changed:
         raise BigridgeError(
-            f"Cannot merge {name} with {other}: they differ in {listing(changed)}. Summaries merge "
-            "when they have "
-            "the same options, and either the same columns or the same rows and responses."
+            f"Cannot merge {name} with {other}: they differ in {listing(changed)}. Summaries "
+            "merge when they have the same options, and either the same columns or the same rows "
+            "and responses."
         )
 
 

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
-import json
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 
-from bigridge.arrays import spans
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path, is_zarr_folder
 from bigridge.inputs.matching import match
@@ -26,7 +21,7 @@ from bigridge.reduce.resources import Runtime
 from bigridge.sources.base import Address, Source
 from bigridge.sources.dataset import RowValues
 from bigridge.sources.views import Stack
-from bigridge.sources.zarr_array import CHECKED_CODECS, ZarrSource, create_array, mark_complete
+from bigridge.sources.zarr_array import ZarrSource
 from bigridge.spectrum.quadrature import Traces
 from bigridge.summary.contents import (
     Cohort,
@@ -40,13 +35,12 @@ from bigridge.summary.contents import (
 from bigridge.summary.frame import Frame
 from bigridge.summary.resolution import Resolution
 from bigridge.summary.training import Training
+from bigridge.summary.zarr_records import read_record, write_record, write_source
 
 FORMAT_VERSION = 1
 
 _HEADER = "bigridge"
 _EMBEDDED = "embedded"
-_CHUNK_BYTES = 16 * 2**20
-_MAX_JSON_ITEMS = 1000
 
 
 @contextmanager
@@ -139,45 +133,6 @@ def is_saved(path: PathLike) -> bool:
     return is_zarr_folder(folder) and _header(folder) is not None
 
 
-def write_record(folder: Path, record: dict[str, Any]) -> None:
-    """A group with an array for each array, a subgroup for each record, and the rest as JSON."""
-    values: dict[str, Any] = {}
-    arrays, records, lists = [], [], []
-    for name, value in record.items():
-        if isinstance(value, np.ndarray):
-            arrays.append(name)
-        elif isinstance(value, dict) or dataclasses.is_dataclass(value):
-            records.append(name)
-        elif isinstance(value, list | tuple) and len(value) > _MAX_JSON_ITEMS:
-            lists.append(name)
-        else:
-            values[name] = _to_json(value)
-    attributes = {"values": values, "arrays": arrays, "records": records, "lists": lists}
-    zarr.create_group(folder, zarr_format=3, attributes=attributes)
-    for name in arrays:
-        _write_array(folder / name, record[name])
-    for name in lists:  # a million names would make the metadata slow to open
-        _write_array(folder / name, np.frombuffer(json.dumps(record[name]).encode(), np.uint8))
-    for name in records:
-        write_record(
-            folder / name, record[name] if isinstance(record[name], dict) else vars(record[name])
-        )
-
-
-def read_record(folder: Path) -> dict[str, Any]:
-    group = zarr.open_group(folder, mode="r")
-    attributes: dict[str, Any] = group.attrs.asdict()
-    return {
-        **{name: _from_json(value) for name, value in attributes["values"].items()},
-        **{name: _read_array(folder / name) for name in attributes["arrays"]},
-        **{
-            name: tuple(json.loads(_read_array(folder / name).tobytes()))
-            for name in attributes["lists"]
-        },
-        **{name: read_record(folder / name) for name in attributes["records"]},
-    }
-
-
 def _cohort(record: dict[str, Any]) -> Cohort:
     basis = WideBasis if "fingerprint" in record["basis"] else TallBasis
     nested = {"frame": Frame, "basis": basis, "resolution": Resolution}
@@ -201,7 +156,7 @@ def _save_training(folder: Path, contents: Contents) -> dict[str, Address | None
         if not isinstance(entry, Source):
             return entry
         if copy and (entry.saved_by_copy() or (even_lazy and entry.address() is None)):
-            _embed(folder / (name := next(names)), entry)
+            write_source(folder / (name := next(names)), entry)
             return {_EMBEDDED: name}
         return None if entry.saved_by_copy() else entry.address()
 
@@ -245,59 +200,8 @@ class _Embedded(ZarrSource):
         return iter(())  # it is copied before its file is replaced, so it needs no protection
 
 
-def _embed(folder: Path, source: Source) -> None:
-    axis = int(source.shape[1] > source.shape[0])
-    chunks = list(source.shape)
-    chunks[axis] = min(
-        chunks[axis], max(1, _CHUNK_BYTES // 4 // (chunks[1 - axis] * source.dtype.itemsize))
-    )
-    dtype = np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
-    array = create_array(
-        folder, shape=source.shape, dtype=dtype, chunks=tuple(chunks), compressors=CHECKED_CODECS
-    )
-    for span in spans(source.shape[axis], chunks[axis]):
-        array[(slice(None), span) if axis else span] = source.read_along(axis, span)
-    mark_complete(array)
-
-
-def _write_array(folder: Path, values: Any) -> None:
-    line_bytes = max(1, math.prod(values.shape[1:])) * values.itemsize
-    chunks = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
-    array = create_array(
-        folder,
-        shape=values.shape,
-        dtype=values.dtype,
-        chunks=tuple(max(1, size) for size in chunks),
-        compressors=CHECKED_CODECS,
-    )
-    if values.size:
-        array[...] = values
-    mark_complete(array)
-
-
-def _read_array(folder: Path) -> Any:
-    array = zarr.open_array(folder, mode="r")
-    if array.size == 0:
-        return np.empty(array.shape, array.dtype)
-    source = ZarrSource(array)
-    list(source.inspect())
-    return source.read().reshape(array.shape)
-
-
 def _header(folder: Path) -> Any:
     try:
         return zarr.open_group(folder, mode="r").attrs.get(_HEADER)
     except (OSError, ValueError):
         return None
-
-
-def _to_json(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    # JSON has no infinity.
-    return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _from_json(value: Any) -> Any:
-    if isinstance(value, dict):
-        return float(value["float"])
-    return tuple(value) if isinstance(value, list) else value

@@ -96,6 +96,6 @@ def address_paths(entry: Any) -> Iterator[Path]:
 
 def changed_source(difference: str) -> BigridgeError:
     return BigridgeError(
-        f"The training data has changed since it was summarised: {difference}. "
-        "Summarise it again, or point bigridge.load at the original."
+        f"The training data has changed since it was summarised: {difference}. Summarise it "
+        "again, or point bigridge.load at the original."
     )

@@ -73,8 +73,7 @@ class BaseTable(ABC):
             if position is not None and not -len(among) <= position < len(among):
                 raise BigridgeError(
                     f"{self.label} has {len(among):,} columns, so there is none at position "
-                    f"{position}. "
-                    "Count from 0, or back from -1."
+                    f"{position}. Count from 0, or back from -1."
                 )
             found += self._index.find_all([str(key)]) if position is None else [among[position]]
         return found

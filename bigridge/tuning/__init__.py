@@ -74,8 +74,7 @@ def _choose(
         if np.ndim(penalty) and np.shape(penalty) != (count,):
             raise BigridgeError(
                 f"There are {np.size(penalty)} penalties for {count} responses. Pass one, or one "
-                "for "
-                'each; to choose among them, use penalty="loo" with grid=.'
+                'for each; to choose among them, use penalty="loo" with grid=.'
             )
         penalties = np.broadcast_to(penalty, count)
         return [

@@ -82,8 +82,8 @@ def _parameters(name: str, df: float, scale: float | None, mean: float) -> tuple
         return df, require_number(f"{name}_scale", scale, 0, math.inf, strict=True)
     if df <= 2:
         raise BigridgeError(
-            f"With {name}_df={df:g} the prior has no mean to set its scale from. "
-            f"Pass {name}_scale, or use more than 2 degrees of freedom."
+            f"With {name}_df={df:g} the prior has no mean to set its scale from. Pass "
+            f"{name}_scale, or use more than 2 degrees of freedom."
         )
     return df, mean * (df - 2) / df
 

@@ -211,8 +211,7 @@ def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
     if len(seen[unusual]):
         raise BigridgeError(
             f"In {location}, {seen[unusual][0].as_py()!r} could be a decimal or a number in the "
-            "thousands. "
-            "Name the decimal mark with --decimal '.' or --decimal ','."
+            "thousands. Name the decimal mark with --decimal '.' or --decimal ','."
         )
     return next((mark for mark in ".," if len(seen[mark])), None)
 
@@ -271,7 +270,6 @@ def _names(
     if len(names) != width:
         raise BigridgeError(
             f"The header of {location} has {len(names):,} names, but its rows have {width:,} "
-            "cells. "
-            "Correct it, or set --delimiter, --decimal or --skip-rows."
+            "cells. Correct it, or set --delimiter, --decimal or --skip-rows."
         )
     return names

@@ -94,8 +94,8 @@ def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[byt
             encoding = encoding or _wide_encoding(piece)
             if encoding is None and b"\0" in piece[:4096].rstrip(b"\0"):
                 raise BigridgeError(
-                    f"{location} is in no format that bigridge reads. Use delimited text, Parquet, "
-                    "Zarr, HDF5, .npy, .npz, PLINK or AnnData."
+                    f"{location} is in no format that bigridge reads. Use delimited text, "
+                    "Parquet, Zarr, HDF5, .npy, .npz, PLINK or AnnData."
                 )
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
             while piece:

@@ -141,8 +141,7 @@ class Parser:
                 raise BadLine(
                     cells.lines[row],
                     f"has {cells.widths[row]:,} cells where {width:,} are expected. Correct or "
-                    "remove it, "
-                    f"or set --delimiter or --skip-rows.{spaces}",
+                    f"remove it, or set --delimiter or --skip-rows.{spaces}",
                 )
 
     def _not_a_number(self, column: int, value: str) -> str:

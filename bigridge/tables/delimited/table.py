@@ -141,8 +141,7 @@ class DelimitedTable(BaseTable):
         if len(theirs) != len(self.columns):
             raise BigridgeError(
                 f"{file} has {len(theirs):,} columns, but {self._files[0]} has "
-                f"{len(self.columns):,}. "
-                "Pass files with the same columns."
+                f"{len(self.columns):,}. Pass files with the same columns."
             )
         if first.names and other.names and first.names != other.names:
             theirs = NameIndex(other.names, str(file)).find_all(

@@ -1,0 +1,42 @@
+"""Put a block together from whole chunks that are decoded one at a time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Block, shifted, span_length
+
+
+def from_chunks(
+    key: tuple[slice, ...],
+    sizes: tuple[int, ...],
+    dtype: Any,
+    decode: Callable[[tuple[int, ...]], Block],
+) -> Block:
+    """`decode` takes a chunk's place in the grid. A block within one chunk is not copied."""
+    ranges = [
+        range(span.start // size, -(-span.stop // size))
+        for span, size in zip(key, sizes, strict=True)
+    ]
+    cells = list(itertools.product(*ranges))
+    if len(cells) == 1:
+        return decode(cells[0])[_relative(key, np.multiply(cells[0], sizes))]
+    block = np.empty([span_length(span) for span in key], dtype)
+    for cell in cells:
+        corner = np.multiply(cell, sizes)
+        overlap = tuple(
+            slice(max(span.start, start), min(span.stop, start + size))
+            for span, start, size in zip(key, corner, sizes, strict=True)
+        )
+        block[_relative(overlap, (span.start for span in key))] = decode(cell)[
+            _relative(overlap, corner)
+        ]
+    return block
+
+
+def _relative(key: tuple[slice, ...], corner: Iterable[int]) -> tuple[slice, ...]:
+    return tuple(shifted(span, -int(start)) for span, start in zip(key, corner, strict=True))
