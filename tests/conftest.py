@@ -10,7 +10,7 @@ from public_data import ROOT, load_dataset
 from samples import SHAPES, simulate
 
 from bigridge.cli import main
-from bigridge.reduce import schedule
+from bigridge.reduce import footprints, schedule
 
 settings.register_profile(
     "seeded",
@@ -67,6 +67,7 @@ def small_blocks(monkeypatch):
         "_MIN_FAST_TILE": 2,
     }.items():
         monkeypatch.setattr(schedule, name, value)
+    monkeypatch.setattr(footprints, "LONG_TILE_LENGTH", 2)
 
 
 @pytest.fixture

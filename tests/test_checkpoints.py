@@ -22,7 +22,7 @@ DRIVER = """
 import importlib, itertools, os, sys
 from bigridge.cli import main
 from bigridge.reduce import checkpoint, schedule
-schedule._BLOCK_BYTES = schedule._MIN_FAST_TILE = 1
+schedule._BLOCK_BYTES = schedule._MIN_BLOCK_BYTES = schedule._MIN_FAST_TILE = 1
 checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
 module, path, nth, number = sys.argv[1:5]
 owner = importlib.import_module(module)

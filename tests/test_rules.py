@@ -78,13 +78,22 @@ def test_information_criteria_say_when_they_are_unbounded(rule):
     assert 'no minimum when X can fit any y: use "gcv"' in repr(fit)
 
 
-@pytest.mark.parametrize("shape", [(200, 10), (60, 40), (100, 150), (120, 600)])
+@pytest.mark.parametrize("shape", [(200, 10), (60, 40), (100, 150)])
 def test_em_equals_fastridge(shape):
     X, y = simulate(*shape, noise=1.3)
     peer, fit = RidgeEM(epsilon=1e-14).fit(X, y), br.fit(X, y, "em", restricted=False)
     assert fit.converged
     assert fit.penalty == pytest.approx(peer.alpha_, rel=1e-6)
     assert_close(fit.coef, peer.coef_, 1e-6)
+
+
+def test_em_reports_a_fall_to_zero_where_fastridge_stops_on_its_tolerance():
+    X, y = simulate(120, 600, noise=1.3)
+    early, late = (RidgeEM(epsilon=each).fit(X, y) for each in (1e-8, 1e-12))
+    fit = br.fit(X, y, "em", restricted=False)
+    assert late.alpha_ < early.alpha_ / 10
+    assert fit.status == "interpolating"
+    assert_close(fit.coef, late.coef_, 1e-4)
 
 
 def test_power_maximises_the_dense_evidence(xy):

@@ -15,7 +15,7 @@ from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import AccuracyWarning, BigridgeError, require_count
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.posterior.summary import Summary
-from bigridge.reduce.blas import add_gram
+from bigridge.reduce.blas import add_gram, blas_threads
 
 SPIKE = 0.005
 """v₀, the spike's variance as a share of the slab's."""
@@ -78,12 +78,12 @@ def spike_and_slab(
     watched = None
     for chain, generator in enumerate(generators):
         rows = []
-        for mean, draw, slab, scalars in islice(
-            _gibbs(scaled, chain == 0, generator), burn_in, burn_in + sweeps
-        ):
-            watched = np.argsort(-np.abs(mean))[:10] if watched is None else watched
-            means, inclusion = means + mean, inclusion + slab
-            rows.append(np.append(draw[watched], scalars))
+        kept = islice(_gibbs(scaled, chain == 0, generator), burn_in, burn_in + sweeps)
+        with blas_threads(1):  # NumPy's and SciPy's pools take turns here, and would fight
+            for mean, draw, slab, scalars in kept:
+                watched = np.argsort(-np.abs(mean))[:10] if watched is None else watched
+                means, inclusion = means + mean, inclusion + slab
+                rows.append(np.append(draw[watched], scalars))
         traces += np.split(np.array(rows)[: sweeps // 2 * 2], 2)
     r_hat = _split_r_hat(np.array(traces))
     if r_hat > _WORST_R_HAT:

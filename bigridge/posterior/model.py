@@ -42,11 +42,10 @@ class Model:
         gains = np.array([posterior.null_gain for posterior in self.posteriors])
         scaled = combine(self.contents, self.cohort, means, gains * (gains < limit))
         if self._needs_refinement(means):
-            scaled += combine(
-                self.contents,
-                self.cohort,
-                means - coordinates_of(self.contents, self.cohort, scaled),
-            )
+            # Along a component that the penalty suppresses, the measured error is mostly rounding.
+            kept = np.array([each.gains * self.cohort.eigenvalues for each in self.posteriors]).T
+            error = means - coordinates_of(self.contents, self.cohort, scaled)
+            scaled += combine(self.contents, self.cohort, kept * error)
         return self.in_data_units(scaled)
 
     @cached_property
