@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from bigridge.errors import BigridgeError
 from bigridge.sources.base import Address, Source
 
 _MAGIC = b"\x6c\x1b\x01"
+_THREADS = min(CPU_COUNT, 8)  # bed-reader holds the GIL, so the other tasks' cores would wait
 
 
 class BedSource(Source):
@@ -48,7 +50,7 @@ class BedSource(Source):
         from bed_reader import open_bed
 
         # With the counts given, bed-reader never parses the .fam and .bim, whose habits vary.
-        with open_bed(self._path, *self.shape, num_threads=1, skip_format_check=True) as bed:
+        with open_bed(self._path, *self.shape, num_threads=_THREADS, skip_format_check=True) as bed:
             return bed.read(
                 tuple(np.arange(span.start, span.stop) for span in key), dtype="int8", order="F"
             )
