@@ -2,10 +2,13 @@
 
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
+import dask.config
 import numpy as np
 from public_data import ROOT, load_dataset
 from sklearn.metrics import roc_auc_score
+from threadpoolctl import threadpool_limits
 
 import bigridge as br
 from bigridge import models
@@ -18,7 +21,6 @@ DATA = (
     "yarn",
     "phenowheat",
     "bglr_wheat",
-    "bglr_mice",
 )
 RULES = ("mml", "em", "bayes", "power", "generalized", "gcv", "hkb", "loo", "kfold")
 FITS = {rule: lambda summary, rule=rule: summary.fit(rule) for rule in RULES} | {
@@ -27,6 +29,7 @@ FITS = {rule: lambda summary, rule=rule: summary.fit(rule) for rule in RULES} | 
     "elastic net, GIC": lambda summary: models.lasso(summary, l1_ratio=0.5),
 }
 FOLDS = 5
+SIMULATED = ((100, 60), (100, 500))
 
 
 def splits(name):
@@ -99,13 +102,20 @@ def print_table(corner, columns):
     print()
 
 
-def main():
+def use_one_core():
     warnings.simplefilter("ignore", br.AccuracyWarning)
-    print_table("R² (seconds)", {name: held_out(name) for name in DATA})
-    print_table(
-        "area under the ROC curve",
-        {f"n = {n}, p = {p}": mean_auc(n, p) for n, p in ((100, 60), (100, 500))},
-    )
+    dask.config.set(num_workers=1)
+    threadpool_limits(1)
+
+
+def main():
+    with ProcessPoolExecutor(initializer=use_one_core) as pool:
+        errors = pool.map(held_out, DATA)
+        areas = {f"n = {n}, p = {p}": pool.submit(mean_auc, n, p) for n, p in SIMULATED}
+        print_table("R² (seconds)", dict(zip(DATA, errors, strict=True)))
+        print_table(
+            "area under the ROC curve", {name: area.result() for name, area in areas.items()}
+        )
 
 
 if __name__ == "__main__":
