@@ -19,7 +19,8 @@ pytestmark = pytest.mark.usefixtures("small_blocks")
 
 # A real driver that sends itself a signal at the n-th call of some function.
 DRIVER = """
-import importlib, itertools, os, sys
+import importlib, itertools, os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 from bigridge.cli import main
 from bigridge.reduce import checkpoint, schedule
 schedule._BLOCK_BYTES = schedule._MIN_BLOCK_BYTES = schedule._MIN_FAST_TILE = 1
