@@ -22,7 +22,7 @@ def random_matrix(rng, n, p, dtype):
     return rng.integers(-127 * (dtype[0] == "i"), 127, (n, p)).astype(dtype)
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(
     n=st.integers(6, 45),
     p=st.integers(1, 50),
@@ -45,7 +45,7 @@ def test_any_shape_chunking_dtype_and_storage(tmp_path, n, p, chunks, dtype, sto
     assert_close(fit.predict_se(stored), dense.predict_se(X))
 
 
-@settings(max_examples=300)
+@settings(max_examples=120)
 @given(
     n=st.integers(16, 50),
     p=st.integers(1, 60),

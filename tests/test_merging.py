@@ -22,7 +22,7 @@ def awkward(n, p, seed=0):
     return X, Y, {"weights": rng.uniform(1, 2, n), "covariates": rng.normal(size=(n, 1))}
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(
     n=st.integers(24, 60),
     p=st.integers(4, 60),

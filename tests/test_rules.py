@@ -87,13 +87,18 @@ def test_em_equals_fastridge(shape):
     assert_close(fit.coef, peer.coef_, 1e-6)
 
 
-def test_em_reports_a_fall_to_zero_where_fastridge_stops_on_its_tolerance():
+def test_unrestricted_em_prefers_a_finite_fixed_point_to_a_fall_to_zero():
     X, y = simulate(120, 600, noise=1.3)
-    early, late = (RidgeEM(epsilon=each).fit(X, y) for each in (1e-8, 1e-12))
+    Z, centred = (X - X.mean(axis=0)) / X.std(axis=0), y - y.mean()
+
+    def objective(penalty):
+        covariance = np.eye(120) + Z @ Z.T / penalty
+        fit = 122 * np.log(centred @ np.linalg.solve(covariance, centred))
+        return fit + np.linalg.slogdet(covariance)[1] - np.log(penalty) + 2 * np.log1p(1 / penalty)
+
+    best = minimize(lambda t: objective(np.exp(t[0])), [5.5], method="Nelder-Mead")
     fit = br.fit(X, y, "em", restricted=False)
-    assert late.alpha_ < early.alpha_ / 10
-    assert fit.status == "interpolating"
-    assert_close(fit.coef, late.coef_, 1e-4)
+    assert fit.penalty == pytest.approx(np.exp(best.x[0]), rel=1e-3)
 
 
 def test_power_maximises_the_dense_evidence(xy):

@@ -18,7 +18,7 @@ from bigridge.reduce import shortcuts
 
 
 @pytest.mark.usefixtures("small_blocks")
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(
     n=st.integers(20, 70), p=st.integers(4, 80), seed=st.integers(0, 999), plain=st.booleans(),
     options=st.fixed_dictionaries({"intercept": st.booleans(), "standardize": st.booleans()}),

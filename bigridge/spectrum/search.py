@@ -64,6 +64,8 @@ def descend(spectrum: Spectrum, criterion: Criterion, start: float) -> Choice:
     grid, slopes = np.insert(grid, place, math.log(start)), np.insert(slopes, place, slope)
     brackets = _brackets(slopes)
     ahead = brackets[brackets >= place][:1] if slope < 0 else brackets[brackets < place][-1:]
+    if len(ahead) == 0 and slope >= 0 and spectrum.overcounts:
+        ahead = brackets[:1]  # the fall towards λ = 0 is an artefact of the count
     if len(ahead) == 0:
         return no_signal(spectrum) if slope < 0 else interpolating(spectrum)
     return _polish(spectrum, criterion, grid[ahead[0] : ahead[0] + 2])
