@@ -10,10 +10,16 @@ import numpy as np
 from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
 from bigridge.reduce.blas import add_gram
 from bigridge.reduce.means import RowMeans
-from bigridge.reduce.shortcuts import Double, Shortcut, choose_shortcut, exact_products, scale_block
+from bigridge.reduce.shortcuts import (
+    CACHED_CELLS,
+    Double,
+    Shortcut,
+    choose_shortcut,
+    exact_products,
+    scale_block,
+)
 
 _SPARSE_GAP_SHARE = 0.05
-_TILE_CELLS = 2**17  # stays in cache from casting to multiplying
 
 
 class Moments(RowMeans):
@@ -54,7 +60,7 @@ class Moments(RowMeans):
                 self._add_by_shortcut(Double(), parts, weights)
                 return
         for rows in even_spans(
-            len(weights), max(Double.piece_length, _TILE_CELLS // len(self.origin))
+            len(weights), max(Double.piece_length, CACHED_CELLS // len(self.origin))
         ):
             self._add_centred(
                 [part[rows] for part in parts], weights[rows], None if gaps is None else gaps[rows]

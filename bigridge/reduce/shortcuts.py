@@ -19,6 +19,9 @@ from bigridge.sources.base import Source
 LONG_TILE_LENGTH = 2048
 """Long enough that what a shortcut does once for each tile costs little."""
 
+CACHED_CELLS = 2**17
+"""So many float64 cells stay in cache from casting to multiplying."""
+
 _WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
@@ -27,7 +30,6 @@ _ORIGIN_SAMPLE = 31
 _LEAST_DOUBLE_DEPTH = 1024
 _DRIFT = 4  # in interquartile ranges
 _CACHED_ROWS = 256
-_PIECE_CELLS = 2**17
 
 
 class Shortcut(Protocol):
@@ -99,7 +101,7 @@ def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
     if block.dtype == np.float64:
         yield slice(None), block
         return
-    for rows in spans(len(block), max(1, _PIECE_CELLS // block.shape[1])):
+    for rows in spans(len(block), max(1, CACHED_CELLS // block.shape[1])):
         yield rows, block[rows].astype(float)
 
 
