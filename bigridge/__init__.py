@@ -10,11 +10,11 @@ from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
 if TYPE_CHECKING:
     from bigridge import estimators, models, plot  # noqa: F401
     from bigridge.api import convert, fit, load, merge, plan, summarize, summarize_shard
-    from bigridge.clusters import start_cluster
-    from bigridge.inputs.specs import Expanded, Genotypes, Table
-    from bigridge.posterior.fit import Fit
-    from bigridge.posterior.summary import Shard, Summary
-    from bigridge.reduce.plan import Plan
+    from bigridge.engine.clusters import start_cluster
+    from bigridge.formats.specs import Expanded, Genotypes, Table
+    from bigridge.results.fit import Fit
+    from bigridge.results.summary import Shard, Summary
+    from bigridge.routes.plan import Plan
 
 __version__ = "0.1.0"
 
@@ -46,8 +46,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"bigridge.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
-    homes = {"start_cluster": "clusters"} | dict.fromkeys(
-        ("Expanded", "Genotypes", "Table"), "inputs.specs"
+    homes = {"start_cluster": "engine.clusters"} | dict.fromkeys(
+        ("Expanded", "Genotypes", "Table"), "formats.specs"
     )
     return getattr(importlib.import_module(f"bigridge.{homes.get(name, 'api')}"), name)
 

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, check_target
 from bigridge.inputs.assembly import assemble
-from bigridge.output import require_suffix
-from bigridge.posterior.fit import Fit
-from bigridge.posterior.summary import Shard, Summary
-from bigridge.reduce.plan import Plan, make_strategy
-from bigridge.reduce.resources import Runtime
-from bigridge.summary.build import build_contents, gather
-from bigridge.summary.contents import Contents
-from bigridge.summary.merging import merge_parts
-from bigridge.summary.request import KEYWORDS, prepare, take_keywords
+from bigridge.results.fit import Fit
+from bigridge.results.summary import Shard, Summary
+from bigridge.routes.arguments import KEYWORDS, prepare, take_keywords
+from bigridge.routes.merging import merge_parts
+from bigridge.routes.plan import Plan, make_strategy
+from bigridge.routes.reducing import build_contents, gather
+from bigridge.routes.reduction import Reduction
+from bigridge.saving.output import require_suffix
 from bigridge.tuning import check_request
 
 
@@ -95,16 +95,16 @@ def merge(
     if isinstance(parts, str | os.PathLike):
         raise BigridgeError(f"{parts} is one path. Pass a list of summaries, shards or paths.")
 
-    def named(place: int, part: Any) -> tuple[str, Contents]:
+    def named(place: int, part: Any) -> tuple[str, Reduction]:
         is_path = isinstance(part, str | os.PathLike)
         opened = load(part, memory=memory) if is_path else part
         if not isinstance(opened, Summary | Shard | Fit):
             raise BigridgeError(
                 f"Part {place} is a {type(part).__name__}. Pass summaries, shards or their paths."
             )
-        contents = opened._contents
-        runtime = contents.runtime if memory is None else replace(contents.runtime, memory=memory)
-        return str(part) if is_path else f"part {place}", replace(contents, runtime=runtime)
+        reduction = opened._reduction
+        runtime = reduction.runtime if memory is None else replace(reduction.runtime, memory=memory)
+        return str(part) if is_path else f"part {place}", replace(reduction, runtime=runtime)
 
     return Summary(merge_parts(itertools.starmap(named, enumerate(parts))))
 
@@ -149,7 +149,7 @@ def convert(
     overwrite: bool = False,
 ) -> None:
     """Copy the data, with its names, to a .zarr or .h5 store that `summarize(path)` reads fast."""
-    from bigridge.conversion import STORE_SUFFIXES, write_store
+    from bigridge.saving.conversion import STORE_SUFFIXES, write_store
 
     require_suffix(path, STORE_SUFFIXES)
     check_target(path, overwrite=overwrite)
@@ -176,7 +176,7 @@ def load(
             or was in memory. Its values are checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
-    from bigridge.models.saved import load_saved
+    from bigridge.models.loading import load_saved
 
     given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
     moved = {role: data for role, data in given.items() if data is not None}

@@ -9,10 +9,10 @@ import numpy as np
 
 from bigridge import api, models
 from bigridge.errors import BigridgeError
-from bigridge.posterior.summary import Summary
-from bigridge.sources.opening import packages_of
-from bigridge.summary.build import build_contents
-from bigridge.summary.request import prepare
+from bigridge.formats.registry import packages_of
+from bigridge.results.summary import Summary
+from bigridge.routes.arguments import prepare
+from bigridge.routes.reducing import build_contents
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -71,7 +71,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def _describe_columns(self, fit: Any, X: Any) -> None:
         if _is_lazy(X):
-            schema = fit._contents.schema
+            schema = fit._reduction.schema
             self.n_features_in_ = schema.n_columns
             self.__dict__.pop("feature_names_in_", None)
             if schema.column_names:
@@ -109,7 +109,7 @@ class Ridge(RegressorMixin, _Estimator):  # type: ignore[misc]
                 .update(x, y, weights=_as_weights(sample_weight))
             )
         self._running = Summary(
-            replace(summary._contents, training=summary._contents.training.forgotten())
+            replace(summary._reduction, training=summary._reduction.training.forgotten())
         )
         return self._keep(self._running.fit(self.penalty), X)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError
-from bigridge.posterior.curves import least_resolved_penalty, path_penalties
-from bigridge.posterior.diagnostics import FIELDS, stream_diagnostics
-from bigridge.posterior.fit import Fit
+from bigridge.results.curves import least_resolved_penalty, path_penalties
+from bigridge.results.diagnostics import FIELDS, stream_diagnostics
+from bigridge.results.fit import Fit
 
 try:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None)
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    fit._contents.require_exact("The overview")
+    fit._reduction.require_exact("The overview")
     bayesian = fit._posterior(response).choice.nodes is not None
     layout = [["criterion", "trace", "spectrum"], ["coefficients", "coefficients", "observed"]]
     if bayesian:
@@ -56,7 +56,7 @@ def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None)
     }
     for name, ax in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
         panels[name](fit, ax=ax, response=response)
-    name = fit._contents.layout.response_labels()[_position(fit, response)]
+    name = fit._reduction.layout.response_labels()[_position(fit, response)]
     figure.suptitle(f"{name}: {repr(fit).splitlines()[0]}", parse_math=False)
     return figure
 
@@ -82,7 +82,7 @@ def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
 
 def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The paths of the largest standardised coefficients."""
-    spanning = path_penalties(fit._contents, None)
+    spanning = path_penalties(fit._reduction, None)
     chosen = fit._posterior(response).choice
     low = (
         min(spanning[0], chosen.penalty / 3)
@@ -90,14 +90,14 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
         else spanning[0]
     )
     path = fit.summary.path(
-        np.geomspace(max(low, least_resolved_penalty(fit._contents)), spanning[-1], 50)
+        np.geomspace(max(low, least_resolved_penalty(fit._reduction)), spanning[-1], 50)
     )
     paths = _one(fit, path.coef, response) * _scales(fit, response)
     largest = np.argsort(-np.abs(_one(fit, fit.coef, response) * _scales(fit, response)))[:_TRACES]
     shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""
     ax = _axes(ax, f"Ridge trace{shown}", "penalty", "standardised coefficient")
     ax.semilogx(path.penalties, paths[:, largest[:_NAMED]], zorder=3)
-    names = fit._contents.layout.column_labels()
+    names = fit._reduction.layout.column_labels()
     legend = ax.legend(ax.lines, [names[column] for column in largest[:_NAMED]], fontsize="small")
     for text in legend.get_texts():
         text.set_parse_math(False)
@@ -139,7 +139,7 @@ def coefficients(
     title = f"Coefficients with {level:.0%} intervals ({clear.sum():,} exclude 0)"
     ax = _axes(ax, title, "column", "standardised coefficient")
     ax.axhline(0, color="black", linewidth=0.6)
-    names = fit._contents.layout.column_labels()
+    names = fit._reduction.layout.column_labels()
     if len(coef) <= _BINS:
         colours = np.where(clear, _ORANGE, _BLUE)
         ax.vlines(place, lower, upper, colors=list(colours), linewidth=1, alpha=0.6)
@@ -239,8 +239,8 @@ def observed(
 
 def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
     """Evenly spaced rows, so that a billion of them need no more memory than the picture."""
-    step, start, blocks = -(-fit._contents.layout.n_input_rows // _POINTS), 0, []
-    for block in stream_diagnostics(fit._models):
+    step, start, blocks = -(-fit._reduction.layout.n_input_rows // _POINTS), 0, []
+    for block in stream_diagnostics(fit._fits):
         blocks.append(block[-start % step :: step, position].copy())
         start += len(block)
     fields = dict(zip(FIELDS, np.concatenate(blocks).T, strict=True))
@@ -270,16 +270,16 @@ def _mark_penalty(ax: Axes, fit: Fit, response: int | str) -> None:
 
 
 def _position(fit: Fit, response: int | str) -> int:
-    return fit._contents.layout.response_position(response)
+    return fit._reduction.layout.response_position(response)
 
 
 def _one(fit: Fit, values: Floats, response: int | str) -> Floats:
-    return values if fit._contents.layout.single_response else values[_position(fit, response)]
+    return values if fit._reduction.layout.single_response else values[_position(fit, response)]
 
 
 def _scales(fit: Fit, response: int | str) -> Floats:
     """What takes coefficients to the scale of the penalty."""
     position = _position(fit, response)
     return reciprocal(
-        next(each.frame.multiplier for each in fit._contents.cohorts if position in each.responses)
+        next(each.frame.multiplier for each in fit._reduction.cohorts if position in each.responses)
     )

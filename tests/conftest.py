@@ -10,7 +10,8 @@ from public_data import ROOT, load_dataset
 from samples import SHAPES, simulate
 
 from bigridge.cli import main
-from bigridge.reduce import footprints, schedule
+from bigridge.engine import schedule
+from bigridge.routes import footprints
 
 settings.register_profile(
     "seeded",

@@ -12,7 +12,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import counted, simulate
 
 import bigridge as br
-from bigridge.reduce import shortcuts
+from bigridge.numerics import products
 
 NIST_DIGITS = {
     "norris": 12,
@@ -192,9 +192,9 @@ def test_single_precision_is_used_and_guarded(xy):
 def test_small_integers_are_multiplied_exactly_in_float32(
     monkeypatch, shape, dtype, low, high, in_single
 ):
-    calls, single_gram = [], shortcuts.single_gram
+    calls, single_gram = [], products.single_gram
     monkeypatch.setattr(
-        shortcuts, "single_gram", lambda *arguments: calls.append(single_gram(*arguments))
+        products, "single_gram", lambda *arguments: calls.append(single_gram(*arguments))
     )
     X, y = (
         np.random.default_rng(0).integers(low, high, shape).astype(dtype),

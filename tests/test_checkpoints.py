@@ -13,7 +13,7 @@ from oracle import assert_same_fit
 from samples import counted, simulate, write_zarr
 
 import bigridge as br
-from bigridge.reduce import checkpoint, schedule
+from bigridge.engine import checkpoint, schedule
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -22,7 +22,7 @@ DRIVER = """
 import importlib, itertools, os, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 from bigridge.cli import main
-from bigridge.reduce import checkpoint, schedule
+from bigridge.engine import checkpoint, schedule
 schedule._BLOCK_BYTES = schedule._MIN_BLOCK_BYTES = schedule._MIN_FAST_TILE = 1
 checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
 module, path, nth, number = sys.argv[1:5]
@@ -39,7 +39,7 @@ def interrupted(*arguments, **options):
 setattr(owner, name, interrupted)
 main(sys.argv[5:])
 """
-READ = ("bigridge.sources.zarr_direct", "DirectReader._chunk")
+READ = ("bigridge.formats.zarr.direct", "DirectReader._chunk")
 
 
 @pytest.fixture

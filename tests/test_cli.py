@@ -123,7 +123,7 @@ def test_help_loads_no_heavy_library():
 def test_progress_is_drawn_on_a_terminal_and_not_elsewhere(monkeypatch, capsys, xy):
     import termios
 
-    from bigridge.reduce import progress
+    from bigridge.engine import progress
 
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
     br.summarize(*xy)

@@ -20,9 +20,9 @@ from oracle import assert_same_fit
 from samples import simulate, write_zarr
 
 import bigridge as br
-from bigridge.clusters.settings import walltime_seconds
-from bigridge.reduce.executor import Executor, Total
-from bigridge.reduce.resources import Runtime
+from bigridge.engine.cluster_settings import walltime_seconds
+from bigridge.engine.executor import Executor, Total
+from bigridge.engine.resources import Runtime
 
 TEMPLATES = Path(__file__).parents[1] / "cluster"
 

@@ -6,7 +6,7 @@ import scipy.linalg
 from oracle import assert_close, assert_same_fit
 
 import bigridge as br
-from bigridge.reduce.blas import add_gram, mirror
+from bigridge.numerics.blas import add_gram, mirror
 
 
 @pytest.mark.parametrize("fault", ["raises", "wrong values", "wrong vectors", "nan"])

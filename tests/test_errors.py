@@ -8,7 +8,7 @@ import zarr
 from samples import simulate, store, write_zarr
 
 import bigridge as br
-from bigridge.sources.zarr_array import create_array, mark_complete
+from bigridge.formats.zarr.array import create_array, mark_complete
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 

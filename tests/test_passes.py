@@ -12,9 +12,9 @@ from samples import counted, simulate, store, write_zarr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigridge as br
-from bigridge.reduce.executor import Executor, read_ahead
-from bigridge.reduce.resources import Resources, cgroup_limits, format_bytes, parse_memory
-from bigridge.sources import dataset
+from bigridge.blocks import dataset
+from bigridge.engine.executor import Executor, read_ahead
+from bigridge.engine.resources import Resources, cgroup_limits, format_bytes, parse_memory
 
 
 def times_read(reads):

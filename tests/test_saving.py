@@ -15,7 +15,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import simulate, write_zarr
 
 import bigridge as br
-from bigridge.summary import zarr_records
+from bigridge.saving import records
 
 
 def test_round_trip(tmp_path, shape):
@@ -94,7 +94,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(zarr_records, "_write_array", full_disk)
+    monkeypatch.setattr(records, "_write_array", full_disk)
     with pytest.raises(br.BigridgeError, match="No space left"):
         summary.fit(2).save(tmp_path / "fit", overwrite=True)
     assert br.load(tmp_path / "fit").penalty == 1

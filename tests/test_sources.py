@@ -16,8 +16,8 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import STORAGES, simulate, store, write_hdf5, write_zarr
 
 import bigridge as br
-from bigridge.inputs.opening import Opener, reopen
-from bigridge.reduce.resources import Runtime
+from bigridge.engine.resources import Runtime
+from bigridge.formats.opener import Opener, reopen
 
 
 @pytest.mark.usefixtures("small_blocks")

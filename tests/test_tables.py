@@ -16,7 +16,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import simulate
 
 import bigridge as br
-from bigridge.tables.delimited import dialect, table
+from bigridge.formats.delimited import dialect, table
 
 
 @pytest.fixture(autouse=True)

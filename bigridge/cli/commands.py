@@ -223,7 +223,7 @@ ALL = (plan, summarize, merge, fit, compare, predict, show, convert)
 
 def open_summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
     """Summarise the data, or open the summary that X names."""
-    from bigridge.summary.storage import is_saved
+    from bigridge.saving.folder import is_saved
 
     if y is None and is_saved(x):
         ignored = [

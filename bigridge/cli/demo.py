@@ -23,7 +23,7 @@ def demo(rows: int, columns: int, memory: str) -> None:
     """Fit a generated store several times larger than the budget."""
     import numpy as np
 
-    from bigridge.reduce.resources import format_bytes, parse_memory
+    from bigridge.engine.resources import format_bytes, parse_memory
 
     size = 4 * rows * columns
     click.echo(
@@ -55,7 +55,7 @@ def _write_store(path: Path, n_rows: int, n_columns: int) -> Any:
     import numpy as np
 
     from bigridge.arrays import span_length, spans
-    from bigridge.sources.zarr_array import create_array, mark_complete
+    from bigridge.formats.zarr.array import create_array, mark_complete
 
     generator = np.random.default_rng(0)
     truth = generator.standard_normal(n_columns) / np.sqrt(n_columns)

@@ -64,8 +64,8 @@ def _from_data(x: str, y: str | None, settings: dict[str, Any]) -> dict[str, Any
 
 def _numbers(text: str | None, vector: bool = True) -> Any:
     """The array at a path."""
-    from bigridge.inputs.opening import Opener
-    from bigridge.reduce.resources import Runtime
+    from bigridge.engine.resources import Runtime
+    from bigridge.formats.opener import Opener
 
     values = None if text is None else Opener(Runtime(), text).open(text).matrix().read()
     return values.ravel() if vector and values is not None else values

@@ -28,7 +28,7 @@ class Outputs:
         return cls(**{name: settings.pop(name) for name in cls.__annotations__ if name in settings})
 
     def check(self, *inputs: Any) -> None:
-        from bigridge.output import ARRAY_SUFFIXES, TABLE_SUFFIXES, require_suffix
+        from bigridge.saving.output import ARRAY_SUFFIXES, TABLE_SUFFIXES, require_suffix
 
         formats = (TABLE_SUFFIXES, TABLE_SUFFIXES + ARRAY_SUFFIXES, _PICTURE_SUFFIXES)
         for path, suffixes in zip((self.table, self.diagnostics, self.plot), formats, strict=True):
@@ -45,7 +45,7 @@ class Outputs:
         return bool(self.table or self.diagnostics or self.plot or self.scores)
 
     def write_labels(self, table: Any) -> None:
-        from bigridge.output import write_delimited, write_tables
+        from bigridge.saving.output import write_delimited, write_tables
 
         if self.out:
             write_tables(self.out, [table], overwrite=self.overwrite, inputs=())
@@ -53,12 +53,12 @@ class Outputs:
             write_delimited(sys.stdout, [table])
 
     def write(self, result: Any) -> None:
-        from bigridge.output import write_tables
+        from bigridge.saving.output import write_tables
 
         ridge = getattr(result, "transformed", None) or (
             result.fit if hasattr(result, "classes") and hasattr(result, "fit") else result
         )
-        inputs = list(ridge._contents.training.paths())
+        inputs = list(ridge._reduction.training.paths())
         if (self.scores or self.diagnostics or self.plot) and not hasattr(result, "diagnostics"):
             raise BigridgeError(
                 "--scores, --diagnostics and --plot are for ordinary ridge fits. Use --table."

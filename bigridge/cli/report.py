@@ -35,8 +35,8 @@ def show_table(table: Any, as_json: bool) -> None:
 
 
 def _fields(result: Any) -> dict[str, Any]:
-    from bigridge.posterior.fit import SCALARS, Fit
-    from bigridge.posterior.summary import Shard
+    from bigridge.results.fit import SCALARS, Fit
+    from bigridge.results.summary import Shard
 
     if isinstance(result, bigridge.Plan):
         return vars(result)
@@ -47,7 +47,7 @@ def _fields(result: Any) -> dict[str, Any]:
         sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
         return {**result.details, "intercept": result.intercept, **sizes}
     if isinstance(result, Shard):
-        return {"shard": str(result._contents.shard)}
+        return {"shard": str(result._reduction.shard)}
     names = (
         ("rule", "restricted", *SCALARS, "converged", "details", "intercept")
         if isinstance(result, Fit)

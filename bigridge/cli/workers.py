@@ -28,7 +28,7 @@ def start_workers(settings: dict[str, Any]) -> None:
         raise BigridgeError("--adaptive needs the most workers to start. Add --workers N.")
     if not (config or scheduler or workers):
         return
-    from bigridge import clusters
+    from bigridge.engine import clusters
 
     context, patience = click.get_current_context(), {"timeout": timeout} if timeout else {}
     if dry_run:

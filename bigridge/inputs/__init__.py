@@ -1,1 +1,1 @@
-"""From what the caller passed to checked, aligned sources: roles, ids, categories and alleles."""
+"""From open tables to aligned sources: roles, the join by id, categories, and what a fit recalls."""

@@ -9,38 +9,38 @@ from typing import Any
 
 import numpy as np
 
+from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.expansion import Terms
+from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.views import Selection
+from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing, require_count
-from bigridge.inputs.coding import Levels
+from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.opener import Opener, is_path
+from bigridge.formats.specs import Expanded, Table, as_keys
+from bigridge.inputs.categories import Levels
 from bigridge.inputs.labels import as_label_table, coded_classes
-from bigridge.inputs.opened import Ids, Opened
-from bigridge.inputs.opening import Opener, is_path
-from bigridge.inputs.schema import Schema
-from bigridge.inputs.sides import (
+from bigridge.inputs.roles import (
     ReadSource,
-    Side,
+    RoleColumns,
     column_keys,
     may_be_keys,
     open_annotations,
     own_side,
     separate_side,
 )
-from bigridge.inputs.specs import Expanded, Table, as_keys
-from bigridge.reduce.resources import Runtime
-from bigridge.sources.base import ROWS, Source
-from bigridge.sources.dataset import Dataset
-from bigridge.sources.expansion import Terms
-from bigridge.sources.views import Selection
+from bigridge.inputs.schema import Schema
 
 
 @dataclass(frozen=True)
-class Assembled:
+class Inputs:
     """`sources` has "x", and those of "y", "covariates" and "weights" that there are."""
 
     sources: dict[str, Source]
     schema: Schema
     ids: Ids | None
     notes: tuple[str, ...]
-    opened: Opened | None = None
+    opened: AnnotatedTable | None = None
     classes: Sequence[Any] = ()
 
     @property
@@ -63,7 +63,7 @@ class Assembled:
 
 def assemble(
     data: Any, given: dict[str, Any], runtime: Runtime, intercept: bool = True, labels: bool = False
-) -> Assembled:
+) -> Inputs:
     """`given` has y, covariates and weights: each data, a path, columns of X's table, or None."""
     x = _open_x(data, given, runtime)
     given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
@@ -116,12 +116,10 @@ def assemble(
         terms=_terms(x.expansion, matrix),
         samples=ids.digest() if ids and x.alleles else None,
     )
-    return Assembled(
-        {"x": schema.expanded(matrix), **sources}, schema, ids, tuple(notes), x, classes
-    )
+    return Inputs({"x": schema.expanded(matrix), **sources}, schema, ids, tuple(notes), x, classes)
 
 
-def _open_x(data: Any, given: dict[str, Any], runtime: Runtime) -> Opened:
+def _open_x(data: Any, given: dict[str, Any], runtime: Runtime) -> AnnotatedTable:
     names = [key for value in given.values() if may_be_keys(value) for key in as_keys(value)[:100]]
     plain = data
     while isinstance(plain, Table | Expanded):
@@ -132,7 +130,9 @@ def _open_x(data: Any, given: dict[str, Any], runtime: Runtime) -> Opened:
     ).open(data)
 
 
-def _with_columns_of_y(given: dict[str, Any], x: Opened, runtime: Runtime) -> dict[str, Any]:
+def _with_columns_of_y(
+    given: dict[str, Any], x: AnnotatedTable, runtime: Runtime
+) -> dict[str, Any]:
     """Covariates and weights may be named among the columns of a separate response file."""
     spec = given["y"] if isinstance(given.get("y"), Table) else Table(given.get("y"))
     named = {
@@ -149,14 +149,14 @@ def _with_columns_of_y(given: dict[str, Any], x: Opened, runtime: Runtime) -> di
     return given | moved | {"y": replace(spec, drop=dropped)}
 
 
-def _mark_text(role: str, side: Side, labels: bool, categorical: Any = None) -> None:
+def _mark_text(role: str, side: RoleColumns, labels: bool, categorical: Any = None) -> None:
     if role == "covariates":
         side.find_categories(categorical)
     elif role == "y" and labels:
         side.categorical = list(side.columns)
 
 
-def _parse_own_table(x: Opened, own: Sequence[Side]) -> Sequence[int]:
+def _parse_own_table(x: AnnotatedTable, own: Sequence[RoleColumns]) -> Sequence[int]:
     """Read X's table once for all its roles, and return the columns that are left for X."""
     taken = [column for side in own for column in side.columns]
     if len(set(taken)) < len(taken):
@@ -198,13 +198,16 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
     )
 
 
-def _positions(x: Opened, side: Side | None) -> tuple[int, ...]:
+def _positions(x: AnnotatedTable, side: RoleColumns | None) -> tuple[int, ...]:
     counted = side and all(column in x.table.columns for column in side.columns)
     return tuple(map(x.table.columns.index, side.columns)) if side and counted else ()
 
 
 def _roles(
-    x: Opened, columns: Sequence[int], id_columns: Sequence[int], own: dict[str, Side]
+    x: AnnotatedTable,
+    columns: Sequence[int],
+    id_columns: Sequence[int],
+    own: dict[str, RoleColumns],
 ) -> str:
     if list(columns) != sorted(columns) or len(columns) == len(x.table.columns):
         return ""
@@ -213,7 +216,7 @@ def _roles(
     return "".join(letters.get(column, "-") for column in x.table.columns)
 
 
-def _leave_out_incomplete(sources: dict[str, Source], sides: dict[str, Side]) -> list[str]:
+def _leave_out_incomplete(sources: dict[str, Source], sides: dict[str, RoleColumns]) -> list[str]:
     """A sample that a joined table lacks, or has no value for, is left out as in PLINK."""
     notes = []
     for role in ("covariates", "weights"):

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from bigridge.arrays import Indices
+from bigridge.blocks.names import folded
 from bigridge.errors import BigridgeError, listing
-from bigridge.inputs.opened import Ids, Opened
-from bigridge.sources.names import folded
-from bigridge.tables.base import MatrixTable
+from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.table import MatrixTable
 
 _ID_HEADINGS = ("iid", "sample_id", "sample id", "sampleid", "sample", "eid", "id")
 
 
-def key_columns(side: Opened, ids: Ids, numeric_ids: bool) -> list[int]:
+def key_columns(side: AnnotatedTable, ids: Ids, numeric_ids: bool) -> list[int]:
     """The columns of `side` that hold ids like those of X; none if its rows go by position.
 
     `numeric_ids` lets a column of numbers with no telling name be one, as in PLINK's files.
@@ -75,7 +75,7 @@ def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
     )
 
 
-def refuse_reordered(x: Opened, side: Opened) -> None:
+def refuse_reordered(x: AnnotatedTable, side: AnnotatedTable) -> None:
     """pandas objects go by position, which is a mistake if their labels come in another order."""
     mine, theirs = (
         getattr(getattr(each.table, "frame", None), "index", None) for each in (x, side)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from bigridge.blocks.recoded import Vector
+from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, listing
-from bigridge.inputs.coding import Indicators, codes_of, levels_of
-from bigridge.inputs.sides import Side
-from bigridge.sources.base import Source
-from bigridge.sources.recoded import Vector
+from bigridge.inputs.categories import Indicators, codes_of, levels_of
+from bigridge.inputs.roles import RoleColumns
 
 
 class _Signs(Indicators):
@@ -34,7 +34,7 @@ def as_label_table(data: Any) -> Any:
     return pd.Series(data)
 
 
-def coded_classes(side: Side) -> tuple[Source, Sequence[Any]]:
+def coded_classes(side: RoleColumns) -> tuple[Source, Sequence[Any]]:
     """±1 for each class, or for the second of two; and the classes, sorted."""
     if len(side.columns) != 1:
         raise BigridgeError(

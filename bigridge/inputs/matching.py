@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from bigridge.blocks.source import Source
+from bigridge.blocks.views import with_columns
+from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
-from bigridge.inputs.alleles import aligned
-from bigridge.inputs.opened import Alleles, Ids, Opened
-from bigridge.inputs.opening import Opener
+from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
+from bigridge.formats.genotypes.panels import aligned
+from bigridge.formats.opener import Opener
+from bigridge.formats.table import MatrixTable
+from bigridge.inputs.roles import RoleColumns, open_annotations, own_side, separate_side
 from bigridge.inputs.schema import Schema
-from bigridge.inputs.sides import Side, open_annotations, own_side, separate_side
-from bigridge.reduce.resources import Runtime
-from bigridge.sources.base import Source
-from bigridge.sources.views import with_columns
-from bigridge.tables.base import MatrixTable
 
 
 class Matched(NamedTuple):
@@ -66,7 +66,7 @@ def match(
     )
 
 
-def _places(schema: Schema, x: Opened) -> dict[str, list[int]]:
+def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
     """The table's columns for X and, where it has them, for covariates (c) and ids (i)."""
     table = x.table
     if x.alleles and schema.counted_alleles:
@@ -90,11 +90,11 @@ def _places(schema: Schema, x: Opened) -> dict[str, list[int]]:
 
 
 def _own_covariates(
-    schema: Schema, x: Opened, places: dict[str, list[int]], given: Any
-) -> Side | None:
+    schema: Schema, x: AnnotatedTable, places: dict[str, list[int]], given: Any
+) -> RoleColumns | None:
     """The covariates if they are in X's table or its annotations; None if they are apart."""
     if given is None and places.get("c"):
-        return _as_fitted(schema, Side(x, places["c"], False), by_name=False)
+        return _as_fitted(schema, RoleColumns(x, places["c"], False), by_name=False)
     annotations = open_annotations(x)
     if given is not None:
         side = own_side(given, x, annotations)
@@ -102,12 +102,12 @@ def _own_covariates(
     names = schema.covariate_names
     for home in filter(None, (annotations, x)):
         if names and home.table.names and all(map(home.table.has, names)):
-            return _as_fitted(schema, Side(home, [], False, from_panel=bool(x.alleles)))
+            return _as_fitted(schema, RoleColumns(home, [], False, from_panel=bool(x.alleles)))
     which = listing(names) if names else len(schema.covariate_levels)
     raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")
 
 
-def _as_fitted(schema: Schema, side: Side, by_name: bool = True) -> Side:
+def _as_fitted(schema: Schema, side: RoleColumns, by_name: bool = True) -> RoleColumns:
     if by_name and schema.covariate_names and side.table.names:
         side.columns = side.table.find_names(schema.covariate_names)
     if len(side.columns) != len(schema.covariate_levels):

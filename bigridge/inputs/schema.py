@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from bigridge.inputs.coding import Levels
-from bigridge.sources.base import Source
-from bigridge.sources.expansion import Expansion, Terms
+from bigridge.blocks.expansion import Expansion, Terms
+from bigridge.blocks.source import Source
+from bigridge.inputs.categories import Levels
 
 
 @dataclass(frozen=True)

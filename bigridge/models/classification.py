@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import stdtr
 
-from bigridge import output
 from bigridge.arrays import Floats, reciprocal
 from bigridge.files import PathLike
-from bigridge.posterior.fit import Fit
-from bigridge.posterior.new_rows import NewRows
-from bigridge.posterior.prediction import Prediction
-from bigridge.posterior.summary import Summary
-from bigridge.summary.build import build_contents
-from bigridge.summary.request import prepare, take_keywords
+from bigridge.inputs.new_rows import NewRows
+from bigridge.results.fit import Fit
+from bigridge.results.prediction import Prediction
+from bigridge.results.summary import Summary
+from bigridge.routes.arguments import prepare, take_keywords
+from bigridge.routes.reducing import build_contents
+from bigridge.saving import output
 from bigridge.tuning import check_request
 
 if TYPE_CHECKING:
@@ -59,13 +59,13 @@ class Classifier:
 
     def predict_proba(self, X: Any, covariates: Any = None) -> Floats:
         """(n, classes): each predictive Student's mass above 0, normalised over the classes."""
-        return self._scores(NewRows.open(self.fit._contents, X, covariates))[1]
+        return self._scores(NewRows.open(self.fit._reduction, X, covariates))[1]
 
     def table(self) -> pd.DataFrame:
         return self.fit.table()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        from bigridge.models.saved import save_model
+        from bigridge.models.loading import save_model
 
         save_model(self, path, overwrite)
 
@@ -73,11 +73,11 @@ class Classifier:
         return f"Classifier of {', '.join(map(str, self.classes))}\n{self.fit!r}"
 
     def _labelled(self, x: Any, covariates: Any) -> pd.DataFrame:
-        new = NewRows.open(self.fit._contents, x, covariates)
+        new = NewRows.open(self.fit._reduction, x, covariates)
         return labelled_table(self.classes, *self._scores(new), new)
 
     def _scores(self, new: NewRows) -> tuple[Floats, Floats]:
-        values = Prediction(self.fit._models, new, ("prediction", "se")).deliver(None, False)
+        values = Prediction(self.fit._fits, new, ("prediction", "se")).deliver(None, False)
         means, errors = np.moveaxis(values, -1, 0)
         dof = self.fit._each(lambda posterior: posterior.dof)
         t = np.where(errors > 0, means * reciprocal(errors), np.copysign(np.inf, means))

@@ -8,27 +8,27 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigridge import output
 from bigridge.arrays import Floats, spans
+from bigridge.blocks.linear import Centred, Products, RowFunction
+from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.recoded import Vector
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.blocks.views import Stack
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.inputs.matching import match
+from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.schema import Schema
+from bigridge.models.column_moments import column_outline
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
-from bigridge.posterior.fit import Fit, Interval
-from bigridge.posterior.new_rows import NewRows
-from bigridge.posterior.prediction import Prediction
-from bigridge.posterior.summary import Summary
-from bigridge.posterior.text import describe_model
-from bigridge.reduce.outline import column_outline
-from bigridge.reduce.scaling import multipliers
-from bigridge.sources.base import COLUMNS, Source
-from bigridge.sources.mapped import Centred, Products, RowFunction
-from bigridge.sources.memory import ArraySource
-from bigridge.sources.recoded import Vector
-from bigridge.sources.views import Stack
-from bigridge.summary.build import build_contents
-from bigridge.summary.request import prepare, take_keywords
+from bigridge.numerics.scaling import multipliers
+from bigridge.results.fit import Fit, Interval
+from bigridge.results.prediction import Prediction
+from bigridge.results.summary import Summary
+from bigridge.results.text import describe_model
+from bigridge.routes.arguments import prepare, take_keywords
+from bigridge.routes.reducing import build_contents
+from bigridge.saving import output
 from bigridge.tuning import check_request
 
 if TYPE_CHECKING:
@@ -82,11 +82,11 @@ def generalized_ridge(
         sources={role: each for role, each in sources.items() if each},
         schema=Schema.plain(x, covariates),
     )
-    contents = build_contents(
+    reduction = build_contents(
         inner, replace(request, options=replace(settings, standardize=False, missing="error"))
     )
     return GeneralizedFit(
-        Summary(contents).fit(penalty, restricted=restricted, **options),
+        Summary(reduction).fit(penalty, restricted=restricted, **options),
         data.schema,
         dataset.x.column_names,
         change,
@@ -158,7 +158,7 @@ class GeneralizedFit:
                 + change.whitening.null_space @ inner.covariate_se[self._n_covariates :]
             )
         # A coefficient is how far the mean moves for each unit of its column, from the centre.
-        frame, p, errors = inner._contents.cohorts[0].frame, len(change.scale), []
+        frame, p, errors = inner._reduction.cohorts[0].frame, len(change.scale), []
         steps = 1e4 / change.scale
         for batch in spans(p, max(1, 2**22 // p)):
             rows = (
@@ -208,38 +208,38 @@ class GeneralizedFit:
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        from bigridge.models.saved import save_model
+        from bigridge.models.loading import save_model
 
         save_model(self, path, overwrite)
 
     def __repr__(self) -> str:
-        contents = self.transformed._contents
+        reduction = self.transformed._reduction
         layout = replace(
-            contents.layout, n_columns=len(self._change.scale), n_covariates=self._n_covariates
+            reduction.layout, n_columns=len(self._change.scale), n_covariates=self._n_covariates
         )
         return describe_model(
-            replace(contents, layout=layout), "generalised ridge", self.details, notes=False
+            replace(reduction, layout=layout), "generalised ridge", self.details, notes=False
         )
 
     @property
     def _n_covariates(self) -> int:
         return (
-            self.transformed._contents.layout.n_covariates
+            self.transformed._reduction.layout.n_covariates
             - self._change.whitening.null_space.shape[1]
         )
 
     def _prediction(self, data: Any, covariates: Any) -> Prediction:
-        change, contents = self._change, self.transformed._contents
+        change, reduction = self._change, self.transformed._reduction
         x, covariates, ids = match(
-            self._schema, data, covariates, change.intercept, contents.runtime
+            self._schema, data, covariates, change.intercept, reduction.runtime
         )
-        new = replace(NewRows.open(contents, *change.sources(x, covariates)), ids=ids)
+        new = replace(NewRows.open(reduction, *change.sources(x, covariates)), ids=ids)
         offset = (
             Products(change.centred(x, np.ones(len(change.scale))), change.target[:, None])
             if change.target.any()
             else None
         )
-        return Prediction(self.transformed._models, new, offset=offset)
+        return Prediction(self.transformed._fits, new, offset=offset)
 
 
 def _whitening(factors: Any, matrix: Any, n_columns: int) -> Whitening:

@@ -11,8 +11,8 @@ import numpy as np
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_choice, require_number
 from bigridge.models.linear import LinearFit, Reduced
-from bigridge.posterior.summary import Summary
-from bigridge.summary.eigen import positive_eigensystem
+from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.results.summary import Summary
 from bigridge.tuning.kfold import Fold, fold_statistics, summarise_folds
 
 _PATH_POINTS = 100
@@ -50,7 +50,7 @@ def lasso(
     if penalty == "kfold":
         held_out = [
             (fold.weight, _held_out(problem, fold, l1_ratio, penalties))
-            for fold in fold_statistics(problem.contents, folds, seed)[0]
+            for fold in fold_statistics(problem.reduction, folds, seed)[0]
         ]
         criterion = summarise_folds(*map(np.array, zip(*held_out, strict=True)))[0, 0]
     else:
@@ -72,7 +72,7 @@ def lasso(
         "criterion": criterion,
     }
     return LinearFit(
-        problem.contents, "lasso" if l1_ratio == 1 else "elastic net", coef, details, _path=curves
+        problem.reduction, "lasso" if l1_ratio == 1 else "elastic net", coef, details, _path=curves
     )
 
 
@@ -85,7 +85,7 @@ def _penalties(problem: Reduced, l1_ratio: float, grid: Any) -> Floats:
         np.abs(problem.z @ problem.design).max(initial=0) / problem.cohort.frame.weight / l1_ratio
     )
     return (largest or 1.0) * np.geomspace(
-        1 + 1e-12, 1e-2 if problem.contents.is_wide else 1e-4, _PATH_POINTS
+        1 + 1e-12, 1e-2 if problem.reduction.is_wide else 1e-4, _PATH_POINTS
     )
 
 

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from bigridge import output
 from bigridge.arrays import Floats
+from bigridge.engine.schedule import over_budget
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
-from bigridge.posterior.described import Described
-from bigridge.posterior.new_rows import NewRows
-from bigridge.posterior.prediction import Prediction
-from bigridge.posterior.summary import Summary
-from bigridge.posterior.text import describe_model
-from bigridge.reduce.schedule import over_budget
-from bigridge.summary.columns import combine
-from bigridge.summary.contents import Cohort, Contents
+from bigridge.inputs.new_rows import NewRows
+from bigridge.results.attributes import DataAttributes
+from bigridge.results.prediction import Prediction
+from bigridge.results.summary import Summary
+from bigridge.results.text import describe_model
+from bigridge.routes.reduction import Cohort, Reduction
+from bigridge.routes.wide.columns import combine
+from bigridge.saving import output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,40 +29,40 @@ _REDUCED_COPIES = 4  # the design, and a solver's own copies of it
 class Reduced(NamedTuple):
     """‖ỹ - X̃β‖² = ρ + ‖z - design β‖², with design = diag(√e)Vᵀ over the columns that vary."""
 
-    contents: Contents
+    reduction: Reduction
     design: Floats  # (r, varying columns)
     z: Floats
     rho: float
 
     @property
     def cohort(self) -> Cohort:
-        return self.contents.cohorts[0]
+        return self.reduction.cohorts[0]
 
     @classmethod
     def of(cls, summary: Summary, model: str) -> Reduced:
         """No pass if tall. Wide data takes one, and must fit in memory."""
         if not isinstance(summary, Summary):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
-        contents = summary._contents
-        contents.require_exact(model)
-        if contents.layout.n_responses > 1:
+        reduction = summary._reduction
+        reduction.require_exact(model)
+        if reduction.layout.n_responses > 1:
             raise BigridgeError(
-                f"{model} takes one response, and this summary has {contents.layout.n_responses}. "
+                f"{model} takes one response, and this summary has {reduction.layout.n_responses}. "
                 "Summarise each apart."
             )
-        cohort, local = contents.cohorts[0], contents.runtime.local()
-        needed = _REDUCED_COPIES * 8 * len(cohort.eigenvalues) * contents.layout.n_columns
-        if contents.is_wide and needed > local.memory:
+        cohort, local = reduction.cohorts[0], reduction.runtime.local()
+        needed = _REDUCED_COPIES * 8 * len(cohort.eigenvalues) * reduction.layout.n_columns
+        if reduction.is_wide and needed > local.memory:
             raise over_budget(
                 f"{model} holds wide data in memory, and so",
                 needed,
                 local,
                 ", or use fewer columns",
             )
-        design = combine(contents, cohort, np.diag(np.sqrt(cohort.eigenvalues)))[
+        design = combine(reduction, cohort, np.diag(np.sqrt(cohort.eigenvalues)))[
             cohort.frame.varying
         ].T
-        return cls(contents, design, cohort.z[0], float(cohort.rho[0]))
+        return cls(reduction, design, cohort.z[0], float(cohort.rho[0]))
 
     def rss(self, coef: Floats) -> Floats:
         """For each column of `coef`."""
@@ -79,13 +79,13 @@ class Reduced(NamedTuple):
 class _Plane(NamedTuple):
     """All that predicting means asks of a model."""
 
-    contents: Contents
+    reduction: Reduction
     cohort: Cohort
     coef: Floats
 
 
 @dataclass(eq=False, repr=False)
-class LinearFit(Described):
+class LinearFit(DataAttributes):
     """Coefficients for one response, in the data's own units.
 
     Attributes:
@@ -93,7 +93,7 @@ class LinearFit(Described):
         details: The penalty, and whatever else the model reports, by name.
     """
 
-    _contents: Contents
+    _reduction: Reduction
     model: str
     coef: Floats
     details: dict[str, Any]
@@ -106,11 +106,11 @@ class LinearFit(Described):
 
     @property
     def intercept(self) -> float:
-        return float(self._contents.cohorts[0].frame.intercepts(self.coef[:, None])[0])
+        return float(self._reduction.cohorts[0].frame.intercepts(self.coef[:, None])[0])
 
     @property
     def covariate_coef(self) -> Floats:
-        return self._contents.cohorts[0].frame.covariate_coef(self.coef[:, None])[:, 0]
+        return self._reduction.cohorts[0].frame.covariate_coef(self.coef[:, None])[:, 0]
 
     @property
     def path(self) -> dict[str, Floats]:
@@ -120,7 +120,7 @@ class LinearFit(Described):
     def table(self) -> pd.DataFrame:
         """A row for each column of X."""
         table = output.data_frame(
-            {"coef": self.coef, **self._columns}, self._contents.layout.column_labels()
+            {"coef": self.coef, **self._columns}, self._reduction.layout.column_labels()
         )
         return table.rename_axis("name")
 
@@ -132,16 +132,16 @@ class LinearFit(Described):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
-        from bigridge.models.saved import save_model
+        from bigridge.models.loading import save_model
 
         save_model(self, path, overwrite)
 
     def __repr__(self) -> str:
-        return describe_model(self._contents, self.model, self.details)
+        return describe_model(self._reduction, self.model, self.details)
 
     def _prediction(self, x: Any, covariates: Any) -> Prediction:
-        contents = replace(
-            self._contents, layout=replace(self._contents.layout, single_response=True)
+        reduction = replace(
+            self._reduction, layout=replace(self._reduction.layout, single_response=True)
         )
-        plane: Any = _Plane(contents, contents.cohorts[0], self.coef[:, None])
-        return Prediction([plane], NewRows.open(contents, x, covariates))
+        plane: Any = _Plane(reduction, reduction.cohorts[0], self.coef[:, None])
+        return Prediction([plane], NewRows.open(reduction, x, covariates))

@@ -14,18 +14,18 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_expit
 
 from bigridge.arrays import Floats
+from bigridge.engine.schedule import Footprint
 from bigridge.errors import AccuracyWarning, BigridgeError, listing, require_choice, require_number
 from bigridge.models.classification import best_class, labelled_table
 from bigridge.models.linear import LinearFit
-from bigridge.reduce.blas import add_gram, mirror
-from bigridge.reduce.schedule import Footprint
+from bigridge.numerics.blas import add_gram, mirror
+from bigridge.routes.arguments import prepare
+from bigridge.routes.reducing import build_contents
+from bigridge.routes.reduction import Reduction
+from bigridge.routes.tall.rows import Rows, fold_rows
+from bigridge.routes.wide.columns import combine, map_columns
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.rules import choose
-from bigridge.summary.build import build_contents
-from bigridge.summary.columns import combine, map_columns
-from bigridge.summary.contents import Contents
-from bigridge.summary.request import prepare
-from bigridge.summary.rows import Rows, fold_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,11 +56,11 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
             f"Logistic ridge takes two classes, and y has {listing(data.classes)}. Use "
             "classifier(), or recode y."
         )
-    contents = build_contents(data, request)
-    contents.require_exact("Logistic ridge")
-    if not contents.cohorts[0].frame.y_squares.any():
+    reduction = build_contents(data, request)
+    reduction.require_exact("Logistic ridge")
+    if not reduction.cohorts[0].frame.y_squares.any():
         raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")
-    newton = _Newton(contents)
+    newton = _Newton(reduction)
     ridge, status = _best_penalty(newton) if isinstance(penalty, str) else (float(penalty), "fixed")
     log_evidence = newton.solve(ridge)
     if not newton.converged:
@@ -71,10 +71,10 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
             stacklevel=2,
         )
 
-    cohort, f = contents.cohorts[0], newton.n_fixed
+    cohort, f = reduction.cohorts[0], newton.n_fixed
     covariance = scipy.linalg.cho_solve(newton.factor(ridge), np.eye(len(newton.point)))[f:, f:]
-    errors = map_columns(contents, cohort, partial(_laplace_errors, covariance, ridge), 1)
-    coef = combine(contents, cohort, newton.point[f:, None])[:, 0]
+    errors = map_columns(reduction, cohort, partial(_laplace_errors, covariance, ridge), 1)
+    coef = combine(reduction, cohort, newton.point[f:, None])[:, 0]
     constant, loadings = np.split(newton.point[:f], [int(cohort.frame.intercept)])
     frame = replace(
         cohort.frame,
@@ -90,7 +90,7 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
         "steps": newton.steps,
         "converged": newton.converged,
     }
-    plane = replace(contents, cohorts=(replace(cohort, frame=frame),))
+    plane = replace(reduction, cohorts=(replace(cohort, frame=frame),))
     return LogisticFit(
         plane,
         "logistic ridge",
@@ -160,8 +160,8 @@ class _Derivatives:
 class _Newton:
     """Keeps its point, so that each penalty starts from the last one's solution."""
 
-    def __init__(self, contents: Contents) -> None:
-        self._contents, self.cohort = contents, contents.cohorts[0]
+    def __init__(self, reduction: Reduction) -> None:
+        self._reduction, self.cohort = reduction, reduction.cohorts[0]
         self.n_fixed = self.cohort.frame.n_rows - self.cohort.frame.dimension
         self.penalised = np.arange(self.n_fixed + len(self.cohort.eigenvalues)) >= self.n_fixed
         self.point, self.steps, self.converged = np.zeros(len(self.penalised)), 0, False
@@ -215,7 +215,7 @@ class _Newton:
         self.steps += 1
         start = partial(_Derivatives, point, np.sqrt(self.cohort.eigenvalues))
         footprint = Footprint(per_task=8 * len(point) ** 2, per_tile_line=16 * len(point))
-        return fold_rows(self._contents, start, footprint, f"Newton step {self.steps}")
+        return fold_rows(self._reduction, start, footprint, f"Newton step {self.steps}")
 
 
 def _best_penalty(newton: _Newton) -> tuple[float, str]:

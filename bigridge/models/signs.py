@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, lsq_linear, minimize
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_number
 from bigridge.models.linear import LinearFit, Reduced
-from bigridge.posterior.summary import Summary
+from bigridge.results.summary import Summary
 
 _MAX_ACTIVE_SET_COLUMNS = 500  # beyond this its least-squares solves, one for each step, are slow
 
@@ -45,7 +45,7 @@ def sign_constrained(summary: Summary, signs: Any = 1, penalty: str | float = "m
         coef = np.clip(coef, bounds.lb, bounds.ub) * y_size / x_size
     details = {"penalty": ridge, "non_zero": np.count_nonzero(coef), "converged": converged}
     return LinearFit(
-        problem.contents, "sign-constrained ridge", problem.for_all_columns(coef), details
+        problem.reduction, "sign-constrained ridge", problem.for_all_columns(coef), details
     )
 
 

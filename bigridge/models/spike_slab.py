@@ -14,8 +14,8 @@ from scipy.special import expit
 from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import AccuracyWarning, BigridgeError, require_count
 from bigridge.models.linear import LinearFit, Reduced
-from bigridge.posterior.summary import Summary
-from bigridge.reduce.blas import add_gram, blas_threads
+from bigridge.numerics.blas import add_gram, blas_threads
+from bigridge.results.summary import Summary
 
 SPIKE = 0.005
 """v₀, the spike's variance as a share of the slab's."""
@@ -67,7 +67,7 @@ def spike_and_slab(
     )
     # With the design divided by √Σw and z by σ̂, the rescaled model has noise variance σ².
     scaled = Reduced(
-        problem.contents,
+        problem.reduction,
         problem.design / math.sqrt(frame.weight),
         problem.z / math.sqrt(noise),
         problem.rho / noise,
@@ -101,7 +101,7 @@ def spike_and_slab(
     columns = {
         "inclusion": problem.for_all_columns(inclusion / (_CHAINS * sweeps), in_data_units=False)
     }
-    return LinearFit(problem.contents, "spike and slab", coef, details, columns)
+    return LinearFit(problem.reduction, "spike and slab", coef, details, columns)
 
 
 def _gibbs(

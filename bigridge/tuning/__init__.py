@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from bigridge.errors import BigridgeError, listing, require_choice, require_number
+from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules import RULES, choose
-from bigridge.summary.contents import Contents
 from bigridge.tuning.jackknife import with_errors
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
@@ -51,26 +51,26 @@ def check_request(penalty: Any, options: Mapping[str, Any]) -> None:
 
 
 def tune(
-    contents: Contents, penalty: Any, restricted: bool, options: Mapping[str, Any]
+    reduction: Reduction, penalty: Any, restricted: bool, options: Mapping[str, Any]
 ) -> list[Choice]:
     """A choice for each response, cohort by cohort."""
     check_request(penalty, options)
-    if contents.method == "randomized":
+    if reduction.method == "randomized":
         if not (penalty in BY_QUADRATURE if isinstance(penalty, str) else np.all(penalty)):
-            contents.require_exact(f"penalty={penalty!r}")
-        choices = _choose(contents, penalty, restricted, options)
+            reduction.require_exact(f"penalty={penalty!r}")
+        choices = _choose(reduction, penalty, restricted, options)
         return [
             with_errors(cohort, choice, penalty, restricted, options)
-            for cohort, choice in zip(contents.cohorts, choices, strict=True)
+            for cohort, choice in zip(reduction.cohorts, choices, strict=True)
         ]
-    return _choose(contents, penalty, restricted, options)
+    return _choose(reduction, penalty, restricted, options)
 
 
 def _choose(
-    contents: Contents, penalty: Any, restricted: bool, options: Mapping[str, Any]
+    reduction: Reduction, penalty: Any, restricted: bool, options: Mapping[str, Any]
 ) -> list[Choice]:
     if not isinstance(penalty, str):
-        count = contents.layout.n_responses
+        count = reduction.layout.n_responses
         if np.ndim(penalty) and np.shape(penalty) != (count,):
             raise BigridgeError(
                 f"There are {np.size(penalty)} penalties for {count} responses. Pass one, or one "
@@ -79,10 +79,10 @@ def _choose(
         penalties = np.broadcast_to(penalty, count)
         return [
             Choice(float(penalties[each]), "fixed")
-            for cohort in contents.cohorts
+            for cohort in reduction.cohorts
             for each in cohort.responses
         ]
     if penalty in VALIDATORS:
-        return VALIDATORS[penalty](contents, **options)
-    spectra = (spectrum for cohort in contents.cohorts for spectrum in cohort.spectra(restricted))
+        return VALIDATORS[penalty](reduction, **options)
+    spectra = (spectrum for cohort in reduction.cohorts for spectrum in cohort.spectra(restricted))
     return [choose(spectrum, penalty, **options) for spectrum in spectra]

@@ -10,37 +10,37 @@ import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_number
+from bigridge.routes.reduction import Cohort, Reduction
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules import require_tunable
 from bigridge.spectrum.rules.scored import best_on_curve, validation_grid
 from bigridge.spectrum.search import no_signal
-from bigridge.summary.contents import Cohort, Contents
 
 _RESOLVED_FLOORS = 1e4  # below this many rounding errors, a score is mostly rounding
 
 
-def penalty_grids(contents: Contents, grid: Any) -> list[Floats]:
+def penalty_grids(reduction: Reduction, grid: Any) -> list[Floats]:
     """For each cohort, the caller's grid in ascending order, or else a dense one."""
-    for cohort in contents.cohorts:
+    for cohort in reduction.cohorts:
         require_tunable(cohort.spectra(True)[0])
     if grid is None:
-        return [_dense_grid(cohort) for cohort in contents.cohorts]
+        return [_dense_grid(cohort) for cohort in reduction.cohorts]
     values = np.ravel(np.asarray(grid, dtype=object))
     if len(values) == 0:
         raise BigridgeError("The grid is empty. Pass some penalties, or leave it out.")
     checked = np.unique([require_number("grid", each, 0, math.inf, strict=True) for each in values])
-    return [checked] * len(contents.cohorts)
+    return [checked] * len(reduction.cohorts)
 
 
 def choices_from(
-    contents: Contents, grids: Sequence[Floats], scores: Sequence[Floats], own_grid: bool
+    reduction: Reduction, grids: Sequence[Floats], scores: Sequence[Floats], own_grid: bool
 ) -> list[Choice]:
     """`scores` has for each cohort (q, 1, G), or (q, 2, G) with standard errors."""
     return [
         no_signal(spectrum)
         if spectrum.is_empty
         else best_on_curve(np.vstack([grid, rows]), own_grid)
-        for cohort, grid, table in zip(contents.cohorts, grids, scores, strict=True)
+        for cohort, grid, table in zip(reduction.cohorts, grids, scores, strict=True)
         for spectrum, rows in zip(cohort.spectra(True), table, strict=True)
     ]
 

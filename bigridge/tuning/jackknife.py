@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from bigridge.routes.reduction import Cohort
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.quadrature import JACKKNIFE_GROUPS, Nodes
 from bigridge.spectrum.rules import choose
-from bigridge.summary.contents import Cohort
 
 
 def with_errors(

@@ -12,19 +12,21 @@ from typing import Any
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, Indices
+from bigridge.engine.resources import Runtime
+from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError, require_count
-from bigridge.inputs.opening import Opener
-from bigridge.reduce.blas import add_gram, mirror
-from bigridge.reduce.resources import Runtime
-from bigridge.reduce.schedule import Footprint
+from bigridge.formats.opener import Opener
+from bigridge.numerics.blas import add_gram, mirror
+from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.routes.reduction import Cohort, Reduction
+from bigridge.routes.tall.rows import Rows, fold_rows
 from bigridge.spectrum.choice import Choice
-from bigridge.summary.contents import Cohort, Contents
-from bigridge.summary.eigen import positive_eigensystem
-from bigridge.summary.rows import Rows, fold_rows
 from bigridge.tuning.grids import choices_from, penalty_grids
 
 
-def kfold(contents: Contents, *, folds: Any = 10, seed: int = 0, grid: Any = None) -> list[Choice]:
+def kfold(
+    reduction: Reduction, *, folds: Any = 10, seed: int = 0, grid: Any = None
+) -> list[Choice]:
     """Minimise the weighted mean squared error on held-out folds. No pass if wide; one if tall.
 
     The unpenalised columns are refitted without each fold; the scaling and imputation stay.
@@ -33,17 +35,17 @@ def kfold(contents: Contents, *, folds: Any = 10, seed: int = 0, grid: Any = Non
     Args:
         folds: How many to deal at random, or a label for each row of X.
     """
-    grids = penalty_grids(contents, grid)
+    grids = penalty_grids(reduction, grid)
     scores = []
     for cohort, penalties, statistics in zip(
-        contents.cohorts, grids, fold_statistics(contents, folds, seed), strict=True
+        reduction.cohorts, grids, fold_statistics(reduction, folds, seed), strict=True
     ):
         weights, errors = zip(
             *((fold.weight, _held_out_squares(cohort, fold, penalties)) for fold in statistics),
             strict=True,
         )
         scores.append(summarise_folds(np.array(weights), np.array(errors)))
-    return choices_from(contents, grids, scores, grid is None)
+    return choices_from(reduction, grids, scores, grid is None)
 
 
 def summarise_folds(weights: Floats, squares: Floats) -> Floats:
@@ -141,23 +143,23 @@ class Fold:
         return np.maximum(total - np.einsum("ij,ij->j", coefficients, explained), 256 * EPS * total)
 
 
-def fold_statistics(contents: Contents, folds: Any, seed: int) -> list[Iterator[Fold]]:
+def fold_statistics(reduction: Reduction, folds: Any, seed: int) -> list[Iterator[Fold]]:
     """For each cohort, its folds that are not empty."""
-    assignment = Folds.parse(folds, seed, contents.layout.n_input_rows)
+    assignment = Folds.parse(folds, seed, reduction.layout.n_input_rows)
 
     def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
-        order = contents.layout.n_columns + contents.layout.n_covariates + 1
+        order = reduction.layout.n_columns + reduction.layout.n_covariates + 1
         footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=16 * order)
         return fold_rows(
-            contents, partial(_FoldSums, contents.cohorts, assignment, wanted), footprint, "Folds"
+            reduction, partial(_FoldSums, reduction.cohorts, assignment, wanted), footprint, "Folds"
         ).folds
 
     keys = [
         [(index, fold) for fold in range(assignment.count)]
-        for index in range(len(contents.cohorts))
+        for index in range(len(reduction.cohorts))
     ]
     # Held rows cost nothing to visit again, so wide data keeps only one fold's matrix at a time.
-    gathered = {} if contents.is_wide else gather([key for cohort in keys for key in cohort])
+    gathered = {} if reduction.is_wide else gather([key for cohort in keys for key in cohort])
 
     def folds_of(cohort: list[tuple[int, int]]) -> Iterator[Fold]:
         for key in cohort:

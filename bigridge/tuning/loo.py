@@ -9,30 +9,30 @@ from typing import Any
 import numpy as np
 
 from bigridge.arrays import Floats
+from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError
-from bigridge.reduce.schedule import Footprint
+from bigridge.routes.reduction import Reduction
+from bigridge.routes.tall.rows import Rows, fold_rows
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage
-from bigridge.summary.contents import Contents
-from bigridge.summary.rows import Rows, fold_rows
 from bigridge.tuning.grids import choices_from, penalty_grids
 
 _SMALLEST_SLACK = 1e-30
 
 
-def loo(contents: Contents, *, grid: Any = None) -> list[Choice]:
+def loo(reduction: Reduction, *, grid: Any = None) -> list[Choice]:
     """Minimise Σ wᵢ (residualᵢ / (1 - hᵢ))² / Σ wᵢ. No pass if wide; one if tall.
 
     The unpenalised columns are refitted without each row; the scaling and imputation stay.
     """
-    grids = penalty_grids(contents, grid)
-    pairs = zip(contents.cohorts, grids, strict=True)
+    grids = penalty_grids(reduction, grid)
+    pairs = zip(reduction.cohorts, grids, strict=True)
     tables = [
         (Shrinkage(cohort.eigenvalues, each[:, None]).shrunk, cohort.z) for cohort, each in pairs
     ]
     table_bytes = sum(shrunk.nbytes for shrunk, _ in tables)
     footprint = Footprint(table_bytes, per_tile_line=32 * max(map(len, grids)))
-    press = fold_rows(contents, partial(_Press, tables), footprint, "Leaving one out")
+    press = fold_rows(reduction, partial(_Press, tables), footprint, "Leaving one out")
     if not all(press.weights):
         raise BigridgeError(
             'No row can be left out: each determines a covariate. Use penalty="mml".'
@@ -41,7 +41,7 @@ def loo(contents: Contents, *, grid: Any = None) -> list[Choice]:
         squares[:, None] / weight
         for squares, weight in zip(press.squares, press.weights, strict=True)
     ]
-    return choices_from(contents, grids, scores, grid is None)
+    return choices_from(reduction, grids, scores, grid is None)
 
 
 class _Press:

@@ -8,10 +8,10 @@ from typing import Any
 from bigridge.errors import BigridgeError
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules.bayes import bayes
+from bigridge.spectrum.rules.componentwise import generalized
 from bigridge.spectrum.rules.edf import by_edf
 from bigridge.spectrum.rules.em import em
 from bigridge.spectrum.rules.gcv import gcv
-from bigridge.spectrum.rules.generalized import generalized
 from bigridge.spectrum.rules.hkb import hkb
 from bigridge.spectrum.rules.information import aic, bic
 from bigridge.spectrum.rules.mml import mml

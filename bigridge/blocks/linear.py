@@ -1,0 +1,92 @@
+"""Linear functions of a source's columns, with its gaps filled first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Floats, span_length
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.views import View
+
+_PIECE_CELLS = 2**20
+
+
+class Centred(View):
+    """(x - centre) · scale, column by column.
+
+    Args:
+        fill: What stands for NaN; None passes NaN on, to be refused by whoever uses that row.
+    """
+
+    def __init__(self, source: Source, centre: Floats, scale: Floats, fill: Floats | None) -> None:
+        self.parts, self._centre, self._scale, self._fill = [source], centre, scale, fill
+        super().__init__(source.label, source.shape, np.dtype(float), source.chunks)
+        self.read_copies = source.read_copies + 1
+
+    @property
+    def holds_integers(self) -> bool:
+        return False
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        block, columns = self.parts[0].read(*key).astype(float), key[COLUMNS]
+        if self._fill is not None:
+            np.copyto(block, self._fill[columns], where=np.isnan(block))
+        block -= self._centre[columns]
+        with np.errstate(invalid="ignore"):
+            block *= self._scale[columns]
+        return block
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        return self.parts[0].cut(axis, length)
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return self.parts[0].describe_cell(row, column)
+
+
+class RowFunction(View):
+    """`function` of whole rows, (b, p) to (b, width)."""
+
+    def __init__(self, source: Source, function: Callable[[Floats], Floats], width: int) -> None:
+        self.parts, self._function = [source], function
+        super().__init__(
+            source.label, (source.shape[ROWS], width), np.dtype(float), (source.chunks[ROWS], width)
+        )
+        self.read_copies = source.read_copies + 3
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        return self._function(self.parts[0].read(key[ROWS]))[:, key[COLUMNS]]
+
+
+class Products(View):
+    """The source times a narrow matrix (p, k), plus `base`. Only columns that count are read."""
+
+    def __init__(self, source: Source, matrix: Any, base: Source | None = None) -> None:
+        self.parts, self._matrix = [source, base] if base else [source], matrix
+        shape = (
+            (source.shape[ROWS],)
+            if base and base.is_vector
+            else (source.shape[ROWS], (base or matrix).shape[1])
+        )
+        super().__init__(
+            (base or source).label, shape, np.dtype(float), (source.chunks[ROWS], shape[-1])
+        )
+        self.column_names = base.column_names if base else None
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        source, rows = self.parts[0], key[ROWS]
+        total = np.zeros((span_length(rows), self._matrix.shape[1]))
+        for columns in source.cut(COLUMNS, max(1, _PIECE_CELLS // max(1, span_length(rows)))):
+            if abs(factors := self._matrix[columns]).sum():
+                total += source.read(rows, columns) @ factors
+        if len(self.parts) > 1:
+            total = total + self.parts[1].read(rows)
+        return total[:, 0] if self.is_vector else total[:, key[COLUMNS]]
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        width = min(self.parts[0].shape[COLUMNS], max(1, _PIECE_CELLS // max(1, n_rows)))
+        return super().read_bytes(n_rows, n_columns) + self.parts[0].read_bytes(
+            min(n_rows, self.chunks[ROWS]), width
+        )

@@ -1,0 +1,46 @@
+"""NumPy arrays that the caller already holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bigridge.blocks.source import Source
+from bigridge.errors import BigridgeError
+
+
+class ArraySource(Source):
+    """An array in memory. Masked entries read as NaN."""
+
+    def __init__(self, values: Any, label: str, column_names: Sequence[str] | None = None) -> None:
+        self._values = _as_array(values, label)
+        masked = np.ma.is_masked(self._values)
+        super().__init__(
+            label, self._values.shape, np.dtype(float) if masked else self._values.dtype
+        )
+        self.read_copies = 2 if masked else 1
+        self.column_names = None if column_names is None else tuple(column_names)
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        block = self._values[key]
+        return block.astype(float).filled(np.nan) if np.ma.is_masked(block) else block
+
+    def saved_by_copy(self) -> bool:
+        return True
+
+
+def _as_array(values: Any, label: str) -> Any:
+    try:
+        array = np.asanyarray(values)
+        if array.ndim == 0:
+            raise TypeError(f"it is a {type(values).__name__}")
+        if array.dtype == object:
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise BigridgeError(
+            f"{label} is not an array of numbers ({error}). Pass a path, a NumPy, pandas, h5py, "
+            "Zarr or Dask array, or a list of them."
+        ) from error
+    return array

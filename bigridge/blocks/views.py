@@ -1,0 +1,185 @@
+"""Sources made of other sources."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Indices, shifted, span_length
+from bigridge.blocks.names import NameIndex
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Source, overlaps
+from bigridge.errors import BigridgeError
+
+
+class View(Source):
+    """Answers questions about storage by asking the sources that it is made of."""
+
+    parts: Sequence[Source]
+    reads_its_paths = False
+
+    @property
+    def portable(self) -> bool:  # type: ignore[override]
+        return all(part.portable for part in self.parts)
+
+    @property
+    def holds_integers(self) -> bool:
+        return all(part.holds_integers for part in self.parts)
+
+    def paths(self) -> Iterator[Path]:
+        for part in self.parts:
+            yield from part.paths()
+
+    def saved_by_copy(self) -> bool:
+        return all(part.saved_by_copy() for part in self.parts)
+
+    def inspect(self) -> Iterator[str]:
+        for part in self.parts:
+            yield from part.inspect()
+
+
+class Stack(View):
+    """Sources end to end along one axis."""
+
+    def __init__(self, parts: Sequence[Source], axis: int) -> None:
+        first, across = parts[0], 1 - axis
+        for part in parts:
+            if part.shape[across] != first.shape[across]:
+                raise BigridgeError(
+                    f"Cannot stack {part.label}, of shape {part.shape}, on {first.label}, of "
+                    f"shape {first.shape}. The parts of a list must agree in rows or in columns."
+                )
+        self.parts, self.axis = _match_names(parts) if axis == ROWS else parts, axis
+        self._edges = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
+        shape = list(first.shape)
+        shape[axis] = self._edges[-1]
+        is_vector = axis == ROWS and all(part.is_vector for part in parts)
+        super().__init__(
+            f"the stack of {first.label} and {len(parts) - 1} more",
+            tuple(shape[:1] if is_vector else shape),
+            np.result_type(*(part.dtype for part in parts)),
+            tuple(max(part.chunks[side] for part in self.parts) for side in (ROWS, COLUMNS)),
+        )
+        self.read_copies = max(2, *(part.read_copies for part in self.parts))
+        self.density = max(part.density for part in self.parts)
+        names = [part.column_names for part in parts]
+        if all(names):
+            self.column_names = names[0] if axis == ROWS else sum(filter(None, names), ())
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        blocks = [part.read(*window) for part, window in self._windows(*key)]
+        block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=self.axis)
+        return block[:, 0] if self.is_vector else block
+
+    def read_sparse(self, rows: slice, columns: slice) -> Any:
+        from scipy.sparse import hstack, vstack
+
+        blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
+        return (vstack if self.axis == ROWS else hstack)(blocks)
+
+    def _windows(
+        self, rows: slice, columns: slice = slice(0, 1)
+    ) -> Iterator[tuple[Source, tuple[slice, slice]]]:
+        for index, span in overlaps(self._edges, columns if self.axis else rows):
+            yield self.parts[index], (rows, span) if self.axis else (span, columns)
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        if axis != self.axis:
+            return super().cut(axis, length)
+        placed = zip(self.parts, self._edges, strict=False)
+        return [shifted(span, start) for part, start in placed for span in part.cut(axis, length)]
+
+    def address(self) -> Address | None:
+        addresses = [part.address() for part in self.parts]
+        return {"stack": addresses, "axis": self.axis} if all(addresses) else None
+
+    def describe_cell(self, row: int, column: int) -> str:
+        cell = [row, column]
+        index = bisect.bisect_right(self._edges, cell[self.axis]) - 1
+        cell[self.axis] -= self._edges[index]
+        inner = self.parts[index].describe_cell(*cell)
+        whole = f", which is row {row}, column {column} of the stack"
+        return inner + whole * (self.label != self.parts[index].label)
+
+
+class Selection(View):
+    """Chosen rows (axis 0) or columns (axis 1) of a source, in the order given."""
+
+    _PIECE_BYTES = 8 * 2**20
+
+    def __init__(self, source: Source, axis: int, indices: Indices) -> None:
+        self.parts, self._axis, self._indices = [source], axis, indices
+        shape = list(source.shape)
+        shape[axis] = len(indices)
+        is_vector = source.is_vector and axis == ROWS
+        super().__init__(
+            source.label, tuple(shape[:1] if is_vector else shape), source.dtype, source.chunks
+        )
+        self.read_copies = source.read_copies + 1
+        self.density, names = source.density, source.column_names
+        self.column_names = tuple(names[i] for i in indices) if names and axis == COLUMNS else names
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        source, axis = self.parts[0], self._axis
+        window = [*key, slice(0, 1)][:2]
+        wanted = self._indices[window[axis]]
+        block = np.empty([span_length(span) for span in window], self.dtype)
+        # The indices may lie far apart, so read one bounded piece of the source at a time.
+        line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
+        chunk = source.chunks[axis]
+        pieces = wanted // max(chunk, self._PIECE_BYTES // line_bytes // chunk * chunk)
+        for piece in np.unique(pieces):
+            places = np.flatnonzero(pieces == piece)
+            first = int(wanted[places].min())
+            window[axis] = slice(first, int(wanted[places].max()) + 1)
+            picked = source.read(*window).take(wanted[places] - first, axis=axis)
+            if len(places) == len(wanted):
+                block = picked
+            else:
+                block.swapaxes(0, axis)[places] = picked.swapaxes(0, axis)
+        return block[:, 0] if self.is_vector else block
+
+    def read_sparse(self, rows: slice, columns: slice) -> Any:
+        window = [rows, columns]
+        wanted = self._indices[window[self._axis]]
+        window[self._axis] = slice(int(wanted.min()), int(wanted.max()) + 1)
+        block = self.parts[0].read_sparse(*window).tocsr()
+        return block[:, wanted - wanted.min()] if self._axis else block[wanted - wanted.min()]
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))
+        return 2 * self.parts[0].read_bytes(n_rows, n_columns) + piece * self.read_copies
+
+    def address(self) -> Address | None:
+        inner = self.parts[0].address()
+        return inner and {"select": inner, "axis": self._axis, "indices": self._indices.tolist()}
+
+    def describe_cell(self, row: int, column: int) -> str:
+        cell = [row, column]
+        cell[self._axis] = int(self._indices[cell[self._axis]])
+        return self.parts[0].describe_cell(*cell)
+
+
+def with_columns(source: Source, names: Sequence[str] | None, count: int) -> Source:
+    """`source` as `count` columns, found by name where both sides have names, else by position."""
+    have = source.column_names
+    if names is None or have is None or tuple(names) == have:
+        if source.shape[COLUMNS] != count:
+            hint = " For a single row, pass X[None, :]." if source.is_vector else ""
+            raise BigridgeError(
+                f"{source.label} has {source.shape[COLUMNS]:,} columns, but {count:,} are "
+                f"expected. Pass the columns that were fitted, in the same order.{hint}"
+            )
+        return source
+    return Selection(
+        source, COLUMNS, np.array(NameIndex(have, source.label).find_all(names), np.intp)
+    )
+
+
+def _match_names(parts: Sequence[Source]) -> list[Source]:
+    """Parts that list the same columns in another order are put in the first one's order."""
+    return [with_columns(part, parts[0].column_names, parts[0].shape[COLUMNS]) for part in parts]

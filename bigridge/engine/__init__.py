@@ -1,0 +1,1 @@
+"""Run any job over blocks, within a budget, on threads or on a cluster. It knows no statistics."""

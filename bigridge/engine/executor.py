@@ -1,0 +1,137 @@
+"""Run a job over blocks on Dask: this process's threads, or a `distributed` cluster."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import dask.threaded
+
+from bigridge.arrays import Floats, spans, split_evenly
+from bigridge.engine.ledger import Ledger, Statistics
+from bigridge.engine.progress import progress_bar
+from bigridge.engine.resources import Resources
+from bigridge.numerics.blas import blas_threads
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Job = Callable[[Iterable[Item]], Result]
+"""Works through a run of consecutive blocks. It must pickle, and read the blocks itself."""
+
+
+@dataclass
+class Total:
+    """The simplest statistics: an array that adds."""
+
+    value: Floats
+
+    def absorb(self, other: Total) -> None:
+        self.value += other.value
+
+
+@dataclass(frozen=True)
+class Executor:
+    """Runs at most `tasks` jobs at once in each process, with the remaining cores given to BLAS.
+
+    On threads, runs are fixed beforehand and merged in order, so that without a checkpoint the
+    same call gives the same bits.
+    """
+
+    resources: Resources
+    tasks: int
+    title: str
+
+    def fold(
+        self,
+        job: Job[Item, Statistics],
+        blocks: Sequence[Item],
+        ledger: Ledger[Statistics] | None = None,
+    ) -> Statistics:
+        """The statistics of all blocks, merged with what the ledger already has."""
+        ledger = ledger or Ledger()
+        with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
+            if blocks and self.resources.client:
+                from bigridge.engine.remote import RemotePass
+
+                RemotePass(self.resources, self.tasks, job, advance).fold(blocks, ledger)
+            elif math.isfinite(ledger.interval):
+                self._on_threads(partial(_commit_as_you_go, job, ledger), blocks, advance)
+            else:
+                for part in self._on_threads(job, blocks, advance):
+                    ledger.commit(part, ())
+        return job([]) if ledger.total is None else ledger.total
+
+    def stream(
+        self, job: Job[Item, list[Result]], blocks: Sequence[Item], at_once: int | None = None
+    ) -> Iterator[Result]:
+        """The results in order, holding those of no more than `at_once` blocks."""
+        with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
+            run = partial(self._on_threads, job, advance=advance)
+            if self.resources.client:
+                from bigridge.engine.remote import RemotePass
+
+                run = partial(RemotePass(self.resources, self.tasks, job, advance).map)
+            for wave in spans(len(blocks), max(1, at_once or len(blocks))):
+                parts = run(blocks[wave])
+                while parts:
+                    yield from parts.pop(0)
+
+    def _on_threads(
+        self, job: Job[Item, Result], blocks: Sequence[Item], advance: Callable[[int], None]
+    ) -> list[Result]:
+        runs, abandoned = split_evenly(blocks, self.tasks), threading.Event()
+        if not runs:
+            return []
+
+        def watched(run: Sequence[Item]) -> Iterator[Item]:
+            for block in itertools.takewhile(lambda _: not abandoned.is_set(), run):
+                yield block
+                advance(1)
+
+        graph = {f"run-{index}": (partial(job, watched(run)),) for index, run in enumerate(runs)}
+        threads = max(1, self.resources.threads // len(runs))
+        with blas_threads(threads), ThreadPoolExecutor(len(runs)) as pool:
+            try:
+                return list(dask.threaded.get(graph, list(graph), pool=pool, chunksize=1))
+            finally:
+                abandoned.set()  # after an error or Ctrl-C, the other runs stop at their next block
+
+
+def read_ahead(
+    read: Callable[[Item], Result], blocks: Iterable[Item]
+) -> Iterator[tuple[Item, Result]]:
+    """Yield each block with its data, while another thread reads the next one."""
+    remaining = iter(blocks)
+    with ThreadPoolExecutor(1) as reader:
+        pending = [(block, reader.submit(read, block)) for block in itertools.islice(remaining, 1)]
+        while pending:
+            block, data = pending[0][0], pending.pop()[1].result()
+            pending = [
+                (ahead, reader.submit(read, ahead)) for ahead in itertools.islice(remaining, 1)
+            ]
+            yield block, data
+
+
+def _commit_as_you_go(
+    job: Job[Item, Statistics], ledger: Ledger[Statistics], blocks: Iterable[Item]
+) -> None:
+    """One task hands in its work at intervals while the others go on, so that none waits."""
+    remaining = iter(blocks)
+
+    def for_an_interval(taken: list[Item]) -> Iterator[Item]:
+        deadline = time.monotonic() + ledger.interval
+        yield taken[0]
+        while time.monotonic() < deadline and (block := next(remaining, None)) is not None:
+            taken.append(block)
+            yield block
+
+    for first in remaining:
+        taken = [first]
+        ledger.commit(job(for_an_interval(taken)), taken)

@@ -1,0 +1,176 @@
+"""Cut a pass into blocks that fit the budget. Pure arithmetic: nothing is read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from bigridge.arrays import spans
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.engine.resources import Resources, format_bytes
+from bigridge.errors import BigridgeError
+
+_BLOCK_BYTES = 16 * 2**20  # large enough to hide the cost of a read
+_MIN_BLOCK_BYTES = 2**20  # smaller blocks are not worth a second thread
+_TILE_BYTES = 2**20  # stays in cache from casting to multiplying
+_MIN_FAST_TILE = 256  # a shallower product is bound by memory
+_BLOCKS_PER_THREAD = 8  # enough that threads finish together
+_SCRATCH_READ_COPIES = 3
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """A pass's memory in bytes, apart from reading X. A line is a row or a column.
+
+    Attributes:
+        shared: Once in each process.
+        per_task: In each running task, such as its accumulators.
+        per_tile_line: For each line of a task's float64 tile.
+        per_block: In each running task, given the lines in a block.
+        best_tile: Lines in a tile, if its product wants more than the cache would hold.
+    """
+
+    shared: int = 0
+    per_task: int = 0
+    per_tile_line: int = 0
+    per_block: Callable[[int], int] = lambda _: 0
+    best_tile: int = 0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How a pass runs. A block is read at once; a tile of it is cast and multiplied at once.
+
+    Attributes:
+        tasks: How many run at once in each process.
+        rechunk: Whether the chunks lie so badly that X is first copied to scratch.
+        peak: Projected working memory of each process, in bytes.
+    """
+
+    axis: int
+    block_length: int
+    tile_length: int
+    tasks: int
+    rechunk: bool
+    peak: int
+
+
+def schedule_pass(
+    source: Source, axis: int, footprint: Footprint, resources: Resources
+) -> Schedule:
+    """The fastest schedule that fits the budget."""
+    for schedule in _candidates(source, axis, footprint, resources):
+        if schedule.peak <= resources.memory:
+            return schedule
+    needed = leanest_peak(source, axis, footprint, resources)
+    large_chunks = 2 * rechunk_bytes(source) > needed
+    remedy = f", or store it in chunks smaller than {source.chunks}" if large_chunks else ""
+    raise over_budget(f"A pass over {source.label}", needed, resources, remedy)
+
+
+def leanest_peak(source: Source, axis: int, footprint: Footprint, resources: Resources) -> int:
+    return min(schedule.peak for schedule in _candidates(source, axis, footprint, resources))
+
+
+def planned_blocks(source: Source, schedule: Schedule) -> list[slice]:
+    if schedule.rechunk:
+        return spans(source.shape[schedule.axis], schedule.block_length)
+    return source.cut(schedule.axis, schedule.block_length)
+
+
+def tile_line_bytes(breadth: int, impute: bool) -> int:
+    """The float64 line, a copy for picking rows, masks, and with gaps their weighted indicator."""
+    return breadth * (36 if impute else 18)
+
+
+def over_budget(job: str, needed: float, resources: Resources, remedy: str = "") -> BigridgeError:
+    size = format_bytes(needed)
+    return BigridgeError(
+        f"{job} needs {size} of memory, but the budget is {format_bytes(resources.memory)}. Raise "
+        f'it with memory="{size}" (--memory {size}){remedy}.'
+    )
+
+
+def rechunk_bytes(source: Source) -> int:
+    """The least memory in which one task can copy `source` to scratch."""
+    return 2 * source.read_bytes(*source.chunks)
+
+
+def _candidates(
+    source: Source, axis: int, footprint: Footprint, resources: Resources
+) -> Iterator[Schedule]:
+    """Schedules from the fastest to the leanest."""
+    length, breadth = source.shape[axis], source.shape[1 - axis]
+    line_bytes = max(1, breadth) * source.dtype.itemsize
+    all_threads = resources.threads * resources.processes
+    even_share = max(length // (all_threads * _BLOCKS_PER_THREAD), _MIN_BLOCK_BYTES // line_bytes)
+    best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
+    best_block = max(
+        _MIN_FAST_TILE,
+        min(footprint.best_tile, even_share),
+        min(_BLOCK_BYTES // line_bytes, even_share),
+    )
+
+    def candidate(tasks: int, shrink: int, rechunk: bool) -> Schedule:
+        chunk = 1 if rechunk else source.chunks[axis]
+        block = min(length, max(chunk, best_block // shrink // chunk * chunk))
+        tile = max(1, min(block, best_tile // shrink))
+        n_blocks = math.ceil(length / block)
+        tasks = min(tasks, n_blocks)
+        if rechunk:
+            reading = _SCRATCH_READ_COPIES * block * line_bytes
+        else:
+            reading = source.read_bytes(*((block, breadth) if axis == ROWS else (breadth, block)))
+        in_use = block * line_bytes if n_blocks > tasks else 0  # while the next block is read
+        task = footprint.per_task + footprint.per_tile_line * tile + footprint.per_block(block)
+        peak = footprint.shared + tasks * (task + reading + in_use)
+        if rechunk:
+            peak = max(peak, rechunk_bytes(source))
+        return Schedule(axis, block, tile, tasks, rechunk, peak)
+
+    for rechunk in (False, True) if source.chunks[axis] > 1 else (False,):
+        for tasks in range(resources.threads, 0, -1):
+            for shrink in (1, 2, 4):
+                yield candidate(tasks, shrink, rechunk)
+        for halvings in range(3, max(best_block, best_tile).bit_length() + 1):
+            yield candidate(1, 2**halvings, rechunk)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A pass whose sums can be split both ways, and so follows the chunks however they lie."""
+
+    rows: list[slice]
+    columns: list[slice]
+    tile_bytes: int
+    tasks: int
+    results_at_once: int
+
+
+def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -> Grid:
+    """Cut `source` into rectangles of whole chunks, each giving a result for each of its rows."""
+    (n_rows, n_columns), (chunk_rows, chunk_columns) = source.shape, source.chunks
+    all_threads = resources.threads * resources.processes
+    block_bytes = min(
+        _BLOCK_BYTES, max(_MIN_BLOCK_BYTES, source.read_bytes(*source.shape) // (8 * all_threads))
+    )
+    for halvings in range(block_bytes.bit_length()):
+        size = block_bytes >> halvings
+        cells = max(1, size // source.dtype.itemsize)
+        width = min(
+            n_columns, max(chunk_columns, cells // chunk_rows // chunk_columns * chunk_columns)
+        )
+        height = min(cells // width, size // result_row_bytes, n_rows)
+        height = max(chunk_rows, height // chunk_rows * chunk_rows)
+        tile_bytes, result = min(size, _TILE_BYTES), height * result_row_bytes
+        block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
+        task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
+        tasks = min(resources.threads, resources.memory // task)
+        if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
+            spare = min(resources.memory - tasks * task, _BLOCK_BYTES)
+            at_once = tasks * resources.processes + spare // result
+            return Grid(
+                source.cut(ROWS, height), source.cut(COLUMNS, width), tile_bytes, tasks, at_once
+            )
+    raise over_budget(f"A pass over {source.label}", task, resources)

@@ -1,0 +1,275 @@
+"""Work out how a text file is laid out from its first lines, and refuse to guess."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections import Counter
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Mask
+from bigridge.blocks.names import folded
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.delimited.cells import (
+    WHITESPACE,
+    BadLine,
+    Cells,
+    is_missing,
+    matches,
+    split_cells,
+    to_numbers,
+)
+from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.delimited.settings import TextFormat
+from bigridge.formats.locating import Location
+
+_SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
+_DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
+_COMMENT = re.compile(rb"#(?!N/A|NA\b|[A-Z/0]+[!?]|#{3,}[,;\t])")  # not a spreadsheet's error
+_DIGITS = r"^[-+\x{2212}]?[\d.,' \x{a0}\x{202f}]*\d[.,]?([eE][-+]?\d+)?$"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How one file is laid out.
+
+    Attributes:
+        decimal: None if no number so far has shown one.
+        first_line: How many lines come before the data.
+        names: One for each cell of a row, or None without a header.
+        row_names: Whether the first cell of each row labels it.
+        empty: Unnamed columns at the margins that hold nothing.
+        text: Columns in which most values are not numbers.
+    """
+
+    delimiter: str
+    decimal: str | None
+    first_line: int
+    width: int
+    names: list[str] | None
+    row_names: bool
+    empty: list[int]
+    text: Mask
+    guessed_encoding: bool
+
+
+def sniff(
+    location: Location, given: TextFormat, expected_names: frozenset[str] = frozenset()
+) -> Dialect:
+    """`expected_names` are columns that the caller asked for, and so are evidence of a header."""
+    sample, guessed = as_utf8(_sample(location, given))
+    lines = sample.split(b"\n")[:-1]
+    skipped, delimiter = given.skip_rows or 0, given.delimiter
+    if declared := re.fullmatch(rb'"?sep=(.)"?\r?', lines[0] if lines else b""):  # Excel's hint
+        skipped, delimiter = max(1, skipped), delimiter or declared[1].decode()
+    filled = (index for index, line in enumerate(lines[skipped:], skipped) if line.strip())
+    comments = list(itertools.takewhile(lambda index: _COMMENT.match(lines[index]), filled))
+    if comments:  # the last one may be the header
+        skipped, lines[comments[-1]] = comments[-1], lines[comments[-1]].lstrip(b"# ")
+    text = b"\n" * skipped + b"".join(line + b"\n" for line in lines[skipped:])
+    try:
+        delimiter = delimiter or _delimiter(text)
+        cells = split_cells(text, delimiter)
+    except BadLine as bad:
+        raise BigridgeError(f"Line {bad.line + 1} of {location} {bad.problem}") from None
+    if len(cells.widths) == 0:
+        raise BigridgeError(f"Too few rows: {location} is empty. Check the file.")
+
+    width = _usual_width(cells)
+    first = 0
+    while given.skip_rows is None and _is_title(
+        cells, first, width, cells.lines[first] in comments
+    ):
+        first += 1
+    body = cells.take((np.arange(len(cells.widths)) > first) & (cells.widths == width))
+    decimal = given.decimal or _decimal(location, body if len(body.widths) else cells, delimiter)
+    missing = is_missing(body.values).reshape(-1, width)
+    words = to_numbers(body.values, decimal)[1].reshape(-1, width)
+    is_text = 2 * words.sum(axis=0) > (~missing).sum(axis=0)
+    top = cells.row(first)
+    header = given.header
+    if header is None:
+        header = cells.lines[first] in comments or _is_header(
+            location, top, body, is_text, decimal, expected_names
+        )
+
+    blank = np.asarray(
+        matches(body.values, "^$").reshape(-1, width).all(axis=0) & (len(body.widths) > 0)
+    )
+    names = _names(location, top.to_pylist(), body, blank, delimiter) if header else None
+    headings = names or top.to_pylist()
+    blank &= np.array([not name for name in headings]) if len(headings) == width else False
+    used = np.flatnonzero(~blank)
+    empty = [
+        column for column in range(width) if not len(used) or not used[0] <= column <= used[-1]
+    ]
+    row_names = bool(names and width > 1 and not blank[0] and names[0] in ("", "Unnamed: 0"))
+    first_line = cells.lines[first + header] if first + header < len(cells.lines) else len(lines)
+    return Dialect(
+        delimiter, decimal, int(first_line), width, names, row_names, empty, is_text, guessed
+    )
+
+
+def _sample(location: Location, given: TextFormat) -> bytes:
+    sample = b""
+    with closing(line_blocks(location, given.encoding, _SAMPLE_BYTES)) as blocks:
+        for block in blocks:
+            sample += block
+            if sample.count(b"\n") >= _SAMPLE_LINES + (given.skip_rows or 0):
+                break
+    return sample
+
+
+def _delimiter(text: bytes) -> str:
+    """The one that cuts the rows to one width, and into the most numbers."""
+    rows = [line for line in text.split(b"\n") if line.strip()]
+    tail = b"".join(line + b"\n" for line in rows[min(len(rows) // 2, 5) :][:50])
+
+    def score(delimiter: str) -> tuple[float, float]:
+        try:
+            cells = split_cells(tail, delimiter)
+        except BadLine:
+            return 0, 0
+        width = _usual_width(cells) if len(cells.widths) else 1
+        numeric = matches(cells.values, r"^[-+]?\d*[.,]?\d+([eE][-+]?\d+)?$") | is_missing(
+            cells.values
+        )
+        return (
+            (float(np.mean(cells.widths == width) > 0.6), round(numeric.mean(), 1))
+            if width > 1
+            else (0, 0)
+        )
+
+    scores = {each: score(each) for each in _DELIMITERS if each.encode() in tail}
+    # Tabs and semicolons are seldom inside values, whereas commas and spaces often are.
+    rare = [each for each in scores if each not in (",", WHITESPACE) and scores[each][0]]
+    if "\t" in rare and b"\t\t" not in tail and scores.get(WHITESPACE, (0, 0)) > scores["\t"]:
+        return WHITESPACE
+    best = max(rare or scores, key=scores.__getitem__, default=",")
+    return best if any(scores.get(best, ())) else ","
+
+
+def _usual_width(cells: Cells) -> int:
+    """The commonest width; of equals, the later one, since titles come first."""
+    return Counter(cells.widths[::-1].tolist()).most_common(1)[0][0]
+
+
+def _is_title(cells: Cells, index: int, width: int, commented: bool) -> bool:
+    """Whether a row above the table is text of another width, or is mostly empty."""
+    if index == len(cells.widths) - 1:
+        return False
+    row = cells.row(index)
+    present = row.filter(~is_missing(row))
+    numeric = int(matches(present, _DIGITS).sum())
+    if commented:
+        return len(row) != width or numeric == len(present) or _names_follow(cells, index)
+    if numeric == len(present) or 2 * numeric > len(present) + 1:
+        return False
+    if len(row) != width or width == 1:  # R's headers are one name short
+        return abs(len(row) - width) > 1 or _names_follow(cells, index)
+    mostly_empty = len(present) <= max(1, width // 2) and bool(row[0].as_py() or width > 2)
+    return mostly_empty and not _labels_a_row(cells, index, width)
+
+
+def _names_follow(cells: Cells, index: int) -> bool:
+    """Whether the next row is all text, above a row that is not."""
+    if index + 2 >= len(cells.widths):
+        return False
+    following, last = cells.row(index + 1), cells.row(len(cells.widths) - 1)
+    all_text = not matches(following, _DIGITS).any() and not is_missing(following).all()
+    return all_text and bool(matches(last, _DIGITS).any())
+
+
+def _labels_a_row(cells: Cells, index: int, width: int) -> bool:
+    """Whether a mostly empty row is data: an id with missing values, above rows that have ids."""
+    row, following = cells.row(index), cells.row(index + 1)
+    numeric, next_numeric = matches(row, _DIGITS), matches(following, _DIGITS)
+    shaped = len(row) == len(following) == width and not numeric[0]
+    return shaped and bool(
+        next_numeric.any()
+        and not next_numeric[0]
+        and not any(_names_follow(cells, index + step) for step in range(5))
+    )
+
+
+def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
+    numbers = cells.values.filter(matches(cells.values, _DIGITS))
+    seen, certain = {}, {}
+    for mark in ".,":
+        last = matches(numbers, rf"^[^{mark}]*[{mark}]\d*([eE][-+]?\d+)?$")
+        seen[mark] = numbers.filter(last)
+        certain[mark] = int(
+            (last & ~matches(numbers, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")).sum()
+        )
+    if any(certain.values()):
+        return max(certain, key=certain.__getitem__)
+    unusual = "." if delimiter == ";" else ","
+    if len(seen[unusual]):
+        raise BigridgeError(
+            f"In {location}, {seen[unusual][0].as_py()!r} could be a decimal or a number in the "
+            "thousands. Name the decimal mark with --decimal '.' or --decimal ','."
+        )
+    return next((mark for mark in ".," if len(seen[mark])), None)
+
+
+def _is_header(
+    location: Location,
+    top: Any,
+    body: Cells,
+    is_text: Mask,
+    decimal: str | None,
+    expected: frozenset[str],
+) -> bool:
+    values, words = to_numbers(top, decimal)
+    if len(top) != len(is_text) or len(body.widths) == 0:
+        return bool(words.any())
+    if expected & {folded(name) for name in top.filter(words).to_pylist()}:
+        return True
+    if is_text.all():  # only names fail to come again below
+        return not set(top.to_pylist()) & set(body.values.to_pylist())
+    named, numeric = int((words & ~is_text).sum()), int(np.isfinite(values[~is_text]).sum())
+    if named >= max(1, numeric):
+        return True
+    counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(
+        to_numbers(body.row(0), decimal)[0]
+    )
+    if counts and (named or not top[0].as_py()):
+        return True
+    if named or counts:
+        raise BigridgeError(
+            f"The first row of {location} ({listing(top.to_pylist(), 6)}) could be names or data. "
+            "Say which with --header or --no-header."
+        )
+    return False
+
+
+def _counts_up(values: Any) -> bool:
+    """Whether the values look like column numbers or wavelengths."""
+    steps = np.diff(values)
+    if len(values) < 3 or not steps[0] or not (steps == steps[0]).all():
+        return False
+    return len(values) > 5 or (values[0] == 0 and steps[0] == 1)
+
+
+def _names(
+    location: Location, names: list[str], body: Cells, blank: Mask, delimiter: str
+) -> list[str]:
+    width = len(blank)
+    while len(names) > width and not names[-1]:
+        names.pop()
+    if len(names) < width and blank[len(names) :].all():
+        return names + [""] * (width - len(names))
+    if len(names) == width - 1 and not (delimiter == "," and width == 2):
+        labels = body.values[::width]
+        if len(labels.unique()) == len(labels) and not matches(labels, r"^-?\d*[.,]\d+$").any():
+            return ["", *names]  # R leaves out the heading of its row names
+    if len(names) != width:
+        raise BigridgeError(
+            f"The header of {location} has {len(names):,} names, but its rows have {width:,} "
+            "cells. Correct it, or set --delimiter, --decimal or --skip-rows."
+        )
+    return names

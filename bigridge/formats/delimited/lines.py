@@ -1,0 +1,141 @@
+"""A text file as blocks of whole UTF-8 lines, whatever its compression and encoding."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zipfile
+import zlib
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from typing import IO, Any
+
+import pyarrow as pa
+
+from bigridge.errors import BigridgeError
+from bigridge.formats.locating import Location
+
+FALLBACK_ENCODING = "cp1252"
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+}
+_MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _in_code_page(error: Any) -> tuple[str, int]:
+    """Only the bytes that are not UTF-8 fall back, so one stray byte does not garble a block."""
+    return error.object[error.start : error.end].decode(FALLBACK_ENCODING, "replace"), error.end
+
+
+codecs.register_error("bigridge-code-page", _in_code_page)
+
+
+def line_blocks(
+    location: Location, encoding: str | None, size: int
+) -> Generator[bytes, None, None]:
+    """Yield about `size` bytes at a time, ending in a newline that is outside quotes.
+
+    A file in an 8-bit code page that was not named passes through as it is; see `as_utf8`.
+    """
+    held, bare_returns = b"", None
+    for piece in _pieces(location, encoding, size):
+        if bare_returns is None:
+            piece = piece.removeprefix(codecs.BOM_UTF8)
+        if not bare_returns and not held and b"\n" not in piece:
+            bare_returns = b"\r" in piece[:-1]
+        bare_returns = bool(bare_returns)
+        piece = piece.replace(b"\r", b"\n") if bare_returns else piece
+        if (stop := piece.rfind(b"\n") + 1) == 0:
+            held += piece
+            continue
+        block, held = b"".join((held, memoryview(piece)[:stop])), piece[stop:]
+        stop = _outside_quotes(block)
+        held = block[stop:] + held
+        yield block[:stop]
+    if held := held.rstrip(b"\x1a\0"):  # DOS's end-of-file mark
+        yield held if held.endswith(b"\n") else held + b"\n"
+
+
+def as_utf8(block: bytes) -> tuple[bytes, bool]:
+    """The block as UTF-8, and whether that took guessing a code page."""
+    try:
+        if not block.isascii():
+            block.decode()
+    except UnicodeDecodeError:
+        return block.decode("utf-8", "bigridge-code-page").encode(), True
+    return block, False
+
+
+def _outside_quotes(block: bytes) -> int:
+    """The last line end with an even number of quotes before it, or else the block's end."""
+    stop, odd = len(block), b'"' in block and block.count(b'"') % 2
+    while odd and stop:
+        start = block.rfind(b"\n", 0, stop - 1) + 1
+        stop, odd = start, odd ^ block.count(b'"', start, stop) % 2
+    return stop or len(block)
+
+
+def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[bytes]:
+    try:
+        with ExitStack() as stack:
+            file = _open(location, stack)
+            piece = file.read(size)
+            encoding = encoding or _wide_encoding(piece)
+            if encoding is None and b"\0" in piece[:4096].rstrip(b"\0"):
+                raise BigridgeError(
+                    f"{location} is in no format that bigridge reads. Use delimited text, "
+                    "Parquet, Zarr, HDF5, .npy, .npz, PLINK or AnnData."
+                )
+            decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+            while piece:
+                yield decoder.decode(piece).encode() if decoder else piece
+                piece = file.read(size)
+    except (LookupError, UnicodeError) as error:
+        raise BigridgeError(
+            f"Cannot read {location} as {encoding} ({error}). Correct --encoding."
+        ) from error
+    except (
+        OSError,
+        EOFError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        RuntimeError,
+    ) as error:
+        raise BigridgeError(
+            f"Cannot read {location} ({error}). Check that it is complete."
+        ) from error
+
+
+def _open(location: Location, stack: ExitStack) -> IO[bytes]:
+    file: Any = stack.enter_context(open(location.container, "rb"))  # noqa: SIM115
+    if location.inner:
+        file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(location.inner))
+    head = file.peek(8)
+    for mark, decompress in _DECOMPRESSORS.items():
+        if head.startswith(mark):
+            return stack.enter_context(decompress(file))
+    return file
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, from a byte-order mark or from the zero bytes of ASCII characters."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:4096:2], head[1:4096:2]
+    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > 0.7 * len(zeros) and letters.count(0) < 0.05 * len(letters):
+            return encoding
+    return None

@@ -1,0 +1,159 @@
+"""Parse one block of lines: with pyarrow's CSV reader if it is plain, else cell by cell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from bigridge.arrays import Floats, Indices
+from bigridge.formats.delimited.cells import (
+    MISSING,
+    WHITESPACE,
+    BadLine,
+    Cells,
+    is_missing,
+    matches,
+    split_cells,
+    to_numbers,
+)
+from bigridge.formats.delimited.dialect import Dialect
+from bigridge.formats.delimited.lines import as_utf8
+from bigridge.formats.table import TEXT_REMEDY, Text
+
+_MAX_ARROW_WIDTH = 2000  # its cost for each column of each block outweighs the parsing beyond this
+
+
+class Parsed(NamedTuple):
+    numbers: Floats  # (columns, rows)
+    text: list[Text]
+    n_lines: int
+    lines: Indices | None  # where each row starts, unless that is just its index
+
+
+@dataclass(frozen=True)
+class Parser:
+    dialect: Dialect
+    numbers: Sequence[int]
+    text: Sequence[int]
+
+    def __call__(self, block: bytes) -> Parsed:
+        block, _ = as_utf8(block)
+        n_lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        return self._with_arrow(block, n_lines) or self._cell_by_cell(block, n_lines)
+
+    @cached_property
+    def _arrow_options(self) -> tuple[list[str], csv.ParseOptions, csv.ConvertOptions]:
+        names = list(map(str, range(self.dialect.width)))
+        types = {names[column]: pa.float64() for column in self.numbers}
+        types |= {names[column]: pa.string() for column in (*self.text, *self.dialect.empty)}
+        convert = csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(types),
+            null_values=[*MISSING, "nan", "null"],
+            decimal_point=self.dialect.decimal or ".",
+        )
+        return names, csv.ParseOptions(delimiter=self.dialect.delimiter), convert
+
+    def _with_arrow(self, block: bytes, n_lines: int) -> Parsed | None:
+        """None if anything is out of the ordinary; the careful path then copes or explains."""
+        if (
+            self.dialect.width > _MAX_ARROW_WIDTH
+            or not self.numbers
+            or set(self.numbers) & set(self.text)
+        ):
+            return None
+        names, *options = self._arrow_options
+        try:
+            reading = csv.ReadOptions(
+                use_threads=False, block_size=len(block) + 1, column_names=names
+            )
+            table = csv.read_csv(pa.py_buffer(block), reading, *options).combine_chunks()
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != n_lines or any(
+            pc.any(pc.not_equal(table[str(each)], "")).as_py() for each in self.dialect.empty
+        ):
+            return None
+        batch = table.select(range(len(self.numbers))).to_batches()[0]
+        numbers = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
+        if batch[0].null_count and np.isnan(numbers).all(axis=0).any():  # perhaps an empty row
+            return None
+        text = [
+            _labels(pc.utf8_trim_whitespace(table[str(column)].chunk(0))) for column in self.text
+        ]
+        if any(
+            pc.any(pc.match_substring(each, '"')).as_py() for each in text
+        ):  # a space before a quote
+            return None
+        return Parsed(numbers, text, n_lines, None)
+
+    def _cell_by_cell(self, block: bytes, n_lines: int) -> Parsed:
+        cells, width = split_cells(block, self.dialect.delimiter), self.dialect.width
+        self._check_widths(cells)
+
+        def columns(chosen: Sequence[int]) -> Any:
+            return cells.values.take((np.array(chosen, np.intp)[:, None] + cells.starts).ravel())
+
+        values = columns(self.numbers)
+        numbers, unreadable = to_numbers(values, self.dialect.decimal)
+        shape = (len(self.numbers), len(cells.lines))
+        if unreadable.any():
+            row, place = np.argwhere(unreadable.reshape(shape).T)[0]
+            raise BadLine(
+                cells.lines[row],
+                self._not_a_number(
+                    self.numbers[place], cells.row(row)[self.numbers[place]].as_py()
+                ),
+            )
+        for column in self.dialect.empty:
+            present = cells.widths > column
+            for row in np.flatnonzero(present)[
+                ~matches(cells.values.take(cells.starts[present] + column), "^$")
+            ][:1]:
+                raise BadLine(
+                    cells.lines[row],
+                    f"has a value in cell {column + 1} of {width}, which is empty in the first "
+                    "rows and has no name. Give the file a header.",
+                )
+        return Parsed(
+            numbers.reshape(shape),
+            [_labels(columns([column])) for column in self.text],
+            n_lines,
+            cells.lines,
+        )
+
+    def _check_widths(self, cells: Cells) -> None:
+        """A row may differ from the others only in empty cells at its end."""
+        width = self.dialect.width
+        needed = max(set(range(width)) - set(self.dialect.empty), default=-1) + 1
+        for row in np.flatnonzero(cells.widths != width).tolist():
+            if cells.widths[row] < needed or not matches(cells.row(row)[needed:], "^$").all():
+                spaces = (
+                    " Write NA for a missing value." if self.dialect.delimiter == WHITESPACE else ""
+                )
+                raise BadLine(
+                    cells.lines[row],
+                    f"has {cells.widths[row]:,} cells where {width:,} are expected. Correct or "
+                    f"remove it, or set --delimiter or --skip-rows.{spaces}",
+                )
+
+    def _not_a_number(self, column: int, value: str) -> str:
+        name = f" ({self.dialect.names[column]!r})" if self.dialect.names else ""
+        remedy = "Correct it, or write NA. If these are categories, see --categorical."
+        if self.dialect.text[column]:
+            remedy = f"The column holds text. {TEXT_REMEDY}"
+        elif value.replace(",", "").replace(".", "").lstrip("-").isdigit():
+            remedy = "Correct it, or name the decimal mark with --decimal."
+        return f"has {value[:60]!r} in column {column + 1}{name}, which is not a number. {remedy}"
+
+
+def _labels(values: Any) -> Text:
+    # "None" is a common name for a category, and an uncommon way to leave one out.
+    return pc.if_else(is_missing(values) & ~matches(values, "(?i)^none$"), None, values)

@@ -1,0 +1,180 @@
+"""Delimited files as one table, parsed once and in parallel."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from bigridge.blocks.names import NameIndex, folded
+from bigridge.blocks.source import Source
+from bigridge.engine.progress import progress_bar
+from bigridge.engine.resources import Resources
+from bigridge.errors import BigridgeError
+from bigridge.formats.delimited.cells import BadLine
+from bigridge.formats.delimited.dialect import Dialect, sniff
+from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
+from bigridge.formats.delimited.parse import Parsed, Parser
+from bigridge.formats.delimited.settings import TextFormat
+from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
+from bigridge.formats.locating import Location
+from bigridge.formats.table import BaseTable, Text
+
+_BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
+_BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
+
+
+class DelimitedTable(BaseTable):
+    """Files with the same columns, one below another. Numbers go to scratch, text to memory."""
+
+    def __init__(
+        self,
+        files: Sequence[Location],
+        given: TextFormat,
+        resources: Resources,
+        expected_names: Iterable[str] = (),
+    ) -> None:
+        self._files, self._given, self._resources = files, given, resources
+        self.label = str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
+        expected = frozenset(map(folded, expected_names))
+        self._dialects = [sniff(file, given, expected) for file in files]
+        first = self._dialects[0]
+        self.names, self.columns = first.names, _counted_columns(first)
+        self.row_names = 0 if all(dialect.row_names for dialect in self._dialects) else None
+        self.notes = [
+            f"{file} is not UTF-8, and was read as {FALLBACK_ENCODING}; --encoding names another"
+            for file, dialect in zip(files, self._dialects, strict=True)
+            if dialect.guessed_encoding
+        ]
+        if first.empty and not first.names:
+            self.notes.append(
+                f"{self.label} has empty columns at its edges, which positions do not count"
+            )
+        self._places: dict[int, int] = {}
+        self._text: dict[int, Text] = {}
+
+    def is_text(self, column: int) -> bool:
+        return bool(self._dialects[0].text[column])
+
+    def numbers(self, columns: Sequence[int]) -> Source:
+        if self.n_rows is None or not all(column in self._places for column in columns):
+            self.prepare(columns, [])
+        places = np.array([self._places[column] for column in columns], np.intp)
+        address = {
+            "text": list(map(str, self._files)),
+            "format": self._settled(),
+            "columns": list(columns),
+        }
+        paths = [Path(file.container) for file in self._files]
+        source = SpooledColumns(self._spool, self.label, places, columns, address, paths)
+        source.column_names = self.names_of(columns)
+        return source
+
+    def text(self, column: int) -> Text:
+        if column not in self._text:
+            self.prepare([], [column])
+        return self._text[column]
+
+    def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:
+        numbers, text = list(dict.fromkeys(numbers)), list(dict.fromkeys(text))
+        if (
+            self.n_rows is not None
+            and set(numbers) <= set(self._places)
+            and set(text) <= set(self._text)
+        ):
+            return
+        spool = Spool()
+        pieces: list[list[Text]] = []
+        with progress_bar("Parsing", None, self._resources.progress) as advance:
+            for index, file in enumerate(self._files):
+                parser = Parser(
+                    self._dialects[index], self._in_file(index, numbers), self._in_file(index, text)
+                )
+                line = parser.dialect.first_line
+                try:
+                    for offset, n_rows, parsed in self._parse_file(file, parser, spool):
+                        spool.batches.append(Batch(offset, n_rows, str(file), line, parsed.lines))
+                        pieces.append(parsed.text)
+                        line += parsed.n_lines
+                        advance(1)
+                except BadLine as bad:
+                    raise BigridgeError(
+                        f"Line {line + bad.line + 1} of {file} {bad.problem}"
+                    ) from None
+        self.n_rows = sum(batch.n_rows for batch in spool.batches)
+        if numbers or not self._places:
+            self._spool, self._places = (
+                spool,
+                {column: place for place, column in enumerate(numbers)},
+            )
+        for place, column in enumerate(text):
+            self._text[column] = pa.chunked_array([piece[place] for piece in pieces], pa.string())
+
+    def _parse_file(
+        self, file: Location, parser: Parser, spool: Spool
+    ) -> Iterator[tuple[int, int, Parsed]]:
+        threads = self._resources.threads
+        size = min(
+            _BLOCK_BYTES,
+            max(_MIN_BLOCK_BYTES, self._resources.memory // threads // _BYTES_PER_BYTE_PARSED),
+        )
+        blocks = _after_lines(
+            line_blocks(file, self._given.encoding, size), parser.dialect.first_line
+        )
+        pending: deque[Future[tuple[int, int, Parsed]]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for block in blocks:
+                pending.append(pool.submit(_parse_and_store, parser, spool, block))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
+
+    def _in_file(self, index: int, columns: list[int]) -> list[int]:
+        """Where the first file's `columns` are in another."""
+        first, other, file = self._dialects[0], self._dialects[index], self._files[index]
+        theirs = _counted_columns(other)
+        if len(theirs) != len(self.columns):
+            raise BigridgeError(
+                f"{file} has {len(theirs):,} columns, but {self._files[0]} has "
+                f"{len(self.columns):,}. Pass files with the same columns."
+            )
+        if first.names and other.names and first.names != other.names:
+            theirs = NameIndex(other.names, str(file)).find_all(
+                [first.names[column] for column in self.columns]
+            )
+        places = {0: 0} | dict(zip(self.columns, theirs, strict=True))
+        return [places[column] for column in columns]
+
+    def _settled(self) -> dict[str, object]:
+        """The format, with what the names asked for helped to decide."""
+        headers = {dialect.names is not None for dialect in self._dialects}
+        return asdict(self._given) | ({"header": headers.pop()} if len(headers) == 1 else {})
+
+
+def _counted_columns(dialect: Dialect) -> list[int]:
+    return [
+        column for column in range(dialect.row_names, dialect.width) if column not in dialect.empty
+    ]
+
+
+def _parse_and_store(parser: Parser, spool: Spool, block: bytes) -> tuple[int, int, Parsed]:
+    parsed = parser(block)
+    return (
+        spool.write(parsed.numbers),
+        parsed.numbers.shape[1],
+        parsed._replace(numbers=np.empty(0)),
+    )
+
+
+def _after_lines(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:
+    for block in blocks:
+        if count:
+            *skipped, block = block.split(b"\n", count)
+            count -= len(skipped)
+        if block:
+            yield block

@@ -1,0 +1,1 @@
+"""Panels of genotypes: all that is PLINK or VCF."""

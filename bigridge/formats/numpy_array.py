@@ -1,0 +1,125 @@
+"""Uncompressed arrays in a file: .npy, members of .npz, and NumPy memmaps."""
+
+from __future__ import annotations
+
+import math
+import mmap
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from bigridge.arrays import shifted, span_length, spans
+from bigridge.blocks.source import Address, Source, no_such_array
+from bigridge.errors import BigridgeError
+from bigridge.files import Scratch
+
+# Mapped pages count as resident memory, so a read maps this much at a time and lets it go.
+_WINDOW_BYTES = 8 * 2**20
+
+
+@dataclass(frozen=True)
+class RawLayout:
+    """Where an array's bytes lie in a file."""
+
+    path: str
+    offset: int
+    shape: tuple[int, ...]
+    dtype: str
+    order: Literal["C", "F"]
+
+
+class RawSource(Source):
+    """An array stored as plain bytes, by rows or by columns."""
+
+    def __init__(self, layout: RawLayout, label: str | None = None) -> None:
+        super().__init__(label or layout.path, tuple(layout.shape), np.dtype(layout.dtype))
+        self._layout = layout
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        by_columns = self._layout.order == "F" and not self.is_vector
+        lines, within = key[::-1] if by_columns else (*key, slice(0, 1))[:2]
+        line_length = self.shape[0 if by_columns else 1]
+        line_bytes = line_length * self.dtype.itemsize
+        block = np.empty((span_length(lines), span_length(within)), self.dtype)
+        if block.size:
+            with open(self._layout.path, "rb") as file:
+                for part in spans(lines.stop, max(1, _WINDOW_BYTES // line_bytes), lines.start):
+                    start = self._layout.offset + part.start * line_bytes
+                    window = np.memmap(
+                        file, self.dtype, "r", start, (span_length(part), line_length)
+                    )
+                    block[shifted(part, -lines.start)] = window[:, within]
+        if self.is_vector:
+            return block[:, 0]
+        return block.T if by_columns else block
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        block = super().read_bytes(n_rows, n_columns)
+        return block + min(_WINDOW_BYTES, math.prod(self.shape) * self.dtype.itemsize, 8 * block)
+
+    def address(self) -> Address:
+        return {"raw": asdict(self._layout)}
+
+    def paths(self) -> Iterator[Path]:
+        yield Path(self._layout.path)
+
+
+class NpySource(RawSource):
+    """A .npy file."""
+
+    def __init__(self, path: Path, label: str | None = None) -> None:
+        try:
+            mapped = np.load(path, mmap_mode="r")
+        except (OSError, ValueError, EOFError) as error:
+            raise BigridgeError(
+                f"{label or path} is cut short or does not hold plain numbers ({error}). Write it "
+                "again with numpy.save."
+            ) from error
+        super().__init__(_layout_of(mapped), label)
+
+    def address(self) -> Address:
+        return self._layout.path
+
+
+class NpzSource(NpySource):
+    """One array of a .npz archive, unpacked to scratch so that it can be read in blocks."""
+
+    reads_its_paths = False
+
+    def __init__(self, path: Path, member: str) -> None:
+        self._archive, self._scratch = path, Scratch()
+        with zipfile.ZipFile(path) as archive, self._scratch.writing() as folder:
+            names = [name.removesuffix(".npy") for name in archive.namelist()]
+            if member not in names:
+                raise no_such_array(path, member, names)
+            try:
+                unpacked = Path(archive.extract(f"{member}.npy", folder))
+            except (zipfile.BadZipFile, zlib.error) as error:
+                raise BigridgeError(f"{path} is corrupt ({error}). Restore it.") from error
+        super().__init__(unpacked, f"{path}/{member}")
+
+    def address(self) -> Address:
+        return self.label
+
+    def paths(self) -> Iterator[Path]:
+        yield self._archive
+
+
+def from_memmap(mapped: np.memmap[Any, Any]) -> RawSource | None:
+    """The file behind a memmap; None for a view or a private copy, which the file does not show."""
+    whole = isinstance(mapped.base, mmap.mmap)
+    if not whole or mapped.mode == "c" or not mapped.filename or not Path(mapped.filename).exists():
+        return None
+    mapped.flush()
+    return RawSource(_layout_of(mapped))
+
+
+def _layout_of(mapped: np.memmap[Any, Any]) -> RawLayout:
+    order: Literal["C", "F"] = "C" if mapped.flags.c_contiguous else "F"
+    path = str(Path(str(mapped.filename)).resolve())
+    return RawLayout(path, mapped.offset, mapped.shape, mapped.dtype.str, order)

@@ -1,0 +1,84 @@
+"""Copy a matrix to scratch when its chunks run against a pass and a slab of them does not fit."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from bigridge.arrays import spans
+from bigridge.blocks.source import ROWS, Source
+from bigridge.engine.executor import Executor
+from bigridge.engine.resources import Resources
+from bigridge.engine.schedule import Schedule, rechunk_bytes
+from bigridge.files import Scratch
+
+_PIECE_BYTES = 64 * 2**20
+
+_copies: weakref.WeakKeyDictionary[Source, Source] = weakref.WeakKeyDictionary()
+
+
+class ScratchCopy(Source):
+    """The same values in other chunks, for as long as this object lives."""
+
+    def __init__(self, original: Source, stored: Source, scratch: Scratch) -> None:
+        super().__init__(original.label, original.shape, original.dtype, stored.chunks)
+        self.read_copies, self.column_names = stored.read_copies, original.column_names
+        self._stored, self._scratch = stored, scratch
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        return self._stored.read(*key)
+
+
+def best_copy(source: Source) -> Source:
+    """The scratch copy that an earlier pass made, or else the source itself."""
+    return best_copy(_copies[source]) if source in _copies else source
+
+
+def arrange(source: Source, schedule: Schedule, resources: Resources) -> tuple[Source, list[slice]]:
+    """The source to read and its blocks, after one copying pass if the schedule asks for it."""
+    if schedule.rechunk:
+        _copies[source] = _rechunk(source, schedule, resources)
+        source = _copies[source]
+    return source, source.cut(schedule.axis, schedule.block_length)
+
+
+def _rechunk(source: Source, schedule: Schedule, resources: Resources) -> ScratchCopy:
+    from bigridge.formats.zarr.array import ZarrSource, create_array
+
+    axis, across = schedule.axis, 1 - schedule.axis
+    least = rechunk_bytes(source)
+    tasks = max(1, min(resources.threads, resources.memory // least))
+    chunks_at_once = max(1, min(resources.memory // tasks, _PIECE_BYTES) // least)
+    # A task owns a band across the pass, so no two tasks write to one scratch chunk.
+    breadth = min(source.shape[across], chunks_at_once * source.chunks[across])
+    chunks = (schedule.block_length, breadth) if axis == ROWS else (breadth, schedule.block_length)
+    scratch = Scratch()
+    with scratch.writing() as folder:
+        target = create_array(
+            folder,
+            shape=source.shape,
+            dtype=source.dtype.newbyteorder("="),
+            chunks=chunks,
+            compressors="auto" if source.density < 1 else None,
+        )
+        length = source.chunks[axis] * max(
+            1, chunks_at_once // math.ceil(breadth / source.chunks[across])
+        )
+        job = partial(_copy_bands, source, scratch, target, axis, source.cut(axis, length))
+        bands = spans(source.shape[across], breadth)
+        list(Executor(resources, tasks, "Rechunking").stream(job, bands))
+    return ScratchCopy(source, ZarrSource(target), scratch)
+
+
+def _copy_bands(
+    source: Source, _: Scratch, target: Any, axis: int, pieces: list[slice], bands: Iterable[slice]
+) -> list[None]:
+    """The scratch folder comes along so that workers check that they see it."""
+    for band in bands:
+        for piece in pieces:
+            window = (piece, band) if axis == ROWS else (band, piece)
+            target[window] = source.read(*window)
+    return []

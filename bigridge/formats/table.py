@@ -1,0 +1,123 @@
+"""The contract between table formats and the code that gives their columns roles."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bigridge.blocks.names import NameIndex
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.blocks.views import Selection
+from bigridge.errors import BigridgeError
+
+Text: TypeAlias = Any
+"""A pyarrow array of strings, with nulls for missing values."""
+
+TEXT_REMEDY = "Use it as a covariate (--covariates) or an id (--id), or drop it (--drop)."
+
+
+class BaseTable(ABC):
+    """A column is identified by its index among all those stored.
+
+    Attributes:
+        names: Of the stored columns; None without a header.
+        columns: Those that positions count: not row names, nor empty margins.
+        row_names: The column that labels the rows, if the format has one.
+        n_rows: None until the table has been read.
+        notes: Guesses made in reading it.
+    """
+
+    label: str
+    names: Sequence[str] | None
+    columns: Sequence[int]
+    row_names: int | None = None
+    n_rows: int | None = None
+    notes: Sequence[str] = ()
+
+    @abstractmethod
+    def numbers(self, columns: Sequence[int]) -> Source: ...
+
+    @abstractmethod
+    def text(self, column: int) -> Text: ...
+
+    def is_text(self, column: int) -> bool:
+        return False
+
+    def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:  # noqa: B027
+        """Say which columns will be asked for, so that a format that is parsed is parsed once."""
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else str(self.columns.index(column))
+
+    def names_of(self, columns: Iterable[int]) -> tuple[str, ...] | None:
+        return tuple(self.names[column] for column in columns) if self.names else None
+
+    def has(self, key: object) -> bool:
+        return (isinstance(key, str) and key in self._index) or _position(key) is not None
+
+    def find(self, keys: Iterable[Any], among: Sequence[int] | None = None) -> list[int]:
+        """Columns by name, or by position in `among`. Digits are a name before a position."""
+        among, found = self.columns if among is None else among, []
+        for key in keys:
+            position = None if isinstance(key, str) and key in self._index else _position(key)
+            if position is None and self.names is None:
+                raise BigridgeError(
+                    f"{self.label} has no header, so it has no column {key!r}. Give its position, "
+                    "or pass --header if its first row does hold names."
+                )
+            if position is not None and not -len(among) <= position < len(among):
+                raise BigridgeError(
+                    f"{self.label} has {len(among):,} columns, so there is none at position "
+                    f"{position}. Count from 0, or back from -1."
+                )
+            found += self._index.find_all([str(key)]) if position is None else [among[position]]
+        return found
+
+    def find_names(self, names: Sequence[str]) -> list[int]:
+        if self.names_of(self.columns) == tuple(names):
+            return list(self.columns)
+        return self._index.find_all(names)
+
+    @cached_property
+    def _index(self) -> NameIndex:
+        return NameIndex(self.names or (), self.label)
+
+
+class MatrixTable(BaseTable):
+    """Any matrix, seen as a table of numbers."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.label, self.names = source, source.label, source.column_names
+        self.n_rows, self.columns = source.shape[0], range(source.shape[COLUMNS])
+
+    def numbers(self, columns: Sequence[int]) -> Source:
+        if len(columns) == len(self.columns) and np.array_equal(columns, self.columns):
+            return self.source
+        return Selection(self.source, COLUMNS, np.array(columns, np.intp))
+
+    def text(self, column: int) -> Text:
+        return as_strings(self.source.read(columns=slice(column, column + 1))[:, 0])
+
+
+def as_strings(values: Any) -> Text:
+    """Labels as text. A whole number is spelled the same whether it was stored as 2 or as 2.0."""
+    import pyarrow as pa
+
+    try:
+        array = values if hasattr(values, "null_count") else pa.array(values, from_pandas=True)
+        return array.cast(pa.string())
+    except (pa.ArrowException, TypeError):  # mixed types
+        return pa.array(
+            [None if value is None or value != value else str(value) for value in values]
+        )
+
+
+def _position(key: object) -> int | None:
+    if isinstance(key, str):
+        return int(key) if re.fullmatch(r"\s*-?\d+\s*", key) else None
+    return int(key) if isinstance(key, int | np.integer) and not isinstance(key, bool) else None

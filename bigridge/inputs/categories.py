@@ -1,0 +1,63 @@
+"""Code categorical covariates as indicators, the same way at prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from bigridge.blocks.source import Source
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.table import Text
+
+Levels: TypeAlias = Sequence[str] | None
+"""A categorical column's levels, of which the first is the reference; None for numbers."""
+
+_MAX_LEVELS = 5000
+
+
+class Indicators(Source):
+    """One column for each level but those `skipped`; NaN where the value is missing."""
+
+    def __init__(
+        self, codes: Any, levels: Sequence[str], skipped: int, name: str, label: str
+    ) -> None:
+        super().__init__(label, (len(codes), len(levels) - skipped), np.dtype("f4"))
+        self._codes, self._skipped, self._name = codes, skipped, name
+        self.column_names = tuple(f"{name}[{level}]" for level in levels[skipped:])
+
+    def _read(self, key: tuple[slice, ...]) -> Any:
+        codes = self._codes[key[0], None]
+        wanted = np.arange(key[1].start, key[1].stop) + self._skipped
+        return np.where(codes < 0, np.float32("nan"), codes == wanted)
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return f"row {row} (counting from 0) of the covariate {self._name!r} in {self.label}"
+
+    def saved_by_copy(self) -> bool:
+        return True
+
+
+def levels_of(values: Text, name: str) -> list[str]:
+    levels = sorted(values.drop_null().unique().to_pylist())
+    if not 0 < len(levels) <= _MAX_LEVELS:
+        raise BigridgeError(
+            f"{name!r} has {len(levels):,} categories. Check that it is the right column."
+        )
+    return levels
+
+
+def codes_of(values: Text, levels: Sequence[str], name: str) -> Any:
+    """Each value's place among the levels, or -1 where it is missing."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    codes = pc.index_in(values, pa.array(levels, pa.string()))
+    if codes.null_count > values.null_count:
+        unseen = sorted(set(values.drop_null().unique().to_pylist()) - set(levels))
+        raise BigridgeError(
+            f"The covariate {name!r} has the categories {listing(unseen)}, but was fitted with "
+            f"{listing(levels)}. Recode those rows, or leave them out."
+        )
+    return np.asarray(codes.fill_null(-1))

@@ -1,0 +1,86 @@
+"""Rows to predict, matched against what was fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.blocks.cursor import Cursor
+from bigridge.blocks.dataset import refuse_cells
+from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.views import with_columns
+from bigridge.errors import BigridgeError
+from bigridge.formats.annotated import Ids
+from bigridge.formats.opener import Opener
+from bigridge.inputs.matching import match
+from bigridge.routes.reducing import inspect_sources
+from bigridge.routes.reduction import Reduction
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """X, covariates and weights with the columns of the fit, in its order."""
+
+    x: Source
+    covariates: Source
+    weights: Source
+    impute: bool
+    ids: Ids | None = None
+
+    @classmethod
+    def open(cls, reduction: Reduction, x: Any, covariates: Any, weights: Any = None) -> NewRows:
+        runtime = reduction.runtime
+        matrix, fixed, ids = match(
+            reduction.schema, x, covariates, reduction.options.intercept, runtime
+        )
+        n_rows = matrix.shape[ROWS]
+        fixed = fixed or ArraySource(np.empty((n_rows, 0)), "covariates")
+        if weights is None or isinstance(weights, int | float):
+            weights = np.broadcast_to(1.0 if weights is None else weights, n_rows)
+        precision = with_columns(Opener(runtime, "weights").open(weights).matrix(), None, 1)
+        for source in (fixed, precision):
+            if source.shape[ROWS] != n_rows:
+                raise BigridgeError(
+                    f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. Pass "
+                    "one row of each for every prediction."
+                )
+        inspect_sources(matrix, fixed, precision)
+        return cls(matrix, fixed, precision, reduction.options.impute, ids)
+
+    @property
+    def portable(self) -> bool:
+        return self.x.portable and self.covariates.portable and self.weights.portable
+
+    def paths(self) -> Iterator[Path]:
+        for source in (self.x, self.covariates, self.weights):
+            yield from source.paths()
+
+    def side_bytes(self, n_rows: int) -> int:
+        return sum(Cursor.peak_bytes(source, n_rows) for source in (self.covariates, self.weights))
+
+
+class NewRowReader:
+    """Reads and checks the covariates and weights of advancing spans of new rows."""
+
+    def __init__(self, new: NewRows) -> None:
+        self._new = new
+        self._covariates, self._weights = Cursor(new.covariates), Cursor(new.weights)
+
+    def covariates(self, rows: slice) -> Floats:
+        values = self._covariates.read(rows).astype(float)
+        remedy = "Covariates are never imputed: fill it in."
+        refuse_cells(self._new.covariates, values, ~np.isfinite(values), (rows.start, 0), remedy)
+        return values
+
+    def noise(self, rows: slice) -> Floats:
+        """The variance of a new response in each row, in units of σ²."""
+        values = self._weights.read(rows).astype(float)
+        remedy = "The weight of a new response must be positive."
+        refuse_cells(self._new.weights, values, ~(values > 0), (rows.start, 0), remedy)
+        return 1 / values[:, 0]

@@ -1,0 +1,209 @@
+"""Cheaper ways to multiply a block: sparse, exact in float32, rounded to it, or just uncentred.
+
+These blocks are multiplied before they are centred. That loses no digits, because each column is
+first measured from a typical value of its own, so that its mean is no larger than its spread.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from bigridge.arrays import Block, Floats, spans
+from bigridge.blocks.source import Source
+from bigridge.numerics.blas import add_gram, single_gram, subtract_row
+
+LONG_TILE_LENGTH = 2048
+"""Long enough that what a product does once for each tile costs little."""
+
+CACHED_CELLS = 2**17
+"""So many float64 cells stay in cache from casting to multiplying."""
+
+_WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
+_EXACT_LIMIT = 2**24  # float32 holds every integer up to here
+_LEAST_EXACT_DEPTH = 512
+_SINGLE_RANGE = (1e-15, 1e15)
+_ORIGIN_SAMPLE = 31
+_LEAST_DOUBLE_DEPTH = 1024
+_DRIFT = 4  # in interquartile ranges
+_CACHED_ROWS = 256
+
+
+class Product(Protocol):
+    piece_length: int
+    """How many rows to measure and multiply at once."""
+
+    def origin(self, x: Any, weights: Floats) -> Floats:
+        """A typical value of each column."""
+
+    def measure(self, x: Any, origin: Floats) -> Any:
+        """x - origin in this product's form, or None if the values do not suit it."""
+
+    def add_gram(self, total: Floats, block: Any) -> None:
+        """Add `block.T @ block` to the lower triangle of `total`."""
+
+
+def choose_product(x: Any, single: bool, unscaled: bool) -> Product | None:
+    """`unscaled` says that neither weights nor scales will multiply the block."""
+    if is_sparse(x):
+        return _SparseProduct()
+    if unscaled and x.dtype.kind in "biu":
+        return _IntegerProduct(fallback=single)
+    return _SingleProduct() if single else None
+
+
+def read_compact(source: Source, rows: slice, columns: slice) -> Any:
+    """The block as a float64 CSR array if that multiplies faster and it is finite; else dense."""
+    if source.density > _WORTHWHILE_DENSITY:
+        return source.read(rows, columns)
+    block = source.read_sparse(rows, columns)
+    return block.tocsr().astype(float) if np.isfinite(block.data).all() else block.toarray()
+
+
+def is_sparse(block: Any) -> bool:
+    return hasattr(block, "nnz")
+
+
+def centred_operator(x: Any, centre: Floats) -> Any:
+    """x - centre for a sparse block, as an operator that never forms it."""
+    from scipy.sparse.linalg import aslinearoperator
+
+    ones = np.ones((x.shape[0], 1))
+    origin = _SparseProduct().origin(x, ones[:, 0]) * centre.any()
+    return aslinearoperator(_SparseProduct().measure(x, origin)) - aslinearoperator(
+        ones
+    ) @ aslinearoperator((centre - origin)[None])
+
+
+def exact_products(left: Floats, block: Any) -> Floats:
+    """`left @ block` in float64."""
+    return sum(
+        (left[:, rows] @ piece for rows, piece in _in_double(block)), np.zeros((len(left), 1))
+    )
+
+
+def products_and_squares(left: Floats, block: Any) -> tuple[Floats, Floats]:
+    """`left @ block` and `left[0] @ block**2` in float64, in one sweep."""
+    products, squares = np.zeros((len(left), block.shape[1])), np.zeros(block.shape[1])
+    for rows, piece in _in_double(block):
+        products += left[:, rows] @ piece
+        squares += left[0, rows] @ (
+            piece.power(2) if is_sparse(piece) else np.square(piece, out=piece)
+        )
+    return products, squares
+
+
+def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
+    """Cast no more of a float32 block at once than stays in cache."""
+    if block.dtype == np.float64:
+        yield slice(None), block
+        return
+    for rows in spans(len(block), max(1, CACHED_CELLS // block.shape[1])):
+        yield rows, block[rows].astype(float)
+
+
+class _SparseProduct:
+    piece_length = sys.maxsize
+
+    def origin(self, x: Any, weights: Floats) -> Floats:
+        filled = weights @ (x != 0) > weights.sum() / 2
+        return x[[int(weights.argmax())]].toarray()[0] * filled
+
+    def measure(self, x: Any, origin: Floats) -> Any:
+        from scipy.sparse import csr_array
+
+        return (
+            x - csr_array(np.ones((x.shape[0], 1))) @ csr_array(origin[None]) if origin.any() else x
+        )
+
+    def add_gram(self, total: Floats, block: Any) -> None:
+        by_rows, by_columns = block.tocsr(), block.T.tocsr()
+        for band in spans(len(total), max(1, len(total) // 8, 2**16 // len(total))):
+            product = (by_columns[band] @ by_rows).tocoo()
+            total[band][product.row, product.col] += product.data
+
+
+class _SingleProduct:
+    piece_length = sys.maxsize
+
+    def origin(self, x: Block, weights: Floats) -> Floats:
+        return _quartiles(x)[1]
+
+    def measure(self, x: Block, origin: Floats) -> Block | None:
+        if np.can_cast(x.dtype, "f4") and (origin.astype("f4") == origin).all():
+            measured = subtract_row(x.astype("f4"), origin)
+        else:
+            measured = np.subtract(x, origin, out=np.empty_like(x, "f4"), casting="unsafe")
+        return measured if x.dtype.kind != "f" or self._squares_fit(x, measured, origin) else None
+
+    def add_gram(self, total: Floats, block: Block) -> None:
+        single_gram(total, block)
+
+    def _squares_fit(self, x: Block, measured: Block, origin: Floats) -> bool:
+        squares = np.einsum("ij,ij->j", measured, measured)
+        tiny = squares < _SINGLE_RANGE[0] ** 2
+        return bool((squares < _SINGLE_RANGE[1] ** 2).all() and (x[:, tiny] == origin[tiny]).all())
+
+
+class DoubleProduct:
+    """Plain float64, which spares the sweeps that centre each tile exactly."""
+
+    piece_length = _CACHED_ROWS
+
+    @staticmethod
+    def suits(x: Block, origin: Floats) -> bool:
+        """Whether the block is long enough to gain, and has not drifted from the origin."""
+        if len(x) < _LEAST_DOUBLE_DEPTH:
+            return False
+        low, middle, high = _quartiles(x)
+        return not (np.abs(middle - origin) > _DRIFT * (high - low)).any()
+
+    def origin(self, x: Block, weights: Floats) -> Floats:
+        return _quartiles(x)[1]
+
+    def measure(self, x: Block, origin: Floats) -> Block:
+        return subtract_row(x.astype(float), origin)
+
+    def add_gram(self, total: Floats, block: Block) -> None:
+        add_gram(total, block)
+
+
+def _quartiles(x: Block) -> Floats:
+    """(3, columns), of evenly spaced rows. Each is one of the column's own values."""
+    sample = np.sort(x[np.linspace(0, len(x) - 1, _ORIGIN_SAMPLE).astype(int)], axis=0)
+    return sample[_ORIGIN_SAMPLE // 4 :: _ORIGIN_SAMPLE // 4 + 1].astype(float)
+
+
+class _IntegerProduct(_SingleProduct):
+    """Sums of products of integers are exact in float32 while they stay within 2²⁴."""
+
+    def __init__(self, fallback: bool) -> None:
+        self._fallback, self._depth = fallback, LONG_TILE_LENGTH
+
+    def measure(self, x: Block, origin: Floats) -> Block | None:
+        largest = max(1.0, int(x.max()) - origin.min(), origin.max() - int(x.min()))
+        depth = int(_EXACT_LIMIT // largest**2)
+        if depth >= _LEAST_EXACT_DEPTH and (origin == origin.round()).all():
+            self._depth = depth
+        elif not self._fallback:
+            return None
+        return super().measure(x, origin)
+
+    def add_gram(self, total: Floats, block: Block) -> None:
+        for rows in spans(len(block), self._depth):
+            single_gram(total, block[rows])
+
+
+def scale_block(block: Any, by_row: Floats, by_column: Floats | None = None) -> Any:
+    """Multiply a measured block's rows and columns, in place if it is dense."""
+    for factors in (by_row[:, None], by_column):
+        if factors is None or (factors == 1).all():
+            continue
+        if is_sparse(block):
+            block = (block * factors).tocsr()
+        else:
+            block *= factors.astype(block.dtype)
+    return block

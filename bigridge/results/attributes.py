@@ -1,0 +1,72 @@
+"""What a summary and a fit both say about the training data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bigridge.routes.reduction import Reduction
+
+
+class DataAttributes:
+    """With one response, an attribute "for each response" is a scalar; with q, an array (q,)."""
+
+    def __init__(self, reduction: Reduction) -> None:
+        self._reduction = reduction
+
+    @property
+    def method(self) -> str:
+        """How X was reduced: "gram", "tsqr" or "randomized"."""
+        return self._reduction.method
+
+    @property
+    def n_rows(self) -> int:
+        """Rows that were used: those with a positive weight and at least one response."""
+        return self._reduction.layout.n_rows
+
+    @property
+    def n_columns(self) -> int:
+        return self._reduction.layout.n_columns
+
+    @property
+    def n_left_out(self) -> Any:
+        """For each response, the rows where it is missing or the weight is 0."""
+        total = self._reduction.layout.n_input_rows
+        return self._by_cohort(total - cohort.frame.n_rows for cohort in self._reduction.cohorts)
+
+    @property
+    def n_imputed(self) -> int:
+        """Missing values of X, in the rows used, that were replaced by column means."""
+        return self._reduction.layout.n_imputed
+
+    @property
+    def rank(self) -> Any:
+        """For each response, the rank of X once the intercept and covariates are removed."""
+        return self._by_cohort(cohort.rank for cohort in self._reduction.cohorts)
+
+    @property
+    def column_names(self) -> tuple[str, ...] | None:
+        return self._reduction.layout.column_names
+
+    @property
+    def covariate_names(self) -> tuple[str, ...] | None:
+        """One for each entry of `covariate_coef`; a category's indicator is like "site[north]"."""
+        return self._reduction.layout.covariate_names
+
+    @property
+    def constant_columns(self) -> Any:
+        """Positions of the columns that are constant in some response's rows: coefficient 0."""
+        return self._reduction.constant_columns
+
+    def _by_cohort(self, values: Iterable[Any]) -> Any:
+        pairs = zip(values, self._reduction.cohorts, strict=True)
+        return self._by_response([value for value, cohort in pairs for _ in cohort.responses])
+
+    def _by_response(self, values: Any) -> Any:
+        """Put values listed cohort by cohort in y's order; unwrap them if y was a vector."""
+        ordered = np.asarray(values)[self._reduction.order]
+        if not self._reduction.layout.single_response:
+            return ordered
+        return ordered[0] if ordered.ndim > 1 else ordered[0].item()

@@ -1,0 +1,158 @@
+"""The map between the data's own units and the centred, scaled problem that ridge solves."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bigridge.arrays import Block, Floats, Mask, reciprocal
+from bigridge.errors import AccuracyWarning
+from bigridge.numerics.blas import subtract_row
+from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.numerics.scaling import column_sizes, multipliers
+from bigridge.routes.options import Options
+from bigridge.routes.resolution import TOLERANCE
+
+
+class ColumnMoments(NamedTuple):
+    """Weighted moments of the p + c + q columns [X, covariates, y] over a cohort's rows."""
+
+    n_rows: int
+    weight: float
+    log_weight: float
+    mean: Floats  # (p + c + q,)
+    variance: Floats  # (p + c + q,)
+    covariate_cross: Floats  # (c, p + c + q), centred
+
+
+@dataclass(frozen=True)
+class Frame:
+    """For a row (x, c): u = (c - c̄) T, x̃ = (x - x̄ - u Lx) · multiplier, ŷ = ȳ + u Ly + x̃ β̃.
+
+    The f columns u are orthonormal under the weights. Without an intercept c̄, x̄ and ȳ are 0.
+
+    Attributes:
+        x_mean: (p,), what fills a gap, with or without an intercept.
+        multiplier: (p,), 0 for a constant column.
+        whitener: T, (c, f).
+        x_loadings: Lx, (f, p).
+        y_loadings: Ly, (f, q).
+        y_squares: (q,), the weighted sum of squares of y - ȳ.
+        total_variance: The sum of the scaled columns' variances.
+    """
+
+    intercept: bool
+    n_rows: int
+    weight: float
+    log_weight: float
+    x_mean: Floats
+    multiplier: Floats
+    covariate_centre: Floats
+    whitener: Floats
+    x_loadings: Floats
+    y_centre: Floats
+    y_loadings: Floats
+    y_squares: Floats
+    total_variance: float
+
+    @classmethod
+    def from_outline(cls, outline: ColumnMoments, n_columns: int, options: Options) -> Frame:
+        count, weight, log_weight, mean, variance, cross = outline
+        x = slice(n_columns)
+        covariates = slice(n_columns, n_columns + len(cross))
+        y = slice(covariates.stop, None)
+        size = column_sizes(mean, variance, options.intercept)
+        centre = mean * options.intercept
+        if not options.intercept:
+            cross = cross + weight * np.outer(mean[covariates], mean)
+        whitener = _whitener(cross[:, covariates], size[covariates], count - options.intercept)
+        loadings = whitener.T @ cross * np.sign(size)
+        multiplier = multipliers(mean[x], variance[x], options)
+        return cls(
+            intercept=options.intercept,
+            n_rows=count,
+            weight=weight,
+            log_weight=log_weight,
+            x_mean=mean[x],
+            multiplier=multiplier,
+            covariate_centre=centre[covariates],
+            whitener=whitener,
+            x_loadings=loadings[:, x],
+            y_centre=centre[y],
+            y_loadings=loadings[:, y],
+            y_squares=weight * size[y] ** 2,
+            total_variance=float(variance[x] @ multiplier**2) * weight / count,
+        )
+
+    @property
+    def dimension(self) -> int:
+        """Rows, less the rank of the unpenalised columns."""
+        return self.n_rows - self.intercept - int(self.whitener.shape[1])
+
+    @property
+    def varying(self) -> Mask:
+        """Which columns are not constant."""
+        return self.multiplier != 0
+
+    @property
+    def x_centre(self) -> Floats:
+        return self.x_mean if self.intercept else np.zeros_like(self.x_mean)
+
+    def whiten(self, covariates: Floats) -> Floats:
+        """u, (b, f)."""
+        return (covariates - self.covariate_centre) @ self.whitener
+
+    def centre(self, x: Block, gaps: Mask | None, columns: slice = slice(None)) -> Floats:
+        """x - x̄ in float64, with the training means in the gaps."""
+        mean = self.x_mean[columns]
+        centre = mean if self.intercept else np.zeros_like(mean)
+        tile = subtract_row(x.astype(float), centre)
+        if gaps is not None:
+            np.copyto(tile, mean - centre, where=gaps)
+        return tile
+
+    def standardise(
+        self, x: Block, gaps: Mask | None, whitened: Floats, columns: slice = slice(None)
+    ) -> Floats:
+        """x̃, (b, columns)."""
+        tile = self.centre(x, gaps, columns)
+        if whitened.shape[1]:
+            tile -= whitened @ self.x_loadings[:, columns]
+        tile *= self.multiplier[columns]
+        return tile
+
+    def baseline(self, whitened: Floats) -> Floats:
+        """ȳ + u Ly, (b, q): the prediction at β = 0."""
+        return self.y_centre + whitened @ self.y_loadings
+
+    def fixed_leverage(self, whitened: Floats) -> Floats:
+        """f₀ᵀ(FᵀWF)⁻¹f₀, (b,), for the unpenalised columns F."""
+        return self.intercept / self.weight + np.einsum("ij,ij->i", whitened, whitened)
+
+    def covariate_coef(self, coef: Floats) -> Floats:
+        """γ, (c, q), given β (p, q) in the data's units."""
+        return self.whitener @ (self.y_loadings - self.x_loadings @ coef)
+
+    def intercepts(self, coef: Floats) -> Floats:
+        """(q,), given β (p, q) in the data's units."""
+        return (
+            self.y_centre - self.x_centre @ coef - self.covariate_centre @ self.covariate_coef(coef)
+        )
+
+
+def _whitener(scatter: Floats, size: Floats, max_rank: int) -> Floats:
+    """T with Tᵀ scatter T = I, over the directions in which the covariates vary."""
+    unit = reciprocal(size)
+    values, vectors, floor = positive_eigensystem(scatter * np.outer(unit, unit), max_rank)
+    if len(values) and floor > TOLERANCE * values[-1]:
+        warnings.warn(
+            "The covariates are so nearly collinear that results may be off by "
+            f"{floor / values[-1]:.0e}, relatively. Drop one, or centre them before taking powers "
+            "or products.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return unit[:, None] * vectors / np.sqrt(values)

@@ -1,0 +1,1 @@
+"""More rows than columns: sum X̃ᵀX̃ over blocks of rows, and hold V."""

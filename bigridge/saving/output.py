@@ -1,0 +1,148 @@
+"""Write results block by block: to an array, or atomically to a file of the format named."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.errors import BigridgeError
+from bigridge.files import PathLike, atomic_path
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ARRAY_SUFFIXES = (".npy", ".zarr", ".h5", ".hdf5")
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+
+_CHUNK_BYTES = 4 * 2**20
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def fill(target: Any, shape: tuple[int, ...], blocks: Iterable[Floats]) -> Any:
+    """Write consecutive blocks of rows into a NumPy, Zarr or h5py array."""
+    if tuple(getattr(target, "shape", ())) != shape or target.dtype.kind != "f":
+        found = f"{getattr(target, 'dtype', type(target).__name__)} {getattr(target, 'shape', '')}"
+        raise BigridgeError(f"out= is {found}. Pass a path, or a float array of shape {shape}.")
+    start = 0
+    for block in blocks:
+        target[start : start + len(block)] = block.reshape(len(block), *shape[1:])
+        start += len(block)
+    return target
+
+
+def write_blocks(
+    path: PathLike,
+    shape: tuple[int, ...],
+    columns: Sequence[str],
+    blocks: Iterable[Floats],
+    *,
+    overwrite: bool,
+    inputs: Iterable[Path],
+    ids: dict[str, Any] | None = None,
+) -> None:
+    """Write consecutive blocks of rows: as an array of `shape`, or a table of `ids`, `columns`."""
+    suffix = require_suffix(path, ARRAY_SUFFIXES + TABLE_SUFFIXES)
+    if suffix in TABLE_SUFFIXES:
+        write_tables(path, as_frames(blocks, columns, ids), overwrite=overwrite, inputs=inputs)
+        return
+    with atomic_path(path, overwrite=overwrite, inputs=inputs) as draft:
+        writer = {".npy": _write_npy, ".zarr": _write_zarr}.get(suffix, _write_hdf5)
+        writer(draft, shape, blocks)
+
+
+def data_frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFrame:
+    """`pandas.DataFrame`, imported only when a table is wanted."""
+    import pandas as pd
+
+    return pd.DataFrame(data, index, columns)
+
+
+def as_frames(
+    blocks: Iterable[Floats], columns: Sequence[str], ids: dict[str, Any] | None
+) -> Iterator[pd.DataFrame]:
+    start = 0
+    for block in blocks:
+        frame = data_frame(block.reshape(len(block), len(columns)), columns=columns)
+        for place, (heading, values) in enumerate((ids or {}).items()):
+            frame.insert(
+                place,
+                heading,
+                values[start : start + len(block)].to_pylist(),
+                allow_duplicates=True,
+            )
+        start += len(block)
+        yield frame
+
+
+def write_tables(
+    path: PathLike, frames: Iterable[pd.DataFrame], *, overwrite: bool, inputs: Iterable[Path]
+) -> None:
+    """Write frames with the same columns one below another, without their index."""
+    suffix = require_suffix(path, TABLE_SUFFIXES)
+    with atomic_path(path, overwrite=overwrite, inputs=inputs) as draft:
+        if suffix == ".parquet":
+            _write_parquet(draft, iter(frames))
+            return
+        with draft.open("w", newline="", encoding="utf-8") as file:
+            write_delimited(file, frames, "\t" if suffix == ".tsv" else ",")
+
+
+def write_delimited(file: Any, frames: Iterable[pd.DataFrame], separator: str = ",") -> None:
+    for index, frame in enumerate(frames):
+        text = frame.select_dtypes(exclude=["number", "bool"]).columns
+        safe = frame.assign(**{name: frame[name].map(inert) for name in text}).rename(columns=inert)
+        safe.to_csv(file, sep=separator, header=index == 0, index=False, lineterminator="\n")
+
+
+def inert(text: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{text}" if isinstance(text, str) and _FORMULA.match(text) else text
+
+
+def require_suffix(path: PathLike, suffixes: Sequence[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise BigridgeError(
+            f"Cannot tell what format to give {path}. End it in {', '.join(suffixes)}."
+        )
+    return suffix
+
+
+def _write_npy(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+        )
+        for block in blocks:
+            file.write(block.astype("<f8").tobytes())
+
+
+def _write_zarr(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+    from bigridge.formats.zarr.array import create_array, mark_complete
+
+    rows = max(1, min(shape[0], _CHUNK_BYTES // (8 * int(np.prod(shape[1:])))))
+    array = create_array(path, shape=shape, dtype="f8", chunks=(rows, *shape[1:]))
+    mark_complete(fill(array, shape, blocks))
+
+
+def _write_hdf5(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        fill(file.create_dataset("values", shape, "f8"), shape, blocks)
+
+
+def _write_parquet(path: Path, frames: Iterator[pd.DataFrame]) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    first = pa.Table.from_pandas(next(frames), preserve_index=False)
+    with pq.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for frame in frames:
+            writer.write_table(pa.Table.from_pandas(frame, preserve_index=False))

@@ -1,0 +1,109 @@
+"""Nested records of arrays and plain values, as Zarr groups with checksums."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from bigridge.arrays import spans
+from bigridge.blocks.source import Source
+from bigridge.formats.zarr.array import CHECKED_CODECS, ZarrSource, create_array, mark_complete
+
+_CHUNK_BYTES = 16 * 2**20
+_MAX_JSON_ITEMS = 1000
+
+
+def write_record(folder: Path, record: dict[str, Any]) -> None:
+    """A group with an array for each array, a subgroup for each record, and the rest as JSON."""
+    values: dict[str, Any] = {}
+    arrays, records, lists = [], [], []
+    for name, value in record.items():
+        if isinstance(value, np.ndarray):
+            arrays.append(name)
+        elif isinstance(value, dict) or dataclasses.is_dataclass(value):
+            records.append(name)
+        elif isinstance(value, list | tuple) and len(value) > _MAX_JSON_ITEMS:
+            lists.append(name)
+        else:
+            values[name] = _to_json(value)
+    attributes = {"values": values, "arrays": arrays, "records": records, "lists": lists}
+    zarr.create_group(folder, zarr_format=3, attributes=attributes)
+    for name in arrays:
+        _write_array(folder / name, record[name])
+    for name in lists:  # a million names would make the metadata slow to open
+        _write_array(folder / name, np.frombuffer(json.dumps(record[name]).encode(), np.uint8))
+    for name in records:
+        write_record(
+            folder / name, record[name] if isinstance(record[name], dict) else vars(record[name])
+        )
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    group = zarr.open_group(folder, mode="r")
+    attributes: dict[str, Any] = group.attrs.asdict()
+    return {
+        **{name: _from_json(value) for name, value in attributes["values"].items()},
+        **{name: _read_array(folder / name) for name in attributes["arrays"]},
+        **{
+            name: tuple(json.loads(_read_array(folder / name).tobytes()))
+            for name in attributes["lists"]
+        },
+        **{name: read_record(folder / name) for name in attributes["records"]},
+    }
+
+
+def write_source(folder: Path, source: Source) -> None:
+    axis = int(source.shape[1] > source.shape[0])
+    chunks = list(source.shape)
+    chunks[axis] = min(
+        chunks[axis], max(1, _CHUNK_BYTES // 4 // (chunks[1 - axis] * source.dtype.itemsize))
+    )
+    dtype = np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
+    array = create_array(
+        folder, shape=source.shape, dtype=dtype, chunks=tuple(chunks), compressors=CHECKED_CODECS
+    )
+    for span in spans(source.shape[axis], chunks[axis]):
+        array[(slice(None), span) if axis else span] = source.read_along(axis, span)
+    mark_complete(array)
+
+
+def _write_array(folder: Path, values: Any) -> None:
+    line_bytes = max(1, math.prod(values.shape[1:])) * values.itemsize
+    chunks = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
+    array = create_array(
+        folder,
+        shape=values.shape,
+        dtype=values.dtype,
+        chunks=tuple(max(1, size) for size in chunks),
+        compressors=CHECKED_CODECS,
+    )
+    if values.size:
+        array[...] = values
+    mark_complete(array)
+
+
+def _read_array(folder: Path) -> Any:
+    array = zarr.open_array(folder, mode="r")
+    if array.size == 0:
+        return np.empty(array.shape, array.dtype)
+    source = ZarrSource(array)
+    list(source.inspect())
+    return source.read().reshape(array.shape)
+
+
+def _to_json(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    # JSON has no infinity.
+    return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return float(value["float"])
+    return tuple(value) if isinstance(value, list) else value

@@ -1,1 +1,0 @@
-"""Handles that know a matrix's shape, chunks and names, and read a block of it."""

@@ -1,1 +1,0 @@
-"""From a pass's statistics to the spectrum, the basis and the scaling; and their file format."""

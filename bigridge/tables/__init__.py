@@ -1,1 +1,0 @@
-"""Tables: columns of numbers and of text, found by name or position."""
