@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
 
@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from bigridge.api import convert, fit, load, merge, plan, summarize, summarize_shard
     from bigridge.engine.clusters import start_cluster
     from bigridge.formats.specs import Expanded, Genotypes, Table
-    from bigridge.results.fit import Fit
-    from bigridge.results.summary import Shard, Summary
+    from bigridge.results.summary import Fit, Shard, Summary
     from bigridge.routes.plan import Plan
 
 __version__ = "0.1.0"
@@ -40,16 +39,22 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+_HOMES = {
+    "Expanded": "formats.specs",
+    "Genotypes": "formats.specs",
+    "Table": "formats.specs",
+    "Plan": "routes.plan",
+    "start_cluster": "engine.clusters",
+}
+
+
+def __getattr__(name: str) -> object:
     # NumPy, SciPy and Dask load on first use, so that `bigridge --help` need not wait for them.
     if name in ("estimators", "models", "plot"):
         return importlib.import_module(f"bigridge.{name}")
     if name not in __all__:
         raise AttributeError(f"module 'bigridge' has no attribute {name!r}")
-    homes = {"start_cluster": "engine.clusters"} | dict.fromkeys(
-        ("Expanded", "Genotypes", "Table"), "formats.specs"
-    )
-    return getattr(importlib.import_module(f"bigridge.{homes.get(name, 'api')}"), name)
+    return getattr(importlib.import_module(f"bigridge.{_HOMES.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

@@ -3,41 +3,50 @@
 from __future__ import annotations
 
 import itertools
+import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, require_count
-from bigridge.files import PathLike, check_target
+from bigridge.files import PathLike, check_target, is_path
+from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.assembly import assemble
-from bigridge.results.fit import Fit
-from bigridge.results.summary import Shard, Summary
-from bigridge.routes.arguments import KEYWORDS, prepare, take_keywords
+from bigridge.models.loading import load_saved
+from bigridge.results.summary import Fit, Shard, Summary
+from bigridge.routes.arguments import KEYWORDS, Keywords, prepare, take_keywords
 from bigridge.routes.merging import merge_parts
-from bigridge.routes.plan import Plan, make_strategy
-from bigridge.routes.reducing import build_contents, gather
+from bigridge.routes.options import Method, Missing, Precision
+from bigridge.routes.plan import Plan, make_plan
+from bigridge.routes.reducing import gather_shard, reduce_inputs
 from bigridge.routes.reduction import Reduction
+from bigridge.routes.shards import GatheredShard
+from bigridge.saving.conversion import STORE_SUFFIXES, write_store
 from bigridge.saving.output import require_suffix
+from bigridge.spectrum.choice import Penalty
 from bigridge.tuning import check_request
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def summarize(
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: DataOrColumns = None,
     *,
-    covariates: Any = None,
-    weights: Any = None,
+    covariates: DataOrColumns = None,
+    weights: DataOrColumns = None,
     intercept: bool = True,
     standardize: bool = True,
-    missing: str = "error",
-    method: str = "auto",
-    precision: str = "double",
+    missing: Missing = "error",
+    method: Method = "auto",
+    precision: Precision = "double",
     memory: int | str | None = None,
-    client: Any = None,
+    client: Client | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     seed: int = 0,
@@ -71,17 +80,19 @@ def summarize(
         seed, tolerance, max_passes: For "randomized": its random probes, and when it stops.
     """
     arguments = locals()
-    return Summary(build_contents(*prepare(X, y, {name: arguments[name] for name in KEYWORDS})))
+    return Summary(reduce_inputs(*prepare(X, y, {name: arguments[name] for name in KEYWORDS})))
 
 
-def summarize_shard(X: Any, y: Any, index: int, count: int, **options: Any) -> Shard:
+def summarize_shard(
+    X: Data, y: DataOrColumns, index: int, count: int, **options: Unpack[Keywords]
+) -> Shard:
     """Read part `index` of `count`, as one task of an array job. Counting starts at 0 or at 1.
 
     The `options` are those of `summarize`, and must be the same for every part.
     """
-    shard = (require_count("index", index, 0, require_count("count", count, 1)), int(count))
-    data, request = prepare(X, y, options)
-    return Shard(gather(data, replace(request, shard=shard))[0])
+    count = require_count("count", count, 1)
+    index = require_count("index", index, 0, count)
+    return Shard(gather_shard(*prepare(X, y, options), index, count))
 
 
 def merge(
@@ -95,24 +106,25 @@ def merge(
     if isinstance(parts, str | os.PathLike):
         raise BigridgeError(f"{parts} is one path. Pass a list of summaries, shards or paths.")
 
-    def named(place: int, part: Any) -> tuple[str, Reduction]:
-        is_path = isinstance(part, str | os.PathLike)
-        opened = load(part, memory=memory) if is_path else part
+    def named(place: int, part: object) -> tuple[str, Reduction | GatheredShard]:
+        opened = load(part, memory=memory) if is_path(part) else part
         if not isinstance(opened, Summary | Shard | Fit):
             raise BigridgeError(
                 f"Part {place} is a {type(part).__name__}. Pass summaries, shards or their paths."
             )
-        reduction = opened._reduction
-        runtime = reduction.runtime if memory is None else replace(reduction.runtime, memory=memory)
-        return str(part) if is_path else f"part {place}", replace(reduction, runtime=runtime)
+        state = opened._gathered if isinstance(opened, Shard) else opened._reduction
+        if memory is not None:
+            runtime = replace(state.runtime, memory=memory)
+            state = replace(state, training=replace(state.training, runtime=runtime))
+        return str(part) if is_path(part) else f"part {place}", state
 
     return Summary(merge_parts(itertools.starmap(named, enumerate(parts))))
 
 
 def fit(
-    X: Any,
-    y: Any = None,
-    penalty: str | float | Sequence[float] = "mml",
+    X: Data,
+    y: DataOrColumns = None,
+    penalty: Penalty = "mml",
     *,
     restricted: bool = True,
     **options: Any,
@@ -122,34 +134,32 @@ def fit(
     if isinstance(penalty, str) and penalty == "kfold" and "seed" in reading:
         options["seed"] = reading["seed"]
     check_request(penalty, options)  # before the pass, which may take hours
-    data, request = prepare(X, y, reading)
-    if not isinstance(penalty, str):
-        request = replace(request, penalty=float(np.min(penalty)))
-    return Summary(build_contents(data, request)).fit(penalty, restricted=restricted, **options)
+    least = math.inf if isinstance(penalty, str) else float(np.min(penalty))
+    summary = Summary(reduce_inputs(*prepare(X, y, reading), penalty=least))
+    return summary.fit(penalty, restricted=restricted, **options)
 
 
-def plan(X: Any, y: Any = None, **options: Any) -> Plan:
+def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
     """What `summarize` would do with these arguments, or why it cannot.
 
     It reads only metadata, except that text must be parsed to learn its shape.
     """
-    data, request = prepare(X, y, options)
-    return make_strategy(data.dataset(), request.options, request.runtime).plan
+    inputs, settings, runtime = prepare(X, y, options)
+    return make_plan(inputs.dataset(), settings, runtime)
 
 
 def convert(
-    X: Any,
+    X: Data,
     path: PathLike,
     *,
-    y: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    y: DataOrColumns = None,
+    covariates: DataOrColumns = None,
+    weights: DataOrColumns = None,
     memory: int | str | None = None,
     progress: bool | None = None,
     overwrite: bool = False,
 ) -> None:
     """Copy the data, with its names, to a .zarr or .h5 store that `summarize(path)` reads fast."""
-    from bigridge.saving.conversion import STORE_SUFFIXES, write_store
 
     require_suffix(path, STORE_SUFFIXES)
     check_target(path, overwrite=overwrite)
@@ -161,22 +171,21 @@ def convert(
 def load(
     path: PathLike,
     *,
-    X: Any = None,
-    y: Any = None,
-    covariates: Any = None,
-    weights: Any = None,
+    X: Data | None = None,
+    y: Data | None = None,
+    covariates: Data | None = None,
+    weights: Data | None = None,
     memory: int | str | None = None,
-    client: Any = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Open a saved `Summary`, `Fit`, `Shard` or model.
+    """Open a saved `Summary`, `Fit`, `Shard` or model. Only the file knows which it is.
 
     Args:
         X, y, covariates, weights: The training data, if a later pass needs it and it has moved,
             or was in memory. Its values are checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
-    from bigridge.models.loading import load_saved
 
     given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
     moved = {role: data for role, data in given.items() if data is not None}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,8 +12,13 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
+
+Shape: TypeAlias = tuple[int, ...]
 Block: TypeAlias = NDArray[Any]
 """Two-dimensional data in the dtype it was stored in. It may be the caller's: never write to it."""
+
+Record: TypeAlias = dict[str, Any]
+"""Named arrays, plain values and further records: what checkpoints and saved files hold."""
 
 Item = TypeVar("Item")
 
@@ -34,7 +40,7 @@ def shifted(span: slice, offset: int) -> slice:
 
 
 def round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
+    return (count + multiple - 1) // multiple * multiple
 
 
 def reciprocal(values: Floats) -> Floats:
@@ -52,7 +58,10 @@ def padded(arrays: Sequence[Floats]) -> Floats:
 
 def even_spans(stop: int, most: int) -> list[slice]:
     """Like `spans`, but without a short one at the end."""
-    return spans(stop, -(-stop // -(-stop // most))) if stop else []
+    if stop == 0:
+        return []
+    count = math.ceil(stop / most)
+    return spans(stop, math.ceil(stop / count))
 
 
 def split_evenly(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
@@ -62,3 +71,10 @@ def split_evenly(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
         items[len(items) * index // count : len(items) * (index + 1) // count]
         for index in range(count)
     ]
+
+
+def bytes_in(value: object) -> int:
+    """The size of all the arrays in a record."""
+    if isinstance(value, dict):
+        return sum(map(bytes_in, value.values()))
+    return value.nbytes if isinstance(value, np.ndarray) else 0

@@ -41,14 +41,14 @@ def require_number(
 ) -> float:
     """Refuse `value` unless it lies between `low` and `high`, which `strict` excludes."""
     number = float(value) if isinstance(value, Real) else math.nan
-    if not (low < number < high if strict else low <= number <= high):
-        bounds = (
-            f"between {low:g} and {high:g}"
-            if high < math.inf
-            else f"{'above' if strict else 'of at least'} {low:g}"
-        )
-        raise BigridgeError(f"{name}={value!r} is out of range. Pass a number {bounds}.")
-    return number
+    inside = low < number < high if strict else low <= number <= high
+    if inside:
+        return number
+    if high < math.inf:
+        bounds = f"between {low:g} and {high:g}"
+    else:
+        bounds = f"above {low:g}" if strict else f"of at least {low:g}"
+    raise BigridgeError(f"{name}={value!r} is out of range. Pass a number {bounds}.")
 
 
 def require_count(name: str, value: object, low: int, high: float = math.inf) -> int:

@@ -8,14 +8,22 @@ from typing import Any, Self
 import numpy as np
 
 from bigridge import api, models
+from bigridge.arrays import Floats
+from bigridge.blocks.source import ROWS
 from bigridge.errors import BigridgeError
-from bigridge.formats.registry import packages_of
-from bigridge.results.summary import Summary
-from bigridge.routes.arguments import prepare
-from bigridge.routes.reducing import build_contents
+from bigridge.formats.format import packages_of
+from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.models.classification import Classifier, Labels
+from bigridge.models.logistic import LogisticFit
+from bigridge.results.attributes import DataAttributes
+from bigridge.results.summary import Fit, Summary
+from bigridge.routes.arguments import Keywords, prepare
+from bigridge.routes.options import Method, Missing, Precision
+from bigridge.routes.reducing import reduce_inputs
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -35,9 +43,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         *,
         standardize: bool = True,
         fit_intercept: bool = True,
-        missing: str = "error",
-        method: str = "auto",
-        precision: str = "double",
+        missing: Missing = "error",
+        method: Method = "auto",
+        precision: Precision = "double",
         memory: int | str | None = None,
     ) -> None:
         self.penalty = penalty
@@ -48,19 +56,23 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.precision = precision
         self.memory = memory
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
         return tags
 
-    def _options(self, sample_weight: Any) -> dict[str, Any]:
-        options = {
-            name: getattr(self, name)
-            for name in ("standardize", "missing", "method", "precision", "memory")
-        }
-        return options | {"intercept": self.fit_intercept, "weights": _as_weights(sample_weight)}
+    def _options(self, sample_weight: DataOrColumns) -> Keywords:
+        return Keywords(
+            weights=_as_weights(sample_weight),
+            intercept=self.fit_intercept,
+            standardize=self.standardize,
+            missing=self.missing,
+            method=self.method,
+            precision=self.precision,
+            memory=self.memory,
+        )
 
-    def _checked(self, X: Any, y: Any = "no_validation", **rules: Any) -> Any:
+    def _checked(self, X: Data, y: DataOrColumns = "no_validation", **rules: object) -> Any:
         """Data in memory is checked as scikit-learn does; the rest must not be loaded for that."""
         if _is_lazy(X):
             return X if isinstance(y, str) and y == "no_validation" else (X, y)
@@ -69,7 +81,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             self, X, y, accept_sparse=("csr", "csc"), ensure_all_finite=finite, **rules
         )
 
-    def _describe_columns(self, fit: Any, X: Any) -> None:
+    def _describe_columns(self, fit: DataAttributes, X: Data) -> None:
         if _is_lazy(X):
             schema = fit._reduction.schema
             self.n_features_in_ = schema.n_columns
@@ -90,74 +102,65 @@ class Ridge(RegressorMixin, _Estimator):  # type: ignore[misc]
         fit_: The `Fit`, with everything else.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         x, y = self._checked(X, y, multi_output=True, y_numeric=True, ensure_min_samples=2)
         self.__dict__.pop("_running", None)
         return self._keep(api.fit(x, y, self.penalty, **self._options(sample_weight)), X)
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         """Add rows, and refit exactly as if all had come at once. Memory grows only with p²."""
         first = not hasattr(self, "fit_")
         x, y = self._checked(X, y, multi_output=True, y_numeric=True, reset=first)
         if first:
-            data, request = prepare(x, y, self._options(sample_weight))
-            summary = Summary(build_contents(data, replace(request, route="tall")))
+            prepared = prepare(x, y, self._options(sample_weight))
+            reduction = reduce_inputs(*prepared, axis=ROWS)  # more rows will come
         else:
-            summary = (
-                vars(self)
-                .get("_running", self.fit_.summary)
-                .update(x, y, weights=_as_weights(sample_weight))
-            )
-        self._running = Summary(
-            replace(summary._reduction, training=summary._reduction.training.forgotten())
-        )
+            earlier: Summary = vars(self).get("_running", self.fit_.summary)
+            reduction = earlier.update(x, y, weights=_as_weights(sample_weight))._reduction
+        self._running = Summary(replace(reduction, training=reduction.training.forgotten()))
         return self._keep(self._running.fit(self.penalty), X)
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Data, return_std: bool = False) -> Floats | tuple[Floats, Floats]:
         """Means and, with `return_std`, the scales of the predictive Students."""
         check_is_fitted(self)
         x = self._checked(X, reset=False)
-        return (
-            (self.fit_.predict(x), self.fit_.predict_se(x)) if return_std else self.fit_.predict(x)
-        )
+        means = self.fit_.predict(x)
+        return (means, self.fit_.predict_se(x)) if return_std else means
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
 
-    def _keep(self, fit: Any, X: Any) -> Self:
-        self.fit_, self.coef_, self.intercept_, self.penalty_ = (
-            fit,
-            fit.coef,
-            fit.intercept,
-            fit.penalty,
-        )
+    def _keep(self, fit: Fit, X: Data) -> Self:
+        self.fit_, self.penalty_ = fit, fit.penalty
+        self.coef_, self.intercept_ = fit.coef, fit.intercept
         self._describe_columns(fit, X)
         return self
 
 
 class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    def decision_function(self, X: Any) -> Any:
-        return self._ask("decision_function", X)
+    def decision_function(self, X: Data) -> Floats:
+        return self._fitted().decision_function(self._checked(X, reset=False))
 
-    def predict(self, X: Any) -> Any:
-        return self._ask("predict", X)
+    def predict(self, X: Data) -> Labels:
+        return self._fitted().predict(self._checked(X, reset=False))
 
-    def predict_proba(self, X: Any) -> Any:
-        return self._ask("predict_proba", X)
+    def predict_proba(self, X: Data) -> Floats:
+        return self._fitted().predict_proba(self._checked(X, reset=False))
 
-    def _ask(self, method: str, X: Any) -> Any:
+    def _fitted(self) -> Classifier | LogisticFit:
         check_is_fitted(self)
-        return getattr(self.fit_, method)(self._checked(X, reset=False))
+        return self.fit_
 
-    def _labels(self, X: Any, y: Any) -> tuple[Any, Any]:
+    def _labels(self, X: Data, y: DataOrColumns) -> tuple[Data, DataOrColumns]:
         x, y = self._checked(X, y, ensure_min_samples=2)
         if not _is_lazy(X):
             check_classification_targets(y)
         return x, y
 
-    def _keep(self, model: Any, linear: Any, X: Any, y: Any) -> Self:
+    def _keep(self, model: Classifier | LogisticFit, X: Data, y: DataOrColumns) -> Self:
+        linear = model.fit if isinstance(model, Classifier) else model
         if isinstance(y, np.ndarray):
             model.classes = model.classes.astype(y.dtype)
         self.fit_, self.classes_, self.penalty_ = model, model.classes, linear.penalty
@@ -169,16 +172,16 @@ class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 class RidgeClassifier(_Classifier):
     """Ridge on classes coded ±1, one against the rest. Parameters are as for `Ridge`."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         x, y = self._labels(X, y)
         model = models.classifier(x, y, self.penalty, **self._options(sample_weight))
-        return self._keep(model, model.fit, X, y)
+        return self._keep(model, X, y)
 
 
 class LogisticRidge(_Classifier):
     """Logistic ridge for two classes. `penalty` is "mml" or 1/C; the rest is as for `Ridge`."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         x, y = self._labels(X, y)
         if not _is_lazy(X) and type_of_target(y) != "binary":
             raise BigridgeError(
@@ -186,18 +189,18 @@ class LogisticRidge(_Classifier):
                 "RidgeClassifier."
             )
         model = models.logistic(x, y, self.penalty, **self._options(sample_weight))
-        return self._keep(model, model, X, y)
+        return self._keep(model, X, y)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
 
-def _is_lazy(data: Any) -> bool:
+def _is_lazy(data: object) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     return isinstance(first, str) or bool(packages_of(first) & _LAZY_PACKAGES)
 
 
-def _as_weights(weights: Any) -> Any:
+def _as_weights(weights: DataOrColumns) -> DataOrColumns:
     return weights if weights is None or _is_lazy(weights) else np.asarray(weights)

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypeGuard
 
 from bigridge.errors import BigridgeError
 
@@ -99,7 +99,7 @@ class Scratch:
             ) from error
         weakref.finalize(self, _remove_scratch, self.path, os.getpid())
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Scratch:
+    def __deepcopy__(self, memo: dict[int, object]) -> Scratch:
         return self
 
     @contextmanager
@@ -117,3 +117,7 @@ class Scratch:
 def _remove_scratch(path: Path, owner: int) -> None:
     if os.getpid() == owner:  # a forked child inherits the finalizer, not the folder
         shutil.rmtree(path, ignore_errors=True)
+
+
+def is_path(data: object) -> TypeGuard[PathLike]:
+    return isinstance(data, str | os.PathLike)

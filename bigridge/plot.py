@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError
+from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.curves import least_resolved_penalty, path_penalties
 from bigridge.results.diagnostics import FIELDS, stream_diagnostics
-from bigridge.results.fit import Fit
+from bigridge.results.summary import Fit
 
 try:
     from matplotlib.axes import Axes
@@ -43,17 +45,15 @@ def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None)
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    fit._reduction.require_exact("The overview")
+    fit._reduction.require_complete("The overview")
     bayesian = fit._posterior(response).choice.nodes is not None
     layout = [["criterion", "trace", "spectrum"], ["coefficients", "coefficients", "observed"]]
     if bayesian:
         layout[1][0] = "penalty_posterior"
     figure.set_size_inches(15, 8.5)
     figure.set_layout_engine("constrained")
-    panels = {
-        each.__name__: each
-        for each in (criterion, trace, spectrum, coefficients, observed, penalty_posterior)
-    }
+    pictures = (criterion, trace, spectrum, coefficients, observed, penalty_posterior)
+    panels = {picture.__name__: picture for picture in pictures}
     for name, ax in figure.subplot_mosaic(layout).items():  # type: ignore[arg-type]
         panels[name](fit, ax=ax, response=response)
     name = fit._reduction.layout.response_labels()[_position(fit, response)]
@@ -67,9 +67,8 @@ def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
     values, name = fit._posterior(response).spectrum.eigenvalues, curve.columns[1]
     if name == "cv_error" and len(curve) > 50:  # the grid's far ends are flat
         chosen = np.clip(fit._posterior(response).choice.penalty, values[-1] / 1e3, values[0] * 10)
-        curve = curve[
-            curve["penalty"].between(min(values[-1], chosen) / 100, max(values[0], chosen) * 100)
-        ]
+        low, high = min(values[-1], chosen) / 100, max(values[0], chosen) * 100
+        curve = curve[curve["penalty"].between(low, high)]
     ax = _axes(ax, "Choice of penalty", "penalty", _CRITERIA.get(name, name.upper()))
     ax.semilogx(curve["penalty"], curve[name], color=_BLUE, marker="o" if len(curve) < 25 else "")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -84,14 +83,11 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The paths of the largest standardised coefficients."""
     spanning = path_penalties(fit._reduction, None)
     chosen = fit._posterior(response).choice
-    low = (
-        min(spanning[0], chosen.penalty / 3)
-        if chosen.status == "interior" and chosen.component_penalties is None
-        else spanning[0]
-    )
-    path = fit.summary.path(
-        np.geomspace(max(low, least_resolved_penalty(fit._reduction)), spanning[-1], 50)
-    )
+    low = spanning[0]
+    if chosen.status == "interior" and chosen.component_penalties is None:
+        low = min(low, chosen.penalty / 3)
+    low = max(low, least_resolved_penalty(fit._reduction))
+    path = fit.summary.path(np.geomspace(low, spanning[-1], 50))
     paths = _one(fit, path.coef, response) * _scales(fit, response)
     largest = np.argsort(-np.abs(_one(fit, fit.coef, response) * _scales(fit, response)))[:_TRACES]
     shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""
@@ -110,20 +106,16 @@ def spectrum(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Ax
     """The eigenvalues, and the fraction of each component that the fit keeps."""
     posterior = fit._posterior(response)
     values = posterior.spectrum.eigenvalues
-    order, style = np.arange(1, len(values) + 1), {"marker": "." if len(values) < 100 else ""}
+    order, marker = np.arange(1, len(values) + 1), "." if len(values) < 100 else ""
     ax = _axes(ax, f"Spectrum and shrinkage (edf {posterior.edf:.4g})", "component", "eigenvalue")
-    ax.semilogy(order, values, color=_BLUE, **style)
+    ax.semilogy(order, values, color=_BLUE, marker=marker)
     ax.yaxis.label.set_color(_BLUE)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     kept = ax.twinx()
-    joined = "-" if (np.diff(posterior.shrunk) >= -1e-9).all() else ""
-    kept.plot(
-        order,
-        1 - posterior.shrunk,
-        color=_ORANGE,
-        linestyle=joined,
-        marker=style["marker"] if joined else ".",
-    )
+    if (np.diff(posterior.shrunk) >= -1e-9).all():
+        kept.plot(order, 1 - posterior.shrunk, color=_ORANGE, marker=marker)
+    else:  # a line would zigzag
+        kept.plot(order, 1 - posterior.shrunk, color=_ORANGE, linestyle="", marker=".")
     kept.set_ylim(-0.03, 1.03)
     kept.set_ylabel("fraction kept", color=_ORANGE)
     return ax
@@ -145,42 +137,11 @@ def coefficients(
         ax.vlines(place, lower, upper, colors=list(colours), linewidth=1, alpha=0.6)
         ax.scatter(place, coef, c=colours, s=max(4, 24 - len(coef) // 8), zorder=3)
     else:
-        starts = np.linspace(0, len(coef), _BINS, endpoint=False).astype(int)
-        for low, high, alpha, label in (
-            (lower, upper, 0.2, "intervals"),
-            (coef, coef, 0.8, "estimates"),
-        ):
-            envelope = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-            ax.fill_between(
-                starts,
-                *envelope,
-                step="post",
-                color=_BLUE,
-                alpha=alpha,
-                linewidth=0,
-                label=f"range of {label}",
-            )
-        marked = place[clear][np.argsort(-np.abs(coef[clear]))[:_BINS]]
-        ax.scatter(
-            marked, coef[marked], color=_ORANGE, s=6, zorder=3, label="largest that exclude 0"
-        )
-        ax.legend(fontsize="small", loc="lower right", ncols=3)
+        _draw_envelope(ax, coef, lower, upper)
     if len(coef) <= _NAMED_COEFFICIENTS:
-        ax.set_xticks(place, names, rotation=90 * (len(coef) > 8), parse_math=False)
+        ax.set_xticks(place, names, rotation=90 if len(coef) > 8 else 0, parse_math=False)
     else:
-        strength = np.abs(coef)
-        for _ in range(_NAMED):
-            column = int(strength.argmax())
-            strength[np.abs(place - column) < len(coef) / 12] = -1  # leaves room for the name
-            point = (column, coef[column])
-            ax.annotate(
-                names[column],
-                point,
-                (3, 3),
-                textcoords="offset points",
-                fontsize="small",
-                parse_math=False,
-            )
+        _name_the_largest(ax, coef, names)
     return ax
 
 
@@ -188,9 +149,8 @@ def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str =
     """For "bayes": the posterior density of log λ, with its 95% interval."""
     curve = fit.penalty_density(response=response)
     curve = curve[curve["density_of_log"] > 1e-3 * curve["density_of_log"].max()]
-    inside = curve["penalty"].between(
-        *fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
-    )
+    ends = fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
+    inside = curve["penalty"].between(*ends)
     ax = _axes(
         ax, "Posterior of the penalty, with 95% interval", "penalty", "density of log penalty"
     )
@@ -205,30 +165,26 @@ def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str =
 
 def observed(
     fit: Fit,
-    X: Any = None,
-    y: Any = None,
-    covariates: Any = None,
+    X: Data | None = None,
+    y: ArrayLike | None = None,
+    covariates: DataOrColumns = None,
     *,
     ax: Axes | None = None,
     response: int | str = 0,
 ) -> Axes:
     """Observed against predicted: on new data, or else on the training rows, each left out."""
+    position = _position(fit, response)
     if X is None:
-        title, (predicted, actual) = (
-            "leave-one-out",
-            _left_out_sample(fit, _position(fit, response)),
-        )
+        predicted, actual = _left_out_sample(fit, position)
     else:
-        predicted = _one(fit, fit.predict(X, covariates).T, response)
-        if np.shape(y)[:1] != predicted.shape:
+        predicted, given = _one(fit, fit.predict(X, covariates).T, response), np.asarray(y, float)
+        if given.shape[:1] != predicted.shape:
             raise BigridgeError(
-                f"y has shape {np.shape(y)}. Pass a value for each of X's {len(predicted):,} rows."
+                f"y has shape {given.shape}. Pass a value for each of X's {len(predicted):,} rows."
             )
-        title, actual = (
-            "new rows",
-            np.asarray(y, float).reshape(len(predicted), -1)[:, _position(fit, response)],
-        )
-    ax = _axes(ax, f"Observed against predicted ({title})", "predicted", "observed")
+        actual = given.reshape(len(predicted), -1)[:, position]
+    rows = "leave-one-out" if X is None else "new rows"
+    ax = _axes(ax, f"Observed against predicted ({rows})", "predicted", "observed")
     fade = float(np.clip(300 / max(1, len(actual)), 0.15, 0.8))
     ax.scatter(predicted, actual, s=9, color=_BLUE, alpha=fade, linewidth=0, rasterized=True)
     if np.isfinite(actual).any():
@@ -237,9 +193,37 @@ def observed(
     return ax
 
 
+def _draw_envelope(ax: Axes, coef: Floats, lower: Floats, upper: Floats) -> None:
+    starts = np.linspace(0, len(coef), _BINS, endpoint=False).astype(int)
+    for low, high, alpha, name in (
+        (lower, upper, 0.2, "intervals"),
+        (coef, coef, 0.8, "estimates"),
+    ):
+        envelope = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+        label = f"range of {name}"
+        ax.fill_between(
+            starts, *envelope, step="post", color=_BLUE, alpha=alpha, linewidth=0, label=label
+        )
+    clear = np.flatnonzero((lower > 0) | (upper < 0))
+    marked = clear[np.argsort(-np.abs(coef[clear]))[:_BINS]]
+    ax.scatter(marked, coef[marked], color=_ORANGE, s=6, zorder=3, label="largest that exclude 0")
+    ax.legend(fontsize="small", loc="lower right", ncols=3)
+
+
+def _name_the_largest(ax: Axes, coef: Floats, names: list[str]) -> None:
+    strength, place = np.abs(coef), np.arange(len(coef))
+    for _ in range(_NAMED):
+        column = int(strength.argmax())
+        strength[np.abs(place - column) < len(coef) / 12] = -1  # leaves room for the name
+        name, point = names[column], (column, coef[column])
+        ax.annotate(
+            name, point, (3, 3), textcoords="offset points", fontsize="small", parse_math=False
+        )
+
+
 def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
     """Evenly spaced rows, so that a billion of them need no more memory than the picture."""
-    step, start, blocks = -(-fit._reduction.layout.n_input_rows // _POINTS), 0, []
+    step, start, blocks = math.ceil(fit._reduction.layout.n_input_rows / _POINTS), 0, []
     for block in stream_diagnostics(fit._fits):
         blocks.append(block[-start % step :: step, position].copy())
         start += len(block)
@@ -280,6 +264,5 @@ def _one(fit: Fit, values: Floats, response: int | str) -> Floats:
 def _scales(fit: Fit, response: int | str) -> Floats:
     """What takes coefficients to the scale of the penalty."""
     position = _position(fit, response)
-    return reciprocal(
-        next(each.frame.multiplier for each in fit._reduction.cohorts if position in each.responses)
-    )
+    cohort = next(each for each in fit._reduction.cohorts if position in each.responses)
+    return reciprocal(cohort.frame.multiplier)

@@ -11,7 +11,7 @@ from samples import SHAPES, simulate
 
 from bigridge.cli import main
 from bigridge.engine import schedule
-from bigridge.routes import footprints
+from bigridge.routes import route
 
 settings.register_profile(
     "seeded",
@@ -68,7 +68,7 @@ def small_blocks(monkeypatch):
         "_MIN_FAST_TILE": 2,
     }.items():
         monkeypatch.setattr(schedule, name, value)
-    monkeypatch.setattr(footprints, "LONG_TILE_LENGTH", 2)
+    monkeypatch.setattr(route, "LONG_TILE_LENGTH", 2)
 
 
 @pytest.fixture

@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigridge as br
 from bigridge.blocks import dataset
-from bigridge.engine.executor import Executor, read_ahead
+from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Resources, cgroup_limits, format_bytes, parse_memory
+from bigridge.engine.tiles import read_ahead
 
 
 def times_read(reads):

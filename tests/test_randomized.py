@@ -41,7 +41,7 @@ def test_the_defaults_are_within_three_percent_and_report_their_error(tmp_path, 
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("shape", [(70, 40), (60, 90)])
 def test_options_solves_and_saving(tmp_path, monkeypatch, shape, sparse):
-    monkeypatch.setattr("bigridge.numerics.products._WORTHWHILE_DENSITY", 0.9)
+    monkeypatch.setattr("bigridge.engine.tiles._WORTHWHILE_DENSITY", 0.9)
     monkeypatch.setattr("bigridge.engine.schedule._BLOCK_BYTES", 15_000)
     monkeypatch.setattr("bigridge.engine.schedule._TILE_BYTES", 15_000)
     X, Y = simulate(*shape, q=3)

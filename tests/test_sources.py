@@ -17,7 +17,7 @@ from samples import STORAGES, simulate, store, write_hdf5, write_zarr
 
 import bigridge as br
 from bigridge.engine.resources import Runtime
-from bigridge.formats.opener import Opener, reopen
+from bigridge.formats.opener import Opener
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -33,7 +33,9 @@ def test_conformance(tmp_path, xy, storage):
     copies = [source]
     copies += [pickle.loads(pickle.dumps(source))] if source.portable else []
     copies += (
-        [reopen(json.loads(json.dumps(source.address())), Runtime())] if source.address() else []
+        [Opener(Runtime(), "X").reopen(json.loads(json.dumps(source.address())))]
+        if source.address()
+        else []
     )
     for copy in copies:
         assert np.array_equal(copy.read(slice(3, 20), slice(2, 11)), X[3:20, 2:11])

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 
 import bigridge as br
-from bigridge.numerics import products
+from bigridge.engine import tiles
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -24,7 +24,7 @@ from bigridge.numerics import products
     options=st.fixed_dictionaries({"intercept": st.booleans(), "standardize": st.booleans()}),
 )  # fmt: skip
 def test_the_sparse_product_is_exact(monkeypatch, n, p, seed, plain, options):
-    monkeypatch.setattr(products, "_WORTHWHILE_DENSITY", 1)
+    monkeypatch.setattr(tiles, "_WORTHWHILE_DENSITY", 1)
     rng = np.random.default_rng(seed)
     X, Y = rng.normal(3, 1, (n, p)) * (rng.random((n, p)) < 0.15), rng.normal(size=(n, 2))
     X[:, 1], X[:, 2] = 0.1, rng.normal(1e8 * options["intercept"], 1, n)

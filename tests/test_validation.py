@@ -10,7 +10,7 @@ from samples import counted, simulate
 from scipy.optimize import minimize_scalar
 
 import bigridge as br
-from bigridge.tuning.kfold import Folds
+from bigridge.tuning.folds import Folds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 

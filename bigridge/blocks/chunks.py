@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, shifted, span_length
+from bigridge.blocks.source import Key
 
 
 def from_chunks(
-    key: tuple[slice, ...],
-    sizes: tuple[int, ...],
-    dtype: Any,
-    decode: Callable[[tuple[int, ...]], Block],
+    key: Key, sizes: tuple[int, ...], dtype: DTypeLike, decode: Callable[[tuple[int, ...]], Block]
 ) -> Block:
     """`decode` takes a chunk's place in the grid. A block within one chunk is not copied."""
     ranges = [
@@ -32,11 +30,10 @@ def from_chunks(
             slice(max(span.start, start), min(span.stop, start + size))
             for span, start, size in zip(key, corner, sizes, strict=True)
         )
-        block[_relative(overlap, (span.start for span in key))] = decode(cell)[
-            _relative(overlap, corner)
-        ]
+        in_block = _relative(overlap, (span.start for span in key))
+        block[in_block] = decode(cell)[_relative(overlap, corner)]
     return block
 
 
-def _relative(key: tuple[slice, ...], corner: Iterable[int]) -> tuple[slice, ...]:
+def _relative(key: Key, corner: Iterable[int]) -> Key:
     return tuple(shifted(span, -int(start)) for span, start in zip(key, corner, strict=True))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,11 +54,11 @@ class Dataset:
         for role, source in self.roles().items():
             if source.shape[ROWS] != n_rows:
                 transposed = source.shape[ROWS] == self.x.shape[COLUMNS]
+                remedy = "Transpose X, so that" if transposed else "Make sure that"
                 raise BigridgeError(
                     f"X has {n_rows:,} rows but {role} has {source.shape[ROWS]:,} "
                     f"({self.x.label}: {self.x.shape}; {source.label}: {source.shape}). "
-                    + ("Transpose X, so that" if transposed else "Make sure that")
-                    + " each has one row for each observation."
+                    f"{remedy} each has one row for each observation."
                 )
         if n_rows == 0:
             raise BigridgeError(f"Too few rows: {self.x.label} has none. Check the input.")
@@ -91,7 +91,7 @@ class Dataset:
 
     def preloaded(self) -> Dataset:
         """Read small y, covariates and weights now, so that tasks share one decoding of them."""
-        loaded: dict[str, Any] = {
+        loaded = {
             role: _Preloaded(source)
             for role, source in self.row_sources().items()
             if _is_small(source)

@@ -23,12 +23,10 @@ def identity(source: Source) -> str:
             status = file.stat()
             digest.update(f"{file} {status.st_size} {status.st_mtime_ns}".encode(errors="replace"))
         return digest.hexdigest()
-    axis = int(source.shape[1] > source.shape[0])
+    axis = source.long_axis
     pieces = source.cut(axis, max(1, _PIECE_CELLS // max(1, source.shape[1 - axis])))
-    if not source.saved_by_copy():
-        pieces = (
-            [pieces[at] for at in sorted({0, len(pieces) // 2, len(pieces) - 1})] if pieces else []
-        )
+    if pieces and not source.saved_by_copy():
+        pieces = [pieces[at] for at in sorted({0, len(pieces) // 2, len(pieces) - 1})]
     for piece in pieces:
         digest.update(np.ascontiguousarray(source.read_along(axis, piece)).data)
     return digest.hexdigest()

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from scipy.sparse import sparray
 
-from bigridge.arrays import Floats, span_length
-from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.arrays import Block, Floats, span_length
+from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
 from bigridge.blocks.views import View
 
 _PIECE_CELLS = 2**20
@@ -30,7 +30,7 @@ class Centred(View):
     def holds_integers(self) -> bool:
         return False
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         block, columns = self.parts[0].read(*key).astype(float), key[COLUMNS]
         if self._fill is not None:
             np.copyto(block, self._fill[columns], where=np.isnan(block))
@@ -56,26 +56,24 @@ class RowFunction(View):
         )
         self.read_copies = source.read_copies + 3
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         return self._function(self.parts[0].read(key[ROWS]))[:, key[COLUMNS]]
 
 
-class Products(View):
+class LinearMap(View):
     """The source times a narrow matrix (p, k), plus `base`. Only columns that count are read."""
 
-    def __init__(self, source: Source, matrix: Any, base: Source | None = None) -> None:
-        self.parts, self._matrix = [source, base] if base else [source], matrix
-        shape = (
-            (source.shape[ROWS],)
-            if base and base.is_vector
-            else (source.shape[ROWS], (base or matrix).shape[1])
-        )
-        super().__init__(
-            (base or source).label, shape, np.dtype(float), (source.chunks[ROWS], shape[-1])
-        )
+    def __init__(
+        self, source: Source, matrix: Floats | sparray, base: Source | None = None
+    ) -> None:
+        self.parts = [source, base] if base else [source]
+        self._matrix = matrix
+        shape = base.stored_shape if base else (source.shape[ROWS], matrix.shape[1])
+        chunks = (source.chunks[ROWS], shape[-1])
+        super().__init__((base or source).label, shape, np.dtype(float), chunks)
         self.column_names = base.column_names if base else None
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         source, rows = self.parts[0], key[ROWS]
         total = np.zeros((span_length(rows), self._matrix.shape[1]))
         for columns in source.cut(COLUMNS, max(1, _PIECE_CELLS // max(1, span_length(rows)))):
@@ -87,6 +85,5 @@ class Products(View):
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         width = min(self.parts[0].shape[COLUMNS], max(1, _PIECE_CELLS // max(1, n_rows)))
-        return super().read_bytes(n_rows, n_columns) + self.parts[0].read_bytes(
-            min(n_rows, self.chunks[ROWS]), width
-        )
+        piece = self.parts[0].read_bytes(min(n_rows, self.chunks[ROWS]), width)
+        return super().read_bytes(n_rows, n_columns) + piece

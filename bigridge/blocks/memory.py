@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from bigridge.blocks.source import Source
+from bigridge.arrays import Block
+from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 
 
 class ArraySource(Source):
     """An array in memory. Masked entries read as NaN."""
 
-    def __init__(self, values: Any, label: str, column_names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, values: object, label: str, column_names: Sequence[str] | None = None
+    ) -> None:
         self._values = _as_array(values, label)
         masked = np.ma.is_masked(self._values)
         super().__init__(
@@ -23,15 +25,19 @@ class ArraySource(Source):
         self.read_copies = 2 if masked else 1
         self.column_names = None if column_names is None else tuple(column_names)
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
-        block = self._values[key]
-        return block.astype(float).filled(np.nan) if np.ma.is_masked(block) else block
+    def _read(self, key: Key) -> Block:
+        return unmasked(self._values[key])
 
     def saved_by_copy(self) -> bool:
         return True
 
 
-def _as_array(values: Any, label: str) -> Any:
+def unmasked(block: Block) -> Block:
+    """A masked array's values, with NaN where it is masked."""
+    return np.ma.filled(block.astype(float), np.nan) if np.ma.is_masked(block) else block
+
+
+def _as_array(values: object, label: str) -> Block:
     try:
         array = np.asanyarray(values)
         if array.ndim == 0:

@@ -44,11 +44,8 @@ class NameIndex:
             for name in wanted
         ]
         counts = Counter(found)
-        if unclear := [
-            name
-            for name, at in zip(wanted, found, strict=True)
-            if at == _REPEATED or counts[at] > 1
-        ]:
+        pairs = zip(wanted, found, strict=True)
+        if unclear := [name for name, at in pairs if at == _REPEATED or counts[at] > 1]:
             raise BigridgeError(
                 f"Cannot match the {noun} of {self._label} by name, since "
                 f"{listing(dict.fromkeys(unclear))} would name more than one. Give them distinct "

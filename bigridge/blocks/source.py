@@ -5,18 +5,24 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import csr_array, sparray
 
 from bigridge.arrays import Block, round_up, spans
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError, DataWarning
 
 Address: TypeAlias = str | dict[str, Any]
-"""Where a source lives, as JSON from which `inputs.reopen` opens it again."""
+"""Where a source lives, as JSON from which `Opener.reopen` opens it again."""
+
+Key: TypeAlias = tuple[slice, ...]
+"""One bounded slice for each dimension of a stored array."""
 
 ROWS, COLUMNS = 0, 1
 
@@ -40,12 +46,16 @@ class Source(ABC):
     column_names: tuple[str, ...] | None = None
 
     def __init__(
-        self, label: str, shape: tuple[int, ...], dtype: Any, chunks: tuple[int, ...] | None = None
+        self,
+        label: str,
+        shape: Sequence[int],
+        dtype: DTypeLike,
+        chunks: Sequence[int] | None = None,
     ) -> None:
         if len(shape) not in (1, 2):
             raise BigridgeError(
-                f"{label} has shape {shape}, but a matrix or a vector is needed. Reshape it to "
-                "(rows, columns)."
+                f"{label} has shape {tuple(shape)}, but a matrix or a vector is needed. Reshape "
+                "it to (rows, columns)."
             )
         if getattr(dtype, "kind", None) not in ("b", "i", "u", "f"):
             raise BigridgeError(
@@ -56,13 +66,12 @@ class Source(ABC):
         self.dtype = np.dtype(dtype)
         self.is_vector = len(shape) == 1
         self.shape = _pair(shape)
-        self.chunks = _pair(
-            [max(1, min(pair)) for pair in zip(chunks or (1, 1), shape, strict=False)]
-        )
+        sizes = zip(chunks or (1, 1), shape, strict=False)
+        self.chunks = _pair([max(1, min(chunk, length)) for chunk, length in sizes])
 
     @abstractmethod
-    def _read(self, key: tuple[slice, ...]) -> Any:
-        """Index the stored array with one bounded slice for each of its own dimensions."""
+    def _read(self, key: Key) -> Block:
+        """Index the stored array."""
 
     def read(self, rows: slice = slice(None), columns: slice = slice(None)) -> Block:
         """The block `[rows, columns]`, in the stored dtype."""
@@ -81,9 +90,8 @@ class Source(ABC):
             ) from error
         return block[:, None][:, columns] if self.is_vector else block
 
-    def read_sparse(self, rows: slice, columns: slice) -> Any:
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
         """The block as a SciPy sparse array. Both slices must be bounded."""
-        from scipy.sparse import csr_array
 
         return csr_array(self.read(rows, columns))
 
@@ -105,6 +113,15 @@ class Source(ABC):
     def holds_integers(self) -> bool:
         """Whether its blocks usually have an integer dtype."""
         return self.dtype.kind in "biu"
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """`shape`, less the column of a vector."""
+        return self.shape[:1] if self.is_vector else self.shape
+
+    @property
+    def long_axis(self) -> int:
+        return COLUMNS if self.shape[COLUMNS] > self.shape[ROWS] else ROWS
 
     def address(self) -> Address | None:
         """Where to find it again; None if it lives only in this process."""
@@ -154,18 +171,14 @@ def overlaps(edges: Sequence[int], span: slice) -> Iterator[tuple[int, slice]]:
             yield index, slice(max(span.start, start) - start, min(span.stop, stop) - start)
 
 
-def no_such_array(container: object, name: str, present: Sequence[str]) -> BigridgeError:
-    problem = f"has no array {name!r}" if name else "is a collection of arrays, not an array"
-    example = f" Name one, as in {container}/{present[0]}." if present else " Check the path."
-    return BigridgeError(f"{container} {problem}. It holds {listing(present)}.{example}")
+def inspect_sources(*sources: Source) -> tuple[str, ...]:
+    """Warn of anything suspect in how the sources are stored, and return those notes."""
+    notes = tuple(dict.fromkeys(note for source in sources for note in source.inspect()))
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return notes
 
 
-def absent_chunks_note(label: str, absent: int, total: int, fill: object) -> str:
-    return (
-        f"{absent:,} of the {total:,} chunks of {label} are absent and read as {fill}. That is "
-        "right if they held nothing else; if a copy or a write was cut short, redo it."
-    )
-
-
-def _pair(sizes: Any) -> tuple[int, int]:
-    return int(sizes[0]), int(sizes[1]) if len(sizes) > 1 else 1
+def _pair(sizes: Sequence[int]) -> tuple[int, int]:
+    n_columns = int(sizes[1]) if len(sizes) > 1 else 1
+    return int(sizes[0]), n_columns

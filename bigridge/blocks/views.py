@@ -6,13 +6,14 @@ import bisect
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import hstack, sparray, vstack
 
-from bigridge.arrays import Indices, shifted, span_length
+from bigridge.arrays import Block, Indices, shifted, span_length
 from bigridge.blocks.names import NameIndex
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Source, overlaps
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
 from bigridge.errors import BigridgeError
 
 
@@ -53,16 +54,17 @@ class Stack(View):
                     f"Cannot stack {part.label}, of shape {part.shape}, on {first.label}, of "
                     f"shape {first.shape}. The parts of a list must agree in rows or in columns."
                 )
-        self.parts, self.axis = _match_names(parts) if axis == ROWS else parts, axis
+        self.axis = axis
+        self.parts = _match_names(parts) if axis == ROWS else parts
         self._edges = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
         shape = list(first.shape)
         shape[axis] = self._edges[-1]
         is_vector = axis == ROWS and all(part.is_vector for part in parts)
         super().__init__(
             f"the stack of {first.label} and {len(parts) - 1} more",
-            tuple(shape[:1] if is_vector else shape),
+            shape[:1] if is_vector else shape,
             np.result_type(*(part.dtype for part in parts)),
-            tuple(max(part.chunks[side] for part in self.parts) for side in (ROWS, COLUMNS)),
+            np.max([part.chunks for part in self.parts], axis=0).tolist(),
         )
         self.read_copies = max(2, *(part.read_copies for part in self.parts))
         self.density = max(part.density for part in self.parts)
@@ -70,13 +72,12 @@ class Stack(View):
         if all(names):
             self.column_names = names[0] if axis == ROWS else sum(filter(None, names), ())
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         blocks = [part.read(*window) for part, window in self._windows(*key)]
         block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=self.axis)
         return block[:, 0] if self.is_vector else block
 
-    def read_sparse(self, rows: slice, columns: slice) -> Any:
-        from scipy.sparse import hstack, vstack
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
 
         blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
         return (vstack if self.axis == ROWS else hstack)(blocks)
@@ -102,8 +103,9 @@ class Stack(View):
         index = bisect.bisect_right(self._edges, cell[self.axis]) - 1
         cell[self.axis] -= self._edges[index]
         inner = self.parts[index].describe_cell(*cell)
-        whole = f", which is row {row}, column {column} of the stack"
-        return inner + whole * (self.label != self.parts[index].label)
+        if self.label == self.parts[index].label:
+            return inner
+        return f"{inner}, which is row {row}, column {column} of the stack"
 
 
 class Selection(View):
@@ -117,13 +119,13 @@ class Selection(View):
         shape[axis] = len(indices)
         is_vector = source.is_vector and axis == ROWS
         super().__init__(
-            source.label, tuple(shape[:1] if is_vector else shape), source.dtype, source.chunks
+            source.label, shape[:1] if is_vector else shape, source.dtype, source.chunks
         )
         self.read_copies = source.read_copies + 1
         self.density, names = source.density, source.column_names
         self.column_names = tuple(names[i] for i in indices) if names and axis == COLUMNS else names
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         source, axis = self.parts[0], self._axis
         window = [*key, slice(0, 1)][:2]
         wanted = self._indices[window[axis]]
@@ -143,7 +145,7 @@ class Selection(View):
                 block.swapaxes(0, axis)[places] = picked.swapaxes(0, axis)
         return block[:, 0] if self.is_vector else block
 
-    def read_sparse(self, rows: slice, columns: slice) -> Any:
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
         window = [rows, columns]
         wanted = self._indices[window[self._axis]]
         window[self._axis] = slice(int(wanted.min()), int(wanted.max()) + 1)
@@ -175,11 +177,39 @@ def with_columns(source: Source, names: Sequence[str] | None, count: int) -> Sou
                 f"expected. Pass the columns that were fitted, in the same order.{hint}"
             )
         return source
-    return Selection(
-        source, COLUMNS, np.array(NameIndex(have, source.label).find_all(names), np.intp)
-    )
+    found = NameIndex(have, source.label).find_all(names)
+    return Selection(source, COLUMNS, np.array(found, np.intp))
 
 
 def _match_names(parts: Sequence[Source]) -> list[Source]:
     """Parts that list the same columns in another order are put in the first one's order."""
     return [with_columns(part, parts[0].column_names, parts[0].shape[COLUMNS]) for part in parts]
+
+
+class SameShape(View):
+    """Changes how a source's values are read, one cell at a time."""
+
+    def __init__(self, source: Source, dtype: DTypeLike) -> None:
+        self.parts = [source]
+        super().__init__(source.label, source.stored_shape, dtype, source.chunks)
+        self.column_names, self.read_copies = source.column_names, source.read_copies + 1
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        return self.parts[0].cut(axis, length)
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return self.parts[0].describe_cell(row, column)
+
+
+class Vector(SameShape):
+    """A matrix of one column, as the vector that it stands for."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source, source.dtype)
+        self.is_vector = True
+
+    def _read(self, key: Key) -> Block:
+        return self.parts[0].read(*key)[:, 0]
+
+    def address(self) -> Address | None:
+        return self.parts[0].address()

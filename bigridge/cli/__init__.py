@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any
 
 import click
 
@@ -16,7 +15,7 @@ from bigridge.signals import exit_on_sigterm
 class _Program(click.Group):
     """Shows the library's errors and warnings as plain messages."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with exit_on_sigterm(), warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: click.echo(

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -13,9 +12,13 @@ from click.core import ParameterSource
 import bigridge
 from bigridge.cli import options, report
 from bigridge.cli.inputs import take_inputs
+from bigridge.cli.options import Settings
 from bigridge.cli.outputs import Outputs
 from bigridge.cli.workers import CLUSTER_OPTIONS, start_workers
 from bigridge.errors import BigridgeError
+
+if TYPE_CHECKING:
+    from bigridge.models.loading import AnyFit, Saved
 
 _RUNTIME = ("memory", "progress")
 
@@ -64,19 +67,14 @@ def summarize(
     outputs.check(x, y, *settings["covariates"], settings["weights"])
     start_workers(settings)
     inputs = take_inputs(x, y, settings)
+    summary: bigridge.Summary | bigridge.Shard
     if shard:
-        summary: Any = bigridge.summarize_shard(
-            index=shard[0], count=shard[1], **inputs, **settings
-        )
+        summary = bigridge.summarize_shard(index=shard[0], count=shard[1], **inputs, **settings)
     elif add_to:
-        _refuse_given(
-            [name for name in settings if name not in (*_RUNTIME, "weights")],
-            f"{add_to} fixes the options",
-        )
-        earlier = _as_summary(
-            bigridge.load(add_to, **{name: settings[name] for name in _RUNTIME}), add_to
-        )
-        summary = earlier.update(**inputs, weights=settings["weights"])
+        fixed = [name for name in settings if name not in (*_RUNTIME, "weights")]
+        _refuse_given(fixed, f"{add_to} fixes the options")
+        earlier = bigridge.load(add_to, **{name: settings[name] for name in _RUNTIME})
+        summary = _as_summary(earlier, add_to).update(**inputs, weights=settings["weights"])
     else:
         summary = bigridge.summarize(**inputs, **settings)
     outputs.write(summary)
@@ -147,18 +145,20 @@ def predict(saved: str, x: str, level: float | None, **settings: Any) -> None:
     """Predict the rows of X from a saved fit."""
     outputs = Outputs.take(settings)
     outputs.check(saved, x, *settings["covariates"])
-    result = _load(saved, settings, needs_fit=True)
+    result = _as_fit(_load(saved, settings), saved)
     # A response beside the predictors is only in the way here.
     settings["drop"], settings["target"] = settings["drop"] + settings["target"], ()
     inputs = take_inputs(x, None, settings)
-    if level is not None and not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
-        raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
-    if hasattr(result, "classes"):
-        outputs.write_labels(result._labelled(inputs["X"], inputs["covariates"]))
-        return
-    prediction = result._prediction(inputs["X"], inputs["covariates"])
+    rows = inputs["X"], inputs["covariates"]
     if level is not None:
-        prediction = replace(prediction, fields=("prediction", "se", "lower", "upper"), level=level)
+        if not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
+            raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
+        prediction = result._prediction(*rows, ("prediction", "se", "lower", "upper"), level)
+    elif isinstance(result, bigridge.models.Classifier | bigridge.models.LogisticFit):
+        outputs.write_labels(result._labelled(*rows))
+        return
+    else:
+        prediction = result._prediction(*rows)
     if outputs.out:
         prediction.deliver(outputs.out, outputs.overwrite)
     else:
@@ -176,8 +176,9 @@ def show(saved: str, as_json: bool, **settings: Any) -> None:
     """Describe a saved summary or fit."""
     outputs = Outputs.take(settings)
     outputs.check(saved)
-    result = _load(saved, settings, outputs.needs_fit)
-    outputs.write(result)
+    result = _load(saved, settings)
+    if outputs.needs_fit:
+        outputs.write(_as_fit(result, saved))
     report.show(result, as_json)
 
 
@@ -221,17 +222,15 @@ def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings:
 ALL = (plan, summarize, merge, fit, compare, predict, show, convert)
 
 
-def open_summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
+def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
     """Summarise the data, or open the summary that X names."""
     from bigridge.saving.folder import is_saved
 
     if y is None and is_saved(x):
-        ignored = [
-            name
-            for name in settings
-            if name not in (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
-        ]
-        _refuse_given(ignored, f"{x} is already summarised")
+        heeded = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
+        _refuse_given(
+            [name for name in settings if name not in heeded], f"{x} is already summarised"
+        )
         return _as_summary(_load(x, settings), x)
     _refuse_given(["training_x"], f"{x} is not a saved summary")
     del settings["training_x"]
@@ -239,7 +238,7 @@ def open_summary(x: str, y: str | None, settings: dict[str, Any]) -> Any:
     return bigridge.summarize(**take_inputs(x, y, settings), **settings)
 
 
-def _as_summary(saved: Any, path: str) -> Any:
+def _as_summary(saved: Saved, path: str) -> bigridge.Summary:
     if isinstance(saved, bigridge.Shard):
         raise BigridgeError(
             f"{path} is one shard. Join them all first: bigridge merge SHARD... --out SUMMARY"
@@ -248,18 +247,20 @@ def _as_summary(saved: Any, path: str) -> Any:
         raise BigridgeError(
             f"{path} is a model that holds no summary. Start from the data, or from a summary."
         )
-    return getattr(saved, "summary", saved)
+    return saved.summary if isinstance(saved, bigridge.Fit) else saved
 
 
-def _load(path: str, settings: dict[str, Any], needs_fit: bool = False) -> Any:
-    start_workers(settings)
-    result = bigridge.load(
-        path, X=settings["training_x"], **{name: settings[name] for name in _RUNTIME}
-    )
-    if needs_fit and isinstance(result, bigridge.Summary | bigridge.Shard):
-        _as_summary(result, path)
+def _as_fit(saved: Saved, path: str) -> AnyFit:
+    if isinstance(saved, bigridge.Summary | bigridge.Shard):
+        _as_summary(saved, path)  # a shard has a further step to go
         raise BigridgeError(f"{path} is a summary. Make a fit of it: bigridge fit {path} --out FIT")
-    return result
+    return saved
+
+
+def _load(path: str, settings: Settings) -> Saved:
+    start_workers(settings)
+    runtime = {name: settings[name] for name in _RUNTIME}
+    return bigridge.load(path, X=settings["training_x"], **runtime)
 
 
 def _refuse_given(names: Iterable[str], reason: str) -> None:

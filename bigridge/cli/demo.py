@@ -5,11 +5,14 @@ from __future__ import annotations
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 import bigridge
+
+if TYPE_CHECKING:
+    from bigridge.arrays import Floats
 
 _CHUNK_BYTES = 4 * 2**20
 _NOISE_VARIANCE = 4.0
@@ -50,7 +53,7 @@ def demo(rows: int, columns: int, memory: str) -> None:
     )
 
 
-def _write_store(path: Path, n_rows: int, n_columns: int) -> Any:
+def _write_store(path: Path, n_rows: int, n_columns: int) -> Floats:
     """Write X and y a chunk at a time, and return the true coefficients."""
     import numpy as np
 
@@ -59,7 +62,7 @@ def _write_store(path: Path, n_rows: int, n_columns: int) -> Any:
 
     generator = np.random.default_rng(0)
     truth = generator.standard_normal(n_columns) / np.sqrt(n_columns)
-    axis = int(n_columns > n_rows)
+    axis = 1 if n_columns > n_rows else 0
     chunks = [n_rows, n_columns]
     chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // (4 * chunks[1 - axis])))
     x = create_array(path, "X", shape=(n_rows, n_columns), dtype="f4", chunks=tuple(chunks))

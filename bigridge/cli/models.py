@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+import bigridge
 from bigridge.cli import options, report
 from bigridge.cli.commands import open_summary
 from bigridge.cli.inputs import take_inputs
+from bigridge.cli.options import Settings
 from bigridge.cli.outputs import Outputs
 from bigridge.cli.workers import start_workers
+
+if TYPE_CHECKING:
+    from bigridge.arrays import Block
+    from bigridge.models.loading import AnyFit
 
 ALL: list[click.Command] = []
 
 
-def _model_command(function: Callable[..., Any]) -> None:
+def _model_command(function: Callable[..., AnyFit]) -> None:
     """A command from a function of (x, y, settings, its own options) that returns a model."""
     own = list(getattr(function, "__click_params__", []))
 
@@ -56,31 +62,33 @@ def _penalty(default: str, description: str) -> options.Decorator:
     )
 
 
-def _from_data(x: str, y: str | None, settings: dict[str, Any]) -> dict[str, Any]:
+def _from_data(x: str, y: str | None, settings: Settings) -> Settings:
     del settings["training_x"]
     start_workers(settings)
     return take_inputs(x, y, settings) | settings
 
 
-def _numbers(text: str | None, vector: bool = True) -> Any:
-    """The array at a path."""
+def _matrix(path: str) -> Block:
     from bigridge.engine.resources import Runtime
     from bigridge.formats.opener import Opener
 
-    values = None if text is None else Opener(Runtime(), text).open(text).matrix().read()
-    return values.ravel() if vector and values is not None else values
+    return Opener(Runtime(), path).open(path).matrix().read()
+
+
+def _vector(path: str | None) -> Block | None:
+    return None if path is None else _matrix(path).ravel()
 
 
 @_model_command
 @_penalty("mml", "A number, or a rule as for `fit`.")
 @click.option("--logistic", is_flag=True, help="Logistic ridge, for two classes.")
-def classify(x: str, y: str | None, settings: dict[str, Any], penalty: Any, logistic: bool) -> Any:
+def classify(
+    x: str, y: str | None, settings: Settings, penalty: str | float, logistic: bool
+) -> AnyFit:
     """Fit labels, by ridge on ±1 codes or by logistic ridge."""
-    from bigridge import models
 
-    return (models.logistic if logistic else models.classifier)(
-        penalty=penalty, **_from_data(x, y, settings)
-    )
+    fit = bigridge.models.logistic if logistic else bigridge.models.classifier
+    return fit(penalty=penalty, **_from_data(x, y, settings))
 
 
 @_model_command
@@ -88,16 +96,17 @@ def classify(x: str, y: str | None, settings: dict[str, Any], penalty: Any, logi
 @click.option("--penalty-factor", metavar="PATH", help="One for each column; 0 is no penalty.")
 @click.option("--penalty-matrix", metavar="PATH|fused", help="A full penalty matrix.")
 @click.option("--shrink-to", metavar="PATH", help="The coefficients to shrink towards.")
-def generalized(x: str, y: str | None, settings: dict[str, Any], penalty: Any, **paths: Any) -> Any:
+def generalized(
+    x: str, y: str | None, settings: Settings, penalty: str | float, **paths: str | None
+) -> AnyFit:
     """Fit with penalty factors, a penalty matrix or a target."""
-    from bigridge import models
 
     matrix = paths["penalty_matrix"]
-    return models.generalized_ridge(
+    return bigridge.models.generalized_ridge(
         penalty=penalty,
-        penalty_factor=_numbers(paths["penalty_factor"]),
-        penalty_matrix=matrix if matrix == "fused" else _numbers(matrix, vector=False),
-        target=_numbers(paths["shrink_to"]),
+        penalty_factor=_vector(paths["penalty_factor"]),
+        penalty_matrix=matrix if matrix is None or matrix == "fused" else _matrix(matrix),
+        target=_vector(paths["shrink_to"]),
         **_from_data(x, y, settings),
     )
 
@@ -112,11 +121,10 @@ def generalized(x: str, y: str | None, settings: dict[str, Any], penalty: Any, *
     metavar="VALUE",
     help="How many, or a path of labels.",
 )
-def lasso(x: str, y: str | None, settings: dict[str, Any], **chosen: Any) -> Any:
+def lasso(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit the lasso or the elastic net, on data or a saved summary."""
-    from bigridge import models
 
-    return models.lasso(open_summary(x, y, settings), seed=settings["seed"], **chosen)
+    return bigridge.models.lasso(open_summary(x, y, settings), seed=settings["seed"], **chosen)
 
 
 @_model_command
@@ -125,20 +133,20 @@ def lasso(x: str, y: str | None, settings: dict[str, Any], **chosen: Any) -> Any
     "--signs", default="1", metavar="1|-1|PATH", help="For all columns, or 1, -1 or 0 for each."
 )
 def sign_constrained(
-    x: str, y: str | None, settings: dict[str, Any], penalty: Any, signs: str
-) -> Any:
+    x: str, y: str | None, settings: Settings, penalty: str | float, signs: str
+) -> AnyFit:
     """Fit ridge with fixed signs, on data or a saved summary."""
-    from bigridge import models
 
-    wanted = int(signs) if signs in ("1", "+1", "-1") else _numbers(signs)
-    return models.sign_constrained(open_summary(x, y, settings), wanted, penalty)
+    wanted = int(signs) if signs in ("1", "+1", "-1") else _matrix(signs).ravel()
+    return bigridge.models.sign_constrained(open_summary(x, y, settings), wanted, penalty)
 
 
 @_model_command
 @click.option("--sweeps", type=int, default=1000, help="Kept from each of two chains.")
 @click.option("--burn-in", type=int, default=300, help="Sweeps to discard first.")
-def spike_and_slab(x: str, y: str | None, settings: dict[str, Any], **chosen: Any) -> Any:
+def spike_and_slab(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit a spike-and-slab prior, on data or a saved summary."""
-    from bigridge import models
 
-    return models.spike_and_slab(open_summary(x, y, settings), seed=settings["seed"], **chosen)
+    return bigridge.models.spike_and_slab(
+        open_summary(x, y, settings), seed=settings["seed"], **chosen
+    )

@@ -7,11 +7,15 @@ from typing import Any, TypeAlias
 
 import click
 
-Decorator: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]
+Command: TypeAlias = Callable[..., Any]
+Decorator: TypeAlias = Callable[[Command], Command]
+
+Settings: TypeAlias = dict[str, Any]
+"""A command's options by name. Each part of the command line removes those that it handles."""
 
 
 def _together(*decorators: Decorator) -> Decorator:
-    def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
@@ -148,7 +152,7 @@ restricted = click.option(
     help="Deduct the intercept and covariates from the row count, as REML does (default).",
 )
 
-_RULE_OPTIONS: dict[str, tuple[Any, str]] = {
+_RULE_OPTIONS: dict[str, tuple[Callable[[str], object], str]] = {
     "noise_df": (float, "bayes: the noise variance's prior degrees of freedom."),
     "noise_scale": (float, "bayes: the noise variance's prior scale."),
     "coef_df": (float, "bayes: the coefficient variance's prior degrees of freedom."),
@@ -178,7 +182,7 @@ tuning = _together(
 )
 
 
-def take_rule_options(settings: dict[str, Any]) -> dict[str, Any]:
+def take_rule_options(settings: Settings) -> Settings:
     """Remove the rules' own options from `settings`, and return those that were given."""
     return {name: value for name in _RULE_OPTIONS if (value := settings.pop(name)) is not None}
 

@@ -5,10 +5,17 @@ from __future__ import annotations
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+import bigridge
+from bigridge.cli.options import Settings
 from bigridge.errors import BigridgeError
 from bigridge.files import atomic_path, check_target
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bigridge.models.loading import Saved
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -23,11 +30,11 @@ class Outputs:
     scores: str | None = None
 
     @classmethod
-    def take(cls, settings: dict[str, Any]) -> Outputs:
+    def take(cls, settings: Settings) -> Outputs:
         """Remove the output options from a command's `settings`."""
         return cls(**{name: settings.pop(name) for name in cls.__annotations__ if name in settings})
 
-    def check(self, *inputs: Any) -> None:
+    def check(self, *inputs: str | None) -> None:
         from bigridge.saving.output import ARRAY_SUFFIXES, TABLE_SUFFIXES, require_suffix
 
         formats = (TABLE_SUFFIXES, TABLE_SUFFIXES + ARRAY_SUFFIXES, _PICTURE_SUFFIXES)
@@ -44,7 +51,7 @@ class Outputs:
     def needs_fit(self) -> bool:
         return bool(self.table or self.diagnostics or self.plot or self.scores)
 
-    def write_labels(self, table: Any) -> None:
+    def write_labels(self, table: pd.DataFrame) -> None:
         from bigridge.saving.output import write_delimited, write_tables
 
         if self.out:
@@ -52,31 +59,29 @@ class Outputs:
         else:
             write_delimited(sys.stdout, [table])
 
-    def write(self, result: Any) -> None:
-        from bigridge.saving.output import write_tables
-
-        ridge = getattr(result, "transformed", None) or (
-            result.fit if hasattr(result, "classes") and hasattr(result, "fit") else result
-        )
-        inputs = list(ridge._reduction.training.paths())
-        if (self.scores or self.diagnostics or self.plot) and not hasattr(result, "diagnostics"):
+    def write(self, result: Saved) -> None:
+        if (self.scores or self.diagnostics or self.plot) and not isinstance(result, bigridge.Fit):
             raise BigridgeError(
                 "--scores, --diagnostics and --plot are for ordinary ridge fits. Use --table."
             )
         if self.out:
             result.save(self.out, overwrite=self.overwrite)
-        if self.table:
-            write_tables(
-                self.table, [result.table().reset_index()], overwrite=self.overwrite, inputs=inputs
-            )
+        if self.table and not isinstance(result, bigridge.Summary | bigridge.Shard):
+            from bigridge.saving.output import write_tables
+
+            table, inputs = result.table().reset_index(), result._reduction.training.paths()
+            write_tables(self.table, [table], overwrite=self.overwrite, inputs=inputs)
+        if isinstance(result, bigridge.Fit):
+            self._write_reports(result)
+
+    def _write_reports(self, fit: bigridge.Fit) -> None:
         if self.scores:
-            result.save_scores(self.scores, overwrite=self.overwrite)
+            fit.save_scores(self.scores, overwrite=self.overwrite)
         if self.diagnostics:
-            result.diagnostics(out=self.diagnostics, overwrite=self.overwrite)
+            fit.diagnostics(out=self.diagnostics, overwrite=self.overwrite)
         if self.plot:
             from matplotlib.figure import Figure
 
-            from bigridge.plot import overview
-
+            inputs = fit._reduction.training.paths()
             with atomic_path(self.plot, overwrite=self.overwrite, inputs=inputs) as draft:
-                overview(result, figure=Figure()).savefig(draft, dpi=120)
+                bigridge.plot.overview(fit, figure=Figure()).savefig(draft, dpi=120)

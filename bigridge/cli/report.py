@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import json
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 import bigridge
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bigridge.models.loading import Saved
 
 _DATA_FIELDS = (
     "method",
@@ -21,12 +26,11 @@ _DATA_FIELDS = (
 )
 
 
-def show(result: Any, as_json: bool) -> None:
-    """Print a Plan, a Summary or a Fit."""
+def show(result: Saved | bigridge.Plan, as_json: bool) -> None:
     click.echo(json.dumps(_plain(_fields(result)), allow_nan=False) if as_json else repr(result))
 
 
-def show_table(table: Any, as_json: bool) -> None:
+def show_table(table: pd.DataFrame, as_json: bool) -> None:
     rows = table.reset_index()
     if as_json:
         click.echo(json.dumps(_plain({"rows": rows.to_dict("records")}), allow_nan=False))
@@ -34,29 +38,26 @@ def show_table(table: Any, as_json: bool) -> None:
         click.echo(rows.to_string(index=False, float_format="{:.7g}".format))
 
 
-def _fields(result: Any) -> dict[str, Any]:
-    from bigridge.results.fit import SCALARS, Fit
-    from bigridge.results.summary import Shard
+def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
+    from bigridge.results.fit import SCALARS
 
     if isinstance(result, bigridge.Plan):
         return vars(result)
+    if isinstance(result, bigridge.Shard):
+        return {"shard": str(result._gathered.label)}
     if isinstance(result, bigridge.models.Classifier):
         return {"classes": result.classes, **_fields(result.fit)}
     if isinstance(result, bigridge.models.LinearFit | bigridge.models.GeneralizedFit):
         fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
         sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
         return {**result.details, "intercept": result.intercept, **sizes}
-    if isinstance(result, Shard):
-        return {"shard": str(result._reduction.shard)}
-    names = (
-        ("rule", "restricted", *SCALARS, "converged", "details", "intercept")
-        if isinstance(result, Fit)
-        else ()
-    )
-    return {name: getattr(result, name) for name in (*names, *_DATA_FIELDS)}
+    names: tuple[str, ...] = _DATA_FIELDS
+    if isinstance(result, bigridge.Fit):
+        names = ("rule", "restricted", *SCALARS, "converged", "details", "intercept", *names)
+    return {name: getattr(result, name) for name in names}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Strict JSON: arrays become lists, and NaN and infinity become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import click
 
+from bigridge.cli.options import Settings
 from bigridge.errors import BigridgeError
 
 CLUSTER_OPTIONS = ("cluster", "scheduler", "workers", "adaptive", "worker_timeout", "dry_run")
 
 
-def start_workers(settings: dict[str, Any]) -> None:
+def start_workers(settings: Settings) -> None:
     """Remove the cluster options from `settings`. The client becomes Dask's active one."""
     config, scheduler, workers, adaptive, timeout, dry_run = (
         settings.pop(name) for name in CLUSTER_OPTIONS

@@ -7,17 +7,17 @@ import os
 import time
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from bigridge.engine.ledger import Ledger
+from bigridge.arrays import Record
+from bigridge.engine.ledger import Ledger, Recordable
 from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.files import PathLike
-from bigridge.routes.records import from_record, to_record
 from bigridge.signals import exit_on_sigterm
 
 _VERSION = 1
@@ -27,18 +27,30 @@ _ASSUMED_BYTES_PER_SECOND = 200e6  # until a save has been timed
 _LATEST, _PREVIOUS = "latest.npz", "previous.npz"
 
 
-class Checkpoint(Ledger[Any]):
+Kept = TypeVar("Kept", bound=Recordable)
+
+
+class Checkpoint(Ledger[Kept]):
     """Holds the statistics together with the spans that they cover, so any blocking can resume.
 
     Args:
         identity: JSON that describes the input and the options. Another one's files are refused.
+        restore: Makes statistics of their record.
         size: About how many bytes the statistics take.
         writers: How many tasks hand in work on their own.
     """
 
-    def __init__(self, folder: PathLike, identity: dict[str, Any], size: int, writers: int) -> None:
+    def __init__(
+        self,
+        folder: PathLike,
+        identity: Record,
+        restore: Callable[[Record], Kept],
+        size: int,
+        writers: int,
+    ) -> None:
         super().__init__()
-        self._folder, self._identity = Path(folder).expanduser(), json.loads(json.dumps(identity))
+        self._folder = Path(folder).expanduser()
+        self._identity = json.loads(json.dumps(identity))
         self._done: list[tuple[int, int]] = []
         self._cost, self._writers = size / _ASSUMED_BYTES_PER_SECOND, writers
         self._saved_at, self._unsaved = time.monotonic(), False
@@ -49,7 +61,7 @@ class Checkpoint(Ledger[Any]):
             raise BigridgeError(
                 f"Cannot keep checkpoints in {folder}: {error.strerror}. Use another folder."
             ) from error
-        self._restore()
+        self._resume(restore)
 
     @property
     def interval(self) -> float:
@@ -60,12 +72,13 @@ class Checkpoint(Ledger[Any]):
         left = []
         for block in blocks:
             start = block.start
-            for first, stop in (
-                span for span in self._done if span[0] < block.stop and block.start < span[1]
-            ):
-                left += [slice(start, first)] * (start < first)
-                start = stop
-            left += [slice(start, block.stop)] * (start < block.stop)
+            for first, stop in self._done:
+                if first < block.stop and block.start < stop:
+                    if start < first:
+                        left.append(slice(start, first))
+                    start = stop
+            if start < block.stop:
+                left.append(slice(start, block.stop))
         return left
 
     @contextmanager
@@ -86,7 +99,7 @@ class Checkpoint(Ledger[Any]):
                 stacklevel=3,
             )
 
-    def _record(self, statistics: Any, blocks: Sequence[slice]) -> None:
+    def _record(self, statistics: Kept, blocks: Sequence[slice]) -> None:
         self._unsaved = False  # an interrupt in the next two lines must not save half a merge
         super()._record(statistics, blocks)
         self._done = _joined([*self._done, *((block.start, block.stop) for block in blocks)])
@@ -97,9 +110,9 @@ class Checkpoint(Ledger[Any]):
     def _save(self) -> None:
         start, draft = time.monotonic(), self._folder / f".draft-{uuid.uuid4().hex}"
         assert self.total is not None
-        arrays: dict[str, Any] = {}
+        arrays: Record = {}
         header = {"version": _VERSION, "identity": self._identity, "done": self._done}
-        header["statistics"] = _extract_arrays(to_record(self.total), arrays)
+        header["statistics"] = _extract_arrays(self.total.record(), arrays)
         try:
             with draft.open("wb") as file:
                 np.savez(
@@ -116,7 +129,7 @@ class Checkpoint(Ledger[Any]):
         self._saved_at = time.monotonic()
         self._cost = self._saved_at - start
 
-    def _restore(self) -> None:
+    def _resume(self, restore: Callable[[Record], Kept]) -> None:
         for draft in self._folder.glob(".draft-*"):  # left by a run that was killed while saving
             draft.unlink(missing_ok=True)
         for path in (self._folder / _LATEST, self._folder / _PREVIOUS):
@@ -134,11 +147,11 @@ class Checkpoint(Ledger[Any]):
                 )
                 continue
             self._require_same(header)
-            self.total = from_record(_restore_arrays(header["statistics"], arrays))
+            self.total = restore(_restore_arrays(header["statistics"], arrays))
             self._done = [(first, stop) for first, stop in header["done"]]
             return
 
-    def _require_same(self, header: dict[str, Any]) -> None:
+    def _require_same(self, header: Record) -> None:
         theirs = header["identity"] | {"format": header["version"]}
         if changed := differences(self._identity | {"format": _VERSION}, theirs):
             raise BigridgeError(
@@ -147,7 +160,7 @@ class Checkpoint(Ledger[Any]):
             )
 
 
-def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+def differences(first: Record, second: Record) -> list[str]:
     return [name for name in {**first, **second} if first.get(name) != second.get(name)]
 
 
@@ -160,22 +173,18 @@ def _joined(spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
     return joined
 
 
-def _extract_arrays(value: Any, arrays: dict[str, Any]) -> Any:
+def _extract_arrays(value: object, arrays: Record) -> object:
+    """The record as JSON: each array moves to `arrays`, and leaves its name there in a list."""
+    if isinstance(value, dict):
+        return {key: _extract_arrays(item, arrays) for key, item in value.items()}
     if isinstance(value, np.ndarray):
-        arrays[name := f"array{len(arrays)}"] = value
+        name = f"array{len(arrays)}"
+        arrays[name] = value
         return [name]
-    return (
-        {key: _extract_arrays(item, arrays) for key, item in value.items()}
-        if isinstance(value, dict)
-        else value
-    )
+    return value
 
 
-def _restore_arrays(value: Any, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, list):
-        return arrays[value[0]]
-    return (
-        {key: _restore_arrays(item, arrays) for key, item in value.items()}
-        if isinstance(value, dict)
-        else value
-    )
+def _restore_arrays(value: object, arrays: Record) -> Any:
+    if isinstance(value, dict):
+        return {key: _restore_arrays(item, arrays) for key, item in value.items()}
+    return arrays[value[0]] if isinstance(value, list) else value

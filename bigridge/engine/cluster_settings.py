@@ -9,13 +9,15 @@ import shlex
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.config
 import yaml
 
 from bigridge.errors import BigridgeError, listing
 from bigridge.files import PathLike
+
+ClusterConfig: TypeAlias = PathLike | Mapping[str, object]
 
 _KINDS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
 _LIFETIME_SHARE, _STAGGER_SHARE = 0.85, 0.05
@@ -36,20 +38,9 @@ _WORDS = (
 _PLAIN_WORD = re.compile(r"(?:[\w@%+=:,./~-]|\$\w+|\$\{\w+\})+")
 
 
-def read_settings(config: PathLike | Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+def read_settings(config: ClusterConfig) -> tuple[str, dict[str, Any]]:
     """The batch system, and its cluster's arguments with our defaults."""
-    sections = _read(config)
-    sections = sections.get("jobqueue", sections) if isinstance(sections, Mapping) else {}
-    if (
-        not isinstance(sections, Mapping)
-        or len(sections) != 1
-        or not isinstance(sections.get(kind := next(iter(sections))), Mapping)
-        or kind not in _KINDS
-    ):
-        raise BigridgeError(
-            "A cluster's configuration must have one section of settings, named one of "
-            f"{listing(_KINDS)}."
-        )
+    kind, section = _only_section(_read(config))
     cluster_class_of(kind)  # loads its defaults
     settings = {
         "processes": 1,
@@ -57,11 +48,7 @@ def read_settings(config: PathLike | Mapping[str, Any]) -> tuple[str, dict[str, 
         "job_name": "bigridge",
         "log_directory": "bigridge-logs",
     }
-    settings |= {
-        str(name).replace("-", "_"): value
-        for name, value in sections[kind].items()
-        if value is not None
-    }
+    settings |= {name: value for name, value in _as_arguments(section).items() if value is not None}
     for name in ("log_directory", "shared_temp_directory"):
         if name in settings:
             settings[name] = os.path.abspath(
@@ -74,6 +61,22 @@ def read_settings(config: PathLike | Mapping[str, Any]) -> tuple[str, dict[str, 
                 "value without spaces or punctuation."
             )
     return kind, _with_worker_arguments(kind, settings)
+
+
+def _only_section(config: object) -> tuple[str, Mapping[str, object]]:
+    sections = config.get("jobqueue", config) if isinstance(config, Mapping) else None
+    if isinstance(sections, Mapping) and len(sections) == 1:
+        ((kind, section),) = sections.items()
+        if kind in _KINDS and isinstance(section, Mapping):
+            return kind, section
+    raise BigridgeError(
+        "A cluster's configuration must have one section of settings, named one of "
+        f"{listing(_KINDS)}."
+    )
+
+
+def _as_arguments(section: Mapping[str, object]) -> dict[str, object]:
+    return {str(name).replace("-", "_"): value for name, value in section.items()}
 
 
 def _with_worker_arguments(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
@@ -95,16 +98,10 @@ def _with_worker_arguments(kind: str, settings: dict[str, Any]) -> dict[str, Any
             "--lifetime-stagger",
             f"{math.floor(seconds * _STAGGER_SHARE)}s",
         ]
-    scheduler = {
-        str(name).replace("-", "_"): value
-        for name, value in settings.get("scheduler_options", {}).items()
-    }
-    quiet = (
-        {}
-        if "dashboard_address" in scheduler
-        else {"dashboard": False, "dashboard_address": NO_DASHBOARD}
-    )
-    return settings | {"worker_extra_args": arguments, "scheduler_options": quiet | scheduler}
+    scheduler = _as_arguments(settings.get("scheduler_options", {}))
+    if "dashboard_address" not in scheduler:
+        scheduler = {"dashboard": False, "dashboard_address": NO_DASHBOARD} | scheduler
+    return settings | {"worker_extra_args": arguments, "scheduler_options": scheduler}
 
 
 class _Loader(yaml.SafeLoader):  # type: ignore[misc]
@@ -117,7 +114,7 @@ _Loader.add_constructor(
 )
 
 
-def _read(config: PathLike | Mapping[str, Any]) -> Any:
+def _read(config: ClusterConfig) -> object:
     if isinstance(config, Mapping):
         return config
     try:

@@ -5,15 +5,20 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import dask.config
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, SpecCluster
 
-from bigridge.engine.cluster_settings import NO_DASHBOARD, cluster_class_of, read_settings
+from bigridge.engine.cluster_settings import (
+    NO_DASHBOARD,
+    ClusterConfig,
+    cluster_class_of,
+    read_settings,
+)
 from bigridge.engine.resources import (
     DEFAULT_WORKER_TIMEOUT,
     WorkerWatch,
@@ -21,12 +26,11 @@ from bigridge.engine.resources import (
     memory_allowance,
 )
 from bigridge.errors import BigridgeError, require_count
-from bigridge.files import PathLike
 
 
 @contextmanager
 def start_cluster(
-    config: PathLike | Mapping[str, Any] | None = None,
+    config: ClusterConfig | None = None,
     *,
     workers: int = 1,
     adaptive: bool = False,
@@ -48,11 +52,10 @@ def start_cluster(
     workers = require_count("workers", workers, 1)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"bigridge.worker-timeout": _checked_timeout(timeout)}))
-        cluster = (
-            _local_cluster(workers)
-            if config is None
-            else _batch_cluster(*read_settings(config), stack)
-        )
+        if config is None:
+            cluster = _local_cluster(workers)
+        else:
+            cluster = _batch_cluster(*read_settings(config), stack)
         stack.enter_context(cluster)
         if config is not None or adaptive:
             cluster.adapt(minimum=1 if adaptive else workers, maximum=workers, wait_count=30)
@@ -61,7 +64,7 @@ def start_cluster(
         yield client
 
 
-def job_script(config: PathLike | Mapping[str, Any]) -> str:
+def job_script(config: ClusterConfig) -> str:
     """What `start_cluster` would submit for each job. Nothing is started or written."""
     kind, settings = read_settings(config)
     secure, logs = settings.pop("security"), settings.pop("log_directory")
@@ -97,7 +100,7 @@ def connect(address: str, timeout: str | float = DEFAULT_WORKER_TIMEOUT) -> Iter
         yield client
 
 
-def _local_cluster(workers: int) -> LocalCluster:
+def _local_cluster(workers: int) -> SpecCluster:
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=max(1, core_allowance() // workers),
@@ -110,7 +113,7 @@ def _local_cluster(workers: int) -> LocalCluster:
     )
 
 
-def _batch_cluster(kind: str, settings: dict[str, Any], stack: ExitStack) -> Any:
+def _batch_cluster(kind: str, settings: dict[str, Any], stack: ExitStack) -> SpecCluster:
     cluster_class = cluster_class_of(kind)
     submit = cluster_class.job_cls.submit_command.split()[0]
     if not shutil.which(submit):

@@ -14,13 +14,12 @@ from typing import TypeVar
 
 import dask.threaded
 
-from bigridge.arrays import Floats, spans, split_evenly
-from bigridge.engine.ledger import Ledger, Statistics
+from bigridge.arrays import Floats, Item, spans, split_evenly
+from bigridge.engine.ledger import Ledger, Sum
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.numerics.blas import blas_threads
 
-Item = TypeVar("Item")
 Result = TypeVar("Result")
 Job = Callable[[Iterable[Item]], Result]
 """Works through a run of consecutive blocks. It must pickle, and read the blocks itself."""
@@ -41,7 +40,8 @@ class Executor:
     """Runs at most `tasks` jobs at once in each process, with the remaining cores given to BLAS.
 
     On threads, runs are fixed beforehand and merged in order, so that without a checkpoint the
-    same call gives the same bits.
+    same call gives the same bits. Handing out blocks as threads come free would give that up, for
+    about a tenth of a tall pass.
     """
 
     resources: Resources
@@ -49,18 +49,15 @@ class Executor:
     title: str
 
     def fold(
-        self,
-        job: Job[Item, Statistics],
-        blocks: Sequence[Item],
-        ledger: Ledger[Statistics] | None = None,
-    ) -> Statistics:
+        self, job: Job[Item, Sum], blocks: Sequence[Item], ledger: Ledger[Sum] | None = None
+    ) -> Sum:
         """The statistics of all blocks, merged with what the ledger already has."""
         ledger = ledger or Ledger()
         with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
-            if blocks and self.resources.client:
-                from bigridge.engine.remote import RemotePass
+            if blocks and (client := self.resources.client):
+                from bigridge.engine.remote import RemotePass  # distributed is slow to import
 
-                RemotePass(self.resources, self.tasks, job, advance).fold(blocks, ledger)
+                RemotePass(client, self.resources, self.tasks, job, advance).fold(blocks, ledger)
             elif math.isfinite(ledger.interval):
                 self._on_threads(partial(_commit_as_you_go, job, ledger), blocks, advance)
             else:
@@ -74,10 +71,10 @@ class Executor:
         """The results in order, holding those of no more than `at_once` blocks."""
         with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
             run = partial(self._on_threads, job, advance=advance)
-            if self.resources.client:
+            if client := self.resources.client:
                 from bigridge.engine.remote import RemotePass
 
-                run = partial(RemotePass(self.resources, self.tasks, job, advance).map)
+                run = partial(RemotePass(client, self.resources, self.tasks, job, advance).map)
             for wave in spans(len(blocks), max(1, at_once or len(blocks))):
                 parts = run(blocks[wave])
                 while parts:
@@ -104,24 +101,7 @@ class Executor:
                 abandoned.set()  # after an error or Ctrl-C, the other runs stop at their next block
 
 
-def read_ahead(
-    read: Callable[[Item], Result], blocks: Iterable[Item]
-) -> Iterator[tuple[Item, Result]]:
-    """Yield each block with its data, while another thread reads the next one."""
-    remaining = iter(blocks)
-    with ThreadPoolExecutor(1) as reader:
-        pending = [(block, reader.submit(read, block)) for block in itertools.islice(remaining, 1)]
-        while pending:
-            block, data = pending[0][0], pending.pop()[1].result()
-            pending = [
-                (ahead, reader.submit(read, ahead)) for ahead in itertools.islice(remaining, 1)
-            ]
-            yield block, data
-
-
-def _commit_as_you_go(
-    job: Job[Item, Statistics], ledger: Ledger[Statistics], blocks: Iterable[Item]
-) -> None:
+def _commit_as_you_go(job: Job[Item, Sum], ledger: Ledger[Sum], blocks: Iterable[Item]) -> None:
     """One task hands in its work at intervals while the others go on, so that none waits."""
     remaining = iter(blocks)
 

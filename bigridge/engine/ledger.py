@@ -7,18 +7,25 @@ import threading
 from collections.abc import Sequence
 from typing import Any, Generic, Protocol, Self, TypeVar
 
+from bigridge.arrays import Record
+
 
 class Mergeable(Protocol):
     def absorb(self, other: Self) -> None:
         """Add in the statistics of other blocks, leaving `other` as it is."""
 
 
-Statistics = TypeVar("Statistics", bound=Mergeable)
+class Recordable(Mergeable, Protocol):
+    def record(self) -> Record:
+        """All that they hold, for a checkpoint or a saved file."""
 
 
-class Ledger(Generic[Statistics]):
+Sum = TypeVar("Sum", bound=Mergeable)
+
+
+class Ledger(Generic[Sum]):
     def __init__(self) -> None:
-        self.total: Statistics | None = None
+        self.total: Sum | None = None
         self._lock = threading.Lock()
 
     @property
@@ -26,12 +33,12 @@ class Ledger(Generic[Statistics]):
         """How many seconds a task should work before it hands in what it has."""
         return math.inf
 
-    def commit(self, statistics: Statistics, blocks: Sequence[Any]) -> None:
+    def commit(self, statistics: Sum, blocks: Sequence[Any]) -> None:
         """Take over the statistics of these blocks."""
         with self._lock:
             self._record(statistics, blocks)
 
-    def _record(self, statistics: Statistics, blocks: Sequence[Any]) -> None:
+    def _record(self, statistics: Sum, blocks: Sequence[Any]) -> None:
         if self.total is None:
             self.total = statistics
         else:

@@ -18,15 +18,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import cloudpickle
 import dask
-from distributed import KilledWorker, get_worker, wait
+from distributed import Client, Future, KilledWorker, get_worker, wait
 
 from bigridge.arrays import spans, split_evenly
 from bigridge.blocks.source import Source
-from bigridge.engine.ledger import Ledger, Statistics
+from bigridge.engine.ledger import Ledger, Sum
 from bigridge.engine.resources import DEFAULT_SHARE, Resources, WorkerWatch
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
@@ -41,32 +41,35 @@ _POLL_SECONDS = 2.0
 _INLINE_JOB_BYTES = 4 * 2**20
 
 
+Futures: TypeAlias = list[Future[object]]
+
+
 class RemotePass:
     def __init__(
         self,
+        client: Client,
         resources: Resources,
         tasks: int,
-        job: Callable[..., Any],
+        job: Callable[..., object],
         advance: Callable[[int], None],
     ) -> None:
-        self._client, self._advance = resources.client, advance
+        self._client, self._advance = client, advance
         size, paths = _inspect(job)
         self._work = _Work(job, paths, resources.memory // tasks, resources.fixed_budget)
         self._is_large = size > _INLINE_JOB_BYTES
         self._watch = WorkerWatch(self._client)
         self._ship()
 
-    def fold(self, blocks: Sequence[Any], ledger: Ledger[Statistics]) -> None:
-        flying: deque[tuple[Sequence[Any], list[Any]]] = deque()
+    def fold(self, blocks: Sequence[object], ledger: Ledger[Sum]) -> None:
+        flying: deque[tuple[Sequence[object], Futures]] = deque()
         sent, per_run, last = 0, 1, time.monotonic()
         try:
             while flying or sent < len(blocks):
                 while len(flying) < 2 and sent < len(blocks):
                     # Batches shrink towards the end, so that the workers finish together.
                     runs = self._n_runs()
-                    batch = blocks[
-                        sent : sent + max(runs, min(runs * per_run, (len(blocks) - sent) // 2))
-                    ]
+                    size = max(runs, min(runs * per_run, (len(blocks) - sent) // 2))
+                    batch = blocks[sent : sent + size]
                     flying.append((batch, self._submit(batch, merge=True, priority=-sent)))
                     sent += len(batch)
                 batch, futures = flying.popleft()
@@ -75,19 +78,17 @@ class RemotePass:
                 self._advance(len(batch))
                 seconds, last = time.monotonic() - last, time.monotonic()
                 wanted = ledger.interval if math.isfinite(ledger.interval) else _BATCH_SECONDS
-                per_run = max(
-                    1, int(len(batch) / runs * min(_BATCH_GROWTH, wanted / max(seconds, 1e-3)))
-                )
+                growth = min(_BATCH_GROWTH, wanted / max(seconds, 1e-3))
+                per_run = max(1, int(len(batch) / runs * growth))
         finally:
             self._client.cancel([future for _, futures in flying for future in futures])
 
-    def map(self, blocks: Sequence[Any]) -> list[Any]:
+    def map(self, blocks: Sequence[object]) -> list[Any]:
         """Each run's result."""
         results = []
         for part in spans(len(blocks), 64 * self._n_runs()):
-            results += self._gather(
-                blocks[part], self._submit(blocks[part], merge=False), merge=False
-            )
+            futures = self._submit(blocks[part], merge=False)
+            results += self._gather(blocks[part], futures, merge=False)
             self._advance(len(blocks[part]))
         return results
 
@@ -102,7 +103,7 @@ class RemotePass:
         self._watch.wait_for_one()
         self._shipped = self._client.scatter(self._work, broadcast=True, hash=False)
 
-    def _submit(self, blocks: Sequence[Any], merge: bool, priority: int = 0) -> list[Any]:
+    def _submit(self, blocks: Sequence[object], merge: bool, priority: int = 0) -> Futures:
         parts = [
             dask.delayed(_run)(self._shipped, _Run(run))
             for run in split_evenly(blocks, self._n_runs())
@@ -113,7 +114,7 @@ class RemotePass:
             ]
         return list(self._client.compute(parts, optimize_graph=False, priority=priority))
 
-    def _gather(self, blocks: Sequence[Any], futures: list[Any], merge: bool) -> list[Any]:
+    def _gather(self, blocks: Sequence[object], futures: Futures, merge: bool) -> list[Any]:
         """The results. A batch that dies with its workers is sent again whole, and counted once."""
         for attempt in range(_ATTEMPTS):
             try:
@@ -131,7 +132,7 @@ class RemotePass:
             f"{self._watch.where_to_look()}"
         ) from lost
 
-    def _wait(self, futures: list[Any]) -> list[Any]:
+    def _wait(self, futures: Futures) -> list[Any]:
         while True:
             try:
                 with self._client.as_current():
@@ -145,7 +146,7 @@ class RemotePass:
 class _Run:
     """Hides a list of blocks from Dask, which would search it for nested tasks."""
 
-    def __init__(self, blocks: Sequence[Any]) -> None:
+    def __init__(self, blocks: Sequence[object]) -> None:
         self.blocks = blocks
 
 
@@ -153,7 +154,7 @@ class _Work:
     """A job, with what a worker must check before it starts."""
 
     def __init__(
-        self, job: Callable[..., Any], paths: set[Path], task_bytes: int, budget: int | None
+        self, job: Callable[..., object], paths: set[Path], task_bytes: int, budget: int | None
     ) -> None:
         self.job, self.paths, self.task_bytes, self.budget = job, paths, task_bytes, budget
         self.name = uuid.uuid4().hex
@@ -165,7 +166,7 @@ _gates: weakref.WeakValueDictionary[tuple[str, str], threading.Semaphore] = (
 _gates_lock = threading.Lock()
 
 
-def _run(work: _Work, run: _Run) -> Any:
+def _run(work: _Work, run: _Run) -> object:
     worker = get_worker()
     # An absent Zarr chunk reads as zeros, so an absent store must be caught before any read.
     for path in work.paths:
@@ -184,20 +185,20 @@ def _run(work: _Work, run: _Run) -> Any:
         return work.job(run.blocks)
 
 
-def _merge(first: Statistics, *others: Statistics) -> Statistics:
+def _merge(first: Sum, *others: Sum) -> Sum:
     total = copy.deepcopy(first)  # the scheduler may run a task again, so its inputs must stay
     for other in others:
         total.absorb(other)
     return total
 
 
-def _inspect(job: Callable[..., Any]) -> tuple[int, set[Path]]:
+def _inspect(job: Callable[..., object]) -> tuple[int, set[Path]]:
     """The pickled size of a job, and the paths that it will read."""
     paths: set[Path] = set()
     sizes: list[int] = []
 
     class Inspector(cloudpickle.Pickler):  # type: ignore[misc]
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> object:
             if isinstance(value, Scratch):
                 paths.add(value.path)
             elif isinstance(value, Source) and value.reads_its_paths:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask.config
 import dask.system
@@ -17,6 +17,10 @@ import dask.utils
 import psutil
 
 from bigridge.errors import BigridgeError
+from bigridge.files import PathLike
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 DEFAULT_SHARE = 0.5
 DEFAULT_WORKER_TIMEOUT = "6h"
@@ -33,14 +37,21 @@ class Resources:
         client: The `distributed.Client` that runs the tasks; None for this process's threads.
         progress: Whether to draw a progress bar; None to draw one only for a person.
         fixed_budget: The caller's budget, if any; otherwise each worker goes by its own limit.
+        held: How much of `memory` the results of earlier passes already take.
     """
 
     memory: int
     threads: int
     processes: int = 1
-    client: Any = None
+    client: Client | None = None
     progress: bool | None = None
     fixed_budget: int | None = None
+    held: int = 0
+
+    @property
+    def free(self) -> int:
+        """What a pass should keep to. Half is always left to it, since tiny blocks crawl."""
+        return max(self.memory - self.held, self.memory // 2)
 
 
 @dataclass(frozen=True)
@@ -48,8 +59,9 @@ class Runtime:
     """How the caller wants passes run. It is resolved at each pass, since clients come and go."""
 
     memory: int | str | None = None
-    client: Any = None
+    client: Client | None = None
     progress: bool | None = None
+    checkpoint: PathLike | None = None
 
     def __post_init__(self) -> None:
         if self.memory is not None:
@@ -60,19 +72,19 @@ class Runtime:
                 "to use threads."
             )
 
-    def local(self) -> Resources:
+    def local(self, held: int = 0) -> Resources:
         """This process's share."""
-        return Resources(self._budget(memory_allowance()), core_allowance(), progress=self.progress)
+        memory = self._budget(memory_allowance())
+        return Resources(memory, core_allowance(), progress=self.progress, held=held)
 
-    def for_pass(self, portable: bool) -> Resources:
+    def for_pass(self, portable: bool, held: int = 0) -> Resources:
         """The cluster's share if there is one that can read the data, else this process's."""
         client = self.active_client()
         if client is None or not portable:
-            return self.local()
+            return self.local(held)
+        # An adaptive cluster asks for no worker until it has work.
         if not getattr(getattr(client, "cluster", None), "_adaptive", None):
-            WorkerWatch(
-                client
-            ).wait_for_one()  # an adaptive cluster asks for none until it has work
+            WorkerWatch(client).wait_for_one()
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
         return Resources(
@@ -84,7 +96,7 @@ class Runtime:
             fixed_budget=None if self.memory is None else parse_memory(self.memory),
         )
 
-    def active_client(self) -> Any:
+    def active_client(self) -> Client | None:
         if _is_running(self.client):
             return self.client
         if "distributed" not in sys.modules:
@@ -97,14 +109,14 @@ class Runtime:
     def _budget(self, allowance: int) -> int:
         return int(allowance * DEFAULT_SHARE) if self.memory is None else parse_memory(self.memory)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Runtime, (self.memory, None, self.progress)  # a client belongs to its process
 
 
 class WorkerWatch:
     """Gives up when a cluster has had no workers for Dask's `bigridge.worker-timeout` setting."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Client) -> None:
         self._client, self._last_seen = client, time.monotonic()
 
     def check(self) -> bool:
@@ -119,8 +131,7 @@ class WorkerWatch:
             raise BigridgeError(
                 f"No worker has connected for {patience:g} s. The jobs may be queued (raise "
                 "--worker-timeout), failing, or unable to reach this machine (set `interface`, or "
-                "use --shard and "
-                "merge). " + self.where_to_look()
+                f"use --shard and merge). {self.where_to_look()}"
             )
         return False
 
@@ -191,5 +202,5 @@ def _slurm_limits() -> Iterator[int]:
         yield megabytes * 2**20
 
 
-def _is_running(client: Any) -> bool:
+def _is_running(client: object) -> bool:
     return hasattr(client, "submit") and getattr(client, "status", None) == "running"

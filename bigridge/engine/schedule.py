@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from bigridge.arrays import spans
 from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Resources, format_bytes
 from bigridge.errors import BigridgeError
 
@@ -46,6 +48,7 @@ class Schedule:
         tasks: How many run at once in each process.
         rechunk: Whether the chunks lie so badly that X is first copied to scratch.
         peak: Projected working memory of each process, in bytes.
+        resources: What it was made for.
     """
 
     axis: int
@@ -54,15 +57,21 @@ class Schedule:
     tasks: int
     rechunk: bool
     peak: int
+    resources: Resources
+
+    def executor(self, title: str) -> Executor:
+        return Executor(self.resources, self.tasks, title)
 
 
 def schedule_pass(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Schedule:
-    """The fastest schedule that fits the budget."""
-    for schedule in _candidates(source, axis, footprint, resources):
-        if schedule.peak <= resources.memory:
-            return schedule
+    """The fastest schedule that fits beside what is held; or failing that, in the whole budget."""
+    candidates = list(_candidates(source, axis, footprint, resources))
+    for rechunk, room in itertools.product((False, True), (resources.free, resources.memory)):
+        for schedule in candidates:
+            if schedule.rechunk == rechunk and schedule.peak <= room:
+                return schedule
     needed = leanest_peak(source, axis, footprint, resources)
     large_chunks = 2 * rechunk_bytes(source) > needed
     remedy = f", or store it in chunks smaller than {source.chunks}" if large_chunks else ""
@@ -127,7 +136,7 @@ def _candidates(
         peak = footprint.shared + tasks * (task + reading + in_use)
         if rechunk:
             peak = max(peak, rechunk_bytes(source))
-        return Schedule(axis, block, tile, tasks, rechunk, peak)
+        return Schedule(axis, block, tile, tasks, rechunk, peak, resources)
 
     for rechunk in (False, True) if source.chunks[axis] > 1 else (False,):
         for tasks in range(resources.threads, 0, -1):
@@ -147,6 +156,10 @@ class Grid:
     tasks: int
     results_at_once: int
 
+    @property
+    def cells(self) -> list[tuple[slice, slice]]:
+        return list(itertools.product(self.rows, self.columns))
+
 
 def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -> Grid:
     """Cut `source` into rectangles of whole chunks, each giving a result for each of its rows."""
@@ -155,7 +168,8 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     block_bytes = min(
         _BLOCK_BYTES, max(_MIN_BLOCK_BYTES, source.read_bytes(*source.shape) // (8 * all_threads))
     )
-    for halvings in range(block_bytes.bit_length()):
+    rooms = (resources.free, resources.memory)
+    for room, halvings in itertools.product(rooms, range(block_bytes.bit_length())):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)
         width = min(
@@ -166,9 +180,9 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
         tile_bytes, result = min(size, _TILE_BYTES), height * result_row_bytes
         block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
         task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
-        tasks = min(resources.threads, resources.memory // task)
+        tasks = min(resources.threads, room // task)
         if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
-            spare = min(resources.memory - tasks * task, _BLOCK_BYTES)
+            spare = min(room - tasks * task, _BLOCK_BYTES)
             at_once = tasks * resources.processes + spare // result
             return Grid(
                 source.cut(ROWS, height), source.cut(COLUMNS, width), tile_bytes, tasks, at_once

@@ -3,69 +3,83 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
+from bigridge.arrays import Block
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.formats.registry import open_object
-from bigridge.formats.table import as_strings
-from bigridge.formats.tree import Tree, as_text, read_text
+from bigridge.formats.format import Context, Format, packages_of
+from bigridge.formats.hdf5 import Hdf5Tree
+from bigridge.formats.table import MatrixTable, as_strings
+from bigridge.formats.tree import Lookup, Node, Tree, as_text, is_array, read_text
+
+if TYPE_CHECKING:
+    import anndata
+    import pandas as pd
 
 
-def from_object(data: Any, label: str) -> AnnotatedTable:
-    if data.isbacked and not data.is_view:
-        from bigridge.formats.hdf5 import Hdf5Tree
+class AnnData(Format):
+    """An object in memory, or backed by its file. Stored ones are a convention of trees."""
 
-        source = Hdf5Tree(str(data.filename.resolve())).open("X")
-    else:
-        source = open_object(data.X, label)
-    source.column_names = tuple(map(str, data.var_names))
-    return AnnotatedTable.of(
-        source, ids=Ids(as_strings(data.obs_names)), annotations=lambda: data.obs
-    )
+    def holds(self, data: object) -> bool:
+        return "anndata" in packages_of(data)
+
+    def wrap(self, data: anndata.AnnData, context: Context) -> AnnotatedTable:
+        if data.isbacked and not data.is_view:
+            source = Hdf5Tree(str(data.filename.resolve())).open("X")
+        else:
+            source = context.open(data.X).matrix()
+        source.column_names = tuple(map(str, data.var_names))
+        ids = Ids(as_strings(data.obs_names))
+        return AnnotatedTable(MatrixTable(source), ids=ids, annotations=lambda: data.obs)
 
 
-def from_tree(tree: Tree, name: str) -> AnnotatedTable:
-    """`name` is X, a layer, an entry of `obsm`, `raw/X`, or any other array."""
-    source = tree.open(name)
-    if name.partition("/")[0] not in ("X", "layers", "obsm", "raw"):
+def open_anndata(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
+    """`name` is X (the default), a layer, an entry of `obsm`, `raw/X`, or any other array."""
+    if get("obs") is None or get("var") is None:
+        return None
+    name = name or "X"
+    source, group = tree.open(name), name.partition("/")[0]
+    if group not in ("X", "layers", "obsm", "raw"):
         return AnnotatedTable.of(source)
-    with tree.nodes() as get:
-        if not name.startswith("obsm"):
-            source.column_names = tuple(_index(get("raw/var" if name.startswith("raw") else "var")))
-        ids = Ids(as_strings(_index(get("obs"))))
-    return AnnotatedTable.of(source, ids=ids, annotations=partial(_read_obs, tree))
+    if group != "obsm":
+        source.column_names = tuple(_index(get("raw/var" if group == "raw" else "var")))
+    ids = Ids(as_strings(_index(get("obs"))))
+    return AnnotatedTable(MatrixTable(source), ids=ids, annotations=partial(_read_obs, tree))
 
 
-def _index(frame: Any) -> Any:
-    if hasattr(frame, "dtype"):  # before version 0.7, one array of records
+def _index(frame: Node) -> Block:
+    if is_array(frame):  # before version 0.7, one array of records
         return read_text(frame[...][frame.dtype.names[0]])
     return _column(frame, as_text(frame.attrs["_index"]))
 
 
 def _read_obs(tree: Tree) -> pd.DataFrame:
+    import pandas as pd
+
     with tree.nodes() as get:
-        obs = get("obs")
-        if hasattr(obs, "dtype"):
+        obs: Node = get("obs")
+        if is_array(obs):
             return pd.DataFrame(obs[...])
-        return pd.DataFrame(
-            {name: _column(obs, name) for name in map(as_text, obs.attrs["column-order"])}
-        )
+        names = map(as_text, obs.attrs["column-order"])
+        return pd.DataFrame({name: _column(obs, name) for name in names})
 
 
-def _column(frame: Any, name: str) -> Any:
+def _column(frame: Node, name: str) -> Block | pd.Categorical:
+    import pandas as pd
+
     node = frame[name]
-    if hasattr(node, "dtype"):
+    if is_array(node):
         if "categories" in node.attrs:  # version 0.7 kept them in a group of their own
             return pd.Categorical.from_codes(node[...], _values(frame["__categories"][name]))
         return _values(node)
     if "codes" in node:
         return pd.Categorical.from_codes(node["codes"][...], _column(node, "categories"))
     values = _values(node["values"])
-    return np.where(node["mask"][...], None if values.dtype == object else np.nan, values)
+    missing = np.array(None) if values.dtype == object else np.nan
+    return np.where(node["mask"][...], missing, values)
 
 
-def _values(node: Any) -> Any:
+def _values(node: Node) -> Block:
     return np.asarray(node[...]) if node.dtype.kind in "biuf" else read_text(node)

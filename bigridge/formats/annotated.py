@@ -5,18 +5,16 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from bigridge.blocks.recoded import Vector
+from bigridge.arrays import Indices
 from bigridge.blocks.source import Source
-from bigridge.formats.specs import Expanded, Table, as_keys
+from bigridge.blocks.views import Vector
+from bigridge.formats.specs import NO_INSTRUCTIONS, Column, Expanded, Table, as_keys
 from bigridge.formats.table import BaseTable, MatrixTable, Text
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-PLINK_MISSING = -9
 
 
 class Ids(NamedTuple):
@@ -27,9 +25,8 @@ class Ids(NamedTuple):
     heading: str = "id"
 
     def digest(self) -> str:
-        return hashlib.sha256(
-            repr([each.to_pylist() for each in self.columns().values()]).encode()
-        ).hexdigest()
+        values = [column.to_pylist() for column in self.columns().values()]
+        return hashlib.sha256(repr(values).encode()).hexdigest()
 
     def columns(self) -> dict[str, Text]:
         if self.family is None:
@@ -43,6 +40,10 @@ class Alleles(NamedTuple):
     counted: tuple[str, ...]
     other: tuple[str, ...]
 
+    def take(self, variants: Sequence[int] | Indices) -> Alleles:
+        counted = tuple(self.counted[variant] for variant in variants)
+        return Alleles(counted, tuple(self.other[variant] for variant in variants))
+
 
 @dataclass(frozen=True)
 class AnnotatedTable:
@@ -52,20 +53,22 @@ class AnnotatedTable:
         ids: Known from outside the table's own columns, as from a .fam.
         annotations: Loads further columns for the same rows, such as AnnData's `obs`.
         stored: The y, covariates and weights that come with it, for when none are passed.
+        missing_code: What marks a missing value in the tables that go with it, besides a blank.
     """
 
     table: BaseTable
-    spec: Table = field(default_factory=lambda: Table(None))
+    spec: Table = NO_INSTRUCTIONS
     ids: Ids | None = None
     alleles: Alleles | None = None
     annotations: Callable[[], pd.DataFrame] | None = None
-    stored: dict[str, Any] = field(default_factory=dict)
+    stored: dict[str, Source | Column] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     expansion: Expanded | None = None
+    missing_code: int | None = None
 
     @classmethod
-    def of(cls, source: Source, **known: Any) -> AnnotatedTable:
-        return cls(MatrixTable(source), **known)
+    def of(cls, source: Source, ids: Ids | None = None) -> AnnotatedTable:
+        return cls(MatrixTable(source), ids=ids)
 
     def id_columns(self) -> list[int]:
         """The table's columns that identify rows: family (if any), then individual."""
@@ -77,9 +80,8 @@ class AnnotatedTable:
             return self.ids
         named = columns[-1] != self.table.row_names and self.table.names
         family = self.table.text(columns[0]) if len(columns) > 1 else None
-        return Ids(
-            self.table.text(columns[-1]), family, self.table.name(columns[-1]) if named else "id"
-        )
+        heading = self.table.name(columns[-1]) if named else "id"
+        return Ids(self.table.text(columns[-1]), family, heading)
 
     def free_columns(
         self, taken: Sequence[int] = (), among: Sequence[int] | None = None
@@ -95,4 +97,4 @@ class AnnotatedTable:
     def matrix(self) -> Source:
         """The free columns, as numbers."""
         source = self.table.numbers(self.free_columns())
-        return Vector(source) if getattr(self.table, "is_vector", False) else source
+        return Vector(source) if self.table.is_vector else source

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import errno
 import math
+import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numcodecs
@@ -17,20 +17,56 @@ import numpy as np
 
 from bigridge.arrays import Block
 from bigridge.blocks.chunks import from_chunks
-from bigridge.blocks.source import Address, Source, absent_chunks_note, no_such_array
+from bigridge.blocks.source import Address, Key, Source
 from bigridge.errors import BigridgeError
-from bigridge.formats.tree import Tree, interpreted
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Context, packages_of
+from bigridge.formats.location import LocalFile, Location
+from bigridge.formats.tree import (
+    Lookup,
+    Tree,
+    TreeFormat,
+    absent_chunks_note,
+    interpreted,
+    no_such_array,
+)
 
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # 524: NFS's ENOTSUPP
-_SHUFFLE, _DEFLATE, _CHECKSUM = (
-    h5py.h5z.FILTER_SHUFFLE,
-    h5py.h5z.FILTER_DEFLATE,
-    h5py.h5z.FILTER_FLETCHER32,
-)
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_URL = re.compile(r"(.*\.(?:h5|hdf5|hdf|h5ad|nc|mat))(?:/(.*))?")
+_SHUFFLE = h5py.h5z.FILTER_SHUFFLE
+_DEFLATE = h5py.h5z.FILTER_DEFLATE
+_CHECKSUM = h5py.h5z.FILTER_FLETCHER32
 _INFLATABLE = [
     [*before, _DEFLATE, *after] for before in ([], [_SHUFFLE]) for after in ([], [_CHECKSUM])
 ]
 _PLAIN_FILE_DRIVERS = ("sec2", "stdio", "windows", "direct")
+
+
+class Hdf5(TreeFormat):
+    def in_file(self, file: LocalFile) -> list[Location]:
+        # The signature may follow a user block of 512 bytes, or any doubling of that.
+        offsets = (0, *(512 << doublings for doublings in range(12)))
+        return file.as_container() if _SIGNATURE in map(file.bytes_at, offsets) else []
+
+    def in_url(self, url: str) -> list[Location]:
+        found = _URL.fullmatch(url)
+        return [Location(found[1], found[2] or "")] if found else []
+
+    def tree(self, container: str) -> Tree:
+        return Hdf5Tree(container)
+
+    def holds(self, data: object) -> bool:
+        return "h5py" in packages_of(data)
+
+    def wrap(self, data: h5py.HLObject, context: Context) -> AnnotatedTable:
+        if not data:
+            raise BigridgeError("The h5py object's file is closed. Keep it open, or pass the path.")
+        file = str(Path(data.file.filename).resolve())
+        if not isinstance(data, h5py.Dataset):
+            raise no_such_array(file + data.name.rstrip("/"), "", _dataset_names(data))
+        source = Hdf5Source(data, file, borrowed=True)
+        return AnnotatedTable.of(interpreted(source, dict(data.attrs)))
 
 
 class Hdf5Source(Source):
@@ -58,7 +94,7 @@ class Hdf5Source(Source):
         if self._caller_holds_lock:
             dataset.file.flush()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_borrowed": None}
 
     @contextmanager
@@ -71,13 +107,12 @@ class Hdf5Source(Source):
         with open_file(self._file, ignore_writer=self._caller_holds_lock) as file:
             yield file[self._name]
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         with self._dataset() as dataset:
             if not self._deflated:
                 return dataset[key]
-            return from_chunks(
-                key, dataset.chunks, dataset.dtype, partial(_inflate, dataset, self._shuffled)
-            )
+            inflate = partial(_inflate, dataset, self._shuffled)
+            return from_chunks(key, dataset.chunks, dataset.dtype, inflate)
 
     def inspect(self) -> Iterator[str]:
         with self._dataset() as dataset:
@@ -87,7 +122,7 @@ class Hdf5Source(Source):
                 absent = total - dataset.id.get_num_chunks()
             else:
                 total = 1
-                absent = int(not (dataset.id.get_storage_size() or dataset.is_virtual))
+                absent = 0 if dataset.id.get_storage_size() or dataset.is_virtual else 1
             if absent > 0:
                 yield absent_chunks_note(self.label, absent, total, dataset.fillvalue)
 
@@ -104,26 +139,16 @@ class Hdf5Tree(Tree):
         self.label = file
 
     @contextmanager
-    def nodes(self) -> Iterator[Callable[[str], Any]]:
+    def nodes(self) -> Iterator[Lookup]:
         with open_file(self.label) as root:
             yield lambda name: root.get(name or "/")
 
-    def array_source(self, node: Any) -> Source:
+    def array_source(self, node: h5py.Dataset) -> Source:
         return Hdf5Source(node, self.label, borrowed=False)
 
     def array_names(self) -> list[str]:
         with open_file(self.label) as root:
             return _dataset_names(root)
-
-
-def from_h5py(node: h5py.HLObject) -> Source:
-    """A dataset that the caller has open."""
-    if not node:
-        raise BigridgeError("The h5py object's file is closed. Keep it open, or pass the path.")
-    file = str(Path(node.file.filename).resolve())
-    if not isinstance(node, h5py.Dataset):
-        raise no_such_array(file + node.name.rstrip("/"), "", _dataset_names(node))
-    return interpreted(Hdf5Source(node, file, borrowed=True), dict(node.attrs))
 
 
 @contextmanager
@@ -161,16 +186,10 @@ def _inflate(dataset: h5py.Dataset, shuffled: bool, cell: tuple[int, ...]) -> Bl
     corner = tuple(place * size for place, size in zip(cell, dataset.chunks, strict=True))
     stored = dataset.id.get_chunk_info_by_coord(corner)
     if stored.byte_offset is None or stored.filter_mask:  # never written, or stored as it is
-        return dataset[
-            tuple(
-                slice(start, start + size)
-                for start, size in zip(corner, dataset.chunks, strict=True)
-            )
-        ]
+        return dataset[tuple(map(slice, corner, np.add(corner, dataset.chunks)))]
     size = math.prod(dataset.chunks) * dataset.dtype.itemsize
-    content = np.frombuffer(
-        zlib.decompress(dataset.id.read_direct_chunk(corner)[1], bufsize=size), np.uint8
-    )
+    _, deflated = dataset.id.read_direct_chunk(corner)
+    content = np.frombuffer(zlib.decompress(deflated, bufsize=size), np.uint8)
     if shuffled:
         content = numcodecs.Shuffle(dataset.dtype.itemsize).decode(content)
     return content.view(dataset.dtype).reshape(dataset.chunks)

@@ -1,4 +1,4 @@
-"""Uncompressed arrays in a file: .npy, members of .npz, and NumPy memmaps."""
+"""NumPy's arrays: in memory, or as plain bytes in a .npy, a member of a .npz, or a memmap."""
 
 from __future__ import annotations
 
@@ -13,13 +13,48 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bigridge.arrays import shifted, span_length, spans
-from bigridge.blocks.source import Address, Source, no_such_array
+from bigridge.arrays import Block, Record, shifted, span_length, spans
+from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.source import Address, Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Context, Format
+from bigridge.formats.location import LocalFile, Location
+from bigridge.formats.tree import no_such_array
 
+_SIGNATURE = b"\x93NUMPY"
 # Mapped pages count as resident memory, so a read maps this much at a time and lets it go.
 _WINDOW_BYTES = 8 * 2**20
+
+
+class NumPyFile(Format):
+    def in_file(self, file: LocalFile) -> list[Location]:
+        if file.members is not None and all(name.endswith(".npy") for name in file.members):
+            return file.as_container()
+        return file.as_matrix() if file.head.startswith(_SIGNATURE) else []
+
+    def open(self, location: Location, context: Context) -> AnnotatedTable:
+        path = Path(location.container)
+        if LocalFile(path, location.inner).head.startswith(_SIGNATURE):
+            return AnnotatedTable.of(NpySource(path))
+        return AnnotatedTable.of(NpzSource(path, location.inner))
+
+
+class InMemory(Format):
+    """Anything that NumPy can make an array of."""
+
+    def holds(self, data: object) -> bool:
+        return True
+
+    def wrap(self, data: object, context: Context) -> AnnotatedTable:
+        if isinstance(data, Source):
+            return AnnotatedTable.of(data)
+        mapped = _file_behind(data) if isinstance(data, np.memmap) else None
+        return AnnotatedTable.of(mapped or ArraySource(data, context.label))
+
+    def reopen(self, address: Record, context: Context) -> Source | None:
+        return RawSource(RawLayout(**address["raw"])) if "raw" in address else None
 
 
 @dataclass(frozen=True)
@@ -40,7 +75,7 @@ class RawSource(Source):
         super().__init__(label or layout.path, tuple(layout.shape), np.dtype(layout.dtype))
         self._layout = layout
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         by_columns = self._layout.order == "F" and not self.is_vector
         lines, within = key[::-1] if by_columns else (*key, slice(0, 1))[:2]
         line_length = self.shape[0 if by_columns else 1]
@@ -50,9 +85,8 @@ class RawSource(Source):
             with open(self._layout.path, "rb") as file:
                 for part in spans(lines.stop, max(1, _WINDOW_BYTES // line_bytes), lines.start):
                     start = self._layout.offset + part.start * line_bytes
-                    window = np.memmap(
-                        file, self.dtype, "r", start, (span_length(part), line_length)
-                    )
+                    shape = (span_length(part), line_length)
+                    window = np.memmap(file, self.dtype, "r", start, shape)
                     block[shifted(part, -lines.start)] = window[:, within]
         if self.is_vector:
             return block[:, 0]
@@ -110,7 +144,7 @@ class NpzSource(NpySource):
         yield self._archive
 
 
-def from_memmap(mapped: np.memmap[Any, Any]) -> RawSource | None:
+def _file_behind(mapped: np.memmap[Any, Any]) -> RawSource | None:
     """The file behind a memmap; None for a view or a private copy, which the file does not show."""
     whole = isinstance(mapped.base, mmap.mmap)
     if not whole or mapped.mode == "c" or not mapped.filename or not Path(mapped.filename).exists():

@@ -3,45 +3,66 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from bigridge.blocks.source import Source
-from bigridge.errors import BigridgeError, listing
-from bigridge.formats.table import TEXT_REMEDY, BaseTable, Text, as_strings
+from bigridge.arrays import Block, Indices
+from bigridge.blocks.source import Key, Source
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Context, Format, packages_of
+from bigridge.formats.table import BaseTable, Text, as_strings
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Pandas(Format):
+    def holds(self, data: object) -> bool:
+        return "pandas" in packages_of(data) and hasattr(data, "iloc")
+
+    def wrap(self, data: pd.DataFrame | pd.Series, context: Context) -> AnnotatedTable:
+        return AnnotatedTable(FrameTable(data, context.label))
+
+    def join(self, parts: Sequence[pd.DataFrame], context: Context) -> AnnotatedTable | None:
+        """DataFrames with the same named columns are one table."""
+        import pandas as pd
+
+        if not all(isinstance(part, pd.DataFrame) for part in parts):
+            return None
+        names = set(parts[0].columns)
+        named = all(isinstance(name, str) for name in names)
+        if named and all(set(part.columns) == names for part in parts):
+            return self.wrap(pd.concat(parts), context)
+        return None
 
 
 class FrameTable(BaseTable):
     """A DataFrame or a Series. An index of text serves as its row names."""
 
     def __init__(self, data: pd.DataFrame | pd.Series, label: str) -> None:
-        self.is_vector = data.ndim == 1
-        self.frame, self.label = data.to_frame() if self.is_vector else data, label
-        self.n_rows, width = self.frame.shape
-        self.columns, self._dtypes = range(width), list(self.frame.dtypes)
-        self.row_names = width if pd.api.types.is_string_dtype(self.frame.index) else None
+        from pandas.api.types import is_string_dtype
+
+        self.label, self.is_vector, self.index = label, data.ndim == 1, data.index
+        self._frame = data.to_frame() if self.is_vector else data
+        self.n_rows, width = self._frame.shape
+        self.columns, self._dtypes = range(width), list(self._frame.dtypes)
+        self.row_names = width if is_string_dtype(self.index) else None
         # Integer labels are pandas's stand-in for no names.
-        named = any(isinstance(name, str) for name in self.frame.columns)
-        self.names = [str(name).strip() for name in self.frame.columns] if named else None
+        named = any(isinstance(name, str) for name in self._frame.columns)
+        self.names = [str(name).strip() for name in self._frame.columns] if named else None
 
     def is_text(self, column: int) -> bool:
         return self._dtypes[column].kind not in "biuf"
 
     def numbers(self, columns: Sequence[int]) -> Source:
-        if text := [self.name(column) for column in columns if self.is_text(column)]:
-            raise BigridgeError(
-                f"{self.label} has columns that are not numbers: {listing(text)}. {TEXT_REMEDY}"
-            )
-        source = _FrameSource(self.frame, np.array(columns, np.intp), self.label)
+        self.require_numbers(columns)
+        source = _FrameSource(self._frame, np.array(columns, np.intp), self.label)
         source.column_names = self.names_of(columns)
         return source
 
     def text(self, column: int) -> Text:
-        return as_strings(
-            self.frame.index if column == self.row_names else self.frame.iloc[:, column]
-        )
+        return as_strings(self.index if column == self.row_names else self._frame.iloc[:, column])
 
 
 class _FrameSource(Source):
@@ -49,16 +70,14 @@ class _FrameSource(Source):
 
     read_copies = 3
 
-    def __init__(self, frame: pd.DataFrame, columns: Any, label: str) -> None:
+    def __init__(self, frame: pd.DataFrame, columns: Indices, label: str) -> None:
         super().__init__(label, (len(frame), len(columns)), np.dtype(float))
         self._frame, self._columns = frame, columns
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
-        return (
-            self._frame.iloc[key[0]]
-            .iloc[:, self._columns[key[1]]]
-            .to_numpy(dtype=float, na_value=np.nan)
-        )
+    def _read(self, key: Key) -> Block:
+        rows, columns = key
+        block = self._frame.iloc[rows].iloc[:, self._columns[columns]]
+        return block.to_numpy(dtype=float, na_value=np.nan)
 
     def saved_by_copy(self) -> bool:
         return True

@@ -1,4 +1,4 @@
-"""Copy a matrix to scratch when its chunks run against a pass and a slab of them does not fit."""
+"""Copy a matrix to a scratch Zarr array, when its chunks run against a pass and do not fit."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ import math
 import weakref
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
-from bigridge.arrays import spans
-from bigridge.blocks.source import ROWS, Source
+from bigridge.arrays import Block, spans
+from bigridge.blocks.source import ROWS, Key, Source
 from bigridge.engine.executor import Executor
-from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Schedule, rechunk_bytes
 from bigridge.files import Scratch
+from bigridge.formats.zarr.array import ZarrArray, ZarrSource, create_array
 
 _PIECE_BYTES = 64 * 2**20
 
@@ -28,7 +27,7 @@ class ScratchCopy(Source):
         self.read_copies, self.column_names = stored.read_copies, original.column_names
         self._stored, self._scratch = stored, scratch
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         return self._stored.read(*key)
 
 
@@ -37,18 +36,16 @@ def best_copy(source: Source) -> Source:
     return best_copy(_copies[source]) if source in _copies else source
 
 
-def arrange(source: Source, schedule: Schedule, resources: Resources) -> tuple[Source, list[slice]]:
+def arrange(source: Source, schedule: Schedule) -> tuple[Source, list[slice]]:
     """The source to read and its blocks, after one copying pass if the schedule asks for it."""
     if schedule.rechunk:
-        _copies[source] = _rechunk(source, schedule, resources)
+        _copies[source] = _rechunk(source, schedule)
         source = _copies[source]
     return source, source.cut(schedule.axis, schedule.block_length)
 
 
-def _rechunk(source: Source, schedule: Schedule, resources: Resources) -> ScratchCopy:
-    from bigridge.formats.zarr.array import ZarrSource, create_array
-
-    axis, across = schedule.axis, 1 - schedule.axis
+def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
+    axis, across, resources = schedule.axis, 1 - schedule.axis, schedule.resources
     least = rechunk_bytes(source)
     tasks = max(1, min(resources.threads, resources.memory // least))
     chunks_at_once = max(1, min(resources.memory // tasks, _PIECE_BYTES) // least)
@@ -64,9 +61,8 @@ def _rechunk(source: Source, schedule: Schedule, resources: Resources) -> Scratc
             chunks=chunks,
             compressors="auto" if source.density < 1 else None,
         )
-        length = source.chunks[axis] * max(
-            1, chunks_at_once // math.ceil(breadth / source.chunks[across])
-        )
+        chunks_across = math.ceil(breadth / source.chunks[across])
+        length = source.chunks[axis] * max(1, chunks_at_once // chunks_across)
         job = partial(_copy_bands, source, scratch, target, axis, source.cut(axis, length))
         bands = spans(source.shape[across], breadth)
         list(Executor(resources, tasks, "Rechunking").stream(job, bands))
@@ -74,7 +70,12 @@ def _rechunk(source: Source, schedule: Schedule, resources: Resources) -> Scratc
 
 
 def _copy_bands(
-    source: Source, _: Scratch, target: Any, axis: int, pieces: list[slice], bands: Iterable[slice]
+    source: Source,
+    _: Scratch,
+    target: ZarrArray,
+    axis: int,
+    pieces: list[slice],
+    bands: Iterable[slice],
 ) -> list[None]:
     """The scratch folder comes along so that workers check that they see it."""
     for band in bands:

@@ -1,67 +1,92 @@
-"""Open arrays: whatever is neither a table nor a panel of genotypes."""
+"""The table of formats, and which of them a path or an object belongs to."""
 
 from __future__ import annotations
 
+import glob
+import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.anndata import AnnData, open_anndata
+from bigridge.formats.converted import open_converted
+from bigridge.formats.dask_array import DaskArray
+from bigridge.formats.delimited.format import SPREADSHEETS, Delimited
+from bigridge.formats.format import Format
+from bigridge.formats.genotypes.plink import Plink
+from bigridge.formats.genotypes.vcf_zarr import UNCONVERTED_GENOTYPES, open_vcf_zarr
+from bigridge.formats.hdf5 import Hdf5
+from bigridge.formats.location import LocalFile, Location, in_natural_order
+from bigridge.formats.matlab import OLD_MATLAB
+from bigridge.formats.numpy_array import InMemory, NumPyFile
+from bigridge.formats.pandas_frame import Pandas
+from bigridge.formats.parquet import Parquet
+from bigridge.formats.sparse import SciPySparse
+from bigridge.formats.zarr.store import Zarr
 
-from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import Source
-from bigridge.formats.locating import Location
-from bigridge.formats.numpy_array import NpySource, NpzSource, from_memmap
-from bigridge.formats.tree import Tree
+CONVENTIONS = (open_converted, open_vcf_zarr, open_anndata)
+"""Ways to lay a data set out in a Zarr or HDF5 tree."""
 
-
-def packages_of(data: Any) -> set[str]:
-    """Where an object's classes come from. Asking this spares importing each library."""
-    return {base.__module__.partition(".")[0] for base in type(data).__mro__}
-
-
-def open_object(data: Any, label: str) -> Source:
-    """An array that the caller holds or has open. `label` names it if it has no path."""
-    packages = packages_of(data)
-    if isinstance(data, Source):
-        return data
-    if "h5py" in packages:
-        from bigridge.formats.hdf5 import from_h5py
-
-        return from_h5py(data)
-    if "zarr" in packages:
-        from bigridge.formats.zarr.array import from_zarr
-
-        return from_zarr(data)
-    if "dask" in packages:
-        from bigridge.formats.dask_array import DaskSource
-
-        source = DaskSource(
-            data.to_dask_array(lengths=True) if hasattr(data, "to_dask_array") else data, label
-        )
-        source.column_names = tuple(map(str, getattr(data, "columns", ()))) or None
-        return source
-    if "scipy" in packages and hasattr(data, "nnz"):
-        from bigridge.formats.sparse import SparseSource
-
-        return SparseSource(data, label)
-    if isinstance(data, np.memmap) and (mapped := from_memmap(data)):
-        return mapped
-    return ArraySource(data, label)
+FORMATS = (
+    Hdf5(CONVENTIONS),
+    OLD_MATLAB,
+    UNCONVERTED_GENOTYPES,
+    SPREADSHEETS,
+    Zarr(CONVENTIONS),
+    NumPyFile(),
+    Parquet(),
+    Plink(),
+    Delimited(),  # takes any file that is left
+    Pandas(),
+    AnnData(),
+    DaskArray(),
+    SciPySparse(),
+    InMemory(),  # takes any object that is left
+)
+"""The first that recognises an input reads it."""
 
 
-def open_tree(location: Location) -> Tree:
-    if location.format == "hdf5":
-        from bigridge.formats.hdf5 import Hdf5Tree
-
-        return Hdf5Tree(location.container)
-    from bigridge.formats.zarr.array import ZarrTree
-
-    return ZarrTree(location.container)
+def format_of(data: object) -> Format:
+    return next(each for each in FORMATS if each.holds(data))
 
 
-def open_array(location: Location) -> Source:
-    if location.format == "npy":
-        return NpySource(Path(location.container))
-    if location.format == "npz":
-        return NpzSource(Path(location.container), location.inner)
-    return open_tree(location).open(location.inner)
+def locate(text: str) -> list[tuple[Format, Location]]:
+    """What a path, a URL or a glob names."""
+    text = text.removeprefix("file://")
+    if "://" in text:
+        return _recognised(lambda each: each.in_url(text))
+    path = Path(text).expanduser().absolute()
+    existing = next(part for part in (path, *path.parents) if os.path.exists(part))
+    inner = "" if existing == path else path.relative_to(existing).as_posix()
+    try:
+        if existing.is_file():
+            file = LocalFile(existing, inner)
+            return _recognised(lambda each: each.in_file(file))
+        if glob.has_magic(inner) and (matches := _glob(existing, inner)):
+            return [found for match in matches for found in locate(match)]
+        folder = existing.resolve()
+        if found := _recognised(lambda each: each.in_folder(folder, inner)):
+            return found
+        children = listing(sorted(child.name for child in folder.iterdir()))
+    except OSError as error:
+        raise BigridgeError(f"Cannot read {text}: {error}. Check its permissions.") from error
+    problem = "does not exist" if inner else "is a folder, but holds neither Zarr nor Parquet"
+    raise BigridgeError(f"{text} {problem}. {folder} holds {children}. Check the path.")
+
+
+def _recognised(find: Callable[[Format], list[Location]]) -> list[tuple[Format, Location]]:
+    for each in FORMATS:
+        if locations := find(each):
+            return [(each, location) for location in locations]
+    return []
+
+
+def _glob(folder: Path, pattern: str) -> list[str]:
+    """Matches of the pattern; its last parts may name an array inside each of them."""
+    parts = pattern.split("/")
+    last_magic = max(index for index, part in enumerate(parts) if glob.has_magic(part))
+    for stop in range(len(parts), last_magic, -1):
+        matches = glob.glob("/".join(parts[:stop]), root_dir=folder, recursive=True)
+        if matches:
+            return [str(folder.joinpath(each, *parts[stop:])) for each in in_natural_order(matches)]
+    return []

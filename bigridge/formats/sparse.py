@@ -5,13 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import scipy.sparse
+from scipy.sparse import csc_array, csr_array, sparray
 
-from bigridge.arrays import span_length
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
+from bigridge.arrays import Block, span_length
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
 from bigridge.errors import BigridgeError
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Context, Format
+
+
+class SciPySparse(Format):
+    def holds(self, data: object) -> bool:
+        return bool(scipy.sparse.issparse(data))
+
+    def wrap(self, data: sparray, context: Context) -> AnnotatedTable:
+        return AnnotatedTable.of(SparseSource(data, context.label))
 
 
 class SparseSource(Source):
@@ -19,28 +29,22 @@ class SparseSource(Source):
 
     read_copies = 2
 
-    def __init__(self, matrix: Any, label: str) -> None:
+    def __init__(self, matrix: sparray, label: str) -> None:
         super().__init__(label, matrix.shape, matrix.dtype)
-        tall = self.shape[ROWS] >= self.shape[COLUMNS]
-        self._matrix = (scipy.sparse.csr_array if tall else scipy.sparse.csc_array)(
-            matrix.reshape(self.shape)
-        )
+        compressed = csr_array if self.long_axis == ROWS else csc_array
+        self._matrix = compressed(matrix.reshape(self.shape))
         self.density = self._matrix.nnz / max(1, math.prod(self.shape))
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
-        return self.read_sparse(*(*key, slice(0, 1))[:2]).toarray()[
-            :, 0 if self.is_vector else slice(None)
-        ]
+    def _read(self, key: Key) -> Block:
+        if self.is_vector:
+            return self.read_sparse(key[ROWS], slice(0, 1)).toarray()[:, 0]
+        return self.read_sparse(*key).toarray()
 
-    def read_sparse(self, rows: slice, columns: slice) -> Any:
-        if (
-            self._matrix.format == "csr"
-            and span_length(rows) == self.shape[ROWS]
-            and span_length(columns) < self.shape[COLUMNS]
-        ):
-            self._matrix = (
-                self._matrix.tocsc()
-            )  # a pass by columns would scan it all for each block
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        n_rows, n_columns = self.shape
+        by_columns = span_length(rows) == n_rows and span_length(columns) < n_columns
+        if by_columns and self._matrix.format == "csr":
+            self._matrix = self._matrix.tocsc()  # or else each block would scan it all
         return self._matrix[rows, columns]
 
     def saved_by_copy(self) -> bool:
@@ -65,35 +69,27 @@ class StoredSparse(Source):
             )
         self.density = data.shape[0] / max(1, math.prod(shape))
         # Lines that fill one chunk of the stored values are, in effect, decoded together.
-        lines = min(
-            shape[axis] * data.chunks[0] // max(1, data.shape[0]), 2**20 // max(1, shape[1 - axis])
-        )
-        super().__init__(
-            label, shape, data.dtype, (lines, shape[1]) if axis == ROWS else (shape[0], lines)
-        )
+        lines = shape[axis] * data.chunks[0] // max(1, data.shape[0])
+        lines = min(lines, 2**20 // max(1, shape[1 - axis]))
+        chunks = (lines, shape[COLUMNS]) if axis == ROWS else (shape[ROWS], lines)
+        super().__init__(label, shape, data.dtype, chunks)
         self._axis, self._arrays = axis, (data, indices, pointers)
-        self.read_copies = 1 + math.ceil(
-            3 * self.density * (1 + indices.dtype.itemsize / data.dtype.itemsize)
-        )
+        with_indices = 1 + indices.dtype.itemsize / data.dtype.itemsize
+        self.read_copies = 1 + math.ceil(3 * self.density * with_indices)
         self.portable = data.portable
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         return self.read_sparse(*key).toarray()
 
-    def read_sparse(self, rows: slice, columns: slice) -> Any:
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
         lines, within = (rows, columns) if self._axis == ROWS else (columns, rows)
         data, indices, pointers = self._arrays
         edges = pointers.read(slice(lines.start, lines.stop + 1))[:, 0]
         stored = slice(int(edges[0]), int(edges[-1]))
-        arrays = (
-            data.read(stored)[:, 0].copy(),
-            indices.read(stored)[:, 0].copy(),
-            edges - edges[0],
-        )
+        values, places = data.read(stored)[:, 0].copy(), indices.read(stored)[:, 0].copy()
+        shape = (len(edges) - 1, self.shape[1 - self._axis])
         try:
-            block = scipy.sparse.csr_array(
-                arrays, shape=(len(edges) - 1, self.shape[1 - self._axis])
-            )
+            block = csr_array((values, places, edges - edges[0]), shape=shape)
             block.check_format(full_check=True)
         except ValueError as error:
             raise BigridgeError(f"{self.label} is corrupt ({error}). Write it again.") from error

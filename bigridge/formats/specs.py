@@ -1,9 +1,27 @@
-"""Wrappers with which a caller says more about an input than its path."""
+"""The forms that an input may take, and wrappers with which a caller says more about it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from bigridge.files import PathLike
+
+
+class Shaped(Protocol):
+    """An array or a table of NumPy, SciPy, pandas, h5py, Zarr, Dask or AnnData."""
+
+    @property
+    def shape(self) -> tuple[float, ...]: ...
+
+
+Column: TypeAlias = str | int
+"""A name; or a position from 0, or back from -1."""
+
+Columns: TypeAlias = Column | Iterable[Column]
 
 
 @dataclass(frozen=True)
@@ -25,17 +43,20 @@ class Table:
         skip_rows: How many lines come before the header, or before the data if there is none.
     """
 
-    data: Any
+    data: Data | None
     _: KW_ONLY
-    columns: Any = None
-    id: Any = None
-    drop: Any = None
-    categorical: Any = None
+    columns: Columns | None = None
+    id: Columns | None = None
+    drop: Columns | None = None
+    categorical: Columns | None = None
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+
+
+NO_INSTRUCTIONS = Table(None)
 
 
 @dataclass(frozen=True)
@@ -49,10 +70,10 @@ class Genotypes:
         maf: The least minor allele frequency to keep, among the samples kept. It costs a pass.
     """
 
-    data: Any
+    data: Data
     _: KW_ONLY
-    samples: Any = None
-    variants: Any = None
+    samples: PathLike | Iterable[object] | None = None
+    variants: PathLike | Iterable[object] | None = None
     maf: float | None = None
 
 
@@ -68,14 +89,21 @@ class Expanded:
             own rows, evenly spaced, to take as knots.
     """
 
-    data: Any
+    data: Data
     _: KW_ONLY
     powers: int = 1
     products: bool = False
-    knots: Any = None
+    knots: int | ArrayLike | None = None
 
 
-def as_keys(value: Any) -> list[Any]:
+Data: TypeAlias = PathLike | Shaped | Sequence[object] | Table | Genotypes | Expanded
+"""A path, a glob or a URL; an array; a list of those, or of numbers; or one of the wrappers."""
+
+DataOrColumns: TypeAlias = Data | Column | None
+"""Data of its own, or some columns of X's table."""
+
+
+def as_keys(value: Any) -> list[Column]:
     """One column, several or none, as a list."""
     if value is None:
         return []

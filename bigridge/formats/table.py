@@ -1,4 +1,4 @@
-"""The contract between table formats and the code that gives their columns roles."""
+"""The contract between formats and the code that gives their columns roles."""
 
 from __future__ import annotations
 
@@ -6,16 +6,20 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, listing
 
-Text: TypeAlias = Any
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+Text: TypeAlias = "pa.Array | pa.ChunkedArray"
 """A pyarrow array of strings, with nulls for missing values."""
 
 TEXT_REMEDY = "Use it as a covariate (--covariates) or an id (--id), or drop it (--drop)."
@@ -30,6 +34,9 @@ class BaseTable(ABC):
         row_names: The column that labels the rows, if the format has one.
         n_rows: None until the table has been read.
         notes: Guesses made in reading it.
+        is_file: Whether it was written as a table, and so may be expected to have ids.
+        is_vector: Whether it stands for one column, and not for a matrix that has one.
+        index: The labels of a frame's rows.
     """
 
     label: str
@@ -38,6 +45,9 @@ class BaseTable(ABC):
     row_names: int | None = None
     n_rows: int | None = None
     notes: Sequence[str] = ()
+    is_file = False
+    is_vector = False
+    index: pd.Index | None = None
 
     @abstractmethod
     def numbers(self, columns: Sequence[int]) -> Source: ...
@@ -51,6 +61,12 @@ class BaseTable(ABC):
     def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:  # noqa: B027
         """Say which columns will be asked for, so that a format that is parsed is parsed once."""
 
+    def require_numbers(self, columns: Sequence[int]) -> None:
+        if text := [self.name(column) for column in columns if self.is_text(column)]:
+            raise BigridgeError(
+                f"{self.label} has columns that are not numbers: {listing(text)}. {TEXT_REMEDY}"
+            )
+
     def name(self, column: int) -> str:
         return self.names[column] if self.names else str(self.columns.index(column))
 
@@ -58,13 +74,13 @@ class BaseTable(ABC):
         return tuple(self.names[column] for column in columns) if self.names else None
 
     def has(self, key: object) -> bool:
-        return (isinstance(key, str) and key in self._index) or _position(key) is not None
+        return (isinstance(key, str) and key in self._by_name) or _position(key) is not None
 
-    def find(self, keys: Iterable[Any], among: Sequence[int] | None = None) -> list[int]:
+    def find(self, keys: Iterable[object], among: Sequence[int] | None = None) -> list[int]:
         """Columns by name, or by position in `among`. Digits are a name before a position."""
         among, found = self.columns if among is None else among, []
         for key in keys:
-            position = None if isinstance(key, str) and key in self._index else _position(key)
+            position = None if isinstance(key, str) and key in self._by_name else _position(key)
             if position is None and self.names is None:
                 raise BigridgeError(
                     f"{self.label} has no header, so it has no column {key!r}. Give its position, "
@@ -75,16 +91,16 @@ class BaseTable(ABC):
                     f"{self.label} has {len(among):,} columns, so there is none at position "
                     f"{position}. Count from 0, or back from -1."
                 )
-            found += self._index.find_all([str(key)]) if position is None else [among[position]]
+            found += self._by_name.find_all([str(key)]) if position is None else [among[position]]
         return found
 
     def find_names(self, names: Sequence[str]) -> list[int]:
         if self.names_of(self.columns) == tuple(names):
             return list(self.columns)
-        return self._index.find_all(names)
+        return self._by_name.find_all(names)
 
     @cached_property
-    def _index(self) -> NameIndex:
+    def _by_name(self) -> NameIndex:
         return NameIndex(self.names or (), self.label)
 
 

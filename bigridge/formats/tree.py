@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bigridge.blocks.recoded import Calls, Transposed
-from bigridge.blocks.source import COLUMNS, ROWS, Source, no_such_array
-from bigridge.errors import BigridgeError
+from bigridge.arrays import Record
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Context, Format
+from bigridge.formats.genotypes.calls import Calls
+from bigridge.formats.location import Location
+from bigridge.formats.matlab import as_in_matlab
+from bigridge.formats.sparse import StoredSparse
 
 NAMES = "names"
 """Attribute of an array that we convert: the sibling array that holds its columns' names."""
@@ -23,17 +30,26 @@ COMPLETE = "bigridge_complete"
 """Attribute of the arrays that we write: False from creation, True once every chunk is stored."""
 
 
+Node: TypeAlias = Any
+"""An array or a group, of Zarr or of h5py."""
+
+Lookup: TypeAlias = Callable[[str], Node | None]
+"""From a path in a tree to what is there."""
+
+Convention: TypeAlias = Callable[["Tree", Lookup, str], AnnotatedTable | None]
+"""Opens what a name stands for in a tree whose layout it recognises."""
+
+
 class Tree(ABC):
     """A store or a file. A node of it is named by its path from the root."""
 
     label: str
 
     @abstractmethod
-    def nodes(self) -> AbstractContextManager[Callable[[str], Any]]:
-        """Yield a function from a name to the library's array or group there, or None."""
+    def nodes(self) -> AbstractContextManager[Lookup]: ...
 
     @abstractmethod
-    def array_source(self, node: Any) -> Source: ...
+    def array_source(self, node: Node) -> Source: ...
 
     @abstractmethod
     def array_names(self) -> list[str]: ...
@@ -43,66 +59,89 @@ class Tree(ABC):
         with self.nodes() as get:
             node = get(name)
             attributes = {} if node is None else dict(node.attrs)
-            if hasattr(node, "dtype"):
+            if is_array(node):
                 source = self.array_source(node)
-                if (
-                    NAMES in attributes
-                    and (names := get(sibling(name, str(attributes[NAMES])))) is not None
-                ):
+                names = get(_sibling(name, str(attributes[NAMES]))) if NAMES in attributes else None
+                if names is not None:
                     source.column_names = tuple(read_text(names))
                 return interpreted(source, attributes)
             if node is not None and (layout := _sparse_layout(node, attributes)):
-                from bigridge.formats.sparse import StoredSparse
-
                 shape, axis, members = layout
-                arrays = (
-                    self.array_source(get(f"{name}/{member}".lstrip("/"))) for member in members
-                )
+                arrays = (self.array_source(get(f"{name}/{each}".lstrip("/"))) for each in members)
                 return StoredSparse(f"{self.label}/{name}", shape, axis, *arrays)
         raise no_such_array(self.label, name, self.array_names())
 
 
-def interpreted(source: Source, attributes: dict[str, Any]) -> Source:
+class TreeFormat(Format, ABC):
+    def __init__(self, conventions: Sequence[Convention]) -> None:
+        self._conventions = conventions
+
+    @abstractmethod
+    def tree(self, container: str) -> Tree: ...
+
+    def open(self, location: Location, context: Context) -> AnnotatedTable:
+        tree = self.tree(location.container)
+        with tree.nodes() as get:
+            root = get("")
+            if root is not None and not is_array(root):
+                for convention in self._conventions:
+                    if opened := convention(tree, get, location.inner):
+                        return opened
+        return AnnotatedTable.of(tree.open(location.inner))
+
+
+def is_array(node: Node) -> bool:
+    return hasattr(node, "dtype")
+
+
+def interpreted(source: Source, attributes: Record) -> Source:
     """The matrix that an array stands for, going by the marks that its writer left."""
     if attributes.get(GENOTYPES):
         return Calls(source)
-    if "MATLAB_class" not in attributes:
-        return source
-    if as_text(attributes["MATLAB_class"]) == "char" or attributes.get("MATLAB_empty"):
-        raise BigridgeError(f"{source.label} is text or empty in MATLAB. Name a numeric matrix.")
-    return Transposed(source)
+    if "MATLAB_class" in attributes:
+        is_empty = bool(attributes.get("MATLAB_empty"))
+        return as_in_matlab(source, as_text(attributes["MATLAB_class"]), is_empty)
+    return source
 
 
-def sibling(name: str, other: str) -> str:
+def _sibling(name: str, other: str) -> str:
     parent = name.rpartition("/")[0]
     return f"{parent}/{other}" if parent else other
 
 
-def read_text(node: Any) -> Any:
+def read_text(node: Node) -> NDArray[np.object_]:
     """An array of strings, as an array of Python objects."""
     values = np.asarray(node[...])
     return np.array([as_text(value) for value in values.ravel()], object).reshape(values.shape)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _sparse_layout(
-    group: Any, attributes: dict[str, Any]
+    group: Node, attributes: Record
 ) -> tuple[tuple[int, int], int, tuple[str, ...]] | None:
+    """The shape, the compressed axis, and the names of the values, indices and pointers."""
     if "MATLAB_sparse" in attributes and "data" in group:
-        return (
-            (int(attributes["MATLAB_sparse"]), len(group["jc"]) - 1),
-            COLUMNS,
-            ("data", "ir", "jc"),
-        )
+        shape = int(attributes["MATLAB_sparse"]), len(group["jc"]) - 1
+        return shape, COLUMNS, ("data", "ir", "jc")
     kind = as_text(attributes.get("encoding-type", attributes.get("h5sparse_format")))[:3]
     if kind not in ("csr", "csc"):
         return None
     n_rows, n_columns = attributes["shape" if "shape" in attributes else "h5sparse_shape"]
+    axis = ROWS if kind == "csr" else COLUMNS
+    return (int(n_rows), int(n_columns)), axis, ("data", "indices", "indptr")
+
+
+def no_such_array(container: object, name: str, present: Sequence[str]) -> BigridgeError:
+    problem = f"has no array {name!r}" if name else "is a collection of arrays, not an array"
+    example = f" Name one, as in {container}/{present[0]}." if present else " Check the path."
+    return BigridgeError(f"{container} {problem}. It holds {listing(present)}.{example}")
+
+
+def absent_chunks_note(label: str, absent: int, total: int, fill: object) -> str:
     return (
-        (int(n_rows), int(n_columns)),
-        ROWS if kind == "csr" else COLUMNS,
-        ("data", "indices", "indptr"),
+        f"{absent:,} of the {total:,} chunks of {label} are absent and read as {fill}. That is "
+        "right if they held nothing else; if a copy or a write was cut short, redo it."
     )

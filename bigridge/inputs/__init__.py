@@ -1,1 +1,1 @@
-"""From open tables to aligned sources: roles, the join by id, categories, and what a fit recalls."""
+"""From open tables to aligned sources: roles, the join by id, categories, and the schema."""

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from glob import has_magic
-from typing import Any
 
 import numpy as np
 
+from bigridge.arrays import Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing, require_count
+from bigridge.files import is_path
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.formats.opener import Opener, is_path
-from bigridge.formats.specs import Expanded, Table, as_keys
+from bigridge.formats.opener import Opener, open_annotations
+from bigridge.formats.specs import Columns, Expanded, Table, as_keys
 from bigridge.inputs.categories import Levels
-from bigridge.inputs.labels import as_label_table, coded_classes
+from bigridge.inputs.labels import Label, as_label_table, coded_classes
 from bigridge.inputs.roles import (
     ReadSource,
     RoleColumns,
+    apart_from_x,
     column_keys,
     may_be_keys,
-    open_annotations,
-    own_side,
-    separate_side,
+    named_in_x,
 )
 from bigridge.inputs.schema import Schema
 
@@ -38,101 +38,101 @@ class Inputs:
 
     sources: dict[str, Source]
     schema: Schema
-    ids: Ids | None
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    ids: Ids | None = None
     opened: AnnotatedTable | None = None
-    classes: Sequence[Any] = ()
+    classes: Sequence[Label] = ()
 
     @property
     def is_panel(self) -> bool:
         return self.schema.counted_alleles is not None
 
     def dataset(self) -> Dataset:
-        if "y" not in self.sources:
-            names = self.schema.column_names
-            columns = (
-                f" or name one of its columns (--target): {listing(names)}"
-                if names and not self.is_panel
-                else ""
-            )
-            raise BigridgeError(
-                f"There is no response. Pass y, with one value for each row of X{columns}."
-            )
-        return Dataset(**self.sources)
+        if "y" in self.sources:
+            return Dataset(**self.sources)
+        remedy = "Pass y, with one value for each row of X"
+        if self.schema.column_names and not self.is_panel:
+            remedy += f" or name one of its columns (--target): {listing(self.schema.column_names)}"
+        raise BigridgeError(f"There is no response. {remedy}.")
 
 
 def assemble(
-    data: Any, given: dict[str, Any], runtime: Runtime, intercept: bool = True, labels: bool = False
+    data: object,
+    given: Mapping[str, object],
+    runtime: Runtime,
+    intercept: bool = True,
+    labels: bool = False,
 ) -> Inputs:
-    """`given` has y, covariates and weights: each data, a path, columns of X's table, or None."""
+    """`given` has y, covariates and weights: each data, a path, columns of X's table, or None.
+
+    With `labels`, y holds classes, and becomes a column of ±1 for each.
+    """
     x = _open_x(data, given, runtime)
     given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
-    given = _with_columns_of_y(
-        {role: value for role, value in given.items() if value is not None}, x, runtime
-    )
-    annotations = open_annotations(x) if any(map(may_be_keys, given.values())) else None
-    sides = {
-        role: side for role, value in given.items() if (side := own_side(value, x, annotations))
-    }
-    for role, side in sides.items():
-        _mark_text(role, side, labels)
+    given = {role: value for role, value in given.items() if value is not None}
+    given = _with_columns_of_y(given, x, runtime)
 
-    own = {role: side for role, side in sides.items() if side.opened is x}
+    annotations = open_annotations(x) if any(map(may_be_keys, given.values())) else None
+    roles: dict[str, RoleColumns] = {}
+    for role, value in given.items():
+        if named := named_in_x(value, x, annotations):
+            roles[role] = named
+            _mark_text(role, named, labels)
+    own = {role: each for role, each in roles.items() if each.opened is x}
     columns, id_columns = _parse_own_table(x, list(own.values())), x.id_columns()
     matrix, ids = x.table.numbers(columns), x.ids_from(id_columns)
-    for role in [role for role in given if role not in sides]:
-        opener = Opener(
-            runtime, role, n_rows=matrix.shape[0] if role == "covariates" else None, names=("IID",)
-        )
+
+    for role in [role for role in given if role not in roles]:
+        n_rows = matrix.shape[0] if role == "covariates" else None
         value = as_label_table(given[role]) if labels and role == "y" else given[role]
-        sides[role] = separate_side(opener.open(value), x, ids)
-        _mark_text(role, sides[role], labels, x.spec.categorical)
-        sides[role].load(ids, x)
+        opened = Opener(runtime, role, n_rows=n_rows, names=("IID",)).open(value)
+        roles[role] = apart_from_x(opened, x, ids)
+        _mark_text(role, roles[role], labels, x.spec.categorical)
+        roles[role].load(ids, x)
 
     sources: dict[str, Source] = {}
     levels: list[Levels] = []
-    classes: Sequence[Any] = ()
-    for role, side in sides.items():
+    classes: Sequence[Label] = ()
+    for role, each in roles.items():
         if role == "y" and labels:
-            sources[role], classes = coded_classes(side)
+            sources[role], classes = coded_classes(each)
         elif role == "covariates":
-            sources[role] = side.source(levels := side.levels(), intercept)
+            levels = each.levels()
+            sources[role] = each.source(levels, intercept)
         else:
-            sources[role] = side.source()
-    notes = [*x.notes, *(note for role in given for note in sides[role].notes)]
-    notes += _leave_out_incomplete(sources, sides)
+            sources[role] = each.source()
+    notes = [*x.notes, *(note for role in given for note in roles[role].notes)]
+    notes += _leave_out_incomplete(sources, roles)
 
-    covariates = sides.get("covariates")
+    covariates = roles.get("covariates")
+    counted, other = x.alleles.take(columns) if x.alleles else (None, None)
     schema = Schema(
         n_columns=matrix.shape[1],
         column_names=matrix.column_names,
-        counted_alleles=x.alleles and tuple(x.alleles.counted[column] for column in columns),
-        other_alleles=x.alleles and tuple(x.alleles.other[column] for column in columns),
+        counted_alleles=counted,
+        other_alleles=other,
         covariate_names=covariates.table.names_of(covariates.columns) if covariates else None,
         covariate_levels=tuple(levels),
         covariate_positions=_positions(x, own.get("covariates")),
         id_names=(x.table.names_of(id_columns) or ()) if x.spec.id is not None else (),
-        roles=_roles(x, columns, id_columns, own),
+        roles=_role_letters(x, columns, id_columns, own),
         terms=_terms(x.expansion, matrix),
         samples=ids.digest() if ids and x.alleles else None,
     )
-    return Inputs({"x": schema.expanded(matrix), **sources}, schema, ids, tuple(notes), x, classes)
+    return Inputs({"x": schema.expanded(matrix), **sources}, schema, tuple(notes), ids, x, classes)
 
 
-def _open_x(data: Any, given: dict[str, Any], runtime: Runtime) -> AnnotatedTable:
+def _open_x(data: object, given: Mapping[str, object], runtime: Runtime) -> AnnotatedTable:
     names = [key for value in given.values() if may_be_keys(value) for key in as_keys(value)[:100]]
     plain = data
     while isinstance(plain, Table | Expanded):
         plain = plain.data
     in_parts = isinstance(plain, list | tuple) or (is_path(plain) and has_magic(str(plain)))
-    return Opener(
-        runtime, "X", _height(given["y"], runtime) if in_parts else None, names=names
-    ).open(data)
+    n_rows = _height(given["y"], runtime) if in_parts else None
+    return Opener(runtime, "X", n_rows=n_rows, names=names).open(data)
 
 
-def _with_columns_of_y(
-    given: dict[str, Any], x: AnnotatedTable, runtime: Runtime
-) -> dict[str, Any]:
+def _with_columns_of_y(given: Record, x: AnnotatedTable, runtime: Runtime) -> Record:
     """Covariates and weights may be named among the columns of a separate response file."""
     spec = given["y"] if isinstance(given.get("y"), Table) else Table(given.get("y"))
     named = {
@@ -149,28 +149,30 @@ def _with_columns_of_y(
     return given | moved | {"y": replace(spec, drop=dropped)}
 
 
-def _mark_text(role: str, side: RoleColumns, labels: bool, categorical: Any = None) -> None:
+def _mark_text(
+    role: str, chosen: RoleColumns, labels: bool, categorical: Columns | None = None
+) -> None:
     if role == "covariates":
-        side.find_categories(categorical)
+        chosen.find_categories(categorical)
     elif role == "y" and labels:
-        side.categorical = list(side.columns)
+        chosen.categorical = list(chosen.columns)
 
 
 def _parse_own_table(x: AnnotatedTable, own: Sequence[RoleColumns]) -> Sequence[int]:
     """Read X's table once for all its roles, and return the columns that are left for X."""
-    taken = [column for side in own for column in side.columns]
+    taken = [column for each in own for column in each.columns]
     if len(set(taken)) < len(taken):
         raise BigridgeError(
             f"A column of {x.table.label} was given two roles. Give each column one."
         )
     columns = x.free_columns(taken)
-    numeric = [column for side in own for column in side.numeric]
-    text = [column for side in own for column in side.categorical]
+    numeric = [column for each in own for column in each.numeric]
+    text = [column for each in own for column in each.categorical]
     x.table.prepare([*columns, *numeric] if numeric else columns, [*text, *x.id_columns()])
     return columns
 
 
-def _height(y: Any, runtime: Runtime) -> int | None:
+def _height(y: object, runtime: Runtime) -> int | None:
     """How many rows y has, where that is cheap to learn."""
     try:
         return None if y is None else Opener(runtime, "y").open(y).table.n_rows
@@ -198,12 +200,13 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
     )
 
 
-def _positions(x: AnnotatedTable, side: RoleColumns | None) -> tuple[int, ...]:
-    counted = side and all(column in x.table.columns for column in side.columns)
-    return tuple(map(x.table.columns.index, side.columns)) if side and counted else ()
+def _positions(x: AnnotatedTable, covariates: RoleColumns | None) -> tuple[int, ...]:
+    if covariates is None or not all(column in x.table.columns for column in covariates.columns):
+        return ()
+    return tuple(map(x.table.columns.index, covariates.columns))
 
 
-def _roles(
+def _role_letters(
     x: AnnotatedTable,
     columns: Sequence[int],
     id_columns: Sequence[int],
@@ -212,16 +215,15 @@ def _roles(
     if list(columns) != sorted(columns) or len(columns) == len(x.table.columns):
         return ""
     letters = dict.fromkeys(columns, "x") | dict.fromkeys(id_columns, "i")
-    letters |= {column: role[0] for role, side in own.items() for column in side.columns}
+    letters |= {column: role[0] for role, each in own.items() for column in each.columns}
     return "".join(letters.get(column, "-") for column in x.table.columns)
 
 
-def _leave_out_incomplete(sources: dict[str, Source], sides: dict[str, RoleColumns]) -> list[str]:
+def _leave_out_incomplete(sources: dict[str, Source], roles: dict[str, RoleColumns]) -> list[str]:
     """A sample that a joined table lacks, or has no value for, is left out as in PLINK."""
     notes = []
     for role in ("covariates", "weights"):
-        side = sides.get(role)
-        if "y" not in sources or side is None or not (side.from_panel or side.rows is not None):
+        if "y" not in sources or role not in roles or not roles[role].may_lack_rows:
             continue
         y, values = sources["y"], sources[role].read()
         lacking = np.isnan(values).any(axis=1)
@@ -229,7 +231,8 @@ def _leave_out_incomplete(sources: dict[str, Source], sides: dict[str, RoleColum
             continue
         responses = y.read().astype(float)
         lost = int((lacking & ~np.isnan(responses).all(axis=1)).sum())
-        notes += [f"{lost:,} samples with a response were left out for want of {role}"] * bool(lost)
+        if lost:
+            notes.append(f"{lost:,} samples with a response were left out for want of {role}")
         responses[lacking] = np.nan
         sources["y"] = ReadSource(responses[:, 0] if y.is_vector else responses, y)
         if role == "weights":

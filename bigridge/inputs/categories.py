@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.blocks.source import Source
+from bigridge.arrays import Block, Indices
+from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.table import Text
 
@@ -21,13 +22,13 @@ class Indicators(Source):
     """One column for each level but those `skipped`; NaN where the value is missing."""
 
     def __init__(
-        self, codes: Any, levels: Sequence[str], skipped: int, name: str, label: str
+        self, codes: Indices, levels: Sequence[str], skipped: int, name: str, label: str
     ) -> None:
         super().__init__(label, (len(codes), len(levels) - skipped), np.dtype("f4"))
         self._codes, self._skipped, self._name = codes, skipped, name
         self.column_names = tuple(f"{name}[{level}]" for level in levels[skipped:])
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         codes = self._codes[key[0], None]
         wanted = np.arange(key[1].start, key[1].stop) + self._skipped
         return np.where(codes < 0, np.float32("nan"), codes == wanted)
@@ -48,7 +49,7 @@ def levels_of(values: Text, name: str) -> list[str]:
     return levels
 
 
-def codes_of(values: Text, levels: Sequence[str], name: str) -> Any:
+def codes_of(values: Text, levels: Sequence[str], name: str) -> Indices:
     """Each value's place among the levels, or -1 where it is missing."""
     import pyarrow as pa
     import pyarrow.compute as pc

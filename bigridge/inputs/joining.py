@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,14 @@ from bigridge.formats.table import MatrixTable
 _ID_HEADINGS = ("iid", "sample_id", "sample id", "sampleid", "sample", "eid", "id")
 
 
-def key_columns(side: AnnotatedTable, ids: Ids, numeric_ids: bool) -> list[int]:
-    """The columns of `side` that hold ids like those of X; none if its rows go by position.
+def key_columns(other: AnnotatedTable, ids: Ids, numeric_ids: bool) -> list[int]:
+    """The columns of `other` that hold ids like those of X; none if its rows go by position.
 
     `numeric_ids` lets a column of numbers with no telling name be one, as in PLINK's files.
     """
-    table = side.table
-    if side.spec.id is not None:
-        return side.id_columns()
+    table = other.table
+    if other.spec.id is not None:
+        return other.id_columns()
     if isinstance(table, MatrixTable):
         return []
     if table.names:
@@ -39,9 +38,8 @@ def key_columns(side: AnnotatedTable, ids: Ids, numeric_ids: bool) -> list[int]:
         return []
     table.prepare([], leading)
     for count in range(len(leading), 0, -1):
-        keys = list(
-            zip(*(table.text(column).to_pylist() for column in leading[:count]), strict=True)
-        )
+        values = [table.text(column).to_pylist() for column in leading[:count]]
+        keys = list(zip(*values, strict=True))
         if 2 * len({key for key in keys if key[-1] in known}) > min(len(keys), len(known)):
             return leading[:count]
     return []
@@ -49,19 +47,17 @@ def key_columns(side: AnnotatedTable, ids: Ids, numeric_ids: bool) -> list[int]:
 
 def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
     """For each row of X, its row in the other table or -1; and a note with the counts."""
-    families = [
-        each.family is not None and set(each.family.to_pylist()) != {"0"} for each in (ids, theirs)
-    ]
-    mine, others = _keys(ids, all(families)), _keys(theirs, all(families))
+    by_family = _has_families(ids) and _has_families(theirs)
+    mine, others = _keys(ids, by_family), _keys(theirs, by_family)
     for keys, where in ((mine, "X"), (others, label)):
-        if repeated := [
-            key for key, count in Counter(keys).items() if count > 1 and key is not None
-        ]:
+        counts = Counter(key for key in keys if key is not None)
+        if repeated := [key for key, count in counts.items() if count > 1]:
             raise BigridgeError(
                 f"{where} lists the samples {listing(repeated)} more than once. Keep one row for "
                 "each."
             )
-    position = {key: row for row, key in enumerate(others) if key is not None}
+    position = {key: row for row, key in enumerate(others)}
+    position.pop(None, None)
     rows = np.array([position.get(key, -1) for key in mine], np.intp)
     matched = int((rows >= 0).sum())
     if matched == 0:
@@ -75,21 +71,23 @@ def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
     )
 
 
-def refuse_reordered(x: AnnotatedTable, side: AnnotatedTable) -> None:
+def refuse_reordered(x: AnnotatedTable, other: AnnotatedTable) -> None:
     """pandas objects go by position, which is a mistake if their labels come in another order."""
-    mine, theirs = (
-        getattr(getattr(each.table, "frame", None), "index", None) for each in (x, side)
-    )
+    mine, theirs = x.table.index, other.table.index
     if mine is None or theirs is None or len(mine) != len(theirs) or mine.equals(theirs):
         return
     if mine.is_unique and theirs.is_unique and mine.isin(theirs).all():
         raise BigridgeError(
-            f"X and {side.table.label} have the same index in another order. Align them with "
+            f"X and {other.table.label} have the same index in another order. Align them with "
             ".loc[X.index], or pass .to_numpy() to match rows by position."
         )
 
 
-def _keys(ids: Ids, with_family: bool) -> list[Any]:
+def _has_families(ids: Ids) -> bool:
+    return ids.family is not None and set(ids.family.to_pylist()) != {"0"}
+
+
+def _keys(ids: Ids, with_family: bool) -> list[str | None]:
     individuals = ids.individual.to_pylist()
     if not with_family or ids.family is None:
         return individuals

@@ -5,62 +5,65 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.blocks.recoded import Vector
-from bigridge.blocks.source import Source
+from bigridge.arrays import Block
+from bigridge.blocks.source import Key, Source
+from bigridge.blocks.views import Vector
 from bigridge.errors import BigridgeError, listing
 from bigridge.inputs.categories import Indicators, codes_of, levels_of
 from bigridge.inputs.roles import RoleColumns
 
+Label: TypeAlias = str | float
+"""A class, as y spells it."""
+
 
 class _Signs(Indicators):
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         return 2 * super()._read(key) - 1
 
 
-def as_label_table(data: Any) -> Any:
+def as_label_table(data: object) -> object:
     """Labels in a list or a NumPy array may be strings, which a matrix cannot hold."""
-    if (
-        not isinstance(data, list | tuple | np.ndarray)
-        or np.ndim(data) != 1
-        or (len(data) and isinstance(data[0], os.PathLike))
-    ):
+    if not isinstance(data, list | tuple | np.ndarray) or np.ndim(data) != 1:
+        return data
+    if len(data) and isinstance(data[0], os.PathLike):
         return data
     import pandas as pd
 
     return pd.Series(data)
 
 
-def coded_classes(side: RoleColumns) -> tuple[Source, Sequence[Any]]:
+def coded_classes(y: RoleColumns) -> tuple[Source, Sequence[Label]]:
     """±1 for each class, or for the second of two; and the classes, sorted."""
-    if len(side.columns) != 1:
+    if len(y.columns) != 1:
         raise BigridgeError(
-            f"{side.table.label} gives {len(side.columns)} columns of labels. Name one (--target)."
+            f"{y.table.label} gives {len(y.columns)} columns of labels. Name one (--target)."
         )
-    (column,) = side.columns
-    text = side.text(column)
+    (column,) = y.columns
+    text = y.text(column)
     levels = levels_of(text, "y")
     if len(levels) < 2:
         raise BigridgeError(
             f"y has only one class, {listing(levels)}. Classification needs two or more."
         )
-    classes: list[Any] = levels if side.table.is_text(column) else list(map(_as_number, levels))
-    if len(set(map(type, classes))) > 1 and any(isinstance(each, str) for each in classes):
-        classes = levels
+    classes: Sequence[Label] = levels
+    if not y.table.is_text(column):
+        numbers = [_as_number(level) for level in levels]
+        if not any(isinstance(each, str) for each in numbers):
+            classes = numbers
     if len(set(classes)) < len(classes):
         raise BigridgeError(f"y spells a class in two ways: {listing(levels)}. Make them the same.")
     classes, ordered = zip(*sorted(zip(classes, levels, strict=True)), strict=True)
-    signs = _Signs(
-        codes_of(text, ordered, "y"), ordered, int(len(ordered) == 2), "y", side.table.label
-    )
-    signs.column_names = tuple(ordered[-signs.shape[1] :])
-    return Vector(signs) if len(ordered) == 2 else signs, classes
+    skipped = 1 if len(ordered) == 2 else 0
+    signs = _Signs(codes_of(text, ordered, "y"), ordered, skipped, "y", y.table.label)
+    signs.column_names = tuple(ordered[skipped:])
+    return Vector(signs) if skipped else signs, classes
 
 
-def _as_number(text: str) -> Any:
+def _as_number(text: str) -> Label:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
+from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.genotypes.panels import aligned
-from bigridge.formats.opener import Opener
+from bigridge.formats.opener import Opener, open_annotations
 from bigridge.formats.table import MatrixTable
-from bigridge.inputs.roles import RoleColumns, open_annotations, own_side, separate_side
+from bigridge.inputs.roles import RoleColumns, apart_from_x, named_in_x
 from bigridge.inputs.schema import Schema
 
 
@@ -24,46 +24,39 @@ class Matched(NamedTuple):
 
 def match(
     schema: Schema,
-    data: Any,
-    covariates: Any,
+    data: object,
+    covariates: object,
     intercept: bool,
     runtime: Runtime,
     x_only: bool = False,
 ) -> Matched:
     """X with the fitted columns, and covariates coded as they were. Names win over positions."""
-    x = Opener(
-        runtime, "X", n_columns=schema.n_columns, names=(schema.column_names or ())[:100]
-    ).open(data)
+    names = (schema.column_names or ())[:100]
+    x = Opener(runtime, "X", n_columns=schema.n_columns, names=names).open(data)
     places = _places(schema, x)
     wanted = bool(schema.covariate_levels) and not x_only
     if covariates is not None and not wanted:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
-    covariates = x.stored.get("covariates") if covariates is None else covariates
-    side = _own_covariates(schema, x, places, covariates) if wanted else None
-    own = side if side and side.opened is x else None
+    if covariates is None:
+        covariates = x.stored.get("covariates")
+    found = _own_covariates(schema, x, places, covariates) if wanted else None
     id_columns = x.id_columns() or places.get("i", [])
-    x.table.prepare(
-        [*places["x"], *own.numeric] if own else places["x"],
-        [*(own.categorical if own else ()), *id_columns],
-    )
-    if x.alleles and schema.column_names and schema.counted_alleles and schema.other_alleles:
-        matrix = aligned(
-            x, schema.column_names, Alleles(schema.counted_alleles, schema.other_alleles)
-        )
+    if found and found.opened is x:
+        x.table.prepare([*places["x"], *found.numeric], [*found.categorical, *id_columns])
+    else:
+        x.table.prepare(places["x"], id_columns)
+    if x.alleles and schema.column_names and schema.alleles:
+        matrix = aligned(x.table, x.alleles, schema.column_names, schema.alleles)
     else:
         matrix = with_columns(x.table.numbers(places["x"]), None, schema.n_columns)
     ids = x.ids_from(id_columns)
-    if wanted and side is None:
-        opener = Opener(
-            runtime, "covariates", n_rows=matrix.shape[0], names=schema.covariate_names or ()
-        )
-        side = separate_side(opener.open(covariates), x, ids)
-        _as_fitted(schema, side).load(ids, x)
-    return Matched(
-        schema.expanded(matrix),
-        side.source(schema.covariate_levels, intercept) if side else None,
-        ids,
-    )
+    if wanted and found is None:
+        names = schema.covariate_names or ()
+        opener = Opener(runtime, "covariates", n_rows=matrix.shape[0], names=names)
+        found = _as_fitted(schema, apart_from_x(opener.open(covariates), x, ids))
+        found.load(ids, x)
+    coded = found.source(schema.covariate_levels, intercept) if found else None
+    return Matched(schema.expanded(matrix), coded, ids)
 
 
 def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
@@ -90,32 +83,33 @@ def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
 
 
 def _own_covariates(
-    schema: Schema, x: AnnotatedTable, places: dict[str, list[int]], given: Any
+    schema: Schema, x: AnnotatedTable, places: dict[str, list[int]], given: object
 ) -> RoleColumns | None:
     """The covariates if they are in X's table or its annotations; None if they are apart."""
     if given is None and places.get("c"):
-        return _as_fitted(schema, RoleColumns(x, places["c"], False), by_name=False)
+        return _as_fitted(schema, RoleColumns(x, places["c"], is_vector=False), by_name=False)
     annotations = open_annotations(x)
     if given is not None:
-        side = own_side(given, x, annotations)
-        return side and _as_fitted(schema, side, by_name=False)
+        named = named_in_x(given, x, annotations)
+        return _as_fitted(schema, named, by_name=False) if named else None
     names = schema.covariate_names
     for home in filter(None, (annotations, x)):
         if names and home.table.names and all(map(home.table.has, names)):
-            return _as_fitted(schema, RoleColumns(home, [], False, from_panel=bool(x.alleles)))
+            found = RoleColumns(home, [], is_vector=False, missing_code=x.missing_code)
+            return _as_fitted(schema, found)
     which = listing(names) if names else len(schema.covariate_levels)
     raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")
 
 
-def _as_fitted(schema: Schema, side: RoleColumns, by_name: bool = True) -> RoleColumns:
-    if by_name and schema.covariate_names and side.table.names:
-        side.columns = side.table.find_names(schema.covariate_names)
-    if len(side.columns) != len(schema.covariate_levels):
+def _as_fitted(schema: Schema, found: RoleColumns, by_name: bool = True) -> RoleColumns:
+    if by_name and schema.covariate_names and found.table.names:
+        found.columns = found.table.find_names(schema.covariate_names)
+    if len(found.columns) != len(schema.covariate_levels):
         raise BigridgeError(
-            f"{side.table.label} gives {len(side.columns):,} covariates, but "
+            f"{found.table.label} gives {len(found.columns):,} covariates, but "
             f"{len(schema.covariate_levels):,} are expected. Pass those that were fitted."
         )
-    side.categorical = [
-        each for each, levels in zip(side.columns, schema.covariate_levels, strict=True) if levels
+    found.categorical = [
+        each for each, levels in zip(found.columns, schema.covariate_levels, strict=True) if levels
     ]
-    return side
+    return found

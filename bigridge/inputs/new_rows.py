@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +12,13 @@ from bigridge.arrays import Floats
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.dataset import refuse_cells
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.blocks.views import with_columns
+from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Ids
 from bigridge.formats.opener import Opener
-from bigridge.inputs.matching import match
-from bigridge.routes.reducing import inspect_sources
-from bigridge.routes.reduction import Reduction
+from bigridge.inputs.matching import Matched
 
 
 @dataclass(frozen=True)
@@ -34,24 +32,23 @@ class NewRows:
     ids: Ids | None = None
 
     @classmethod
-    def open(cls, reduction: Reduction, x: Any, covariates: Any, weights: Any = None) -> NewRows:
-        runtime = reduction.runtime
-        matrix, fixed, ids = match(
-            reduction.schema, x, covariates, reduction.options.intercept, runtime
-        )
-        n_rows = matrix.shape[ROWS]
-        fixed = fixed or ArraySource(np.empty((n_rows, 0)), "covariates")
+    def of(
+        cls, matched: Matched, impute: bool, runtime: Runtime, weights: object = None
+    ) -> NewRows:
+        """`weights` are data, or one number for all the rows; 1 by default."""
+        n_rows = matched.x.shape[ROWS]
+        covariates = matched.covariates or ArraySource(np.empty((n_rows, 0)), "covariates")
         if weights is None or isinstance(weights, int | float):
             weights = np.broadcast_to(1.0 if weights is None else weights, n_rows)
-        precision = with_columns(Opener(runtime, "weights").open(weights).matrix(), None, 1)
-        for source in (fixed, precision):
+        precisions = with_columns(Opener(runtime, "weights").open(weights).matrix(), None, 1)
+        for source in (covariates, precisions):
             if source.shape[ROWS] != n_rows:
                 raise BigridgeError(
                     f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. Pass "
                     "one row of each for every prediction."
                 )
-        inspect_sources(matrix, fixed, precision)
-        return cls(matrix, fixed, precision, reduction.options.impute, ids)
+        inspect_sources(matched.x, covariates, precisions)
+        return cls(matched.x, covariates, precisions, impute, matched.ids)
 
     @property
     def portable(self) -> bool:
@@ -61,7 +58,8 @@ class NewRows:
         for source in (self.x, self.covariates, self.weights):
             yield from source.paths()
 
-    def side_bytes(self, n_rows: int) -> int:
+    def row_values_bytes(self, n_rows: int) -> int:
+        """Peak memory while reading the covariates and the weights of a block."""
         return sum(Cursor.peak_bytes(source, n_rows) for source in (self.covariates, self.weights))
 
 

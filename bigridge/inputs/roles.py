@@ -1,4 +1,4 @@
-"""The response, covariates or weights: columns of X's own table, of its annotations, or apart."""
+"""The response, covariates or weights: columns of X's table, of its annotations, or of another."""
 
 from __future__ import annotations
 
@@ -7,21 +7,21 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from bigridge.arrays import Indices
+from bigridge.arrays import Floats, Indices
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.recoded import Vector
 from bigridge.blocks.source import COLUMNS, Source
-from bigridge.blocks.views import Stack
+from bigridge.blocks.views import Stack, Vector
 from bigridge.errors import listing
-from bigridge.formats.annotated import PLINK_MISSING, AnnotatedTable, Ids
-from bigridge.formats.specs import Table, as_keys
-from bigridge.formats.table import BaseTable, MatrixTable, Text
+from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.specs import Column, Columns, as_keys
+from bigridge.formats.table import BaseTable, Text
 from bigridge.inputs.categories import Indicators, Levels, codes_of, levels_of
 from bigridge.inputs.joining import key_columns, match_rows, refuse_reordered
+
+_PATH_SIGNS = re.compile(r"[/\\*]|\.\w{2,7}$")
 
 
 @dataclass
@@ -32,7 +32,7 @@ class RoleColumns:
         categorical: Those of the columns that are read as text.
         keys: The columns that hold ids to match by.
         rows: For each row of X, the table's row or -1; None if they go by position.
-        from_panel: Whether a missing covariate leaves its sample out, as in PLINK.
+        missing_code: What marks a missing value, if X's format has such a convention.
     """
 
     opened: AnnotatedTable
@@ -41,7 +41,7 @@ class RoleColumns:
     categorical: list[int] = field(default_factory=list)
     rows: Indices | None = None
     keys: Sequence[int] = ()
-    from_panel: bool = False
+    missing_code: int | None = None
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -52,11 +52,14 @@ class RoleColumns:
     def numeric(self) -> list[int]:
         return [column for column in self.columns if column not in self.categorical]
 
-    def find_categories(self, named: Any = None) -> None:
-        wanted = [key for key in as_keys(named) if self.table.has(key)] + as_keys(
-            self.opened.spec.categorical
-        )
-        forced = self.table.find(wanted)
+    @property
+    def may_lack_rows(self) -> bool:
+        """Whether a missing value means that a sample is absent, and is to be left out."""
+        return self.rows is not None or self.missing_code is not None
+
+    def find_categories(self, named: Columns | None = None) -> None:
+        wanted = [key for key in as_keys(named) if self.table.has(key)]
+        forced = self.table.find([*wanted, *as_keys(self.opened.spec.categorical)])
         self.categorical = [
             each for each in self.columns if each in forced or self.table.is_text(each)
         ]
@@ -75,10 +78,10 @@ class RoleColumns:
         values = self.table.text(column)
         if self.rows is not None:
             values = values.take(np.ma.masked_less(self.rows, 0))
-        if self.from_panel:
+        if self.missing_code is not None:
             import pyarrow.compute as pc
 
-            values = pc.if_else(pc.equal(values, str(PLINK_MISSING)), None, values)
+            values = pc.if_else(pc.equal(values, str(self.missing_code)), None, values)
         return values
 
     def levels(self) -> list[Levels]:
@@ -89,33 +92,29 @@ class RoleColumns:
 
     def source(self, levels: Sequence[Levels] = (), intercept: bool = True) -> Source:
         source = self._coded(levels, intercept) if any(levels) else self.numbers(self.columns)
-        return (
-            Vector(source)
-            if self.is_vector and source.shape[1] == 1 and not source.is_vector
-            else source
-        )
+        if self.is_vector and source.shape[1] == 1 and not source.is_vector:
+            return Vector(source)
+        return source
 
     def _coded(self, levels: Sequence[Levels], intercept: bool) -> Source:
         """Without an intercept, the first categorical column keeps every level."""
-        parts, skipped = [], int(intercept)
+        parts, skipped = [], 1 if intercept else 0
         for column, known in zip(self.columns, levels, strict=True):
             name = self.table.name(column)
             if known is None:
                 parts.append(self.numbers([column]))
                 parts[-1].column_names = (name,)
                 continue
-            # A lone level keeps its column, so that its missing values are still seen.
             codes = codes_of(self.text(column), known, name)
-            if lone := [
-                known[code] for code in np.flatnonzero(np.bincount(codes[codes >= 0]) == 1).tolist()
-            ]:
+            counts = np.bincount(codes[codes >= 0])
+            if lone := [known[code] for code in np.flatnonzero(counts == 1).tolist()]:
                 self.notes.append(
                     f"{name} has categories with a single row, which is fitted exactly: "
                     f"{listing(lone, 3)}"
                 )
-            parts.append(
-                Indicators(codes, known, min(skipped, len(known) - 1), name, self.table.label)
-            )
+            # An only level keeps its column, so that its missing values are still seen.
+            skipped = min(skipped, len(known) - 1)
+            parts.append(Indicators(codes, known, skipped, name, self.table.label))
             skipped = 1
         stack = Stack(parts, COLUMNS)
         stack.label = self.table.label
@@ -123,13 +122,13 @@ class RoleColumns:
 
     def numbers(self, columns: Sequence[int]) -> Source:
         source = self.table.numbers(columns)
-        if self.rows is None and not self.from_panel:
+        if not self.may_lack_rows:
             return source
         values = source.read().astype(float)
         if self.rows is not None:
             values = np.where(self.rows[:, None] < 0, np.nan, values[self.rows])
-        if self.from_panel:
-            values[values == PLINK_MISSING] = np.nan
+        if self.missing_code is not None:
+            values[values == self.missing_code] = np.nan
         return ReadSource(values, source)
 
 
@@ -138,7 +137,7 @@ class ReadSource(ArraySource):
 
     reads_its_paths = False
 
-    def __init__(self, values: Any, origin: Source) -> None:
+    def __init__(self, values: Floats, origin: Source) -> None:
         super().__init__(values, origin.label, origin.column_names)
         self._paths = list(origin.paths())
 
@@ -146,80 +145,59 @@ class ReadSource(ArraySource):
         return iter(self._paths)
 
 
-def may_be_keys(data: Any) -> bool:
+def may_be_keys(data: object) -> bool:
     return isinstance(data, str | int | np.integer | list | tuple)
 
 
-def column_keys(data: Any, table: BaseTable) -> list[Any] | None:
+def column_keys(data: object, table: BaseTable) -> list[Column] | None:
     """`data` as names or positions of the table's columns; None if it is data or a path."""
-    if not may_be_keys(data):
-        return None
-    keys = as_keys(data)
+    keys = as_keys(data) if may_be_keys(data) else []
     if not keys or not all(isinstance(key, str | int | np.integer) for key in keys):
         return None
-    if all(isinstance(key, str) for key in keys):
-        if len(keys) > 1 and (len(keys) == table.n_rows or len(set(keys)) < len(keys)):
-            return None  # labels
-        looks_like_path = any(
-            os.path.exists(key) or re.search(r"[/\\*]|\.\w{2,7}$", key) for key in keys
-        )
-        return keys if all(map(table.has, keys)) or not looks_like_path else None
-    is_data = isinstance(data, list | tuple) and (
-        len(keys) == table.n_rows or len(set(keys)) < len(keys) or len(keys) >= len(table.columns)
-    )
-    return None if is_data else keys
+    like_values = len(keys) == table.n_rows or len(set(keys)) < len(keys)
+    names = [key for key in keys if isinstance(key, str)]
+    if len(names) == len(keys):
+        if len(keys) > 1 and like_values:
+            return None
+        like_path = any(os.path.exists(name) or _PATH_SIGNS.search(name) for name in names)
+        return None if like_path and not all(map(table.has, keys)) else keys
+    if isinstance(data, list | tuple) and (like_values or len(keys) >= len(table.columns)):
+        return None
+    return keys
 
 
-def own_side(
-    data: Any, x: AnnotatedTable, annotations: AnnotatedTable | None
+def named_in_x(
+    data: object, x: AnnotatedTable, annotations: AnnotatedTable | None
 ) -> RoleColumns | None:
     """The columns that `data` names in X's annotations, or else in X's own table."""
     home = annotations or x
     if (keys := column_keys(data, home.table)) is None:
         return None
-    if (
-        annotations
-        and not x.alleles
-        and not all(map(home.table.has, keys))
-        and all(map(x.table.has, keys))
-    ):
+    if not x.alleles and not all(map(home.table.has, keys)) and all(map(x.table.has, keys)):
         home = x
-    single = not isinstance(data, list | tuple)
-    return RoleColumns(home, home.table.find(keys), single, from_panel=bool(x.alleles))
+    is_vector = not isinstance(data, list | tuple)
+    return RoleColumns(home, home.table.find(keys), is_vector, missing_code=x.missing_code)
 
 
-def open_annotations(x: AnnotatedTable) -> AnnotatedTable | None:
-    if x.annotations is None:
-        return None
-    from bigridge.formats.pandas_frame import FrameTable
-
-    frame = x.annotations()
-    table = FrameTable(frame.reset_index(drop=True), f"the annotations of {x.table.label}")
-    table.columns = table.columns[: frame.attrs.get("positional")]
-    return AnnotatedTable(table, Table(None, categorical=x.spec.categorical))
-
-
-def separate_side(opened: AnnotatedTable, x: AnnotatedTable, ids: Ids | None) -> RoleColumns:
+def apart_from_x(opened: AnnotatedTable, x: AnnotatedTable, ids: Ids | None) -> RoleColumns:
     """All the columns of another input that are not ids."""
-    is_file = not isinstance(opened.table, MatrixTable) and not hasattr(opened.table, "frame")
-    both_pandas = hasattr(x.table, "frame") and hasattr(opened.table, "frame") and x.spec.id is None
-    keys = key_columns(opened, ids, numeric_ids=bool(x.alleles)) if ids and not both_pandas else []
+    table, notes = opened.table, list(opened.notes)
+    both_frames = x.table.index is not None and table.index is not None
+    keys: list[int] = []
+    if ids and not (both_frames and x.spec.id is None):
+        keys = key_columns(opened, ids, numeric_ids=bool(x.alleles))
     taken = {*keys, *opened.id_columns()}
-    columns = opened.free_columns(
-        among=[each for each in opened.table.columns if each not in taken] if taken else None
-    )
-    single = is_file or bool(keys) or not isinstance(opened.spec.columns, list | tuple | None)
-    is_vector = len(columns) == 1 and (single or getattr(opened.table, "is_vector", False))
-    side = RoleColumns(
+    among = [column for column in table.columns if column not in taken] if taken else None
+    columns = opened.free_columns(among=among)
+    is_listing = table.is_file or bool(keys)
+    names_one = not isinstance(opened.spec.columns, list | tuple | None)
+    if ids and table.is_file and not keys:
+        notes.append(f"{table.label} has no sample ids, so its rows were matched by position")
+    return RoleColumns(
         opened,
         columns,
-        is_vector,
+        is_vector=len(columns) == 1 and (is_listing or names_one or table.is_vector),
         keys=keys,
-        from_panel=bool(x.alleles) and (is_file or bool(keys)),
-        notes=list(opened.notes),
+        missing_code=x.missing_code if is_listing else None,
+        notes=notes,
     )
-    if ids and is_file and not keys:
-        side.notes.append(
-            f"{opened.table.label} has no sample ids, so its rows were matched by position"
-        )
-    return side

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
+from bigridge.arrays import Record
 from bigridge.blocks.expansion import Expansion, Terms
 from bigridge.blocks.source import Source
+from bigridge.formats.annotated import Alleles
 from bigridge.inputs.categories import Levels
 
 
@@ -26,38 +27,34 @@ class Schema:
     """
 
     n_columns: int
-    column_names: tuple[str, ...] | None
-    counted_alleles: tuple[str, ...] | None
-    other_alleles: tuple[str, ...] | None
-    covariate_names: tuple[str, ...] | None
-    covariate_levels: tuple[Levels, ...]
-    covariate_positions: tuple[int, ...]
-    id_names: tuple[str, ...]
-    roles: str
+    column_names: tuple[str, ...] | None = None
+    counted_alleles: tuple[str, ...] | None = None
+    other_alleles: tuple[str, ...] | None = None
+    covariate_names: tuple[str, ...] | None = None
+    covariate_levels: tuple[Levels, ...] = ()
+    covariate_positions: tuple[int, ...] = ()
+    id_names: tuple[str, ...] = ()
+    roles: str = ""
     terms: Terms | None = None
     samples: str | None = None
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:
         """Unnamed numbers."""
-        return cls(
-            x.shape[1],
-            None,
-            None,
-            None,
-            None,
-            (None,) * (covariates.shape[1] if covariates else 0),
-            (),
-            (),
-            "",
-        )
+        n_covariates = covariates.shape[1] if covariates else 0
+        return cls(x.shape[1], covariate_levels=(None,) * n_covariates)
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Schema:
-        terms: Any = record["terms"] and Terms(
-            **record["terms"] | {"knots": tuple(map(tuple, record["terms"]["knots"]))}
-        )
+    def from_record(cls, record: Record) -> Schema:
+        if terms := record["terms"]:
+            terms = Terms(terms["powers"], terms["products"], tuple(map(tuple, terms["knots"])))
         return cls(**record | {"terms": terms})
+
+    @property
+    def alleles(self) -> Alleles | None:
+        if self.counted_alleles and self.other_alleles:
+            return Alleles(self.counted_alleles, self.other_alleles)
+        return None
 
     def expanded(self, x: Source) -> Source:
         return Expansion(x, self.terms) if self.terms else x

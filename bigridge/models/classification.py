@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from bigridge.arrays import Floats, reciprocal
 from bigridge.files import PathLike
+from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.new_rows import NewRows
-from bigridge.results.fit import Fit
 from bigridge.results.prediction import Prediction
-from bigridge.results.summary import Summary
+from bigridge.results.summary import Fit, Summary
 from bigridge.routes.arguments import prepare, take_keywords
-from bigridge.routes.reducing import build_contents
+from bigridge.routes.reducing import reduce_inputs
+from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
+from bigridge.saving.records import read_record, write_record
 from bigridge.tuning import check_request
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def classifier(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any) -> Classifier:
+Labels: TypeAlias = NDArray[np.generic]
+"""Numbers or strings, as y spells its classes."""
+
+
+def classifier(
+    X: Data, y: DataOrColumns = None, penalty: str | float = "mml", **options: Any
+) -> Classifier:
     """One pass, whatever the number of classes. Each class has its own penalty.
 
     Args:
@@ -32,9 +42,10 @@ def classifier(X: Any, y: Any = None, penalty: str | float = "mml", **options: A
     """
     keywords, restricted = take_keywords(options), options.pop("restricted", True)
     check_request(penalty, options)
-    data, request = prepare(X, y, keywords, labels=True)
-    fit = Summary(build_contents(data, request)).fit(penalty, restricted=restricted, **options)
-    return Classifier(fit, np.array(data.classes))
+    inputs, settings, runtime = prepare(X, y, keywords, labels=True)
+    summary = Summary(reduce_inputs(inputs, settings, runtime))
+    fit = summary.fit(penalty, restricted=restricted, **options)
+    return Classifier(fit, np.array(inputs.classes))
 
 
 @dataclass(eq=False, repr=False)
@@ -47,37 +58,44 @@ class Classifier:
     """
 
     fit: Fit
-    classes: Any
+    classes: Labels
 
-    def decision_function(self, X: Any, covariates: Any = None) -> Floats:
+    def decision_function(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """The predicted codes."""
         return self.fit.predict(X, covariates)
 
-    def predict(self, X: Any, covariates: Any = None) -> Any:
+    def predict(self, X: Data, covariates: DataOrColumns = None) -> Labels:
         """The class with the largest predicted code."""
         return best_class(self.classes, self.decision_function(X, covariates))
 
-    def predict_proba(self, X: Any, covariates: Any = None) -> Floats:
+    def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """(n, classes): each predictive Student's mass above 0, normalised over the classes."""
-        return self._scores(NewRows.open(self.fit._reduction, X, covariates))[1]
+        return self._scores(self._reduction.new_rows(X, covariates))[1]
 
     def table(self) -> pd.DataFrame:
         return self.fit.table()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        from bigridge.models.loading import save_model
+        with self.fit._saving(path, "classifier", overwrite) as folder:
+            write_record(folder / "model", {"classes": self.classes.tolist()})
 
-        save_model(self, path, overwrite)
+    @classmethod
+    def _load(cls, reduction: Reduction, folder: Path) -> Classifier:
+        return cls(Fit._load(reduction, folder), np.array(read_record(folder / "model")["classes"]))
 
     def __repr__(self) -> str:
         return f"Classifier of {', '.join(map(str, self.classes))}\n{self.fit!r}"
 
-    def _labelled(self, x: Any, covariates: Any) -> pd.DataFrame:
-        new = NewRows.open(self.fit._reduction, x, covariates)
+    @property
+    def _reduction(self) -> Reduction:
+        return self.fit._reduction
+
+    def _labelled(self, x: object, covariates: object) -> pd.DataFrame:
+        new = self._reduction.new_rows(x, covariates)
         return labelled_table(self.classes, *self._scores(new), new)
 
     def _scores(self, new: NewRows) -> tuple[Floats, Floats]:
-        values = Prediction(self.fit._fits, new, ("prediction", "se")).deliver(None, False)
+        values = Prediction.of(self.fit._fits, new, ("prediction", "se")).to_array()
         means, errors = np.moveaxis(values, -1, 0)
         dof = self.fit._each(lambda posterior: posterior.dof)
         t = np.where(errors > 0, means * reciprocal(errors), np.copysign(np.inf, means))
@@ -85,18 +103,15 @@ class Classifier:
         return means, masses / masses.sum(axis=1, keepdims=True)
 
 
-def best_class(classes: Any, scores: Floats) -> Any:
+def best_class(classes: Labels, scores: Floats) -> Labels:
     return classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
 
 def labelled_table(
-    classes: Any, scores: Floats, probabilities: Floats, new: NewRows
+    classes: Labels, scores: Floats, probabilities: Floats, new: NewRows
 ) -> pd.DataFrame:
     """Ids, the predicted class, and each class's probability."""
-    ids = (
-        {heading: values.to_pylist() for heading, values in new.ids.columns().items()}
-        if new.ids
-        else {}
-    )
+    columns = new.ids.columns() if new.ids else {}
+    ids = {heading: values.to_pylist() for heading, values in columns.items()}
     shares = {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
     return output.data_frame({**ids, "prediction": best_class(classes, scores), **shares})

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterable
 from functools import partial
 
@@ -13,7 +12,7 @@ from bigridge.blocks.dataset import Dataset, RowReader, find_gaps
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import schedule_grid
-from bigridge.routes.wide.statistics import centre_columns
+from bigridge.numerics.moments import centre_columns
 
 
 class ColumnSums:
@@ -28,7 +27,10 @@ class ColumnSums:
         difference = mean - self.mean[columns]
         share = present * reciprocal(self.present[columns] + present)
         self.squares[columns] += squares + difference**2 * self.present[columns] * share
-        self.mean[columns] += difference * np.where(self.present[columns] > 0, share, present > 0)
+        # The first values give the mean exactly, where a rounded share of 1 would not.
+        self.mean[columns] += difference * np.where(
+            self.present[columns] > 0, share, np.sign(present)
+        )
         self.present[columns] += present
         self.weight[columns] += weight
 
@@ -36,14 +38,12 @@ class ColumnSums:
         self.pool(slice(None), other.present, other.mean, other.squares, other.weight)
 
 
-def column_outline(dataset: Dataset, impute: bool, runtime: Runtime) -> tuple[Floats, Floats]:
+def means_and_variances(dataset: Dataset, impute: bool, runtime: Runtime) -> tuple[Floats, Floats]:
     """Means and variances (p,), over the rows that have a response, with gaps at the means."""
     resources = runtime.for_pass(dataset.portable)
     grid = schedule_grid(dataset.x, 8 * (dataset.y.shape[1] + dataset.n_covariates + 1), resources)
     job = partial(_sum_cells, dataset.preloaded(), impute, grid.tile_bytes)
-    sums = Executor(resources, grid.tasks, "Scaling").fold(
-        job, list(itertools.product(grid.rows, grid.columns))
-    )
+    sums = Executor(resources, grid.tasks, "Scaling").fold(job, grid.cells)
     return sums.mean, sums.squares * reciprocal(sums.weight)
 
 
@@ -54,10 +54,8 @@ def _sum_cells(
     for rows, columns in cells:
         block, values = dataset.x.read(rows, columns), reader.read(rows)
         for tile in spans(len(block), max(1, tile_bytes // (8 * block.shape[1]))):
-            used = values.used[tile]
-            gaps = find_gaps(
-                dataset.x, block[tile], (rows.start + tile.start, columns.start), impute, used
-            )
+            used, corner = values.used[tile], (rows.start + tile.start, columns.start)
+            gaps = find_gaps(dataset.x, block[tile], corner, impute, used)
             if used.any():
                 weights, gaps = values.weights[tile][used], None if gaps is None else gaps[used]
                 centred, mean = centre_columns(block[tile][used], weights, gaps)

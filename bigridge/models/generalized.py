@@ -4,31 +4,35 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, spans
-from bigridge.blocks.linear import Centred, Products, RowFunction
+from bigridge.arrays import Floats, span_length, spans
+from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.linear import Centred, LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.recoded import Vector
 from bigridge.blocks.source import COLUMNS, Source
-from bigridge.blocks.views import Stack
+from bigridge.blocks.views import Stack, Vector
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
+from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.inputs.matching import match
-from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.schema import Schema
-from bigridge.models.column_moments import column_outline
+from bigridge.models.column_moments import means_and_variances
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
 from bigridge.numerics.scaling import multipliers
-from bigridge.results.fit import Fit, Interval
-from bigridge.results.prediction import Prediction
-from bigridge.results.summary import Summary
+from bigridge.results.intervals import Interval
+from bigridge.results.prediction import MEANS, Out, Prediction
+from bigridge.results.summary import Fit, Summary
 from bigridge.results.text import describe_model
 from bigridge.routes.arguments import prepare, take_keywords
-from bigridge.routes.reducing import build_contents
+from bigridge.routes.reducing import reduce_inputs
+from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
+from bigridge.saving.records import read_record, write_record
 from bigridge.tuning import check_request
 
 if TYPE_CHECKING:
@@ -38,13 +42,13 @@ _SCALARS = ("penalty", "status", "sigma2", "edf", "log_evidence")
 
 
 def generalized_ridge(
-    X: Any,
-    y: Any = None,
+    X: Data,
+    y: DataOrColumns = None,
     penalty: str | float = "mml",
     *,
-    penalty_factor: Any = None,
-    penalty_matrix: Any = None,
-    target: Any = None,
+    penalty_factor: ArrayLike | None = None,
+    penalty_matrix: ArrayLike | Shaped | None = None,
+    target: ArrayLike | None = None,
     **options: Any,
 ) -> GeneralizedFit:
     """Minimise ‖y - Xβ‖²_W + λ(β - β₀)ᵀΔ(β - β₀), for one response.
@@ -61,36 +65,27 @@ def generalized_ridge(
     """
     keywords, restricted = take_keywords(options), options.pop("restricted", True)
     check_request(penalty, options)
-    data, request = prepare(X, y, keywords)
-    dataset, settings = data.dataset(), request.options
+    inputs, settings, runtime = prepare(X, y, keywords)
+    dataset = inputs.dataset()
     p = dataset.x.shape[COLUMNS]
     if dataset.y.shape[COLUMNS] > 1:
         raise BigridgeError("Generalised ridge takes one response. Fit each apart.")
-    whitening, target = _whitening(penalty_factor, penalty_matrix, p), _target(target, p)
-    mean, variance = column_outline(dataset, settings.impute, request.runtime)
-    scale = multipliers(mean, variance, settings)
-    change = Change(
-        mean, settings.intercept, settings.impute, scale + (scale == 0), target, whitening
-    )
+    whitening, shrunk_to = _whitening(penalty_factor, penalty_matrix, p), _target(target, p)
+    mean, variance = means_and_variances(dataset, settings.impute, runtime)
+    scale = multipliers(mean, variance, settings.intercept, settings.standardize)
+    scale[scale == 0] = 1
+    change = Change(mean, settings.intercept, settings.impute, scale, shrunk_to, whitening)
+
     x, covariates = change.sources(dataset.x, dataset.covariates)
     response = dataset.y if dataset.y.is_vector else Vector(dataset.y)
-    if target.any():
-        response = Products(change.centred(dataset.x, np.ones(p)), -target[:, None], response)
-    sources = {"x": x, "y": response, "covariates": covariates, "weights": dataset.weights}
-    inner = replace(
-        data,
-        sources={role: each for role, each in sources.items() if each},
-        schema=Schema.plain(x, covariates),
-    )
-    reduction = build_contents(
-        inner, replace(request, options=replace(settings, standardize=False, missing="error"))
-    )
-    return GeneralizedFit(
-        Summary(reduction).fit(penalty, restricted=restricted, **options),
-        data.schema,
-        dataset.x.column_names,
-        change,
-    )
+    if shrunk_to.any():
+        response = LinearMap(change.centred(dataset.x, np.ones(p)), -shrunk_to[:, None], response)
+    sources = Dataset(x, response, covariates, dataset.weights).roles()
+    changed = replace(inputs, sources=sources, schema=Schema.plain(x, covariates))
+    settings = replace(settings, standardize=False, missing="error")
+    summary = Summary(reduce_inputs(changed, settings, runtime))
+    fit = summary.fit(penalty, restricted=restricted, **options)
+    return GeneralizedFit(fit, inputs.schema, dataset.x.column_names, change)
 
 
 @dataclass(frozen=True)
@@ -104,14 +99,19 @@ class Change:
     target: Floats
     whitening: Whitening
 
+    @property
+    def centre(self) -> Floats:
+        return self.mean if self.intercept else np.zeros_like(self.mean)
+
     def centred(self, x: Source, scale: Floats) -> Source:
-        return Centred(x, self.mean * self.intercept, scale, self.mean if self.impute else None)
+        return Centred(x, self.centre, scale, self.mean if self.impute else None)
 
     def sources(self, x: Source, covariates: Source | None) -> tuple[Source, Source | None]:
         """θ's columns; and the covariates, followed by γ's."""
         whitening, scaled = self.whitening, self.centred(x, self.scale)
         fixed = [covariates] if covariates else []
-        fixed += [Products(scaled, whitening.null_space)] if whitening.null_space.shape[1] else []
+        if whitening.null_space.shape[1]:
+            fixed.append(LinearMap(scaled, whitening.null_space))
         if whitening.kind == "diagonal":
             penalised = self.centred(x, self.scale * whitening.root)
         else:
@@ -134,56 +134,41 @@ class GeneralizedFit:
 
     @property
     def penalty(self) -> float:
-        return self.transformed.penalty
+        return float(self.transformed.penalty)
 
     @property
-    def details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, float | str]:
         """The penalty, its status, `sigma2`, `edf` and `log_evidence`."""
         return {name: getattr(self.transformed, name) for name in _SCALARS}
 
     @property
     def coef(self) -> Floats:
         change, free = self._change, self.transformed.covariate_coef[self._n_covariates :]
-        return change.target + change.scale * (
-            change.whitening.coefficients(self.transformed.coef)
-            + change.whitening.null_space @ free
-        )
+        penalised = change.whitening.coefficients(self.transformed.coef)
+        return change.target + change.scale * (penalised + change.whitening.null_space @ free)
 
     @cached_property
     def coef_se(self) -> Floats:
-        change, inner = self._change, self.transformed
-        if change.whitening.kind == "diagonal":
-            return change.scale * (
-                change.whitening.root * inner.coef_se
-                + change.whitening.null_space @ inner.covariate_se[self._n_covariates :]
-            )
+        change, inner, whitening = self._change, self.transformed, self._change.whitening
+        if whitening.kind == "diagonal":
+            penalised = whitening.root * inner.coef_se
+            free = whitening.null_space @ inner.covariate_se[self._n_covariates :]
+            return change.scale * (penalised + free)
         # A coefficient is how far the mean moves for each unit of its column, from the centre.
         frame, p, errors = inner._reduction.cohorts[0].frame, len(change.scale), []
         steps = 1e4 / change.scale
         for batch in spans(p, max(1, 2**22 // p)):
-            rows = (
-                change.mean * change.intercept
-                + np.eye(batch.stop - batch.start, p, batch.start) * steps
-            )
+            rows = change.centre + np.eye(span_length(batch), p, batch.start) * steps
             held = np.tile(frame.covariate_centre[: self._n_covariates], (len(rows), 1))
-            x, covariates = change.sources(
-                ArraySource(rows, "X"), ArraySource(held, "covariates") if held.size else None
-            )
+            fixed = ArraySource(held, "covariates") if held.size else None
+            x, covariates = change.sources(ArraySource(rows, "X"), fixed)
             errors.append(inner.predict_se(x, covariates, noise=False))
-        return (
-            np.sqrt(
-                np.maximum(
-                    np.concatenate(errors) ** 2 - change.intercept * inner.sigma2 / frame.weight, 0
-                )
-            )
-            / steps
-        )
+        at_centre = inner.sigma2 * frame.centre_leverage
+        return np.sqrt(np.maximum(np.concatenate(errors) ** 2 - at_centre, 0)) / steps
 
     @property
     def intercept(self) -> float:
-        return self.transformed.intercept - self._change.intercept * float(
-            self._change.mean @ self.coef
-        )
+        return float(self.transformed.intercept - self._change.centre @ self.coef)
 
     @property
     def covariate_coef(self) -> Floats:
@@ -191,29 +176,46 @@ class GeneralizedFit:
 
     def table(self) -> pd.DataFrame:
         names = self._names or [f"x{column}" for column in range(len(self._change.scale))]
-        return output.data_frame({"coef": self.coef, "se": self.coef_se}, list(names)).rename_axis(
-            "name"
-        )
+        table = output.data_frame({"coef": self.coef, "se": self.coef_se}, list(names))
+        return table.rename_axis("name")
 
     def predict(
-        self, X: Any, covariates: Any = None, *, out: Any = None, overwrite: bool = False
-    ) -> Any:
+        self,
+        X: Data,
+        covariates: DataOrColumns = None,
+        *,
+        out: Out | None = None,
+        overwrite: bool = False,
+    ) -> Floats | Out:
         return self._prediction(X, covariates).deliver(out, overwrite)
 
-    def predict_interval(self, X: Any, level: float = 0.95, covariates: Any = None) -> Interval:
-        return Interval(
-            *replace(self._prediction(X, covariates), fields=("lower", "upper"), level=level)
-            .deliver(None, False)
-            .T
-        )
+    def predict_interval(
+        self, X: Data, level: float = 0.95, covariates: DataOrColumns = None
+    ) -> Interval:
+        return Interval(*self._prediction(X, covariates, ("lower", "upper"), level).to_array().T)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        from bigridge.models.loading import save_model
+        record = {
+            "schema": self._schema,
+            "names": self._names,
+            "change": self._change,
+            "coef_se": self.coef_se,
+        }
+        with self.transformed._saving(path, "generalized", overwrite) as folder:
+            write_record(folder / "model", record)
 
-        save_model(self, path, overwrite)
+    @classmethod
+    def _load(cls, reduction: Reduction, folder: Path) -> GeneralizedFit:
+        record = read_record(folder / "model")
+        whitening = Whitening(**record["change"]["whitening"])
+        change = Change(**record["change"] | {"whitening": whitening})
+        schema = Schema.from_record(record["schema"])
+        fit = cls(Fit._load(reduction, folder), schema, record["names"], change)
+        fit.coef_se = record["coef_se"]
+        return fit
 
     def __repr__(self) -> str:
-        reduction = self.transformed._reduction
+        reduction = self._reduction
         layout = replace(
             reduction.layout, n_columns=len(self._change.scale), n_covariates=self._n_covariates
         )
@@ -222,27 +224,28 @@ class GeneralizedFit:
         )
 
     @property
+    def _reduction(self) -> Reduction:
+        return self.transformed._reduction
+
+    @property
     def _n_covariates(self) -> int:
-        return (
-            self.transformed._reduction.layout.n_covariates
-            - self._change.whitening.null_space.shape[1]
-        )
+        n_free = self._change.whitening.null_space.shape[1]
+        return self._reduction.layout.n_covariates - n_free
 
-    def _prediction(self, data: Any, covariates: Any) -> Prediction:
-        change, reduction = self._change, self.transformed._reduction
-        x, covariates, ids = match(
-            self._schema, data, covariates, change.intercept, reduction.runtime
-        )
-        new = replace(NewRows.open(reduction, *change.sources(x, covariates)), ids=ids)
-        offset = (
-            Products(change.centred(x, np.ones(len(change.scale))), change.target[:, None])
-            if change.target.any()
-            else None
-        )
-        return Prediction(self.transformed._fits, new, offset=offset)
+    def _prediction(
+        self, data: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
+    ) -> Prediction:
+        change, reduction = self._change, self._reduction
+        x, fixed, ids = match(self._schema, data, covariates, change.intercept, reduction.runtime)
+        new = replace(reduction.new_rows(*change.sources(x, fixed)), ids=ids)
+        prediction = Prediction.of(self.transformed._fits, new, fields, level)
+        if not change.target.any():
+            return prediction
+        centred = change.centred(x, np.ones(len(change.scale)))
+        return replace(prediction, offset=LinearMap(centred, change.target[:, None]))
 
 
-def _whitening(factors: Any, matrix: Any, n_columns: int) -> Whitening:
+def _whitening(factors: ArrayLike | None, matrix: object, n_columns: int) -> Whitening:
     if matrix is None:
         return from_factors(np.ones(n_columns) if factors is None else factors, n_columns)
     if factors is not None:
@@ -252,7 +255,7 @@ def _whitening(factors: Any, matrix: Any, n_columns: int) -> Whitening:
     return from_matrix(fused_penalty(n_columns) if isinstance(matrix, str) else matrix, n_columns)
 
 
-def _target(target: Any, n_columns: int) -> Floats:
+def _target(target: ArrayLike | None, n_columns: int) -> Floats:
     values = np.zeros(n_columns) if target is None else np.array(target, dtype=float)
     if values.shape != (n_columns,) or not np.isfinite(values).all():
         raise BigridgeError(

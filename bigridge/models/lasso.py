@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_choice, require_number
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.results.summary import Summary
-from bigridge.tuning.kfold import Fold, fold_statistics, summarise_folds
+from bigridge.tuning.folds import Fold, FoldSpec, fold_statistics, summarise_folds
 
 _PATH_POINTS = 100
 _CHOICE_TOLERANCE, _FINAL_TOLERANCE, _MAX_SWEEPS = 1e-7, 1e-11, 20_000
@@ -24,8 +24,8 @@ def lasso(
     penalty: str | float = "gic",
     *,
     l1_ratio: float = 1.0,
-    grid: Any = None,
-    folds: Any = 10,
+    grid: ArrayLike | None = None,
+    folds: FoldSpec = 10,
     seed: int = 0,
 ) -> LinearFit:
     """Minimise ‖ỹ - X̃β‖² / (2 Σw) + α l1_ratio ‖β‖₁ + α (1 - l1_ratio) ‖β‖² / 2.
@@ -48,11 +48,11 @@ def lasso(
     weight = problem.cohort.frame.weight
     path, _ = _solve(problem.design, problem.z, weight, l1_ratio, penalties)
     if penalty == "kfold":
-        held_out = [
-            (fold.weight, _held_out(problem, fold, l1_ratio, penalties))
-            for fold in fold_statistics(problem.reduction, folds, seed)[0]
-        ]
-        criterion = summarise_folds(*map(np.array, zip(*held_out, strict=True)))[0, 0]
+        (statistics,) = fold_statistics(problem.reduction, folds, seed)
+        held_out = (
+            (fold.weight, _held_out(problem, fold, l1_ratio, penalties)) for fold in statistics
+        )
+        criterion = summarise_folds(held_out)[0, 0]
     else:
         criterion = _information(problem, path, penalty == "bic")
     best = int(criterion.argmin())
@@ -71,22 +71,23 @@ def lasso(
         "coef": problem.for_all_columns(path.T),
         "criterion": criterion,
     }
-    return LinearFit(
-        problem.reduction, "lasso" if l1_ratio == 1 else "elastic net", coef, details, _path=curves
-    )
+    name = "lasso" if l1_ratio == 1 else "elastic net"
+    return LinearFit(problem.reduction, name, coef, details, _path=curves)
 
 
-def _penalties(problem: Reduced, l1_ratio: float, grid: Any) -> Floats:
+def _penalties(problem: Reduced, l1_ratio: float, grid: ArrayLike | None) -> Floats:
+    """Descending."""
     if grid is not None and np.size(grid):
-        return np.unique(
-            [require_number("penalty", each, 0, math.inf, strict=True) for each in np.ravel(grid)]
-        )[::-1]
-    largest = (
-        np.abs(problem.z @ problem.design).max(initial=0) / problem.cohort.frame.weight / l1_ratio
-    )
-    return (largest or 1.0) * np.geomspace(
-        1 + 1e-12, 1e-2 if problem.reduction.is_wide else 1e-4, _PATH_POINTS
-    )
+        given = [
+            require_number("penalty", each, 0, math.inf, strict=True) for each in np.ravel(grid)
+        ]
+        return np.unique(given)[::-1]
+    steepest = np.abs(problem.z @ problem.design).max(initial=0)
+    largest = steepest / problem.cohort.frame.weight / l1_ratio
+    least_share = (
+        1e-2 if problem.reduction.route.name == "wide" else 1e-4
+    )  # a wide path soon fills up
+    return (largest or 1.0) * np.geomspace(1 + 1e-12, least_share, _PATH_POINTS)
 
 
 def _solve(
@@ -118,7 +119,7 @@ def _solve(
             precompute=False,
             coef_init=None if start is None else start.copy(),
             tol=tolerance,
-            max_iter=_MAX_SWEEPS // (1 if start is not None else 10),
+            max_iter=_MAX_SWEEPS // 10 if start is None else _MAX_SWEEPS,
         )
     return path, bool(gaps.max() * len(z) <= _CHOICE_TOLERANCE * (z @ z))
 
@@ -137,11 +138,8 @@ def _held_out(problem: Reduced, fold: Fold, l1_ratio: float, penalties: Floats) 
     gram, cross, on_x, on_y = fold.training_problem(cohort)
     values, vectors, _ = positive_eigensystem(gram, len(gram), cohort.eigenvalues.max(initial=0))
     to_components = problem.design / np.sqrt(cohort.eigenvalues)[:, None]
-    design, z = (
-        (vectors * np.sqrt(values)).T @ to_components,
-        cross[:, 0] @ vectors / np.sqrt(values),
-    )
-    along = (
-        to_components @ _solve(design, z, cohort.frame.weight - fold.weight, l1_ratio, penalties)[0]
-    )
+    design = (vectors * np.sqrt(values)).T @ to_components
+    z = cross[:, 0] @ vectors / np.sqrt(values)
+    path, _ = _solve(design, z, cohort.frame.weight - fold.weight, l1_ratio, penalties)
+    along = to_components @ path
     return fold.squared_errors(0, np.vstack([on_y - on_x @ along, along]))[None]

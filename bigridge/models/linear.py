@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Record
 from bigridge.engine.schedule import over_budget
 from bigridge.errors import BigridgeError
-from bigridge.files import PathLike
-from bigridge.inputs.new_rows import NewRows
+from bigridge.files import PathLike, check_apart
+from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.attributes import DataAttributes
-from bigridge.results.prediction import Prediction
+from bigridge.results.means import stream_means
+from bigridge.results.prediction import Out, Prediction
 from bigridge.results.summary import Summary
 from bigridge.results.text import describe_model
-from bigridge.routes.reduction import Cohort, Reduction
-from bigridge.routes.wide.columns import combine
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
+from bigridge.saving.folder import frames_only, saving
+from bigridge.saving.records import write_record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +48,7 @@ class Reduced(NamedTuple):
         if not isinstance(summary, Summary):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
         reduction = summary._reduction
-        reduction.require_exact(model)
+        reduction.require_complete(model)
         if reduction.layout.n_responses > 1:
             raise BigridgeError(
                 f"{model} takes one response, and this summary has {reduction.layout.n_responses}. "
@@ -52,16 +56,12 @@ class Reduced(NamedTuple):
             )
         cohort, local = reduction.cohorts[0], reduction.runtime.local()
         needed = _REDUCED_COPIES * 8 * len(cohort.eigenvalues) * reduction.layout.n_columns
-        if reduction.is_wide and needed > local.memory:
-            raise over_budget(
-                f"{model} holds wide data in memory, and so",
-                needed,
-                local,
-                ", or use fewer columns",
-            )
-        design = combine(reduction, cohort, np.diag(np.sqrt(cohort.eigenvalues)))[
-            cohort.frame.varying
-        ].T
+        # Where V is held, it is as large as the design, and has been planned for.
+        if reduction.route.basis.column_passes and needed > local.memory:
+            job = f"{model} holds wide data in memory, and so"
+            raise over_budget(job, needed, local, ", or use fewer columns")
+        loadings = reduction.bases[0].combine(reduction, np.diag(np.sqrt(cohort.eigenvalues)))
+        design = loadings[cohort.frame.varying].T
         return cls(reduction, design, cohort.z[0], float(cohort.rho[0]))
 
     def rss(self, coef: Floats) -> Floats:
@@ -76,14 +76,6 @@ class Reduced(NamedTuple):
         return full * frame.multiplier if in_data_units else full
 
 
-class _Plane(NamedTuple):
-    """All that predicting means asks of a model."""
-
-    reduction: Reduction
-    cohort: Cohort
-    coef: Floats
-
-
 @dataclass(eq=False, repr=False)
 class LinearFit(DataAttributes):
     """Coefficients for one response, in the data's own units.
@@ -96,7 +88,7 @@ class LinearFit(DataAttributes):
     _reduction: Reduction
     model: str
     coef: Floats
-    details: dict[str, Any]
+    details: Record
     _columns: dict[str, Floats] = field(default_factory=dict)
     _path: dict[str, Floats] = field(default_factory=dict)
 
@@ -119,29 +111,43 @@ class LinearFit(DataAttributes):
 
     def table(self) -> pd.DataFrame:
         """A row for each column of X."""
-        table = output.data_frame(
-            {"coef": self.coef, **self._columns}, self._reduction.layout.column_labels()
-        )
-        return table.rename_axis("name")
+        names = self._reduction.layout.column_labels()
+        return output.data_frame({"coef": self.coef, **self._columns}, names).rename_axis("name")
 
     def predict(
-        self, X: Any, covariates: Any = None, *, out: Any = None, overwrite: bool = False
-    ) -> Any:
+        self,
+        X: Data,
+        covariates: DataOrColumns = None,
+        *,
+        out: Out | None = None,
+        overwrite: bool = False,
+    ) -> Floats | Out:
         """As `Fit.predict`."""
         return self._prediction(X, covariates).deliver(out, overwrite)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
-        from bigridge.models.loading import save_model
-
-        save_model(self, path, overwrite)
+        check_apart(path, self._reduction.training.paths())
+        with saving(path, "linear", frames_only(self._reduction), overwrite) as folder:
+            write_record(folder / "model", self._record())
 
     def __repr__(self) -> str:
         return describe_model(self._reduction, self.model, self.details)
 
-    def _prediction(self, x: Any, covariates: Any) -> Prediction:
-        reduction = replace(
-            self._reduction, layout=replace(self._reduction.layout, single_response=True)
+    def _record(self) -> Record:
+        own = {"model": self.model, "coef": self.coef, "details": self.details}
+        return own | {"columns": self._columns, "path": self._path}
+
+    @classmethod
+    def _restore(cls, reduction: Reduction, record: Record) -> Self:
+        names = ("model", "coef", "details", "columns", "path")
+        return cls(reduction, *(record[name] for name in names))
+
+    def _prediction(self, x: object, covariates: object) -> Prediction:
+        layout = replace(self._reduction.layout, single_response=True)
+        reduction = replace(self._reduction, layout=layout)
+        new, planes = (
+            reduction.new_rows(x, covariates),
+            [(reduction.cohorts[0].frame, self.coef[:, None])],
         )
-        plane: Any = _Plane(reduction, reduction.cohorts[0], self.coef[:, None])
-        return Prediction([plane], NewRows.open(reduction, x, covariates))
+        return Prediction(reduction, new, partial(stream_means, reduction, planes, new))

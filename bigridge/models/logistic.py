@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import scipy.linalg
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_expit
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Record
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import AccuracyWarning, BigridgeError, listing, require_choice, require_number
-from bigridge.models.classification import best_class, labelled_table
+from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.models.classification import Labels, best_class, labelled_table
 from bigridge.models.linear import LinearFit
 from bigridge.numerics.blas import add_gram, mirror
-from bigridge.routes.arguments import prepare
-from bigridge.routes.reducing import build_contents
+from bigridge.routes.arguments import Keywords, prepare
+from bigridge.routes.reducing import reduce_inputs
 from bigridge.routes.reduction import Reduction
-from bigridge.routes.tall.rows import Rows, fold_rows
-from bigridge.routes.wide.columns import combine, map_columns
+from bigridge.routes.rows import Rows
+from bigridge.saving.records import read_record
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.rules import choose
 
@@ -35,7 +37,9 @@ _DECREMENT = 1e-13  # of the log-likelihood, for each unit of weight
 _BRACKET, _LOG_PENALTY_TOLERANCE = 1.5, 2e-3
 
 
-def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any) -> LogisticFit:
+def logistic(
+    X: Data, y: DataOrColumns = None, penalty: str | float = "mml", **options: Unpack[Keywords]
+) -> LogisticFit:
     """Maximise Σ wᵢ log P(yᵢ) - (λ/2)‖β‖², for two classes. λ is 1/C in scikit-learn.
 
     After the summary, tall data takes a pass for each Newton step: about 7 at a fixed penalty and
@@ -50,14 +54,14 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
         require_choice("penalty", penalty, ("mml",))
     else:
         require_number("penalty", penalty, 0, math.inf, strict=True)
-    data, request = prepare(X, y, options, labels=True)
-    if len(data.classes) != 2:
+    inputs, settings, runtime = prepare(X, y, options, labels=True)
+    if len(inputs.classes) != 2:
         raise BigridgeError(
-            f"Logistic ridge takes two classes, and y has {listing(data.classes)}. Use "
+            f"Logistic ridge takes two classes, and y has {listing(inputs.classes)}. Use "
             "classifier(), or recode y."
         )
-    reduction = build_contents(data, request)
-    reduction.require_exact("Logistic ridge")
+    reduction = reduce_inputs(inputs, settings, runtime)
+    reduction.require_complete("Logistic ridge")
     if not reduction.cohorts[0].frame.y_squares.any():
         raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")
     newton = _Newton(reduction)
@@ -71,10 +75,10 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
             stacklevel=2,
         )
 
-    cohort, f = reduction.cohorts[0], newton.n_fixed
+    basis, cohort, f = reduction.bases[0], newton.cohort, newton.n_fixed
     covariance = scipy.linalg.cho_solve(newton.factor(ridge), np.eye(len(newton.point)))[f:, f:]
-    errors = map_columns(reduction, cohort, partial(_laplace_errors, covariance, ridge), 1)
-    coef = combine(reduction, cohort, newton.point[f:, None])[:, 0]
+    errors = basis.map_columns(reduction, partial(_laplace_errors, covariance, ridge), 1)
+    coef = basis.combine(reduction, newton.point[f:, None])[:, 0]
     constant, loadings = np.split(newton.point[:f], [int(cohort.frame.intercept)])
     frame = replace(
         cohort.frame,
@@ -90,14 +94,13 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
         "steps": newton.steps,
         "converged": newton.converged,
     }
-    plane = replace(reduction, cohorts=(replace(cohort, frame=frame),))
     return LogisticFit(
-        plane,
-        "logistic ridge",
-        coef * frame.multiplier,
-        details,
-        {"se": errors * frame.multiplier},
-        classes=np.array(data.classes),
+        replace(reduction, bases=(replace(basis, cohort=replace(cohort, frame=frame)),)),
+        model="logistic ridge",
+        coef=coef * frame.multiplier,
+        details=details,
+        _columns={"se": errors * frame.multiplier},
+        classes=np.array(inputs.classes),
     )
 
 
@@ -105,28 +108,39 @@ def logistic(X: Any, y: Any = None, penalty: str | float = "mml", **options: Any
 class LogisticFit(LinearFit):
     """`coef` is on the scale of the log odds of the second of the sorted `classes`."""
 
-    classes: Any = None
+    classes: Labels = field(default_factory=lambda: np.array([False, True]))
 
     @property
     def coef_se(self) -> Floats:
         """From the Laplace approximation."""
         return self._columns["se"]
 
-    def decision_function(self, X: Any, covariates: Any = None) -> Floats:
+    def decision_function(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """The log odds."""
-        return self._prediction(X, covariates).deliver(None, False)
+        return self._prediction(X, covariates).to_array()
 
-    def predict(self, X: Any, covariates: Any = None) -> Any:  # type: ignore[override]
+    def predict(self, X: Data, covariates: DataOrColumns = None) -> Labels:  # type: ignore[override]
         return best_class(self.classes, self.decision_function(X, covariates))
 
-    def predict_proba(self, X: Any, covariates: Any = None) -> Floats:
+    def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """(n, 2), at the posterior mode."""
         return _probabilities(self.decision_function(X, covariates))
 
-    def _labelled(self, x: Any, covariates: Any) -> pd.DataFrame:
+    def _record(self) -> Record:
+        return super()._record() | {"classes": self.classes.tolist()}
+
+    def _labelled(self, x: object, covariates: object) -> pd.DataFrame:
         prediction = self._prediction(x, covariates)
-        odds = prediction.deliver(None, False)
+        odds = prediction.to_array()
         return labelled_table(self.classes, odds, _probabilities(odds), prediction.new)
+
+
+def load_linear_or_logistic(reduction: Reduction, folder: Path) -> LinearFit:
+    """Both are saved as the kind "linear"."""
+    record = read_record(folder / "model")
+    if "classes" not in record:
+        return LinearFit._restore(reduction, record)
+    return replace(LogisticFit._restore(reduction, record), classes=np.array(record["classes"]))
 
 
 class _Derivatives:
@@ -134,18 +148,13 @@ class _Derivatives:
 
     def __init__(self, point: Floats, root_eigenvalues: Floats) -> None:
         self._point, self._root_eigenvalues = point, root_eigenvalues
-        self.log_likelihood, self.gradient, self.information = (
-            0.0,
-            np.zeros(len(point)),
-            np.zeros((len(point),) * 2),
-        )
+        self.log_likelihood = 0.0
+        self.gradient = np.zeros(len(point))
+        self.information = np.zeros((len(point), len(point)))
 
     def add(self, cohort: int, rows: Rows) -> None:
-        design, root = (
-            np.hstack([rows.fixed, rows.left * self._root_eigenvalues]),
-            np.sqrt(rows.weights),
-        )
-        sign = np.sign(rows.y[:, 0])
+        design = np.hstack([rows.fixed, rows.left * self._root_eigenvalues])
+        root, sign = np.sqrt(rows.weights), np.sign(rows.y[:, 0])
         margin = sign * (design @ self._point) / root
         self.log_likelihood += float(rows.weights @ log_expit(margin))
         self.gradient += (root * sign * expit(-margin)) @ design
@@ -162,15 +171,15 @@ class _Newton:
 
     def __init__(self, reduction: Reduction) -> None:
         self._reduction, self.cohort = reduction, reduction.cohorts[0]
-        self.n_fixed = self.cohort.frame.n_rows - self.cohort.frame.dimension
+        self.n_fixed = self.cohort.frame.n_fixed
         self.penalised = np.arange(self.n_fixed + len(self.cohort.eigenvalues)) >= self.n_fixed
         self.point, self.steps, self.converged = np.zeros(len(self.penalised)), 0, False
         self.at = self._derivatives(self.point)
 
-    def factor(self, penalty: float) -> Any:
-        information = mirror(self.at.information) + np.diag(
-            np.where(self.penalised, penalty, 1e-300)
-        )
+    def factor(self, penalty: float) -> tuple[Floats, bool]:
+        """The Cholesky factor of the penalised information."""
+        ridge = np.where(self.penalised, penalty, 1e-300)
+        information = mirror(self.at.information) + np.diag(ridge)
         try:
             return scipy.linalg.cho_factor(information)
         except np.linalg.LinAlgError:
@@ -187,15 +196,13 @@ class _Newton:
         if slope @ step <= slack * 1e-3:
             return False
         before = self._objective(self.at, self.point, penalty)
-        while (
-            self._objective(
-                trial := self._derivatives(self.point + step), self.point + step, penalty
-            )
-            < before - slack
-        ):
+        while True:
+            point = self.point + step
+            trial = self._derivatives(point)
+            if not self._objective(trial, point, penalty) < before - slack:
+                self.point, self.at = point, trial
+                return True
             step /= 2
-        self.point, self.at = self.point + step, trial
-        return True
 
     def solve(self, penalty: float) -> float:
         """Go to the mode, and return the log evidence there, up to the flat prior's constant."""
@@ -207,15 +214,14 @@ class _Newton:
         return float(self._objective(self.at, self.point, penalty) - log_determinant / 2)
 
     def _objective(self, at: _Derivatives, point: Floats, penalty: float) -> float:
-        return (
-            at.log_likelihood - penalty * float(point[self.penalised] @ point[self.penalised]) / 2
-        )
+        coef = point[self.penalised]
+        return at.log_likelihood - penalty * float(coef @ coef) / 2
 
     def _derivatives(self, point: Floats) -> _Derivatives:
         self.steps += 1
         start = partial(_Derivatives, point, np.sqrt(self.cohort.eigenvalues))
         footprint = Footprint(per_task=8 * len(point) ** 2, per_tile_line=16 * len(point))
-        return fold_rows(self._reduction, start, footprint, f"Newton step {self.steps}")
+        return self._reduction.fold_rows(start, footprint, f"Newton step {self.steps}")
 
 
 def _best_penalty(newton: _Newton) -> tuple[float, str]:
@@ -224,12 +230,9 @@ def _best_penalty(newton: _Newton) -> tuple[float, str]:
     if spectrum.is_empty:
         return 1.0, "no signal"
     lowest, highest = math.log(values[-1] * 1e-8), math.log(values[0] * 1e6)
-    centre = math.log(
-        np.clip(choose(spectrum, "mml").penalty / 8, values[-1] * 1e-3, values[0] * 10)
-    )
-    centre = highest - _BRACKET * round(
-        (highest - centre) / _BRACKET
-    )  # so the start leaves no trace
+    start = np.clip(choose(spectrum, "mml").penalty / 8, values[-1] * 1e-3, values[0] * 10)
+    # On a lattice that the spectrum alone fixes, the start leaves no trace in the result.
+    centre = highest - _BRACKET * round((highest - math.log(start)) / _BRACKET)
     loss = cache(lambda t: -newton.solve(math.exp(t)))
     direction = _BRACKET if loss(centre) > loss(centre + _BRACKET) else -_BRACKET
     while loss(centre + direction) < loss(centre):
@@ -245,10 +248,8 @@ def _best_penalty(newton: _Newton) -> tuple[float, str]:
 
 
 def _laplace_errors(covariance: Floats, penalty: float, projection: Projection) -> Floats:
-    return np.sqrt(
-        np.einsum("ij,ij->i", projection.scores @ covariance, projection.scores)
-        + projection.outside / penalty
-    )
+    along = np.einsum("ij,ij->i", projection.scores @ covariance, projection.scores)
+    return np.sqrt(along + projection.outside / penalty)
 
 
 def _probabilities(log_odds: Floats) -> Floats:

@@ -6,19 +6,21 @@ With β = Bθ + Nγ, where N spans the null space of Δ, βᵀΔβ is ‖θ‖²
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
-from bigridge.arrays import EPS, Floats, reciprocal
+from bigridge.arrays import EPS, Block, Floats, reciprocal
 from bigridge.errors import BigridgeError, require_count
 
 _MAX_DENSE_ORDER = 10_000
 
 
-def fused_penalty(n_columns: int, order: int = 1) -> Any:
+def fused_penalty(n_columns: int, order: int = 1) -> csr_array:
     """The sparse Δ for which βᵀΔβ = Σ (βⱼ - βⱼ₋₁)², or the like for differences of higher order."""
     differences = scipy.sparse.eye_array(require_count("n_columns", n_columns, 2), format="csr")
     for _ in range(require_count("order", order, 1, n_columns - 1)):
@@ -36,18 +38,16 @@ class Whitening:
         null: N (p, k); for "diagonal", the positions of the unpenalised columns.
     """
 
-    kind: str
+    kind: Literal["diagonal", "dense", "banded"]
     root: Floats
-    null: Any
+    null: Block
 
     @property
-    def null_space(self) -> Any:
+    def null_space(self) -> Floats | csr_array:
         if self.kind != "diagonal":
             return self.null
         count = len(self.null)
-        return scipy.sparse.csr_array(
-            (np.ones(count), (self.null, np.arange(count))), (len(self.root), count)
-        )
+        return csr_array((np.ones(count), (self.null, np.arange(count))), (len(self.root), count))
 
     @property
     def width(self) -> int:
@@ -67,14 +67,15 @@ class Whitening:
         return scipy.linalg.lapack.dtbtrs(self.root, right, uplo="L", trans=transpose)[0]
 
 
-def from_factors(factors: Any, n_columns: int) -> Whitening:
+def from_factors(factors: ArrayLike, n_columns: int) -> Whitening:
     values = np.asarray(factors, dtype=float)
     if values.shape != (n_columns,):
         raise BigridgeError(
             f"penalty_factor has shape {values.shape}. Pass one for each of the {n_columns:,} "
             "columns."
         )
-    for column in np.flatnonzero(~(values >= 0))[:1]:
+    if not (allowed := values >= 0).all():
+        column = allowed.argmin()
         raise BigridgeError(
             f"penalty_factor is {values[column]} for column {column}. Use 0 (no penalty), a "
             "positive number, or infinity."
@@ -83,11 +84,8 @@ def from_factors(factors: Any, n_columns: int) -> Whitening:
 
 
 def from_matrix(matrix: Any, n_columns: int) -> Whitening:
-    matrix = (
-        scipy.sparse.csr_array(matrix, dtype=float)
-        if scipy.sparse.issparse(matrix)
-        else np.asarray(matrix, dtype=float)
-    )
+    convert = csr_array if scipy.sparse.issparse(matrix) else np.asarray
+    matrix = convert(matrix, dtype=float)
     if matrix.shape != (n_columns, n_columns):
         raise BigridgeError(
             f"penalty_matrix has shape {matrix.shape}. It must be {n_columns:,} x {n_columns:,}."
@@ -112,14 +110,12 @@ def from_matrix(matrix: Any, n_columns: int) -> Whitening:
         raise BigridgeError(
             f"penalty_matrix has the eigenvalue {values[0]:.3g}. It must be positive semidefinite."
         )
-    return Whitening(
-        "dense",
-        vectors[:, values > noise] / np.sqrt(values[values > noise]),
-        vectors[:, values <= noise],
-    )
+    positive = values > noise
+    root = vectors[:, positive] / np.sqrt(values[positive])
+    return Whitening("dense", root, vectors[:, ~positive])
 
 
-def _banded(matrix: Any) -> Whitening | None:
+def _banded(matrix: csr_array) -> Whitening | None:
     """Set the last k coefficients aside, for the least k that leaves Δ positive definite."""
     rows, columns = matrix.nonzero()
     p, bandwidth = matrix.shape[0], int(np.abs(rows - columns).max())
@@ -135,14 +131,9 @@ def _banded(matrix: Any) -> Whitening | None:
             continue
         if (root[0] ** 2 > 1e-7 * bands[0, :kept]).all():
             tail = matrix[:kept][:, kept:].toarray()
-            null = np.vstack(
-                [
-                    -scipy.linalg.cho_solve_banded((root, True), tail) if tail.size else tail,
-                    np.eye(p - kept),
-                ]
-            )
-            is_null = np.abs(matrix @ null).max(initial=0) <= 1e-12 * abs(matrix).max() * np.abs(
-                null
-            ).max(initial=1)
+            head = -scipy.linalg.cho_solve_banded((root, True), tail) if tail.size else tail
+            null = np.vstack([head, np.eye(p - kept)])
+            rounding = 1e-12 * abs(matrix).max() * np.abs(null).max(initial=1)
+            is_null = np.abs(matrix @ null).max(initial=0) <= rounding
             return Whitening("banded", root, null) if is_null else None
     return None

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, lsq_linear, minimize
 
 from bigridge.arrays import Floats
@@ -15,7 +14,9 @@ from bigridge.results.summary import Summary
 _MAX_ACTIVE_SET_COLUMNS = 500  # beyond this its least-squares solves, one for each step, are slow
 
 
-def sign_constrained(summary: Summary, signs: Any = 1, penalty: str | float = "mml") -> LinearFit:
+def sign_constrained(
+    summary: Summary, signs: ArrayLike = 1, penalty: str | float = "mml"
+) -> LinearFit:
     """Minimise ‖ỹ - X̃β‖² + λ‖β‖² subject to signs · β ≥ 0. No pass if tall; one if wide.
 
     Args:
@@ -28,11 +29,10 @@ def sign_constrained(summary: Summary, signs: Any = 1, penalty: str | float = "m
             f"signs must be 1, -1 or 0: one value, or one for each of the {summary.n_columns:,} "
             "columns."
         )
-    ridge = (
-        float(np.ravel(summary.fit(penalty).penalty)[0])
-        if isinstance(penalty, str)
-        else require_number("penalty", penalty, 0, np.inf)
-    )
+    if isinstance(penalty, str):
+        ridge = float(np.ravel(summary.fit(penalty).penalty)[0])
+    else:
+        ridge = require_number("penalty", penalty, 0, np.inf)
     wanted = np.broadcast_to(signs, summary.n_columns)[problem.cohort.frame.varying]
     coef, converged = np.zeros(len(wanted)), True
     if problem.z.any() and np.isfinite(ridge):
@@ -60,9 +60,8 @@ def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Flo
 
     def loss(coef: Floats) -> tuple[float, Floats]:
         residual = design @ coef - z
-        return float(
-            residual @ residual + ridge * coef @ coef
-        ) / 2, residual @ design + ridge * coef
+        value = float(residual @ residual + ridge * coef @ coef) / 2
+        return value, residual @ design + ridge * coef
 
     result = minimize(
         loss,
@@ -73,6 +72,5 @@ def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Flo
         options={"ftol": 0, "gtol": 1e-12, "maxiter": 20_000, "maxfun": 50_000},
     )
     projected = result.x - np.clip(result.x - result.jac, bounds.lb, bounds.ub)
-    return result.x, bool(
-        np.linalg.norm(projected) <= 1e-4 * ridge * np.linalg.norm(result.x) + 1e-10
-    )
+    tolerance = 1e-4 * ridge * np.linalg.norm(result.x) + 1e-10
+    return result.x, bool(np.linalg.norm(projected) <= tolerance)

@@ -45,10 +45,9 @@ def spike_and_slab(
         the worst split Gelman-Rubin statistic among ω, σ² and the ten largest coefficients.
     """
     sweeps, burn_in = require_count("sweeps", sweeps, 8), require_count("burn_in", burn_in, 0)
-    if (
-        isinstance(summary, Summary)
-        and (flops := np.max(summary.rank) ** 2 * float(summary.n_columns)) > MAX_SWEEP_FLOPS
-    ):
+    is_summary = isinstance(summary, Summary)  # anything else is refused just below
+    flops = np.max(summary.rank) ** 2 * float(summary.n_columns) if is_summary else 0
+    if flops > MAX_SWEEP_FLOPS:
         raise BigridgeError(
             f"Spike and slab stops where rank² x columns is {MAX_SWEEP_FLOPS:.0e}, and here it is "
             f"{flops:.1e}. Screen the columns first, or use the lasso."
@@ -60,17 +59,14 @@ def spike_and_slab(
             "Spike and slab needs a response and columns that vary. Check the data."
         )
     ridge, total = summary.fit("mml"), problem.rho + float(problem.z @ problem.z)
-    noise = (
-        float(np.ravel(ridge.sigma2)[0])
-        if np.all(ridge.status != "interpolating")
-        else total / frame.dimension / 2
-    )
+    noise = float(np.ravel(ridge.sigma2)[0])
+    if np.any(ridge.status == "interpolating"):
+        noise = total / frame.dimension / 2
     # With the design divided by √Σw and z by σ̂, the rescaled model has noise variance σ².
-    scaled = Reduced(
-        problem.reduction,
-        problem.design / math.sqrt(frame.weight),
-        problem.z / math.sqrt(noise),
-        problem.rho / noise,
+    scaled = problem._replace(
+        design=problem.design / math.sqrt(frame.weight),
+        z=problem.z / math.sqrt(noise),
+        rho=problem.rho / noise,
     )
 
     means, inclusion = np.zeros((2, p))
@@ -98,10 +94,8 @@ def spike_and_slab(
         "r_hat": r_hat,
         "converged": r_hat <= _WORST_R_HAT,
     }
-    columns = {
-        "inclusion": problem.for_all_columns(inclusion / (_CHAINS * sweeps), in_data_units=False)
-    }
-    return LinearFit(problem.reduction, "spike and slab", coef, details, columns)
+    inclusion = problem.for_all_columns(inclusion / (_CHAINS * sweeps), in_data_units=False)
+    return LinearFit(problem.reduction, "spike and slab", coef, details, {"inclusion": inclusion})
 
 
 def _gibbs(
@@ -118,20 +112,15 @@ def _gibbs(
         prior = np.sqrt(variances) * generator.standard_normal(p)
         simulated = design @ prior + math.sqrt(sigma2) * generator.standard_normal(r)
         factor = scipy.linalg.cho_factor(kernel.T, overwrite_a=True, check_finite=False)
-        mean, pull = variances * (
-            scipy.linalg.cho_solve(factor, np.c_[z, simulated], check_finite=False).T @ design
-        )
+        solved = scipy.linalg.cho_solve(factor, np.c_[z, simulated], check_finite=False)
+        mean, pull = variances * (solved.T @ design)
         beta = mean + prior - pull
-
-        log_odds = (
-            math.log(share / (1 - share) * math.sqrt(SPIKE))
-            + beta**2 / slab_variance * (1 / SPIKE - 1) / 2
-        )
-        in_slab = generator.random(p) < (slab := expit(log_odds))
+        prior_log_odds = math.log(share / (1 - share) * math.sqrt(SPIKE))
+        slab = expit(prior_log_odds + beta**2 / slab_variance * (1 / SPIKE - 1) / 2)
+        in_slab = generator.random(p) < slab
         spikes = np.where(in_slab, 1.0, SPIKE)
-        slab_variance = (SLAB_RATE + beta**2 / spikes / 2) / generator.gamma(
-            SLAB_SHAPE + 0.5, size=p
-        )
+        rates = SLAB_RATE + beta**2 / spikes / 2
+        slab_variance = rates / generator.gamma(SLAB_SHAPE + 0.5, size=p)
         share = generator.beta(1 + in_slab.sum(), 1 + p - in_slab.sum())
         rate = _NOISE_PRIOR + float(problem.rss(beta[:, None])[0]) / 2
         sigma2 = rate / generator.gamma(_NOISE_PRIOR + problem.cohort.frame.dimension / 2)
@@ -140,8 +129,6 @@ def _gibbs(
 
 def _split_r_hat(halves: Floats) -> float:
     """`halves` is (half chains, sweeps, quantities)."""
-    within, between = (
-        halves.var(axis=1, ddof=1).mean(axis=0),
-        halves.mean(axis=1).var(axis=0, ddof=1),
-    )
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
+    between = halves.mean(axis=1).var(axis=0, ddof=1)
     return float(np.sqrt(1 - 1 / halves.shape[1] + between * reciprocal(within)).max())

@@ -8,7 +8,6 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -32,7 +31,7 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
         total: (k, k), with contiguous rows.
         block: (b, k), contiguous along either axis.
     """
-    depth, order = block.shape
+    order = block.shape[1]
     if total.shape != (order, order) or (order > 1 and total.strides[1] != total.itemsize):
         raise ValueError("the total must have contiguous rows, and be as wide as the block")
     if total.dtype != np.float64 or block.dtype != np.float64:
@@ -42,49 +41,22 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
     if (layout := _fortran_layout(block)) is None:
         add_gram(total, np.ascontiguousarray(block), factor)
         return
-    transposed, leading = layout
-    # Fortran's upper triangle is C's lower one.
-    _call(
-        "dsyrk",
-        b"U",
-        b"N" if transposed else b"T",
-        order,
-        depth,
-        float(factor),
-        block,
-        leading,
-        1.0,
-        total,
-        max(order, total.strides[0] // total.itemsize),
-    )
+    _syrk("dsyrk", block, layout, float(factor), 1.0, total)
 
 
 def single_gram(total: Floats, block: Block) -> None:
     """`add_gram` for a float32 block: the product is float32, and the sum float64."""
-    depth, order = block.shape
+    order = block.shape[1]
     if block.dtype != np.float32 or total.shape != (order, order):
         raise ValueError("the block must be float32, and as wide as the total")
     if block.size == 0:
         return
     block = block if _fortran_layout(block) else np.ascontiguousarray(block)
-    transposed, leading = _fortran_layout(block) or (True, order)
     product = np.empty((order, order), np.float32)
     bands = spans(order, 128)
     for band in bands:
         product[band, band] = 0  # BLAS leaves the upper triangle as it finds it
-    _call(
-        "ssyrk",
-        b"U",
-        b"N" if transposed else b"T",
-        order,
-        depth,
-        1.0,
-        block,
-        leading,
-        0.0,
-        product,
-        order,
-    )
+    _syrk("ssyrk", block, _fortran_layout(block) or (True, order), 1.0, 0.0, product)
     for band in bands:
         total[band, : band.stop] += product[band, : band.stop]
 
@@ -111,29 +83,15 @@ def add_to_root(root: Floats, block: Floats) -> None:
 def subtract_row(tile: Block, row: Floats) -> Block:
     """`tile -= row`, as a rank-one update: the same bits, at a third of NumPy's cost."""
     layout = _fortran_layout(tile)
-    if (
-        layout is None
-        or tile.size == 0
-        or tile.dtype.char not in "fd"
-        or row.shape != tile.shape[1:]
-    ):
+    suits_blas = tile.size > 0 and tile.dtype.char in "fd" and row.shape == tile.shape[1:]
+    if layout is None or not suits_blas:
         tile -= row
         return tile
     transposed, leading = layout
     ones, row = np.ones(len(tile), tile.dtype), np.ascontiguousarray(row, tile.dtype)
     down, across = (row, ones) if transposed else (ones, row)
-    _call(
-        "dger" if tile.itemsize == 8 else "sger",
-        len(down),
-        len(across),
-        -1.0,
-        down,
-        1,
-        across,
-        1,
-        tile,
-        leading,
-    )
+    routine = "dger" if tile.itemsize == 8 else "sger"
+    _call(routine, len(down), len(across), -1.0, down, 1, across, 1, tile, leading)
     return tile
 
 
@@ -144,6 +102,16 @@ def mirror(matrix: Floats) -> Floats:
         corner[:] = np.tril(corner) + np.tril(corner, -1).T
         matrix[: band.start, band] = matrix[band, : band.start].T
     return matrix
+
+
+def _syrk(
+    routine: str, block: Block, layout: tuple[bool, int], alpha: float, beta: float, total: Block
+) -> None:
+    """total ← alpha · blockᵀ block + beta · total, in C's lower triangle: Fortran's upper one."""
+    (depth, order), (transposed, leading) = block.shape, layout
+    transpose = b"N" if transposed else b"T"
+    row_step = max(order, total.strides[0] // total.itemsize)
+    _call(routine, b"U", transpose, order, depth, alpha, block, leading, beta, total, row_step)
 
 
 def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:
@@ -159,10 +127,10 @@ def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:
     return None
 
 
-def _call(name: str, *arguments: Any) -> None:
+def _call(name: str, *arguments: Block | bytes | float) -> None:
     """Call a routine of SciPy's public Cython BLAS or LAPACK, which ctypes does without the GIL."""
 
-    def pointer(value: Any) -> Any:
+    def pointer(value: Block | bytes | float) -> object:
         if isinstance(value, np.ndarray):
             return value.ctypes.data
         if isinstance(value, bytes):

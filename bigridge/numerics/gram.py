@@ -6,9 +6,10 @@ import copy
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
-from bigridge.numerics.blas import add_gram
+from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.moments import Moments
 from bigridge.numerics.products import (
     CACHED_CELLS,
@@ -59,12 +60,10 @@ class GramMoments(Moments):
             if unscaled and DoubleProduct.suits(parts[0], self.origin[:p]):
                 self._add_uncentred(DoubleProduct(), parts, weights)
                 return
-        for rows in even_spans(
-            len(weights), max(DoubleProduct.piece_length, CACHED_CELLS // len(self.origin))
-        ):
-            self._add_centred(
-                [part[rows] for part in parts], weights[rows], None if gaps is None else gaps[rows]
-            )
+        longest = max(DoubleProduct.piece_length, CACHED_CELLS // len(self.origin))
+        for rows in even_spans(len(weights), longest):
+            piece_gaps = None if gaps is None else gaps[rows]
+            self._add_centred([part[rows] for part in parts], weights[rows], piece_gaps)
 
     def _add_centred(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None) -> None:
         k, by_columns = self.n_design, parts[0].strides[0] < parts[0].strides[1]
@@ -95,6 +94,11 @@ class GramMoments(Moments):
         add_gram(self.scatter, bridge[None, :k])
         self.cross += other.cross + np.outer(bridge[:k], bridge[k:])
         self.squares += other.squares + bridge[k:] ** 2
+
+    def centred_products(self, first: int) -> tuple[Floats, Floats]:
+        scatter = mirror(self.scatter)
+        squares = np.append(scatter.diagonal(), self.squares)
+        return squares, np.hstack([scatter[first:], self.cross[first:]])
 
     @property
     def has_gaps(self) -> bool:
@@ -128,7 +132,8 @@ class GramMoments(Moments):
             typical = np.append(product.origin(x, weights), others[weights.argmax()])
             self.origin = np.where(np.isnan(self.origin), typical, self.origin)
         others = others - self.origin[p:]
-        others -= (others_offset := weights @ others / weight)
+        others_offset = weights @ others / weight
+        others -= others_offset
         weighted = others.T * weights
         left, with_x = np.vstack([weights / weight, weighted]), np.zeros((1 + len(weighted), p))
         root = None if (weights == 1).all() else np.sqrt(weights)
@@ -155,7 +160,6 @@ class GramMoments(Moments):
         return self.gap_cross, self.gap_gram
 
     def _add_gaps(self, rows: Floats, weights: Floats, gaps: Mask) -> None:
-        from scipy.sparse import csr_array
 
         columns = np.flatnonzero(gaps.any(axis=0))
         marks = gaps[:, columns]

@@ -36,7 +36,8 @@ class Lanczos:
         self._previous = np.zeros_like(starts)
         self._diagonal: list[Floats] = []
         self._beside: list[Floats] = []
-        self._kept: list[Floats] | None = [] if keep else None
+        self._keep = keep
+        self._kept: list[Floats] = []
 
     def advance(self, image: Floats) -> None:
         """Take K times `current`, which is overwritten."""
@@ -45,22 +46,20 @@ class Lanczos:
         image -= self.current * self._diagonal[-1]
         if self._beside:
             image -= self._previous * self._beside[-1]
-        if self._kept is not None:
+        if self._keep:
             self._kept.append(self.current)
-            for vector in self._kept * 2:
+            for vector in self._kept * 2:  # one sweep leaves rounding's worth of each behind
                 image -= vector * np.einsum("ij,ij->j", vector, image)
         beside = np.linalg.norm(image, axis=0)
         largest = np.maximum(size, np.max(self._diagonal, axis=0))
-        self._beside.append(beside * (beside > _BREAKDOWN * largest))
+        self._beside.append(np.where(beside > _BREAKDOWN * largest, beside, 0.0))
         self._previous, self.current = self.current, image * reciprocal(self._beside[-1])
 
     def ritz(self, column: int, steps_back: int = 0) -> Ritz:
         """From all steps so far, or from all but the last few."""
         stop = max(1, len(self._diagonal) - steps_back)
-        diagonal, beside = (
-            np.array([row[column] for row in rows[:stop]])
-            for rows in (self._diagonal, self._beside)
-        )
+        diagonal = np.array([step[column] for step in self._diagonal[:stop]])
+        beside = np.array([step[column] for step in self._beside[:stop]])
         count = int(np.append(beside[:-1], 0).astype(bool).argmin()) + 1  # up to a breakdown
         values, rotation = scipy.linalg.eigh_tridiagonal(diagonal[:count], beside[: count - 1])
         values, rotation = values[::-1], rotation[:, ::-1]
@@ -69,11 +68,9 @@ class Lanczos:
         )
 
     def ritz_vectors(self, column: int, ritz: Ritz) -> Floats:
-        assert self._kept is not None
-        return (
-            np.array([vector[:, column] for vector in self._kept[: len(ritz.values)]]).T
-            @ ritz.rotation
-        )
+        """Needs `keep`."""
+        kept = np.array([vector[:, column] for vector in self._kept[: len(ritz.values)]])
+        return kept.T @ ritz.rotation
 
 
 class Sketch:
@@ -96,9 +93,8 @@ class Sketch:
         values, rotation = np.linalg.eigh(basis.T @ images)
         basis, images = basis @ rotation, images @ rotation
         images -= basis * values
-        good = (np.linalg.norm(images, axis=0) < _DEFLATION_RESIDUAL * values) & (
-            values > _BREAKDOWN * values.max(initial=0)
-        )
+        close = np.linalg.norm(images, axis=0) < _DEFLATION_RESIDUAL * values
+        good = close & (values > _BREAKDOWN * values.max(initial=0))
         return values[good], basis[:, good]
 
     def _fresh(self, vectors: Floats) -> Floats:

@@ -5,12 +5,23 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Mask
+from bigridge.arrays import Block, Floats, Indices, Mask, Record, reciprocal
 from bigridge.numerics.blas import subtract_row
+
+
+class ColumnMoments(NamedTuple):
+    """Weighted moments of the p + c + q columns [X, covariates, y]."""
+
+    n_rows: int
+    weight: float
+    log_weight: float
+    mean: Floats  # (p + c + q,)
+    variance: Floats  # (p + c + q,)
+    covariate_cross: Floats  # (c, p + c + q), centred
 
 
 class Moments(ABC):
@@ -40,6 +51,14 @@ class Moments(ABC):
     def mean(self) -> Floats:
         return np.nan_to_num(self.origin) + self.offset[: len(self.origin)]
 
+    @property
+    @abstractmethod
+    def has_gaps(self) -> bool: ...
+
+    @abstractmethod
+    def centred_products(self, first: int) -> tuple[Floats, Floats]:
+        """Each column's sum of squares; and its products with the design from column `first` on."""
+
     @abstractmethod
     def add(
         self,
@@ -61,6 +80,16 @@ class Moments(ABC):
     @abstractmethod
     def impute(self) -> None:
         """Put each gap at its column's weighted mean. No more rows can be added after this."""
+
+    @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
+    def column_moments(self, n_columns: int) -> ColumnMoments:
+        """For a design that is `n_columns` of X, and then the covariates."""
+        squares, cross = self.centred_products(n_columns)
+        variance = squares / self.weight
+        return ColumnMoments(self.count, self.weight, self.log_weight, self.mean, variance, cross)
+
+    def record(self) -> Record:
+        return dict(vars(self))
 
     def _measure(
         self, rows: Floats, parts: Sequence[Block], weights: Floats, gaps: Mask | None
@@ -116,3 +145,20 @@ def heaviest_present(block: Block, weights: Floats, gaps: Mask) -> Floats:
     order = np.argsort(-weights, kind="stable")
     rows = order[gaps[order].argmin(axis=0)]
     return np.asarray(block[rows, np.arange(block.shape[1])], dtype=float)
+
+
+def centre_columns(x: Block, weights: Floats, gaps: Mask | None = None) -> tuple[Floats, Floats]:
+    """`x` in float64 minus its weighted column means, with 0 in the gaps; and those means."""
+    # Measuring from a value of the column first makes a constant column exactly zero.
+    if gaps is None:
+        origin, present = x[weights.argmax()].astype(float), np.full(x.shape[1], weights.sum())
+    else:
+        origin, present = np.nan_to_num(heaviest_present(x, weights, gaps)), weights @ ~gaps
+    tile = subtract_row(x.astype(float), origin)
+    if gaps is not None:
+        np.copyto(tile, 0.0, where=gaps)
+    offset = weights @ tile * reciprocal(present)
+    subtract_row(tile, offset)
+    if gaps is not None:
+        np.copyto(tile, 0.0, where=gaps)
+    return tile, origin + offset

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from scipy.sparse import csr_array, sparray
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bigridge.arrays import Block, Floats, spans
-from bigridge.blocks.source import Source
 from bigridge.numerics.blas import add_gram, single_gram, subtract_row
 
 LONG_TILE_LENGTH = 2048
@@ -22,7 +23,6 @@ LONG_TILE_LENGTH = 2048
 CACHED_CELLS = 2**17
 """So many float64 cells stay in cache from casting to multiplying."""
 
-_WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
 _SINGLE_RANGE = (1e-15, 1e15)
@@ -32,21 +32,25 @@ _DRIFT = 4  # in interquartile ranges
 _CACHED_ROWS = 256
 
 
+Operand: TypeAlias = Any
+"""A block, dense or sparse. SciPy's arrays have no types to check against."""
+
+
 class Product(Protocol):
     piece_length: int
     """How many rows to measure and multiply at once."""
 
-    def origin(self, x: Any, weights: Floats) -> Floats:
+    def origin(self, x: Operand, weights: Floats) -> Floats:
         """A typical value of each column."""
 
-    def measure(self, x: Any, origin: Floats) -> Any:
+    def measure(self, x: Operand, origin: Floats) -> Operand:
         """x - origin in this product's form, or None if the values do not suit it."""
 
-    def add_gram(self, total: Floats, block: Any) -> None:
+    def add_gram(self, total: Floats, block: Operand) -> None:
         """Add `block.T @ block` to the lower triangle of `total`."""
 
 
-def choose_product(x: Any, single: bool, unscaled: bool) -> Product | None:
+def choose_product(x: Operand, single: bool, unscaled: bool) -> Product | None:
     """`unscaled` says that neither weights nor scales will multiply the block."""
     if is_sparse(x):
         return _SparseProduct()
@@ -55,48 +59,37 @@ def choose_product(x: Any, single: bool, unscaled: bool) -> Product | None:
     return _SingleProduct() if single else None
 
 
-def read_compact(source: Source, rows: slice, columns: slice) -> Any:
-    """The block as a float64 CSR array if that multiplies faster and it is finite; else dense."""
-    if source.density > _WORTHWHILE_DENSITY:
-        return source.read(rows, columns)
-    block = source.read_sparse(rows, columns)
-    return block.tocsr().astype(float) if np.isfinite(block.data).all() else block.toarray()
-
-
-def is_sparse(block: Any) -> bool:
+def is_sparse(block: object) -> bool:
     return hasattr(block, "nnz")
 
 
-def centred_operator(x: Any, centre: Floats) -> Any:
+def centred_operator(x: sparray, centre: Floats) -> LinearOperator:
     """x - centre for a sparse block, as an operator that never forms it."""
-    from scipy.sparse.linalg import aslinearoperator
-
-    ones = np.ones((x.shape[0], 1))
-    origin = _SparseProduct().origin(x, ones[:, 0]) * centre.any()
-    return aslinearoperator(_SparseProduct().measure(x, origin)) - aslinearoperator(
-        ones
-    ) @ aslinearoperator((centre - origin)[None])
+    product, ones = _SparseProduct(), np.ones((x.shape[0], 1))
+    origin = product.origin(x, ones[:, 0]) if centre.any() else np.zeros_like(centre)
+    rest = aslinearoperator(ones) @ aslinearoperator((centre - origin)[None])
+    return aslinearoperator(product.measure(x, origin)) - rest
 
 
-def exact_products(left: Floats, block: Any) -> Floats:
+def exact_products(left: Floats, block: Operand) -> Floats:
     """`left @ block` in float64."""
-    return sum(
-        (left[:, rows] @ piece for rows, piece in _in_double(block)), np.zeros((len(left), 1))
-    )
+    products = np.zeros((len(left), block.shape[1]))
+    for rows, piece in _in_double(block):
+        products += left[:, rows] @ piece
+    return products
 
 
-def products_and_squares(left: Floats, block: Any) -> tuple[Floats, Floats]:
+def products_and_squares(left: Floats, block: Operand) -> tuple[Floats, Floats]:
     """`left @ block` and `left[0] @ block**2` in float64, in one sweep."""
     products, squares = np.zeros((len(left), block.shape[1])), np.zeros(block.shape[1])
     for rows, piece in _in_double(block):
         products += left[:, rows] @ piece
-        squares += left[0, rows] @ (
-            piece.power(2) if is_sparse(piece) else np.square(piece, out=piece)
-        )
+        squared = piece.power(2) if is_sparse(piece) else np.square(piece, out=piece)
+        squares += left[0, rows] @ squared
     return products, squares
 
 
-def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
+def _in_double(block: Operand) -> Iterator[tuple[slice, Operand]]:
     """Cast no more of a float32 block at once than stays in cache."""
     if block.dtype == np.float64:
         yield slice(None), block
@@ -108,18 +101,16 @@ def _in_double(block: Any) -> Iterator[tuple[slice, Any]]:
 class _SparseProduct:
     piece_length = sys.maxsize
 
-    def origin(self, x: Any, weights: Floats) -> Floats:
+    def origin(self, x: Operand, weights: Floats) -> Floats:
         filled = weights @ (x != 0) > weights.sum() / 2
         return x[[int(weights.argmax())]].toarray()[0] * filled
 
-    def measure(self, x: Any, origin: Floats) -> Any:
-        from scipy.sparse import csr_array
+    def measure(self, x: sparray, origin: Floats) -> sparray:
+        if not origin.any():
+            return x
+        return x - csr_array(np.ones((x.shape[0], 1))) @ csr_array(origin[None])
 
-        return (
-            x - csr_array(np.ones((x.shape[0], 1))) @ csr_array(origin[None]) if origin.any() else x
-        )
-
-    def add_gram(self, total: Floats, block: Any) -> None:
+    def add_gram(self, total: Floats, block: Operand) -> None:
         by_rows, by_columns = block.tocsr(), block.T.tocsr()
         for band in spans(len(total), max(1, len(total) // 8, 2**16 // len(total))):
             product = (by_columns[band] @ by_rows).tocoo()
@@ -197,7 +188,7 @@ class _IntegerProduct(_SingleProduct):
             single_gram(total, block[rows])
 
 
-def scale_block(block: Any, by_row: Floats, by_column: Floats | None = None) -> Any:
+def scale_block(block: Operand, by_row: Floats, by_column: Floats | None = None) -> Operand:
     """Multiply a measured block's rows and columns, in place if it is dense."""
     for factors in (by_row[:, None], by_column):
         if factors is None or (factors == 1).all():

@@ -8,7 +8,6 @@ import numpy as np
 
 from bigridge.arrays import EPS, Floats, reciprocal
 from bigridge.errors import BigridgeError
-from bigridge.routes.options import Options
 
 _CONSTANT_ULPS = 4
 _SMALLEST, _LARGEST = 1e-135, 1e135  # squares, and sums of many of them, stay normal floats
@@ -25,19 +24,21 @@ def column_sizes(mean: Floats, variance: Floats, intercept: bool) -> Floats:
     return np.where(deviation > _CONSTANT_ULPS * EPS * np.abs(mean), deviation, 0.0)
 
 
-def multipliers(mean: Floats, variance: Floats, options: Options) -> Floats:
+def multipliers(mean: Floats, variance: Floats, intercept: bool, standardize: bool) -> Floats:
     """What takes each column to the scale of the penalty; 0 for a constant one."""
-    size = column_sizes(mean, variance, options.intercept)
-    return reciprocal(size) if options.standardize else np.sign(size)
+    size = column_sizes(mean, variance, intercept)
+    return reciprocal(size) if standardize else np.sign(size)
 
 
 def check_range(mean: Floats, variance: Floats, name: Callable[[int], str]) -> None:
     """Refuse columns whose squares overflow or underflow float64."""
     with np.errstate(invalid="ignore"):
         size = np.maximum(np.abs(mean), np.sqrt(np.abs(variance)))
-    for column in np.flatnonzero(~((size == 0) | ((size > _SMALLEST) & (size < _LARGEST))))[:1]:
+    safe = (size == 0) | ((size > _SMALLEST) & (size < _LARGEST))
+    if not safe.all():
+        column = int(safe.argmin())
         extreme = "small" if size[column] < 1 else "large"
         raise BigridgeError(
-            f"The values in {name(int(column))} are too {extreme} to square in float64. Change "
+            f"The values in {name(column)} are too {extreme} to square in float64. Change "
             f"their units, so that they lie between {_SMALLEST:g} and {_LARGEST:g}."
         )

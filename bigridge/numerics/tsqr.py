@@ -69,10 +69,13 @@ class QrMoments(Moments):
     def impute(self) -> None:
         if self.has_gaps:
             width = len(self.origin)
-            self._move_gaps(
-                self.offset[: self.n_design] * reciprocal(np.maximum(1 - self.offset[width:], 0))
-            )
+            present = np.maximum(1 - self.offset[width:], 0)
+            self._move_gaps(self.offset[: self.n_design] * reciprocal(present))
             self._keep(np.arange(width))
+
+    def centred_products(self, first: int) -> tuple[Floats, Floats]:
+        squares = np.einsum("ij,ij->j", self.root, self.root)
+        return squares, self.root[:, first : self.n_design].T @ self.root
 
     @property
     def has_gaps(self) -> bool:

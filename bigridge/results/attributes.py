@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from bigridge.arrays import Floats, Indices
 from bigridge.routes.reduction import Reduction
+
+Number: TypeAlias = float | Floats
+"""For each response: a scalar if y was a vector, else an array (q,)."""
+
+Count: TypeAlias = int | Indices
 
 
 class DataAttributes:
-    """With one response, an attribute "for each response" is a scalar; with q, an array (q,)."""
-
     def __init__(self, reduction: Reduction) -> None:
         self._reduction = reduction
 
     @property
     def method(self) -> str:
         """How X was reduced: "gram", "tsqr" or "randomized"."""
-        return self._reduction.method
+        return self._reduction.route.method
 
     @property
     def n_rows(self) -> int:
         """Rows that were used: those with a positive weight and at least one response."""
-        return self._reduction.layout.n_rows
+        return self._reduction.n_rows
 
     @property
     def n_columns(self) -> int:
         return self._reduction.layout.n_columns
 
     @property
-    def n_left_out(self) -> Any:
+    def n_left_out(self) -> Count:
         """For each response, the rows where it is missing or the weight is 0."""
         total = self._reduction.layout.n_input_rows
         return self._by_cohort(total - cohort.frame.n_rows for cohort in self._reduction.cohorts)
@@ -39,10 +43,10 @@ class DataAttributes:
     @property
     def n_imputed(self) -> int:
         """Missing values of X, in the rows used, that were replaced by column means."""
-        return self._reduction.layout.n_imputed
+        return self._reduction.n_imputed
 
     @property
-    def rank(self) -> Any:
+    def rank(self) -> Count:
         """For each response, the rank of X once the intercept and covariates are removed."""
         return self._by_cohort(cohort.rank for cohort in self._reduction.cohorts)
 
@@ -56,17 +60,21 @@ class DataAttributes:
         return self._reduction.layout.covariate_names
 
     @property
-    def constant_columns(self) -> Any:
+    def constant_columns(self) -> Indices:
         """Positions of the columns that are constant in some response's rows: coefficient 0."""
         return self._reduction.constant_columns
 
-    def _by_cohort(self, values: Iterable[Any]) -> Any:
+    def _by_cohort(self, values: Iterable[object]) -> Any:
         pairs = zip(values, self._reduction.cohorts, strict=True)
         return self._by_response([value for value, cohort in pairs for _ in cohort.responses])
 
-    def _by_response(self, values: Any) -> Any:
+    def _by_response(self, values: Sequence[object] | Floats) -> Any:
         """Put values listed cohort by cohort in y's order; unwrap them if y was a vector."""
         ordered = np.asarray(values)[self._reduction.order]
         if not self._reduction.layout.single_response:
             return ordered
         return ordered[0] if ordered.ndim > 1 else ordered[0].item()
+
+    def _by_field(self, parts: Iterable[Sequence[Floats]]) -> list[Floats]:
+        """The same for each field of the cohorts' results, whose first axes are their responses."""
+        return [self._by_response(np.concatenate(each)) for each in zip(*parts, strict=True)]

@@ -7,31 +7,24 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, reciprocal
-from bigridge.results.accuracy import tolerance_of
-from bigridge.routes.randomized.basis import estimated_errors
-from bigridge.routes.reduction import Cohort, Reduction
-from bigridge.routes.wide.columns import combine, coordinates_of, map_columns
+from bigridge.arrays import Floats, Record, reciprocal
+from bigridge.routes.basis import Basis
+from bigridge.routes.reduction import Reduction
+from bigridge.saving.choices import pack_choices
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
 
-_REFINEMENT_SHARE = 1e-9
+_COSTLY = ("coef", "coef_se")  # each may be a pass, so a saved fit keeps those that it has
 
 
 class CohortFit:
     """Arrays here have a column for each of the cohort's q responses, and are computed once."""
 
-    def __init__(
-        self, reduction: Reduction, cohort: Cohort, rule: str, posteriors: Sequence[Posterior]
-    ) -> None:
-        self.reduction, self.cohort, self.rule, self.posteriors = (
-            reduction,
-            cohort,
-            rule,
-            posteriors,
-        )
+    def __init__(self, reduction: Reduction, basis: Basis, posteriors: Sequence[Posterior]) -> None:
+        self.reduction, self.basis, self.cohort = reduction, basis, basis.cohort
+        self.posteriors = posteriors
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -40,33 +33,19 @@ class CohortFit:
     @cached_property
     def coef(self) -> Floats:
         """β, (p, q)."""
-        means = np.array([posterior.mean for posterior in self.posteriors]).T
-        # Divided by a penalty below the resolution, the remainder would be magnified rounding.
-        floor = self.cohort.resolution.floor
-        limit = tolerance_of(self.reduction) / floor if floor else 0.0
-        gains = np.array([posterior.null_gain for posterior in self.posteriors])
-        scaled = combine(self.reduction, self.cohort, means, gains * (gains < limit))
-        if self._needs_refinement(means):
-            # Along a component that the penalty suppresses, the measured error is mostly rounding.
-            kept = np.array([each.gains * self.cohort.eigenvalues for each in self.posteriors]).T
-            error = means - coordinates_of(self.reduction, self.cohort, scaled)
-            scaled += combine(self.reduction, self.cohort, kept * error)
-        return self.in_data_units(scaled)
+        return self.in_data_units(self.basis.coef(self.reduction, self.posteriors))
 
     @cached_property
     def coef_se(self) -> Floats:
         """(p, q)."""
-        if self.cohort.quadrature:
-            return self.in_data_units(estimated_errors(self))
-        errors = self.uncertainty.standard_errors
-        return self.in_data_units(
-            map_columns(self.reduction, self.cohort, errors, len(self.posteriors))
-        )
+        return self.in_data_units(self.basis.coef_se(self.reduction, self.posteriors))
 
-    @property
-    def scaled_coef(self) -> Floats:
-        """β̃, on the scale of the penalty."""
-        return self.coef * reciprocal(self.cohort.frame.multiplier)[:, None]
+    def coef_se_of(self, columns: list[int]) -> Floats:
+        """(k, q), exact on every route."""
+        solved = self.basis.exact_se(self.reduction, self.posteriors, columns)
+        if solved is None:
+            return self.coef_se[columns]
+        return solved * self.cohort.frame.multiplier[columns, None]
 
     def coef_margins(self, level: float) -> Floats:
         """(p, q, 2): the ends of central intervals, measured from `coef`."""
@@ -76,46 +55,35 @@ class CohortFit:
 
     def map_marginals(self, function: Callable[[Marginals], Floats], width: int) -> Floats:
         """`function` (p, width) of the posteriors of β̃ for each response, as (p, q, width)."""
-        if not self.cohort.quadrature and not all(
-            posterior.is_ordinary for posterior in self.posteriors
-        ):
+        if self.basis.is_complete and not all(each.is_ordinary for each in self.posteriors):
             job = partial(_on_marginals, function, self.posteriors)
-            return map_columns(self.reduction, self.cohort, job, 64 + width * len(self.posteriors))
+            return self.basis.map_columns(self.reduction, job, 64 + width * len(self.posteriors))
         # The coefficients and their errors say all there is to say, so no pass is needed.
-        centres, scales = (
-            self.scaled_coef,
-            self.coef_se * reciprocal(self.cohort.frame.multiplier)[:, None],
-        )
+        centres, scales = self.on_penalty_scale(self.coef), self.on_penalty_scale(self.coef_se)
         results = []
         for index, posterior in enumerate(self.posteriors):
-            prior = (
-                np.sqrt(posterior.sigma2 * posterior.null_gain)
-                if posterior.choice.penalty
-                else np.nan
-            )
-            one = slice(index, index + 1)
-            priors = np.full((len(centres), 1), prior)
-            results.append(
-                function(
-                    Marginals(centres[:, one], scales[:, one], priors, np.ones(1), posterior.dof)
-                )
-            )
+            prior_variance = posterior.sigma2 * posterior.null_gain
+            prior = np.sqrt(prior_variance) if posterior.choice.penalty else np.nan
+            one, priors = slice(index, index + 1), np.full((len(centres), 1), prior)
+            students = Marginals(centres[:, one], scales[:, one], priors, np.ones(1), posterior.dof)
+            results.append(function(students))
         return np.stack(results, axis=1)
-
-    def _needs_refinement(self, means: Floats) -> bool:
-        """Whether β = X̃ᵀα cancels so much that, though near in norm, it would predict badly."""
-        values = self.cohort.eigenvalues
-        if not (self.reduction.is_wide and self.reduction.method == "tsqr" and len(values)):
-            return False
-        dual = np.linalg.norm(means / np.sqrt(values)[:, None], axis=0)
-        return bool(
-            (
-                EPS * values[0] * dual > _REFINEMENT_SHARE * np.sqrt(self.cohort.frame.y_squares)
-            ).any()
-        )
 
     def in_data_units(self, scaled: Floats) -> Floats:
         return (scaled.T * self.cohort.frame.multiplier).T + 0.0  # adding 0 turns -0 into 0
+
+    def on_penalty_scale(self, values: Floats) -> Floats:
+        """The inverse, for an array (p, k)."""
+        return values * reciprocal(self.cohort.frame.multiplier)[:, None]
+
+    def record(self) -> Record:
+        known = {name: vars(self)[name] for name in _COSTLY if name in vars(self)}
+        choices = pack_choices([posterior.choice for posterior in self.posteriors])
+        return {"coef": self.coef, **known, "choices": choices}
+
+    def recall(self, record: Record) -> None:
+        """Take what a saved fit had already computed."""
+        vars(self).update({name: record[name] for name in _COSTLY if name in record})
 
 
 def _on_marginals(

@@ -2,43 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from bigridge.tuning import BY_QUADRATURE
+from bigridge.results.fit import BaseFit
+from bigridge.routes.layout import Layout
+from bigridge.routes.reduction import Reduction
+from bigridge.spectrum.rules import RULES
 
 if TYPE_CHECKING:
-    from bigridge.results.summary import Summary
+    import pandas as pd
 
-_FROM_THE_SPECTRUM = (
-    "mml",
-    "em",
-    "bayes",
-    "power",
-    "g-prior",
-    "generalized",
-    "gcv",
-    "aic",
-    "bic",
-    "hkb",
-)
 _COLUMNS = ("penalty", "status", "converged", "edf", "sigma2", "log_evidence")
 
 
-def compare(
-    summary: Summary, rules: Sequence[str | float] | None, restricted: bool
+def free_rules(reduction: Reduction) -> list[str]:
+    """Those that need no options and no pass, and that the route serves."""
+    rules = [name for name, rule in RULES.items() if rule.compared]
+    if reduction.route.basis.row_passes == 0:
+        rules.append("loo")
+    return [rule for rule in rules if reduction.route.serves(rule)]
+
+
+def comparison_table(
+    layout: Layout, fit_by: Callable[[str | float], BaseFit], rules: Sequence[str | float]
 ) -> pd.DataFrame:
-    layout = summary._reduction.layout
-    if rules is None:
-        rules = _FROM_THE_SPECTRUM + ("loo",) * summary._reduction.is_wide
-        rules = [rule for rule in rules if summary.method != "randomized" or rule in BY_QUADRATURE]
-    baseline = summary.fit("mml", restricted=restricted).log_evidence
-    frames = {}
-    for rule in [rules] if isinstance(rules, str) else rules:
-        fit = summary.fit(rule, restricted=restricted)
+    import pandas as pd
+
+    baseline, frames = fit_by("mml").log_evidence, {}
+    for rule in rules:
+        fit = fit_by(rule)
         columns = {name: np.atleast_1d(getattr(fit, name)) for name in _COLUMNS}
         frame = pd.DataFrame(columns, index=layout.response_labels())
         frames[rule] = frame.assign(log_bayes_factor=frame["log_evidence"] - baseline)

@@ -1,36 +1,41 @@
-"""The fit that users hold."""
+"""All that a `Fit` answers. `Fit` itself is beside `Summary`, since each refers to the other."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import Floats, padded
+from bigridge.arrays import Floats, Mask, padded
 from bigridge.errors import BigridgeError, require_count
-from bigridge.files import PathLike
+from bigridge.files import PathLike, atomic_path
 from bigridge.formats.genotypes.scores import write_scores
-from bigridge.inputs.new_rows import NewRows
+from bigridge.formats.specs import Columns, Data, DataOrColumns
 from bigridge.results import curves, diagnostics, draws
-from bigridge.results.attributes import DataAttributes
+from bigridge.results.attributes import DataAttributes, Number
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.diagnostics import SamplingError
-from bigridge.results.prediction import Prediction, check_level
+from bigridge.results.intervals import Interval, check_level, unpenalised_errors
+from bigridge.results.prediction import MEANS, Out, Prediction
+from bigridge.results.table import coefficient_table
 from bigridge.results.text import describe_fit
-from bigridge.results.uncertainty import unpenalised_errors
-from bigridge.routes.randomized.basis import solved_errors
+from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
-from bigridge.spectrum.choice import Choice
+from bigridge.saving.folder import saving
+from bigridge.saving.records import write_record
+from bigridge.spectrum.choice import Choice, Status
 from bigridge.spectrum.mixture import Mixture, make_posterior
 from bigridge.spectrum.posterior import Posterior
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bigridge.results.summary import Summary
 
 SCALARS = (
     "penalty",
@@ -44,64 +49,41 @@ SCALARS = (
 )
 
 
-class Interval(NamedTuple):
-    lower: Floats
-    upper: Floats
-
-
-class Fit(DataAttributes):
-    """A ridge posterior, in the data's own units. Get one from `fit`, `Summary.fit` or `load`.
-
-    With q responses each scalar becomes (q,), and each vector gains a first axis of length q.
-    For wide data the coefficients cost one pass over X and their standard errors another, each
-    when first used.
-
-    Attributes:
-        summary: What this was fitted from; it gives other fits without another pass.
-        rule: How the penalty was chosen, or "fixed".
-        restricted: Whether the intercept and the covariates were deducted from the row count.
-    """
-
+class BaseFit(DataAttributes):
     def __init__(
-        self, summary: Summary, rule: str, restricted: bool, choices: Sequence[Choice]
+        self, reduction: Reduction, rule: str, restricted: bool, choices: Sequence[Choice]
     ) -> None:
-        super().__init__(summary._reduction)
-        self.summary, self.rule, self.restricted = summary, rule, restricted
+        super().__init__(reduction)
+        self.rule, self.restricted = rule, restricted
+        self._fits: list[CohortFit] = []
         remaining = iter(choices)
-        self._fits = [
-            CohortFit(
-                self._reduction,
-                cohort,
-                rule,
-                [make_posterior(each, next(remaining)) for each in cohort.spectra(restricted)],
-            )
-            for cohort in self._reduction.cohorts
-        ]
+        for basis in reduction.bases:
+            spectra = basis.cohort.spectra(restricted)
+            posteriors = [make_posterior(spectrum, next(remaining)) for spectrum in spectra]
+            self._fits.append(CohortFit(reduction, basis, posteriors))
 
     @property
-    def penalty(self) -> Any:
+    def penalty(self) -> Number:
         """λ, on the standardised scale."""
         return self._each(lambda posterior: posterior.choice.penalty)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | NDArray[np.str_]:
         """One of "interior", "no signal" (λ → ∞), "interpolating" (λ → 0) and "fixed"."""
         return self._each(lambda posterior: posterior.choice.status)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> bool | Mask:
         """False if the search stopped short: at an end of a given grid, or of the range of δ."""
         return self._each(lambda posterior: posterior.choice.converged)
 
     @property
-    def details(self) -> dict[str, Any]:
+    def details(self) -> dict[str, Number]:
         """What else the rule found, such as `delta` for "power" and `cv_error` for "loo"."""
-        names = dict.fromkeys(name for each in self._posteriors for name in each.choice.details)
+        found = [posterior.choice.details for posterior in self._posteriors]
+        names = dict.fromkeys(name for each in found for name in each)
         return {
-            name: self._by_response(
-                [each.choice.details.get(name, np.nan) for each in self._posteriors]
-            )
-            for name in names
+            name: self._by_response([each.get(name, np.nan) for each in found]) for name in names
         }
 
     @property
@@ -110,81 +92,77 @@ class Fit(DataAttributes):
         return self._by_response(padded([posterior.penalties for posterior in self._posteriors]))
 
     @property
-    def sigma2(self) -> Any:
+    def sigma2(self) -> Number:
         """The noise variance at weight 1: the penalised sum of squares over m."""
         return self._each(lambda posterior: posterior.sigma2)
 
     @property
-    def edf(self) -> Any:
+    def edf(self) -> Number:
         """Effective degrees of freedom, Σ e / (e + λ), without the intercept and the covariates."""
         return self._each(lambda posterior: posterior.edf)
 
     @property
-    def r2(self) -> Any:
+    def r2(self) -> Number:
         """1 - RSS / TSS on the training rows, weighted; 0 for a constant response."""
-        squares = self._by_response(
-            np.concatenate([model.cohort.frame.y_squares for model in self._fits])
-        )
-        return (squares - self._each(lambda posterior: posterior.rss)) / (squares + (squares == 0))
+        totals = np.concatenate([fit.cohort.frame.y_squares for fit in self._fits])
+        explained = totals - [posterior.rss for posterior in self._posteriors]
+        return self._by_response(explained / np.where(totals == 0, 1, totals))
 
     @property
-    def log_evidence(self) -> Any:
+    def log_evidence(self) -> Number:
         """The log marginal likelihood of y at this penalty."""
         return self._each(lambda posterior: posterior.log_evidence)
 
     @property
-    def heritability(self) -> Any:
+    def heritability(self) -> Number:
         """The share of variance that the prior gives to X: t / (t + λ), t = Σ column variances."""
         return self._each(lambda posterior: posterior.heritability)
 
     @property
-    def heritability_se(self) -> Any:
+    def heritability_se(self) -> Number:
         """From the curvature of the evidence; NaN on a boundary. The posterior sd for "bayes"."""
         return self._each(lambda posterior: posterior.heritability_se)
 
     @property
     def coef(self) -> Floats:
         """Posterior means of β, (p,)."""
-        return self._joined(model.coef for model in self._fits)
+        return self._joined(fit.coef for fit in self._fits)
 
     @property
     def coef_se(self) -> Floats:
         """√(σ² A⁻¹ⱼⱼ), the scale of each Student posterior, (p,). For "bayes", the sd."""
-        return self._joined(model.coef_se for model in self._fits)
+        return self._joined(fit.coef_se for fit in self._fits)
 
     @property
-    def intercept(self) -> Any:
-        intercepts = [model.cohort.frame.intercepts(model.coef) for model in self._fits]
+    def intercept(self) -> Number:
+        intercepts = [fit.cohort.frame.intercepts(fit.coef) for fit in self._fits]
         return self._by_response(np.concatenate(intercepts))
 
     @property
-    def intercept_se(self) -> Any:
+    def intercept_se(self) -> Number:
         return self._by_response(self._unpenalised_errors[0])
 
     @property
     def covariate_coef(self) -> Floats:
         """(c,)."""
-        return self._joined(model.cohort.frame.covariate_coef(model.coef) for model in self._fits)
+        return self._joined(fit.cohort.frame.covariate_coef(fit.coef) for fit in self._fits)
 
     @property
     def covariate_se(self) -> Floats:
         """(c,)."""
         return self._joined([self._unpenalised_errors[1:]])
 
-    def coef_se_of(self, columns: Any) -> Floats:
+    def coef_se_of(self, columns: Columns) -> Floats:
         """`coef_se` for some columns, by name or position; exact also on the randomized route."""
         chosen = self._reduction.layout.column_positions(columns)
-        if self.method != "randomized":
-            return self.coef_se[..., chosen]
-        return self._joined(solved_errors(model, chosen) for model in self._fits)
+        return self._joined(fit.coef_se_of(chosen) for fit in self._fits)
 
     def coef_interval(self, level: float = 0.95) -> Interval:
         """Central credible intervals for the coefficients."""
         check_level(level)
-        margins = [model.coef_margins(level) for model in self._fits]
-        return Interval(
-            *(self.coef + self._joined(each[..., end] for each in margins) for end in (0, 1))
-        )
+        margins = [fit.coef_margins(level) for fit in self._fits]
+        below, above = (self._joined(each[..., end] for each in margins) for end in (0, 1))
+        return Interval(self.coef + below, self.coef + above)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each column of X, and each response.
@@ -193,18 +171,22 @@ class Fit(DataAttributes):
         scaled `neighbourhood` probability, `two_log_bf` against a zero coefficient with its
         `evidence` grade, and for "bayes" `hdbrr_score` and `hdbrr_selected`.
         """
-        from bigridge.results.table import coefficient_table
 
         check_level(level)
-        return coefficient_table(self._fits, level)
+        return coefficient_table(self._fits, level, with_hdbrr=self.rule == "bayes")
 
     def predict(
-        self, X: Any, covariates: Any = None, *, out: Any = None, overwrite: bool = False
-    ) -> Any:
+        self,
+        X: Data,
+        covariates: DataOrColumns = None,
+        *,
+        out: Out | None = None,
+        overwrite: bool = False,
+    ) -> Floats | Out:
         """Predicted means, (n,) or (n, q), in one pass over X.
 
         Args:
-            X: Anything that `summarize` reads. Named columns are matched by name.
+            X: Datathing that `summarize` reads. Named columns are matched by name.
             covariates: For the same rows, if the fit has any.
             out: An array to fill, or a path (.npy, .zarr, .h5, .csv, .tsv, .parquet) to write,
                 block by block. It is returned in place of a new NumPy array.
@@ -214,14 +196,14 @@ class Fit(DataAttributes):
 
     def predict_se(
         self,
-        X: Any,
-        covariates: Any = None,
+        X: Data,
+        covariates: DataOrColumns = None,
         *,
         noise: bool = True,
-        weights: Any = None,
-        out: Any = None,
+        weights: Data | float | None = None,
+        out: Out | None = None,
         overwrite: bool = False,
-    ) -> Any:
+    ) -> Floats | Out:
         """The scale of the Student predictive: √(σ² (1/w + x̃ᵀA⁻¹x̃ + fᵀ(FᵀWF)⁻¹f)).
 
         A wide fit reads its training data again. Other arguments are as in `predict`.
@@ -230,47 +212,46 @@ class Fit(DataAttributes):
             noise: True for a new response; False for the mean, which drops the 1/w.
             weights: The precision w of each new response; 1 by default.
         """
-        new = NewRows.open(self._reduction, X, covariates, weights if noise else np.inf)
-        return Prediction(self._fits, new, ("se",)).deliver(out, overwrite)
+        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
+        return Prediction.of(self._fits, new, ("se",)).deliver(out, overwrite)
 
     def predict_interval(
         self,
-        X: Any,
+        X: Data,
         level: float = 0.95,
-        covariates: Any = None,
+        covariates: DataOrColumns = None,
         *,
         noise: bool = True,
-        weights: Any = None,
-        out: Any = None,
+        weights: Data | float | None = None,
+        out: Out | None = None,
         overwrite: bool = False,
-    ) -> Any:
+    ) -> Interval | Out:
         """Central predictive intervals, as (lower, upper); `out` gets them along a last axis.
 
         Other arguments are as in `predict_se`.
         """
-        new = NewRows.open(self._reduction, X, covariates, weights if noise else np.inf)
-        bounds = Prediction(self._fits, new, ("lower", "upper"), level).deliver(out, overwrite)
-        return Interval(bounds[..., 0], bounds[..., 1]) if out is None else bounds
+        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
+        prediction = Prediction.of(self._fits, new, ("lower", "upper"), level)
+        if out is None:
+            return Interval(*np.moveaxis(prediction.to_array(), -1, 0))
+        prediction.deliver(out, overwrite)
+        return out
 
-    def draw(self, size: int = 1000, seed: Any = None) -> draws.Draws:
+    def draw(self, size: int = 1000, seed: int | np.random.Generator | None = None) -> draws.Draws:
         """Exact, independent posterior draws. Wide data takes two cheap passes.
 
         Returns:
             `coef` (size, p), `intercept`, `covariate_coef`, `sigma2` and `penalty`.
         """
         size, generator = require_count("size", size, 1), np.random.default_rng(seed)
-        parts = [draws.draw(model, size, generator) for model in self._fits]
-        return draws.Draws(
-            *(self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
-        )
+        return draws.Draws(*self._by_field(draws.draw(fit, size, generator) for fit in self._fits))
 
     def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> pd.DataFrame:
         """For "bayes": the posteriors of the penalty, both variance components and heritability."""
         check_level(level)
         rows = self._mixture(response).hyperparameters(level)
-        return output.data_frame(
-            list(rows.values()), list(rows), ["mean", "sd", "median", "lower", "upper"]
-        )
+        columns = ["mean", "sd", "median", "lower", "upper"]
+        return output.data_frame(list(rows.values()), list(rows), columns)
 
     def penalty_density(self, *, response: int | str = 0) -> pd.DataFrame:
         """For "bayes": the posterior density of log λ, and of u = λ / (1 + λ)."""
@@ -280,7 +261,9 @@ class Fit(DataAttributes):
         """What the rule optimises, against λ; ordinary ridge's log evidence if it has no curve."""
         return output.data_frame(curves.criterion_curve(self.rule, self._posterior(response)))
 
-    def diagnostics(self, *, out: PathLike | None = None, overwrite: bool = False) -> Any:
+    def diagnostics(
+        self, *, out: PathLike | None = None, overwrite: bool = False
+    ) -> pd.DataFrame | PathLike:
         """A table with a row for each training row. No pass if wide; one if tall.
 
         Its columns are `fitted`, `fitted_se`, `residual`, `leverage`, `standardized_residual` and
@@ -290,67 +273,72 @@ class Fit(DataAttributes):
         labels = layout.field_labels(diagnostics.FIELDS)
         shape = (layout.n_input_rows, len(labels))
         if out is None:
-            return output.data_frame(output.fill(np.empty(shape), shape, blocks), columns=labels)
-        output.write_blocks(
-            out, shape, labels, blocks, overwrite=overwrite, inputs=self._reduction.training.paths()
-        )
+            values = np.empty(shape)
+            output.fill(values, shape, blocks)
+            return output.data_frame(values, columns=labels)
+        inputs = self._reduction.training.paths()
+        output.write_blocks(out, shape, labels, blocks, overwrite=overwrite, inputs=inputs)
         return out
 
     def influence(self, row: int) -> Floats:
         """How much lower each coefficient would be without this row of X, at the same penalty."""
         return self._joined(diagnostics.influence(self._fits, row))
 
-    def sampling_error(self, true_coef: Any = None) -> SamplingError:
+    def sampling_error(self, true_coef: ArrayLike | None = None) -> SamplingError:
         """Each coefficient's variance over repeated samples; and the total squared bias and MSE.
 
         The totals are on the standardised scale, over the directions that X determines, and take
         `true_coef`, or else the fitted coefficients, as the truth.
         """
-        truth = None if true_coef is None else np.atleast_2d(np.asarray(true_coef, dtype=float))
-        shape = (self._reduction.layout.n_responses, self.n_columns)
-        if truth is not None and truth.shape != shape:
-            raise BigridgeError(
-                f"true_coef has shape {np.shape(true_coef)}. Give it the shape of coef."
-            )
-        parts = [
-            diagnostics.sampling_error(
-                model, None if truth is None else truth[model.cohort.responses].T
-            )
-            for model in self._fits
-        ]
-        return SamplingError(
-            *(self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
-        )
+        truths: Sequence[Floats | None] = [None] * len(self._fits)
+        if true_coef is not None:
+            truth = np.atleast_2d(np.asarray(true_coef, dtype=float))
+            if truth.shape != (self._reduction.layout.n_responses, self.n_columns):
+                raise BigridgeError(
+                    f"true_coef has shape {np.shape(true_coef)}. Give it the shape of coef."
+                )
+            truths = [truth[fit.cohort.responses].T for fit in self._fits]
+        return SamplingError(*self._by_field(map(diagnostics.sampling_error, self._fits, truths)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that holds the summary too, and predicts means on its own."""
-        from bigridge.saving.choices import write_fit
-        from bigridge.saving.folder import saving
-
-        with saving(path, "fit", replace(self._reduction, statistics=None), overwrite) as folder:
-            write_fit(folder, self)
+        with self._saving(path, "fit", overwrite):
+            pass
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a genotype fit's effects for `plink2 --score FILE 1 2 3 header`."""
-        write_scores(self._reduction, self.coef, path, overwrite)
+        schema, inputs = self._reduction.schema, self._reduction.training.paths()
+        traits, effects = self._reduction.layout.response_labels(), np.atleast_2d(self.coef)
+        if schema.terms or not (schema.column_names and schema.alleles):
+            raise BigridgeError(
+                "Scores need variants and alleles. Fit a .bed or a VCF Zarr, or write table() "
+                "instead."
+            )
+        with atomic_path(path, overwrite=overwrite, inputs=inputs) as draft:
+            write_scores(draft, schema.column_names, schema.alleles, traits, effects)
 
     def __repr__(self) -> str:
         scalars = {name: getattr(self, name) for name in SCALARS} | self.details
-        return describe_fit(
-            self._reduction,
-            self.rule,
-            self.restricted,
-            scalars,
-            [each.choice for each in self._posteriors],
-        )
+        choices = [posterior.choice for posterior in self._posteriors]
+        return describe_fit(self._reduction, self.rule, self.restricted, scalars, choices)
+
+    @contextmanager
+    def _saving(self, path: PathLike, kind: str, overwrite: bool) -> Iterator[Path]:
+        """Yield the folder, for the record of a model that is built on this fit."""
+        with saving(path, kind, replace(self._reduction, statistics=None), overwrite) as folder:
+            cohorts = {f"cohort_{index}": fit.record() for index, fit in enumerate(self._fits)}
+            write_record(
+                folder / "fit", {"rule": self.rule, "restricted": self.restricted, **cohorts}
+            )
+            yield folder
 
     @cached_property
     def _unpenalised_errors(self) -> Floats:
-        return np.hstack([unpenalised_errors(model) for model in self._fits])
+        return np.hstack([unpenalised_errors(fit) for fit in self._fits])
 
     @property
     def _posteriors(self) -> list[Posterior]:
-        return [posterior for model in self._fits for posterior in model.posteriors]
+        return [posterior for fit in self._fits for posterior in fit.posteriors]
 
     def _mixture(self, response: int | str) -> Mixture:
         posterior = self._posterior(response)
@@ -361,14 +349,15 @@ class Fit(DataAttributes):
         return posterior
 
     def _posterior(self, response: int | str) -> Posterior:
-        return self._posteriors[
-            self._reduction.order[self._reduction.layout.response_position(response)]
-        ]
+        position = self._reduction.layout.response_position(response)
+        return self._posteriors[self._reduction.order[position]]
 
-    def _prediction(self, x: Any, covariates: Any) -> Prediction:
-        return Prediction(self._fits, NewRows.open(self._reduction, x, covariates))
+    def _prediction(
+        self, x: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
+    ) -> Prediction:
+        return Prediction.of(self._fits, self._reduction.new_rows(x, covariates), fields, level)
 
-    def _each(self, value: Callable[[Posterior], Any]) -> Any:
+    def _each(self, value: Callable[[Posterior], object]) -> Any:
         return self._by_response([value(each) for each in self._posteriors])
 
     def _joined(self, columns: Iterable[Floats]) -> Floats:

@@ -5,39 +5,39 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, span_length, spans
+from bigridge.arrays import Block, Floats, span_length, spans
 from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
-from bigridge.engine.executor import Executor, read_ahead
+from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import schedule_grid
+from bigridge.engine.tiles import read_ahead
 from bigridge.inputs.new_rows import NewRowReader, NewRows
-from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.frame import Frame
+from bigridge.routes.reduction import Reduction
+
+Plane: TypeAlias = tuple[Frame, Floats]
+"""A cohort's frame, and its β (p, q) in the data's units."""
 
 
-def stream_means(models: Sequence[CohortFit], new: NewRows) -> Iterator[Floats]:
+def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) -> Iterator[Floats]:
     """Yield ŷ (b, q) for consecutive blocks of rows."""
-    reduction = models[0].reduction
-    resources = reduction.runtime.for_pass(new.x.portable)
+    resources = reduction.resources(new.x.portable)
     grid = schedule_grid(new.x, 8 * reduction.layout.n_responses, resources)
-    job = _ProductJob(
-        new.x, new.impute, [(model.cohort.frame, model.coef) for model in models], grid.tile_bytes
-    )
-    cells = list(itertools.product(grid.rows, grid.columns))
-    products = Executor(resources, grid.tasks, "Predicting").stream(
-        job, cells, grid.results_at_once
-    )
-    effects = [model.cohort.frame.covariate_coef(model.coef) for model in models]
+    job = _ProductJob(new.x, new.impute, planes, grid.tile_bytes)
+    executor = Executor(resources, grid.tasks, "Predicting")
+    products = executor.stream(job, grid.cells, grid.results_at_once)
+    effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]
     reader, order = NewRowReader(new), reduction.order
     for rows in grid.rows:
         covariates = reader.covariates(rows)
         means = np.hstack(
             [
-                frame.y_centre + (covariates - frame.covariate_centre) @ effect
-                for (frame, _), effect in zip(job.coefficients, effects, strict=True)
+                each.y_centre + (covariates - each.covariate_centre) @ gamma
+                for each, gamma in effects
             ]
         )
         for product in itertools.islice(products, len(grid.columns)):
@@ -52,23 +52,20 @@ class _ProductJob:
 
     x: Source
     impute: bool
-    coefficients: Sequence[tuple[Frame, Floats]]
+    planes: Sequence[Plane]
     tile_bytes: int
 
     def __call__(self, cells: Iterable[tuple[slice, slice]]) -> list[Floats]:
         results = []
         for (rows, columns), block in read_ahead(lambda cell: self.x.read(*cell), cells):
-            pieces = []
-            for tile in spans(len(block), max(1, self.tile_bytes // (8 * span_length(columns)))):
-                corner = (rows.start + tile.start, columns.start)
-                gaps = find_gaps(self.x, block[tile], corner, self.impute)
-                pieces.append(
-                    np.hstack(
-                        [
-                            frame.centre(block[tile], gaps, columns) @ coef[columns]
-                            for frame, coef in self.coefficients
-                        ]
-                    )
-                )
+            tiles = spans(len(block), max(1, self.tile_bytes // (8 * span_length(columns))))
+            pieces = [
+                self._products(block[tile], rows.start + tile.start, columns) for tile in tiles
+            ]
             results.append(np.concatenate(pieces))
         return results
+
+    def _products(self, x: Block, first_row: int, columns: slice) -> Floats:
+        gaps = find_gaps(self.x, x, (first_row, columns.start), self.impute)
+        parts = [frame.centre(x, gaps, columns) @ coef[columns] for frame, coef in self.planes]
+        return np.hstack(parts)

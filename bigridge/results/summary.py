@@ -1,23 +1,34 @@
-"""The summary that users hold."""
+"""What users hold: a summary, the fits that come from it, and a shard of one."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats, padded
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
+from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results import curves
 from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, warn_if_inexact
 from bigridge.results.attributes import DataAttributes
-from bigridge.results.fit import Fit
+from bigridge.results.comparison import comparison_table, free_rules
+from bigridge.results.fit import BaseFit
 from bigridge.results.text import describe_summary
 from bigridge.routes.options import require_flag
 from bigridge.routes.reduction import Reduction
-from bigridge.routes.rereading import more_exact, with_more_passes
+from bigridge.routes.rereading import refined
+from bigridge.routes.shards import GatheredShard
+from bigridge.routes.updating import with_more_columns, with_more_rows
+from bigridge.saving.choices import unpack_choices
+from bigridge.saving.folder import saving
+from bigridge.saving.records import read_record
+from bigridge.spectrum.choice import Choice, Penalty
 from bigridge.tuning import tune
 
 if TYPE_CHECKING:
@@ -32,16 +43,10 @@ class Summary(DataAttributes):
     @property
     def eigenvalues(self) -> Floats:
         """Of X̃ᵀX̃, descending; with many responses, a row for each, filled out with NaN."""
-        self._reduction.require_exact("Listing the eigenvalues")
+        self._reduction.require_complete("Listing the eigenvalues")
         return self._by_cohort(padded([cohort.eigenvalues for cohort in self._reduction.cohorts]))
 
-    def fit(
-        self,
-        penalty: str | float | Sequence[float] = "mml",
-        *,
-        restricted: bool = True,
-        **options: Any,
-    ) -> Fit:
+    def fit(self, penalty: Penalty = "mml", *, restricted: bool = True, **options: object) -> Fit:
         """Choose the penalty and form the posterior. Only "loo" and "kfold" on tall data read X.
 
         Under method="auto", a fit that needs more digits than the Gram matrix holds is redone by
@@ -72,15 +77,26 @@ class Summary(DataAttributes):
         return fit
 
     def update(
-        self, X: Any, y: Any = None, *, covariates: Any = None, weights: Any = None
+        self,
+        X: Data,
+        y: DataOrColumns = None,
+        *,
+        covariates: DataOrColumns = None,
+        weights: DataOrColumns = None,
     ) -> Summary:
         """A summary of the old data and this too, reading only this. The old summary is unchanged.
 
         With y, X has more rows; without, more columns for the same rows.
         """
-        from bigridge.routes.updating import updated
-
-        return Summary(updated(self._reduction, X, y, covariates, weights))
+        self._reduction.require_complete("Adding data")
+        if y is not None:
+            return Summary(with_more_rows(self._reduction, X, y, covariates, weights))
+        if covariates is not None or weights is not None:
+            raise BigridgeError(
+                "More columns keep the covariates and the weights that were summarised. Leave "
+                "them out."
+            )
+        return Summary(with_more_columns(self._reduction, X))
 
     def compare(
         self, rules: Sequence[str | float] | None = None, *, restricted: bool = True
@@ -89,22 +105,23 @@ class Summary(DataAttributes):
 
         `log_bayes_factor` is a rule's log evidence less that of "mml".
         """
-        from bigridge.results.comparison import compare
+        if rules is None:
+            rules = free_rules(self._reduction)
+        fit_by = partial(self.fit, restricted=restricted)
+        return comparison_table(
+            self._reduction.layout, fit_by, [rules] if isinstance(rules, str) else rules
+        )
 
-        return compare(self, rules, restricted)
-
-    def path(self, penalties: Any = None) -> curves.CoefficientPath:
+    def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
         grid = curves.path_penalties(self._reduction, penalties)
         # The least penalty asks the most of the summary, so its fit decides which one serves.
         reduction = self.fit(float(grid.min()))._reduction
-        parts = [curves.coefficient_path(reduction, cohort, grid) for cohort in reduction.cohorts]
-        edf, coef = (self._by_response(np.concatenate(field)) for field in zip(*parts, strict=True))
-        return curves.CoefficientPath(grid, edf, coef)
+        parts = (curves.coefficient_path(reduction, basis, grid) for basis in reduction.bases)
+        return curves.CoefficientPath(grid, *self._by_field(parts))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `load` opens. A wide X held only in memory is copied in."""
-        from bigridge.saving.folder import saving
 
         with saving(path, "summary", self._reduction, overwrite):
             pass
@@ -115,33 +132,53 @@ class Summary(DataAttributes):
     def _improved_for(self, fit: Fit) -> Summary | None:
         """A finer summary of the same data, if this fit needs one and there is one. It is kept."""
         unconverged = unconverged_penalty(fit._fits)
-        if unconverged is None and not (
-            self._reduction.options.method == "auto" and needs_more_digits(fit._fits)
-        ):
+        if unconverged == math.inf and not needs_more_digits(fit._fits):
             return None
-        if self._finer is None:
-            finer = (
-                more_exact(self._reduction)
-                if unconverged is None
-                else with_more_passes(self._reduction, unconverged)
-            )
-            self._finer = Summary(finer) if finer else None
+        if self._finer is None and (finer := refined(self._reduction, unconverged)):
+            self._finer = Summary(finer)
         return self._finer
+
+
+class Fit(BaseFit):
+    """A ridge posterior, in the data's own units. Get one from `fit`, `Summary.fit` or `load`.
+
+    With q responses each scalar becomes (q,), and each vector gains a first axis of length q.
+    For wide data the coefficients cost one pass over X and their standard errors another, each
+    when first used.
+
+    Attributes:
+        summary: What this was fitted from; it gives other fits without another pass.
+        rule: How the penalty was chosen, or "fixed".
+        restricted: Whether the intercept and the covariates were deducted from the row count.
+    """
+
+    def __init__(
+        self, summary: Summary, rule: str, restricted: bool, choices: Sequence[Choice]
+    ) -> None:
+        super().__init__(summary._reduction, rule, restricted, choices)
+        self.summary = summary
+
+    @classmethod
+    def _load(cls, reduction: Reduction, folder: Path) -> Fit:
+        record = read_record(folder / "fit")
+        cohorts = [record[f"cohort_{index}"] for index in range(len(reduction.bases))]
+        choices = [choice for cohort in cohorts for choice in unpack_choices(cohort["choices"])]
+        fit = cls(Summary(reduction), record["rule"], record["restricted"], choices)
+        for cohort_fit, saved in zip(fit._fits, cohorts, strict=True):
+            cohort_fit.recall(saved)
+        return fit
 
 
 class Shard:
     """The statistics of one part of the data. `merge` makes a summary of all the parts."""
 
-    def __init__(self, reduction: Reduction) -> None:
-        self._reduction = reduction
+    def __init__(self, gathered: GatheredShard) -> None:
+        self._gathered = gathered
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        from bigridge.saving.folder import saving
-
-        with saving(path, "shard", self._reduction, overwrite):
+        with saving(path, "shard", self._gathered, overwrite):
             pass
 
     def __repr__(self) -> str:
-        layout = self._reduction.layout
-        shape = f"{layout.n_input_rows:,} rows x {layout.n_columns:,} columns"
-        return f"Shard {self._reduction.shard} of {shape}"
+        n_rows, n_columns = self._gathered.layout.shape
+        return f"Shard {self._gathered.label} of {n_rows:,} rows x {n_columns:,} columns"

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from bigridge.arrays import Record
 from bigridge.errors import listing
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice
@@ -22,16 +22,13 @@ _STATUS_NOTES = {
 def describe_summary(reduction: Reduction) -> str:
     ranks = sorted({cohort.rank for cohort in reduction.cohorts})
     rank = f"{ranks[0]:,}" if len(ranks) == 1 else f"{ranks[0]:,} to {ranks[-1]:,}"
-    title = f"Summary of {_shape(reduction)} ({reduction.route}, {reduction.method}, rank {rank})"
+    route = reduction.route
+    title = f"Summary of {_shape(reduction)} ({route.name}, {route.method}, rank {rank})"
     return "\n".join([title, *_data_notes(reduction)])
 
 
 def describe_fit(
-    reduction: Reduction,
-    rule: str,
-    restricted: bool,
-    scalars: dict[str, Any],
-    choices: Sequence[Choice],
+    reduction: Reduction, rule: str, restricted: bool, scalars: Record, choices: Sequence[Choice]
 ) -> str:
     """`scalars` has the attributes to show, each a scalar or an array (q,)."""
     scalars = {
@@ -52,20 +49,15 @@ def describe_fit(
     return "\n".join([title, *body, *notes, *_data_notes(reduction)])
 
 
-def describe_model(
-    reduction: Reduction, model: str, details: dict[str, Any], notes: bool = True
-) -> str:
-    body = align(list(details.items()), left=2)
-    return "\n".join(
-        [
-            f"{model.capitalize()} fit of {_shape(reduction)}",
-            *body,
-            *(_data_notes(reduction) if notes else ()),
-        ]
-    )
+def describe_model(reduction: Reduction, model: str, details: Record, notes: bool = True) -> str:
+    lines = [
+        f"{model.capitalize()} fit of {_shape(reduction)}",
+        *align(list(details.items()), left=2),
+    ]
+    return "\n".join(lines + _data_notes(reduction) if notes else lines)
 
 
-def align(rows: Sequence[Sequence[Any]], left: int = 1) -> list[str]:
+def align(rows: Sequence[Sequence[object]], left: int = 1) -> list[str]:
     """Lines of a table whose first `left` columns are flush left."""
     cells = [
         [f"{cell:.7g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
@@ -86,16 +78,14 @@ def _choice_note(choice: Choice) -> str | None:
         return 'this prior cannot tell signal from noise when X can fit any y: use "power" or "mml"'
     if not choice.converged:
         return "not converged: the optimum is at or beyond an end of the range that was searched"
-    return (
-        f"{choice.status}: {_STATUS_NOTES[choice.status]}"
-        if choice.status in _STATUS_NOTES
-        else None
-    )
+    if choice.status in _STATUS_NOTES:
+        return f"{choice.status}: {_STATUS_NOTES[choice.status]}"
+    return None
 
 
 def _shape(reduction: Reduction) -> str:
     layout = reduction.layout
-    parts = [f"{counted(layout.n_rows, 'row')} x {counted(layout.n_columns, 'column')}"]
+    parts = [f"{counted(reduction.n_rows, 'row')} x {counted(layout.n_columns, 'column')}"]
     if layout.n_covariates:
         parts.append(counted(layout.n_covariates, "covariate"))
     if not layout.single_response:
@@ -111,8 +101,8 @@ def _data_notes(reduction: Reduction) -> list[str]:
         notes.append(
             f"{fewest}{counted(max(left_out), 'row')} left out (missing response or weight 0)"
         )
-    if layout.n_imputed:
-        notes.append(f"{counted(layout.n_imputed, 'missing value')} imputed with column means")
+    if reduction.n_imputed:
+        notes.append(f"{counted(reduction.n_imputed, 'missing value')} imputed with column means")
     if len(constant := reduction.constant_columns):
         names = layout.column_labels()
         shown = listing((names[column] for column in constant), limit=5)

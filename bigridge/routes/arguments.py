@@ -1,55 +1,65 @@
-"""From the keyword arguments of `summarize` to opened data and a request."""
+"""From the keyword arguments of `summarize` to open inputs, options and a runtime."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, TypedDict
 
+from bigridge.arrays import Record
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
 from bigridge.files import PathLike
+from bigridge.formats.specs import DataOrColumns
 from bigridge.inputs.assembly import Inputs, assemble
-from bigridge.routes.options import Options
+from bigridge.routes.options import Method, Missing, Options, Precision
 
-_OPTIONS, _RUNTIME = ([each.name for each in fields(kind)] for kind in (Options, Runtime))
-KEYWORDS = ("covariates", "weights", "checkpoint", *_OPTIONS, *_RUNTIME)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a reduction is asked for besides its data.
-
-    Attributes:
-        route: "tall" or "wide", where the shape must not decide.
-        shard: Which of how many parts of the long axis to read.
-        penalty: One at which the randomized method must converge, besides the best.
-    """
-
-    options: Options
-    runtime: Runtime
-    route: str | None = None
-    checkpoint: PathLike | None = None
-    shard: tuple[int, int] | None = None
-    penalty: float = math.inf
+if TYPE_CHECKING:
+    from distributed import Client
 
 
-def take_keywords(options: dict[str, Any]) -> dict[str, Any]:
+class Keywords(TypedDict, total=False):
+    """The options of `summarize`."""
+
+    covariates: DataOrColumns
+    weights: DataOrColumns
+    checkpoint: PathLike | None
+    intercept: bool
+    standardize: bool
+    missing: Missing
+    method: Method
+    precision: Precision
+    seed: int
+    tolerance: float
+    max_passes: int
+    memory: int | str | None
+    client: Client | None
+    progress: bool | None
+
+
+KEYWORDS = tuple(Keywords.__annotations__)
+
+
+def take_keywords(options: Record) -> Record:
     """Remove `summarize`'s keywords from `options`, and return them."""
     return {name: options.pop(name) for name in KEYWORDS if name in options}
 
 
 def prepare(
-    x: Any, y: Any, keywords: dict[str, Any], labels: bool = False
-) -> tuple[Inputs, Request]:
+    x: object, y: object, keywords: Mapping[str, Any], labels: bool = False
+) -> tuple[Inputs, Options, Runtime]:
     """With `labels`, y holds classes, and becomes a column of ±1 for each."""
     if unknown := [name for name in keywords if name not in KEYWORDS]:
         raise BigridgeError(
             f"There is no option {listing(unknown)}. The options are {listing(KEYWORDS, 20)}."
         )
-    options = Options(**{name: keywords[name] for name in _OPTIONS if name in keywords})
-    runtime = Runtime(**{name: keywords[name] for name in _RUNTIME if name in keywords})
-    given = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
-    data = assemble(x, given, runtime, options.intercept, labels)
-    options = replace(options, missing="mean") if data.is_panel else options
-    return data, Request(options, runtime, checkpoint=keywords.get("checkpoint"))
+
+    def given_for(kind: type[Options | Runtime]) -> Record:
+        return {each.name: keywords[each.name] for each in fields(kind) if each.name in keywords}
+
+    options, runtime = Options(**given_for(Options)), Runtime(**given_for(Runtime))
+    roles = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
+    inputs = assemble(x, roles, runtime, options.intercept, labels)
+    if inputs.is_panel:
+        options = replace(options, missing="mean")
+    return inputs, options, runtime

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,20 +11,10 @@ from bigridge.arrays import Block, Floats, Mask, reciprocal
 from bigridge.errors import AccuracyWarning
 from bigridge.numerics.blas import subtract_row
 from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.numerics.moments import ColumnMoments
 from bigridge.numerics.scaling import column_sizes, multipliers
 from bigridge.routes.options import Options
 from bigridge.routes.resolution import TOLERANCE
-
-
-class ColumnMoments(NamedTuple):
-    """Weighted moments of the p + c + q columns [X, covariates, y] over a cohort's rows."""
-
-    n_rows: int
-    weight: float
-    log_weight: float
-    mean: Floats  # (p + c + q,)
-    variance: Floats  # (p + c + q,)
-    covariate_cross: Floats  # (c, p + c + q), centred
 
 
 @dataclass(frozen=True)
@@ -59,18 +48,20 @@ class Frame:
     total_variance: float
 
     @classmethod
-    def from_outline(cls, outline: ColumnMoments, n_columns: int, options: Options) -> Frame:
-        count, weight, log_weight, mean, variance, cross = outline
+    def of(cls, moments: ColumnMoments, n_columns: int, options: Options) -> Frame:
+        count, weight, log_weight, mean, variance, cross = moments
         x = slice(n_columns)
         covariates = slice(n_columns, n_columns + len(cross))
         y = slice(covariates.stop, None)
         size = column_sizes(mean, variance, options.intercept)
-        centre = mean * options.intercept
-        if not options.intercept:
+        if options.intercept:
+            centre, max_rank = mean, count - 1
+        else:
+            centre, max_rank = np.zeros_like(mean), count
             cross = cross + weight * np.outer(mean[covariates], mean)
-        whitener = _whitener(cross[:, covariates], size[covariates], count - options.intercept)
+        whitener = _whitener(cross[:, covariates], size[covariates], max_rank)
         loadings = whitener.T @ cross * np.sign(size)
-        multiplier = multipliers(mean[x], variance[x], options)
+        multiplier = multipliers(mean[x], variance[x], options.intercept, options.standardize)
         return cls(
             intercept=options.intercept,
             n_rows=count,
@@ -88,9 +79,19 @@ class Frame:
         )
 
     @property
+    def n_fixed(self) -> int:
+        """The rank of the unpenalised columns."""
+        return int(self.intercept) + int(self.whitener.shape[1])
+
+    @property
     def dimension(self) -> int:
-        """Rows, less the rank of the unpenalised columns."""
-        return self.n_rows - self.intercept - int(self.whitener.shape[1])
+        """That of the space in which ỹ lies."""
+        return self.n_rows - self.n_fixed
+
+    @property
+    def centre_leverage(self) -> float:
+        """The variance of the fitted mean at the centre, in units of σ²."""
+        return 1 / self.weight if self.intercept else 0.0
 
     @property
     def varying(self) -> Mask:
@@ -130,7 +131,7 @@ class Frame:
 
     def fixed_leverage(self, whitened: Floats) -> Floats:
         """f₀ᵀ(FᵀWF)⁻¹f₀, (b,), for the unpenalised columns F."""
-        return self.intercept / self.weight + np.einsum("ij,ij->i", whitened, whitened)
+        return self.centre_leverage + np.einsum("ij,ij->i", whitened, whitened)
 
     def covariate_coef(self, coef: Floats) -> Floats:
         """γ, (c, q), given β (p, q) in the data's units."""
@@ -138,9 +139,8 @@ class Frame:
 
     def intercepts(self, coef: Floats) -> Floats:
         """(q,), given β (p, q) in the data's units."""
-        return (
-            self.y_centre - self.x_centre @ coef - self.covariate_centre @ self.covariate_coef(coef)
-        )
+        covariate_part = self.covariate_centre @ self.covariate_coef(coef)
+        return self.y_centre - self.x_centre @ coef - covariate_part
 
 
 def _whitener(scatter: Floats, size: Floats, max_rank: int) -> Floats:

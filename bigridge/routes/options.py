@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from bigridge.errors import BigridgeError, require_choice, require_count, require_number
 
+Missing: TypeAlias = Literal["error", "mean"]
+Method: TypeAlias = Literal["auto", "gram", "tsqr", "randomized"]
+Precision: TypeAlias = Literal["double", "single"]
+
 
 @dataclass(frozen=True)
 class Options:
+    """As in `bigridge.summarize`."""
+
     intercept: bool = True
     standardize: bool = True
-    missing: str = "error"
-    method: str = "auto"
-    precision: str = "double"
+    missing: Missing = "error"
+    method: Method = "auto"
+    precision: Precision = "double"
     seed: int = 0
     tolerance: float = 1e-3
     max_passes: int = 39
@@ -23,18 +30,17 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("intercept", "standardize"):
             object.__setattr__(self, name, require_flag(name, getattr(self, name)))
-        require_choice("missing", self.missing, ("error", "mean"))
-        require_choice("method", self.method, ("auto", "gram", "tsqr", "randomized"))
-        require_choice("precision", self.precision, ("double", "single"))
+        require_choice("missing", self.missing, get_args(Missing))
+        require_choice("method", self.method, get_args(Method))
+        require_choice("precision", self.precision, get_args(Precision))
         if self.single and self.method in ("tsqr", "randomized"):
             raise BigridgeError(
                 f"method={self.method!r} has no single precision. Leave precision out."
             )
         object.__setattr__(self, "seed", require_count("seed", self.seed, 0, 2**63))
         object.__setattr__(self, "max_passes", require_count("max_passes", self.max_passes, 8))
-        object.__setattr__(
-            self, "tolerance", require_number("tolerance", self.tolerance, 0, 1, strict=True)
-        )
+        tolerance = require_number("tolerance", self.tolerance, 0, 1, strict=True)
+        object.__setattr__(self, "tolerance", tolerance)
 
     @property
     def single(self) -> bool:

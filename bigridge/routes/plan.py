@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
-from bigridge.engine.resources import Resources, Runtime, format_bytes
-from bigridge.engine.schedule import (
-    Schedule,
-    leanest_peak,
-    over_budget,
-    planned_blocks,
-    schedule_pass,
-)
+from bigridge.engine.resources import Runtime, format_bytes
+from bigridge.engine.schedule import Schedule, planned_blocks
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import MAX_ORDER
-from bigridge.routes.footprints import Demands, Problem
-from bigridge.routes.options import Options
+from bigridge.routes.options import Method, Options
+from bigridge.routes.randomized.route import RandomizedRoute
+from bigridge.routes.route import AnyRoute
+from bigridge.routes.tall.route import TallRoute
+from bigridge.routes.wide.route import WideRoute
 
-_PROBE_COUNTS = (256, 192, 128, 96, 64, 48, 32)
-_PROBE_ENTRIES = 500_000  # the relative error of a trace falls as 1 / √(rows x probes)
+ROUTES: tuple[type[AnyRoute], ...] = (TallRoute, WideRoute, RandomizedRoute)
 
 
 @dataclass(frozen=True)
@@ -70,134 +66,73 @@ class Plan:
         return "\n".join([*lines, *(f"  note    {note}" for note in self.notes)])
 
 
-@dataclass(frozen=True)
-class Strategy:
-    """A plan, with what the engine needs to carry it out.
-
-    Attributes:
-        max_cohorts: How many patterns of missing responses fit the budget.
-        probes: How many random vectors the randomized route uses.
-        statistics_bytes: About what a checkpoint takes.
-    """
-
-    plan: Plan
-    schedule: Schedule
-    resources: Resources
-    max_cohorts: int
-    probes: int
-    statistics_bytes: int
+def route_for(axis: int, method: Method) -> AnyRoute:
+    return next(kind(method) for kind in ROUTES if kind.axis == axis and method in kind.methods)
 
 
-def make_strategy(
-    dataset: Dataset, options: Options, runtime: Runtime, cohorts: int = 1, route: str | None = None
-) -> Strategy:
+def choose_route(
+    dataset: Dataset, options: Options, runtime: Runtime, axis: int | None = None, cohorts: int = 1
+) -> tuple[AnyRoute, Schedule]:
     """Plan the reduction for `cohorts` patterns of missing responses, or refuse it.
 
-    Giving a `route` also rules out turning to the randomized method.
+    By default X is read along its long axis. Giving one also rules out turning to an approximation.
     """
-    n, p = dataset.x.shape
-    tall = (route or ("tall" if n >= p else "wide")) == "tall"
-    problem, resources = Problem(dataset, options, cohorts), runtime.for_pass(dataset.portable)
-    if options.method == "randomized":
-        return _randomized(problem, runtime, resources, "as asked")
-    method = "gram" if options.method == "auto" else options.method
-    order = problem.order(tall)
-    reason = f"its {order:,} x {order:,} matrix fits" if options.method == "auto" else "as asked"
-    try:
-        if order > MAX_ORDER:
-            raise BigridgeError(
-                f"X is {n:,} x {p:,}, so its Gram matrix has order {order:,}, and LAPACK stops at "
-                f'{MAX_ORDER:,}. Use method="randomized" (--method randomized).'
-            )
-        return _strategy(
-            problem, problem.exact(tall, method, runtime.local().memory), runtime, resources, reason
+    local, resources = runtime.local(), runtime.for_pass(dataset.portable)
+
+    def planned(route: AnyRoute, reason: str) -> tuple[AnyRoute, Schedule]:
+        route = replace(route, reason=reason, cohorts=cohorts)
+        return route.planned(dataset, options, local, resources)
+
+    approximate = route_for(COLUMNS, "randomized")
+    if options.method == approximate.method:
+        return planned(approximate, "as asked")
+    automatic = options.method == "auto"
+    along = dataset.x.long_axis if axis is None else axis
+    exact = replace(route_for(along, "gram" if automatic else options.method), cohorts=cohorts)
+    may_approximate = automatic and axis is None
+    order = exact.order(dataset)
+    matrix = f"{order:,} x {order:,} matrix"
+    if order > MAX_ORDER:
+        if may_approximate:
+            return planned(approximate, f"an exact {matrix} is beyond LAPACK")
+        n, p = dataset.x.shape
+        raise BigridgeError(
+            f"X is {n:,} x {p:,}, so its Gram matrix has order {order:,}, and LAPACK stops at "
+            f'{MAX_ORDER:,}. Use method="randomized" (--method randomized).'
         )
-    except BigridgeError as refusal:
-        needed = problem.exact(tall, method, 0).driver
-        if (
-            options.method != "auto"
-            or route
-            or (order <= MAX_ORDER and needed <= runtime.local().memory)
-        ):
-            raise
-        obstacle = "is beyond LAPACK" if order > MAX_ORDER else f"needs {format_bytes(needed)}"
-        try:
-            return _randomized(
-                problem, runtime, resources, f"an exact {order:,} x {order:,} matrix {obstacle}"
-            )
-        except BigridgeError:
-            if order > MAX_ORDER:
-                raise
-            raise refusal from None
+    needed = exact.solve_bytes(dataset, options, memory=0)
+    if may_approximate and needed > local.memory:
+        with suppress(BigridgeError):  # the exact route's refusal then says what would do
+            return planned(approximate, f"an exact {matrix} needs {format_bytes(needed)}")
+    return planned(exact, f"its {matrix} fits" if automatic else "as asked")
 
 
-def _randomized(problem: Problem, runtime: Runtime, resources: Resources, reason: str) -> Strategy:
-    """With as many probes as are useful, or as fit."""
-    wanted = _PROBE_ENTRIES / problem.dataset.x.shape[ROWS]
-    for probes in (count for count in _PROBE_COUNTS[:-1] if count <= wanted):
-        with suppress(BigridgeError):
-            return _strategy(problem, problem.randomized(probes), runtime, resources, reason)
-    return _strategy(problem, problem.randomized(_PROBE_COUNTS[-1]), runtime, resources, reason)
-
-
-def _strategy(
-    problem: Problem, demands: Demands, runtime: Runtime, resources: Resources, reason: str
-) -> Strategy:
-    x, local, q = problem.dataset.x, runtime.local(), problem.dataset.y.shape[COLUMNS]
-    axis = ROWS if demands.tall else COLUMNS
-    if demands.driver > local.memory:
-        needed = max(demands.driver, leanest_peak(x, axis, demands.footprint, resources))
-        order = problem.order(demands.tall)
-        job = f"The {order:,} x {order:,} Gram matrix of {x.label}, with its eigensolve,"
-        fewer = (
-            "responses that miss different rows"
-            if problem.cohorts > 1
-            else "columns"
-            if demands.tall
-            else "rows"
-        )
-        raise over_budget(
-            f"The randomized route for {x.label}" if demands.probes else job,
-            needed,
-            local,
-            f", or use fewer {fewer}",
-        )
-    schedule = schedule_pass(x, axis, demands.footprint, resources)
-
-    # Each cohort adds an accumulator to every task, and later a basis to the summary.
-    room = min(
-        (resources.memory - schedule.peak) // schedule.tasks, (local.memory - demands.driver) // 2
-    )
-    max_cohorts = max(problem.cohorts, min(q, room // max(1, demands.statistics)))
-    notes = []
+def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
+    route, schedule = choose_route(dataset, options, runtime)
+    x, resources, memory = dataset.x, schedule.resources, runtime.local().memory
+    (n, p), notes = x.shape, []
     if schedule.rechunk:
-        size = format_bytes(x.shape[ROWS] * x.shape[COLUMNS] * x.dtype.itemsize)
+        size = format_bytes(n * p * x.dtype.itemsize)
         notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")
-    if q > 1 and not demands.probes:
-        notes.append(f"there is room for {max_cohorts:,} patterns of missing responses")
-    if demands.probes:
-        notes.append(
-            f"the fit is approximate, from {demands.probes} random probes, and reports its error"
-        )
+    notes += route.notes(dataset, options, schedule, memory)
     if resources.client:
         notes.append(f"runs on {resources.processes} workers of {resources.threads} threads")
     elif runtime.active_client():
         notes.append("runs on this process's threads, since workers cannot open this data")
-    length = schedule.block_length
-    plan = Plan(
-        route="tall" if demands.tall else "wide",
-        method=demands.method,
-        reason=reason,
-        n_rows=x.shape[ROWS],
-        n_columns=x.shape[COLUMNS],
-        n_responses=q,
+    return Plan(
+        route=route.name,
+        method=route.method,
+        reason=route.reason,
+        n_rows=n,
+        n_columns=p,
+        n_responses=dataset.y.shape[COLUMNS],
         n_blocks=len(planned_blocks(x, schedule)),
-        block_shape=(length, x.shape[COLUMNS]) if demands.tall else (x.shape[ROWS], length),
-        passes=(problem.options.max_passes * problem.cohorts if demands.probes else 1)
-        + schedule.rechunk,
+        block_shape=(schedule.block_length, p)
+        if route.axis == ROWS
+        else (n, schedule.block_length),
+        passes=route.passes(options) + (1 if schedule.rechunk else 0),
         tasks=schedule.tasks,
         memory=resources.memory,
-        peak_memory=max(schedule.peak, demands.driver),
+        peak_memory=max(schedule.peak, route.solve_bytes(dataset, options, memory)),
         notes=tuple(notes),
     )
-    return Strategy(plan, schedule, resources, max_cohorts, demands.probes, demands.statistics)

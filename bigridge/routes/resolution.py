@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, Mask
+from bigridge.routes.options import Options
 
 TOLERANCE = 1e-6
 """The relative error above which a fit is redone more exactly, or comes with a warning."""
@@ -42,6 +43,10 @@ class Resolution:
         hidden = self.deficient and penalty > 0  # at 0 the dropped directions take no part
         least = penalty if hidden else self.smallest + penalty
         return (self.floor + self.root_floor * misfit) / least + self.root_floor / math.sqrt(least)
+
+
+def tolerance_of(options: Options) -> float:
+    return SINGLE_TOLERANCE if options.single else TOLERANCE
 
 
 def clean_residuals(rho: Floats, rounding: Floats, y_squares: Floats) -> Floats:

@@ -3,97 +3,98 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Address, Source
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
-from bigridge.formats.opener import reopen
+from bigridge.formats.opener import Opener
 from bigridge.formats.rechunk import best_copy
 
+Entry: TypeAlias = Source | Address | None
+"""A source that is open, at an address, or out of reach."""
 
+
+@dataclass
 class TrainingData:
-    """The sources of a dataset by role ("x", "y", ...): open, at an address, or out of reach."""
+    """The sources of a dataset, and how to run passes over them.
 
-    def __init__(
-        self, sources: dict[str, Source | Address | None], shape: tuple[int, int], runtime: Runtime
-    ) -> None:
-        self._sources, self._shape, self._runtime = dict(sources), shape, runtime
+    Attributes:
+        entries: By role: "x", "y", and any of "covariates" and "weights".
+        shape: Of X.
+        held: All but X, once a route has asked for them whole. They are then never read again.
+    """
+
+    entries: dict[str, Entry]
+    shape: tuple[int, int]
+    runtime: Runtime
+    held: RowValues | None = None
 
     @classmethod
-    def stacked(
-        cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]
-    ) -> TrainingData:
-        """Of merged summaries. RoleColumns by side, they have all but X in common."""
-        sources = dict(parts[0]._sources)
-        for role in (
-            dict.fromkeys(role for part in parts for role in part._sources)
-            if axis == ROWS
-            else ["x"]
-        ):
+    def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
+        """Of merged summaries. Side by side, they have all but X in common."""
+        first = parts[0]
+        entries = dict(first.entries)
+        roles = [role for part in parts for role in part.entries] if axis == ROWS else ["x"]
+        for role in dict.fromkeys(roles):
             # Only weights can be absent from some parts and present in others.
-            entries = [
-                part._sources.get(role, ArraySource(np.broadcast_to(1.0, part._shape[0]), role))
+            pieces = [
+                part.entries.get(role, ArraySource(np.broadcast_to(1.0, part.shape[0]), role))
                 for part in parts
             ]
-            sources[role] = (
-                {"stack": entries, "axis": axis}
-                if all(each is not None for each in entries)
-                else None
-            )
-        return cls(sources, shape, parts[0]._runtime)
+            entries[role] = None if None in pieces else {"stack": pieces, "axis": axis}
+        return cls(entries, shape, first.runtime, first.held)
 
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
         flag = " (--training-x)" if role == "x" else ""
         remedy = f"Say where it is with bigridge.load(path, {name}=...){flag}."
-        found = self._sources[role]
-        if found is None:
+        entry = self.entries[role]
+        if entry is None:
             raise BigridgeError(
                 f"This needs the training {name}, which had no path to save. {remedy}"
             )
-        if not isinstance(found, Source):
-            try:
-                found = self._sources[role] = reopen(found, self._runtime)
-            except BigridgeError as error:
-                raise BigridgeError(f"This needs the training {name}. {error} {remedy}") from error
-        if found.shape[0] != self._shape[0] or (role == "x" and found.shape != self._shape):
-            raise changed_source(f"{found.label} has shape {found.shape}, and X had {self._shape}")
+        try:
+            found = self.entries[role] = Opener(self.runtime, "X").reopen(entry)
+        except BigridgeError as error:
+            raise BigridgeError(f"This needs the training {name}. {error} {remedy}") from error
+        if found.shape[0] != self.shape[0] or (role == "x" and found.shape != self.shape):
+            raise changed_source(f"{found.label} has shape {found.shape}, and X had {self.shape}")
         return best_copy(found)
 
     def dataset(self) -> Dataset:
-        return Dataset(**{role: self.source(role) for role in self._sources})
+        return Dataset(**{role: self.source(role) for role in self.entries})
+
+    def row_values(self) -> RowValues:
+        if self.held is None:
+            self.held = RowReader(self.dataset()).read(slice(0, self.shape[0]))
+        return self.held
+
+    def row_sources(self, single_response: bool) -> dict[str, Source]:
+        """y, and any covariates and weights: those that are held, or else the originals."""
+        if self.held is None:
+            return {role: self.source(role) for role in self.entries if role != "x"}
+        responses, covariates, weights, _ = self.held
+        arrays = {"y": responses[:, 0] if single_response else responses}
+        if covariates.shape[1]:
+            arrays["covariates"] = covariates
+        if (weights != 1).any():
+            arrays["weights"] = weights
+        return {role: ArraySource(values, role) for role, values in arrays.items()}
 
     def forgotten(self) -> TrainingData:
-        """Holding no data alive."""
-        return TrainingData(dict.fromkeys(self._sources), self._shape, self._runtime)
-
-    def with_sides(self, sides: dict[str, Source | None]) -> TrainingData:
-        present = {role: source for role, source in sides.items() if source}
-        return TrainingData({"x": self._sources["x"], **present}, self._shape, self._runtime)
-
-    def entries(self) -> dict[str, Source | Address | None]:
-        return dict(self._sources)
+        """Holding no source alive."""
+        return replace(self, entries=dict.fromkeys(self.entries))
 
     def paths(self) -> Iterator[Path]:
         """The local inputs, so that no output replaces them."""
-        return address_paths(list(self._sources.values()))
-
-
-def address_paths(entry: Any) -> Iterator[Path]:
-    if isinstance(entry, Source):
-        yield from entry.paths()
-    elif isinstance(entry, str) and Path(entry).is_absolute():
-        yield Path(entry)
-    elif isinstance(entry, dict | list | tuple):
-        for inner in entry.values() if isinstance(entry, dict) else entry:
-            if not isinstance(inner, int):
-                yield from address_paths(inner)
+        return _paths_in(self.entries)
 
 
 def changed_source(difference: str) -> BigridgeError:
@@ -101,3 +102,14 @@ def changed_source(difference: str) -> BigridgeError:
         f"The training data has changed since it was summarised: {difference}. Summarise it "
         "again, or point bigridge.load at the original."
     )
+
+
+def _paths_in(entry: object) -> Iterator[Path]:
+    if isinstance(entry, Source):
+        yield from entry.paths()
+    elif isinstance(entry, str) and Path(entry).is_absolute():
+        yield Path(entry)
+    elif isinstance(entry, dict | list | tuple):
+        for inner in entry.values() if isinstance(entry, dict) else entry:
+            if not isinstance(inner, int):  # a selection may list a million indices
+                yield from _paths_in(inner)

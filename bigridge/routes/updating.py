@@ -1,48 +1,49 @@
-"""Add rows or columns to a summary."""
+"""Add rows or columns to a summary, reading only those."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-from bigridge.errors import BigridgeError
-from bigridge.inputs.assembly import assemble
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.inputs.assembly import Inputs, assemble
 from bigridge.inputs.matching import match
-from bigridge.routes.arguments import Request
-from bigridge.routes.merging import merge_parts
+from bigridge.routes.merging import join
 from bigridge.routes.reducing import gather
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rereading import training_sides
+from bigridge.routes.reduction import Gathered, Reduction
 
 
-def updated(reduction: Reduction, x: Any, y: Any, covariates: Any, weights: Any) -> Reduction:
-    reduction.require_exact("Adding data")
-    options, runtime, route = reduction.options, reduction.runtime, "wide" if y is None else "tall"
-    if y is None:
-        if covariates is not None or weights is not None:
-            raise BigridgeError(
-                "More columns keep the covariates and the weights that were summarised. Leave "
-                "them out."
-            )
-        data = assemble(x, dict(training_sides(reduction)), runtime, options.intercept)
-    else:
-        data = assemble(
-            x, {"y": y, "covariates": covariates, "weights": weights}, runtime, options.intercept
-        )
-        # New rows may list the columns in another order, swap alleles, or lack some categories.
-        fitted = match(reduction.schema, data.opened, covariates, options.intercept, runtime)
-        sources = (
-            data.sources
-            | {"x": fitted.x}
-            | ({"covariates": fitted.covariates} if fitted.covariates else {})
-        )
-        data = replace(data, sources=sources, schema=reduction.schema)
-    part, _ = gather(data, Request(replace(options, method=reduction.method), runtime, route))
-    names = ("covariate_names", "response_names", *["column_names"] * (route == "tall"))
-    inherited = {
-        name: getattr(reduction.layout, name)
-        for name in names
-        if y is None or not (getattr(part.layout, name) and getattr(reduction.layout, name))
-    }
-    part = replace(part, layout=replace(part.layout, **inherited), options=options)
-    return merge_parts([("the summary", reduction), ("the new data", part)], route)
+def with_more_rows(
+    old: Reduction, x: object, y: object, covariates: object, weights: object
+) -> Reduction:
+    intercept, roles = old.options.intercept, {"y": y, "covariates": covariates, "weights": weights}
+    inputs = assemble(x, roles, old.runtime, intercept)
+    # New rows may list the columns in another order, swap alleles, or lack some categories.
+    fitted = match(old.schema, inputs.opened, covariates, intercept, old.runtime)
+    sources = inputs.sources | {"x": fitted.x}
+    if fitted.covariates:
+        sources["covariates"] = fitted.covariates
+    new = _gather_like(old, replace(inputs, sources=sources, schema=old.schema), ROWS)
+    names = ("covariate_names", "response_names", "column_names")
+    # Names are compared only where both have them.
+    absent = [
+        name for name in names if not (getattr(new.layout, name) and getattr(old.layout, name))
+    ]
+    return _joined(old, new, ROWS, inherited=absent)
+
+
+def with_more_columns(old: Reduction, x: object) -> Reduction:
+    sources = old.training.row_sources(old.layout.single_response)
+    roles = {role: sources.get(role) for role in ("y", "covariates", "weights")}
+    new = _gather_like(old, assemble(x, roles, old.runtime, old.options.intercept), COLUMNS)
+    return _joined(old, new, COLUMNS, inherited=["covariate_names", "response_names"])
+
+
+def _gather_like(old: Reduction, inputs: Inputs, axis: int) -> Gathered:
+    return gather(inputs, replace(old.options, method=old.route.method), old.runtime, axis)
+
+
+def _joined(old: Reduction, new: Gathered, axis: int, inherited: Sequence[str]) -> Reduction:
+    """The new data takes the `inherited` fields of the old layout."""
+    layout = replace(new.layout, **{name: getattr(old.layout, name) for name in inherited})
+    return join([("the summary", old), ("the new data", replace(new, layout=layout))], axis)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import zarr
 
+from bigridge.arrays import Record
 from bigridge.blocks.dataset import RowValues
-from bigridge.blocks.source import Address, Source
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
 from bigridge.blocks.views import Stack
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
@@ -20,22 +23,14 @@ from bigridge.formats.opener import Opener
 from bigridge.formats.zarr.array import ZarrSource
 from bigridge.inputs.matching import match
 from bigridge.inputs.schema import Schema
-from bigridge.routes.frame import Frame
+from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
-from bigridge.routes.records import from_record, to_record
-from bigridge.routes.reduction import (
-    Cohort,
-    Layout,
-    Quadrature,
-    Reduction,
-    ShardLabel,
-    TallBasis,
-    WideBasis,
-)
-from bigridge.routes.resolution import Resolution
-from bigridge.routes.training import TrainingData
+from bigridge.routes.plan import route_for
+from bigridge.routes.reduction import Reduction
+from bigridge.routes.shards import GatheredShard, ShardLabel
+from bigridge.routes.tall.basis import TallBasis
+from bigridge.routes.training import Entry, TrainingData
 from bigridge.saving.records import read_record, write_record, write_source
-from bigridge.spectrum.quadrature import Traces
 
 FORMAT_VERSION = 1
 
@@ -44,40 +39,30 @@ _EMBEDDED = "embedded"
 
 
 @contextmanager
-def saving(path: PathLike, kind: str, reduction: Reduction, overwrite: bool) -> Iterator[Path]:
-    """Save `reduction`, and yield the folder for more records before it takes its name."""
+def saving(
+    path: PathLike, kind: str, state: Reduction | GatheredShard, overwrite: bool
+) -> Iterator[Path]:
+    """Save `state`, and yield the folder for more records before it takes its name."""
     target = Path(path).expanduser()
     if overwrite and is_zarr_folder(target) and not is_saved(target):
         raise BigridgeError(f"{path} is a Zarr store that bigridge did not save. Use another path.")
-    with atomic_path(path, overwrite=overwrite, inputs=reduction.training.paths()) as folder:
+    with atomic_path(path, overwrite=overwrite, inputs=state.training.paths()) as folder:
         root = zarr.create_group(folder, zarr_format=3)
-        write_record(folder / "layout", vars(reduction.layout))
-        write_record(folder / "schema", vars(reduction.schema))
-        write_record(folder / "options", vars(reduction.options))
-        for index, cohort in enumerate(reduction.cohorts):
-            write_record(folder / f"cohort_{index}", vars(cohort))
-        extras: dict[str, Any] = {
-            "row_values": reduction.row_values and reduction.row_values._asdict(),
-            "shard": reduction.shard,
-        }
-        if reduction.statistics:
-            extras["statistics"] = to_record(reduction.statistics)
-        write_record(folder / "pass", {"method": reduction.method, **extras})
-        training = _save_training(folder, reduction)
+        n_cohorts = _write_state(folder, state)
+        training = _save_training(folder, state.training)
         yield folder
-        header: dict[str, Any] = {
-            "format": FORMAT_VERSION,
-            "kind": kind,
-            "cohorts": len(reduction.cohorts),
-        }
-        root.attrs[_HEADER] = {**header, "training": training}
+        header: Record = {"format": FORMAT_VERSION, "kind": kind, "cohorts": n_cohorts}
+        root.attrs[_HEADER] = header | {"training": training}
 
 
 @contextmanager
 def loading(
-    path: PathLike, moved: dict[str, Any], runtime: Runtime
-) -> Iterator[tuple[str, Reduction, Path]]:
-    """Yield what kind of file this is, its reduction, and the folder for further records."""
+    path: PathLike, moved: Mapping[str, object], runtime: Runtime
+) -> Iterator[tuple[str, Reduction | GatheredShard, Path]]:
+    """Yield what kind of file this is, its state, and the folder for further records.
+
+    `moved` has, by role, training data that is no longer where it was.
+    """
     folder = Path(path).expanduser().resolve()
     if not folder.exists():
         raise BigridgeError(f"{path} does not exist. Check the path.")
@@ -90,36 +75,7 @@ def loading(
                 f"{path} has format version {header['format']}, and this bigridge reads up to "
                 f"{FORMAT_VERSION}. Upgrade bigridge."
             )
-        layout = Layout(**read_record(folder / "layout"))
-        options = Options(**read_record(folder / "options"))
-        cohorts = tuple(
-            _cohort(read_record(folder / f"cohort_{i}")) for i in range(header["cohorts"])
-        )
-        schema = Schema.from_record(read_record(folder / "schema"))
-        sources = _training_sources(folder, header["training"], moved, schema, runtime)
-        training = TrainingData(sources, (layout.n_input_rows, layout.n_columns), runtime)
-        found = read_record(folder / "pass")
-        statistics = from_record(found["statistics"]) if "statistics" in found else None
-        values, shard = (
-            found["row_values"] and RowValues(**found["row_values"]),
-            found["shard"] and ShardLabel(**found["shard"]),
-        )
-        yield (
-            header["kind"],
-            Reduction(
-                layout,
-                schema,
-                options,
-                found["method"],
-                statistics,
-                values,
-                cohorts,
-                training,
-                runtime,
-                shard,
-            ),
-            folder,
-        )
+        yield header["kind"], _read_state(folder, header, moved, runtime), folder
     except BigridgeError:
         raise
     except Exception as error:  # damage can surface anywhere from JSON to a checksum
@@ -133,21 +89,69 @@ def is_saved(path: PathLike) -> bool:
     return is_zarr_folder(folder) and _header(folder) is not None
 
 
-def _cohort(record: dict[str, Any]) -> Cohort:
-    basis = WideBasis if "fingerprint" in record["basis"] else TallBasis
-    nested = {"frame": Frame, "basis": basis, "resolution": Resolution}
-    if parts := record["quadrature"]:
-        record["quadrature"] = Quadrature(
-            **parts | {name: Traces(**parts[name]) for name in ("traces", "earlier")}
+def frames_only(reduction: Reduction) -> Reduction:
+    """For a model that needs neither vectors nor training data: it is saved as tall, with none."""
+    nothing = np.empty((0, 0))
+    bases = tuple(TallBasis(cohort, nothing, nothing) for cohort in reduction.cohorts)
+    training = TrainingData({"x": None}, reduction.layout.shape, reduction.runtime)
+    return replace(reduction, bases=bases, statistics=None, training=training)
+
+
+def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
+    """Return how many cohorts it has."""
+    if isinstance(state, Reduction):
+        bases, shard, counts = (
+            state.bases,
+            None,
+            {"n_rows": state.n_rows, "n_imputed": state.n_imputed},
         )
-    return Cohort(**{**record, **{name: kind(**record[name]) for name, kind in nested.items()}})
+    else:
+        bases, shard, counts = (), state.label, {"n_rows": 0, "n_imputed": 0}
+    write_record(folder / "layout", vars(state.layout) | counts)
+    write_record(folder / "schema", vars(state.schema))
+    write_record(folder / "options", vars(state.options))
+    for index, basis in enumerate(bases):
+        write_record(folder / f"cohort_{index}", basis.record())
+    held = state.training.held
+    record: Record = {
+        "method": state.route.method,
+        "row_values": held and held._asdict(),
+        "shard": shard,
+    }
+    if state.statistics:
+        record["statistics"] = state.statistics.record()
+    write_record(folder / "pass", record)
+    return len(bases)
 
 
-def _save_training(folder: Path, reduction: Reduction) -> dict[str, Address | None]:
+def _read_state(
+    folder: Path, header: Record, moved: Mapping[str, object], runtime: Runtime
+) -> Reduction | GatheredShard:
+    found, sizes = read_record(folder / "pass"), read_record(folder / "layout")
+    counts = {name: sizes.pop(name) for name in ("n_rows", "n_imputed")}
+    layout, schema = Layout(**sizes), Schema.from_record(read_record(folder / "schema"))
+    held = RowValues(**found["row_values"]) if found["row_values"] else None
+    route = route_for(COLUMNS if held else ROWS, found["method"])  # the file names no route
+    entries = _training_entries(folder, header["training"], moved, schema, runtime)
+    shared: Record = {
+        "layout": layout,
+        "schema": schema,
+        "options": Options(**read_record(folder / "options")),
+        "training": TrainingData(entries, layout.shape, runtime, held),
+        "route": route,
+        "statistics": route.restore(found["statistics"]) if "statistics" in found else None,
+    }
+    if found["shard"]:
+        return GatheredShard(**shared, label=ShardLabel(**found["shard"]))
+    cohorts = (read_record(folder / f"cohort_{index}") for index in range(header["cohorts"]))
+    return Reduction(**shared, **counts, bases=tuple(map(route.basis.restore, cohorts)))
+
+
+def _save_training(folder: Path, training: TrainingData) -> dict[str, Address | None]:
     """Record where the training data is, and copy in what later passes need but has no path."""
     names = (f"training_{index}" for index in itertools.count())
 
-    def saved(entry: Any, copy: bool, even_lazy: bool = False) -> Address | None:
+    def saved(entry: Entry, copy: bool, even_lazy: bool = False) -> Address | None:
         if isinstance(entry, Stack) and entry.address() is None and not even_lazy:
             entry = {"stack": entry.parts, "axis": entry.axis}
         if isinstance(entry, dict) and "stack" in entry:
@@ -156,23 +160,26 @@ def _save_training(folder: Path, reduction: Reduction) -> dict[str, Address | No
         if not isinstance(entry, Source):
             return entry
         if copy and (entry.saved_by_copy() or (even_lazy and entry.address() is None)):
-            write_source(folder / (name := next(names)), entry)
+            name = next(names)
+            write_source(folder / name, entry)
             return {_EMBEDDED: name}
         return None if entry.saved_by_copy() else entry.address()
 
-    # Wide data needs only X, and is of little use without it. Tall data needs all or nothing.
-    entries = reduction.training.entries()
-    x = saved(entries.pop("x"), copy=reduction.is_wide)
-    return {"x": x} | {
-        role: saved(entry, bool(x) and not reduction.is_wide, True)
-        for role, entry in entries.items()
-    }
+    # A summary that holds the rest needs only X, and is of little use without it.
+    # Any other needs all or nothing.
+    needs_only_x = training.held is not None
+    addresses = {"x": saved(training.entries["x"], copy=needs_only_x)}
+    copy_others = bool(addresses["x"]) and not needs_only_x
+    for role, entry in training.entries.items():
+        if role != "x":
+            addresses[role] = saved(entry, copy_others, even_lazy=True)
+    return addresses
 
 
-def _training_sources(
-    folder: Path, addresses: dict[str, Any], moved: dict[str, Any], schema: Schema, runtime: Runtime
-) -> dict[str, Any]:
-    def opened(address: Any) -> Any:
+def _training_entries(
+    folder: Path, addresses: Record, moved: Mapping[str, object], schema: Schema, runtime: Runtime
+) -> dict[str, Entry]:
+    def opened(address: Address | None) -> Entry:
         if isinstance(address, dict) and _EMBEDDED in address:
             return _Embedded(zarr.open_array(folder / address[_EMBEDDED], mode="r"))
         if isinstance(address, dict) and "stack" in address:
@@ -184,7 +191,9 @@ def _training_sources(
         if role not in sources:
             raise BigridgeError(f"{folder} was made without {role}. Leave that argument out.")
         if role == "x":
-            sources[role] = match(schema, data, None, True, runtime, x_only=True).x
+            sources[role] = match(
+                schema, data, None, intercept=True, runtime=runtime, x_only=True
+            ).x
         else:
             sources[role] = Opener(runtime, role).open(data).matrix()
     return sources

@@ -5,13 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
+import h5py
 import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path
+from bigridge.formats.table import Text
+from bigridge.formats.zarr.array import create_array, mark_complete
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,7 +26,7 @@ _CHUNK_BYTES = 4 * 2**20
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def fill(target: Any, shape: tuple[int, ...], blocks: Iterable[Floats]) -> Any:
+def fill(target: Any, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
     """Write consecutive blocks of rows into a NumPy, Zarr or h5py array."""
     if tuple(getattr(target, "shape", ())) != shape or target.dtype.kind != "f":
         found = f"{getattr(target, 'dtype', type(target).__name__)} {getattr(target, 'shape', '')}"
@@ -32,7 +35,6 @@ def fill(target: Any, shape: tuple[int, ...], blocks: Iterable[Floats]) -> Any:
     for block in blocks:
         target[start : start + len(block)] = block.reshape(len(block), *shape[1:])
         start += len(block)
-    return target
 
 
 def write_blocks(
@@ -43,7 +45,7 @@ def write_blocks(
     *,
     overwrite: bool,
     inputs: Iterable[Path],
-    ids: dict[str, Any] | None = None,
+    ids: dict[str, Text] | None = None,
 ) -> None:
     """Write consecutive blocks of rows: as an array of `shape`, or a table of `ids`, `columns`."""
     suffix = require_suffix(path, ARRAY_SUFFIXES + TABLE_SUFFIXES)
@@ -55,7 +57,9 @@ def write_blocks(
         writer(draft, shape, blocks)
 
 
-def data_frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFrame:
+def data_frame(
+    data: object, index: Sequence[str] | None = None, columns: Sequence[str] | None = None
+) -> pd.DataFrame:
     """`pandas.DataFrame`, imported only when a table is wanted."""
     import pandas as pd
 
@@ -63,18 +67,14 @@ def data_frame(data: Any, index: Any = None, columns: Any = None) -> pd.DataFram
 
 
 def as_frames(
-    blocks: Iterable[Floats], columns: Sequence[str], ids: dict[str, Any] | None
+    blocks: Iterable[Floats], columns: Sequence[str], ids: dict[str, Text] | None
 ) -> Iterator[pd.DataFrame]:
     start = 0
     for block in blocks:
         frame = data_frame(block.reshape(len(block), len(columns)), columns=columns)
         for place, (heading, values) in enumerate((ids or {}).items()):
-            frame.insert(
-                place,
-                heading,
-                values[start : start + len(block)].to_pylist(),
-                allow_duplicates=True,
-            )
+            labels = values[start : start + len(block)].to_pylist()
+            frame.insert(place, heading, labels, allow_duplicates=True)
         start += len(block)
         yield frame
 
@@ -92,14 +92,14 @@ def write_tables(
             write_delimited(file, frames, "\t" if suffix == ".tsv" else ",")
 
 
-def write_delimited(file: Any, frames: Iterable[pd.DataFrame], separator: str = ",") -> None:
+def write_delimited(file: IO[str], frames: Iterable[pd.DataFrame], separator: str = ",") -> None:
     for index, frame in enumerate(frames):
         text = frame.select_dtypes(exclude=["number", "bool"]).columns
         safe = frame.assign(**{name: frame[name].map(inert) for name in text}).rename(columns=inert)
         safe.to_csv(file, sep=separator, header=index == 0, index=False, lineterminator="\n")
 
 
-def inert(text: Any) -> Any:
+def inert(text: object) -> object:
     """Keep a spreadsheet from running a name as a formula."""
     return f"'{text}" if isinstance(text, str) and _FORMULA.match(text) else text
 
@@ -123,15 +123,14 @@ def _write_npy(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> 
 
 
 def _write_zarr(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
-    from bigridge.formats.zarr.array import create_array, mark_complete
 
     rows = max(1, min(shape[0], _CHUNK_BYTES // (8 * int(np.prod(shape[1:])))))
     array = create_array(path, shape=shape, dtype="f8", chunks=(rows, *shape[1:]))
-    mark_complete(fill(array, shape, blocks))
+    fill(array, shape, blocks)
+    mark_complete(array)
 
 
 def _write_hdf5(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
-    import h5py
 
     with h5py.File(path, "w") as file:
         fill(file.create_dataset("values", shape, "f8"), shape, blocks)

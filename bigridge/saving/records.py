@@ -6,12 +6,11 @@ import dataclasses
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import zarr
 
-from bigridge.arrays import spans
+from bigridge.arrays import Block, Record, spans
 from bigridge.blocks.source import Source
 from bigridge.formats.zarr.array import CHECKED_CODECS, ZarrSource, create_array, mark_complete
 
@@ -19,9 +18,9 @@ _CHUNK_BYTES = 16 * 2**20
 _MAX_JSON_ITEMS = 1000
 
 
-def write_record(folder: Path, record: dict[str, Any]) -> None:
+def write_record(folder: Path, record: Record) -> None:
     """A group with an array for each array, a subgroup for each record, and the rest as JSON."""
-    values: dict[str, Any] = {}
+    values: Record = {}
     arrays, records, lists = [], [], []
     for name, value in record.items():
         if isinstance(value, np.ndarray):
@@ -39,32 +38,27 @@ def write_record(folder: Path, record: dict[str, Any]) -> None:
     for name in lists:  # a million names would make the metadata slow to open
         _write_array(folder / name, np.frombuffer(json.dumps(record[name]).encode(), np.uint8))
     for name in records:
-        write_record(
-            folder / name, record[name] if isinstance(record[name], dict) else vars(record[name])
-        )
+        inner = record[name]
+        write_record(folder / name, inner if isinstance(inner, dict) else dict(vars(inner)))
 
 
-def read_record(folder: Path) -> dict[str, Any]:
+def read_record(folder: Path) -> Record:
     group = zarr.open_group(folder, mode="r")
-    attributes: dict[str, Any] = group.attrs.asdict()
-    return {
-        **{name: _from_json(value) for name, value in attributes["values"].items()},
-        **{name: _read_array(folder / name) for name in attributes["arrays"]},
-        **{
-            name: tuple(json.loads(_read_array(folder / name).tobytes()))
-            for name in attributes["lists"]
-        },
-        **{name: read_record(folder / name) for name in attributes["records"]},
-    }
+    attributes: Record = group.attrs.asdict()
+    record = {name: _from_json(value) for name, value in attributes["values"].items()}
+    for name in attributes["arrays"]:
+        record[name] = _read_array(folder / name)
+    for name in attributes["lists"]:
+        record[name] = tuple(json.loads(_read_array(folder / name).tobytes()))
+    for name in attributes["records"]:
+        record[name] = read_record(folder / name)
+    return record
 
 
 def write_source(folder: Path, source: Source) -> None:
-    axis = int(source.shape[1] > source.shape[0])
-    chunks = list(source.shape)
-    chunks[axis] = min(
-        chunks[axis], max(1, _CHUNK_BYTES // 4 // (chunks[1 - axis] * source.dtype.itemsize))
-    )
-    dtype = np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
+    axis, dtype, chunks = source.long_axis, storable_dtype(source), list(source.shape)
+    line_bytes = chunks[1 - axis] * source.dtype.itemsize
+    chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // 4 // line_bytes))
     array = create_array(
         folder, shape=source.shape, dtype=dtype, chunks=tuple(chunks), compressors=CHECKED_CODECS
     )
@@ -73,7 +67,12 @@ def write_source(folder: Path, source: Source) -> None:
     mark_complete(array)
 
 
-def _write_array(folder: Path, values: Any) -> None:
+def storable_dtype(source: Source) -> np.dtype[np.generic]:
+    """Its own in this machine's byte order, or float64 for a long double."""
+    return np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
+
+
+def _write_array(folder: Path, values: Block) -> None:
     line_bytes = max(1, math.prod(values.shape[1:])) * values.itemsize
     chunks = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
     array = create_array(
@@ -88,7 +87,7 @@ def _write_array(folder: Path, values: Any) -> None:
     mark_complete(array)
 
 
-def _read_array(folder: Path) -> Any:
+def _read_array(folder: Path) -> Block:
     array = zarr.open_array(folder, mode="r")
     if array.size == 0:
         return np.empty(array.shape, array.dtype)
@@ -97,13 +96,13 @@ def _read_array(folder: Path) -> Any:
     return source.read().reshape(array.shape)
 
 
-def _to_json(value: Any) -> Any:
+def _to_json(value: object) -> object:
     value = value.item() if isinstance(value, np.generic) else value
     # JSON has no infinity.
     return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _from_json(value: Any) -> Any:
+def _from_json(value: object) -> object:
     if isinstance(value, dict):
         return float(value["float"])
     return tuple(value) if isinstance(value, list) else value

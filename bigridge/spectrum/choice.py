@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from bigridge.arrays import Floats
 
 Status: TypeAlias = Literal["interior", "no signal", "interpolating", "fixed"]
+
+Penalty: TypeAlias = str | float | Sequence[float] | Floats
+"""What a caller asks for: a rule, a number, or a number for each response."""
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,8 @@ class Marginals:
     @property
     def sd(self) -> Floats:
         inflation = self.dof / (self.dof - 2) if self.dof > 2 else np.nan
-        return np.sqrt(
-            (inflation * self.scales**2 + (self.centres - self.mean[:, None]) ** 2) @ self.weights
-        )
+        between = (self.centres - self.mean[:, None]) ** 2
+        return np.sqrt((inflation * self.scales**2 + between) @ self.weights)
 
     def cdf(self, values: Floats) -> Floats:
         return stdtr(self.dof, self._standardised(values)) @ self.weights
@@ -62,9 +61,8 @@ class Marginals:
         """
         with np.errstate(divide="ignore", invalid="ignore"):
             narrowing = np.log(self.prior_scales / self.scales)
-            against = narrowing - self.dof / 2 * np.log1p(
-                (self.centres / self.scales) ** 2 / self.dof
-            )
+            t = self.centres / self.scales
+            against = narrowing - self.dof / 2 * np.log1p(t**2 / self.dof)
             return -logsumexp(against + np.log(self.weights), axis=1)
 
     def _standardised(self, values: Floats) -> Floats:
@@ -84,15 +82,10 @@ class Marginals:
             x, scales = guess[rows], self.scales[rows]
             t = (x[:, None] - offsets[rows]) / scales
             excess = stdtr(self.dof, t) @ self.weights - tail
-            density = (
-                np.exp(log_norm - (self.dof + 1) / 2 * np.log1p(t**2 / self.dof))
-                / scales
-                @ self.weights
-            )
-            low[rows], high[rows] = (
-                np.where(excess < 0, x, low[rows]),
-                np.where(excess > 0, x, high[rows]),
-            )
+            heights = np.exp(log_norm - (self.dof + 1) / 2 * np.log1p(t**2 / self.dof))
+            density = heights / scales @ self.weights
+            low[rows] = np.where(excess < 0, x, low[rows])
+            high[rows] = np.where(excess > 0, x, high[rows])
             step = x - excess / np.maximum(density, 1e-300)
             inside = (low[rows] <= step) & (step <= high[rows])
             guess[rows] = np.where(inside, step, (low[rows] + high[rows]) / 2)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import gammaincc
@@ -24,7 +23,9 @@ _KNOTS, _FINE_POINTS = 257, 16_385
 
 
 def make_posterior(spectrum: Spectrum, choice: Choice) -> Posterior:
-    return Posterior(spectrum, choice) if choice.nodes is None else Mixture(spectrum, choice)
+    if choice.nodes is None:
+        return Posterior(spectrum, choice)
+    return Mixture(spectrum, choice, choice.nodes)
 
 
 class Mixture(Posterior):
@@ -33,13 +34,10 @@ class Mixture(Posterior):
     Each property is a posterior mean, except `log_evidence`, which is taken at the mean of λ.
     """
 
-    def __init__(self, spectrum: Spectrum, choice: Choice) -> None:
+    def __init__(self, spectrum: Spectrum, choice: Choice, nodes: Floats) -> None:
         super().__init__(spectrum, choice)
-        assert choice.nodes is not None
-        self.prior, self._nodes = (
-            Prior(*(choice.details[each.name] for each in fields(Prior))),
-            choice.nodes,
-        )
+        self.prior = Prior(*(choice.details[each.name] for each in fields(Prior)))
+        self._nodes = nodes
         sums = spectrum.at(self._nodes)
         self._weights, self._squares = self.prior.weights(sums), self.prior.squares(sums)
 
@@ -97,9 +95,8 @@ class Mixture(Posterior):
     ) -> tuple[Floats, Floats]:
         penalties = self._penalty_quantiles(generator.random(size))
         logs, _, squares = self.density
-        return penalties, np.interp(np.log(penalties), logs, squares) / generator.chisquare(
-            self.dof, size
-        )
+        chi2 = generator.chisquare(self.dof, size)
+        return penalties, np.interp(np.log(penalties), logs, squares) / chi2
 
     def gains_given(self, penalties: Floats) -> tuple[Floats, Floats]:
         return 1 / (self.spectrum.eigenvalues + penalties[:, None]), 1 / penalties
@@ -135,7 +132,7 @@ class Mixture(Posterior):
 
     def _variance_summary(
         self, factor: Callable[[Floats], Floats], probabilities: Floats
-    ) -> list[Any]:
+    ) -> list[float]:
         """Of factor(λ) σ², which given λ is inverse gamma."""
         means = self._squares * factor(self._nodes) / (self.dof - 2)
         mean = self._weights @ means
@@ -144,18 +141,13 @@ class Mixture(Posterior):
         rates, weights = squares * factor(np.exp(logs)) / 2 / mean, density / density.sum()
 
         def quantile(probability: float) -> float:
-            root, _ = find_root(
-                lambda t: weights @ gammaincc(self.dof / 2, rates / np.exp(t)) - probability,
-                -80,
-                80,
-            )
-            return mean * np.exp(root)
+            def excess(t: float) -> float:
+                return weights @ gammaincc(self.dof / 2, rates / np.exp(t)) - probability
 
-        return [
-            mean,
-            np.sqrt(self._weights @ (within + (means - mean) ** 2)),
-            *map(quantile, probabilities),
-        ]
+            return mean * np.exp(find_root(excess, -80, 80)[0])
+
+        sd = np.sqrt(self._weights @ (within + (means - mean) ** 2))
+        return [float(mean), float(sd), *map(quantile, probabilities)]
 
     def _penalty_quantiles(self, probabilities: Floats) -> Floats:
         from scipy.integrate import cumulative_trapezoid

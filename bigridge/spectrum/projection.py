@@ -20,8 +20,10 @@ class Projection(NamedTuple):
     def of(
         cls, scores: Floats, squared_norms: Floats, noise: Floats, spans_everything: bool
     ) -> Projection:
+        if spans_everything:
+            return cls(scores, np.zeros(len(scores)), noise)
         outside = np.maximum(squared_norms - np.einsum("ij,ij->i", scores, scores), 0)
-        return cls(scores, outside * (not spans_everything), noise)
+        return cls(scores, outside, noise)
 
     def weigh(self, variances: Floats) -> Floats:
         """The variances (b, k) of these quantities under k sets of `Posterior.variances`."""

@@ -50,9 +50,8 @@ class Traces:
         if spread.std() > 1e-9 * self.total:
             shares -= spread * (totals.mean() + self.leading.sum() - self.total) / (spread @ spread)
         used = weights > 0
-        return np.append(self.leading, nodes[used]), np.append(
-            np.ones(len(self.leading)), (weights * shares[:, None])[used]
-        )
+        counts = np.append(np.ones(len(self.leading)), (weights * shares[:, None])[used])
+        return np.append(self.leading, nodes[used]), counts
 
     def jackknife(self) -> Iterator[Nodes]:
         """The estimate without each group of probes in turn."""

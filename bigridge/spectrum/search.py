@@ -88,7 +88,7 @@ def find_root(function: Callable[[float], float], low: float, high: float) -> tu
 def _scan(spectrum: Spectrum, criterion: Criterion, max_points: int) -> tuple[Floats, Floats]:
     """Ascending log λ, and the criterion's slope there."""
     grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes(), max_points)
-    first = int(spectrum.rho == 0)
+    first = 1 if spectrum.rho == 0 else 0  # with no residual, nothing lies in the abyss
     return grid[first:], criterion.slope(Sums(spectrum, shrinkage))[first:]
 
 

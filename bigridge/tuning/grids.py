@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_number
-from bigridge.routes.reduction import Cohort, Reduction
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules import require_tunable
-from bigridge.spectrum.rules.scored import best_on_curve, validation_grid
 from bigridge.spectrum.search import no_signal
+from bigridge.tuning.scores import best_on_curve, validation_grid
 
 _RESOLVED_FLOORS = 1e4  # below this many rounding errors, a score is mostly rounding
 
 
-def penalty_grids(reduction: Reduction, grid: Any) -> list[Floats]:
+def penalty_grids(reduction: Reduction, grid: ArrayLike | None) -> list[Floats]:
     """For each cohort, the caller's grid in ascending order, or else a dense one."""
     for cohort in reduction.cohorts:
         require_tunable(cohort.spectra(True)[0])
@@ -36,13 +37,14 @@ def choices_from(
     reduction: Reduction, grids: Sequence[Floats], scores: Sequence[Floats], own_grid: bool
 ) -> list[Choice]:
     """`scores` has for each cohort (q, 1, G), or (q, 2, G) with standard errors."""
-    return [
-        no_signal(spectrum)
-        if spectrum.is_empty
-        else best_on_curve(np.vstack([grid, rows]), own_grid)
-        for cohort, grid, table in zip(reduction.cohorts, grids, scores, strict=True)
-        for spectrum, rows in zip(cohort.spectra(True), table, strict=True)
-    ]
+    choices = []
+    for cohort, grid, table in zip(reduction.cohorts, grids, scores, strict=True):
+        for spectrum, rows in zip(cohort.spectra(True), table, strict=True):
+            if spectrum.is_empty:
+                choices.append(no_signal(spectrum))
+            else:
+                choices.append(best_on_curve(np.vstack([grid, rows]), own_grid))
+    return choices
 
 
 def _dense_grid(cohort: Cohort) -> Floats:
@@ -50,10 +52,10 @@ def _dense_grid(cohort: Cohort) -> Floats:
     if len(values) == 0:
         return np.ones(1)
     # Leaving rows out can open a null space, so the error at λ is floor/λ whatever the rank.
-    floor = max(resolution.floor, resolution.root_floor**2) * min(
-        1.0, values[-1] / resolution.smallest
-    )
-    return validation_grid(cohort.spectra(True), _RESOLVED_FLOORS * floor * (not _is_clean(cohort)))
+    floor = max(resolution.floor, resolution.root_floor**2)
+    floor *= min(1.0, values[-1] / resolution.smallest)
+    resolved = 0.0 if _is_clean(cohort) else _RESOLVED_FLOORS * floor
+    return validation_grid(cohort.spectra(True), resolved)
 
 
 def _is_clean(cohort: Cohort) -> bool:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.routes.reduction import Reduction
-from bigridge.routes.tall.rows import Rows, fold_rows
+from bigridge.routes.rows import Rows
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage
 from bigridge.tuning.grids import choices_from, penalty_grids
@@ -20,7 +20,7 @@ from bigridge.tuning.grids import choices_from, penalty_grids
 _SMALLEST_SLACK = 1e-30
 
 
-def loo(reduction: Reduction, *, grid: Any = None) -> list[Choice]:
+def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
     """Minimise Σ wᵢ (residualᵢ / (1 - hᵢ))² / Σ wᵢ. No pass if wide; one if tall.
 
     The unpenalised columns are refitted without each row; the scaling and imputation stay.
@@ -31,8 +31,8 @@ def loo(reduction: Reduction, *, grid: Any = None) -> list[Choice]:
         (Shrinkage(cohort.eigenvalues, each[:, None]).shrunk, cohort.z) for cohort, each in pairs
     ]
     table_bytes = sum(shrunk.nbytes for shrunk, _ in tables)
-    footprint = Footprint(table_bytes, per_tile_line=32 * max(map(len, grids)))
-    press = fold_rows(reduction, partial(_Press, tables), footprint, "Leaving one out")
+    footprint = Footprint(shared=table_bytes, per_tile_line=32 * max(map(len, grids)))
+    press = reduction.fold_rows(partial(_Press, tables), footprint, "Leaving one out")
     if not all(press.weights):
         raise BigridgeError(
             'No row can be left out: each determines a covariate. Use penalty="mml".'

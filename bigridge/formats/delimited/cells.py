@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -53,7 +52,7 @@ class Cells:
         lines: The line on which each row starts.
     """
 
-    values: Any
+    values: pa.Array
     widths: Indices
     lines: Indices
 
@@ -61,7 +60,7 @@ class Cells:
     def starts(self) -> Indices:
         return np.cumsum(self.widths) - self.widths
 
-    def row(self, index: int) -> Any:
+    def row(self, index: int) -> pa.Array:
         return self.values.slice(self.starts[index], self.widths[index])
 
     def take(self, rows: Mask) -> Cells:
@@ -76,16 +75,14 @@ def split_cells(block: bytes, delimiter: str) -> Cells:
     if delimiter == WHITESPACE:
         lines = [line.replace("\t", " ").strip(_PADDING) for line in lines]
     if b'"' in block:
-        values, widths, starts = _split_quoted(
-            lines, delimiter, balanced=block.count(b'"') % 2 == 0
-        )
+        balanced = block.count(b'"') % 2 == 0
+        values, widths, starts = _split_quoted(lines, delimiter, balanced)
     else:
         whole, starts = pa.array(lines, pa.string()), np.arange(len(lines))
-        rows = (
-            pc.ascii_split_whitespace(whole)
-            if delimiter == WHITESPACE
-            else pc.split_pattern(whole, delimiter)
-        )
+        if delimiter == WHITESPACE:
+            rows = pc.ascii_split_whitespace(whole)
+        else:
+            rows = pc.split_pattern(whole, delimiter)
         values, widths = rows.flatten(), rows.value_lengths().to_numpy().astype(np.intp)
     cells = Cells(pc.utf8_trim(values, _PADDING), widths, starts)
     filled = np.append(0, np.cumsum(pc.binary_length(cells.values).to_numpy()))
@@ -95,13 +92,12 @@ def split_cells(block: bytes, delimiter: str) -> Cells:
     return cells if kept.all() else cells.take(kept)
 
 
-def is_missing(values: Any) -> Mask:
-    return as_mask(
-        pc.is_in(pc.ascii_upper(values), pa.array([spelling.upper() for spelling in MISSING]))
-    )
+def is_missing(values: pa.Array) -> Mask:
+    spellings = pa.array([spelling.upper() for spelling in MISSING])
+    return as_mask(pc.is_in(pc.ascii_upper(values), spellings))
 
 
-def to_numbers(values: Any, decimal: str | None) -> tuple[Floats, Mask]:
+def to_numbers(values: pa.Array, decimal: str | None) -> tuple[Floats, Mask]:
     """The cells as floats, NaN where missing or unreadable; and which are unreadable.
 
     `decimal` is None while a file has shown no decimal mark. Digit groups are then refused,
@@ -126,19 +122,21 @@ def to_numbers(values: Any, decimal: str | None) -> tuple[Floats, Mask]:
     return _floats(values, missing | unreadable), unreadable
 
 
-def matches(values: Any, pattern: str) -> Mask:
+def matches(values: pa.Array, pattern: str) -> Mask:
     return as_mask(pc.match_substring_regex(values, pattern))
 
 
-def as_mask(flags: Any) -> Mask:
+def as_mask(flags: pa.Array) -> Mask:
     return flags.to_numpy(zero_copy_only=False)
 
 
-def _floats(values: Any, skipped: Mask) -> Floats:
+def _floats(values: pa.Array, skipped: Mask) -> Floats:
     return pc.if_else(skipped, "nan", values).cast(pa.float64()).to_numpy()
 
 
-def _split_quoted(lines: list[str], delimiter: str, balanced: bool) -> tuple[Any, Indices, Indices]:
+def _split_quoted(
+    lines: list[str], delimiter: str, balanced: bool
+) -> tuple[pa.Array, Indices, Indices]:
     reader = csv.reader(
         (line.rstrip("\r") + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True
     )

@@ -7,11 +7,11 @@ import re
 from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from bigridge.arrays import Mask
+from bigridge.arrays import Floats, Mask
 from bigridge.blocks.names import folded
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.delimited.cells import (
@@ -25,11 +25,12 @@ from bigridge.formats.delimited.cells import (
 )
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
 from bigridge.formats.delimited.settings import TextFormat
-from bigridge.formats.locating import Location
+from bigridge.formats.location import Location
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _COMMENT = re.compile(rb"#(?!N/A|NA\b|[A-Z/0]+[!?]|#{3,}[,;\t])")  # not a spreadsheet's error
+_PLAIN_NUMBER = r"^[-+]?\d*[.,]?\d+([eE][-+]?\d+)?$"
 _DIGITS = r"^[-+\x{2212}]?[\d.,' \x{a0}\x{202f}]*\d[.,]?([eE][-+]?\d+)?$"
 
 
@@ -63,16 +64,9 @@ def sniff(
     """`expected_names` are columns that the caller asked for, and so are evidence of a header."""
     sample, guessed = as_utf8(_sample(location, given))
     lines = sample.split(b"\n")[:-1]
-    skipped, delimiter = given.skip_rows or 0, given.delimiter
-    if declared := re.fullmatch(rb'"?sep=(.)"?\r?', lines[0] if lines else b""):  # Excel's hint
-        skipped, delimiter = max(1, skipped), delimiter or declared[1].decode()
-    filled = (index for index, line in enumerate(lines[skipped:], skipped) if line.strip())
-    comments = list(itertools.takewhile(lambda index: _COMMENT.match(lines[index]), filled))
-    if comments:  # the last one may be the header
-        skipped, lines[comments[-1]] = comments[-1], lines[comments[-1]].lstrip(b"# ")
-    text = b"\n" * skipped + b"".join(line + b"\n" for line in lines[skipped:])
+    text, declared, comments = _without_preamble(lines, given.skip_rows or 0)
     try:
-        delimiter = delimiter or _delimiter(text)
+        delimiter = given.delimiter or declared or _delimiter(text)
         cells = split_cells(text, delimiter)
     except BadLine as bad:
         raise BigridgeError(f"Line {bad.line + 1} of {location} {bad.problem}") from None
@@ -81,10 +75,9 @@ def sniff(
 
     width = _usual_width(cells)
     first = 0
-    while given.skip_rows is None and _is_title(
-        cells, first, width, cells.lines[first] in comments
-    ):
-        first += 1
+    if given.skip_rows is None:
+        while _is_title(cells, first, width, cells.lines[first] in comments):
+            first += 1
     body = cells.take((np.arange(len(cells.widths)) > first) & (cells.widths == width))
     decimal = given.decimal or _decimal(location, body if len(body.widths) else cells, delimiter)
     missing = is_missing(body.values).reshape(-1, width)
@@ -93,25 +86,47 @@ def sniff(
     top = cells.row(first)
     header = given.header
     if header is None:
-        header = cells.lines[first] in comments or _is_header(
-            location, top, body, is_text, decimal, expected_names
-        )
-
-    blank = np.asarray(
-        matches(body.values, "^$").reshape(-1, width).all(axis=0) & (len(body.widths) > 0)
-    )
+        commented = cells.lines[first] in comments
+        header = commented or _is_header(location, top, body, is_text, decimal, expected_names)
+    blank = np.zeros(width, bool)
+    if len(body.widths):
+        blank |= matches(body.values, "^$").reshape(-1, width).all(axis=0)
     names = _names(location, top.to_pylist(), body, blank, delimiter) if header else None
     headings = names or top.to_pylist()
     blank &= np.array([not name for name in headings]) if len(headings) == width else False
-    used = np.flatnonzero(~blank)
-    empty = [
-        column for column in range(width) if not len(used) or not used[0] <= column <= used[-1]
-    ]
-    row_names = bool(names and width > 1 and not blank[0] and names[0] in ("", "Unnamed: 0"))
-    first_line = cells.lines[first + header] if first + header < len(cells.lines) else len(lines)
+    first_row = first + 1 if header else first
     return Dialect(
-        delimiter, decimal, int(first_line), width, names, row_names, empty, is_text, guessed
+        delimiter=delimiter,
+        decimal=decimal,
+        first_line=int(cells.lines[first_row]) if first_row < len(cells.lines) else len(lines),
+        width=width,
+        names=names,
+        row_names=bool(names and width > 1 and not blank[0] and names[0] in ("", "Unnamed: 0")),
+        empty=_margins(blank),
+        text=is_text,
+        guessed_encoding=guessed,
     )
+
+
+def _without_preamble(lines: list[bytes], skipped: int) -> tuple[bytes, str | None, list[int]]:
+    """The text with its leading lines blanked; a delimiter that they declare; and the comments."""
+    lines, delimiter = list(lines), None
+    if declared := re.fullmatch(rb'"?sep=(.)"?\r?', lines[0] if lines else b""):  # Excel's hint
+        skipped, delimiter = max(1, skipped), declared[1].decode()
+    filled = (index for index, line in enumerate(lines[skipped:], skipped) if line.strip())
+    comments = list(itertools.takewhile(lambda index: _COMMENT.match(lines[index]), filled))
+    if comments:  # the last one may be the header
+        skipped = comments[-1]
+        lines[skipped] = lines[skipped].lstrip(b"# ")
+    return b"\n" * skipped + b"".join(line + b"\n" for line in lines[skipped:]), delimiter, comments
+
+
+def _margins(blank: Mask) -> list[int]:
+    """The blank columns before the first that is used, and after the last."""
+    used = np.flatnonzero(~blank)
+    if len(used) == 0:
+        return list(range(len(blank)))
+    return [*range(used[0]), *range(used[-1] + 1, len(blank))]
 
 
 def _sample(location: Location, given: TextFormat) -> bytes:
@@ -135,14 +150,10 @@ def _delimiter(text: bytes) -> str:
         except BadLine:
             return 0, 0
         width = _usual_width(cells) if len(cells.widths) else 1
-        numeric = matches(cells.values, r"^[-+]?\d*[.,]?\d+([eE][-+]?\d+)?$") | is_missing(
-            cells.values
-        )
-        return (
-            (float(np.mean(cells.widths == width) > 0.6), round(numeric.mean(), 1))
-            if width > 1
-            else (0, 0)
-        )
+        if width <= 1:
+            return 0, 0
+        numeric = matches(cells.values, _PLAIN_NUMBER) | is_missing(cells.values)
+        return float(np.mean(cells.widths == width) > 0.6), round(numeric.mean(), 1)
 
     scores = {each: score(each) for each in _DELIMITERS if each.encode() in tail}
     # Tabs and semicolons are seldom inside values, whereas commas and spaces often are.
@@ -188,12 +199,11 @@ def _labels_a_row(cells: Cells, index: int, width: int) -> bool:
     """Whether a mostly empty row is data: an id with missing values, above rows that have ids."""
     row, following = cells.row(index), cells.row(index + 1)
     numeric, next_numeric = matches(row, _DIGITS), matches(following, _DIGITS)
-    shaped = len(row) == len(following) == width and not numeric[0]
-    return shaped and bool(
-        next_numeric.any()
-        and not next_numeric[0]
-        and not any(_names_follow(cells, index + step) for step in range(5))
-    )
+    if not len(row) == len(following) == width or numeric[0]:
+        return False
+    if next_numeric[0] or not next_numeric.any():
+        return False
+    return not any(_names_follow(cells, index + step) for step in range(5))
 
 
 def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
@@ -202,9 +212,8 @@ def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
     for mark in ".,":
         last = matches(numbers, rf"^[^{mark}]*[{mark}]\d*([eE][-+]?\d+)?$")
         seen[mark] = numbers.filter(last)
-        certain[mark] = int(
-            (last & ~matches(numbers, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")).sum()
-        )
+        thousands = matches(numbers, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
+        certain[mark] = int((last & ~thousands).sum())
     if any(certain.values()):
         return max(certain, key=certain.__getitem__)
     unusual = "." if delimiter == ";" else ","
@@ -218,7 +227,7 @@ def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
 
 def _is_header(
     location: Location,
-    top: Any,
+    top: pa.Array,
     body: Cells,
     is_text: Mask,
     decimal: str | None,
@@ -234,9 +243,8 @@ def _is_header(
     named, numeric = int((words & ~is_text).sum()), int(np.isfinite(values[~is_text]).sum())
     if named >= max(1, numeric):
         return True
-    counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(
-        to_numbers(body.row(0), decimal)[0]
-    )
+    below, _ = to_numbers(body.row(0), decimal)
+    counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(below)
     if counts and (named or not top[0].as_py()):
         return True
     if named or counts:
@@ -247,7 +255,7 @@ def _is_header(
     return False
 
 
-def _counts_up(values: Any) -> bool:
+def _counts_up(values: Floats) -> bool:
     """Whether the values look like column numbers or wavelengths."""
     steps = np.diff(values)
     if len(values) < 3 or not steps[0] or not (steps == steps[0]).all():

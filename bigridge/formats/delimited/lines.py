@@ -8,22 +8,29 @@ import gzip
 import lzma
 import zipfile
 import zlib
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from typing import IO, Any
 
-import pyarrow as pa
-
 from bigridge.errors import BigridgeError
-from bigridge.formats.locating import Location
+from bigridge.formats.location import Location
 
 FALLBACK_ENCODING = "cp1252"
 
-_DECOMPRESSORS: dict[bytes, Any] = {
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+
+
+def _open_zstd(file: IO[bytes]) -> IO[bytes]:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(file, "zstd")
+
+
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+    b"\x28\xb5\x2f\xfd": _open_zstd,
 }
 _MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -48,13 +55,12 @@ def line_blocks(
 
     A file in an 8-bit code page that was not named passes through as it is; see `as_utf8`.
     """
-    held, bare_returns = b"", None
-    for piece in _pieces(location, encoding, size):
-        if bare_returns is None:
+    held, bare_returns = b"", False
+    for index, piece in enumerate(_pieces(location, encoding, size)):
+        if index == 0:
             piece = piece.removeprefix(codecs.BOM_UTF8)
         if not bare_returns and not held and b"\n" not in piece:
             bare_returns = b"\r" in piece[:-1]
-        bare_returns = bool(bare_returns)
         piece = piece.replace(b"\r", b"\n") if bare_returns else piece
         if (stop := piece.rfind(b"\n") + 1) == 0:
             held += piece
@@ -79,10 +85,11 @@ def as_utf8(block: bytes) -> tuple[bytes, bool]:
 
 def _outside_quotes(block: bytes) -> int:
     """The last line end with an even number of quotes before it, or else the block's end."""
-    stop, odd = len(block), b'"' in block and block.count(b'"') % 2
-    while odd and stop:
+    stop, quotes = len(block), block.count(b'"') if b'"' in block else 0
+    while quotes % 2 and stop:
         start = block.rfind(b"\n", 0, stop - 1) + 1
-        stop, odd = start, odd ^ block.count(b'"', start, stop) % 2
+        quotes -= block.count(b'"', start, stop)
+        stop = start
     return stop or len(block)
 
 
@@ -105,14 +112,7 @@ def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[byt
         raise BigridgeError(
             f"Cannot read {location} as {encoding} ({error}). Correct --encoding."
         ) from error
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-        RuntimeError,
-    ) as error:
+    except _DAMAGE as error:
         raise BigridgeError(
             f"Cannot read {location} ({error}). Check that it is complete."
         ) from error

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -63,11 +63,8 @@ class Parser:
 
     def _with_arrow(self, block: bytes, n_lines: int) -> Parsed | None:
         """None if anything is out of the ordinary; the careful path then copes or explains."""
-        if (
-            self.dialect.width > _MAX_ARROW_WIDTH
-            or not self.numbers
-            or set(self.numbers) & set(self.text)
-        ):
+        in_both = set(self.numbers) & set(self.text)
+        if self.dialect.width > _MAX_ARROW_WIDTH or not self.numbers or in_both:
             return None
         names, *options = self._arrow_options
         try:
@@ -77,9 +74,8 @@ class Parser:
             table = csv.read_csv(pa.py_buffer(block), reading, *options).combine_chunks()
         except pa.ArrowInvalid:
             return None
-        if len(table) != n_lines or any(
-            pc.any(pc.not_equal(table[str(each)], "")).as_py() for each in self.dialect.empty
-        ):
+        margins = (table[str(column)] for column in self.dialect.empty)
+        if len(table) != n_lines or any(pc.any(pc.not_equal(each, "")).as_py() for each in margins):
             return None
         batch = table.select(range(len(self.numbers))).to_batches()[0]
         numbers = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
@@ -88,17 +84,15 @@ class Parser:
         text = [
             _labels(pc.utf8_trim_whitespace(table[str(column)].chunk(0))) for column in self.text
         ]
-        if any(
-            pc.any(pc.match_substring(each, '"')).as_py() for each in text
-        ):  # a space before a quote
-            return None
+        if any(pc.any(pc.match_substring(each, '"')).as_py() for each in text):
+            return None  # a space before a quote
         return Parsed(numbers, text, n_lines, None)
 
     def _cell_by_cell(self, block: bytes, n_lines: int) -> Parsed:
-        cells, width = split_cells(block, self.dialect.delimiter), self.dialect.width
+        cells = split_cells(block, self.dialect.delimiter)
         self._check_widths(cells)
 
-        def columns(chosen: Sequence[int]) -> Any:
+        def columns(chosen: Sequence[int]) -> pa.Array:
             return cells.values.take((np.array(chosen, np.intp)[:, None] + cells.starts).ravel())
 
         values = columns(self.numbers)
@@ -106,28 +100,23 @@ class Parser:
         shape = (len(self.numbers), len(cells.lines))
         if unreadable.any():
             row, place = np.argwhere(unreadable.reshape(shape).T)[0]
-            raise BadLine(
-                cells.lines[row],
-                self._not_a_number(
-                    self.numbers[place], cells.row(row)[self.numbers[place]].as_py()
-                ),
-            )
+            column = self.numbers[place]
+            problem = self._not_a_number(column, cells.row(row)[column].as_py())
+            raise BadLine(cells.lines[row], problem)
+        self._check_margins(cells)
+        text = [_labels(columns([column])) for column in self.text]
+        return Parsed(numbers.reshape(shape), text, n_lines, cells.lines)
+
+    def _check_margins(self, cells: Cells) -> None:
         for column in self.dialect.empty:
-            present = cells.widths > column
-            for row in np.flatnonzero(present)[
-                ~matches(cells.values.take(cells.starts[present] + column), "^$")
-            ][:1]:
+            rows = np.flatnonzero(cells.widths > column)
+            filled = rows[~matches(cells.values.take(cells.starts[rows] + column), "^$")]
+            if len(filled):
                 raise BadLine(
-                    cells.lines[row],
-                    f"has a value in cell {column + 1} of {width}, which is empty in the first "
-                    "rows and has no name. Give the file a header.",
+                    cells.lines[filled[0]],
+                    f"has a value in cell {column + 1} of {self.dialect.width}, which is empty in "
+                    "the first rows and has no name. Give the file a header.",
                 )
-        return Parsed(
-            numbers.reshape(shape),
-            [_labels(columns([column])) for column in self.text],
-            n_lines,
-            cells.lines,
-        )
 
     def _check_widths(self, cells: Cells) -> None:
         """A row may differ from the others only in empty cells at its end."""
@@ -135,9 +124,8 @@ class Parser:
         needed = max(set(range(width)) - set(self.dialect.empty), default=-1) + 1
         for row in np.flatnonzero(cells.widths != width).tolist():
             if cells.widths[row] < needed or not matches(cells.row(row)[needed:], "^$").all():
-                spaces = (
-                    " Write NA for a missing value." if self.dialect.delimiter == WHITESPACE else ""
-                )
+                by_spaces = self.dialect.delimiter == WHITESPACE
+                spaces = " Write NA for a missing value." if by_spaces else ""
                 raise BadLine(
                     cells.lines[row],
                     f"has {cells.widths[row]:,} cells where {width:,} are expected. Correct or "
@@ -154,6 +142,6 @@ class Parser:
         return f"has {value[:60]!r} in column {column + 1}{name}, which is not a number. {remedy}"
 
 
-def _labels(values: Any) -> Text:
+def _labels(values: pa.Array) -> Text:
     # "None" is a common name for a category, and an uncommon way to leave one out.
     return pc.if_else(is_missing(values) & ~matches(values, "(?i)^none$"), None, values)

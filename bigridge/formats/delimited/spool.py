@@ -6,12 +6,12 @@ import itertools
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, span_length
-from bigridge.blocks.source import ROWS, Address, Source, cut_between, overlaps
+from bigridge.arrays import Block, Floats, Indices, span_length
+from bigridge.blocks.source import ROWS, Address, Key, Source, cut_between, overlaps
 from bigridge.files import Scratch
 
 
@@ -67,21 +67,17 @@ class SpooledColumns(Source):
         self._places, self._cells, self._address, self._paths = places, cells, address, paths
         self._sizes = [batch.n_rows for batch in spool.batches]
         self._edges = list(itertools.accumulate(self._sizes, initial=0))
-        super().__init__(
-            label, (self._edges[-1], len(places)), np.dtype(float), (max(self._sizes, default=1), 1)
-        )
+        chunks = (max(self._sizes, default=1), 1)
+        super().__init__(label, (self._edges[-1], len(places)), np.dtype(float), chunks)
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         rows, places = key[0], self._places[key[1]]
         block, start = np.empty((len(places), span_length(rows))), 0
         if block.size == 0:
             return block.T
         first, count = int(places.min()), int(np.ptp(places)) + 1
-        chosen = (
-            slice(None)
-            if np.array_equal(places, np.arange(first, first + count))
-            else places - first
-        )
+        consecutive = np.array_equal(places, np.arange(first, first + count))
+        chosen = slice(None) if consecutive else places - first
         with self._path.open("rb") as file:
             for index, part in overlaps(self._edges, rows):
                 batch = self._batches[index]
@@ -89,7 +85,8 @@ class SpooledColumns(Source):
                 stored = np.empty((count, batch.n_rows))
                 if file.readinto(stored.data) != stored.nbytes:
                     raise EOFError("the scratch copy was cut short")
-                block[:, start : (start := start + span_length(part))] = stored[chosen, part]
+                block[:, start : start + span_length(part)] = stored[chosen, part]
+                start += span_length(part)
         return block.T
 
     def cut(self, axis: int, length: int) -> list[slice]:

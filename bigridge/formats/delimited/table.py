@@ -22,7 +22,7 @@ from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
 from bigridge.formats.delimited.parse import Parsed, Parser
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
-from bigridge.formats.locating import Location
+from bigridge.formats.location import Location
 from bigridge.formats.table import BaseTable, Text
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
@@ -31,6 +31,8 @@ _BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices an
 
 class DelimitedTable(BaseTable):
     """Files with the same columns, one below another. Numbers go to scratch, text to memory."""
+
+    is_file = True
 
     def __init__(
         self,
@@ -82,11 +84,8 @@ class DelimitedTable(BaseTable):
 
     def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:
         numbers, text = list(dict.fromkeys(numbers)), list(dict.fromkeys(text))
-        if (
-            self.n_rows is not None
-            and set(numbers) <= set(self._places)
-            and set(text) <= set(self._text)
-        ):
+        known = set(numbers) <= set(self._places) and set(text) <= set(self._text)
+        if known and self.n_rows is not None:
             return
         spool = Spool()
         pieces: list[list[Text]] = []
@@ -108,10 +107,8 @@ class DelimitedTable(BaseTable):
                     ) from None
         self.n_rows = sum(batch.n_rows for batch in spool.batches)
         if numbers or not self._places:
-            self._spool, self._places = (
-                spool,
-                {column: place for place, column in enumerate(numbers)},
-            )
+            self._spool = spool
+            self._places = {column: place for place, column in enumerate(numbers)}
         for place, column in enumerate(text):
             self._text[column] = pa.chunked_array([piece[place] for piece in pieces], pa.string())
 
@@ -119,16 +116,12 @@ class DelimitedTable(BaseTable):
         self, file: Location, parser: Parser, spool: Spool
     ) -> Iterator[tuple[int, int, Parsed]]:
         threads = self._resources.threads
-        size = min(
-            _BLOCK_BYTES,
-            max(_MIN_BLOCK_BYTES, self._resources.memory // threads // _BYTES_PER_BYTE_PARSED),
-        )
-        blocks = _after_lines(
-            line_blocks(file, self._given.encoding, size), parser.dialect.first_line
-        )
+        affordable = self._resources.memory // threads // _BYTES_PER_BYTE_PARSED
+        size = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, affordable))
+        blocks = line_blocks(file, self._given.encoding, size)
         pending: deque[Future[tuple[int, int, Parsed]]] = deque()
         with ThreadPoolExecutor(threads) as pool:
-            for block in blocks:
+            for block in _after_lines(blocks, parser.dialect.first_line):
                 pending.append(pool.submit(_parse_and_store, parser, spool, block))
                 if len(pending) > 2 * threads:
                     yield pending.popleft().result()
@@ -144,9 +137,8 @@ class DelimitedTable(BaseTable):
                 f"{len(self.columns):,}. Pass files with the same columns."
             )
         if first.names and other.names and first.names != other.names:
-            theirs = NameIndex(other.names, str(file)).find_all(
-                [first.names[column] for column in self.columns]
-            )
+            wanted = [first.names[column] for column in self.columns]
+            theirs = NameIndex(other.names, str(file)).find_all(wanted)
         places = {0: 0} | dict(zip(self.columns, theirs, strict=True))
         return [places[column] for column in columns]
 
@@ -157,18 +149,14 @@ class DelimitedTable(BaseTable):
 
 
 def _counted_columns(dialect: Dialect) -> list[int]:
-    return [
-        column for column in range(dialect.row_names, dialect.width) if column not in dialect.empty
-    ]
+    first = 1 if dialect.row_names else 0
+    return [column for column in range(first, dialect.width) if column not in dialect.empty]
 
 
 def _parse_and_store(parser: Parser, spool: Spool, block: bytes) -> tuple[int, int, Parsed]:
     parsed = parser(block)
-    return (
-        spool.write(parsed.numbers),
-        parsed.numbers.shape[1],
-        parsed._replace(numbers=np.empty(0)),
-    )
+    offset, n_rows = spool.write(parsed.numbers), parsed.numbers.shape[1]
+    return offset, n_rows, parsed._replace(numbers=np.empty(0))
 
 
 def _after_lines(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:

@@ -1,36 +1,42 @@
-"""Name variants, join chromosomes, and line a panel up with the one that was fitted."""
+"""Name a panel's variants, join its chromosomes, and line it up with one that was fitted."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from bigridge.blocks.names import NameIndex
-from bigridge.blocks.recoded import Swapped
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Stack
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.annotated import Alleles, AnnotatedTable
-from bigridge.formats.table import MatrixTable
+from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
+from bigridge.formats.genotypes.calls import Swapped
+from bigridge.formats.table import BaseTable, MatrixTable
 
-_UNSEEN = ("0", ".")  # stands for the absent allele of a variant that does not vary
+MISSING_PHENOTYPE = -9
+
+UNSEEN_ALLELES = ("0", ".")
+"""What stands for the absent allele of a variant that does not vary."""
+
+
+def panel_of(calls: Source, ids: Ids | None, alleles: Alleles) -> AnnotatedTable:
+    """Whatever its format, the tables that go with a panel are read as PLINK reads them."""
+    table = MatrixTable(calls)
+    return AnnotatedTable(table, ids=ids, alleles=alleles, missing_code=MISSING_PHENOTYPE)
 
 
 def variant_names(
-    given: Iterable[str], chromosomes: Iterable[Any], positions: Iterable[Any], alleles: Alleles
+    given: Iterable[str], chromosomes: Iterable[str], positions: Iterable[object], alleles: Alleles
 ) -> tuple[str, ...]:
     """Their ids; one without is named by its place and its alleles, in an order that swaps keep."""
-    return tuple(
-        name
-        if name not in ("", ".")
-        else ":".join([str(chromosome).removeprefix("chr"), str(position), *sorted(pair)])
-        for name, chromosome, position, *pair in zip(
-            given, chromosomes, positions, *alleles, strict=True
-        )
-    )
+    names = []
+    for name, chromosome, place, *pair in zip(given, chromosomes, positions, *alleles, strict=True):
+        if name in ("", "."):
+            name = ":".join([chromosome.removeprefix("chr"), str(place), *sorted(pair)])
+        names.append(name)
+    return tuple(names)
 
 
 def side_by_side(panels: Sequence[AnnotatedTable]) -> AnnotatedTable:
@@ -42,25 +48,18 @@ def side_by_side(panels: Sequence[AnnotatedTable]) -> AnnotatedTable:
                 f"{panel.table.label} and {first.table.label} do not list the same samples in the "
                 "same order. Rewrite them so that they do (plink2 --keep --indiv-sort)."
             )
-    sides = zip(*(panel.alleles for panel in panels if panel.alleles), strict=True)
-    alleles = Alleles(*(tuple(allele for part in side for allele in part) for side in sides))
-    return replace(
-        first,
-        table=MatrixTable(Stack([panel.matrix() for panel in panels], COLUMNS)),
-        alleles=alleles,
-    )
+    parts = [panel.alleles for panel in panels if panel.alleles]
+    counted = tuple(allele for part in parts for allele in part.counted)
+    other = tuple(allele for part in parts for allele in part.other)
+    calls = Stack([panel.matrix() for panel in panels], COLUMNS)
+    return replace(first, table=MatrixTable(calls), alleles=Alleles(counted, other))
 
 
-def aligned(panel: AnnotatedTable, names: Sequence[str], fitted: Alleles) -> Source:
-    """The panel's counts of the fitted alleles, in the fitted order."""
-    assert panel.alleles is not None
-    table, theirs = panel.table, list(zip(*panel.alleles, strict=True))
-    same = table.names_of(table.columns) == tuple(names)
-    columns = (
-        table.columns
-        if same
-        else NameIndex(table.names or (), table.label).find_all(names, "variants")
-    )
+def aligned(table: BaseTable, alleles: Alleles, names: Sequence[str], fitted: Alleles) -> Source:
+    """A panel's counts of the fitted alleles, in the fitted order."""
+    theirs, columns = list(zip(*alleles, strict=True)), table.columns
+    if table.names_of(columns) != tuple(names):
+        columns = NameIndex(table.names or (), table.label).find_all(names, "variants")
     swapped, clashes = [], []
     for place, (column, wanted) in enumerate(zip(columns, zip(*fitted, strict=True), strict=True)):
         found = theirs[column]
@@ -84,5 +83,5 @@ def _agree(found: Sequence[str], wanted: Sequence[str]) -> bool:
     if found == wanted:
         return True
     pairs = [(a.upper(), b.upper()) for a, b in zip(found, wanted, strict=True)]
-    known = [a == b for a, b in pairs if a not in _UNSEEN and b not in _UNSEEN]
+    known = [a == b for a, b in pairs if a not in UNSEEN_ALLELES and b not in UNSEEN_ALLELES]
     return bool(known) and all(known)

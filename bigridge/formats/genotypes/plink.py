@@ -1,19 +1,64 @@
-"""PLINK 1 .bed files, read through bed-reader."""
+"""PLINK 1 file sets. The .bed is read through bed-reader."""
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
 
-from bigridge.blocks.source import Address, Source
+from bigridge.arrays import Block, Record
+from bigridge.blocks.source import Address, Key, Source
 from bigridge.errors import BigridgeError
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Context, Format
+from bigridge.formats.genotypes.calls import Calls, Swapped
+from bigridge.formats.genotypes.panels import panel_of
+from bigridge.formats.location import LocalFile, Location
 
 _MAGIC = b"\x6c\x1b\x01"
 _THREADS = min(CPU_COUNT, 8)  # bed-reader holds the GIL, so the other tasks' cores would wait
+
+
+class Plink(Format):
+    def in_file(self, file: LocalFile) -> list[Location]:
+        # A link to a .bed keeps its own name, since the .bim and .fam lie beside the link.
+        path = file.link if file.link.suffix == ".bed" else file.path
+        is_bed = path.suffix == ".bed" or file.head.startswith(_MAGIC[:2])
+        return file.as_matrix(path) if is_bed and file.members is None else []
+
+    def in_folder(self, folder: Path, inner: str) -> list[Location]:
+        """PLINK's users name a file set by its prefix."""
+        bed = folder / f"{inner}.bed"
+        return [Location(str(bed))] if inner and os.path.exists(bed) else []
+
+    def open(self, location: Location, context: Context) -> AnnotatedTable:
+        """Every variant is kept, also at a negative position, which PLINK reads as excluded."""
+        from bigridge.formats.genotypes.plink_text import Fam, read_bim  # pyarrow is slow to import
+
+        bed = Path(location.container)
+        fam = Fam(bed.with_suffix(".fam"))
+        names, alleles = read_bim(bed.with_suffix(".bim"))
+        source = BedSource(bed, fam.n_samples, len(names))
+        source.column_names = names
+        panel = panel_of(Calls(source), fam.ids, alleles)
+        return replace(panel, annotations=fam.phenotypes, stored={"y": 0} if fam.n_traits else {})
+
+    def reopen(self, address: Record, context: Context) -> Source | None:
+        match address:
+            case {"bed": path, "shape": shape}:
+                return BedSource(Path(path), *shape)
+            case {"calls": str(inner)}:
+                return context.reopen(inner)  # the store says so itself
+            case {"calls": inner}:
+                return Calls(context.reopen(inner))
+            case {"swap": inner, "columns": columns}:
+                return Swapped(context.reopen(inner), np.array(columns, np.intp))
+        return None
 
 
 class BedSource(Source):
@@ -39,21 +84,21 @@ class BedSource(Source):
             raise BigridgeError(
                 f"{path} is not a variant-major PLINK 1 file. Rewrite it with plink2 --make-bed."
             )
-        if size != (expected := 3 + -(-n_samples // 4) * n_variants):
+        expected = len(_MAGIC) + math.ceil(n_samples / 4) * n_variants
+        if size != expected:
             raise BigridgeError(
                 f"{path} has {size:,} bytes, but {n_samples:,} samples and {n_variants:,} "
                 f"variants take {expected:,}. Check that the .bed, .bim and .fam are complete and "
                 "belong together."
             )
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
+    def _read(self, key: Key) -> Block:
         from bed_reader import open_bed
 
         # With the counts given, bed-reader never parses the .fam and .bim, whose habits vary.
         with open_bed(self._path, *self.shape, num_threads=_THREADS, skip_format_check=True) as bed:
-            return bed.read(
-                tuple(np.arange(span.start, span.stop) for span in key), dtype="int8", order="F"
-            )
+            indices = tuple(np.arange(span.start, span.stop) for span in key)
+            return bed.read(indices, dtype="int8", order="F")
 
     def address(self) -> Address:
         return {"bed": str(self._path), "shape": self.shape}

@@ -1,21 +1,20 @@
-"""PLINK 1 file sets, with the habits of GEMMA's users."""
+"""PLINK's .fam and .bim files, with the habits of GEMMA's users."""
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigridge.blocks.recoded import Calls
+from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
-from bigridge.formats.annotated import PLINK_MISSING, Alleles, AnnotatedTable, Ids
+from bigridge.formats.annotated import Alleles, Ids
 from bigridge.formats.delimited.cells import WHITESPACE, BadLine, Cells, split_cells, to_numbers
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
-from bigridge.formats.genotypes.panels import variant_names
-from bigridge.formats.genotypes.plink import BedSource
-from bigridge.formats.locating import Location
+from bigridge.formats.genotypes.panels import MISSING_PHENOTYPE, variant_names
+from bigridge.formats.location import Location
+from bigridge.formats.table import Text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,45 +22,50 @@ if TYPE_CHECKING:
 _FAM_PHENOTYPES = 5  # after the family, individual, father, mother and sex
 
 
-def open_plink(bed: Path) -> AnnotatedTable:
-    """Every variant is kept, also where its position is negative, which PLINK reads as excluded."""
-    fam, bim = _read(bed.with_suffix(".fam"), 5), _read(bed.with_suffix(".bim"), 6)
+class Fam:
+    """The samples of a file set."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._cells = path, _read(path, _FAM_PHENOTYPES)
+        self.n_samples = len(self._cells.widths)
+        self.n_traits = int(self._cells.widths[0]) - _FAM_PHENOTYPES
+        self.ids = Ids(_column(self._cells, 1), _column(self._cells, 0), "IID")
+
+    def phenotypes(self) -> pd.DataFrame:
+        """PHENO1, PHENO2 and so on, then `sex`, which positions do not count."""
+        import pandas as pd
+
+        traits = {f"PHENO{at + 1}": self._trait(at) for at in range(self.n_traits)}
+        frame = pd.DataFrame(traits, index=range(self.n_samples))
+        frame.attrs["positional"] = self.n_traits
+        sex = pd.Series(_column(self._cells, 4).to_pylist())
+        return frame.assign(sex=sex.map({"1": "male", "2": "female"}))
+
+    def _trait(self, index: int) -> Floats:
+        at = _FAM_PHENOTYPES + index
+        cells = _column(self._cells, at)
+        values, unreadable = to_numbers(cells, ".")
+        if unreadable.any():
+            row = int(unreadable.argmax())
+            raise BigridgeError(
+                f"Line {self._cells.lines[row] + 1} of {self._path} has {cells[row].as_py()!r} in "
+                f"column {at + 1}, which is not a number. Correct it, or write NA or -9."
+            )
+        return np.where(values == MISSING_PHENOTYPE, np.nan, values)
+
+
+def read_bim(path: Path) -> tuple[tuple[str, ...], Alleles]:
+    """The variants' names and alleles."""
+    cells = _read(path, 6)
     chromosomes, given, _, positions, counted, other = (
-        bim.values[at :: bim.widths[0]].to_pylist() for at in range(6)
+        _column(cells, at).to_pylist() for at in range(6)
     )
     alleles = Alleles(tuple(counted), tuple(other))
-    source = BedSource(bed, len(fam.widths), len(bim.widths))
-    source.column_names = variant_names(given, chromosomes, positions, alleles)
-    width = fam.widths[0]
-    return AnnotatedTable.of(
-        Calls(source),
-        ids=Ids(fam.values[1::width], fam.values[0::width], "IID"),
-        alleles=alleles,
-        annotations=partial(_phenotypes, fam, bed.with_suffix(".fam")),
-        stored={"y": 0} if width > _FAM_PHENOTYPES else {},
-    )
+    return variant_names(given, chromosomes, positions, alleles), alleles
 
 
-def _phenotypes(fam: Cells, path: Path) -> pd.DataFrame:
-    """PHENO1, PHENO2 and so on, then `sex`, which positions do not count."""
-    import pandas as pd
-
-    width, columns = fam.widths[0], {}
-    for at in range(_FAM_PHENOTYPES, width):
-        values, unreadable = to_numbers(fam.values[at::width], ".")
-        for row in np.flatnonzero(unreadable)[:1]:
-            raise BigridgeError(
-                f"Line {fam.lines[row] + 1} of {path} has {fam.row(row)[at].as_py()!r} in column "
-                f"{at + 1}, which is not a number. Correct it, or write NA or -9."
-            )
-        columns[f"PHENO{at - _FAM_PHENOTYPES + 1}"] = np.where(
-            values == PLINK_MISSING, np.nan, values
-        )
-    frame = pd.DataFrame(columns, index=range(len(fam.widths)))
-    frame.attrs["positional"] = len(columns)
-    return frame.assign(
-        sex=pd.Series(fam.values[4::width].to_pylist()).map({"1": "male", "2": "female"})
-    )
+def _column(cells: Cells, index: int) -> Text:
+    return cells.values[index :: cells.widths[0]]
 
 
 def _read(path: Path, least_width: int) -> Cells:
@@ -69,7 +73,7 @@ def _read(path: Path, least_width: int) -> Cells:
         raise BigridgeError(
             f"{path} does not exist. Keep the .bed, .bim and .fam together, under one name."
         )
-    content = b"".join(line_blocks(Location("text", str(path)), None, 2**24))
+    content = b"".join(line_blocks(Location(str(path)), None, 2**24))
     try:
         cells = split_cells(as_utf8(content)[0], WHITESPACE)
     except BadLine as bad:
@@ -77,7 +81,8 @@ def _read(path: Path, least_width: int) -> Cells:
     if len(cells.widths) == 0:
         raise BigridgeError(f"{path} is empty. Restore it.")
     expected = max(least_width, cells.widths[0])
-    for row in np.flatnonzero(cells.widths != expected)[:1]:
+    if (irregular := cells.widths != expected).any():
+        row = irregular.argmax()
         raise BigridgeError(
             f"Line {cells.lines[row] + 1} of {path} has {cells.widths[row]} cells where "
             f"{expected} are expected. Correct it."

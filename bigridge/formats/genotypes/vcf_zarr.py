@@ -4,17 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import zarr
 
-from bigridge.blocks.recoded import MISSING_CALL
-from bigridge.blocks.source import Address, Source
+from bigridge.arrays import Block
+from bigridge.blocks.source import Address, Key, Source
 from bigridge.errors import BigridgeError
-from bigridge.formats.zarr.array import inspect_array, locate
+from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
+from bigridge.formats.format import Unreadable
+from bigridge.formats.genotypes.calls import MISSING_CALL, Calls
+from bigridge.formats.genotypes.panels import panel_of, variant_names
+from bigridge.formats.table import as_strings
+from bigridge.formats.tree import Lookup, Node, Tree, read_text
+from bigridge.formats.zarr.array import ZarrArray, address_and_path, inspect_array
 
 _MISSING, _FILL = -1, -2
+
+
+UNCONVERTED_GENOTYPES = Unreadable(
+    (".vcf", ".vcf.gz", ".bcf", ".pgen", ".bgen"), "Convert it with plink2 --make-bed, or vcf2zarr."
+)
+
+
+def open_vcf_zarr(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
+    if name not in ("", "call_genotype") or (calls := get("call_genotype")) is None:
+        return None
+    spelled = read_text(get("variant_allele"))
+    counted = tuple(",".join(filter(None, row[1:])) or "." for row in spelled)
+    alleles = Alleles(counted, tuple(spelled[:, 0]))
+    contigs: Node = get("variant_contig")
+    positions: Node = get("variant_position")
+    chromosomes = read_text(get("contig_id"))[contigs[:]]
+    given = ["."] * len(counted) if get("variant_id") is None else read_text(get("variant_id"))
+    source = VczSource(calls)
+    source.column_names = variant_names(given, chromosomes, positions[:], alleles)
+    ids = Ids(as_strings(read_text(get("sample_id"))), heading="IID")
+    return panel_of(Calls(source), ids, alleles)
 
 
 class VczSource(Source):
@@ -22,9 +47,9 @@ class VczSource(Source):
 
     read_copies = 8
 
-    def __init__(self, calls: zarr.Array[Any]) -> None:
+    def __init__(self, calls: ZarrArray) -> None:
         self._calls = calls
-        self._address, self._path = locate(calls)
+        self._address, self._path = address_and_path(calls)
         label = self._address or "call_genotype"
         if calls.ndim != 3 or calls.shape[2] > 2:
             raise BigridgeError(
@@ -32,8 +57,8 @@ class VczSource(Source):
             )
         super().__init__(label, calls.shape[1::-1], np.dtype("i1"), calls.chunks[1::-1])
 
-    def _read(self, key: tuple[slice, ...]) -> Any:
-        calls: Any = self._calls[key[::-1]]
+    def _read(self, key: Key) -> Block:
+        calls = np.asarray(self._calls[key[::-1]])
         first = calls[..., 0]
         second = np.where(calls[..., -1] == _FILL, first, calls[..., -1])
         counts = (first > 0).astype("i1") + (second > 0)

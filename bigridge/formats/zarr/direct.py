@@ -3,6 +3,9 @@
 Zarr sends each chunk through one event loop and a thread pool, and then copies it. For the usual
 encodings that adds half again to the cost of decoding, and leaves freed chunks in every thread's
 heap. Anything else (shards, filters, remote stores) stays with Zarr.
+
+Decoding is what is left. The zarrs pipeline and other zstd bindings do it no faster, and memory
+maps gain under 4% while turning a truncated file into a crash.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from zarr.storage import LocalStore
 
 from bigridge.arrays import Block
 from bigridge.blocks.chunks import from_chunks
+from bigridge.blocks.source import Key
 
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 _SEAL = np.frombuffer(os.urandom(32), np.uint8)
@@ -30,20 +34,19 @@ _MIN_SEALED_BYTES = 1024
 class DirectReader:
     array: zarr.Array[Any]
     folder: Path
-    stored_dtype: np.dtype[Any]
-    compressor: Any
+    stored_dtype: np.dtype[np.generic]
+    compressor: numcodecs.abc.Codec | None
     checksummed: bool
 
-    def read(self, key: tuple[slice, ...]) -> Block:
+    def read(self, key: Key) -> Block:
         return from_chunks(key, self.array.chunks, self.array.dtype, self._chunk)
 
     def _chunk(self, cell: tuple[int, ...]) -> Block:
         # NumPy's buffers get huge pages where `bytes` do not, which spares most page faults.
         chunk = np.empty(self.array.chunks, self.stored_dtype)
+        path = self.folder / self.array.metadata.encode_chunk_key(cell)
         try:
-            content = np.fromfile(
-                self.folder / self.array.metadata.encode_chunk_key(cell), np.uint8
-            )
+            content = np.fromfile(path, np.uint8)
         except FileNotFoundError:
             chunk.fill(self.array.fill_value or 0)
             return chunk
@@ -54,9 +57,8 @@ class DirectReader:
         if self.compressor is None:
             return content.view(self.stored_dtype).reshape(chunk.shape)
         if chunk.nbytes < _MIN_SEALED_BYTES:
-            return np.frombuffer(self.compressor.decode(content), self.stored_dtype).reshape(
-                chunk.shape
-            )
+            decoded = self.compressor.decode(content)
+            return np.frombuffer(decoded, self.stored_dtype).reshape(chunk.shape)
         # A codec refuses to overfill the buffer, but not to leave its end unwritten.
         target = chunk.reshape(-1).view(np.uint8)
         target[-len(_SEAL) :] = _SEAL
@@ -80,10 +82,8 @@ def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:
         if first["name"] != "bytes":
             return None
         big = first.get("configuration", {}).get("endian") == "big"
-        dtype, names = (
-            array.dtype.newbyteorder(">" if big else "<"),
-            [codec["name"] for codec in rest],
-        )
+        dtype = array.dtype.newbyteorder(">" if big else "<")
+        names = [codec["name"] for codec in rest]
     checksummed = names[-1:] == ["crc32c"] and metadata.zarr_format == 3
     names = names[:-1] if checksummed else names
     if len(names) > 1 or not set(names) <= set(_COMPRESSORS):

@@ -1,4 +1,4 @@
-"""Standard errors on the randomized route, where A⁻¹ is reached only by solving.
+"""Ritz vectors, which give the coefficients at any penalty. A⁻¹ is reached only by solving.
 
 For any a, λ·aᵀA⁻¹a = ‖a‖² - kᵀ(X̃X̃ᵀ + λI)⁻¹k, with k = X̃a.
 """
@@ -7,80 +7,100 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bigridge.arrays import Floats, spans
-from bigridge.errors import AccuracyWarning
+from bigridge.errors import AccuracyWarning, BigridgeError
+from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.kernel import Kernel
-from bigridge.routes.reduction import WideBasis
-from bigridge.routes.wide.columns import map_products
-
-if TYPE_CHECKING:
-    from bigridge.results.cohort_fit import CohortFit
+from bigridge.routes.regression import Regression
+from bigridge.routes.rows import RowSums
+from bigridge.routes.wide.basis import WideBasis
+from bigridge.spectrum.posterior import Posterior
 
 _PROBES = 64
 _EXACT_TOLERANCE, _ESTIMATE_TOLERANCE = 1e-6, 1e-3  # a quadratic form's error is the square
 
 
-def unexplained(model: CohortFit, products: Floats, squared_norms: Floats) -> Floats:
-    """λ·aᵀA⁻¹a for b vectors a, given (X - x̄) diag(multiplier) a as `products` (n, b)."""
-    kernel, penalty = Kernel(model.reduction, model.cohort), model.posteriors[0].choice.penalty
-    if not np.isfinite(penalty):
-        return squared_norms
-    right = kernel.project(products * kernel.root)
-    return np.maximum(
-        squared_norms
-        - np.einsum("ij,ij->j", right, kernel.solve(right, penalty, _EXACT_TOLERANCE)),
-        0,
-    )
+class RandomizedBasis(WideBasis):
+    """Of one response."""
 
+    is_complete = False
+    _cohort_type = QuadratureCohort
+    _product_copies = 8  # conjugate gradients work on them
 
-def solved_errors(model: CohortFit, columns: Sequence[int]) -> Floats:
-    """Exact standard errors (k, 1) of some coefficients, in the data's units."""
-    frame, basis, x = model.cohort.frame, model.cohort.basis, model.reduction.training.source("x")
-    assert isinstance(basis, WideBasis)
-
-    def scaled(column: int) -> Floats:
-        one = slice(column, column + 1)
-        values = x.read(columns=one)[basis.kept].astype(float)
-        return frame.centre(values, np.isnan(values), one) * frame.multiplier[column]
-
-    shares = [
-        unexplained(
-            model, np.hstack(list(map(scaled, columns[batch]))), np.ones(len(columns[batch]))
+    @classmethod
+    def require_complete(cls, purpose: str) -> None:
+        raise BigridgeError(
+            f"{purpose} needs the full spectrum, which the randomized method does not have. Use "
+            '"mml", "em", "gcv", "bayes" or a positive penalty; or raise memory= (--memory) '
+            "for an exact method."
         )
-        for batch in spans(len(columns), _PROBES)
-    ]
-    prior_variance = model.posteriors[0].variances[-2]
-    return (
-        np.sqrt(prior_variance * np.concatenate([np.empty(0), *shares]))
-        * frame.multiplier[list(columns)]
-    )[:, None]
 
+    def combine(
+        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
+    ) -> Floats:
+        """The coordinates beyond the Ritz pairs are those of the traces' nodes, and are 0."""
+        return super().combine(regression, coordinates[: len(self.cohort.eigenvalues)], null_gains)
 
-def estimated_errors(model: CohortFit) -> Floats:
-    """Standard errors (p, 1) of all of β̃, from random probes, with a warning that says how good."""
-    kernel, posterior = Kernel(model.reduction, model.cohort), model.posteriors[0]
-    if not np.isfinite(posterior.choice.penalty):
-        return np.zeros((len(model.cohort.frame.multiplier), 1))
-    generator = np.random.default_rng([model.reduction.options.seed, 1])
-    probes = kernel.project(generator.choice([-1.0, 1.0], (len(kernel.root), _PROBES)))
-    both = np.hstack([probes, kernel.solve(probes, posterior.choice.penalty, _ESTIMATE_TOLERANCE)])
-    explained, error = map_products(
-        model.reduction, model.cohort, both, _mean_and_error, 2, "Standard errors"
-    ).T
-    share = np.clip(1 - explained, error, 1)
-    relative = (error / (2 * np.maximum(share, 1e-300)))[model.cohort.frame.varying]
-    warnings.warn(
-        f"These standard errors are estimates, typically within {np.median(relative):.1%} and at "
-        f"worst within about {relative.max():.1%} (one standard error). For exact ones, use "
-        "coef_se_of(columns).",
-        AccuracyWarning,
-        stacklevel=2,
-    )
-    return np.sqrt(posterior.variances[-2] * share)[:, None]
+    def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        """Estimates from random probes, with a warning that says how good they are."""
+        (posterior,), frame = posteriors, self.cohort.frame
+        kernel, penalty = Kernel(regression, self.design), posterior.choice.penalty
+        if not np.isfinite(penalty):
+            return np.zeros((len(frame.multiplier), 1))
+        generator = np.random.default_rng([regression.options.seed, 1])
+        probes = kernel.project(generator.choice([-1.0, 1.0], (frame.n_rows, _PROBES)))
+        both = np.hstack([probes, kernel.solve(probes, penalty, _ESTIMATE_TOLERANCE)])
+        estimates = self.design.map_products(
+            regression, both, _mean_and_error, 2, "Standard errors"
+        )
+        explained, error = estimates.T
+        share = np.clip(1 - explained, error, 1)
+        relative = (error / (2 * np.maximum(share, 1e-300)))[frame.varying]
+        warnings.warn(
+            f"These standard errors are estimates, typically within {np.median(relative):.1%} and "
+            f"at worst within about {relative.max():.1%} (one standard error). For exact ones, use "
+            "coef_se_of(columns).",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+        return np.sqrt(posterior.variances[-2] * share)[:, None]
+
+    def exact_se(
+        self, regression: Regression, posteriors: Sequence[Posterior], columns: Sequence[int]
+    ) -> Floats:
+        (posterior,), frame, x = posteriors, self.cohort.frame, regression.training.source("x")
+
+        def scaled(column: int) -> Floats:
+            one = slice(column, column + 1)
+            values = x.read(columns=one)[self.design.kept].astype(float)
+            return frame.centre(values, np.isnan(values), one) * frame.multiplier[column]
+
+        shares = np.ones(len(columns))
+        for batch in spans(len(columns), _PROBES):
+            products = np.hstack([scaled(column) for column in columns[batch]])
+            shares[batch] = self._unexplained(
+                regression, posterior.choice.penalty, products, shares[batch]
+            )
+        return np.sqrt(posterior.variances[-2] * shares)[:, None]
+
+    def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:
+        """With no V to project on, all of λ·aᵀA⁻¹a counts as lying outside it."""
+        outside = self._unexplained(regression, penalties[0], sums.products.T, sums.squared_norms)
+        return RowSums(sums.products[:, :0], outside, sums.signal)
+
+    def _unexplained(
+        self, regression: Regression, penalty: float, products: Floats, squared_norms: Floats
+    ) -> Floats:
+        """λ·aᵀA⁻¹a for b vectors a, given (X - x̄) diag(multiplier) a as `products` (n, b)."""
+        if not np.isfinite(penalty):
+            return squared_norms
+        kernel = Kernel(regression, self.design)
+        right = kernel.project(products * self.design.root)
+        explained = np.einsum("ij,ij->j", right, kernel.solve(right, penalty, _EXACT_TOLERANCE))
+        return np.maximum(squared_norms - explained, 0)
 
 
 def _mean_and_error(products: Floats) -> Floats:

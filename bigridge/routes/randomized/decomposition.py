@@ -8,168 +8,139 @@ probes gives the traces. All vectors share each pass.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, padded
-from bigridge.numerics.lanczos import Lanczos, Sketch
-from bigridge.routes.footprints import SKETCH_STEPS, SKETCH_WIDTH
+from bigridge.arrays import EPS, Floats, Indices, Mask, padded
+from bigridge.numerics.lanczos import Lanczos, Ritz, Sketch
+from bigridge.numerics.scaling import column_sizes
+from bigridge.routes.frame import Frame
+from bigridge.routes.randomized.basis import RandomizedBasis
+from bigridge.routes.randomized.cohort import Quadrature, QuadratureCohort
 from bigridge.routes.randomized.kernel import Kernel
-from bigridge.routes.reduction import Cohort, Quadrature, Reduction, WideBasis
+from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import RESIDUAL_SLACK, Resolution
+from bigridge.routes.wide.design import Design
+from bigridge.routes.wide.statistics import XMoments
 from bigridge.spectrum.quadrature import Traces
 from bigridge.spectrum.rules import choose
 
 _LEAST_PROBE_STEPS = 3
 _STEPS_BACK = 2
 
+_SKETCH_WIDTH, _SKETCH_STEPS = 32, 4  # the randomized SVD's block, and how many passes extend it
 
-def randomized_cohorts(
-    reduction: Reduction, shell: Cohort, y: Floats, trace: float, probes: int, penalty: float
-) -> list[Cohort]:
-    """A cohort for each response, since each has a Krylov space of its own.
+SKETCH_VECTORS = 3 * _SKETCH_WIDTH * _SKETCH_STEPS
+"""How many vectors of length n the randomized SVD holds at its peak."""
 
-    Args:
-        shell: The responses' common frame and rows, with no decomposition yet.
-        y: ỹ, (n, q).
-        trace: Of X̃X̃ᵀ.
-        penalty: One that will be asked for, besides the best; ∞ if none is known.
-    """
-    options, (n, q) = reduction.options, y.shape
-    generator = np.random.default_rng(options.seed)
-    kernel = Kernel(
-        reduction,
-        shell,
-        8 * n * (3 * SKETCH_WIDTH * SKETCH_STEPS + q * options.max_passes + 4 * probes),
-    )
-    responses = Lanczos(y, keep=True)
 
-    def advance(other: Lanczos | Sketch, deflated: Floats) -> None:
-        images = kernel.times(np.hstack([responses.current, other.current]))
-        responses.advance(images[:, :q].copy())
+class Recurrences:
+    """The recurrences of the responses (ỹ is (n, q)) that share one design."""
+
+    def __init__(
+        self, regression: Regression, design: Design, moments: XMoments, y: Floats, probes: int
+    ) -> None:
+        self._options, self._design, self._probes = regression.options, design, probes
+        self._trace = _trace_of_kernel(design.frame, moments)
+        # Ritz values of the null space scatter around 0, and are raised to this.
+        self._smallest_node = EPS * self._trace or 1.0
+        n, q = y.shape
+        vectors = SKETCH_VECTORS + q * self._options.max_passes + 4 * probes
+        self._kernel = Kernel(regression, design, held_bytes=8 * n * vectors)
+        self._responses = Lanczos(y, keep=True)
+
+    def bases(self, responses: Indices, penalty: float) -> list[RandomizedBasis]:
+        """Make passes until the best penalty, and `penalty`, have settled."""
+        kernel, options, n = self._kernel, self._options, self._design.frame.n_rows
+        generator = np.random.default_rng(options.seed)
+        sketch = Sketch(kernel.project(generator.standard_normal((n, min(n, _SKETCH_WIDTH)))))
+        for _ in range(_SKETCH_STEPS):
+            self._advance(sketch, np.empty((n, 0)))
+        leading, deflated = sketch.converged()
+
+        signs = kernel.project(generator.choice([-1.0, 1.0], (n, self._probes)))
+        signs -= deflated @ (deflated.T @ signs)
+        if len(leading) >= self._design.frame.dimension:
+            signs[:] = 0  # there is no tail
+        tail = Lanczos(signs, keep=False)
+        while True:
+            self._advance(tail, deflated)
+            is_last = kernel.passes + 1 >= options.max_passes
+            if kernel.passes < _SKETCH_STEPS + _LEAST_PROBE_STEPS and not is_last:
+                continue
+            now, before = (self._traces(leading, tail, back) for back in (0, _STEPS_BACK))
+            cohorts = [self._cohort(responses, at, now, before) for at in range(len(responses))]
+            if is_last or all(_is_settled(each, options.tolerance, penalty) for each in cohorts):
+                return [self._basis(index, cohort) for index, cohort in enumerate(cohorts)]
+
+    def _advance(self, other: Lanczos | Sketch, deflated: Floats) -> None:
+        """One pass, shared by the responses' recurrences and another."""
+        q = self._responses.current.shape[1]
+        images = self._kernel.times(np.hstack([self._responses.current, other.current]))
+        self._responses.advance(images[:, :q].copy())
         other.advance(images[:, q:] - deflated @ (deflated.T @ images[:, q:]))
 
-    sketch = Sketch(kernel.project(generator.standard_normal((n, min(n, SKETCH_WIDTH)))))
-    for _ in range(SKETCH_STEPS):
-        advance(sketch, np.empty((n, 0)))
-    leading, deflated = sketch.converged()
-    signs = kernel.project(generator.choice([-1.0, 1.0], (n, probes)))
-    signs -= deflated @ (deflated.T @ signs)
-    tail = Lanczos(signs * (len(leading) < shell.frame.dimension), keep=False)
+    def _traces(self, leading: Floats, tail: Lanczos, steps_back: int) -> Traces:
+        rules = [tail.ritz(probe, steps_back) for probe in range(self._probes)]
+        nodes = np.fmax(padded([rule.values for rule in rules]), self._smallest_node)
+        weights = np.nan_to_num(padded([rule.first for rule in rules])) ** 2
+        return Traces(leading, nodes, weights, self._design.frame.dimension, self._trace)
 
-    def traces(steps_back: int) -> Traces:
-        rules = [tail.ritz(probe, steps_back) for probe in range(probes)]
-        nodes, weights = (
-            padded([getattr(rule, name) for rule in rules]) for name in ("values", "first")
+    def _ritz(self, index: int) -> tuple[Ritz, Mask]:
+        """A response's Ritz pairs, and which of them are outside the null space."""
+        ritz = self._responses.ritz(index)
+        return ritz, (ritz.values > self._smallest_node) & (self._trace > 0)
+
+    def _cohort(
+        self, responses: Indices, index: int, now: Traces, before: Traces
+    ) -> QuadratureCohort:
+        (ritz, kept), frame, one = self._ritz(index), self._design.frame, slice(index, index + 1)
+        return QuadratureCohort(
+            responses=responses[one],
+            frame=replace(
+                frame,
+                y_centre=frame.y_centre[one],
+                y_loadings=frame.y_loadings[:, one],
+                y_squares=frame.y_squares[one],
+            ),
+            eigenvalues=ritz.values[kept],
+            z=ritz.first[None, kept],
+            rho=np.array([(ritz.first[~kept] ** 2).sum()]),
+            resolution=Resolution(floor=0.0, smallest=np.inf, deficient=False),
+            quadrature=Quadrature(now, before, ritz.last[kept], self._kernel.passes + 1),
         )
-        floor = _smallest_node(trace)
-        return Traces(
-            leading,
-            np.fmax(nodes, floor),
-            np.nan_to_num(weights) ** 2,
-            shell.frame.dimension,
-            trace,
-        )
 
-    while True:
-        advance(tail, deflated)
-        last = kernel.passes + 1 >= options.max_passes
-        if kernel.passes >= SKETCH_STEPS + _LEAST_PROBE_STEPS or last:
-            now, before = traces(0), traces(_STEPS_BACK)
-            cohorts = [
-                _cohort(shell, responses, index, now, before, kernel.passes + 1, vectors=False)
-                for index in range(q)
-            ]
-            if last or _settled(cohorts, options.tolerance, penalty):
-                return [
-                    _with_least_penalty(
-                        _cohort(
-                            shell, responses, index, now, before, kernel.passes + 1, vectors=True
-                        ),
-                        options.tolerance,
-                    )
-                    for index in range(q)
-                ]
+    def _basis(self, index: int, cohort: QuadratureCohort) -> RandomizedBasis:
+        ritz, kept = self._ritz(index)
+        vectors = self._responses.ritz_vectors(index, ritz)[:, kept]
+        cohort = _with_least_penalty(cohort, self._options.tolerance)
+        return RandomizedBasis(cohort, vectors, np.zeros((len(vectors), 1)), self._design)
 
 
-def _smallest_node(trace: float) -> float:
-    """Ritz values of the null space scatter around 0, and are raised to this."""
-    return EPS * trace or 1.0
+def _trace_of_kernel(frame: Frame, moments: XMoments) -> float:
+    """That of X̃X̃ᵀ; exactly 0 if the covariates leave only rounding of X."""
+    squares = frame.weight * column_sizes(moments.mean, moments.variance, frame.intercept) ** 2
+    left = np.maximum(squares - (frame.x_loadings**2).sum(axis=0), 0)
+    trace = float(left @ frame.multiplier**2)
+    return trace if trace > 1e-12 * float(squares @ frame.multiplier**2) else 0.0
 
 
-def _cohort(
-    shell: Cohort,
-    responses: Lanczos,
-    index: int,
-    now: Traces,
-    before: Traces,
-    passes: int,
-    vectors: bool,
-) -> Cohort:
-    ritz, basis = responses.ritz(index), shell.basis
-    assert isinstance(basis, WideBasis)
-    kept = (
-        ritz.values > _smallest_node(now.total)
-        if now.total > 0
-        else np.zeros(len(ritz.values), bool)
-    )
-    if vectors:
-        basis = replace(
-            basis,
-            vectors=responses.ritz_vectors(index, ritz)[:, kept],
-            remainder=basis.remainder[:, :1],
-        )
-    one = slice(index, index + 1)
-    frame = shell.frame
-    frame = replace(
-        frame,
-        y_centre=frame.y_centre[one],
-        y_loadings=frame.y_loadings[:, one],
-        y_squares=frame.y_squares[one],
-    )
-    rho = np.array([(ritz.first[~kept] ** 2).sum()])
-    quadrature = Quadrature(now, before, ritz.last[kept], passes)
-    exact = Resolution(0.0, np.inf, deficient=False)
-    return Cohort(
-        shell.responses[one],
-        frame,
-        ritz.values[kept],
-        ritz.first[None, kept],
-        rho,
-        basis,
-        exact,
-        quadrature,
-    )
-
-
-def _with_least_penalty(cohort: Cohort, tolerance: float) -> Cohort:
-    assert cohort.quadrature is not None
+def _with_least_penalty(cohort: QuadratureCohort, tolerance: float) -> QuadratureCohort:
     penalties = cohort.eigenvalues.max(initial=1) * np.logspace(3, -16, 77)
-    failing = (
-        each for each in penalties if cohort.solve_residual(each) > RESIDUAL_SLACK * tolerance
-    )
-    return replace(
-        cohort, quadrature=replace(cohort.quadrature, least_penalty=float(next(failing, 0.0)))
-    )
+    limit = RESIDUAL_SLACK * tolerance
+    least = next((each for each in penalties if cohort.solve_residual(each) > limit), 0.0)
+    return replace(cohort, quadrature=replace(cohort.quadrature, least_penalty=float(least)))
 
 
-def _settled(cohorts: Sequence[Cohort], tolerance: float, wanted: float) -> bool:
+def _is_settled(cohort: QuadratureCohort, tolerance: float, wanted: float) -> bool:
     """Whether, at the best penalty so far, both the solve and the traces have stopped moving."""
-    for cohort in cohorts:
-        assert cohort.quadrature is not None
-        (spectrum,) = cohort.spectra(True)
-        if spectrum.is_empty or spectrum.dimension < 2:
-            continue
-        choice = choose(spectrum, "mml")
-        penalty = min(wanted, choice.penalty)
-        edf = spectrum.at(penalty).edf
-        earlier = cohort.spectra(True, cohort.quadrature.earlier.pooled())[0].at(penalty).edf
-        # Other rules choose smaller penalties, at which a solve converges later.
-        if (
-            cohort.solve_residual(min(wanted, penalty / 3)) > tolerance
-            or abs(edf - earlier) > tolerance * edf
-        ):
-            return False
-    return True
+    (spectrum,) = cohort.spectra(True)
+    if spectrum.is_empty or spectrum.dimension < 2:
+        return True
+    penalty = min(wanted, choose(spectrum, "mml").penalty)
+    edf = spectrum.at(penalty).edf
+    earlier = cohort.spectrum(True, cohort.quadrature.earlier.pooled()).at(penalty).edf
+    # Other rules choose smaller penalties, at which a solve converges later.
+    residual = cohort.solve_residual(min(wanted, penalty / 3))
+    return not (residual > tolerance or abs(edf - earlier) > tolerance * edf)

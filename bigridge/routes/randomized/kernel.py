@@ -13,20 +13,18 @@ from bigridge.engine.executor import Total
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import AccuracyWarning
 from bigridge.numerics.lanczos import conjugate_gradients
-from bigridge.routes.reduction import Cohort, Reduction, WideBasis
-from bigridge.routes.wide.columns import TrainingColumns, plan_training_pass
+from bigridge.routes.regression import Regression
+from bigridge.routes.wide.design import Design, TrainingColumns
 
 _MAX_SOLVE_PASSES = 300
 
 
 class Kernel:
-    """Of a wide cohort, whose basis need not have its vectors yet."""
+    """`held_bytes` is what its caller keeps in memory during a pass."""
 
-    def __init__(self, reduction: Reduction, cohort: Cohort, held_bytes: int = 0) -> None:
-        assert isinstance(cohort.basis, WideBasis)
-        self._reduction, self._cohort, self._held_bytes = reduction, cohort, held_bytes
-        self.root = np.sqrt(cohort.basis.weights)[:, None]
-        self._fixed = cohort.basis.fixed_directions(cohort.frame.intercept)
+    def __init__(self, regression: Regression, design: Design, held_bytes: int = 0) -> None:
+        self._regression, self._design, self._held_bytes = regression, design, held_bytes
+        self._fixed = design.fixed_directions()
         self.passes = 0
 
     def project(self, vectors: Floats) -> Floats:
@@ -34,15 +32,16 @@ class Kernel:
         return vectors - self._fixed @ (self._fixed.T @ vectors)
 
     def times(self, vectors: Floats) -> Floats:
-        footprint = Footprint(self._held_bytes, 2 * vectors.nbytes, 16 * vectors.shape[1])
+        footprint = Footprint(
+            shared=self._held_bytes,
+            per_task=2 * vectors.nbytes,
+            per_tile_line=16 * vectors.shape[1],
+        )
         self.passes += 1
-        reader, blocks, executor = plan_training_pass(
-            self._reduction, self._cohort, footprint, f"Pass {self.passes + 1}"
-        )
-        total = executor.fold(
-            partial(_kernel_job, reader, self.project(vectors) * self.root), blocks
-        )
-        return self.project(total.value * self.root)
+        reader, blocks, schedule = self._design.plan_pass(self._regression, footprint)
+        job = partial(_kernel_job, reader, self.project(vectors) * self._design.root)
+        total = schedule.executor(f"Pass {self.passes + 1}").fold(job, blocks)
+        return self.project(total.value * self._design.root)
 
     def solve(self, right: Floats, penalty: float, tolerance: float) -> Floats:
         """(X̃X̃ᵀ + λI)⁻¹ right, in a pass for each step of conjugate gradients."""
@@ -63,7 +62,7 @@ class Kernel:
 
 
 def _kernel_job(reader: TrainingColumns, vectors: Floats, blocks: Iterable[slice]) -> Total:
-    total = Total(np.zeros_like(vectors))
-    for columns, tile in reader.operators(blocks):
-        total.value += tile @ (tile.T @ vectors * reader.frame.multiplier[columns, None] ** 2)
+    total, multiplier = Total(np.zeros_like(vectors)), reader.design.frame.multiplier
+    for columns, tile in reader.tiles(blocks, sparse=True):
+        total.value += tile @ (tile.T @ vectors * multiplier[columns, None] ** 2)
     return total

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,12 @@ from bigridge.arrays import EPS, Floats, Indices
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.eigen import positive_eigensystem, positive_svd
 from bigridge.numerics.gram import GramMoments
+from bigridge.numerics.moments import Moments
 from bigridge.numerics.tsqr import QrMoments
-from bigridge.routes.frame import ColumnMoments, Frame
-from bigridge.routes.reduction import Cohort, TallBasis
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.frame import Frame
 from bigridge.routes.resolution import Resolution, clean_residuals, explained_by_covariates
+from bigridge.routes.tall.basis import TallBasis
 
 _GRADED_RATIO = 100  # column scales this unequal cost the plain eigensolve four digits
 _STEEP_RATIO = 1e6
@@ -32,64 +35,46 @@ class _Solved(NamedTuple):
     root_floor: float = 0.0
 
 
-@np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
-def outline_of(moments: GramMoments | QrMoments, n_columns: int) -> ColumnMoments:
-    """The outline of moments whose design is `n_columns` of X, then the covariates."""
-    if isinstance(moments, QrMoments):
-        squares = np.einsum("ij,ij->j", moments.root, moments.root)
-        cross = moments.root[:, n_columns : moments.n_design].T @ moments.root
-    else:
-        scatter = mirror(moments.scatter)
-        squares = np.append(scatter.diagonal(), moments.squares)
-        cross = np.hstack([scatter[n_columns:], moments.cross[n_columns:]])
-    return ColumnMoments(
-        moments.count,
-        moments.weight,
-        moments.log_weight,
-        moments.mean,
-        squares / moments.weight,
-        cross,
-    )
-
-
-def tall_cohort(
-    responses: Indices,
-    moments: GramMoments | QrMoments,
-    frame: Frame,
-    sizes: Floats,
-    graded_solve: bool,
-    eps: float,
-) -> Cohort:
-    """`sizes` (p,) are the norms of the scaled columns before the covariates are removed."""
+def tall_basis(
+    responses: Indices, moments: Moments, frame: Frame, norms: Floats, may_grade: bool, eps: float
+) -> TallBasis:
+    """`norms` (p,) are those of the scaled columns before the covariates are removed."""
     active = np.flatnonzero(frame.varying)
     # Columns of very unequal size are diagonalised at equal size, and stretched back afterwards.
-    stretch = sizes[active]
-    graded = graded_solve and len(active) > 0 and stretch.max() > _GRADED_RATIO * stretch.min()
+    stretch = norms[active]
+    graded = may_grade and len(active) > 0 and stretch.max() > _GRADED_RATIO * stretch.min()
     if not graded:
         stretch = np.ones(len(active))
-    if isinstance(moments, QrMoments):
-        solved = _from_root(moments, frame, active, stretch)
-    else:
-        solved = _from_gram(moments, frame, active, stretch, eps)
-
-    values, vectors, z = solved[:3]
-    largest, deficient = float(stretch.max()) if graded else 1.0, len(values) < len(active)
-    smallest = float(values.min(initial=np.inf)) * largest**2
+    solved = _diagonalise(moments, frame, active, stretch, eps)
+    values, vectors, z = solved.values, solved.vectors, solved.z
+    largest = float(stretch.max()) if graded else 1.0
     resolution = Resolution(
-        solved.floor * largest**2, smallest, deficient, solved.root_floor * largest, eps
+        floor=solved.floor * largest**2,
+        smallest=float(values.min(initial=np.inf)) * largest**2,
+        deficient=len(values) < len(active),
+        root_floor=solved.root_floor * largest,
+        eps=eps,
     )
     if graded and len(values):
         values, vectors, z = _stretch(values, vectors, z, stretch)
-    basis = TallBasis(
-        *(np.zeros((len(frame.multiplier), k)) for k in (len(values), len(responses)))
-    )
-    basis.vectors[active] = vectors
-    if deficient and solved.floor:
-        basis.remainder[active] = solved.cross - vectors @ (vectors.T @ solved.cross)
-    rho = solved.rho * (len(values) < frame.dimension)
-    return Cohort(responses, frame, values, z.T.copy(), rho, basis, resolution)
+    p, q = len(frame.multiplier), len(responses)
+    loadings, remainder = np.zeros((p, len(values))), np.zeros((p, q))
+    loadings[active] = vectors
+    if resolution.deficient and solved.floor:
+        remainder[active] = solved.cross - vectors @ (vectors.T @ solved.cross)
+    rho = solved.rho if len(values) < frame.dimension else np.zeros(q)
+    cohort = Cohort(responses, frame, values, z.T.copy(), rho, resolution)
+    return TallBasis(cohort, loadings, remainder)
 
 
+@singledispatch
+def _diagonalise(
+    moments: Moments, frame: Frame, active: Indices, stretch: Floats, eps: float
+) -> _Solved:
+    raise NotImplementedError
+
+
+@_diagonalise.register
 def _from_gram(
     moments: GramMoments, frame: Frame, active: Indices, stretch: Floats, eps: float
 ) -> _Solved:
@@ -101,49 +86,43 @@ def _from_gram(
         cross = cross + np.outer(mean[active], mean[moments.n_design :])
     loadings, multiplier = frame.x_loadings[:, active], frame.multiplier[active]
     total = frame.y_squares - (frame.y_loadings**2).sum(axis=0)
-    left = ~explained_by_covariates(total, frame.y_squares, squared=True)
-    cross = (cross - loadings.T @ frame.y_loadings) * multiplier[:, None] * left
+    explained = explained_by_covariates(total, frame.y_squares, squared=True)
+    cross = (cross - loadings.T @ frame.y_loadings) * multiplier[:, None]
+    cross[:, explained], total[explained] = 0, 0
     unit = multiplier / stretch
     add_gram(gram, loadings, -1)
     mirror(gram)
     gram *= unit
     gram *= unit[:, None]
-    values, vectors, floor = positive_eigensystem(
-        gram, frame.dimension, float(((loadings * unit) ** 2).sum()), eps
-    )
+    removed = float(((loadings * unit) ** 2).sum())
+    values, vectors, floor = positive_eigensystem(gram, frame.dimension, removed, eps)
     z = vectors.T @ (cross / stretch[:, None]) / np.sqrt(values)[:, None]
     rounding = EPS * frame.y_squares + floor / values @ z**2
-    return _Solved(
-        values,
-        vectors,
-        z,
-        clean_residuals(total * left - (z**2).sum(axis=0), rounding, frame.y_squares),
-        cross,
-        floor,
-    )
+    rho = clean_residuals(total - (z**2).sum(axis=0), rounding, frame.y_squares)
+    return _Solved(values, vectors, z, rho, cross, floor)
 
 
-def _from_root(roots: QrMoments, frame: Frame, active: Indices, stretch: Floats) -> _Solved:
+@_diagonalise.register
+def _from_root(
+    moments: QrMoments, frame: Frame, active: Indices, stretch: Floats, eps: float
+) -> _Solved:
     """The root's rows stand in for the data's: project the covariates out, and take the SVD."""
-    root = (
-        roots.root
-        if frame.intercept
-        else np.vstack([roots.root, roots.mean * np.sqrt(roots.weight)])
-    )
-    fixed = np.linalg.qr(root[:, len(frame.multiplier) : roots.n_design] @ frame.whitener)[0]
-    x, y = root[:, active] * (frame.multiplier[active] / stretch), root[:, roots.n_design :].copy()
+    root = moments.root
+    if not frame.intercept:
+        root = np.vstack([root, moments.mean * np.sqrt(moments.weight)])
+    fixed = np.linalg.qr(root[:, len(frame.multiplier) : moments.n_design] @ frame.whitener)[0]
+    x = root[:, active] * (frame.multiplier[active] / stretch)
+    y = root[:, moments.n_design :].copy()
     removed = fixed.T @ x
     x -= fixed @ removed
     y -= fixed @ (fixed.T @ y)
-    y *= ~explained_by_covariates((y**2).sum(axis=0), frame.y_squares, squared=False)
+    y[:, explained_by_covariates((y**2).sum(axis=0), frame.y_squares, squared=False)] = 0
     left, singular, vectors, floor = positive_svd(
         x, frame.dimension, float(np.linalg.norm(removed))
     )
     z = left.T @ y
-    rounding = 16 * (
-        EPS**2 * (frame.y_squares + roots.weight * frame.y_centre**2)
-        + (floor / singular) ** 2 @ z**2
-    )
+    uncentred = frame.y_squares + moments.weight * frame.y_centre**2
+    rounding = 16 * (EPS**2 * uncentred + (floor / singular) ** 2 @ z**2)
     rho = clean_residuals(((y - left @ z) ** 2).sum(axis=0), rounding, frame.y_squares)
     return _Solved(singular**2, vectors, z, rho, np.empty(0), root_floor=floor)
 

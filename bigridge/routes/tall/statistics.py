@@ -5,55 +5,57 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from bigridge.arrays import Block, Indices, Mask, shifted, span_length, spans
-from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps
-from bigridge.engine.executor import read_ahead
+from bigridge.arrays import Block, Indices, Mask, Record
+from bigridge.blocks.dataset import Dataset, RowValues
+from bigridge.engine.tiles import row_tiles
 from bigridge.errors import BigridgeError
 from bigridge.numerics.gram import GramMoments
 from bigridge.numerics.moments import Moments
-from bigridge.numerics.products import is_sparse, read_compact
 from bigridge.numerics.tsqr import QrMoments
+from bigridge.routes.cohort import group_responses
 from bigridge.routes.options import Options
 
 
-def group_responses(observed: Mask) -> list[Indices]:
-    """Partition the q columns of `observed` (b, q) into groups present in the same rows."""
-    groups: dict[bytes, list[int]] = {}
-    for response, pattern in enumerate(np.packbits(observed, axis=0).T):
-        groups.setdefault(pattern.tobytes(), []).append(response)
-    return [np.array(group, np.intp) for group in groups.values()]
-
-
 class TallStatistics:
-    """GramMoments of [X, covariates, y] for each cohort: the responses present in the same rows.
+    """Moments of [X, covariates, y] for each cohort: the responses present in the same rows.
 
     Rows with every response are multiplied once, for all cohorts. The cohorts are found on the
     way: one splits when a row first tells its responses apart.
     """
 
     def __init__(self, complete: Moments, max_cohorts: float = math.inf) -> None:
-        self.complete: Any = complete
-        self.partial: list[tuple[Indices, Any]] = []
+        self.complete = complete
+        self.partial: list[tuple[Indices, Moments]] = []
         self.rows_used = 0
         self.imputed = 0
         self._max_cohorts = max_cohorts
 
+    @classmethod
+    def restore(cls, record: Record) -> TallStatistics:
+        statistics = cls(_restore_moments(record["complete"]))
+        for index in range(len(record["partial"])):
+            cohort = dict(record["partial"][str(index)])
+            statistics.partial.append((cohort.pop("responses"), _restore_moments(cohort)))
+        statistics.imputed, statistics.rows_used = record["imputed"], record["rows_used"]
+        return statistics
+
+    def record(self) -> Record:
+        partial = {
+            str(index): {"responses": responses, **moments.record()}
+            for index, (responses, moments) in enumerate(self.partial)
+        }
+        counts = {"imputed": self.imputed, "rows_used": self.rows_used}
+        return {"route": "tall", **counts, "complete": self.complete.record(), "partial": partial}
+
     def add(self, x: Block, values: RowValues, gaps: Mask | None, single: bool) -> None:
         def add_rows(moments: Moments, rows: Mask, responses: Indices | slice) -> None:
             chosen = slice(None) if rows.all() else rows
-            parts = (
-                x if rows.all() else x[rows],
-                values.covariates[chosen],
-                values.responses[chosen][:, responses],
-            )
-            moments.add(
-                parts, values.weights[chosen], None if gaps is None else gaps[chosen], single
-            )
+            kept = values.take(chosen)
+            parts = (x if rows.all() else x[rows], kept.covariates, kept.responses[:, responses])
+            moments.add(parts, kept.weights, None if gaps is None else gaps[chosen], single)
 
         complete, used = values.complete, values.used
         self.rows_used += int(used.sum())
@@ -74,15 +76,19 @@ class TallStatistics:
                 theirs, source = next(pair for pair in other.partial if responses[0] in pair[0])
                 moments.absorb(source.select(np.searchsorted(theirs, responses)))
 
-    def cohorts(self) -> Iterator[tuple[Indices, Any]]:
+    append = absorb  # the order of the rows does not matter
+
+    def cohorts(self) -> Iterator[tuple[Indices, Moments]]:
         """Each cohort's responses and their imputed moments, which must not be changed."""
-        for responses, extra in self.partial or [(np.arange(self.complete.n_responses), None)]:
-            if extra is None and not self.complete.has_gaps:
-                yield responses, self.complete
-                continue
+        if not self.partial:
+            responses, moments = np.arange(self.complete.n_responses), self.complete
+            if moments.has_gaps:
+                moments = moments.select(responses)
+                moments.impute()
+            yield responses, moments
+        for responses, extra in self.partial:
             moments = self.complete.select(responses)
-            if extra is not None:
-                moments.absorb(extra)
+            moments.absorb(extra)
             moments.impute()
             yield responses, moments
 
@@ -96,24 +102,20 @@ class TallStatistics:
             (np.arange(n_responses), type(self.complete)(n_design, n_responses))
         ]
         if sum(len(set(label[responses])) for responses, _ in current) > self._max_cohorts:
-            raise too_many_cohorts(int(self._max_cohorts))
+            raise BigridgeError(
+                "Responses that miss different rows each need their own Gram matrix, and the "
+                f"memory budget has room for {self._max_cohorts:,}. Raise memory= (--memory), or "
+                "fit fewer responses at a time."
+            )
         self.partial = []
         while current:
             responses, moments = current.pop(0)
             for part in np.unique(label[responses]):
                 places = np.flatnonzero(label[responses] == part)
                 whole = len(places) == len(responses)
-                self.partial.append(
-                    (responses[places], moments if whole else moments.select(places))
-                )
+                chosen = moments if whole else moments.select(places)
+                self.partial.append((responses[places], chosen))
         self.partial.sort(key=lambda cohort: cohort[0][0])
-
-
-def too_many_cohorts(room: int) -> BigridgeError:
-    return BigridgeError(
-        "Responses that miss different rows each need their own Gram matrix, and the memory budget "
-        f"has room for {room:,}. Raise memory= (--memory), or fit fewer responses at a time."
-    )
 
 
 @dataclass(frozen=True)
@@ -122,41 +124,24 @@ class TallJob:
 
     dataset: Dataset
     options: Options
-    method: str
+    moments: type[Moments]
     tile_length: int
     max_cohorts: int
 
     def __call__(self, blocks: Iterable[slice]) -> TallStatistics:
-        data = self.dataset
-        n_design = data.x.shape[1] + data.n_covariates
-        statistics = TallStatistics(
-            (QrMoments if self.method == "tsqr" else GramMoments)(n_design, data.y.shape[1]),
-            self.max_cohorts,
-        )
-        for _, x, values, gaps in row_tiles(
-            data, blocks, self.tile_length, self.options.impute, sparse=self.method == "gram"
-        ):
-            statistics.add(x, values, gaps, self.options.single)
+        data, options = self.dataset, self.options
+        complete = self.moments(data.x.shape[1] + data.n_covariates, data.y.shape[1])
+        statistics = TallStatistics(complete, self.max_cohorts)
+        sparse = self.moments is GramMoments
+        for _, x, values, gaps in row_tiles(data, blocks, self.tile_length, options.impute, sparse):
+            statistics.add(x, values, gaps, options.single)
         return statistics
 
 
-def row_tiles(
-    dataset: Dataset, blocks: Iterable[slice], tile_length: int, impute: bool, sparse: bool = False
-) -> Iterator[tuple[slice, Block, RowValues, Mask | None]]:
-    """Yield each tile's rows, its part of X and of the other arrays, and the gaps in X.
-
-    With `sparse`, a block that is quicker to multiply as a sparse array comes whole, as one.
-    """
-    reader, columns = RowReader(dataset), slice(0, dataset.x.shape[1])
-    read = partial(read_compact, dataset.x) if sparse else dataset.x.read
-    for rows, (x, values) in read_ahead(
-        lambda rows: (read(rows, columns), reader.read(rows)), blocks
-    ):
-        if is_sparse(x):
-            yield rows, x, values, None
-            continue
-        for tile in spans(span_length(rows), tile_length):
-            part = values.take(tile)
-            corner = (rows.start + tile.start, 0)
-            gaps = find_gaps(dataset.x, x[tile], corner, impute, part.used)
-            yield shifted(tile, rows.start), x[tile], part, gaps
+def _restore_moments(record: Record) -> Moments:
+    moments = QrMoments(0, 0) if "root" in record else GramMoments(0, 0)
+    for name, value in record.items():
+        if isinstance(value, np.ndarray):
+            value = np.array(value, order="F" if name == "root" else "C")
+        setattr(moments, name, value)
+    return moments

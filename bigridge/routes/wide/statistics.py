@@ -2,37 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import (
-    Block,
-    Floats,
-    Indices,
-    Mask,
-    even_spans,
-    reciprocal,
-    shifted,
-    span_length,
-)
+from bigridge.arrays import Block, Floats, Indices, Mask, Record
 from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
-from bigridge.engine.executor import read_ahead
+from bigridge.engine.tiles import column_tiles
 from bigridge.numerics.blas import add_gram, add_to_root, single_gram, subtract_row
-from bigridge.numerics.moments import heaviest_present
+from bigridge.numerics.moments import centre_columns
 from bigridge.numerics.products import (
+    Operand,
     choose_product,
     is_sparse,
     products_and_squares,
-    read_compact,
     scale_block,
 )
 from bigridge.numerics.scaling import check_range, multipliers
-from bigridge.routes.options import Options
+from bigridge.routes.options import Method, Options
 
 
 @dataclass(frozen=True)
@@ -42,12 +32,13 @@ class CohortRows:
     Attributes:
         kept: Which rows of X they are.
         weights: (n,).
-        witnesses: (1 + c, n): the fingerprint's probe, then the weighted, centred covariates.
+        factors: (1 + c, n), by which each centred column is multiplied: the fingerprint's probe,
+            then the weighted, centred covariates.
     """
 
     kept: Mask
     weights: Floats
-    witnesses: Floats
+    factors: Floats
 
 
 class XMoments(NamedTuple):
@@ -56,52 +47,77 @@ class XMoments(NamedTuple):
     positions: Indices  # (b,)
     mean: Floats  # (b,)
     variance: Floats  # (b,)
-    witnessed: Floats  # (1 + c, b): the witnesses times the centred columns
+    products: Floats  # (1 + c, b): the cohort's factors times the centred columns
+
+
+_SAVED_FIELDS = ("positions", "mean", "variance", "witnessed")  # as format 1 names XMoments' own
 
 
 class WideStatistics:
     """For each cohort, the moments of the columns so far, and their kernel X̃X̃ᵀ.
 
-    "gram" keeps the kernel's lower triangle, "tsqr" its triangular root, and "randomized" nothing.
+    The method "gram" keeps the kernel's lower triangle; "tsqr", its root; and None, nothing.
     """
 
-    def __init__(self, cohorts: Sequence[CohortRows], method: str) -> None:
+    def __init__(self, cohorts: Sequence[CohortRows], method: Method | None) -> None:
         self.method, self.imputed = method, 0
-        orders = (len(rows.weights) * (method != "randomized") for rows in cohorts)
-        self.kernels = [np.zeros((n, n), order="F" if method == "tsqr" else "C") for n in orders]
+        orders = [len(rows.weights) for rows in cohorts] if method else []
+        self.kernels = [np.zeros((n, n), order=self._layout) for n in orders]
         self.columns = [
-            [XMoments(np.empty(0, np.intp), np.empty(0), np.empty(0), rows.witnesses[:, :0])]
+            [XMoments(np.empty(0, np.intp), np.empty(0), np.empty(0), rows.factors[:, :0])]
             for rows in cohorts
         ]
 
+    @classmethod
+    def restore(cls, record: Record) -> WideStatistics:
+        statistics = cls([], record["method"])
+        statistics.imputed = record["imputed"]
+        for index in range(len(record["cohorts"])):
+            cohort = record["cohorts"][str(index)]
+            statistics.kernels.append(np.array(cohort["kernel"], order=statistics._layout))
+            statistics.columns.append([XMoments(*(cohort[name] for name in _SAVED_FIELDS))])
+        return statistics
+
+    def record(self) -> Record:
+        cohorts = {}
+        for index, kernel in enumerate(self.kernels):
+            moments = dict(zip(_SAVED_FIELDS, self.x_moments(index), strict=True))
+            cohorts[str(index)] = {"kernel": kernel, **moments}
+        return {"route": "wide", "method": self.method, "imputed": self.imputed, "cohorts": cohorts}
+
     def add(self, cohort: int, tile: Floats) -> None:
         """Add standardised columns (n, b), which may be overwritten."""
-        if self.method != "randomized":
-            (add_to_root if self.method == "tsqr" else add_gram)(self.kernels[cohort], tile.T)
+        if self.method == "tsqr":
+            add_to_root(self.kernels[cohort], tile.T)
+        elif self.method == "gram":
+            add_gram(self.kernels[cohort], tile.T)
 
     def absorb(self, other: WideStatistics, first_column: int = 0) -> None:
         """`first_column` is where the other's columns start, if it counted them from 0."""
-        for index, kernel in enumerate(other.kernels):
+        for mine, theirs in zip(self.kernels, other.kernels, strict=True):
             if self.method == "tsqr":
-                add_to_root(self.kernels[index], kernel.copy("F"))
+                add_to_root(mine, theirs.copy("F"))
             else:
-                self.kernels[index] += kernel
-            self.columns[index] += [
-                each._replace(positions=each.positions + first_column)
-                for each in other.columns[index]
-            ]
+                mine += theirs
+        for tiles, more in zip(self.columns, other.columns, strict=True):
+            tiles += [each._replace(positions=each.positions + first_column) for each in more]
         self.imputed += other.imputed
 
-    def column_moments(self, cohort: int) -> XMoments:
+    def append(self, other: WideStatistics) -> None:
+        self.absorb(other, sum(len(each.positions) for each in self.columns[0]))
+
+    def x_moments(self, cohort: int) -> XMoments:
         """In the order of X, whatever the order in which they came."""
-        if len(self.columns[cohort]) > 1:
-            fields = [
-                np.concatenate(pieces, axis=-1)
-                for pieces in zip(*self.columns[cohort], strict=True)
-            ]
-            order = np.argsort(fields[0], kind="stable")
-            self.columns[cohort] = [XMoments(*(field[..., order] for field in fields))]
+        tiles = self.columns[cohort]
+        if len(tiles) > 1:
+            joined = [np.concatenate(pieces, axis=-1) for pieces in zip(*tiles, strict=True)]
+            order = np.argsort(joined[0], kind="stable")
+            self.columns[cohort] = [XMoments(*(each[..., order] for each in joined))]
         return self.columns[cohort][0]
+
+    @property
+    def _layout(self) -> Literal["C", "F"]:
+        return "F" if self.method == "tsqr" else "C"
 
 
 @dataclass(frozen=True)
@@ -111,118 +127,81 @@ class WideJob:
     x: Source
     cohorts: Sequence[CohortRows]
     options: Options
-    method: str
+    method: Method | None
     tile_length: int
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column
     def __call__(self, blocks: Iterable[slice]) -> WideStatistics:
         statistics = WideStatistics(self.cohorts, self.method)
         used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
-        for columns, whole in column_tiles(
-            self.x, blocks, self.tile_length, sparse=self.method != "tsqr"
-        ):
-            all_gaps = (
-                None
-                if is_sparse(whole)
-                else find_gaps(self.x, whole, (0, columns.start), self.options.impute, used)
-            )
+        sparse = self.method != "tsqr"
+        for columns, whole in column_tiles(self.x, blocks, self.tile_length, sparse):
+            all_gaps = None
+            if not is_sparse(whole):
+                all_gaps = find_gaps(self.x, whole, (0, columns.start), self.options.impute, used)
             statistics.imputed += 0 if all_gaps is None else int(all_gaps[used].sum())
             for index, rows in enumerate(self.cohorts):
                 x, gaps = whole, all_gaps
                 if not rows.kept.all():
                     x, gaps = x[rows.kept], None if gaps is None else gaps[rows.kept]
                 moments = (
-                    self._add_uncentred(statistics.kernels[index], x, rows, columns)
-                    if gaps is None
-                    else None
+                    self._add_uncentred(statistics, index, x, columns) if gaps is None else None
                 )
-                statistics.columns[index].append(
-                    moments or self._add(statistics, index, x, gaps, columns)
-                )
+                if moments is None:
+                    moments = self._add_centred(statistics, index, x, gaps, columns)
+                statistics.columns[index].append(moments)
         return statistics
 
-    def _add(
+    def _add_centred(
         self, statistics: WideStatistics, index: int, x: Block, gaps: Mask | None, columns: slice
     ) -> XMoments:
         """Centre, impute, weight and scale the tile, and then multiply."""
-        rows = self.cohorts[index]
+        rows, options = self.cohorts[index], self.options
         tile, mean = centre_columns(x, rows.weights, gaps)
-        witnessed, root = rows.witnesses @ tile, np.sqrt(rows.weights)[:, None]
+        products, root = rows.factors @ tile, np.sqrt(rows.weights)[:, None]
         if (root != 1).any():
             tile *= root
-        moments = self._moments(
-            columns, mean, np.einsum("ij,ij->j", tile, tile) / rows.weights.sum(), witnessed
-        )
-        if not self.options.intercept:
+        variance = np.einsum("ij,ij->j", tile, tile) / rows.weights.sum()
+        moments = self._checked(columns, mean, variance, products)
+        if not options.intercept:
             tile += root * mean
-        tile *= multipliers(mean, moments.variance, self.options)
-        if self.options.single and self.method == "gram" and self.options.standardize:
+        tile *= multipliers(mean, variance, options.intercept, options.standardize)
+        if self.method == "gram" and options.single and options.standardize:
             single_gram(statistics.kernels[index], tile.astype("f4").T)
         else:
             statistics.add(index, tile)
         return moments
 
     def _add_uncentred(
-        self, kernel: Floats, x: Any, rows: CohortRows, columns: slice
+        self, statistics: WideStatistics, index: int, x: Operand, columns: slice
     ) -> XMoments | None:
-        """Multiply without centring: projecting out the intercept does that for all at the end."""
-        options, weights, root = self.options, rows.weights, np.sqrt(rows.weights)
-        unscaled = not options.standardize and bool((weights == 1).all())
-        wanted = is_sparse(x) or (self.method == "gram" and options.intercept)
-        product = choose_product(x, options.single, unscaled) if wanted else None
-        if (
-            product is None
-            or (measured := product.measure(x, origin := product.origin(x, weights))) is None
-        ):
+        """Leave the centring to the projection of the intercept; None if the tile does not suit."""
+        rows, options = self.cohorts[index], self.options
+        if not (is_sparse(x) or (self.method == "gram" and options.intercept)):
             return None
-        products, squares = products_and_squares(
-            np.vstack([weights / weights.sum(), rows.witnesses]), measured
-        )
-        offset = products[0]
-        variance = squares - offset**2
-        witnessed = products[1:] - np.outer(rows.witnesses.sum(axis=1), offset)
-        moments = self._moments(columns, origin + offset, variance, witnessed)
-        if self.method == "randomized":
+        unscaled = not options.standardize and bool((rows.weights == 1).all())
+        if (product := choose_product(x, options.single, unscaled)) is None:
+            return None
+        origin = product.origin(x, rows.weights)
+        if (measured := product.measure(x, origin)) is None:
+            return None
+        left = np.vstack([rows.weights / rows.weights.sum(), rows.factors])
+        sums, squares = products_and_squares(left, measured)
+        offset = sums[0]
+        mean, variance = origin + offset, squares - offset**2
+        products = sums[1:] - np.outer(rows.factors.sum(axis=1), offset)
+        moments = self._checked(columns, mean, variance, products)
+        if self.method is None:
             return moments
         if options.single and not is_sparse(x):
             subtract_row(measured, offset)  # in float32, what the projection removes costs digits
-        scaled = scale_block(
-            measured if options.intercept else x, root, multipliers(moments.mean, variance, options)
-        )
-        product.add_gram(kernel, scaled.T)
+        scales = multipliers(mean, variance, options.intercept, options.standardize)
+        scaled = scale_block(measured if options.intercept else x, np.sqrt(rows.weights), scales)
+        product.add_gram(statistics.kernels[index], scaled.T)
         return moments
 
-    def _moments(
-        self, columns: slice, mean: Floats, variance: Floats, witnessed: Floats
+    def _checked(
+        self, columns: slice, mean: Floats, variance: Floats, products: Floats
     ) -> XMoments:
         check_range(mean, variance, lambda column: self.x.describe_column(columns.start + column))
-        return XMoments(np.arange(columns.start, columns.stop), mean, variance, witnessed)
-
-
-def centre_columns(x: Block, weights: Floats, gaps: Mask | None = None) -> tuple[Floats, Floats]:
-    """`x` in float64 minus its weighted column means, with 0 in the gaps; and those means."""
-    # Measuring from a value of the column first makes a constant column exactly zero.
-    if gaps is None:
-        origin, present = x[weights.argmax()].astype(float), np.full(x.shape[1], weights.sum())
-    else:
-        origin, present = np.nan_to_num(heaviest_present(x, weights, gaps)), weights @ ~gaps
-    tile = subtract_row(x.astype(float), origin)
-    if gaps is not None:
-        np.copyto(tile, 0.0, where=gaps)
-    offset = weights @ tile * reciprocal(present)
-    subtract_row(tile, offset)
-    if gaps is not None:
-        np.copyto(tile, 0.0, where=gaps)
-    return tile, origin + offset
-
-
-def column_tiles(
-    x: Source, blocks: Iterable[slice], tile_length: int, sparse: bool = False
-) -> Iterator[tuple[slice, Block]]:
-    """Yield each tile's columns and its part of X. `sparse` is as in `row_tiles`."""
-    read = partial(partial(read_compact, x) if sparse else x.read, slice(0, x.shape[0]))
-    for columns, block in read_ahead(read, blocks):
-        for tile in even_spans(
-            span_length(columns), span_length(columns) if is_sparse(block) else tile_length
-        ):
-            yield shifted(tile, columns.start), block[:, tile]
+        return XMoments(np.arange(columns.start, columns.stop), mean, variance, products)

@@ -32,11 +32,8 @@ class Prior:
 
     def squares(self, sums: Sums) -> Floats:
         """T = S + n₀s₀² + λp₀d₀². Given λ, σ² is IG(ν/2, T/2)."""
-        return (
-            sums.penalised
-            + self.noise_df * self.noise_scale
-            + sums.penalty * self.coef_df * self.coef_scale
-        )
+        noise = self.noise_df * self.noise_scale
+        return sums.penalised + noise + sums.penalty * self.coef_df * self.coef_scale
 
     def log_density(self, sums: Sums) -> Floats:
         """Of log λ given the data, up to a constant: log(λ^(p₀/2) Π√s T^(-ν/2))."""
@@ -123,11 +120,8 @@ def _nodes(spectrum: Spectrum, prior: Prior) -> tuple[Floats, bool]:
 
 def _mode_bounds(spectrum: Spectrum, prior: Prior) -> tuple[float, float]:
     """log λ below which the density surely rises, and above which it surely falls."""
-    noise, coef, dof = (
-        prior.noise_df * prior.noise_scale,
-        prior.coef_df * prior.coef_scale,
-        prior.dof(spectrum),
-    )
+    noise, coef = prior.noise_df * prior.noise_scale, prior.coef_df * prior.coef_scale
+    dof = prior.dof(spectrum)
     steepest = float(spectrum.form(1 / spectrum.eigenvalues)) + coef
     low = prior.coef_df * (spectrum.rho + noise) / (dof * steepest)
     used = prior.coef_df + spectrum.rank

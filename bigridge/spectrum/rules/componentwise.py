@@ -18,9 +18,11 @@ def generalized(spectrum: Spectrum) -> Choice:
     rest = spectrum.eigenvalues * (spectrum.total - spectrum.energy)
     penalties = np.divide(rest, excess, out=np.full(spectrum.rank, np.inf), where=excess > 0)
     finite = penalties[np.isfinite(penalties)]
-    status: Status = (
-        "no signal" if len(finite) == 0 else "interior" if finite.all() else "interpolating"
-    )
+    status: Status = "interior"
+    if len(finite) == 0:
+        status = "no signal"
+    elif not finite.all():
+        status = "interpolating"
     penalty = penalty_at_edf(spectrum, float(spectrum.at_components(penalties).edf))
     return Choice(
         penalty, status, details={"components": float(len(finite))}, component_penalties=penalties

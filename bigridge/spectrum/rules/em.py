@@ -29,3 +29,7 @@ def em(spectrum: Spectrum) -> Choice:
     global minimum would not do: the objective has a spurious pole at τ = 0.
     """
     return descend(spectrum, EmObjective(), start=1.0)
+
+
+def em_curve(sums: Sums) -> dict[str, Floats]:
+    return {"em_objective": EmObjective().value(sums)}

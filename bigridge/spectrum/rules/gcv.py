@@ -14,9 +14,8 @@ class LogGcv:
     """log(RSS / (m - edf)²), measured from its value without X."""
 
     def value(self, sums: Sums) -> Floats:
-        return np.log(sums.rss / sums.spectrum.total) - 2 * np.log(
-            sums.residual_df / sums.spectrum.m
-        )
+        misfit = np.log(sums.rss / sums.spectrum.total)
+        return misfit - 2 * np.log(sums.residual_df / sums.spectrum.m)
 
     def slope(self, sums: Sums) -> Floats:
         return sums.rss_slope / sums.rss + 2 * sums.edf_slope / sums.residual_df
@@ -24,3 +23,7 @@ class LogGcv:
 
 def gcv(spectrum: Spectrum) -> Choice:
     return minimise(spectrum, LogGcv())
+
+
+def gcv_curve(sums: Sums) -> dict[str, Floats]:
+    return {"gcv": sums.spectrum.m * sums.rss / sums.residual_df**2}

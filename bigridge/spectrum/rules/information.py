@@ -34,6 +34,20 @@ def bic(spectrum: Spectrum) -> Choice:
     return _minimise(spectrum, math.log(spectrum.m))
 
 
+def aic_curve(sums: Sums) -> dict[str, Floats]:
+    return {"aic": _in_units_of_y(sums, 2)}
+
+
+def bic_curve(sums: Sums) -> dict[str, Floats]:
+    return {"bic": _in_units_of_y(sums, math.log(sums.spectrum.m))}
+
+
+def _in_units_of_y(sums: Sums, price: float) -> Floats:
+    """m log(RSS / m) + price · edf."""
+    m = sums.spectrum.m
+    return m * math.log(sums.spectrum.total / m) + Information(price).value(sums)
+
+
 def _minimise(spectrum: Spectrum, price: float) -> Choice:
     if spectrum.rank == spectrum.dimension:
         return replace(interpolating(spectrum), details={"unbounded": 1.0})

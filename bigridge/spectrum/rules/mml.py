@@ -22,3 +22,7 @@ class Deviance:
 
 def mml(spectrum: Spectrum) -> Choice:
     return minimise(spectrum, Deviance())
+
+
+def evidence_curve(sums: Sums) -> dict[str, Floats]:
+    return {"log_evidence": sums.log_evidence}

@@ -17,9 +17,10 @@ def pcr(spectrum: Spectrum, *, components: int | None = None) -> Choice:
         counts = np.arange(min(spectrum.rank, spectrum.dimension - 1) + 1)
         left = spectrum.left_after_leading()[counts]
         components = int((left / (spectrum.m - counts) ** 2).argmin())
-        status = (
-            "no signal" if components == 0 else "interior" if left[components] else "interpolating"
-        )
+        if components == 0:
+            status = "no signal"
+        else:
+            status = "interior" if left[components] else "interpolating"
     components = require_count("components", components, 0, spectrum.rank)
     return Choice(
         penalty_at_edf(spectrum, components),

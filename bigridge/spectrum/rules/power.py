@@ -32,9 +32,8 @@ class _Profile(NamedTuple):
 
 def power(spectrum: Spectrum, *, delta: float | None = None) -> Choice:
     """Maximise the evidence over λ and, unless it is given, over δ in [-11, 9]."""
-    limit = _LARGEST_LOG_SPREAD / max(
-        1, math.log(spectrum.eigenvalues[0] / spectrum.eigenvalues[-1])
-    )
+    log_condition = math.log(spectrum.eigenvalues[0] / spectrum.eigenvalues[-1])
+    limit = _LARGEST_LOG_SPREAD / max(1, log_condition)
     if delta is not None:
         return _profile(spectrum, require_number("delta", delta, -1 - limit, limit - 1)).choice
     ordinary = _profile(spectrum, 0.0)
@@ -42,10 +41,10 @@ def power(spectrum: Spectrum, *, delta: float | None = None) -> Choice:
         return ordinary.choice  # noiseless: the evidence is unbounded at every δ
     profiles = [_profile(spectrum, each) for each in _DELTAS[np.abs(1 + _DELTAS) <= limit]]
     if spectrum.overcounts:
-        profiles = [each for each in profiles if each.choice.status != "interpolating"] or [
-            ordinary
-        ]
-        ordinary = ordinary if ordinary.choice.status != "interpolating" else profiles[0]
+        finite = [each for each in profiles if each.choice.status != "interpolating"]
+        profiles = finite or [ordinary]
+        if ordinary.choice.status == "interpolating":
+            ordinary = profiles[0]
     index = min(range(len(profiles)), key=lambda index: profiles[index].deviance)
     best = profiles[index]
     if not is_better(best.deviance, ordinary.deviance, spectrum) and abs(best.slope) < 1e-6:

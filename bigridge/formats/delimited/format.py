@@ -1,0 +1,51 @@
+"""Delimited text, plain, compressed or in a zip."""
+
+from __future__ import annotations
+
+import fnmatch
+from collections.abc import Sequence
+from dataclasses import fields
+
+from bigridge.arrays import Record
+from bigridge.blocks.source import Source
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.delimited.settings import TextFormat
+from bigridge.formats.format import Context, Format, Unreadable
+from bigridge.formats.location import LocalFile, Location, in_natural_order
+from bigridge.formats.specs import Table, as_keys
+
+SPREADSHEETS = Unreadable((".xlsx", ".xls", ".ods"), "Save the sheet as CSV.")
+
+
+class Delimited(Format):
+    def in_file(self, file: LocalFile) -> list[Location]:
+        members, inner = file.members, file.inner
+        if members is None:
+            return file.as_matrix()
+        chosen = [inner] if inner in members else fnmatch.filter(members, inner or "*")
+        if not chosen or (not inner and len(chosen) > 1):
+            raise BigridgeError(
+                f"{file.path} holds {listing(members)}. Name a file or a glob in it, as in "
+                f"{file.path}/{members[-1]}."
+            )
+        return [Location(str(file.path), member) for member in in_natural_order(chosen)]
+
+    def open(self, location: Location, context: Context) -> AnnotatedTable:
+        return self.join([location], context)
+
+    def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable:
+        from bigridge.formats.delimited.table import DelimitedTable  # pyarrow is slow to import
+
+        spec = context.spec
+        given = TextFormat(**{each.name: getattr(spec, each.name) for each in fields(TextFormat)})
+        keys = [*context.names, *as_keys(spec.columns), *as_keys(spec.id), *as_keys(spec.drop)]
+        names = [key for key in keys if isinstance(key, str)]
+        table = DelimitedTable(parts, given, context.runtime.local(), names)
+        return AnnotatedTable(table, notes=tuple(table.notes))
+
+    def reopen(self, address: Record, context: Context) -> Source | None:
+        if "text" not in address:
+            return None
+        opened = context.open(Table(address["text"], **address["format"]))
+        return opened.table.numbers(address["columns"])

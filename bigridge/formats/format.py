@@ -1,0 +1,100 @@
+"""What a format must answer. One overrides only the methods that apply to it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bigridge.arrays import Record
+from bigridge.blocks.source import Address, Source
+from bigridge.engine.resources import Runtime
+from bigridge.errors import BigridgeError
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.location import LocalFile, Location
+from bigridge.formats.specs import NO_INSTRUCTIONS, Table
+
+
+@dataclass(frozen=True)
+class Context(ABC):
+    """What a format is told when it opens something, and its way to open what that holds.
+
+    Attributes:
+        label: Names data that has no path.
+        n_rows, n_columns: What is expected, which settles how a list of equal parts stacks.
+        names: Columns that will be asked for, which settles whether a text file has a header.
+        spec: The caller's instructions for reading.
+    """
+
+    runtime: Runtime
+    label: str
+    n_rows: int | None = None
+    n_columns: int | None = None
+    names: Iterable[object] = ()
+    spec: Table = NO_INSTRUCTIONS
+
+    @abstractmethod
+    def open(self, data: object) -> AnnotatedTable: ...
+
+    @abstractmethod
+    def reopen(self, address: Address | Source) -> Source: ...
+
+
+class Format:
+    """A kind of file or object.
+
+    The sources that it opens give the files that they depend on (`Source.paths`), and the address
+    from which it reopens them (`Source.address`). A slow library is imported only when a format
+    opens something, so that the others do not wait for it.
+    """
+
+    def in_file(self, file: LocalFile) -> list[Location]:
+        """What the path names, if the file is of this format; else nothing."""
+        return []
+
+    def in_folder(self, folder: Path, inner: str) -> list[Location]:
+        """The same for a path that leads to `folder`, and then on to `inner`, which is absent."""
+        return []
+
+    def in_url(self, url: str) -> list[Location]:
+        return []
+
+    def open(self, location: Location, context: Context) -> AnnotatedTable:
+        """Open what one of those three found."""
+        raise NotImplementedError
+
+    def holds(self, data: object) -> bool:
+        """Whether this is one of its library's objects."""
+        return False
+
+    def wrap(self, data: Any, context: Context) -> AnnotatedTable:
+        """Open an object that it `holds`."""
+        raise NotImplementedError
+
+    def join(self, parts: Sequence[Any], context: Context) -> AnnotatedTable | None:
+        """Several of its locations or objects as one table; None to have them stacked."""
+        return None
+
+    def reopen(self, address: Record, context: Context) -> Source | None:
+        """The source at an address, if it is one of this format's. A plain path needs no help."""
+        return None
+
+
+@dataclass(frozen=True)
+class Unreadable(Format):
+    """Files that are recognised only to say how to convert them."""
+
+    suffixes: tuple[str, ...]
+    remedy: str
+
+    def in_file(self, file: LocalFile) -> list[Location]:
+        if file.path.name.lower().endswith(self.suffixes):
+            raise BigridgeError(f"{file.path} is in no format that bigridge reads. {self.remedy}")
+        return []
+
+
+def packages_of(data: object) -> set[str]:
+    """Where an object's classes come from. Asking this spares importing each library."""
+    return {base.__module__.partition(".")[0] for base in type(data).__mro__}

@@ -1,0 +1,167 @@
+"""The singular vectors of a cohort, as the operations that results need of them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+
+from bigridge.arrays import Floats, Record
+from bigridge.engine.schedule import Footprint
+from bigridge.inputs.new_rows import NewRows
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.regression import Regression
+from bigridge.routes.resolution import tolerance_of
+from bigridge.routes.rows import Accumulator, Rows, Tile
+from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.projection import Projection
+from bigridge.spectrum.uncertainty import Uncertainty
+
+B = TypeVar("B", bound="Basis")
+
+HELD_TILE_LENGTH = 512
+"""How many lines of vectors that are in memory to work on at once."""
+
+
+@dataclass(frozen=True)
+class Predictor(Generic[B]):
+    """What `Basis.predict` needs of one cohort's fit.
+
+    Attributes:
+        coef: β̃, (p, q).
+        penalties: (q,).
+        report: Turns means (b, q) and their projection into k numbers for each: (b, q, k).
+    """
+
+    basis: B
+    coef: Floats
+    penalties: Floats
+    report: Callable[[Floats, Projection], Floats]
+
+
+@dataclass(frozen=True)
+class Basis(ABC):
+    """U and V, of which one is held and the other is rebuilt from the data when it is needed.
+
+    A class method takes the bases of all the cohorts, so that they can share one pass.
+
+    Attributes:
+        vectors: Those that are held.
+        remainder: What they leave of ỹ, or of X̃ᵀỹ, with a column for each response.
+        row_passes: What it costs to visit the training rows in U.
+        column_passes: What a product with V or Vᵀ costs.
+        is_complete: Whether it has every eigenvector; if not, `require_complete` says why.
+    """
+
+    cohort: Cohort
+    vectors: Floats
+    remainder: Floats
+
+    row_passes: ClassVar[int]
+    column_passes: ClassVar[int]
+    is_complete: ClassVar[bool] = True
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, record: Record) -> Self:
+        """The inverse of `record`."""
+
+    def record(self) -> Record:
+        """The cohort, with this as its "basis"."""
+        vectors = {"vectors": self.vectors, "remainder": self.remainder}
+        return self.cohort.record() | {"basis": vectors}
+
+    @classmethod
+    def require_complete(cls, purpose: str) -> None:
+        """Refuse `purpose`, which needs every eigenvector, if some are lacking."""
+        return
+
+    @abstractmethod
+    def combine(
+        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
+    ) -> Floats:
+        """V times `coordinates` (r, k), as (p, k).
+
+        With `null_gains` (q,), and k = q, that much of each response's remainder is added.
+        """
+
+    @abstractmethod
+    def coordinates_of(self, regression: Regression, vectors: Floats) -> Floats:
+        """Vᵀ times `vectors` (p, k), as (r, k)."""
+
+    @abstractmethod
+    def map_columns(
+        self, regression: Regression, function: Callable[[Projection], Floats], width: int
+    ) -> Floats:
+        """Apply `function`, which gives `width` numbers for each, to the p coefficients."""
+
+    def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        """β̃, (p, q)."""
+        means = np.array([posterior.mean for posterior in posteriors]).T
+        gains = np.array([posterior.null_gain for posterior in posteriors])
+        # Divided by a penalty below the resolution, the remainder would be magnified rounding.
+        floor = self.cohort.resolution.floor
+        limit = tolerance_of(regression.options) / floor if floor else 0.0
+        return self.combine(regression, means, np.where(gains < limit, gains, 0.0))
+
+    def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        """The standard errors of β̃, (p, q)."""
+        errors = Uncertainty(posteriors).standard_errors
+        return self.map_columns(regression, errors, len(posteriors))
+
+    def exact_se(
+        self, regression: Regression, posteriors: Sequence[Posterior], columns: Sequence[int]
+    ) -> Floats | None:
+        """Those of some columns, (k, q), where `coef_se` only estimates them; else None."""
+        return None
+
+    @classmethod
+    @abstractmethod
+    def fold_rows(
+        cls,
+        regression: Regression,
+        bases: Sequence[Self],
+        start: Callable[[], Accumulator],
+        footprint: Footprint,
+        title: str,
+    ) -> Accumulator:
+        """Add every cohort's training rows to an accumulator from `start`."""
+
+    @classmethod
+    @abstractmethod
+    def map_rows(
+        cls,
+        regression: Regression,
+        bases: Sequence[Self],
+        function: Callable[[Tile], Floats],
+        row_bytes: int,
+        title: str,
+    ) -> Iterator[Floats]:
+        """Yield `function`, which gives `row_bytes` for each row, of each tile in order."""
+
+    @classmethod
+    @abstractmethod
+    def row(cls, regression: Regression, bases: Sequence[Self], position: int) -> list[Rows]:
+        """One training row for each cohort, or none for a cohort that leaves it out."""
+
+    @classmethod
+    @abstractmethod
+    def predict(
+        cls, regression: Regression, predictors: Sequence[Predictor[Self]], new: NewRows
+    ) -> Iterator[Floats]:
+        """Yield the cohorts' reports side by side, for consecutive blocks of new rows."""
+
+    def _on_loadings(self, function: Callable[[Projection], Floats]) -> Callable[[Floats], Floats]:
+        """`function` as a function of some rows of V. It pickles without the vectors."""
+        return partial(_project_loadings, function, self.cohort.spans_everything)
+
+
+def _project_loadings(
+    function: Callable[[Projection], Floats], spans_everything: bool, loadings: Floats
+) -> Floats:
+    count = len(loadings)
+    return function(Projection.of(loadings, np.ones(count), np.zeros(count), spans_everything))

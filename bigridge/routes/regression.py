@@ -1,0 +1,70 @@
+"""The regression that was asked for: all that is known of it before any pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+from bigridge.arrays import Indices
+from bigridge.engine.resources import Resources, Runtime
+from bigridge.errors import BigridgeError
+from bigridge.inputs.matching import match
+from bigridge.inputs.new_rows import NewRows
+from bigridge.inputs.schema import Schema
+from bigridge.numerics.moments import ColumnMoments
+from bigridge.numerics.scaling import check_range
+from bigridge.routes.frame import Frame
+from bigridge.routes.layout import Layout
+from bigridge.routes.options import Options
+from bigridge.routes.training import TrainingData
+
+
+@dataclass(frozen=True)
+class Regression:
+    layout: Layout
+    schema: Schema
+    options: Options
+    training: TrainingData
+
+    @property
+    def runtime(self) -> Runtime:
+        return self.training.runtime
+
+    @property
+    def held_bytes(self) -> int:
+        """What earlier passes have left in this process."""
+        return 0
+
+    def resources(self, portable: bool) -> Resources:
+        """For a further pass, over data that workers can read if it is `portable`."""
+        return self.runtime.for_pass(portable, self.held_bytes)
+
+    def new_rows(self, x: object, covariates: object, weights: object = None) -> NewRows:
+        matched = match(self.schema, x, covariates, self.options.intercept, self.runtime)
+        return NewRows.of(matched, self.options.impute, self.runtime, weights)
+
+    def frame(self, responses: Indices, moments: ColumnMoments) -> Frame:
+        """A cohort's frame, if its values and its count of rows allow a fit."""
+        check_range(moments.mean, moments.variance, partial(self._describe_column, responses))
+        frame = Frame.of(moments, self.layout.n_columns, self.options)
+        self.require_rows(responses, frame.n_rows, frame.n_fixed)
+        return frame
+
+    def require_rows(self, responses: Indices, count: int, unpenalised: int) -> None:
+        if count <= unpenalised:
+            raise BigridgeError(
+                f"Too few rows: the response {self.layout.response_labels()[responses[0]]} has "
+                f"{count:,} with a value and a weight above zero, and the intercept and covariates "
+                f"use up {unpenalised:d}. Add rows, or drop covariates."
+            )
+
+    def _describe_column(self, responses: Indices, column: int) -> str:
+        """One of [X, covariates, these responses]."""
+        layout = self.layout
+        n_design = layout.n_columns + layout.n_covariates
+        if column >= n_design:
+            return layout.response_labels()[responses[column - n_design]]
+        if column >= layout.n_columns:
+            return f"covariate {column - layout.n_columns}"
+        called = f" ({layout.column_names[column]!r})" if layout.column_names else ""
+        return f"column {column}{called} of X"

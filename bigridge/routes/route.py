@@ -1,0 +1,217 @@
+"""What a route must answer: its memory, its pass, its decomposition and its accuracy."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from bigridge.arrays import EPS, SINGLE_EPS, Record
+from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.engine.executor import Job
+from bigridge.engine.ledger import Recordable
+from bigridge.engine.resources import Resources
+from bigridge.engine.schedule import Footprint, Schedule, leanest_peak, over_budget, schedule_pass
+from bigridge.numerics.products import LONG_TILE_LENGTH
+from bigridge.routes.basis import Basis
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.options import Method, Options
+from bigridge.routes.regression import Regression
+from bigridge.routes.rounding import fit_error
+from bigridge.routes.training import changed_source
+from bigridge.spectrum.choice import Penalty
+from bigridge.spectrum.posterior import Posterior
+
+# Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
+_SOLVE_MATRICES = {"gram": 5, "tsqr": 9}
+_TSQR_TILE_LENGTH = 1024
+
+
+class Statistics(Recordable, Protocol):
+    """What a pass gathers. `absorb` adds that of other blocks of the same data."""
+
+    imputed: int
+
+    def append(self, other: Self) -> None:
+        """Add that of further data, which comes after ours along the route's axis."""
+
+
+S = TypeVar("S", bound=Statistics)
+
+
+@dataclass(frozen=True)
+class Route(ABC, Generic[S]):
+    """A way from the data to a basis for each cohort. The defaults here suit an exact one.
+
+    Its memory is a pure function of the shapes, so that a plan reads no data.
+
+    Attributes:
+        method: One of `methods`.
+        reason: Why the plan picked it.
+        cohorts: How many patterns of missing responses it was planned for.
+        name: As a plan shows it.
+        axis: The one along which its passes read X.
+        basis: What `decompose` makes.
+        is_mergeable: Whether the statistics are all that it needs of X, and so are worth keeping.
+    """
+
+    method: Method
+    reason: str = "as asked"
+    cohorts: int = 1
+
+    name: ClassVar[str]
+    axis: ClassVar[int]
+    basis: ClassVar[type[Basis]]
+    methods: ClassVar[tuple[Method, ...]] = ("gram", "tsqr")
+    is_mergeable: ClassVar[bool] = True
+
+    # Memory
+
+    @abstractmethod
+    def order(self, dataset: Dataset) -> int:
+        """Of the matrix whose spectrum it finds."""
+
+    @abstractmethod
+    def footprint(self, dataset: Dataset, options: Options) -> Footprint:
+        """Of its pass."""
+
+    @abstractmethod
+    def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
+        """For one cohort."""
+
+    @abstractmethod
+    def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
+        """What the calling process needs after the pass, given that it has `memory`."""
+
+    def planned(
+        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
+    ) -> tuple[Self, Schedule]:
+        """This route and its pass, within the budgets of this process and of those that read."""
+        footprint = self.footprint(dataset, options)
+        solve = self.solve_bytes(dataset, options, local.memory)
+        if solve <= local.memory:
+            return self, schedule_pass(dataset.x, self.axis, footprint, resources)
+        needed = max(solve, leanest_peak(dataset.x, self.axis, footprint, resources))
+        fewer = "columns" if self.axis == ROWS else "rows"
+        if self.cohorts > 1:
+            fewer = "responses that miss different rows"
+        raise over_budget(self._describe_solve(dataset), needed, local, f", or use fewer {fewer}")
+
+    def max_cohorts(
+        self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
+    ) -> int:
+        """Each adds an accumulator to every task, and later a basis to the summary."""
+        in_tasks = (schedule.resources.memory - schedule.peak) // schedule.tasks
+        afterwards = (memory - self.solve_bytes(dataset, options, memory)) // 2
+        room = min(in_tasks, afterwards) // max(1, self.statistics_bytes(dataset, options))
+        return max(self.cohorts, min(dataset.y.shape[COLUMNS], room))
+
+    def passes(self, options: Options) -> int:
+        """Over X, for the summary, at most."""
+        return 1
+
+    def notes(
+        self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
+    ) -> list[str]:
+        """For a plan: costs and choices that its numbers do not show."""
+        if dataset.y.shape[COLUMNS] == 1:
+            return []
+        room = self.max_cohorts(dataset, options, schedule, memory)
+        return [f"there is room for {room:,} patterns of missing responses"]
+
+    # The pass and the decomposition
+
+    def count_cohorts(self, regression: Regression) -> int:
+        """How many to plan for; 1 if the pass finds them as it goes."""
+        return 1
+
+    def announce(self, options: Options, in_parts: bool) -> None:
+        """Warn or refuse before the pass, which `in_parts` has shards or checkpoints."""
+
+    @abstractmethod
+    def job(
+        self, regression: Regression, dataset: Dataset, schedule: Schedule
+    ) -> Job[slice, S]: ...
+
+    @abstractmethod
+    def restore(self, record: Record) -> S:
+        """The statistics whose record this is."""
+
+    @abstractmethod
+    def rows_used(self, regression: Regression, statistics: S) -> int: ...
+
+    @abstractmethod
+    def decompose(self, regression: Regression, statistics: S, penalty: float) -> Iterator[Basis]:
+        """A basis for each cohort. The statistics stay as they are, so that more can be merged.
+
+        `penalty` is one that will be asked for, besides the best; ∞ if none is known.
+        """
+
+    # Accuracy
+
+    def serves(self, penalty: Penalty) -> bool:
+        """Whether a fit at this penalty, or by this rule, needs nothing that its basis lacks."""
+        return True
+
+    def eps(self, options: Options) -> float:
+        """The unit roundoff of its products."""
+        return SINGLE_EPS if options.single and self.method == "gram" else EPS
+
+    def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: float) -> float:
+        """About the most that rounding has changed one response's coefficients or σ²."""
+        squared, by_rows = self.method == "gram", self.axis == ROWS
+        return fit_error(cohort, posterior, y_squares, squared=squared, by_rows=by_rows)
+
+    def remedy(self, options: Options) -> str:
+        """What to use when that is too much."""
+        if self.method == "gram":
+            return 'precision="double"' if options.single else 'method="tsqr"'
+        return (
+            "a larger penalty" if options.standardize else "a larger penalty, or standardize=True"
+        )
+
+    def finer(self, options: Options) -> Options | None:
+        """The next more exact way: double precision after single, and TSQR after that."""
+        if self.method != "gram":
+            return None
+        return replace(options, precision="double", method="gram" if options.single else "tsqr")
+
+    def require_same_data(
+        self, options: Options, before: Sequence[Basis], after: Sequence[Basis]
+    ) -> None:
+        """Refuse a second decomposition unless it is of the data that this route read."""
+        tolerance = 1e-4 if options.single else 1e-8
+        pairs = zip(before, after, strict=False)
+        same = all(_same_sums(old.cohort, new.cohort, tolerance) for old, new in pairs)
+        if len(before) != len(after) or not same:
+            raise changed_source("its sums of squares and products differ")
+
+    def _describe_solve(self, dataset: Dataset) -> str:
+        order = self.order(dataset)
+        return f"The {order:,} x {order:,} Gram matrix of {dataset.x.label}, with its eigensolve,"
+
+    def _solve_matrices(self) -> int:
+        return _SOLVE_MATRICES[self.method] + 2 * (self.cohorts - 1)
+
+    def _best_tile(self, by_product: bool) -> int:
+        """`by_product` says that tiles go through `numerics.products`, which likes them long."""
+        if self.method == "tsqr":
+            return _TSQR_TILE_LENGTH
+        return LONG_TILE_LENGTH if by_product else 0
+
+
+AnyRoute: TypeAlias = Route[Any]
+
+
+def _same_sums(old: Cohort, new: Cohort, tolerance: float) -> bool:
+    sums = [
+        [each.frame.n_rows, each.eigenvalues.sum(), *each.frame.y_squares] for each in (old, new)
+    ]
+    if len(sums[0]) != len(sums[1]) or not np.allclose(sums[0], sums[1], tolerance, 0):
+        return False
+    change = old.z**2 @ old.eigenvalues - new.z**2 @ new.eigenvalues  # in ‖X̃ᵀỹ‖²
+    return bool((np.abs(change) <= tolerance * old.eigenvalues.sum() * old.frame.y_squares).all())

@@ -1,0 +1,84 @@
+"""Rows in a basis's coordinates: the training rows in U, and new ones in V."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+
+from bigridge.arrays import Floats, Indices, Mask
+from bigridge.engine.ledger import Mergeable
+from bigridge.routes.cohort import Cohort
+from bigridge.spectrum.projection import Projection
+
+
+class Rows(NamedTuple):
+    """The b rows of a tile that one cohort keeps. All but `y` are multiplied by √w.
+
+    At shrinkage s, the residual is remainder + left (s z), and 1 - leverage is unreached + left² s.
+    """
+
+    positions: Indices  # (b,), in X
+    weights: Floats  # (b,)
+    y: Floats  # (b, q), in its own units
+    fixed: Floats  # (b, f), rows of an orthonormal basis of the unpenalised columns
+    left: Floats  # (b, r), rows of U
+    remainder: Floats  # (b, q), ỹ - Uz
+    unreached: Floats  # (b,), 1 - ‖fixed‖² - ‖left‖²
+
+    @classmethod
+    def of(
+        cls,
+        cohort: Cohort,
+        positions: Indices,
+        weights: Floats,
+        y: Floats,
+        whitened: Floats,
+        left: Floats,
+        remainder: Floats,
+    ) -> Rows:
+        frame = cohort.frame
+        constant = np.full((len(positions), int(frame.intercept)), frame.weight**-0.5)
+        fixed = np.hstack([constant, whitened]) * np.sqrt(weights)[:, None]
+        unreached = 1 - np.einsum("ij,ij->i", fixed, fixed) - np.einsum("ij,ij->i", left, left)
+        if len(cohort.eigenvalues) >= frame.dimension:  # U is complete: these are only rounding
+            remainder, unreached = np.zeros_like(remainder), np.zeros_like(unreached)
+        return cls(positions, weights, y, fixed, left, remainder, unreached)
+
+    @property
+    def predictable(self) -> Mask:
+        """False for a row that alone determines a covariate, which no other row can predict."""
+        return 1 - np.einsum("ij,ij->i", self.fixed, self.fixed) > 1e-9
+
+
+class RowAccumulator(Mergeable, Protocol):
+    def add(self, cohort: int, rows: Rows) -> None: ...
+
+
+Accumulator = TypeVar("Accumulator", bound=RowAccumulator)
+
+Tile: TypeAlias = tuple[slice, list[Rows]]
+"""A span of X's rows, and what each cohort keeps of it."""
+
+
+@dataclass
+class RowSums:
+    """Sums over the columns of b new, standardised rows x̃."""
+
+    products: Floats  # with V (b, r), or on the way there with the training rows (b, n)
+    squared_norms: Floats  # (b,)
+    signal: Floats  # with β̃, (b, q)
+
+    def absorb(self, other: RowSums) -> None:
+        self.products += other.products
+        self.squared_norms += other.squared_norms
+        self.signal += other.signal
+
+    def finish(self, cohort: Cohort, whitened: Floats, noise: Floats) -> tuple[Floats, Projection]:
+        """The means and their projection, once `products` are those with V."""
+        noise = noise + cohort.frame.fixed_leverage(whitened)
+        projection = Projection.of(
+            self.products, self.squared_norms, noise, cohort.spans_everything
+        )
+        return cohort.frame.baseline(whitened) + self.signal, projection

@@ -1,0 +1,209 @@
+"""U is held. V = X̃ᵀU diag(1/√e) is as large as the data, so it is rebuilt from X block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from bigridge.arrays import EPS, Floats, Record, span_length, spans
+from bigridge.blocks.cursor import Cursor
+from bigridge.blocks.dataset import find_gaps
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.views import Selection
+from bigridge.engine.schedule import Footprint, tile_line_bytes
+from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.regression import Regression
+from bigridge.routes.rows import Accumulator, Rows, RowSums, Tile
+from bigridge.routes.wide.design import Design, TrainingColumns
+from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.projection import Projection
+
+_REFINEMENT_SHARE = 1e-9
+
+
+@dataclass(frozen=True)
+class WideBasis(Basis):
+    """`vectors` is U, (n, r), and `remainder` is (I - UUᵀ)ỹ, (n, q)."""
+
+    design: Design
+
+    row_passes, column_passes = 0, 1
+    _cohort_type: ClassVar[type[Cohort]] = Cohort
+    _product_copies: ClassVar[int] = 1  # of new rows' products with the training rows
+
+    @classmethod
+    def restore(cls, record: Record) -> Self:
+        cohort, arrays = cls._cohort_type.restore(record), dict(record["basis"])
+        vectors, remainder = arrays.pop("vectors"), arrays.pop("remainder")
+        return cls(cohort, vectors, remainder, Design(cohort.frame, **arrays))
+
+    def record(self) -> Record:
+        record = super().record()
+        record["basis"] |= {
+            name: each for name, each in vars(self.design).items() if name != "frame"
+        }
+        return record
+
+    def combine(
+        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
+    ) -> Floats:
+        dual = self.vectors @ (coordinates / np.sqrt(self.cohort.eigenvalues)[:, None])
+        if null_gains is not None:
+            dual += self.remainder * null_gains
+        return self.design.map_products(regression, dual, np.asarray, dual.shape[1], "Coefficients")
+
+    def coordinates_of(self, regression: Regression, vectors: Floats) -> Floats:
+        images = self.design.times(regression, vectors)
+        return self.vectors.T @ images / np.sqrt(self.cohort.eigenvalues)[:, None]
+
+    def map_columns(
+        self, regression: Regression, function: Callable[[Projection], Floats], width: int
+    ) -> Floats:
+        """Its pass has twice the flops of the first."""
+        dual, on_loadings = (
+            self.vectors / np.sqrt(self.cohort.eigenvalues),
+            self._on_loadings(function),
+        )
+        return self.design.map_products(regression, dual, on_loadings, width, "Standard errors")
+
+    def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        """One pass, and two more if a decomposition by TSQR has digits that the first one lost."""
+        coef = super().coef(regression, posteriors)
+        means = np.array([posterior.mean for posterior in posteriors]).T
+        if self.cohort.resolution.root_floor and self._cancels(means):
+            # Along a component that the penalty suppresses, the measured error is mostly rounding.
+            kept = np.array([each.gains * self.cohort.eigenvalues for each in posteriors]).T
+            error = means - self.coordinates_of(regression, coef)
+            coef += self.combine(regression, kept * error)
+        return coef
+
+    @classmethod
+    def fold_rows(
+        cls,
+        regression: Regression,
+        bases: Sequence[Self],
+        start: Callable[[], Accumulator],
+        footprint: Footprint,
+        title: str,
+    ) -> Accumulator:
+        total = start()
+        for span in spans(regression.layout.n_input_rows, HELD_TILE_LENGTH):
+            for index, basis in enumerate(bases):
+                total.add(index, basis._rows(span))
+        return total
+
+    @classmethod
+    def map_rows(
+        cls,
+        regression: Regression,
+        bases: Sequence[Self],
+        function: Callable[[Tile], Floats],
+        row_bytes: int,
+        title: str,
+    ) -> Iterator[Floats]:
+        for span in spans(regression.layout.n_input_rows, HELD_TILE_LENGTH):
+            yield function((span, [basis._rows(span) for basis in bases]))
+
+    @classmethod
+    def row(cls, regression: Regression, bases: Sequence[Self], position: int) -> list[Rows]:
+        return [basis._rows(slice(position, position + 1)) for basis in bases]
+
+    @classmethod
+    def predict(
+        cls, regression: Regression, predictors: Sequence[Predictor[Self]], new: NewRows
+    ) -> Iterator[Floats]:
+        """A pass over the training data for each cohort, and each batch of rows that fits."""
+        reader, length = NewRowReader(new), predictors[0].basis._batch_length(regression, new)
+        for rows in spans(new.x.shape[ROWS], length):
+            batch = Selection(new.x, ROWS, np.arange(rows.start, rows.stop))
+            covariates, noise = reader.covariates(rows), reader.noise(rows)
+            reports = []
+            for each in predictors:
+                basis, whitened = each.basis, each.basis.cohort.frame.whiten(covariates)
+                footprint = basis._batch_footprint(new.x, span_length(rows))
+                training, blocks, schedule = basis.design.plan_pass(
+                    regression, footprint, batch.portable
+                )
+                job = _CrossKernelJob(training, batch, new.impute, whitened, each.coef)
+                sums = schedule.executor("Predicting").fold(job, blocks)
+                sums = basis._in_coordinates(regression, sums, each.penalties)
+                reports.append(each.report(*sums.finish(basis.cohort, whitened, noise)))
+            yield np.concatenate(reports, axis=1)
+
+    def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:
+        """From new rows' products with the training rows to those with V."""
+        scores = (
+            sums.products @ (self.vectors * self.design.root) / np.sqrt(self.cohort.eigenvalues)
+        )
+        return replace(sums, products=scores)
+
+    def _cancels(self, means: Floats) -> bool:
+        """Whether β = X̃ᵀα cancels so much that, though near in norm, it would predict badly."""
+        values = self.cohort.eigenvalues
+        dual = np.linalg.norm(means / np.sqrt(values)[:, None], axis=0)
+        rounding = EPS * values.max(initial=0) * dual
+        return bool((rounding > _REFINEMENT_SHARE * np.sqrt(self.cohort.frame.y_squares)).any())
+
+    def _rows(self, span: slice) -> Rows:
+        cohort, design, kept = self.cohort, self.design, self.design.kept
+        here = slice(int(kept[: span.start].sum()), int(kept[: span.stop].sum()))
+        weights, whitened = design.weights[here], design.whitened[here]
+        left, remainder = self.vectors[here], self.remainder[here]
+        projected = remainder + left @ cohort.z.T
+        y = cohort.frame.baseline(whitened) + projected / np.sqrt(weights)[:, None]
+        positions = span.start + np.flatnonzero(kept[span])
+        return Rows.of(cohort, positions, weights, y, whitened, left, remainder)
+
+    def _batch_footprint(self, x: Source, n_rows: int) -> Footprint:
+        def reading(length: int) -> int:
+            return 3 * x.read_bytes(n_rows, min(x.shape[COLUMNS], length + x.chunks[COLUMNS]))
+
+        products = 8 * n_rows * len(self.vectors)
+        return Footprint(
+            shared=self._product_copies * products,
+            per_task=2 * products,
+            per_tile_line=tile_line_bytes(n_rows, impute=False),
+            per_block=reading,
+        )
+
+    def _batch_length(self, regression: Regression, new: NewRows) -> int:
+        """As many new rows as half the budget holds, since each batch costs a training pass."""
+        resources, x = regression.resources(new.portable), regression.training.source("x")
+        block = max(x.chunks[COLUMNS], 2**24 // (x.shape[ROWS] * x.dtype.itemsize))
+        length = max(1, new.x.shape[ROWS])
+        while length > 1:
+            need = self._batch_footprint(new.x, length)
+            task = need.per_task + need.per_block(block) + 256 * need.per_tile_line
+            if need.shared + resources.threads * task <= resources.memory // 2:
+                break
+            length = (length + 1) // 2
+        return length
+
+
+@dataclass(frozen=True)
+class _CrossKernelJob:
+    """Inner products of new rows with the training rows, over a run of column blocks."""
+
+    training: TrainingColumns
+    x: Source
+    impute: bool
+    whitened: Floats
+    coef: Floats
+
+    def __call__(self, blocks: Iterable[slice]) -> RowSums:
+        frame, b, q = self.training.design.frame, len(self.whitened), self.coef.shape[1]
+        sums = RowSums(np.zeros((b, frame.n_rows)), np.zeros(b), np.zeros((b, q)))
+        cursor = Cursor(self.x, COLUMNS)
+        for columns, known in self.training.tiles(blocks):
+            block = cursor.read(columns)
+            gaps = find_gaps(self.x, block, (0, columns.start), self.impute)
+            x = frame.standardise(block, gaps, self.whitened, columns)
+            squared_norms, signal = np.einsum("ij,ij->i", x, x), x @ self.coef[columns]
+            x *= frame.multiplier[columns]
+            sums.absorb(RowSums(x @ known.T, squared_norms, signal))
+        return sums

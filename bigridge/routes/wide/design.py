@@ -1,0 +1,141 @@
+"""A wide cohort's X̃, which is never held: each product with it is a pass over the columns of X."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bigridge.arrays import Floats, Mask
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.engine.executor import Total
+from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
+from bigridge.engine.tiles import column_tiles
+from bigridge.formats.rechunk import arrange
+from bigridge.numerics.products import Operand, centred_operator, is_sparse
+from bigridge.routes.frame import Frame
+from bigridge.routes.regression import Regression
+from bigridge.routes.training import changed_source
+
+
+@dataclass(frozen=True)
+class Design:
+    """What turns a block of X's columns into X̃'s, and tells whether it has changed.
+
+    Attributes:
+        kept: Which rows of X the cohort's n are.
+        weights: (n,).
+        whitened: The frame's u for those rows, (n, f).
+        probe: (n,), fixed at random.
+        fingerprint: The probe times each centred column, (p,). Every later pass checks it.
+        fingerprint_error: (p,), how far rounding alone can move it.
+    """
+
+    frame: Frame
+    kept: Mask
+    weights: Floats
+    whitened: Floats
+    probe: Floats
+    fingerprint: Floats
+    fingerprint_error: Floats
+
+    @property
+    def root(self) -> Floats:
+        """√w, (n, 1)."""
+        return np.sqrt(self.weights)[:, None]
+
+    def fixed_directions(self) -> Floats:
+        """An orthonormal basis (n, f) of the weighted unpenalised columns."""
+        constant = np.ones((len(self.weights), int(self.frame.intercept)))
+        return np.linalg.qr(np.hstack([constant, self.whitened]) * self.root)[0]
+
+    def plan_pass(
+        self, regression: Regression, extra: Footprint, portable: bool = True
+    ) -> tuple[TrainingColumns, list[slice], Schedule]:
+        """Another pass over X, for a job that needs `extra` memory and may not be `portable`."""
+        x = regression.training.source("x")
+        line = tile_line_bytes(x.shape[0], impute=False)
+        footprint = replace(extra, per_tile_line=extra.per_tile_line + line)
+        schedule = schedule_pass(
+            x, COLUMNS, footprint, regression.resources(x.portable and portable)
+        )
+        x, blocks = arrange(x, schedule)
+        return TrainingColumns(x, self, schedule.tile_length), blocks, schedule
+
+    def times(self, regression: Regression, vectors: Floats) -> Floats:
+        """X̃ times `vectors` (p, k), up to a part in the span of the unpenalised columns."""
+        footprint = Footprint(per_task=16 * self.frame.n_rows * vectors.shape[1])
+        reader, blocks, schedule = self.plan_pass(regression, footprint)
+        total = schedule.executor("Projecting").fold(partial(reader.images, vectors), blocks)
+        return total.value * self.root
+
+    def map_products(
+        self,
+        regression: Regression,
+        dual: Floats,
+        function: Callable[[Floats], Floats],
+        width: int,
+        title: str,
+    ) -> Floats:
+        """Apply `function`, which gives `width` numbers for each, to the p rows of X̃ᵀ dual.
+
+        `dual` (n, k) must be orthogonal to the unpenalised columns.
+        """
+        footprint = Footprint(shared=2 * dual.nbytes, per_tile_line=8 * (3 * dual.shape[1] + width))
+        reader, blocks, schedule = self.plan_pass(regression, footprint)
+        job = partial(reader.products, dual * self.root, function)
+        return np.concatenate(list(schedule.executor(title).stream(job, blocks)))
+
+
+@dataclass(frozen=True)
+class TrainingColumns:
+    """Reads X again, refusing it if any column has changed. `products` and `images` are jobs."""
+
+    x: Source
+    design: Design
+    tile_length: int
+
+    def products(
+        self, dual: Floats, function: Callable[[Floats], Floats], blocks: Iterable[slice]
+    ) -> list[Floats]:
+        multiplier = self.design.frame.multiplier
+        return [
+            function(tile.T @ dual * multiplier[columns, None])
+            for columns, tile in self.tiles(blocks, sparse=True)
+        ]
+
+    def images(self, vectors: Floats, blocks: Iterable[slice]) -> Total:
+        frame = self.design.frame
+        total = Total(np.zeros((frame.n_rows, vectors.shape[1])))
+        for columns, tile in self.tiles(blocks, sparse=True):
+            total.value += tile @ (vectors[columns] * frame.multiplier[columns, None])
+        return total
+
+    def tiles(
+        self, blocks: Iterable[slice], sparse: bool = False
+    ) -> Iterator[tuple[slice, Operand]]:
+        """Yield each tile's columns and x - x̄ (n, b), not yet scaled or weighted.
+
+        With `sparse`, sparse data comes as an operator, which is good only for products.
+        """
+        design, frame = self.design, self.design.frame
+        for columns, x in column_tiles(self.x, blocks, self.tile_length, sparse):
+            tile = _centred(frame, x if design.kept.all() else x[design.kept], columns)
+            with np.errstate(invalid="ignore", over="ignore"):
+                seen = tile.T @ design.probe
+                if not frame.intercept:  # the fingerprint is of centred columns all the same
+                    seen = seen - design.probe.sum() * frame.x_mean[columns]
+            same = np.abs(seen - design.fingerprint[columns]) <= design.fingerprint_error[columns]
+            if not same.all():
+                column = self.x.describe_column(columns.start + int(same.argmin()))
+                raise changed_source(f"{column} has other values")
+            yield columns, tile
+
+
+def _centred(frame: Frame, x: Operand, columns: slice) -> Operand:
+    if is_sparse(x):
+        return centred_operator(x, frame.x_centre[columns])
+    gaps = np.isnan(x) if x.dtype.kind == "f" else None
+    return frame.centre(x, gaps if gaps is not None and gaps.any() else None, columns)

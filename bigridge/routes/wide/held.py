@@ -1,0 +1,99 @@
+"""A cohort's covariates and responses, which for wide data are short enough to hold in memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigridge.arrays import EPS, Floats, Indices
+from bigridge.blocks.dataset import RowValues
+from bigridge.numerics.gram import GramMoments
+from bigridge.numerics.moments import ColumnMoments, centre_columns
+from bigridge.routes.cohort import group_responses
+from bigridge.routes.regression import Regression
+from bigridge.routes.resolution import explained_by_covariates
+from bigridge.routes.wide.design import Design
+from bigridge.routes.wide.statistics import CohortRows, XMoments
+
+
+@dataclass(frozen=True)
+class HeldColumns:
+    """Over the n rows that the cohort keeps.
+
+    Attributes:
+        responses: Their positions in y, (q,).
+        covariates: (n, c), centred.
+        y: (n, q), centred.
+        moments: Of those c + q columns.
+    """
+
+    responses: Indices
+    rows: CohortRows
+    covariates: Floats
+    y: Floats
+    moments: ColumnMoments
+
+    @classmethod
+    def select(cls, everything: RowValues, responses: Indices) -> HeldColumns:
+        kept = everything.observed[:, responses[0]]
+        weights = everything.weights[kept]
+        parts = (everything.covariates[kept], everything.responses[np.ix_(kept, responses)])
+        moments = GramMoments(everything.covariates.shape[1], len(responses))
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments.add(parts, weights)
+            covariates, y = (centre_columns(part, weights)[0] for part in parts)
+            rows = CohortRows(kept, weights, np.vstack([_probe(weights), covariates.T * weights]))
+        return cls(responses, rows, covariates, y, moments.column_moments(0))
+
+    def standardised(
+        self, regression: Regression, x: XMoments, eps: float
+    ) -> tuple[Design, Floats]:
+        """X̃, and ỹ (n, q), once the pass has given the moments of X."""
+        own, weights, probe = self.moments, self.rows.weights, self.rows.factors[0]
+        all_columns = own._replace(
+            mean=np.append(x.mean, own.mean),
+            variance=np.append(x.variance, own.variance),
+            covariate_cross=np.hstack([x.products[1:], own.covariate_cross]),
+        )
+        frame = regression.frame(self.responses, all_columns)
+        covariates, y = self.covariates, self.y
+        if not frame.intercept:
+            covariate_mean, y_mean = np.split(own.mean, [covariates.shape[1]])
+            covariates, y = covariates + covariate_mean, y + y_mean
+        cell_error = max(1e-12, 4 * eps) * np.sqrt(np.abs(x.variance)) + 4 * EPS * np.abs(x.mean)
+        design = Design(
+            frame,
+            kept=self.rows.kept,
+            weights=weights,
+            whitened=covariates @ frame.whitener,
+            probe=probe,
+            fingerprint=x.products[0],
+            fingerprint_error=np.abs(probe).sum() * cell_error,
+        )
+        fixed, y = design.fixed_directions(), design.root * y
+        y -= fixed @ (fixed.T @ y)
+        y[:, explained_by_covariates((y**2).sum(axis=0), frame.y_squares, squared=False)] = 0
+        return design, y
+
+
+def cohorts_of(regression: Regression) -> list[Indices]:
+    """The responses of each cohort. One with too few rows is refused."""
+    observed = regression.training.row_values().observed
+    groups = group_responses(observed)
+    for responses in groups:
+        count = int(observed[:, responses[0]].sum())
+        regression.require_rows(responses, count, int(regression.options.intercept))
+    return groups
+
+
+def held_columns(regression: Regression) -> list[HeldColumns]:
+    values = regression.training.row_values()
+    return [HeldColumns.select(values, responses) for responses in cohorts_of(regression)]
+
+
+def _probe(weights: Floats) -> Floats:
+    """Random and never near 0, so that a change to any one cell shows in its product."""
+    generator = np.random.default_rng(len(weights))
+    signs = generator.choice([-1.0, 1.0], len(weights))
+    return signs * generator.uniform(1, 2, len(weights)) * np.sqrt(weights)

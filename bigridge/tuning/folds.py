@@ -1,0 +1,163 @@
+"""Assign rows to folds, and gather each fold's cross-products."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bigridge.arrays import EPS, Floats, Indices, Mask
+from bigridge.engine.resources import Runtime
+from bigridge.engine.schedule import Footprint
+from bigridge.errors import BigridgeError, require_count
+from bigridge.files import PathLike, is_path
+from bigridge.formats.opener import Opener
+from bigridge.numerics.blas import add_gram, mirror
+from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.reduction import Reduction
+from bigridge.routes.rows import Rows
+
+FoldSpec: TypeAlias = int | PathLike | ArrayLike
+"""How many folds to deal at random; or a label for each row of X, or a file of them."""
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Assigns rows to folds by their position, so that the chunking does not matter."""
+
+    count: int
+    seed: int = 0
+    labels: Indices | None = None
+
+    @classmethod
+    def parse(cls, folds: FoldSpec, seed: int, n_rows: int) -> Folds:
+        if isinstance(folds, Integral | float):
+            count = require_count("folds", folds, 2, n_rows)
+            return cls(count, require_count("seed", seed, 0, 2**63))
+        if is_path(folds):
+            text = Opener(Runtime(), "folds").open(folds).table.text(0)
+            labels = text.to_numpy(zero_copy_only=False)
+        else:
+            labels = np.asarray(folds)
+        if labels.shape != (n_rows,):
+            raise BigridgeError(
+                f"folds has shape {labels.shape}. Pass a number, or a label for each of the "
+                f"{n_rows:,} rows."
+            )
+        import pandas as pd
+
+        codes, names = pd.factorize(labels)
+        if (codes < 0).any():
+            raise BigridgeError(f"Row {codes.argmin()} has no fold label. Give every row one.")
+        return cls(len(names), labels=codes)
+
+    def of(self, rows: Indices) -> Indices:
+        if self.labels is not None:
+            return self.labels[rows]
+        # Each run of K rows is dealt to the K folds from a start that SplitMix64 picks.
+        run = (rows // self.count + 1).astype(np.uint64)
+        state = run * np.uint64(0x9E3779B97F4A7C15) + np.uint64(self.seed)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+        return (rows + (state >> np.uint64(33)).astype(np.intp)) % self.count
+
+
+class Fold:
+    """Cross-products over one fold of the design [fixed, U√e] (k columns) and ỹ (q columns)."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        order = cohort.frame.n_fixed + len(cohort.eigenvalues)
+        self.weight = 0.0
+        self.gram = np.zeros((order, order))
+        self.cross = np.zeros((order, len(cohort.responses)))
+        self.squares = np.zeros(len(cohort.responses))
+
+    def add(self, cohort: Cohort, rows: Rows, chosen: Mask) -> None:
+        left = rows.left[chosen]
+        design = np.hstack([rows.fixed[chosen], left * np.sqrt(cohort.eigenvalues)])
+        y = rows.remainder[chosen] + left @ cohort.z.T
+        self.weight += float(rows.weights[chosen].sum())
+        add_gram(self.gram, design)
+        self.cross += design.T @ y
+        self.squares += np.einsum("ij,ij->j", y, y)
+
+    def absorb(self, other: Fold) -> None:
+        self.weight += other.weight
+        self.gram += other.gram
+        self.cross += other.cross
+        self.squares += other.squares
+
+    def training_problem(self, cohort: Cohort) -> tuple[Floats, Floats, Floats, Floats]:
+        """Without this fold: X̃ᵀX̃, X̃ᵀỹ, and the regressions of X̃ and ỹ on the fixed columns."""
+        f, values = cohort.frame.n_fixed, cohort.eigenvalues
+        gram = np.diag(np.append(np.ones(f), values)) - mirror(self.gram)
+        cross = np.pad((cohort.z * np.sqrt(values)).T, [(f, 0), (0, 0)]) - self.cross
+        sizes, directions, _ = positive_eigensystem(gram[:f, :f], f, removed=1e4)
+        inverse = directions / sizes @ directions.T
+        on_x, on_y = inverse @ gram[:f, f:], inverse @ cross[:f]
+        return gram[f:, f:] - gram[f:, :f] @ on_x, cross[f:] - gram[f:, :f] @ on_y, on_x, on_y
+
+    def squared_errors(self, response: int, coefficients: Floats) -> Floats:
+        """This fold's weighted sum of squared errors for each column of coefficients (k, G)."""
+        explained = 2 * self.cross[:, response, None] - mirror(self.gram) @ coefficients
+        total = self.squares[response]
+        # Errors lost in the rounding of this difference count as equal.
+        return np.maximum(total - np.einsum("ij,ij->j", coefficients, explained), 256 * EPS * total)
+
+
+def fold_statistics(reduction: Reduction, folds: FoldSpec, seed: int) -> list[Iterator[Fold]]:
+    """For each cohort, its folds that are not empty."""
+    assignment = Folds.parse(folds, seed, reduction.layout.n_input_rows)
+
+    def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
+        order = reduction.layout.n_columns + reduction.layout.n_covariates + 1
+        footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=16 * order)
+        start = partial(_FoldSums, reduction.cohorts, assignment, wanted)
+        return reduction.fold_rows(start, footprint, "Folds").folds
+
+    cohorts, labels = range(len(reduction.cohorts)), range(assignment.count)
+    # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.
+    all_at_once = reduction.route.basis.row_passes > 0
+    gathered = gather(list(itertools.product(cohorts, labels))) if all_at_once else {}
+
+    def folds_of(cohort: int) -> Iterator[Fold]:
+        for key in itertools.product([cohort], labels):
+            fold = gathered[key] if all_at_once else gather([key])[key]
+            if fold.weight:
+                yield fold
+
+    return [folds_of(cohort) for cohort in cohorts]
+
+
+class _FoldSums:
+    def __init__(
+        self, cohorts: Sequence[Cohort], assignment: Folds, wanted: Sequence[tuple[int, int]]
+    ) -> None:
+        self._cohorts, self._assignment = cohorts, assignment
+        self.folds = {key: Fold(cohorts[key[0]]) for key in wanted}
+
+    def add(self, cohort: int, rows: Rows) -> None:
+        labels = self._assignment.of(rows.positions)
+        for label in np.unique(labels):
+            if fold := self.folds.get((cohort, int(label))):
+                fold.add(self._cohorts[cohort], rows, labels == label)
+
+    def absorb(self, other: _FoldSums) -> None:
+        for key, fold in self.folds.items():
+            fold.absorb(other.folds[key])
+
+
+def summarise_folds(held_out: Iterable[tuple[float, Floats]]) -> Floats:
+    """From each fold's weight and sums (q, G), their pooled mean and its error, as (q, 2, G)."""
+    weights, squares = map(np.array, zip(*held_out, strict=True))
+    if len(weights) < 2:
+        raise BigridgeError("All the rows in use are in one fold. Pass at least two folds.")
+    error = (squares / weights[:, None, None]).std(axis=0, ddof=1) / np.sqrt(len(weights))
+    return np.stack([squares.sum(axis=0) / weights.sum(), error], axis=1)
