@@ -2,15 +2,18 @@ import json
 import os
 from functools import cache, partial
 
+import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 from public_data import ROOT, load_dataset
-from samples import SHAPES, simulate
+from samples import SHAPES, Panel, simulate
 
 from bigridge.cli import main
 from bigridge.engine import schedule
+from bigridge.formats.delimited import dialect, table
 from bigridge.routes import route
 
 settings.register_profile(
@@ -98,3 +101,24 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture
+def panel(tmp_path, shape, small_blocks):
+    return Panel(tmp_path, *shape)
+
+
+@pytest.fixture
+def frame():
+    X, y = simulate(60, 3)
+    frame = pd.DataFrame(X.round(4), columns=["größe", "dose", "age"])
+    frame["age"] = (frame["age"] * 1000).round(2)
+    frame.loc[[7, 50], "dose"] = np.nan
+    return frame.assign(site=np.resize(["north", "south, upper", "Zürich"], 60), outcome=y.round(4))
+
+
+@pytest.fixture
+def many_blocks(monkeypatch):
+    """Parse a small text file in many blocks."""
+    monkeypatch.setattr(table, "_BLOCK_BYTES", 400)
+    monkeypatch.setattr(dialect, "_SAMPLE_BYTES", 700)

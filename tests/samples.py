@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 import zarr
+from bed_reader import to_bed
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import bigridge
@@ -264,3 +265,43 @@ def counted(path, values, chunks):
     reads = []
     write_zarr(path, values, chunks)
     return zarr.open_array(CountingStore(LocalStore(path, read_only=True), reads), mode="r"), reads
+
+
+class Panel:
+    def __init__(self, folder, n, p):
+        rng = np.random.default_rng(0)
+        self.X = rng.binomial(2, rng.uniform(0.05, 0.6, p), (n, p)).astype(float)
+        self.y = (self.X @ rng.normal(0, 2 / np.sqrt(p), p) + rng.normal(size=n)).round(5)
+        self.X[rng.random((n, p)) < 0.02] = np.nan
+        self.samples, self.variants = (
+            np.array([f"s{i}" for i in range(n)]),
+            np.array([f"rs{j}" for j in range(p)]),
+        )
+        self.folder = folder
+        self.bed = self.write("panel")
+
+    def write(self, name, rows=slice(None), columns=slice(None), swap=(), other="G"):
+        X, variants = self.X[rows][:, columns].copy(), self.variants[columns]
+        swapped = np.isin(variants, swap)
+        X[:, swapped] = 2 - X[:, swapped]
+        properties = {
+            "fid": ["fam"] * len(X), "iid": self.samples[rows],
+            "pheno": self.y[rows].astype(str), "sid": variants,
+            "chromosome": ["1"] * len(variants), "bp_position": np.arange(len(variants)) + 1,
+            "allele_1": np.where(swapped, other, "A"), "allele_2": np.where(swapped, "A", other),
+        }  # fmt: skip
+        to_bed(self.folder / f"{name}.bed", X, properties)
+        return self.folder / f"{name}.bed"
+
+    def table(self, name, frame, **options):
+        frame.to_csv(self.folder / name, **{"sep": " ", "index": False, "na_rep": "NA", **options})
+        return self.folder / name
+
+
+def text(frame, **options):
+    return frame.to_csv(**{"index": False, **options})
+
+
+def save(path, content):
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path

@@ -36,6 +36,7 @@ def expected_failures(estimator):
     return failures
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @parametrize_with_checks(
     [Ridge(), Ridge(1.0), RidgeClassifier(), LogisticRidge()],

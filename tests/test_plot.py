@@ -10,6 +10,7 @@ from samples import simulate
 import bigridge as br
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["bayes", "generalized", "kfold", "aic", 0])
 def test_every_panel_renders(tmp_path, shape, rule):
     X, Y = simulate(*shape, q=2)

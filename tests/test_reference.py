@@ -28,6 +28,7 @@ def summary_of(real):
     return cache(lambda name: br.summarize(*real(name)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TUNED)
 def test_marginal_likelihood(summary_of, reference, name):
     fit, expected = summary_of(name).fit("mml"), reference[name]
@@ -56,6 +57,7 @@ def test_interpolating_data(summary_of, real, reference):
     assert summary_of("riboflavin").fit(restricted=False).status == "interpolating"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["zarr", "h5"])
 @pytest.mark.parametrize(
     ("name", "flags", "published"),

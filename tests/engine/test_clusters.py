@@ -24,7 +24,7 @@ from bigridge.engine.cluster_settings import walltime_seconds
 from bigridge.engine.executor import Executor, Total
 from bigridge.engine.resources import Runtime
 
-TEMPLATES = Path(__file__).parents[1] / "cluster"
+TEMPLATES = Path(__file__).parents[2] / "cluster"
 
 
 @pytest.fixture
@@ -47,6 +47,7 @@ def slurm(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 def test_a_local_cluster_is_private_and_survives_a_killed_worker(tmp_path, stores):
     class Lethal(zarr.storage.WrapperStore):
@@ -85,6 +86,7 @@ def test_a_path_that_workers_cannot_see(client, tmp_path, xy):
         fit.diagnostics() if len(xy[1]) > fit.n_columns else fit.table()
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_blocks_make_small_graphs(client, monkeypatch):
     sizes, compute = [], Client.compute
     monkeypatch.setattr(
@@ -179,6 +181,7 @@ def test_configurations(cli, stores, config, message):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_a_fit_on_slurm_workers(stores):
     command = [
@@ -203,6 +206,7 @@ def test_a_fit_on_slurm_workers(stores):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_slurm_workers_that_never_come(stores):
     config = yaml.safe_load((TEMPLATES / "trial.yaml").read_text())
@@ -214,6 +218,7 @@ def test_slurm_workers_that_never_come(stores):
         pass
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_an_array_job(stores):
     folder = Path("it's a $(folder)")

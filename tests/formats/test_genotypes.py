@@ -8,50 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from bed_reader import open_bed, to_bed
+from bed_reader import open_bed
 from conftest import require
 from genotype_peers import plink2_scores, write_mice
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+from samples import Panel
 
 import bigridge as br
 
-PEERS = json.loads((Path(__file__).parent / "saved/genotype_peers.json").read_text())
-
-
-class Panel:
-    def __init__(self, folder, n, p):
-        rng = np.random.default_rng(0)
-        self.X = rng.binomial(2, rng.uniform(0.05, 0.6, p), (n, p)).astype(float)
-        self.y = (self.X @ rng.normal(0, 2 / np.sqrt(p), p) + rng.normal(size=n)).round(5)
-        self.X[rng.random((n, p)) < 0.02] = np.nan
-        self.samples, self.variants = (
-            np.array([f"s{i}" for i in range(n)]),
-            np.array([f"rs{j}" for j in range(p)]),
-        )
-        self.folder = folder
-        self.bed = self.write("panel")
-
-    def write(self, name, rows=slice(None), columns=slice(None), swap=(), other="G"):
-        X, variants = self.X[rows][:, columns].copy(), self.variants[columns]
-        swapped = np.isin(variants, swap)
-        X[:, swapped] = 2 - X[:, swapped]
-        properties = {
-            "fid": ["fam"] * len(X), "iid": self.samples[rows],
-            "pheno": self.y[rows].astype(str), "sid": variants,
-            "chromosome": ["1"] * len(variants), "bp_position": np.arange(len(variants)) + 1,
-            "allele_1": np.where(swapped, other, "A"), "allele_2": np.where(swapped, "A", other),
-        }  # fmt: skip
-        to_bed(self.folder / f"{name}.bed", X, properties)
-        return self.folder / f"{name}.bed"
-
-    def table(self, name, frame, **options):
-        frame.to_csv(self.folder / name, **{"sep": " ", "index": False, "na_rep": "NA", **options})
-        return self.folder / name
-
-
-@pytest.fixture
-def panel(tmp_path, shape, small_blocks):
-    return Panel(tmp_path, *shape)
+PEERS = json.loads((Path(__file__).parents[1] / "saved/genotype_peers.json").read_text())
 
 
 def test_one_file_or_one_for_each_chromosome(tmp_path, panel):
@@ -79,60 +44,6 @@ def test_one_file_or_one_for_each_chromosome(tmp_path, panel):
     panel.write("chr2", rows=slice(None, None, -1), columns=slice(5))
     with pytest.raises(br.BigridgeError, match="same samples in the same order"):
         br.fit(tmp_path / "chr*.bed")
-
-
-@pytest.mark.parametrize("layout", ["header", "no header", "plink2", "csv"])
-def test_phenotypes_and_covariates_join_by_id(panel, layout):
-    n = len(panel.y)
-    y, age, site = panel.y.copy(), np.arange(n) % 7 + 20.0, np.resize(["a", "b", "c"], n)
-    phenotypes = pd.DataFrame({"FID": "fam", "IID": panel.samples, "trait": y})
-    phenotypes.loc[3, "trait"], phenotypes.loc[4, "trait"], phenotypes.loc[5, "IID"] = (
-        -9,
-        np.nan,
-        "stranger",
-    )
-    covariates = pd.DataFrame({"FID": "fam", "IID": panel.samples, "age": age, "site": site}).drop(
-        6
-    )
-    covariates.loc[7, "age"] = -9
-    files = []
-    for name, frame in (("pheno", phenotypes), ("covar", covariates)):
-        frame = frame.sample(frac=1, random_state=len(name) + len(frame))
-        if layout in ("plink2", "csv"):
-            frame = frame.drop(columns="FID").rename(
-                columns={"IID": "#IID" if layout == "plink2" else "mouse"}
-            )
-        files.append(
-            panel.table(
-                name, frame, header=layout != "no header", sep="," if layout == "csv" else "\t"
-            )
-        )
-    fit = br.fit(panel.bed, files[0], 5.0, covariates=files[1])
-    y[3:8], coded = np.nan, np.c_[age, site == "b", site == "c"]
-    dense = DenseFit(panel.X, y, 5.0, coded)
-    assert_matches(fit, dense)
-    assert f"{n - 1} samples matched by id; 1 of X are not in it, and 1 of it are not in X" in repr(
-        fit
-    )
-    assert "2 samples with a response were left out for want of covariates" in repr(fit)
-    assert_close(
-        fit.predict(panel.write("new", rows=slice(8, 20)), files[1]),
-        dense.predict(panel.X, coded)[8:20],
-    )
-
-
-def test_a_series_joins_by_its_index(panel):
-    assert_same_fit(
-        br.fit(panel.bed, pd.Series(panel.y, panel.samples)[::-1]), br.fit(panel.bed, panel.y)
-    )
-
-
-def test_bad_ids_are_refused(panel):
-    frame = pd.DataFrame({"IID": panel.samples, "trait": panel.y})
-    with pytest.raises(br.BigridgeError, match="'s2' more than once"):
-        br.fit(panel.bed, panel.table("twice", pd.concat([frame, frame[2:3]])))
-    with pytest.raises(br.BigridgeError, match=r"No sample of X.*'s0'.*'S0'"):
-        br.fit(panel.bed, panel.table("others", frame.assign(IID=frame.IID.str.upper())))
 
 
 def test_gemmas_habits(cli, panel):
@@ -262,6 +173,7 @@ def mice(data, tmp_path_factory):
     return write_mice(tmp_path_factory.mktemp("mice"))
 
 
+@pytest.mark.slow
 def test_variance_components_equal_gemmas_and_scores_equal_plink2s(mice):
     for name, covariates in (("sex", mice.parent / "sex.txt"), ("sex", "sex"), ("plain", None)):
         fit = br.fit(mice, covariates=covariates, standardize=False)
@@ -283,16 +195,6 @@ def test_plink2_reads_our_scores(tmp_path, cli):
     assert_close(
         plink2_scores(other, tmp_path / "weights"), fit.predict(other) - fit.intercept, 1e-5
     )
-
-
-def test_covariates_may_be_columns_of_the_phenotype_file(panel):
-    age = np.arange(len(panel.y)) % 7
-    path = panel.table(
-        "pheno", pd.DataFrame({"IID": panel.samples, "age": age, "trait": panel.y})[::-1]
-    )
-    fit = br.fit(panel.bed, path, 5.0, covariates="age")
-    assert_matches(fit, DenseFit(panel.X, panel.y, 5.0, age))
-    assert_close(fit.predict(panel.bed, path), fit.predict(panel.X, age))
 
 
 def test_a_chromosome_is_added_only_if_its_samples_are_in_the_same_order(panel):

@@ -13,6 +13,7 @@ import bigridge as br
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "storage", ["zarr3", "zarr-zip", "hdf5-blosc", "hdf5-open", "npy", "numpy", "dask", "list"]
 )

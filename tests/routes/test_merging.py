@@ -22,6 +22,7 @@ def awkward(n, p, seed=0):
     return X, Y, {"weights": rng.uniform(1, 2, n), "covariates": rng.normal(size=(n, 1))}
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     n=st.integers(24, 60),
@@ -81,6 +82,7 @@ def test_new_rows_are_matched_by_name_and_keep_the_categories():
     assert_same_fit(updated.fit(), br.fit(frame, "y", covariates="site"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gram", "tsqr"])
 @pytest.mark.parametrize(("first", "count"), [(0, 3), (1, 3), (0, 9)])
 def test_shards_read_each_chunk_once(tmp_path, shape, first, count, method):

@@ -57,6 +57,7 @@ def stored(tmp_path, xy):
     return x, tmp_path / "y.npy", reads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "nth", "number", "most_left"),
     [

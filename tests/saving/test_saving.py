@@ -125,7 +125,7 @@ def test_damage_is_refused(tmp_path, damage):
 
 @pytest.mark.parametrize("route", ["tall", "wide"])
 def test_format_1_still_opens(tmp_path, route):
-    shutil.unpack_archive(Path(__file__).parent / "saved/format-1.zip", tmp_path)
+    shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-1.zip", tmp_path)
     with np.load(tmp_path / f"{route}.npz") as arrays:
         X, Y, covariates = arrays["X"], arrays["Y"], arrays["covariates"]
     fit = br.load(tmp_path / route)

@@ -17,6 +17,7 @@ import bigridge as br
 from bigridge.engine import tiles
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 @settings(max_examples=40)
 @given(
@@ -41,6 +42,7 @@ def test_the_sparse_product_is_exact(monkeypatch, n, p, seed, plain, options):
         assert_matches(fit, DenseFit(X, Y[:, response], 2.0, **options), response)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(100_000, 200), (200, 100_000)])
 def test_never_dense_beyond_a_block(shape):
     X = scipy.sparse.random_array(shape, density=0.005, rng=0, format="csr")
@@ -53,6 +55,7 @@ def test_never_dense_beyond_a_block(shape):
     assert peak < 30e6 < 8 * shape[0] * shape[1] / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "response", "covariate"),
     [

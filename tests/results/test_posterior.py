@@ -34,6 +34,7 @@ def summary_of(draws):
     return np.array([draws.mean(0), draws.std(0), *np.quantile(draws, [0.5, 0.05, 0.95], axis=0)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(40, 6), (14, 24)])
 def test_bayes_agrees_with_a_gibbs_sampler(shape):
     X, y = simulate(*shape)
@@ -165,6 +166,7 @@ def test_heritability_se_follows_the_curvature_of_the_dense_evidence(xy):
 
 
 # "mml" ignores the uncertainty of its penalty, so wide data needs hundreds of rows.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "p", "rule"),
     [(150, 30, "mml"), (500, 5000, "mml"), (150, 30, "bayes"), (100, 1000, "bayes")],

@@ -75,6 +75,7 @@ def exact(X, y, penalty):
         return np.array(beta.tolist(), float)[:, 0], float(squares / dof) if dof else None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(30, 7), (8, 13)])
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6, 1e8, 1e10, 1e12])
 def test_each_fit_is_within_a_millionth_or_warns(shape, condition):
@@ -136,6 +137,7 @@ def test_wide_columns_of_very_different_size():
         fit.predict_se(X)
 
 
+@pytest.mark.slow
 def test_exact_collinearity_with_an_ordinary_penalty_is_not_redone(real):
     summary = br.summarize(*real("blog_cubic"))
     assert {summary.fit(rule).method for rule in ("mml", "gcv", "em", "power", 1.0)} == {"gram"}

@@ -22,6 +22,7 @@ def random_matrix(rng, n, p, dtype):
     return rng.integers(-127 * (dtype[0] == "i"), 127, (n, p)).astype(dtype)
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(
     n=st.integers(6, 45),

@@ -185,6 +185,7 @@ def test_the_path(shape):
     assert summary.path().edf[0, [0, -1]] == pytest.approx([summary.rank[0], 0], abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 def test_many_responses_with_weights_and_covariates_equal_each_alone(tmp_path, shape, rule):
     X, Y = simulate(*shape, q=4)
@@ -203,6 +204,7 @@ def test_many_responses_with_weights_and_covariates_equal_each_alone(tmp_path, s
     assert fit.status[3] == "no signal"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1e8, 1e-8), (1e-8, 1e8)])
 def test_units_only_rescale_the_answers(xy, rule, x_unit, y_unit):
@@ -215,6 +217,7 @@ def test_units_only_rescale_the_answers(xy, rule, x_unit, y_unit):
         assert_close(scaled.coef_se * x_unit / y_unit, plain.coef_se, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("restricted", [True, False])
 @pytest.mark.parametrize("shape", [(60, 8), (20, 50), (21, 20), (40, 1), (3, 2)])

@@ -1,21 +1,17 @@
 """How often the data is read, and in how much memory."""
 
-import threading
 import tracemalloc
 from collections import Counter
 
 import dask
 import numpy as np
 import pytest
+import scipy.sparse
 from oracle import DenseFit, assert_matches, assert_same_fit
 from samples import counted, simulate, store, write_zarr
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigridge as br
 from bigridge.blocks import dataset
-from bigridge.engine.executor import Executor
-from bigridge.engine.resources import Resources, cgroup_limits, format_bytes, parse_memory
-from bigridge.engine.tiles import read_ahead
 
 
 def times_read(reads):
@@ -87,6 +83,7 @@ def test_chunks_against_the_pass_are_rechunked_once(tmp_path, shape, chunks):
     assert not any(scratch.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["error", "mean"])
 @pytest.mark.parametrize("storage", ["zarr3", "hdf5-gzip", "npy"])
 @pytest.mark.parametrize(
@@ -118,48 +115,15 @@ def test_a_refusal_names_a_budget_that_works(tmp_path, xy):
     assert br.summarize(x, y, memory=enough).fit().penalty == pytest.approx(br.fit(X, y).penalty)
 
 
-def test_tasks_share_the_cores_with_blas_and_restore_it():
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    together = threading.Barrier(2, timeout=20)
-
-    def job(blocks):
-        together.wait()
-        return [threads() for _ in blocks]
-
-    with threadpool_limits(3):
-        assert list(Executor(Resources(2**30, 2), 2, "").stream(job, range(4))) == [{1}] * 4
-        assert threads() == {3}
-
-
-def test_the_next_block_is_read_while_this_one_is_in_use():
-    started = [threading.Event() for _ in range(3)]
-    for block, _ in read_ahead(lambda block: started[block].set(), range(3)):
-        if block == 0:
-            assert started[1].wait(20)
-            assert not started[2].is_set()
-
-
-def test_limits_come_from_every_level_of_both_cgroup_versions(tmp_path):
-    (tmp_path / "self").write_text("3:cpu:/other\n2:memory:/slurm/job\n0::/job/step\n")
-    files = {
-        "memory/slurm/memory.limit_in_bytes": "700",
-        "job/memory.max": "500",
-        "job/step/memory.max": "max",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert list(cgroup_limits(tmp_path / "self", tmp_path)) == [700, 500]
-
-
-def test_the_default_budget_is_half_of_a_slurm_job(monkeypatch, xy):
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
-    assert br.plan(*xy).memory == 50 * 2**20
-
-
-@pytest.mark.parametrize("size", [1, 999, 1001, 123_456, 999_999, 400_000_000, 2**40])
-def test_sizes_print_rounded_up(size):
-    assert size <= parse_memory(format_bytes(size)) <= 1.01 * size
+@pytest.mark.slow
+def test_prediction_leaves_room_for_the_fit_itself():
+    """What a wide fit keeps for each column takes a third of this budget."""
+    X = scipy.sparse.random_array((200, 125_000), density=0.005, rng=0, format="csc")
+    y = X @ np.ones(X.shape[1]) + np.sin(np.arange(200))
+    br.fit(X[:9, :9], y[:9])
+    tracemalloc.start()
+    with dask.config.set(num_workers=2):
+        br.fit(X, y, memory="30MB").predict(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.9 * 30e6

@@ -13,25 +13,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
-from samples import simulate
+from samples import save, text
 
 import bigridge as br
-from bigridge.formats.delimited import dialect, table
 
-
-@pytest.fixture(autouse=True)
-def many_blocks(monkeypatch):
-    monkeypatch.setattr(table, "_BLOCK_BYTES", 400)
-    monkeypatch.setattr(dialect, "_SAMPLE_BYTES", 700)
-
-
-@pytest.fixture
-def frame():
-    X, y = simulate(60, 3)
-    frame = pd.DataFrame(X.round(4), columns=["größe", "dose", "age"])
-    frame["age"] = (frame["age"] * 1000).round(2)
-    frame.loc[[7, 50], "dose"] = np.nan
-    return frame.assign(site=np.resize(["north", "south, upper", "Zürich"], 60), outcome=y.round(4))
+pytestmark = pytest.mark.usefixtures("many_blocks")
 
 
 def expected_fit(frame):
@@ -39,10 +25,6 @@ def expected_fit(frame):
     return br.fit(
         frame.iloc[:, :3].to_numpy(), frame.outcome.to_numpy(), covariates=sites, missing="mean"
     )
-
-
-def text(frame, **options):
-    return frame.to_csv(**{"index": False, **options})
 
 
 SAVED = {
@@ -89,11 +71,6 @@ SAVED = {
     "bzip2": lambda f: bz2.compress(text(f).encode()),
     "xz": lambda f: lzma.compress(text(f).encode("utf-16")),
 }
-
-
-def save(path, content):
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return path
 
 
 @pytest.mark.parametrize("way", SAVED)
@@ -183,21 +160,6 @@ def test_a_bad_cell_is_named_by_line_and_column(tmp_path, frame, line, pattern):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "pattern"),
-    [
-        ({"y": "outcome"}, "holds text.*--covariates"),
-        ({"y": "outcom"}, "Did you mean 'outcome'"),
-        ({"y": 9}, "none at position 9"),
-        ({"y": None, "covariates": "site"}, "--target.*'outcome'"),
-        ({"y": -1, "covariates": "outcome"}, "two roles"),
-    ],
-)
-def test_bad_roles(tmp_path, frame, arguments, pattern):
-    with pytest.raises(br.BigridgeError, match=pattern):
-        br.fit(save(tmp_path / "data.csv", text(frame)), **arguments)
-
-
-@pytest.mark.parametrize(
     "content",
     [b"", b"a,b\n", gzip.compress(b"1,2\n" * 999, mtime=0)[:-9], b"\x01\x00\x00\x00\xff" * 9],
 )
@@ -206,82 +168,7 @@ def test_files_with_nothing_to_read(tmp_path, content):
         br.fit(save(tmp_path / "data.csv", content), -1)
 
 
-@pytest.mark.parametrize("kind", ["frame", "csv", "parquet", "partitioned", "parts"])
-def test_roles_by_name_and_position(tmp_path, frame, kind):
-    frame = frame.fillna(0).assign(
-        w=np.linspace(1, 2, 60),
-        who=[f"{i:03}" for i in range(60)],
-        batch=np.arange(60) % 4,
-        junk="?!",
-        y2=frame.age**2,
-    )
-    frame = frame.sort_values("site", ignore_index=True)
-    data = frame
-    if kind == "csv":
-        data = save(tmp_path / "data.csv", text(frame))
-    elif kind == "parts":
-        save(tmp_path / "part1.csv", text(frame[:25]))
-        save(tmp_path / "part2.csv", text(frame[25:].iloc[:, ::-1], sep=";", decimal=","))
-        data = tmp_path / "part?.csv"
-    elif kind != "frame":
-        frame.to_parquet(
-            data := tmp_path / "data",
-            partition_cols=["site"] if kind == "partitioned" else None,
-            index=False,
-        )
-    fit = br.fit(
-        br.Table(data, id="who", drop="junk", categorical="batch"),
-        ["outcome", -1],
-        2.0,
-        covariates=["site", "batch", 1],
-        weights="w",
-    )
-    coded = np.c_[
-        pd.get_dummies(frame[["site", "batch"]].astype(str), drop_first=True), frame.dose
-    ].astype(float)
-    dense = DenseFit(frame[["größe", "age"]], frame.outcome, 2.0, coded, frame.w)
-    assert_matches(fit, dense, 0)
-    assert fit.table().index[-1] == ("y2", "age")
-
-    fit.save(tmp_path / "fit")
-    loaded = br.load(tmp_path / "fit")
-    written = pd.read_csv(loaded.predict(data, out=tmp_path / "out.csv"), dtype={"who": str})
-    assert list(written.who) == list(frame.who)
-    assert_close(written.outcome_prediction, dense.predict(frame[["größe", "age"]], coded))
-    assert_close(loaded.predict(frame[-2:].iloc[:, ::-1]), fit.predict(frame)[-2:])
-    if kind != "frame":
-        assert_close(loaded.summary.fit("loo").coef, fit.summary.fit("loo").coef)
-    with pytest.raises(br.BigridgeError, match="categories 'west'"):
-        loaded.predict(frame.assign(site="west"))
-
-
-def test_without_an_intercept_every_category_has_a_coefficient(frame):
-    frame = frame.fillna(0)
-    fit = br.fit(frame, "outcome", 2.0, covariates="site", intercept=False)
-    assert_matches(
-        fit,
-        DenseFit(
-            frame.iloc[:, :3], frame.outcome, 2.0, pd.get_dummies(frame.site), intercept=False
-        ),
-    )
-
-
-def test_new_rows_without_a_header_may_have_the_response_or_not(tmp_path, frame):
-    frame = frame.fillna(0)[["größe", "outcome", "site", "dose"]]
-    fit = br.fit(save(tmp_path / "a.csv", text(frame, header=False)), 1, covariates=2)
-    expected = br.fit(frame, "outcome", covariates="site").predict(frame)
-    assert_close(fit.predict(tmp_path / "a.csv"), expected)
-    assert_close(
-        fit.predict(save(tmp_path / "b.csv", text(frame.drop(columns="outcome"), header=False))),
-        expected,
-    )
-
-
-def test_pandas_objects_in_another_order_are_refused(frame):
-    with pytest.raises(br.BigridgeError, match="another order"):
-        br.fit(frame[["age"]], frame.outcome[::-1])
-
-
+@pytest.mark.slow
 def test_a_very_wide_file(tmp_path, monkeypatch):
     monkeypatch.undo()
     X = np.random.default_rng(0).integers(0, 3, (30, 100_000))
@@ -320,6 +207,7 @@ def test_convert_keeps_roles_and_names(tmp_path, cli, frame, suffix):
     assert sorted(each.name for each in tmp_path.iterdir()) == ["data.csv", store.name]
 
 
+@pytest.mark.slow
 def test_blogfeedback_from_its_files(tmp_path, monkeypatch, cli, data, real, reference):
     monkeypatch.undo()
     with zipfile.ZipFile(data / "BlogFeedback.zip") as archive:

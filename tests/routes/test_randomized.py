@@ -21,6 +21,7 @@ def genotypes(n, p):
     return X, signal / signal.std() + rng.standard_normal(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bglr_mice", "independent"])
 def test_the_defaults_are_within_three_percent_and_report_their_error(tmp_path, request, name):
     X, y = genotypes(3000, 6000) if name == "independent" else request.getfixturevalue("real")(name)
@@ -37,6 +38,7 @@ def test_the_defaults_are_within_three_percent_and_report_their_error(tmp_path, 
         assert approximate.heritability == pytest.approx(wanted.heritability, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("shape", [(70, 40), (60, 90)])
@@ -80,6 +82,7 @@ def test_the_reported_residual_and_errors_are_the_real_ones():
     assert errors.std() == pytest.approx(stated, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_smaller_penalty_gets_the_passes_that_it_needs():
     X, y = genotypes(300, 330)
     summary = br.summarize(X, y, method="randomized")

@@ -1,0 +1,104 @@
+"""The seams that docs/architecture.md describes. `lint-imports` checks the layers."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracle import DenseFit, assert_matches, assert_same_fit
+from samples import simulate
+
+import bigridge as br
+from bigridge.blocks.memory import ArraySource
+from bigridge.formats import registry
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.format import Format
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.rules import RULES, Rule
+
+ROOT = Path(br.__file__).parents[1]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text()
+    )
+    for path in (ROOT / "bigridge").rglob("*.py")
+}
+SLOW_OR_OPTIONAL = {
+    "bed_reader", "dask", "dask_jobqueue", "distributed", "fsspec", "hdf5plugin", "matplotlib",
+    "pandas", "pyarrow", "scipy", "sklearn", "tqdm",
+}  # fmt: skip
+
+
+def imported(nodes):
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in MODULES else node.module
+
+
+def is_slow(name):
+    """Whether it is such a library, or one of our modules that imports one at its top."""
+    if name not in MODULES:
+        return name.partition(".")[0] in SLOW_OR_OPTIONAL
+    return any(map(is_slow, imported(MODULES[name].body)))
+
+
+def test_no_module_imports_itself_even_for_types_or_in_a_function():
+    graph = {name: set(imported(ast.walk(tree))) & set(MODULES) for name, tree in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_imports_in_functions_are_for_slow_or_optional_libraries():
+    needless = [
+        (name, target)
+        for name, tree in MODULES.items()
+        if not name.startswith("bigridge.cli")
+        for function in ast.walk(tree)
+        if isinstance(function, ast.FunctionDef)
+        for target in imported(ast.walk(function))
+        if not is_slow(target)
+    ]
+    assert needless == []
+
+
+def test_a_fit_of_arrays_loads_no_table_or_cluster_library():
+    code = (
+        "import sys, numpy, bigridge; bigridge.fit(numpy.eye(5, 2), numpy.arange(5)).coef;"
+        "print({'pandas', 'pyarrow', 'distributed', 'sklearn', 'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_a_rule_is_a_function_and_a_line(monkeypatch, xy):
+    def times_mean_eigenvalue(spectrum, *, factor=1.0):
+        return Choice(factor * spectrum.trace(spectrum.eigenvalues) / spectrum.rank, "fixed")
+
+    monkeypatch.setitem(RULES, "mean", Rule(times_mean_eigenvalue))
+    summary = br.summarize(*xy)
+    penalty = 2 * summary.eigenvalues.mean()
+    assert_matches(summary.fit("mean", factor=2), DenseFit(*xy, penalty))
+    assert summary.compare().loc["mean", "penalty"] == pytest.approx(penalty / 2)
+    with pytest.raises(br.BigridgeError, match="needs the full spectrum"):
+        br.fit(*xy, "mean", method="randomized")
+
+
+def test_a_format_is_a_class_and_a_line(monkeypatch, tmp_path):
+    class Marked(Format):
+        def in_file(self, file):
+            return file.as_matrix() if file.head == b"4 floats" else []
+
+        def open(self, location, context):
+            values = np.fromfile(location.container, offset=8).reshape(-1, 4)
+            return AnnotatedTable.of(ArraySource(values, str(location)))
+
+    monkeypatch.setattr(registry, "FORMATS", (Marked(), *registry.FORMATS))
+    X, y = simulate(30, 4)
+    for index, part in enumerate(np.split(X, [12])):
+        (tmp_path / f"part{index}").write_bytes(b"4 floats" + part.tobytes())
+    assert_same_fit(br.fit(f"{tmp_path}/part*", y), br.fit(X, y))
