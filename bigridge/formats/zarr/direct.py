@@ -4,8 +4,8 @@ Zarr sends each chunk through one event loop and a thread pool, and then copies 
 encodings that adds half again to the cost of decoding, and leaves freed chunks in every thread's
 heap. Anything else (shards, filters, remote stores) stays with Zarr.
 
-Decoding is what is left. The zarrs pipeline and other zstd bindings do it no faster, and memory
-maps gain under 4% while turning a truncated file into a crash.
+Decoding is what is left. The zarrs pipeline, other zstd bindings and asking for more huge pages do
+not speed it up. Memory maps gain under 4%, and turn a truncated file into a crash.
 """
 
 from __future__ import annotations
