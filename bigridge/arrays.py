@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+DataFrame: TypeAlias = "pd.DataFrame"
+"""Named without importing pandas, which is slow."""
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -41,6 +47,11 @@ def shifted(span: slice, offset: int) -> slice:
 
 def round_up(count: int, multiple: int) -> int:
     return (count + multiple - 1) // multiple * multiple
+
+
+def whole_chunks(length: int, chunk: int) -> int:
+    """The longest run of whole chunks within `length`, or else one chunk."""
+    return max(chunk, length // chunk * chunk)
 
 
 def reciprocal(values: Floats) -> Floats:

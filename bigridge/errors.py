@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
@@ -56,3 +57,12 @@ def require_count(name: str, value: object, low: int, high: float = math.inf) ->
         raise BigridgeError(f"{name}={value!r} is not a whole number. Pass one.")
     require_number(name, value, low, high)
     return int(value)
+
+
+@contextmanager
+def needing_extra(extra: str, problem: str) -> Iterator[None]:
+    """Explain a failure to import an optional library."""
+    try:
+        yield
+    except ImportError as error:
+        raise BigridgeError(f"{problem}. Install bigridge's `{extra}` extra.") from error

@@ -10,7 +10,7 @@ import numpy as np
 from bigridge import api, models
 from bigridge.arrays import Floats
 from bigridge.blocks.source import ROWS
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.format import packages_of
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.models.classification import Classifier, Labels
@@ -21,15 +21,11 @@ from bigridge.routes.arguments import Keywords, prepare
 from bigridge.routes.options import Method, Missing, Precision
 from bigridge.routes.reducing import reduce_inputs
 
-try:
+with needing_extra("sklearn", "The estimators need scikit-learn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
-except ImportError as error:
-    raise BigridgeError(
-        "The estimators need scikit-learn. Install bigridge's `sklearn` extra."
-    ) from error
 
 __all__ = ["LogisticRidge", "Ridge", "RidgeClassifier"]
 

@@ -8,17 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats, reciprocal
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.curves import least_resolved_penalty, path_penalties
 from bigridge.results.diagnostics import FIELDS, stream_diagnostics
 from bigridge.results.summary import Fit
 
-try:
+with needing_extra("plot", "Plots need matplotlib"):
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-except ImportError as error:
-    raise BigridgeError("Plots need matplotlib. Install bigridge's `plot` extra.") from error
 
 __all__ = [
     "coefficients",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -17,7 +18,7 @@ def from_chunks(
 ) -> Block:
     """`decode` takes a chunk's place in the grid. A block within one chunk is not copied."""
     ranges = [
-        range(span.start // size, -(-span.stop // size))
+        range(span.start // size, math.ceil(span.stop / size))
         for span, size in zip(key, sizes, strict=True)
     ]
     cells = list(itertools.product(*ranges))

@@ -29,8 +29,7 @@ class Cursor:
         return self._lines[shifted(span, -self._held.start)].swapaxes(0, self._axis)
 
     @staticmethod
-    def peak_bytes(source: Source, length: int, axis: int = ROWS) -> int:
-        """Peak memory while reading spans of `length`."""
-        shape = list(source.shape)
-        shape[axis] = min(shape[axis], length + source.chunks[axis])
-        return 2 * source.read_bytes(*shape)
+    def peak_bytes(source: Source, length: int) -> int:
+        """Peak memory while reading spans of `length` rows."""
+        n_rows, n_columns = source.shape
+        return 2 * source.read_bytes(min(n_rows, length + source.chunks[ROWS]), n_columns)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, span_length
 from bigridge.blocks.cursor import Cursor
-from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.memory import held_copy
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError
 
@@ -85,26 +84,19 @@ class Dataset:
     def row_sources(self) -> dict[str, Source]:
         return {role: source for role, source in self.roles().items() if role != "x"}
 
-    def paths(self) -> Iterator[Path]:
-        for source in self.roles().values():
-            yield from source.paths()
+    def paths(self) -> list[Path]:
+        return [path for source in self.roles().values() for path in source.paths]
 
     def preloaded(self) -> Dataset:
         """Read small y, covariates and weights now, so that tasks share one decoding of them."""
-        loaded = {
-            role: _Preloaded(source)
-            for role, source in self.row_sources().items()
-            if _is_small(source)
-        }
-        return replace(self, **loaded)
+        small = {role: each for role, each in self.row_sources().items() if _is_small(each)}
+        return replace(self, **{role: held_copy(each, each.read()) for role, each in small.items()})
 
     def row_values_bytes(self, n_rows: int) -> tuple[int, int]:
         """Memory for y, covariates and weights: shared by all tasks, and for a task's block."""
         sources = self.row_sources().values()
         shared = sum(source.read_bytes(*source.shape) for source in sources if _is_small(source))
-        cursors = sum(
-            Cursor.peak_bytes(source, n_rows) for source in sources if not _is_small(source)
-        )
+        cursors = sum(Cursor.peak_bytes(each, n_rows) for each in sources if not _is_small(each))
         return shared, cursors + 12 * n_rows * (self.y.shape[COLUMNS] + self.n_covariates + 1)
 
 
@@ -166,14 +158,6 @@ def find_gaps(
         remedy = 'Fill it in, or fit with missing="mean" (--missing mean) to impute column means.'
         refuse_cells(x, block, used, corner, remedy)
     return gaps if used.any() else None
-
-
-class _Preloaded(ArraySource):
-    def __init__(self, source: Source) -> None:
-        values = source.read()
-        super().__init__(
-            values[:, 0] if source.is_vector else values, source.label, source.column_names
-        )
 
 
 def _is_small(source: Source) -> bool:

@@ -33,20 +33,15 @@ class Terms:
 
 class Expansion(View):
     def __init__(self, source: Source, terms: Terms) -> None:
-        self.parts, self._terms = [source], terms
-        p = source.shape[COLUMNS]
+        n, p = source.shape
         # A section is one power of all columns, one column times those after it, or the splines.
         sizes = [p] * terms.powers
         if terms.products:
             sizes += range(p - 1, 0, -1)
         self._edges = np.cumsum([0, *sizes, len(terms.knots)]).tolist()
-        shape = (source.shape[ROWS], self._edges[-1])
-        super().__init__(source.label, shape, np.dtype(float), source.chunks)
+        super().__init__([source], (n, self._edges[-1]), np.dtype(float), source.chunks)
+        self._terms, self.holds_integers = terms, False
         self.column_names = terms.names(source.column_names or [f"x{at}" for at in range(p)])
-
-    @property
-    def holds_integers(self) -> bool:
-        return False
 
     def _read(self, key: Key) -> Block:
         rows, columns = key

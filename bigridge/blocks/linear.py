@@ -9,12 +9,12 @@ from scipy.sparse import sparray
 
 from bigridge.arrays import Block, Floats, span_length
 from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
-from bigridge.blocks.views import View
+from bigridge.blocks.views import SameShape, View
 
 _PIECE_CELLS = 2**20
 
 
-class Centred(View):
+class Centred(SameShape):
     """(x - centre) · scale, column by column.
 
     Args:
@@ -22,13 +22,9 @@ class Centred(View):
     """
 
     def __init__(self, source: Source, centre: Floats, scale: Floats, fill: Floats | None) -> None:
-        self.parts, self._centre, self._scale, self._fill = [source], centre, scale, fill
-        super().__init__(source.label, source.shape, np.dtype(float), source.chunks)
-        self.read_copies = source.read_copies + 1
-
-    @property
-    def holds_integers(self) -> bool:
-        return False
+        super().__init__(source, np.dtype(float))
+        self._centre, self._scale, self._fill = centre, scale, fill
+        self.is_vector, self.holds_integers, self.column_names = False, False, None
 
     def _read(self, key: Key) -> Block:
         block, columns = self.parts[0].read(*key).astype(float), key[COLUMNS]
@@ -39,21 +35,14 @@ class Centred(View):
             block *= self._scale[columns]
         return block
 
-    def cut(self, axis: int, length: int) -> list[slice]:
-        return self.parts[0].cut(axis, length)
-
-    def describe_cell(self, row: int, column: int) -> str:
-        return self.parts[0].describe_cell(row, column)
-
 
 class RowFunction(View):
     """`function` of whole rows, (b, p) to (b, width)."""
 
     def __init__(self, source: Source, function: Callable[[Floats], Floats], width: int) -> None:
-        self.parts, self._function = [source], function
-        super().__init__(
-            source.label, (source.shape[ROWS], width), np.dtype(float), (source.chunks[ROWS], width)
-        )
+        shape, chunks = (source.shape[ROWS], width), (source.chunks[ROWS], width)
+        super().__init__([source], shape, np.dtype(float), chunks)
+        self._function = function
         self.read_copies = source.read_copies + 3
 
     def _read(self, key: Key) -> Block:
@@ -66,12 +55,12 @@ class LinearMap(View):
     def __init__(
         self, source: Source, matrix: Floats | sparray, base: Source | None = None
     ) -> None:
-        self.parts = [source, base] if base else [source]
         self._matrix = matrix
         shape = base.stored_shape if base else (source.shape[ROWS], matrix.shape[1])
         chunks = (source.chunks[ROWS], shape[-1])
-        super().__init__((base or source).label, shape, np.dtype(float), chunks)
-        self.column_names = base.column_names if base else None
+        super().__init__([source, base] if base else [source], shape, np.dtype(float), chunks)
+        if base:
+            self.label, self.column_names = base.label, base.column_names
 
     def _read(self, key: Key) -> Block:
         source, rows = self.parts[0], key[ROWS]

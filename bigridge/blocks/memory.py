@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bigridge.arrays import Block
@@ -14,22 +12,17 @@ from bigridge.errors import BigridgeError
 class ArraySource(Source):
     """An array in memory. Masked entries read as NaN."""
 
-    def __init__(
-        self, values: object, label: str, column_names: Sequence[str] | None = None
-    ) -> None:
+    saved_by_copy = True
+
+    def __init__(self, values: object, label: str) -> None:
         self._values = _as_array(values, label)
         masked = np.ma.is_masked(self._values)
-        super().__init__(
-            label, self._values.shape, np.dtype(float) if masked else self._values.dtype
-        )
+        dtype = np.dtype(float) if masked else self._values.dtype
+        super().__init__(label, self._values.shape, dtype)
         self.read_copies = 2 if masked else 1
-        self.column_names = None if column_names is None else tuple(column_names)
 
     def _read(self, key: Key) -> Block:
         return unmasked(self._values[key])
-
-    def saved_by_copy(self) -> bool:
-        return True
 
 
 def unmasked(block: Block) -> Block:
@@ -50,3 +43,11 @@ def _as_array(values: object, label: str) -> Block:
             "Zarr or Dask array, or a list of them."
         ) from error
     return array
+
+
+def held_copy(origin: Source, values: Block) -> ArraySource:
+    """Values (n, k) in place of `origin`'s, under its names. Its files stay protected."""
+    source = ArraySource(values[:, 0] if origin.is_vector else values, origin.label)
+    source.column_names = origin.column_names
+    source.paths, source.reads_its_paths = origin.paths, False
+    return source

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, sparray
 
-from bigridge.arrays import Block, round_up, spans
+from bigridge.arrays import Block, round_up, spans, whole_chunks
 from bigridge.errors import BigridgeError, DataWarning
 
 Address: TypeAlias = str | dict[str, Any]
@@ -36,21 +36,23 @@ class Source(ABC):
         read_copies: Peak memory during a read, in multiples of the chunks that it touches.
         density: The share of cells that are stored; below 1, `read_sparse` is the cheaper read.
         portable: Whether a pickled copy can be read in another process.
-        reads_its_paths: False if `paths` is only where its values came from.
+        paths: The local files and folders that it depends on, which no output may replace.
+        reads_its_paths: False if those are only where its values came from.
+        saved_by_copy: Whether a saved summary that needs it must hold a copy, as of an array.
+        holds_integers: Whether its blocks usually have an integer dtype.
     """
 
     read_copies = 1
     density = 1.0
     portable = True
+    paths: Sequence[Path] = ()
     reads_its_paths = True
+    saved_by_copy = False
     column_names: tuple[str, ...] | None = None
+    _address: Address | None = None
 
     def __init__(
-        self,
-        label: str,
-        shape: Sequence[int],
-        dtype: DTypeLike,
-        chunks: Sequence[int] | None = None,
+        self, label: str, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int] = (1, 1)
     ) -> None:
         if len(shape) not in (1, 2):
             raise BigridgeError(
@@ -64,9 +66,10 @@ class Source(ABC):
             )
         self.label = label
         self.dtype = np.dtype(dtype)
+        self.holds_integers = self.dtype.kind in "biu"
         self.is_vector = len(shape) == 1
         self.shape = _pair(shape)
-        sizes = zip(chunks or (1, 1), shape, strict=False)
+        sizes = zip(chunks, shape, strict=False)
         self.chunks = _pair([max(1, min(chunk, length)) for chunk, length in sizes])
 
     @abstractmethod
@@ -101,18 +104,12 @@ class Source(ABC):
 
     def cut(self, axis: int, length: int) -> list[slice]:
         """Cover `axis` with runs of whole chunks, each at most `length` long, or one chunk."""
-        chunk = self.chunks[axis]
-        return spans(self.shape[axis], max(chunk, length // chunk * chunk))
+        return spans(self.shape[axis], whole_chunks(length, self.chunks[axis]))
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         """Peak memory while reading a block of this shape that starts on a chunk's edge."""
         touched = map(round_up, (n_rows, n_columns), self.chunks)
         return math.prod(touched) * self.dtype.itemsize * self.read_copies
-
-    @property
-    def holds_integers(self) -> bool:
-        """Whether its blocks usually have an integer dtype."""
-        return self.dtype.kind in "biu"
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -125,15 +122,7 @@ class Source(ABC):
 
     def address(self) -> Address | None:
         """Where to find it again; None if it lives only in this process."""
-        return None
-
-    def paths(self) -> Iterator[Path]:
-        """The local files and folders that it reads."""
-        return iter(())
-
-    def saved_by_copy(self) -> bool:
-        """Whether a saved summary that needs it must hold a copy, as of an array in memory."""
-        return False
+        return self._address
 
     def inspect(self) -> Iterator[str]:
         """Look for damage without reading values: raise if it is certain, yield a note if not."""

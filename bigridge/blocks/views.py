@@ -5,38 +5,34 @@ from __future__ import annotations
 import bisect
 import itertools
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import hstack, sparray, vstack
 
-from bigridge.arrays import Block, Indices, shifted, span_length
+from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
 from bigridge.errors import BigridgeError
 
 
 class View(Source):
-    """Answers questions about storage by asking the sources that it is made of."""
+    """Takes what it says of storage from the sources that it is made of."""
 
-    parts: Sequence[Source]
     reads_its_paths = False
+
+    def __init__(
+        self, parts: Sequence[Source], shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
+    ) -> None:
+        super().__init__(parts[0].label, shape, dtype, chunks)
+        self.parts = parts
+        self.paths = [path for part in parts for path in part.paths]
+        self.holds_integers = all(part.holds_integers for part in parts)
+        self.saved_by_copy = all(part.saved_by_copy for part in parts)
 
     @property
     def portable(self) -> bool:  # type: ignore[override]
         return all(part.portable for part in self.parts)
-
-    @property
-    def holds_integers(self) -> bool:
-        return all(part.holds_integers for part in self.parts)
-
-    def paths(self) -> Iterator[Path]:
-        for part in self.parts:
-            yield from part.paths()
-
-    def saved_by_copy(self) -> bool:
-        return all(part.saved_by_copy() for part in self.parts)
 
     def inspect(self) -> Iterator[str]:
         for part in self.parts:
@@ -55,17 +51,15 @@ class Stack(View):
                     f"shape {first.shape}. The parts of a list must agree in rows or in columns."
                 )
         self.axis = axis
-        self.parts = _match_names(parts) if axis == ROWS else parts
+        matched = _match_names(parts) if axis == ROWS else parts
         self._edges = list(itertools.accumulate((part.shape[axis] for part in parts), initial=0))
         shape = list(first.shape)
         shape[axis] = self._edges[-1]
         is_vector = axis == ROWS and all(part.is_vector for part in parts)
-        super().__init__(
-            f"the stack of {first.label} and {len(parts) - 1} more",
-            shape[:1] if is_vector else shape,
-            np.result_type(*(part.dtype for part in parts)),
-            np.max([part.chunks for part in self.parts], axis=0).tolist(),
-        )
+        dtype = np.result_type(*(part.dtype for part in parts))
+        chunks = np.max([part.chunks for part in matched], axis=0).tolist()
+        super().__init__(matched, shape[:1] if is_vector else shape, dtype, chunks)
+        self.label = f"the stack of {first.label} and {len(parts) - 1} more"
         self.read_copies = max(2, *(part.read_copies for part in self.parts))
         self.density = max(part.density for part in self.parts)
         names = [part.column_names for part in parts]
@@ -114,13 +108,11 @@ class Selection(View):
     _PIECE_BYTES = 8 * 2**20
 
     def __init__(self, source: Source, axis: int, indices: Indices) -> None:
-        self.parts, self._axis, self._indices = [source], axis, indices
+        self._axis, self._indices = axis, indices
         shape = list(source.shape)
         shape[axis] = len(indices)
         is_vector = source.is_vector and axis == ROWS
-        super().__init__(
-            source.label, shape[:1] if is_vector else shape, source.dtype, source.chunks
-        )
+        super().__init__([source], shape[:1] if is_vector else shape, source.dtype, source.chunks)
         self.read_copies = source.read_copies + 1
         self.density, names = source.density, source.column_names
         self.column_names = tuple(names[i] for i in indices) if names and axis == COLUMNS else names
@@ -132,8 +124,7 @@ class Selection(View):
         block = np.empty([span_length(span) for span in window], self.dtype)
         # The indices may lie far apart, so read one bounded piece of the source at a time.
         line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
-        chunk = source.chunks[axis]
-        pieces = wanted // max(chunk, self._PIECE_BYTES // line_bytes // chunk * chunk)
+        pieces = wanted // whole_chunks(self._PIECE_BYTES // line_bytes, source.chunks[axis])
         for piece in np.unique(pieces):
             places = np.flatnonzero(pieces == piece)
             first = int(wanted[places].min())
@@ -190,8 +181,7 @@ class SameShape(View):
     """Changes how a source's values are read, one cell at a time."""
 
     def __init__(self, source: Source, dtype: DTypeLike) -> None:
-        self.parts = [source]
-        super().__init__(source.label, source.stored_shape, dtype, source.chunks)
+        super().__init__([source], source.stored_shape, dtype, source.chunks)
         self.column_names, self.read_copies = source.column_names, source.read_copies + 1
 
     def cut(self, axis: int, length: int) -> list[slice]:

@@ -16,14 +16,8 @@ if TYPE_CHECKING:
     from bigridge.models.loading import Saved
 
 _DATA_FIELDS = (
-    "method",
-    "n_rows",
-    "n_columns",
-    "n_left_out",
-    "n_imputed",
-    "rank",
-    "constant_columns",
-)
+    "method", "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "constant_columns"
+)  # fmt: skip
 
 
 def show(result: Saved | bigridge.Plan, as_json: bool) -> None:

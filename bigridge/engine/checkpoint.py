@@ -113,11 +113,10 @@ class Checkpoint(Ledger[Kept]):
         arrays: Record = {}
         header = {"version": _VERSION, "identity": self._identity, "done": self._done}
         header["statistics"] = _extract_arrays(self.total.record(), arrays)
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
         try:
             with draft.open("wb") as file:
-                np.savez(
-                    file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays
-                )
+                np.savez(file, **arrays)
             if (self._folder / _LATEST).is_file():
                 os.replace(self._folder / _LATEST, self._folder / _PREVIOUS)
             os.replace(draft, self._folder / _LATEST)

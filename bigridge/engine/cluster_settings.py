@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import dask.config
 import yaml
 
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError, listing, needing_extra
 from bigridge.files import PathLike
 
 ClusterConfig: TypeAlias = PathLike | Mapping[str, object]
@@ -24,17 +24,9 @@ _LIFETIME_SHARE, _STAGGER_SHARE = 0.85, 0.05
 NO_DASHBOARD = "127.0.0.1:0"  # Dask serves HTTP even without a dashboard, by default to everyone
 # These go into the job script unquoted. Prologues and extra directives are shell text on purpose.
 _WORDS = (
-    "job_name",
-    "queue",
-    "account",
-    "project",
-    "interface",
-    "log_directory",
-    "local_directory",
-    "shared_temp_directory",
-    "walltime",
-    "resource_spec",
-)
+    "job_name", "queue", "account", "project", "interface", "walltime", "resource_spec",
+    "log_directory", "local_directory", "shared_temp_directory",
+)  # fmt: skip
 _PLAIN_WORD = re.compile(r"(?:[\w@%+=:,./~-]|\$\w+|\$\{\w+\})+")
 
 
@@ -51,9 +43,8 @@ def read_settings(config: ClusterConfig) -> tuple[str, dict[str, Any]]:
     settings |= {name: value for name, value in _as_arguments(section).items() if value is not None}
     for name in ("log_directory", "shared_temp_directory"):
         if name in settings:
-            settings[name] = os.path.abspath(
-                os.path.expandvars(os.path.expanduser(str(settings[name])))
-            )
+            expanded = os.path.expandvars(os.path.expanduser(str(settings[name])))
+            settings[name] = os.path.abspath(expanded)
     for name in _WORDS:
         if name in settings and not _PLAIN_WORD.fullmatch(str(settings[name])):
             raise BigridgeError(
@@ -81,23 +72,14 @@ def _as_arguments(section: Mapping[str, object]) -> dict[str, object]:
 
 def _with_worker_arguments(kind: str, settings: dict[str, Any]) -> dict[str, Any]:
     settings.setdefault("python", shlex.quote(sys.executable))
-    arguments = [
-        *map(str, settings.get("worker_extra_args", ())),
-        "--no-dashboard",
-        "--dashboard-address",
-        NO_DASHBOARD,
-    ]
+    arguments = [str(argument) for argument in settings.get("worker_extra_args", ())]
+    arguments += ["--no-dashboard", "--dashboard-address", NO_DASHBOARD]
     if not any(argument.startswith("--lifetime") for argument in arguments):
         # A worker that retires hands over its results; one that the walltime kills loses them.
-        seconds = walltime_seconds(
-            kind, settings.get("walltime") or dask.config.get(f"jobqueue.{kind}.walltime")
-        )
-        arguments += [
-            "--lifetime",
-            f"{math.floor(seconds * _LIFETIME_SHARE)}s",
-            "--lifetime-stagger",
-            f"{math.floor(seconds * _STAGGER_SHARE)}s",
-        ]
+        walltime = settings.get("walltime") or dask.config.get(f"jobqueue.{kind}.walltime")
+        seconds = walltime_seconds(kind, walltime)
+        arguments += ["--lifetime", f"{math.floor(seconds * _LIFETIME_SHARE)}s"]
+        arguments += ["--lifetime-stagger", f"{math.floor(seconds * _STAGGER_SHARE)}s"]
     scheduler = _as_arguments(settings.get("scheduler_options", {}))
     if "dashboard_address" not in scheduler:
         scheduler = {"dashboard": False, "dashboard_address": NO_DASHBOARD} | scheduler
@@ -124,12 +106,8 @@ def _read(config: ClusterConfig) -> object:
 
 
 def cluster_class_of(kind: str) -> Any:
-    try:
+    with needing_extra("hpc", "Batch clusters need dask-jobqueue"):
         import dask_jobqueue
-    except ImportError as error:
-        raise BigridgeError(
-            "Batch clusters need dask-jobqueue. Install bigridge's `hpc` extra."
-        ) from error
     return getattr(dask_jobqueue, _KINDS[kind])
 
 
@@ -145,6 +123,5 @@ def walltime_seconds(kind: str, walltime: object) -> int:
         units = (3600, 60)[-len(parts) :]
     else:
         units = (60, 1) if kind == "slurm" or len(parts) == 2 else (1,)
-    return 86_400 * int(found[1] or 0) + sum(
-        part * unit for part, unit in zip(parts, units, strict=False)
-    )
+    days = int(found[1] or 0)
+    return 86_400 * days + sum(part * unit for part, unit in zip(parts, units, strict=False))

@@ -68,7 +68,7 @@ def job_script(config: ClusterConfig) -> str:
     """What `start_cluster` would submit for each job. Nothing is started or written."""
     kind, settings = read_settings(config)
     secure, logs = settings.pop("security"), settings.pop("log_directory")
-    for name in ("scheduler_options", "shared_temp_directory", "protocol"):
+    for name in ("scheduler_options", "shared_temp_directory"):
         settings.pop(name, None)
     if secure:
         settings["security"] = Security(
@@ -76,13 +76,8 @@ def job_script(config: ClusterConfig) -> str:
         )
     protocol = "tls://" if secure else "tcp://"
     with tempfile.TemporaryDirectory() as stand_in, _explained(kind):  # a job makes its log folder
-        job = cluster_class_of(kind).job_cls(
-            f"{protocol}SCHEDULER",
-            name="NAME",
-            protocol=protocol,
-            log_directory=stand_in,
-            **settings,
-        )
+        settings |= {"protocol": protocol, "log_directory": stand_in}
+        job = cluster_class_of(kind).job_cls(f"{protocol}SCHEDULER", name="NAME", **settings)
         return str(job.job_script()).replace(stand_in, logs)
 
 

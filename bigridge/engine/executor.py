@@ -16,7 +16,7 @@ import dask.threaded
 
 from bigridge.arrays import Floats, Item, spans, split_evenly
 from bigridge.engine.ledger import Ledger, Sum
-from bigridge.engine.progress import progress_bar
+from bigridge.engine.progress import Advance, progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.numerics.blas import blas_threads
 
@@ -57,7 +57,7 @@ class Executor:
             if blocks and (client := self.resources.client):
                 from bigridge.engine.remote import RemotePass  # distributed is slow to import
 
-                RemotePass(client, self.resources, self.tasks, job, advance).fold(blocks, ledger)
+                RemotePass(client, job, self.resources, self.tasks).fold(blocks, ledger, advance)
             elif math.isfinite(ledger.interval):
                 self._on_threads(partial(_commit_as_you_go, job, ledger), blocks, advance)
             else:
@@ -70,18 +70,18 @@ class Executor:
     ) -> Iterator[Result]:
         """The results in order, holding those of no more than `at_once` blocks."""
         with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
-            run = partial(self._on_threads, job, advance=advance)
+            run = partial(self._on_threads, job)
             if client := self.resources.client:
                 from bigridge.engine.remote import RemotePass
 
-                run = partial(RemotePass(client, self.resources, self.tasks, job, advance).map)
+                run = partial(RemotePass(client, job, self.resources, self.tasks).map)
             for wave in spans(len(blocks), max(1, at_once or len(blocks))):
-                parts = run(blocks[wave])
+                parts = run(blocks[wave], advance)
                 while parts:
                     yield from parts.pop(0)
 
     def _on_threads(
-        self, job: Job[Item, Result], blocks: Sequence[Item], advance: Callable[[int], None]
+        self, job: Job[Item, Result], blocks: Sequence[Item], advance: Advance
     ) -> list[Result]:
         runs, abandoned = split_evenly(blocks, self.tasks), threading.Event()
         if not runs:

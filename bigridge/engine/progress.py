@@ -6,14 +6,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeAlias
 
 _PATIENCE_SECONDS = 1.0
 
+Advance: TypeAlias = Callable[[int], None]
+
 
 @contextmanager
-def progress_bar(
-    title: str, total: int | None, show: bool | None
-) -> Iterator[Callable[[int], None]]:
+def progress_bar(title: str, total: int | None, show: bool | None) -> Iterator[Advance]:
     """Yield a thread-safe function that counts finished blocks.
 
     With `show=None` the bar appears only for a person, and only once the pass has proved long.

@@ -10,6 +10,7 @@ import copy
 import io
 import math
 import os
+import pickle
 import threading
 import time
 import uuid
@@ -27,6 +28,7 @@ from distributed import Client, Future, KilledWorker, get_worker, wait
 from bigridge.arrays import spans, split_evenly
 from bigridge.blocks.source import Source
 from bigridge.engine.ledger import Ledger, Sum
+from bigridge.engine.progress import Advance
 from bigridge.engine.resources import DEFAULT_SHARE, Resources, WorkerWatch
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
@@ -46,21 +48,16 @@ Futures: TypeAlias = list[Future[object]]
 
 class RemotePass:
     def __init__(
-        self,
-        client: Client,
-        resources: Resources,
-        tasks: int,
-        job: Callable[..., object],
-        advance: Callable[[int], None],
+        self, client: Client, job: Callable[..., object], resources: Resources, tasks: int
     ) -> None:
-        self._client, self._advance = client, advance
+        self._client = client
         size, paths = _inspect(job)
         self._work = _Work(job, paths, resources.memory // tasks, resources.fixed_budget)
         self._is_large = size > _INLINE_JOB_BYTES
         self._watch = WorkerWatch(self._client)
         self._ship()
 
-    def fold(self, blocks: Sequence[object], ledger: Ledger[Sum]) -> None:
+    def fold(self, blocks: Sequence[object], ledger: Ledger[Sum], advance: Advance) -> None:
         flying: deque[tuple[Sequence[object], Futures]] = deque()
         sent, per_run, last = 0, 1, time.monotonic()
         try:
@@ -75,7 +72,7 @@ class RemotePass:
                 batch, futures = flying.popleft()
                 # It may be a read-only buffer, or a worker's own object.
                 ledger.commit(copy.deepcopy(self._gather(batch, futures, merge=True)[0]), batch)
-                self._advance(len(batch))
+                advance(len(batch))
                 seconds, last = time.monotonic() - last, time.monotonic()
                 wanted = ledger.interval if math.isfinite(ledger.interval) else _BATCH_SECONDS
                 growth = min(_BATCH_GROWTH, wanted / max(seconds, 1e-3))
@@ -83,13 +80,13 @@ class RemotePass:
         finally:
             self._client.cancel([future for _, futures in flying for future in futures])
 
-    def map(self, blocks: Sequence[object]) -> list[Any]:
+    def map(self, blocks: Sequence[object], advance: Advance) -> list[Any]:
         """Each run's result."""
         results = []
         for part in spans(len(blocks), 64 * self._n_runs()):
             futures = self._submit(blocks[part], merge=False)
             results += self._gather(blocks[part], futures, merge=False)
-            self._advance(len(blocks[part]))
+            advance(len(blocks[part]))
         return results
 
     def _n_runs(self) -> int:
@@ -104,14 +101,11 @@ class RemotePass:
         self._shipped = self._client.scatter(self._work, broadcast=True, hash=False)
 
     def _submit(self, blocks: Sequence[object], merge: bool, priority: int = 0) -> Futures:
-        parts = [
-            dask.delayed(_run)(self._shipped, _Run(run))
-            for run in split_evenly(blocks, self._n_runs())
-        ]
+        runs = split_evenly(blocks, self._n_runs())
+        parts = [dask.delayed(_run)(self._shipped, _Run(run)) for run in runs]
         while merge and len(parts) > 1:
-            parts = [
-                dask.delayed(_merge)(*parts[group]) for group in spans(len(parts), _MERGE_FAN_IN)
-            ]
+            groups = spans(len(parts), _MERGE_FAN_IN)
+            parts = [dask.delayed(_merge)(*parts[group]) for group in groups]
         return list(self._client.compute(parts, optimize_graph=False, priority=priority))
 
     def _gather(self, blocks: Sequence[object], futures: Futures, merge: bool) -> list[Any]:
@@ -195,18 +189,16 @@ def _merge(first: Sum, *others: Sum) -> Sum:
 def _inspect(job: Callable[..., object]) -> tuple[int, set[Path]]:
     """The pickled size of a job, and the paths that it will read."""
     paths: set[Path] = set()
-    sizes: list[int] = []
+    buffers: list[pickle.PickleBuffer] = []
 
     class Inspector(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, value: object) -> object:
             if isinstance(value, Scratch):
                 paths.add(value.path)
             elif isinstance(value, Source) and value.reads_its_paths:
-                paths.update(value.paths())
+                paths.update(value.paths)
             return super().reducer_override(value)
 
     header = io.BytesIO()
-    Inspector(
-        header, protocol=5, buffer_callback=lambda data: sizes.append(data.raw().nbytes)
-    ).dump(job)
-    return header.tell() + sum(sizes), paths
+    Inspector(header, protocol=5, buffer_callback=buffers.append).dump(job)
+    return header.tell() + sum(buffer.raw().nbytes for buffer in buffers), paths

@@ -7,6 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -124,9 +125,8 @@ class WorkerWatch:
         if self._client.nthreads():
             self._last_seen = time.monotonic()
             return True
-        patience = dask.utils.parse_timedelta(
-            dask.config.get("bigridge.worker-timeout", DEFAULT_WORKER_TIMEOUT)
-        )
+        timeout = dask.config.get("bigridge.worker-timeout", DEFAULT_WORKER_TIMEOUT)
+        patience = dask.utils.parse_timedelta(timeout)
         if time.monotonic() - self._last_seen > patience:
             raise BigridgeError(
                 f"No worker has connected for {patience:g} s. The jobs may be queued (raise "
@@ -184,15 +184,12 @@ def cgroup_limits(
         _, controllers, group = line.split(":", 2)
         if controllers and "memory" not in controllers.split(","):
             continue
-        root, name = (
-            (mount / "memory", "memory.limit_in_bytes") if controllers else (mount, "memory.max")
-        )
+        root = mount / "memory" if controllers else mount
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
         inner = Path(group.lstrip("/"))
         for folder in (inner, *inner.parents):
-            try:
+            with suppress(OSError, ValueError):  # no such level here, or "max"
                 yield int((root / folder / name).read_text())
-            except (OSError, ValueError):  # no such level here, or "max"
-                continue
 
 
 def _slurm_limits() -> Iterator[int]:

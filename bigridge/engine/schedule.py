@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from bigridge.arrays import spans
+from bigridge.arrays import spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Resources, format_bytes
@@ -62,6 +62,10 @@ class Schedule:
     def executor(self, title: str) -> Executor:
         return Executor(self.resources, self.tasks, title)
 
+    def spare_results(self, result_bytes: int) -> int:
+        """How many blocks' results may wait to be taken, beside those in progress."""
+        return min(max(0, self.resources.free - self.peak), _BLOCK_BYTES) // result_bytes
+
 
 def schedule_pass(
     source: Source, axis: int, footprint: Footprint, resources: Resources
@@ -115,15 +119,12 @@ def _candidates(
     all_threads = resources.threads * resources.processes
     even_share = max(length // (all_threads * _BLOCKS_PER_THREAD), _MIN_BLOCK_BYTES // line_bytes)
     best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
-    best_block = max(
-        _MIN_FAST_TILE,
-        min(footprint.best_tile, even_share),
-        min(_BLOCK_BYTES // line_bytes, even_share),
-    )
+    wanted_block = max(footprint.best_tile, _BLOCK_BYTES // line_bytes)
+    best_block = max(_MIN_FAST_TILE, min(wanted_block, even_share))
 
     def candidate(tasks: int, shrink: int, rechunk: bool) -> Schedule:
         chunk = 1 if rechunk else source.chunks[axis]
-        block = min(length, max(chunk, best_block // shrink // chunk * chunk))
+        block = min(length, whole_chunks(best_block // shrink, chunk))
         tile = max(1, min(block, best_tile // shrink))
         n_blocks = math.ceil(length / block)
         tasks = min(tasks, n_blocks)
@@ -165,18 +166,14 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     """Cut `source` into rectangles of whole chunks, each giving a result for each of its rows."""
     (n_rows, n_columns), (chunk_rows, chunk_columns) = source.shape, source.chunks
     all_threads = resources.threads * resources.processes
-    block_bytes = min(
-        _BLOCK_BYTES, max(_MIN_BLOCK_BYTES, source.read_bytes(*source.shape) // (8 * all_threads))
-    )
+    even_share = source.read_bytes(*source.shape) // (all_threads * _BLOCKS_PER_THREAD)
+    block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, even_share))
     rooms = (resources.free, resources.memory)
     for room, halvings in itertools.product(rooms, range(block_bytes.bit_length())):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)
-        width = min(
-            n_columns, max(chunk_columns, cells // chunk_rows // chunk_columns * chunk_columns)
-        )
-        height = min(cells // width, size // result_row_bytes, n_rows)
-        height = max(chunk_rows, height // chunk_rows * chunk_rows)
+        width = min(n_columns, whole_chunks(cells // chunk_rows, chunk_columns))
+        height = whole_chunks(min(cells // width, size // result_row_bytes, n_rows), chunk_rows)
         tile_bytes, result = min(size, _TILE_BYTES), height * result_row_bytes
         block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
         task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
@@ -184,7 +181,6 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
         if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
             spare = min(room - tasks * task, _BLOCK_BYTES)
             at_once = tasks * resources.processes + spare // result
-            return Grid(
-                source.cut(ROWS, height), source.cut(COLUMNS, width), tile_bytes, tasks, at_once
-            )
+            rows, columns = source.cut(ROWS, height), source.cut(COLUMNS, width)
+            return Grid(rows, columns, tile_bytes, tasks, at_once)
     raise over_budget(f"A pass over {source.label}", task, resources)

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Self
 
-from bigridge.arrays import Indices
+from bigridge.arrays import DataFrame, Indices
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.specs import NO_INSTRUCTIONS, Column, Expanded, Table, as_keys
 from bigridge.formats.table import BaseTable, MatrixTable, Text
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Ids(NamedTuple):
@@ -60,15 +57,15 @@ class AnnotatedTable:
     spec: Table = NO_INSTRUCTIONS
     ids: Ids | None = None
     alleles: Alleles | None = None
-    annotations: Callable[[], pd.DataFrame] | None = None
-    stored: dict[str, Source | Column] = field(default_factory=dict)
+    annotations: Callable[[], DataFrame] | None = None
+    stored: Mapping[str, Source | Column] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     expansion: Expanded | None = None
     missing_code: int | None = None
 
     @classmethod
-    def of(cls, source: Source, ids: Ids | None = None) -> AnnotatedTable:
-        return cls(MatrixTable(source), ids=ids)
+    def of(cls, source: Source) -> Self:
+        return cls(MatrixTable(source))
 
     def id_columns(self) -> list[int]:
         """The table's columns that identify rows: family (if any), then individual."""

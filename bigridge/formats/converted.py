@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from bigridge.blocks.source import Source
 from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
 from bigridge.formats.genotypes.panels import panel_of
-from bigridge.formats.specs import Column
 from bigridge.formats.table import MatrixTable, Text, as_strings
 from bigridge.formats.tree import Lookup, Node, Tree, read_text
 
@@ -28,9 +26,7 @@ def open_converted(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
     individuals = text("row_ids")
     ids = None if individuals is None else Ids(individuals, text("family_ids"))
     roles = () if name else ("y", "covariates", "weights")
-    stored: dict[str, Source | Column] = {
-        role: tree.open(role) for role in roles if get(role) is not None
-    }
+    stored = {role: tree.open(role) for role in roles if get(role) is not None}
     if get("counted_alleles") is None:
         return AnnotatedTable(MatrixTable(tree.open("X")), ids=ids, stored=stored)
     counted, other = (tuple(read_text(get(f"{each}_alleles"))) for each in ("counted", "other"))

@@ -17,11 +17,10 @@ import numpy as np
 
 from bigridge.arrays import Block
 from bigridge.blocks.chunks import from_chunks
-from bigridge.blocks.source import Address, Key, Source
+from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, packages_of
-from bigridge.formats.location import LocalFile, Location
+from bigridge.formats.format import Context, LocalFile, Location, packages_of
 from bigridge.formats.tree import (
     Lookup,
     Tree,
@@ -34,9 +33,8 @@ from bigridge.formats.tree import (
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # 524: NFS's ENOTSUPP
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _URL = re.compile(r"(.*\.(?:h5|hdf5|hdf|h5ad|nc|mat))(?:/(.*))?")
-_SHUFFLE = h5py.h5z.FILTER_SHUFFLE
-_DEFLATE = h5py.h5z.FILTER_DEFLATE
-_CHECKSUM = h5py.h5z.FILTER_FLETCHER32
+_SHUFFLE, _DEFLATE = h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE
+_CHECKSUM, _LZF = h5py.h5z.FILTER_FLETCHER32, h5py.h5z.FILTER_LZF
 _INFLATABLE = [
     [*before, _DEFLATE, *after] for before in ([], [_SHUFFLE]) for after in ([], [_CHECKSUM])
 ]
@@ -78,9 +76,8 @@ class Hdf5Source(Source):
     read_copies = 3
 
     def __init__(self, dataset: h5py.Dataset, file: str, *, borrowed: bool) -> None:
-        super().__init__(
-            file + (dataset.name or ""), dataset.shape or (), dataset.dtype, dataset.chunks
-        )
+        label = file + (dataset.name or "")
+        super().__init__(label, dataset.shape or (), dataset.dtype, dataset.chunks or (1, 1))
         self._file, self._name = file, dataset.name
         self._borrowed = dataset if borrowed else None
         # The caller's write lock would shut our other processes out of a file that is at rest.
@@ -91,6 +88,8 @@ class Hdf5Source(Source):
         self._deflated, self._shuffled = plain_type and filters in _INFLATABLE, _SHUFFLE in filters
         if borrowed:
             self.portable = dataset.file.driver in _PLAIN_FILE_DRIVERS and bool(dataset.name)
+        if self.portable:
+            self._address, self.paths = label, [] if "://" in file else [Path(file)]
         if self._caller_holds_lock:
             dataset.file.flush()
 
@@ -126,13 +125,6 @@ class Hdf5Source(Source):
             if absent > 0:
                 yield absent_chunks_note(self.label, absent, total, dataset.fillvalue)
 
-    def address(self) -> Address | None:
-        return self.label if self.portable else None
-
-    def paths(self) -> Iterator[Path]:
-        if self.portable and "://" not in self._file:
-            yield Path(self._file)
-
 
 class Hdf5Tree(Tree):
     def __init__(self, file: str) -> None:
@@ -163,11 +155,9 @@ def open_file(file: str, *, ignore_writer: bool = False) -> Iterator[h5py.File]:
             else:
                 opened = _open_local(file, ignore_writer)
         except OSError as error:
-            remedy = (
-                "Close the program that is writing it."
-                if error.errno == errno.EAGAIN
-                else "Check that the path is right and the file is complete."
-            )
+            remedy = "Check that the path is right and the file is complete."
+            if error.errno == errno.EAGAIN:
+                remedy = "Close the program that is writing it."
             raise BigridgeError(f"Could not open {file} as HDF5 ({error}). {remedy}") from error
         yield stack.enter_context(opened)
 
@@ -210,9 +200,7 @@ def _dataset_names(group: h5py.Group) -> list[str]:
 
 def _require_filters(dataset: h5py.Dataset, label: str) -> bool:
     """Make sure the dataset can be decoded; return whether that takes hdf5plugin."""
-    third_party = [
-        code for code in _filters(dataset) if code >= 256 and code != h5py.h5z.FILTER_LZF
-    ]
+    third_party = [code for code in _filters(dataset) if code >= 256 and code != _LZF]
     if not third_party:
         return False
     try:

@@ -21,11 +21,10 @@ class Transposed(View):
     """The transpose. A single row or column becomes a vector."""
 
     def __init__(self, source: Source) -> None:
-        self.parts = [source]
         self._unit_axis = source.shape.index(1) if 1 in source.shape else None
         axes = [COLUMNS, ROWS] if self._unit_axis is None else [1 - self._unit_axis]
         shape, chunks = [source.shape[at] for at in axes], [source.chunks[at] for at in axes]
-        super().__init__(source.label, shape, source.dtype, chunks)
+        super().__init__([source], shape, source.dtype, chunks)
         self.read_copies = source.read_copies
 
     def _read(self, key: Key) -> Block:

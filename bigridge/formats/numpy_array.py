@@ -6,7 +6,6 @@ import math
 import mmap
 import zipfile
 import zlib
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -15,12 +14,11 @@ import numpy as np
 
 from bigridge.arrays import Block, Record, shifted, span_length, spans
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import Address, Key, Source
+from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format
-from bigridge.formats.location import LocalFile, Location
+from bigridge.formats.format import Context, Format, LocalFile, Location
 from bigridge.formats.tree import no_such_array
 
 _SIGNATURE = b"\x93NUMPY"
@@ -73,7 +71,8 @@ class RawSource(Source):
 
     def __init__(self, layout: RawLayout, label: str | None = None) -> None:
         super().__init__(label or layout.path, tuple(layout.shape), np.dtype(layout.dtype))
-        self._layout = layout
+        self._layout, self._address = layout, {"raw": asdict(layout)}
+        self.paths = [Path(layout.path)]
 
     def _read(self, key: Key) -> Block:
         by_columns = self._layout.order == "F" and not self.is_vector
@@ -96,12 +95,6 @@ class RawSource(Source):
         block = super().read_bytes(n_rows, n_columns)
         return block + min(_WINDOW_BYTES, math.prod(self.shape) * self.dtype.itemsize, 8 * block)
 
-    def address(self) -> Address:
-        return {"raw": asdict(self._layout)}
-
-    def paths(self) -> Iterator[Path]:
-        yield Path(self._layout.path)
-
 
 class NpySource(RawSource):
     """A .npy file."""
@@ -115,9 +108,7 @@ class NpySource(RawSource):
                 "again with numpy.save."
             ) from error
         super().__init__(_layout_of(mapped), label)
-
-    def address(self) -> Address:
-        return self._layout.path
+        self._address = self.label
 
 
 class NpzSource(NpySource):
@@ -126,7 +117,7 @@ class NpzSource(NpySource):
     reads_its_paths = False
 
     def __init__(self, path: Path, member: str) -> None:
-        self._archive, self._scratch = path, Scratch()
+        self._scratch = Scratch()
         with zipfile.ZipFile(path) as archive, self._scratch.writing() as folder:
             names = [name.removesuffix(".npy") for name in archive.namelist()]
             if member not in names:
@@ -136,12 +127,7 @@ class NpzSource(NpySource):
             except (zipfile.BadZipFile, zlib.error) as error:
                 raise BigridgeError(f"{path} is corrupt ({error}). Restore it.") from error
         super().__init__(unpacked, f"{path}/{member}")
-
-    def address(self) -> Address:
-        return self.label
-
-    def paths(self) -> Iterator[Path]:
-        yield self._archive
+        self.paths = [path]
 
 
 def _file_behind(mapped: np.memmap[Any, Any]) -> RawSource | None:

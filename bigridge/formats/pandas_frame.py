@@ -69,6 +69,7 @@ class _FrameSource(Source):
     """Converts to floats a block at a time."""
 
     read_copies = 3
+    saved_by_copy = True
 
     def __init__(self, frame: pd.DataFrame, columns: Indices, label: str) -> None:
         super().__init__(label, (len(frame), len(columns)), np.dtype(float))
@@ -78,6 +79,3 @@ class _FrameSource(Source):
         rows, columns = key
         block = self._frame.iloc[rows].iloc[:, self._columns[columns]]
         return block.to_numpy(dtype=float, na_value=np.nan)
-
-    def saved_by_copy(self) -> bool:
-        return True

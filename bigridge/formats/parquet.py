@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import unquote
@@ -14,11 +14,10 @@ import numpy as np
 
 from bigridge.arrays import Block, Record, span_length
 from bigridge.blocks.names import NameIndex
-from bigridge.blocks.source import ROWS, Address, Key, Source, cut_between, overlaps
+from bigridge.blocks.source import ROWS, Key, Source, cut_between, overlaps
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format
-from bigridge.formats.location import LocalFile, Location, in_natural_order
+from bigridge.formats.format import Context, Format, LocalFile, Location, in_natural_order
 from bigridge.formats.table import BaseTable, Text, as_strings
 
 if TYPE_CHECKING:
@@ -121,7 +120,8 @@ class _ParquetSource(Source):
     read_copies = 4
 
     def __init__(self, label: str, files: Sequence[_File], columns: list[int]) -> None:
-        self._files, self._columns = files, columns
+        self._columns, self.paths = columns, [Path(file.path) for file in files]
+        self._address = {"parquet": [file.path for file in files], "columns": columns}
         self._groups = [(file, group) for file in files for group in range(len(file.group_sizes))]
         self._sizes = [size for file in files for size in file.group_sizes]
         self._edges = list(itertools.accumulate(self._sizes, initial=0))
@@ -145,12 +145,6 @@ class _ParquetSource(Source):
 
     def cut(self, axis: int, length: int) -> list[slice]:
         return cut_between(self._sizes, length) if axis == ROWS else super().cut(axis, length)
-
-    def address(self) -> Address:
-        return {"parquet": [file.path for file in self._files], "columns": self._columns}
-
-    def paths(self) -> Iterator[Path]:
-        return (Path(file.path) for file in self._files)
 
 
 def _open(path: str) -> pq.ParquetFile:

@@ -54,12 +54,9 @@ def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
     chunks = (schedule.block_length, breadth) if axis == ROWS else (breadth, schedule.block_length)
     scratch = Scratch()
     with scratch.writing() as folder:
+        dtype, compressors = source.dtype.newbyteorder("="), "auto" if source.density < 1 else None
         target = create_array(
-            folder,
-            shape=source.shape,
-            dtype=source.dtype.newbyteorder("="),
-            chunks=chunks,
-            compressors="auto" if source.density < 1 else None,
+            folder, shape=source.shape, dtype=dtype, chunks=chunks, compressors=compressors
         )
         chunks_across = math.ceil(breadth / source.chunks[across])
         length = source.chunks[axis] * max(1, chunks_at_once // chunks_across)

@@ -12,11 +12,10 @@ from bigridge.formats.anndata import AnnData, open_anndata
 from bigridge.formats.converted import open_converted
 from bigridge.formats.dask_array import DaskArray
 from bigridge.formats.delimited.format import SPREADSHEETS, Delimited
-from bigridge.formats.format import Format
+from bigridge.formats.format import Format, LocalFile, Location, in_natural_order
 from bigridge.formats.genotypes.plink import Plink
 from bigridge.formats.genotypes.vcf_zarr import UNCONVERTED_GENOTYPES, open_vcf_zarr
 from bigridge.formats.hdf5 import Hdf5
-from bigridge.formats.location import LocalFile, Location, in_natural_order
 from bigridge.formats.matlab import OLD_MATLAB
 from bigridge.formats.numpy_array import InMemory, NumPyFile
 from bigridge.formats.pandas_frame import Pandas

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Sequence
 
 import scipy.sparse
 from scipy.sparse import csc_array, csr_array, sparray
 
-from bigridge.arrays import Block, span_length
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
+from bigridge.arrays import Block, Shape, span_length
+from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
+from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format
@@ -28,6 +28,7 @@ class SparseSource(Source):
     """A SciPy matrix. It is copied once unless it is compressed along its long axis."""
 
     read_copies = 2
+    saved_by_copy = True
 
     def __init__(self, matrix: sparray, label: str) -> None:
         super().__init__(label, matrix.shape, matrix.dtype)
@@ -47,22 +48,12 @@ class SparseSource(Source):
             self._matrix = self._matrix.tocsc()  # or else each block would scan it all
         return self._matrix[rows, columns]
 
-    def saved_by_copy(self) -> bool:
-        return True
 
-
-class StoredSparse(Source):
+class StoredSparse(View):
     """CSR (`axis` 0) or CSC (`axis` 1), whose arrays are sources of their own."""
 
-    def __init__(
-        self,
-        label: str,
-        shape: tuple[int, int],
-        axis: int,
-        data: Source,
-        indices: Source,
-        pointers: Source,
-    ) -> None:
+    def __init__(self, label: str, shape: Shape, axis: int, arrays: Sequence[Source]) -> None:
+        data, indices, pointers = arrays
         if pointers.shape[0] != shape[axis] + 1 or indices.shape != data.shape:
             raise BigridgeError(
                 f"The arrays of {label} do not fit its shape {shape}. Write it again."
@@ -72,18 +63,17 @@ class StoredSparse(Source):
         lines = shape[axis] * data.chunks[0] // max(1, data.shape[0])
         lines = min(lines, 2**20 // max(1, shape[1 - axis]))
         chunks = (lines, shape[COLUMNS]) if axis == ROWS else (shape[ROWS], lines)
-        super().__init__(label, shape, data.dtype, chunks)
-        self._axis, self._arrays = axis, (data, indices, pointers)
+        super().__init__(arrays, shape, data.dtype, chunks)
+        self.label, self._axis, self._address = label, axis, data.address() and label
         with_indices = 1 + indices.dtype.itemsize / data.dtype.itemsize
         self.read_copies = 1 + math.ceil(3 * self.density * with_indices)
-        self.portable = data.portable
 
     def _read(self, key: Key) -> Block:
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         lines, within = (rows, columns) if self._axis == ROWS else (columns, rows)
-        data, indices, pointers = self._arrays
+        data, indices, pointers = self.parts
         edges = pointers.read(slice(lines.start, lines.stop + 1))[:, 0]
         stored = slice(int(edges[0]), int(edges[-1]))
         values, places = data.read(stored)[:, 0].copy(), indices.read(stored)[:, 0].copy()
@@ -94,14 +84,3 @@ class StoredSparse(Source):
         except ValueError as error:
             raise BigridgeError(f"{self.label} is corrupt ({error}). Write it again.") from error
         return block[:, within] if self._axis == ROWS else block[:, within].T
-
-    def inspect(self) -> Iterator[str]:
-        for array in self._arrays:
-            yield from array.inspect()
-
-    def address(self) -> Address | None:
-        return self.label if self._arrays[0].address() else None
-
-    def paths(self) -> Iterator[Path]:
-        for array in self._arrays:
-            yield from array.paths()

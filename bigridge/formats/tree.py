@@ -10,13 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from bigridge.arrays import Record
+from bigridge.arrays import Record, Shape
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format
+from bigridge.formats.format import Context, Format, Location
 from bigridge.formats.genotypes.calls import Calls
-from bigridge.formats.location import Location
 from bigridge.formats.matlab import as_in_matlab
 from bigridge.formats.sparse import StoredSparse
 
@@ -67,8 +66,8 @@ class Tree(ABC):
                 return interpreted(source, attributes)
             if node is not None and (layout := _sparse_layout(node, attributes)):
                 shape, axis, members = layout
-                arrays = (self.array_source(get(f"{name}/{each}".lstrip("/"))) for each in members)
-                return StoredSparse(f"{self.label}/{name}", shape, axis, *arrays)
+                arrays = [self.array_source(get(f"{name}/{each}".lstrip("/"))) for each in members]
+                return StoredSparse(f"{self.label}/{name}", shape, axis, arrays)
         raise no_such_array(self.label, name, self.array_names())
 
 
@@ -119,9 +118,7 @@ def as_text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _sparse_layout(
-    group: Node, attributes: Record
-) -> tuple[tuple[int, int], int, tuple[str, ...]] | None:
+def _sparse_layout(group: Node, attributes: Record) -> tuple[Shape, int, Sequence[str]] | None:
     """The shape, the compressed axis, and the names of the values, indices and pointers."""
     if "MATLAB_sparse" in attributes and "data" in group:
         shape = int(attributes["MATLAB_sparse"]), len(group["jc"]) - 1

@@ -11,6 +11,7 @@ import numpy as np
 from bigridge.arrays import Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
+from bigridge.blocks.memory import held_copy
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.engine.resources import Runtime
@@ -21,14 +22,7 @@ from bigridge.formats.opener import Opener, open_annotations
 from bigridge.formats.specs import Columns, Expanded, Table, as_keys
 from bigridge.inputs.categories import Levels
 from bigridge.inputs.labels import Label, as_label_table, coded_classes
-from bigridge.inputs.roles import (
-    ReadSource,
-    RoleColumns,
-    apart_from_x,
-    column_keys,
-    may_be_keys,
-    named_in_x,
-)
+from bigridge.inputs.roles import RoleColumns, apart_from_x, column_keys, may_be_keys, named_in_x
 from bigridge.inputs.schema import Schema
 
 
@@ -57,11 +51,7 @@ class Inputs:
 
 
 def assemble(
-    data: object,
-    given: Mapping[str, object],
-    runtime: Runtime,
-    intercept: bool = True,
-    labels: bool = False,
+    data: object, given: Record, runtime: Runtime, intercept: bool = True, labels: bool = False
 ) -> Inputs:
     """`given` has y, covariates and weights: each data, a path, columns of X's table, or None.
 
@@ -115,7 +105,7 @@ def assemble(
         covariate_levels=tuple(levels),
         covariate_positions=_positions(x, own.get("covariates")),
         id_names=(x.table.names_of(id_columns) or ()) if x.spec.id is not None else (),
-        roles=_role_letters(x, columns, id_columns, own),
+        roles=_role_letters(x, columns, own),
         terms=_terms(x.expansion, matrix),
         samples=ids.digest() if ids and x.alleles else None,
     )
@@ -193,11 +183,8 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
             f"The knots have shape {knots.shape}. Pass finite points, each with X's {p:,} "
             "coordinates."
         )
-    return Terms(
-        require_count("powers", wanted.powers, 1),
-        bool(wanted.products),
-        tuple(map(tuple, knots.tolist())),
-    )
+    powers = require_count("powers", wanted.powers, 1)
+    return Terms(powers, bool(wanted.products), tuple(map(tuple, knots.tolist())))
 
 
 def _positions(x: AnnotatedTable, covariates: RoleColumns | None) -> tuple[int, ...]:
@@ -206,15 +193,10 @@ def _positions(x: AnnotatedTable, covariates: RoleColumns | None) -> tuple[int, 
     return tuple(map(x.table.columns.index, covariates.columns))
 
 
-def _role_letters(
-    x: AnnotatedTable,
-    columns: Sequence[int],
-    id_columns: Sequence[int],
-    own: dict[str, RoleColumns],
-) -> str:
+def _role_letters(x: AnnotatedTable, columns: Sequence[int], own: dict[str, RoleColumns]) -> str:
     if list(columns) != sorted(columns) or len(columns) == len(x.table.columns):
         return ""
-    letters = dict.fromkeys(columns, "x") | dict.fromkeys(id_columns, "i")
+    letters = dict.fromkeys(columns, "x") | dict.fromkeys(x.id_columns(), "i")
     letters |= {column: role[0] for role, each in own.items() for column in each.columns}
     return "".join(letters.get(column, "-") for column in x.table.columns)
 
@@ -234,7 +216,7 @@ def _leave_out_incomplete(sources: dict[str, Source], roles: dict[str, RoleColum
         if lost:
             notes.append(f"{lost:,} samples with a response were left out for want of {role}")
         responses[lacking] = np.nan
-        sources["y"] = ReadSource(responses[:, 0] if y.is_vector else responses, y)
+        sources["y"] = held_copy(y, responses)
         if role == "weights":
-            sources[role] = ReadSource(np.nan_to_num(values, posinf=np.inf), sources[role])
+            sources[role] = held_copy(sources[role], np.nan_to_num(values, posinf=np.inf))
     return notes

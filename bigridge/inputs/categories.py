@@ -21,6 +21,8 @@ _MAX_LEVELS = 5000
 class Indicators(Source):
     """One column for each level but those `skipped`; NaN where the value is missing."""
 
+    saved_by_copy = True
+
     def __init__(
         self, codes: Indices, levels: Sequence[str], skipped: int, name: str, label: str
     ) -> None:
@@ -35,9 +37,6 @@ class Indicators(Source):
 
     def describe_cell(self, row: int, column: int) -> str:
         return f"row {row} (counting from 0) of the covariate {self._name!r} in {self.label}"
-
-    def saved_by_copy(self) -> bool:
-        return True
 
 
 def levels_of(values: Text, name: str) -> list[str]:

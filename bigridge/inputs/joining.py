@@ -56,8 +56,7 @@ def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
                 f"{where} lists the samples {listing(repeated)} more than once. Keep one row for "
                 "each."
             )
-    position = {key: row for row, key in enumerate(others)}
-    position.pop(None, None)
+    position = {key: row for row, key in enumerate(others)} | {None: -1}
     rows = np.array([position.get(key, -1) for key in mine], np.intp)
     matched = int((rows >= 0).sum())
     if matched == 0:
@@ -92,6 +91,4 @@ def _keys(ids: Ids, with_family: bool) -> list[str | None]:
     if not with_family or ids.family is None:
         return individuals
     pairs = zip(ids.family.to_pylist(), individuals, strict=True)
-    return [
-        None if individual is None else f"{family} {individual}" for family, individual in pairs
-    ]
+    return [None if name is None else f"{family} {name}" for family, name in pairs]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,9 +53,8 @@ class NewRows:
     def portable(self) -> bool:
         return self.x.portable and self.covariates.portable and self.weights.portable
 
-    def paths(self) -> Iterator[Path]:
-        for source in (self.x, self.covariates, self.weights):
-            yield from source.paths()
+    def paths(self) -> list[Path]:
+        return [*self.x.paths, *self.covariates.paths, *self.weights.paths]
 
     def row_values_bytes(self, n_rows: int) -> int:
         """Peak memory while reading the covariates and the weights of a block."""

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices
-from bigridge.blocks.memory import ArraySource
+from bigridge.arrays import Indices
+from bigridge.blocks.memory import held_copy
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Stack, Vector
 from bigridge.errors import listing
@@ -129,20 +128,7 @@ class RoleColumns:
             values = np.where(self.rows[:, None] < 0, np.nan, values[self.rows])
         if self.missing_code is not None:
             values[values == self.missing_code] = np.nan
-        return ReadSource(values, source)
-
-
-class ReadSource(ArraySource):
-    """Values that were read from a file, which must still not be overwritten."""
-
-    reads_its_paths = False
-
-    def __init__(self, values: Floats, origin: Source) -> None:
-        super().__init__(values, origin.label, origin.column_names)
-        self._paths = list(origin.paths())
-
-    def paths(self) -> Iterator[Path]:
-        return iter(self._paths)
+        return held_copy(source, values)
 
 
 def may_be_keys(data: object) -> bool:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from bigridge.arrays import Floats, reciprocal
+from bigridge.arrays import DataFrame, Floats, reciprocal
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.new_rows import NewRows
@@ -22,10 +22,6 @@ from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.saving.records import read_record, write_record
 from bigridge.tuning import check_request
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 Labels: TypeAlias = NDArray[np.generic]
 """Numbers or strings, as y spells its classes."""
@@ -72,7 +68,7 @@ class Classifier:
         """(n, classes): each predictive Student's mass above 0, normalised over the classes."""
         return self._scores(self._reduction.new_rows(X, covariates))[1]
 
-    def table(self) -> pd.DataFrame:
+    def table(self) -> DataFrame:
         return self.fit.table()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -90,7 +86,7 @@ class Classifier:
     def _reduction(self) -> Reduction:
         return self.fit._reduction
 
-    def _labelled(self, x: object, covariates: object) -> pd.DataFrame:
+    def _labelled(self, x: object, covariates: object) -> DataFrame:
         new = self._reduction.new_rows(x, covariates)
         return labelled_table(self.classes, *self._scores(new), new)
 
@@ -109,7 +105,7 @@ def best_class(classes: Labels, scores: Floats) -> Labels:
 
 def labelled_table(
     classes: Labels, scores: Floats, probabilities: Floats, new: NewRows
-) -> pd.DataFrame:
+) -> DataFrame:
     """Ids, the predicted class, and each class's probability."""
     columns = new.ids.columns() if new.ids else {}
     ids = {heading: values.to_pylist() for heading, values in columns.items()}

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, span_length, spans
+from bigridge.arrays import DataFrame, Floats, span_length, spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.linear import Centred, LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
@@ -34,9 +34,6 @@ from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.saving.records import read_record, write_record
 from bigridge.tuning import check_request
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SCALARS = ("penalty", "status", "sigma2", "edf", "log_evidence")
 
@@ -174,7 +171,7 @@ class GeneralizedFit:
     def covariate_coef(self) -> Floats:
         return self.transformed.covariate_coef[: self._n_covariates]
 
-    def table(self) -> pd.DataFrame:
+    def table(self) -> DataFrame:
         names = self._names or [f"x{column}" for column in range(len(self._change.scale))]
         table = output.data_frame({"coef": self.coef, "se": self.coef_se}, list(names))
         return table.rename_axis("name")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats
-from bigridge.errors import BigridgeError, require_choice, require_number
+from bigridge.errors import needing_extra, require_choice, require_number
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.results.summary import Summary
@@ -99,13 +99,9 @@ def _solve(
     start: Floats | None = None,
 ) -> tuple[Floats, bool]:
     """Coefficients (p, G), and whether they converged. A `start` is polished to full accuracy."""
-    try:
+    with needing_extra("sklearn", "The lasso needs scikit-learn"):
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.linear_model import enet_path
-    except ImportError as error:
-        raise BigridgeError(
-            "The lasso needs scikit-learn. Install bigridge's `sklearn` extra."
-        ) from error
     if design.size == 0 or not z.any():
         return np.zeros((design.shape[1], len(penalties))), True
     tolerance = _CHOICE_TOLERANCE if start is None else _FINAL_TOLERANCE

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.engine.schedule import over_budget
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
@@ -23,9 +23,6 @@ from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.saving.folder import frames_only, saving
 from bigridge.saving.records import write_record
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _REDUCED_COPIES = 4  # the design, and a solver's own copies of it
 
@@ -109,7 +106,7 @@ class LinearFit(DataAttributes):
         """For the lasso: `penalties` (G,), `coef` (G, p) and the `criterion` (G,)."""
         return dict(self._path)
 
-    def table(self) -> pd.DataFrame:
+    def table(self) -> DataFrame:
         """A row for each column of X."""
         names = self._reduction.layout.column_labels()
         return output.data_frame({"coef": self.coef, **self._columns}, names).rename_axis("name")

@@ -7,14 +7,14 @@ import warnings
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 import numpy as np
 import scipy.linalg
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, log_expit
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import AccuracyWarning, BigridgeError, listing, require_choice, require_number
 from bigridge.formats.specs import Data, DataOrColumns
@@ -28,9 +28,6 @@ from bigridge.routes.rows import Rows
 from bigridge.saving.records import read_record
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.rules import choose
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _MAX_STEPS = 60
 _DECREMENT = 1e-13  # of the log-likelihood, for each unit of weight
@@ -129,7 +126,7 @@ class LogisticFit(LinearFit):
     def _record(self) -> Record:
         return super()._record() | {"classes": self.classes.tolist()}
 
-    def _labelled(self, x: object, covariates: object) -> pd.DataFrame:
+    def _labelled(self, x: object, covariates: object) -> DataFrame:
         prediction = self._prediction(x, covariates)
         odds = prediction.to_array()
         return labelled_table(self.classes, odds, _probabilities(odds), prediction.new)
@@ -170,7 +167,7 @@ class _Newton:
     """Keeps its point, so that each penalty starts from the last one's solution."""
 
     def __init__(self, reduction: Reduction) -> None:
-        self._reduction, self.cohort = reduction, reduction.cohorts[0]
+        self._rows, self.cohort = reduction.training_rows("Logistic ridge"), reduction.cohorts[0]
         self.n_fixed = self.cohort.frame.n_fixed
         self.penalised = np.arange(self.n_fixed + len(self.cohort.eigenvalues)) >= self.n_fixed
         self.point, self.steps, self.converged = np.zeros(len(self.penalised)), 0, False
@@ -221,7 +218,7 @@ class _Newton:
         self.steps += 1
         start = partial(_Derivatives, point, np.sqrt(self.cohort.eigenvalues))
         footprint = Footprint(per_task=8 * len(point) ** 2, per_tile_line=16 * len(point))
-        return self._reduction.fold_rows(start, footprint, f"Newton step {self.steps}")
+        return self._rows.fold(start, footprint, f"Newton step {self.steps}")
 
 
 def _best_penalty(newton: _Newton) -> tuple[float, str]:

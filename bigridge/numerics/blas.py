@@ -6,7 +6,7 @@ import ctypes
 import re
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import numpy as np
@@ -36,12 +36,8 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
         raise ValueError("the total must have contiguous rows, and be as wide as the block")
     if total.dtype != np.float64 or block.dtype != np.float64:
         raise ValueError("the total and the block must be float64")
-    if block.size == 0:
-        return
-    if (layout := _fortran_layout(block)) is None:
-        add_gram(total, np.ascontiguousarray(block), factor)
-        return
-    _syrk("dsyrk", block, layout, float(factor), 1.0, total)
+    if block.size:
+        _syrk("dsyrk", block, float(factor), 1.0, total)
 
 
 def single_gram(total: Floats, block: Block) -> None:
@@ -51,12 +47,11 @@ def single_gram(total: Floats, block: Block) -> None:
         raise ValueError("the block must be float32, and as wide as the total")
     if block.size == 0:
         return
-    block = block if _fortran_layout(block) else np.ascontiguousarray(block)
     product = np.empty((order, order), np.float32)
     bands = spans(order, 128)
     for band in bands:
         product[band, band] = 0  # BLAS leaves the upper triangle as it finds it
-    _syrk("ssyrk", block, _fortran_layout(block) or (True, order), 1.0, 0.0, product)
+    _syrk("ssyrk", block, 1.0, 0.0, product)
     for band in bands:
         total[band, : band.stop] += product[band, : band.stop]
 
@@ -104,11 +99,12 @@ def mirror(matrix: Floats) -> Floats:
     return matrix
 
 
-def _syrk(
-    routine: str, block: Block, layout: tuple[bool, int], alpha: float, beta: float, total: Block
-) -> None:
+def _syrk(routine: str, block: Block, alpha: float, beta: float, total: Block) -> None:
     """total ← alpha · blockᵀ block + beta · total, in C's lower triangle: Fortran's upper one."""
-    (depth, order), (transposed, leading) = block.shape, layout
+    depth, order = block.shape
+    if (layout := _fortran_layout(block)) is None:
+        block, layout = np.ascontiguousarray(block), (True, order)
+    transposed, leading = layout
     transpose = b"N" if transposed else b"T"
     row_step = max(order, total.strides[0] // total.itemsize)
     _call(routine, b"U", transpose, order, depth, alpha, block, leading, beta, total, row_step)
@@ -177,9 +173,5 @@ class _SharedLimit:
                     self._restore.close()
 
 
-_limit = _SharedLimit()
-
-
-def blas_threads(threads: int) -> AbstractContextManager[None]:
-    """Run a block with this many BLAS threads."""
-    return _limit(threads)
+blas_threads = _SharedLimit()
+"""Runs a `with` block on this many BLAS threads."""

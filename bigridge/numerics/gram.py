@@ -43,13 +43,7 @@ class GramMoments(Moments):
         self.gap_gram: Floats | None = None
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
-    def add(
-        self,
-        parts: Sequence[Block],
-        weights: Floats,
-        gaps: Mask | None = None,
-        single: bool = False,
-    ) -> None:
+    def add(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None, single: bool) -> None:
         if len(weights) == 0:
             return
         unscaled = bool((weights == 1).all())
@@ -141,9 +135,8 @@ class GramMoments(Moments):
             if (piece := product.measure(x[rows], self.origin[:p])) is None:
                 return False  # only a product that takes the block as one piece can refuse
             with_x += exact_products(left[:, rows], piece)
-            product.add_gram(
-                self.scatter[:p, :p], piece if root is None else scale_block(piece, root[rows])
-            )
+            scaled = piece if root is None else scale_block(piece, root[rows])
+            product.add_gram(self.scatter[:p, :p], scaled)
         bridge = self._pool_rows(weights, np.append(with_x[0], others_offset))
         products = np.hstack([with_x[1:], weighted @ others[:, : k - p]])
         add_gram(self.scatter, np.pad(with_x[:1], [(0, 0), (0, k - p)]), -weight)

@@ -63,9 +63,8 @@ class Lanczos:
         count = int(np.append(beside[:-1], 0).astype(bool).argmin()) + 1  # up to a breakdown
         values, rotation = scipy.linalg.eigh_tridiagonal(diagonal[:count], beside[: count - 1])
         values, rotation = values[::-1], rotation[:, ::-1]
-        return Ritz(
-            values, self.norms[column] * rotation[0], beside[count - 1] * rotation[-1], rotation
-        )
+        first, last = self.norms[column] * rotation[0], beside[count - 1] * rotation[-1]
+        return Ritz(values, first, last, rotation)
 
     def ritz_vectors(self, column: int, ritz: Ritz) -> Floats:
         """Needs `keep`."""

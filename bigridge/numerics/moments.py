@@ -60,13 +60,7 @@ class Moments(ABC):
         """Each column's sum of squares; and its products with the design from column `first` on."""
 
     @abstractmethod
-    def add(
-        self,
-        parts: Sequence[Block],
-        weights: Floats,
-        gaps: Mask | None = None,
-        single: bool = False,
-    ) -> None:
+    def add(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None, single: bool) -> None:
         """Add b rows, given as blocks side by side. `gaps` marks the NaNs of the first block."""
 
     @abstractmethod

@@ -29,7 +29,6 @@ _SINGLE_RANGE = (1e-15, 1e15)
 _ORIGIN_SAMPLE = 31
 _LEAST_DOUBLE_DEPTH = 1024
 _DRIFT = 4  # in interquartile ranges
-_CACHED_ROWS = 256
 
 
 Operand: TypeAlias = Any
@@ -142,7 +141,7 @@ class _SingleProduct:
 class DoubleProduct:
     """Plain float64, which spares the sweeps that centre each tile exactly."""
 
-    piece_length = _CACHED_ROWS
+    piece_length = 256  # so many rows stay in cache
 
     @staticmethod
     def suits(x: Block, origin: Floats) -> bool:

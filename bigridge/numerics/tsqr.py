@@ -23,13 +23,7 @@ class QrMoments(Moments):
         self.root = np.zeros((n_design + n_responses,) * 2, order="F")
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
-    def add(
-        self,
-        parts: Sequence[Block],
-        weights: Floats,
-        gaps: Mask | None = None,
-        single: bool = False,
-    ) -> None:
+    def add(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None, single: bool) -> None:
         if len(weights) == 0:
             return
         if gaps is not None:

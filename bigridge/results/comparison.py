@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bigridge.arrays import DataFrame
 from bigridge.results.fit import BaseFit
 from bigridge.routes.layout import Layout
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.rules import RULES
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _COLUMNS = ("penalty", "status", "converged", "edf", "sigma2", "log_evidence")
 
@@ -28,7 +25,7 @@ def free_rules(reduction: Reduction) -> list[str]:
 
 def comparison_table(
     layout: Layout, fit_by: Callable[[str | float], BaseFit], rules: Sequence[str | float]
-) -> pd.DataFrame:
+) -> DataFrame:
     import pandas as pd
 
     baseline, frames = fit_by("mml").log_evidence, {}

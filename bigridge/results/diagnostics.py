@@ -22,20 +22,16 @@ FIELDS = ("fitted", "fitted_se", "residual", "leverage", "standardized_residual"
 def stream_diagnostics(fits: Sequence[CohortFit]) -> Iterator[Floats]:
     """Yield the FIELDS (b, q, 6) for consecutive rows of X; NaN where a row was left out."""
     reduction, q = fits[0].reduction, fits[0].reduction.layout.n_responses
-    reduction.require_complete("Diagnosing rows")
-    job, row_bytes = (
-        partial(_diagnose_tile, [_Smoother.of(fit) for fit in fits], q),
-        8 * len(FIELDS) * q,
-    )
-    return reduction.route.basis.map_rows(reduction, reduction.bases, job, row_bytes, "Diagnosing")
+    rows = reduction.training_rows("Diagnosing rows")
+    job = partial(_diagnose_tile, [_Smoother.of(fit) for fit in fits], q)
+    return rows.map(job, 8 * len(FIELDS) * q, "Diagnosing")
 
 
 def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:
     """For each cohort, β - β₍ᵢ₎ = A⁻¹x̃ᵢwᵢ · (the leave-one-out residual), as (p, q)."""
     reduction = fits[0].reduction
     row = require_count("row", row, 0, reduction.layout.n_input_rows - 1)
-    reduction.require_complete("Influence")
-    parts, changes = reduction.route.basis.row(reduction, reduction.bases, row), []
+    parts, changes = reduction.training_rows("Influence").one(row), []
     for fit, rows in zip(fits, parts, strict=True):
         residuals, slack = _Smoother.of(fit).residuals(rows)
         gains = np.array([each.gains for each in fit.posteriors]) * np.sqrt(fit.cohort.eigenvalues)

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import Floats, Mask, padded
+from bigridge.arrays import DataFrame, Floats, Mask, padded
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, atomic_path
 from bigridge.formats.genotypes.scores import write_scores
@@ -33,20 +33,9 @@ from bigridge.spectrum.choice import Choice, Status
 from bigridge.spectrum.mixture import Mixture, make_posterior
 from bigridge.spectrum.posterior import Posterior
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
 SCALARS = (
-    "penalty",
-    "status",
-    "sigma2",
-    "edf",
-    "r2",
-    "log_evidence",
-    "heritability",
-    "heritability_se",
-)
+    "penalty", "status", "sigma2", "edf", "r2", "log_evidence", "heritability", "heritability_se"
+)  # fmt: skip
 
 
 class BaseFit(DataAttributes):
@@ -164,7 +153,7 @@ class BaseFit(DataAttributes):
         below, above = (self._joined(each[..., end] for each in margins) for end in (0, 1))
         return Interval(self.coef + below, self.coef + above)
 
-    def table(self, level: float = 0.95) -> pd.DataFrame:
+    def table(self, level: float = 0.95) -> DataFrame:
         """A row for each column of X, and each response.
 
         Its columns are `coef`, `se`, the interval at `level` (`lower`, `upper`) and at 50%, the
@@ -246,24 +235,24 @@ class BaseFit(DataAttributes):
         size, generator = require_count("size", size, 1), np.random.default_rng(seed)
         return draws.Draws(*self._by_field(draws.draw(fit, size, generator) for fit in self._fits))
 
-    def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> pd.DataFrame:
+    def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> DataFrame:
         """For "bayes": the posteriors of the penalty, both variance components and heritability."""
         check_level(level)
         rows = self._mixture(response).hyperparameters(level)
         columns = ["mean", "sd", "median", "lower", "upper"]
         return output.data_frame(list(rows.values()), list(rows), columns)
 
-    def penalty_density(self, *, response: int | str = 0) -> pd.DataFrame:
+    def penalty_density(self, *, response: int | str = 0) -> DataFrame:
         """For "bayes": the posterior density of log λ, and of u = λ / (1 + λ)."""
         return output.data_frame(curves.density_curve(self._mixture(response)))
 
-    def criterion(self, *, response: int | str = 0) -> pd.DataFrame:
+    def criterion(self, *, response: int | str = 0) -> DataFrame:
         """What the rule optimises, against λ; ordinary ridge's log evidence if it has no curve."""
         return output.data_frame(curves.criterion_curve(self.rule, self._posterior(response)))
 
     def diagnostics(
         self, *, out: PathLike | None = None, overwrite: bool = False
-    ) -> pd.DataFrame | PathLike:
+    ) -> DataFrame | PathLike:
         """A table with a row for each training row. No pass if wide; one if tall.
 
         Its columns are `fitted`, `fitted_se`, `residual`, `leverage`, `standardized_residual` and

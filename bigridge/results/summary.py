@@ -6,11 +6,10 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, padded
+from bigridge.arrays import DataFrame, Floats, padded
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
@@ -30,9 +29,6 @@ from bigridge.saving.folder import saving
 from bigridge.saving.records import read_record
 from bigridge.spectrum.choice import Choice, Penalty
 from bigridge.tuning import tune
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Summary(DataAttributes):
@@ -100,7 +96,7 @@ class Summary(DataAttributes):
 
     def compare(
         self, rules: Sequence[str | float] | None = None, *, restricted: bool = True
-    ) -> pd.DataFrame:
+    ) -> DataFrame:
         """Rules side by side: by default, all that need no options and no pass.
 
         `log_bayes_factor` is a rule's log evidence less that of "mml".

@@ -5,24 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, reciprocal
+from bigridge.arrays import Block, DataFrame, Floats, reciprocal
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.mixture import Mixture
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _GRADES = ("none", "weak", "positive", "strong", "very strong")  # Kass and Raftery (1995)
 _GRADE_EDGES = (0, 2, 6, 10)
 _HDBRR_SLAB_RATIO = 100
 
 
-def coefficient_table(fits: Sequence[CohortFit], level: float, with_hdbrr: bool) -> pd.DataFrame:
+def coefficient_table(fits: Sequence[CohortFit], level: float, with_hdbrr: bool) -> DataFrame:
     import pandas as pd
 
     reduction, layout = fits[0].reduction, fits[0].reduction.layout

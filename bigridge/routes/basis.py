@@ -11,24 +11,23 @@ from typing import ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from bigridge.arrays import Floats, Record
-from bigridge.engine.schedule import Footprint
 from bigridge.inputs.new_rows import NewRows
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import tolerance_of
-from bigridge.routes.rows import Accumulator, Rows, Tile
+from bigridge.routes.rows import TrainingRows
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
 
-B = TypeVar("B", bound="Basis")
+B_co = TypeVar("B_co", bound="Basis", covariant=True)
 
 HELD_TILE_LENGTH = 512
 """How many lines of vectors that are in memory to work on at once."""
 
 
 @dataclass(frozen=True)
-class Predictor(Generic[B]):
+class Predictor(Generic[B_co]):
     """What `Basis.predict` needs of one cohort's fit.
 
     Attributes:
@@ -37,7 +36,7 @@ class Predictor(Generic[B]):
         report: Turns means (b, q) and their projection into k numbers for each: (b, q, k).
     """
 
-    basis: B
+    basis: B_co
     coef: Floats
     penalties: Floats
     report: Callable[[Floats, Projection], Floats]
@@ -121,32 +120,7 @@ class Basis(ABC):
 
     @classmethod
     @abstractmethod
-    def fold_rows(
-        cls,
-        regression: Regression,
-        bases: Sequence[Self],
-        start: Callable[[], Accumulator],
-        footprint: Footprint,
-        title: str,
-    ) -> Accumulator:
-        """Add every cohort's training rows to an accumulator from `start`."""
-
-    @classmethod
-    @abstractmethod
-    def map_rows(
-        cls,
-        regression: Regression,
-        bases: Sequence[Self],
-        function: Callable[[Tile], Floats],
-        row_bytes: int,
-        title: str,
-    ) -> Iterator[Floats]:
-        """Yield `function`, which gives `row_bytes` for each row, of each tile in order."""
-
-    @classmethod
-    @abstractmethod
-    def row(cls, regression: Regression, bases: Sequence[Self], position: int) -> list[Rows]:
-        """One training row for each cohort, or none for a cohort that leaves it out."""
+    def training_rows(cls, regression: Regression, bases: Sequence[Self]) -> TrainingRows: ...
 
     @classmethod
     @abstractmethod

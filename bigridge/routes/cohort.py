@@ -63,7 +63,6 @@ class Cohort:
             Spectrum,
             m=frame.dimension if restricted else frame.n_rows,
             dimension=frame.dimension,
-            n_predictors=int(frame.varying.sum()),
             log_weight=frame.log_weight,
             total_variance=frame.total_variance,
         )

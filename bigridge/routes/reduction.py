@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from bigridge.arrays import Indices, bytes_in
-from bigridge.engine.schedule import Footprint
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Statistics
-from bigridge.routes.rows import Accumulator
+from bigridge.routes.rows import TrainingRows
 
 
 @dataclass(frozen=True)
@@ -79,9 +77,6 @@ class Reduction(Regression):
     def require_complete(self, purpose: str) -> None:
         self.route.basis.require_complete(purpose)
 
-    def fold_rows(
-        self, start: Callable[[], Accumulator], footprint: Footprint, title: str
-    ) -> Accumulator:
-        """As `Basis.fold_rows`."""
-        self.require_complete("Cross-validation")
-        return self.route.basis.fold_rows(self, self.bases, start, footprint, title)
+    def training_rows(self, purpose: str) -> TrainingRows:
+        self.require_complete(purpose)
+        return self.route.basis.training_rows(self, self.bases)

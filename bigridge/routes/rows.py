@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask
 from bigridge.engine.ledger import Mergeable
+from bigridge.engine.schedule import Footprint
 from bigridge.routes.cohort import Cohort
 from bigridge.spectrum.projection import Projection
 
@@ -60,6 +62,30 @@ Accumulator = TypeVar("Accumulator", bound=RowAccumulator)
 
 Tile: TypeAlias = tuple[slice, list[Rows]]
 """A span of X's rows, and what each cohort keeps of it."""
+
+
+class TrainingRows(Protocol):
+    """Every cohort's training rows. Each pass over them is told the job's own `footprint`."""
+
+    def fold(
+        self, start: Callable[[], Accumulator], footprint: Footprint, title: str
+    ) -> Accumulator:
+        """Add them to an accumulator from `start`."""
+
+    def map(
+        self, function: Callable[[Tile], Floats], row_bytes: int, title: str
+    ) -> Iterator[Floats]:
+        """Yield `function`, which gives `row_bytes` for each row, of each tile in order."""
+
+    def one(self, position: int) -> list[Rows]:
+        """One row for each cohort, or none for a cohort that leaves it out."""
+
+
+def add_tiles(total: Accumulator, tiles: Iterable[Tile]) -> Accumulator:
+    for _, parts in tiles:
+        for cohort, rows in enumerate(parts):
+            total.add(cohort, rows)
+    return total
 
 
 @dataclass

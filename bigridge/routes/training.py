@@ -106,7 +106,7 @@ def changed_source(difference: str) -> BigridgeError:
 
 def _paths_in(entry: object) -> Iterator[Path]:
     if isinstance(entry, Source):
-        yield from entry.paths()
+        yield from entry.paths
     elif isinstance(entry, str) and Path(entry).is_absolute():
         yield Path(entry)
     elif isinstance(entry, dict | list | tuple):

@@ -45,7 +45,7 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
     if inputs.ids:
         pairs = (("row_ids", inputs.ids.individual), ("family_ids", inputs.ids.family))
         labels |= {name: ids.fill_null("").to_pylist() for name, ids in pairs if ids is not None}
-    paths = [each for source in inputs.sources.values() for each in source.paths()]
+    paths = [each for source in inputs.sources.values() for each in source.paths]
     with (
         atomic_path(path, overwrite=overwrite, inputs=paths) as draft,
         closing(open_writer(draft)) as writer,

@@ -159,11 +159,11 @@ def _save_training(folder: Path, training: TrainingData) -> dict[str, Address | 
             return {**entry, "stack": parts} if all(parts) else None
         if not isinstance(entry, Source):
             return entry
-        if copy and (entry.saved_by_copy() or (even_lazy and entry.address() is None)):
+        if copy and (entry.saved_by_copy or (even_lazy and entry.address() is None)):
             name = next(names)
             write_source(folder / name, entry)
             return {_EMBEDDED: name}
-        return None if entry.saved_by_copy() else entry.address()
+        return None if entry.saved_by_copy else entry.address()
 
     # A summary that holds the rest needs only X, and is of little use without it.
     # Any other needs all or nothing.
@@ -181,7 +181,7 @@ def _training_entries(
 ) -> dict[str, Entry]:
     def opened(address: Address | None) -> Entry:
         if isinstance(address, dict) and _EMBEDDED in address:
-            return _Embedded(zarr.open_array(folder / address[_EMBEDDED], mode="r"))
+            return _embedded(folder / address[_EMBEDDED])
         if isinstance(address, dict) and "stack" in address:
             return {**address, "stack": list(map(opened, address["stack"]))}
         return address
@@ -199,14 +199,12 @@ def _training_entries(
     return sources
 
 
-class _Embedded(ZarrSource):
+def _embedded(path: Path) -> Source:
     """A copy of training data inside a saved file, which is copied on when that is saved again."""
-
-    def saved_by_copy(self) -> bool:
-        return True
-
-    def paths(self) -> Iterator[Path]:
-        return iter(())  # it is copied before its file is replaced, so it needs no protection
+    source = ZarrSource(zarr.open_array(path, mode="r"))
+    # It is copied before its file is replaced, so it needs no protection.
+    source.saved_by_copy, source.paths = True, ()
+    return source
 
 
 def _header(folder: Path) -> Any:

@@ -5,19 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import DataFrame, Floats
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path
 from bigridge.formats.table import Text
 from bigridge.formats.zarr.array import create_array, mark_complete
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 ARRAY_SUFFIXES = (".npy", ".zarr", ".h5", ".hdf5")
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
@@ -59,7 +56,7 @@ def write_blocks(
 
 def data_frame(
     data: object, index: Sequence[str] | None = None, columns: Sequence[str] | None = None
-) -> pd.DataFrame:
+) -> DataFrame:
     """`pandas.DataFrame`, imported only when a table is wanted."""
     import pandas as pd
 
@@ -68,7 +65,7 @@ def data_frame(
 
 def as_frames(
     blocks: Iterable[Floats], columns: Sequence[str], ids: dict[str, Text] | None
-) -> Iterator[pd.DataFrame]:
+) -> Iterator[DataFrame]:
     start = 0
     for block in blocks:
         frame = data_frame(block.reshape(len(block), len(columns)), columns=columns)
@@ -80,7 +77,7 @@ def as_frames(
 
 
 def write_tables(
-    path: PathLike, frames: Iterable[pd.DataFrame], *, overwrite: bool, inputs: Iterable[Path]
+    path: PathLike, frames: Iterable[DataFrame], *, overwrite: bool, inputs: Iterable[Path]
 ) -> None:
     """Write frames with the same columns one below another, without their index."""
     suffix = require_suffix(path, TABLE_SUFFIXES)
@@ -92,7 +89,7 @@ def write_tables(
             write_delimited(file, frames, "\t" if suffix == ".tsv" else ",")
 
 
-def write_delimited(file: IO[str], frames: Iterable[pd.DataFrame], separator: str = ",") -> None:
+def write_delimited(file: IO[str], frames: Iterable[DataFrame], separator: str = ",") -> None:
     for index, frame in enumerate(frames):
         text = frame.select_dtypes(exclude=["number", "bool"]).columns
         safe = frame.assign(**{name: frame[name].map(inert) for name in text}).rename(columns=inert)
@@ -136,7 +133,7 @@ def _write_hdf5(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) ->
         fill(file.create_dataset("values", shape, "f8"), shape, blocks)
 
 
-def _write_parquet(path: Path, frames: Iterator[pd.DataFrame]) -> None:
+def _write_parquet(path: Path, frames: Iterator[DataFrame]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 

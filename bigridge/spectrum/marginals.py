@@ -40,7 +40,8 @@ class Marginals:
         return np.sqrt((inflation * self.scales**2 + between) @ self.weights)
 
     def cdf(self, values: Floats) -> Floats:
-        return stdtr(self.dof, self._standardised(values)) @ self.weights
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return stdtr(self.dof, (values[:, None] - self.centres) / self.scales) @ self.weights
 
     def margins(self, level: float) -> Floats:
         """(b, 2): the ends of central intervals, measured from the mean."""
@@ -64,10 +65,6 @@ class Marginals:
             t = self.centres / self.scales
             against = narrowing - self.dof / 2 * np.log1p(t**2 / self.dof)
             return -logsumexp(against + np.log(self.weights), axis=1)
-
-    def _standardised(self, values: Floats) -> Floats:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return (values[:, None] - self.centres) / self.scales
 
     def _lower_margin(self, tail: float) -> Floats:
         """Newton's method, kept between the components' own quantiles."""

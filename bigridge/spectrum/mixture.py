@@ -109,25 +109,20 @@ class Mixture(Posterior):
         knots = np.linspace(np.log(self._nodes[0]), np.log(self._nodes[-1]), _KNOTS)
         sums, logs = self.spectrum.at(np.exp(knots)), np.linspace(knots[0], knots[-1], _FINE_POINTS)
         heights = self.prior.log_density(sums)
-        curves = CubicSpline(
-            knots, [heights - heights.max(), np.log(self.prior.squares(sums))], axis=1
-        )
-        density, squares = np.exp(curves(logs))
+        curves = [heights - heights.max(), np.log(self.prior.squares(sums))]
+        density, squares = np.exp(CubicSpline(knots, curves, axis=1)(logs))
         return logs, density / np.trapezoid(density, logs), squares
 
     def hyperparameters(self, level: float) -> dict[str, list[float]]:
         """The mean, sd, median and central interval of λ, σ², σ²/λ and h²."""
         probabilities = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
         penalties, mean = self._penalty_quantiles(probabilities), self.choice.penalty
+        shares = self._shares(penalties[[0, 2, 1]])  # h² falls as λ rises
         return {
             "penalty": [mean, np.sqrt(self._weights @ (self._nodes - mean) ** 2), *penalties],
             "sigma2": self._variance_summary(np.ones_like, probabilities),
             "coef_variance": self._variance_summary(np.reciprocal, probabilities),
-            "heritability": [
-                self.heritability,
-                self.heritability_se,
-                *self._shares(penalties[[0, 2, 1]]),
-            ],
+            "heritability": [self.heritability, self.heritability_se, *shares],
         }
 
     def _variance_summary(
@@ -153,17 +148,15 @@ class Mixture(Posterior):
         from scipy.integrate import cumulative_trapezoid
 
         logs, density, _ = self.density
-        return np.exp(
-            np.interp(probabilities, cumulative_trapezoid(density, logs, initial=0), logs)
-        )
+        below = cumulative_trapezoid(density, logs, initial=0)
+        return np.exp(np.interp(probabilities, below, logs))
 
     def _shares(self, penalties: Floats) -> Floats:
         return self.spectrum.total_variance / (self.spectrum.total_variance + penalties)
 
     def _node_means(self) -> Floats:
-        return (
-            np.sqrt(self.spectrum.eigenvalues) * self.spectrum.z * self.gains_given(self._nodes)[0]
-        )
+        gains, _ = self.gains_given(self._nodes)
+        return np.sqrt(self.spectrum.eigenvalues) * self.spectrum.z * gains
 
     def _node_variances(self) -> Floats:
         """Squared scales given each λ, (J, r + 2)."""

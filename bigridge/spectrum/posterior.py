@@ -107,9 +107,8 @@ class Posterior:
         sums, spectrum, share = self.sums, self.spectrum, self.heritability
         shrinkage = sums.shrinkage
         bend = spectrum.form(shrinkage.rate * (shrinkage.kept - shrinkage.shrunk)) / sums.penalised
-        curvature = (
-            spectrum.m * (bend - (sums.penalised_slope / sums.penalised) ** 2) - sums.edf_slope
-        )
+        slope = sums.penalised_slope / sums.penalised
+        curvature = spectrum.m * (bend - slope**2) - sums.edf_slope
         return share * (1 - share) * math.sqrt(2 / curvature) if curvature > 0 else math.nan
 
     def marginals(self, projection: Projection) -> Marginals:

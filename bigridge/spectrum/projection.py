@@ -28,6 +28,5 @@ class Projection(NamedTuple):
     def weigh(self, variances: Floats) -> Floats:
         """The variances (b, k) of these quantities under k sets of `Posterior.variances`."""
         along, (outside, noise) = variances[:, :-2], variances[:, -2:].T
-        return (
-            self.scores**2 @ along.T + np.outer(self.outside, outside) + np.outer(self.noise, noise)
-        )
+        inside = self.scores**2 @ along.T
+        return inside + np.outer(self.outside, outside) + np.outer(self.noise, noise)

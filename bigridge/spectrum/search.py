@@ -41,9 +41,7 @@ def interpolating(spectrum: Spectrum) -> Choice:
 def minimise(spectrum: Spectrum, criterion: Criterion, max_points: int = _MAX_POINTS) -> Choice:
     """The best of the interior minima and the two boundaries; a tie goes to the boundary."""
     grid, slopes = _scan(spectrum, criterion, max_points)
-    interior = [
-        _polish(spectrum, criterion, grid[index : index + 2]) for index in _brackets(slopes)
-    ]
+    interior = [_polish(spectrum, criterion, grid[at : at + 2]) for at in _brackets(slopes)]
     candidates = [no_signal(spectrum)]
     resolved = [choice for choice in interior if choice.penalty >= spectrum.least_penalty]
     if spectrum.rho == 0 and not (resolved and (spectrum.overcounts or spectrum.least_penalty)):

@@ -25,7 +25,6 @@ class Spectrum:
         rho: ‖ỹ‖² - ‖z‖², the part of ỹ that no column reaches.
         m: The observations counted: `dimension` if restricted, else all rows kept.
         dimension: Rows kept, less the rank of the unpenalised columns.
-        n_predictors: Columns that are not constant.
         log_weight: Σ log wᵢ.
         total_variance: The sum of the scaled columns' variances.
         counts: For a spectrum by quadrature, how many eigenvalues each stands for in a trace.
@@ -38,7 +37,6 @@ class Spectrum:
     rho: float
     m: int
     dimension: int
-    n_predictors: int
     log_weight: float
     total_variance: float
     counts: Floats | None = None

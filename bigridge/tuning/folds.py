@@ -120,7 +120,7 @@ def fold_statistics(reduction: Reduction, folds: FoldSpec, seed: int) -> list[It
         order = reduction.layout.n_columns + reduction.layout.n_covariates + 1
         footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=16 * order)
         start = partial(_FoldSums, reduction.cohorts, assignment, wanted)
-        return reduction.fold_rows(start, footprint, "Folds").folds
+        return reduction.training_rows("Cross-validation").fold(start, footprint, "Folds").folds
 
     cohorts, labels = range(len(reduction.cohorts)), range(assignment.count)
     # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.

@@ -32,7 +32,9 @@ def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
     ]
     table_bytes = sum(shrunk.nbytes for shrunk, _ in tables)
     footprint = Footprint(shared=table_bytes, per_tile_line=32 * max(map(len, grids)))
-    press = reduction.fold_rows(partial(_Press, tables), footprint, "Leaving one out")
+    press = reduction.training_rows("Cross-validation").fold(
+        partial(_Press, tables), footprint, "Leaving one out"
+    )
     if not all(press.weights):
         raise BigridgeError(
             'No row can be left out: each determines a covariate. Use penalty="mml".'

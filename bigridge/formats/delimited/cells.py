@@ -10,26 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from bigridge.arrays import Floats, Indices, Mask
+from bigridge.errors import BigridgeError
 
 WHITESPACE = " "
 """As a delimiter: any run of spaces and tabs."""
 
 MISSING = (
-    "",
-    "NA",
-    "N/A",
-    "NaN",
-    "-NaN",
-    "NULL",
-    "None",
-    "<NA>",
-    "#N/A",
-    "#NA",
-    "\\N",
-    ".",
-    "?",
-    "-",
-)
+    "", "NA", "N/A", "NaN", "-NaN", "NULL", "None", "<NA>", "#N/A", "#NA", "\\N", ".", "?", "-"
+)  # fmt: skip
 
 _PADDING = " \t\r\u00a0\u202f\u2007\u2009\u200b\u3000\ufeff"
 _NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -40,6 +28,9 @@ class BadLine(Exception):
 
     def __init__(self, line: int, problem: str) -> None:
         self.line, self.problem = int(line), problem
+
+    def in_file(self, file: object, first_line: int = 0) -> BigridgeError:
+        return BigridgeError(f"Line {first_line + self.line + 1} of {file} {self.problem}")
 
 
 @dataclass(frozen=True)
@@ -64,9 +55,8 @@ class Cells:
         return self.values.slice(self.starts[index], self.widths[index])
 
     def take(self, rows: Mask) -> Cells:
-        return Cells(
-            self.values.filter(np.repeat(rows, self.widths)), self.widths[rows], self.lines[rows]
-        )
+        values = self.values.filter(np.repeat(rows, self.widths))
+        return Cells(values, self.widths[rows], self.lines[rows])
 
 
 def split_cells(block: bytes, delimiter: str) -> Cells:
@@ -137,9 +127,8 @@ def _floats(values: pa.Array, skipped: Mask) -> Floats:
 def _split_quoted(
     lines: list[str], delimiter: str, balanced: bool
 ) -> tuple[pa.Array, Indices, Indices]:
-    reader = csv.reader(
-        (line.rstrip("\r") + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True
-    )
+    ended = (line.rstrip("\r") + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
     values: list[str] = []
     widths, starts = [], [0]
     try:

@@ -25,7 +25,7 @@ from bigridge.formats.delimited.cells import (
 )
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
 from bigridge.formats.delimited.settings import TextFormat
-from bigridge.formats.location import Location
+from bigridge.formats.format import Location
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
@@ -58,9 +58,7 @@ class Dialect:
     guessed_encoding: bool
 
 
-def sniff(
-    location: Location, given: TextFormat, expected_names: frozenset[str] = frozenset()
-) -> Dialect:
+def sniff(location: Location, given: TextFormat, expected_names: frozenset[str]) -> Dialect:
     """`expected_names` are columns that the caller asked for, and so are evidence of a header."""
     sample, guessed = as_utf8(_sample(location, given))
     lines = sample.split(b"\n")[:-1]
@@ -69,7 +67,7 @@ def sniff(
         delimiter = given.delimiter or declared or _delimiter(text)
         cells = split_cells(text, delimiter)
     except BadLine as bad:
-        raise BigridgeError(f"Line {bad.line + 1} of {location} {bad.problem}") from None
+        raise bad.in_file(location) from None
     if len(cells.widths) == 0:
         raise BigridgeError(f"Too few rows: {location} is empty. Check the file.")
 
@@ -87,7 +85,12 @@ def sniff(
     header = given.header
     if header is None:
         commented = cells.lines[first] in comments
-        header = commented or _is_header(location, top, body, is_text, decimal, expected_names)
+        header = commented or _is_header(top, body, is_text, decimal, expected_names)
+    if header is None:
+        raise BigridgeError(
+            f"The first row of {location} ({listing(top.to_pylist(), 6)}) could be names or data. "
+            "Say which with --header or --no-header."
+        )
     blank = np.zeros(width, bool)
     if len(body.widths):
         blank |= matches(body.values, "^$").reshape(-1, width).all(axis=0)
@@ -226,13 +229,9 @@ def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
 
 
 def _is_header(
-    location: Location,
-    top: pa.Array,
-    body: Cells,
-    is_text: Mask,
-    decimal: str | None,
-    expected: frozenset[str],
-) -> bool:
+    top: pa.Array, body: Cells, is_text: Mask, decimal: str | None, expected: frozenset[str]
+) -> bool | None:
+    """None if it could be either."""
     values, words = to_numbers(top, decimal)
     if len(top) != len(is_text) or len(body.widths) == 0:
         return bool(words.any())
@@ -247,12 +246,7 @@ def _is_header(
     counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(below)
     if counts and (named or not top[0].as_py()):
         return True
-    if named or counts:
-        raise BigridgeError(
-            f"The first row of {location} ({listing(top.to_pylist(), 6)}) could be names or data. "
-            "Say which with --header or --no-header."
-        )
-    return False
+    return None if named or counts else False
 
 
 def _counts_up(values: Floats) -> bool:

@@ -11,8 +11,14 @@ from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.delimited.settings import TextFormat
-from bigridge.formats.format import Context, Format, Unreadable
-from bigridge.formats.location import LocalFile, Location, in_natural_order
+from bigridge.formats.format import (
+    Context,
+    Format,
+    LocalFile,
+    Location,
+    Unreadable,
+    in_natural_order,
+)
 from bigridge.formats.specs import Table, as_keys
 
 SPREADSHEETS = Unreadable((".xlsx", ".xls", ".ods"), "Save the sheet as CSV.")

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from typing import IO, Any
 
 from bigridge.errors import BigridgeError
-from bigridge.formats.location import Location
+from bigridge.formats.format import Location
 
 FALLBACK_ENCODING = "cp1252"
 

@@ -67,10 +67,8 @@ class Parser:
         if self.dialect.width > _MAX_ARROW_WIDTH or not self.numbers or in_both:
             return None
         names, *options = self._arrow_options
+        reading = csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names)
         try:
-            reading = csv.ReadOptions(
-                use_threads=False, block_size=len(block) + 1, column_names=names
-            )
             table = csv.read_csv(pa.py_buffer(block), reading, *options).combine_chunks()
         except pa.ArrowInvalid:
             return None
@@ -81,9 +79,7 @@ class Parser:
         numbers = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
         if batch[0].null_count and np.isnan(numbers).all(axis=0).any():  # perhaps an empty row
             return None
-        text = [
-            _labels(pc.utf8_trim_whitespace(table[str(column)].chunk(0))) for column in self.text
-        ]
+        text = [_labels(pc.utf8_trim_whitespace(table[str(at)].chunk(0))) for at in self.text]
         if any(pc.any(pc.match_substring(each, '"')).as_py() for each in text):
             return None  # a space before a quote
         return Parsed(numbers, text, n_lines, None)

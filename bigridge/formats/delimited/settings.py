@@ -7,13 +7,8 @@ from dataclasses import dataclass
 from bigridge.errors import BigridgeError, require_choice, require_count
 
 _DELIMITER_NAMES = {
-    "tab": "\t",
-    "\\t": "\t",
-    "space": " ",
-    "whitespace": " ",
-    "comma": ",",
-    "semicolon": ";",
-}
+    "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"
+}  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,16 +54,10 @@ class SpooledColumns(Source):
     reads_its_paths = False
 
     def __init__(
-        self,
-        spool: Spool,
-        label: str,
-        places: Indices,
-        cells: Sequence[int],
-        address: Address,
-        paths: list[Path],
+        self, spool: Spool, label: str, places: Indices, cells: Sequence[int], address: Address
     ) -> None:
         self._scratch, self._path, self._batches = spool.scratch, spool.path, spool.batches
-        self._places, self._cells, self._address, self._paths = places, cells, address, paths
+        self._places, self._cells, self._address = places, cells, address
         self._sizes = [batch.n_rows for batch in spool.batches]
         self._edges = list(itertools.accumulate(self._sizes, initial=0))
         chunks = (max(self._sizes, default=1), 1)
@@ -98,9 +91,3 @@ class SpooledColumns(Source):
         line = batch.first_line + (part.start if batch.lines is None else batch.lines[part.start])
         name = f" ({self.column_names[column]!r})" if self.column_names else ""
         return f"line {line + 1}, column {self._cells[column] + 1}{name} of {batch.file}"
-
-    def address(self) -> Address:
-        return self._address
-
-    def paths(self) -> Iterator[Path]:
-        return iter(self._paths)

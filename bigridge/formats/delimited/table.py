@@ -22,7 +22,7 @@ from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
 from bigridge.formats.delimited.parse import Parsed, Parser
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
-from bigridge.formats.location import Location
+from bigridge.formats.format import Location
 from bigridge.formats.table import BaseTable, Text
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
@@ -67,13 +67,10 @@ class DelimitedTable(BaseTable):
         if self.n_rows is None or not all(column in self._places for column in columns):
             self.prepare(columns, [])
         places = np.array([self._places[column] for column in columns], np.intp)
-        address = {
-            "text": list(map(str, self._files)),
-            "format": self._settled(),
-            "columns": list(columns),
-        }
-        paths = [Path(file.container) for file in self._files]
-        source = SpooledColumns(self._spool, self.label, places, columns, address, paths)
+        files = list(map(str, self._files))
+        address = {"text": files, "format": self._settled(), "columns": list(columns)}
+        source = SpooledColumns(self._spool, self.label, places, columns, address)
+        source.paths = [Path(file.container) for file in self._files]
         source.column_names = self.names_of(columns)
         return source
 
@@ -91,9 +88,8 @@ class DelimitedTable(BaseTable):
         pieces: list[list[Text]] = []
         with progress_bar("Parsing", None, self._resources.progress) as advance:
             for index, file in enumerate(self._files):
-                parser = Parser(
-                    self._dialects[index], self._in_file(index, numbers), self._in_file(index, text)
-                )
+                wanted = self._in_file(index, numbers), self._in_file(index, text)
+                parser = Parser(self._dialects[index], *wanted)
                 line = parser.dialect.first_line
                 try:
                     for offset, n_rows, parsed in self._parse_file(file, parser, spool):
@@ -102,9 +98,7 @@ class DelimitedTable(BaseTable):
                         line += parsed.n_lines
                         advance(1)
                 except BadLine as bad:
-                    raise BigridgeError(
-                        f"Line {line + bad.line + 1} of {file} {bad.problem}"
-                    ) from None
+                    raise bad.in_file(file, line) from None
         self.n_rows = sum(batch.n_rows for batch in spool.batches)
         if numbers or not self._places:
             self._spool = spool

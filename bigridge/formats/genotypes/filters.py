@@ -49,10 +49,8 @@ def filtered(panel: AnnotatedTable, wanted: Genotypes, runtime: Runtime) -> Anno
 def _entries(given: PathLike | Iterable[object]) -> list[tuple[str, ...]]:
     """The words of each line of a file, or the items of a list."""
     if not isinstance(given, str | os.PathLike):
-        return [
-            tuple(map(str, item)) if isinstance(item, tuple | list) else (str(item),)
-            for item in given
-        ]
+        items = (item if isinstance(item, tuple | list) else [item] for item in given)
+        return [tuple(map(str, item)) for item in items]
     files = (file for _, file in locate(os.fspath(given)))
     blocks = (block for file in files for block in line_blocks(file, None, 2**20))
     lines = (line for block in blocks for line in as_utf8(block)[0].decode().splitlines())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,13 +11,12 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from bigridge.arrays import Block, Record
-from bigridge.blocks.source import Address, Key, Source
-from bigridge.errors import BigridgeError
+from bigridge.blocks.source import Key, Source
+from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format
+from bigridge.formats.format import Context, Format, LocalFile, Location
 from bigridge.formats.genotypes.calls import Calls, Swapped
 from bigridge.formats.genotypes.panels import panel_of
-from bigridge.formats.location import LocalFile, Location
 
 _MAGIC = b"\x6c\x1b\x01"
 _THREADS = min(CPU_COUNT, 8)  # bed-reader holds the GIL, so the other tasks' cores would wait
@@ -68,13 +66,10 @@ class BedSource(Source):
 
     def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
         super().__init__(str(path), (n_samples, n_variants), np.dtype("i1"), (n_samples, 1))
-        self._path = path
-        try:
+        self._path, self._address = path, {"bed": str(path), "shape": self.shape}
+        self.paths = [path.with_suffix(suffix) for suffix in (".bed", ".bim", ".fam")]
+        with needing_extra("genomics", f"Reading {path} needs bed-reader"):
             import bed_reader  # noqa: F401
-        except ImportError as error:
-            raise BigridgeError(
-                f"Reading {path} needs bed-reader. Install bigridge's `genomics` extra."
-            ) from error
         try:
             with path.open("rb") as file:
                 magic, size = file.read(3), path.stat().st_size
@@ -99,9 +94,3 @@ class BedSource(Source):
         with open_bed(self._path, *self.shape, num_threads=_THREADS, skip_format_check=True) as bed:
             indices = tuple(np.arange(span.start, span.stop) for span in key)
             return bed.read(indices, dtype="int8", order="F")
-
-    def address(self) -> Address:
-        return {"bed": str(self._path), "shape": self.shape}
-
-    def paths(self) -> Iterator[Path]:
-        return (self._path.with_suffix(suffix) for suffix in (".bed", ".bim", ".fam"))

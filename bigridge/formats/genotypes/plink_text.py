@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import DataFrame, Floats
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Alleles, Ids
 from bigridge.formats.delimited.cells import WHITESPACE, BadLine, Cells, split_cells, to_numbers
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.format import Location
 from bigridge.formats.genotypes.panels import MISSING_PHENOTYPE, variant_names
-from bigridge.formats.location import Location
 from bigridge.formats.table import Text
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _FAM_PHENOTYPES = 5  # after the family, individual, father, mother and sex
 
@@ -31,7 +27,7 @@ class Fam:
         self.n_traits = int(self._cells.widths[0]) - _FAM_PHENOTYPES
         self.ids = Ids(_column(self._cells, 1), _column(self._cells, 0), "IID")
 
-    def phenotypes(self) -> pd.DataFrame:
+    def phenotypes(self) -> DataFrame:
         """PHENO1, PHENO2 and so on, then `sex`, which positions do not count."""
         import pandas as pd
 
@@ -77,7 +73,7 @@ def _read(path: Path, least_width: int) -> Cells:
     try:
         cells = split_cells(as_utf8(content)[0], WHITESPACE)
     except BadLine as bad:
-        raise BigridgeError(f"Line {bad.line + 1} of {path} {bad.problem}") from None
+        raise bad.in_file(path) from None
     if len(cells.widths) == 0:
         raise BigridgeError(f"{path} is empty. Restore it.")
     expected = max(least_width, cells.widths[0])

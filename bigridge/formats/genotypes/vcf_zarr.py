@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from bigridge.arrays import Block
-from bigridge.blocks.source import Address, Key, Source
+from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
 from bigridge.formats.format import Unreadable
@@ -16,7 +15,7 @@ from bigridge.formats.genotypes.calls import MISSING_CALL, Calls
 from bigridge.formats.genotypes.panels import panel_of, variant_names
 from bigridge.formats.table import as_strings
 from bigridge.formats.tree import Lookup, Node, Tree, read_text
-from bigridge.formats.zarr.array import ZarrArray, address_and_path, inspect_array
+from bigridge.formats.zarr.array import ZarrArray, address_and_paths, inspect_array
 
 _MISSING, _FILL = -1, -2
 
@@ -49,8 +48,8 @@ class VczSource(Source):
 
     def __init__(self, calls: ZarrArray) -> None:
         self._calls = calls
-        self._address, self._path = address_and_path(calls)
-        label = self._address or "call_genotype"
+        address, self.paths = address_and_paths(calls)
+        self._address, label = address, address or "call_genotype"
         if calls.ndim != 3 or calls.shape[2] > 2:
             raise BigridgeError(
                 f"{label} has shape {calls.shape}. Only haploid and diploid calls are read."
@@ -67,10 +66,3 @@ class VczSource(Source):
 
     def inspect(self) -> Iterator[str]:
         return inspect_array(self._calls, self.label)
-
-    def address(self) -> Address | None:
-        return self._address
-
-    def paths(self) -> Iterator[Path]:
-        if self._path:
-            yield self._path

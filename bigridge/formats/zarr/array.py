@@ -16,7 +16,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
 from bigridge.arrays import Block
-from bigridge.blocks.source import Address, Key, Source
+from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.formats.tree import COMPLETE, absent_chunks_note
 from bigridge.formats.zarr.direct import direct_reader
@@ -31,8 +31,9 @@ class ZarrSource(Source):
 
     def __init__(self, array: ZarrArray) -> None:
         self._array, self._direct = array, direct_reader(array)
-        self._address, self._path = address_and_path(array)
-        label = self._address or f"the Zarr array {array.name}"
+        address, self.paths = address_and_paths(array)
+        self._address, self.saved_by_copy = address, isinstance(array.store, MemoryStore)
+        label = address or f"the Zarr array {array.name}"
         super().__init__(label, array.shape, array.dtype, array.chunks)
         # Encoded, decoded, and assembled; in a shard, assembled twice.
         self.read_copies = 4 if array.shards else 3
@@ -43,16 +44,6 @@ class ZarrSource(Source):
 
     def inspect(self) -> Iterator[str]:
         return inspect_array(self._array, self.label)
-
-    def address(self) -> Address | None:
-        return self._address
-
-    def paths(self) -> Iterator[Path]:
-        if self._path:
-            yield self._path
-
-    def saved_by_copy(self) -> bool:
-        return isinstance(self._array.store, MemoryStore)
 
 
 def inspect_array(array: ZarrArray, label: str) -> Iterator[str]:
@@ -71,38 +62,31 @@ def inspect_array(array: ZarrArray, label: str) -> Iterator[str]:
 
 def create_array(location: Path, name: str = "", **options: Any) -> ZarrArray:
     """A new array that stores every chunk. Call `mark_complete` once it is filled."""
-    attributes = {**options.pop("attributes", {}), COMPLETE: False}
-    return zarr.create_array(
-        location,
-        name=name or None,
-        attributes=attributes,
-        config={"write_empty_chunks": True},
-        zarr_format=3,
-        **options,
-    )
+    options |= {"attributes": {COMPLETE: False}, "config": {"write_empty_chunks": True}}
+    return zarr.create_array(location, name=name or None, zarr_format=3, **options)
 
 
 def mark_complete(array: ZarrArray) -> None:
     array.attrs[COMPLETE] = True
 
 
-def address_and_path(array: ZarrArray) -> tuple[str | None, Path | None]:
+def address_and_paths(array: ZarrArray) -> tuple[str | None, list[Path]]:
     """The array's address, and the local path that must not be overwritten."""
     store = array.store
     while isinstance(store, WrapperStore):
         store = store._store
     if isinstance(store, LocalStore):
         path = store.root.resolve() / array.path
-        return str(path), path
+        return str(path), [path]
     if isinstance(store, ZipStore):
         path = store.path.resolve()
-        return str(path / array.path), path
+        return str(path / array.path), [path]
     if isinstance(store, FsspecStore):
         url = store.fs.unstrip_protocol(f"{store.path}/{array.path}".rstrip("/"))
         wrapped = getattr(store.fs, "sync_fs", None)
         url = wrapped.unstrip_protocol(url.partition("://")[2]) if wrapped else url
-        return url, Path(url.removeprefix("file://")) if url.startswith("file://") else None
-    return None, None
+        return url, [Path(url.removeprefix("file://"))] if url.startswith("file://") else []
+    return None, []
 
 
 def _held_by_this_process(store: Store) -> bool:

@@ -14,8 +14,7 @@ from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError
 from bigridge.files import ZARR_MARKERS, is_zarr_folder
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, packages_of
-from bigridge.formats.location import LocalFile, Location
+from bigridge.formats.format import Context, LocalFile, Location, packages_of
 from bigridge.formats.tree import Lookup, Tree, TreeFormat, interpreted, no_such_array
 from bigridge.formats.zarr.array import ZarrArray, ZarrSource
 

@@ -1,43 +1,45 @@
-"""Passes that turn rows into the coordinates of a tall basis: the training rows, and new ones."""
+"""The training rows in U = X̃V diag(1/√e), from a pass that checks that they have not changed."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, shifted, spans
-from bigridge.blocks.dataset import Dataset, RowValues, find_gaps
-from bigridge.engine.tiles import read_ahead, row_tiles
-from bigridge.inputs.new_rows import NewRowReader, NewRows
-from bigridge.routes.basis import B, Basis, Predictor
-from bigridge.routes.cohort import Cohort
+from bigridge.arrays import Block, Floats, Mask, span_length
+from bigridge.blocks.dataset import Dataset, RowValues
+from bigridge.blocks.source import ROWS
+from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
+from bigridge.engine.tiles import row_tiles
+from bigridge.formats.rechunk import arrange
+from bigridge.routes.basis import Basis
+from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import TOLERANCE
-from bigridge.routes.rows import Accumulator, Rows, RowSums, Tile
+from bigridge.routes.rows import Accumulator, Rows, Tile, add_tiles
 from bigridge.routes.training import changed_source
 
 Value = TypeVar("Value")
 
 
-class Checksums:
+class _Checksums:
     """Sums that the summary already knows, taken again to show that the data is the same."""
 
-    def __init__(self, cohorts: Sequence[Cohort]) -> None:
-        self.sums = [np.zeros(2 + 2 * len(cohort.responses)) for cohort in cohorts]
+    def __init__(self, bases: Sequence[Basis]) -> None:
+        self.sums = [np.zeros(2 + 2 * len(basis.cohort.responses)) for basis in bases]
 
     def add(self, index: int, scores: Floats, y: Floats) -> None:
         totals = [len(y), np.einsum("ij,ij->", scores, scores)]
         self.sums[index] += np.r_[totals, np.einsum("ij,ij->j", y, y), scores.sum(axis=1) @ y]
 
-    def absorb(self, other: Checksums) -> None:
+    def absorb(self, other: _Checksums) -> None:
         for mine, theirs in zip(self.sums, other.sums, strict=True):
             mine += theirs
 
-    def verify(self, cohorts: Sequence[Cohort]) -> None:
-        for seen, cohort in zip(self.sums, cohorts, strict=True):
+    def verify(self, bases: Sequence[Basis]) -> None:
+        for seen, cohort in zip(self.sums, (basis.cohort for basis in bases), strict=True):
             frame, trace = cohort.frame, cohort.eigenvalues.sum()
             totals = cohort.rho + (cohort.z**2).sum(axis=1)
             expected = np.r_[frame.n_rows, trace, totals, cohort.z @ np.sqrt(cohort.eigenvalues)]
@@ -48,18 +50,66 @@ class Checksums:
 
 
 @dataclass
-class Checked(Generic[Value]):
+class _Checked(Generic[Value]):
     value: Value
-    checksums: Checksums
+    checksums: _Checksums
 
-    def absorb(self: Checked[Accumulator], other: Checked[Accumulator]) -> None:
+    def absorb(self: _Checked[Accumulator], other: _Checked[Accumulator]) -> None:
         self.value.absorb(other.value)
         self.checksums.absorb(other.checksums)
 
 
 @dataclass(frozen=True)
-class TrainingRows:
-    """Reads the training data again, as U = X̃V diag(1/√e). `fold` and `map` are its jobs."""
+class RotatedRows:
+    regression: Regression
+    bases: Sequence[Basis]
+
+    def fold(
+        self, start: Callable[[], Accumulator], footprint: Footprint, title: str
+    ) -> Accumulator:
+        reader, blocks, schedule = self._plan_pass(footprint)
+        checked = schedule.executor(title).fold(partial(reader.fold, start), blocks)
+        checked.checksums.verify(self.bases)
+        return checked.value
+
+    def map(
+        self, function: Callable[[Tile], Floats], row_bytes: int, title: str
+    ) -> Iterator[Floats]:
+        footprint = Footprint(per_tile_line=4 * row_bytes, per_block=lambda n: 2 * n * row_bytes)
+        reader, blocks, schedule = self._plan_pass(footprint)
+        waiting = schedule.spare_results(row_bytes * max(map(span_length, blocks)))
+        job, checksums = partial(reader.map, function), _Checksums(self.bases)
+        for part in schedule.executor(title).stream(job, blocks, schedule.tasks + waiting):
+            checksums.absorb(part.checksums)
+            yield from part.value
+        checksums.verify(self.bases)
+
+    def one(self, position: int) -> list[Rows]:
+        dataset, impute = self.regression.training.dataset(), self.regression.options.impute
+        reader = _Reader(dataset, self.bases, impute, tile_length=1)
+        ((_, parts),) = reader.tiles([slice(position, position + 1)], _Checksums(self.bases))
+        return parts
+
+    def _plan_pass(self, extra: Footprint) -> tuple[_Reader, list[slice], Schedule]:
+        regression, data = self.regression, self.regression.training.dataset()
+        vectors = sum(basis.vectors.nbytes for basis in self.bases)
+        line = tile_line_bytes(data.x.shape[1] + data.y.shape[1], impute=False)
+        footprint = Footprint(
+            shared=extra.shared + data.row_values_bytes(0)[0] + vectors,
+            per_task=extra.per_task,
+            per_tile_line=extra.per_tile_line + (1 + len(self.bases)) * line,
+            per_block=lambda length: extra.per_block(length) + 2 * data.row_values_bytes(length)[1],
+        )
+        schedule = schedule_pass(data.x, ROWS, footprint, regression.resources(data.portable))
+        x, blocks = arrange(data.x, schedule)
+        arranged = replace(data, x=x).preloaded()
+        reader = _Reader(arranged, self.bases, regression.options.impute, schedule.tile_length)
+        return reader, blocks, schedule
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """What goes to the tasks. `fold` and `map` are its jobs."""
 
     dataset: Dataset
     bases: Sequence[Basis]
@@ -68,23 +118,17 @@ class TrainingRows:
 
     def fold(
         self, start: Callable[[], Accumulator], blocks: Iterable[slice]
-    ) -> Checked[Accumulator]:
-        result = Checked(start(), self.checksums())
-        for _, parts in self.tiles(blocks, result.checksums):
-            for index, rows in enumerate(parts):
-                result.value.add(index, rows)
-        return result
+    ) -> _Checked[Accumulator]:
+        checksums = _Checksums(self.bases)
+        return _Checked(add_tiles(start(), self.tiles(blocks, checksums)), checksums)
 
     def map(
         self, function: Callable[[Tile], Floats], blocks: Iterable[slice]
-    ) -> list[Checked[list[Floats]]]:
-        checksums = self.checksums()
-        return [Checked([function(tile) for tile in self.tiles(blocks, checksums)], checksums)]
+    ) -> list[_Checked[list[Floats]]]:
+        checksums = _Checksums(self.bases)
+        return [_Checked([function(tile) for tile in self.tiles(blocks, checksums)], checksums)]
 
-    def checksums(self) -> Checksums:
-        return Checksums([basis.cohort for basis in self.bases])
-
-    def tiles(self, blocks: Iterable[slice], checksums: Checksums) -> Iterator[Tile]:
+    def tiles(self, blocks: Iterable[slice], checksums: _Checksums) -> Iterator[Tile]:
         for span, x, values, gaps in row_tiles(self.dataset, blocks, self.tile_length, self.impute):
             rotate = partial(self._rotate, span, x, values, gaps, checksums)
             yield span, [rotate(index) for index in range(len(self.bases))]
@@ -95,7 +139,7 @@ class TrainingRows:
         x: Block,
         values: RowValues,
         gaps: Mask | None,
-        checksums: Checksums,
+        checksums: _Checksums,
         index: int,
     ) -> Rows:
         basis = self.bases[index]
@@ -115,27 +159,3 @@ class TrainingRows:
         scores /= np.sqrt(cohort.eigenvalues)
         positions, remainder = span.start + np.flatnonzero(kept), projected - scores @ cohort.z.T
         return Rows.of(cohort, positions, values.weights, y, whitened, scores, remainder)
-
-
-@dataclass(frozen=True)
-class NewRowsJob(Generic[B]):
-    new: NewRows
-    predictors: Sequence[Predictor[B]]
-    tile_length: int
-
-    def __call__(self, blocks: Iterable[slice]) -> list[Floats]:
-        reader, results = NewRowReader(self.new), []
-        for rows, block in read_ahead(self.new.x.read, blocks):
-            for tile in spans(len(block), self.tile_length):
-                here, reports = shifted(tile, rows.start), []
-                gaps = find_gaps(self.new.x, block[tile], (here.start, 0), self.new.impute)
-                covariates, noise = reader.covariates(here), reader.noise(here)
-                for each in self.predictors:
-                    cohort = each.basis.cohort
-                    whitened = cohort.frame.whiten(covariates)
-                    x = cohort.frame.standardise(block[tile], gaps, whitened)
-                    squared_norms = np.einsum("ij,ij->i", x, x)
-                    sums = RowSums(x @ each.basis.vectors, squared_norms, x @ each.coef)
-                    reports.append(each.report(*sums.finish(cohort, whitened, noise)))
-                results.append(np.concatenate(reports, axis=1))
-        return results

@@ -18,7 +18,7 @@ from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
-from bigridge.routes.rows import Accumulator, Rows, RowSums, Tile
+from bigridge.routes.rows import Accumulator, Rows, RowSums, Tile, TrainingRows, add_tiles
 from bigridge.routes.wide.design import Design, TrainingColumns
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
@@ -83,35 +83,8 @@ class WideBasis(Basis):
         return coef
 
     @classmethod
-    def fold_rows(
-        cls,
-        regression: Regression,
-        bases: Sequence[Self],
-        start: Callable[[], Accumulator],
-        footprint: Footprint,
-        title: str,
-    ) -> Accumulator:
-        total = start()
-        for span in spans(regression.layout.n_input_rows, HELD_TILE_LENGTH):
-            for index, basis in enumerate(bases):
-                total.add(index, basis._rows(span))
-        return total
-
-    @classmethod
-    def map_rows(
-        cls,
-        regression: Regression,
-        bases: Sequence[Self],
-        function: Callable[[Tile], Floats],
-        row_bytes: int,
-        title: str,
-    ) -> Iterator[Floats]:
-        for span in spans(regression.layout.n_input_rows, HELD_TILE_LENGTH):
-            yield function((span, [basis._rows(span) for basis in bases]))
-
-    @classmethod
-    def row(cls, regression: Regression, bases: Sequence[Self], position: int) -> list[Rows]:
-        return [basis._rows(slice(position, position + 1)) for basis in bases]
+    def training_rows(cls, regression: Regression, bases: Sequence[Self]) -> TrainingRows:
+        return _HeldRows(bases)
 
     @classmethod
     def predict(
@@ -149,7 +122,7 @@ class WideBasis(Basis):
         rounding = EPS * values.max(initial=0) * dual
         return bool((rounding > _REFINEMENT_SHARE * np.sqrt(self.cohort.frame.y_squares)).any())
 
-    def _rows(self, span: slice) -> Rows:
+    def rows(self, span: slice) -> Rows:
         cohort, design, kept = self.cohort, self.design, self.design.kept
         here = slice(int(kept[: span.start].sum()), int(kept[: span.stop].sum()))
         weights, whitened = design.weights[here], design.whitened[here]
@@ -183,6 +156,30 @@ class WideBasis(Basis):
                 break
             length = (length + 1) // 2
         return length
+
+
+@dataclass(frozen=True)
+class _HeldRows:
+    """The rows of U are in memory, so none of this reads any data."""
+
+    bases: Sequence[WideBasis]
+
+    def fold(
+        self, start: Callable[[], Accumulator], footprint: Footprint, title: str
+    ) -> Accumulator:
+        return add_tiles(start(), self._tiles())
+
+    def map(
+        self, function: Callable[[Tile], Floats], row_bytes: int, title: str
+    ) -> Iterator[Floats]:
+        return map(function, self._tiles())
+
+    def one(self, position: int) -> list[Rows]:
+        return [basis.rows(slice(position, position + 1)) for basis in self.bases]
+
+    def _tiles(self) -> Iterator[Tile]:
+        for span in spans(len(self.bases[0].design.kept), HELD_TILE_LENGTH):
+            yield span, [basis.rows(span) for basis in self.bases]
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class HeldColumns:
         parts = (everything.covariates[kept], everything.responses[np.ix_(kept, responses)])
         moments = GramMoments(everything.covariates.shape[1], len(responses))
         with np.errstate(over="ignore", invalid="ignore"):
-            moments.add(parts, weights)
+            moments.add(parts, weights, gaps=None, single=False)
             covariates, y = (centre_columns(part, weights)[0] for part in parts)
             rows = CohortRows(kept, weights, np.vstack([_probe(weights), covariates.T * weights]))
         return cls(responses, rows, covariates, y, moments.column_moments(0))

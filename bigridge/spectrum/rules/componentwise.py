@@ -24,6 +24,5 @@ def generalized(spectrum: Spectrum) -> Choice:
     elif not finite.all():
         status = "interpolating"
     penalty = penalty_at_edf(spectrum, float(spectrum.at_components(penalties).edf))
-    return Choice(
-        penalty, status, details={"components": float(len(finite))}, component_penalties=penalties
-    )
+    details = {"components": float(len(finite))}
+    return Choice(penalty, status, details=details, component_penalties=penalties)

@@ -18,7 +18,6 @@ def penalty_at_edf(spectrum: Spectrum, edf: float) -> float:
     if not 0 < edf < spectrum.rank:
         return math.inf if edf <= 0 else 0.0
     # Equal eigenvalues e would give λ = e (r - edf) / edf, so the extremes bracket it.
-    low, high = (
-        math.log(end(spectrum.eigenvalues) * (spectrum.rank - edf) / edf) for end in (min, max)
-    )
+    low = math.log(spectrum.eigenvalues.min() * (spectrum.rank - edf) / edf)
+    high = math.log(spectrum.eigenvalues.max() * (spectrum.rank - edf) / edf)
     return math.exp(find_root(lambda t: float(spectrum.at(math.exp(t)).edf) - edf, low, high)[0])

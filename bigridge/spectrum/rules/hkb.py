@@ -25,9 +25,8 @@ def hkb(spectrum: Spectrum) -> Choice:
     best = most - 1
     if most < spectrum.rank:
         kept = (spectrum.at(penalties[part]).shrinkage.kept for part in spans(most, 256))
-        best = int(
-            np.abs(counts - np.concatenate([spectrum.trace(each**2) for each in kept])).argmin()
-        )
+        variance_df = np.concatenate([spectrum.trace(each**2) for each in kept])
+        best = int(np.abs(counts - variance_df).argmin())
     if penalties[best] >= no_signal(spectrum).penalty:
         return no_signal(spectrum)
     if penalties[best] == 0:

@@ -22,9 +22,6 @@ def pcr(spectrum: Spectrum, *, components: int | None = None) -> Choice:
         else:
             status = "interior" if left[components] else "interpolating"
     components = require_count("components", components, 0, spectrum.rank)
-    return Choice(
-        penalty_at_edf(spectrum, components),
-        status,
-        details={"components": float(components)},
-        component_penalties=np.where(np.arange(spectrum.rank) < components, 0.0, np.inf),
-    )
+    penalty, details = penalty_at_edf(spectrum, components), {"components": float(components)}
+    penalties = np.where(np.arange(spectrum.rank) < components, 0.0, np.inf)
+    return Choice(penalty, status, details=details, component_penalties=penalties)
