@@ -78,10 +78,8 @@ def even_spans(stop: int, most: int) -> list[slice]:
 def split_evenly(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
     """At most `count` consecutive runs, none empty, whose lengths differ by at most 1."""
     count = min(count, len(items))
-    return [
-        items[len(items) * index // count : len(items) * (index + 1) // count]
-        for index in range(count)
-    ]
+    size = len(items)
+    return [items[size * index // count : size * (index + 1) // count] for index in range(count)]
 
 
 def bytes_in(value: object) -> int:

@@ -149,9 +149,8 @@ def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str =
     curve = curve[curve["density_of_log"] > 1e-3 * curve["density_of_log"].max()]
     ends = fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
     inside = curve["penalty"].between(*ends)
-    ax = _axes(
-        ax, "Posterior of the penalty, with 95% interval", "penalty", "density of log penalty"
-    )
+    title = "Posterior of the penalty, with 95% interval"
+    ax = _axes(ax, title, "penalty", "density of log penalty")
     ax.semilogx(curve["penalty"], curve["density_of_log"], color=_BLUE)
     ax.fill_between(
         curve["penalty"], curve["density_of_log"], where=inside, color=_BLUE, alpha=0.2, linewidth=0
@@ -193,10 +192,8 @@ def observed(
 
 def _draw_envelope(ax: Axes, coef: Floats, lower: Floats, upper: Floats) -> None:
     starts = np.linspace(0, len(coef), _BINS, endpoint=False).astype(int)
-    for low, high, alpha, name in (
-        (lower, upper, 0.2, "intervals"),
-        (coef, coef, 0.8, "estimates"),
-    ):
+    bands = [(lower, upper, 0.2, "intervals"), (coef, coef, 0.8, "estimates")]
+    for low, high, alpha, name in bands:
         envelope = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
         label = f"range of {name}"
         ax.fill_between(

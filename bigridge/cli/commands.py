@@ -228,9 +228,8 @@ def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
 
     if y is None and is_saved(x):
         heeded = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
-        _refuse_given(
-            [name for name in settings if name not in heeded], f"{x} is already summarised"
-        )
+        unheeded = [name for name in settings if name not in heeded]
+        _refuse_given(unheeded, f"{x} is already summarised")
         return _as_summary(_load(x, settings), x)
     _refuse_given(["training_x"], f"{x} is not a saved summary")
     del settings["training_x"]

@@ -44,13 +44,10 @@ def demo(rows: int, columns: int, memory: str) -> None:
     click.echo(f"{fit}\n")
     click.echo(f"From the store to the coefficients took {seconds:.1f} s.")
     click.echo(f"The true noise variance is {_NOISE_VARIANCE:g}, and the fit has {fit.sigma2:.3f}.")
-    click.echo(
-        f"The coefficients' correlation with the true ones is {np.corrcoef(coef, truth)[0, 1]:.4f}."
-    )
-    click.echo(
-        f"Their 95% intervals hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of the true "
-        "ones."
-    )
+    correlation = np.corrcoef(coef, truth)[0, 1]
+    coverage = np.mean((lower <= truth) & (truth <= upper))
+    click.echo(f"The coefficients' correlation with the true ones is {correlation:.4f}.")
+    click.echo(f"Their 95% intervals hold {coverage:.0%} of the true ones.")
 
 
 def _write_store(path: Path, n_rows: int, n_columns: int) -> Floats:
@@ -72,9 +69,8 @@ def _write_store(path: Path, n_rows: int, n_columns: int) -> Floats:
             block = generator.standard_normal((span_length(rows), span_length(columns)), dtype="f4")
             x[rows, columns] = block
             response[rows] += block @ truth[columns]
-    y = create_array(
-        path, "y", shape=(n_rows,), dtype="f8", chunks=(min(n_rows, _CHUNK_BYTES // 8),)
-    )
+    y_chunk = min(n_rows, _CHUNK_BYTES // 8)
+    y = create_array(path, "y", shape=(n_rows,), dtype="f8", chunks=(y_chunk,))
     y[:] = response
     mark_complete(x)
     mark_complete(y)

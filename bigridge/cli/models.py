@@ -46,9 +46,8 @@ def _model_command(function: Callable[..., AnyFit]) -> None:
     for decorator in shared:
         decorator(run)
     run.__click_params__ += own  # type: ignore[attr-defined]
-    ALL.append(
-        click.command(function.__name__.replace("_", "-"), help=function.__doc__)(options.data(run))
-    )
+    name = function.__name__.replace("_", "-")
+    ALL.append(click.command(name, help=function.__doc__)(options.data(run)))
 
 
 def _penalty(default: str, description: str) -> options.Decorator:
@@ -147,6 +146,5 @@ def sign_constrained(
 def spike_and_slab(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit a spike-and-slab prior, on data or a saved summary."""
 
-    return bigridge.models.spike_and_slab(
-        open_summary(x, y, settings), seed=settings["seed"], **chosen
-    )
+    summary = open_summary(x, y, settings)
+    return bigridge.models.spike_and_slab(summary, seed=settings["seed"], **chosen)

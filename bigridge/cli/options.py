@@ -49,6 +49,11 @@ def _columns(name: str, description: str) -> Decorator:
     return click.option(name, metavar="COLUMNS", multiple=True, help=description)
 
 
+def _choice(name: str, choices: list[str], description: str) -> Decorator:
+    """The first choice is the default."""
+    return click.option(name, type=click.Choice(choices), default=choices[0], help=description)
+
+
 reading = _together(
     _columns(
         "--target", "The response: columns of Y if it is given, else of X. Names or positions."
@@ -91,24 +96,9 @@ data = _together(
         default=True,
         help="Penalise columns at unit variance (default).",
     ),
-    click.option(
-        "--missing",
-        type=click.Choice(["error", "mean"]),
-        default="error",
-        help="Refuse NaN in X (default), or impute column means.",
-    ),
-    click.option(
-        "--method",
-        type=click.Choice(["auto", "gram", "tsqr", "randomized"]),
-        default="auto",
-        help="How to reduce X.",
-    ),
-    click.option(
-        "--precision",
-        type=click.Choice(["double", "single"]),
-        default="double",
-        help="Of the products.",
-    ),
+    _choice("--missing", ["error", "mean"], "Refuse NaN in X (default), or impute column means."),
+    _choice("--method", ["auto", "gram", "tsqr", "randomized"], "How to reduce X."),
+    _choice("--precision", ["double", "single"], "Of the products."),
     click.option(
         "--checkpoint", metavar="FOLDER", help="Keep the pass's progress here, and resume from it."
     ),

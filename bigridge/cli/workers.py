@@ -36,6 +36,7 @@ def start_workers(settings: Settings) -> None:
     if scheduler:
         context.with_resource(clusters.connect(scheduler, **patience))
     else:
-        context.with_resource(
-            clusters.start_cluster(config, workers=workers or 1, adaptive=adaptive, **patience)
+        started = clusters.start_cluster(
+            config, workers=workers or 1, adaptive=adaptive, **patience
         )
+        context.with_resource(started)

@@ -28,9 +28,8 @@ class ColumnSums:
         share = present * reciprocal(self.present[columns] + present)
         self.squares[columns] += squares + difference**2 * self.present[columns] * share
         # The first values give the mean exactly, where a rounded share of 1 would not.
-        self.mean[columns] += difference * np.where(
-            self.present[columns] > 0, share, np.sign(present)
-        )
+        step = np.where(self.present[columns] > 0, share, np.sign(present))
+        self.mean[columns] += difference * step
         self.present[columns] += present
         self.weight[columns] += weight
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import DataFrame, Floats, span_length, spans
+from bigridge.arrays import DataFrame, Floats, Record, span_length, spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.linear import Centred, LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
@@ -25,7 +25,7 @@ from bigridge.models.column_moments import means_and_variances
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
 from bigridge.numerics.scaling import multipliers
 from bigridge.results.intervals import Interval
-from bigridge.results.prediction import MEANS, Out, Prediction
+from bigridge.results.prediction import MEANS, Prediction, PredictsMeans
 from bigridge.results.summary import Fit, Summary
 from bigridge.results.text import describe_model
 from bigridge.routes.arguments import prepare, take_keywords
@@ -117,7 +117,7 @@ class Change:
 
 
 @dataclass(eq=False, repr=False)
-class GeneralizedFit:
+class GeneralizedFit(PredictsMeans):
     """Attributes are as for `Fit`.
 
     Attributes:
@@ -176,28 +176,14 @@ class GeneralizedFit:
         table = output.data_frame({"coef": self.coef, "se": self.coef_se}, list(names))
         return table.rename_axis("name")
 
-    def predict(
-        self,
-        X: Data,
-        covariates: DataOrColumns = None,
-        *,
-        out: Out | None = None,
-        overwrite: bool = False,
-    ) -> Floats | Out:
-        return self._prediction(X, covariates).deliver(out, overwrite)
-
     def predict_interval(
         self, X: Data, level: float = 0.95, covariates: DataOrColumns = None
     ) -> Interval:
         return Interval(*self._prediction(X, covariates, ("lower", "upper"), level).to_array().T)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        record = {
-            "schema": self._schema,
-            "names": self._names,
-            "change": self._change,
-            "coef_se": self.coef_se,
-        }
+        record: Record = {"schema": self._schema, "names": self._names, "change": self._change}
+        record["coef_se"] = self.coef_se
         with self.transformed._saving(path, "generalized", overwrite) as folder:
             write_record(folder / "model", record)
 
@@ -212,13 +198,9 @@ class GeneralizedFit:
         return fit
 
     def __repr__(self) -> str:
-        reduction = self._reduction
-        layout = replace(
-            reduction.layout, n_columns=len(self._change.scale), n_covariates=self._n_covariates
-        )
-        return describe_model(
-            replace(reduction, layout=layout), "generalised ridge", self.details, notes=False
-        )
+        sizes: Record = {"n_columns": len(self._change.scale), "n_covariates": self._n_covariates}
+        as_given = replace(self._reduction, layout=replace(self._reduction.layout, **sizes))
+        return describe_model(as_given, "generalised ridge", self.details, notes=False)
 
     @property
     def _reduction(self) -> Reduction:
@@ -230,10 +212,10 @@ class GeneralizedFit:
         return self._reduction.layout.n_covariates - n_free
 
     def _prediction(
-        self, data: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
+        self, x: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
     ) -> Prediction:
         change, reduction = self._change, self._reduction
-        x, fixed, ids = match(self._schema, data, covariates, change.intercept, reduction.runtime)
+        x, fixed, ids = match(self._schema, x, covariates, change.intercept, reduction.runtime)
         new = replace(reduction.new_rows(*change.sources(x, fixed)), ids=ids)
         prediction = Prediction.of(self.transformed._fits, new, fields, level)
         if not change.target.any():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,10 +50,8 @@ def lasso(
     path, _ = _solve(problem.design, problem.z, weight, l1_ratio, penalties)
     if penalty == "kfold":
         (statistics,) = fold_statistics(problem.reduction, folds, seed)
-        held_out = (
-            (fold.weight, _held_out(problem, fold, l1_ratio, penalties)) for fold in statistics
-        )
-        criterion = summarise_folds(held_out)[0, 0]
+        errors = partial(_held_out, problem, l1_ratio, penalties)
+        criterion = summarise_folds((fold.weight, errors(fold)) for fold in statistics)[0, 0]
     else:
         criterion = _information(problem, path, penalty == "bic")
     best = int(criterion.argmin())
@@ -66,11 +65,8 @@ def lasso(
         "non_zero": np.count_nonzero(coef),
         "converged": converged,
     }
-    curves = {
-        "penalties": penalties,
-        "coef": problem.for_all_columns(path.T),
-        "criterion": criterion,
-    }
+    along_path = problem.for_all_columns(path.T)
+    curves = {"penalties": penalties, "coef": along_path, "criterion": criterion}
     name = "lasso" if l1_ratio == 1 else "elastic net"
     return LinearFit(problem.reduction, name, coef, details, _path=curves)
 
@@ -78,15 +74,12 @@ def lasso(
 def _penalties(problem: Reduced, l1_ratio: float, grid: ArrayLike | None) -> Floats:
     """Descending."""
     if grid is not None and np.size(grid):
-        given = [
-            require_number("penalty", each, 0, math.inf, strict=True) for each in np.ravel(grid)
-        ]
-        return np.unique(given)[::-1]
+        check = partial(require_number, "penalty", low=0, high=math.inf, strict=True)
+        return np.unique([check(each) for each in np.ravel(grid)])[::-1]
     steepest = np.abs(problem.z @ problem.design).max(initial=0)
     largest = steepest / problem.cohort.frame.weight / l1_ratio
-    least_share = (
-        1e-2 if problem.reduction.route.name == "wide" else 1e-4
-    )  # a wide path soon fills up
+    is_wide = problem.reduction.route.name == "wide"
+    least_share = 1e-2 if is_wide else 1e-4  # a wide path soon fills up
     return (largest or 1.0) * np.geomspace(1 + 1e-12, least_share, _PATH_POINTS)
 
 
@@ -129,7 +122,7 @@ def _information(problem: Reduced, path: Floats, bic: bool) -> Floats:
     return np.where((counts > max(m / 2, counts.min())) & (len(problem.z) == m), np.inf, values)
 
 
-def _held_out(problem: Reduced, fold: Fold, l1_ratio: float, penalties: Floats) -> Floats:
+def _held_out(problem: Reduced, l1_ratio: float, penalties: Floats, fold: Fold) -> Floats:
     cohort = problem.cohort
     gram, cross, on_x, on_y = fold.training_problem(cohort)
     values, vectors, _ = positive_eigensystem(gram, len(gram), cohort.eigenvalues.max(initial=0))

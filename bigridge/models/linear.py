@@ -12,10 +12,9 @@ from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.engine.schedule import over_budget
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
-from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.means import stream_means
-from bigridge.results.prediction import Out, Prediction
+from bigridge.results.prediction import Prediction, PredictsMeans
 from bigridge.results.summary import Summary
 from bigridge.results.text import describe_model
 from bigridge.routes.cohort import Cohort
@@ -74,7 +73,7 @@ class Reduced(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class LinearFit(DataAttributes):
+class LinearFit(DataAttributes, PredictsMeans):
     """Coefficients for one response, in the data's own units.
 
     Attributes:
@@ -111,17 +110,6 @@ class LinearFit(DataAttributes):
         names = self._reduction.layout.column_labels()
         return output.data_frame({"coef": self.coef, **self._columns}, names).rename_axis("name")
 
-    def predict(
-        self,
-        X: Data,
-        covariates: DataOrColumns = None,
-        *,
-        out: Out | None = None,
-        overwrite: bool = False,
-    ) -> Floats | Out:
-        """As `Fit.predict`."""
-        return self._prediction(X, covariates).deliver(out, overwrite)
-
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
         check_apart(path, self._reduction.training.paths())
@@ -143,8 +131,6 @@ class LinearFit(DataAttributes):
     def _prediction(self, x: object, covariates: object) -> Prediction:
         layout = replace(self._reduction.layout, single_response=True)
         reduction = replace(self._reduction, layout=layout)
-        new, planes = (
-            reduction.new_rows(x, covariates),
-            [(reduction.cohorts[0].frame, self.coef[:, None])],
-        )
+        new = reduction.new_rows(x, covariates)
+        planes = [(reduction.cohorts[0].frame, self.coef[:, None])]
         return Prediction(reduction, new, partial(stream_means, reduction, planes, new))

@@ -236,11 +236,8 @@ def _best_penalty(newton: _Newton) -> tuple[float, str]:
         centre += direction
         if not lowest < centre < highest:
             return math.exp(centre), "no signal" if direction > 0 else "interpolating"
-    best = minimize_scalar(
-        loss,
-        bounds=(centre - _BRACKET, centre + _BRACKET),
-        options={"xatol": _LOG_PENALTY_TOLERANCE},
-    )
+    bounds = (centre - _BRACKET, centre + _BRACKET)
+    best = minimize_scalar(loss, bounds=bounds, options={"xatol": _LOG_PENALTY_TOLERANCE})
     return math.exp(best.x), "interior"
 
 

@@ -121,9 +121,8 @@ def _banded(matrix: csr_array) -> Whitening | None:
     p, bandwidth = matrix.shape[0], int(np.abs(rows - columns).max())
     if bandwidth > max(8, p // 8):
         return None
-    bands = np.array(
-        [np.pad(matrix.diagonal(-offset), (0, offset)) for offset in range(bandwidth + 1)]
-    )
+    offsets = range(bandwidth + 1)
+    bands = np.array([np.pad(matrix.diagonal(-offset), (0, offset)) for offset in offsets])
     for kept in range(p, max(0, p - bandwidth - 1), -1):
         try:
             root = scipy.linalg.cholesky_banded(bands[:, :kept], lower=True)

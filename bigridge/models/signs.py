@@ -39,14 +39,12 @@ def sign_constrained(
         # The solvers' tolerances are absolute, so the problem is brought to unit size.
         x_size, y_size = np.sqrt(problem.cohort.eigenvalues[0] + ridge), np.linalg.norm(problem.z)
         bounds = Bounds(np.where(wanted > 0, 0, -np.inf), np.where(wanted < 0, 0, np.inf))
-        coef, converged = _solve(
-            problem.design / x_size, problem.z / y_size, ridge / x_size**2, bounds
-        )
+        design, z = problem.design / x_size, problem.z / y_size
+        coef, converged = _solve(design, z, ridge / x_size**2, bounds)
         coef = np.clip(coef, bounds.lb, bounds.ub) * y_size / x_size
     details = {"penalty": ridge, "non_zero": np.count_nonzero(coef), "converged": converged}
-    return LinearFit(
-        problem.reduction, "sign-constrained ridge", problem.for_all_columns(coef), details
-    )
+    coef = problem.for_all_columns(coef)
+    return LinearFit(problem.reduction, "sign-constrained ridge", coef, details)
 
 
 def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Floats, bool]:
@@ -63,13 +61,9 @@ def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Flo
         value = float(residual @ residual + ridge * coef @ coef) / 2
         return value, residual @ design + ridge * coef
 
+    stopping = {"ftol": 0, "gtol": 1e-12, "maxiter": 20_000, "maxfun": 50_000}
     result = minimize(
-        loss,
-        np.zeros(p),
-        jac=True,
-        bounds=bounds,
-        method="L-BFGS-B",
-        options={"ftol": 0, "gtol": 1e-12, "maxiter": 20_000, "maxfun": 50_000},
+        loss, np.zeros(p), jac=True, bounds=bounds, method="L-BFGS-B", options=stopping
     )
     projected = result.x - np.clip(result.x - result.jac, bounds.lb, bounds.ub)
     tolerance = 1e-4 * ridge * np.linalg.norm(result.x) + 1e-10

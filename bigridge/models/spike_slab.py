@@ -89,11 +89,8 @@ def spike_and_slab(
             stacklevel=2,
         )
     coef = problem.for_all_columns(means / (_CHAINS * sweeps) * math.sqrt(noise / frame.weight))
-    details = {
-        "sigma2": noise * float(np.mean(traces, axis=(0, 1))[-1]),
-        "r_hat": r_hat,
-        "converged": r_hat <= _WORST_R_HAT,
-    }
+    sigma2 = noise * float(np.mean(traces, axis=(0, 1))[-1])
+    details = {"sigma2": sigma2, "r_hat": r_hat, "converged": r_hat <= _WORST_R_HAT}
     inclusion = problem.for_all_columns(inclusion / (_CHAINS * sweeps), in_data_units=False)
     return LinearFit(problem.reduction, "spike and slab", coef, details, {"inclusion": inclusion})
 

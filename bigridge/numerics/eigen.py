@@ -44,16 +44,19 @@ def positive_eigensystem(
 
 
 def positive_svd(
-    matrix: Floats, max_rank: int, removed: float
+    matrix: Floats, max_rank: int, removed: Floats
 ) -> tuple[Floats, Floats, Floats, float]:
-    """U, the singular values and V that stand clear of rounding; and that rounding's size."""
+    """U, the singular values and V that stand clear of rounding; and that rounding's size.
+
+    `removed` is what was projected out of the matrix, and has left its rounding behind.
+    """
     if matrix.size == 0:
         return np.empty((len(matrix), 0)), np.empty(0), np.empty((matrix.shape[1], 0)), 0.0
     try:
         left, singular, right = scipy.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         left, singular, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    floor = EPS * (singular[0] + removed)
+    floor = EPS * (singular[0] + float(np.linalg.norm(removed)))
     rank = min(max_rank, int((singular > floor * max(16, 2 * math.sqrt(len(singular)))).sum()))
     return left[:, :rank], singular[:rank], right[:rank].T, float(floor)
 

@@ -38,9 +38,8 @@ def path_penalties(reduction: Reduction, penalties: ArrayLike | None) -> Floats:
         return np.geomspace(low, high, _PATH_POINTS)
     if np.size(penalties) == 0:
         raise BigridgeError("There are no penalties. Pass some, or leave them out.")
-    return np.array(
-        [require_number("penalties", each, 0, math.inf) for each in np.ravel(penalties)]
-    )
+    given = np.ravel(penalties)
+    return np.array([require_number("penalties", each, 0, math.inf) for each in given])
 
 
 def least_resolved_penalty(reduction: Reduction) -> float:

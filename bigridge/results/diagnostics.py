@@ -55,9 +55,8 @@ def sampling_error(fit: CohortFit, truth: Floats | None) -> SamplingError:
     reduction.require_complete("The sampling error")
     along = np.array([each.sigma2 * cohort.eigenvalues * each.gains**2 for each in posteriors])
     weigh = partial(Projection.weigh, variances=np.pad(along, [(0, 0), (0, 2)]))
-    variance = (
-        fit.basis.map_columns(reduction, weigh, len(posteriors)).T * cohort.frame.multiplier**2
-    )
+    scaled = fit.basis.map_columns(reduction, weigh, len(posteriors))
+    variance = scaled.T * cohort.frame.multiplier**2
     if truth is None:
         alpha = np.array([each.mean for each in posteriors])
     else:

@@ -22,7 +22,7 @@ from bigridge.results.attributes import DataAttributes, Number
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.diagnostics import SamplingError
 from bigridge.results.intervals import Interval, check_level, unpenalised_errors
-from bigridge.results.prediction import MEANS, Out, Prediction
+from bigridge.results.prediction import MEANS, Out, Prediction, PredictsMeans
 from bigridge.results.table import coefficient_table
 from bigridge.results.text import describe_fit
 from bigridge.routes.reduction import Reduction
@@ -38,7 +38,7 @@ SCALARS = (
 )  # fmt: skip
 
 
-class BaseFit(DataAttributes):
+class BaseFit(DataAttributes, PredictsMeans):
     def __init__(
         self, reduction: Reduction, rule: str, restricted: bool, choices: Sequence[Choice]
     ) -> None:
@@ -71,9 +71,8 @@ class BaseFit(DataAttributes):
         """What else the rule found, such as `delta` for "power" and `cv_error` for "loo"."""
         found = [posterior.choice.details for posterior in self._posteriors]
         names = dict.fromkeys(name for each in found for name in each)
-        return {
-            name: self._by_response([each.get(name, np.nan) for each in found]) for name in names
-        }
+        columns = {name: [each.get(name, np.nan) for each in found] for name in names}
+        return {name: self._by_response(values) for name, values in columns.items()}
 
     @property
     def component_penalties(self) -> Floats:
@@ -163,25 +162,6 @@ class BaseFit(DataAttributes):
 
         check_level(level)
         return coefficient_table(self._fits, level, with_hdbrr=self.rule == "bayes")
-
-    def predict(
-        self,
-        X: Data,
-        covariates: DataOrColumns = None,
-        *,
-        out: Out | None = None,
-        overwrite: bool = False,
-    ) -> Floats | Out:
-        """Predicted means, (n,) or (n, q), in one pass over X.
-
-        Args:
-            X: Datathing that `summarize` reads. Named columns are matched by name.
-            covariates: For the same rows, if the fit has any.
-            out: An array to fill, or a path (.npy, .zarr, .h5, .csv, .tsv, .parquet) to write,
-                block by block. It is returned in place of a new NumPy array.
-            overwrite: Whether `out` may replace an existing file.
-        """
-        return self._prediction(X, covariates).deliver(out, overwrite)
 
     def predict_se(
         self,
@@ -316,9 +296,8 @@ class BaseFit(DataAttributes):
         """Yield the folder, for the record of a model that is built on this fit."""
         with saving(path, kind, replace(self._reduction, statistics=None), overwrite) as folder:
             cohorts = {f"cohort_{index}": fit.record() for index, fit in enumerate(self._fits)}
-            write_record(
-                folder / "fit", {"rule": self.rule, "restricted": self.restricted, **cohorts}
-            )
+            record = {"rule": self.rule, "restricted": self.restricted, **cohorts}
+            write_record(folder / "fit", record)
             yield folder
 
     @cached_property

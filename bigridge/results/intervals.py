@@ -45,9 +45,8 @@ def unpenalised_errors(fit: CohortFit) -> Floats:
     x = np.vstack([np.zeros_like(frame.x_mean), *[frame.x_centre] * len(steps)])
     covariates = np.vstack([np.zeros_like(steps), frame.covariate_centre + np.diag(steps)])
     noiseless = ArraySource(np.full(len(x), np.inf), "weights")
-    new = NewRows(
-        ArraySource(x, "X"), ArraySource(covariates, "covariates"), noiseless, impute=False
-    )
+    sources = ArraySource(x, "X"), ArraySource(covariates, "covariates"), noiseless
+    new = NewRows(*sources, impute=False)
     errors = np.concatenate(list(_predict([fit], new, ["se"])))[..., 0]
     at_centre = frame.centre_leverage * fit.uncertainty.noise_variances
     taken = (covariates[1:] - frame.covariate_centre).diagonal()

@@ -33,13 +33,10 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]
     reader, order = NewRowReader(new), reduction.order
     for rows in grid.rows:
-        covariates = reader.covariates(rows)
-        means = np.hstack(
-            [
-                each.y_centre + (covariates - each.covariate_centre) @ gamma
-                for each, gamma in effects
-            ]
-        )
+        covariates, baselines = reader.covariates(rows), []
+        for frame, gamma in effects:
+            baselines.append(frame.y_centre + (covariates - frame.covariate_centre) @ gamma)
+        means = np.hstack(baselines)
         for product in itertools.islice(products, len(grid.columns)):
             means += product
         yield means[:, order]
@@ -59,10 +56,10 @@ class _ProductJob:
         results = []
         for (rows, columns), block in read_ahead(lambda cell: self.x.read(*cell), cells):
             tiles = spans(len(block), max(1, self.tile_bytes // (8 * span_length(columns))))
-            pieces = [
+            parts = [
                 self._products(block[tile], rows.start + tile.start, columns) for tile in tiles
             ]
-            results.append(np.concatenate(pieces))
+            results.append(np.concatenate(parts))
         return results
 
     def _products(self, x: Block, first_row: int, columns: slice) -> Floats:

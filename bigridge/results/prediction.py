@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 from bigridge.arrays import Floats, Shape
 from bigridge.blocks.source import Source
 from bigridge.files import PathLike
-from bigridge.formats.specs import Shaped
+from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.formats.table import Text
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.cohort_fit import CohortFit
@@ -101,14 +102,9 @@ class Prediction:
 
     def _write(self, path: PathLike, overwrite: bool) -> None:
         inputs = [*self.new.paths(), *self.reduction.training.paths()]
+        shape, labels, blocks = self.shape, self._labels, self.blocks()
         output.write_blocks(
-            path,
-            self.shape,
-            self._labels,
-            self.blocks(),
-            overwrite=overwrite,
-            inputs=inputs,
-            ids=self._ids,
+            path, shape, labels, blocks, overwrite=overwrite, inputs=inputs, ids=self._ids
         )
 
     @property
@@ -118,3 +114,27 @@ class Prediction:
     @property
     def _labels(self) -> list[str]:
         return self.reduction.layout.field_labels(self.fields)
+
+
+class PredictsMeans(ABC):
+    def predict(
+        self,
+        X: Data,
+        covariates: DataOrColumns = None,
+        *,
+        out: Out | None = None,
+        overwrite: bool = False,
+    ) -> Floats | Out:
+        """Predicted means, (n,) or (n, q), in one pass over X.
+
+        Args:
+            X: Anything that `summarize` reads. Named columns are matched by name.
+            covariates: For the same rows, if the fit has any.
+            out: An array to fill, or a path (.npy, .zarr, .h5, .csv, .tsv, .parquet) to write,
+                block by block. It is returned in place of a new NumPy array.
+            overwrite: Whether `out` may replace an existing file.
+        """
+        return self._prediction(X, covariates).deliver(out, overwrite)
+
+    @abstractmethod
+    def _prediction(self, x: object, covariates: object) -> Prediction: ...

@@ -104,9 +104,8 @@ class Summary(DataAttributes):
         if rules is None:
             rules = free_rules(self._reduction)
         fit_by = partial(self.fit, restricted=restricted)
-        return comparison_table(
-            self._reduction.layout, fit_by, [rules] if isinstance(rules, str) else rules
-        )
+        listed = [rules] if isinstance(rules, str) else rules
+        return comparison_table(self._reduction.layout, fit_by, listed)
 
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""

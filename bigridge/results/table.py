@@ -25,9 +25,8 @@ def coefficient_table(fits: Sequence[CohortFit], level: float, with_hdbrr: bool)
     parts = [_columns(fit, level) | (_hdbrr_columns(fit) if with_hdbrr else {}) for fit in fits]
     index = pd.Index(layout.column_labels(), name="name")
     if not layout.single_response:
-        index = pd.MultiIndex.from_product(
-            [layout.response_labels(), index], names=["response", "name"]
-        )
+        levels = [layout.response_labels(), index]
+        index = pd.MultiIndex.from_product(levels, names=["response", "name"])
     table = pd.DataFrame(index=index)
     for name in parts[0]:
         table[name] = np.hstack([part[name] for part in parts]).T[reduction.order].ravel()
@@ -51,9 +50,8 @@ def _columns(fit: CohortFit, level: float) -> dict[str, Block]:
 
 
 def _hdbrr_columns(fit: CohortFit) -> dict[str, Block]:
-    variances = [
-        each.coef_variance if isinstance(each, Mixture) else 0.0 for each in fit.posteriors
-    ]
+    posteriors = fit.posteriors
+    variances = [each.coef_variance if isinstance(each, Mixture) else 0.0 for each in posteriors]
     half_squares = fit.on_penalty_scale(fit.coef) ** 2 * reciprocal(2 * np.array(variances))
     ratio = _HDBRR_SLAB_RATIO**2
     threshold = ratio * math.log(_HDBRR_SLAB_RATIO) / (ratio - 1)
@@ -62,6 +60,5 @@ def _hdbrr_columns(fit: CohortFit) -> dict[str, Block]:
 
 def _measures(level: float, marginals: Marginals) -> Floats:
     intervals = marginals.margins(level), marginals.margins(0.5)
-    return np.column_stack(
-        [*intervals, marginals.neighbourhood(), 2 * marginals.log_bayes_factor()]
-    )
+    evidence = marginals.neighbourhood(), 2 * marginals.log_bayes_factor()
+    return np.column_stack([*intervals, *evidence])

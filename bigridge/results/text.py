@@ -31,11 +31,8 @@ def describe_fit(
     reduction: Reduction, rule: str, restricted: bool, scalars: Record, choices: Sequence[Choice]
 ) -> str:
     """`scalars` has the attributes to show, each a scalar or an array (q,)."""
-    scalars = {
-        name: value
-        for name, value in scalars.items()
-        if name not in _HIDDEN and np.any(value == value)
-    }
+    shown = {name: value for name, value in scalars.items() if name not in _HIDDEN}
+    scalars = {name: value for name, value in shown.items() if np.any(value == value)}  # not NaN
     how = "a fixed penalty" if rule == "fixed" else rule
     title = f"Ridge fit of {_shape(reduction)}, by {how}{'' if restricted else ' (unrestricted)'}"
     if reduction.layout.single_response:
@@ -50,11 +47,9 @@ def describe_fit(
 
 
 def describe_model(reduction: Reduction, model: str, details: Record, notes: bool = True) -> str:
-    lines = [
-        f"{model.capitalize()} fit of {_shape(reduction)}",
-        *align(list(details.items()), left=2),
-    ]
-    return "\n".join(lines + _data_notes(reduction) if notes else lines)
+    title = f"{model.capitalize()} fit of {_shape(reduction)}"
+    body = align(list(details.items()), left=2)
+    return "\n".join([title, *body, *(_data_notes(reduction) if notes else [])])
 
 
 def align(rows: Sequence[Sequence[object]], left: int = 1) -> list[str]:
@@ -98,9 +93,8 @@ def _data_notes(reduction: Reduction) -> list[str]:
     left_out = [layout.n_input_rows - cohort.frame.n_rows for cohort in reduction.cohorts]
     if max(left_out):
         fewest = "" if min(left_out) == max(left_out) else f"{min(left_out):,} to "
-        notes.append(
-            f"{fewest}{counted(max(left_out), 'row')} left out (missing response or weight 0)"
-        )
+        most = counted(max(left_out), "row")
+        notes.append(f"{fewest}{most} left out (missing response or weight 0)")
     if reduction.n_imputed:
         notes.append(f"{counted(reduction.n_imputed, 'missing value')} imputed with column means")
     if len(constant := reduction.constant_columns):

@@ -37,10 +37,8 @@ class Cohort:
     @classmethod
     def restore(cls, record: Record) -> Self:
         known = {each.name: record[each.name] for each in fields(cls)}
-        known["frame"], known["resolution"] = (
-            Frame(**known["frame"]),
-            Resolution(**known["resolution"]),
-        )
+        known["frame"] = Frame(**record["frame"])
+        known["resolution"] = Resolution(**record["resolution"])
         return cls(**known)
 
     def record(self) -> Record:

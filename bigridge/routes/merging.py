@@ -114,11 +114,8 @@ def _unlike(name: str, other: str, changed: list[str]) -> BigridgeError:
 
 def _shared(part: Part, axis: int) -> Record:
     """What the parts must have in common."""
-    options, layout, schema = (
-        replace(part.options, method=part.route.method),
-        part.layout,
-        part.schema,
-    )
+    layout, schema = part.layout, part.schema
+    options = replace(part.options, method=part.route.method)
     shared = {name: getattr(options, name) for name in _SHARED_OPTIONS}
     shared |= {name: getattr(layout, name) for name in _SHARED_LAYOUT}
     if axis == ROWS:

@@ -110,7 +110,7 @@ def choose_route(
 def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     route, schedule = choose_route(dataset, options, runtime)
     x, resources, memory = dataset.x, schedule.resources, runtime.local().memory
-    (n, p), notes = x.shape, []
+    (n, p), length, notes = x.shape, schedule.block_length, []
     if schedule.rechunk:
         size = format_bytes(n * p * x.dtype.itemsize)
         notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")
@@ -127,9 +127,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         n_columns=p,
         n_responses=dataset.y.shape[COLUMNS],
         n_blocks=len(planned_blocks(x, schedule)),
-        block_shape=(schedule.block_length, p)
-        if route.axis == ROWS
-        else (n, schedule.block_length),
+        block_shape=(length, p) if route.axis == ROWS else (n, length),
         passes=route.passes(options) + (1 if schedule.rechunk else 0),
         tasks=schedule.tasks,
         memory=resources.memory,

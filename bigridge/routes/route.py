@@ -170,9 +170,7 @@ class Route(ABC, Generic[S]):
         """What to use when that is too much."""
         if self.method == "gram":
             return 'precision="double"' if options.single else 'method="tsqr"'
-        return (
-            "a larger penalty" if options.standardize else "a larger penalty, or standardize=True"
-        )
+        return "a larger penalty" + ("" if options.standardize else ", or standardize=True")
 
     def finer(self, options: Options) -> Options | None:
         """The next more exact way: double precision after single, and TSQR after that."""
@@ -208,10 +206,9 @@ AnyRoute: TypeAlias = Route[Any]
 
 
 def _same_sums(old: Cohort, new: Cohort, tolerance: float) -> bool:
-    sums = [
-        [each.frame.n_rows, each.eigenvalues.sum(), *each.frame.y_squares] for each in (old, new)
-    ]
-    if len(sums[0]) != len(sums[1]) or not np.allclose(sums[0], sums[1], tolerance, 0):
+    before = [old.frame.n_rows, old.eigenvalues.sum(), *old.frame.y_squares]
+    after = [new.frame.n_rows, new.eigenvalues.sum(), *new.frame.y_squares]
+    if len(before) != len(after) or not np.allclose(before, after, tolerance, 0):
         return False
     change = old.z**2 @ old.eigenvalues - new.z**2 @ new.eigenvalues  # in ‖X̃ᵀỹ‖²
     return bool((np.abs(change) <= tolerance * old.eigenvalues.sum() * old.frame.y_squares).all())

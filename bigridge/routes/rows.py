@@ -104,7 +104,5 @@ class RowSums:
     def finish(self, cohort: Cohort, whitened: Floats, noise: Floats) -> tuple[Floats, Projection]:
         """The means and their projection, once `products` are those with V."""
         noise = noise + cohort.frame.fixed_leverage(whitened)
-        projection = Projection.of(
-            self.products, self.squared_norms, noise, cohort.spans_everything
-        )
-        return cohort.frame.baseline(whitened) + self.signal, projection
+        means, spanned = cohort.frame.baseline(whitened) + self.signal, cohort.spans_everything
+        return means, Projection.of(self.products, self.squared_norms, noise, spanned)

@@ -26,9 +26,8 @@ def with_more_rows(
     new = _gather_like(old, replace(inputs, sources=sources, schema=old.schema), ROWS)
     names = ("covariate_names", "response_names", "column_names")
     # Names are compared only where both have them.
-    absent = [
-        name for name in names if not (getattr(new.layout, name) and getattr(old.layout, name))
-    ]
+    layouts = (vars(old.layout), vars(new.layout))
+    absent = [name for name in names if not all(layout[name] for layout in layouts)]
     return _joined(old, new, ROWS, inherited=absent)
 
 

@@ -100,11 +100,8 @@ def frames_only(reduction: Reduction) -> Reduction:
 def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
     """Return how many cohorts it has."""
     if isinstance(state, Reduction):
-        bases, shard, counts = (
-            state.bases,
-            None,
-            {"n_rows": state.n_rows, "n_imputed": state.n_imputed},
-        )
+        bases, shard = state.bases, None
+        counts = {"n_rows": state.n_rows, "n_imputed": state.n_imputed}
     else:
         bases, shard, counts = (), state.label, {"n_rows": 0, "n_imputed": 0}
     write_record(folder / "layout", vars(state.layout) | counts)
@@ -112,12 +109,8 @@ def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
     write_record(folder / "options", vars(state.options))
     for index, basis in enumerate(bases):
         write_record(folder / f"cohort_{index}", basis.record())
-    held = state.training.held
-    record: Record = {
-        "method": state.route.method,
-        "row_values": held and held._asdict(),
-        "shard": shard,
-    }
+    row_values = state.training.held._asdict() if state.training.held else None
+    record: Record = {"method": state.route.method, "row_values": row_values, "shard": shard}
     if state.statistics:
         record["statistics"] = state.statistics.record()
     write_record(folder / "pass", record)
@@ -191,9 +184,8 @@ def _training_entries(
         if role not in sources:
             raise BigridgeError(f"{folder} was made without {role}. Leave that argument out.")
         if role == "x":
-            sources[role] = match(
-                schema, data, None, intercept=True, runtime=runtime, x_only=True
-            ).x
+            matched = match(schema, data, None, intercept=True, runtime=runtime, x_only=True)
+            sources[role] = matched.x
         else:
             sources[role] = Opener(runtime, role).open(data).matrix()
     return sources

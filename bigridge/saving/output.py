@@ -10,7 +10,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 
-from bigridge.arrays import DataFrame, Floats
+from bigridge.arrays import DataFrame, Floats, Shape
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path
 from bigridge.formats.table import Text
@@ -23,7 +23,7 @@ _CHUNK_BYTES = 4 * 2**20
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
-def fill(target: Any, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+def fill(target: Any, shape: Shape, blocks: Iterable[Floats]) -> None:
     """Write consecutive blocks of rows into a NumPy, Zarr or h5py array."""
     if tuple(getattr(target, "shape", ())) != shape or target.dtype.kind != "f":
         found = f"{getattr(target, 'dtype', type(target).__name__)} {getattr(target, 'shape', '')}"
@@ -36,7 +36,7 @@ def fill(target: Any, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
 
 def write_blocks(
     path: PathLike,
-    shape: tuple[int, ...],
+    shape: Shape,
     columns: Sequence[str],
     blocks: Iterable[Floats],
     *,
@@ -110,16 +110,15 @@ def require_suffix(path: PathLike, suffixes: Sequence[str]) -> str:
     return suffix
 
 
-def _write_npy(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+def _write_npy(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
+    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": shape}
-        )
+        np.lib.format.write_array_header_1_0(file, header)
         for block in blocks:
             file.write(block.astype("<f8").tobytes())
 
 
-def _write_zarr(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+def _write_zarr(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
 
     rows = max(1, min(shape[0], _CHUNK_BYTES // (8 * int(np.prod(shape[1:])))))
     array = create_array(path, shape=shape, dtype="f8", chunks=(rows, *shape[1:]))
@@ -127,7 +126,7 @@ def _write_zarr(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) ->
     mark_complete(array)
 
 
-def _write_hdf5(path: Path, shape: tuple[int, ...], blocks: Iterable[Floats]) -> None:
+def _write_hdf5(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
 
     with h5py.File(path, "w") as file:
         fill(file.create_dataset("values", shape, "f8"), shape, blocks)

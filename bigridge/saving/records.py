@@ -74,13 +74,10 @@ def storable_dtype(source: Source) -> np.dtype[np.generic]:
 
 def _write_array(folder: Path, values: Block) -> None:
     line_bytes = max(1, math.prod(values.shape[1:])) * values.itemsize
-    chunks = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
+    sizes = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
+    chunks = tuple(max(1, size) for size in sizes)
     array = create_array(
-        folder,
-        shape=values.shape,
-        dtype=values.dtype,
-        chunks=tuple(max(1, size) for size in chunks),
-        compressors=CHECKED_CODECS,
+        folder, shape=values.shape, dtype=values.dtype, chunks=chunks, compressors=CHECKED_CODECS
     )
     if values.size:
         array[...] = values

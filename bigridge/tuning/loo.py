@@ -26,23 +26,19 @@ def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
     The unpenalised columns are refitted without each row; the scaling and imputation stay.
     """
     grids = penalty_grids(reduction, grid)
-    pairs = zip(reduction.cohorts, grids, strict=True)
-    tables = [
-        (Shrinkage(cohort.eigenvalues, each[:, None]).shrunk, cohort.z) for cohort, each in pairs
-    ]
+    tables = []
+    for cohort, penalties in zip(reduction.cohorts, grids, strict=True):
+        tables.append((Shrinkage(cohort.eigenvalues, penalties[:, None]).shrunk, cohort.z))
     table_bytes = sum(shrunk.nbytes for shrunk, _ in tables)
     footprint = Footprint(shared=table_bytes, per_tile_line=32 * max(map(len, grids)))
-    press = reduction.training_rows("Cross-validation").fold(
-        partial(_Press, tables), footprint, "Leaving one out"
-    )
+    rows = reduction.training_rows("Cross-validation")
+    press = rows.fold(partial(_Press, tables), footprint, "Leaving one out")
     if not all(press.weights):
         raise BigridgeError(
             'No row can be left out: each determines a covariate. Use penalty="mml".'
         )
-    scores = [
-        squares[:, None] / weight
-        for squares, weight in zip(press.squares, press.weights, strict=True)
-    ]
+    sums = zip(press.squares, press.weights, strict=True)
+    scores = [squares[:, None] / weight for squares, weight in sums]
     return choices_from(reduction, grids, scores, grid is None)
 
 
@@ -59,13 +55,11 @@ class _Press:
         slack = rows.left**2 @ shrunk.T
         slack += rows.unreached[:, None]
         inflation = rows.predictable[:, None] / np.maximum(slack, _SMALLEST_SLACK, out=slack)
-        for squares, z, remainder in zip(
-            self.squares[cohort], all_z, rows.remainder.T, strict=True
-        ):
+        for response, z in enumerate(all_z):
             residuals = (rows.left * z) @ shrunk.T
-            residuals += remainder[:, None]
+            residuals += rows.remainder[:, response, None]
             residuals *= inflation
-            squares += np.einsum("ij,ij->j", residuals, residuals)
+            self.squares[cohort][response] += np.einsum("ij,ij->j", residuals, residuals)
         self.weights[cohort] += rows.weights @ rows.predictable
 
     def absorb(self, other: _Press) -> None:

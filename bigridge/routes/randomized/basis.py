@@ -53,10 +53,8 @@ class RandomizedBasis(WideBasis):
         generator = np.random.default_rng([regression.options.seed, 1])
         probes = kernel.project(generator.choice([-1.0, 1.0], (frame.n_rows, _PROBES)))
         both = np.hstack([probes, kernel.solve(probes, penalty, _ESTIMATE_TOLERANCE)])
-        estimates = self.design.map_products(
-            regression, both, _mean_and_error, 2, "Standard errors"
-        )
-        explained, error = estimates.T
+        title = "Standard errors"
+        explained, error = self.design.map_products(regression, both, _mean_and_error, 2, title).T
         share = np.clip(1 - explained, error, 1)
         relative = (error / (2 * np.maximum(share, 1e-300)))[frame.varying]
         warnings.warn(
@@ -78,12 +76,10 @@ class RandomizedBasis(WideBasis):
             values = x.read(columns=one)[self.design.kept].astype(float)
             return frame.centre(values, np.isnan(values), one) * frame.multiplier[column]
 
-        shares = np.ones(len(columns))
+        shares, penalty = np.ones(len(columns)), posterior.choice.penalty
         for batch in spans(len(columns), _PROBES):
             products = np.hstack([scaled(column) for column in columns[batch]])
-            shares[batch] = self._unexplained(
-                regression, posterior.choice.penalty, products, shares[batch]
-            )
+            shares[batch] = self._unexplained(regression, penalty, products, shares[batch])
         return np.sqrt(posterior.variances[-2] * shares)[:, None]
 
     def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:

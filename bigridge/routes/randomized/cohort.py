@@ -90,10 +90,8 @@ class QuadratureCohort(Cohort):
         That has two parts: the jackknife over the probes, and how far the last passes moved it.
         """
         quadrature, penalty = self.quadrature, choice.penalty
-        details = {
-            "passes": float(quadrature.passes),
-            "solve_residual": self.solve_residual(penalty),
-        }
+        residual = self.solve_residual(penalty)
+        details = {"passes": float(quadrature.passes), "solve_residual": residual}
         if rule and choice.status in ("interior", "fixed") and 0 < penalty < math.inf:
             *subsets, earlier = (
                 math.log(rule(self.spectrum(restricted, nodes)).penalty)

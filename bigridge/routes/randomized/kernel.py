@@ -32,10 +32,9 @@ class Kernel:
         return vectors - self._fixed @ (self._fixed.T @ vectors)
 
     def times(self, vectors: Floats) -> Floats:
+        line = 16 * vectors.shape[1]
         footprint = Footprint(
-            shared=self._held_bytes,
-            per_task=2 * vectors.nbytes,
-            per_tile_line=16 * vectors.shape[1],
+            shared=self._held_bytes, per_task=2 * vectors.nbytes, per_tile_line=line
         )
         self.passes += 1
         reader, blocks, schedule = self._design.plan_pass(self._regression, footprint)

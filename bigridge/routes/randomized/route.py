@@ -68,10 +68,9 @@ class RandomizedRoute(WideRoute):
         """With as many probes as are useful, or as fit."""
         useful = _PROBE_ENTRIES / dataset.x.shape[ROWS]
         for probes in (count for count in _PROBE_COUNTS if count <= useful):
+            route = replace(self, probes=probes)
             with suppress(BigridgeError):
-                return Route.planned(
-                    replace(self, probes=probes), dataset, options, local, resources
-                )
+                return Route.planned(route, dataset, options, local, resources)
         return super().planned(dataset, options, local, resources)
 
     def passes(self, options: Options) -> int:

@@ -117,9 +117,7 @@ def _from_root(
     x -= fixed @ removed
     y -= fixed @ (fixed.T @ y)
     y[:, explained_by_covariates((y**2).sum(axis=0), frame.y_squares, squared=False)] = 0
-    left, singular, vectors, floor = positive_svd(
-        x, frame.dimension, float(np.linalg.norm(removed))
-    )
+    left, singular, vectors, floor = positive_svd(x, frame.dimension, removed)
     z = left.T @ y
     uncentred = frame.y_squares + moments.weight * frame.y_centre**2
     rounding = 16 * (EPS**2 * uncentred + (floor / singular) ** 2 @ z**2)

@@ -34,11 +34,8 @@ class TallRoute(Route[TallStatistics]):
         return dataset.x.shape[COLUMNS] + dataset.n_covariates
 
     def footprint(self, dataset: Dataset, options: Options) -> Footprint:
-        order, q, matrix = (
-            self.order(dataset),
-            dataset.y.shape[COLUMNS],
-            self._matrix_bytes(dataset),
-        )
+        order, q = self.order(dataset), dataset.y.shape[COLUMNS]
+        matrix = self._matrix_bytes(dataset)
         per_task = self._accumulators(options) * matrix + 8 * order * q
         # Exact products of integers need nothing that weights them.
         integers = dataset.x.holds_integers and dataset.weights is None
@@ -80,11 +77,8 @@ class TallRoute(Route[TallStatistics]):
     def decompose(
         self, regression: Regression, statistics: TallStatistics, penalty: float
     ) -> Iterator[Basis]:
-        p, options, local = (
-            regression.layout.n_columns,
-            regression.options,
-            regression.runtime.local(),
-        )
+        p, options = regression.layout.n_columns, regression.options
+        local = regression.runtime.local()
         may_grade = _GRADED_SOLVE_MATRICES * 8 * p * p <= local.memory
         for responses, moments in statistics.cohorts():
             regression.require_rows(responses, moments.count, int(options.intercept))

@@ -152,9 +152,8 @@ class _Reader:
         scores *= root
         y = values.responses[:, cohort.responses]
         projected = root * (y - frame.y_centre - whitened @ frame.y_loadings)
-        projected[:, ~cohort.z.any(axis=1) & (cohort.rho == 0)] = (
-            0  # only rounding is left of these
-        )
+        only_rounding = ~cohort.z.any(axis=1) & (cohort.rho == 0)
+        projected[:, only_rounding] = 0
         checksums.add(index, scores, projected)
         scores /= np.sqrt(cohort.eigenvalues)
         positions, remainder = span.start + np.flatnonzero(kept), projected - scores @ cohort.z.T

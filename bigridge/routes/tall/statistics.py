@@ -98,9 +98,9 @@ class TallStatistics:
         label = np.empty(n_responses, np.intp)
         for index, group in enumerate(groups):
             label[group] = index
-        current = self.partial or [
-            (np.arange(n_responses), type(self.complete)(n_design, n_responses))
-        ]
+        current = self.partial
+        if not current:
+            current = [(np.arange(n_responses), type(self.complete)(n_design, n_responses))]
         if sum(len(set(label[responses])) for responses, _ in current) > self._max_cohorts:
             raise BigridgeError(
                 "Responses that miss different rows each need their own Gram matrix, and the "

@@ -44,9 +44,8 @@ class WideBasis(Basis):
 
     def record(self) -> Record:
         record = super().record()
-        record["basis"] |= {
-            name: each for name, each in vars(self.design).items() if name != "frame"
-        }
+        record["basis"] |= vars(self.design)
+        del record["basis"]["frame"]  # the cohort has it
         return record
 
     def combine(
@@ -65,10 +64,8 @@ class WideBasis(Basis):
         self, regression: Regression, function: Callable[[Projection], Floats], width: int
     ) -> Floats:
         """Its pass has twice the flops of the first."""
-        dual, on_loadings = (
-            self.vectors / np.sqrt(self.cohort.eigenvalues),
-            self._on_loadings(function),
-        )
+        dual = self.vectors / np.sqrt(self.cohort.eigenvalues)
+        on_loadings = self._on_loadings(function)
         return self.design.map_products(regression, dual, on_loadings, width, "Standard errors")
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
@@ -98,9 +95,9 @@ class WideBasis(Basis):
             reports = []
             for each in predictors:
                 basis, whitened = each.basis, each.basis.cohort.frame.whiten(covariates)
-                footprint = basis._batch_footprint(new.x, span_length(rows))
+                need = basis._batch_footprint(new.x, span_length(rows))
                 training, blocks, schedule = basis.design.plan_pass(
-                    regression, footprint, batch.portable
+                    regression, need, batch.portable
                 )
                 job = _CrossKernelJob(training, batch, new.impute, whitened, each.coef)
                 sums = schedule.executor("Predicting").fold(job, blocks)
@@ -110,10 +107,8 @@ class WideBasis(Basis):
 
     def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:
         """From new rows' products with the training rows to those with V."""
-        scores = (
-            sums.products @ (self.vectors * self.design.root) / np.sqrt(self.cohort.eigenvalues)
-        )
-        return replace(sums, products=scores)
+        with_u = sums.products @ (self.vectors * self.design.root)
+        return replace(sums, products=with_u / np.sqrt(self.cohort.eigenvalues))
 
     def _cancels(self, means: Floats) -> bool:
         """Whether β = X̃ᵀα cancels so much that, though near in norm, it would predict badly."""

@@ -21,9 +21,8 @@ def wide_basis(
     floor = root_floor = 0.0
     if is_root:
         removed = kernel @ fixed
-        _, singular, vectors, root_floor = positive_svd(
-            kernel - removed @ fixed.T, frame.dimension, float(np.linalg.norm(removed))
-        )
+        projected = kernel - removed @ fixed.T
+        _, singular, vectors, root_floor = positive_svd(projected, frame.dimension, removed)
         values, leakage = singular**2, root_floor / singular
     else:
         kernel = mirror(kernel.copy())

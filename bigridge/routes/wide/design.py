@@ -58,9 +58,8 @@ class Design:
         x = regression.training.source("x")
         line = tile_line_bytes(x.shape[0], impute=False)
         footprint = replace(extra, per_tile_line=extra.per_tile_line + line)
-        schedule = schedule_pass(
-            x, COLUMNS, footprint, regression.resources(x.portable and portable)
-        )
+        resources = regression.resources(x.portable and portable)
+        schedule = schedule_pass(x, COLUMNS, footprint, resources)
         x, blocks = arrange(x, schedule)
         return TrainingColumns(x, self, schedule.tile_length), blocks, schedule
 

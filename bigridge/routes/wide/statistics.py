@@ -141,12 +141,11 @@ class WideJob:
                 all_gaps = find_gaps(self.x, whole, (0, columns.start), self.options.impute, used)
             statistics.imputed += 0 if all_gaps is None else int(all_gaps[used].sum())
             for index, rows in enumerate(self.cohorts):
-                x, gaps = whole, all_gaps
+                x, gaps, moments = whole, all_gaps, None
                 if not rows.kept.all():
                     x, gaps = x[rows.kept], None if gaps is None else gaps[rows.kept]
-                moments = (
-                    self._add_uncentred(statistics, index, x, columns) if gaps is None else None
-                )
+                if gaps is None:
+                    moments = self._add_uncentred(statistics, index, x, columns)
                 if moments is None:
                     moments = self._add_centred(statistics, index, x, gaps, columns)
                 statistics.columns[index].append(moments)
