@@ -1,7 +1,5 @@
 """What bigridge raises and warns about."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from collections.abc import Collection, Iterable, Iterator

@@ -1,7 +1,5 @@
 """scikit-learn estimators. Besides arrays, `fit` and `predict` take all that `summarize` reads."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, Self
 

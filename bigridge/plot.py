@@ -1,7 +1,5 @@
 """Pictures of a fit. Each function draws on `ax`, or on new axes, and returns them."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

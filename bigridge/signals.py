@@ -1,7 +1,5 @@
 """Stop cleanly when a batch system asks."""
 
-from __future__ import annotations
-
 import signal
 import sys
 import threading

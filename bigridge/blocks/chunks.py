@@ -1,7 +1,5 @@
 """Put a block together from whole chunks that are decoded one at a time."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterable

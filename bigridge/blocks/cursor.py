@@ -1,7 +1,5 @@
 """Follow another source's blocks without decoding one's own chunks many times."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import Block, round_up, shifted

@@ -1,7 +1,5 @@
 """Further columns that are computed from a source's own, a block at a time."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass

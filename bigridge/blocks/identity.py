@@ -1,7 +1,5 @@
 """Tell, without a pass, whether a source is still the one that an earlier run read."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 from pathlib import Path

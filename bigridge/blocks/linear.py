@@ -1,7 +1,5 @@
 """Linear functions of a source's columns, with its gaps filled first."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """NumPy arrays that the caller already holds."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import Block

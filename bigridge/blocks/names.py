@@ -1,7 +1,5 @@
 """Find columns by name, forgiving stray spaces and letter case."""
 
-from __future__ import annotations
-
 import difflib
 import unicodedata
 from collections import Counter

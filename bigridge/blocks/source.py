@@ -1,7 +1,5 @@
 """The contract between storage formats and everything that reads them."""
 
-from __future__ import annotations
-
 import bisect
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Sources made of other sources."""
 
-from __future__ import annotations
-
 import bisect
 import itertools
 from collections.abc import Iterator, Sequence

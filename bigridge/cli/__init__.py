@@ -1,7 +1,5 @@
 """The command line. Commands import the library when they run, so that help is instant."""
 
-from __future__ import annotations
-
 import warnings
 
 import click

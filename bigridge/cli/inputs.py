@@ -1,7 +1,5 @@
 """Turn the reading options into the arguments that the library takes."""
 
-from __future__ import annotations
-
 import os
 
 import bigridge

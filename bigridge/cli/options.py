@@ -1,7 +1,5 @@
 """Options that several commands share. Their names are those of the Python arguments."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeAlias
 

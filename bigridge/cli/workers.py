@@ -1,7 +1,5 @@
 """Turn the cluster options into a client that lasts as long as the command."""
 
-from __future__ import annotations
-
 import click
 
 from bigridge.cli.options import Settings

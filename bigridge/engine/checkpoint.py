@@ -1,7 +1,5 @@
 """A ledger that keeps itself on disk, so that an interrupted pass resumes where it stopped."""
 
-from __future__ import annotations
-
 import json
 import os
 import time

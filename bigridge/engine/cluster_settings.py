@@ -1,7 +1,5 @@
 """A batch cluster's configuration, checked and completed with our defaults."""
 
-from __future__ import annotations
-
 import math
 import os
 import re

@@ -1,7 +1,5 @@
 """Start Dask workers: as batch jobs through dask-jobqueue, or as local processes."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import tempfile

@@ -1,7 +1,5 @@
 """The running total of a pass, to which finished blocks are added exactly once."""
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """A progress bar for long passes, in terminals and notebooks."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable, Iterator

@@ -4,8 +4,6 @@ The blocks go out in batches, two at a time. Each is a small graph that ends in 
 so the scheduler never holds much, and a lost worker costs part of one batch.
 """
 
-from __future__ import annotations
-
 import copy
 import io
 import math

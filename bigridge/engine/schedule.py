@@ -1,7 +1,5 @@
 """Cut a pass into blocks that fit the budget. Pure arithmetic: nothing is read."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator

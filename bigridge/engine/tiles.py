@@ -1,7 +1,5 @@
 """Read a task's blocks one ahead, and cut them into tiles that stay in cache."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor

@@ -1,7 +1,5 @@
 """What a format must answer, and what it is given to answer with."""
 
-from __future__ import annotations
-
 import re
 import zipfile
 from abc import ABC, abstractmethod

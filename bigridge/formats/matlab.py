@@ -1,7 +1,5 @@
 """MATLAB's files. Those of version 7.3 are HDF5, with each matrix stored the other way round."""
 
-from __future__ import annotations
-
 from bigridge.arrays import Block
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
 from bigridge.blocks.views import View

@@ -1,7 +1,5 @@
 """NumPy's arrays: in memory, or as plain bytes in a .npy, a member of a .npz, or a memmap."""
 
-from __future__ import annotations
-
 import math
 import mmap
 import zipfile

@@ -1,7 +1,5 @@
 """Open whatever the caller passed: unwrap it, hand each part to its format, and stack the parts."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Copy a matrix to a scratch Zarr array, when its chunks run against a pass and do not fit."""
 
-from __future__ import annotations
-
 import math
 import weakref
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """The table of formats, and which of them a path or an object belongs to."""
 
-from __future__ import annotations
-
 import glob
 import os
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Compressed sparse matrices, in memory or stored as their three arrays."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

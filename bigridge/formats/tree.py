@@ -1,7 +1,5 @@
 """What Zarr and HDF5 have in common: a tree of groups, arrays and attributes."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager

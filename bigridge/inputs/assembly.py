@@ -1,7 +1,5 @@
 """Put X, y, the covariates and the weights together as one dataset."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from glob import has_magic

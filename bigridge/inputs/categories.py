@@ -1,7 +1,5 @@
 """Code categorical covariates as indicators, the same way at prediction."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import TypeAlias
 

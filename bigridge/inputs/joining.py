@@ -1,7 +1,5 @@
 """Match the rows of a phenotype or covariate table to those of X by id."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Read new rows the way that the training rows were read."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from bigridge.blocks.source import Source

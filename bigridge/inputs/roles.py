@@ -1,7 +1,5 @@
 """The response, covariates or weights: columns of X's table, of its annotations, or of another."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Lasso and elastic net paths, by scikit-learn's coordinate descent on the reduced problem."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from functools import partial

@@ -1,7 +1,5 @@
 """Open anything that was saved. Each model reads its own records."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias

@@ -1,7 +1,5 @@
 """Ridge with the signs of some coefficients fixed, by SciPy's bounded solvers."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, lsq_linear, minimize

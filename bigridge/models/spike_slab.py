@@ -1,7 +1,5 @@
 """Weighted generalised ridge: Ishwaran and Rao's rescaled spike and slab, by Gibbs sampling."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """In-place BLAS that releases the GIL, and control of BLAS's threads."""
 
-from __future__ import annotations
-
 import ctypes
 import re
 import threading

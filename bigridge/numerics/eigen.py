@@ -1,7 +1,5 @@
 """A checked symmetric eigensolve that keeps only what rounding leaves intact."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

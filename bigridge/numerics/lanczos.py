@@ -1,7 +1,5 @@
 """Krylov methods for a positive semidefinite K that is known only by its products with vectors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What each column is divided by, and which columns are constant."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether a fit depends on what its summary does not resolve."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Sequence

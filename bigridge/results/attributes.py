@@ -1,7 +1,5 @@
 """What a summary and a fit both say about the training data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 

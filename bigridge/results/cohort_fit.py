@@ -1,7 +1,5 @@
 """One cohort's fit: its posteriors, carried from the spectrum to the data's units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 

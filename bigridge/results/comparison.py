@@ -1,7 +1,5 @@
 """Rules side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Quantities as functions of the penalty."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

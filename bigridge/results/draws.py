@@ -1,7 +1,5 @@
 """Exact, independent draws from the posterior: λ, then σ², then β, then γ."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Standard errors and intervals of predictions, which need each new row in the coordinates of V."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import partial
 from numbers import Real

@@ -1,7 +1,5 @@
 """Predicted means: one pass over the new rows in any chunking, with no training data."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass

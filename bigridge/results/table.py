@@ -1,7 +1,5 @@
 """The coefficients as a table, with the measures by which they are selected."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """Summaries and fits as text for people."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

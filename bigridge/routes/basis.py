@@ -1,7 +1,5 @@
 """The singular vectors of a cohort, as the operations that results need of them."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The responses that are present in the same rows, and so share one decomposition."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial

@@ -1,7 +1,5 @@
 """Add statistics together: shards of one job, or summaries of different rows or columns."""
 
-from __future__ import annotations
-
 import copy
 import itertools
 from collections.abc import Iterable, Sequence

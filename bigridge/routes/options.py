@@ -1,7 +1,5 @@
 """The choices that decide what a reduction computes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 

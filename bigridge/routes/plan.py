@@ -1,7 +1,5 @@
 """Choose the route and project its cost, from shapes and chunks alone."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, replace
 

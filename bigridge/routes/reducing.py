@@ -1,7 +1,5 @@
 """Plan the pass over the data, and run it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict, replace
 

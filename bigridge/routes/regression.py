@@ -1,7 +1,5 @@
 """The regression that was asked for: all that is known of it before any pass."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Read the training data again: for more digits, or to sum it along the other axis."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from bigridge.inputs.assembly import Inputs

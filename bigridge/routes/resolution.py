@@ -1,7 +1,5 @@
 """How finely a summary resolves its spectrum, and so which fits it can be trusted with."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """How much rounding in an exact decomposition changes a fit."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

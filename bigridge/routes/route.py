@@ -1,7 +1,5 @@
 """What a route must answer: its memory, its pass, its decomposition and its accuracy."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

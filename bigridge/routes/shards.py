@@ -1,7 +1,5 @@
 """The parts of an array job."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Add rows or columns to a summary, reading only those."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A fit's choices as one record, so that a thousand responses do not make a thousand files."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

@@ -1,7 +1,5 @@
 """Copy any input to a well-chunked Zarr or HDF5 store."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial

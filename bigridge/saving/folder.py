@@ -1,7 +1,5 @@
 """The saved format: a versioned Zarr group of plain arrays and JSON attributes."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

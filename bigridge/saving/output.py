@@ -1,7 +1,5 @@
 """Write results block by block: to an array, or atomically to a file of the format named."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Nested records of arrays and plain values, as Zarr groups with checksums."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import math

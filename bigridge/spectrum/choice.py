@@ -1,7 +1,5 @@
 """What a rule decides for one response."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias

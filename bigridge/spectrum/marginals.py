@@ -1,7 +1,5 @@
 """The marginal posteriors of many quantities at once: Students, or mixtures of them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

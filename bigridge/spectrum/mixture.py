@@ -1,7 +1,5 @@
 """The fully Bayesian posterior: ridge posteriors averaged over λ."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cached_property

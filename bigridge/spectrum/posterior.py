@@ -1,7 +1,5 @@
 """The posterior of one response at a chosen penalty, in the coordinates of V."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Traces Σ g(e) estimated from random probes, as nodes with multiplicities."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TypeAlias

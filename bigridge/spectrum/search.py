@@ -1,7 +1,5 @@
 """Find the global optimum of a criterion in log λ: scan its slope, then polish each bracket."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import lru_cache

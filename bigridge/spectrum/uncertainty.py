@@ -1,7 +1,5 @@
 """Standard errors and intervals for the q responses of one decomposition."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

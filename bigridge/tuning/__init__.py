@@ -1,7 +1,5 @@
 """From a request for a penalty to a choice for each response, by a rule or by cross-validation."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """The penalties that cross-validation scores, and the choices that follow from the scores."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

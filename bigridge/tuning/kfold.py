@@ -1,7 +1,5 @@
 """K-fold cross-validation, from each fold's cross-products."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import ArrayLike
 

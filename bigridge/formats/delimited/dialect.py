@@ -1,7 +1,5 @@
 """Work out how a text file is laid out from its first lines, and refuse to guess."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections import Counter

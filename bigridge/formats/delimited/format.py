@@ -1,7 +1,5 @@
 """Delimited text, plain, compressed or in a zip."""
 
-from __future__ import annotations
-
 import fnmatch
 from collections.abc import Sequence
 from dataclasses import fields

@@ -1,7 +1,5 @@
 """A text file as blocks of whole UTF-8 lines, whatever its compression and encoding."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

@@ -1,7 +1,5 @@
 """Parse one block of lines: with pyarrow's CSV reader if it is plain, else cell by cell."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What the caller may say about a text file, where it is not clear from the file."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from bigridge.errors import BigridgeError, require_choice, require_count

@@ -1,7 +1,5 @@
 """Parsed numbers in a scratch file, from which any block can be read without parsing again."""
 
-from __future__ import annotations
-
 import itertools
 import threading
 from collections.abc import Sequence

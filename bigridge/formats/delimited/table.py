@@ -1,7 +1,5 @@
 """Delimited files as one table, parsed once and in parallel."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor

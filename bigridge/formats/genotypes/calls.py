@@ -1,7 +1,5 @@
 """Counts of alleles, as a matrix of numbers."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import Block, Indices

@@ -1,7 +1,5 @@
 """Keep some of a panel's samples and variants."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable
 from dataclasses import replace

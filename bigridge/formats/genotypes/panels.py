@@ -1,7 +1,5 @@
 """Name a panel's variants, join its chromosomes, and line it up with one that was fitted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 

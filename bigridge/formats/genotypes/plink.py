@@ -1,7 +1,5 @@
 """PLINK 1 file sets. The .bed is read through bed-reader."""
 
-from __future__ import annotations
-
 import math
 import os
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """PLINK's .fam and .bim files, with the habits of GEMMA's users."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

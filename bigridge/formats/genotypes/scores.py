@@ -1,7 +1,5 @@
 """Marker effects in the form that `plink2 --score` reads."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

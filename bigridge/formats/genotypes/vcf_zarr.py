@@ -1,7 +1,5 @@
 """The genotype calls of a VCF Zarr store."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A Zarr array as a source, and the arrays that bigridge writes."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

@@ -3,8 +3,6 @@
 For any a, λ·aᵀA⁻¹a = ‖a‖² - kᵀ(X̃X̃ᵀ + λI)⁻¹k, with k = X̃a.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A spectrum by quadrature, and how far a choice made from it may be from the exact one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -6,8 +6,6 @@ forms and, since Krylov spaces ignore shifts, the solution at every λ. Lanczos 
 probes gives the traces. All vectors share each pass.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """X̃X̃ᵀ as an operator: each product with a block of vectors is one pass, and it is never formed."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable
 from functools import partial

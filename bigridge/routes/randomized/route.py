@@ -1,7 +1,5 @@
 """The randomized route. Its first pass is the wide one without the kernel; the rest multiply."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """V is held. U is as large as the data, so it is rebuilt from X, a block of rows at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self

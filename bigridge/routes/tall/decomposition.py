@@ -1,7 +1,5 @@
 """A cohort's decomposition from the cross-products of its columns, or from their root."""
 
-from __future__ import annotations
-
 from functools import singledispatch
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """U is held. V = X̃ᵀU diag(1/√e) is as large as the data, so it is rebuilt from X block by block."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self

@@ -1,7 +1,5 @@
 """A cohort's decomposition from the inner products of its rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, Indices, spans

@@ -1,7 +1,5 @@
 """The wide route: its memory, and the way from its pass to its basis."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """Ways to choose the penalty. Each is a function from a spectrum to a choice."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

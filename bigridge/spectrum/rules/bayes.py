@@ -1,7 +1,5 @@
 """Integrate λ out under inverse gamma priors on both variances (Pérez-Elizalde et al. 2022)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict, dataclass
 

@@ -1,7 +1,5 @@
 """Generalised ridge with a closed-form penalty for each component (Karabatsos 2015)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.spectrum.choice import Choice, Status

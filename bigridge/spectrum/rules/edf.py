@@ -1,7 +1,5 @@
 """The penalty that leaves a given number of effective degrees of freedom."""
 
-from __future__ import annotations
-
 import math
 
 from bigridge.errors import require_number

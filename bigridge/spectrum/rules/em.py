@@ -1,7 +1,5 @@
 """The posterior mode under a half-Cauchy prior on τ = 1/√λ (Tew, Boley and Schmidt 2023)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import Floats

@@ -1,7 +1,5 @@
 """Generalised cross-validation (Golub, Heath and Wahba 1979)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import Floats

@@ -1,7 +1,5 @@
 """The plug-in estimate of Hoerl, Kennard and Baldwin (1975); Cule and De Iorio (2013) if wide."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import spans

@@ -1,7 +1,5 @@
 """AIC and BIC. Both are unbounded below as λ → 0 when X can fit any response."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Maximum marginal likelihood (Karabatsos 2015); with `restricted`, this is REML."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.arrays import Floats

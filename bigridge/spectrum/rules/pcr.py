@@ -1,7 +1,5 @@
 """Principal components regression: keep the first k components whole, and drop the rest."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bigridge.errors import require_count

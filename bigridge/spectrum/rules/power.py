@@ -1,7 +1,5 @@
 """Power ridge, λₖ = λ / eₖ^δ (Frank and Friedman 1993), tuned by its evidence (Karabatsos 2015)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple
