@@ -67,6 +67,7 @@ def test_imports_in_functions_are_for_slow_or_optional_libraries():
     assert needless == []
 
 
+@pytest.mark.slow
 def test_a_fit_of_arrays_loads_no_table_or_cluster_library():
     code = (
         "import sys, numpy, bigridge; bigridge.fit(numpy.eye(5, 2), numpy.arange(5)).coef;"

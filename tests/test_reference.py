@@ -42,6 +42,7 @@ def test_marginal_likelihood(summary_of, reference, name):
         assert unrestricted.penalty == pytest.approx(expected["mml_unrestricted"], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["blog", "blog_cubic"])
 def test_held_out_r2(summary_of, real, reference, name):
     X, y = real(f"{name}_test")

@@ -136,6 +136,7 @@ def test_progress_is_drawn_on_a_terminal_and_not_elsewhere(monkeypatch, capsys, 
         assert b"Summarising" in shown.read(1000)
 
 
+@pytest.mark.slow
 def test_rules_their_options_and_reports(cli, arrays):
     summary = br.summarize(arrays["X"], arrays["y"])
     flags = [

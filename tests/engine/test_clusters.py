@@ -77,6 +77,7 @@ def test_a_local_cluster_is_private_and_survives_a_killed_worker(tmp_path, store
     assert_same_fit(br.fit("X", "y", checkpoint="progress"), stores)
 
 
+@pytest.mark.slow
 def test_a_path_that_workers_cannot_see(client, tmp_path, xy):
     (tmp_path / "real").mkdir()
     x = zarr.open_array(write_zarr(tmp_path / "real/X", xy[0], (9, 9)))

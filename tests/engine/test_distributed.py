@@ -68,6 +68,7 @@ def test_a_workers_error_reaches_the_caller(client, xy):
         br.fit(X, y, client=client)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["loo", "kfold", "bayes"])
 def test_later_passes_run_on_workers_too(client, xy, rule):
     fit, local = br.fit(*xy, rule, client=client), br.fit(*xy, rule)

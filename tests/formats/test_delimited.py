@@ -89,6 +89,7 @@ def test_the_same_fit_however_it_was_saved(tmp_path, frame, way):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     n=st.integers(3, 40), p=st.integers(1, 12), sep=st.sampled_from(",;\t |"), header=st.booleans(),

@@ -19,6 +19,7 @@ import bigridge as br
 PEERS = json.loads((Path(__file__).parents[1] / "saved/genotype_peers.json").read_text())
 
 
+@pytest.mark.slow
 def test_one_file_or_one_for_each_chromosome(tmp_path, panel):
     dense = DenseFit(panel.X, panel.y, 5.0)
     for number, columns in ((2, slice(5)), (10, slice(5, None))):

@@ -47,6 +47,7 @@ def penalties(p):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("plain", [True, False])
 @pytest.mark.parametrize("kind", penalties(5))
@@ -312,6 +313,7 @@ COMMANDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_model_from_the_command_line(tmp_path, monkeypatch, cli, command):
     monkeypatch.chdir(tmp_path)

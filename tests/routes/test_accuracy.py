@@ -143,6 +143,7 @@ def test_exact_collinearity_with_an_ordinary_penalty_is_not_redone(real):
     assert {summary.fit(rule).method for rule in ("mml", "gcv", "em", "power", 1.0)} == {"gram"}
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_blocks")
 @settings(max_examples=80)
 @given(

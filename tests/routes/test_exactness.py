@@ -46,6 +46,7 @@ def test_any_shape_chunking_dtype_and_storage(tmp_path, n, p, chunks, dtype, sto
     assert_close(fit.predict_se(stored), dense.predict_se(X))
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     n=st.integers(16, 50),

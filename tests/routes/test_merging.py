@@ -96,6 +96,7 @@ def test_shards_read_each_chunk_once(tmp_path, shape, first, count, method):
     assert_same_fit(br.merge(paths[::-1]).fit(), br.fit(X, Y, **options))
 
 
+@pytest.mark.slow
 def test_bad_shards_are_refused_by_name(tmp_path, monkeypatch, cli, xy):
     monkeypatch.chdir(tmp_path)
     for name, values in zip("Xyz", (*xy, -xy[1]), strict=True):

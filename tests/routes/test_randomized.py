@@ -91,6 +91,7 @@ def test_a_smaller_penalty_gets_the_passes_that_it_needs():
     assert relative(fit.coef, br.fit(X, y, 12.0).coef) < 0.01
 
 
+@pytest.mark.slow
 def test_it_is_seeded_and_the_same_on_workers(client):
     X, y = genotypes(200, 300)
     runs = [{"seed": 1}, {"seed": 1, "client": client}, {"seed": 2}]

@@ -35,6 +35,7 @@ def cv_error(dense, penalty, labels):
     return fold_errors(dense, penalty, labels)[0].sum() / dense.w.sum()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     n=st.integers(16, 36),
