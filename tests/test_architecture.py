@@ -27,8 +27,8 @@ MODULES = {
     for path in (ROOT / "bigridge").rglob("*.py")
 }
 SLOW_OR_OPTIONAL = {
-    "bed_reader", "dask", "dask_jobqueue", "distributed", "fsspec", "hdf5plugin", "matplotlib",
-    "pandas", "pyarrow", "scipy", "sklearn", "tqdm",
+    "aiohttp", "anndata", "bed_reader", "dask", "dask_jobqueue", "distributed", "fsspec",
+    "hdf5plugin", "matplotlib", "pandas", "pyarrow", "scipy", "sklearn", "tqdm", "xarray",
 }  # fmt: skip
 
 

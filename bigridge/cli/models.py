@@ -69,7 +69,7 @@ def _from_data(x: str, y: str | None, settings: Settings) -> Settings:
 
 def _matrix(path: str) -> Block:
     from bigridge.engine.resources import Runtime
-    from bigridge.formats.opener import Opener
+    from bigridge.inputs.opener import Opener
 
     return Opener(Runtime(), path).open(path).matrix().read()
 

@@ -11,7 +11,7 @@ from bigridge.arrays import Block, Indices
 from bigridge.blocks.source import Key, Source
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, packages_of
-from bigridge.formats.table import BaseTable, Text, as_strings
+from bigridge.formats.table import BaseTable, Kind, Text, as_arrow
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,8 +52,8 @@ class FrameTable(BaseTable):
         named = any(isinstance(name, str) for name in self._frame.columns)
         self.names = [str(name).strip() for name in self._frame.columns] if named else None
 
-    def is_text(self, column: int) -> bool:
-        return self._dtypes[column].kind not in "biuf"
+    def kind(self, column: int) -> Kind:
+        return Kind.NUMBER if self._dtypes[column].kind in "biuf" else Kind.TEXT
 
     def numbers(self, columns: Sequence[int]) -> Source:
         self.require_numbers(columns)
@@ -61,8 +61,8 @@ class FrameTable(BaseTable):
         source.column_names = self.names_of(columns)
         return source
 
-    def text(self, column: int) -> Text:
-        return as_strings(self.index if column == self.row_names else self._frame.iloc[:, column])
+    def values(self, column: int) -> Text:
+        return as_arrow(self.index if column == self.row_names else self._frame.iloc[:, column])
 
 
 class _FrameSource(Source):

@@ -18,7 +18,7 @@ from bigridge.blocks.source import ROWS, Key, Source, cut_between, overlaps
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location, in_natural_order
-from bigridge.formats.table import BaseTable, Text, as_strings
+from bigridge.formats.table import BaseTable, Kind, Text, as_strings
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -87,14 +87,14 @@ class ParquetTable(BaseTable):
             self.row_names = self.names.index(labels[0])
         self.n_rows = sum(sum(file.group_sizes) for file in self._files)
 
-    def is_text(self, column: int) -> bool:
+    def kind(self, column: int) -> Kind:
         from pyarrow.types import is_boolean, is_decimal, is_floating, is_integer, is_null
 
         if column >= self._n_stored:
-            return True
+            return Kind.TEXT
         kind = self._schema.field(column).type
         numeric = (is_floating, is_integer, is_boolean, is_decimal, is_null)
-        return not any(is_kind(kind) for is_kind in numeric)
+        return Kind.NUMBER if any(is_kind(kind) for is_kind in numeric) else Kind.TEXT
 
     def numbers(self, columns: Sequence[int]) -> Source:
         self.require_numbers(columns)
@@ -102,7 +102,7 @@ class ParquetTable(BaseTable):
         source.column_names = self.names_of(columns)
         return source
 
-    def text(self, column: int) -> Text:
+    def values(self, column: int) -> Text:
         import pyarrow as pa
 
         pieces = []

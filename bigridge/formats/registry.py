@@ -1,24 +1,20 @@
-"""The table of formats, and which of them a path or an object belongs to."""
+"""The table of formats."""
 
-import glob
-import os
-from collections.abc import Callable
-from pathlib import Path
-
-from bigridge.errors import BigridgeError, listing
 from bigridge.formats.anndata import AnnData, open_anndata
 from bigridge.formats.converted import open_converted
 from bigridge.formats.dask_array import DaskArray
 from bigridge.formats.delimited.format import SPREADSHEETS, Delimited
-from bigridge.formats.format import Format, LocalFile, Location, in_natural_order
+from bigridge.formats.format import Format
 from bigridge.formats.genotypes.plink import Plink
 from bigridge.formats.genotypes.vcf_zarr import UNCONVERTED_GENOTYPES, open_vcf_zarr
 from bigridge.formats.hdf5 import Hdf5
 from bigridge.formats.matlab import OLD_MATLAB
+from bigridge.formats.netcdf import ClassicNetCdf
 from bigridge.formats.numpy_array import InMemory, NumPyFile
 from bigridge.formats.pandas_frame import Pandas
 from bigridge.formats.parquet import Parquet
 from bigridge.formats.sparse import SciPySparse
+from bigridge.formats.xarray_objects import Xarray
 from bigridge.formats.zarr.store import Zarr
 
 CONVENTIONS = (open_converted, open_vcf_zarr, open_anndata)
@@ -26,6 +22,7 @@ CONVENTIONS = (open_converted, open_vcf_zarr, open_anndata)
 
 FORMATS = (
     Hdf5(CONVENTIONS),
+    ClassicNetCdf(),
     OLD_MATLAB,
     UNCONVERTED_GENOTYPES,
     SPREADSHEETS,
@@ -36,6 +33,7 @@ FORMATS = (
     Delimited(),  # takes any file that is left
     Pandas(),
     AnnData(),
+    Xarray(),
     DaskArray(),
     SciPySparse(),
     InMemory(),  # takes any object that is left
@@ -45,45 +43,3 @@ FORMATS = (
 
 def format_of(data: object) -> Format:
     return next(each for each in FORMATS if each.holds(data))
-
-
-def locate(text: str) -> list[tuple[Format, Location]]:
-    """What a path, a URL or a glob names."""
-    text = text.removeprefix("file://")
-    if "://" in text:
-        return _recognised(lambda each: each.in_url(text))
-    path = Path(text).expanduser().absolute()
-    existing = next(part for part in (path, *path.parents) if os.path.exists(part))
-    inner = "" if existing == path else path.relative_to(existing).as_posix()
-    try:
-        if existing.is_file():
-            file = LocalFile(existing, inner)
-            return _recognised(lambda each: each.in_file(file))
-        if glob.has_magic(inner) and (matches := _glob(existing, inner)):
-            return [found for match in matches for found in locate(match)]
-        folder = existing.resolve()
-        if found := _recognised(lambda each: each.in_folder(folder, inner)):
-            return found
-        children = listing(sorted(child.name for child in folder.iterdir()))
-    except OSError as error:
-        raise BigridgeError(f"Cannot read {text}: {error}. Check its permissions.") from error
-    problem = "does not exist" if inner else "is a folder, but holds neither Zarr nor Parquet"
-    raise BigridgeError(f"{text} {problem}. {folder} holds {children}. Check the path.")
-
-
-def _recognised(find: Callable[[Format], list[Location]]) -> list[tuple[Format, Location]]:
-    for each in FORMATS:
-        if locations := find(each):
-            return [(each, location) for location in locations]
-    return []
-
-
-def _glob(folder: Path, pattern: str) -> list[str]:
-    """Matches of the pattern; its last parts may name an array inside each of them."""
-    parts = pattern.split("/")
-    last_magic = max(index for index, part in enumerate(parts) if glob.has_magic(part))
-    for stop in range(len(parts), last_magic, -1):
-        matches = glob.glob("/".join(parts[:stop]), root_dir=folder, recursive=True)
-        if matches:
-            return [str(folder.joinpath(each, *parts[stop:])) for each in in_natural_order(matches)]
-    return []

@@ -5,11 +5,14 @@ from __future__ import annotations
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from enum import Enum, auto
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from bigridge.arrays import Record
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
@@ -25,6 +28,17 @@ Text: TypeAlias = "pa.Array | pa.ChunkedArray"
 TEXT_REMEDY = "Use it as a covariate (--covariates) or an id (--id), or drop it (--drop)."
 
 
+class Kind(Enum):
+    """What a column holds, as its format declares it or its first rows show."""
+
+    NUMBER = auto()
+    BOOLEAN = auto()
+    TEXT = auto()
+    CATEGORY = auto()
+    DATE = auto()  # or a time, or a duration
+    OTHER = auto()  # bytes, records, or lists that are no embedding
+
+
 class BaseTable(ABC):
     """A column is identified by its index among all those stored.
 
@@ -32,31 +46,45 @@ class BaseTable(ABC):
         names: Of the stored columns; None without a header.
         columns: Those that positions count: not row names, nor empty margins.
         row_names: The column that labels the rows, if the format has one.
+        index_column: The column that holds a frame's index, if that is neither text, which makes
+            it the row names, nor the count from 0 that pandas gives by default.
         n_rows: None until the table has been read.
         notes: Guesses made in reading it.
         is_file: Whether it was written as a table, and so may be expected to have ids.
         is_vector: Whether it stands for one column, and not for a matrix that has one.
         index: The labels of a frame's rows.
+        paths: The local files that it is read from.
+        origin: As JSON, the arguments of a `Table` that opens it again; None if it is in memory.
     """
 
     label: str
     names: Sequence[str] | None
     columns: Sequence[int]
     row_names: int | None = None
+    index_column: int | None = None
     n_rows: int | None = None
     notes: Sequence[str] = ()
     is_file = False
     is_vector = False
     index: pd.Index | None = None
+    paths: Sequence[Path] = ()
+    origin: Record | None = None
 
     @abstractmethod
     def numbers(self, columns: Sequence[int]) -> Source: ...
 
     @abstractmethod
-    def text(self, column: int) -> Text: ...
+    def values(self, column: int) -> pa.Array | pa.ChunkedArray:
+        """A whole column in the type that it is stored in: categories decoded, and NaN as null."""
+
+    def text(self, column: int) -> Text:
+        return as_strings(self.values(column))
+
+    def kind(self, column: int) -> Kind:
+        return Kind.NUMBER
 
     def is_text(self, column: int) -> bool:
-        return False
+        return self.kind(column) not in (Kind.NUMBER, Kind.BOOLEAN)
 
     def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:  # noqa: B027
         """Say which columns will be asked for, so that a format that is parsed is parsed once."""
@@ -116,21 +144,32 @@ class MatrixTable(BaseTable):
             return self.source
         return Selection(self.source, COLUMNS, np.array(columns, np.intp))
 
-    def text(self, column: int) -> Text:
-        return as_strings(self.source.read(columns=slice(column, column + 1))[:, 0])
+    def values(self, column: int) -> pa.Array:
+        values = self.source.read(columns=slice(column, column + 1))[:, 0]
+        return as_arrow(values.astype(float if values.dtype.kind == "f" else values.dtype.name))
+
+
+def as_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
+    """Values in their own type, or as text if their types are mixed. NaN becomes null."""
+    import pandas as pd
+    import pyarrow as pa
+
+    try:
+        array = values if hasattr(values, "null_count") else pa.array(values, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):
+        return pa.array([None if pd.isna(value) is True else str(value) for value in values])
+    return array.cast(array.type.value_type) if pa.types.is_dictionary(array.type) else array
 
 
 def as_strings(values: Any) -> Text:
     """Labels as text. A whole number is spelled the same whether it was stored as 2 or as 2.0."""
     import pyarrow as pa
 
+    array = as_arrow(values)
     try:
-        array = values if hasattr(values, "null_count") else pa.array(values, from_pandas=True)
         return array.cast(pa.string())
-    except (pa.ArrowException, TypeError):  # mixed types
-        return pa.array(
-            [None if value is None or value != value else str(value) for value in values]
-        )
+    except pa.ArrowException:
+        return pa.array([each if each is None else str(each) for each in array.to_pylist()])
 
 
 def _position(key: object) -> int | None:

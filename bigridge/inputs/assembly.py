@@ -16,10 +16,10 @@ from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing, require_count
 from bigridge.files import is_path
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.formats.opener import Opener, open_annotations
 from bigridge.formats.specs import Columns, Expanded, Table, as_keys
 from bigridge.inputs.categories import Levels
 from bigridge.inputs.labels import Label, as_label_table, coded_classes
+from bigridge.inputs.opener import Opener, open_annotations
 from bigridge.inputs.roles import RoleColumns, apart_from_x, column_keys, may_be_keys, named_in_x
 from bigridge.inputs.schema import Schema
 

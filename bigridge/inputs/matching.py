@@ -8,8 +8,8 @@ from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.genotypes.panels import aligned
-from bigridge.formats.opener import Opener, open_annotations
 from bigridge.formats.table import MatrixTable
+from bigridge.inputs.opener import Opener, open_annotations
 from bigridge.inputs.roles import RoleColumns, apart_from_x, named_in_x
 from bigridge.inputs.schema import Schema
 

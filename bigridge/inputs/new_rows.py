@@ -16,8 +16,8 @@ from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Ids
-from bigridge.formats.opener import Opener
 from bigridge.inputs.matching import Matched
+from bigridge.inputs.opener import Opener
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Address, Source
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
-from bigridge.formats.opener import Opener
 from bigridge.formats.rechunk import best_copy
+from bigridge.inputs.opener import Opener
 
 Entry: TypeAlias = Source | Address | None
 """A source that is open, at an address, or out of reach."""

@@ -17,9 +17,9 @@ from bigridge.blocks.views import Stack
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path, is_zarr_folder
-from bigridge.formats.opener import Opener
 from bigridge.formats.zarr.array import ZarrSource
 from bigridge.inputs.matching import match
+from bigridge.inputs.opener import Opener
 from bigridge.inputs.schema import Schema
 from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options

@@ -17,7 +17,7 @@ from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, is_path
-from bigridge.formats.opener import Opener
+from bigridge.inputs.opener import Opener
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.routes.cohort import Cohort

@@ -17,7 +17,7 @@ from samples import STORAGES, simulate, store, write_hdf5, write_zarr
 
 import bigridge as br
 from bigridge.engine.resources import Runtime
-from bigridge.formats.opener import Opener
+from bigridge.inputs.opener import Opener
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -21,7 +21,7 @@ from bigridge.formats.delimited.parse import Parsed, Parser
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
 from bigridge.formats.format import Location
-from bigridge.formats.table import BaseTable, Text
+from bigridge.formats.table import BaseTable, Kind, Text
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
 _BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
@@ -58,8 +58,8 @@ class DelimitedTable(BaseTable):
         self._places: dict[int, int] = {}
         self._text: dict[int, Text] = {}
 
-    def is_text(self, column: int) -> bool:
-        return bool(self._dialects[0].text[column])
+    def kind(self, column: int) -> Kind:
+        return Kind.TEXT if self._dialects[0].text[column] else Kind.NUMBER
 
     def numbers(self, columns: Sequence[int]) -> Source:
         if self.n_rows is None or not all(column in self._places for column in columns):
@@ -72,7 +72,7 @@ class DelimitedTable(BaseTable):
         source.column_names = self.names_of(columns)
         return source
 
-    def text(self, column: int) -> Text:
+    def values(self, column: int) -> Text:
         if column not in self._text:
             self.prepare([], [column])
         return self._text[column]

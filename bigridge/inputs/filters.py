@@ -17,8 +17,8 @@ from bigridge.errors import BigridgeError, listing, require_number
 from bigridge.files import PathLike
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.locating import locate
 from bigridge.formats.rechunk import arrange
-from bigridge.formats.registry import locate
 from bigridge.formats.specs import Genotypes
 from bigridge.formats.table import MatrixTable
 

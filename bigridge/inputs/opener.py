@@ -13,11 +13,12 @@ from bigridge.errors import BigridgeError
 from bigridge.files import is_path
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, Location
-from bigridge.formats.genotypes.filters import filtered
 from bigridge.formats.genotypes.panels import side_by_side
+from bigridge.formats.locating import locate
 from bigridge.formats.pandas_frame import FrameTable
-from bigridge.formats.registry import FORMATS, format_of, locate
+from bigridge.formats.registry import FORMATS, format_of
 from bigridge.formats.specs import NO_INSTRUCTIONS, Expanded, Genotypes, Table
+from bigridge.inputs.filters import filtered
 
 
 class Opener(Context):

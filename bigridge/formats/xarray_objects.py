@@ -1,0 +1,7 @@
+"""xarray's objects."""
+
+from bigridge.formats.format import Format
+
+
+class Xarray(Format):
+    pass
