@@ -61,15 +61,19 @@ def summarize(
     Args:
         X: (n, p). A path such as "data.zarr/X", "data.h5/group/X", "table.csv" or "panel.bed"; a
             glob or a URL; a NumPy, SciPy, pandas, h5py, Zarr or Dask array; a list of them, stacked
-            along the long axis; or a `Table` or `Genotypes` around any of these.
+            along the long axis; or a `Table` or `Genotypes` around any of these. A column of text
+            becomes an indicator for each of its categories.
         y: (n,) or (n, q), in any of those forms, or the name or position of a column of X's table.
-            None is a .fam's phenotype. A NaN leaves its row out for that response.
-        covariates: (n, c), columns that are not penalised, given like y. Text is coded.
+            None is a .fam's phenotype. A NaN leaves its row out for that response. A table with
+            ids is joined to X by them.
+        covariates: (n, c), columns that are not penalised, given like y, or as a list of tables
+            and names. Text is coded.
         weights: (n,), precisions. Weight 0 leaves a row out.
         intercept: Whether to fit one, unpenalised.
         standardize: Whether the penalty applies to columns scaled to unit variance.
         missing: "error" refuses NaN in X; "mean" imputes weighted column means, as genotypes
-            always are.
+            always are; "drop" leaves out the rows that lack any value, which costs a pass if X is
+            wide.
         method: "gram"; "tsqr", which keeps twice the digits at three times the cost;
             "randomized", approximate, for when n and p are both huge; or "auto" to choose.
         precision: "double", or "single" for float32 products with float64 sums.
@@ -145,7 +149,8 @@ def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
     It reads only metadata, except that text must be parsed to learn its shape.
     """
     inputs, settings, runtime = prepare(X, y, options)
-    return make_plan(inputs.dataset(), settings, runtime)
+    made = make_plan(inputs.dataset(), settings, runtime)
+    return replace(made, notes=inputs.notes + made.notes)
 
 
 def convert(

@@ -26,13 +26,18 @@ def listing(names: Iterable[object], limit: int = 12) -> str:
     return ", ".join(texts[:limit]) + more if texts else "nothing"
 
 
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A question for a message; empty if nothing comes close."""
+    close = difflib.get_close_matches(name, list(known), n=1)
+    return f"Did you mean {close[0]!r}?" if close else ""
+
+
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse `value` unless it is one of `choices`."""
     if isinstance(value, str) and value in choices:
         return
-    close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    raise BigridgeError(f"{name}={value!r} is not known. Use one of {listing(choices, 20)}.{hint}")
+    message = f"{name}={value!r} is not known. Use one of {listing(choices, 20)}."
+    raise BigridgeError(f"{message} {did_you_mean(str(value).lower(), choices)}".rstrip())
 
 
 def require_number(

@@ -52,7 +52,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "mean"
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing != "error"
         return tags
 
     def _options(self, sample_weight: DataOrColumns) -> Keywords:
@@ -70,7 +70,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         """Data in memory is checked as scikit-learn does; the rest must not be loaded for that."""
         if _is_lazy(X):
             return X if isinstance(y, str) and y == "no_validation" else (X, y)
-        finite = "allow-nan" if self.missing == "mean" else True
+        finite = "allow-nan" if self.missing != "error" else True
         return validate_data(
             self, X, y, accept_sparse=("csr", "csc"), ensure_all_finite=finite, **rules
         )

@@ -122,7 +122,7 @@ class RowReader:
         refuse_cells(data.y, responses, np.isinf(responses) & observed, (rows.start, 0), remedy)
         if data.covariates:
             invalid = ~np.isfinite(covariates) & observed.any(axis=1, keepdims=True)
-            remedy = "Covariates are never imputed: fill it in, or give the row weight 0."
+            remedy = "Covariates are never imputed: fill it in, or pass --missing drop."
             refuse_cells(data.covariates, covariates, invalid, (rows.start, 0), remedy)
         return RowValues(responses, covariates, weights[:, 0], observed)
 
@@ -155,7 +155,10 @@ def find_gaps(
     gaps = np.isnan(block)
     refuse_cells(x, block, used & ~gaps, corner, "Correct it, or make it NaN and impute it.")
     if not impute:
-        remedy = 'Fill it in, or fit with missing="mean" (--missing mean) to impute column means.'
+        remedy = (
+            'Fill it in; or fit with missing="mean" (--missing mean) to impute column means, or '
+            'with missing="drop" to leave such rows out.'
+        )
         refuse_cells(x, block, used, corner, remedy)
     return gaps if used.any() else None
 

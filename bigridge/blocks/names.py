@@ -1,12 +1,11 @@
 """Find columns by name, forgiving stray spaces and letter case."""
 
-import difflib
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError, did_you_mean, listing
 
 _REPEATED = -1
 
@@ -31,8 +30,7 @@ class NameIndex:
 
     def find_all(self, wanted: Sequence[str], noun: str = "columns") -> list[int]:
         if absent := [name for name in wanted if name not in self]:
-            close = difflib.get_close_matches(absent[0], self._names[:10_000], n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else "Add or rename them."
+            hint = did_you_mean(absent[0], self._names[:10_000]) or "Add or rename them."
             raise BigridgeError(
                 f"{self._label} lacks the {noun} {listing(absent)}. It has "
                 f"{listing(self._names)}. {hint}"

@@ -201,3 +201,46 @@ class Vector(SameShape):
 
     def address(self) -> Address | None:
         return self.parts[0].address()
+
+
+class Masked(SameShape):
+    """NaN in place of the values that stand for a missing one."""
+
+    def __init__(self, source: Source, codes: Sequence[float]) -> None:
+        super().__init__(source, np.result_type(source.dtype, "f4"))
+        self._codes, self.holds_integers = list(codes), False
+
+    def _read(self, key: Key) -> Block:
+        block = self.parts[0].read(*key).astype(self.dtype)
+        for code in self._codes:
+            block[block == code] = np.nan
+        return block[:, 0] if self.is_vector else block
+
+    def address(self) -> Address | None:
+        inner = self.parts[0].address()
+        return inner and {"mask": inner, "codes": self._codes}
+
+
+class Transposed(View):
+    def __init__(self, source: Source) -> None:
+        super().__init__([source], source.shape[::-1], source.dtype, source.chunks[::-1])
+        self.read_copies, self.density = source.read_copies, source.density
+
+    def _read(self, key: Key) -> Block:
+        return self.parts[0].read(*key[::-1]).T
+
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        return self.parts[0].read_sparse(columns, rows).T
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        return self.parts[0].cut(1 - axis, length)
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        return self.parts[0].read_bytes(n_columns, n_rows)
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return self.parts[0].describe_cell(column, row)
+
+    def address(self) -> Address | None:
+        inner = self.parts[0].address()
+        return inner and {"transpose": inner}

@@ -11,7 +11,7 @@ from click.core import ParameterSource
 
 import bigridge
 from bigridge.cli import options, report
-from bigridge.cli.inputs import take_inputs
+from bigridge.cli.inputs import SIDE_OPTIONS, folds_from, take_inputs
 from bigridge.cli.options import Settings
 from bigridge.cli.outputs import Outputs
 from bigridge.cli.workers import CLUSTER_OPTIONS, start_workers
@@ -101,6 +101,8 @@ def fit(
     if penalty == "kfold":
         rule_options["seed"] = settings["seed"]
     check_request(penalty, rule_options)
+    if "folds" in rule_options:
+        rule_options["folds"] = folds_from(rule_options["folds"], settings)
     result = open_summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
     outputs.write(result)
     report.show(result, as_json)
@@ -227,7 +229,9 @@ def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
     from bigridge.saving.folder import is_saved
 
     if y is None and is_saved(x):
-        heeded = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
+        heeded: tuple[str, ...] = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
+        if isinstance(click.get_current_context().params.get("folds"), str):
+            heeded += SIDE_OPTIONS
         unheeded = [name for name in settings if name not in heeded]
         _refuse_given(unheeded, f"{x} is already summarised")
         return _as_summary(_load(x, settings), x)

@@ -1,44 +1,80 @@
 """Turn the reading options into the arguments that the library takes."""
 
+import csv
+import glob
 import os
+from pathlib import Path
+from typing import Any
 
 import bigridge
 from bigridge.cli.options import Settings
 
 _TEXT_FORMAT = ("delimiter", "decimal", "encoding", "header", "skip_rows")
+_COLUMN_OPTIONS = ("id", "drop", "categorical")
 _TERMS = ("powers", "products", "knots")
 _FILTERS = {"keep": "samples", "extract": "variants", "maf": "maf"}
 
 
-def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
-    """Remove the reading options from `settings`, and return X, y and covariates with them.
+SIDE_OPTIONS = (*_TEXT_FORMAT, "na", "by_position")
+"""Those that apply to every file of a command."""
 
-    The text format applies to every text file of the command.
-    """
-    text = {name: settings.pop(name) for name in _TEXT_FORMAT}
+
+def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
+    """Remove the reading options from `settings`, and return the inputs with them."""
+    shared = _shared(settings)
+    for name in SIDE_OPTIONS:
+        del settings[name]
     filters = _given({argument: settings.pop(flag) for flag, argument in _FILTERS.items()})
     terms = _given({name: settings.pop(name, None) for name in _TERMS})
-    roles: Settings = {name: _split(settings.pop(name)) for name in ("id", "drop", "categorical")}
-    target, covariates = _split(settings.pop("target")), _split(settings.pop("covariates"))
+    own: Settings = {name: _one_or_all(_split(settings.pop(name))) for name in _COLUMN_OPTIONS}
+    own["transpose"], target = (
+        settings.pop("transpose"),
+        _one_or_all(_split(settings.pop("target"))),
+    )
 
-    matrix = bigridge.Table(bigridge.Genotypes(x, **filters) if filters else x, **roles, **text)
-    inputs: Settings = {"X": matrix, "y": target if y is None else y, "covariates": covariates}
+    matrix = bigridge.Table(bigridge.Genotypes(x, **filters) if filters else x, **own, **shared)
+    covariates = [_as_table(item, shared) for item in _split(settings.pop("covariates"))]
+    inputs: Settings = {"X": matrix, "y": target, "covariates": _one_or_all(covariates)}
     if terms:
         inputs["X"] = bigridge.Expanded(matrix, **terms)
-    if y is not None and (target or _given(text)):
-        inputs["y"] = bigridge.Table(y, columns=target, **text)
-    if isinstance(covariates, str) and os.path.isfile(covariates):
-        inputs["covariates"] = bigridge.Table(covariates, **text)
+    if y is not None:
+        inputs["y"] = bigridge.Table(y, columns=target, **shared) if target or shared else y
+    if settings.get("weights"):
+        settings["weights"] = _as_table(settings["weights"], shared)
     return inputs
+
+
+def folds_from(folds: int | str, settings: Settings) -> object:
+    """A file of folds is read like the other files."""
+    return folds if isinstance(folds, int) else bigridge.Table(folds, **_shared(settings))
+
+
+def _shared(settings: Settings) -> Settings:
+    options = {name: settings[name] for name in _TEXT_FORMAT}
+    return _given(
+        options
+        | {"na": _split(settings["na"]) or None, "by_position": settings["by_position"] or None}
+    )
+
+
+def _as_table(item: str, options: Settings) -> object:
+    """A path with the options, if there are any; a column's name as it is."""
+    path = Path(item)
+    is_stored = glob.glob(item) or any(map(os.path.exists, (path, *path.parents[:-1])))
+    return bigridge.Table(item, **options) if options and is_stored else item
 
 
 def _given(options: Settings) -> Settings:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _split(values: tuple[str, ...]) -> str | list[str] | None:
-    """A repeated or comma-separated option: None, one item, or a list."""
+def _split(values: tuple[str, ...]) -> list[str]:
+    """A repeated or comma-separated option. Double quotes keep a name that has a comma whole."""
     items = []
     for value in values:
-        items += [value] if os.path.exists(value) else value.split(",")
+        items += [value] if os.path.exists(value) or "," not in value else next(csv.reader([value]))
+    return items
+
+
+def _one_or_all(items: list[Any]) -> Any:
     return items if len(items) > 1 else next(iter(items), None)

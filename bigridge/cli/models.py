@@ -10,7 +10,7 @@ import click
 import bigridge
 from bigridge.cli import options, report
 from bigridge.cli.commands import open_summary
-from bigridge.cli.inputs import take_inputs
+from bigridge.cli.inputs import folds_from, take_inputs
 from bigridge.cli.options import Settings
 from bigridge.cli.outputs import Outputs
 from bigridge.cli.workers import start_workers
@@ -122,7 +122,7 @@ def generalized(
 )
 def lasso(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit the lasso or the elastic net, on data or a saved summary."""
-
+    chosen["folds"] = folds_from(chosen["folds"], settings)
     return bigridge.models.lasso(open_summary(x, y, settings), seed=settings["seed"], **chosen)
 
 

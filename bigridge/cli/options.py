@@ -59,9 +59,14 @@ reading = _together(
     click.option(
         "--covariates", metavar="PATH|COLUMNS", multiple=True, help="Not penalised. Text is coded."
     ),
-    _columns("--id", "The column that identifies rows."),
-    _columns("--drop", "Columns to ignore."),
-    _columns("--categorical", "Covariates to code although they hold numbers."),
+    _columns("--id", "The column that identifies rows, in any of the files."),
+    _columns("--drop", "Columns to ignore, in any of the files."),
+    _columns("--categorical", "Columns to code as categories, whatever they look like."),
+    click.option(
+        "--by-position", is_flag=True, help="Match the files' rows by position, not by id."
+    ),
+    click.option("--transpose", is_flag=True, help="X has its samples as columns."),
+    click.option("--na", metavar="WORDS", multiple=True, help="What stands for a missing value."),
     click.option("--delimiter", metavar="CHAR", help="Text: one character, tab or space."),
     click.option("--decimal", metavar="CHAR", help="Text: the decimal mark."),
     click.option("--encoding", metavar="NAME", help="Text: like cp1250 or shift_jis."),
@@ -94,7 +99,11 @@ data = _together(
         default=True,
         help="Penalise columns at unit variance (default).",
     ),
-    _choice("--missing", ["error", "mean"], "Refuse NaN in X (default), or impute column means."),
+    _choice(
+        "--missing",
+        ["error", "mean", "drop"],
+        "Refuse NaN in X (default), impute column means, or leave out incomplete rows.",
+    ),
     _choice("--method", ["auto", "gram", "tsqr", "randomized"], "How to reduce X."),
     _choice("--precision", ["double", "single"], "Of the products."),
     click.option(
@@ -148,7 +157,7 @@ _RULE_OPTIONS: dict[str, tuple[Callable[[str], object], str]] = {
     "prior_heritability": (float, "bayes: sets the default scales."),
     "delta": (float, "power: fix the exponent."),
     "grid": (_numbers, "loo, kfold: penalties to try, like 0.1,1,10."),
-    "folds": (count_or_path, "kfold: how many, or the path of a label for each row."),
+    "folds": (count_or_path, "kfold: how many, or a file with a label for each row."),
     "components": (int, "pcr: how many to keep."),
     "edf": (float, "edf: the effective degrees of freedom wanted."),
 }

@@ -13,7 +13,7 @@ import bigridge
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bigridge.models.loading import Saved
+    from bigridge.models.loading import AnyFit, Saved
 
 _DATA_FIELDS = (
     "method", "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "constant_columns"
@@ -44,11 +44,15 @@ def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
     if isinstance(result, bigridge.models.LinearFit | bigridge.models.GeneralizedFit):
         fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
         sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
-        return {**result.details, "intercept": result.intercept, **sizes}
+        return {**result.details, "intercept": result.intercept, **sizes, **_notes(result)}
     names: tuple[str, ...] = _DATA_FIELDS
     if isinstance(result, bigridge.Fit):
         names = ("rule", "restricted", *SCALARS, "converged", "details", "intercept", *names)
-    return {name: getattr(result, name) for name in names}
+    return {name: getattr(result, name) for name in names} | _notes(result)
+
+
+def _notes(result: AnyFit | bigridge.Summary) -> dict[str, object]:
+    return {"notes": result._reduction.layout.notes}
 
 
 def _plain(value: object) -> object:

@@ -34,10 +34,11 @@ def read_ahead(
 
 
 def row_tiles(
-    dataset: Dataset, blocks: Iterable[slice], tile_length: int, impute: bool, sparse: bool = False
+    dataset: Dataset, blocks: Iterable[slice], tile_length: int, missing: str, sparse: bool = False
 ) -> Iterator[tuple[slice, Block, RowValues, Mask | None]]:
     """Yield each tile's rows, its part of X and of the other arrays, and the gaps in X.
 
+    If `missing` is "drop", a row with a gap counts as having no response.
     With `sparse`, a block that is quicker to multiply as a sparse array comes whole, as one.
     """
     reader, columns = RowReader(dataset), slice(0, dataset.x.shape[1])
@@ -51,7 +52,11 @@ def row_tiles(
             continue
         for tile in spans(span_length(rows), tile_length):
             part = values.take(tile)
-            gaps = find_gaps(dataset.x, x[tile], (rows.start + tile.start, 0), impute, part.used)
+            corner = rows.start + tile.start, 0
+            gaps = find_gaps(dataset.x, x[tile], corner, missing != "error", part.used)
+            if gaps is not None and missing == "drop":
+                observed = part.observed & ~gaps.any(axis=1, keepdims=True)
+                part, gaps = part._replace(observed=observed), None
             yield shifted(tile, rows.start), x[tile], part, gaps
 
 

@@ -3,27 +3,52 @@
 from __future__ import annotations
 
 import hashlib
+import json
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
-from bigridge.arrays import DataFrame, Indices
+from bigridge.arrays import DataFrame, Indices, Record
+from bigridge.blocks.names import folded
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.specs import NO_INSTRUCTIONS, Column, Expanded, Table, as_keys
 from bigridge.formats.table import BaseTable, MatrixTable, Text
 
+_ROW_LABELS = re.compile(r"|unnamed: 0(\.\d)?|row[._ ]?names?|\.\.\.1|__index_level_0__")
+
+
+def is_row_label(heading: str) -> bool:
+    """Whether it is what R or pandas puts above the labels of the rows."""
+    return bool(_ROW_LABELS.fullmatch(folded(heading)))
+
 
 class Ids(NamedTuple):
-    """What identifies each row."""
+    """What identifies each row.
+
+    Attributes:
+        named: False for a table's bare row labels, which may be no more than its writer's count.
+        address: Where they are in a file's table, if they are.
+    """
 
     individual: Text
     family: Text | None = None
     heading: str = "id"
+    named: bool = True
+    address: Record | None = None
 
     def digest(self) -> str:
         values = [column.to_pylist() for column in self.columns().values()]
         return hashlib.sha256(repr(values).encode()).hexdigest()
+
+    def record(self) -> Record:
+        """Their address if they have one, and else the ids themselves."""
+        record: Record = {"heading": self.heading, "named": self.named}
+        if self.address:
+            return record | {"address": json.dumps(self.address)}
+        family = None if self.family is None else self.family.to_pylist()
+        return record | {"individual": self.individual.to_pylist(), "family": family}
 
     def columns(self) -> dict[str, Text]:
         if self.family is None:
@@ -67,18 +92,44 @@ class AnnotatedTable:
     def of(cls, source: Source) -> Self:
         return cls(MatrixTable(source))
 
+    @property
+    def all_notes(self) -> list[str]:
+        """With those that reading its table has added."""
+        return [*self.notes, *self.table.notes]
+
+    def label_columns(self) -> list[int]:
+        """Its row names, or its frame's index."""
+        labels = (self.table.row_names, self.table.index_column)
+        return [column for column in labels if column is not None]
+
+    def named_id_columns(self) -> list[int]:
+        """The columns that the caller named as ids: family (if any), then individual."""
+        labels = {self.heading(column): column for column in self.label_columns()}
+        keys = as_keys(self.spec.id)
+        return [labels[key] if key in labels else self.table.find([key])[0] for key in keys]
+
     def id_columns(self) -> list[int]:
-        """The table's columns that identify rows: family (if any), then individual."""
-        named = self.table.find(as_keys(self.spec.id))
-        return named or ([] if self.table.row_names is None else [self.table.row_names])
+        """Those, or else the row names."""
+        row_names = [] if self.table.row_names is None else [self.table.row_names]
+        return self.named_id_columns() or row_names
+
+    def heading(self, column: int) -> str:
+        """Empty if it has none."""
+        has_one = self.table.names or column in self.label_columns()
+        return self.table.name(column) if has_one else ""
 
     def ids_from(self, columns: Sequence[int]) -> Ids | None:
-        if not columns:
-            return self.ids
-        named = columns[-1] != self.table.row_names and self.table.names
-        family = self.table.text(columns[0]) if len(columns) > 1 else None
-        heading = self.table.name(columns[-1]) if named else "id"
-        return Ids(self.table.text(columns[-1]), family, heading)
+        return self.ids_in(columns) if columns else self.ids
+
+    def ids_in(self, columns: Sequence[int]) -> Ids:
+        table, last = self.table, columns[-1]
+        family = table.text(columns[0]) if len(columns) > 1 else None
+        heading = self.heading(last) if last != table.row_names else ""
+        named = last in self.named_id_columns() or not (
+            is_row_label(self.heading(last)) and (table.names or last in self.label_columns())
+        )
+        address = table.origin and {"table": table.origin, "columns": list(columns)}
+        return Ids(table.text(last), family, heading or "id", named, address)
 
     def free_columns(
         self, taken: Sequence[int] = (), among: Sequence[int] | None = None

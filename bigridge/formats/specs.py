@@ -28,14 +28,18 @@ Columns: TypeAlias = Column | Iterable[Column]
 class Table:
     """A table, with instructions for reading it. Use it wherever a path would go.
 
-    Columns are given by name, or by position from 0, or back from -1; one, or a list.
+    Columns are given by name, or by position from 0, or back from -1; one, or a list. The names in
+    X's `id`, `drop` and `categorical` also apply to the tables that go with it.
 
     Attributes:
         data: A path, a glob, a DataFrame, an array, or a list of them.
         columns: The columns to use. By default, all that have no other role.
         id: The column that identifies rows, or two for PLINK's family and individual ids.
         drop: Columns to ignore.
-        categorical: Covariates to code as categories although they hold numbers.
+        categorical: Columns to code as categories, whatever they look like.
+        by_position: Whether to match rows to X's by position, although there are ids.
+        transpose: Whether the samples are stored as columns.
+        na: What stands for a missing value besides an empty cell, like "unknown" or -999.
         delimiter: One character, "tab", or "space" for any run of spaces.
         decimal: "." or ",".
         encoding: Any that Python knows.
@@ -49,6 +53,9 @@ class Table:
     id: Columns | None = None
     drop: Columns | None = None
     categorical: Columns | None = None
+    by_position: bool = False
+    transpose: bool = False
+    na: str | float | Iterable[str | float] | None = None
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -108,3 +115,8 @@ def as_keys(value: Any) -> list[Column]:
     if value is None:
         return []
     return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+
+
+def as_spellings(na: object) -> tuple[str, ...] | None:
+    """`Table.na` as text."""
+    return None if na is None else tuple(str(each).strip() for each in as_keys(na))

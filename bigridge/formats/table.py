@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Record
+from bigridge.arrays import Block, Mask, Record, spans
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 Text: TypeAlias = "pa.Array | pa.ChunkedArray"
 """A pyarrow array of strings, with nulls for missing values."""
 
-TEXT_REMEDY = "Use it as a covariate (--covariates) or an id (--id), or drop it (--drop)."
+_HEAD_ROWS, _HEAD_COLUMNS = 200, 64
 
 
 class Kind(Enum):
@@ -86,13 +87,31 @@ class BaseTable(ABC):
     def is_text(self, column: int) -> bool:
         return self.kind(column) not in (Kind.NUMBER, Kind.BOOLEAN)
 
-    def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:  # noqa: B027
-        """Say which columns will be asked for, so that a format that is parsed is parsed once."""
+    def prepare(self, columns: Sequence[int], text: Sequence[int] = ()) -> None:  # noqa: B027
+        """Say which columns will be asked for, so that a format that is parsed is parsed once.
+
+        `columns` are read as their kinds, which are only then certain; `text`, whatever its kind.
+        """
+
+    def count_rows(self) -> int:
+        if self.n_rows is None:
+            self.prepare([])
+        return self.n_rows or 0
+
+    def serial_columns(self) -> list[int]:
+        """Columns that start with whole numbers, nearly all different, as numbered ids do."""
+        numeric = [column for column in self.columns if self.kind(column) is Kind.NUMBER]
+        serial: list[int] = []
+        for span in spans(len(numeric) if self.n_rows else 0, _HEAD_COLUMNS):
+            head = self.numbers(numeric[span]).read(slice(0, _HEAD_ROWS))
+            serial += itertools.compress(numeric[span], are_serial(head))
+        return serial
 
     def require_numbers(self, columns: Sequence[int]) -> None:
         if text := [self.name(column) for column in columns if self.is_text(column)]:
             raise BigridgeError(
-                f"{self.label} has columns that are not numbers: {listing(text)}. {TEXT_REMEDY}"
+                f"{self.label} has columns that are not numbers: {listing(text)}. Name the "
+                "numbers that are wanted (--target), or the ids (--id), or drop these (--drop)."
             )
 
     def name(self, column: int) -> str:
@@ -103,6 +122,9 @@ class BaseTable(ABC):
 
     def has(self, key: object) -> bool:
         return (isinstance(key, str) and key in self._by_name) or _position(key) is not None
+
+    def has_name(self, key: object) -> bool:
+        return self.has(key) and (_position(key) is None or key in (self.names or ()))
 
     def find(self, keys: Iterable[object], among: Sequence[int] | None = None) -> list[int]:
         """Columns by name, or by position in `among`. Digits are a name before a position."""
@@ -138,15 +160,27 @@ class MatrixTable(BaseTable):
     def __init__(self, source: Source) -> None:
         self.source, self.label, self.names = source, source.label, source.column_names
         self.n_rows, self.columns = source.shape[0], range(source.shape[COLUMNS])
+        self.paths = source.paths
 
     def numbers(self, columns: Sequence[int]) -> Source:
         if len(columns) == len(self.columns) and np.array_equal(columns, self.columns):
             return self.source
         return Selection(self.source, COLUMNS, np.array(columns, np.intp))
 
+    def serial_columns(self) -> list[int]:
+        return []
+
     def values(self, column: int) -> pa.Array:
         values = self.source.read(columns=slice(column, column + 1))[:, 0]
         return as_arrow(values.astype(float if values.dtype.kind == "f" else values.dtype.name))
+
+
+def are_serial(head: Block) -> Mask:
+    """Which columns of the first rows hold whole numbers, none negative and nearly all different."""
+    present = ~np.isnan(head)
+    whole = ((head == np.floor(head)) & (head >= 0) | ~present).all(axis=0)
+    distinct = 1 + (np.diff(np.sort(head, axis=0), axis=0) > 0).sum(axis=0)
+    return whole & present.any(axis=0) & (distinct >= 0.8 * len(head))
 
 
 def as_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
@@ -170,6 +204,10 @@ def as_strings(values: Any) -> Text:
         return array.cast(pa.string())
     except pa.ArrowException:
         return pa.array([each if each is None else str(each) for each in array.to_pylist()])
+
+
+def is_position(key: object) -> bool:
+    return _position(key) is not None
 
 
 def _position(key: object) -> int | None:

@@ -1,26 +1,28 @@
 """Put X, y, the covariates and the weights together as one dataset."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from glob import has_magic
+from dataclasses import dataclass
 
 import numpy as np
 
 from bigridge.arrays import Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
-from bigridge.blocks.memory import held_copy
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing, require_count
-from bigridge.files import is_path
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.formats.specs import Columns, Expanded, Table, as_keys
-from bigridge.inputs.categories import Levels
+from bigridge.formats.specs import Expanded, as_keys, as_spellings
+from bigridge.formats.table import MatrixTable
+from bigridge.inputs import covariates, features
+from bigridge.inputs.claims import Claim, Tables, in_parts, may_be_keys
+from bigridge.inputs.ids import Candidate, headed_columns, self_evident
+from bigridge.inputs.incomplete import rows_with_gaps, without_rows
 from bigridge.inputs.labels import Label, as_label_table, coded_classes
-from bigridge.inputs.opener import Opener, open_annotations
-from bigridge.inputs.roles import RoleColumns, apart_from_x, column_keys, may_be_keys, named_in_x
+from bigridge.inputs.opener import Opener
+from bigridge.inputs.resolving import named_columns, resolve, x_id_columns
+from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.schema import Schema
 
 
@@ -32,7 +34,6 @@ class Inputs:
     schema: Schema
     notes: tuple[str, ...] = ()
     ids: Ids | None = None
-    opened: AnnotatedTable | None = None
     classes: Sequence[Label] = ()
 
     @property
@@ -49,115 +50,157 @@ class Inputs:
 
 
 def assemble(
-    data: object, given: Record, runtime: Runtime, intercept: bool = True, labels: bool = False
+    data: object,
+    given: Record,
+    runtime: Runtime,
+    intercept: bool = True,
+    missing: str = "error",
+    labels: bool = False,
 ) -> Inputs:
-    """`given` has y, covariates and weights: each data, a path, columns of X's table, or None.
+    """`given` has y, covariates and weights: each data, a path, columns of a table, or None.
 
     With `labels`, y holds classes, and becomes a column of ±1 for each.
     """
-    x = _open_x(data, given, runtime)
+    tables = Tables(open_x(data, given, runtime), runtime)
+    x, as_text = tables.x, ["y"] if labels else []
     given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
-    given = {role: value for role, value in given.items() if value is not None}
-    given = _with_columns_of_y(given, x, runtime)
+    given |= {"y": as_label_table(given["y"])} if labels else {}
+    claims = tables.all_claims(given)
+    tables.require_names_found()
 
-    annotations = open_annotations(x) if any(map(may_be_keys, given.values())) else None
-    roles: dict[str, RoleColumns] = {}
-    for role, value in given.items():
-        if named := named_in_x(value, x, annotations):
-            roles[role] = named
-            _mark_text(role, named, labels)
-    own = {role: each for role, each in roles.items() if each.opened is x}
-    columns, id_columns = _parse_own_table(x, list(own.values())), x.id_columns()
-    matrix, ids = x.table.numbers(columns), x.ids_from(id_columns)
+    columns, id_columns, headed = _read_x(tables, claims, as_text)
+    resolved = resolve(tables, claims, id_columns, as_text)
+    found = [each for each in (*resolved.matched, *self_evident(x, headed)) if each.columns]
+    notes = [*x.all_notes, *_id_notes(x, found, columns), *resolved.notes]
+    if found and x.spec.columns is None:
+        left_out = {column for each in found for column in each.columns}
+        columns = [column for column in columns if column not in left_out]
+    id_columns = x.named_id_columns() or _own_ids(found) or x.id_columns()
+    ids = x.ids if x.ids and not x.named_id_columns() else x.ids_from(id_columns)
 
-    for role in [role for role in given if role not in roles]:
-        n_rows = matrix.shape[0] if role == "covariates" else None
-        value = as_label_table(given[role]) if labels and role == "y" else given[role]
-        opened = Opener(runtime, role, n_rows=n_rows, names=("IID",)).open(value)
-        roles[role] = apart_from_x(opened, x, ids)
-        _mark_text(role, roles[role], labels, x.spec.categorical)
-        roles[role].load(ids, x)
+    parts = list(zip(claims, resolved.columns, strict=True))
+    sources, classes = responses_and_weights(parts, labels)
+    fixed = _covariates(parts, notes)
+    levels = tuple(covariates.find_levels(fixed))
+    if fixed:
+        sources["covariates"], more = covariates.as_matrix(fixed, levels, intercept)
+        notes += more
+    sources = leave_out_incomplete(sources, parts, missing, runtime, notes)
 
-    sources: dict[str, Source] = {}
-    levels: list[Levels] = []
-    classes: Sequence[Label] = ()
-    for role, each in roles.items():
-        if role == "y" and labels:
-            sources[role], classes = coded_classes(each)
-        elif role == "covariates":
-            levels = each.levels()
-            sources[role] = each.source(levels, intercept)
-        else:
-            sources[role] = each.source()
-    notes = [*x.notes, *(note for role in given for note in roles[role].notes)]
-    notes += _leave_out_incomplete(sources, roles)
-
-    covariates = roles.get("covariates")
+    forced = x.table.find(as_keys(x.spec.categorical))
+    column_levels = features.find_levels(x.table, columns, forced, missing)
+    matrix, _ = features.coded(x.table, columns, column_levels, gaps=missing == "drop")
+    notes += features.describe(x.table, columns, column_levels)
     counted, other = x.alleles.take(columns) if x.alleles else (None, None)
+    own = {claim: part for claim, part in enumerate(resolved.columns) if part.opened is x}
+    roles = {at: claims[claim].role[0] for claim, part in own.items() for at in part.columns}
     schema = Schema(
-        n_columns=matrix.shape[1],
-        column_names=matrix.column_names,
+        n_columns=len(columns),
+        column_names=x.table.names_of(columns) if column_levels else matrix.column_names,
+        column_levels=column_levels,
+        category_gaps=missing == "drop",
         counted_alleles=counted,
         other_alleles=other,
-        covariate_names=covariates.table.names_of(covariates.columns) if covariates else None,
-        covariate_levels=tuple(levels),
-        covariate_positions=_positions(x, own.get("covariates")),
-        id_names=(x.table.names_of(id_columns) or ()) if x.spec.id is not None else (),
-        roles=_role_letters(x, columns, own),
+        covariate_names=covariates.names_of(fixed),
+        covariate_levels=levels,
+        covariate_positions=_positions(x, fixed),
+        id_names=tuple(
+            x.heading(at) for at in id_columns if at not in x.label_columns() and x.table.names
+        ),
+        side_id_names=tuple(key for key in as_keys(tables.given.spec.id) if isinstance(key, str)),
+        na=as_spellings(x.spec.na),
+        covariate_na=next((as_spellings(part.opened.spec.na) for part in fixed), None),
+        roles=_role_letters(x, columns, dict.fromkeys(id_columns, "i") | roles),
         terms=_terms(x.expansion, matrix),
         samples=ids.digest() if ids and x.alleles else None,
     )
-    return Inputs({"x": schema.expanded(matrix), **sources}, schema, tuple(notes), ids, x, classes)
+    sources = {"x": schema.expanded(matrix), **sources}
+    return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes)
 
 
-def _open_x(data: object, given: Mapping[str, object], runtime: Runtime) -> AnnotatedTable:
+def open_x(data: object, given: Mapping[str, object], runtime: Runtime) -> AnnotatedTable:
     names = [key for value in given.values() if may_be_keys(value) for key in as_keys(value)[:100]]
-    plain = data
-    while isinstance(plain, Table | Expanded):
-        plain = plain.data
-    in_parts = isinstance(plain, list | tuple) or (is_path(plain) and has_magic(str(plain)))
-    n_rows = _height(given["y"], runtime) if in_parts else None
+    n_rows = _height(given["y"], runtime) if in_parts(data) else None
     return Opener(runtime, "X", n_rows=n_rows, names=names).open(data)
 
 
-def _with_columns_of_y(given: Record, x: AnnotatedTable, runtime: Runtime) -> Record:
-    """Covariates and weights may be named among the columns of a separate response file."""
-    spec = given["y"] if isinstance(given.get("y"), Table) else Table(given.get("y"))
-    named = {
-        role: keys
-        for role in ("covariates", "weights")
-        if (keys := column_keys(given.get(role), x.table)) and not all(map(x.table.has, keys))
-    }
-    if not named or not is_path(spec.data) or column_keys(spec.data, x.table):
-        return given
-    table = Opener(runtime, "y").open(spec).table
-    named = {role: keys for role, keys in named.items() if all(map(table.has, keys))}
-    moved = {role: replace(spec, columns=keys) for role, keys in named.items()}
-    dropped = [*as_keys(spec.drop), *(key for keys in named.values() for key in keys)]
-    return given | moved | {"y": replace(spec, drop=dropped)}
+def responses_and_weights(
+    parts: Sequence[tuple[Claim, RoleColumns]], labels: bool = False
+) -> tuple[dict[str, Source], Sequence[Label]]:
+    """By role; and the classes, if y holds `labels`."""
+    sources: dict[str, Source] = {}
+    classes: Sequence[Label] = ()
+    for claim, part in parts:
+        if claim.role == "y" and labels:
+            sources["y"], classes = coded_classes(part)
+        elif claim.role != "covariates":
+            sources[claim.role] = part.source()
+    return sources, classes
 
 
-def _mark_text(
-    role: str, chosen: RoleColumns, labels: bool, categorical: Columns | None = None
-) -> None:
-    if role == "covariates":
-        chosen.find_categories(categorical)
-    elif role == "y" and labels:
-        chosen.categorical = list(chosen.columns)
+def leave_out_incomplete(
+    sources: dict[str, Source],
+    parts: Sequence[tuple[Claim, RoleColumns]],
+    missing: str,
+    runtime: Runtime,
+    notes: list[str],
+) -> dict[str, Source]:
+    """A sample that a joined table lacks, or has no value for, is left out as in PLINK."""
+    for role in ("weights", "covariates"):
+        joined = any(part.may_lack_rows for claim, part in parts if claim.role == role)
+        if {"y", role} <= set(sources) and (joined or missing == "drop"):
+            sources, lost = without_rows(sources, rows_with_gaps(sources[role], runtime))
+            if lost:
+                notes.append(f"{lost:,} samples with a response were left out for want of {role}")
+    return sources
 
 
-def _parse_own_table(x: AnnotatedTable, own: Sequence[RoleColumns]) -> Sequence[int]:
-    """Read X's table once for all its roles, and return the columns that are left for X."""
-    taken = [column for each in own for column in each.columns]
-    if len(set(taken)) < len(taken):
-        raise BigridgeError(
-            f"A column of {x.table.label} was given two roles. Give each column one."
-        )
-    columns = x.free_columns(taken)
-    numeric = [column for each in own for column in each.numeric]
-    text = [column for each in own for column in each.categorical]
-    x.table.prepare([*columns, *numeric] if numeric else columns, [*text, *x.id_columns()])
-    return columns
+def _read_x(
+    tables: Tables, claims: Sequence[Claim], as_text: Sequence[str]
+) -> tuple[Sequence[int], list[int], list[int]]:
+    """Read X's table once for all its roles.
+
+    Returns the columns that are left for X, those that a join may look at, and those whose headings
+    suggest that they are no predictors.
+    """
+    x = tables.x
+    named = named_columns(x, claims)
+    columns, id_columns = x.free_columns(named), x_id_columns(tables, named)
+    text = x.table.find(as_keys(x.spec.categorical))
+    headed = [] if x.spec.columns is not None or len(columns) < 2 else headed_columns(x)
+    headed = [column for column in headed if column in columns and column not in text]
+    text += named_columns(x, [claim for claim in claims if claim.role in as_text])
+    if not isinstance(x.table, MatrixTable):
+        wanted = [column for column in (*columns, *named) if column not in text]
+        x.table.prepare(wanted, [*text, *id_columns, *headed])
+    return columns, id_columns, headed
+
+
+def _own_ids(found: Sequence[Candidate]) -> list[int]:
+    """The best of the columns that were found to be X's ids."""
+    named = [each for each in found if each.ids.named and not each.is_label]
+    unnamed = [each for each in found if not each.is_label]
+    return list((named or unnamed)[0].columns) if unnamed else []
+
+
+def _id_notes(x: AnnotatedTable, found: Sequence[Candidate], columns: Sequence[int]) -> list[str]:
+    names = [x.table.name(at) for each in found for at in each.columns if at in columns]
+    if not names or x.spec.columns is not None:
+        return []
+    return [f"{x.table.label} identifies its rows by {listing(dict.fromkeys(names))}, not fitted"]
+
+
+def _covariates(parts: Sequence[tuple[Claim, RoleColumns]], notes: list[str]) -> list[RoleColumns]:
+    y = next((part for claim, part in parts if claim.role == "y"), None)
+    fixed = []
+    for claim, part in parts:
+        if claim.role == "covariates":
+            part, more = (
+                covariates.without_responses(part, y, bool(claim.keys)) if y else (part, [])
+            )
+            fixed.append(part)
+            notes += more
+    return fixed
 
 
 def _height(y: object, runtime: Runtime) -> int | None:
@@ -185,36 +228,18 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
     return Terms(powers, bool(wanted.products), tuple(map(tuple, knots.tolist())))
 
 
-def _positions(x: AnnotatedTable, covariates: RoleColumns | None) -> tuple[int, ...]:
-    if covariates is None or not all(column in x.table.columns for column in covariates.columns):
+def _positions(x: AnnotatedTable, fixed: Sequence[RoleColumns]) -> tuple[int, ...]:
+    """Of the covariates, if all are in X's own table."""
+    columns = [column for part in fixed for column in part.columns]
+    if any(part.opened is not x for part in fixed) or any(
+        at not in x.table.columns for at in columns
+    ):
         return ()
-    return tuple(map(x.table.columns.index, covariates.columns))
+    return tuple(map(x.table.columns.index, columns))
 
 
-def _role_letters(x: AnnotatedTable, columns: Sequence[int], own: dict[str, RoleColumns]) -> str:
+def _role_letters(x: AnnotatedTable, columns: Sequence[int], others: Mapping[int, str]) -> str:
     if list(columns) != sorted(columns) or len(columns) == len(x.table.columns):
         return ""
-    letters = dict.fromkeys(columns, "x") | dict.fromkeys(x.id_columns(), "i")
-    letters |= {column: role[0] for role, each in own.items() for column in each.columns}
+    letters = dict.fromkeys(columns, "x") | dict(others)
     return "".join(letters.get(column, "-") for column in x.table.columns)
-
-
-def _leave_out_incomplete(sources: dict[str, Source], roles: dict[str, RoleColumns]) -> list[str]:
-    """A sample that a joined table lacks, or has no value for, is left out as in PLINK."""
-    notes = []
-    for role in ("covariates", "weights"):
-        if "y" not in sources or role not in roles or not roles[role].may_lack_rows:
-            continue
-        y, values = sources["y"], sources[role].read()
-        lacking = np.isnan(values).any(axis=1)
-        if not lacking.any() or len(values) != y.shape[0]:
-            continue
-        responses = y.read().astype(float)
-        lost = int((lacking & ~np.isnan(responses).all(axis=1)).sum())
-        if lost:
-            notes.append(f"{lost:,} samples with a response were left out for want of {role}")
-        responses[lacking] = np.nan
-        sources["y"] = held_copy(y, responses)
-        if role == "weights":
-            sources[role] = held_copy(sources[role], np.nan_to_num(values, posinf=np.inf))
-    return notes

@@ -1,19 +1,24 @@
 """Code categorical covariates as indicators, the same way at prediction."""
 
-from collections.abc import Sequence
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
 from bigridge.arrays import Block, Indices
+from bigridge.blocks.names import folded
 from bigridge.blocks.source import Key, Source
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.table import Text
 
 Levels: TypeAlias = Sequence[str] | None
 """A categorical column's levels, of which the first is the reference; None for numbers."""
 
 _MAX_LEVELS = 5000
+_IGNORED = re.compile(r"[ \u200b]|\.(?!\d)")  # but 1.5 is not 15
 
 
 class Indicators(Source):
@@ -43,7 +48,23 @@ def levels_of(values: Text, name: str) -> list[str]:
         raise BigridgeError(
             f"{name!r} has {len(levels):,} categories. Check that it is the right column."
         )
+    warn_of_lookalikes(name, levels)
     return levels
+
+
+def warn_of_lookalikes(name: str, levels: Iterable[str]) -> None:
+    """Of levels that differ only in case, spacing, a full stop or Unicode form."""
+    groups = defaultdict(list)
+    for level in levels:
+        groups[_IGNORED.sub("", folded(level))].append(level)
+    if alike := [group for group in groups.values() if len(group) > 1]:
+        shown = "; ".join(map(listing, alike[:3]))
+        warnings.warn(
+            f"{name!r} has categories that look alike, and were kept apart: {shown}. Spell them "
+            "the same if they are.",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def codes_of(values: Text, levels: Sequence[str], name: str) -> Indices:

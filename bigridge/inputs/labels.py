@@ -11,6 +11,7 @@ from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
 from bigridge.blocks.views import Vector
 from bigridge.errors import BigridgeError, listing
+from bigridge.formats.table import BaseTable, as_strings
 from bigridge.inputs.categories import Indicators, codes_of, levels_of
 from bigridge.inputs.roles import RoleColumns
 
@@ -47,11 +48,7 @@ def coded_classes(y: RoleColumns) -> tuple[Source, Sequence[Label]]:
         raise BigridgeError(
             f"y has only one class, {listing(levels)}. Classification needs two or more."
         )
-    classes: Sequence[Label] = levels
-    if not y.table.is_text(column):
-        numbers = [_as_number(level) for level in levels]
-        if not any(isinstance(each, str) for each in numbers):
-            classes = numbers
+    classes = _in_their_own_type(y.table, column, levels)
     if len(set(classes)) < len(classes):
         raise BigridgeError(f"y spells a class in two ways: {listing(levels)}. Make them the same.")
     classes, ordered = zip(*sorted(zip(classes, levels, strict=True)), strict=True)
@@ -59,6 +56,19 @@ def coded_classes(y: RoleColumns) -> tuple[Source, Sequence[Label]]:
     signs = _Signs(codes_of(text, ordered, "y"), ordered, skipped, "y", y.table.label)
     signs.column_names = tuple(ordered[skipped:])
     return Vector(signs) if skipped else signs, classes
+
+
+def _in_their_own_type(table: BaseTable, column: int, levels: Sequence[str]) -> Sequence[Label]:
+    import pyarrow as pa
+
+    stored = table.values(column).unique()
+    if pa.types.is_primitive(stored.type) and not pa.types.is_temporal(stored.type):
+        spelled = dict(zip(as_strings(stored).to_pylist(), stored.to_pylist(), strict=True))
+        return [spelled[level] for level in levels]
+    # A text file stores everything as text.
+    numbers = [_as_number(level) for level in levels]
+    is_text = table.is_text(column) or any(isinstance(each, str) for each in numbers)
+    return levels if is_text else numbers
 
 
 def _as_number(text: str) -> Label:

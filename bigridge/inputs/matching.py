@@ -1,16 +1,25 @@
 """Read new rows the way that the training rows were read."""
 
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+from bigridge.arrays import Record
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
-from bigridge.errors import BigridgeError, listing
+from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.genotypes.panels import aligned
 from bigridge.formats.table import MatrixTable
-from bigridge.inputs.opener import Opener, open_annotations
-from bigridge.inputs.roles import RoleColumns, apart_from_x, named_in_x
+from bigridge.inputs import covariates, features
+from bigridge.inputs.assembly import Inputs, leave_out_incomplete, responses_and_weights
+from bigridge.inputs.claims import Claim, Tables, with_na
+from bigridge.inputs.opener import Opener
+from bigridge.inputs.resolving import named_columns, resolve, x_id_columns
+from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.schema import Schema
 
 
@@ -20,41 +29,102 @@ class Matched(NamedTuple):
     ids: Ids | None
 
 
+class _Read(NamedTuple):
+    """`unseen` has, for each coded column of X, its values that were not fitted."""
+
+    matched: Matched
+    unseen: dict[str, list[str]]
+    parts: list[tuple[Claim, RoleColumns]]
+    notes: list[str]
+
+
 def match(
-    schema: Schema,
-    data: object,
-    covariates: object,
-    intercept: bool,
-    runtime: Runtime,
-    x_only: bool = False,
+    schema: Schema, data: object, given_covariates: object, intercept: bool, runtime: Runtime
 ) -> Matched:
     """X with the fitted columns, and covariates coded as they were. Names win over positions."""
+    read = _read(schema, data, {"covariates": given_covariates}, intercept, runtime)
+    if read.unseen:
+        warnings.warn(
+            f"{_unseen(read.unseen)}. Each counts as none of the fitted ones.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return read.matched
+
+
+def match_x(schema: Schema, data: object, runtime: Runtime) -> Source:
+    """The training X, where it has moved to."""
+    return match(replace(schema, covariate_levels=()), data, None, True, runtime).x
+
+
+def match_more_rows(
+    schema: Schema, data: object, given: Record, intercept: bool, missing: str, runtime: Runtime
+) -> Inputs:
+    """Further training rows. `given` is as in `assemble`."""
+    (x, fixed, ids), unseen, parts, notes = _read(schema, data, given, intercept, runtime)
+    if unseen:
+        raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
+    sources = responses_and_weights(parts)[0] | ({"covariates": fixed} if fixed else {})
+    sources = leave_out_incomplete(sources, parts, missing, runtime, notes)
+    return Inputs({"x": x, **sources}, schema, tuple(notes), ids)
+
+
+def _read(schema: Schema, data: object, given: Record, intercept: bool, runtime: Runtime) -> _Read:
     names = (schema.column_names or ())[:100]
-    x = Opener(runtime, "X", n_columns=schema.n_columns, names=names).open(data)
-    places = _places(schema, x)
-    wanted = bool(schema.covariate_levels) and not x_only
-    if covariates is not None and not wanted:
+    opener = Opener(runtime, "X", n_columns=schema.n_columns, names=names)
+    opened = opener.open(with_na(data, schema.na))
+    tables = Tables(opened, runtime, schema.covariate_na, schema.side_id_names)
+    x, fitted = tables.x, bool(schema.covariate_levels)
+    if given["covariates"] is not None and not fitted:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
-    if covariates is None:
-        covariates = x.stored.get("covariates")
-    found = _own_covariates(schema, x, places, covariates) if wanted else None
-    id_columns = x.id_columns() or places.get("i", [])
-    if found and found.opened is x:
-        x.table.prepare([*places["x"], *found.numeric], [*found.categorical, *id_columns])
-    else:
-        x.table.prepare(places["x"], id_columns)
+    given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
+    offered = given.pop("covariates")
+    claims = tables.all_claims(given)
+    if schema.column_levels and _is_coded(schema, x):
+        schema = schema.as_coded()
+    places = _places(schema, x)
+    claims += _covariate_claims(schema, tables, offered, places) if fitted else []
+    tables.require_names_found()
+
+    columns, named = places["x"], named_columns(x, claims)
+    id_columns = x.named_id_columns() or places.get("i") or x.id_columns()
+    possible = x_id_columns(tables, [*columns, *named])
+    coded = [at for at, levels in zip(columns, schema.column_levels, strict=False) if levels]
+    coded += _coded_covariates(schema, x, claims)
+    wanted = [column for column in (*columns, *named) if column not in coded]
+    x.table.prepare(wanted, [*coded, *id_columns, *possible])
+    resolved = resolve(tables, claims, possible)
+    parts = list(zip(claims, resolved.columns, strict=True))
+    matrix, unseen = _as_fitted(schema, x, columns)
+    fixed = [part for claim, part in parts if claim.role == "covariates"]
+    ids = x.ids if x.ids and not x.named_id_columns() else x.ids_from(id_columns)
+    matched = Matched(schema.expanded(matrix), _covariates(schema, fixed, intercept), ids)
+    return _Read(matched, unseen, parts, [*x.all_notes, *resolved.notes])
+
+
+def _as_fitted(
+    schema: Schema, x: AnnotatedTable, columns: Sequence[int]
+) -> tuple[Source, dict[str, list[str]]]:
     if x.alleles and schema.column_names and schema.alleles:
-        matrix = aligned(x.table, x.alleles, schema.column_names, schema.alleles)
-    else:
-        matrix = with_columns(x.table.numbers(places["x"]), None, schema.n_columns)
-    ids = x.ids_from(id_columns)
-    if wanted and found is None:
-        names = schema.covariate_names or ()
-        opener = Opener(runtime, "covariates", n_rows=matrix.shape[0], names=names)
-        found = _as_fitted(schema, apart_from_x(opener.open(covariates), x, ids))
-        found.load(ids, x)
-    coded = found.source(schema.covariate_levels, intercept) if found else None
-    return Matched(schema.expanded(matrix), coded, ids)
+        return aligned(x.table, x.alleles, schema.column_names, schema.alleles), {}
+    if not schema.column_levels:
+        return with_columns(x.table.numbers(columns), None, schema.n_columns), {}
+    if len(columns) != schema.n_columns:
+        raise BigridgeError(
+            f"{x.table.label} has {len(columns):,} columns, but {schema.n_columns:,} are "
+            "expected. Pass the columns that were fitted, in the same order."
+        )
+    return features.coded(x.table, columns, schema.column_levels, schema.category_gaps)
+
+
+def _is_coded(schema: Schema, x: AnnotatedTable) -> bool:
+    """Whether the table has the indicators themselves, as a converted store does."""
+    names = schema.as_coded().column_names or ()
+    if x.table.names:
+        return all(map(x.table.has_name, names))
+    return (
+        isinstance(x.table, MatrixTable) and len(x.table.columns) == len(names) != schema.n_columns
+    )
 
 
 def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
@@ -63,7 +133,7 @@ def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
     if x.alleles and schema.counted_alleles:
         return {"x": []}
     if table.names and schema.column_names:
-        ids = [name for name in schema.id_names if table.has(name)]
+        ids = [name for name in schema.id_names if table.has_name(name)]
         return {"x": table.find_names(schema.column_names), "i": table.find(ids)}
     free = list(x.free_columns())
     if isinstance(table, MatrixTable) and schema.column_names:
@@ -80,34 +150,58 @@ def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
     return {"x": free}
 
 
-def _own_covariates(
-    schema: Schema, x: AnnotatedTable, places: dict[str, list[int]], given: object
-) -> RoleColumns | None:
-    """The covariates if they are in X's table or its annotations; None if they are apart."""
-    if given is None and places.get("c"):
-        return _as_fitted(schema, RoleColumns(x, places["c"], is_vector=False), by_name=False)
-    annotations = open_annotations(x)
-    if given is not None:
-        named = named_in_x(given, x, annotations)
-        return _as_fitted(schema, named, by_name=False) if named else None
-    names = schema.covariate_names
-    for home in filter(None, (annotations, x)):
-        if names and home.table.names and all(map(home.table.has, names)):
-            found = RoleColumns(home, [], is_vector=False, missing_code=x.missing_code)
-            return _as_fitted(schema, found)
-    which = listing(names) if names else len(schema.covariate_levels)
-    raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")
+def _covariate_claims(
+    schema: Schema, tables: Tables, offered: object, places: dict[str, list[int]]
+) -> list[Claim]:
+    """Each fitted covariate is looked for by name: in what was offered, and then beside X."""
+    x, names = tables.x, schema.covariate_names or ()
+    if offered is None and places.get("c"):
+        return [Claim("covariates", x, [x.table.columns.index(at) for at in places["c"]])]
+    claims = [] if offered is None else tables.claims("covariates", offered, names)
+    homes = [claim.opened for claim in claims]
+    if claims and not (names and all(home.table.names for home in homes)):
+        return claims
+    if len(claims) == 1 and homes[0].table.names_of(homes[0].table.columns) == names:
+        return claims
+    keys = [key for claim in claims for key in claim.keys or ()]
+    if len(keys) == len(names) > 0 and not set(keys) & set(names):
+        return claims  # the caller names other columns to stand for them
+    homes += [home for home in (tables.annotations, x, *tables.sides) if home]
+    found = [next((home for home in homes if home.table.has_name(name)), None) for name in names]
+    if absent := [name for name, home in zip(names, found, strict=True) if home is None]:
+        if claims:
+            homes[0].table.find_names(absent)  # says what it has instead
+    if absent or not names:
+        which = listing(absent) if names else len(schema.covariate_levels)
+        raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")
+    runs = itertools.groupby(zip(names, found, strict=True), lambda pair: id(pair[1]))
+    groups = [list(run) for _, run in runs]
+    return [Claim("covariates", run[0][1] or x, [name for name, _ in run]) for run in groups]
 
 
-def _as_fitted(schema: Schema, found: RoleColumns, by_name: bool = True) -> RoleColumns:
-    if by_name and schema.covariate_names and found.table.names:
-        found.columns = found.table.find_names(schema.covariate_names)
-    if len(found.columns) != len(schema.covariate_levels):
-        raise BigridgeError(
-            f"{found.table.label} gives {len(found.columns):,} covariates, but "
-            f"{len(schema.covariate_levels):,} are expected. Pass those that were fitted."
-        )
-    found.categorical = [
-        each for each, levels in zip(found.columns, schema.covariate_levels, strict=True) if levels
+def _coded_covariates(schema: Schema, x: AnnotatedTable, claims: Sequence[Claim]) -> list[int]:
+    """Those in X's own table."""
+    keys = [
+        (each.opened, key)
+        for each in claims
+        if each.role == "covariates"
+        for key in each.keys or ()
     ]
-    return found
+    pairs = zip(keys, schema.covariate_levels, strict=False)
+    return x.table.find(key for (opened, key), levels in pairs if levels and opened is x)
+
+
+def _covariates(schema: Schema, parts: Sequence[RoleColumns], intercept: bool) -> Source | None:
+    levels, count = schema.covariate_levels, sum(len(part.columns) for part in parts)
+    if count != len(levels):
+        raise BigridgeError(
+            f"{parts[0].table.label} gives {count:,} covariates, but {len(levels):,} are "
+            "expected. Pass those that were fitted."
+        )
+    return covariates.as_matrix(parts, levels, intercept)[0] if parts else None
+
+
+def _unseen(unseen: dict[str, list[str]]) -> str:
+    shown = [f"{name!r} has {listing(values, 3)}" for name, values in unseen.items()]
+    more = f"; and {len(shown) - 5} more columns" if len(shown) > 5 else ""
+    return f"X has categories that were not fitted: {'; '.join(shown[:5])}{more}"

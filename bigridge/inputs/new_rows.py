@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Block, Floats, Mask
 from bigridge.blocks.cursor import Cursor
-from bigridge.blocks.dataset import refuse_cells
+from bigridge.blocks.dataset import find_gaps, refuse_cells
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.blocks.views import with_columns
@@ -27,12 +27,12 @@ class NewRows:
     x: Source
     covariates: Source
     weights: Source
-    impute: bool
+    missing: str
     ids: Ids | None = None
 
     @classmethod
     def of(
-        cls, matched: Matched, impute: bool, runtime: Runtime, weights: object = None
+        cls, matched: Matched, missing: str, runtime: Runtime, weights: object = None
     ) -> NewRows:
         """`weights` are data, or one number for all the rows; 1 by default."""
         n_rows = matched.x.shape[ROWS]
@@ -47,7 +47,7 @@ class NewRows:
                     "one row of each for every prediction."
                 )
         inspect_sources(matched.x, covariates, precisions)
-        return cls(matched.x, covariates, precisions, impute, matched.ids)
+        return cls(matched.x, covariates, precisions, missing, matched.ids)
 
     @property
     def portable(self) -> bool:
@@ -61,6 +61,12 @@ class NewRows:
         return sum(Cursor.peak_bytes(source, n_rows) for source in (self.covariates, self.weights))
 
 
+def gaps_to_impute(x: Source, block: Block, corner: tuple[int, int], missing: str) -> Mask | None:
+    """Of a block of new rows. Under "drop" they stay NaN, and so does their row's prediction."""
+    gaps = find_gaps(x, block, corner, impute=missing != "error")
+    return gaps if missing == "mean" else None
+
+
 class NewRowReader:
     """Reads and checks the covariates and weights of advancing spans of new rows."""
 
@@ -71,7 +77,8 @@ class NewRowReader:
     def covariates(self, rows: slice) -> Floats:
         values = self._covariates.read(rows).astype(float)
         remedy = "Covariates are never imputed: fill it in."
-        refuse_cells(self._new.covariates, values, ~np.isfinite(values), (rows.start, 0), remedy)
+        invalid = np.isinf(values) if self._new.missing == "drop" else ~np.isfinite(values)
+        refuse_cells(self._new.covariates, values, invalid, (rows.start, 0), remedy)
         return values
 
     def noise(self, rows: slice) -> Floats:

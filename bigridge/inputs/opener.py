@@ -1,40 +1,46 @@
 """Open whatever the caller passed: unwrap it, hand each part to its format, and stack the parts."""
 
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from bigridge.arrays import Record
 from bigridge.blocks.expansion import Expansion, Terms
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
-from bigridge.blocks.views import Selection, Stack
+from bigridge.blocks.views import Masked, Selection, Stack, Transposed
 from bigridge.errors import BigridgeError
 from bigridge.files import is_path
-from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.format import Context, Format, Location
 from bigridge.formats.genotypes.panels import side_by_side
 from bigridge.formats.locating import locate
 from bigridge.formats.pandas_frame import FrameTable
 from bigridge.formats.registry import FORMATS, format_of
-from bigridge.formats.specs import NO_INSTRUCTIONS, Expanded, Genotypes, Table
+from bigridge.formats.specs import NO_INSTRUCTIONS, Expanded, Genotypes, Table, as_spellings
+from bigridge.formats.table import as_strings
+from bigridge.inputs.features import coded
 from bigridge.inputs.filters import filtered
+from bigridge.inputs.sentinels import with_missing
+from bigridge.inputs.transposing import transposed
 
 
 class Opener(Context):
-    """Reads metadata only, except to filter genotypes by frequency."""
+    """Reads metadata only, except to filter genotypes by frequency or to transpose text."""
 
     def open(self, data: object) -> AnnotatedTable:
         match data:
             case AnnotatedTable():
                 return data
             case Table():
-                return replace(replace(self, spec=data).open(data.data), spec=data)
+                return self._open_table(data)
             case Expanded():
                 return replace(self.open(data.data), expansion=data)
             case Genotypes():
                 panel = replace(self, spec=NO_INSTRUCTIONS).open(data.data)
-                return filtered(panel, data, self.runtime)
+                return filtered(panel, data, self.spec.id, self.runtime)
             case list() | tuple() if self._is_list_of_parts(data):
                 return self._open_parts(data)
         return self._open_parts([data])
@@ -52,10 +58,41 @@ class Opener(Context):
                 return Selection(self.reopen(inner), axis, np.array(indices, np.intp))
             case {"expand": inner, "terms": terms}:
                 return Expansion(self.reopen(inner), Terms(**terms))
+            case {"mask": inner, "codes": codes}:
+                return Masked(self.reopen(inner), codes)
+            case {"transpose": inner}:
+                return Transposed(self.reopen(inner))
+            case {"code": origin, "columns": columns, "levels": levels, "gaps": gaps}:
+                return coded(self.reopen_table(origin).table, columns, levels, gaps)[0]
         for each in FORMATS:
             if source := each.reopen(address, self):
                 return source
         raise BigridgeError(f"{address} is not an address that this bigridge knows. Upgrade it.")
+
+    def reopen_table(self, origin: Record) -> AnnotatedTable:
+        """The inverse of `BaseTable.origin`."""
+        if "matrix" in origin:
+            return AnnotatedTable.of(self.reopen(origin["matrix"]))
+        return self.open(Table(**origin))
+
+    def reopen_ids(self, record: Record) -> Ids:
+        """The inverse of `Ids.record`."""
+        if "address" in record:
+            address = json.loads(record["address"])
+            ids = self.reopen_table(address["table"]).ids_in(address["columns"])
+        else:
+            family = record["family"] and as_strings(record["family"])
+            ids = Ids(as_strings(record["individual"]), family)
+        return ids._replace(heading=record["heading"], named=record["named"])
+
+    def _open_table(self, spec: Table) -> AnnotatedTable:
+        opener = replace(self, spec=spec)
+        if spec.transpose:
+            opener = replace(opener, n_rows=self.n_columns, n_columns=self.n_rows, names=())
+        opened = replace(opener.open(spec.data), spec=spec)
+        if spec.na is not None:
+            opened = replace(opened, table=with_missing(opened.table, as_spellings(spec.na) or ()))
+        return transposed(opened) if spec.transpose else opened
 
     def _open_parts(self, items: Sequence[object]) -> AnnotatedTable:
         found: list[tuple[Format, object]] = []
@@ -105,4 +142,4 @@ def open_annotations(x: AnnotatedTable) -> AnnotatedTable | None:
     frame = x.annotations()
     table = FrameTable(frame.reset_index(drop=True), f"the annotations of {x.table.label}")
     table.columns = table.columns[: frame.attrs.get("positional")]
-    return AnnotatedTable(table, Table(None, categorical=x.spec.categorical))
+    return AnnotatedTable(with_missing(table, as_spellings(x.spec.na) or ()))

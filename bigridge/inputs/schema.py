@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bigridge.arrays import Record
 from bigridge.blocks.expansion import Expansion, Terms
 from bigridge.blocks.source import Source
 from bigridge.formats.annotated import Alleles
 from bigridge.inputs.categories import Levels
+from bigridge.inputs.features import FeatureLevels, coded_names
 
 
 @dataclass(frozen=True)
@@ -16,10 +17,15 @@ class Schema:
     """Names, alleles, categories and the roles of columns.
 
     Attributes:
-        n_columns: Of X as it was passed.
+        n_columns: Of X as it was passed, before categories were coded.
+        column_levels: For each of those; or empty, if all are numbers.
+        category_gaps: Whether a missing category is a gap, and not a level.
         covariate_names: Of the covariates before categories were coded.
         covariate_levels: For each of those.
         covariate_positions: Where they were in X's own table, if they were.
+        id_names: The columns of X's table that held its ids.
+        side_id_names: Those that the caller named as ids in the other tables.
+        na, covariate_na: What the caller said stands for a missing value.
         roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id), or
             - (dropped). Empty if all were X.
         terms: How X was expanded, if it was.
@@ -37,6 +43,11 @@ class Schema:
     roles: str = ""
     terms: Terms | None = None
     samples: str | None = None
+    column_levels: tuple[FeatureLevels, ...] = ()
+    category_gaps: bool = False
+    side_id_names: tuple[str, ...] = ()
+    na: tuple[str, ...] | None = None
+    covariate_na: tuple[str, ...] | None = None
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:
@@ -48,13 +59,23 @@ class Schema:
     def from_record(cls, record: Record) -> Schema:
         if terms := record["terms"]:
             terms = Terms(terms["powers"], terms["products"], tuple(map(tuple, terms["knots"])))
-        return cls(**record | {"terms": terms})
+        levels = tuple(each and tuple(each) for each in record.get("column_levels", ()))
+        restored: Record = {"terms": terms, "column_levels": levels}
+        return cls(**record | restored)
 
     @property
     def alleles(self) -> Alleles | None:
         if self.counted_alleles and self.other_alleles:
             return Alleles(self.counted_alleles, self.other_alleles)
         return None
+
+    def as_coded(self) -> Schema:
+        """For a table whose categories are already indicators."""
+        if not self.column_levels:
+            return self
+        names = self.column_names or [f"x{place}" for place in range(self.n_columns)]
+        names = coded_names(names, self.column_levels)
+        return replace(self, n_columns=len(names), column_names=names, column_levels=(), roles="")
 
     def expanded(self, x: Source) -> Source:
         return Expansion(x, self.terms) if self.terms else x

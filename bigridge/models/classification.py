@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from bigridge.arrays import DataFrame, Floats, reciprocal
+from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.new_rows import NewRows
@@ -94,12 +95,17 @@ class Classifier:
         values = Prediction.of(self.fit._fits, new, ("prediction", "se")).to_array()
         means, errors = np.moveaxis(values, -1, 0)
         dof = self.fit._each(lambda posterior: posterior.dof)
-        t = np.where(errors > 0, means * reciprocal(errors), np.copysign(np.inf, means))
+        t = np.where(errors == 0, np.copysign(np.inf, means), means * reciprocal(errors))
         masses = np.maximum(stdtr(dof, np.c_[-t, t] if t.ndim == 1 else t), np.finfo(float).tiny)
         return means, masses / masses.sum(axis=1, keepdims=True)
 
 
 def best_class(classes: Labels, scores: Floats) -> Labels:
+    if np.isnan(scores).any():
+        raise BigridgeError(
+            f"Row {np.argwhere(np.isnan(scores))[0, 0]} (counting from 0) has a gap, and so no "
+            'class. Leave such rows out, or fit with missing="mean" (--missing mean).'
+        )
     return classes[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
 

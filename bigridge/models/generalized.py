@@ -19,6 +19,7 @@ from bigridge.blocks.views import Stack, Vector
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
+from bigridge.inputs.incomplete import without_incomplete_rows
 from bigridge.inputs.matching import match
 from bigridge.inputs.schema import Schema
 from bigridge.models.column_moments import means_and_variances
@@ -68,6 +69,8 @@ def generalized_ridge(
     if dataset.y.shape[COLUMNS] > 1:
         raise BigridgeError("Generalised ridge takes one response. Fit each apart.")
     whitening, shrunk_to = _whitening(penalty_factor, penalty_matrix, p), _target(target, p)
+    if settings.missing == "drop":
+        dataset = without_incomplete_rows(dataset, runtime)
     mean, variance = means_and_variances(dataset, settings.impute, runtime)
     scale = multipliers(mean, variance, settings.intercept, settings.standardize)
     scale[scale == 0] = 1
@@ -79,7 +82,9 @@ def generalized_ridge(
         response = LinearMap(change.centred(dataset.x, np.ones(p)), -shrunk_to[:, None], response)
     sources = Dataset(x, response, covariates, dataset.weights).roles()
     changed = replace(inputs, sources=sources, schema=Schema.plain(x, covariates))
-    settings = replace(settings, standardize=False, missing="error")
+    settings = replace(
+        settings, standardize=False, missing="error" if settings.impute else settings.missing
+    )
     summary = Summary(reduce_inputs(changed, settings, runtime))
     fit = summary.fit(penalty, restricted=restricted, **options)
     return GeneralizedFit(fit, inputs.schema, dataset.x.column_names, change)

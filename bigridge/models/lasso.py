@@ -12,7 +12,8 @@ from bigridge.errors import needing_extra, require_choice, require_number
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.results.summary import Summary
-from bigridge.tuning.folds import Fold, FoldSpec, fold_statistics, summarise_folds
+from bigridge.tuning.assignment import FoldSpec
+from bigridge.tuning.folds import Fold, fold_statistics, summarise_folds
 
 _PATH_POINTS = 100
 _CHOICE_TOLERANCE, _FINAL_TOLERANCE, _MAX_SWEEPS = 1e-7, 1e-11, 20_000

@@ -44,7 +44,7 @@ def unpenalised_errors(fit: CohortFit) -> Floats:
     covariates = np.vstack([np.zeros_like(steps), frame.covariate_centre + np.diag(steps)])
     noiseless = ArraySource(np.full(len(x), np.inf), "weights")
     sources = ArraySource(x, "X"), ArraySource(covariates, "covariates"), noiseless
-    new = NewRows(*sources, impute=False)
+    new = NewRows(*sources, missing="error")
     errors = np.concatenate(list(_predict([fit], new, ["se"])))[..., 0]
     at_centre = frame.centre_leverage * fit.uncertainty.noise_variances
     taken = (covariates[1:] - frame.covariate_centre).diagonal()

@@ -8,12 +8,11 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Block, Floats, span_length, spans
-from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import schedule_grid
 from bigridge.engine.tiles import read_ahead
-from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.frame import Frame
 from bigridge.routes.reduction import Reduction
 
@@ -25,7 +24,7 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     """Yield ŷ (b, q) for consecutive blocks of rows."""
     resources = reduction.resources(new.x.portable)
     grid = schedule_grid(new.x, 8 * reduction.layout.n_responses, resources)
-    job = _ProductJob(new.x, new.impute, planes, grid.tile_bytes)
+    job = _ProductJob(new.x, new.missing, planes, grid.tile_bytes)
     executor = Executor(resources, grid.tasks, "Predicting")
     products = executor.stream(job, grid.cells, grid.results_at_once)
     effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]
@@ -46,7 +45,7 @@ class _ProductJob:
     """(x - x̄) β for rectangles of X."""
 
     x: Source
-    impute: bool
+    missing: str
     planes: Sequence[Plane]
     tile_bytes: int
 
@@ -61,6 +60,6 @@ class _ProductJob:
         return results
 
     def _products(self, x: Block, first_row: int, columns: slice) -> Floats:
-        gaps = find_gaps(self.x, x, (first_row, columns.start), self.impute)
+        gaps = gaps_to_impute(self.x, x, (first_row, columns.start), self.missing)
         parts = [frame.centre(x, gaps, columns) @ coef[columns] for frame, coef in self.planes]
         return np.hstack(parts)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, Shape
 from bigridge.blocks.source import Source
+from bigridge.errors import DataWarning
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.formats.table import Text
@@ -76,12 +78,21 @@ class Prediction:
             yield np.empty(self.shape)
             return
         start, moved = 0, np.array([name != "se" for name in self.fields])
+        incomplete = 0
         for block in self.compute():
             if self.offset:
                 known = self.offset.read(slice(start, start + len(block)))
                 block = block + (known if block.ndim == 2 else np.where(moved, known[..., None], 0))
             start += len(block)
+            incomplete += np.isnan(block).reshape(len(block), -1).all(axis=1).sum()
             yield block
+        if incomplete and self.new.missing == "drop":
+            warnings.warn(
+                f'{incomplete:,} rows have gaps, so their predictions are NaN. Fit with missing="mean" '
+                "to predict them too.",
+                DataWarning,
+                stacklevel=2,
+            )
 
     def to_array(self) -> Floats:
         array = np.empty(self.shape)

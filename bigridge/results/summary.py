@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -60,6 +60,11 @@ class Summary(DataAttributes):
                 `folds` and `seed` ("kfold"); `components` ("pcr"); `edf` ("edf").
         """
         restricted = require_flag("restricted", restricted)
+        # Splits may come from a generator, and a finer summary would need them again.
+        options = {
+            name: list(each) if isinstance(each, Iterator) else each
+            for name, each in options.items()
+        }
         rule = penalty if isinstance(penalty, str) else "fixed"
         fit = Fit(self, rule, restricted, tune(self._reduction, penalty, restricted, options))
         obstacle = None

@@ -92,7 +92,8 @@ def _data_notes(reduction: Reduction) -> list[str]:
     if max(left_out):
         fewest = "" if min(left_out) == max(left_out) else f"{min(left_out):,} to "
         most = counted(max(left_out), "row")
-        notes.append(f"{fewest}{most} left out (missing response or weight 0)")
+        lacking = "value" if reduction.options.missing == "drop" else "response"
+        notes.append(f"{fewest}{most} left out (missing {lacking} or weight 0)")
     if reduction.n_imputed:
         notes.append(f"{counted(reduction.n_imputed, 'missing value')} imputed with column means")
     if len(constant := reduction.constant_columns):

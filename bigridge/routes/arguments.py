@@ -59,7 +59,7 @@ def prepare(
 
     options, runtime = Options(**given_for(Options)), Runtime(**given_for(Runtime))
     roles = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
-    inputs = assemble(x, roles, runtime, options.intercept, labels)
-    if inputs.is_panel:
+    inputs = assemble(x, roles, runtime, options.intercept, options.missing, labels)
+    if inputs.is_panel and options.missing == "error":
         options = replace(options, missing="mean")
     return inputs, options, runtime

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import Floats, Item, Record
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.checkpoint import differences
 from bigridge.errors import BigridgeError, listing
@@ -158,10 +158,18 @@ def _joined_rows(parts: Sequence[Part]) -> tuple[Layout, Schema]:
 
 
 def _joined_columns(parts: Sequence[Part]) -> tuple[Layout, Schema]:
-    count, lists = sum(part.layout.n_columns for part in parts), Record()
+    schemas, lists = [part.schema for part in parts], Record()
     for name in ("column_names", "counted_alleles", "other_alleles"):
-        each = [getattr(part.schema, name) for part in parts]
-        lists[name] = sum(each, ()) if all(each) else None
-    layout = replace(parts[0].layout, n_columns=count, column_names=lists["column_names"])
-    schema = replace(parts[0].schema, n_columns=count, roles="", covariate_positions=(), **lists)
-    return layout, schema
+        lists[name] = _end_to_end([getattr(schema, name) for schema in schemas])
+    if any(schema.column_levels for schema in schemas):
+        levels = [schema.column_levels or (None,) * schema.n_columns for schema in schemas]
+        lists["column_levels"] = _end_to_end(levels)
+    count = sum(schema.n_columns for schema in schemas)
+    schema = replace(schemas[0], n_columns=count, roles="", covariate_positions=(), **lists)
+    names = _end_to_end([part.layout.column_names for part in parts])
+    count = sum(part.layout.n_columns for part in parts)
+    return replace(parts[0].layout, n_columns=count, column_names=names), schema
+
+
+def _end_to_end(lists: Sequence[tuple[Item, ...] | None]) -> tuple[Item, ...] | None:
+    return sum(filter(None, lists), ()) if all(lists) else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigridge.errors import BigridgeError, require_choice, require_count, require_number
 
-Missing: TypeAlias = Literal["error", "mean"]
+Missing: TypeAlias = Literal["error", "mean", "drop"]
 Method: TypeAlias = Literal["auto", "gram", "tsqr", "randomized"]
 Precision: TypeAlias = Literal["double", "single"]
 

@@ -112,6 +112,9 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     if schedule.rechunk:
         size = format_bytes(n * p * x.dtype.itemsize)
         notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")
+    screening = route.screens_rows(options) and x.dtype.kind == "f"
+    if screening:
+        notes.append("a first pass finds the rows that have gaps")
     notes += route.notes(dataset, options, schedule, memory)
     if resources.client:
         notes.append(f"runs on {resources.processes} workers of {resources.threads} threads")
@@ -126,7 +129,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         n_responses=dataset.y.shape[COLUMNS],
         n_blocks=len(planned_blocks(x, schedule)),
         block_shape=(length, p) if route.axis == ROWS else (n, length),
-        passes=route.passes(options) + (1 if schedule.rechunk else 0),
+        passes=route.passes(options) + schedule.rechunk + screening,
         tasks=schedule.tasks,
         memory=resources.memory,
         peak_memory=max(schedule.peak, route.solve_bytes(dataset, options, memory)),

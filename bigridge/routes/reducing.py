@@ -13,6 +13,7 @@ from bigridge.engine.schedule import Schedule
 from bigridge.files import PathLike, check_apart
 from bigridge.formats.rechunk import arrange
 from bigridge.inputs.assembly import Inputs
+from bigridge.inputs.incomplete import without_incomplete_rows
 from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
 from bigridge.routes.plan import choose_route
@@ -36,9 +37,9 @@ def reduce_inputs(
 
 def gather(inputs: Inputs, options: Options, runtime: Runtime, axis: int | None = None) -> Gathered:
     """One pass, or two if X must be rechunked."""
-    regression, route, schedule = _plan(inputs, options, runtime, axis)
+    dataset, regression, route, schedule = _plan(inputs, options, runtime, axis)
     route.announce(options, in_parts=bool(runtime.checkpoint))
-    statistics = _run(inputs.dataset(), regression, route, schedule, runtime.checkpoint)
+    statistics = _run(dataset, regression, route, schedule, runtime.checkpoint)
     return Gathered(**vars(regression), route=route, statistics=statistics)
 
 
@@ -46,9 +47,8 @@ def gather_shard(
     inputs: Inputs, options: Options, runtime: Runtime, index: int, count: int
 ) -> GatheredShard:
     """Part `index` of `count` of that pass."""
-    regression, route, schedule = _plan(inputs, options, runtime)
+    dataset, regression, route, schedule = _plan(inputs, options, runtime)
     route.announce(options, in_parts=True)
-    dataset = inputs.dataset()
     label = ShardLabel(index, count, _describe_job(dataset, options, route))
     statistics = _run(dataset, regression, route, schedule, runtime.checkpoint, label)
     return GatheredShard(**vars(regression), route=route, statistics=statistics, label=label)
@@ -56,16 +56,20 @@ def gather_shard(
 
 def _plan(
     inputs: Inputs, options: Options, runtime: Runtime, axis: int | None = None
-) -> tuple[Regression, AnyRoute, Schedule]:
+) -> tuple[Dataset, Regression, AnyRoute, Schedule]:
     dataset = inputs.dataset()
     route, schedule = choose_route(dataset, options, runtime, axis)
     layout = Layout.of(dataset, inputs.notes + inspect_sources(*dataset.roles().values()))
+    if route.screens_rows(options):
+        dataset = without_incomplete_rows(dataset, runtime)
+        route, schedule = choose_route(dataset, options, runtime, axis)
     # The checkpoint belongs to this pass, and not to later ones.
-    training = TrainingData({**dataset.roles()}, layout.shape, replace(runtime, checkpoint=None))
+    later = replace(runtime, checkpoint=None)
+    training = TrainingData({**dataset.roles()}, layout.shape, later, ids=inputs.ids)
     regression = Regression(layout, inputs.schema, options, training)
     if (cohorts := route.count_cohorts(regression)) > 1:
         route, schedule = choose_route(dataset, options, runtime, axis, cohorts)
-    return regression, route, schedule
+    return dataset, regression, route, schedule
 
 
 def _run(

@@ -39,7 +39,7 @@ class Regression:
 
     def new_rows(self, x: object, covariates: object, weights: object = None) -> NewRows:
         matched = match(self.schema, x, covariates, self.options.intercept, self.runtime)
-        return NewRows.of(matched, self.options.impute, self.runtime, weights)
+        return NewRows.of(matched, self.options.missing, self.runtime, weights)
 
     def frame(self, responses: Indices, moments: ColumnMoments) -> Frame:
         """A cohort's frame, if its values and its count of rows allow a fit."""
@@ -50,10 +50,13 @@ class Regression:
 
     def require_rows(self, responses: Indices, count: int, unpenalised: int) -> None:
         if count <= unpenalised:
+            remedy = "Add rows, or drop covariates."
+            if self.options.missing == "drop":
+                remedy = 'Rows with gaps were left out: drop such columns, or use missing="mean".'
             raise BigridgeError(
                 f"Too few rows: the response {self.layout.response_labels()[responses[0]]} has "
                 f"{count:,} with a value and a weight above zero, and the intercept and covariates "
-                f"use up {unpenalised:d}. Add rows, or drop covariates."
+                f"use up {unpenalised:d}. {remedy}"
             )
 
     def _describe_column(self, responses: Indices, column: int) -> str:

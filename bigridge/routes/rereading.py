@@ -24,8 +24,9 @@ def regathered(reduction: Reduction, axis: int) -> Gathered:
     inputs, route = _inputs_of(reduction), reduction.route
     again = gather(inputs, replace(reduction.options, method=route.method), reduction.runtime, axis)
     route.require_same_data(reduction.options, reduction.bases, again.decomposed().bases)
+    # X itself, not a scratch copy.
     entries: dict[str, Entry] = {**inputs.sources, "x": reduction.training.entries["x"]}
-    training = replace(again.training, entries=entries)  # X itself, not a scratch copy
+    training = replace(again.training, entries=entries, ids=reduction.training.ids)
     return replace(again, layout=reduction.layout, training=training, options=reduction.options)
 
 

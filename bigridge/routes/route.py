@@ -108,6 +108,10 @@ class Route(ABC, Generic[S]):
         room = min(in_tasks, afterwards) // max(1, self.statistics_bytes(dataset, options))
         return max(self.cohorts, min(dataset.y.shape[COLUMNS], room))
 
+    def screens_rows(self, options: Options) -> bool:
+        """Whether a pass must first find the rows to drop. One that reads whole rows need not."""
+        return options.missing == "drop" and self.axis != ROWS
+
     def passes(self, options: Options) -> int:
         """Over X, for the summary, at most."""
         return 1

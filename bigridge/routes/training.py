@@ -9,16 +9,20 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
+from bigridge.arrays import Record
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Address, Source
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
+from bigridge.formats.annotated import Ids
 from bigridge.formats.rechunk import best_copy
 from bigridge.inputs.opener import Opener
 
 Entry: TypeAlias = Source | Address | None
 """A source that is open, at an address, or out of reach."""
+
+_USERS_TEXT = ("levels", "na", "delimiter")  # parts of an address in which "/" is no path
 
 
 @dataclass
@@ -29,12 +33,14 @@ class TrainingData:
         entries: By role: "x", "y", and any of "covariates" and "weights".
         shape: Of X.
         held: All but X, once a route has asked for them whole. They are then never read again.
+        ids: Of X's rows, or their record.
     """
 
     entries: dict[str, Entry]
     shape: tuple[int, int]
     runtime: Runtime
     held: RowValues | None = None
+    ids: Ids | Record | None = None
 
     @classmethod
     def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
@@ -49,7 +55,7 @@ class TrainingData:
                 for part in parts
             ]
             entries[role] = None if None in pieces else {"stack": pieces, "axis": axis}
-        return cls(entries, shape, first.runtime, first.held)
+        return cls(entries, shape, first.runtime, first.held, None if axis == ROWS else first.ids)
 
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
@@ -71,6 +77,11 @@ class TrainingData:
     def dataset(self) -> Dataset:
         return Dataset(**{role: self.source(role) for role in self.entries})
 
+    def row_ids(self) -> Ids | None:
+        if isinstance(self.ids, dict):
+            self.ids = Opener(self.runtime, "X").reopen_ids(self.ids)
+        return self.ids
+
     def row_values(self) -> RowValues:
         if self.held is None:
             self.held = RowReader(self.dataset()).read(slice(0, self.shape[0]))
@@ -90,7 +101,7 @@ class TrainingData:
 
     def forgotten(self) -> TrainingData:
         """Holding no source alive."""
-        return replace(self, entries=dict.fromkeys(self.entries))
+        return replace(self, entries=dict.fromkeys(self.entries), ids=None)
 
     def paths(self) -> Iterator[Path]:
         """The local inputs, so that no output replaces them."""
@@ -109,7 +120,9 @@ def _paths_in(entry: object) -> Iterator[Path]:
         yield from entry.paths
     elif isinstance(entry, str) and Path(entry).is_absolute():
         yield Path(entry)
-    elif isinstance(entry, dict | list | tuple):
-        for inner in entry.values() if isinstance(entry, dict) else entry:
+    elif isinstance(entry, dict):
+        yield from _paths_in([inner for key, inner in entry.items() if key not in _USERS_TEXT])
+    elif isinstance(entry, list | tuple):
+        for inner in entry:
             if not isinstance(inner, int):  # a selection may list a million indices
                 yield from _paths_in(inner)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.inputs.assembly import Inputs, assemble
-from bigridge.inputs.matching import match
+from bigridge.inputs.matching import match_more_rows
 from bigridge.routes.merging import join
 from bigridge.routes.reducing import gather
 from bigridge.routes.reduction import Gathered, Reduction
@@ -14,14 +14,10 @@ from bigridge.routes.reduction import Gathered, Reduction
 def with_more_rows(
     old: Reduction, x: object, y: object, covariates: object, weights: object
 ) -> Reduction:
-    intercept, roles = old.options.intercept, {"y": y, "covariates": covariates, "weights": weights}
-    inputs = assemble(x, roles, old.runtime, intercept)
+    roles, options = {"y": y, "covariates": covariates, "weights": weights}, old.options
     # New rows may list the columns in another order, swap alleles, or lack some categories.
-    fitted = match(old.schema, inputs.opened, covariates, intercept, old.runtime)
-    sources = inputs.sources | {"x": fitted.x}
-    if fitted.covariates:
-        sources["covariates"] = fitted.covariates
-    new = _gather_like(old, replace(inputs, sources=sources, schema=old.schema), ROWS)
+    inputs = match_more_rows(old.schema, x, roles, options.intercept, options.missing, old.runtime)
+    new = _gather_like(old, inputs, ROWS)
     names = ("covariate_names", "response_names", "column_names")
     # Names are compared only where both have them.
     layouts = (vars(old.layout), vars(new.layout))
@@ -32,7 +28,8 @@ def with_more_rows(
 def with_more_columns(old: Reduction, x: object) -> Reduction:
     sources = old.training.row_sources(old.layout.single_response)
     roles = {role: sources.get(role) for role in ("y", "covariates", "weights")}
-    new = _gather_like(old, assemble(x, roles, old.runtime, old.options.intercept), COLUMNS)
+    inputs = assemble(x, roles, old.runtime, old.options.intercept, old.options.missing)
+    new = _gather_like(old, inputs, COLUMNS)
     return _joined(old, new, COLUMNS, inherited=["covariate_names", "response_names"])
 
 

@@ -17,8 +17,9 @@ from bigridge.blocks.views import Stack
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, atomic_path, is_zarr_folder
+from bigridge.formats.annotated import Ids
 from bigridge.formats.zarr.array import ZarrSource
-from bigridge.inputs.matching import match
+from bigridge.inputs.matching import match_x
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.schema import Schema
 from bigridge.routes.layout import Layout
@@ -30,7 +31,7 @@ from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.training import Entry, TrainingData
 from bigridge.saving.records import read_record, write_record, write_source
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _HEADER = "bigridge"
 _EMBEDDED = "embedded"
@@ -48,6 +49,7 @@ def saving(
         root = zarr.create_group(folder, zarr_format=3)
         n_cohorts = _write_state(folder, state)
         training = _save_training(folder, state.training)
+        _save_ids(folder, state.training, training)
         yield folder
         header: Record = {"format": FORMAT_VERSION, "kind": kind, "cohorts": n_cohorts}
         root.attrs[_HEADER] = header | {"training": training}
@@ -124,11 +126,12 @@ def _read_state(
     held = RowValues(**found["row_values"]) if found["row_values"] else None
     route = route_for(COLUMNS if held else ROWS, found["method"])  # the file names no route
     entries = _training_entries(folder, header["training"], moved, schema, runtime)
+    ids = read_record(folder / "ids") if (folder / "ids").exists() else None
     shared: Record = {
         "layout": layout,
         "schema": schema,
         "options": Options(**read_record(folder / "options")),
-        "training": TrainingData(entries, layout.shape, runtime, held),
+        "training": TrainingData(entries, layout.shape, runtime, held, ids),
         "route": route,
         "statistics": route.restore(found["statistics"]) if "statistics" in found else None,
     }
@@ -167,6 +170,13 @@ def _save_training(folder: Path, training: TrainingData) -> dict[str, Address | 
     return addresses
 
 
+def _save_ids(folder: Path, training: TrainingData, addresses: Record) -> None:
+    """For a file of folds, and so only if the rows can be visited again."""
+    if training.ids and (training.held or addresses["x"]):
+        ids = training.ids
+        write_record(folder / "ids", ids.record() if isinstance(ids, Ids) else ids)
+
+
 def _training_entries(
     folder: Path, addresses: Record, moved: Mapping[str, object], schema: Schema, runtime: Runtime
 ) -> dict[str, Entry]:
@@ -182,8 +192,7 @@ def _training_entries(
         if role not in sources:
             raise BigridgeError(f"{folder} was made without {role}. Leave that argument out.")
         if role == "x":
-            matched = match(schema, data, None, intercept=True, runtime=runtime, x_only=True)
-            sources[role] = matched.x
+            sources[role] = match_x(schema, data, runtime)
         else:
             sources[role] = Opener(runtime, role).open(data).matrix()
     return sources

@@ -1,72 +1,22 @@
-"""Assign rows to folds, and gather each fold's cross-products."""
+"""Gather each fold's cross-products."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from bigridge.arrays import EPS, Floats, Indices, Mask
-from bigridge.engine.resources import Runtime
+from bigridge.arrays import EPS, Floats, Mask
 from bigridge.engine.schedule import Footprint
-from bigridge.errors import BigridgeError, require_count
-from bigridge.files import PathLike, is_path
-from bigridge.inputs.opener import Opener
+from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Rows
-
-FoldSpec: TypeAlias = int | PathLike | ArrayLike
-"""How many folds to deal at random; or a label for each row of X, or a file of them."""
-
-
-@dataclass(frozen=True)
-class Folds:
-    """Assigns rows to folds by their position, so that the chunking does not matter."""
-
-    count: int
-    seed: int = 0
-    labels: Indices | None = None
-
-    @classmethod
-    def parse(cls, folds: FoldSpec, seed: int, n_rows: int) -> Folds:
-        if isinstance(folds, Integral | float):
-            count = require_count("folds", folds, 2, n_rows)
-            return cls(count, require_count("seed", seed, 0, 2**63))
-        if is_path(folds):
-            text = Opener(Runtime(), "folds").open(folds).table.text(0)
-            labels = text.to_numpy(zero_copy_only=False)
-        else:
-            labels = np.asarray(folds)
-        if labels.shape != (n_rows,):
-            raise BigridgeError(
-                f"folds has shape {labels.shape}. Pass a number, or a label for each of the "
-                f"{n_rows:,} rows."
-            )
-        import pandas as pd
-
-        codes, names = pd.factorize(labels)
-        if (codes < 0).any():
-            raise BigridgeError(f"Row {codes.argmin()} has no fold label. Give every row one.")
-        return cls(len(names), labels=codes)
-
-    def of(self, rows: Indices) -> Indices:
-        if self.labels is not None:
-            return self.labels[rows]
-        # Each run of K rows is dealt to the K folds from a start that SplitMix64 picks.
-        run = (rows // self.count + 1).astype(np.uint64)
-        state = run * np.uint64(0x9E3779B97F4A7C15) + np.uint64(self.seed)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-        return (rows + (state >> np.uint64(33)).astype(np.intp)) % self.count
+from bigridge.tuning.assignment import Folds, FoldSpec
 
 
 class Fold:
@@ -114,7 +64,7 @@ class Fold:
 
 def fold_statistics(reduction: Reduction, folds: FoldSpec, seed: int) -> list[Iterator[Fold]]:
     """For each cohort, its folds that are not empty."""
-    assignment = Folds.parse(folds, seed, reduction.layout.n_input_rows)
+    assignment = Folds.parse(folds, seed, reduction.training)
 
     def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
         order = reduction.layout.n_columns + reduction.layout.n_covariates + 1

@@ -8,7 +8,8 @@ from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice
-from bigridge.tuning.folds import Fold, FoldSpec, fold_statistics, summarise_folds
+from bigridge.tuning.assignment import FoldSpec
+from bigridge.tuning.folds import Fold, fold_statistics, summarise_folds
 from bigridge.tuning.grids import choices_from, penalty_grids
 
 
@@ -21,7 +22,8 @@ def kfold(
     Each fold costs an eigensolve.
 
     Args:
-        folds: How many to deal at random, or a label for each row of X.
+        folds: How many to deal at random; a label for each row of X, or a table of them, which
+            is joined by id; or a scikit-learn splitter, or its splits.
     """
     grids = penalty_grids(reduction, grid)
     statistics, scores = fold_statistics(reduction, folds, seed), []

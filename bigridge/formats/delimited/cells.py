@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,7 +75,7 @@ def split_cells(block: bytes, delimiter: str) -> Cells:
         else:
             rows = pc.split_pattern(whole, delimiter)
         values, widths = rows.flatten(), rows.value_lengths().to_numpy().astype(np.intp)
-    cells = Cells(pc.utf8_trim(values, _PADDING), widths, starts)
+    cells = Cells(trimmed(values), widths, starts)
     filled = np.append(0, np.cumsum(pc.binary_length(cells.values).to_numpy()))
     kept = filled[cells.starts + widths] > filled[cells.starts]
     for row in np.flatnonzero(~kept & (widths == 1)):
@@ -82,18 +83,37 @@ def split_cells(block: bytes, delimiter: str) -> Cells:
     return cells if kept.all() else cells.take(kept)
 
 
-def is_missing(values: pa.Array) -> Mask:
-    spellings = pa.array([spelling.upper() for spelling in MISSING])
+def trimmed(values: pa.Array) -> pa.Array:
+    return pc.utf8_trim(values, _PADDING)
+
+
+def is_missing(values: pa.Array, na: Sequence[str] | None = None) -> Mask:
+    """Among numbers, where the usual spellings can mean nothing else, `na` adds to them."""
+    spellings = pc.ascii_upper(pa.array([*MISSING, *(na or ())]))
     return as_mask(pc.is_in(pc.ascii_upper(values), spellings))
 
 
-def to_numbers(values: pa.Array, decimal: str | None) -> tuple[Floats, Mask]:
+def to_labels(values: pa.ChunkedArray, na: Sequence[str] | None) -> pa.ChunkedArray:
+    """A whole column of text, with null where it is missing. `na` replaces the usual spellings."""
+    levels = values.unique()
+    if na is None:
+        # "None" is a common name for a category, and an uncommon way to leave one out.
+        signs = "|-" if matches(levels, r"^\+$").any() else ""
+        missing = levels.filter(is_missing(levels) & ~matches(levels, f"(?i)^(none{signs})$"))
+    else:
+        missing = pa.array(["", *na])
+    return pc.if_else(pc.is_in(values, missing), None, values)
+
+
+def to_numbers(
+    values: pa.Array, decimal: str | None, na: Sequence[str] | None = None
+) -> tuple[Floats, Mask]:
     """The cells as floats, NaN where missing or unreadable; and which are unreadable.
 
     `decimal` is None while a file has shown no decimal mark. Digit groups are then refused,
     since "1,234" could be either.
     """
-    missing = is_missing(values)
+    missing = is_missing(values, na)
     if decimal != ",":
         try:
             return _floats(values, missing), np.zeros(len(values), bool)

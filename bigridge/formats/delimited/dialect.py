@@ -21,6 +21,7 @@ from bigridge.formats.delimited.cells import (
     split_cells,
     to_numbers,
 )
+from bigridge.formats.delimited.head import Head
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.format import Location
@@ -42,7 +43,7 @@ class Dialect:
         names: One for each cell of a row, or None without a header.
         row_names: Whether the first cell of each row labels it.
         empty: Unnamed columns at the margins that hold nothing.
-        text: Columns in which most values are not numbers.
+        head: What the first rows show of each column.
     """
 
     delimiter: str
@@ -52,7 +53,8 @@ class Dialect:
     names: list[str] | None
     row_names: bool
     empty: list[int]
-    text: Mask
+    head: Head
+    na: tuple[str, ...] | None
     guessed_encoding: bool
 
 
@@ -76,14 +78,12 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
             first += 1
     body = cells.take((np.arange(len(cells.widths)) > first) & (cells.widths == width))
     decimal = given.decimal or _decimal(location, body if len(body.widths) else cells, delimiter)
-    missing = is_missing(body.values).reshape(-1, width)
-    words = to_numbers(body.values, decimal)[1].reshape(-1, width)
-    is_text = 2 * words.sum(axis=0) > (~missing).sum(axis=0)
+    is_text = Head.of(body.values, width, decimal, given.na).text
     top = cells.row(first)
     header = given.header
     if header is None:
         commented = cells.lines[first] in comments
-        header = commented or _is_header(top, body, is_text, decimal, expected_names)
+        header = commented or _is_header(top, body, is_text, decimal, expected_names, given.na)
     if header is None:
         raise BigridgeError(
             f"The first row of {location} ({listing(top.to_pylist(), 6)}) could be names or data. "
@@ -96,6 +96,7 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     headings = names or top.to_pylist()
     blank &= np.array([not name for name in headings]) if len(headings) == width else False
     first_row = first + 1 if header else first
+    rows = cells.take((np.arange(len(cells.widths)) >= first_row) & (cells.widths == width))
     return Dialect(
         delimiter=delimiter,
         decimal=decimal,
@@ -104,7 +105,8 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
         names=names,
         row_names=bool(names and width > 1 and not blank[0] and names[0] in ("", "Unnamed: 0")),
         empty=_margins(blank),
-        text=is_text,
+        head=Head.of(rows.values, width, decimal, given.na),
+        na=given.na,
         guessed_encoding=guessed,
     )
 
@@ -227,10 +229,15 @@ def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
 
 
 def _is_header(
-    top: pa.Array, body: Cells, is_text: Mask, decimal: str | None, expected: frozenset[str]
+    top: pa.Array,
+    body: Cells,
+    is_text: Mask,
+    decimal: str | None,
+    expected: frozenset[str],
+    na: tuple[str, ...] | None,
 ) -> bool | None:
     """None if it could be either."""
-    values, words = to_numbers(top, decimal)
+    values, words = to_numbers(top, decimal, na)
     if len(top) != len(is_text) or len(body.widths) == 0:
         return bool(words.any())
     if expected & {folded(name) for name in top.filter(words).to_pylist()}:

@@ -45,8 +45,7 @@ class Delimited(Format):
         given = TextFormat(**{each.name: getattr(spec, each.name) for each in fields(TextFormat)})
         keys = [*context.names, *as_keys(spec.columns), *as_keys(spec.id), *as_keys(spec.drop)]
         names = [key for key in keys if isinstance(key, str)]
-        table = DelimitedTable(parts, given, context.runtime.local(), names)
-        return AnnotatedTable(table, notes=tuple(table.notes))
+        return AnnotatedTable(DelimitedTable(parts, given, context.runtime.local(), names))
 
     def reopen(self, address: Record, context: Context) -> Source | None:
         if "text" not in address:

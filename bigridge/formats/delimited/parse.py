@@ -10,36 +10,42 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from bigridge.arrays import Floats, Indices
+from bigridge.arrays import Floats, Indices, Mask
 from bigridge.formats.delimited.cells import (
     MISSING,
     WHITESPACE,
     BadLine,
     Cells,
-    is_missing,
     matches,
     split_cells,
     to_numbers,
+    trimmed,
 )
 from bigridge.formats.delimited.dialect import Dialect
+from bigridge.formats.delimited.footer import Sums
 from bigridge.formats.delimited.lines import as_utf8
-from bigridge.formats.table import TEXT_REMEDY, Text
+from bigridge.formats.table import Text
 
 _MAX_ARROW_WIDTH = 2000  # its cost for each column of each block outweighs the parsing beyond this
 
 
 class Parsed(NamedTuple):
     numbers: Floats  # (columns, rows)
-    text: list[Text]
+    text: list[Text]  # dictionary-encoded, since it stays in memory
     n_lines: int
     lines: Indices | None  # where each row starts, unless that is just its index
+    sums: Sums
+    worded: list[int]  # places among the numbers of undecided columns that hold words
 
 
 @dataclass(frozen=True)
 class Parser:
+    """`undecided` are those of the `numbers` that may yet turn out to be text."""
+
     dialect: Dialect
     numbers: Sequence[int]
     text: Sequence[int]
+    undecided: Sequence[int]
 
     def __call__(self, block: bytes) -> Parsed:
         block, _ = as_utf8(block)
@@ -47,22 +53,30 @@ class Parser:
         return self._with_arrow(block, n_lines) or self._cell_by_cell(block, n_lines)
 
     @cached_property
+    def _numeric(self) -> list[int]:
+        """The numbers, and then any others whose sums will tell a row of totals."""
+        return list(dict.fromkeys([*self.numbers, *self.dialect.head.summed]))
+
+    @cached_property
+    def _summed(self) -> list[int]:
+        return [self._numeric.index(column) for column in self.dialect.head.summed]
+
+    @cached_property
     def _arrow_options(self) -> tuple[list[str], csv.ParseOptions, csv.ConvertOptions]:
         names = list(map(str, range(self.dialect.width)))
-        types = {names[column]: pa.float64() for column in self.numbers}
+        types = {names[column]: pa.float64() for column in self._numeric}
         types |= {names[column]: pa.string() for column in (*self.text, *self.dialect.empty)}
         convert = csv.ConvertOptions(
             column_types=types,
             include_columns=list(types),
-            null_values=[*MISSING, "nan", "null"],
+            null_values=[*MISSING, "nan", "null", *(self.dialect.na or ())],
             decimal_point=self.dialect.decimal or ".",
         )
         return names, csv.ParseOptions(delimiter=self.dialect.delimiter), convert
 
     def _with_arrow(self, block: bytes, n_lines: int) -> Parsed | None:
         """None if anything is out of the ordinary; the careful path then copes or explains."""
-        in_both = set(self.numbers) & set(self.text)
-        if self.dialect.width > _MAX_ARROW_WIDTH or not self.numbers or in_both:
+        if self.dialect.width > _MAX_ARROW_WIDTH or not self._numeric:
             return None
         names, *options = self._arrow_options
         reading = csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names)
@@ -73,14 +87,20 @@ class Parser:
         margins = (table[str(column)] for column in self.dialect.empty)
         if len(table) != n_lines or any(pc.any(pc.not_equal(each, "")).as_py() for each in margins):
             return None
-        batch = table.select(range(len(self.numbers))).to_batches()[0]
+        text = [trimmed(table[str(column)].chunk(0)) for column in self.text]
+        if any(pc.any(pc.match_substring(each, '"')).as_py() for each in text):
+            return None  # a space before a quote
+        batch = table.select(range(len(self._numeric))).to_batches()[0]
+        for column, cells in zip(self.text, text, strict=True):
+            if (place := batch.schema.get_field_index(str(column))) >= 0:
+                values, unreadable = self._to_numbers(cells)
+                if unreadable.any():
+                    return None
+                batch = batch.set_column(place, str(column), pa.array(values, from_pandas=True))
         numbers = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
         if batch[0].null_count and np.isnan(numbers).all(axis=0).any():  # perhaps an empty row
             return None
-        text = [_labels(pc.utf8_trim_whitespace(table[str(at)].chunk(0))) for at in self.text]
-        if any(pc.any(pc.match_substring(each, '"')).as_py() for each in text):
-            return None  # a space before a quote
-        return Parsed(numbers, text, n_lines, None)
+        return self._parsed(numbers, text, n_lines, None, [])
 
     def _cell_by_cell(self, block: bytes, n_lines: int) -> Parsed:
         cells = split_cells(block, self.dialect.delimiter)
@@ -89,17 +109,32 @@ class Parser:
         def columns(chosen: Sequence[int]) -> pa.Array:
             return cells.values.take((np.array(chosen, np.intp)[:, None] + cells.starts).ravel())
 
-        values = columns(self.numbers)
-        numbers, unreadable = to_numbers(values, self.dialect.decimal)
-        shape = (len(self.numbers), len(cells.lines))
-        if unreadable.any():
-            row, place = np.argwhere(unreadable.reshape(shape).T)[0]
-            column = self.numbers[place]
+        shape = (len(self._numeric), len(cells.lines))
+        numbers, words = self._to_numbers(columns(self._numeric))
+        numbers, words = numbers.reshape(shape), words.reshape(shape)
+        worded = np.flatnonzero(words[: len(self.numbers)].any(axis=1)).tolist()
+        if wrong := [place for place in worded if self.numbers[place] not in self.undecided]:
+            row, at = np.argwhere(words[wrong].T)[0]
+            column = self.numbers[wrong[at]]
             problem = self._not_a_number(column, cells.row(row)[column].as_py())
             raise BadLine(cells.lines[row], problem)
         self._check_margins(cells)
-        text = [_labels(columns([column])) for column in self.text]
-        return Parsed(numbers.reshape(shape), text, n_lines, cells.lines)
+        text = [columns([column]) for column in self.text]
+        return self._parsed(numbers, text, n_lines, cells.lines, worded)
+
+    def _to_numbers(self, cells: pa.Array) -> tuple[Floats, Mask]:
+        return to_numbers(cells, self.dialect.decimal, self.dialect.na)
+
+    def _parsed(
+        self,
+        numbers: Floats,
+        text: list[Text],
+        n_lines: int,
+        lines: Indices | None,
+        worded: list[int],
+    ) -> Parsed:
+        encoded, sums = [each.dictionary_encode() for each in text], Sums.of(numbers[self._summed])
+        return Parsed(numbers[: len(self.numbers)], encoded, n_lines, lines, sums, worded)
 
     def _check_margins(self, cells: Cells) -> None:
         for column in self.dialect.empty:
@@ -128,14 +163,10 @@ class Parser:
 
     def _not_a_number(self, column: int, value: str) -> str:
         name = f" ({self.dialect.names[column]!r})" if self.dialect.names else ""
-        remedy = "Correct it, or write NA. If these are categories, see --categorical."
-        if self.dialect.text[column]:
-            remedy = f"The column holds text. {TEXT_REMEDY}"
-        elif value.replace(",", "").replace(".", "").lstrip("-").isdigit():
+        remedy = (
+            "Correct it; or pass it as --na if it means a missing value; or name the column with "
+            "--categorical if it holds categories, or with --drop."
+        )
+        if value.replace(",", "").replace(".", "").lstrip("-").isdigit():
             remedy = "Correct it, or name the decimal mark with --decimal."
         return f"has {value[:60]!r} in column {column + 1}{name}, which is not a number. {remedy}"
-
-
-def _labels(values: pa.Array) -> Text:
-    # "None" is a common name for a category, and an uncommon way to leave one out.
-    return pc.if_else(is_missing(values) & ~matches(values, "(?i)^none$"), None, values)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bigridge.errors import BigridgeError, require_choice, require_count
+from bigridge.formats.specs import as_spellings
 
 _DELIMITER_NAMES = {
     "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"
@@ -18,6 +19,7 @@ class TextFormat:
     encoding: str | None = None
     header: bool | None = None
     skip_rows: int | None = None
+    na: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         delimiter = _DELIMITER_NAMES.get(str(self.delimiter), self.delimiter)
@@ -26,6 +28,7 @@ class TextFormat:
                 f"delimiter={delimiter!r} is not valid. Pass one character, 'tab' or 'space'."
             )
         object.__setattr__(self, "delimiter", delimiter)
+        object.__setattr__(self, "na", as_spellings(self.na))
         if self.decimal is not None:
             require_choice("decimal", self.decimal, (".", ","))
         if self.skip_rows is not None:

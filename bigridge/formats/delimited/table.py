@@ -1,21 +1,25 @@
 """Delimited files as one table, parsed once and in parallel."""
 
+import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from bigridge.arrays import Item
 from bigridge.blocks.names import NameIndex, folded
 from bigridge.blocks.source import Source
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
-from bigridge.errors import BigridgeError
-from bigridge.formats.delimited.cells import BadLine
+from bigridge.errors import BigridgeError, DataWarning
+from bigridge.formats.delimited.cells import BadLine, to_labels
 from bigridge.formats.delimited.dialect import Dialect, sniff
+from bigridge.formats.delimited.footer import Footer
 from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
 from bigridge.formats.delimited.parse import Parsed, Parser
 from bigridge.formats.delimited.settings import TextFormat
@@ -25,6 +29,7 @@ from bigridge.formats.table import BaseTable, Kind, Text
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
 _BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
+_ENCODED = pa.dictionary(pa.int32(), pa.string())
 
 
 class DelimitedTable(BaseTable):
@@ -46,7 +51,7 @@ class DelimitedTable(BaseTable):
         first = self._dialects[0]
         self.names, self.columns = first.names, _counted_columns(first)
         self.row_names = 0 if all(dialect.row_names for dialect in self._dialects) else None
-        self.notes = [
+        self.notes: list[str] = [
             f"{file} is not UTF-8, and was read as {FALLBACK_ENCODING}; --encoding names another"
             for file, dialect in zip(files, self._dialects, strict=True)
             if dialect.guessed_encoding
@@ -55,73 +60,100 @@ class DelimitedTable(BaseTable):
             self.notes.append(
                 f"{self.label} has empty columns at its edges, which positions do not count"
             )
+        self.paths = [Path(file.container) for file in files]
+        self.origin = {"data": list(map(str, files)), **self._settled()}
+        self._is_text = first.head.text.copy()
         self._places: dict[int, int] = {}
-        self._text: dict[int, Text] = {}
+        self._text: dict[int, pa.ChunkedArray] = {}
 
     def kind(self, column: int) -> Kind:
-        return Kind.TEXT if self._dialects[0].text[column] else Kind.NUMBER
+        if self._is_text[column]:
+            return Kind.TEXT
+        return Kind.BOOLEAN if self._dialects[0].head.boolean[column] else Kind.NUMBER
+
+    def serial_columns(self) -> list[int]:
+        return [column for column in self.columns if self._dialects[0].head.serial[column]]
 
     def numbers(self, columns: Sequence[int]) -> Source:
-        if self.n_rows is None or not all(column in self._places for column in columns):
-            self.prepare(columns, [])
+        self.require_numbers(columns)
+        self.prepare(columns)
+        self.require_numbers(columns)  # one that starts empty may have turned out to be text
         places = np.array([self._places[column] for column in columns], np.intp)
         files = list(map(str, self._files))
         address = {"text": files, "format": self._settled(), "columns": list(columns)}
         source = SpooledColumns(self._spool, self.label, places, columns, address)
-        source.paths = [Path(file.container) for file in self._files]
-        source.column_names = self.names_of(columns)
+        source.paths, source.column_names = self.paths, self.names_of(columns)
         return source
 
     def values(self, column: int) -> Text:
-        if column not in self._text:
-            self.prepare([], [column])
-        return self._text[column]
+        self.prepare([], [column])
+        return to_labels(self._text[column].cast(pa.string()), self._given.na)
 
-    def prepare(self, numbers: Sequence[int], text: Sequence[int]) -> None:
-        numbers, text = list(dict.fromkeys(numbers)), list(dict.fromkeys(text))
-        known = set(numbers) <= set(self._places) and set(text) <= set(self._text)
-        if known and self.n_rows is not None:
-            return
-        spool = Spool()
+    def prepare(self, columns: Sequence[int], text: Sequence[int] = ()) -> None:
+        wanted = np.array(list(dict.fromkeys(columns)), np.intp)
+        numbers = wanted[~self._is_text[wanted]].tolist()
+        worded = wanted[(self._is_text | self._dialects[0].head.boolean)[wanted]].tolist()
+        text = [column for column in dict.fromkeys([*text, *worded]) if column not in self._text]
+        if self._places.keys() >= set(numbers):
+            numbers = []
+        if numbers or text or self.n_rows is None:
+            self._parse(numbers, text)
+        if late := [column for column in numbers if self._is_text[column]]:
+            self._parse([], late)
+
+    def _parse(self, numbers: list[int], text: list[int]) -> None:
+        """One pass over the files."""
+        spool, head = Spool(), self._dialects[0].head
         pieces: list[list[Text]] = []
+        undecided = [column for column in numbers if head.empty[column]]
         with progress_bar("Parsing", None, self._resources.progress) as advance:
             for index, file in enumerate(self._files):
-                wanted = self._in_file(index, numbers), self._in_file(index, text)
+                wanted = (self._in_file(index, each) for each in (numbers, text, undecided))
                 parser = Parser(self._dialects[index], *wanted)
-                line = parser.dialect.first_line
-                try:
-                    for offset, n_rows, parsed in self._parse_file(file, parser, spool):
-                        spool.batches.append(Batch(offset, n_rows, str(file), line, parsed.lines))
-                        pieces.append(parsed.text)
-                        line += parsed.n_lines
-                        advance(1)
-                except BadLine as bad:
-                    raise bad.in_file(file, line) from None
+                for batch, parsed in self._parse_file(file, parser, spool):
+                    spool.batches.append(batch)
+                    pieces.append(parsed.text)
+                    self._is_text[[numbers[place] for place in parsed.worded]] = True
+                    advance(1)
         self.n_rows = sum(batch.n_rows for batch in spool.batches)
         if numbers or not self._places:
             self._spool = spool
             self._places = {column: place for place, column in enumerate(numbers)}
         for place, column in enumerate(text):
-            self._text[column] = pa.chunked_array([piece[place] for piece in pieces], pa.string())
+            self._text[column] = pa.chunked_array([piece[place] for piece in pieces], _ENCODED)
 
     def _parse_file(
         self, file: Location, parser: Parser, spool: Spool
-    ) -> Iterator[tuple[int, int, Parsed]]:
+    ) -> Iterator[tuple[Batch, Parsed]]:
         threads = self._resources.threads
         affordable = self._resources.memory // threads // _BYTES_PER_BYTE_PARSED
         size = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, affordable))
-        blocks = line_blocks(file, self._given.encoding, size)
-        pending: deque[Future[tuple[int, int, Parsed]]] = deque()
-        with ThreadPoolExecutor(threads) as pool:
-            for block in _after_lines(blocks, parser.dialect.first_line):
-                pending.append(pool.submit(_parse_and_store, parser, spool, block))
-                if len(pending) > 2 * threads:
-                    yield pending.popleft().result()
-            yield from (future.result() for future in pending)
+        line, footer = parser.dialect.first_line, Footer(parser.dialect)
+        blocks = _after_lines(line_blocks(file, self._given.encoding, size), line)
+        parse = partial(_parse_and_store, parser, spool)
+
+        def results() -> Iterator[tuple[int, int, Parsed]]:
+            yield from _in_parallel(parse, footer.held_back(blocks), threads)
+            rows, finding = footer.settled(f"{file}", line)
+            if finding and finding not in self.notes:
+                self.notes.append(finding)
+                warnings.warn(finding, DataWarning, stacklevel=2)
+            if rows:
+                yield parse(rows)
+
+        try:
+            for offset, n_rows, parsed in results():
+                footer.add(parsed.sums)
+                yield Batch(offset, n_rows, str(file), line, parsed.lines), parsed
+                line += parsed.n_lines
+        except BadLine as bad:
+            raise bad.in_file(file, line) from None
 
     def _in_file(self, index: int, columns: list[int]) -> list[int]:
         """Where the first file's `columns` are in another."""
         first, other, file = self._dialects[0], self._dialects[index], self._files[index]
+        if index == 0:
+            return columns
         theirs = _counted_columns(other)
         if len(theirs) != len(self.columns):
             raise BigridgeError(
@@ -149,6 +181,19 @@ def _parse_and_store(parser: Parser, spool: Spool, block: bytes) -> tuple[int, i
     parsed = parser(block)
     offset, n_rows = spool.write(parsed.numbers), parsed.numbers.shape[1]
     return offset, n_rows, parsed._replace(numbers=np.empty(0))
+
+
+def _in_parallel(
+    function: Callable[[bytes], Item], blocks: Iterable[bytes], threads: int
+) -> Iterator[Item]:
+    """In order, and without reading far ahead."""
+    pending: deque[Future[Item]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for block in blocks:
+            pending.append(pool.submit(function, block))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
 
 
 def _after_lines(blocks: Iterable[bytes], count: int) -> Iterator[bytes]:

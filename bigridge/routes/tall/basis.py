@@ -7,12 +7,11 @@ from typing import Self
 import numpy as np
 
 from bigridge.arrays import Floats, Record, shifted, spans
-from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import ROWS
 from bigridge.engine.schedule import Footprint, schedule_pass, tile_line_bytes
 from bigridge.engine.tiles import read_ahead
 from bigridge.formats.rechunk import arrange
-from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
@@ -84,7 +83,7 @@ class _NewRowsJob:
         for rows, block in read_ahead(self.new.x.read, blocks):
             for tile in spans(len(block), self.tile_length):
                 here, reports = shifted(tile, rows.start), []
-                gaps = find_gaps(self.new.x, block[tile], (here.start, 0), self.new.impute)
+                gaps = gaps_to_impute(self.new.x, block[tile], (here.start, 0), self.new.missing)
                 covariates, noise = reader.covariates(here), reader.noise(here)
                 for each in self.predictors:
                     cohort = each.basis.cohort

@@ -85,8 +85,8 @@ class RotatedRows:
         checksums.verify(self.bases)
 
     def one(self, position: int) -> list[Rows]:
-        dataset, impute = self.regression.training.dataset(), self.regression.options.impute
-        reader = _Reader(dataset, self.bases, impute, tile_length=1)
+        dataset, missing = self.regression.training.dataset(), self.regression.options.missing
+        reader = _Reader(dataset, self.bases, missing, tile_length=1)
         ((_, parts),) = reader.tiles([slice(position, position + 1)], _Checksums(self.bases))
         return parts
 
@@ -103,7 +103,7 @@ class RotatedRows:
         schedule = schedule_pass(data.x, ROWS, footprint, regression.resources(data.portable))
         x, blocks = arrange(data.x, schedule)
         arranged = replace(data, x=x).preloaded()
-        reader = _Reader(arranged, self.bases, regression.options.impute, schedule.tile_length)
+        reader = _Reader(arranged, self.bases, regression.options.missing, schedule.tile_length)
         return reader, blocks, schedule
 
 
@@ -113,7 +113,7 @@ class _Reader:
 
     dataset: Dataset
     bases: Sequence[Basis]
-    impute: bool
+    missing: str
     tile_length: int
 
     def fold(
@@ -129,7 +129,9 @@ class _Reader:
         return [_Checked([function(tile) for tile in self.tiles(blocks, checksums)], checksums)]
 
     def tiles(self, blocks: Iterable[slice], checksums: _Checksums) -> Iterator[Tile]:
-        for span, x, values, gaps in row_tiles(self.dataset, blocks, self.tile_length, self.impute):
+        for span, x, values, gaps in row_tiles(
+            self.dataset, blocks, self.tile_length, self.missing
+        ):
             rotate = partial(self._rotate, span, x, values, gaps, checksums)
             yield span, [rotate(index) for index in range(len(self.bases))]
 

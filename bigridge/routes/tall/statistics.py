@@ -133,7 +133,9 @@ class TallJob:
         complete = self.moments(data.x.shape[1] + data.n_covariates, data.y.shape[1])
         statistics = TallStatistics(complete, self.max_cohorts)
         sparse = self.moments is GramMoments
-        for _, x, values, gaps in row_tiles(data, blocks, self.tile_length, options.impute, sparse):
+        for _, x, values, gaps in row_tiles(
+            data, blocks, self.tile_length, options.missing, sparse
+        ):
             statistics.add(x, values, gaps, options.single)
         return statistics
 

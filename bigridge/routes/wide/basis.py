@@ -8,11 +8,10 @@ import numpy as np
 
 from bigridge.arrays import EPS, Floats, Record, span_length, spans
 from bigridge.blocks.cursor import Cursor
-from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.engine.schedule import Footprint, tile_line_bytes
-from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
@@ -97,7 +96,7 @@ class WideBasis(Basis):
                 training, blocks, schedule = basis.design.plan_pass(
                     regression, need, batch.portable
                 )
-                job = _CrossKernelJob(training, batch, new.impute, whitened, each.coef)
+                job = _CrossKernelJob(training, batch, new.missing, whitened, each.coef)
                 sums = schedule.executor("Predicting").fold(job, blocks)
                 sums = basis._in_coordinates(regression, sums, each.penalties)
                 reports.append(each.report(*sums.finish(basis.cohort, whitened, noise)))
@@ -181,7 +180,7 @@ class _CrossKernelJob:
 
     training: TrainingColumns
     x: Source
-    impute: bool
+    missing: str
     whitened: Floats
     coef: Floats
 
@@ -191,7 +190,7 @@ class _CrossKernelJob:
         cursor = Cursor(self.x, COLUMNS)
         for columns, known in self.training.tiles(blocks):
             block = cursor.read(columns)
-            gaps = find_gaps(self.x, block, (0, columns.start), self.impute)
+            gaps = gaps_to_impute(self.x, block, (0, columns.start), self.missing)
             x = frame.standardise(block, gaps, self.whitened, columns)
             squared_norms, signal = np.einsum("ij,ij->i", x, x), x @ self.coef[columns]
             x *= frame.multiplier[columns]

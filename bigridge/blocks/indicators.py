@@ -1,0 +1,89 @@
+"""Numbers and categories side by side, each category as an indicator for each of its levels."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array, sparray
+
+from bigridge.arrays import Block, Floats, Indices, span_length
+from bigridge.blocks.source import ROWS, Address, Key, Source
+from bigridge.blocks.views import View
+
+NO_LEVEL, GAP = -1, -2
+"""The codes of a value that is none of the levels, and of one that reads as NaN."""
+
+
+class Category(NamedTuple):
+    """`codes` has each row's place among the `n_levels`."""
+
+    codes: NDArray[np.signedinteger]
+    n_levels: int
+
+
+class Coded(View):
+    """Only the codes are held, so the indicators cost their non-zeros.
+
+    Args:
+        columns: In order, each category, and None for the next of the `numbers`.
+    """
+
+    def __init__(
+        self, numbers: Source, columns: Sequence[Category | None], address: Address | None
+    ) -> None:
+        edges = np.cumsum([0, *(each.n_levels if each else 1 for each in columns)])
+        shape = numbers.shape[ROWS], edges[-1]
+        super().__init__([numbers], shape, np.dtype(float), (numbers.chunks[ROWS], 1))
+        self._numbers_at = edges[:-1][[each is None for each in columns]]
+        self._categories = [
+            (int(at), each) for at, each in zip(edges, columns, strict=False) if each
+        ]
+        self._address, self.holds_integers = address, False
+        self.density = len(columns) / self.shape[1]
+
+    def _read(self, key: Key) -> Block:
+        rows, columns = key
+        block = np.zeros((span_length(rows), span_length(columns)))
+        places, numbers = self._numbers(rows, columns)
+        block[:, places] = numbers
+        for row, column, value in self._indicators(rows, columns):
+            block[row, column] = value
+        return block
+
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        places, numbers = self._numbers(rows, columns)
+        row, place = np.nonzero(numbers)
+        cells = [(row, places[place], numbers[row, place]), *self._indicators(rows, columns)]
+        row, column, value = map(np.concatenate, zip(*cells, strict=True))
+        return coo_array((value, (row, column)), (span_length(rows), span_length(columns))).tocsr()
+
+    def _numbers(self, rows: slice, columns: slice) -> tuple[Indices, Block]:
+        """Where they go in the block, and their values."""
+        wanted = slice(*np.searchsorted(self._numbers_at, [columns.start, columns.stop]).tolist())
+        places = self._numbers_at[wanted] - columns.start
+        if len(places) == 0:
+            return places, np.empty((span_length(rows), 0))
+        return places, self.parts[0].read(rows, wanted)
+
+    def _indicators(self, rows: slice, columns: slice) -> Iterator[tuple[Indices, Indices, Floats]]:
+        """Each category's cells that are not 0. A gap is a NaN at its first level."""
+        for start, category in self._categories:
+            if start < columns.stop and columns.start < start + category.n_levels:
+                codes = category.codes[rows].astype(np.intp)
+                column = start - columns.start + np.maximum(codes, 0)
+                inside = (codes != NO_LEVEL) & (column >= 0) & (column < span_length(columns))
+                row = np.flatnonzero(inside)
+                yield row, column[row], np.where(codes[row] == GAP, np.nan, 1.0)
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        return self.parts[0].cut(axis, length) if axis == ROWS else super().cut(axis, length)
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        numbers = self.parts[0].read_bytes(n_rows, min(n_columns, len(self._numbers_at)))
+        return numbers + 8 * max(n_rows, self.chunks[ROWS]) * (n_columns + 5)
+
+    def describe_cell(self, row: int, column: int) -> str:
+        if column in self._numbers_at:
+            return self.parts[0].describe_cell(row, int(np.searchsorted(self._numbers_at, column)))
+        return super().describe_cell(row, column)

@@ -1,0 +1,48 @@
+"""What the first rows of a text file show of its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from bigridge.arrays import Mask
+from bigridge.formats.delimited.cells import is_missing, matches, to_numbers
+from bigridge.formats.table import are_serial
+
+_SUMMED_AT_EACH_END = 16
+
+
+@dataclass(frozen=True)
+class Head:
+    """A flag for each column.
+
+    Attributes:
+        text: Most of its values are not numbers.
+        boolean: All of them are true or false.
+        serial: They could be numbered ids, perhaps with a few that have letters.
+        empty: It has none so far, so only a later row can tell its kind.
+    """
+
+    text: Mask
+    boolean: Mask
+    serial: Mask
+    empty: Mask
+
+    @classmethod
+    def of(cls, cells: pa.Array, width: int, decimal: str | None, na: Sequence[str] | None) -> Head:
+        numbers, words = (each.reshape(-1, width) for each in to_numbers(cells, decimal, na))
+        present = (~is_missing(cells, na)).reshape(-1, width).sum(axis=0)
+        truths = matches(cells, "(?i)^(true|false)$").reshape(-1, width).sum(axis=0)
+        text, boolean = 2 * words.sum(axis=0) > present, (truths == present) & (present > 0)
+        serial = (are_serial(numbers) | words.any(axis=0)) & ~text & ~boolean
+        return cls(text, boolean, serial, present == 0)
+
+    @cached_property
+    def summed(self) -> list[int]:
+        """The columns by which a row of totals is told. They never depend on what is asked for."""
+        numeric = np.flatnonzero(~(self.text | self.boolean | self.empty)).tolist()
+        return sorted({*numeric[:_SUMMED_AT_EACH_END], *numeric[-_SUMMED_AT_EACH_END:]})

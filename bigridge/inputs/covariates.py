@@ -1,0 +1,151 @@
+"""Covariates from any number of tables as one matrix, with their categories coded."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bigridge.blocks.names import folded
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.blocks.views import Stack
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.specs import as_keys
+from bigridge.formats.table import MatrixTable
+from bigridge.inputs.categories import Indicators, Levels, codes_of, levels_of
+from bigridge.inputs.roles import RoleColumns
+from bigridge.inputs.screening import looks_like, refuse_unfit
+
+
+def names_of(parts: Sequence[RoleColumns]) -> tuple[str, ...] | None:
+    """None unless every table has a header."""
+    names = [part.table.names_of(part.columns) for part in parts]
+    if not names or None in names:
+        return None
+    joined = tuple(name for each in names for name in each or ())
+    counts = Counter(name for each in names for name in set(map(folded, each or ())))
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise BigridgeError(
+            f"The covariates {listing(repeated)} are given more than once. Pass each once, or "
+            "rename it in one of its tables."
+        )
+    return joined
+
+
+def find_levels(parts: Sequence[RoleColumns]) -> list[Levels]:
+    """For each of their columns."""
+    levels: list[Levels] = []
+    for part in parts:
+        table = part.table
+        forced = table.find(as_keys(part.opened.spec.categorical))
+        table.prepare([at for at in part.columns if at not in forced], forced)
+        text = [at for at in part.columns if at not in forced and table.is_text(at)]
+        looks = {at: looks_like(table.text(at), table.kind(at), as_covariate=True) for at in text}
+        refuse_unfit(table, {at: look for at, look in looks.items() if look})
+        levels += [
+            levels_of(part.text(at), table.name(at)) if at in forced or at in text else None
+            for at in part.columns
+        ]
+    return levels
+
+
+def as_matrix(
+    parts: Sequence[RoleColumns], levels: Sequence[Levels], intercept: bool
+) -> tuple[Source, list[str]]:
+    """And notes. Without an intercept, the first categorical column keeps every level."""
+    if len(parts) == 1 and not any(levels):
+        return parts[0].source(), []
+    sources: list[Source] = []
+    notes, skipped = [], 1 if intercept else 0
+    for part, columns, known in _runs(parts, levels):
+        if known is None:
+            sources.append(part.numbers(columns))
+            sources[-1].column_names = tuple(map(part.table.name, columns))
+            continue
+        (column,) = columns
+        name = part.table.name(column)
+        codes = codes_of(part.text(column), known, name)
+        counts = np.bincount(codes[codes >= 0])
+        if lone := [known[code] for code in np.flatnonzero(counts == 1).tolist()]:
+            notes.append(
+                f"{name} has categories with a single row, which is fitted exactly: "
+                f"{listing(lone, 3)}"
+            )
+        # An only level keeps its column, so that its missing values are still seen.
+        skipped = min(skipped, len(known) - 1)
+        sources.append(Indicators(codes, known, skipped, name, part.table.label))
+        skipped = 1
+    stack = Stack(sources, COLUMNS)
+    stack.label = " and ".join(dict.fromkeys(part.table.label for part in parts))
+    return stack, notes
+
+
+def _runs(
+    parts: Sequence[RoleColumns], levels: Sequence[Levels]
+) -> Iterator[tuple[RoleColumns, list[int], Levels]]:
+    """Each categorical column with its levels; and the runs of numbers between them."""
+    remaining = iter(levels)
+    for part in parts:
+        own = list(zip(part.columns, remaining, strict=False))
+        part.table.prepare(
+            [at for at, known in own if not known], [at for at, known in own if known]
+        )
+        for _, run in itertools.groupby(own, lambda pair: pair[0] if pair[1] else None):
+            columns, known = zip(*run, strict=True)
+            yield part, list(columns), known[0]
+
+
+def without_responses(
+    part: RoleColumns, y: RoleColumns, named: bool
+) -> tuple[RoleColumns, list[str]]:
+    """A table of covariates may hold a response too, under its name or another. And notes.
+
+    One that the caller `named` as a covariate is refused.
+    """
+    if part.table is y.table or MatrixTable in (type(part.table), type(y.table)):
+        return part, []
+    copies = _copies(part, y)
+    if not copies:
+        return part, []
+    names, rest = (
+        [part.table.name(at) for at in copies],
+        [at for at in part.columns if at not in copies],
+    )
+    if named or not rest:
+        raise BigridgeError(
+            f"The covariates {listing(names)} of {part.table.label} are the response itself. Name "
+            "the response with --target, and other columns with --covariates."
+        )
+    note = f"{part.table.label} also holds the response, {listing(names)}, which is no covariate"
+    return replace(part, columns=rest), [note]
+
+
+def _copies(part: RoleColumns, y: RoleColumns) -> list[int]:
+    """Its columns that equal a response wherever both have a value."""
+    copies = []
+    for is_text in (False, True):
+        mine, theirs = (
+            [at for at in each.columns if each.table.is_text(at) == is_text] for each in (part, y)
+        )
+        if not (mine and theirs):
+            continue
+        values, responses = _values(part, mine, is_text), _values(y, theirs, is_text)
+        if len(values) != len(responses):
+            return []
+        for column, value in zip(mine, values.T, strict=True):
+            both = (value == value)[:, None] & (responses == responses)
+            same = ((value[:, None] == responses) | ~both).all(axis=0)
+            copies += [column] if (same & (both.sum(axis=0) > 2)).any() else []
+    return copies
+
+
+def _values(
+    part: RoleColumns, columns: Sequence[int], is_text: bool
+) -> np.typing.NDArray[np.generic]:
+    if not is_text:
+        return part.numbers(columns).read()
+    texts = [part.text(at).to_pylist() for at in columns]
+    return np.array(
+        [[np.nan if each is None else each for each in text] for text in texts], object
+    ).T

@@ -1,0 +1,127 @@
+"""The columns of X: numbers as they are, and categories as a penalised indicator for each level."""
+
+from collections.abc import Collection, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from bigridge.blocks.indicators import GAP, NO_LEVEL, Category, Coded
+from bigridge.blocks.source import Source
+from bigridge.errors import listing
+from bigridge.formats.table import BaseTable, Kind, MatrixTable
+from bigridge.inputs.categories import warn_of_lookalikes
+from bigridge.inputs.screening import looks_like, refuse_unfit
+
+FeatureLevels: TypeAlias = Sequence[str | None] | None
+"""A categorical column's levels, ending with None if it has a missing one; None for numbers."""
+
+_MISSING_LEVEL = "<missing>"
+
+
+def find_levels(
+    table: BaseTable, columns: Sequence[int], forced: Collection[int], missing: str
+) -> tuple[FeatureLevels, ...]:
+    """For each column; or nothing if all are numbers. Those `forced` are coded unexamined.
+
+    A boolean is its own indicator, unless it has gaps that nothing else will deal with.
+    """
+    if isinstance(table, MatrixTable) and not forced:
+        return ()
+
+    def is_categorical(column: int) -> bool:
+        if column in forced or table.is_text(column):
+            return True
+        is_boolean = table.kind(column) is Kind.BOOLEAN
+        return is_boolean and missing == "error" and table.values(column).null_count > 0
+
+    levels: dict[int, FeatureLevels] = {}
+    unfit = {}
+    for column in filter(is_categorical, columns):
+        values = table.text(column)
+        if column not in forced and (look := looks_like(values, table.kind(column))):
+            unfit[column] = look
+            continue
+        present = sorted(values.drop_null().unique().to_pylist())
+        has_missing_level = not present or (values.null_count and missing != "drop")
+        levels[column] = (*present, None) if has_missing_level else tuple(present)
+    refuse_unfit(table, unfit)
+    for column, known in levels.items():
+        warn_of_lookalikes(table.name(column), filter(None, known or ()))
+    return tuple(map(levels.get, columns)) if levels else ()
+
+
+def coded(
+    table: BaseTable, columns: Sequence[int], levels: Sequence[FeatureLevels], gaps: bool = False
+) -> tuple[Source, dict[str, list[str]]]:
+    """The columns as a matrix; and, by column, the values that are none of its levels.
+
+    With `gaps`, a missing value that has no level reads as NaN.
+    """
+    if not any(levels):
+        return table.numbers(columns), {}
+    pairs = list(zip(columns, levels, strict=True))
+    numeric = [column for column, known in pairs if not known]
+    table.prepare(numeric, [column for column, known in pairs if known])
+    parts: list[Category | None] = []
+    unseen = {}
+    for column, known in pairs:
+        category, strangers = _category(table, column, known, gaps) if known else (None, [])
+        parts.append(category)
+        if strangers:
+            unseen[table.name(column)] = strangers
+    origin = table.origin
+    if isinstance(table, MatrixTable) and (inner := table.source.address()):
+        origin = {"matrix": inner}
+    address = origin and {"code": origin, "columns": list(columns), "levels": levels, "gaps": gaps}
+    source = Coded(table.numbers(numeric), parts, address)
+    names = table.names_of(columns) or [f"x{place}" for place in range(len(columns))]
+    source.column_names = coded_names(names, levels)
+    return source, unseen
+
+
+def describe(
+    table: BaseTable, columns: Sequence[int], levels: Sequence[FeatureLevels]
+) -> list[str]:
+    """A note for the report, if any column was coded."""
+    names = [table.name(at) for at, known in zip(columns, levels, strict=False) if known]
+    count = sum(len(known) for known in levels if known)
+    return [f"coded as {count:,} indicators in all: {listing(names, 6)}"] if names else []
+
+
+def coded_names(names: Sequence[str], levels: Sequence[FeatureLevels]) -> tuple[str, ...]:
+    expanded: list[str] = []
+    for name, known in zip(names, levels, strict=True):
+        expanded += [f"{name}[{_shown(level)}]" for level in known] if known else [name]
+    return tuple(expanded)
+
+
+def _category(
+    table: BaseTable, column: int, levels: Sequence[str | None], gaps: bool
+) -> tuple[Category, list[str]]:
+    import pyarrow.compute as pc
+
+    values = table.text(column)
+    present = values.unique()
+    exact = {level: place for place, level in enumerate(levels)}
+    respelled = {_canonical(level): place for level, place in exact.items()}
+    places = {
+        value: exact.get(value, respelled.get(_canonical(value), NO_LEVEL))
+        for value in present.to_pylist()
+    }
+    if gaps and places.get(None) == NO_LEVEL:
+        places[None] = GAP
+    lookup = np.array(list(places.values()), np.min_scalar_type(GAP - len(levels)))
+    codes = lookup[np.asarray(pc.index_in(values, present))]
+    unseen = [_shown(value) for value, place in places.items() if place == NO_LEVEL]
+    return Category(codes, len(levels)), unseen
+
+
+def _canonical(level: str | None) -> str | None:
+    """Formats differ in how they spell a truth value or a whole number."""
+    if level is None:
+        return None
+    return level.lower() if level.lower() in ("true", "false") else level.removesuffix(".0")
+
+
+def _shown(level: str | None) -> str:
+    return _MISSING_LEVEL if level is None else level

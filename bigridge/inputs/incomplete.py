@@ -1,0 +1,53 @@
+"""Leave out the rows that lack a covariate, a weight or a value of X, by giving them no response."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+
+import numpy as np
+
+from bigridge.arrays import Mask
+from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.memory import held_copy
+from bigridge.blocks.source import ROWS, Source
+from bigridge.engine.executor import Executor
+from bigridge.engine.resources import Runtime
+from bigridge.engine.schedule import schedule_grid
+
+
+def rows_with_gaps(source: Source, runtime: Runtime) -> Mask:
+    """One pass, in any chunking; none if it can hold no NaN."""
+    found = np.zeros(source.shape[ROWS], bool)
+    if source.dtype.kind == "f" and all(source.shape):
+        resources = runtime.for_pass(source.portable)
+        grid = schedule_grid(source, 1, resources)
+        executor = Executor(resources, grid.tasks, "Finding gaps")
+        for rows, gaps in executor.stream(partial(_gaps_in, source), grid.cells):
+            found[rows] |= gaps
+    return found
+
+
+def _gaps_in(source: Source, cells: Iterable[tuple[slice, slice]]) -> list[tuple[slice, Mask]]:
+    return [
+        (cell[ROWS], np.logical_or.reduce(np.isnan(source.read(*cell)), axis=1)) for cell in cells
+    ]
+
+
+def without_rows(sources: Mapping[str, Source], lacking: Mask) -> tuple[dict[str, Source], int]:
+    """The sources, by role, with those rows left out; and how many of them had a response."""
+    y = sources["y"]
+    if not lacking.any() or len(lacking) != y.shape[ROWS]:
+        return dict(sources), 0
+    responses = y.read().astype(float)
+    lost = int((lacking & ~np.isnan(responses).all(axis=1)).sum())
+    responses[lacking] = np.nan
+    changed = {"y": held_copy(y, responses)}
+    weights = sources.get("weights")
+    if weights and weights.shape[ROWS] == len(lacking):
+        values = weights.read()
+        changed["weights"] = held_copy(weights, np.where(lacking[:, None], 0, values))
+    return {**sources, **changed}, lost
+
+
+def without_incomplete_rows(dataset: Dataset, runtime: Runtime) -> Dataset:
+    """Leave out the rows in which X has a gap. One pass."""
+    return Dataset(**without_rows(dataset.roles(), rows_with_gaps(dataset.x, runtime))[0])

@@ -1,0 +1,80 @@
+"""Lists of samples or variants, as for PLINK's --keep and --extract."""
+
+import csv
+import os
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+
+from bigridge.arrays import Mask
+from bigridge.errors import BigridgeError
+from bigridge.files import PathLike, is_path
+from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.locating import locate
+from bigridge.formats.pandas_frame import FrameTable
+from bigridge.formats.specs import Columns, Table, as_keys
+from bigridge.inputs.joining import Samples, listed_ids
+from bigridge.inputs.pairing import absent_from, check_near_misses, comparable
+
+Listed: TypeAlias = PathLike | Iterable[object]
+
+
+def entries(given: Listed) -> list[list[str]]:
+    """The cells of each line of a file, or the items of a list. Comments are left out."""
+    if not isinstance(given, str | os.PathLike):
+        items = (item if isinstance(item, tuple | list) else [item] for item in given)
+        return [list(map(str, item)) for item in items]
+    files = (file for _, file in locate(os.fspath(given)))
+    blocks = (block for file in files for block in line_blocks(file, None, 2**20))
+    lines = [line.strip() for block in blocks for line in as_utf8(block)[0].decode().splitlines()]
+    lines = [line.lstrip("#") if line[1:4] in ("FID", "IID") else line for line in lines]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    # PLINK splits at spaces alone, so a mark is a delimiter only if every line has it.
+    mark = next((each for each in ";," if all(each in line for line in lines[1:] or lines)), None)
+    if mark:
+        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=mark)]
+    else:
+        rows = [line.replace('""', "NA").replace('"', " ").split() for line in lines]
+    return [row for row in rows if any(row)]
+
+
+def in_list(ids: Ids, given: Listed, id_keys: Columns | None) -> tuple[Mask, list[str], str]:
+    """Which samples are listed; the listed ids that are not among them; and which list it is."""
+    import pyarrow.compute as pc
+
+    table = _as_table(entries(given), ids, str(given) if is_path(given) else "the list of samples")
+    named = [key for key in as_keys(id_keys) if table.has_name(key)]
+    theirs, label = listed_ids(
+        Samples.of(ids), AnnotatedTable(table, Table(None, id=named or None))
+    )
+    mine, others = comparable(ids, theirs)
+    kept, absent = (
+        np.asarray(pc.is_in(mine, others)),
+        absent_from(mine, others.drop_null().unique()),
+    )
+    check_near_misses(mine.filter(~kept), absent, int(kept.sum()), label)
+    return kept, absent.to_pylist(), label
+
+
+def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:
+    """The first row is a header if it has no sample, and is not like the rows below it."""
+    import pandas as pd
+
+    if not rows:
+        raise BigridgeError(f"No samples are in {label}. Check the filter.")
+    first, below = rows[0], {cell for row in rows[1:] for cell in row}
+    known = below | set(ids.individual.to_pylist())
+    is_header = len(rows) > 1 and not any(
+        cell in known or cell[-1:].isdigit() for cell in first[:2]
+    )
+    body = rows[1:] if is_header else rows
+    if is_header and len(first) == len(body[0]) - 1:
+        first = ["", *first]  # R leaves out the heading of its row names
+    if len({len(row) for row in body}) > 1 and not is_header:  # some lines give no family
+        body = [row[:2][-1:] for row in body]
+    frame = pd.DataFrame(body, dtype="string")
+    if is_header and len(first) == frame.shape[1]:
+        frame.columns = pd.Index(first)
+    return FrameTable(frame, label)

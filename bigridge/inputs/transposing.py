@@ -1,0 +1,56 @@
+"""Turn round a table that is stored with its samples as columns, as expression data is."""
+
+import itertools
+import re
+from dataclasses import replace
+
+from bigridge.blocks.names import folded
+from bigridge.blocks.views import Transposed
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.specs import as_keys
+from bigridge.formats.table import MatrixTable, as_strings
+from bigridge.inputs.ids import is_id_heading
+
+_FEATURE_HEADING = re.compile(r"(gene|probe|feature|marker|entrez)\D*")
+
+
+def transposed(stored: AnnotatedTable) -> AnnotatedTable:
+    """The header gives the ids, and the column that labels the stored rows gives the names.
+
+    What `id` and `drop` name among the stored columns is used up here.
+    """
+    table, spec = stored.table, stored.spec
+    if stored.alleles or stored.annotations or stored.stored:
+        raise BigridgeError(
+            f"{table.label} says itself which are its samples. Leave out --transpose."
+        )
+    ids, drop = (
+        [key for key in as_keys(keys) if table.has_name(key)] for keys in (spec.id, spec.drop)
+    )
+    here = replace(stored, spec=replace(spec, columns=None, id=ids, drop=drop))
+    free = here.free_columns()
+
+    def describes_rows(column: int) -> bool:
+        heading = here.heading(column)
+        is_key = is_id_heading(heading) or _FEATURE_HEADING.fullmatch(folded(heading))
+        return table.is_text(column) or bool(is_key)
+
+    leading = list(itertools.takewhile(describes_rows, free))
+    samples = free[len(leading) :]
+    labels = (here.named_id_columns()[-1:] or here.label_columns() or leading)[:1]
+    table.prepare(samples, labels)
+    source = Transposed(table.numbers(samples))
+    if names := here.ids_from(labels):
+        source.column_names = tuple(names.individual.fill_null("").to_pylist())
+    notes = stored.all_notes
+    if ignored := [table.name(column) for column in leading if column not in labels]:
+        notes.append(f"{table.label} has columns that are no samples: {listing(ignored)}")
+    headings = table.names_of(samples)
+    rest = replace(
+        spec,
+        id=[key for key in as_keys(spec.id) if key not in ids],
+        drop=[key for key in as_keys(spec.drop) if key not in drop],
+    )
+    sample_ids = Ids(as_strings(headings)) if headings else None
+    return AnnotatedTable(MatrixTable(source), rest, sample_ids, notes=tuple(notes))
