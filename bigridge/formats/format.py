@@ -1,9 +1,11 @@
 """What a format must answer, and what it is given to answer with."""
 
+import fnmatch
 import re
 import zipfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +17,7 @@ from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import NO_INSTRUCTIONS, Table
+from bigridge.formats.unpacking import sample_of
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,9 @@ class LocalFile:
         self.head = self.bytes_at(0)
 
     def bytes_at(self, offset: int) -> bytes:
+        """Eight of them. A negative offset counts back from the end."""
         with self.path.open("rb") as file:
-            file.seek(offset)
+            file.seek(offset if offset >= 0 else max(0, self.path.stat().st_size + offset))
             return file.read(8)
 
     @cached_property
@@ -58,6 +62,25 @@ class LocalFile:
                 f"{self.path} is a damaged zip file ({error}). Restore it."
             ) from error
         return [name for name in names if not (name.endswith("/") or name.startswith("__MACOSX"))]
+
+    @cached_property
+    def samples(self) -> dict[Location, bytes]:
+        """The start of what it holds once unpacked: of itself, or of the members that are named."""
+        if self.members is None:
+            names = [""]
+        elif self.inner in self.members:
+            names = [self.inner]
+        elif self.inner:
+            names = in_natural_order(fnmatch.filter(self.members, self.inner))
+        else:
+            names = self.members if len(self.members) == 1 else []
+        return {Location(str(self.path), name): sample_of(self.path, name) for name in names}
+
+    def holding(self, test: Callable[[bytes], object]) -> list[Location]:
+        """The places of those samples, if they all pass."""
+        if not all(map(test, self.samples.values())):
+            return []
+        return self.as_matrix() if self.members is None else list(self.samples)
 
     def as_container(self) -> list[Location]:
         return [Location(str(self.path), self.inner)]
@@ -146,6 +169,20 @@ class Unreadable(Format):
         if file.path.name.lower().endswith(self.suffixes):
             raise BigridgeError(f"{file.path} is in no format that bigridge reads. {self.remedy}")
         return []
+
+
+@contextmanager
+def converting(data: object, label: str, remedy: str) -> Iterator[None]:
+    """Explain a failure in the code of the caller's object, which may raise anything."""
+    try:
+        yield
+    except (BigridgeError, MemoryError):
+        raise
+    except Exception as error:
+        raise BigridgeError(
+            f"Could not read {label}, of type {type(data).__name__} ({type(error).__name__}: "
+            f"{error}). {remedy}"
+        ) from error
 
 
 def packages_of(data: object) -> set[str]:

@@ -16,7 +16,7 @@ from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, LocalFile, Location
+from bigridge.formats.format import Context, Format, LocalFile, Location, converting
 from bigridge.formats.tree import no_such_array
 
 _SIGNATURE = b"\x93NUMPY"
@@ -47,7 +47,8 @@ class InMemory(Format):
         if isinstance(data, Source):
             return AnnotatedTable.of(data)
         mapped = _file_behind(data) if isinstance(data, np.memmap) else None
-        return AnnotatedTable.of(mapped or ArraySource(data, context.label))
+        with converting(data, context.label, "Convert it to a NumPy array or a DataFrame."):
+            return AnnotatedTable.of(mapped or ArraySource(data, context.label))
 
     def reopen(self, address: Record, context: Context) -> Source | None:
         return RawSource(RawLayout(**address["raw"])) if "raw" in address else None

@@ -1,19 +1,23 @@
 """The table of formats."""
 
 from bigridge.formats.anndata import AnnData, open_anndata
+from bigridge.formats.arrow_objects import ArrowObjects
 from bigridge.formats.converted import open_converted
 from bigridge.formats.dask_array import DaskArray
-from bigridge.formats.delimited.format import SPREADSHEETS, Delimited
+from bigridge.formats.delimited.format import Delimited
+from bigridge.formats.feather import Feather
+from bigridge.formats.foreign import Foreign
 from bigridge.formats.format import Format
 from bigridge.formats.genotypes.plink import Plink
 from bigridge.formats.genotypes.vcf_zarr import UNCONVERTED_GENOTYPES, open_vcf_zarr
 from bigridge.formats.hdf5 import Hdf5
-from bigridge.formats.matlab import OLD_MATLAB
+from bigridge.formats.libsvm import Libsvm
 from bigridge.formats.netcdf import ClassicNetCdf
 from bigridge.formats.numpy_array import InMemory, NumPyFile
 from bigridge.formats.pandas_frame import Pandas
 from bigridge.formats.parquet import Parquet
 from bigridge.formats.sparse import SciPySparse
+from bigridge.formats.sparse_files import MatrixMarket, SparseNpz
 from bigridge.formats.xarray_objects import Xarray
 from bigridge.formats.zarr.store import Zarr
 
@@ -23,19 +27,23 @@ CONVENTIONS = (open_converted, open_vcf_zarr, open_anndata)
 FORMATS = (
     Hdf5(CONVENTIONS),
     ClassicNetCdf(),
-    OLD_MATLAB,
     UNCONVERTED_GENOTYPES,
-    SPREADSHEETS,
     Zarr(CONVENTIONS),
+    SparseNpz(),
     NumPyFile(),
     Parquet(),
+    Feather(),
     Plink(),
+    MatrixMarket(),
+    Foreign(),
+    Libsvm(),
     Delimited(),  # takes any file that is left
     Pandas(),
     AnnData(),
     Xarray(),
     DaskArray(),
     SciPySparse(),
+    ArrowObjects(),
     InMemory(),  # takes any object that is left
 )
 """The first that recognises an input reads it."""

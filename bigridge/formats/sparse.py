@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import scipy.sparse
 from scipy.sparse import csc_array, csr_array, sparray
@@ -11,15 +12,25 @@ from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
 from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format
+from bigridge.formats.format import Context, Format, converting
 
 
 class SciPySparse(Format):
     def holds(self, data: object) -> bool:
-        return bool(scipy.sparse.issparse(data))
+        return is_sparse(data)
 
-    def wrap(self, data: sparray, context: Context) -> AnnotatedTable:
-        return AnnotatedTable.of(SparseSource(data, context.label))
+    def wrap(self, data: Any, context: Context) -> AnnotatedTable:
+        with converting(data, context.label, "Convert it to a SciPy matrix."):
+            return AnnotatedTable.of(SparseSource(as_scipy(data), context.label))
+
+
+def is_sparse(data: object) -> bool:
+    """Whether it is an array of SciPy's, or of the `sparse` package's."""
+    return bool(scipy.sparse.issparse(data)) or hasattr(data, "to_scipy_sparse")
+
+
+def as_scipy(data: Any) -> sparray:
+    return data.to_scipy_sparse() if hasattr(data, "to_scipy_sparse") else data
 
 
 class SparseSource(Source):

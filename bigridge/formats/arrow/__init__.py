@@ -1,0 +1,1 @@
+"""Tables that are read through Arrow: what Parquet, Feather and objects in memory share."""

@@ -1,0 +1,115 @@
+"""Columns of Arrow tables as a matrix: read in place, or from a copy in scratch."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from bigridge.arrays import Block, Floats, span_length
+from bigridge.blocks.source import ROWS, Key, Source, cut_between, overlaps
+from bigridge.files import Scratch
+from bigridge.formats.arrow.columns import as_floats, as_rows
+from bigridge.formats.arrow.parts import MemoryPart, Part
+from bigridge.formats.numpy_array import RawLayout, RawSource
+from bigridge.formats.typed import Place
+
+_SCANNED_CELLS = 2**18
+
+
+class Spelled(NamedTuple):
+    """A part, and its own name for each of the table's fields."""
+
+    part: Part
+    names: Sequence[str]
+
+
+class Chosen(NamedTuple):
+    """Some columns; and the length of the lists, for each field that holds them."""
+
+    places: Sequence[Place]
+    widths: Mapping[int, int]
+
+    @property
+    def fields(self) -> list[int]:
+        return list(dict.fromkeys(place.field for place in self.places))
+
+    def names_in(self, spelled: Spelled) -> list[str]:
+        return [spelled.names[field] for field in self.fields]
+
+    def fill(self, block: Floats, table: pa.Table, spelled: Spelled, first_row: int) -> None:
+        start = 0
+        for field, places in itertools.groupby(self.places, lambda place: place.field):
+            name, elements = spelled.names[field], [place.element for place in places]
+            here = slice(start, start := start + len(elements))
+            if table[name].null_count == len(table):  # whatever type the writer gave to nothing
+                block[:, here] = np.nan
+            elif field in self.widths:
+                label = spelled.part.label
+                rows = as_rows(table[name], self.widths[field], label, name, first_row)
+                block[:, here] = rows[:, np.array(elements, np.intp)]
+            else:
+                block[:, here] = as_floats(table[name])[:, None]
+
+    def scan(self, parts: Sequence[Spelled]) -> Iterator[Floats]:
+        """All the rows, a few at a time."""
+        breadth = sum(self.widths.get(field, 1) for field in self.fields)
+        for spelled in parts:
+            row = 0
+            for table in spelled.part.scan(self.names_in(spelled), _SCANNED_CELLS // breadth + 1):
+                block = np.empty((len(table), len(self.places)))
+                self.fill(block, table, spelled, row)
+                row += len(table)
+                yield block
+
+
+class GroupSource(Source):
+    """Reads whole groups of the columns that are asked for."""
+
+    read_copies = 4
+
+    def __init__(self, label: str, parts: Sequence[Spelled], chosen: Chosen) -> None:
+        self._parts, self._chosen = parts, chosen
+        self._groups = [
+            (at, group) for at, each in enumerate(parts) for group in range(len(each.part.sizes))
+        ]
+        self._sizes = [size for each in parts for size in each.part.sizes]
+        self._edges = list(itertools.accumulate(self._sizes, initial=0))
+        in_memory = all(isinstance(each.part, MemoryPart) for each in parts)
+        chunks = (1 if in_memory else max(self._sizes, default=1), 1)
+        super().__init__(label, (self._edges[-1], len(chosen.places)), np.dtype(float), chunks)
+
+    def _read(self, key: Key) -> Block:
+        rows, chosen = key[0], self._chosen._replace(places=self._chosen.places[key[1]])
+        block, start = np.empty((span_length(rows), len(chosen.places)), order="F"), 0
+        touched = ((*self._groups[index], span) for index, span in overlaps(self._edges, rows))
+        for at, found in itertools.groupby(touched if block.size else (), lambda each: each[0]):
+            spelled, (_, groups, spans) = self._parts[at], zip(*found, strict=True)
+            tables = spelled.part.read(chosen.names_in(spelled), groups)
+            for table, span in zip(tables, spans, strict=True):
+                here = slice(start, start := start + span_length(span))
+                chosen.fill(block[here], table[span], spelled, span.start)
+        return block
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        """A list is converted whole, however few of its elements are wanted."""
+        return super().read_bytes(n_rows, max([n_columns, *self._chosen.widths.values()]))
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        by_groups = axis == ROWS and self.chunks[ROWS] > 1
+        return cut_between(self._sizes, length) if by_groups else super().cut(axis, length)
+
+
+class CopiedSource(RawSource):
+    """For what can be read in bounded memory only from start to end: a stream, or stored lists."""
+
+    reads_its_paths = False
+
+    def __init__(self, label: str, parts: Sequence[Spelled], chosen: Chosen, dtype: str) -> None:
+        self._scratch = Scratch()
+        with self._scratch.writing() as folder, open(folder / "numbers", "wb") as file:
+            for block in chosen.scan(parts):
+                file.write(block.astype(dtype, copy=False).data)
+        shape = (sum(each.part.n_rows for each in parts), len(chosen.places))
+        super().__init__(RawLayout(file.name, 0, shape, dtype, "C"), label)
