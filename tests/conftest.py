@@ -122,3 +122,8 @@ def many_blocks(monkeypatch):
     """Parse a small text file in many blocks."""
     monkeypatch.setattr(table, "_BLOCK_BYTES", 400)
     monkeypatch.setattr(dialect, "_SAMPLE_BYTES", 700)
+
+
+@pytest.fixture
+def in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

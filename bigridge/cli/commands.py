@@ -230,8 +230,8 @@ def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
 
     if y is None and is_saved(x):
         heeded: tuple[str, ...] = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
-        if isinstance(click.get_current_context().params.get("folds"), str):
-            heeded += SIDE_OPTIONS
+        if "fold_columns" in settings:
+            heeded += (*SIDE_OPTIONS, "id", "drop")
         unheeded = [name for name in settings if name not in heeded]
         _refuse_given(unheeded, f"{x} is already summarised")
         return _as_summary(_load(x, settings), x)

@@ -21,18 +21,21 @@ SIDE_OPTIONS = (*_TEXT_FORMAT, "na", "by_position")
 
 def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
     """Remove the reading options from `settings`, and return the inputs with them."""
+    from bigridge.formats.specs import TableBesideFolds
+
     shared = _shared(settings)
     for name in SIDE_OPTIONS:
         del settings[name]
     filters = _given({argument: settings.pop(flag) for flag, argument in _FILTERS.items()})
     terms = _given({name: settings.pop(name, None) for name in _TERMS})
     own: Settings = {name: _one_or_all(_split(settings.pop(name))) for name in _COLUMN_OPTIONS}
-    own["transpose"], target = (
-        settings.pop("transpose"),
-        _one_or_all(_split(settings.pop("target"))),
-    )
+    own |= {
+        "transpose": settings.pop("transpose"),
+        "fold_columns": settings.pop("fold_columns", ()),
+    }
+    target = _one_or_all(_split(settings.pop("target")))
 
-    matrix = bigridge.Table(bigridge.Genotypes(x, **filters) if filters else x, **own, **shared)
+    matrix = TableBesideFolds(bigridge.Genotypes(x, **filters) if filters else x, **own, **shared)
     covariates = [_as_table(item, shared) for item in _split(settings.pop("covariates"))]
     inputs: Settings = {"X": matrix, "y": target, "covariates": _one_or_all(covariates)}
     if terms:
@@ -45,8 +48,17 @@ def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
 
 
 def folds_from(folds: int | str, settings: Settings) -> object:
-    """A file of folds is read like the other files."""
-    return folds if isinstance(folds, int) else bigridge.Table(folds, **_shared(settings))
+    """A file of folds is read like the other files. `settings` learn which columns it has."""
+    from bigridge.engine.resources import Runtime
+    from bigridge.inputs.opener import Opener
+
+    if isinstance(folds, int):
+        return folds
+    shared = _shared(settings)
+    table = Opener(Runtime(), "folds").open(bigridge.Table(folds, **shared)).table
+    ids, drop = (list(filter(table.has_name, _split(settings[name]))) for name in ("id", "drop"))
+    settings["fold_columns"] = table.names or ()
+    return bigridge.Table(folds, id=ids or None, drop=drop, **shared)
 
 
 def _shared(settings: Settings) -> Settings:

@@ -76,6 +76,7 @@ class AnnotatedTable:
         annotations: Loads further columns for the same rows, such as AnnData's `obs`.
         stored: The y, covariates and weights that come with it, for when none are passed.
         missing_code: What marks a missing value in the tables that go with it, besides a blank.
+        other_names: The columns of a list or other table that has been read apart from it.
     """
 
     table: BaseTable
@@ -87,6 +88,7 @@ class AnnotatedTable:
     notes: tuple[str, ...] = ()
     expansion: Expanded | None = None
     missing_code: int | None = None
+    other_names: Sequence[str] = ()
 
     @classmethod
     def of(cls, source: Source) -> Self:

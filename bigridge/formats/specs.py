@@ -67,6 +67,13 @@ NO_INSTRUCTIONS = Table(None)
 
 
 @dataclass(frozen=True)
+class TableBesideFolds(Table):
+    """X on a command line, whose `id` and `drop` may name columns of the file of folds instead."""
+
+    fold_columns: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
 class Genotypes:
     """A panel of genotypes, with filters. Use it wherever its path would go.
 

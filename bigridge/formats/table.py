@@ -176,7 +176,7 @@ class MatrixTable(BaseTable):
 
 
 def are_serial(head: Block) -> Mask:
-    """Which columns of the first rows hold whole numbers, none negative and nearly all different."""
+    """Which columns hold whole numbers, none negative and nearly all different."""
     present = ~np.isnan(head)
     whole = ((head == np.floor(head)) & (head >= 0) | ~present).all(axis=0)
     distinct = 1 + (np.diff(np.sort(head, axis=0), axis=0) > 0).sum(axis=0)

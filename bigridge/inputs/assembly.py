@@ -15,7 +15,7 @@ from bigridge.errors import BigridgeError, listing, require_count
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.specs import Expanded, as_keys, as_spellings
 from bigridge.formats.table import MatrixTable
-from bigridge.inputs import covariates, features
+from bigridge.inputs import covariates, features, leaks
 from bigridge.inputs.claims import Claim, Tables, in_parts, may_be_keys
 from bigridge.inputs.ids import Candidate, headed_columns, self_evident
 from bigridge.inputs.incomplete import rows_with_gaps, without_rows
@@ -80,7 +80,7 @@ def assemble(
 
     parts = list(zip(claims, resolved.columns, strict=True))
     sources, classes = responses_and_weights(parts, labels)
-    fixed = _covariates(parts, notes)
+    fixed, columns = _without_responses(parts, RoleColumns(x, columns), notes)
     levels = tuple(covariates.find_levels(fixed))
     if fixed:
         sources["covariates"], more = covariates.as_matrix(fixed, levels, intercept)
@@ -190,17 +190,18 @@ def _id_notes(x: AnnotatedTable, found: Sequence[Candidate], columns: Sequence[i
     return [f"{x.table.label} identifies its rows by {listing(dict.fromkeys(names))}, not fitted"]
 
 
-def _covariates(parts: Sequence[tuple[Claim, RoleColumns]], notes: list[str]) -> list[RoleColumns]:
+def _without_responses(
+    parts: Sequence[tuple[Claim, RoleColumns]], x: RoleColumns, notes: list[str]
+) -> tuple[list[RoleColumns], Sequence[int]]:
+    """The covariates and X's columns."""
+    fixed = [(claim, part) for claim, part in parts if claim.role == "covariates"]
     y = next((part for claim, part in parts if claim.role == "y"), None)
-    fixed = []
-    for claim, part in parts:
-        if claim.role == "covariates":
-            part, more = (
-                covariates.without_responses(part, y, bool(claim.keys)) if y else (part, [])
-            )
-            fixed.append(part)
-            notes += more
-    return fixed
+    if y is None:
+        return [part for _, part in fixed], x.columns
+    checked = [leaks.covariates_without(y, part, bool(claim.keys)) for claim, part in fixed]
+    columns, found = leaks.predictors_without(y, x)
+    notes += [*found, *(note for _, more in checked for note in more)]
+    return [part for part, _ in checked], columns
 
 
 def _height(y: object, runtime: Runtime) -> int | None:

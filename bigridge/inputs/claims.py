@@ -10,6 +10,7 @@ from glob import has_magic
 import numpy as np
 
 from bigridge.arrays import Record
+from bigridge.blocks.names import NameIndex
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, did_you_mean, listing
 from bigridge.files import is_path
@@ -94,20 +95,16 @@ class Tables:
 
     def require_names_found(self) -> None:
         """Refuse a name that no table has."""
+        given = self.given
+        elsewhere = [*given.other_names, *(given.ids.columns() if given.ids else ())]
         for option in _SHARED:
-            for key in self._keys(option):
-                homes = [self.given, *self.sides]
-                if self._is_own(option, key) or any(
-                    key in self._found_in(each, option) for each in self.sides
-                ):
-                    continue
-                if self.given.ids and option == "id" and key in self.given.ids.columns():
-                    continue
-                if option != "drop" and (obs := self.annotations):
-                    if obs.table.has(key):
-                        continue
-                    homes.append(obs)
-                raise _absent(f"--{option}", key, homes)
+            if not (keys := [key for key in self._keys(option) if not self._is_own(option, key)]):
+                continue
+            homes = [*self.sides, *filter(None, [self.annotations])]
+            found = [key for home in homes for key in self._found_in(home, option)]
+            for key in keys:
+                if key not in found and str(key) not in NameIndex(elsewhere, "X"):
+                    raise _absent(f"--{option}", key, [given, *homes])
 
     def _keys(self, option: str) -> list[Column]:
         return as_keys(getattr(self.given.spec, option))

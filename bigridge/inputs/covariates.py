@@ -3,7 +3,6 @@
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Stack
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.specs import as_keys
-from bigridge.formats.table import MatrixTable
 from bigridge.inputs.categories import Indicators, Levels, codes_of, levels_of
 from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.screening import looks_like, refuse_unfit
@@ -94,58 +92,3 @@ def _runs(
         for _, run in itertools.groupby(own, lambda pair: pair[0] if pair[1] else None):
             columns, known = zip(*run, strict=True)
             yield part, list(columns), known[0]
-
-
-def without_responses(
-    part: RoleColumns, y: RoleColumns, named: bool
-) -> tuple[RoleColumns, list[str]]:
-    """A table of covariates may hold a response too, under its name or another. And notes.
-
-    One that the caller `named` as a covariate is refused.
-    """
-    if part.table is y.table or MatrixTable in (type(part.table), type(y.table)):
-        return part, []
-    copies = _copies(part, y)
-    if not copies:
-        return part, []
-    names, rest = (
-        [part.table.name(at) for at in copies],
-        [at for at in part.columns if at not in copies],
-    )
-    if named or not rest:
-        raise BigridgeError(
-            f"The covariates {listing(names)} of {part.table.label} are the response itself. Name "
-            "the response with --target, and other columns with --covariates."
-        )
-    note = f"{part.table.label} also holds the response, {listing(names)}, which is no covariate"
-    return replace(part, columns=rest), [note]
-
-
-def _copies(part: RoleColumns, y: RoleColumns) -> list[int]:
-    """Its columns that equal a response wherever both have a value."""
-    copies = []
-    for is_text in (False, True):
-        mine, theirs = (
-            [at for at in each.columns if each.table.is_text(at) == is_text] for each in (part, y)
-        )
-        if not (mine and theirs):
-            continue
-        values, responses = _values(part, mine, is_text), _values(y, theirs, is_text)
-        if len(values) != len(responses):
-            return []
-        for column, value in zip(mine, values.T, strict=True):
-            both = (value == value)[:, None] & (responses == responses)
-            same = ((value[:, None] == responses) | ~both).all(axis=0)
-            copies += [column] if (same & (both.sum(axis=0) > 2)).any() else []
-    return copies
-
-
-def _values(
-    part: RoleColumns, columns: Sequence[int], is_text: bool
-) -> np.typing.NDArray[np.generic]:
-    if not is_text:
-        return part.numbers(columns).read()
-    texts = [part.text(at).to_pylist() for at in columns]
-    return np.array(
-        [[np.nan if each is None else each for each in text] for text in texts], object
-    ).T

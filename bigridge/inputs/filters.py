@@ -47,7 +47,7 @@ def filtered(
 def _keep_samples(
     panel: AnnotatedTable, ids: Ids, listed: Listed, id_keys: Columns | None
 ) -> AnnotatedTable:
-    is_listed, absent, label = in_list(ids, listed, id_keys)
+    is_listed, absent, label, columns = in_list(ids, listed, id_keys)
     rows = np.flatnonzero(is_listed)
     family = None if ids.family is None else ids.family.take(rows)
     annotations = panel.annotations
@@ -55,6 +55,7 @@ def _keep_samples(
         panel,
         table=MatrixTable(Selection(panel.matrix(), ROWS, rows)),
         ids=Ids(ids.individual.take(rows), family, ids.heading),
+        other_names=columns,
         annotations=annotations and (lambda: annotations().iloc[rows]),
         stored={
             role: Selection(each, ROWS, rows) if isinstance(each, Source) else each

@@ -196,9 +196,9 @@ def self_evident(x: AnnotatedTable, columns: Sequence[int]) -> list[Candidate]:
     def is_evident(candidate: Candidate) -> bool:
         if candidate.evidence is Evidence.HEADING:
             return candidate.numbers is not None and candidate.is_unique
-        if is_count_heading(candidate.heading):
-            return candidate.is_a_count
-        return not candidate.ids.named and candidate.is_unique
+        if not candidate.ids.named:
+            return candidate.is_unique
+        return is_count_heading(candidate.heading) and candidate.is_a_count
 
     bare = AnnotatedTable(x.table)
     return list(filter(is_evident, candidates_in(bare, columns)))

@@ -1,4 +1,4 @@
-"""Leave out the rows that lack a covariate, a weight or a value of X, by giving them no response."""
+"""Leave out rows that lack a covariate, a weight or a value of X, by giving them no response."""
 
 from collections.abc import Iterable, Mapping
 from functools import partial

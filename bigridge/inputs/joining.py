@@ -168,7 +168,8 @@ def listed_ids(x: Samples, other: AnnotatedTable) -> tuple[Ids, str]:
 
 def _with_family(other: AnnotatedTable, chosen: Candidate) -> Candidate:
     """With no header, ids in the second column follow their families, as in PLINK."""
-    if other.table.names or other.spec.id is not None or list(chosen.columns) != [1]:
+    is_second = list(chosen.columns) == [1] and not chosen.is_label
+    if other.table.names or other.spec.id is not None or not is_second:
         return chosen
     return replace(chosen, ids=other.ids_in([0, 1]), columns=[0, 1])
 
@@ -178,7 +179,7 @@ def _candidates(x: Samples, other: AnnotatedTable, columns: Sequence[int]) -> li
     if x.index is not None and table.index is not None and x.index.equals(table.index):
         columns = [column for column in columns if column not in other.label_columns()]
     found = candidates_in(other, columns, table.find(as_keys(other.spec.drop)))
-    if table.names or other.spec.id is not None or 1 not in columns:
+    if table.names or other.spec.id is not None or not table.is_file or 1 not in columns:
         return found
     # With no header, PLINK's layout shows in a first column that holds X's families.
     families = [each.ids.family for each in x.candidates if each.ids.family is not None]
@@ -294,7 +295,7 @@ def _looks_like_ids(
 
 
 def _is_patterned(column: Candidate, leads: bool) -> bool:
-    """Whether numbers run nearly unbroken; or, in a first column, are all long and of one length."""
+    """Whether numbers run nearly unbroken; or, in a first column, are all of one length."""
     numbers = column.numbers
     if numbers is None or not column.is_unique or len(numbers) < _MIN_ROWS_FOR_A_PATTERN:
         return False

@@ -168,9 +168,9 @@ def _covariate_claims(
         return claims  # the caller names other columns to stand for them
     homes += [home for home in (tables.annotations, x, *tables.sides) if home]
     found = [next((home for home in homes if home.table.has_name(name)), None) for name in names]
-    if absent := [name for name, home in zip(names, found, strict=True) if home is None]:
-        if claims:
-            homes[0].table.find_names(absent)  # says what it has instead
+    absent = [name for name, home in zip(names, found, strict=True) if home is None]
+    if absent and claims:
+        homes[0].table.find_names(absent)  # says what it has instead
     if absent or not names:
         which = listing(absent) if names else len(schema.covariate_levels)
         raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")

@@ -19,7 +19,14 @@ from bigridge.formats.genotypes.panels import side_by_side
 from bigridge.formats.locating import locate
 from bigridge.formats.pandas_frame import FrameTable
 from bigridge.formats.registry import FORMATS, format_of
-from bigridge.formats.specs import NO_INSTRUCTIONS, Expanded, Genotypes, Table, as_spellings
+from bigridge.formats.specs import (
+    NO_INSTRUCTIONS,
+    Expanded,
+    Genotypes,
+    Table,
+    TableBesideFolds,
+    as_spellings,
+)
 from bigridge.formats.table import as_strings
 from bigridge.inputs.features import coded
 from bigridge.inputs.filters import filtered
@@ -90,6 +97,8 @@ class Opener(Context):
         if spec.transpose:
             opener = replace(opener, n_rows=self.n_columns, n_columns=self.n_rows, names=())
         opened = replace(opener.open(spec.data), spec=spec)
+        if isinstance(spec, TableBesideFolds):
+            opened = replace(opened, other_names=[*opened.other_names, *spec.fold_columns])
         if spec.na is not None:
             opened = replace(opened, table=with_missing(opened.table, as_spellings(spec.na) or ()))
         return transposed(opened) if spec.transpose else opened

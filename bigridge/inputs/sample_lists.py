@@ -2,8 +2,8 @@
 
 import csv
 import os
-from collections.abc import Iterable
-from typing import TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -40,8 +40,16 @@ def entries(given: Listed) -> list[list[str]]:
     return [row for row in rows if any(row)]
 
 
-def in_list(ids: Ids, given: Listed, id_keys: Columns | None) -> tuple[Mask, list[str], str]:
-    """Which samples are listed; the listed ids that are not among them; and which list it is."""
+class Listing(NamedTuple):
+    """Which samples are listed; the listed ids that are not among them; and the list's names."""
+
+    is_listed: Mask
+    absent: list[str]
+    label: str
+    columns: Sequence[str]
+
+
+def in_list(ids: Ids, given: Listed, id_keys: Columns | None) -> Listing:
     import pyarrow.compute as pc
 
     table = _as_table(entries(given), ids, str(given) if is_path(given) else "the list of samples")
@@ -55,7 +63,7 @@ def in_list(ids: Ids, given: Listed, id_keys: Columns | None) -> tuple[Mask, lis
         absent_from(mine, others.drop_null().unique()),
     )
     check_near_misses(mine.filter(~kept), absent, int(kept.sum()), label)
-    return kept, absent.to_pylist(), label
+    return Listing(kept, absent.to_pylist(), label, table.names or ())
 
 
 def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:
@@ -77,4 +85,6 @@ def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:
     frame = pd.DataFrame(body, dtype="string")
     if is_header and len(first) == frame.shape[1]:
         frame.columns = pd.Index(first)
-    return FrameTable(frame, label)
+    table = FrameTable(frame, label)
+    table.is_file = True
+    return table

@@ -53,4 +53,4 @@ def transposed(stored: AnnotatedTable) -> AnnotatedTable:
         drop=[key for key in as_keys(spec.drop) if key not in drop],
     )
     sample_ids = Ids(as_strings(headings)) if headings else None
-    return AnnotatedTable(MatrixTable(source), rest, sample_ids, notes=tuple(notes))
+    return replace(stored, table=MatrixTable(source), spec=rest, ids=sample_ids, notes=tuple(notes))

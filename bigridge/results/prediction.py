@@ -88,8 +88,8 @@ class Prediction:
             yield block
         if incomplete and self.new.missing == "drop":
             warnings.warn(
-                f'{incomplete:,} rows have gaps, so their predictions are NaN. Fit with missing="mean" '
-                "to predict them too.",
+                f"{incomplete:,} rows have gaps, so their predictions are NaN. Fit with "
+                'missing="mean" to predict them too.',
                 DataWarning,
                 stacklevel=2,
             )

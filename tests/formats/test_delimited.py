@@ -204,7 +204,7 @@ def test_convert_keeps_roles_and_names(tmp_path, cli, frame, suffix):
         br.fit(store, "outcome", missing="mean"),
         br.fit(frame.drop(columns="site"), "outcome", missing="mean"),
     )
-    cli("convert", path, tmp_path / f"failed.{suffix}", fails=True)
+    cli("convert", path, tmp_path / f"failed.{suffix}", "--target", "site", fails=True)
     assert sorted(each.name for each in tmp_path.iterdir()) == ["data.csv", store.name]
 
 

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("many_blocks")
 @pytest.mark.parametrize(
     ("arguments", "pattern"),
     [
-        ({"y": "outcome"}, "holds text.*--covariates"),
+        ({"y": "site"}, "not numbers: 'site'"),
         ({"y": "outcom"}, "Did you mean 'outcome'"),
         ({"y": 9}, "none at position 9"),
         ({"y": None, "covariates": "site"}, "--target.*'outcome'"),

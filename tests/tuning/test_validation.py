@@ -8,6 +8,13 @@ from hypothesis import strategies as st
 from oracle import DenseFit, assert_close
 from samples import counted, simulate
 from scipy.optimize import minimize_scalar
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    PredefinedSplit,
+    RepeatedKFold,
+    TimeSeriesSplit,
+)
 
 import bigridge as br
 from bigridge.tuning.folds import Folds
@@ -167,3 +174,35 @@ def test_sampling_error(xy):
     assert_close(error.variance, variance / dense.scale**2)
     assert_close([error.squared_bias, error.mse], [bias @ bias, bias @ bias + variance.sum()])
     assert_close(fit.sampling_error().mse, fit.sampling_error(fit.coef).mse)
+
+
+def test_scikit_learns_splitters_are_folds(xy):
+    groups = np.arange(len(xy[1])) % 5
+    summary, shuffled = br.summarize(*xy), KFold(4, shuffle=True, random_state=0)
+    labels = np.empty(len(groups))
+    for fold, (_, test) in enumerate(shuffled.split(groups)):
+        labels[test] = fold
+    for folds, expected in (
+        (shuffled, labels),
+        (shuffled.split(groups), labels),
+        (PredefinedSplit(groups), groups),
+        (list(GroupKFold(5).split(groups, groups=groups)), groups),
+    ):
+        assert_close(
+            summary.fit("kfold", folds=folds).criterion().to_numpy(),
+            summary.fit("kfold", folds=expected).criterion().to_numpy(),
+        )
+
+
+@pytest.mark.parametrize(
+    ("folds", "pattern"),
+    [
+        (TimeSeriesSplit(3), "Split 0 does not train on all the other rows"),
+        (RepeatedKFold(n_splits=2, random_state=0), "Split 2 .* an earlier one"),
+        (GroupKFold(3), r"list\(splitter.split"),
+        (list(KFold(2).split(range(99))), "Split 0 is no pair"),
+    ],
+)
+def test_splits_that_are_no_folds(folds, pattern):
+    with pytest.raises(br.BigridgeError, match=pattern):
+        br.fit(*simulate(30, 3), "kfold", folds=folds)

@@ -251,7 +251,18 @@ def _is_header(
     counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(below)
     if counts and (named or not top[0].as_py()):
         return True
-    return None if named or counts else False
+    unlike = [_heads_categories(top[at], body, at) for at in np.flatnonzero(is_text)[:20]]
+    if not numeric and not top[0].as_py() and False not in unlike and words[is_text].all():
+        return True  # nothing heads the row numbers, and words head the words
+    return None if named or counts or (True in unlike and False not in unlike) else False
+
+
+def _heads_categories(cell: pa.Scalar, body: Cells, column: int) -> bool | None:
+    """Whether the cell is none of the categories below it; None if they are too many to tell."""
+    counts = Counter(body.values[column :: body.widths[0]].to_pylist())
+    if cell.as_py() in counts or is_missing(pa.array([cell]))[0]:
+        return False
+    return True if min(counts.values()) > 2 else None
 
 
 def _counts_up(values: Floats) -> bool:

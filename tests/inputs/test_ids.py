@@ -1,0 +1,341 @@
+"""Ids are found by their values, and a table that has them never goes by position unasked."""
+
+import json
+import pathlib
+
+import numpy as np
+import pandas as pd
+import pytest
+from bed_reader import to_bed
+from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+from samples import save, simulate, store, text
+
+import bigridge as br
+
+N = 40
+X, Y = simulate(N, 4)
+G = np.random.default_rng(1).binomial(2, 0.4, (N, 6)).astype(float)
+ORDER = np.random.default_rng(2).permutation(N)
+NAMES, NUMBERS = np.array([f"cow{i}" for i in range(N)]), np.arange(N) + 1
+AGE = np.cos(np.arange(N))
+
+pytestmark = pytest.mark.usefixtures("in_folder")
+
+
+def panel(ids=NAMES, family="0"):
+    to_bed("p.bed", G, {"iid": np.array(ids).astype(str), "fid": np.broadcast_to(family, N)})
+    return "p.bed"
+
+
+def table(name, rows=ORDER, options=None, **columns):
+    pd.DataFrame(columns).iloc[rows].to_csv(name, **{"index": False} | (options or {}))
+    return name
+
+
+def features(name="X.csv", rows=slice(None), options=None, **columns):
+    return table(name, rows, options, **dict(zip("abcd", X.T, strict=True)), **columns)
+
+
+def refused(pattern):
+    return pytest.raises(br.BigridgeError, match=pattern)
+
+
+@pytest.mark.parametrize("ids", [NAMES, NUMBERS, NUMBERS * 7 + 1000], ids=["text", "1-n", "tags"])
+@pytest.mark.parametrize("place", range(3))
+def test_the_id_may_stand_anywhere(ids, place):
+    frame = pd.DataFrame({"herd": np.resize(["h1", "h2"], N), "milk": Y})
+    frame.insert(place, "animal", ids)
+    frame.iloc[ORDER[2:]].to_csv("y.csv", index=False)
+    fit = br.fit(panel(ids), br.Table("y.csv", columns="milk"), 3.0)
+    assert_matches(fit, DenseFit(G, np.where(np.isin(range(N), ORDER[:2]), np.nan, Y), 3.0))
+    assert "(column 'animal'): 38 samples matched by id; 2 of X are not in it" in repr(fit)
+
+
+@pytest.mark.parametrize("ids", [NAMES, NUMBERS + 500])
+@pytest.mark.parametrize("form", [str, pd.read_csv])
+def test_the_id_is_found_in_x_too(ids, form):
+    x, y = features(patient=ids), table("y.csv", y=Y, patient=ids)
+    fit = br.fit(form(x), form(y), 3.0, covariates=form(table("c.csv", patient=ids, age=AGE)))
+    assert_matches(fit, DenseFit(X, Y, 3.0, AGE))
+    assert "identifies its rows by 'patient'" in repr(fit)
+    written = pd.read_csv(fit.predict(form(x), form("c.csv"), out="out.csv"))
+    assert list(written.patient) == list(ids)
+    assert_close(written.prediction, fit.predict(X, AGE))
+
+
+def test_a_dropped_id_still_ties_the_tables(cli):
+    cli("fit", features(tag=NAMES), table("y.csv", tag=NAMES, y=Y), "--drop", "tag", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(X, Y))
+
+
+@pytest.mark.parametrize("ids", [NAMES, NUMBERS])
+@pytest.mark.parametrize("second", ["dam", "twin"])
+def test_two_candidates_are_refused_until_one_is_named(cli, ids, second):
+    files = panel(ids), table("y.csv", **{second: np.roll(ids, 1), "animal": ids, "milk": Y})
+    message = cli("fit", *files, "--target", "milk", fails=True).stderr
+    assert all(
+        part in message for part in (f"'{second}'", "'animal'", f"'{ids[ORDER[0]]}'", "--id")
+    )
+    for remedy in (["--id", "animal"], ["--drop", second]):
+        cli("fit", *files, "--target", "milk", *remedy, "-o", "fit", "--overwrite")
+        assert_same_fit(br.load("fit"), br.fit(G, Y))
+
+
+def test_a_parent_is_never_the_id():
+    calves = np.char.add("calf", NUMBERS.astype(str))
+    y = br.Table(table("y.csv", animal=calves, dam=NAMES, milk=Y), columns="milk")
+    with refused("Only 'dam'"):
+        br.fit(panel(), y)
+    for heading in ("IID", "id"):
+        sires = np.resize(NAMES[:3], N)
+        table("y.csv", MAT=np.roll(NAMES, 1), **{heading: NAMES}, sire=sires, milk=Y)
+        dense = DenseFit(G, Y, 3.0, pd.get_dummies(sires, drop_first=True))
+        assert_matches(br.fit(panel(), y, 3.0, covariates="sire"), dense)
+
+
+@pytest.mark.parametrize(
+    ("mine", "theirs", "pattern"),
+    [
+        (NAMES, np.char.upper(NAMES), "'cow0'.*'line'.*'COW"),
+        (NAMES, NUMBERS + 100, "'cow0'.*'line'"),
+        (NAMES, NUMBERS * 977 + 100_000, "'cow0'.*'line'"),
+        (NUMBERS, [f"{i:02}" for i in NUMBERS], "spells 9 ids otherwise.*'0"),
+        (NAMES, np.r_[NAMES[:5], np.char.add("x", NAMES[5:])], "Only 5 ids match"),
+        (NAMES, np.resize(NAMES[:20], N), "more than once"),
+    ],
+)
+def test_ids_that_do_not_match_are_refused(cli, mine, theirs, pattern):
+    y = table("y.csv", line=theirs, **{"yield": Y})
+    with refused(pattern):
+        br.fit(panel(mine), br.Table(y, columns="yield"))
+    cli("fit", "p.bed", y, "--target", "yield", "--by-position", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(G, Y[ORDER]))
+    assert "by position, as asked" in repr(br.load("fit"))
+
+
+def test_a_few_ids_in_another_spelling_or_few_in_common_warn():
+    table("y.csv", IID=["COW0", *NAMES[1:]], y=Y)
+    with pytest.warns(br.DataWarning, match="'cow0'; it has 'COW0'"):
+        assert br.fit(panel(), "y.csv").n_rows == N - 1
+    table("y.csv", IID=np.r_[NAMES[:9], np.char.add("x", NAMES[9:])], y=Y)
+    with pytest.warns(br.DataWarning, match="Only 9 ids"):
+        assert br.fit(panel(), "y.csv").n_rows == 9
+
+
+@pytest.mark.parametrize("ids", [{"IID": NAMES}, {"who": NAMES}, {"sample_id": NUMBERS}])
+def test_a_file_with_ids_beside_an_array_needs_the_switch(ids):
+    table("y.csv", **ids, y=Y)
+    with refused("has ids.*but X has none.*--by-position"):
+        br.fit(X[ORDER], "y.csv")
+    assert_same_fit(br.fit(X[ORDER], br.Table("y.csv", by_position=True)), br.fit(X, Y))
+
+
+@pytest.mark.parametrize("heading", ["", "X", "index", "row.names"])
+@pytest.mark.parametrize("start", [0, 1])
+def test_automatic_row_numbers_are_not_ids(heading, start):
+    counted = {heading: np.arange(N) + start}
+    table("y.csv", slice(None), **counted, y=Y)
+    assert_same_fit(br.fit(panel(NUMBERS), "y.csv"), br.fit(G, Y))
+    assert_same_fit(br.fit(X, "y.csv"), br.fit(X, Y))
+    table("y.csv", slice(None), **counted, animal=NUMBERS[ORDER], y=Y[ORDER])
+    assert_same_fit(br.fit("p.bed", "y.csv"), br.fit(G, Y))
+
+
+@pytest.mark.parametrize("shuffled", ["X", "y"])
+def test_row_numbers_in_two_orders_could_mean_either(cli, shuffled):
+    x_rows, y_rows = (ORDER, np.arange(N))[:: 1 if shuffled == "X" else -1]
+    files = features("X.csv", x_rows, {"index": True}), table("y.csv", y_rows, {"index": True}, y=Y)
+    assert "--id ''" in cli("fit", *files, fails=True).stderr
+    cli("fit", *files, "--id", "", "-o", "by-id")
+    cli("fit", *files, "--by-position", "-o", "by-position")
+    assert_same_fit(br.load("by-id"), br.fit(X, Y))
+    assert_same_fit(br.load("by-position"), br.fit(X[x_rows], Y[y_rows]))
+
+
+def test_row_numbers_from_one_split_join():
+    x = features("X.csv", ORDER[:30], {"index": True})
+    y = table("y.csv", ORDER[:30][::-1], {"index": True}, y=Y)
+    assert_same_fit(br.fit(x, y), br.fit(X[ORDER[:30]], Y[ORDER[:30]]))
+
+
+def test_a_series_that_is_indexed_by_numbered_ids():
+    expected, tags = br.fit(G, Y), NUMBERS + 1000
+    assert_same_fit(br.fit(panel(tags), pd.Series(Y, tags).iloc[ORDER]), expected)
+    named = pd.Series(Y, pd.Index(NUMBERS, name="animal")).iloc[ORDER]
+    assert_same_fit(br.fit(panel(NUMBERS), named), expected)
+    with refused("different orders"):  # this may be what a shuffle left
+        br.fit("p.bed", named.rename_axis(None))
+
+
+def test_frames_from_one_shuffle_go_by_position():
+    frame = pd.DataFrame(X).add_prefix("v").assign(Id=NUMBERS, y=Y).iloc[ORDER]
+    assert_same_fit(br.fit(frame.drop(columns="y"), frame.y), br.fit(X, Y))
+    assert_same_fit(br.fit(X[ORDER], frame.y), br.fit(X, Y))
+
+
+def test_a_predictor_that_holds_the_same_numbers_is_not_taken_for_the_id(cli):
+    files = features(rank=NUMBERS[::-1]), table("y.csv", patient=NUMBERS, y=Y)
+    assert "may not be meant" in cli("fit", *files, "--target", "y", fails=True).stderr
+    cli("fit", *files, "--id", "rank,patient", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(X[::-1], Y))
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_individuals_may_be_numbered_within_families(header):
+    family, member = np.repeat(np.arange(10), 4).astype(str), np.resize([1, 2, 3, 4], N)
+    y = table("y.txt", options={"header": header, "sep": " "}, FID=family, IID=member, y=Y)
+    assert_same_fit(br.fit(panel(member, family), y), br.fit(G, Y))
+
+
+def test_every_side_file_is_joined(cli):
+    rng, site = np.random.default_rng(3), np.resize([3, 1, 2], N)
+    weights, folds, pc = rng.uniform(1, 2, N), np.arange(N) // 10, rng.normal(size=N)
+    kept = np.arange(N) != 5
+    cli(
+        "summarize", panel(), table("y.csv", y=Y, cow=NAMES, batch=site, note="x"),
+        "--covariates", table("age.csv", ORDER[::-1], age=AGE, tag=NAMES, note=1.5),
+        "--covariates", "batch",
+        "--covariates", table("pc.csv", rng.permutation(N), IID=NAMES, pc=pc),
+        "--weights", table("w.csv", rng.permutation(N), w=weights, cow=NAMES),
+        "--keep", table("keep.csv", np.flatnonzero(kept), herd="h", cow=NAMES),
+        "--drop", "note", "--categorical", "batch", "-o", "summary",
+    )  # fmt: skip
+    table("folds.csv", rng.permutation(N), fold=folds, cow=NAMES)
+    printed = cli(
+        "fit", "summary", "--penalty", "kfold", "--folds", "folds.csv", "--json", "-o", "fit"
+    )
+    C = np.c_[AGE, site == 2, site == 3, pc]
+    given = {"covariates": C[kept], "weights": weights[kept], "folds": folds[kept]}
+    expected, fit = br.fit(G[kept], Y[kept], "kfold", **given), br.load("fit")
+    assert_same_fit(fit, expected)
+    assert fit.covariate_names == ("age", "batch[2]", "batch[3]", "pc")
+    assert sum("(column '" in note for note in json.loads(printed.stdout)["notes"]) == 5
+    assert_close(fit.predict("p.bed", ["pc.csv", "y.csv", "age.csv"]), expected.predict(G, C))
+
+
+def test_folds_join_a_table_by_its_own_ids():
+    folds = np.arange(N) // 10
+    br.summarize(br.Table(features(who=NAMES, y=Y), id="who"), "y").save("summary")
+    assert b"cow1" not in b"".join(
+        each.read_bytes() for each in pathlib.Path("summary").rglob("*.json")
+    )
+    fit = br.load("summary").fit("kfold", folds=table("f.csv", group=folds, who=NAMES))
+    assert_same_fit(fit, br.fit(X, Y, "kfold", folds=folds))
+    with refused("Row 0 has no fold label"):
+        fit.summary.fit("kfold", folds=table("f.csv", slice(1, None), group=folds, who=NAMES))
+
+
+def test_labels_are_joined():
+    labels = np.where(np.median(Y) < Y, "ill", "well")
+    model = br.models.classifier(panel(), table("y.csv", state=labels, cow=NAMES))
+    assert_same_fit(model.fit, br.models.classifier(G, labels).fit)
+    table("y.csv", slice(None), {"index": True}, state=labels)
+    assert_same_fit(br.models.classifier(G, "y.csv").fit, model.fit)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "cow1\ncow7\ncow3\ncow9\n",
+        "#FID\tIID\n0\tcow1\n0\tcow7\n0\tcow3\n0\tcow9\n",
+        "# chosen\n0 cow1\ncow7\n0 cow3\n0 cow9\n",
+        "0 cow1 cow2 cow4 1 -9\n0 cow7 cow5 cow6 1 -9\n0 cow3 0 0 1 -9\n0 cow9 0 0 1 -9\n",
+        "cow,herd\ncow1,a\ncow7,a\ncow3,b\ncow9,b\n",
+        '"","x"\n"1","cow1"\n"2","cow7"\n"3","cow3"\n"4","cow9"\n',
+        "herd;age;cow\r\na;1,5;cow1\r\na;2,5;cow7\r\nb;3;cow3\r\nb;4;cow9\r\n".encode("utf-16"),
+    ],
+)
+def test_sample_lists(tmp_path, content):
+    fit = br.fit(
+        br.Genotypes(panel(), samples=save(tmp_path / "keep", content)), Y[[1, 3, 7, 9]], 3.0
+    )
+    assert_matches(fit, DenseFit(G[[1, 3, 7, 9]], Y[[1, 3, 7, 9]], 3.0))
+    assert "not in the panel" not in repr(fit)
+
+
+def test_a_sample_list_with_two_candidates_or_none(cli):
+    files = panel(), table("y.csv", IID=NAMES, y=Y), "--keep", "keep.csv"
+    table("keep.csv", slice(20), animal=NAMES, dam=NAMES[::-1])
+    assert "two columns" in cli("fit", *files, fails=True).stderr
+    cli("fit", *files, "--id", "animal", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(G[:20], Y[:20]))
+    table("keep.csv", slice(20), animal=np.char.upper(NAMES))
+    assert "'cow0'" in cli("fit", *files, fails=True).stderr
+
+
+@pytest.mark.parametrize("flag", ["--id", "--drop", "--categorical", "--covariates", "--weights"])
+def test_a_name_that_matches_nothing_is_refused(cli, flag):
+    y = table("y.csv", IID=NAMES, batch=NUMBERS % 3, y=Y)
+    for x in (panel(), features(IID=NAMES)):
+        message = cli("fit", x, y, "--target", "y", flag, "bacth", fails=True).stderr
+        assert "'bacth'" in message
+        assert "Did you mean 'batch'" in message
+
+
+def test_a_response_is_never_its_own_covariate(cli):
+    both, expected = table("all.csv", IID=NAMES, milk=Y, age=AGE), br.fit(G, Y, covariates=AGE)
+    for covariates in (both, table("c.csv", ORDER[::-1], IID=NAMES, litres=Y, age=AGE)):
+        fit = br.fit(panel(), br.Table(both, columns="milk"), covariates=covariates)
+        assert_same_fit(fit, expected)
+        assert "also holds the response" in repr(fit)
+    assert "response itself" in cli("fit", "p.bed", both, "--covariates", both, fails=True).stderr
+    arguments = "--target", "milk", "--covariates", "milk"
+    assert "two roles" in cli("fit", "p.bed", both, *arguments, fails=True).stderr
+
+
+def test_a_response_is_not_a_predictor_when_one_file_is_given_twice(cli):
+    cli("fit", features(y=Y), "X.csv", "--target", "y", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(X, Y))
+
+
+def test_covariates_in_pieces_or_twice():
+    pieces = [
+        table(f"c{at}.csv", rows, IID=NAMES, age=AGE) for at, rows in enumerate(np.split(ORDER, 2))
+    ]
+    assert_same_fit(br.fit(panel(), Y, covariates=pieces), br.fit(G, Y, covariates=AGE))
+    with refused("'age' are given more than once"):
+        br.fit(
+            panel(),
+            Y,
+            covariates=[
+                table("a.csv", IID=NAMES, age=AGE),
+                table("b.csv", IID=NAMES, age=AGE, pc=X[:, 0]),
+            ],
+        )
+
+
+@pytest.mark.parametrize("stored", ["csv", "frame", "gct"])
+def test_samples_as_columns(tmp_path, cli, stored):
+    genes = pd.DataFrame(X.T, [f"gene{at}" for at in range(4)], NAMES)
+    if stored == "gct":
+        genes = genes.rename_axis("Name").reset_index()
+        genes.insert(1, "Description", "na na")
+    path = save(tmp_path / "genes.tsv", text(genes, sep="\t", index=stored != "gct"))
+    x = br.Table(genes if stored == "frame" else path, transpose=True)
+    br.fit(x, table("y.csv", y=Y, patient=NAMES), 3.0).save("fit")
+    fit, dense = br.load("fit"), DenseFit(X, Y, 3.0)
+    assert_matches(fit, dense)
+    assert fit.column_names == ("gene0", "gene1", "gene2", "gene3")
+    cli("predict", "fit", path, "--transpose", "-o", "out.csv")
+    assert list(pd.read_csv("out.csv").id) == list(NAMES)
+    assert_close(pd.read_csv("out.csv").prediction, dense.predict(X))
+    if stored != "frame":
+        assert_close(fit.diagnostics().residual, dense.residual)
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(
+    "storage", ["numpy", "zarr3", "hdf5-gzip", "csr", "csv", "parquet", "dask"]
+)
+def test_any_matrix_can_be_transposed(tmp_path, xy, storage):
+    x = br.Table(store(storage, tmp_path, xy[0].T, (7, 9)), transpose=True)
+    assert_matches(br.fit(x, xy[1], 2.0), DenseFit(*xy, 2.0))
+
+
+def test_the_id_of_a_file_of_folds_can_be_named(cli):
+    folds = np.arange(N) // 10
+    path = table("f.csv", animal=NAMES, twin=NAMES[::-1], fold=folds)
+    command = "fit", panel(), table("y.csv", IID=NAMES, y=Y), "--penalty", "kfold", "--folds", path
+    assert "two columns" in cli(*command, fails=True).stderr
+    cli(*command, "--id", "animal", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(G, Y, "kfold", folds=folds))
