@@ -2,19 +2,44 @@
 
 import glob
 import os
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from urllib.parse import unquote
 
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats import registry
 from bigridge.formats.format import Format, LocalFile, Location, in_natural_order
+from bigridge.formats.urls import is_url, shown
+
+_FILE_URL = re.compile(r"file:(?://localhost(?=/)|//|(?=/))(?:/(?=[a-z]:/))?(.*)", re.IGNORECASE)
 
 
 def locate(text: str) -> list[tuple[Format, Location]]:
     """What a path, a URL or a glob names."""
-    text = text.removeprefix("file://")
-    if "://" in text:
-        return _recognised(lambda each: each.in_url(text))
+    if file_url := _FILE_URL.fullmatch(text):
+        return _in_file_url(file_url[1])
+    if not is_url(text):
+        return _in_path(text)
+    if found := _recognised(lambda each: each.in_url(text)):
+        return found
+    raise BigridgeError(
+        f"{shown(text)} cannot be read from a URL, as only Zarr and HDF5 can. Download it, and "
+        "pass its path."
+    )
+
+
+def _in_file_url(spelled: str) -> list[tuple[Format, Location]]:
+    try:
+        return _in_path(unquote(re.split("[?#]", spelled)[0]))
+    except BigridgeError:
+        with suppress(BigridgeError):  # "file://" may have been put before a path as it was
+            return _in_path(spelled)
+        raise
+
+
+def _in_path(text: str) -> list[tuple[Format, Location]]:
     path = Path(text).expanduser().absolute()
     existing = next(part for part in (path, *path.parents) if os.path.exists(part))
     inner = "" if existing == path else path.relative_to(existing).as_posix()
@@ -23,7 +48,7 @@ def locate(text: str) -> list[tuple[Format, Location]]:
             file = LocalFile(existing, inner)
             return _recognised(lambda each: each.in_file(file))
         if glob.has_magic(inner) and (matches := _glob(existing, inner)):
-            return [found for match in matches for found in locate(match)]
+            return [found for match in matches for found in _in_path(match)]
         folder = existing.resolve()
         if found := _recognised(lambda each: each.in_folder(folder, inner)):
             return found

@@ -1,4 +1,4 @@
-"""What Zarr and HDF5 have in common: a tree of groups, arrays and attributes."""
+"""What Zarr, HDF5 and NetCDF have in common: a tree of groups, arrays and attributes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,10 +12,13 @@ from bigridge.arrays import Record, Shape
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.coding import Coding
+from bigridge.formats.coordinates import labelled
 from bigridge.formats.format import Context, Format, Location
 from bigridge.formats.genotypes.calls import Calls
 from bigridge.formats.matlab import as_in_matlab
 from bigridge.formats.sparse import StoredSparse
+from bigridge.formats.urls import joined, shown
 
 NAMES = "names"
 """Attribute of an array that we convert: the sibling array that holds its columns' names."""
@@ -28,7 +31,7 @@ COMPLETE = "bigridge_complete"
 
 
 Node: TypeAlias = Any
-"""An array or a group, of Zarr or of h5py."""
+"""An array or a group, of Zarr, h5py or classic NetCDF."""
 
 Lookup: TypeAlias = Callable[[str], Node | None]
 """From a path in a tree to what is there."""
@@ -40,32 +43,37 @@ Convention: TypeAlias = Callable[["Tree", Lookup, str], AnnotatedTable | None]
 class Tree(ABC):
     """A store or a file. A node of it is named by its path from the root."""
 
-    label: str
+    def __init__(self, container: str) -> None:
+        self.container, self.label = container, shown(container)
 
     @abstractmethod
     def nodes(self) -> AbstractContextManager[Lookup]: ...
 
     @abstractmethod
-    def array_source(self, node: Node) -> Source: ...
+    def matrix(self, name: str) -> Source:
+        """What the array at `name` stands for."""
 
     @abstractmethod
     def array_names(self) -> list[str]: ...
 
+    @abstractmethod
+    def coordinates(self, get: Lookup, name: str) -> list[Node | None]:
+        """The arrays that label each dimension of the one at `name`, if it has named dimensions."""
+
     def open(self, name: str) -> Source:
         """The matrix at `name`: an array, or a group that holds a sparse one."""
         with self.nodes() as get:
-            node = get(name)
-            attributes = {} if node is None else dict(node.attrs)
+            node: Node = get(name)
             if is_array(node):
-                source = self.array_source(node)
-                names = get(_sibling(name, str(attributes[NAMES]))) if NAMES in attributes else None
-                if names is not None:
+                source, attributes = self.matrix(name), node.attrs
+                names = get(sibling(name, str(attributes[NAMES]))) if NAMES in attributes else None
+                if is_array(names):
                     source.column_names = tuple(read_text(names))
-                return interpreted(source, attributes)
-            if node is not None and (layout := _sparse_layout(node, attributes)):
-                shape, axis, members = layout
-                arrays = [self.array_source(get(f"{name}/{each}".lstrip("/"))) for each in members]
-                return StoredSparse(f"{self.label}/{name}", shape, axis, arrays)
+                return source
+            if node is not None:
+                address = joined(self.container, name)
+                if sparse := sparse_matrix(node, address, lambda part: self.open(f"{name}/{part}")):
+                    return sparse
         raise no_such_array(self.label, name, self.array_names())
 
 
@@ -77,31 +85,33 @@ class TreeFormat(Format, ABC):
     def tree(self, container: str) -> Tree: ...
 
     def open(self, location: Location, context: Context) -> AnnotatedTable:
-        tree = self.tree(location.container)
+        tree, name = self.tree(location.container), location.inner
         with tree.nodes() as get:
             root = get("")
             if root is not None and not is_array(root):
                 for convention in self._conventions:
-                    if opened := convention(tree, get, location.inner):
+                    if opened := convention(tree, get, name):
                         return opened
-        return AnnotatedTable.of(tree.open(location.inner))
+            source = tree.open(name)
+            return labelled(source, tree.coordinates(get, name) if is_array(get(name)) else [])
 
 
 def is_array(node: Node) -> bool:
     return hasattr(node, "dtype")
 
 
-def interpreted(source: Source, attributes: Record) -> Source:
+def interpreted(source: Source, coding: Coding, attributes: Record) -> Source:
     """The matrix that an array stands for, going by the marks that its writer left."""
     if attributes.get(GENOTYPES):
         return Calls(source)
+    source = coding.applied_to(source)
     if "MATLAB_class" in attributes:
         is_empty = bool(attributes.get("MATLAB_empty"))
         return as_in_matlab(source, as_text(attributes["MATLAB_class"]), is_empty)
     return source
 
 
-def _sibling(name: str, other: str) -> str:
+def sibling(name: str, other: str) -> str:
     parent = name.rpartition("/")[0]
     return f"{parent}/{other}" if parent else other
 
@@ -114,6 +124,23 @@ def read_text(node: Node) -> NDArray[np.object_]:
 
 def as_text(value: object) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def sparse_matrix(group: Node, address: str, member: Callable[[str], Source]) -> Source | None:
+    """The sparse matrix that a group holds, if it does. `member` opens one of its arrays."""
+    try:
+        layout = _sparse_layout(group, group.attrs)
+        if layout is None:
+            return None
+        shape, axis, names = layout
+        arrays = list(map(member, names))
+    except KeyError as error:
+        raise BigridgeError(
+            f"The sparse matrix {shown(address)} is incomplete ({error}). Write it again."
+        ) from error
+    source = StoredSparse(address, shape, axis, arrays)
+    source.label = shown(address)
+    return source
 
 
 def _sparse_layout(group: Node, attributes: Record) -> tuple[Shape, int, Sequence[str]] | None:
@@ -131,8 +158,10 @@ def _sparse_layout(group: Node, attributes: Record) -> tuple[Shape, int, Sequenc
 
 def no_such_array(container: object, name: str, present: Sequence[str]) -> BigridgeError:
     problem = f"has no array {name!r}" if name else "is a collection of arrays, not an array"
-    example = f" Name one, as in {container}/{present[0]}." if present else " Check the path."
-    return BigridgeError(f"{container} {problem}. It holds {listing(present)}.{example}")
+    if not present:
+        return BigridgeError(f"{container} {problem}, and lists none. Check the path.")
+    example = f"Name one, as in {container}/{present[0]}."
+    return BigridgeError(f"{container} {problem}. It holds {listing(present)}. {example}")
 
 
 def absent_chunks_note(label: str, absent: int, total: int, fill: object) -> str:

@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 
 import numpy as np
+import zarr
 
 from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
 from bigridge.formats.format import Unreadable
 from bigridge.formats.genotypes.calls import MISSING_CALL, Calls
 from bigridge.formats.genotypes.panels import panel_of, variant_names
 from bigridge.formats.table import as_strings
-from bigridge.formats.tree import Lookup, Node, Tree, read_text
+from bigridge.formats.tree import Lookup, Node, Tree, is_array, read_text
+from bigridge.formats.urls import shown
 from bigridge.formats.zarr.array import ZarrArray, address_and_paths, inspect_array
 
 _MISSING, _FILL = -1, -2
+_REQUIRED = ("variant_allele", "variant_contig", "variant_position", "contig_id", "sample_id")
 
 
 UNCONVERTED_GENOTYPES = Unreadable(
@@ -24,8 +27,20 @@ UNCONVERTED_GENOTYPES = Unreadable(
 
 
 def open_vcf_zarr(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
-    if name not in ("", "call_genotype") or (calls := get("call_genotype")) is None:
+    """The store gives its version, or has calls by variant, sample and ploidy, as sgkit's do."""
+    root: Node = get("")
+    if name not in ("", "call_genotype") or not isinstance(root, zarr.Group):
         return None
+    calls = get("call_genotype")
+    if not isinstance(calls, zarr.Array) or not (
+        "vcf_zarr_version" in root.attrs or calls.ndim == 3
+    ):
+        return None
+    if lacking := [each for each in _REQUIRED if not is_array(get(each))]:
+        raise BigridgeError(
+            f"{tree.label} has genotype calls, but lacks {listing(lacking)}, which VCF Zarr "
+            "requires. Restore them, or convert the VCF again with vcf2zarr."
+        )
     spelled = read_text(get("variant_allele"))
     counted = tuple(",".join(filter(None, row[1:])) or "." for row in spelled)
     alleles = Alleles(counted, tuple(spelled[:, 0]))
@@ -47,7 +62,7 @@ class VczSource(Source):
     def __init__(self, calls: ZarrArray) -> None:
         self._calls = calls
         address, self.paths = address_and_paths(calls)
-        self._address, label = address, address or "call_genotype"
+        self._address, label = address, shown(address or "call_genotype")
         if calls.ndim != 3 or calls.shape[2] > 2:
             raise BigridgeError(
                 f"{label} has shape {calls.shape}. Only haploid and diploid calls are read."

@@ -1,7 +1,5 @@
 """A Zarr array as a source, and the arrays that bigridge writes."""
 
-import itertools
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,7 +15,10 @@ from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.formats.tree import COMPLETE, absent_chunks_note
+from bigridge.formats.urls import joined, shown
+from bigridge.formats.zarr.absent import absent_chunks
 from bigridge.formats.zarr.direct import direct_reader
+from bigridge.formats.zarr.web_store import WebStore
 
 ZarrArray: TypeAlias = "zarr.Array[Any]"
 
@@ -31,7 +32,7 @@ class ZarrSource(Source):
         self._array, self._direct = array, direct_reader(array)
         address, self.paths = address_and_paths(array)
         self._address, self.saved_by_copy = address, isinstance(array.store, MemoryStore)
-        label = address or f"the Zarr array {array.name}"
+        label = shown(address or f"the Zarr array {array.name}")
         super().__init__(label, array.shape, array.dtype, array.chunks)
         # Encoded, decoded, and assembled; in a shard, assembled twice.
         self.read_copies = 4 if array.shards else 3
@@ -48,14 +49,22 @@ def inspect_array(array: ZarrArray, label: str) -> Iterator[str]:
     mark = array.attrs.get(COMPLETE)
     if mark is False:
         raise BigridgeError(f"{label} was never finished. Write it again.")
-    absent, total = sync(_absent_keys(array))
+    try:
+        absent, total, first = sync(absent_chunks(array, label))
+    except BigridgeError:
+        raise
+    except Exception as error:  # each store has exceptions of its own
+        raise BigridgeError(
+            f"Could not look for the chunks of {label} ({type(error).__name__}: {error}). Check "
+            "that it is reachable, and is not corrupt or cut short."
+        ) from error
     if absent and mark:
         raise BigridgeError(
-            f"{label} has lost {len(absent):,} of its {total:,} chunks, first {absent[0]}. "
+            f"{label} has lost {absent:,} of its {total:,} chunks, first {first}. "
             "Restore it or write it again."
         )
     if absent:
-        yield absent_chunks_note(label, len(absent), total, array.fill_value)
+        yield absent_chunks_note(label, absent, total, array.fill_value)
 
 
 def create_array(location: Path, name: str = "", **options: Any) -> ZarrArray:
@@ -79,6 +88,8 @@ def address_and_paths(array: ZarrArray) -> tuple[str | None, list[Path]]:
     if isinstance(store, ZipStore):
         path = store.path.resolve()
         return str(path / array.path), [path]
+    if isinstance(store, WebStore):
+        return joined(store.url, array.path), []
     if isinstance(store, FsspecStore):
         url = store.fs.unstrip_protocol(f"{store.path}/{array.path}".rstrip("/"))
         wrapped = getattr(store.fs, "sync_fs", None)
@@ -93,18 +104,3 @@ def _held_by_this_process(store: Store) -> bool:
     if isinstance(store, FsspecStore):
         return "memory" in getattr(store.fs, "sync_fs", store.fs).protocol
     return isinstance(store, MemoryStore)
-
-
-async def _absent_keys(array: ZarrArray) -> tuple[list[str], int]:
-    """The keys of the chunks (or shards) that the store lacks, and how many it should have."""
-    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
-    grid = [math.ceil(size / chunk) for size, chunk in sizes]
-    prefix = f"{array.path}/" if array.path else ""
-    try:
-        listed = {key async for key in array.store.list_prefix(prefix)}
-    except Exception:
-        listed = set()  # a web server need not list its files; ask for each instead
-    cells = itertools.product(*map(range, grid))
-    keys = (prefix + array.metadata.encode_chunk_key(cell) for cell in cells)
-    absent = [key for key in keys if key not in listed and not await array.store.exists(key)]
-    return absent, math.prod(grid)

@@ -2,23 +2,48 @@
 
 from __future__ import annotations
 
-import re
 import zipfile
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import zarr
-from zarr.storage import LocalStore, ZipStore
+from zarr.abc.store import Store
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError
 from bigridge.files import ZARR_MARKERS, is_zarr_folder
 from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.coding import Doubt, coding_of
 from bigridge.formats.format import Context, LocalFile, Location, packages_of
-from bigridge.formats.tree import Lookup, Tree, TreeFormat, interpreted, no_such_array
-from bigridge.formats.zarr.array import ZarrArray, ZarrSource
+from bigridge.formats.tree import (
+    Lookup,
+    Node,
+    Tree,
+    TreeFormat,
+    interpreted,
+    is_array,
+    no_such_array,
+    sibling,
+    sparse_matrix,
+)
+from bigridge.formats.urls import UrlLocation, is_url, is_web, split_at_suffix, split_query
+from bigridge.formats.zarr.array import ZarrArray, ZarrSource, address_and_paths
+from bigridge.formats.zarr.web_store import WebStore
 
-_URL = re.compile(r"(.*\.(?:zarr|vcz))/(.*)")
+_OTHER_FORMATS = (
+    "csv|tsv|txt|gz|bz2|xz|zst|zip|parquet|pq|feather|arrow|npy|npz|mtx|svm|libsvm|json|jsonl|"
+    "bed|bim|fam|pgen|bgen|vcf|bcf|xls|xlsx|ods|dta|sav|sas7bdat|rds|rdata|pkl"
+)
+_DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's attribute in Zarr 2
+_ZERO_AS_FILL = Doubt(
+    0,
+    "which is its fill_value, so all zeros were read as missing, as xarray reads them. If they "
+    "are real, set the fill_value to null.",
+)
 
 
 class Zarr(TreeFormat):
@@ -35,9 +60,11 @@ class Zarr(TreeFormat):
         return [Location(str(root), "/".join((*folder.relative_to(root).parts, inner)).strip("/"))]
 
     def in_url(self, url: str) -> list[Location]:
-        """Any URL that no earlier format claims."""
-        found = _URL.fullmatch(url)
-        return [Location(found[1], found[2]) if found else Location(url)]
+        """Any URL that no earlier format claims, unless it is named as a file of another."""
+        if found := split_at_suffix(url, "zarr|vcz"):
+            return found
+        is_other = "::" not in url and split_at_suffix(url, _OTHER_FORMATS)  # "::" may unzip it
+        return [] if is_other else [UrlLocation("".join(split_query(url)))]
 
     def tree(self, container: str) -> Tree:
         return ZarrTree(container)
@@ -47,38 +74,63 @@ class Zarr(TreeFormat):
 
     def wrap(self, data: ZarrArray | zarr.Group, context: Context) -> AnnotatedTable:
         if isinstance(data, zarr.Group):
-            raise no_such_array(data.store_path, "", _array_names(data))
-        if isinstance(data.store, LocalStore):
+            return AnnotatedTable.of(_sparse_group(data, context))
+        store = data.store
+        if isinstance(store, LocalStore):
             # An absolute path, since workers and later passes may have another working folder.
-            data = zarr.open_array(data.store.root.resolve(), path=data.path, mode="r")
-        return AnnotatedTable.of(interpreted(ZarrSource(data), dict(data.attrs)))
+            data = zarr.open_array(store.root.resolve(), path=data.path, mode="r")
+        elif isinstance(store, FsspecStore) and is_web(store.path):
+            options = {**store.fs.storage_options, "asynchronous": False, "loop": None}
+            data = zarr.open_array(WebStore(store.path, options), path=data.path, mode="r")
+        return AnnotatedTable.of(_matrix(data))
 
 
 class ZarrTree(Tree):
     """A store in a folder, in a zip file or behind a URL."""
 
-    def __init__(self, location: str) -> None:
-        self.label = location
-        zipped = "://" not in location and Path(location).is_file()
-        self._store = ZipStore(location, mode="r") if zipped else location
-        self._prefix = _zipped_root(Path(location)) if zipped else ""
+    def __init__(self, container: str) -> None:
+        super().__init__(container)
+        self._store: Store | str = WebStore(container) if is_web(container) else container
+        self._prefix = ""
+        if not is_url(container) and Path(container).is_file():
+            self._store, self._prefix = ZipStore(container, mode="r"), _zipped_root(Path(container))
+        self._nodes: dict[str, Node | None] = {}
 
     def nodes(self) -> AbstractContextManager[Lookup]:
         return nullcontext(self._get)
 
-    def array_source(self, node: ZarrArray) -> Source:
-        return ZarrSource(node)
+    def matrix(self, name: str) -> Source:
+        return _matrix(self._get(name))
 
     def array_names(self) -> list[str]:
         root = self._get("")
         if not isinstance(root, zarr.Group):
-            raise BigridgeError(f"There is no Zarr group at {self.label}. Check the path.")
-        return _array_names(root)
+            remedy = "Check the path."
+            if is_url(self.container):
+                remedy += (
+                    " Only Zarr, and HDF5 named as such, are read from a URL: download others."
+                )
+            raise BigridgeError(f"There is no Zarr group at {self.label}. {remedy}")
+        if root.store.supports_listing:
+            return _array_names(root)
+        with suppress(Exception):  # a web server lists nothing, but the root's metadata may
+            return _array_names(zarr.open_group(root.store, mode="r", use_consolidated=True))
+        return []
 
-    def _get(self, name: str) -> ZarrArray | zarr.Group | None:
+    def coordinates(self, get: Lookup, name: str) -> list[Node | None]:
+        array = self._get(name)
+        names = array.attrs.get(_DIMENSIONS) or getattr(array.metadata, "dimension_names", None)
+        found = [get(sibling(name, str(each))) if name and each else None for each in names or ()]
+        return [each if is_array(each) else None for each in found]
+
+    def _get(self, name: str) -> Node:
         path = f"{self._prefix}/{name.removeprefix(self._prefix + '/')}".strip("/")
         try:
-            return _open_node(self._store, path)
+            if path not in self._nodes:
+                self._nodes[path] = _open_node(self._store, path)
+            return self._nodes[path]
+        except BigridgeError:
+            raise
         except ImportError as error:
             raise BigridgeError(f"Opening {self.label} needs a package: {error}") from error
         except Exception as error:
@@ -88,12 +140,46 @@ class ZarrTree(Tree):
             ) from error
 
 
+def _matrix(array: ZarrArray) -> Source:
+    source, attributes = ZarrSource(array), dict(array.attrs)
+    coding = coding_of(attributes, source.dtype, source.label)
+    # In Zarr 2, xarray keeps _FillValue as the fill value. To others, that is only a default.
+    fill: Any = array.fill_value if array.metadata.zarr_format == 2 else None
+    if _DIMENSIONS in attributes and fill is not None and source.dtype.kind != "b":
+        if fill == 0 and not coding.is_packed and 0 not in coding.missing:
+            coding.doubts.append(_ZERO_AS_FILL)
+        coding.add_missing(np.array(fill, source.dtype).view(coding.stored)[()])
+    return interpreted(source, coding, attributes)
+
+
+def _sparse_group(group: Node, context: Context) -> Source:
+    values = group.get("data")
+    address = address_and_paths(values)[0] if is_array(values) else None
+    address = (address or str(group.store_path)).removesuffix("/data")
+    if sparse := sparse_matrix(group, address, lambda name: context.open(group[name]).matrix()):
+        return sparse
+    raise no_such_array(group.store_path, "", _array_names(group))
+
+
 def _array_names(group: zarr.Group) -> list[str]:
-    members = group.members(max_depth=None)
-    return sorted(name for name, member in members if isinstance(member, zarr.Array))
+    """One member that Zarr cannot open, such as a table of records, must not hide the others."""
+
+    async def keys() -> list[str]:
+        return [key async for key in group.store.list_dir(group.path)]
+
+    listed = group.metadata.consolidated_metadata
+    names: list[str] = []
+    for key in listed.metadata if listed else sync(keys()):
+        with suppress(KeyError, ValueError, OSError):
+            member = group[key]
+            if isinstance(member, zarr.Group):
+                names += [f"{key}/{each}" for each in _array_names(member)]
+            else:
+                names.append(key)
+    return sorted(names)
 
 
-def _open_node(store: ZipStore | str, path: str) -> ZarrArray | zarr.Group | None:
+def _open_node(store: Store | str, path: str) -> ZarrArray | zarr.Group | None:
     try:
         return zarr.open_array(store, path=path, mode="r")
     except (FileNotFoundError, zarr.errors.NodeTypeValidationError, zarr.errors.ContainsGroupError):
