@@ -1,0 +1,37 @@
+"""Read an input by every way that a fit may: as opened, in a worker, and once it is saved."""
+
+import json
+import pickle
+import warnings
+
+import hdf5plugin  # noqa: F401 - first, or h5py takes netCDF4's filters, and cannot write with them
+import numpy as np
+import pytest
+
+import bigridge as br
+from bigridge.engine.resources import Runtime
+from bigridge.inputs.opener import Opener
+
+with warnings.catch_warnings(action="ignore"):  # it was built against another NumPy
+    import netCDF4  # noqa: F401
+
+
+def opened(data):
+    return Opener(Runtime(), "X").open(data)
+
+
+def assert_reads(data, expected, rtol=0):
+    source = opened(data).matrix()
+    copies = [source]
+    copies += [pickle.loads(pickle.dumps(source))] if source.portable else []
+    if source.address():
+        copies.append(Opener(Runtime(), "X").reopen(json.loads(json.dumps(source.address()))))
+    expected = np.asarray(expected).reshape(len(expected), -1)
+    for copy in copies:
+        np.testing.assert_allclose(copy.read(), expected, rtol=rtol)
+        np.testing.assert_allclose(copy.read(slice(3, 9), slice(1, 3)), expected[3:9, 1:3], rtol)
+    return source
+
+
+def refused(pattern):
+    return pytest.raises(br.BigridgeError, match=pattern)
