@@ -174,7 +174,7 @@ def test_what_a_virtual_dataset_leaves_out_is_warned_of():
     with h5py.File("data/b.h5", "w") as file:
         file.create_dataset("X", (10, 4), "f8", chunks=(5, 4))[:5] = 1
         file["X"].attrs["_FillValue"] = 1.0
-    unwritten, unmarked = opened("data/v.h5/X").matrix().inspect()
+    unmarked, unwritten = opened("data/v.h5/X").matrix().inspect()
     assert "1 of the 2 chunks of" in unwritten
     assert "declare missing values" in unmarked
 

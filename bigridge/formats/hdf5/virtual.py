@@ -39,7 +39,12 @@ class VirtualSources:
         self.notes: list[str] = []
         self.working_folder: str | None = None
         self.needs_plugin = False
+        self._unwritten: list[str] = []
         self._add_sources(member, label, 0)
+        if unwritten := list(dict.fromkeys(self._unwritten)):
+            count = f" Of the sources of {label}, {len(unwritten):,} have absent chunks."
+            self.notes.append(unwritten[0] + (count if len(unwritten) > 1 else ""))
+        self.notes = list(dict.fromkeys(self.notes))
         self.check()
 
     def check(self, in_working_folder: bool = False) -> None:
@@ -115,7 +120,7 @@ class VirtualSources:
             others += paths.values()
         else:
             self.needs_plugin |= require_filters(source.node, label)
-            self.notes += unwritten_chunks(source.node, label)
+            self._unwritten += unwritten_chunks(source.node, label)
         self.sizes |= {file: os.path.getsize(file) for file in others}
 
     def _only_from_one_folder(self, label: str, name: str) -> BigridgeError:
