@@ -38,6 +38,7 @@ class Source(ABC):
         reads_its_paths: False if those are only where its values came from.
         saved_by_copy: Whether a saved summary that needs it must hold a copy, as of an array.
         holds_integers: Whether its blocks usually have an integer dtype.
+        is_unpacked: Whether its values are the stored ones scaled as their file declares.
     """
 
     read_copies = 1
@@ -46,6 +47,7 @@ class Source(ABC):
     paths: Sequence[Path] = ()
     reads_its_paths = True
     saved_by_copy = False
+    is_unpacked = False
     column_names: tuple[str, ...] | None = None
     _address: Address | None = None
 

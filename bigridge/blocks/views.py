@@ -26,6 +26,7 @@ class View(Source):
         self.parts = parts
         self.paths = [path for part in parts for path in part.paths]
         self.holds_integers = all(part.holds_integers for part in parts)
+        self.is_unpacked = any(part.is_unpacked for part in parts)
         self.saved_by_copy = all(part.saved_by_copy for part in parts)
 
     @property
@@ -135,11 +136,18 @@ class Selection(View):
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        window = [rows, columns]
-        wanted = self._indices[window[self._axis]]
-        window[self._axis] = slice(int(wanted.min()), int(wanted.max()) + 1)
-        block = self.parts[0].read_sparse(*window).tocsr()
-        return block[:, wanted - wanted.min()] if self._axis else block[wanted - wanted.min()]
+        source, axis, window = self.parts[0], self._axis, [rows, columns]
+        wanted = self._indices[window[axis]]
+        line_bytes = 16 * source.density * span_length(window[1 - axis])
+        length = whole_chunks(int(self._PIECE_BYTES / max(1, line_bytes)), source.chunks[axis])
+        order = np.argsort(wanted)
+        blocks = []
+        for run in np.split(wanted[order], np.flatnonzero(np.diff(wanted[order] // length)) + 1):
+            window[axis] = slice(int(run[0]), int(run[-1]) + 1)
+            block = source.read_sparse(*window).tocsr()
+            blocks.append(block[:, run - run[0]] if axis else block[run - run[0]])
+        block = (hstack if axis else vstack)(blocks, format="csr")
+        return block[:, np.argsort(order)] if axis else block[np.argsort(order)]
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))

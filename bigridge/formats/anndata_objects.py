@@ -66,23 +66,5 @@ def _backed_view(data: Any, view: Any, context: Context) -> Source:
     for axis, index in ((ROWS, view._oidx), (COLUMNS, columns)):
         every = np.arange(source.shape[axis])
         if not np.array_equal(chosen := np.ravel(every[index]), every):
-            source = _Scattered(source, axis, chosen)
+            source = Selection(source, axis, chosen)
     return source
-
-
-class _Scattered(Selection):
-    """Reads sparse blocks a bounded piece at a time too, however far apart the indices lie."""
-
-    def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        source, axis, window = self.parts[0], self._axis, [rows, columns]
-        wanted = self._indices[window[axis]]
-        line_bytes = 16 * source.density * span_length(window[1 - axis])
-        length = whole_chunks(int(self._PIECE_BYTES / max(1, line_bytes)), source.chunks[axis])
-        order = np.argsort(wanted)
-        blocks = []
-        for run in np.split(wanted[order], np.flatnonzero(np.diff(wanted[order] // length)) + 1):
-            window[axis] = slice(int(run[0]), int(run[-1]) + 1)
-            block = source.read_sparse(*window).tocsr()
-            blocks.append(block[:, run - run[0]] if axis else block[run - run[0]])
-        block = (hstack if axis else vstack)(blocks, format="csr")
-        return block[:, np.argsort(order)] if axis else block[np.argsort(order)]

@@ -145,6 +145,7 @@ class Decoded(SameShape):
         as_floats = coding.missing or coding.is_packed
         super().__init__(source, np.dtype(coding.unpacked) if as_floats else coding.stored)
         self._coding, self._warned = coding, set[str]()
+        self.is_unpacked = coding.is_packed
         self.holds_integers = source.holds_integers and not coding.is_packed
         self.read_copies = source.read_copies + (1 if as_floats else 0)
 

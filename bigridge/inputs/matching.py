@@ -49,6 +49,14 @@ def match(
             DataWarning,
             stacklevel=2,
         )
+    sources = filter(None, (read.matched.x, read.matched.covariates))
+    if not schema.unpacks and (packed := [each.label for each in sources if each.is_unpacked]):
+        warnings.warn(
+            f"{packed[0]} was unpacked by its scale_factor and add_offset, which bigridge ignored "
+            "when it saved this fit. If the training data has them too, fit it again.",
+            DataWarning,
+            stacklevel=2,
+        )
     return read.matched
 
 

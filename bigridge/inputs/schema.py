@@ -30,6 +30,7 @@ class Schema:
             - (dropped). Empty if all were X.
         terms: How X was expanded, if it was.
         samples: A digest of a panel's sample ids, in their order.
+        unpacks: False in saved format 1, whose fits took packed values as they were stored.
     """
 
     n_columns: int
@@ -48,6 +49,7 @@ class Schema:
     side_id_names: tuple[str, ...] = ()
     na: tuple[str, ...] | None = None
     covariate_na: tuple[str, ...] | None = None
+    unpacks: bool = True
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:
@@ -61,7 +63,7 @@ class Schema:
             terms = Terms(terms["powers"], terms["products"], tuple(map(tuple, terms["knots"])))
         levels = tuple(each and tuple(each) for each in record.get("column_levels", ()))
         restored: Record = {"terms": terms, "column_levels": levels}
-        return cls(**record | restored)
+        return cls(**{"unpacks": False} | record | restored)
 
     @property
     def alleles(self) -> Alleles | None:

@@ -136,6 +136,31 @@ def test_format_1_still_opens(tmp_path, route):
     assert_close(fit.summary.fit().penalty, fit.penalty)
 
 
+def test_a_format_1_fit_warns_of_packed_data(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-1.zip", tmp_path)
+    with np.load(tmp_path / "tall.npz") as arrays:
+        X, covariates = arrays["X"], arrays["covariates"]
+    packed = write_zarr(tmp_path / "X.zarr", X / 2, X.shape, attributes={"scale_factor": 2})
+    fit = br.load(tmp_path / "tall")
+    with pytest.warns(br.DataWarning, match="fit it again"):
+        assert_close(fit.predict(packed, covariates), fit.predict(X, covariates))
+
+
+def test_format_2_still_opens(tmp_path):
+    """A wide fit with coded columns, ids and a spelling of NA, at the penalty 2."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-2.zip", tmp_path)
+    fit, table = br.load(tmp_path / "fit"), tmp_path / "table.csv"
+    frame = pd.read_csv(table, na_values="-99", index_col="who")
+    X = pd.get_dummies(frame.drop(columns="y"), dtype=float).to_numpy()
+    dense = DenseFit(X, frame.y, 2.0)
+    assert_matches(fit, dense)
+    assert_close(fit.predict(table), dense.predict(X))
+    assert_close(fit.predict_se(table), dense.predict_se(X))
+    folds = pd.Series(np.arange(len(X)) % 3, frame.index)
+    expected = br.fit(X, frame.y.to_numpy(), "kfold", folds=folds.to_numpy(), missing="mean")
+    assert_close(fit.summary.fit("kfold", folds=folds[::-1]).penalty, expected.penalty)
+
+
 READERS = {
     "npy": np.load,
     "zarr": lambda path: zarr.open_array(path)[:],
