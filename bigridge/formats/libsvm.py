@@ -13,14 +13,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.sparse import csr_array, sparray, vstack
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, DataWarning, listing, needing_extra
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location
-from bigridge.formats.sparse import SparseSource
-from bigridge.formats.sparse_files import as_loaded_from
+from bigridge.formats.sparse import SparseSource, as_loaded_from
 from bigridge.formats.table import MatrixTable
 from bigridge.formats.unpacking import SAMPLE_BYTES, sample_of, unpacked
 
@@ -96,7 +95,7 @@ def _declared_base(parts: Sequence[Location]) -> int | None:
 
 
 def _like_the_fit(
-    parts: Sequence[Location], used: Floats, numbers: list[int], n_columns: int
+    parts: Sequence[Location], used: Indices, numbers: list[int], n_columns: int
 ) -> range:
     """`numbers` are those of the first columns of a fit that was itself made from libsvm."""
     start = min(*numbers, 1)

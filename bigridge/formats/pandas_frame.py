@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ import numpy as np
 from bigridge.arrays import Block, Floats, span_length
 from bigridge.blocks.source import Key, Source
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, packages_of
+from bigridge.formats.format import Context, Format, converting, packages_of
 from bigridge.formats.table import Kind, as_arrow
 from bigridge.formats.typed import Place, TypedTable, ragged
 
@@ -51,7 +51,8 @@ class Pandas(Format):
         named = all(isinstance(name, str) for name in names)
         if not named or any(set(part.columns) != names for part in parts):
             return None
-        frame = pd.concat(parts)
+        with converting(parts, context.label, "Give the frames the same, distinct columns."):
+            frame = pd.concat(parts)
         # pandas decodes categories whose levels differ, and integers would then pass for numbers.
         for name in {name for part in parts for name in part.select_dtypes("category")}:
             frame[name] = frame[name].astype("category")
@@ -75,7 +76,7 @@ class FrameTable(TypedTable):
         widths = {field: width for field in objects if (width := _width(frame.iloc[:, field]))}
         index_name = "" if frame.index.name is None else str(frame.index.name).strip()
         super().__init__([*fields, index_name], widths, hidden=[len(fields)])
-        width = len(self.columns)
+        width = self._index_at = len(self.columns)
         self.columns, self.is_vector = range(width), data.ndim == 1 and not widths
         if is_string_dtype(frame.index):
             self.row_names = width
@@ -87,12 +88,15 @@ class FrameTable(TypedTable):
             self.names = self._names[:width]
 
     def name(self, column: int) -> str:
-        return self._names[column] if column == len(self.columns) else super().name(column)
+        return self._names[column] if column == self._index_at else super().name(column)
+
+    def names_of(self, columns: Iterable[int]) -> tuple[str, ...] | None:
+        return tuple(self._names[column] for column in columns) if self.names else None
 
     def numbers(self, columns: Sequence[int]) -> Source:
         self.require_numbers(columns)
         frame = self._frame
-        if len(self.columns) in columns:
+        if self._index_at in columns:
             frame = frame.copy(deep=False)
             frame.insert(len(self._dtypes), self._names[-1], frame.index, allow_duplicates=True)
         source = _FrameSource(frame, list(map(self.place, columns)), self._widths, self.label)
@@ -111,6 +115,9 @@ class FrameTable(TypedTable):
         series = self._series(field)
         if isinstance(series.dtype, pd.ArrowDtype):
             return plain(pa.array(series))
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            levels, codes = series.cat.categories, series.cat.codes.to_numpy()
+            return plain(as_arrow(levels)).take(pa.array(codes, mask=codes < 0))
         values = as_arrow(np.asarray(series) if hasattr(series, "sparse") else series)
         if self.kind(column) is Kind.NUMBER and pa.types.is_string(values.type):
             values = pa.array(_as_floats(series))  # Arrow has no one type for them

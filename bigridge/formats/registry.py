@@ -12,12 +12,13 @@ from bigridge.formats.genotypes.plink import Plink
 from bigridge.formats.genotypes.vcf_zarr import UNCONVERTED_GENOTYPES, open_vcf_zarr
 from bigridge.formats.hdf5 import Hdf5
 from bigridge.formats.libsvm import Libsvm
+from bigridge.formats.matrix_market import MatrixMarket
 from bigridge.formats.netcdf import ClassicNetCdf
 from bigridge.formats.numpy_array import InMemory, NumPyFile
 from bigridge.formats.pandas_frame import Pandas
 from bigridge.formats.parquet import Parquet
 from bigridge.formats.sparse import SciPySparse
-from bigridge.formats.sparse_files import MatrixMarket, SparseNpz
+from bigridge.formats.sparse_npz import SparseNpz
 from bigridge.formats.xarray_objects import Xarray
 from bigridge.formats.zarr.store import Zarr
 

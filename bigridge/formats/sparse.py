@@ -1,14 +1,15 @@
 """Compressed sparse matrices, in memory or stored as their three arrays."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import scipy.sparse
 from scipy.sparse import csc_array, csr_array, sparray
 
 from bigridge.arrays import Block, Shape, span_length
-from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
 from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
@@ -31,6 +32,13 @@ def is_sparse(data: object) -> bool:
 
 def as_scipy(data: Any) -> sparray:
     return data.to_scipy_sparse() if hasattr(data, "to_scipy_sparse") else data
+
+
+def as_loaded_from(source: Source, paths: Iterable[str], address: Address) -> Source:
+    """Mark a source in memory as one that can be read again from its files."""
+    source.paths, source._address = [Path(path) for path in paths], address
+    source.saved_by_copy = source.reads_its_paths = False
+    return source
 
 
 class SparseSource(Source):

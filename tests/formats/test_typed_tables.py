@@ -210,6 +210,14 @@ def test_one_large_row_group_of_lists_is_never_held(tmp_path):
     assert peak < values.nbytes / 4
 
 
+@pytest.mark.parametrize("form", ["pandas", "table", "reader"])
+def test_intervals_are_categories(convert, form):
+    frame = pd.DataFrame({"band": pd.cut([1, 9, 3], [0, 2, 4]), "a": [5, 6, 7]})
+    table = table_of(convert(frame))
+    assert (table.kind(0), table.text(0).to_pylist()) == (Kind.CATEGORY, ["(0, 2]", None, "(2, 4]"])
+    assert table.numbers([1]).read().tolist() == [[5], [6], [7]]
+
+
 def test_series_and_arrays():
     X, y = simulate(30, 3)
     batch = np.arange(30) % 3

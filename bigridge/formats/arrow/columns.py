@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Indices
 from bigridge.formats.table import Kind
 from bigridge.formats.typed import ragged
 
@@ -55,6 +55,9 @@ def plain(array: Array) -> pa.ChunkedArray:
         empty = plain(pa.chunked_array([], array.type.value_type))
         decoded = [plain(chunk.dictionary).take(chunk.indices) for chunk in array.chunks]
         return pa.chunked_array([chunk for each in decoded for chunk in each.chunks], empty.type)
+    if getattr(array.type, "extension_name", "") == "pandas.interval":  # as from pandas.cut
+        labels = [None if each != each else str(each) for each in array.to_pandas()]
+        return pa.chunked_array([pa.array(labels, pa.string())])
     if types.is_large_string(array.type) or types.is_string_view(array.type):
         return array.cast(pa.string())
     if types.is_float16(array.type):
@@ -106,6 +109,6 @@ def _storage(array: Array) -> Array:
     return array.cast(array.type.storage_type) if is_extension else array
 
 
-def _lengths(lists: Array) -> Floats:
+def _lengths(lists: Array) -> Indices:
     """-1 for a null."""
     return np.asarray(pc.list_value_length(lists).fill_null(-1))
