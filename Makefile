@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 
-.PHONY: demo test quick lint benchmark
+.PHONY: demo test quick oldest lint benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/bigridge demo
@@ -13,6 +14,14 @@ test: $(VENV)/.dev
 
 quick: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not slow"
+
+# Some of the tests, at the oldest versions that pyproject.toml allows. The one left out makes its
+# data with a newer SciPy's arguments.
+oldest: $(OLDEST)/.test
+	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
+		tests/formats tests/inputs tests/numerics tests/saving tests/cli \
+		tests/routes/test_exactness.py tests/engine/test_distributed.py \
+		--deselect tests/formats/test_sparse.py::test_a_sparse_matlab_matrix
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,4 +42,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(OLDEST)/.test: pyproject.toml scripts/minimum_versions.py
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python scripts/minimum_versions.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[test]"
 	touch $@
