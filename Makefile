@@ -15,13 +15,11 @@ test: $(VENV)/.dev
 quick: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not slow"
 
-# Some of the tests, at the oldest versions that pyproject.toml allows. The one left out makes its
-# data with a newer SciPy's arguments.
+# Some of the tests, at the oldest versions that pyproject.toml allows.
 oldest: $(OLDEST)/.test
 	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
 		tests/formats tests/inputs tests/numerics tests/saving tests/cli \
-		tests/routes/test_exactness.py tests/engine/test_distributed.py \
-		--deselect tests/formats/test_sparse.py::test_a_sparse_matlab_matrix
+		tests/routes/test_exactness.py tests/engine/test_distributed.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@ import json
 import os
 from functools import cache, partial
 
+import hdf5plugin  # noqa: F401 - before netCDF4, whose filters h5py cannot write with
 import numpy as np
 import pandas as pd
 import pytest

@@ -4,6 +4,8 @@ The blocks go out in batches, two at a time. Each is a small graph that ends in 
 so the scheduler never holds much, and a lost worker costs part of one batch.
 """
 
+from __future__ import annotations
+
 import copy
 import io
 import math
@@ -41,7 +43,7 @@ _POLL_SECONDS = 2.0
 _INLINE_JOB_BYTES = 4 * 2**20
 
 
-Futures: TypeAlias = list[Future[object]]
+Futures: TypeAlias = "list[Future[object]]"  # older Dask cannot subscript it
 
 
 class RemotePass:

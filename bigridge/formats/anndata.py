@@ -9,15 +9,12 @@ import numpy as np
 
 from bigridge.arrays import Block
 from bigridge.errors import BigridgeError
-from bigridge.formats.anndata_objects import AnnData
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.table import MatrixTable, as_strings
 from bigridge.formats.tree import Lookup, Node, Tree, as_text, is_array, read_text
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["AnnData", "open_anndata"]
 
 _VARIABLES = {"X": "var", "raw/X": "raw/var", "raw.X": "raw.var"}  # the last, before version 0.7
 

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import hstack, sparray, vstack
 
-from bigridge.arrays import DataFrame, span_length, whole_chunks
+from bigridge.arrays import DataFrame
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection

@@ -38,6 +38,22 @@ class Ids(NamedTuple):
     named: bool = True
     address: Record | None = None
 
+    @classmethod
+    def end_to_end(cls, parts: Sequence[Ids | None]) -> Ids | None:
+        """Of tables one below another; None unless all have ids of one kind."""
+        known = [part for part in parts if part]
+        if len(known) < len(parts) or len({part.family is None for part in known}) > 1:
+            return None
+        import pyarrow as pa
+
+        def joined(columns: Sequence[Text]) -> Text:
+            chunks = [chunk for each in columns for chunk in getattr(each, "chunks", [each])]
+            return pa.chunked_array(chunks, pa.string())
+
+        first, individual = known[0], joined([part.individual for part in known])
+        family = None if first.family is None else joined([part.family for part in known])
+        return cls(individual, family, first.heading, first.named)
+
     def digest(self) -> str:
         values = [column.to_pylist() for column in self.columns().values()]
         return hashlib.sha256(repr(values).encode()).hexdigest()

@@ -12,6 +12,9 @@ from bigridge.formats.tree import Lookup, Node, Tree, read_text
 CONVERTED = "bigridge_converted"
 """Attribute of the root of such a store: the version of its layout."""
 
+ROW_LABELS = "bigridge_row_labels"
+"""Attribute of its root, true if its ids were a table's bare row labels."""
+
 
 def open_converted(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
     """X with its ids and alleles; and, if the whole store is named, the other arrays too."""
@@ -24,7 +27,8 @@ def open_converted(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
         return None if node is None else as_strings(read_text(node))
 
     individuals = text("row_ids")
-    ids = None if individuals is None else Ids(individuals, text("family_ids"))
+    named = not root.attrs.get(ROW_LABELS)
+    ids = None if individuals is None else Ids(individuals, text("family_ids"), named=named)
     roles = () if name else ("y", "covariates", "weights")
     stored = {role: tree.open(role) for role in roles if get(role) is not None}
     if get("counted_alleles") is None:

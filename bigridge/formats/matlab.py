@@ -3,9 +3,6 @@
 from bigridge.blocks.source import COLUMNS, Address, Source
 from bigridge.blocks.views import Transposed, Vector
 from bigridge.errors import BigridgeError
-from bigridge.formats.format import Unreadable
-
-OLD_MATLAB = Unreadable((".mat",), "Save it again from MATLAB with save(..., '-v7.3').")
 
 
 def as_in_matlab(source: Source, matlab_class: str, is_empty: bool) -> Source:

@@ -68,7 +68,7 @@ class Parquet(Format):
         if keys:  # the files alone would not show which of their folders count
             table.origin = {"data": list(dict.fromkeys(named))}
             table.notes = [f"{table.label}: its folders give the categories {listing(keys)}"]
-        return AnnotatedTable(table, notes=tuple(table.notes))
+        return AnnotatedTable(table)
 
     def reopen(self, address: Record, context: Context) -> Source | None:
         if "parquet" not in address:

@@ -1,6 +1,7 @@
 """The table of formats."""
 
-from bigridge.formats.anndata import AnnData, open_anndata
+from bigridge.formats.anndata import open_anndata
+from bigridge.formats.anndata_objects import AnnData
 from bigridge.formats.arrow_objects import ArrowObjects
 from bigridge.formats.converted import open_converted
 from bigridge.formats.dask_array import DaskArray

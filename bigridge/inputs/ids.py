@@ -56,6 +56,13 @@ class Candidate:
         numbered = self.numbers is not None
         # R's read.csv heads the row numbers "X", which in X's own table could well be a predictor.
         counts_rows = is_count_heading(self.heading) or self.heading in ("X", "V1")
+        if (
+            not self.columns
+            and self.heading == "id"
+            and self.counts
+            and str(self.distinct[0]) == "0"
+        ):
+            return Evidence.AUTOMATIC  # as AnnData names the rows that have no names
         if self.declared and self.ids.named:
             return Evidence.DECLARED
         if numbered and self.counts and (counts_rows or not self.ids.named):

@@ -39,7 +39,7 @@ class Samples:
 
     @classmethod
     def of(cls, ids: Ids | None) -> Samples:
-        return cls([Candidate(ids, ids.heading if ids.named else "", declared=True)] if ids else [])
+        return cls([Candidate(ids, ids.heading, declared=True)] if ids else [])
 
     @property
     def identifying(self) -> list[Candidate]:
@@ -101,8 +101,12 @@ class Pair:
 
     def agrees(self) -> bool:
         evidence = {self.mine.evidence, self.theirs.evidence}
-        if Evidence.AUTOMATIC in evidence or not self.shared:
+        if self.theirs.evidence is Evidence.AUTOMATIC or not self.shared:
             return False
+        if self.mine.evidence is Evidence.AUTOMATIC:
+            # A format's own row names can be neither named nor left out, so labels may use them.
+            refers = self.theirs.is_label or self.theirs.declared
+            return not self.mine.columns and refers and self.shared == len(self.theirs.distinct)
         if evidence == {Evidence.ROW_NUMBERS}:
             return self.overlap > 0.5
         if Evidence.ROW_NUMBERS in evidence:

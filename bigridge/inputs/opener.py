@@ -27,9 +27,10 @@ from bigridge.formats.specs import (
     TableBesideFolds,
     as_spellings,
 )
-from bigridge.formats.table import as_strings
+from bigridge.formats.table import MatrixTable, as_strings
 from bigridge.inputs.features import coded
 from bigridge.inputs.filters import filtered
+from bigridge.inputs.pairing import require_same_order
 from bigridge.inputs.sentinels import with_missing
 from bigridge.inputs.transposing import transposed
 
@@ -121,7 +122,15 @@ class Opener(Context):
         if all(table.alleles for table in tables):
             return side_by_side(tables)
         sources = [table.matrix() for table in tables]
-        return AnnotatedTable.of(Stack(sources, COLUMNS if self._are_columns(sources) else ROWS))
+        axis = COLUMNS if self._are_columns(sources) else ROWS
+        stack = MatrixTable(Stack(sources, axis))
+        ids = [table.ids_from(table.id_columns()) for table in tables]
+        if axis == ROWS:
+            return AnnotatedTable(stack, ids=Ids.end_to_end(ids))
+        for table, theirs in zip(tables[1:], ids[1:], strict=True):
+            if not self.spec.by_position:
+                require_same_order(ids[0], theirs, table.table.label)
+        return AnnotatedTable(stack, ids=ids[0])
 
     def _are_columns(self, parts: Sequence[Source]) -> bool:
         """Whether the parts go side by side, and not one below another."""

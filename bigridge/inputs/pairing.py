@@ -41,6 +41,21 @@ def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
     )
 
 
+def require_same_order(ids: Ids | None, theirs: Ids | None, label: str) -> None:
+    """Further columns of X go by position, which is wrong if an id stands in another row."""
+    if ids and theirs:
+        import pyarrow.compute as pc
+
+        mine, others = comparable(ids, theirs)
+        places = np.asarray(pc.index_in(others, mine).fill_null(-1))
+        if not mine.equals(others) and ((places >= 0) & (places != np.arange(len(places)))).any():
+            raise BigridgeError(
+                f"{label} differs from the other columns of X in its samples or their order: they "
+                f"have {_first(mine)}; it has {_first(others)}. Sort them alike, or pass "
+                "--by-position (bigridge.Table(..., by_position=True))."
+            )
+
+
 def comparable(ids: Ids, theirs: Ids) -> tuple[Text, Text]:
     """One key for each row of each. It includes the family if both have families."""
     import pyarrow as pa

@@ -62,8 +62,8 @@ class Schema:
         if terms := record["terms"]:
             terms = Terms(terms["powers"], terms["products"], tuple(map(tuple, terms["knots"])))
         levels = tuple(each and tuple(each) for each in record.get("column_levels", ()))
-        restored: Record = {"terms": terms, "column_levels": levels}
-        return cls(**{"unpacks": False} | record | restored)
+        restored: Record = {"unpacks": False, **record, "terms": terms, "column_levels": levels}
+        return cls(**restored)
 
     @property
     def alleles(self) -> Alleles | None:

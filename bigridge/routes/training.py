@@ -55,7 +55,12 @@ class TrainingData:
                 for part in parts
             ]
             entries[role] = None if None in pieces else {"stack": pieces, "axis": axis}
-        return cls(entries, shape, first.runtime, first.held, None if axis == ROWS else first.ids)
+        ids = first.ids
+        if axis == ROWS:  # those that were saved as addresses are not worth reading for this
+            ids = Ids.end_to_end(
+                [each.ids if isinstance(each.ids, Ids) else None for each in parts]
+            )
+        return cls(entries, shape, first.runtime, first.held, ids)
 
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role

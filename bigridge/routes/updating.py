@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bigridge.blocks.source import COLUMNS, ROWS
-from bigridge.inputs.assembly import Inputs, assemble
+import numpy as np
+
+from bigridge.arrays import Block
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.errors import BigridgeError
+from bigridge.inputs.assembly import Inputs, assemble, open_x
 from bigridge.inputs.matching import match_more_rows
+from bigridge.inputs.pairing import require_same_order
 from bigridge.routes.merging import join
 from bigridge.routes.reducing import gather
 from bigridge.routes.reduction import Gathered, Reduction
@@ -28,9 +33,25 @@ def with_more_rows(
 def with_more_columns(old: Reduction, x: object) -> Reduction:
     sources = old.training.row_sources(old.layout.single_response)
     roles = {role: sources.get(role) for role in ("y", "covariates", "weights")}
-    inputs = assemble(x, roles, old.runtime, old.options.intercept, old.options.missing)
+    opened = open_x(x, roles, old.runtime)
+    stored = None if opened.alleles else opened.stored.get("y")
+    if isinstance(stored, Source) and not _agree(stored.read(), sources["y"].read()):
+        raise BigridgeError(
+            f"{opened.table.label} has other responses than the summary, and so other rows. "
+            "Summarise it, and merge the summaries."
+        )
+    inputs = assemble(opened, roles, old.runtime, old.options.intercept, old.options.missing)
+    if inputs.ids and not opened.spec.by_position:
+        require_same_order(old.training.row_ids(), inputs.ids, opened.table.label)
     new = _gather_like(old, inputs, COLUMNS)
     return _joined(old, new, COLUMNS, inherited=["covariate_names", "response_names"])
+
+
+def _agree(first: Block, second: Block) -> bool:
+    """Wherever both have a value."""
+    if first.shape != second.shape:
+        return len(first) == len(second)  # other responses of the same rows, perhaps
+    return bool(((first == second) | np.isnan(first) | np.isnan(second)).all())
 
 
 def _gather_like(old: Reduction, inputs: Inputs, axis: int) -> Gathered:

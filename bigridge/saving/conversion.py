@@ -16,7 +16,7 @@ from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Footprint, schedule_pass
 from bigridge.files import PathLike, atomic_path
-from bigridge.formats.converted import CONVERTED
+from bigridge.formats.converted import CONVERTED, ROW_LABELS
 from bigridge.formats.genotypes.calls import MISSING_CALL
 from bigridge.formats.rechunk import arrange
 from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node
@@ -59,6 +59,8 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
         for name, values in labels.items():
             if values is not None:
                 writer.write_text(name, values)
+        if inputs.ids and not inputs.ids.named:
+            writer.root.attrs[ROW_LABELS] = True
         writer.root.attrs[CONVERTED] = _LAYOUT_VERSION
 
 

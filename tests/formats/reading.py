@@ -4,7 +4,6 @@ import json
 import pickle
 import warnings
 
-import hdf5plugin  # noqa: F401 - first, or h5py takes netCDF4's filters, and cannot write with them
 import numpy as np
 import pytest
 

@@ -45,7 +45,7 @@ def test_the_sparse_product_is_exact(monkeypatch, n, p, seed, plain, options):
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(100_000, 200), (200, 100_000)])
 def test_never_dense_beyond_a_block(shape):
-    X = scipy.sparse.random_array(shape, density=0.005, rng=0, format="csr")
+    X = scipy.sparse.random_array(shape, density=0.005, random_state=0, format="csr")
     y = X @ np.ones(shape[1]) + np.sin(np.arange(shape[0]))
     br.fit(X[:9, :9], y[:9])
     tracemalloc.start()
@@ -98,7 +98,7 @@ def test_a_public_matlab_file_has_matlabs_orientation(data):
 
 def test_a_sparse_matlab_matrix(tmp_path):
     X, y = (
-        scipy.sparse.random_array((40, 9), density=0.3, rng=0, format="csc"),
+        scipy.sparse.random_array((40, 9), density=0.3, random_state=0, format="csc"),
         np.sin(np.arange(40)),
     )
     with h5py.File(tmp_path / "data.mat", "w") as file:

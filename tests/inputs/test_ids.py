@@ -3,6 +3,7 @@
 import json
 import pathlib
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -339,3 +340,38 @@ def test_the_id_of_a_file_of_folds_can_be_named(cli):
     assert "two columns" in cli(*command, fails=True).stderr
     cli(*command, "--id", "animal", "-o", "fit")
     assert_same_fit(br.load("fit"), br.fit(G, Y, "kfold", folds=folds))
+
+
+def test_further_columns_must_list_the_samples_in_the_same_order():
+    frame = pd.DataFrame(X, NAMES, list("abcd"))
+    left, right, expected = frame[["a"]], frame[["b", "c", "d"]], br.fit(X, Y)
+    assert_same_fit(br.fit([left, right], table("y.csv", cow=NAMES, y=Y)), expected)
+    summary = br.summarize(left, Y)
+    assert_same_fit(summary.update(right).fit(), expected)
+    for attempt in (lambda: br.fit([left, right[::-1]], Y), lambda: summary.update(right[::-1])):
+        with refused("samples or their order.*--by-position"):
+            attempt()
+    relabelled = br.Table(right.set_axis(NAMES[::-1]), by_position=True)
+    assert_same_fit(summary.update(relabelled).fit(), expected)
+
+
+def test_a_store_with_other_responses_holds_other_rows():
+    br.convert(X[:, 1:], "same.zarr", y=Y)
+    br.convert(X[:, 1:], "other.zarr", y=-Y)
+    summary = br.summarize(X[:, :1], Y)
+    assert_same_fit(summary.update("same.zarr").fit(), br.fit(X, Y))
+    with refused("other responses"):
+        summary.update("other.zarr")
+
+
+@pytest.mark.parametrize("form", ["anndata", "converted"])
+def test_row_numbers_that_a_format_keeps_are_not_ids_either(form):
+    if form == "anndata":
+        x = anndata.AnnData(X)
+    else:
+        pd.DataFrame(X, NUMBERS, list("abcd")).to_csv("X.csv")
+        br.convert("X.csv", x := "X.zarr")
+    with refused("X has none"):
+        br.fit(x, table("y.csv", IID=NUMBERS, y=Y))
+    labels = np.arange(N) + (form == "converted")
+    assert_same_fit(br.fit(x, pd.Series(Y, labels.astype(str))[::-1]), br.fit(X, Y))

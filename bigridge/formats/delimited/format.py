@@ -14,12 +14,9 @@ from bigridge.formats.format import (
     Format,
     LocalFile,
     Location,
-    Unreadable,
     in_natural_order,
 )
 from bigridge.formats.specs import Table, as_keys
-
-SPREADSHEETS = Unreadable((".xlsx", ".xls", ".ods"), "Save the sheet as CSV.")
 
 
 class Delimited(Format):

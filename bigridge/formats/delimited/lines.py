@@ -1,35 +1,15 @@
 """A text file as blocks of whole UTF-8 lines, whatever its compression and encoding."""
 
-import bz2
 import codecs
-import gzip
-import lzma
-import zipfile
-import zlib
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack
-from typing import IO, Any
+from collections.abc import Generator, Iterator
+from typing import Any
 
 from bigridge.errors import BigridgeError
 from bigridge.formats.format import Location
+from bigridge.formats.unpacking import unpacked
 
 FALLBACK_ENCODING = "cp1252"
 
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
-
-
-def _open_zstd(file: IO[bytes]) -> IO[bytes]:
-    import pyarrow as pa
-
-    return pa.CompressedInputStream(file, "zstd")
-
-
-_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": _open_zstd,
-}
 _MARKS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -93,8 +73,7 @@ def _outside_quotes(block: bytes) -> int:
 
 def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[bytes]:
     try:
-        with ExitStack() as stack:
-            file = _open(location, stack)
+        with unpacked(location.container, location.inner) as file:
             piece = file.read(size)
             encoding = encoding or _wide_encoding(piece)
             if encoding is None and b"\0" in piece[:4096].rstrip(b"\0"):
@@ -110,21 +89,6 @@ def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[byt
         raise BigridgeError(
             f"Cannot read {location} as {encoding} ({error}). Correct --encoding."
         ) from error
-    except _DAMAGE as error:
-        raise BigridgeError(
-            f"Cannot read {location} ({error}). Check that it is complete."
-        ) from error
-
-
-def _open(location: Location, stack: ExitStack) -> IO[bytes]:
-    file: Any = stack.enter_context(open(location.container, "rb"))  # noqa: SIM115
-    if location.inner:
-        file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(location.inner))
-    head = file.peek(8)
-    for mark, decompress in _DECOMPRESSORS.items():
-        if head.startswith(mark):
-            return stack.enter_context(decompress(file))
-    return file
 
 
 def _wide_encoding(head: bytes) -> str | None:
