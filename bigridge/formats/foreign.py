@@ -45,6 +45,7 @@ _TEXT = (
            " If it was downloaded, check that it is the data and not a web page."),
     _Known("an ARFF file", rb"(?i)(\s|%[^\n]*\n)*+@relation\s", "",
            "Load it with scipy.io.arff.loadarff, and pass a DataFrame."),
+    _Known("MatrixMarket in a wide encoding", rb"%%MatrixMarket", "", "Save it as UTF-8."),
     _Known("a PDF", rb"%PDF-\d", "", "Extract the table as CSV."),
     _Known("a Git LFS pointer", rb"version \S+git-lfs\S+\s+oid ", "", "Run git lfs pull."),
 )

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bigridge.arrays import Block
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import Ids
@@ -18,8 +18,8 @@ from bigridge.inputs.roles import RoleColumns
 _HEADINGS = ("fold", "folds")
 
 
-def joined_labels(data: object, ids: Ids | None, runtime: Runtime) -> NDArray[np.object_]:
-    """The label of each row of X, or None. Of several columns, it is the one headed "fold"."""
+def joined_labels(data: object, ids: Ids | None, runtime: Runtime) -> Block:
+    """The label of each row of X, or None or NaN. Of several columns, it is the one headed "fold"."""
     opened = Opener(runtime, "folds", names=("IID", *_HEADINGS)).open(data)
     table = opened.table
     if opened.spec.columns is None and (named := list(filter(table.has_name, _HEADINGS))):
@@ -34,6 +34,9 @@ def joined_labels(data: object, ids: Ids | None, runtime: Runtime) -> NDArray[np
             f"{table.label} has the columns {listing(map(table.name, columns))} besides any ids. "
             "Head the labels 'fold', or name them with bigridge.Table(..., columns=)."
         )
-    labels = RoleColumns(opened, columns, rows=joined.rows).text(columns[0])
+    part = RoleColumns(opened, columns, rows=joined.rows)
+    if not table.is_text(columns[0]):  # a stray word among numbers is then refused
+        return part.numbers(columns).read()[:, 0]
+    labels = part.text(columns[0])
     warn_of_lookalikes("folds", labels.drop_null().unique().to_pylist())
     return np.array(labels.to_pylist(), object)

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import Indices
-from bigridge.blocks.memory import held_copy
+from bigridge.arrays import Floats, Indices
+from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.table import BaseTable, Text
+
+_PLACES_KEPT = 20
 
 
 @dataclass
@@ -62,4 +64,25 @@ class RoleColumns:
             values = np.where(self.rows[:, None] < 0, np.nan, values[self.rows])
         if self.missing_code is not None:
             values[values == self.missing_code] = np.nan
-        return held_copy(source, values)
+        return _Joined(source, values, self.rows)
+
+
+class _Joined(ArraySource):
+    """A table's values in X's order, under its names. Its files stay protected."""
+
+    reads_its_paths = False
+
+    def __init__(self, origin: Source, values: Floats, rows: Indices | None) -> None:
+        super().__init__(values[:, 0] if origin.is_vector else values, origin.label)
+        self.column_names, self.paths = origin.column_names, origin.paths
+        # These may be refused later, and must then be named by their place in the table.
+        self._places = {
+            (row, column): origin.describe_cell(row if rows is None else int(rows[row]), column)
+            for suspect in (np.isinf(values), values < 0)
+            for row, column in np.argwhere(suspect)[:_PLACES_KEPT].tolist()
+        }
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return (
+            self._places.get((row, column)) or f"row {row} of X (counting from 0) in {self.label}"
+        )

@@ -28,16 +28,19 @@ def entries(given: Listed) -> list[list[str]]:
         return [list(map(str, item)) for item in items]
     files = (file for _, file in locate(os.fspath(given)))
     blocks = (block for file in files for block in line_blocks(file, None, 2**20))
-    lines = [line.strip() for block in blocks for line in as_utf8(block)[0].decode().splitlines()]
+    lines = [
+        line.strip(" \ufeff")
+        for block in blocks
+        for line in as_utf8(block)[0].decode().splitlines()
+    ]
     lines = [line.lstrip("#") if line[1:4] in ("FID", "IID") else line for line in lines]
-    lines = [line for line in lines if line and not line.startswith("#")]
-    # PLINK splits at spaces alone, so a mark is a delimiter only if every line has it.
-    mark = next((each for each in ";," if all(each in line for line in lines[1:] or lines)), None)
-    if mark:
-        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=mark)]
-    else:
-        rows = [line.replace('""', "NA").replace('"', " ").split() for line in lines]
-    return [row for row in rows if any(row)]
+    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+    words = [line.replace('""', "NA").replace('"', " ").split() for line in lines]
+    # PLINK splits at any space, so a mark is a delimiter only if every line has it.
+    marks = ";," if len(set(map(len, words))) == 1 else "\t;,"
+    if mark := next((at for at in marks if all(at in line for line in lines[1:] or lines)), None):
+        words = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=mark)]
+    return [row for row in words if any(row)]
 
 
 class Listing(NamedTuple):
@@ -78,13 +81,16 @@ def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:
         cell in known or cell[-1:].isdigit() for cell in first[:2]
     )
     body = rows[1:] if is_header else rows
-    if is_header and len(first) == len(body[0]) - 1:
+    widths = {len(row) for row in body}
+    if is_header and widths == {len(first) + 1}:
         first = ["", *first]  # R leaves out the heading of its row names
-    if len({len(row) for row in body}) > 1 and not is_header:  # some lines give no family
-        body = [row[:2][-1:] for row in body]
-    frame = pd.DataFrame(body, dtype="string")
-    if is_header and len(first) == frame.shape[1]:
-        frame.columns = pd.Index(first)
+    if is_header and len(first) in widths:
+        frame = pd.DataFrame([row[: len(first)] for row in body], columns=first, dtype="string")
+    else:
+        # Where some lines give no family, the individuals alone count.
+        frame = pd.DataFrame(
+            [row[:2][-1:] for row in body] if 1 in widths else body, dtype="string"
+        )
     table = FrameTable(frame, label)
     table.is_file = True
     return table

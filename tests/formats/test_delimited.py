@@ -44,6 +44,7 @@ SAVED = {
     "pipes": lambda f: text(f, sep="|"),
     "title": lambda f: "Trial results, spring 2024\n\n" + text(f),
     "padded title": lambda f: "Trial results,,,,\nYear,2024,,,\n,,,,\n" + text(f),
+    "groups of columns": lambda f: "Body,Drug,,Place,Result\n" + text(f),
     "comments": lambda f: "# exported\n# by a script\n" + text(f),
     "commented header": lambda f: "# exported\n# " + text(f),
     "excel hint": lambda f: "sep=;\r\n" + text(f, sep=";"),

@@ -241,6 +241,7 @@ def test_labels_are_joined():
         "#FID\tIID\n0\tcow1\n0\tcow7\n0\tcow3\n0\tcow9\n",
         "# chosen\n0 cow1\ncow7\n0 cow3\n0 cow9\n",
         "0 cow1 cow2 cow4 1 -9\n0 cow7 cow5 cow6 1 -9\n0 cow3 0 0 1 -9\n0 cow9 0 0 1 -9\n",
+        "FID\tIID\nour herd\tcow1\n0\tcow7\n\tcow3\n0\tcow9\n",
         "cow,herd\ncow1,a\ncow7,a\ncow3,b\ncow9,b\n",
         '"","x"\n"1","cow1"\n"2","cow7"\n"3","cow3"\n"4","cow9"\n',
         "herd;age;cow\r\na;1,5;cow1\r\na;2,5;cow7\r\nb;3;cow3\r\nb;4;cow9\r\n".encode("utf-16"),
@@ -375,3 +376,18 @@ def test_row_numbers_that_a_format_keeps_are_not_ids_either(form):
         br.fit(x, table("y.csv", IID=NUMBERS, y=Y))
     labels = np.arange(N) + (form == "converted")
     assert_same_fit(br.fit(x, pd.Series(Y, labels.astype(str))[::-1]), br.fit(X, Y))
+
+
+@pytest.mark.parametrize(
+    ("role", "value"), [("y", np.inf), ("covariates", np.inf), ("weights", -1)]
+)
+def test_a_bad_value_in_a_joined_file_is_named_by_its_line(role, value):
+    path = table("a.csv", IID=NAMES, v=np.where(np.arange(N) == ORDER[3], value, 1.5 + AGE))
+    with refused(r"at line 5, column 2 \('v'\) of .*a.csv"):
+        br.fit(panel(), **{"y": Y, role: path})
+
+
+def test_a_stray_word_is_no_fold():
+    folds = table("f.csv", slice(None), IID=NAMES, fold=["#REF!", *NUMBERS[1:] % 4])
+    with refused("Line 2 .*'#REF!'"):
+        br.fit(panel(), Y, "kfold", folds=folds)

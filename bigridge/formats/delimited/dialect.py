@@ -185,6 +185,10 @@ def _is_title(cells: Cells, index: int, width: int, commented: bool) -> bool:
         return False
     if len(row) != width or width == 1:  # R's headers are one name short
         return abs(len(row) - width) > 1 or _names_follow(cells, index)
+    if not numeric and is_missing(row[1:]).any() and _names_follow(cells, index):
+        following = cells.row(index + 1)  # headings for groups of columns, above their own
+        if len(following) == width and not is_missing(following).any():
+            return True
     mostly_empty = len(present) <= max(1, width // 2) and bool(row[0].as_py() or width > 2)
     return mostly_empty and not _labels_a_row(cells, index, width)
 
