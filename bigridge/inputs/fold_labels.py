@@ -19,7 +19,7 @@ _HEADINGS = ("fold", "folds")
 
 
 def joined_labels(data: object, ids: Ids | None, runtime: Runtime) -> Block:
-    """The label of each row of X, or None or NaN. Of several columns, it is the one headed "fold"."""
+    """Each row's label, or None or NaN. Of several columns, it is the one headed "fold"."""
     opened = Opener(runtime, "folds", names=("IID", *_HEADINGS)).open(data)
     table = opened.table
     if opened.spec.columns is None and (named := list(filter(table.has_name, _HEADINGS))):
