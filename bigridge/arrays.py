@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 DataFrame: TypeAlias = "pd.DataFrame"
-"""Named without importing pandas, which is slow."""
+Index: TypeAlias = "pd.Index"
+"""Both are named without importing pandas, which is slow."""
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]

@@ -193,7 +193,13 @@ class LogisticRidge(_Classifier):
 
 def _is_lazy(data: object) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
-    return isinstance(first, str) or bool(packages_of(first) & _LAZY_PACKAGES)
+    return isinstance(first, str) or bool(packages_of(first) & _LAZY_PACKAGES) or _has_text(data)
+
+
+def _has_text(data: Any) -> bool:
+    """Whether it is a DataFrame with columns to code, which scikit-learn would make numbers of."""
+    is_frame = "pandas" in packages_of(data) and data.ndim == 2
+    return is_frame and any(dtype.kind not in "biuf" for dtype in data.dtypes)
 
 
 def _as_weights(weights: DataOrColumns) -> DataOrColumns:

@@ -141,13 +141,22 @@ class AnnotatedTable:
 
     def ids_in(self, columns: Sequence[int]) -> Ids:
         table, last = self.table, columns[-1]
-        family = table.text(columns[0]) if len(columns) > 1 else None
+        family = self._id_text(columns[0]) if len(columns) > 1 else None
         heading = self.heading(last) if last != table.row_names else ""
         named = last in self.named_id_columns() or not (
             is_row_label(self.heading(last)) and (table.names or last in self.label_columns())
         )
         address = table.origin and {"table": table.origin, "columns": list(columns)}
-        return Ids(table.text(last), family, heading or "id", named, address)
+        return Ids(self._id_text(last), family, heading or "id", named, address)
+
+    def _id_text(self, column: int) -> Text:
+        """The sample numbered 9 is not missing, though a 9 among the values may be."""
+        if self.spec.na is None:
+            return self.table.text(column)
+        import pyarrow.compute as pc
+
+        written = self.table.verbatim(column)
+        return pc.if_else(pc.utf8_is_digit(written), written, self.table.text(column))
 
     def free_columns(
         self, taken: Sequence[int] = (), among: Sequence[int] | None = None

@@ -29,7 +29,8 @@ class Table:
     """A table, with instructions for reading it. Use it wherever a path would go.
 
     Columns are given by name, or by position from 0, or back from -1; one, or a list. The names in
-    X's `id`, `drop` and `categorical` also apply to the tables that go with it.
+    X's `id`, `drop` and `categorical` also apply to the tables that go with it. Positions skip row
+    names; and, in those tables, the ids that are joined to X's `id` or to a panel's.
 
     Attributes:
         data: A path, a glob, a DataFrame, an array, or a list of them.

@@ -81,6 +81,10 @@ class BaseTable(ABC):
     def text(self, column: int) -> Text:
         return as_strings(self.values(column))
 
+    def verbatim(self, column: int) -> Text:
+        """The same, but for keeping the words and codes that are taken for missing."""
+        return self.text(column)
+
     def kind(self, column: int) -> Kind:
         return Kind.NUMBER
 
@@ -180,7 +184,8 @@ def are_serial(head: Block) -> Mask:
     present = ~np.isnan(head)
     whole = ((head == np.floor(head)) & (head >= 0) | ~present).all(axis=0)
     distinct = 1 + (np.diff(np.sort(head, axis=0), axis=0) > 0).sum(axis=0)
-    return whole & present.any(axis=0) & (distinct >= 0.8 * len(head))
+    is_rounded = (head > 2**53).any(axis=0)  # such ids may differ only in the digits that were lost
+    return whole & present.any(axis=0) & ((distinct >= 0.8 * len(head)) | is_rounded)
 
 
 def as_arrow(values: Any) -> pa.Array | pa.ChunkedArray:

@@ -1,4 +1,4 @@
-"""Code categorical covariates as indicators, the same way at prediction."""
+"""The levels of a categorical column, and a covariate's indicators of them."""
 
 import re
 import warnings
@@ -18,6 +18,7 @@ Levels: TypeAlias = Sequence[str] | None
 """A categorical column's levels, of which the first is the reference; None for numbers."""
 
 _MAX_LEVELS = 5000
+_ZERO_FRACTION = re.compile(r"(?<=\d)\.0+$")
 _IGNORED = re.compile(r"[ \u200b]|\.(?!\d)")  # but 1.5 is not 15
 
 
@@ -69,14 +70,38 @@ def warn_of_lookalikes(name: str, levels: Iterable[str]) -> None:
 
 def codes_of(values: Text, levels: Sequence[str], name: str) -> Indices:
     """Each value's place among the levels, or -1 where it is missing."""
-    import pyarrow as pa
     import pyarrow.compute as pc
 
-    codes = pc.index_in(values, pa.array(levels, pa.string()))
-    if codes.null_count > values.null_count:
-        unseen = sorted(set(values.drop_null().unique().to_pylist()) - set(levels))
+    present = values.unique()
+    places = places_among(levels, present.to_pylist(), -1)
+    if unseen := sorted(value for value, at in places.items() if at < 0 and value is not None):
         raise BigridgeError(
             f"The covariate {name!r} has the categories {listing(unseen)}, but was fitted with "
             f"{listing(levels)}. Recode those rows, or leave them out."
         )
-    return np.asarray(codes.fill_null(-1))
+    return np.array(list(places.values()), np.int32)[np.asarray(pc.index_in(values, present))]
+
+
+def places_among(
+    levels: Sequence[str | None], values: Iterable[str | None], absent: int
+) -> dict[str | None, int]:
+    """Formats differ in how they spell a truth value or a whole number, which is forgiven."""
+
+    def respelled(level: str | None) -> str | None:
+        if level is None or level.lower() in ("true", "false"):
+            return level and level.lower()
+        return _ZERO_FRACTION.sub("", level)
+
+    exact = {level: place for place, level in enumerate(levels)}
+    loose = {respelled(level): place for level, place in exact.items()}
+    return {value: exact.get(value, loose.get(respelled(value), absent)) for value in values}
+
+
+def as_fitted(values: Text, verbatim: Text, levels: Sequence[str | None]) -> Text:
+    """A word such as "NA" or "-" is not missing where it is one of the levels."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if verbatim.null_count == values.null_count:
+        return values
+    return pc.if_else(pc.is_in(verbatim, pa.array(levels, pa.string())), verbatim, values)

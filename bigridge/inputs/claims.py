@@ -69,10 +69,6 @@ class Tables:
         named = self._found_in(opened, "categorical") if opened else []
         return opened and replace(opened, spec=Table(None, categorical=named))
 
-    def is_aligned(self, opened: AnnotatedTable) -> bool:
-        """Whether its rows are X's own, and need no join."""
-        return not any(opened is side for side in self.sides)
-
     def all_claims(self, given: Mapping[str, object]) -> list[Claim]:
         """`given` has the roles, y first: the others may name columns of its table."""
         roles = {role: value for role, value in given.items() if value is not None}
@@ -132,9 +128,8 @@ class Tables:
         homes += self.sides[:1] if role != "y" else []
         for home in homes:
             keys = column_keys(value, home.table)
-            if keys and all(
-                map(home.table.has if self.is_aligned(home) else home.table.has_name, keys)
-            ):
+            is_side = any(home is side for side in self.sides)  # a position is one of X's
+            if keys and all(map(home.table.has_name if is_side else home.table.has, keys)):
                 return Claim(role, home, keys, not isinstance(value, list | tuple))
         if not (keys := column_keys(value, first.table)):
             return None
@@ -216,20 +211,14 @@ def with_na(data: object, na: Sequence[str] | None) -> object:
 
 
 def _has(opened: AnnotatedTable, key: Column) -> bool:
-    return opened.table.has_name(key) or key in [
-        opened.heading(at) for at in opened.label_columns()
-    ]
+    labels = [opened.heading(column) for column in opened.label_columns()]
+    return opened.table.has_name(key) or key in labels
 
 
 def _is_mixed_list(value: object) -> bool:
     """Whether it lists names, paths or tables, and not just numbers or bare arrays."""
-    return isinstance(value, list | tuple) and any(
-        is_path(item)
-        or isinstance(item, Table)
-        or hasattr(item, "columns")
-        or hasattr(item, "iloc")
-        for item in value[:1000]
-    )
+    items = value[:1000] if isinstance(value, list | tuple) else ()
+    return any(is_path(item) or hasattr(item, "columns") or hasattr(item, "iloc") for item in items)
 
 
 def _as_one(items: Sequence[object]) -> object:

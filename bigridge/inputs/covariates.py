@@ -49,13 +49,13 @@ def find_levels(parts: Sequence[RoleColumns]) -> list[Levels]:
 
 
 def as_matrix(
-    parts: Sequence[RoleColumns], levels: Sequence[Levels], intercept: bool
-) -> tuple[Source, list[str]]:
-    """And notes. Without an intercept, the first categorical column keeps every level."""
+    parts: Sequence[RoleColumns], levels: Sequence[Levels], intercept: bool, notes: list[str]
+) -> Source:
+    """Without an intercept, the first categorical column keeps every level."""
     if len(parts) == 1 and not any(levels):
-        return parts[0].source(), []
+        return parts[0].source()
     sources: list[Source] = []
-    notes, skipped = [], 1 if intercept else 0
+    skipped = 1 if intercept else 0
     for part, columns, known in _runs(parts, levels):
         if known is None:
             sources.append(part.numbers(columns))
@@ -63,7 +63,7 @@ def as_matrix(
             continue
         (column,) = columns
         name = part.table.name(column)
-        codes = codes_of(part.text(column), known, name)
+        codes = codes_of(part.text(column, known), known, name)
         counts = np.bincount(codes[codes >= 0])
         if lone := [known[code] for code in np.flatnonzero(counts == 1).tolist()]:
             notes.append(
@@ -76,7 +76,7 @@ def as_matrix(
         skipped = 1
     stack = Stack(sources, COLUMNS)
     stack.label = " and ".join(dict.fromkeys(part.table.label for part in parts))
-    return stack, notes
+    return stack
 
 
 def _runs(

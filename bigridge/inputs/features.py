@@ -9,7 +9,7 @@ from bigridge.blocks.indicators import GAP, NO_LEVEL, Category, Coded
 from bigridge.blocks.source import Source
 from bigridge.errors import listing
 from bigridge.formats.table import BaseTable, Kind, MatrixTable
-from bigridge.inputs.categories import warn_of_lookalikes
+from bigridge.inputs.categories import as_fitted, places_among, warn_of_lookalikes
 from bigridge.inputs.screening import looks_like, refuse_unfit
 
 FeatureLevels: TypeAlias = Sequence[str | None] | None
@@ -19,7 +19,11 @@ _MISSING_LEVEL = "<missing>"
 
 
 def find_levels(
-    table: BaseTable, columns: Sequence[int], forced: Collection[int], missing: str
+    table: BaseTable,
+    columns: Sequence[int],
+    forced: Collection[int],
+    missing: str,
+    notes: list[str],
 ) -> tuple[FeatureLevels, ...]:
     """For each column; or nothing if all are numbers. Those `forced` are coded unexamined.
 
@@ -47,7 +51,11 @@ def find_levels(
     refuse_unfit(table, unfit)
     for column, known in levels.items():
         warn_of_lookalikes(table.name(column), filter(None, known or ()))
-    return tuple(map(levels.get, columns)) if levels else ()
+    if not levels:
+        return ()
+    count = sum(len(known or ()) for known in levels.values())
+    notes.append(f"coded as {count:,} indicators in all: {listing(map(table.name, levels), 6)}")
+    return tuple(map(levels.get, columns))
 
 
 def coded(
@@ -79,15 +87,6 @@ def coded(
     return source, unseen
 
 
-def describe(
-    table: BaseTable, columns: Sequence[int], levels: Sequence[FeatureLevels]
-) -> list[str]:
-    """A note for the report, if any column was coded."""
-    names = [table.name(at) for at, known in zip(columns, levels, strict=False) if known]
-    count = sum(len(known) for known in levels if known)
-    return [f"coded as {count:,} indicators in all: {listing(names, 6)}"] if names else []
-
-
 def coded_names(names: Sequence[str], levels: Sequence[FeatureLevels]) -> tuple[str, ...]:
     expanded: list[str] = []
     for name, known in zip(names, levels, strict=True):
@@ -100,27 +99,15 @@ def _category(
 ) -> tuple[Category, list[str]]:
     import pyarrow.compute as pc
 
-    values = table.text(column)
+    values = as_fitted(table.text(column), table.verbatim(column), levels)
     present = values.unique()
-    exact = {level: place for place, level in enumerate(levels)}
-    respelled = {_canonical(level): place for level, place in exact.items()}
-    places = {
-        value: exact.get(value, respelled.get(_canonical(value), NO_LEVEL))
-        for value in present.to_pylist()
-    }
+    places = places_among(levels, present.to_pylist(), NO_LEVEL)
     if gaps and places.get(None) == NO_LEVEL:
         places[None] = GAP
     lookup = np.array(list(places.values()), np.min_scalar_type(GAP - len(levels)))
     codes = lookup[np.asarray(pc.index_in(values, present))]
     unseen = [_shown(value) for value, place in places.items() if place == NO_LEVEL]
     return Category(codes, len(levels)), unseen
-
-
-def _canonical(level: str | None) -> str | None:
-    """Formats differ in how they spell a truth value or a whole number."""
-    if level is None:
-        return None
-    return level.lower() if level.lower() in ("true", "false") else level.removesuffix(".0")
 
 
 def _shown(level: str | None) -> str:

@@ -7,18 +7,17 @@ import numpy as np
 from bigridge.arrays import Block
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.annotated import Ids
 from bigridge.formats.specs import as_keys
 from bigridge.inputs.categories import warn_of_lookalikes
-from bigridge.inputs.ids import possible_columns
-from bigridge.inputs.joining import Samples, join
+from bigridge.inputs.joining.candidates import Samples, possible_columns
+from bigridge.inputs.joining.join import join
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.roles import RoleColumns
 
 _HEADINGS = ("fold", "folds")
 
 
-def joined_labels(data: object, ids: Ids | None, runtime: Runtime) -> Block:
+def joined_labels(data: object, x: Samples, runtime: Runtime) -> Block:
     """Each row's label, or None or NaN. Of several columns, it is the one headed "fold"."""
     opened = Opener(runtime, "folds", names=("IID", *_HEADINGS)).open(data)
     table = opened.table
@@ -27,7 +26,7 @@ def joined_labels(data: object, ids: Ids | None, runtime: Runtime) -> Block:
     chosen = table.find(filter(table.has_name, as_keys(opened.spec.columns)))
     possible = possible_columns(opened, chosen)
     table.prepare([], [*possible, *chosen])
-    joined = join(Samples.of(ids), opened, possible, unused=possible if chosen else ())
+    joined = join(x, opened, possible, unused=possible if chosen else ())
     columns = opened.free_columns(among=[at for at in table.columns if at not in joined.keys])
     if len(columns) != 1:
         raise BigridgeError(

@@ -8,38 +8,48 @@ from numpy.typing import NDArray
 
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.table import MatrixTable
-from bigridge.inputs.roles import RoleColumns
+from bigridge.inputs.roles import Part, RoleColumns
 
 
-def covariates_without(
-    y: RoleColumns, part: RoleColumns, named: bool
-) -> tuple[RoleColumns, list[str]]:
-    """The response may be under any name. If the caller `named` it, it is refused. And notes."""
+def without_responses(
+    parts: Sequence[Part], x: RoleColumns, notes: list[str]
+) -> tuple[list[RoleColumns], Sequence[int]]:
+    """The covariates, and X's columns."""
+    fixed = [part for role, part in parts if role == "covariates"]
+    if (y := dict(parts).get("y")) is None:
+        return fixed, x.columns
+    kept = [_without(part, _among_covariates(part, y), notes) for part in fixed]
+    return kept, _without(x, _among_predictors(x, y), notes).columns
+
+
+def _among_covariates(part: RoleColumns, y: RoleColumns) -> list[int]:
+    """Under any name. It is refused if the caller named it, or if nothing else is left."""
     if part.table is y.table or MatrixTable in (type(part.table), type(y.table)):
-        return part, []
+        return []
     copies = _copies(part, y)
-    rest = [column for column in part.columns if column not in copies]
-    if copies and (named or not rest):
+    if copies and (part.is_named or len(copies) == len(part.columns)):
         raise BigridgeError(
             f"The covariates {listing(map(part.table.name, copies))} of {part.table.label} are the "
             "response itself. Name the response with --target, and others with --covariates."
         )
-    return replace(part, columns=rest), _notes(part, copies)
+    return copies
 
 
-def predictors_without(y: RoleColumns, x: RoleColumns) -> tuple[Sequence[int], list[str]]:
-    """X's columns, less those with the name and the values of one in a file of responses."""
-    if x.table is y.table or not (y.table.is_file and x.table.is_file):
-        return x.columns, []
-    names = [name for name in y.table.names_of(y.columns) or () if x.table.has_name(name)]
-    namesakes = set(x.table.find(dict.fromkeys(names))).intersection(x.columns)
-    copies = _copies(replace(x, columns=sorted(namesakes)), y)
-    return [column for column in x.columns if column not in copies], _notes(x, copies)
+def _among_predictors(x: RoleColumns, y: RoleColumns) -> list[int]:
+    """Under the name that it has in a file of responses."""
+    if x.table is y.table or x.opened.alleles or not y.table.is_file:
+        return []
+    names = set(y.table.names_of(y.columns) or ()).intersection(x.table.names or ())
+    namesakes = [at for at in x.columns if x.table.name(at) in names] if names else []
+    return _copies(replace(x, columns=namesakes), y)
 
 
-def _notes(part: RoleColumns, copies: Sequence[int]) -> list[str]:
+def _without(part: RoleColumns, copies: Sequence[int], notes: list[str]) -> RoleColumns:
+    if not copies:
+        return part
     names = listing(map(part.table.name, copies))
-    return [f"{part.table.label} also holds the response, {names}, not fitted"] if copies else []
+    notes.append(f"{part.table.label} also holds the response, {names}, not fitted")
+    return replace(part, columns=[column for column in part.columns if column not in copies])
 
 
 def _copies(part: RoleColumns, y: RoleColumns) -> list[int]:

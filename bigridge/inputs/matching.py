@@ -19,7 +19,7 @@ from bigridge.inputs.assembly import Inputs, leave_out_incomplete, responses_and
 from bigridge.inputs.claims import Claim, Tables, with_na
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.resolving import named_columns, resolve, x_id_columns
-from bigridge.inputs.roles import RoleColumns
+from bigridge.inputs.roles import Part, RoleColumns
 from bigridge.inputs.schema import Schema
 
 
@@ -34,7 +34,7 @@ class _Read(NamedTuple):
 
     matched: Matched
     unseen: dict[str, list[str]]
-    parts: list[tuple[Claim, RoleColumns]]
+    parts: list[Part]
     notes: list[str]
 
 
@@ -102,12 +102,11 @@ def _read(schema: Schema, data: object, given: Record, intercept: bool, runtime:
     wanted = [column for column in (*columns, *named) if column not in coded]
     x.table.prepare(wanted, [*coded, *id_columns, *possible])
     resolved = resolve(tables, claims, possible)
-    parts = list(zip(claims, resolved.columns, strict=True))
     matrix, unseen = _as_fitted(schema, x, columns)
-    fixed = [part for claim, part in parts if claim.role == "covariates"]
-    ids = x.ids if x.ids and not x.named_id_columns() else x.ids_from(id_columns)
+    fixed = [part for role, part in resolved.parts if role == "covariates"]
+    ids = x.ids_from(id_columns)
     matched = Matched(schema.expanded(matrix), _covariates(schema, fixed, intercept), ids)
-    return _Read(matched, unseen, parts, [*x.all_notes, *resolved.notes])
+    return _Read(matched, unseen, resolved.parts, [*x.all_notes, *resolved.notes])
 
 
 def _as_fitted(
@@ -206,7 +205,7 @@ def _covariates(schema: Schema, parts: Sequence[RoleColumns], intercept: bool) -
             f"{parts[0].table.label} gives {count:,} covariates, but {len(levels):,} are "
             "expected. Pass those that were fitted."
         )
-    return covariates.as_matrix(parts, levels, intercept)[0] if parts else None
+    return covariates.as_matrix(parts, levels, intercept, notes=[]) if parts else None
 
 
 def _unseen(unseen: dict[str, list[str]]) -> str:

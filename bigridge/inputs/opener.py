@@ -30,9 +30,9 @@ from bigridge.formats.specs import (
 from bigridge.formats.table import MatrixTable, as_strings
 from bigridge.inputs.features import coded
 from bigridge.inputs.filters import filtered
-from bigridge.inputs.pairing import require_same_order
+from bigridge.inputs.joining.rows import require_same_order
 from bigridge.inputs.sentinels import with_missing
-from bigridge.inputs.transposing import transposed
+from bigridge.inputs.transposing import FEATURE_HEADINGS, transposed, with_named_columns
 
 
 class Opener(Context):
@@ -94,10 +94,13 @@ class Opener(Context):
         return ids._replace(heading=record["heading"], named=record["named"])
 
     def _open_table(self, spec: Table) -> AnnotatedTable:
-        opener = replace(self, spec=spec)
+        opener, data = replace(self, spec=spec), spec.data
         if spec.transpose:
-            opener = replace(opener, n_rows=self.n_columns, n_columns=self.n_rows, names=())
-        opened = replace(opener.open(spec.data), spec=spec)
+            opener = replace(
+                opener, n_rows=self.n_columns, n_columns=self.n_rows, names=FEATURE_HEADINGS
+            )
+            data = with_named_columns(data)
+        opened = replace(opener.open(data), spec=spec)
         if isinstance(spec, TableBesideFolds):
             opened = replace(opened, other_names=[*opened.other_names, *spec.fold_columns])
         if spec.na is not None:

@@ -1,24 +1,27 @@
 """Read the tables that the roles claim, once each, and join them to X."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import as_keys
+from bigridge.formats.table import MatrixTable
 from bigridge.inputs.claims import Claim, Tables
-from bigridge.inputs.ids import Candidate, candidates_in, possible_columns
-from bigridge.inputs.joining import Samples, join
-from bigridge.inputs.roles import RoleColumns
+from bigridge.inputs.joining.candidates import Candidate, Samples, candidates_in, possible_columns
+from bigridge.inputs.joining.join import Join, join
+from bigridge.inputs.joining.position import refuse_reordered
+from bigridge.inputs.roles import Part, RoleColumns
+
+_MAX_NAMESAKES = 8
 
 
-@dataclass
-class Resolved:
-    """`columns` has an entry for each claim; `matched` are those of X's ids that a join used."""
+class Resolved(NamedTuple):
+    """`parts` has an entry for each claim; `matched` are those of X's ids that a join used."""
 
-    columns: list[RoleColumns]
-    matched: list[Candidate] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    parts: list[Part]
+    matched: list[Candidate]
+    notes: list[str]
 
 
 def named_columns(opened: AnnotatedTable, claims: Sequence[Claim]) -> list[int]:
@@ -32,8 +35,23 @@ def named_columns(opened: AnnotatedTable, claims: Sequence[Claim]) -> list[int]:
 
 def x_id_columns(tables: Tables, taken: Sequence[int]) -> list[int]:
     """The columns of X that a join may look at, which are to be read with the rest."""
-    joinable = any(side.ids or possible_columns(side) for side in tables.sides)
-    return possible_columns(tables.x, taken) if joinable else tables.x.id_columns()
+    x = tables.x
+    shared = [column for side in tables.sides for column in _namesakes(x, side, taken)]
+    if shared or any(side.ids or possible_columns(side) for side in tables.sides):
+        return x.named_id_columns() or sorted({*possible_columns(x, taken), *shared})
+    return x.id_columns()
+
+
+def _namesakes(opened: AnnotatedTable, other: AnnotatedTable, taken: Sequence[int]) -> list[int]:
+    """A few of a table's columns that the other has too, which show whether their rows agree."""
+    table, theirs = opened.table, other.table
+    if MatrixTable in (type(table), type(theirs)) or opened.ids or len(table.columns) < 2:
+        return []
+    names = set(table.names or ()) & set(theirs.names or ())
+    found = (
+        [at for at in table.columns if at not in taken and table.name(at) in names] if names else []
+    )
+    return found[:_MAX_NAMESAKES]
 
 
 def resolve(
@@ -43,59 +61,64 @@ def resolve(
     x = tables.x
     dropped = x.table.find(as_keys(x.spec.drop))
     candidates = candidates_in(x, id_columns, dropped) if tables.sides else []
-    samples, resolved, found = Samples(candidates, x.table.index), Resolved([]), {}
-    for side in tables.sides:
-        own = [claim for claim in claims if claim.opened is side]
-        named = named_columns(side, own)
-        chosen = [key for key in as_keys(side.spec.columns) if side.table.has_name(key)]
-        if set(named) & set(side.table.find(chosen)):
-            raise _two_roles(side)
-        possible = possible_columns(side, [*named, *side.table.find(chosen)])
-        wanted = _read(side, own, named, possible, as_text)
-        joined = join(samples, side, possible, set(possible).difference(wanted))
-        resolved.notes += [*side.all_notes, *joined.notes]
-        resolved.matched += [joined.mine] if joined.mine else []
-        found[id(side)] = joined, named
-    for claim in claims:
-        opened = claim.opened
-        columns: Sequence[int]
-        if tables.is_aligned(opened):
-            columns = opened.table.find(claim.keys or ())
-            resolved.columns.append(
-                RoleColumns(opened, columns, claim.is_vector, None, x.missing_code)
-            )
-            continue
-        joined, named = found[id(opened)]
-        table, is_listing = opened.table, opened.table.is_file or bool(joined.keys)
-        if claim.keys:
-            columns, is_vector = table.find(claim.keys), claim.is_vector
-        else:
-            # Positions do not count the ids.
-            among = [at for at in table.columns if at not in joined.keys] if joined.keys else None
-            columns = opened.free_columns(named, among)
-            names_one = not isinstance(opened.spec.columns, list | tuple | None)
-            is_vector = len(columns) == 1 and (is_listing or names_one or table.is_vector)
-        code = x.missing_code if is_listing else None
-        resolved.columns.append(RoleColumns(opened, columns, is_vector, joined.rows, code))
-    return resolved
+    samples = Samples(candidates, x.table.index)
+    joins = {id(side): _join(samples, x, side, claims, as_text) for side in tables.sides}
+    by_position = [side for side in tables.sides if joins[id(side)].rows is None]
+    frames = [
+        each.table
+        for each in by_position
+        if each.table.index is not None and not each.spec.by_position
+    ]
+    for frame in frames[1:]:
+        refuse_reordered(frames[0].index, frame.index, frames[0].label, frame.label)
+    return Resolved(
+        [(each.role, _columns(each, x, claims, joins.get(id(each.opened)))) for each in claims],
+        [joined.mine for joined in joins.values() if joined.mine],
+        [note for side in tables.sides for note in (*side.all_notes, *joins[id(side)].notes)],
+    )
 
 
-def _read(
+def _join(
+    samples: Samples,
+    x: AnnotatedTable,
     side: AnnotatedTable,
     claims: Sequence[Claim],
-    named: Sequence[int],
-    possible: Sequence[int],
     as_text: Sequence[str],
-) -> Sequence[int]:
-    """Parse the values that are wanted, as far as can be told before the join; and return them."""
-    table, wanted = side.table, list(named)
-    if all(map(table.has_name, as_keys(side.spec.columns))):
-        wanted += side.free_columns(named) if any(not claim.keys for claim in claims) else []
+) -> Join:
+    """Parse the ids with the values that are wanted, as far as those can be told before it."""
+    table, own = side.table, [claim for claim in claims if claim.opened is side]
+    asked = as_keys(side.spec.columns)
+    named, chosen = named_columns(side, own), table.find(filter(table.has_name, asked))
+    if set(named) & set(chosen):
+        raise _two_roles(side)
+    taken = [*named, *chosen]
+    possible = sorted({*possible_columns(side, taken), *_namesakes(side, x, taken)})
+    takes_the_rest = any(not claim.keys for claim in own) and all(map(table.has_name, asked))
+    wanted = [*named, *(side.free_columns(named) if takes_the_rest else ())]
     text = {*possible, *table.find(as_keys(side.spec.categorical))}
-    if any(claim.role in as_text for claim in claims):
-        text.update(wanted if len(wanted) < 100 else ())
+    text.update(wanted if any(claim.role in as_text for claim in own) else ())
     table.prepare([column for column in wanted if column not in text], sorted(text))
-    return wanted
+    return join(samples, side, possible, unused=set(possible).difference(wanted))
+
+
+def _columns(
+    claim: Claim, x: AnnotatedTable, claims: Sequence[Claim], joined: Join | None
+) -> RoleColumns:
+    """`joined` is None if the claim is on X's own rows."""
+    opened, table = claim.opened, claim.opened.table
+    rows, keys = (joined.rows, joined.keys) if joined else (None, ())
+    is_listing = table.is_file or bool(keys)
+    code = x.missing_code if is_listing or not joined else None
+    if claim.keys:
+        return RoleColumns(opened, table.find(claim.keys), claim.is_vector, rows, code, True)
+    # Positions skip the ids that the caller knows to be there, as PLINK's do.
+    is_known = (x.ids or x.id_columns()) and (rows is not None or opened.spec.by_position)
+    skipped = {*opened.id_columns(), *(keys if is_known else ())}
+    among = [column for column in table.columns if column not in skipped] if skipped else None
+    columns = opened.free_columns([*named_columns(opened, claims), *keys], among)
+    names_one = not isinstance(opened.spec.columns, list | tuple | None)
+    is_vector = len(columns) == 1 and (is_listing or names_one or table.is_vector)
+    return RoleColumns(opened, columns, is_vector, rows, code)
 
 
 def _two_roles(opened: AnnotatedTable) -> BigridgeError:

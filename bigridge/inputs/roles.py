@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.table import BaseTable, Text
+from bigridge.inputs.categories import as_fitted
 
 _PLACES_KEPT = 20
 
@@ -21,6 +23,7 @@ class RoleColumns:
 
     Attributes:
         rows: For each row of X, the table's row or -1; None if they go by position.
+        is_named: Whether the caller named them, and not just their table.
         missing_code: What marks a missing value, if X's format has such a convention.
     """
 
@@ -29,6 +32,7 @@ class RoleColumns:
     is_vector: bool = False
     rows: Indices | None = None
     missing_code: int | None = None
+    is_named: bool = False
 
     @property
     def table(self) -> BaseTable:
@@ -39,8 +43,11 @@ class RoleColumns:
         """Whether a missing value means that a sample is absent, and is to be left out."""
         return self.rows is not None or self.missing_code is not None
 
-    def text(self, column: int) -> Text:
+    def text(self, column: int, levels: Sequence[str] = ()) -> Text:
+        """`levels` are those that were fitted, if any were."""
         values = self.table.text(column)
+        if levels:
+            values = as_fitted(values, self.table.verbatim(column), levels)
         if self.rows is not None:
             values = values.take(np.ma.masked_less(self.rows, 0))
         if self.missing_code is not None:
@@ -65,6 +72,10 @@ class RoleColumns:
         if self.missing_code is not None:
             values[values == self.missing_code] = np.nan
         return _Joined(source, values, self.rows)
+
+
+Part: TypeAlias = tuple[str, RoleColumns]
+"""A role, and some or all of its columns."""
 
 
 class _Joined(ArraySource):

@@ -15,8 +15,9 @@ from bigridge.formats.delimited.lines import as_utf8, line_blocks
 from bigridge.formats.locating import locate
 from bigridge.formats.pandas_frame import FrameTable
 from bigridge.formats.specs import Columns, Table, as_keys
-from bigridge.inputs.joining import Samples, listed_ids
-from bigridge.inputs.pairing import absent_from, check_near_misses, comparable
+from bigridge.inputs.joining.candidates import Samples
+from bigridge.inputs.joining.join import listed_ids
+from bigridge.inputs.joining.rows import absent_from, check_near_misses, comparable
 
 Listed: TypeAlias = PathLike | Iterable[object]
 
@@ -77,9 +78,8 @@ def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:
         raise BigridgeError(f"No samples are in {label}. Check the filter.")
     first, below = rows[0], {cell for row in rows[1:] for cell in row}
     known = below | set(ids.individual.to_pylist())
-    is_header = len(rows) > 1 and not any(
-        cell in known or cell[-1:].isdigit() for cell in first[:2]
-    )
+    is_unlike = not any(cell in known or cell[-1:].isdigit() for cell in first[:2])
+    is_header = len(rows) > 1 and (is_unlike or not first[0])  # nothing heads the row numbers
     body = rows[1:] if is_header else rows
     widths = {len(row) for row in body}
     if is_header and widths == {len(first) + 1}:
@@ -91,6 +91,8 @@ def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:
         frame = pd.DataFrame(
             [row[:2][-1:] for row in body] if 1 in widths else body, dtype="string"
         )
+    if frame.columns[0] == "" and frame.iloc[:, 0].str.fullmatch(r"0|[1-9]\d{0,15}").all():
+        frame = frame.astype({"": int})  # they may then be seen to count the rows
     table = FrameTable(frame, label)
     table.is_file = True
     return table

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections import Counter
 from collections.abc import Mapping
 from enum import Enum
 
@@ -13,16 +14,23 @@ from bigridge.formats.table import BaseTable, Kind, Text
 _MOST_LEVELS_SEEN = 2000
 _MIN_IDS, _MANY_LEVELS = 5, 12
 
-_DIGITS = r"(\d[\d.,'’ \xa0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?"
-_MARKS = r"[-+−–~≈<>≤≥=±($€£¥₹'\s]*"
-_NUMBER = re.compile(rf"(?:[A-Z]{{3}} |[A-Z]{{1,2}}\$)?{_MARKS}{_DIGITS}[-%‰)*$€£¥₹\s]*")
-_QUANTITY = re.compile(rf"{_MARKS}{_DIGITS}\s*(?P<unit>[^\W\d_]{{1,8}}(/\w+)?[.²³]?|°.?)")
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DIGITS = r"(?:\d+(?:[.,'’ \xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+_CURRENCY = r"[$€£¥₹₩₽₺]|[A-Z]{1,2}\$|(?i:usd|eur|gbp|chf|inr|jpy|cad|aud|(?:rs|kr)[. ])"
+_SIGNS = rf"(?:[-+−–~≈=±(\['\"\s]|{_CURRENCY})*"
+_NUMBER = re.compile(rf"{_SIGNS}{_DIGITS}(?:[-%‰)\]\"*†\s]|{_CURRENCY})*")
+_BOUND = re.compile(rf"[<>≤≥]=?{_SIGNS}{_DIGITS}\W*|{_DIGITS}\+")
+_QUANTITY = re.compile(rf"{_SIGNS}{_DIGITS}(\s*[^\d\s.,_–-]\D{{0,10}}[23]?|[/'’]\d+\D?)")
+_FRACTION = re.compile(r"\d\.\d")
+_MONTH = (
+    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|"
+    r"oct(ober)?|nov(ember)?|dec(ember)?)\.?"
+)
 _DATE = re.compile(
-    r"(\w{3,9},? )?("
-    r"\d{4}[-/]\d\d?([-/]\d\d?)?|\d{4}\.\d\d?\.\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?/\d{4}"
-    rf"|\d\d?\w{{0,2}}[-/. ]*{_MONTH}[-/, ]*\d{{0,4}}|{_MONTH}[-/ ]*\d\d?\w{{0,2}}(,? \d{{4}})?"
-    r"|\d\d?:\d\d(:\d\d)?)([T ].*)?",
+    r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?("
+    r"\d{4}[-/]\d\d?([-/]\d\d?)?|\d{4}[._年]\d\d?[._月]\d\d?日?|\d{8}(?=T)|\d\d?/\d{4}"
+    r"|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?:\d\d(:\d\d)?"
+    rf"|\d\d?\w{{0,2}}[-/. ]*{_MONTH}[-/, ]*\d{{0,4}}"
+    rf"|{_MONTH}[-/ ]*(\d{{4}}|\d\d?(st|nd|rd|th)?(,? \d{{4}})?))([T ].*)?",
     re.IGNORECASE,
 )
 
@@ -62,11 +70,16 @@ def looks_like(values: Text, kind: Kind, as_covariate: bool = False) -> Unfit | 
 def _are_numbers(levels: list[str], counts: np.typing.NDArray[np.int64]) -> bool:
     """Whether half of the levels or of the rows are like 1.5, (1.32), 5%, <0.1 or 12 kg."""
     numeric = np.array([bool(_NUMBER.fullmatch(each)) for each in levels])
-    quantities = [_QUANTITY.fullmatch(each) for each in levels]
-    units = [found["unit"] for found in quantities if found]
-    # "1st", "2nd" and "1Story", "1Fam" are names; a shared unit, or many values, are amounts.
-    if len(units) > _MANY_LEVELS or (len(units) > 2 and len(set(units)) == 1):
-        numeric |= [bool(found) for found in quantities]
+    many = len(levels) > _MANY_LEVELS
+    if numeric.any() or many:  # "<65" and "65+" by themselves are groups
+        numeric |= [bool(_BOUND.fullmatch(each)) for each in levels]
+    # "1st", "1Story", "4G" and "plot 7" are names. Amounts share a unit, or have fractions.
+    shapes = [re.sub(_DIGITS, "#", each) for each in levels]
+    alike = Counter(shapes)
+    for at, (level, shape) in enumerate(zip(levels, shapes, strict=True)):
+        is_quantity = len(level) > 2 and _QUANTITY.fullmatch(level)
+        is_amount = is_quantity or (_FRACTION.search(level) and many)
+        numeric[at] |= bool(is_amount and alike[shape] > 2)
     return bool(2 * numeric.sum() >= len(levels) or 2 * counts @ numeric >= counts.sum())
 
 

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from bigridge.blocks.source import Source
-from bigridge.blocks.views import Masked
-from bigridge.formats.table import BaseTable, Kind, MatrixTable, as_strings
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.blocks.views import Masked, Stack
+from bigridge.formats.table import BaseTable, Kind, MatrixTable, Text, as_strings
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -29,11 +34,40 @@ def with_missing(table: BaseTable, spellings: Sequence[str]) -> BaseTable:
 class _WithMissing(BaseTable):
     def __init__(self, table: BaseTable, spellings: Sequence[str]) -> None:
         self._table, self._spellings = table, list(spellings)
+        self._numbers: dict[int, Floats | None] = {}
         vars(self).update({name: getattr(table, name) for name in _SHARED})
         self.origin = table.origin and {**table.origin, "na": self._spellings}
 
     def numbers(self, columns: Sequence[int]) -> Source:
-        return _masked(self._table.numbers(columns), self._spellings)
+        self.require_numbers(columns)
+        if not any(map(self._table.is_text, columns)):
+            return _masked(self._table.numbers(columns), self._spellings)
+        parts: list[Source] = []
+        for was_text, run in itertools.groupby(columns, self._table.is_text):
+            if was_text:
+                values = np.array([self._as_numbers(column) for column in run]).T
+                parts.append(ArraySource(values, self.label))
+            else:
+                parts.append(self.numbers(list(run)))
+        stack = Stack(parts, COLUMNS)
+        stack.label, stack.column_names, stack.paths = (
+            self.label,
+            self.names_of(columns),
+            self.paths,
+        )
+        return stack
+
+    def _as_numbers(self, column: int) -> Floats | None:
+        """A column of text, if the words for a missing value were all that made it text."""
+        if column not in self._numbers:
+            values, self._numbers[column] = self.text(column), None
+            if self._table.text(column).null_count < values.null_count < len(values):
+                with suppress(ValueError):
+                    self._numbers[column] = np.asarray(values.cast("float64"))
+        return self._numbers[column]
+
+    def verbatim(self, column: int) -> Text:
+        return self._table.verbatim(column)
 
     def values(self, column: int) -> pa.Array | pa.ChunkedArray:
         import pyarrow as pa
@@ -49,7 +83,11 @@ class _WithMissing(BaseTable):
         self.n_rows = self._table.n_rows
 
     def kind(self, column: int) -> Kind:
-        return self._table.kind(column)
+        kind = self._table.kind(column)
+        # A format that is told of the words has already read them as missing.
+        is_told = "na" in (self._table.origin or ())
+        may_be_numbers = kind is Kind.TEXT and not is_told
+        return Kind.NUMBER if may_be_numbers and self._as_numbers(column) is not None else kind
 
     def serial_columns(self) -> list[int]:
         return self._table.serial_columns()
@@ -66,7 +104,9 @@ class _WithMissing(BaseTable):
 
 def _masked(source: Source, spellings: Sequence[str]) -> Source:
     codes = _numbers_among(spellings)
-    return Masked(source, codes) if codes else source
+    # A table widens float32 as it reads, and -999.9 is then no longer that.
+    widened = [float(np.float32(code)) for code in codes if code % 1 and abs(code) < 1e38]
+    return Masked(source, [*codes, *widened]) if codes else source
 
 
 def _numbers_among(spellings: Sequence[str]) -> list[float]:

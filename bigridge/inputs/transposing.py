@@ -3,16 +3,39 @@
 import itertools
 import re
 from dataclasses import replace
+from typing import Any
 
 from bigridge.blocks.names import folded
 from bigridge.blocks.views import Transposed
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.format import packages_of
 from bigridge.formats.specs import as_keys
 from bigridge.formats.table import MatrixTable, as_strings
-from bigridge.inputs.ids import is_id_heading
+from bigridge.inputs.joining.headings import says_id
 
-_FEATURE_HEADING = re.compile(r"(gene|probe|feature|marker|entrez)\D*")
+FEATURE_HEADINGS = (
+    "gene",
+    "probe",
+    "feature",
+    "marker",
+    "entrez",
+    "id_ref",
+    "name",
+    "mz",
+    "wavelength",
+)
+"""How the heading of the stored rows' labels may start."""
+
+_FEATURE_HEADING = re.compile(rf"({'|'.join(FEATURE_HEADINGS)})\D*")
+
+
+def with_named_columns(data: Any) -> Any:
+    """A frame's integer labels are no names for predictors, but they are ids for samples."""
+    if "pandas" not in packages_of(data) or data.ndim != 2:
+        return data
+    is_default = list(data.columns) == list(range(data.shape[1]))
+    return data if is_default else data.set_axis(list(map(str, data.columns)), axis=1)
 
 
 def transposed(stored: AnnotatedTable) -> AnnotatedTable:
@@ -33,7 +56,7 @@ def transposed(stored: AnnotatedTable) -> AnnotatedTable:
 
     def describes_rows(column: int) -> bool:
         heading = here.heading(column)
-        is_key = is_id_heading(heading) or _FEATURE_HEADING.fullmatch(folded(heading))
+        is_key = says_id(heading) or _FEATURE_HEADING.fullmatch(folded(heading))
         return table.is_text(column) or bool(is_key)
 
     leading = list(itertools.takewhile(describes_rows, free))

@@ -116,4 +116,7 @@ def labelled_table(
     columns = new.ids.columns() if new.ids else {}
     ids = {heading: values.to_pylist() for heading, values in columns.items()}
     shares = {f"p_{name}": column for name, column in zip(classes, probabilities.T, strict=True)}
-    return output.data_frame({**ids, "prediction": best_class(classes, scores), **shares})
+    predicted = best_class(classes, np.nan_to_num(scores))
+    if (gaps := np.isnan(probabilities[:, 0])).any():
+        predicted = np.where(gaps, np.array(None), predicted)
+    return output.data_frame({**ids, "prediction": predicted, **shares})

@@ -65,7 +65,9 @@ def _plan(
         route, schedule = choose_route(dataset, options, runtime, axis)
     # The checkpoint belongs to this pass, and not to later ones.
     later = replace(runtime, checkpoint=None)
-    training = TrainingData({**dataset.roles()}, layout.shape, later, ids=inputs.ids)
+    training = TrainingData(
+        {**dataset.roles()}, layout.shape, later, ids=inputs.ids, index=inputs.index
+    )
     regression = Regression(layout, inputs.schema, options, training)
     if (cohorts := route.count_cohorts(regression)) > 1:
         route, schedule = choose_route(dataset, options, runtime, axis, cohorts)

@@ -9,7 +9,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Record
+from bigridge.arrays import Index, Record
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Address, Source
@@ -34,6 +34,7 @@ class TrainingData:
         shape: Of X.
         held: All but X, once a route has asked for them whole. They are then never read again.
         ids: Of X's rows, or their record.
+        index: Of X, if it was a frame.
     """
 
     entries: dict[str, Entry]
@@ -41,6 +42,7 @@ class TrainingData:
     runtime: Runtime
     held: RowValues | None = None
     ids: Ids | Record | None = None
+    index: Index | None = None
 
     @classmethod
     def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
@@ -106,7 +108,7 @@ class TrainingData:
 
     def forgotten(self) -> TrainingData:
         """Holding no source alive."""
-        return replace(self, entries=dict.fromkeys(self.entries), ids=None)
+        return replace(self, entries=dict.fromkeys(self.entries), ids=None, index=None)
 
     def paths(self) -> Iterator[Path]:
         """The local inputs, so that no output replaces them."""

@@ -9,8 +9,8 @@ from bigridge.arrays import Block
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError
 from bigridge.inputs.assembly import Inputs, assemble, open_x
+from bigridge.inputs.joining.rows import require_same_order
 from bigridge.inputs.matching import match_more_rows
-from bigridge.inputs.pairing import require_same_order
 from bigridge.routes.merging import join
 from bigridge.routes.reducing import gather
 from bigridge.routes.reduction import Gathered, Reduction

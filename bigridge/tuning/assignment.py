@@ -15,6 +15,7 @@ from bigridge.errors import BigridgeError, require_count
 from bigridge.files import is_path
 from bigridge.formats.specs import Data, Table
 from bigridge.inputs.fold_labels import joined_labels
+from bigridge.inputs.joining.candidates import Samples
 from bigridge.routes.training import TrainingData
 
 Split: TypeAlias = tuple[ArrayLike, ArrayLike]
@@ -55,7 +56,8 @@ class Folds:
         if isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple):
             return cls(len(given), labels=_held_out_in(given, n_rows))
         if is_path(given) or isinstance(given, Table | pd.DataFrame | pd.Series):
-            given = joined_labels(given, training.row_ids(), training.runtime)
+            samples = Samples.of(training.row_ids(), training.index)
+            given = joined_labels(given, samples, training.runtime)
         if np.shape(given) != (n_rows,):
             raise BigridgeError(
                 f"folds has shape {np.shape(given)}. Pass a number, or a label for each of the "

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import assert_same_fit
+from oracle import assert_close, assert_same_fit
 from samples import save, simulate, text
 
 import bigridge as br
@@ -33,6 +33,7 @@ FOOTERS = {
     "after empty rows": ",,,\n\n" + row("Sum") + ",,,\n",
     "means": row("Average", "mean"),
     "several": row("Total") + row("Mean", "mean") + row("SD", "std") + "Source: our survey\n",
+    "spread first": row("SD", "std") + row("Mean (n=60)", "mean"),
     "no last newline": row("Total").strip(),
 }
 
@@ -60,7 +61,7 @@ def test_a_label_among_numbered_ids_and_a_total_in_a_side_file(tmp_path):
 
 def test_a_row_that_is_only_called_total_is_kept_with_a_warning(tmp_path):
     sheet = SHEET.assign(site=[*SHEET.site[:59], "Total"])
-    with pytest.warns(br.DataWarning, match=r"Line 61 .* 'Total', but is not the sum"):
+    with pytest.warns(br.DataWarning, match=r"Row 59 .* 'Total', and was fitted"):
         assert br.fit(save(tmp_path / "a.csv", text(sheet)), "y").n_rows == 60
 
 
@@ -76,3 +77,16 @@ def test_observations_are_kept(tmp_path, n, p, top, seed):
     frame = pd.DataFrame(rng.integers(-top * (seed % 2), top + 1, (n, p))).add_prefix("v")
     frame["rating"] = np.resize(["good", "average"], n)[:: -1 if n % 2 else 1]
     assert br.plan(save(tmp_path / "a.csv", text(frame)), np.arange(n)).n_rows == n
+
+
+@pytest.mark.parametrize("form", ["column", "index", "first"])
+def test_totals_in_a_frame_or_at_the_top(tmp_path, form):
+    totals = pd.DataFrame([SHEET.sum(numeric_only=True)]).assign(site="Total")
+    data = pd.concat([SHEET, totals], ignore_index=True)
+    if form == "index":
+        data = data.assign(site=[*SHEET.site, "north"]).rename(index={60: "Total"})
+    elif form == "first":
+        data = save(tmp_path / "a.csv", text(data[::-1]))
+    with pytest.warns(br.DataWarning, match="'Total', and was left out"):
+        fit = br.fit(data, "y")
+    assert_close(fit.predict(SHEET), br.fit(SHEET, "y").predict(SHEET))

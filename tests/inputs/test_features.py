@@ -147,7 +147,8 @@ def test_every_unfit_column_is_named_at_once_with_a_remedy_that_works(cli, kind)
 @pytest.mark.parametrize(
     "levels",
     [["1Story", "2Story", "1.5Fin", "SLvl"], ["18-24", "25-34", "65+"], ["1st", "2nd", "3rd"],
-     ["May", "June"], ["A", "B", "C", "1"], ["T", "F"], ["+", "-"], ["1.5", "15", "x", "y", "z"]],
+     ["May", "June"], ["A", "B", "C", "1"], ["T", "F"], ["+", "-"], ["1.5", "15", "x", "y", "z"],
+     ["Marketing 1", "Junior 2"], ["<65", "65+"], ["3G", "4G", "5G"], ["true", "false", "unknown"]],
 )  # fmt: skip
 def test_categories_that_have_digits_or_signs(tmp_path, levels):
     frame = pd.DataFrame({"kind": np.resize(levels, 60), "y": simulate(60, 1)[1]})
@@ -224,3 +225,30 @@ def test_labels_come_back_in_their_own_type(labels, kind):
         assert [(type(each), each) for each in predicted] == [
             (type(each), each) for each in frame.label.tolist()
         ]
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["{} sq ft", "{} m2", "Rs. {}", "USD{}", "${}/mo", "{}+", "[{}]", "{} ± 0.1", "{}/10"],
+)
+def test_numbers_in_other_spellings_are_refused(spelling):
+    frame = mixed()[0].assign(z=[spelling.format(100.5 + at % 15) for at in range(60)])
+    with pytest.raises(br.BigridgeError, match=r"'z' \(numbers"):
+        br.fit(frame, "y")
+
+
+@pytest.mark.parametrize("role", [None, "z"])
+@pytest.mark.parametrize(("levels", "written"), [(["+", "-"], "-"), ([0, 1], "1.000")])
+def test_a_fitted_level_is_known_however_it_is_written(tmp_path, role, levels, written):
+    frame = mixed()[0][["v0", "y"]].assign(z=pd.Categorical(levels * 30))
+    fit, new = (
+        br.fit(frame, "y", covariates=role),
+        save(tmp_path / "a.csv", f"v0,z\n{frame.v0[1]},{written}\n"),
+    )
+    assert_close(fit.predict(new), fit.predict(frame)[1:2])
+
+
+def test_the_estimator_codes_a_frame_too():
+    frame, _ = mixed()
+    estimator = br.estimators.Ridge().fit(frame.drop(columns="y"), frame.y)
+    assert_close(estimator.predict(frame.drop(columns="y")), br.fit(frame, "y").predict(frame))

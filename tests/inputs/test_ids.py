@@ -12,6 +12,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import save, simulate, store, text
 
 import bigridge as br
+from bigridge.formats.delimited.table import DelimitedTable
 
 N = 40
 X, Y = simulate(N, 4)
@@ -391,3 +392,118 @@ def test_a_stray_word_is_no_fold():
     folds = table("f.csv", slice(None), IID=NAMES, fold=["#REF!", *NUMBERS[1:] % 4])
     with refused("Line 2 .*'#REF!'"):
         br.fit(panel(), Y, "kfold", folds=folds)
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [[f"{100 + i // 3}.{i % 3 + 1}" for i in range(N)], NUMBERS - 20, NUMBERS + 2 * 10**18,
+     [f"{i:04}" for i in NUMBERS]],
+    ids=["dotted", "negative", "19 digits", "padded"],
+)  # fmt: skip
+def test_ids_that_are_unusual_numbers(ids):
+    assert_same_fit(br.fit(panel(ids), table("y.csv", FID=0, IID=ids, y=Y)), br.fit(G, Y))
+    assert_same_fit(br.fit("p.bed", table("y.csv", y=Y, animal=ids)), br.fit(G, Y))
+
+
+@pytest.mark.parametrize("layout", ["savetxt", "herd first", "id last"])
+def test_files_with_no_header(layout):
+    tags = NUMBERS * 31
+    columns = {"savetxt": [tags, Y], "herd first": [NUMBERS % 3, tags, Y], "id last": [Y, tags]}
+    np.savetxt("y.txt", np.column_stack(columns[layout])[ORDER], *["%.17g"][layout == "savetxt" :])
+    assert_same_fit(br.fit(panel(tags, tags.astype(str)), "y.txt"), br.fit(G, Y))
+
+
+def test_an_unused_column_of_numbers_may_be_ids_that_lost_their_prefix():
+    tags = NUMBERS**2 + 7
+    y = br.Table(table("y.csv", herd=1, nummer=tags, y=Y), columns="y")
+    with refused("'NL8'.*'nummer'"):
+        br.fit(panel(np.char.add("NL", tags.astype(str))), y)
+    weight = table("c.csv", slice(None), weight=tags + 1000, age=AGE)
+    assert_same_fit(
+        br.fit("p.bed", Y, covariates=weight), br.fit(G, Y, covariates=np.c_[tags + 1000, AGE])
+    )
+
+
+@pytest.mark.parametrize(
+    "own", [{"animal_id": np.char.upper(NAMES)}, {"calf": np.char.add("c", NAMES)}]
+)
+def test_a_mate_is_not_the_id_because_the_id_does_not_match(own):
+    with refused("Only 'mate' matches"):
+        br.fit(panel(), br.Table(table("y.csv", **own, mate=NAMES[::-1], y=Y), columns="y"))
+
+
+def test_each_files_own_count_yields_to_the_subjects():
+    table("y.csv", slice(None), id=NUMBERS, subject=NUMBERS[ORDER] + 500, y=Y[ORDER])
+    assert_same_fit(br.fit(features(id=NUMBERS, patient=NUMBERS + 500), "y.csv"), br.fit(X, Y))
+
+
+def test_a_key_of_two_columns(cli):
+    key = {"country": NAMES[np.arange(N) // 4], "year": 2000 + np.arange(N) % 4}
+    command = "fit", features(**key), table("y.csv", **key, y=Y), "--target", "y"
+    assert "both have 'country', 'year'" in cli(*command, fails=True).stderr
+    assert "more than once" in cli(*command, "--id", "country", fails=True).stderr
+    cli(*command, "--id", "country,year", "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(X, Y))
+
+
+def test_a_covariate_may_hold_the_same_numbers_as_the_ids():
+    path = table("c.csv", slice(None), age=AGE, order=ORDER + 1)
+    with refused("Only 'order'"):
+        br.fit(panel(NUMBERS), Y, covariates=path)
+    fit = br.fit("p.bed", Y, covariates=br.Table(path, by_position=True))
+    assert_same_fit(fit, br.fit(G, Y, covariates=np.c_[AGE, ORDER + 1]))
+
+
+def test_positions_skip_only_the_ids_that_the_caller_knows_of():
+    y = br.Table(table("y.csv", slice(None), id=NUMBERS, first=Y, second=AGE), columns=1)
+    assert_same_fit(br.fit(panel(NUMBERS), y), br.fit(G, AGE))
+    for x in (X, features(id=NUMBERS)):
+        assert_same_fit(br.fit(x, y), br.fit(X, Y))
+
+
+def test_indexes_that_contradict_the_positions():
+    frame, y = pd.DataFrame(X), pd.Series(Y)
+    for attempt in (
+        lambda: br.fit(frame.drop(3), y.drop(30)),
+        lambda: br.fit(frame.set_axis(NAMES), y.set_axis([*NAMES[1:], "new"]).iloc[ORDER]),
+        lambda: br.fit(X, y, covariates=pd.Series(AGE).iloc[ORDER]),
+        lambda: br.fit(frame, y, "kfold", folds=pd.Series(NUMBERS % 3).iloc[ORDER]),
+    ):
+        with refused("another order"):
+            attempt()
+    assert_same_fit(br.fit(frame[1:-1], y[2:]), br.fit(X[1:-1], Y[2:]))  # a lag
+
+
+@pytest.mark.parametrize("header", ['"","V1"', ",0"])
+def test_a_list_of_numbered_samples_with_row_numbers(tmp_path, header):
+    kept = np.sort(ORDER[:25])
+    lines = [header, *(f"{at + 1},{row + 1}" for at, row in enumerate(kept))]
+    listed = br.Genotypes(
+        panel(NUMBERS, NUMBERS.astype(str)), samples=save(tmp_path / "k", "\n".join(lines))
+    )
+    assert_same_fit(br.fit(listed, Y[kept]), br.fit(G[kept], Y[kept]))
+
+
+def test_numbered_samples_as_columns():
+    genes = pd.DataFrame(X.T, pd.Index([7, 11, 13, 17], name="ID_REF"), NUMBERS**2)
+    genes.to_csv("genes.csv")
+    for data in (genes, "genes.csv"):
+        fit = br.fit(br.Table(data, transpose=True), table("y.csv", patient=NUMBERS**2, y=Y))
+        assert_same_fit(fit, br.fit(X, Y))
+        assert fit.column_names == ("7", "11", "13", "17")
+
+
+def test_a_table_with_ids_and_categories_is_parsed_once(monkeypatch):
+    parsed, parse = [], DelimitedTable._parse
+    monkeypatch.setattr(
+        DelimitedTable,
+        "_parse",
+        lambda self, *wanted: parsed.append(self.label) or parse(self, *wanted),
+    )
+    x = features(patient=NUMBERS + 500, town=np.resize(["a", "b"], N), own=NUMBERS % 2 == 0, w=1)
+    fit = br.fit(
+        x, table("y.csv", y=Y, patient=NUMBERS + 500, age=AGE), covariates="age", weights="w"
+    )
+    assert len(parsed) == 2
+    fit.predict(x, "y.csv")
+    assert len(parsed) == 4

@@ -131,3 +131,21 @@ def test_na_reaches_arrays_and_side_files(tmp_path, cli):
     assert_same_fit(fit, br.fit(X, y, covariates=C, missing="drop"))
     with pytest.warns(br.DataWarning, match="3 rows have gaps"):
         fit.predict("X.npy", "c.csv")
+
+
+def test_na_in_a_frame_of_float32_and_of_words():
+    X, y, *_ = gappy((40, 5))
+    X = X.astype("f4")
+    frame = pd.DataFrame(np.nan_to_num(X, nan=-999.9)).add_prefix("v")
+    frame["v3"] = ["unknown" if each != each else repr(float(each)) for each in X[:, 3]]
+    fit = br.fit(br.Table(frame, na=[-999.9, "unknown"]), y, missing="mean")
+    assert_same_fit(fit, br.fit(X, y, missing="mean"))
+
+
+def test_an_id_is_not_missing_for_being_a_code(tmp_path, cli):
+    X, y = simulate(20, 2)
+    frame = pd.DataFrame({"IID": range(20), "a": X[:, 0], "b": X[:, 1], "y": y})
+    save(tmp_path / "X.csv", text(frame.drop(columns="y")))
+    save(tmp_path / "y.csv", text(frame[["IID", "y"]][::-1]))
+    cli("fit", "X.csv", "y.csv", "--na", 9, "-o", "fit")
+    assert_same_fit(br.load("fit"), br.fit(X, y))

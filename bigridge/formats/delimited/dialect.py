@@ -255,10 +255,19 @@ def _is_header(
     counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(below)
     if counts and (named or not top[0].as_py()):
         return True
+    if is_text[0] and _are_numbered(values, body, decimal):
+        return None  # as the samples are, above an expression matrix
     unlike = [_heads_categories(top[at], body, at) for at in np.flatnonzero(is_text)[:20]]
     if not numeric and not top[0].as_py() and False not in unlike and words[is_text].all():
         return True  # nothing heads the row numbers, and words head the words
     return None if named or counts or (True in unlike and False not in unlike) else False
+
+
+def _are_numbered(top: Floats, body: Cells, decimal: str | None) -> bool:
+    """Whether the first row has different whole numbers, above numbers that are seldom whole."""
+    top, below = top[np.isfinite(top)], to_numbers(body.row(0), decimal)[0]
+    is_serial = len(top) >= 5 and len(set(top)) == len(top) and (top % 1 == 0).all()
+    return bool(is_serial and 2 * (below[np.isfinite(below)] % 1 != 0).sum() > len(top))
 
 
 def _heads_categories(cell: pa.Scalar, body: Cells, column: int) -> bool | None:

@@ -11,21 +11,12 @@ import numpy as np
 import pyarrow as pa
 
 from bigridge.arrays import Floats, Indices
-from bigridge.blocks.names import folded
 from bigridge.formats.delimited.cells import matches, split_cells, to_numbers
 from bigridge.formats.delimited.dialect import Dialect
 from bigridge.formats.delimited.lines import as_utf8
+from bigridge.formats.summary_rows import STATISTIC, TOTAL
 
 _MAX_ROWS = 6
-_TOTAL = re.compile(
-    r"((grand|overall|column) )?((sub)?total(s|e|es|en)?|totaal|sum(s|a|me|ma)?|somm[ae]|soma|"
-    r"gesamt|gesamtsumme|gesamtergebnis|insgesamt|razem|итого|всего|合[計计]|总计|σ)"
-    r"( général| general| \(.*)?\W*"
-)
-_STATISTIC = re.compile(
-    r"(total .*|all|overall|means?|average|avg|mittelwert|moyenne|median|sd|std|stdev|min|max|"
-    r"minimum|maximum|count|n)\W*"
-)
 
 
 class Sums(NamedTuple):
@@ -76,25 +67,26 @@ class Footer:
         if not self._held:
             return b"", None
         cells = split_cells(as_utf8(self._held)[0], self._dialect.delimiter)
-        rows, doubt = [cells.row(index) for index in range(len(cells.lines))], None
-        labels = [self._label(row) for row in rows]
-        is_data = [
-            not label and np.isfinite(self._numbers(row)[0]).any()
-            for row, label in zip(rows, labels, strict=True)
-        ]
-        for index, (row, label, line) in enumerate(zip(rows, labels, cells.lines, strict=True)):
-            where = f"Line {first_line + line + 1} of {file}"
-            if not any(is_data[index + 1 :]) and self._sums_up(row, bool(label)):
-                rest = ", with the rows below it" if rows[index + 1 :] else ""
-                data = b"".join(each + b"\n" for each in self._held.split(b"\n")[:line])
-                return data, f"{where} sums up the rows above it, and was left out{rest}"
-            if _TOTAL.fullmatch(folded(label)):
-                doubt = (
-                    f"{where} is labelled {label!r}, but is not the sum of the rows above it, and "
-                    "was read as data. Remove any totals and subtotals"
-                )
-            self.add(Sums.of(self._numbers(row)[0][:, None]))
-        return self._held, doubt
+        rows = [cells.row(index) for index in range(len(cells.lines))]
+        labelled = list(map(self._is_labelled, rows))
+        numbers = [self._numbers(row)[0] for row in rows]
+        is_data = [np.isfinite(numbers[at]).any() and not labelled[at] for at in range(len(rows))]
+        # A footer is the labelled rows at the end, and perhaps the one before them.
+        last = max(itertools.compress(range(len(rows)), is_data), default=-1)
+        for values in numbers[: max(last, 0)]:
+            self.add(Sums.of(values[:, None]))
+        start = last
+        if last < 0 or not self._sums_up(rows[last], labelled=False):
+            if last >= 0:
+                self.add(Sums.of(numbers[last][:, None]))
+            below = [at for at in range(last + 1, len(rows)) if labelled[at]]
+            if not any(self._sums_up(rows[at], labelled=True) for at in below):
+                return self._held, None
+            start = below[0]
+        line, rest = cells.lines[start], ", with the rows below it" if rows[start + 1 :] else ""
+        data = b"".join(each + b"\n" for each in self._held.split(b"\n")[:line])
+        where = f"Line {first_line + line + 1} of {file}"
+        return data, f"{where} sums up the rows above it, and was left out{rest}"
 
     def _start_in(self, end: bytes) -> int:
         """Where the last few rows start."""
@@ -107,15 +99,9 @@ class Footer:
             start, rows = earlier, rows + bool(line.strip(b' \t\r\n,;|"'))
         return start
 
-    def _label(self, row: pa.Array) -> str:
-        """A cell that says something like "Total" or "Mean", if it has one."""
-        for cell in row.filter(matches(row, r"^\pL")).to_pylist():
-            if _TOTAL.fullmatch(folded(cell)):
-                return cell
-            # "average" may as well be one of a column's categories.
-            if _STATISTIC.fullmatch(folded(cell)) and not self._recurs(cell):
-                return cell
-        return ""
+    def _is_labelled(self, row: pa.Array) -> bool:
+        statistics = row.filter(matches(row, STATISTIC)).to_pylist()
+        return bool(matches(row, TOTAL).any()) or not all(map(self._recurs, statistics))
 
     def _recurs(self, cell: str) -> bool:
         whole = rb"(?<!\w)" + re.escape(cell.encode()) + rb"(?!\w)"
@@ -131,7 +117,7 @@ class Footer:
         return to_numbers(cells, dialect.decimal, dialect.na)[0], 0.5 * 0.1**decimals
 
     def _sums_up(self, row: pa.Array, labelled: bool) -> bool:
-        """With a label, some column's sum or mean is enough; without, it must be beyond chance."""
+        """Whether it holds the columns' sums or means. Without a label, more must agree."""
         (values, rounding), above = self._numbers(row), self._above
         telling = np.isfinite(values) & (above.nonzero >= (2 if labelled else 3))
         values, count = np.where(telling, values, 0), np.maximum(above.present, 1)
@@ -144,7 +130,9 @@ class Footer:
         is_mean = telling & (np.abs(values - above.total / count) <= rounding + slack / count)
         stands_out = is_sum & (np.abs(values) > above.largest)
         if labelled:
-            return bool(stands_out.any() or 2 * (is_sum | is_mean).sum() > telling.sum())
+            beyond_chance = stands_out & (above.nonzero >= 10)
+            return bool(beyond_chance.any() or 2 * (is_sum | is_mean).sum() > telling.sum())
         if telling.sum() == 1:
             return bool((stands_out & (above.nonzero >= 10)).any())
-        return bool(stands_out.any() and is_sum.sum() >= max(2, telling.sum() / 2))
+        agreeing = is_sum | (is_mean & (rounding < 1e-2 * above.largest))
+        return bool(stands_out.any() and agreeing.sum() >= max(2, telling.sum() / 2))

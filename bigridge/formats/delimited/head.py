@@ -24,12 +24,14 @@ class Head:
         text: Most of its values are not numbers.
         boolean: All of them are true or false.
         serial: They could be numbered ids, perhaps with a few that have letters.
+        stray: It holds numbers, and a few words.
         empty: It has none so far, so only a later row can tell its kind.
     """
 
     text: Mask
     boolean: Mask
     serial: Mask
+    stray: Mask
     empty: Mask
 
     @classmethod
@@ -38,8 +40,9 @@ class Head:
         present = (~is_missing(cells, na)).reshape(-1, width).sum(axis=0)
         truths = matches(cells, "(?i)^(true|false)$").reshape(-1, width).sum(axis=0)
         text, boolean = 2 * words.sum(axis=0) > present, (truths == present) & (present > 0)
+        text |= words.any(axis=0) & (truths + words.sum(axis=0) == present)  # true, false, unknown
         serial = (are_serial(numbers) | words.any(axis=0)) & ~text & ~boolean
-        return cls(text, boolean, serial, present == 0)
+        return cls(text, boolean, serial, words.any(axis=0) & ~text, present == 0)
 
     @cached_property
     def summed(self) -> list[int]:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from bigridge.arrays import Floats, Indices, Mask
+from bigridge.errors import listing
 from bigridge.formats.delimited.cells import (
     MISSING,
     WHITESPACE,
@@ -169,4 +170,7 @@ class Parser:
         )
         if value.replace(",", "").replace(".", "").lstrip("-").isdigit():
             remedy = "Correct it, or name the decimal mark with --decimal."
+        others = [at for at in self.numbers if self.dialect.head.stray[at] and at != column]
+        if others and self.dialect.names:
+            remedy += f" {listing(self.dialect.names[at] for at in others)} have words too."
         return f"has {value[:60]!r} in column {column + 1}{name}, which is not a number. {remedy}"

@@ -89,6 +89,10 @@ class DelimitedTable(BaseTable):
         self.prepare([], [column])
         return to_labels(self._text[column].cast(pa.string()), self._given.na)
 
+    def verbatim(self, column: int) -> Text:
+        self.prepare([], [column])
+        return to_labels(self._text[column].cast(pa.string()), na=())
+
     def prepare(self, columns: Sequence[int], text: Sequence[int] = ()) -> None:
         wanted = np.array(list(dict.fromkeys(columns)), np.intp)
         numbers = wanted[~self._is_text[wanted]].tolist()
@@ -105,7 +109,7 @@ class DelimitedTable(BaseTable):
         """One pass over the files."""
         spool, head = Spool(), self._dialects[0].head
         pieces: list[list[Text]] = []
-        undecided = [column for column in numbers if head.empty[column]]
+        undecided = [column for column in numbers if head.empty[column] or head.boolean[column]]
         with progress_bar("Parsing", None, self._resources.progress) as advance:
             for index, file in enumerate(self._files):
                 wanted = (self._in_file(index, each) for each in (numbers, text, undecided))

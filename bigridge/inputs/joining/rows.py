@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
@@ -10,17 +11,22 @@ from bigridge.blocks.names import folded
 from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.annotated import Ids
 from bigridge.formats.table import Text
-from bigridge.inputs.ids import plainly_spelled
 
+BY_POSITION = (
+    "if the rows are in the same order, pass --by-position (bigridge.Table(..., by_position=True))"
+)
 _NUMBER = re.compile(r"\d+(\.\d*)?(e\+?\d\d?)?")
 
 
-def match_rows(ids: Ids, theirs: Ids, label: str) -> tuple[Indices, str]:
-    """For each row of X, its row in the other table or -1; and a note with the counts."""
+def match_rows(ids: Ids, theirs: Ids, label: str, may_repeat: bool) -> tuple[Indices, str]:
+    """For each row of X, its row in the other table or -1; and a note with the counts.
+
+    Ids that `may_repeat` do so only if both sides list them alike, as two parts of one AnnData do.
+    """
     import pyarrow.compute as pc
 
     mine, others = comparable(ids, theirs)
-    if mine.equals(others):  # ids may then repeat, as in records of the same subjects
+    if may_repeat and mine.equals(others):
         rows = np.arange(len(mine))
     else:
         _refuse_repeated(mine, "X")
@@ -51,25 +57,42 @@ def require_same_order(ids: Ids | None, theirs: Ids | None, label: str) -> None:
         if not mine.equals(others) and ((places >= 0) & (places != np.arange(len(places)))).any():
             raise BigridgeError(
                 f"{label} differs from the other columns of X in its samples or their order: they "
-                f"have {_first(mine)}; it has {_first(others)}. Sort them alike, or pass "
-                "--by-position (bigridge.Table(..., by_position=True))."
+                f"have {_first(mine)}; it has {_first(others)}. Sort them alike; or {BY_POSITION}."
             )
 
 
 def comparable(ids: Ids, theirs: Ids) -> tuple[Text, Text]:
     """One key for each row of each. It includes the family if both have families."""
-    import pyarrow as pa
+    if _has_families(ids) and _has_families(theirs):
+        return with_family(ids), with_family(theirs)
+    return plainly_spelled(ids.individual), plainly_spelled(theirs.individual)
+
+
+def with_family(ids: Ids) -> Text:
     import pyarrow.compute as pc
 
-    by_family = _has_families(ids) and _has_families(theirs)
+    return pc.binary_join_element_wise(*map(plainly_spelled, (ids.family, ids.individual)), " ")
 
-    def keys(each: Ids) -> Text:
-        values = plainly_spelled(each.individual)
-        if by_family:
-            values = pc.binary_join_element_wise(plainly_spelled(each.family), values, " ")
-        return values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
 
-    return keys(ids), keys(theirs)
+def plainly_spelled(ids: Text) -> Text:
+    """In one piece. pandas may write a column of whole numbers as 12.0, and NumPy as 1.2e+01."""
+    ids = ids.combine_chunks() if hasattr(ids, "chunks") else ids
+    if share_matching(ids, r"^(\d{1,15}\.0+|\d(\.\d+)?e\+(0\d|1[0-4]))$") == 1:
+        numbers = ids.cast("float64")
+        with suppress(ValueError):  # not all are whole
+            return numbers.cast("int64").cast("string")
+    return ids
+
+
+def share_matching(values: Text, pattern: str) -> float:
+    """Of those that are present."""
+    import pyarrow.compute as pc
+
+    return float(pc.mean(pc.match_substring_regex(values, pattern).cast("int8")).as_py() or 0)
+
+
+def count_in(known: Text, keys: Text) -> int:
+    return len(keys) - len(absent_from(known, keys))
 
 
 def absent_from(known: Text, keys: Text) -> Text:
@@ -119,7 +142,7 @@ def _refuse_repeated(keys: Text, where: str) -> None:
     if len(repeated):
         raise BigridgeError(
             f"{where} lists the samples {listing(repeated.to_pylist())} more than once. Keep one "
-            "row for each."
+            "row for each, or name two columns that identify the rows with --id."
         )
 
 
