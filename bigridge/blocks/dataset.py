@@ -53,7 +53,7 @@ class Dataset:
         for role, source in self.roles().items():
             if source.shape[ROWS] != n_rows:
                 transposed = source.shape[ROWS] == self.x.shape[COLUMNS]
-                remedy = "Transpose X, so that" if transposed else "Make sure that"
+                remedy = "Transpose X (--transpose), so that" if transposed else "Make sure that"
                 raise BigridgeError(
                     f"X has {n_rows:,} rows but {role} has {source.shape[ROWS]:,} "
                     f"({self.x.label}: {self.x.shape}; {source.label}: {source.shape}). "

@@ -14,23 +14,21 @@ from bigridge.engine.schedule import Footprint, schedule_pass
 from bigridge.engine.tiles import column_tiles
 from bigridge.errors import BigridgeError, listing, require_number
 from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.format import Context
 from bigridge.formats.rechunk import arrange
-from bigridge.formats.specs import Columns, Genotypes
+from bigridge.formats.specs import Genotypes
 from bigridge.formats.table import MatrixTable
 from bigridge.inputs.sample_lists import Listed, entries, in_list
 
 
-def filtered(
-    panel: AnnotatedTable, wanted: Genotypes, id_keys: Columns | None, runtime: Runtime
-) -> AnnotatedTable:
-    """`id_keys` may name the column of ids in the list of samples."""
+def filtered(panel: AnnotatedTable, wanted: Genotypes, context: Context) -> AnnotatedTable:
     if panel.alleles is None or panel.ids is None:
         raise BigridgeError(
             f"{panel.table.label} is not a panel of genotypes, so --keep, --extract and --maf do "
             "not apply."
         )
     if wanted.samples is not None:
-        panel = _keep_samples(panel, panel.ids, wanted.samples, id_keys)
+        panel = _keep_samples(panel, panel.ids, wanted.samples, context)
     if wanted.variants is not None:
         listed = {name for entry in entries(wanted.variants) for name in entry}
         names = panel.table.names or ()
@@ -39,15 +37,15 @@ def filtered(
         panel = _noting_absent(panel, listed.difference(names), "variants")
     if wanted.maf is not None:
         least = require_number("maf", wanted.maf, 0, 0.5)
-        kept = _minor_frequencies(panel.matrix(), runtime) >= least
+        kept = _minor_frequencies(panel.matrix(), context.runtime) >= least
         panel = _keep_variants(panel, kept, f"have a minor allele frequency of {least:g} or more")
     return panel
 
 
 def _keep_samples(
-    panel: AnnotatedTable, ids: Ids, listed: Listed, id_keys: Columns | None
+    panel: AnnotatedTable, ids: Ids, listed: Listed, context: Context
 ) -> AnnotatedTable:
-    is_listed, absent, label, columns = in_list(ids, listed, id_keys)
+    is_listed, absent, label, columns = in_list(ids, listed, context)
     rows = np.flatnonzero(is_listed)
     family = None if ids.family is None else ids.family.take(rows)
     annotations = panel.annotations

@@ -48,7 +48,7 @@ class Opener(Context):
                 return replace(self.open(data.data), expansion=data)
             case Genotypes():
                 panel = replace(self, spec=NO_INSTRUCTIONS).open(data.data)
-                return filtered(panel, data, self.spec.id, self.runtime)
+                return filtered(panel, data, self)
             case list() | tuple() if self._is_list_of_parts(data):
                 return self._open_parts(data)
         return self._open_parts([data])

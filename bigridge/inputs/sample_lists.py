@@ -3,6 +3,7 @@
 import csv
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,10 +12,12 @@ from bigridge.arrays import Mask
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, is_path
 from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.delimited.format import Delimited
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.format import Context
 from bigridge.formats.locating import locate
 from bigridge.formats.pandas_frame import FrameTable
-from bigridge.formats.specs import Columns, Table, as_keys
+from bigridge.formats.specs import NO_INSTRUCTIONS, Table, as_keys
 from bigridge.inputs.joining.candidates import Samples
 from bigridge.inputs.joining.join import listed_ids
 from bigridge.inputs.joining.rows import absent_from, check_near_misses, comparable
@@ -53,11 +56,16 @@ class Listing(NamedTuple):
     columns: Sequence[str]
 
 
-def in_list(ids: Ids, given: Listed, id_keys: Columns | None) -> Listing:
+def in_list(ids: Ids, given: Listed, context: Context) -> Listing:
+    """The `id` of the context may name the list's column."""
     import pyarrow.compute as pc
 
-    table = _as_table(entries(given), ids, str(given) if is_path(given) else "the list of samples")
-    named = [key for key in as_keys(id_keys) if table.has_name(key)]
+    label = str(given) if is_path(given) else "the list of samples"
+    if _is_typed_table(given):
+        table = replace(context, label=label, spec=NO_INSTRUCTIONS).open(given).table
+    else:
+        table = _as_table(entries(given), ids, label)
+    named = [key for key in as_keys(context.spec.id) if table.has_name(key)]
     theirs, label = listed_ids(
         Samples.of(ids), AnnotatedTable(table, Table(None, id=named or None))
     )
@@ -68,6 +76,13 @@ def in_list(ids: Ids, given: Listed, id_keys: Columns | None) -> Listing:
     )
     check_near_misses(mine.filter(~kept), absent, int(kept.sum()), label)
     return Listing(kept, absent.to_pylist(), label, table.names or ())
+
+
+def _is_typed_table(given: Listed) -> bool:
+    """A list in text has habits of its own: it may be ragged, and seldom has a header."""
+    if isinstance(given, str | os.PathLike):
+        return not isinstance(locate(os.fspath(given))[0][0], Delimited)
+    return hasattr(given, "columns")
 
 
 def _as_table(rows: list[list[str]], ids: Ids, label: str) -> FrameTable:

@@ -48,9 +48,8 @@ def transposed(stored: AnnotatedTable) -> AnnotatedTable:
         raise BigridgeError(
             f"{table.label} says itself which are its samples. Leave out --transpose."
         )
-    ids, drop = (
-        [key for key in as_keys(keys) if table.has_name(key)] for keys in (spec.id, spec.drop)
-    )
+    ids = list(filter(table.has, as_keys(spec.id)))
+    drop = list(filter(table.has_name, as_keys(spec.drop)))
     here = replace(stored, spec=replace(spec, columns=None, id=ids, drop=drop))
     free = here.free_columns()
 

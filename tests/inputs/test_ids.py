@@ -256,6 +256,14 @@ def test_sample_lists(tmp_path, content):
     assert "not in the panel" not in repr(fit)
 
 
+def test_a_list_of_samples_may_be_any_table():
+    listed = pd.DataFrame({"herd": "a", "cow": NAMES}).iloc[:20:2]
+    listed.to_parquet("keep.parquet")
+    for samples in (listed, "keep.parquet"):
+        fit = br.fit(br.Genotypes(panel(), samples=samples), Y[:20:2])
+        assert_same_fit(fit, br.fit(G[:20:2], Y[:20:2]))
+
+
 def test_a_sample_list_with_two_candidates_or_none(cli):
     files = panel(), table("y.csv", IID=NAMES, y=Y), "--keep", "keep.csv"
     table("keep.csv", slice(20), animal=NAMES, dam=NAMES[::-1])
@@ -466,6 +474,7 @@ def test_indexes_that_contradict_the_positions():
     for attempt in (
         lambda: br.fit(frame.drop(3), y.drop(30)),
         lambda: br.fit(frame.set_axis(NAMES), y.set_axis([*NAMES[1:], "new"]).iloc[ORDER]),
+        lambda: br.fit(frame.set_axis(NAMES), y.set_axis(np.char.upper(NAMES)).iloc[ORDER]),
         lambda: br.fit(X, y, covariates=pd.Series(AGE).iloc[ORDER]),
         lambda: br.fit(frame, y, "kfold", folds=pd.Series(NUMBERS % 3).iloc[ORDER]),
     ):

@@ -256,7 +256,7 @@ def _is_header(
     if counts and (named or not top[0].as_py()):
         return True
     if is_text[0] and _are_numbered(values, body, decimal):
-        return None  # as the samples are, above an expression matrix
+        return None if top[0].as_py() else True  # as samples are, above an expression matrix
     unlike = [_heads_categories(top[at], body, at) for at in np.flatnonzero(is_text)[:20]]
     if not numeric and not top[0].as_py() and False not in unlike and words[is_text].all():
         return True  # nothing heads the row numbers, and words head the words

@@ -63,7 +63,7 @@ def join(
 def listed_ids(x: Samples, other: AnnotatedTable) -> tuple[Ids, str]:
     """The ids in a table that only lists samples, and where they are."""
     table, (mine,) = other.table, x.candidates
-    theirs = _candidates(x, other, table.columns)
+    theirs = _candidates(x, other, [*other.label_columns(), *table.columns])
     if len(theirs) == 1:
         theirs = [replace(theirs[0], declared=True)]
     best = winners([Pair(mine, each) for each in theirs], table.label)

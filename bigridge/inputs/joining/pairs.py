@@ -63,7 +63,8 @@ class Pair:
             return not mine.columns and refers and self.shared == len(theirs.distinct)
         if numbered := [each for each in (mine, theirs) if each.evidence is Evidence.ROW_NUMBERS]:
             # A shuffled count from 0 or 1 meets any numbered ids by accident.
-            is_meant = theirs.declared or not numbered[0].is_a_count
+            were_shuffled = mine.heading == "id" and not (mine.columns or mine.counts)  # AnnData's
+            is_meant = theirs.declared or were_shuffled or not numbered[0].is_a_count
             enough = self.overlap > 0.5 if len(numbered) == 2 else self.overlap == 1 and is_meant
             return enough or self.in_same_order
         if (

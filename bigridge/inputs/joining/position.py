@@ -55,11 +55,11 @@ def refuse_reordered(mine: Index | None, theirs: Index | None, name: str, label:
     """pandas objects go by position, which is a mistake if their labels come in another order."""
     if mine is None or theirs is None or len(mine) != len(theirs) or mine.equals(theirs):
         return
+    was_reset = _is_range(mine) or _is_range(theirs)
+    if mine.dtype != theirs.dtype or mine.dtype.kind == "O":
+        mine, theirs = (each.map(lambda label: str(label).lower()) for each in (mine, theirs))
     if not (mine.is_unique and theirs.is_unique):
         return
-    was_reset = _is_range(mine) or _is_range(theirs)
-    if mine.dtype != theirs.dtype:
-        mine, theirs = mine.map(str), theirs.map(str)
     places = theirs.get_indexer(mine)
     moves = np.unique((places - np.arange(len(places)))[places >= 0])
     # One shift of all the labels is a lag; and a reset index shares labels only by accident.
