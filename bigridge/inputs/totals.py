@@ -41,10 +41,8 @@ def _labelled_row(table: BaseTable, columns: Iterable[int]) -> tuple[int, str] |
     for values in map(table.text, columns):
         import pyarrow.compute as pc
 
-        counted = values.value_counts()
-        once = counted.field("values").filter(counted.field("counts").to_numpy() == 1)
-        last = once.filter(pc.is_in(once, values[-1:]))
-        for labels, pattern in ((once, TOTAL), (last, STATISTIC)):
-            if len(found := labels.filter(pc.match_substring_regex(labels, pattern))):
-                return pc.index(values, found[0]).as_py(), found[0].as_py()
+        for rows, pattern in ((values, TOTAL), (values[-1:], STATISTIC)):
+            for label in rows.filter(pc.match_substring_regex(rows, pattern)).unique():
+                if pc.sum(pc.equal(values, label)).as_py() == 1:
+                    return pc.index(values, label).as_py(), label.as_py()
     return None

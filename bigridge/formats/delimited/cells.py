@@ -95,8 +95,9 @@ def is_missing(values: pa.Array, na: Sequence[str] | None = None) -> Mask:
 
 def to_labels(values: pa.ChunkedArray, na: Sequence[str] | None) -> pa.ChunkedArray:
     """A whole column of text, with null where it is missing. `na` replaces the usual spellings."""
-    levels = values.unique()
     if na is None:
+        is_short = pc.less_equal(pc.binary_length(values), max(map(len, MISSING)))
+        levels = values.filter(is_short).unique()
         # "None" is a common name for a category, and an uncommon way to leave one out.
         signs = "|-" if matches(levels, r"^\+$").any() else ""
         missing = levels.filter(is_missing(levels) & ~matches(levels, f"(?i)^(none{signs})$"))

@@ -15,7 +15,7 @@ from bigridge.formats.table import Kind, MatrixTable, Text
 from bigridge.inputs.joining import headings
 from bigridge.inputs.joining.rows import examples, plainly_spelled, share_matching
 
-_SERIAL_AT_EACH_END = 4
+_SERIAL_AT_EACH_END, _HEADINGS_AT_EACH_END = 4, 2000  # each costs time in a very wide table
 _MIN_TEXT_IDS = 5
 _WORDED = (Kind.TEXT, Kind.CATEGORY, Kind.DATE)
 _NEVER_IDS = (Kind.BOOLEAN, Kind.OTHER)
@@ -199,7 +199,8 @@ def headed_columns(opened: AnnotatedTable) -> list[int]:
         headings.says_id, headings.says_family, headings.says_subject, headings.says_count,
         is_row_label,
     )  # fmt: skip
-    headed = [at for at in table.columns if any(test(table.names[at]) for test in tests)]
+    ends = {*table.columns[:_HEADINGS_AT_EACH_END], *table.columns[-_HEADINGS_AT_EACH_END:]}
+    headed = [at for at in ends if any(test(table.names[at]) for test in tests)]
     leading = [at for at in table.columns[:1] if headings.may_say_count(table.names[at])]
     return sorted({*headed, *leading})
 

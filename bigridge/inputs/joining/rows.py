@@ -33,7 +33,10 @@ def match_rows(ids: Ids, theirs: Ids, label: str, may_repeat: bool) -> tuple[Ind
         _refuse_repeated(others, label)
         rows = np.array(pc.index_in(mine, others, skip_nulls=True).fill_null(-1), np.intp)
     matched = int((rows >= 0).sum())
-    only_mine, only_theirs = mine.filter(rows < 0), absent_from(mine, others)
+    only_mine, only_theirs = (
+        mine.filter(rows < 0),
+        others.filter(~np.isin(np.arange(len(others)), rows)),
+    )
     sides = f"X has {_first(only_mine)}; it has {_first(only_theirs)}"
     if matched == 0:
         raise BigridgeError(f"No sample of X is in {label}. {sides}. Make the ids agree.")
