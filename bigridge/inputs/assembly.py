@@ -87,8 +87,8 @@ def assemble(
     matrix, _ = features.coded(x.table, columns, levels, gaps=missing == "drop")
 
     own = {at: role for role, part in parts if part.opened is x for at in part.columns}
-    text = [*compress(columns, levels), *filter(x.table.is_text, own), *id_columns]
-    sources = without_totals(sources, x.table, [*text, *x.label_columns()], notes)
+    labelling = [*compress(columns, levels), *own, *id_columns, *x.label_columns()]
+    sources = without_totals(sources, x.table, filter(x.table.is_text, labelling), notes)
     sources = leave_out_incomplete(sources, parts, missing, runtime, notes)
 
     ids = x.ids_from(id_columns)

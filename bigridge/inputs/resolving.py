@@ -37,9 +37,15 @@ def x_id_columns(tables: Tables, taken: Sequence[int]) -> list[int]:
     """The columns of X that a join may look at, which are to be read with the rest."""
     x = tables.x
     shared = [column for side in tables.sides for column in _namesakes(x, side, taken)]
-    if shared or any(side.ids or possible_columns(side) for side in tables.sides):
+    if shared or any(_may_have_ids(side, x) for side in tables.sides):
         return x.named_id_columns() or sorted({*possible_columns(x, taken), *shared})
     return x.id_columns()
+
+
+def _may_have_ids(side: AnnotatedTable, x: AnnotatedTable) -> bool:
+    mine, theirs = x.table.index, side.table.index
+    is_aligned = mine is not None and theirs is not None and mine.equals(theirs)
+    return bool(side.ids or possible_columns(side, side.label_columns() if is_aligned else ()))
 
 
 def _namesakes(opened: AnnotatedTable, other: AnnotatedTable, taken: Sequence[int]) -> list[int]:

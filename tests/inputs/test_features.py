@@ -252,3 +252,12 @@ def test_the_estimator_codes_a_frame_too():
     frame, _ = mixed()
     estimator = br.estimators.Ridge().fit(frame.drop(columns="y"), frame.y)
     assert_close(estimator.predict(frame.drop(columns="y")), br.fit(frame, "y").predict(frame))
+
+
+@pytest.mark.slow
+def test_workers_read_a_coded_and_joined_table(client, shape):
+    frame, coded = mixed(*shape)
+    frame["patient"] = [f"p{at}" for at in range(len(frame))]
+    frame[["patient", "y"]][::-1].to_csv("y.csv", index=False)
+    fit = br.fit(stored(frame.drop(columns="y"), "csv"), "y.csv", 2.0, client=client)
+    assert_matches(fit, DenseFit(coded, frame.y, 2.0))

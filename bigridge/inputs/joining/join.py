@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bigridge.arrays import Indices
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.specs import as_keys
 from bigridge.inputs.joining.candidates import Candidate, Evidence, Samples, candidates_in
@@ -43,8 +43,11 @@ def join(
     text_ids = [each for each in theirs if each.is_text_id]
     if other.spec.by_position:
         matching = [each.theirs for each in pairs if each.agrees() and not each.theirs.is_a_count]
-        keys = _columns_of([*no_values, *text_ids, *matching])
-        return Join(keys, [f"{label} was matched to X by position, as asked"])
+        return _leaving_out(
+            other,
+            [*no_values, *text_ids, *matching],
+            f"{label} was matched to X by position, as asked",
+        )
     in_doubt = [each for each in theirs if _may_be_a_value(each, other, unused)]
     if best := winners(pairs, label, in_doubt):
         mine, chosen = best[0].mine, best[0].theirs
@@ -52,12 +55,32 @@ def join(
             chosen = _after_family(other, chosen)
         may_repeat = chosen.is_label or not chosen.columns
         rows, note = match_rows(mine.ids, chosen.ids, _described(other, chosen), may_repeat)
-        keys = _columns_of([chosen, *no_values, *(pair.theirs for pair in best)])
-        return Join(keys, [note], rows, mine)
+        spare = [
+            each
+            for each in (*no_values, *(pair.theirs for pair in best))
+            if each.columns[-1:] != chosen.columns[-1:]
+        ]
+        found = _leaving_out(other, spare, note)
+        return Join({*found.keys, *chosen.columns}, found.notes, rows, mine)
     refuse_position(x, table, theirs, pairs, unused)
-    says_so = table.is_file and (x.evident or no_values or unused)
-    notes = [f"{label} has no sample ids, so its rows were matched by position"] if says_so else []
-    return Join(_columns_of([*no_values, *text_ids]), notes)
+    spare = [*no_values, *text_ids]
+    if table.is_file and (x.evident or spare or unused):
+        return _leaving_out(
+            other, spare, f"{label} has no sample ids, so its rows were matched by position"
+        )
+    return _leaving_out(other, spare)
+
+
+def _leaving_out(other: AnnotatedTable, spare: Sequence[Candidate], *notes: str) -> Join:
+    """The `spare` columns label the rows, and so are left out of the values."""
+    keys = {column for each in spare for column in each.columns}
+    if names := [
+        each.heading for each in spare if each.columns and each.heading and not each.is_label
+    ]:
+        notes += (
+            f"{other.table.label} labels its rows by {listing(dict.fromkeys(names))}, not fitted",
+        )
+    return Join(keys, notes)
 
 
 def listed_ids(x: Samples, other: AnnotatedTable) -> tuple[Ids, str]:
@@ -111,10 +134,6 @@ def _may_be_a_value(column: Candidate, other: AnnotatedTable, unused: Collection
     table, place = other.table, column.columns[-1]
     leads = table.is_file and (place == table.columns[0] or not table.names)
     return place not in unused and not leads
-
-
-def _columns_of(candidates: Sequence[Candidate]) -> set[int]:
-    return {column for each in candidates for column in each.columns}
 
 
 def _described(other: AnnotatedTable, ids: Candidate) -> str:
