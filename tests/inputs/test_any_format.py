@@ -117,7 +117,7 @@ sides = st.fixed_dictionaries(
     {
         "format": st.sampled_from(list(TABLES)),
         "place": st.integers(0, 3),
-        "heading": st.sampled_from(["animal", "animal", "IID", "sample_id", "Line"]),
+        "heading": st.sampled_from(["animal", "IID", "sample_id", "Line", "Tier"]),
     }
 )
 

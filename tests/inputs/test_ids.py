@@ -516,3 +516,14 @@ def test_a_table_with_ids_and_categories_is_parsed_once(monkeypatch):
     assert len(parsed) == 2
     fit.predict(x, "y.csv")
     assert len(parsed) == 4
+
+
+@pytest.mark.parametrize("form", [str, pd.read_csv])
+@pytest.mark.parametrize("ids", [{"Tier": NUMBERS}, {"cow": NAMES}])
+def test_shuffled_ids_are_no_values_when_x_has_none(form, ids):
+    path = table("c.csv", age=AGE, **ids)
+    for x in (X, features(options={"index": True})):
+        with refused("has ids.*but X has none"):
+            br.fit(x, Y, covariates=form(path))
+    named = br.Table(form(path), id=list(ids), by_position=True)
+    assert_same_fit(br.fit(X, Y, covariates=named), br.fit(X, Y, covariates=AGE[ORDER]))

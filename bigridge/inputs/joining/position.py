@@ -41,7 +41,9 @@ def refuse_position(
             continue
         if mine:
             raise unmatched(mine, each, label, f"No sample of X is in {label}")
-        if table.is_file:
+        # In memory, ids that the caller named or set aside go by position, as does an index.
+        is_set_aside = each.is_label or each.declared or each.columns[-1] in unused
+        if table.is_file or not (both_frames or is_set_aside):
             _refuse_shared_columns(x, theirs, label)
             raise BigridgeError(
                 f"{label} has ids, in {each}, but X has none to match. Name X's with {NAME_THEM}; "
@@ -99,6 +101,8 @@ def _looks_like_ids(
     numbers = column.numbers
     if numbers is None or not column.is_unique or len(numbers) < _MIN_ROWS_FOR_A_PATTERN:
         return False
+    if column.is_a_count and not column.ascends:
+        return True
     leads = list(column.columns[-1:]) == list(table.columns[:1])
     is_unbroken = bool(np.ptp(numbers) < 2 * len(numbers))
     if x_has_ids:
