@@ -8,12 +8,15 @@ import dask.array as da
 import h5py
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.sparse
 import zarr
 from bed_reader import to_bed
 from zarr.storage import LocalStore, WrapperStore, ZipStore
 
 import bigridge
+from bigridge.engine.resources import Runtime
+from bigridge.inputs.opener import Opener
 
 SHAPES = {"tall": (90, 12), "wide": (30, 70)}
 
@@ -305,3 +308,11 @@ def text(frame, **options):
 def save(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
+
+
+def opened(data):
+    return Opener(Runtime(), "X").open(data)
+
+
+def refused(pattern):
+    return pytest.raises(bigridge.BigridgeError, match=pattern)

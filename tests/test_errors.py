@@ -5,16 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from samples import simulate, store, write_zarr
+from samples import refused, simulate, store, write_zarr
 
 import bigridge as br
 from bigridge.formats.zarr.array import create_array, mark_complete
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
-
-
-def refused(pattern):
-    return pytest.raises(br.BigridgeError, match=pattern)
 
 
 @pytest.mark.parametrize("storage", ["zarr3", "zarr2", "zarr-zip", "hdf5", "npz"])

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, span_length
 from bigridge.blocks.cursor import Cursor
-from bigridge.blocks.memory import held_copy
+from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError
 
@@ -90,7 +90,7 @@ class Dataset:
     def preloaded(self) -> Dataset:
         """Read small y, covariates and weights now, so that tasks share one decoding of them."""
         small = {role: each for role, each in self.row_sources().items() if _is_small(each)}
-        return replace(self, **{role: held_copy(each, each.read()) for role, each in small.items()})
+        return replace(self, **{role: HeldCopy(each, each.read()) for role, each in small.items()})
 
     def row_values_bytes(self, n_rows: int) -> tuple[int, int]:
         """Memory for y, covariates and weights: shared by all tasks, and for a task's block."""

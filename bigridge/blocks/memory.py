@@ -43,9 +43,11 @@ def _as_array(values: object, label: str) -> Block:
     return array
 
 
-def held_copy(origin: Source, values: Block) -> ArraySource:
+class HeldCopy(ArraySource):
     """Values (n, k) in place of `origin`'s, under its names. Its files stay protected."""
-    source = ArraySource(values[:, 0] if origin.is_vector else values, origin.label)
-    source.column_names = origin.column_names
-    source.paths, source.reads_its_paths = origin.paths, False
-    return source
+
+    reads_its_paths = False
+
+    def __init__(self, origin: Source, values: Block) -> None:
+        super().__init__(values[:, 0] if origin.is_vector else values, origin.label)
+        self.column_names, self.paths = origin.column_names, origin.paths

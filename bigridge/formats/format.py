@@ -185,6 +185,11 @@ def converting(data: object, label: str, remedy: str) -> Iterator[None]:
         ) from error
 
 
+def label_of(files: Sequence[object]) -> str:
+    """For files that are read as one table."""
+    return str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
+
+
 def packages_of(data: object) -> set[str]:
     """Where an object's classes come from. Asking this spares importing each library."""
     return {base.__module__.partition(".")[0] for base in type(data).__mro__}

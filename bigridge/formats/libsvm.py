@@ -18,7 +18,7 @@ from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, DataWarning, listing, needing_extra
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, LocalFile, Location
+from bigridge.formats.format import Context, Format, LocalFile, Location, label_of
 from bigridge.formats.sparse import SparseSource, as_loaded_from
 from bigridge.formats.table import MatrixTable
 from bigridge.formats.unpacking import SAMPLE_BYTES, sample_of, unpacked
@@ -102,7 +102,7 @@ def _like_the_fit(
     stop = max(numbers) + 1 + n_columns - len(numbers)
     if len(unseen := used[(used < start) | (used >= stop)]):
         warnings.warn(
-            f"{_label(parts)} has the features {listing(unseen, 5)}, beyond those that were "
+            f"{label_of(parts)} has the features {listing(unseen, 5)}, beyond those that were "
             "fitted. Features were matched by number: check that the files count them alike.",
             DataWarning,
             stacklevel=2,
@@ -114,7 +114,7 @@ def _by_position(parts: Sequence[Location], base: int | None, stop: int, n_colum
     """The features that stand for the columns of a fit that was made from something else."""
     if base is None and stop <= n_columns:
         raise BigridgeError(
-            f"{_label(parts)} has neither the feature 0 nor the feature {n_columns}, so it may "
+            f"{label_of(parts)} has neither the feature 0 nor the feature {n_columns}, so it may "
             f"count the fit's {n_columns:,} columns from 0 or from 1. Add a first line that says "
             "'# Column indices are zero-based' or '# Column indices are one-based'."
         )
@@ -125,11 +125,11 @@ def _by_position(parts: Sequence[Location], base: int | None, stop: int, n_colum
 def _source(parts: Sequence[Location], matrix: sparray, features: range, is_named: bool) -> Source:
     if len(features) > _MAX_FEATURES:
         raise BigridgeError(
-            f"{_label(parts)} has a feature numbered {features[-1]:,}, and so as many columns. "
+            f"{label_of(parts)} has a feature numbered {features[-1]:,}, and so as many columns. "
             "Number the features that occur from 1."
         )
     matrix.resize((matrix.shape[0], features.stop))
-    source = SparseSource(matrix[:, features.start :], _label(parts))
+    source = SparseSource(matrix[:, features.start :], label_of(parts))
     source.column_names = tuple(f"feature:{number}" for number in features) if is_named else None
     places = [[part.container, part.inner] for part in parts]
     address = {"libsvm": places, "features": [features.start, features.stop]}
@@ -169,7 +169,3 @@ def _blocks(part: Location) -> Iterator[tuple[sparray, Floats]]:
         while lines := file.readlines(_BLOCK_BYTES):
             yield parse(lines, line)
             line += len(lines)
-
-
-def _label(parts: Sequence[Location]) -> str:
-    return str(parts[0]) if len(parts) == 1 else f"{parts[0]} and {len(parts) - 1} more"

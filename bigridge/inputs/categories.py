@@ -9,10 +9,11 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Block, Indices
+from bigridge.blocks.indicators import GAP, NO_LEVEL
 from bigridge.blocks.names import folded
 from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError, DataWarning, listing
-from bigridge.formats.table import Text
+from bigridge.formats.table import BaseTable, Text
 
 Levels: TypeAlias = Sequence[str] | None
 """A categorical column's levels, of which the first is the reference; None for numbers."""
@@ -70,38 +71,47 @@ def warn_of_lookalikes(name: str, levels: Iterable[str]) -> None:
 
 def codes_of(values: Text, levels: Sequence[str], name: str) -> Indices:
     """Each value's place among the levels, or -1 where it is missing."""
-    import pyarrow.compute as pc
-
-    present = values.unique()
-    places = places_among(levels, present.to_pylist(), -1)
-    if unseen := sorted(value for value, at in places.items() if at < 0 and value is not None):
+    codes, strangers = places_among(levels, values)
+    if unseen := sorted(value for value in strangers if value is not None):
         raise BigridgeError(
             f"The covariate {name!r} has the categories {listing(unseen)}, but was fitted with "
             f"{listing(levels)}. Recode those rows, or leave them out."
         )
-    return np.array(list(places.values()), np.int32)[np.asarray(pc.index_in(values, present))]
+    return codes.astype(np.int32)
 
 
-def places_among(
-    levels: Sequence[str | None], values: Iterable[str | None], absent: int
-) -> dict[str | None, int]:
-    """Formats differ in how they spell a truth value or a whole number, which is forgiven."""
+def places_among(levels: Sequence[str | None], values: Text) -> tuple[Block, list[str | None]]:
+    """Each value's place, or `NO_LEVEL`; and the values that have none.
 
-    def respelled(level: str | None) -> str | None:
-        if level is None or level.lower() in ("true", "false"):
-            return level and level.lower()
-        return _ZERO_FRACTION.sub("", level)
+    Formats differ in how they spell a truth value or a whole number, which is forgiven.
+    """
+    import pyarrow.compute as pc
 
     exact = {level: place for place, level in enumerate(levels)}
-    loose = {respelled(level): place for level, place in exact.items()}
-    return {value: exact.get(value, loose.get(respelled(value), absent)) for value in values}
+    loose = {_respelled(level): place for level, place in exact.items()}
+    present = values.unique()
+    places = {
+        value: exact.get(value, loose.get(_respelled(value), NO_LEVEL))
+        for value in present.to_pylist()
+    }
+    lookup = np.array(list(places.values()), np.min_scalar_type(GAP - len(levels)))
+    strangers = [value for value, place in places.items() if place == NO_LEVEL]
+    return lookup[np.asarray(pc.index_in(values, present))], strangers
 
 
-def as_fitted(values: Text, verbatim: Text, levels: Sequence[str | None]) -> Text:
+def _respelled(level: str | None) -> str | None:
+    if level is None or level.lower() in ("true", "false"):
+        return level and level.lower()
+    return _ZERO_FRACTION.sub("", level)
+
+
+def text_as_fitted(table: BaseTable, column: int, levels: Sequence[str | None]) -> Text:
     """A word such as "NA" or "-" is not missing where it is one of the levels."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if verbatim.null_count == values.null_count:
+    values = table.text(column)
+    if not (levels and values.null_count):
         return values
+    verbatim = table.verbatim(column)
     return pc.if_else(pc.is_in(verbatim, pa.array(levels, pa.string())), verbatim, values)

@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.blocks.indicators import GAP, NO_LEVEL, Category, Coded
+from bigridge.blocks.indicators import GAP, Category, Coded
 from bigridge.blocks.source import Source
 from bigridge.errors import listing
 from bigridge.formats.table import BaseTable, Kind, MatrixTable
-from bigridge.inputs.categories import as_fitted, places_among, warn_of_lookalikes
+from bigridge.inputs.categories import places_among, text_as_fitted, warn_of_lookalikes
 from bigridge.inputs.screening import looks_like, refuse_unfit
 
 FeatureLevels: TypeAlias = Sequence[str | None] | None
@@ -97,17 +97,12 @@ def coded_names(names: Sequence[str], levels: Sequence[FeatureLevels]) -> tuple[
 def _category(
     table: BaseTable, column: int, levels: Sequence[str | None], gaps: bool
 ) -> tuple[Category, list[str]]:
-    import pyarrow.compute as pc
-
-    values = as_fitted(table.text(column), table.verbatim(column), levels)
-    present = values.unique()
-    places = places_among(levels, present.to_pylist(), NO_LEVEL)
-    if gaps and places.get(None) == NO_LEVEL:
-        places[None] = GAP
-    lookup = np.array(list(places.values()), np.min_scalar_type(GAP - len(levels)))
-    codes = lookup[np.asarray(pc.index_in(values, present))]
-    unseen = [_shown(value) for value, place in places.items() if place == NO_LEVEL]
-    return Category(codes, len(levels)), unseen
+    values = text_as_fitted(table, column, levels)
+    codes, strangers = places_among(levels, values)
+    if gaps and None in strangers:
+        codes[np.asarray(values.is_null())] = GAP
+        strangers.remove(None)
+    return Category(codes, len(levels)), list(map(_shown, strangers))
 
 
 def _shown(level: str | None) -> str:

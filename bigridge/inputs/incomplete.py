@@ -7,7 +7,7 @@ import numpy as np
 
 from bigridge.arrays import Mask
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.memory import held_copy
+from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import ROWS, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Runtime
@@ -18,7 +18,8 @@ def rows_with_gaps(source: Source, runtime: Runtime) -> Mask:
     """One pass, in any chunking; none if it can hold no NaN."""
     found = np.zeros(source.shape[ROWS], bool)
     if source.dtype.kind == "f" and all(source.shape):
-        resources = runtime.for_pass(source.portable)
+        # What is already in memory is not worth sending to the workers.
+        resources = runtime.for_pass(source.portable and not source.saved_by_copy)
         grid = schedule_grid(source, 1, resources)
         executor = Executor(resources, grid.tasks, "Finding gaps")
         for rows, gaps in executor.stream(partial(_gaps_in, source), grid.cells):
@@ -40,11 +41,11 @@ def without_rows(sources: Mapping[str, Source], lacking: Mask) -> tuple[dict[str
     responses = y.read().astype(float)
     lost = int((lacking & ~np.isnan(responses).all(axis=1)).sum())
     responses[lacking] = np.nan
-    changed = {"y": held_copy(y, responses)}
+    changed = {"y": HeldCopy(y, responses)}
     weights = sources.get("weights")
     if weights and weights.shape[ROWS] == len(lacking):
         values = weights.read()
-        changed["weights"] = held_copy(weights, np.where(lacking[:, None], 0, values))
+        changed["weights"] = HeldCopy(weights, np.where(lacking[:, None], 0, values))
     return {**sources, **changed}, lost
 
 

@@ -7,12 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, Indices
-from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.table import BaseTable, Text
-from bigridge.inputs.categories import as_fitted
+from bigridge.inputs.categories import text_as_fitted
 
 _PLACES_KEPT = 20
 
@@ -45,9 +45,7 @@ class RoleColumns:
 
     def text(self, column: int, levels: Sequence[str] = ()) -> Text:
         """`levels` are those that were fitted, if any were."""
-        values = self.table.text(column)
-        if levels:
-            values = as_fitted(values, self.table.verbatim(column), levels)
+        values = text_as_fitted(self.table, column, levels)
         if self.rows is not None:
             values = values.take(np.ma.masked_less(self.rows, 0))
         if self.missing_code is not None:
@@ -78,18 +76,17 @@ Part: TypeAlias = tuple[str, RoleColumns]
 """A role, and some or all of its columns."""
 
 
-class _Joined(ArraySource):
-    """A table's values in X's order, under its names. Its files stay protected."""
-
-    reads_its_paths = False
+class _Joined(HeldCopy):
+    """A table's values in X's order."""
 
     def __init__(self, origin: Source, values: Floats, rows: Indices | None) -> None:
-        super().__init__(values[:, 0] if origin.is_vector else values, origin.label)
-        self.column_names, self.paths = origin.column_names, origin.paths
-        # These may be refused later, and must then be named by their place in the table.
+        super().__init__(origin, values)
+        # Infinity may be refused later, and so may a negative weight. Each is then named by its
+        # place in the table.
+        suspects = [np.isinf(values), values < 0] if values.shape[1] == 1 else [np.isinf(values)]
         self._places = {
             (row, column): origin.describe_cell(row if rows is None else int(rows[row]), column)
-            for suspect in (np.isinf(values), values < 0)
+            for suspect in suspects
             for row, column in np.argwhere(suspect)[:_PLACES_KEPT].tolist()
         }
 

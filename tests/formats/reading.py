@@ -5,18 +5,13 @@ import pickle
 import warnings
 
 import numpy as np
-import pytest
+from samples import opened
 
-import bigridge as br
 from bigridge.engine.resources import Runtime
 from bigridge.inputs.opener import Opener
 
 with warnings.catch_warnings(action="ignore"):  # it was built against another NumPy
     import netCDF4  # noqa: F401
-
-
-def opened(data):
-    return Opener(Runtime(), "X").open(data)
 
 
 def assert_reads(data, expected, rtol=0):
@@ -30,7 +25,3 @@ def assert_reads(data, expected, rtol=0):
         np.testing.assert_allclose(copy.read(), expected, rtol=rtol)
         np.testing.assert_allclose(copy.read(slice(3, 9), slice(1, 3)), expected[3:9, 1:3], rtol)
     return source
-
-
-def refused(pattern):
-    return pytest.raises(br.BigridgeError, match=pattern)

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 import zarr
 from oracle import assert_close, assert_same_fit
-from reading import assert_reads, netCDF4, opened, refused
-from samples import simulate
+from reading import assert_reads, netCDF4
+from samples import opened, refused, simulate
 
 import bigridge as br
 

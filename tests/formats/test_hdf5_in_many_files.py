@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from h5py import ExternalLink, SoftLink, VirtualLayout, VirtualSource
 from oracle import assert_same_fit
-from reading import assert_reads, opened, refused
-from samples import simulate
+from reading import assert_reads
+from samples import opened, refused, simulate
 
 import bigridge as br
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from oracle import assert_close, assert_same_fit
-from samples import simulate
+from samples import opened, simulate
 
 import bigridge as br
 from bigridge.engine.resources import Runtime
@@ -18,7 +18,7 @@ from bigridge.inputs.opener import Opener
 
 
 def table_of(data):
-    return Opener(Runtime(), "X").open(data).table
+    return opened(data).table
 
 
 def write(path, **columns):

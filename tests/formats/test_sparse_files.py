@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 from oracle import DenseFit, assert_close, assert_matches
-from samples import save
+from samples import opened, save
 from sklearn.datasets import dump_svmlight_file
 
 import bigridge as br
@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("small_blocks")
 
 
 def matrix_of(data):
-    return Opener(Runtime(), "X").open(data).matrix()
+    return opened(data).matrix()
 
 
 @pytest.fixture

@@ -11,8 +11,8 @@ import pytest
 import scipy.sparse
 import zarr
 from oracle import assert_same_fit
-from reading import assert_reads, opened, refused
-from samples import simulate
+from reading import assert_reads
+from samples import opened, refused, simulate
 
 import bigridge as br
 
@@ -116,6 +116,9 @@ def test_lazy_forms(tmp_path):
         lazy = anndata.experimental.read_lazy(tmp_path / "dense.zarr")
     assert_same_fit(br.fit(lazy, "y"), br.fit(X, y))
     assert_same_fit(br.fit(lazy[5:], "y"), br.fit(X[5:], y[5:]))
+    with warnings.catch_warnings(action="ignore"):
+        lazy = anndata.experimental.read_lazy(tmp_path / "sparse.zarr")
+    assert_same_fit(br.fit(lazy, "y"), br.fit(X, y))
     group = zarr.open_group(tmp_path / "sparse.zarr", mode="r")["X"]
     assert assert_reads(anndata.io.sparse_dataset(group), X).address()
 

@@ -17,7 +17,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import pytest
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
-from samples import simulate
+from samples import opened, simulate
 
 import bigridge as br
 from bigridge.engine.resources import Runtime
@@ -26,7 +26,7 @@ from bigridge.inputs.opener import Opener
 
 
 def table_of(data):
-    return Opener(Runtime(), "X").open(data).table
+    return opened(data).table
 
 
 def write_ipc(path, table, new=pa.ipc.new_file, compression=None):

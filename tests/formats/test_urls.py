@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 import zarr
 from oracle import assert_same_fit
-from reading import assert_reads, opened, refused
-from samples import simulate
+from reading import assert_reads
+from samples import opened, refused, simulate
 
 import bigridge as br
 from bigridge.formats import web

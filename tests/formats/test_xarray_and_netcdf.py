@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from oracle import assert_close, assert_same_fit
-from reading import assert_reads, netCDF4, opened, refused
-from samples import simulate
+from reading import assert_reads, netCDF4
+from samples import opened, refused, simulate
 
 import bigridge as br
 from bigridge.formats import netcdf
@@ -46,6 +46,13 @@ def test_a_lazy_array_is_never_loaded(tmp_path, kind):
             tracemalloc.stop()
             assert peak < 20e6
             assert_same_fit(fit, expected)
+
+
+def test_a_response_is_joined_by_its_coordinate():
+    X, y = simulate(12, 3)
+    array = labelled(X)
+    response = xr.DataArray(y, {"sample": array["sample"]})
+    assert_same_fit(br.fit(array, response[::-1]), br.fit(X, y))
 
 
 def test_what_is_no_matrix_is_refused():

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from bed_reader import to_bed
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
-from samples import save, simulate, store, text
+from samples import refused, save, simulate, store, text
 
 import bigridge as br
 from bigridge.formats.delimited.table import DelimitedTable
@@ -36,10 +36,6 @@ def table(name, rows=ORDER, options=None, **columns):
 
 def features(name="X.csv", rows=slice(None), options=None, **columns):
     return table(name, rows, options, **dict(zip("abcd", X.T, strict=True)), **columns)
-
-
-def refused(pattern):
-    return pytest.raises(br.BigridgeError, match=pattern)
 
 
 @pytest.mark.parametrize("ids", [NAMES, NUMBERS, NUMBERS * 7 + 1000], ids=["text", "1-n", "tags"])

@@ -8,6 +8,7 @@ from bigridge.errors import BigridgeError
 from bigridge.formats.arrow.parts import Part
 from bigridge.formats.arrow.sources import GroupSource
 from bigridge.formats.arrow.table import ArrowTable
+from bigridge.formats.format import label_of
 from bigridge.formats.typed import Place
 
 
@@ -18,8 +19,7 @@ class FileTable(ArrowTable):
 
     def __init__(self, parts: Sequence[Part], key: str, keys: Collection[str] = ()) -> None:
         files = [part.label for part in parts]
-        label = files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
-        super().__init__(parts, label, keys)
+        super().__init__(parts, label_of(files), keys)
         self.paths, self.origin = [Path(file) for file in files], {"data": files}
         self._address = {key: files}
 

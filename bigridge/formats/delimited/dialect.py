@@ -78,12 +78,12 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
             first += 1
     body = cells.take((np.arange(len(cells.widths)) > first) & (cells.widths == width))
     decimal = given.decimal or _decimal(location, body if len(body.widths) else cells, delimiter)
-    is_text = Head.of(body.values, width, decimal, given.na).text
+    head = Head.of(body.values, width, decimal, given.na)
     top = cells.row(first)
     header = given.header
     if header is None:
         commented = cells.lines[first] in comments
-        header = commented or _is_header(top, body, is_text, decimal, expected_names, given.na)
+        header = commented or _is_header(top, body, head.text, decimal, expected_names, given.na)
     if header is None:
         raise BigridgeError(
             f"The first row of {location} ({listing(top.to_pylist(), 6)}) could be names or data. "
@@ -96,7 +96,9 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     headings = names or top.to_pylist()
     blank &= np.array([not name for name in headings]) if len(headings) == width else False
     first_row = first + 1 if header else first
-    rows = cells.take((np.arange(len(cells.widths)) >= first_row) & (cells.widths == width))
+    if not header:
+        rows = cells.take((np.arange(len(cells.widths)) >= first) & (cells.widths == width))
+        head = Head.of(rows.values, width, decimal, given.na)
     return Dialect(
         delimiter=delimiter,
         decimal=decimal,
@@ -105,7 +107,7 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
         names=names,
         row_names=bool(names and width > 1 and not blank[0] and names[0] in ("", "Unnamed: 0")),
         empty=_margins(blank),
-        head=Head.of(rows.values, width, decimal, given.na),
+        head=head,
         na=given.na,
         guessed_encoding=guessed,
     )

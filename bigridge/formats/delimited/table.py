@@ -24,7 +24,7 @@ from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
 from bigridge.formats.delimited.parse import Parsed, Parser
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
-from bigridge.formats.format import Location
+from bigridge.formats.format import Location, label_of
 from bigridge.formats.table import BaseTable, Kind, Text
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
@@ -45,7 +45,7 @@ class DelimitedTable(BaseTable):
         expected_names: Iterable[str] = (),
     ) -> None:
         self._files, self._given, self._resources = files, given, resources
-        self.label = str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
+        self.label = label_of(files)
         expected = frozenset(map(folded, expected_names))
         self._dialects = [sniff(file, given, expected) for file in files]
         first = self._dialects[0]
