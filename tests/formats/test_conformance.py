@@ -4,7 +4,9 @@ import functools
 import http.server
 import json
 import pickle
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import h5py
@@ -13,7 +15,7 @@ import pandas as pd
 import pytest
 import zarr
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
-from samples import STORAGES, simulate, store, write_hdf5, write_zarr
+from samples import STORAGES, opened, simulate, store, write_hdf5, write_zarr
 
 import bigridge as br
 from bigridge.engine.resources import Runtime
@@ -145,3 +147,15 @@ def test_absent_chunks_are_counted(tmp_path):
             fit = br.fit(path, y)
         assert_same_fit(fit, br.fit(X, y))
         assert "absent" in repr(fit)
+
+
+def test_threads_can_inflate_one_dataset_at_once(tmp_path):
+    X, _ = simulate(90, 12)
+    source = opened(store("hdf5-shuffled", tmp_path, X, (16, 9))).matrix()
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)  # so that a call made outside h5py's lock is soon overtaken
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert all(pool.map(lambda _: np.array_equal(source.read(), X), range(1000)))
+    finally:
+        sys.setswitchinterval(interval)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import h5py
 import numcodecs
 import numpy as np
+from h5py._objects import phil
 
 from bigridge.arrays import Block
 from bigridge.errors import BigridgeError
@@ -42,11 +43,13 @@ def is_shuffled(dataset: h5py.Dataset) -> bool:
 def inflate(dataset: h5py.Dataset, shuffled: bool, cell: tuple[int, ...]) -> Block:
     """Decode a gzip chunk outside h5py's global lock. zlib checks a checksum of its own."""
     corner = tuple(place * size for place, size in zip(cell, dataset.chunks, strict=True))
-    stored = dataset.id.get_chunk_info_by_coord(corner)
-    if stored.byte_offset is None or stored.filter_mask:  # never written, or stored as it is
-        return dataset[tuple(map(slice, corner, np.add(corner, dataset.chunks)))]
+    # Older h5py makes these two calls without its lock, and other threads then crash HDF5.
+    with phil:
+        stored = dataset.id.get_chunk_info_by_coord(corner)
+        if stored.byte_offset is None or stored.filter_mask:  # never written, or stored as it is
+            return dataset[tuple(map(slice, corner, np.add(corner, dataset.chunks)))]
+        _, deflated = dataset.id.read_direct_chunk(corner)
     size = math.prod(dataset.chunks) * dataset.dtype.itemsize
-    _, deflated = dataset.id.read_direct_chunk(corner)
     content = np.frombuffer(zlib.decompress(deflated, bufsize=size), np.uint8)
     if shuffled:
         content = numcodecs.Shuffle(dataset.dtype.itemsize).decode(content)
