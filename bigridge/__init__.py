@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING
 
-from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning
+from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning, StatisticalWarning
 
 if TYPE_CHECKING:
     from bigridge import estimators, models, plot  # noqa: F401
@@ -26,6 +26,7 @@ __all__ = [
     "Genotypes",
     "Plan",
     "Shard",
+    "StatisticalWarning",
     "Summary",
     "Table",
     "convert",

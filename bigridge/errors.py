@@ -15,6 +15,10 @@ class AccuracyWarning(UserWarning):
     """A result may have fewer correct digits than usual. The message names the remedy."""
 
 
+class StatisticalWarning(AccuracyWarning):
+    """The arithmetic is right, but this rule or interval does not suit this data."""
+
+
 class DataWarning(UserWarning):
     """The data was read, but may not be what its owner meant."""
 

@@ -117,6 +117,11 @@ class Source(ABC):
         return self.shape[:1] if self.is_vector else self.shape
 
     @property
+    def is_at_hand(self) -> bool:
+        """Whether a few rows cost next to nothing to read: it is in memory, or a plain file."""
+        return self.saved_by_copy
+
+    @property
     def long_axis(self) -> int:
         return COLUMNS if self.shape[COLUMNS] > self.shape[ROWS] else ROWS
 

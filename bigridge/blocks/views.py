@@ -33,6 +33,10 @@ class View(Source):
     def portable(self) -> bool:  # type: ignore[override]
         return all(part.portable for part in self.parts)
 
+    @property
+    def is_at_hand(self) -> bool:
+        return all(part.is_at_hand for part in self.parts)
+
     def inspect(self) -> Iterator[str]:
         for part in self.parts:
             yield from part.inspect()

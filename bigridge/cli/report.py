@@ -33,7 +33,7 @@ def show_table(table: pd.DataFrame, as_json: bool) -> None:
 
 
 def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
-    from bigridge.results.fit import SCALARS
+    from bigridge.results.scalars import SCALARS
 
     if isinstance(result, bigridge.Plan):
         return vars(result)

@@ -68,6 +68,8 @@ class RawLayout:
 class RawSource(Source):
     """An array stored as plain bytes, by rows or by columns."""
 
+    is_at_hand = True
+
     def __init__(self, layout: RawLayout, label: str | None = None) -> None:
         super().__init__(label or layout.path, tuple(layout.shape), np.dtype(layout.dtype))
         self._layout, self._address = layout, {"raw": asdict(layout)}

@@ -54,7 +54,7 @@ def warn_if_inexact(fits: Sequence[CohortFit], obstacle: str | None = None) -> N
             message += f" It could not be redone here: {obstacle}"
     else:
         return
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def warn_if_variances_cancel(fits: Sequence[CohortFit]) -> None:

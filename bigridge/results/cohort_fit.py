@@ -6,19 +6,28 @@ from functools import cached_property, partial
 import numpy as np
 
 from bigridge.arrays import Floats, Record, reciprocal
+from bigridge.results.smoother import Smoother
 from bigridge.routes.basis import Basis
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.choices import pack_choices
+from bigridge.spectrum.doubts import Doubt, doubt_of_coefficients, doubt_of_predictions
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
 
-_COSTLY = ("coef", "coef_se")  # each may be a pass, so a saved fit keeps those that it has
+# Each may read the training data, so a saved fit keeps those that it has.
+_COSTLY = ("coef", "coef_se", "central_residuals", "left_out")
 
 
 class CohortFit:
     """Arrays here have a column for each of the cohort's q responses, and are computed once."""
+
+    central_residuals: Floats | None = None
+    """What a glance at the training rows showed, once `residuals.py` has taken it."""
+
+    left_out: Floats | None = None
+    """The sample that conformal intervals rest on, once `conformal.py` has gathered it."""
 
     def __init__(self, reduction: Reduction, basis: Basis, posteriors: Sequence[Posterior]) -> None:
         self.reduction, self.basis, self.cohort = reduction, basis, basis.cohort
@@ -27,6 +36,18 @@ class CohortFit:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.posteriors)
+
+    @cached_property
+    def coefficient_doubts(self) -> list[Doubt | None]:
+        return list(map(doubt_of_coefficients, self.posteriors))
+
+    @cached_property
+    def prediction_doubts(self) -> list[Doubt | None]:
+        return list(map(doubt_of_predictions, self.posteriors))
+
+    @property
+    def smoother(self) -> Smoother:
+        return Smoother.of(self.cohort, self.posteriors)
 
     @cached_property
     def coef(self) -> Floats:
@@ -60,8 +81,7 @@ class CohortFit:
         centres, scales = self.on_penalty_scale(self.coef), self.on_penalty_scale(self.coef_se)
         results = []
         for index, posterior in enumerate(self.posteriors):
-            prior_variance = posterior.sigma2 * posterior.null_gain
-            prior = np.sqrt(prior_variance) if posterior.choice.penalty else np.nan
+            prior = np.sqrt(posterior.variances[-2]) if posterior.choice.penalty else np.nan
             one, priors = slice(index, index + 1), np.full((len(centres), 1), prior)
             students = Marginals(centres[:, one], scales[:, one], priors, np.ones(1), posterior.dof)
             results.append(function(students))

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bigridge.arrays import DataFrame
+from bigridge.arrays import DataFrame, Floats
 from bigridge.results.fit import BaseFit
-from bigridge.routes.layout import Layout
+from bigridge.results.residuals import leave_one_out_errors
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.rules import RULES
 
@@ -22,15 +22,31 @@ def free_rules(reduction: Reduction) -> list[str]:
 
 
 def comparison_table(
-    layout: Layout, fit_by: Callable[[str | float], BaseFit], rules: Sequence[str | float]
+    reduction: Reduction, fit_by: Callable[[str | float], BaseFit], rules: Sequence[str | float]
 ) -> DataFrame:
     import pandas as pd
 
-    baseline, frames = fit_by("mml").log_evidence, {}
+    layout, basis, frames = reduction.layout, reduction.route.basis, {}
+    best = fit_by("mml")
     for rule in rules:
         fit = fit_by(rule)
         columns = {name: np.atleast_1d(getattr(fit, name)) for name in _COLUMNS}
-        frame = pd.DataFrame(columns, index=layout.response_labels())
-        frames[rule] = frame.assign(log_bayes_factor=frame["log_evidence"] - baseline)
+        further = {"log_bayes_factor": _log_bayes_factors(fit, best)}
+        if basis.row_passes == 0 and basis.is_complete:
+            further["loo_error"] = leave_one_out_errors(fit._fits)
+        further["doubt"] = np.array([doubt.label if doubt else "" for doubt in fit._doubts])
+        columns |= {name: values[reduction.order] for name, values in further.items()}
+        frames[rule] = pd.DataFrame(columns, index=layout.response_labels())
     table = pd.concat(frames, names=["rule", "response"])
     return table.droplevel("response") if layout.single_response else table
+
+
+def _log_bayes_factors(fit: BaseFit, best: BaseFit) -> Floats:
+    """Cohort by cohort. Both are taken on the observations that `best` counts."""
+    factors = np.full(len(best._posteriors), np.nan)
+    if fit.rule in RULES and RULES[fit.rule].tunes_many:
+        return factors
+    for index, (mine, theirs) in enumerate(zip(fit._posteriors, best._posteriors, strict=True)):
+        evidence = theirs.spectrum.at_components(mine.penalties).log_evidence
+        factors[index] = float(evidence) - theirs.log_evidence
+    return factors

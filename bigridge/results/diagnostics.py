@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, span_length
+from bigridge.arrays import Floats, span_length
 from bigridge.errors import require_count
 from bigridge.results.cohort_fit import CohortFit
-from bigridge.routes.rows import Rows, Tile
+from bigridge.results.smoother import FIELDS, Smoother
+from bigridge.routes.rows import Tile
 from bigridge.spectrum.projection import Projection
-from bigridge.spectrum.uncertainty import Uncertainty
-
-FIELDS = ("fitted", "fitted_se", "residual", "leverage", "standardized_residual", "loo_residual")
 
 
 def stream_diagnostics(fits: Sequence[CohortFit]) -> Iterator[Floats]:
     """Yield the FIELDS (b, q, 6) for consecutive rows of X; NaN where a row was left out."""
     reduction, q = fits[0].reduction, fits[0].reduction.layout.n_responses
     rows = reduction.training_rows("Diagnosing rows")
-    job = partial(_diagnose_tile, [_Smoother.of(fit) for fit in fits], q)
+    job = partial(_diagnose_tile, [fit.smoother for fit in fits], q)
     return rows.map(job, 8 * len(FIELDS) * q, "Diagnosing")
 
 
@@ -33,7 +30,7 @@ def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:
     row = require_count("row", row, 0, reduction.layout.n_input_rows - 1)
     parts, changes = reduction.training_rows("Influence").one(row), []
     for fit, rows in zip(fits, parts, strict=True):
-        residuals, slack = _Smoother.of(fit).residuals(rows)
+        residuals, slack = fit.smoother.residuals(rows)
         gains = np.array([each.gains for each in fit.posteriors]) * np.sqrt(fit.cohort.eigenvalues)
         # A row that determines a covariate is absorbed by it, and so has no pull on β.
         pull = rows.left.T @ (residuals / slack) if rows.predictable.all() else 0.0
@@ -65,43 +62,7 @@ def sampling_error(fit: CohortFit, truth: Floats | None) -> SamplingError:
     return SamplingError(variance, squared_bias, squared_bias + along.sum(axis=1))
 
 
-@dataclass(frozen=True)
-class _Smoother:
-    """A cohort's hat matrices, one for each response."""
-
-    responses: Indices
-    root_eigenvalues: Floats  # (r,)
-    shrunk: Floats  # (q, r)
-    z: Floats  # (q, r)
-    uncertainty: Uncertainty
-
-    @classmethod
-    def of(cls, fit: CohortFit) -> _Smoother:
-        cohort, shrunk = fit.cohort, np.array([posterior.shrunk for posterior in fit.posteriors])
-        return cls(cohort.responses, np.sqrt(cohort.eigenvalues), shrunk, cohort.z, fit.uncertainty)
-
-    def residuals(self, rows: Rows) -> tuple[Floats, Floats]:
-        """√w · residual and 1 - leverage, each (b, q); the latter NaN where it is 0."""
-        slack = rows.unreached[:, None] + rows.left**2 @ self.shrunk.T
-        defined = (slack > 0) & rows.predictable[:, None]
-        residuals = rows.remainder + rows.left @ (self.shrunk * self.z).T
-        return residuals, np.where(defined, slack, np.nan)
-
-    def diagnose(self, rows: Rows) -> Floats:
-        weighted, slack = self.residuals(rows)
-        root = np.sqrt(rows.weights)[:, None]
-        fixed = np.einsum("ij,ij->i", rows.fixed, rows.fixed)
-        projection = Projection(rows.left * self.root_eigenvalues, np.zeros(len(fixed)), fixed)
-        fitted_se = self.uncertainty.standard_errors(projection) / root
-        residual = weighted / root
-        with np.errstate(divide="ignore", invalid="ignore"):
-            standardized = weighted / np.sqrt(self.uncertainty.noise_variances * slack)
-        fitted, leverage = rows.y - residual, 1 - np.nan_to_num(slack)
-        columns = (fitted, fitted_se, residual, leverage, standardized, residual / slack)
-        return np.stack(columns, axis=-1)
-
-
-def _diagnose_tile(smoothers: Sequence[_Smoother], n_responses: int, tile: Tile) -> Floats:
+def _diagnose_tile(smoothers: Sequence[Smoother], n_responses: int, tile: Tile) -> Floats:
     span, parts = tile
     block = np.full((span_length(span), n_responses, len(FIELDS)), np.nan)
     for smoother, rows in zip(smoothers, parts, strict=True):

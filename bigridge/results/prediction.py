@@ -7,18 +7,20 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, TypeVar
+from typing import IO, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
 from bigridge.arrays import Floats, Shape
 from bigridge.blocks.source import Source
-from bigridge.errors import DataWarning
+from bigridge.errors import BigridgeError, DataWarning, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.formats.table import Text
 from bigridge.inputs.new_rows import NewRows
+from bigridge.results.cautions import warn_of_predictions
 from bigridge.results.cohort_fit import CohortFit
+from bigridge.results.conformal import stream_conformal
 from bigridge.results.intervals import check_level, stream_intervals
 from bigridge.results.means import stream_means
 from bigridge.routes.reduction import Reduction
@@ -28,6 +30,8 @@ Out = TypeVar("Out", bound=PathLike | Shaped)
 """A path to write or an array to fill, which is then returned in place of a new array."""
 
 MEANS = ("prediction",)
+
+IntervalMethod: TypeAlias = Literal["student", "conformal"]
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,26 @@ class Prediction:
         new: NewRows,
         fields: tuple[str, ...] = MEANS,
         level: float = 0.95,
+        method: IntervalMethod = "student",
+        noise: bool = True,
     ) -> Prediction:
+        """`noise` is False if the weights of `new` are infinite, as they are for the mean."""
         check_level(level)
+        require_choice("method", method, get_args(IntervalMethod))
+        if method == "conformal" and not noise:
+            raise BigridgeError(
+                "A conformal interval is for a new response, not for its mean. Leave out "
+                'noise=False, or use method="student".'
+            )
         reduction = fits[0].reduction
 
         def compute() -> Iterable[Floats]:
-            if fields != MEANS:
-                return stream_intervals(fits, new, fields, level)
-            return stream_means(reduction, [(fit.cohort.frame, fit.coef) for fit in fits], new)
+            if fields == MEANS:
+                return stream_means(reduction, [(fit.cohort.frame, fit.coef) for fit in fits], new)
+            if method == "conformal":
+                return stream_conformal(fits, new, fields, level)
+            warn_of_predictions(fits, noise, as_intervals="lower" in fields)
+            return stream_intervals(fits, new, fields, level)
 
         return cls(reduction, new, compute, fields)
 

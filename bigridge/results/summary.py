@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from bigridge.arrays import DataFrame, Floats, padded
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
-from bigridge.results import curves
+from bigridge.results import cautions, curves
 from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, warn_if_inexact
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
@@ -50,31 +50,18 @@ class Summary(DataAttributes):
 
         Args:
             penalty: A number, a number for each response, or a rule: "mml", "em", "bayes",
-                "power", "g-prior", "generalized", "gcv", "aic", "bic", "hkb", "loo", "kfold",
-                "pcr" or "edf". It multiplies ‖β‖² on the standardised scale, like scikit-learn's
-                `alpha`; 0 is least squares.
+                "power", "g-prior", "generalized", "gcv", "aic", "bic", "hkb", "hk", "loo",
+                "kfold", "pcr" or "edf". It multiplies ‖β‖² on the standardised scale, like
+                scikit-learn's `alpha`; 0 is least squares.
             restricted: Count n - f observations, f being the rank of the intercept and the
                 covariates, as REML does. False counts all n, as most papers do.
             options: The rule's own: `noise_df`, `noise_scale`, `coef_df`, `coef_scale` and
-                `prior_heritability` ("bayes"); `delta` ("power"); `grid` ("loo", "kfold");
-                `folds` and `seed` ("kfold"); `components` ("pcr"); `edf` ("edf").
+                `prior_heritability` ("bayes"); `noise_df` with `noise_scale` ("mml", "power",
+                "g-prior", "generalized"); `delta` ("power"); `grid` ("loo", "kfold"); `folds` and
+                `seed` ("kfold"); `components` ("pcr"); `edf` ("edf").
         """
-        restricted = require_flag("restricted", restricted)
-        # Splits may come from a generator, and a finer summary would need them again.
-        options = {
-            name: list(each) if isinstance(each, Iterator) else each
-            for name, each in options.items()
-        }
-        rule = penalty if isinstance(penalty, str) else "fixed"
-        fit = Fit(self, rule, restricted, tune(self._reduction, penalty, restricted, options))
-        obstacle = None
-        try:
-            better = self._improved_for(fit)
-        except BigridgeError as error:
-            better, obstacle = None, str(error)
-        if better:
-            return better.fit(penalty, restricted=restricted, **options)
-        warn_if_inexact(fit._fits, obstacle)
+        fit = self._fit(penalty, restricted, options)
+        cautions.warn(fit._fits, fit._doubts)
         return fit
 
     def update(
@@ -104,13 +91,15 @@ class Summary(DataAttributes):
     ) -> DataFrame:
         """Rules side by side: by default, all that need no options and no pass.
 
-        `log_bayes_factor` is a rule's log evidence less that of "mml".
+        `log_bayes_factor` is a rule's log evidence less that of "mml"; NaN for a rule that tuned a
+        value for each component. `loo_error` is there for wide data, where it takes no pass.
+        `doubt` names what `fit` would warn of.
         """
         if rules is None:
             rules = free_rules(self._reduction)
-        fit_by = partial(self.fit, restricted=restricted)
+        fit_by = partial(self._fit, restricted=restricted, options={})
         listed = [rules] if isinstance(rules, str) else rules
-        return comparison_table(self._reduction.layout, fit_by, listed)
+        return comparison_table(self._reduction, fit_by, listed)
 
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
@@ -128,6 +117,26 @@ class Summary(DataAttributes):
 
     def __repr__(self) -> str:
         return describe_summary(self._reduction)
+
+    def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
+        """`fit`, which leaves it to the caller to tell of any doubts."""
+        restricted = require_flag("restricted", restricted)
+        # Splits may come from a generator, and a finer summary would need them again.
+        options = {
+            name: list(each) if isinstance(each, Iterator) else each
+            for name, each in options.items()
+        }
+        rule = penalty if isinstance(penalty, str) else "fixed"
+        fit = Fit(self, rule, restricted, tune(self._reduction, penalty, restricted, options))
+        obstacle = None
+        try:
+            better = self._improved_for(fit)
+        except BigridgeError as error:
+            better, obstacle = None, str(error)
+        if better:
+            return better._fit(penalty, restricted, options)
+        warn_if_inexact(fit._fits, obstacle)
+        return fit
 
     def _improved_for(self, fit: Fit) -> Summary | None:
         """A finer summary of the same data, if this fit needs one and there is one. It is kept."""

@@ -13,14 +13,16 @@ from bigridge.spectrum.mixture import Mixture
 
 _GRADES = ("none", "weak", "positive", "strong", "very strong")  # Kass and Raftery (1995)
 _GRADE_EDGES = (0, 2, 6, 10)
-_HDBRR_SLAB_RATIO = 100
 
 
-def coefficient_table(fits: Sequence[CohortFit], level: float, with_hdbrr: bool) -> DataFrame:
+def coefficient_table(fits: Sequence[CohortFit], level: float, hdbrr_c: float | None) -> DataFrame:
+    """HDBRR's columns are there if its `hdbrr_c` is."""
     import pandas as pd
 
     reduction, layout = fits[0].reduction, fits[0].reduction.layout
-    parts = [_columns(fit, level) | (_hdbrr_columns(fit) if with_hdbrr else {}) for fit in fits]
+    parts = [
+        _columns(fit, level) | (_hdbrr_columns(fit, hdbrr_c) if hdbrr_c else {}) for fit in fits
+    ]
     index = pd.Index(layout.column_labels(), name="name")
     if not layout.single_response:
         levels = [layout.response_labels(), index]
@@ -47,12 +49,12 @@ def _columns(fit: CohortFit, level: float) -> dict[str, Block]:
     return columns
 
 
-def _hdbrr_columns(fit: CohortFit) -> dict[str, Block]:
+def _hdbrr_columns(fit: CohortFit, c: float) -> dict[str, Block]:
+    """Selected is |β| beyond where normal densities of sd σβ and c σβ cross."""
     posteriors = fit.posteriors
     variances = [each.coef_variance if isinstance(each, Mixture) else 0.0 for each in posteriors]
     half_squares = fit.on_penalty_scale(fit.coef) ** 2 * reciprocal(2 * np.array(variances))
-    ratio = _HDBRR_SLAB_RATIO**2
-    threshold = ratio * math.log(_HDBRR_SLAB_RATIO) / (ratio - 1)
+    threshold = math.log(c) / (1 - c**-2)
     return {"hdbrr_score": -np.expm1(-half_squares), "hdbrr_selected": half_squares > threshold}
 
 

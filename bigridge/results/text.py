@@ -1,20 +1,21 @@
 """Summaries and fits as text for people."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from bigridge.arrays import Record
 from bigridge.errors import listing
 from bigridge.routes.reduction import Reduction
-from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.evidence import heritability_interval
+from bigridge.spectrum.posterior import Posterior
 
 _MAX_RESPONSES_SHOWN = 12
-_HIDDEN = ("unbounded", "undetermined", "noise_df", "noise_scale", "coef_df", "coef_scale")
-_STATUS_NOTES = {
-    "no signal": "the best penalty is infinite, so X adds nothing to the prediction",
-    "interpolating": "the best penalty is 0, so the fit is least squares",
-}
+_HIDDEN = (
+    "unbounded", "undetermined", "prior_decided", "redundant_rows",
+    "noise_df", "noise_scale", "coef_df", "coef_scale",
+)  # fmt: skip
+_GENETIC = ("heritability", "heritability_se")
 
 
 def describe_summary(reduction: Reduction) -> str:
@@ -26,10 +27,17 @@ def describe_summary(reduction: Reduction) -> str:
 
 
 def describe_fit(
-    reduction: Reduction, rule: str, restricted: bool, scalars: Record, choices: Sequence[Choice]
+    reduction: Reduction,
+    rule: str,
+    restricted: bool,
+    scalars: Record,
+    posteriors: Sequence[Posterior],
+    doubt: str | None,
 ) -> str:
     """`scalars` has the attributes to show, each a scalar or an array (q,)."""
-    shown = {name: value for name, value in scalars.items() if name not in _HIDDEN}
+    # On other data than genotypes, readers take a heritability for the share that X explains.
+    hidden = _HIDDEN if reduction.schema.counted_alleles else (*_HIDDEN, *_GENETIC)
+    shown = {name: value for name, value in scalars.items() if name not in hidden}
     scalars = {name: value for name, value in shown.items() if np.any(value == value)}  # not NaN
     how = "a fixed penalty" if rule == "fixed" else rule
     title = f"Ridge fit of {_shape(reduction)}, by {how}{'' if restricted else ' (unrestricted)'}"
@@ -40,7 +48,8 @@ def describe_fit(
         body = align([["response", *scalars], *rows[:_MAX_RESPONSES_SHOWN]])
         if len(rows) > _MAX_RESPONSES_SHOWN:
             body.append(f"  ... and {len(rows) - _MAX_RESPONSES_SHOWN:,} more")
-    notes = dict.fromkeys(f"  {note}" for note in map(_choice_note, choices) if note)
+    remarks = (*_choice_notes(posteriors[:_MAX_RESPONSES_SHOWN]), doubt)
+    notes = [f"  {remark}" for remark in remarks if remark]
     return "\n".join([title, *body, *notes, *_data_notes(reduction)])
 
 
@@ -64,16 +73,32 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _choice_note(choice: Choice) -> str | None:
-    if "unbounded" in choice.details:
-        return 'this criterion has no minimum when X can fit any y: use "gcv" or "mml"'
-    if "undetermined" in choice.details:
-        return 'this prior cannot tell signal from noise when X can fit any y: use "power" or "mml"'
-    if not choice.converged:
-        return "not converged: the optimum is at or beyond an end of the range that was searched"
-    if choice.status in _STATUS_NOTES:
-        return f"{choice.status}: {_STATUS_NOTES[choice.status]}"
-    return None
+def _choice_notes(posteriors: Sequence[Posterior]) -> Iterator[str]:
+    choices = [posterior.choice for posterior in posteriors]
+    statuses = {choice.status for choice in choices}
+    if "no signal" in statuses:
+        yield _no_signal_note([each for each in posteriors if each.choice.status == "no signal"])
+    if "interpolating" in statuses:
+        yield "interpolating: the best penalty is 0, so the fit is least squares"
+    if "grid edge" in statuses:
+        yield "grid edge: the best penalty is at an end of your grid. Widen it, or leave it out"
+    if any(not choice.converged and choice.status != "grid edge" for choice in choices):
+        yield "not converged: the optimum is at or beyond an end of the range that was searched"
+    if count := int(max(choice.details.get("redundant_rows", 0) for choice in choices)):
+        yield (
+            f"{counted(count, 'row')} not counted: both X and y follow there from the other rows, "
+            "as when a row is repeated or the data was centred beforehand"
+        )
+
+
+def _no_signal_note(posteriors: Sequence[Posterior]) -> str:
+    most = np.fmax.reduce([heritability_interval(each, 0.95)[1] for each in posteriors])
+    if np.isnan(most):
+        return "no signal: y or X does not vary"
+    return (
+        "no signal: the best penalty is infinite, though the data allows X up to "
+        f"{100 * most:.3g}% of the variance (95% limit)"
+    )
 
 
 def _shape(reduction: Reduction) -> str:

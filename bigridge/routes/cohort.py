@@ -61,6 +61,7 @@ class Cohort:
             dimension=frame.dimension,
             log_weight=frame.log_weight,
             total_variance=frame.total_variance,
+            n_columns=int(frame.varying.sum()),
         )
         pairs = zip(self.z, self.rho, strict=True)
         return [spectrum(self.eigenvalues, z, float(rho)) for z, rho in pairs]

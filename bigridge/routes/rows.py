@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
@@ -13,6 +14,8 @@ from bigridge.engine.ledger import Mergeable
 from bigridge.engine.schedule import Footprint
 from bigridge.routes.cohort import Cohort
 from bigridge.spectrum.projection import Projection
+
+GLANCE_ROWS = 2000
 
 
 class Rows(NamedTuple):
@@ -28,6 +31,7 @@ class Rows(NamedTuple):
     left: Floats  # (b, r), rows of U
     remainder: Floats  # (b, q), ỹ - Uz
     unreached: Floats  # (b,), 1 - ‖fixed‖² - ‖left‖²
+    rounding: Floats  # (b,), about the most that rounding has added to `unreached`
 
     @classmethod
     def of(
@@ -46,12 +50,28 @@ class Rows(NamedTuple):
         unreached = 1 - np.einsum("ij,ij->i", fixed, fixed) - np.einsum("ij,ij->i", left, left)
         if len(cohort.eigenvalues) >= frame.dimension:  # U is complete: these are only rounding
             remainder, unreached = np.zeros_like(remainder), np.zeros_like(unreached)
-        return cls(positions, weights, y, fixed, left, remainder, unreached)
+            return cls(positions, weights, y, fixed, left, remainder, unreached, unreached)
+        # So are they in a row that alone determines a direction of β, such as a level seen once.
+        rounding = _leverage_rounding(cohort, left)
+        alone = np.abs(unreached) <= rounding
+        if alone.any():
+            alone &= (np.abs(remainder) <= np.outer(rounding, np.sqrt(frame.y_squares))).all(axis=1)
+            remainder = np.where(alone[:, None], 0.0, remainder)
+            unreached[alone] = rounding[alone] = 0
+        return cls(positions, weights, y, fixed, left, remainder, unreached, rounding)
 
     @property
     def predictable(self) -> Mask:
         """False for a row that alone determines a covariate, which no other row can predict."""
         return 1 - np.einsum("ij,ij->i", self.fixed, self.fixed) > 1e-9
+
+
+def _leverage_rounding(cohort: Cohort, left: Floats) -> Floats:
+    """To first order, a change δ in X̃ᵀX̃ moves a leverage by at most ‖δ‖ Σ left² / e."""
+    resolution = cohort.resolution
+    reach = np.einsum("ij,ij,j->i", left, left, 1 / cohort.eigenvalues)
+    bound = resolution.floor * reach + resolution.root_floor * np.sqrt(reach) + 16 * resolution.eps
+    return np.minimum(16 * bound, math.sqrt(resolution.eps) / 16)
 
 
 class RowAccumulator(Mergeable, Protocol):
@@ -79,6 +99,9 @@ class TrainingRows(Protocol):
 
     def one(self, position: int) -> list[Rows]:
         """One row for each cohort, or none for a cohort that leaves it out."""
+
+    def glance(self) -> Iterator[Tile]:
+        """Some rows from all over X, if they can be had for far less than a pass; else none."""
 
 
 def add_tiles(total: Accumulator, tiles: Iterable[Tile]) -> Accumulator:

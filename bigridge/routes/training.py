@@ -64,6 +64,11 @@ class TrainingData:
             )
         return cls(entries, shape, first.runtime, first.held, ids)
 
+    @property
+    def is_open(self) -> bool:
+        """Whether its rows can be read without opening anything."""
+        return all(isinstance(entry, Source) for entry in self.entries.values())
+
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
         flag = " (--training-x)" if role == "x" else ""

@@ -1,7 +1,6 @@
 """The fully Bayesian posterior: ridge posteriors averaged over λ."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +10,8 @@ from bigridge.arrays import Floats
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.priors import Prior, expectation
 from bigridge.spectrum.projection import Projection
-from bigridge.spectrum.rules.bayes import Prior
 from bigridge.spectrum.search import find_root
 from bigridge.spectrum.spectrum import Spectrum
 
@@ -29,14 +28,14 @@ def make_posterior(spectrum: Spectrum, choice: Choice) -> Posterior:
 class Mixture(Posterior):
     """Given λ, β is Student(ν) around the ridge solution, with scale (T/ν) A⁻¹.
 
-    Each property is a posterior mean, except `log_evidence`, which is taken at the mean of λ.
+    Each property is a posterior mean, except `log_evidence`, which is taken at `penalty`.
     """
 
     def __init__(self, spectrum: Spectrum, choice: Choice, nodes: Floats) -> None:
         super().__init__(spectrum, choice)
-        self.prior = Prior(*(choice.details[each.name] for each in fields(Prior)))
+        self.prior = Prior.of(choice)
         self._nodes = nodes
-        sums = spectrum.at(self._nodes)
+        sums = self.spectrum.at(self._nodes)
         self._weights, self._squares = self.prior.weights(sums), self.prior.squares(sums)
 
     @property
@@ -45,7 +44,7 @@ class Mixture(Posterior):
 
     @cached_property
     def sigma2(self) -> float:
-        return float(self._weights @ self._squares) / (self.dof - 2)
+        return float(self._weights @ self._squares) / self._mean_dof
 
     @property
     def coef_variance(self) -> float:
@@ -67,18 +66,28 @@ class Mixture(Posterior):
     @property
     def variances(self) -> Floats:
         """The mean of the variances given λ; `spread_of_means` is the rest."""
-        return self._weights @ self._node_variances() * self.dof / (self.dof - 2)
+        return self._weights @ self._node_variances() * self.dof / self._mean_dof
 
     @property
     def heritability(self) -> float:
-        return float(self._weights @ self._shares(self._nodes))
+        return float(self._weights @ self.spectrum.heritability_at(self._nodes))
 
     @property
     def heritability_se(self) -> float:
-        return float(np.sqrt(self._weights @ (self._shares(self._nodes) - self.heritability) ** 2))
+        deviations = self.spectrum.heritability_at(self._nodes) - self.heritability
+        return float(np.sqrt(self._weights @ deviations**2))
+
+    def heritability_interval(self, level: float) -> Floats:
+        """h² falls as λ rises."""
+        penalties = self._penalty_quantiles(np.array([1 + level, 1 - level]) / 2)
+        return self.spectrum.heritability_at(penalties)
+
+    def deviations(self, scores: Floats) -> Floats:
+        """(b, J) from Vᵀa (b, r). Its outer product is the covariance of the means given λ."""
+        return scores @ (self._node_means() - self.mean).T * np.sqrt(self._weights)
 
     def spread_of_means(self, projection: Projection) -> Floats:
-        return (projection.scores @ (self._node_means() - self.mean).T) ** 2 @ self._weights
+        return (self.deviations(projection.scores) ** 2).sum(axis=1)
 
     def marginals(self, projection: Projection) -> Marginals:
         used = self._weights > _NEGLIGIBLE_WEIGHT
@@ -114,10 +123,12 @@ class Mixture(Posterior):
     def hyperparameters(self, level: float) -> dict[str, list[float]]:
         """The mean, sd, median and central interval of λ, σ², σ²/λ and h²."""
         probabilities = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
-        penalties, mean = self._penalty_quantiles(probabilities), self.choice.penalty
-        shares = self._shares(penalties[[0, 2, 1]])  # h² falls as λ rises
+        penalties = self._penalty_quantiles(probabilities)
+        mean = expectation(self._weights, self._nodes)
+        sd = np.sqrt(expectation(self._weights, (self._nodes - self.choice.penalty) ** 2))
+        shares = self.spectrum.heritability_at(penalties[[0, 2, 1]])  # h² falls as λ rises
         return {
-            "penalty": [mean, np.sqrt(self._weights @ (self._nodes - mean) ** 2), *penalties],
+            "penalty": [mean, sd, *penalties],
             "sigma2": self._variance_summary(np.ones_like, probabilities),
             "coef_variance": self._variance_summary(np.reciprocal, probabilities),
             "heritability": [self.heritability, self.heritability_se, *shares],
@@ -127,17 +138,18 @@ class Mixture(Posterior):
         self, factor: Callable[[Floats], Floats], probabilities: Floats
     ) -> list[float]:
         """Of factor(λ) σ², which given λ is inverse gamma."""
-        means = self._squares * factor(self._nodes) / (self.dof - 2)
+        means = self._squares * factor(self._nodes) / self._mean_dof
         mean = self._weights @ means
         within = 2 * means**2 / (self.dof - 4) if self.dof > 4 else np.inf
         logs, density, squares = (values[::4] for values in self.density)
-        rates, weights = squares * factor(np.exp(logs)) / 2 / mean, density / density.sum()
+        rates, weights = squares * factor(np.exp(logs)) / 2, density / density.sum()
+        unit = weights @ rates / self.dof
 
         def quantile(probability: float) -> float:
             def excess(t: float) -> float:
-                return weights @ gammaincc(self.dof / 2, rates / np.exp(t)) - probability
+                return weights @ gammaincc(self.dof / 2, rates / unit / np.exp(t)) - probability
 
-            return mean * np.exp(find_root(excess, -80, 80)[0])
+            return unit * np.exp(find_root(excess, -80, 80)[0])
 
         sd = np.sqrt(self._weights @ (within + (means - mean) ** 2))
         return [float(mean), float(sd), *map(quantile, probabilities)]
@@ -149,8 +161,10 @@ class Mixture(Posterior):
         below = cumulative_trapezoid(density, logs, initial=0)
         return np.exp(np.interp(probabilities, below, logs))
 
-    def _shares(self, penalties: Floats) -> Floats:
-        return self.spectrum.total_variance / (self.spectrum.total_variance + penalties)
+    @property
+    def _mean_dof(self) -> float:
+        """What divides T to give the mean of σ²; NaN if it has none."""
+        return self.dof - 2 if self.dof > 2 else np.nan
 
     def _node_means(self) -> Floats:
         gains, _ = self.gains_given(self._nodes)

@@ -8,6 +8,7 @@ import numpy as np
 from bigridge.arrays import Floats
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.marginals import Marginals
+from bigridge.spectrum.observations import for_posterior
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.spectrum import Spectrum, Sums
 
@@ -17,10 +18,15 @@ class Posterior:
 
     A⁻¹ = V diag(1 / (e + λ)) Vᵀ + (I - VVᵀ) / λ. The second term is absent at λ = 0, and for a
     prior with a penalty for each component.
+
+    Attributes:
+        observed: The data's own spectrum.
+        spectrum: The same, less any redundant rows and with any prior on the noise.
     """
 
     def __init__(self, spectrum: Spectrum, choice: Choice) -> None:
-        self.spectrum, self.choice = spectrum, choice
+        self.observed, self.choice = spectrum, choice
+        self.spectrum = for_posterior(spectrum, choice)
 
     @property
     def is_ordinary(self) -> bool:
@@ -76,8 +82,20 @@ class Posterior:
         return float(self.spectrum.trace(self.spectrum.eigenvalues * self.gains))
 
     @property
+    def variance_df(self) -> float:
+        """tr HHᵀ = Σ (1 - s)²."""
+        return float(self.spectrum.trace((self.spectrum.eigenvalues * self.gains) ** 2))
+
+    @property
+    def error_df(self) -> float:
+        """m - tr(2H - HHᵀ) = m - r + Σ s²."""
+        spectrum = self.spectrum
+        unreached = spectrum.m - spectrum.noise_df - spectrum.rank
+        return unreached + float(spectrum.trace(self.shrunk**2))
+
+    @property
     def rss(self) -> float:
-        return self.spectrum.rho + float(self.spectrum.form(self.shrunk**2))
+        return self.observed.rho + float(self.observed.form(self.shrunk**2))
 
     @property
     def log_evidence(self) -> float:
@@ -93,13 +111,12 @@ class Posterior:
         if self.choice.component_penalties is not None:
             with np.errstate(divide="ignore"):
                 penalty = spectrum.eigenvalues.sum() / self.sums.shrinkage.odds.sum()
-        signal = spectrum.total_variance
-        return float(signal / (signal + penalty)) if signal else 0.0
+        return float(spectrum.heritability_at(np.array(penalty)))
 
     @property
     def heritability_se(self) -> float:
         """From the curvature of the log evidence in log λ; NaN where that has no meaning."""
-        on_boundary = self.choice.status in ("no signal", "interpolating")
+        on_boundary = self.choice.status not in ("interior", "fixed")
         if on_boundary or not self.is_ordinary or not self.sums.penalised:
             return math.nan
         sums, spectrum, share = self.sums, self.spectrum, self.heritability

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
-from bigridge.arrays import EPS, Floats, Indices
+from bigridge.arrays import EPS, Floats
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage, Spectrum, Sums
 
@@ -38,33 +38,40 @@ def interpolating(spectrum: Spectrum) -> Choice:
 
 def minimise(spectrum: Spectrum, criterion: Criterion, max_points: int = _MAX_POINTS) -> Choice:
     """The best of the interior minima and the two boundaries; a tie goes to the boundary."""
-    grid, slopes = _scan(spectrum, criterion, max_points)
-    interior = [_polish(spectrum, criterion, grid[at : at + 2]) for at in _brackets(slopes)]
-    candidates = [no_signal(spectrum)]
-    resolved = [choice for choice in interior if choice.penalty >= spectrum.least_penalty]
-    if spectrum.rho == 0 and not (resolved and (spectrum.overcounts or spectrum.least_penalty)):
-        candidates.append(interpolating(spectrum))
-    candidates += resolved or interior
-    values = criterion.value(spectrum.at(np.array([choice.penalty for choice in candidates])))
-    best = 0
-    for index, value in enumerate(values):
-        if is_better(value, values[best], spectrum):
-            best = index
-    return candidates[best]
+    candidates = [no_signal(spectrum), *_finite_minima(spectrum, criterion, max_points)]
+    return _best_of(candidates, spectrum, criterion)
 
 
-def descend(spectrum: Spectrum, criterion: Criterion, start: float) -> Choice:
-    """The local minimum, or the boundary, that lies downhill from the penalty `start`."""
-    grid, slopes = _scan(spectrum, criterion, _MAX_POINTS)
-    place, slope = np.searchsorted(grid, math.log(start)), criterion.slope(spectrum.at(start))
-    grid, slopes = np.insert(grid, place, math.log(start)), np.insert(slopes, place, slope)
-    brackets = _brackets(slopes)
-    ahead = brackets[brackets >= place][:1] if slope < 0 else brackets[brackets < place][-1:]
-    if len(ahead) == 0 and slope >= 0 and spectrum.overcounts:
-        ahead = brackets[:1]  # the fall towards λ = 0 is an artefact of the count
-    if len(ahead) == 0:
-        return no_signal(spectrum) if slope < 0 else interpolating(spectrum)
-    return _polish(spectrum, criterion, grid[ahead[0] : ahead[0] + 2])
+def minimise_finitely(spectrum: Spectrum, criterion: Criterion) -> Choice:
+    """The same for a criterion with a pole at λ = ∞, which wins only if there is nothing else."""
+    candidates = [
+        choice
+        for choice in _finite_minima(spectrum, criterion, _MAX_POINTS)
+        if choice.status == "interior" or criterion.slope(spectrum.at(choice.penalty)) >= 0
+    ]
+    return _best_of(candidates or [no_signal(spectrum)], spectrum, criterion)
+
+
+def level_set(
+    spectrum: Spectrum, criterion: Criterion, best: Choice, rise: float
+) -> tuple[float, float]:
+    """The least and the greatest λ at which the criterion is within `rise` of its value at `best`.
+
+    They are 0 and ∞ where it stays so up to an end of the search.
+    """
+    limit = float(criterion.value(spectrum.at(best.penalty))) + rise
+
+    def excess(t: float) -> float:
+        return float(criterion.value(spectrum.at(math.exp(t)))) - limit
+
+    grid, values = _scan(spectrum, criterion.value, _MAX_POINTS)
+    trusted = np.exp(grid) >= spectrum.least_penalty
+    grid, values = grid[trusted], values[trusted]
+    inside = np.append(grid[values <= limit], math.log(best.penalty))
+    below, above = grid[grid < inside.min()], grid[grid > inside.max()]
+    low = math.exp(find_root(excess, below[-1], inside.min())[0]) if len(below) else 0.0
+    high = math.exp(find_root(excess, inside.max(), above[0])[0]) if len(above) else math.inf
+    return low, high
 
 
 def is_better(value: float, other: float, spectrum: Spectrum) -> bool:
@@ -81,15 +88,33 @@ def find_root(function: Callable[[float], float], low: float, high: float) -> tu
     return float(root), bool(report.converged)
 
 
-def _scan(spectrum: Spectrum, criterion: Criterion, max_points: int) -> tuple[Floats, Floats]:
-    """Ascending log λ, and the criterion's slope there."""
+def _finite_minima(spectrum: Spectrum, criterion: Criterion, max_points: int) -> list[Choice]:
+    """λ = 0, if it can be one, and then the interior minima."""
+    grid, slopes = _scan(spectrum, criterion.slope, max_points)
+    brackets = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+    interior = [_polish(spectrum, criterion, grid[at : at + 2]) for at in brackets]
+    resolved = [choice for choice in interior if choice.penalty >= spectrum.least_penalty]
+    if spectrum.rho == 0 and not (resolved and (spectrum.overcounts or spectrum.least_penalty)):
+        return [interpolating(spectrum), *(resolved or interior)]
+    return resolved or interior
+
+
+def _best_of(candidates: list[Choice], spectrum: Spectrum, criterion: Criterion) -> Choice:
+    values = criterion.value(spectrum.at(np.array([choice.penalty for choice in candidates])))
+    best = 0
+    for index, value in enumerate(values):
+        if is_better(value, values[best], spectrum):
+            best = index
+    return candidates[best]
+
+
+def _scan(
+    spectrum: Spectrum, function: Callable[[Sums], Floats], max_points: int
+) -> tuple[Floats, Floats]:
+    """Ascending log λ, and the function there."""
     grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes(), max_points)
     first = 1 if spectrum.rho == 0 else 0  # with no residual, nothing lies in the abyss
-    return grid[first:], criterion.slope(Sums(spectrum, shrinkage))[first:]
-
-
-def _brackets(slopes: Floats) -> Indices:
-    return np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+    return grid[first:], function(Sums(spectrum, shrinkage))[first:]
 
 
 def _polish(spectrum: Spectrum, criterion: Criterion, bracket: Floats) -> Choice:

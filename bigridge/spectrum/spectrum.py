@@ -7,7 +7,7 @@ treated likewise. Penalty λ shrinks component k by the fraction sₖ = λ / (λ
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,17 +30,23 @@ class Spectrum:
         counts: For a spectrum by quadrature, how many eigenvalues each stands for in a trace.
             Its eigenvalues are then in no order.
         least_penalty: Below this, such a spectrum's sums are not to be trusted.
+        n_columns: The columns of X that vary.
+        noise_df: How many of m are a prior's, and no rows'; see `with_noise_prior`.
+        noise_squares: What that prior adds to ρ.
     """
 
     eigenvalues: Floats
     z: Floats
     rho: float
-    m: int
+    m: float
     dimension: int
     log_weight: float
     total_variance: float
     counts: Floats | None = None
     least_penalty: float = 0.0
+    n_columns: int = 0
+    noise_df: float = 0.0
+    noise_squares: float = 0.0
 
     @property
     def rank(self) -> int:
@@ -67,7 +73,24 @@ class Spectrum:
 
         The surplus looks like noiseless data, so criteria improve without bound as λ → 0.
         """
-        return self.rank == self.dimension < self.m
+        return self.is_saturated and self.dimension < self.m
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether X can fit any ỹ, with no prior to say how large the noise is."""
+        return self.rank == self.dimension and not self.noise_df
+
+    def with_noise_prior(self, df: float, scale: float) -> Spectrum:
+        """Under σ² ~ IG(df/2, df·scale/2), which acts as df more residuals of variance `scale`."""
+        squares = df * scale
+        return replace(
+            self, m=self.m + df, rho=self.rho + squares, noise_df=df, noise_squares=squares
+        )
+
+    def heritability_at(self, penalties: Floats) -> Floats:
+        """t / (t + λ), with t the sum of the scaled columns' variances."""
+        signal = self.total_variance
+        return signal / (signal + penalties) if signal else np.zeros_like(penalties)
 
     def left_after_leading(self) -> Floats:
         """The RSS of least squares on the first 0, 1, ..., r components."""
@@ -180,9 +203,12 @@ class Sums:
 
     @property
     def log_evidence(self) -> Floats:
-        """½ Σ log s - (m/2) log(πS) + log Γ(m/2) + ½ Σ log w."""
-        half = self.spectrum.m / 2
+        """½ Σ log s - (m/2) log(πS) + log Γ(m/2) + ½ Σ log w, and a prior's constant."""
+        half, prior_half = self.spectrum.m / 2, self.spectrum.noise_df / 2
         constant = math.lgamma(half) + self.spectrum.log_weight / 2
+        if prior_half:
+            constant += prior_half * math.log(math.pi * self.spectrum.noise_squares)
+            constant -= math.lgamma(prior_half)
         complexity = self.complexity
         with np.errstate(divide="ignore", invalid="ignore"):
             value = constant - complexity / 2 - half * np.log(np.pi * self.penalised)

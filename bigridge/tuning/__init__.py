@@ -11,7 +11,8 @@ from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, listing, require_choice, require_number
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice, Penalty
-from bigridge.spectrum.rules import RULES, choose
+from bigridge.spectrum.observations import noise_prior
+from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose
 from bigridge.spectrum.spectrum import Spectrum
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
@@ -22,7 +23,7 @@ VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold
 
 def check_request(penalty: Penalty, options: Mapping[str, object]) -> None:
     """Refuse what is wrong whatever the data, so that no pass is spent on it."""
-    accepted: dict[str, inspect.Parameter] = {}
+    accepted: dict[str, object] = {}
     if isinstance(penalty, str):
         require_choice("penalty", penalty, [*RULES, *VALIDATORS])
         accepted = _options_of(penalty)
@@ -33,11 +34,13 @@ def check_request(penalty: Penalty, options: Mapping[str, object]) -> None:
         raise BigridgeError(
             f"penalty={penalty!r} has no option {listing(unknown)}. It takes {listing(accepted)}."
         )
-    for name, parameter in accepted.items():
-        if parameter.default is parameter.empty and name not in options:
+    for name, default in accepted.items():
+        if default is inspect.Parameter.empty and name not in options:
             raise BigridgeError(
                 f"penalty={penalty!r} needs a value for {name}. Pass {name}= (--{name})."
             )
+    if isinstance(penalty, str) and _is_by_evidence(penalty):
+        noise_prior(*map(options.get, NOISE_PRIOR))
 
 
 def tune(
@@ -67,10 +70,16 @@ def tune(
     ]
 
 
-def _options_of(rule: str) -> dict[str, inspect.Parameter]:
+def _options_of(rule: str) -> dict[str, object]:
+    """With their defaults."""
     function = VALIDATORS[rule] if rule in VALIDATORS else RULES[rule].choose
     parameters = inspect.signature(function).parameters.items()
-    return {name: each for name, each in parameters if each.kind is each.KEYWORD_ONLY}
+    own = {name: each.default for name, each in parameters if each.kind is each.KEYWORD_ONLY}
+    return own | dict.fromkeys(NOISE_PRIOR if _is_by_evidence(rule) else ())
+
+
+def _is_by_evidence(rule: str) -> bool:
+    return rule in RULES and RULES[rule].by_evidence
 
 
 def _for_each_response(penalty: ArrayLike, count: int) -> Floats:

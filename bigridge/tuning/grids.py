@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from bigridge.errors import BigridgeError, require_number
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice, Status
+from bigridge.spectrum.observations import redundancy
 from bigridge.spectrum.rules import require_tunable
 from bigridge.spectrum.search import EDGE, NEAR, find_root, no_signal
 from bigridge.spectrum.spectrum import Spectrum
@@ -43,7 +45,8 @@ def choices_from(
             if spectrum.is_empty:
                 choices.append(no_signal(spectrum))
             else:
-                choices.append(_best_on_curve(np.vstack([grid, rows]), own_grid))
+                choice = _best_on_curve(np.vstack([grid, rows]), own_grid)
+                choices.append(replace(choice, details=choice.details | redundancy(spectrum)))
     return choices
 
 
@@ -90,9 +93,9 @@ def _best_on_curve(curve: Floats, interpolate: bool) -> Choice:
     if len(scores) == 1:
         status = "fixed"
     elif index in (0, len(scores) - 1):
-        status = "no signal" if index else "interpolating"
-    # At an end of the caller's grid, a better penalty may lie beyond it.
-    converged = interpolate or status in ("interior", "fixed")
+        # Our own grid runs on to where the fit meets its limits. The caller's may stop anywhere.
+        status = ("no signal" if index else "interpolating") if interpolate else "grid edge"
+    converged = status != "grid edge"
     point = curve[:, index]
     if interpolate and status == "interior":
         from scipy.interpolate import make_interp_spline

@@ -49,6 +49,7 @@ class SpooledColumns(Source):
     """
 
     read_copies = 2
+    is_at_hand = True
     reads_its_paths = False
 
     def __init__(

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, span_length
+from bigridge.arrays import Block, Floats, Mask, even_spans, span_length
 from bigridge.blocks.dataset import Dataset, RowValues
-from bigridge.blocks.source import ROWS
+from bigridge.blocks.source import ROWS, Source
 from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
 from bigridge.engine.tiles import row_tiles
 from bigridge.formats.rechunk import arrange
 from bigridge.routes.basis import Basis
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import TOLERANCE
-from bigridge.routes.rows import Accumulator, Rows, Tile, add_tiles
+from bigridge.routes.rows import GLANCE_ROWS, Accumulator, Rows, Tile, add_tiles
 from bigridge.routes.training import changed_source
 
 Value = TypeVar("Value")
+
+_GLANCE_BLOCKS, _GLANCE_TILE_LENGTH = 8, 128
 
 
 class _Checksums:
@@ -90,6 +94,15 @@ class RotatedRows:
         ((_, parts),) = reader.tiles([slice(position, position + 1)], _Checksums(self.bases))
         return parts
 
+    def glance(self) -> Iterator[Tile]:
+        training, missing = self.regression.training, self.regression.options.missing
+        if not training.is_open:
+            return iter(())
+        data = training.dataset()
+        blocks = _spread_blocks(data.x, self.regression.resources(portable=False).free // 4)
+        reader = _Reader(data, self.bases, missing, _GLANCE_TILE_LENGTH)
+        return reader.tiles(blocks, _Checksums(self.bases))
+
     def _plan_pass(self, extra: Footprint) -> tuple[_Reader, list[slice], Schedule]:
         regression, data = self.regression, self.regression.training.dataset()
         vectors = sum(basis.vectors.nbytes for basis in self.bases)
@@ -105,6 +118,22 @@ class RotatedRows:
         arranged = replace(data, x=x).preloaded()
         reader = _Reader(arranged, self.bases, regression.options.missing, schedule.tile_length)
         return reader, blocks, schedule
+
+
+def _spread_blocks(x: Source, memory: int) -> list[slice]:
+    """Up to GLANCE_ROWS rows: of data that is at hand, or in a few chunks of a large store."""
+    (n_rows, n_columns), chunk = x.shape, x.chunks[ROWS]
+    count = _GLANCE_BLOCKS
+    if not x.is_at_hand:
+        if n_rows < 10 * GLANCE_ROWS or 4 * chunk > n_rows:
+            return []
+        count = min(count, max(1, n_rows // (10 * chunk)))
+    length = GLANCE_ROWS // count
+    if x.read_bytes(length, n_columns) > memory:
+        return []
+    strata = even_spans(n_rows, math.ceil(n_rows / count))
+    starts = [each.start if x.is_at_hand else each.start // chunk * chunk for each in strata]
+    return [slice(start, min(start + length, stop)) for start, stop in pairwise([*starts, n_rows])]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """U is held. V = X̃ᵀU diag(1/√e) is as large as the data, so it is rebuilt from X block by block."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -15,7 +16,15 @@ from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
-from bigridge.routes.rows import Accumulator, Rows, RowSums, Tile, TrainingRows, add_tiles
+from bigridge.routes.rows import (
+    GLANCE_ROWS,
+    Accumulator,
+    Rows,
+    RowSums,
+    Tile,
+    TrainingRows,
+    add_tiles,
+)
 from bigridge.routes.wide.design import Design, TrainingColumns
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
@@ -169,8 +178,15 @@ class _HeldRows:
     def one(self, position: int) -> list[Rows]:
         return [basis.rows(slice(position, position + 1)) for basis in self.bases]
 
+    def glance(self) -> Iterator[Tile]:
+        return itertools.islice(self._tiles(), 0, None, 1 + self._n_rows // GLANCE_ROWS)
+
+    @property
+    def _n_rows(self) -> int:
+        return len(self.bases[0].design.kept)
+
     def _tiles(self) -> Iterator[Tile]:
-        for span in spans(len(self.bases[0].design.kept), HELD_TILE_LENGTH):
+        for span in spans(self._n_rows, HELD_TILE_LENGTH):
             yield span, [basis.rows(span) for basis in self.bases]
 
 

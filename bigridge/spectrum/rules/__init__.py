@@ -1,16 +1,20 @@
 """Ways to choose the penalty. Each is a function from a spectrum to a choice."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
 from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.observations import for_tuning, noise_prior, redundancy
 from bigridge.spectrum.rules.bayes import bayes
 from bigridge.spectrum.rules.componentwise import generalized
 from bigridge.spectrum.rules.edf import by_edf
 from bigridge.spectrum.rules.em import em, em_curve
 from bigridge.spectrum.rules.gcv import gcv, gcv_curve
+from bigridge.spectrum.rules.hk import hk
 from bigridge.spectrum.rules.hkb import hkb
 from bigridge.spectrum.rules.information import aic, aic_curve, bic, bic_curve
 from bigridge.spectrum.rules.mml import evidence_curve, mml
@@ -29,35 +33,52 @@ class Rule:
         curve: What it optimises at some penalties, by name.
         by_quadrature: Whether it needs only traces and forms, and no single eigenvalue.
         compared: Whether `Summary.compare` includes it by default.
+        by_evidence: Whether it maximises the evidence, and so takes the `NOISE_PRIOR` options.
+        tunes_many: Whether it fits a value to each component, which flatters its evidence.
     """
 
     choose: Callable[..., Choice]
     curve: Callable[[Sums], dict[str, Floats]] = evidence_curve
     by_quadrature: bool = False
     compared: bool = True
+    by_evidence: bool = False
+    tunes_many: bool = False
 
+
+NOISE_PRIOR = ("noise_df", "noise_scale")
 
 RULES = {
-    "mml": Rule(mml, by_quadrature=True),
+    "mml": Rule(mml, by_quadrature=True, by_evidence=True),
     "em": Rule(em, em_curve, by_quadrature=True),
     "bayes": Rule(bayes, by_quadrature=True),
-    "power": Rule(power),
-    "g-prior": Rule(g_prior),
-    "generalized": Rule(generalized),
+    "power": Rule(power, by_evidence=True),
+    "g-prior": Rule(g_prior, by_evidence=True),
+    "generalized": Rule(generalized, by_evidence=True, tunes_many=True),
     "gcv": Rule(gcv, gcv_curve, by_quadrature=True),
     "aic": Rule(aic, aic_curve),
     "bic": Rule(bic, bic_curve),
     "hkb": Rule(hkb),
-    "pcr": Rule(pcr, compared=False),
+    "hk": Rule(hk, compared=False, tunes_many=True),
+    "pcr": Rule(pcr, compared=False, tunes_many=True),
     "edf": Rule(by_edf, by_quadrature=True, compared=False),
 }
 
 
 def choose(spectrum: Spectrum, rule: str, **options: object) -> Choice:
+    """Apply a rule to the observations that count. `details` says which those were."""
     if spectrum.is_empty:
         return no_signal(spectrum)
     require_tunable(spectrum)
-    return RULES[rule].choose(spectrum, **options)
+    counted = redundancy(spectrum)
+    if RULES[rule].by_evidence:
+        counted |= noise_prior(*(options.pop(name, None) for name in NOISE_PRIOR))
+    if not counted:
+        return RULES[rule].choose(spectrum, **options)
+    informative = for_tuning(spectrum, counted)
+    choice = RULES[rule].choose(informative, **options)
+    if (penalties := choice.component_penalties) is not None:
+        penalties = np.pad(penalties, (0, spectrum.rank - informative.rank), constant_values=np.inf)
+    return replace(choice, details=choice.details | counted, component_penalties=penalties)
 
 
 def require_tunable(spectrum: Spectrum) -> None:

@@ -1,11 +1,16 @@
 """The posterior mode under a half-Cauchy prior on τ = 1/√λ (Tew, Boley and Schmidt 2023)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.search import descend
+from bigridge.spectrum.rules.mml import mml
+from bigridge.spectrum.search import minimise_finitely
 from bigridge.spectrum.spectrum import Spectrum, Sums
+
+_NOISE_FACTOR, _HERITABILITY_GAP = 1.5, 0.2
 
 
 class EmObjective:
@@ -21,12 +26,18 @@ class EmObjective:
 
 
 def em(spectrum: Spectrum) -> Choice:
-    """The fixed point that EM reaches from τ² = 1. Its prior assumes standardised columns.
+    """The best of EM's fixed points. Its prior assumes standardised columns.
 
-    EM's steps crawl when p ≫ n, so this walks down the objective and solves for the point. The
-    global minimum would not do: the objective has a spurious pole at τ = 0.
+    EM's steps crawl when p ≫ n, so this solves for the points. The objective has a spurious pole
+    at τ = 0, and on wide data the prior makes a minimum near λ = 1 whatever y is. So the result is
+    marked where the evidence alone gives quite another noise variance or heritability.
     """
-    return descend(spectrum, EmObjective(), start=1.0)
+    choice = minimise_finitely(spectrum, EmObjective())
+    both = np.array([choice.penalty, mml(spectrum).penalty])
+    squares, shares = spectrum.at(both).penalised, spectrum.heritability_at(both)
+    if squares.max() > _NOISE_FACTOR * squares.min() or np.ptp(shares) > _HERITABILITY_GAP:
+        return replace(choice, details={"prior_decided": 1.0})
+    return choice
 
 
 def em_curve(sums: Sums) -> dict[str, Floats]:

@@ -47,6 +47,6 @@ def _in_units_of_y(sums: Sums, price: float) -> Floats:
 
 
 def _minimise(spectrum: Spectrum, price: float) -> Choice:
-    if spectrum.rank == spectrum.dimension:
+    if spectrum.is_saturated:
         return replace(interpolating(spectrum), details={"unbounded": 1.0})
     return minimise(spectrum, Information(price))

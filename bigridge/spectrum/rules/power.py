@@ -61,7 +61,7 @@ def power(spectrum: Spectrum, *, delta: float | None = None) -> Choice:
 def g_prior(spectrum: Spectrum) -> Choice:
     """Zellner's prior, δ = -1: every component shrinks alike, and g = 1/λ."""
     choice = power(spectrum, delta=-1.0)
-    if spectrum.rank == spectrum.dimension:  # signal and noise then have the same covariance
+    if spectrum.is_saturated:  # signal and noise then have the same covariance
         return replace(choice, details={**choice.details, "undetermined": 1.0})
     return choice
 

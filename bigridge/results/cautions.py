@@ -1,0 +1,64 @@
+"""One warning for all of a fit's responses, when something that was asked for is in doubt."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from bigridge.errors import StatisticalWarning, listing
+from bigridge.results.cohort_fit import CohortFit
+from bigridge.results.residuals import count_central_residuals, doubt_of_residuals
+from bigridge.spectrum.doubts import Doubt
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def warn(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> None:
+    """`doubts` has an entry for each response, cohort by cohort."""
+    if message := describe(fits, doubts):
+        warnings.warn(message, StatisticalWarning, stacklevel=_depth_of_caller())
+
+
+def describe(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> str | None:
+    """The first doubt in full, and which other responses have one."""
+    layout, order = fits[0].reduction.layout, fits[0].reduction.order
+    listed = list(doubts)
+    named = zip(layout.response_labels(), (listed[at] for at in order), strict=True)
+    found = [(name, doubt) for name, doubt in named if doubt]
+    if not found:
+        return None
+    (name, doubt), others = found[0], [name for name, _ in found[1:]]
+    if layout.single_response:
+        return doubt.message
+    also = f" Also in doubt: {listing(others, limit=5)}." if others else ""
+    return f"Response {name!r}: {doubt.message}{also}"
+
+
+def warn_of_coefficients(fits: Sequence[CohortFit]) -> None:
+    warn(fits, (doubt for fit in fits for doubt in fit.coefficient_doubts))
+
+
+def warn_of_predictions(fits: Sequence[CohortFit], noise: bool, as_intervals: bool) -> None:
+    """Without the `noise`, a prediction is as uncertain as the coefficients are.
+
+    A standard error holds whatever the shape of the residuals; a Student interval does not.
+    """
+    if not noise:
+        warn_of_coefficients(fits)
+        return
+    if as_intervals:
+        count_central_residuals(fits)
+    doubts = (
+        doubt or (doubt_of_residuals(fit, response) if as_intervals else None)
+        for fit in fits
+        for response, doubt in enumerate(fit.prediction_doubts)
+    )
+    warn(fits, doubts)
+
+
+def _depth_of_caller() -> int:
+    """The `stacklevel` of the first frame outside bigridge, so that each use is warned once."""
+    depth, frame = 0, inspect.currentframe()
+    while frame and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        depth, frame = depth + 1, frame.f_back
+    return depth

@@ -1,0 +1,54 @@
+"""Joint posterior covariances, of some coefficients or of some predictions."""
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.engine.resources import format_bytes
+from bigridge.errors import BigridgeError
+from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
+from bigridge.results.cohort_fit import CohortFit
+from bigridge.routes.reduction import Reduction
+
+
+def require_room(reduction: Reduction, count: int, what: str) -> None:
+    """Refuse the covariance of `count` quantities if the route or the budget cannot give it."""
+    reduction.require_complete("A joint covariance")
+    layout, memory = reduction.layout, reduction.resources(portable=False).free
+    needed = 8 * count * (4 * layout.n_columns + (3 * layout.n_responses + 3) * count)
+    if needed > memory:
+        raise BigridgeError(
+            f"The covariance of {count:,} {what} needs {format_bytes(needed)}, and the budget has "
+            f"{format_bytes(memory)}. Ask for fewer, or raise memory=."
+        )
+
+
+def of_coefficients(fit: CohortFit, columns: list[int]) -> Floats:
+    """σ² A⁻¹ at these columns and in the data's units, (q, k, k)."""
+    multiplier = fit.cohort.frame.multiplier
+    vectors = np.zeros((len(multiplier), len(columns)))
+    vectors[columns, np.arange(len(columns))] = multiplier[columns]
+    return _covariance(fit, vectors, np.zeros((len(columns), len(columns))))
+
+
+def of_predictions(fit: CohortFit, new: NewRows) -> Floats:
+    """σ² (X̃A⁻¹X̃ᵀ + F₀(FᵀWF)⁻¹F₀ᵀ + diag(1/w)) at the new rows, (q, b, b)."""
+    frame, reader, rows = fit.cohort.frame, NewRowReader(new), slice(0, new.x.shape[0])
+    block, whitened = new.x.read(), frame.whiten(reader.covariates(rows))
+    x = frame.standardise(block, gaps_to_impute(new.x, block, (0, 0), new.missing), whitened)
+    noise = frame.centre_leverage + whitened @ whitened.T + np.diag(reader.noise(rows))
+    return _covariance(fit, x.T, noise)
+
+
+def _covariance(fit: CohortFit, vectors: Floats, noise: Floats) -> Floats:
+    """Of aᵀβ̃ for the k columns a of `vectors`, plus `noise` (k, k) times σ². A pass if wide."""
+    scores = fit.basis.coordinates_of(fit.reduction, vectors).T
+    outside = 0.0 if fit.cohort.spans_everything else vectors.T @ vectors - scores @ scores.T
+    matrices = np.empty((len(fit.posteriors), *noise.shape))
+    for matrix, posterior in zip(matrices, fit.posteriors, strict=True):
+        variances = posterior.variances
+        along = scores * np.sqrt(variances[:-2])
+        matrix[:] = along @ along.T + variances[-2] * outside + variances[-1] * noise
+    for index, mixture in fit.uncertainty.mixtures.items():
+        deviations = mixture.deviations(scores)
+        matrices[index] += deviations @ deviations.T
+    return matrices

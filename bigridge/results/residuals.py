@@ -1,0 +1,75 @@
+"""What the training rows' leave-one-out residuals say of a fit, where they are cheap to see."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from scipy.special import stdtrit
+
+from bigridge.arrays import Floats
+from bigridge.errors import BigridgeError
+from bigridge.results.cohort_fit import CohortFit
+from bigridge.results.smoother import Smoother
+from bigridge.routes.rows import Tile
+from bigridge.spectrum.doubts import Doubt, is_noiseless
+
+_TOLERATED = 0.1  # how far from a half, beyond chance, the share in the 50% interval may be
+
+
+def count_central_residuals(fits: Sequence[CohortFit]) -> None:
+    """Give each fit its `central_residuals` (2, q): rows within the 50% interval, and rows seen.
+
+    It takes a glance at the training rows, and no pass. If there is none to be had, they stay None.
+    """
+    if fits[0].central_residuals is not None or not fits[0].basis.is_complete:
+        return
+    smoothers = [fit.smoother for fit in fits]
+    limits = [stdtrit([each.dof for each in fit.posteriors], 0.75) for fit in fits]
+    counts = [np.zeros((2, len(fit.posteriors))) for fit in fits]
+    # Nothing that the caller asked for needs the training data, so its absence is no error.
+    with suppress(BigridgeError):
+        for _, parts in fits[0].reduction.training_rows("Checking residuals").glance():
+            for smoother, limit, count, rows in zip(smoothers, limits, counts, parts, strict=True):
+                sizes = np.abs(smoother.standardised(*smoother.residuals(rows)))
+                count += [(sizes <= limit).sum(axis=0), np.isfinite(sizes).sum(axis=0)]
+        for fit, count in zip(fits, counts, strict=True):
+            fit.central_residuals = count
+
+
+def doubt_of_residuals(fit: CohortFit, response: int) -> Doubt | None:
+    """Whether the middle of the predictive distribution holds far from half of the rows."""
+    if fit.central_residuals is None or is_noiseless(fit.posteriors[response]):
+        return None
+    central, seen = fit.central_residuals[:, response]
+    if abs(central - seen / 2) <= _TOLERATED * seen + 1.5 * math.sqrt(seen):
+        return None
+    return Doubt(
+        "not normal",
+        "The residuals do not follow the normal model: its 50% interval holds "
+        f"{central / seen:.0%} of {seen:,.0f} training rows, each left out in turn. Use "
+        'method="conformal" (--method conformal), whose intervals come from the residuals.',
+    )
+
+
+def leave_one_out_errors(fits: Sequence[CohortFit]) -> Floats:
+    """Σ w (residual / (1 - h))² / Σ w for each response, cohort by cohort. A pass if tall.
+
+    NaN for a penalty on each component, since those components were found with the row left in.
+    """
+    squares_of = partial(_left_out_squares, [fit.smoother for fit in fits])
+    rows = fits[0].reduction.training_rows("Leaving one out")
+    squares, weights = np.sum(list(rows.map(squares_of, 0, "Leaving one out")), axis=0)
+    ordinary = [each.choice.component_penalties is None for fit in fits for each in fit.posteriors]
+    return squares / np.where(ordinary & (weights > 0), weights, np.nan)
+
+
+def _left_out_squares(smoothers: Sequence[Smoother], tile: Tile) -> Floats:
+    """The two sums over one tile, (2, q)."""
+    sums = []
+    for smoother, rows in zip(smoothers, tile[1], strict=True):
+        weighted, slack = smoother.residuals(rows)
+        squares = ((weighted / slack)[rows.predictable] ** 2).sum(axis=0)
+        sums.append([squares, np.full(len(squares), rows.weights @ rows.predictable)])
+    return np.hstack(sums)

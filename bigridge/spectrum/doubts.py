@@ -1,0 +1,195 @@
+"""Reasons not to trust a choice, its predictive intervals or its coefficients' intervals.
+
+Each check asks what would follow if the data came from the ridge model that the restricted
+evidence supports. It needs only the spectrum.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.evidence import Evidence
+from bigridge.spectrum.observations import may_have_redundant_rows
+from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.search import no_signal
+
+_LEVEL = 0.95
+_LEAST_COVERAGE = 0.88  # of coefficients, at the worst penalty that the evidence allows
+_LEAST_PREDICTIVE_COVERAGE = 0.91  # stricter, since it is an average and not a worst case
+_NOISE_FACTOR, _ERROR_FACTOR = 3.0, 2.0
+_NO_NOISE = 1e-8  # as a share of ‖ỹ‖²
+
+
+class Doubt(NamedTuple):
+    """`label` names the kind in a word or two; `message` gives the cause and the remedy."""
+
+    label: str
+    message: str
+
+
+_FLAGGED = {
+    "unbounded": Doubt(
+        "unbounded",
+        "This criterion has no minimum when X can fit any y, so the fit interpolates and its "
+        'sigma2 means nothing. Use "mml" or "gcv".',
+    ),
+    "undetermined": Doubt(
+        "undetermined",
+        "This prior cannot tell signal from noise when X can fit any y, so the penalty is "
+        'arbitrary. Use "mml".',
+    ),
+    "prior_decided": Doubt(
+        "prior decided",
+        "The half-Cauchy prior, not the data, decided this penalty: the evidence alone gives quite "
+        'another noise variance or heritability. Use "mml" or "bayes".',
+    ),
+}
+_EXACT_FIT = Doubt(
+    "exact fit",
+    "X has dependent rows and columns, and fits y exactly. If y has noise, then rows are repeated "
+    "or the data was adjusted beforehand, and sigma2 is far too small: keep one of each row, and "
+    "pass the unadjusted data with its covariates.",
+)
+_ROW_SPACE = Doubt(
+    "row space",
+    "This rule's prior allows no variance outside the span of the training rows, which on wide "
+    'data is most of it. So its errors and intervals are too narrow. Use "mml" or "bayes".',
+)
+
+
+def doubt_of_choice(posterior: Posterior, is_by_evidence: bool) -> Doubt | None:
+    """`is_by_evidence` spares the comparison with a fit that would be this one."""
+    choice, spectrum = posterior.choice, posterior.spectrum
+    if choice.status == "fixed" or spectrum.is_empty:
+        return None
+    for name, doubt in _FLAGGED.items():
+        if name in choice.details:
+            return doubt
+    if choice.status == "interpolating" and may_have_redundant_rows(spectrum):
+        return _EXACT_FIT
+    has_own_prior = "coef_df" in choice.details
+    if is_by_evidence or has_own_prior or not (evidence := _evidence(posterior)):
+        return None
+    best = evidence.best
+    if _NOISE_FACTOR * posterior.sigma2 < best.sigma2 and not is_noiseless(best):
+        return Doubt(
+            "overfits",
+            f"This rule fits the noise: its sigma2 is {posterior.sigma2:.3g}, and the evidence "
+            f'gives {best.sigma2:.3g}. Use "mml" or "bayes", with restricted=True.',
+        )
+    excess = _prediction_error(posterior, best) / _prediction_error(best, best)
+    if excess > _ERROR_FACTOR and not is_noiseless(posterior):
+        return Doubt(
+            "predicts badly",
+            f"By the evidence, this fit's squared error on new rows is {excess:.2g} times that of "
+            '"mml". Use "mml", or compare the two by cross-validation.',
+        )
+    return None
+
+
+def doubt_of_predictions(posterior: Posterior) -> Doubt | None:
+    """Of the errors and intervals of new responses."""
+    if _lacks_null_space(posterior):
+        return _ROW_SPACE
+    if posterior.choice.nodes is not None or not (evidence := _evidence(posterior)):
+        return None
+    if is_noiseless(posterior) and is_noiseless(evidence.best):
+        return None
+    claimed = posterior.sigma2 * _inflation(posterior)
+    coverage = _coverage(claimed / _prediction_error(posterior, evidence.best))
+    if coverage < _LEAST_PREDICTIVE_COVERAGE:
+        return Doubt(
+            "narrow predictions",
+            f"At this penalty, 95% predictive intervals are likely to cover {coverage:.0%} of new "
+            'responses. Use "mml" or "bayes".',
+        )
+    return None
+
+
+def doubt_of_coefficients(posterior: Posterior) -> Doubt | None:
+    """Of errors and intervals that take a tuned λ as known. A given λ is the caller's prior."""
+    if _lacks_null_space(posterior):
+        return _ROW_SPACE
+    choice = posterior.choice
+    is_given = posterior.is_ordinary and choice.status == "fixed"
+    if is_given or choice.nodes is not None or not (evidence := _evidence(posterior)):
+        return None
+    spectrum, best = evidence.spectrum, evidence.best
+    if is_noiseless(posterior) and is_noiseless(best):
+        return None
+    ends = np.minimum(evidence.penalty_interval(_LEVEL), no_signal(spectrum).penalty)
+    truths = [best, *(Posterior(spectrum, Choice(end, "fixed")) for end in ends if end)]
+    mean = posterior.mean[: len(spectrum.eigenvalues)]
+    error = max(_total_variance(each) + ((each.mean - mean) ** 2).sum() for each in truths)
+    coverage = _coverage(_total_variance(posterior) / error)
+    if coverage >= _LEAST_COVERAGE:
+        return None
+    low, high = evidence.heritability_interval(_LEVEL)
+    return Doubt(
+        "narrow coefficients",
+        "These errors and intervals take the penalty as known, but the evidence allows a "
+        f"heritability from {low:.2g} to {high:.2g}. In that range, 95% intervals may cover as few "
+        f'as {coverage:.0%} of the true values. Use penalty="bayes", which allows for that.',
+    )
+
+
+def is_noiseless(posterior: Posterior) -> bool:
+    """Whether X gives y exactly, and not merely because it can fit any y."""
+    spectrum = posterior.spectrum
+    is_exact = posterior.sums.penalised <= _NO_NOISE * spectrum.total
+    return bool(is_exact) and spectrum.rank < spectrum.dimension
+
+
+def _evidence(posterior: Posterior) -> Evidence | None:
+    """None where it has nothing to say, or lies below what a quadrature resolves."""
+    spectrum = posterior.spectrum
+    if spectrum.is_empty or spectrum.dimension < 2:
+        return None
+    evidence = Evidence(posterior)
+    return evidence if evidence.best.choice.penalty >= spectrum.least_penalty else None
+
+
+def _lacks_null_space(posterior: Posterior) -> bool:
+    """Whether a new row will have a part outside V, to which the prior gives no variance."""
+    spectrum, choice = posterior.spectrum, posterior.choice
+    is_wide = spectrum.n_columns > spectrum.rank >= spectrum.dimension
+    return is_wide and choice.component_penalties is not None
+
+
+def _inflation(posterior: Posterior) -> float:
+    """1 / (1 - h) at the mean leverage h: the variance of a new response, in units of σ²."""
+    spectrum = posterior.spectrum
+    slack = spectrum.dimension - spectrum.rank + float(spectrum.trace(posterior.shrunk))
+    return spectrum.dimension / slack if slack > 0 else math.inf
+
+
+def _prediction_error(posterior: Posterior, truth: Posterior) -> float:
+    """The mean squared error on new rows, if y came from the prior and noise of `truth`."""
+    spectrum, inflation = truth.spectrum, _inflation(posterior)
+    shrunk = posterior.shrunk[: len(spectrum.eigenvalues)]
+    if posterior.choice.component_penalties is not None:
+        # These penalties depend on z, so what counts is the distance between the two fits.
+        distance = float(spectrum.form((shrunk - truth.shrunk) ** 2))
+        spread = max(inflation, _inflation(truth)) if spectrum.rank < spectrum.dimension else 1.0
+        return truth.sigma2 * _inflation(truth) + spread * distance / spectrum.dimension
+    # Generalised cross-validation, with the expected RSS: z² has mean σ² / s under the truth.
+    unreached = spectrum.dimension - spectrum.rank
+    rss = truth.sigma2 * (unreached + float(spectrum.trace(shrunk**2 / truth.shrunk)))
+    return rss / spectrum.dimension * inflation**2
+
+
+def _total_variance(posterior: Posterior) -> float:
+    """σ² tr A⁻¹."""
+    spectrum, variances = posterior.spectrum, posterior.variances
+    outside = spectrum.n_columns - spectrum.rank
+    return float(spectrum.trace(variances[:-2]) + outside * variances[-2])
+
+
+def _coverage(ratio: float) -> float:
+    """Of a normal interval whose variance is `ratio` times the error's; 1 if that is NaN."""
+    if math.isnan(ratio):
+        return 1.0
+    return float(2 * ndtr(ndtri((1 + _LEVEL) / 2) * math.sqrt(max(ratio, 0))) - 1)

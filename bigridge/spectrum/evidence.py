@@ -1,0 +1,44 @@
+"""What the restricted evidence says of λ, whichever rule chose it."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.special import chdtri
+
+from bigridge.arrays import Floats
+from bigridge.spectrum.mixture import Mixture
+from bigridge.spectrum.observations import for_evidence
+from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.rules.mml import Deviance, mml
+from bigridge.spectrum.search import level_set
+from bigridge.spectrum.spectrum import Spectrum
+
+
+class Evidence:
+    """Of a posterior's spectrum, without its redundant rows and with its prior on the noise."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.spectrum: Spectrum = for_evidence(posterior.observed, posterior.choice)
+
+    @cached_property
+    def best(self) -> Posterior:
+        """The fit by "mml"."""
+        return Posterior(self.spectrum, mml(self.spectrum))
+
+    def penalty_interval(self, level: float) -> tuple[float, float]:
+        """The λ whose log evidence is within χ²₁(level)/2 of the greatest."""
+        return level_set(self.spectrum, Deviance(), self.best.choice, chdtri(1, 1 - level))
+
+    def heritability_interval(self, level: float) -> Floats:
+        """(2,); NaN where y or X is constant, or one row is left."""
+        if self.spectrum.is_empty or self.spectrum.dimension < 2:
+            return np.full(2, math.nan)
+        low, high = self.penalty_interval(level)
+        return self.spectrum.heritability_at(np.array([high, low]))
+
+
+def heritability_interval(posterior: Posterior, level: float) -> Floats:
+    """(2,): from the posterior of λ if there is one, else from the evidence."""
+    source = posterior if isinstance(posterior, Mixture) else Evidence(posterior)
+    return source.heritability_interval(level)

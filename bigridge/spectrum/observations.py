@@ -1,0 +1,99 @@
+"""Which observations count: not rows that follow from the others, and also a prior's.
+
+A row that is repeated, or data that was centred beforehand, leaves a direction in which both X̃
+and ỹ are 0. It looks like an observation without noise. When X can fit any y nothing contradicts
+it, so every criterion would run to λ = 0.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bigridge.errors import BigridgeError, require_number
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.spectrum import Spectrum
+
+_CLIFF = 1e-4  # such a direction is only nearly 0 in data that was rounded afterwards
+_LARGEST_ROUNDED_SHARE = 0.1
+
+
+def redundancy(spectrum: Spectrum) -> dict[str, float]:
+    """For a choice's details: how many rows of wide data follow from the others, if any do.
+
+    Beyond half of them, a y without noise on an X of low rank is as likely, and none is deducted.
+    """
+    dimension = spectrum.dimension
+    if spectrum.counts is not None or spectrum.n_columns <= dimension:
+        return {}
+    values, left = spectrum.eigenvalues, spectrum.left_after_leading()
+    cliffs = np.flatnonzero(values[1:] < _CLIFF * values[:-1]) + 1
+    cliffs = cliffs[dimension - cliffs <= 1 + _LARGEST_ROUNDED_SHARE * dimension]
+    for rank in map(int, (*cliffs, spectrum.rank)):
+        if not max(2, dimension / 2 - 1) <= rank < dimension:
+            continue
+        # The smallest components hold the least signal, and so bound the noise best.
+        noise = spectrum.energy[rank // 2 : rank].mean()
+        if left[rank] <= _CLIFF * noise * (dimension - rank):
+            return {"redundant_rows": float(dimension - rank)}
+    return {}
+
+
+def may_have_redundant_rows(spectrum: Spectrum) -> bool:
+    """Whether y is fitted exactly in a way that such rows could explain, but need not."""
+    rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
+    is_crowded = n_columns > dimension or 2 * rank >= dimension
+    return spectrum.rho == 0 and rank < min(dimension, n_columns) and is_crowded
+
+
+def noise_prior(df: object, scale: object) -> dict[str, float]:
+    """For a choice's details: the caller's prior σ² ~ IG(df/2, df·scale/2), if there is one."""
+    if df is None and scale is None:
+        return {}
+    if df is None or scale is None:
+        raise BigridgeError(
+            "A prior on the noise needs both noise_scale, a guess at σ², and noise_df, the number "
+            "of rows that the guess is worth. Pass both."
+        )
+    given = {"noise_df": df, "noise_scale": scale}
+    return {
+        name: require_number(name, each, 0, math.inf, strict=True) for name, each in given.items()
+    }
+
+
+def for_tuning(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
+    """The spectrum that a rule sees, given what `redundancy` and `noise_prior` found."""
+    counted = _with_noise_prior(_without_redundant_rows(spectrum, details), details)
+    if "redundant_rows" not in details:
+        return counted
+    kept = slice(counted.dimension)
+    return replace(counted, eigenvalues=counted.eigenvalues[kept], z=counted.z[kept])
+
+
+def for_posterior(spectrum: Spectrum, choice: Choice) -> Spectrum:
+    """What the rule saw, but with a place for every vector of the basis."""
+    counted = _without_redundant_rows(spectrum, choice.details)
+    # A mixture's prior on the noise is part of its own, joint prior.
+    return _with_noise_prior(counted, choice.details) if choice.nodes is None else counted
+
+
+def for_evidence(spectrum: Spectrum, choice: Choice) -> Spectrum:
+    """What restricted "mml" would see, given the prior on the noise that `choice` had."""
+    restricted = replace(spectrum, m=spectrum.dimension)
+    details = choice.details if choice.nodes is None else {}
+    return for_tuning(restricted, {**details, **redundancy(spectrum)})
+
+
+def _without_redundant_rows(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
+    if not (count := int(details.get("redundant_rows", 0))):
+        return spectrum
+    dimension = spectrum.dimension - count
+    z = np.where(np.arange(spectrum.rank) < dimension, spectrum.z, 0.0)
+    return replace(spectrum, z=z, rho=0.0, m=spectrum.m - count, dimension=dimension)
+
+
+def _with_noise_prior(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
+    if "noise_df" not in details:
+        return spectrum
+    return spectrum.with_noise_prior(details["noise_df"], details["noise_scale"])
