@@ -14,8 +14,11 @@ from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.smoother import Smoother
 from bigridge.routes.rows import Tile
 from bigridge.spectrum.doubts import Doubt, is_noiseless
+from bigridge.spectrum.posterior import Posterior
 
-_TOLERATED = 0.1  # how far from a half, beyond chance, the share in the 50% interval may be
+_TOLERATED = (
+    0.1  # how far from a half, beyond three standard errors, the share in the 50% interval may be
+)
 
 
 def count_central_residuals(fits: Sequence[CohortFit]) -> None:
@@ -40,10 +43,12 @@ def count_central_residuals(fits: Sequence[CohortFit]) -> None:
 
 def doubt_of_residuals(fit: CohortFit, response: int) -> Doubt | None:
     """Whether the middle of the predictive distribution holds far from half of the rows."""
-    if fit.central_residuals is None or is_noiseless(fit.posteriors[response]):
+    posterior = fit.posteriors[response]
+    if fit.central_residuals is None or is_noiseless(posterior):
         return None
     central, seen = fit.central_residuals[:, response]
-    if abs(central - seen / 2) <= _TOLERATED * seen + 1.5 * math.sqrt(seen):
+    independent = min(seen, _independent_residuals(posterior))
+    if not independent or abs(central / seen - 0.5) <= _TOLERATED + 1.5 / math.sqrt(independent):
         return None
     return Doubt(
         "not normal",
@@ -63,6 +68,14 @@ def leave_one_out_errors(fits: Sequence[CohortFit]) -> Floats:
     squares, weights = np.sum(list(rows.map(squares_of, 0, "Leaving one out")), axis=0)
     ordinary = [each.choice.component_penalties is None for fit in fits for each in fit.posteriors]
     return squares / np.where(ordinary & (weights > 0), weights, np.nan)
+
+
+def _independent_residuals(posterior: Posterior) -> float:
+    """tr(I - H)² / tr((I - H)²). It is small where a few components hold all that is left."""
+    spectrum, shrunk = posterior.spectrum, posterior.shrunk
+    unreached = spectrum.dimension - spectrum.rank
+    squares = unreached + float(shrunk @ shrunk)
+    return (unreached + float(shrunk.sum())) ** 2 / squares if squares else 0.0
 
 
 def _left_out_squares(smoothers: Sequence[Smoother], tile: Tile) -> Floats:

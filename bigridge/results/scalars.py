@@ -151,7 +151,7 @@ class FitScalars(DataAttributes):
     @cached_property
     def _doubts(self) -> list[Doubt | None]:
         """Of each response's choice, cohort by cohort."""
-        is_by_evidence = self.rule == "mml" and self.restricted
+        is_by_evidence = self.rule in ("mml", "bayes") and self.restricted
         return [doubt_of_choice(posterior, is_by_evidence) for posterior in self._posteriors]
 
     @property

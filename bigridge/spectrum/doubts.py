@@ -10,16 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from bigridge.arrays import Floats
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.evidence import Evidence
 from bigridge.spectrum.observations import may_have_redundant_rows
 from bigridge.spectrum.posterior import Posterior
-from bigridge.spectrum.search import no_signal
+from bigridge.spectrum.search import interpolating, no_signal
+from bigridge.spectrum.spectrum import Spectrum
 
 _LEVEL = 0.95
-_LEAST_COVERAGE = 0.88  # of coefficients, at the worst penalty that the evidence allows
+_LEAST_COVERAGE = 0.85  # of coefficients, at the worst penalty that the evidence allows
 _LEAST_PREDICTIVE_COVERAGE = 0.91  # stricter, since it is an average and not a worst case
 _NOISE_FACTOR, _ERROR_FACTOR = 3.0, 2.0
+_KNOTS = 32
 _NO_NOISE = 1e-8  # as a share of ‖ỹ‖²
 
 
@@ -61,7 +64,7 @@ _ROW_SPACE = Doubt(
 
 
 def doubt_of_choice(posterior: Posterior, is_by_evidence: bool) -> Doubt | None:
-    """`is_by_evidence` spares the comparison with a fit that would be this one."""
+    """`is_by_evidence` says that the choice rests on the restricted evidence itself."""
     choice, spectrum = posterior.choice, posterior.spectrum
     if choice.status == "fixed" or spectrum.is_empty:
         return None
@@ -70,8 +73,7 @@ def doubt_of_choice(posterior: Posterior, is_by_evidence: bool) -> Doubt | None:
             return doubt
     if choice.status == "interpolating" and may_have_redundant_rows(spectrum):
         return _EXACT_FIT
-    has_own_prior = "coef_df" in choice.details
-    if is_by_evidence or has_own_prior or not (evidence := _evidence(posterior)):
+    if is_by_evidence or not (evidence := _evidence(posterior)):
         return None
     best = evidence.best
     if _NOISE_FACTOR * posterior.sigma2 < best.sigma2 and not is_noiseless(best):
@@ -120,18 +122,19 @@ def doubt_of_coefficients(posterior: Posterior) -> Doubt | None:
     spectrum, best = evidence.spectrum, evidence.best
     if is_noiseless(posterior) and is_noiseless(best):
         return None
-    ends = np.minimum(evidence.penalty_interval(_LEVEL), no_signal(spectrum).penalty)
-    truths = [best, *(Posterior(spectrum, Choice(end, "fixed")) for end in ends if end)]
+    low, high = evidence.penalty_interval(_LEVEL)
+    ends = low or interpolating(spectrum).penalty, min(high, no_signal(spectrum).penalty)
+    truths = [best, *(Posterior(spectrum, Choice(end, "fixed")) for end in ends)]
     mean = posterior.mean[: len(spectrum.eigenvalues)]
     error = max(_total_variance(each) + ((each.mean - mean) ** 2).sum() for each in truths)
     coverage = _coverage(_total_variance(posterior) / error)
     if coverage >= _LEAST_COVERAGE:
         return None
-    low, high = evidence.heritability_interval(_LEVEL)
+    least, most = spectrum.heritability_at(np.array([high, low]))
     return Doubt(
         "narrow coefficients",
         "These errors and intervals take the penalty as known, but the evidence allows a "
-        f"heritability from {low:.2g} to {high:.2g}. In that range, 95% intervals may cover as few "
+        f"heritability from {least:.2g} to {most:.2g}. In that range, 95% intervals may cover as few "
         f'as {coverage:.0%} of the true values. Use penalty="bayes", which allows for that.',
     )
 
@@ -168,17 +171,30 @@ def _inflation(posterior: Posterior) -> float:
 
 def _prediction_error(posterior: Posterior, truth: Posterior) -> float:
     """The mean squared error on new rows, if y came from the prior and noise of `truth`."""
-    spectrum, inflation = truth.spectrum, _inflation(posterior)
+    spectrum = truth.spectrum
     shrunk = posterior.shrunk[: len(spectrum.eigenvalues)]
     if posterior.choice.component_penalties is not None:
         # These penalties depend on z, so what counts is the distance between the two fits.
-        distance = float(spectrum.form((shrunk - truth.shrunk) ** 2))
-        spread = max(inflation, _inflation(truth)) if spectrum.rank < spectrum.dimension else 1.0
-        return truth.sigma2 * _inflation(truth) + spread * distance / spectrum.dimension
+        distance = float(spectrum.form(_spread(spectrum) * (shrunk - truth.shrunk) ** 2))
+        return truth.sigma2 * _inflation(truth) + distance / spectrum.dimension
     # Generalised cross-validation, with the expected RSS: z² has mean σ² / s under the truth.
     unreached = spectrum.dimension - spectrum.rank
     rss = truth.sigma2 * (unreached + float(spectrum.trace(shrunk**2 / truth.shrunk)))
-    return rss / spectrum.dimension * inflation**2
+    return rss / spectrum.dimension * _inflation(posterior) ** 2
+
+
+def _spread(spectrum: Spectrum) -> Floats:
+    """About how many times more new rows vary along each component than the training rows did.
+
+    With nearly as many columns as rows, the least eigenvalues are small by chance. The factor is
+    that of generalised cross-validation at λ = e.
+    """
+    values = spectrum.eigenvalues
+    if spectrum.n_columns > spectrum.dimension:
+        return np.ones(len(values))
+    knots = np.geomspace(values.min(), values.max(), _KNOTS)
+    factors = (spectrum.m / spectrum.at(knots).residual_df) ** 2
+    return np.exp(np.interp(np.log(values), np.log(knots), np.log(factors)))
 
 
 def _total_variance(posterior: Posterior) -> float:
