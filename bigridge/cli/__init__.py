@@ -5,7 +5,7 @@ import warnings
 import click
 
 from bigridge import __version__
-from bigridge.cli import commands, demo, models
+from bigridge.cli import commands, demo, models, predict
 from bigridge.errors import BigridgeError
 from bigridge.signals import exit_on_sigterm
 
@@ -35,5 +35,5 @@ def main() -> None:
     """
 
 
-for command in (*commands.ALL, *models.ALL, demo.demo):
+for command in (*commands.ALL, predict.predict, *models.ALL, demo.demo):
     main.add_command(command)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -72,7 +71,7 @@ def summarize(
         summary = bigridge.summarize_shard(index=shard[0], count=shard[1], **inputs, **settings)
     elif add_to:
         fixed = [name for name in settings if name not in (*_RUNTIME, "weights")]
-        _refuse_given(fixed, f"{add_to} fixes the options")
+        refuse_given(fixed, f"{add_to} fixes the options")
         earlier = bigridge.load(add_to, **{name: settings[name] for name in _RUNTIME})
         summary = _as_summary(earlier, add_to).update(**inputs, weights=settings["weights"])
     else:
@@ -129,45 +128,6 @@ def compare(
 
 
 @click.command()
-@click.argument("saved", metavar="FIT")
-@click.argument("x")
-@options.reading
-@click.option(
-    "--level",
-    "--interval",
-    type=float,
-    help="Add standard errors and intervals at this level, like 0.95.",
-)
-@options.runtime
-@options.cluster
-@options.training
-@options.out("A .csv, .tsv, .parquet, .npy, .zarr or .h5 file. Default: CSV on standard output.")
-@options.overwrite
-def predict(saved: str, x: str, level: float | None, **settings: Any) -> None:
-    """Predict the rows of X from a saved fit."""
-    outputs = Outputs.take(settings)
-    outputs.check(saved, x, *settings["covariates"])
-    result = _as_fit(_load(saved, settings), saved)
-    # A response beside the predictors is only in the way here.
-    settings["drop"], settings["target"] = settings["drop"] + settings["target"], ()
-    inputs = take_inputs(x, None, settings)
-    rows = inputs["X"], inputs["covariates"]
-    if level is not None:
-        if not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
-            raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
-        prediction = result._prediction(*rows, ("prediction", "se", "lower", "upper"), level)
-    elif isinstance(result, bigridge.models.Classifier | bigridge.models.LogisticFit):
-        outputs.write_labels(result._labelled(*rows))
-        return
-    else:
-        prediction = result._prediction(*rows)
-    if outputs.out:
-        prediction.deliver(outputs.out, outputs.overwrite)
-    else:
-        prediction.write_csv(sys.stdout)
-
-
-@click.command()
 @click.argument("saved", metavar="PATH")
 @options.runtime
 @options.cluster
@@ -221,7 +181,7 @@ def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings:
     report.show(summary, as_json)
 
 
-ALL = (plan, summarize, merge, fit, compare, predict, show, convert)
+ALL = (plan, summarize, merge, fit, compare, show, convert)
 
 
 def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
@@ -233,12 +193,16 @@ def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
         if "fold_columns" in settings:
             heeded += (*SIDE_OPTIONS, "id", "drop")
         unheeded = [name for name in settings if name not in heeded]
-        _refuse_given(unheeded, f"{x} is already summarised")
+        refuse_given(unheeded, f"{x} is already summarised")
         return _as_summary(_load(x, settings), x)
-    _refuse_given(["training_x"], f"{x} is not a saved summary")
+    refuse_given(["training_x"], f"{x} is not a saved summary")
     del settings["training_x"]
     start_workers(settings)
     return bigridge.summarize(**take_inputs(x, y, settings), **settings)
+
+
+def open_fit(path: str, settings: Settings) -> AnyFit:
+    return _as_fit(_load(path, settings), path)
 
 
 def _as_summary(saved: Saved, path: str) -> bigridge.Summary:
@@ -266,10 +230,9 @@ def _load(path: str, settings: Settings) -> Saved:
     return bigridge.load(path, X=settings["training_x"], **runtime)
 
 
-def _refuse_given(names: Iterable[str], reason: str) -> None:
+def refuse_given(names: Iterable[str], reason: str) -> None:
     context = click.get_current_context()
     for name in names:
         if context.get_parameter_source(name) is ParameterSource.COMMANDLINE:
-            raise BigridgeError(
-                f"{reason}, so --{name.replace('_', '-')} has no effect. Leave it out."
-            )
+            flag = name.removeprefix("as_").replace("_", "-")
+            raise BigridgeError(f"{reason}, so --{flag} has no effect. Leave it out.")

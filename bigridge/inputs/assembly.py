@@ -111,6 +111,7 @@ def assemble(
         roles=role_letters(x, columns, letters),
         terms=_terms(x.expansion, matrix),
         samples=ids.digest() if ids and x.alleles else None,
+        weights_name=_weights_name(parts),
     )
     sources = {"x": schema.expanded(matrix), **sources}
     return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes, x.table.index)
@@ -159,6 +160,15 @@ def _height(y: object, runtime: Runtime) -> int | None:
         return None if y is None else Opener(runtime, "y").open(y).table.n_rows
     except BigridgeError:  # it names columns of X; or the error comes again in its turn
         return None
+
+
+def _weights_name(parts: Sequence[Part]) -> str | None:
+    """That of a Series says nothing, since 1 / frame["sd"] is still called "sd"."""
+    part = dict(parts).get("weights")
+    if not part or not (part.is_named or part.table.paths):
+        return None
+    names = part.table.names_of(part.columns)
+    return names[0] if names else None
 
 
 def _terms(wanted: Expanded | None, x: Source) -> Terms | None:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from bigridge.arrays import Record
-from bigridge.blocks.source import Source
+from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, DataWarning, listing
@@ -17,6 +17,7 @@ from bigridge.formats.table import MatrixTable
 from bigridge.inputs import covariates, features
 from bigridge.inputs.assembly import Inputs, leave_out_incomplete, responses_and_weights
 from bigridge.inputs.claims import Claim, Tables, with_na
+from bigridge.inputs.new_values import NewValues, Wanted, numeric_columns
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.resolving import named_columns, resolve, x_id_columns
 from bigridge.inputs.roles import Part, RoleColumns
@@ -27,6 +28,7 @@ class Matched(NamedTuple):
     x: Source
     covariates: Source | None
     ids: Ids | None
+    values: NewValues
 
 
 class _Read(NamedTuple):
@@ -39,10 +41,15 @@ class _Read(NamedTuple):
 
 
 def match(
-    schema: Schema, data: object, given_covariates: object, intercept: bool, runtime: Runtime
+    schema: Schema,
+    data: object,
+    given_covariates: object,
+    intercept: bool,
+    runtime: Runtime,
+    wanted: Wanted | None = None,
 ) -> Matched:
     """X with the fitted columns, and covariates coded as they were. Names win over positions."""
-    read = _read(schema, data, {"covariates": given_covariates}, intercept, runtime)
+    read = _read(schema, data, {"covariates": given_covariates}, intercept, runtime, wanted)
     if read.unseen:
         warnings.warn(
             f"{_unseen(read.unseen)}. Each counts as none of the fitted ones.",
@@ -69,7 +76,7 @@ def match_more_rows(
     schema: Schema, data: object, given: Record, intercept: bool, missing: str, runtime: Runtime
 ) -> Inputs:
     """Further training rows. `given` is as in `assemble`."""
-    (x, fixed, ids), unseen, parts, notes = _read(schema, data, given, intercept, runtime)
+    (x, fixed, ids, _), unseen, parts, notes = _read(schema, data, given, intercept, runtime)
     if unseen:
         raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
     sources = responses_and_weights(parts)[0] | ({"covariates": fixed} if fixed else {})
@@ -77,7 +84,14 @@ def match_more_rows(
     return Inputs({"x": x, **sources}, schema, tuple(notes), ids)
 
 
-def _read(schema: Schema, data: object, given: Record, intercept: bool, runtime: Runtime) -> _Read:
+def _read(
+    schema: Schema,
+    data: object,
+    given: Record,
+    intercept: bool,
+    runtime: Runtime,
+    wanted: Wanted | None = None,
+) -> _Read:
     names = (schema.column_names or ())[:100]
     opener = Opener(runtime, "X", n_columns=schema.n_columns, names=names)
     opened = opener.open(with_na(data, schema.na))
@@ -87,10 +101,11 @@ def _read(schema: Schema, data: object, given: Record, intercept: bool, runtime:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
     given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
     offered = given.pop("covariates")
-    claims = tables.all_claims(given)
+    passed = wanted.passed(schema, tables) if wanted else []
+    claims = [*tables.all_claims(given), *passed]
     if schema.column_levels and _is_coded(schema, x):
         schema = schema.as_coded()
-    places = _places(schema, x)
+    places = _places(schema, x, passed)
     claims += _covariate_claims(schema, tables, offered, places) if fitted else []
     tables.require_names_found()
 
@@ -99,14 +114,29 @@ def _read(schema: Schema, data: object, given: Record, intercept: bool, runtime:
     possible = x_id_columns(tables, [*columns, *named])
     coded = [at for at, levels in zip(columns, schema.column_levels, strict=False) if levels]
     coded += _coded_covariates(schema, x, claims)
-    wanted = [column for column in (*columns, *named) if column not in coded]
-    x.table.prepare(wanted, [*coded, *id_columns, *possible])
+    numeric = [column for column in (*columns, *named) if column not in coded]
+    found = wanted.found(schema, tables, places, [*columns, *named]) if wanted else []
+    _prepare(x, numeric, [*coded, *id_columns, *possible], numeric_columns(x, found))
     resolved = resolve(tables, claims, possible)
     matrix, unseen = _as_fitted(schema, x, columns)
     fixed = [part for role, part in resolved.parts if role == "covariates"]
     ids = x.ids_from(id_columns)
-    matched = Matched(schema.expanded(matrix), _covariates(schema, fixed, intercept), ids)
+    sources = schema.expanded(matrix), _covariates(schema, fixed, intercept)
+    values = wanted.read(resolved.parts, found, x, matrix.shape[ROWS]) if wanted else NewValues()
+    if passed:
+        values = values._replace(notes=[*resolved.notes, *values.notes])
+    matched = Matched(*sources, ids, values)
     return _Read(matched, unseen, resolved.parts, [*x.all_notes, *resolved.notes])
+
+
+def _prepare(x: AnnotatedTable, numeric: list[int], text: list[int], optional: list[int]) -> None:
+    """Parse X's table once; or again without the `optional` columns, if they may be at fault."""
+    try:
+        x.table.prepare([*numeric, *optional], text)
+    except BigridgeError:
+        if not optional:
+            raise
+        x.table.prepare(numeric, text)
 
 
 def _as_fitted(
@@ -134,25 +164,31 @@ def _is_coded(schema: Schema, x: AnnotatedTable) -> bool:
     )
 
 
-def _places(schema: Schema, x: AnnotatedTable) -> dict[str, list[int]]:
-    """The table's columns for X and, where it has them, for covariates (c) and ids (i)."""
+def _places(schema: Schema, x: AnnotatedTable, passed: Sequence[Claim]) -> dict[str, list[int]]:
+    """The table's columns for X and, where it has them, for the other letters of `Schema.roles`.
+
+    The columns that the caller `passed` as weights or as the response are set aside first.
+    """
     table = x.table
     if x.alleles and schema.counted_alleles:
         return {"x": []}
     if table.names and schema.column_names:
         ids = [name for name in schema.id_names if table.has_name(name)]
         return {"x": table.find_names(schema.column_names), "i": table.find(ids)}
-    free = list(x.free_columns())
+    free = list(x.free_columns(named_columns(x, passed)))
     if isinstance(table, MatrixTable) and schema.column_names:
         return {"x": free}  # a bare array has no response to skip
     # The table may be laid out as in training, or lack what only training needs.
-    for absent in ("", "y", "yw"):
+    aside = "".join(claim.role[0] for claim in passed if claim.opened is x)
+    for absent in (aside, f"{aside}y", "yw"):
         positions = [at for at, role in enumerate(schema.roles) if role not in absent]
         if len(positions) == len(free) > 0:
             found = dict(zip(positions, free, strict=True))
             places = {
-                role: [found[at] for at in positions if schema.roles[at] == role] for role in "xi"
+                role: [found[at] for at in positions if schema.roles[at] == role] for role in "xiyw"
             }
+            if len(table.columns) + 1 == len(schema.roles) and "y" in absent:
+                places["w"] = []  # the one column that it lacks could be either
             return places | {"c": [found[at] for at in schema.covariate_positions]}
     return {"x": free}
 

@@ -14,9 +14,9 @@ from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
-from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Ids
 from bigridge.inputs.matching import Matched
+from bigridge.inputs.new_values import OneIfAbsent, require_rows
 from bigridge.inputs.opener import Opener
 
 
@@ -34,18 +34,16 @@ class NewRows:
     def of(
         cls, matched: Matched, missing: str, runtime: Runtime, weights: object = None
     ) -> NewRows:
-        """`weights` are data, or one number for all the rows; 1 by default."""
+        """`weights` are data, or one number for all; by default those matched, or else 1."""
         n_rows = matched.x.shape[ROWS]
         covariates = matched.covariates or ArraySource(np.empty((n_rows, 0)), "covariates")
+        if weights is None and matched.values.weights:
+            weights = OneIfAbsent(matched.values.weights)
         if weights is None or isinstance(weights, int | float):
             weights = np.broadcast_to(1.0 if weights is None else weights, n_rows)
         precisions = with_columns(Opener(runtime, "weights").open(weights).matrix(), None, 1)
         for source in (covariates, precisions):
-            if source.shape[ROWS] != n_rows:
-                raise BigridgeError(
-                    f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. Pass "
-                    "one row of each for every prediction."
-                )
+            require_rows(source, n_rows)
         inspect_sources(matched.x, covariates, precisions)
         return cls(matched.x, covariates, precisions, missing, matched.ids)
 

@@ -31,6 +31,7 @@ class Schema:
         terms: How X was expanded, if it was.
         samples: A digest of a panel's sample ids, in their order.
         unpacks: False in saved format 1, whose fits took packed values as they were stored.
+        weights_name: The column that held the weights, if it had a name.
     """
 
     n_columns: int
@@ -50,6 +51,7 @@ class Schema:
     na: tuple[str, ...] | None = None
     covariate_na: tuple[str, ...] | None = None
     unpacks: bool = True
+    weights_name: str | None = None
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:

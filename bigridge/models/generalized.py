@@ -20,7 +20,6 @@ from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.inputs.incomplete import without_incomplete_rows
-from bigridge.inputs.matching import match
 from bigridge.inputs.schema import Schema
 from bigridge.models.column_moments import means_and_variances
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
@@ -80,6 +79,7 @@ def generalized_ridge(
     response = dataset.y if dataset.y.is_vector else Vector(dataset.y)
     if shrunk_to.any():
         response = LinearMap(change.centred(dataset.x, np.ones(p)), -shrunk_to[:, None], response)
+        response.column_names = dataset.y.column_names
     sources = Dataset(x, response, covariates, dataset.weights).roles()
     changed = replace(inputs, sources=sources, schema=Schema.plain(x, covariates))
     settings = replace(
@@ -220,12 +220,13 @@ class GeneralizedFit(PredictsMeans):
         self, x: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
     ) -> Prediction:
         change, reduction = self._change, self._reduction
-        x, fixed, ids = match(self._schema, x, covariates, change.intercept, reduction.runtime)
-        new = replace(reduction.new_rows(*change.sources(x, fixed)), ids=ids)
+        rows = reduction.match(x, covariates, schema=self._schema)
+        penalised, fixed = change.sources(rows.x, rows.covariates)
+        new = reduction.new_rows(rows._replace(x=penalised, covariates=fixed), None)
         prediction = Prediction.of(self.transformed._fits, new, fields, level)
         if not change.target.any():
             return prediction
-        centred = change.centred(x, np.ones(len(change.scale)))
+        centred = change.centred(rows.x, np.ones(len(change.scale)))
         return replace(prediction, offset=LinearMap(centred, change.target[:, None]))
 
 

@@ -37,6 +37,7 @@ class Prediction:
     Attributes:
         compute: Makes the passes, and yields the fields of consecutive blocks of rows.
         offset: A known term to add, (n, 1).
+        observe: Is shown each finished block.
     """
 
     reduction: Reduction
@@ -44,6 +45,7 @@ class Prediction:
     compute: Callable[[], Iterable[Floats]]
     fields: tuple[str, ...] = MEANS
     offset: Source | None = None
+    observe: Callable[[Floats], None] | None = None
 
     @classmethod
     def of(
@@ -85,6 +87,8 @@ class Prediction:
                 block = block + (known if block.ndim == 2 else np.where(moved, known[..., None], 0))
             start += len(block)
             incomplete += np.isnan(block).reshape(len(block), -1).all(axis=1).sum()
+            if self.observe:
+                self.observe(block)
             yield block
         if incomplete and self.new.missing == "drop":
             warnings.warn(

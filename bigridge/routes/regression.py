@@ -6,8 +6,9 @@ from functools import partial
 from bigridge.arrays import Indices
 from bigridge.engine.resources import Resources, Runtime
 from bigridge.errors import BigridgeError
-from bigridge.inputs.matching import match
+from bigridge.inputs.matching import Matched, match
 from bigridge.inputs.new_rows import NewRows
+from bigridge.inputs.new_values import Wanted
 from bigridge.inputs.schema import Schema
 from bigridge.numerics.moments import ColumnMoments
 from bigridge.numerics.scaling import check_range
@@ -37,9 +38,21 @@ class Regression:
         """For a further pass, over data that workers can read if it is `portable`."""
         return self.runtime.for_pass(portable, self.held_bytes)
 
+    def match(
+        self,
+        x: object,
+        covariates: object,
+        wanted: Wanted | None = None,
+        schema: Schema | None = None,
+    ) -> Matched:
+        """`schema` is for a model that transformed its inputs. Matched rows stay as they are."""
+        if isinstance(x, Matched):
+            return x
+        schema = schema or self.schema
+        return match(schema, x, covariates, self.options.intercept, self.runtime, wanted)
+
     def new_rows(self, x: object, covariates: object, weights: object = None) -> NewRows:
-        matched = match(self.schema, x, covariates, self.options.intercept, self.runtime)
-        return NewRows.of(matched, self.options.missing, self.runtime, weights)
+        return NewRows.of(self.match(x, covariates), self.options.missing, self.runtime, weights)
 
     def frame(self, responses: Indices, moments: ColumnMoments) -> Frame:
         """A cohort's frame, if its values and its count of rows allow a fit."""

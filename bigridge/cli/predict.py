@@ -1,0 +1,166 @@
+"""The command that predicts new rows, and scores the predictions if the rows have a response."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import bigridge
+from bigridge.cli import options, report
+from bigridge.cli.commands import open_fit, refuse_given
+from bigridge.cli.inputs import take_inputs
+from bigridge.cli.options import Settings
+from bigridge.cli.outputs import Outputs
+from bigridge.errors import BigridgeError
+
+if TYPE_CHECKING:
+    from bigridge.inputs.matching import Matched
+    from bigridge.inputs.new_values import NewValues
+    from bigridge.models.loading import AnyFit
+    from bigridge.results.held_out import HeldOutScores
+    from bigridge.results.prediction import Prediction
+    from bigridge.routes.reduction import Reduction
+
+
+@click.command()
+@click.argument("saved", metavar="FIT")
+@click.argument("x")
+@click.argument("y", required=False)
+@options.reading
+@click.option(
+    "--weights",
+    metavar="PATH|COLUMN",
+    help="Precisions of the new responses. Default: the column that held them in training.",
+)
+@click.option(
+    "--level",
+    "--interval",
+    type=float,
+    help="Add standard errors and intervals at this level, like 0.95.",
+)
+@options.runtime
+@options.cluster
+@options.training
+@options.out("A .csv, .tsv, .parquet, .npy, .zarr or .h5 file. Default: CSV on standard output.")
+@options.overwrite
+@options.as_json
+def predict(
+    saved: str, x: str, y: str | None, level: float | None, as_json: bool, **settings: Any
+) -> None:
+    """Predict the rows of X from a saved fit.
+
+    If Y is given, or X has the response, R², MSE and MAE go to standard error. With --out and
+    --json they go to standard output.
+    """
+    from bigridge.results.held_out import HeldOutScores
+
+    outputs = Outputs.take(settings)
+    outputs.check(saved, x, y, *settings["covariates"], settings["weights"])
+    result = open_fit(saved, settings)
+    if level is not None and not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
+        raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
+    if y is None:  # a response beside the predictors is none of them
+        settings["drop"] += settings["target"]
+    if isinstance(result, bigridge.models.Classifier | bigridge.models.LogisticFit):
+        if y is not None:
+            raise BigridgeError(f"{saved} predicts classes, which are not scored. Leave out {y}.")
+        refuse_given(["weights", "as_json"], f"{saved} predicts classes")
+        inputs = take_inputs(x, None, settings)
+        outputs.write_labels(result._labelled(inputs["X"], inputs["covariates"]))
+        return
+
+    rows = _match(result, x, y, settings)
+    if level is not None and not isinstance(result, bigridge.models.LinearFit):
+        prediction = result._prediction(rows, None, ("prediction", "se", "lower", "upper"), level)
+    else:
+        prediction = result._prediction(rows, None)
+    if responses := rows.values.responses:
+        outputs.check(*map(str, responses.values.paths))
+    scores = HeldOutScores(rows.values, prediction.reduction.layout.n_responses, prediction.fields)
+    prediction = replace(prediction, observe=scores.add)
+    if outputs.out:
+        prediction.deliver(outputs.out, outputs.overwrite)
+    else:
+        prediction.write_csv(sys.stdout)
+
+    notes = _notes(prediction, rows.values, scores)
+    if as_json:
+        click.echo(_as_json(prediction, rows.values, scores, notes), err=not outputs.out)
+    else:
+        for line in (*_as_lines(prediction, rows.values, scores), *notes):
+            click.echo(line, err=True)
+
+
+def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched:
+    from bigridge.formats.specs import as_keys
+    from bigridge.inputs.new_values import Wanted
+
+    reduction, inputs = result._reduction, take_inputs(x, y, settings)
+    wanted = Wanted(
+        n_responses=reduction.layout.n_responses,
+        response_names=reduction.layout.response_names or (),
+        is_weighted=_is_weighted(reduction),
+        weights=settings["weights"],
+        y=None if y is None else inputs["y"],
+        targets=as_keys(inputs["y"]) if y is None else (),
+    )
+    schema = result._schema if isinstance(result, bigridge.models.GeneralizedFit) else None
+    return reduction.match(inputs["X"], inputs["covariates"], wanted, schema)
+
+
+def _is_weighted(reduction: Reduction) -> bool:
+    """Weights of 0 and 1 only leave rows out, so they do not count."""
+    frames = [cohort.frame for cohort in reduction.cohorts]
+    return any(frame.weight != frame.n_rows or frame.log_weight != 0 for frame in frames)
+
+
+def _notes(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> list[str]:
+    """What was joined, and each place where the weights or the response fell short."""
+    notes, reduction = list(values.notes), prediction.reduction
+    if scores.failure and values.responses:
+        notes.append(f"Nothing was scored: {scores.failure}")
+    effects = []
+    if "se" in prediction.fields:
+        frame = reduction.cohorts[0].frame
+        mean = frame.weight / frame.n_rows
+        effects.append(f"have intervals for weight 1 (the mean in training was {mean:.3g})")
+    if values.weights and scores.n_unweighted:
+        effects += ["are not scored"] if values.responses else []
+        problem = f"The weight is 0 or missing in {scores.n_unweighted:,} of the new rows"
+        remedy = "Fill it in, if they have one"
+    elif not values.weights and _is_weighted(reduction):
+        effects += ["count alike in the scores"] if values.responses else []
+        problem = "The fit is weighted, but no weights were found for the new rows"
+        remedy = "Pass --weights, if they have any"
+    else:
+        return notes
+    if effects:
+        notes.append(f"Warning: {problem}, so they {' and '.join(effects)}. {remedy}.")
+    return notes
+
+
+def _as_json(
+    prediction: Prediction, values: NewValues, scores: HeldOutScores, notes: list[str]
+) -> str:
+    layout = prediction.reduction.layout
+    each = {"response": layout.response_labels(), **scores.values()}
+    if layout.single_response:
+        each = {name: column[0] for name, column in each.items()}
+    fields = {"n_rows": prediction.shape[0], **each, "weighted": bool(values.weights)}
+    return json.dumps(report._plain(fields | {"notes": notes}), allow_nan=False)
+
+
+def _as_lines(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> list[str]:
+    from bigridge.results.text import align
+
+    each = {"response": prediction.reduction.layout.response_labels(), **scores.values()}
+    rows = zip(*each.values(), strict=True)
+    scored = [row for row, count in zip(rows, each["n_scored"], strict=True) if count]
+    if not scored:
+        return []
+    heading = "Weighted scores" if values.weights else "Scores"
+    return [f"{heading}, with R² = 1 - MSE / variance of these rows", *align([list(each), *scored])]

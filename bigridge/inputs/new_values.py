@@ -1,0 +1,210 @@
+"""The weights and the responses of new rows, which a prediction can do without.
+
+What the caller passes is claimed and joined as in fitting, and refused if it is wrong. What is
+merely found beside X may be anything, so it is used if it can be, and never raises.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bigridge.arrays import Block
+from bigridge.blocks.names import NameIndex
+from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
+from bigridge.blocks.views import View, with_columns
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.specs import Column, as_keys
+from bigridge.inputs.claims import Claim, Tables
+from bigridge.inputs.roles import Part, RoleColumns
+from bigridge.inputs.schema import Schema
+
+
+class Responses(NamedTuple):
+    """`values` has a column for each of the fit's responses at these `positions`."""
+
+    values: Source
+    positions: list[int]
+
+
+class NewValues(NamedTuple):
+    """`notes` say how the weights and the responses were joined, or why they were not used."""
+
+    weights: Source | None = None
+    responses: Responses | None = None
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to read beside new rows.
+
+    Attributes:
+        n_responses, response_names: Of the fit.
+        is_weighted: Whether the fit is. If not, weights that X's store keeps are left alone.
+        weights: Data or a column; None to look for those of training.
+        y: Data that holds the responses; None to look for them.
+        targets: The columns to look for, in place of those of training.
+    """
+
+    n_responses: int
+    response_names: Sequence[str]
+    is_weighted: bool
+    weights: object = None
+    y: object = None
+    targets: Sequence[Column] = ()
+
+    def passed(self, schema: Schema, tables: Tables) -> list[Claim]:
+        """Of a table with several columns, those that have the names of training are taken."""
+        claims = []
+        for role, value in {"y": self.y, "weights": self.weights}.items():
+            if value is None:
+                continue
+            names = self._names(schema, role)
+            (claim,) = tables.claims(role, value, names)
+            keys = list(filter(claim.opened.table.has_name, names))
+            is_chosen = claim.keys or claim.opened.spec.columns is not None
+            claims.append(claim if is_chosen or not keys else replace(claim, keys=keys))
+        return claims
+
+    def found(
+        self, schema: Schema, tables: Tables, places: Mapping[str, list[int]], taken: Sequence[int]
+    ) -> list[Claim]:
+        """`places` are X's columns by their letters in `Schema.roles`; the `taken` have roles."""
+        claims = []
+        if self.y is None and self.targets:
+            holders = [home for home in _homes(tables) if all(map(home.table.has, self.targets))]
+            claims += [Claim("y", home, self.targets) for home in holders[:1]]
+        elif self.y is None:
+            claims += self._as_in_training("y", schema, tables, places, taken)
+        if self.weights is None and (self.is_weighted or schema.weights_name):
+            claims += self._as_in_training("weights", schema, tables, places, taken)
+        return claims
+
+    def read(
+        self, parts: Sequence[Part], found: Sequence[Claim], x: AnnotatedTable, n_rows: int
+    ) -> NewValues:
+        """`parts` are the claims that were resolved, among them those that were `passed`."""
+        weights, responses, notes = None, None, []
+        if self.weights is not None:
+            weights = _weights(dict(parts)["weights"].source(), n_rows)
+        if self.y is not None:
+            responses = self._responses(dict(parts)["y"].source(), n_rows)
+        for claim in found:
+            try:
+                source = _columns_of(claim, parts, x).source()
+                if claim.role == "y":
+                    responses = self._responses(source, n_rows)
+                else:
+                    weights = _weights(source, n_rows)
+            except BigridgeError as error:
+                what = "response was" if claim.role == "y" else "weights were"
+                notes.append(f"The {what} not used: {error}")
+        return NewValues(weights, responses, notes)
+
+    def _names(self, schema: Schema, role: str) -> Sequence[str]:
+        if role == "y":
+            return self.response_names
+        return [schema.weights_name] if schema.weights_name else []
+
+    def _as_in_training(
+        self,
+        role: str,
+        schema: Schema,
+        tables: Tables,
+        places: Mapping[str, list[int]],
+        taken: Sequence[int],
+    ) -> list[Claim]:
+        """One claim or none: by the layout, on what X's store keeps for the role, or by name."""
+        x, names = tables.x, self._names(schema, role)
+        if at := [column for column in places.get(role[0], ()) if column not in taken]:
+            return [Claim(role, x, [x.table.columns.index(column) for column in at])]
+        homes = _homes(tables)
+        if isinstance(stored := x.stored.get(role), Source):
+            homes.append(AnnotatedTable.of(stored))
+            if role == "weights" or not (names and stored.column_names):
+                return [Claim(role, homes[-1])]
+        # A predictor may have the name that the response had in a file of its own.
+        others = [*map(str, as_keys(tables.given.spec.drop)), *(schema.covariate_names or ())]
+        for home in homes if names else ():
+            own = x.table.names_of(taken) if home is x else None
+            used = NameIndex([*others, *(own or ())], "X")
+            if keys := [name for name in names if name not in used and home.table.has_name(name)]:
+                return [Claim(role, home, keys)]
+        return []
+
+    def _responses(self, source: Source, n_rows: int) -> Responses:
+        require_rows(source, n_rows)
+        fitted, names = NameIndex(self.response_names, "The fit"), source.column_names or ()
+        if names and all(name in fitted for name in names):
+            return Responses(source, fitted.find_all(names))
+        if source.shape[COLUMNS] != self.n_responses:
+            offered = listing(names) if names else f"{source.shape[COLUMNS]:,} columns"
+            raise BigridgeError(
+                f"{source.label} gives {offered}, but the fit's responses number "
+                f"{self.n_responses:,}. Name one column for each with --target."
+            )
+        return Responses(source, list(range(self.n_responses)))
+
+
+class OneIfAbsent(View):
+    """Weights with 1 for 0 and NaN, which leave a row out of a fit but not out of a prediction."""
+
+    def __init__(self, weights: Source) -> None:
+        super().__init__([weights], weights.shape, np.dtype(float), weights.chunks)
+
+    def _read(self, key: Key) -> Block:
+        values = self.parts[0].read(*key).astype(float)
+        return np.where((values == 0) | np.isnan(values), 1.0, values)
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        return self.parts[0].read_bytes(n_rows, n_columns) + 16 * n_rows
+
+    def describe_cell(self, row: int, column: int) -> str:
+        return self.parts[0].describe_cell(row, column)
+
+
+def numeric_columns(x: AnnotatedTable, found: Sequence[Claim]) -> list[int]:
+    """Those of X's own table that were `found`, and are worth parsing with the rest."""
+    columns = []
+    for claim in found:
+        with suppress(BigridgeError):  # `Wanted.read` will note it
+            columns += x.table.find(claim.keys or ()) if claim.opened is x else []
+    return [column for column in columns if not x.table.is_text(column)]
+
+
+def require_rows(source: Source, n_rows: int) -> None:
+    if source.shape[ROWS] != n_rows:
+        raise BigridgeError(
+            f"X has {n_rows:,} rows but {source.label} has {source.shape[ROWS]:,}. Pass one row of "
+            "each for every prediction."
+        )
+
+
+def _weights(source: Source, n_rows: int) -> Source:
+    require_rows(source, n_rows)
+    return with_columns(source, None, 1)
+
+
+def _homes(tables: Tables) -> list[AnnotatedTable]:
+    """A variant is neither a response nor a weight."""
+    homes = (tables.annotations, tables.x, *tables.sides)
+    return [home for home in homes if home and not home.alleles]
+
+
+def _columns_of(claim: Claim, parts: Sequence[Part], x: AnnotatedTable) -> RoleColumns:
+    """A table that another role has joined to X is joined in the same way."""
+    table = claim.opened.table
+    columns = table.find(claim.keys) if claim.keys else table.columns
+    if text := [table.name(column) for column in columns if table.is_text(column)]:
+        raise BigridgeError(
+            f"{table.label} has text in {listing(text)}. If that stands for a missing value, "
+            "name it with --na."
+        )
+    joined = next((part for _, part in parts if part.opened is claim.opened), None)
+    if joined:
+        return replace(joined, columns=columns)
+    return RoleColumns(claim.opened, columns, missing_code=x.missing_code if claim.keys else None)
