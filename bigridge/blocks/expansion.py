@@ -1,6 +1,7 @@
 """Further columns that are computed from a source's own, a block at a time."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,28 +15,42 @@ from bigridge.blocks.views import View
 
 @dataclass(frozen=True)
 class Terms:
-    """x, x², ... up to `powers`; then xᵢxⱼ for i < j; then ‖x - knot‖³ for each knot."""
+    """x, x², ... up to `powers`; xᵢxⱼ for i < j, then xᵢxⱼxₖ and so on; ‖x - knot‖³ for each knot.
+
+    Attributes:
+        products: The most factors in a product, if that is over 2; or else whether there are pairs.
+    """
 
     powers: int = 1
-    products: bool = False
+    products: bool | int = False
     knots: Sequence[Sequence[float]] = ()
+
+    def orders(self, p: int) -> range:
+        """The numbers of factors in the products of p columns."""
+        most = 2 if self.products is True else int(self.products)
+        return range(2, min(most, p) + 1)
+
+    def n_products(self, p: int) -> int:
+        return sum(math.comb(p, order) for order in self.orders(p))
 
     def names(self, columns: Sequence[str]) -> tuple[str, ...]:
         names = list(columns)
         for power in range(2, self.powers + 1):
             names += (f"{name}^{power}" for name in columns)
-        if self.products:
-            names += (f"{first}*{second}" for first, second in itertools.combinations(columns, 2))
+        for order in self.orders(len(columns)):
+            names += map("*".join, itertools.combinations(columns, order))
         return (*names, *(f"knot{index}" for index in range(len(self.knots))))
 
 
 class Expansion(View):
     def __init__(self, source: Source, terms: Terms) -> None:
         n, p = source.shape
-        # A section is one power of all columns, one column times those after it, or the splines.
-        sizes = [p] * terms.powers
-        if terms.products:
-            sizes += range(p - 1, 0, -1)
+        # A section is one power of all columns; the product of some leading columns times each
+        # column after them; or the splines.
+        self._leaders: list[tuple[int, ...]] = []
+        for order in terms.orders(p):
+            self._leaders += itertools.combinations(range(p - 1), order - 1)
+        sizes = [p] * terms.powers + [p - 1 - leaders[-1] for leaders in self._leaders]
         self._edges = np.cumsum([0, *sizes, len(terms.knots)]).tolist()
         super().__init__([source], (n, self._edges[-1]), np.dtype(float), source.chunks)
         self._terms, self.holds_integers = terms, False
@@ -56,8 +71,9 @@ class Expansion(View):
                 for _ in range(section):
                     target *= x
             elif section < len(self._edges) - 2:
-                first = section - powers
-                np.multiply(whole[:, first, None], whole[:, first + 1 :][:, part], out=target)
+                leaders = self._leaders[section - powers]
+                leading = whole[:, leaders].prod(axis=1, keepdims=True)
+                np.multiply(leading, whole[:, leaders[-1] + 1 :][:, part], out=target)
             else:
                 target[:] = cdist(whole, self._terms.knots[part]) ** 3
         return block
@@ -68,7 +84,8 @@ class Expansion(View):
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         p = self.parts[0].shape[COLUMNS]
         read = p if self._terms.products or self._terms.knots else min(p, n_columns)
-        computed = 8 * n_rows * (read + n_columns + 2 * len(self._terms.knots))
+        factors = max(self._terms.orders(p), default=0)
+        computed = 8 * n_rows * (read + n_columns + factors + 2 * len(self._terms.knots))
         return self.parts[0].read_bytes(n_rows, read) + computed
 
     def describe_cell(self, row: int, column: int) -> str:

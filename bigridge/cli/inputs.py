@@ -28,6 +28,7 @@ def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
         del settings[name]
     filters = _given({argument: settings.pop(flag) for flag, argument in _FILTERS.items()})
     terms = _given({name: settings.pop(name, None) for name in _TERMS})
+    terms |= _given({"products": settings.pop("products_of", None)})
     own: Settings = {name: _one_or_all(_split(settings.pop(name))) for name in _COLUMN_OPTIONS}
     own |= {
         "transpose": settings.pop("transpose"),

@@ -91,6 +91,12 @@ data = _together(
         "--products", is_flag=True, default=None, help="Add the products of pairs of columns."
     ),
     click.option(
+        "--products-of",
+        type=click.IntRange(2),
+        metavar="N",
+        help="Add the products of 2 to N different columns.",
+    ),
+    click.option(
         "--knots", type=int, metavar="N", help="Add cubic radial splines at N of the rows."
     ),
     click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (default)."),

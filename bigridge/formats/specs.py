@@ -99,7 +99,8 @@ class Expanded:
     Attributes:
         data: X, in any form.
         powers: The highest power of each column: 3 gives [X, X², X³].
-        products: Whether to add the product of each pair of different columns.
+        products: True (or 2) adds the product of each pair of different columns; 3 adds those of
+            three columns too, and so on. Their names, like "a*b*c", are held in memory.
         knots: Points (K, p) in X's units, for cubic radial splines ‖x - knot‖³; or how many of X's
             own rows, evenly spaced, to take as knots.
     """
@@ -107,7 +108,7 @@ class Expanded:
     data: Data
     _: KW_ONLY
     powers: int = 1
-    products: bool = False
+    products: bool | int = False
     knots: int | ArrayLike | None = None
 
 

@@ -13,7 +13,7 @@ from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
-from bigridge.engine.resources import Runtime
+from bigridge.engine.resources import Runtime, format_bytes, memory_allowance
 from bigridge.errors import BigridgeError, listing, require_count
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.specs import Expanded, as_keys, as_spellings
@@ -27,6 +27,8 @@ from bigridge.inputs.roles import Part, RoleColumns
 from bigridge.inputs.schema import Schema
 from bigridge.inputs.totals import without_totals
 from bigridge.inputs.x_table import positions_in, predictors_and_ids, read_x, role_letters
+
+_BYTES_A_PRODUCT = 100  # the least that its name, mean, scale and coefficient take
 
 
 @dataclass(frozen=True)
@@ -185,4 +187,19 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
             "coordinates."
         )
     powers = require_count("powers", wanted.powers, 1)
-    return Terms(powers, bool(wanted.products), tuple(map(tuple, knots.tolist())))
+    terms = Terms(powers, _products(wanted.products), tuple(map(tuple, knots.tolist())))
+    if (count := terms.n_products(p)) * _BYTES_A_PRODUCT > memory_allowance():
+        raise BigridgeError(
+            f"products={wanted.products} makes {count:,} products of X's {p:,} columns, whose "
+            f"names and coefficients do not fit this job's {format_bytes(memory_allowance())}. "
+            "Expand fewer columns, or take products of fewer."
+        )
+    return terms
+
+
+def _products(value: object) -> bool | int:
+    """As in `Terms`. 1 equals True, and so means pairs."""
+    if value is None or isinstance(value, bool | np.bool_):
+        return bool(value)
+    order = require_count("products", value, 0)
+    return order if order > 2 else bool(order)

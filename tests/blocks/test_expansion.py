@@ -2,12 +2,15 @@
 
 import itertools
 import json
+import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import assert_close, assert_same_fit
-from samples import simulate, store
+from samples import refused, simulate, store
 from scipy.spatial.distance import cdist
+from sklearn.preprocessing import PolynomialFeatures
 
 import bigridge as br
 
@@ -27,6 +30,58 @@ def test_expansions_equal_the_columns_written_out(tmp_path, n):
     assert_same_fit(fit, expected, 1e-9)
     assert list(fit.table().index[[0, 5, 12, 19]]) == ["x0", "x1^2", "x0*x1", "knot1"]
     assert_close(fit.predict_interval(X[n:]), expected.predict_interval(expand(X[n:])))
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize(
+    ("n", "p", "products", "degree"),
+    [(80, 5, 3, 3), (15, 6, 3, 3), (15, 5, 4, 4), (20, 2, 3, 3), (20, 1, 3, 3), (20, 4, 2, 2),
+     (20, 4, 1, 2), (20, 4, 0, 1)],
+)  # fmt: skip
+def test_products_equal_scikit_learns(tmp_path, n, p, products, degree):
+    X, y = simulate(n + 5, p)
+    peer = PolynomialFeatures(degree, interaction_only=True, include_bias=False).fit(X)
+    lazy = br.Expanded(store("zarr3", tmp_path, X[:n], (9, 3)), products=products)
+    br.summarize(lazy, y[:n]).save(tmp_path / "summary")
+    br.load(tmp_path / "summary").fit(2.0).save(tmp_path / "fit")
+    fit, expected = br.load(tmp_path / "fit"), br.fit(peer.transform(X[:n]), y[:n], 2.0)
+    assert_same_fit(fit, expected, 1e-9)
+    assert [name.replace("*", " ") for name in fit.column_names] == [*peer.get_feature_names_out()]
+    assert_close(fit.predict_interval(X[n:]), expected.predict_interval(peer.transform(X[n:])))
+
+
+@pytest.mark.usefixtures("in_folder")
+def test_products_from_the_command_line(cli):
+    X, y = simulate(30, 3)
+    pd.DataFrame(X, columns=list("abc")).assign(y=y).to_csv("d.csv", index=False)
+    flags = ["d.csv", "--target", "y", "--penalty", 2]
+    cli("fit", "--products", *flags, "-o", "pairs")
+    assert br.load("pairs").column_names == ("a", "b", "c", "a*b", "a*c", "b*c")
+    cli("fit", "--products-of", 3, "--powers", 2, "--knots", 1, *flags, "-o", "triples")
+    a, b, c = X.T
+    columns = np.c_[X, X**2, a * b, a * c, b * c, a * b * c, cdist(X, X[:1]) ** 3]
+    assert_same_fit(br.load("triples"), br.fit(columns, y, 2.0), 1e-9)
+    assert br.load("triples").column_names[-3:] == ("b*c", "a*b*c", "knot0")
+
+
+@pytest.mark.slow
+def test_three_way_products_are_never_held_whole():
+    X, y = simulate(400, 40)
+    tracemalloc.start()
+    fit = br.fit(br.Expanded(X, products=3), y, 10.0, memory="12MB")
+    fit.predict(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 12e6 < 8 * len(X) * fit.n_columns / 2
+
+
+@pytest.mark.parametrize(
+    ("products", "message"),
+    [(2.5, "products=2.5"), (-1, "products=-1"), (3, "makes 166,666,666,650,000 products")],
+)
+def test_impossible_products_are_refused(products, message):
+    with refused(message):
+        br.plan(br.Expanded(np.ones((3, 100_000)), products=products), np.arange(3))
 
 
 @pytest.mark.slow
