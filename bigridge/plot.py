@@ -5,15 +5,19 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, reciprocal
+from bigridge.arrays import Floats, Indices, reciprocal
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.curves import least_resolved_penalty, path_penalties
 from bigridge.results.diagnostics import FIELDS, stream_diagnostics
+from bigridge.results.intervals import check_level
 from bigridge.results.summary import Fit
+from bigridge.spectrum.choice import Choice
 
 with needing_extra("plot", "Plots need matplotlib"):
+    from matplotlib import ticker
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 __all__ = [
@@ -28,6 +32,8 @@ __all__ = [
 
 _BLUE, _ORANGE, _GREY = "#1f6fb4", "#d9620b", "#9aa0a6"
 _NAMED_COEFFICIENTS, _BINS, _TRACES, _NAMED, _POINTS = 40, 500, 60, 5, 20_000
+_MOST_LABELS, _LABEL_LENGTH, _LABEL_POINTS = 20, 24, 8
+_LIMITS = ("no signal", "interpolating")
 _CRITERIA = {
     "log_evidence": "log evidence of ordinary ridge",
     "cv_error": "cross-validated squared error",
@@ -71,21 +77,17 @@ def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
     if "cv_error_se" in curve:
         band = curve[name] - curve["cv_error_se"], curve[name] + curve["cv_error_se"]
         ax.fill_between(curve["penalty"], *band, color=_BLUE, alpha=0.15, linewidth=0)
-    _mark_penalty(ax, fit, response)
+    _label_log_axis(ax.xaxis)
+    _mark_penalty(ax, fit, response, at_top=name != "log_evidence")  # away from the optimum
     return ax
 
 
 def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
-    """The paths of the largest standardised coefficients."""
-    spanning = path_penalties(fit._reduction, None)
-    chosen = fit._posterior(response).choice
-    low = spanning[0]
-    if chosen.status == "interior" and chosen.component_penalties is None:
-        low = min(low, chosen.penalty / 3)
-    low = max(low, least_resolved_penalty(fit._reduction))
-    path = fit.summary.path(np.geomspace(low, spanning[-1], 50))
+    """The paths of the largest standardised coefficients, on a scale that suits the fit."""
+    path = fit.summary.path(_trace_penalties(fit, response))
     paths = _one(fit, path.coef, response) * _scales(fit, response)
-    largest = np.argsort(-np.abs(_one(fit, fit.coef, response) * _scales(fit, response)))[:_TRACES]
+    sizes = np.abs(_one(fit, fit.coef, response) * _scales(fit, response))
+    largest = np.argsort(-sizes)[:_TRACES]
     shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""
     ax = _axes(ax, f"Ridge trace{shown}", "penalty", "standardised coefficient")
     ax.semilogx(path.penalties, paths[:, largest[:_NAMED]], zorder=3)
@@ -94,6 +96,13 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     for text in legend.get_texts():
         text.set_parse_math(False)
     ax.plot(path.penalties, paths[:, largest[_NAMED:]], color=_GREY, linewidth=0.5)
+    # Near least squares, collinear columns dwarf the fit. A fit with no signal has no scale of its
+    # own, so the path where the average component is halved sets the least.
+    values = fit._posterior(response).spectrum.eigenvalues
+    shrunk = paths[path.penalties >= values.sum() / max(1, len(values))]
+    if reach := 2.5 * max(sizes.max(), np.abs(shrunk).max(initial=0)):
+        ax.set_ylim(*np.clip(ax.get_ylim(), -reach, reach))
+    _label_log_axis(ax.xaxis)
     _mark_penalty(ax, fit, response)
     return ax
 
@@ -103,8 +112,10 @@ def spectrum(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Ax
     posterior = fit._posterior(response)
     values = posterior.spectrum.eigenvalues
     order, marker = np.arange(1, len(values) + 1), "." if len(values) < 100 else ""
-    ax = _axes(ax, f"Spectrum and shrinkage (edf {posterior.edf:.4g})", "component", "eigenvalue")
+    title = f"Spectrum and shrinkage (edf {round(posterior.edf, 2):,g})"
+    ax = _axes(ax, title, "component", "eigenvalue")
     ax.semilogy(order, values, color=_BLUE, marker=marker)
+    _label_log_axis(ax.yaxis)
     ax.yaxis.label.set_color(_BLUE)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     kept = ax.twinx()
@@ -120,7 +131,13 @@ def spectrum(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Ax
 def coefficients(
     fit: Fit, level: float = 0.95, *, ax: Axes | None = None, response: int | str = 0
 ) -> Axes:
-    """Standardised coefficients with their intervals; many are drawn as an envelope."""
+    """Standardised coefficients with their intervals; many are drawn as an envelope.
+
+    Of many, the largest that exclude 0 are named; or the largest of all, if none does.
+    """
+    check_level(level)
+    if fit._posterior(response).choice.status == "no signal":
+        return _all_zero(ax, fit.n_columns)
     arrays = (fit.coef, *fit.coef_interval(level))
     coef, lower, upper = (_one(fit, each, response) * _scales(fit, response) for each in arrays)
     clear, place = (lower > 0) | (upper < 0), np.arange(len(coef))
@@ -135,17 +152,21 @@ def coefficients(
     else:
         _draw_envelope(ax, coef, lower, upper)
     if len(coef) <= _NAMED_COEFFICIENTS:
-        ax.set_xticks(place, names, rotation=90 if len(coef) > 8 else 0, parse_math=False)
+        _name_every_column(ax, names)
     else:
-        _name_the_largest(ax, coef, names)
+        ranked = np.argsort(-np.abs(coef))
+        _name_some_columns(
+            ax, ranked[clear[ranked]] if clear.any() else ranked[:_NAMED], coef, names
+        )
     return ax
 
 
 def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """For "bayes": the posterior density of log λ, with its 95% interval."""
     curve = fit.penalty_density(response=response)
-    curve = curve[curve["density_of_log"] > 1e-3 * curve["density_of_log"].max()]
     ends = fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
+    visible = curve["penalty"][curve["density_of_log"] > 1e-3 * curve["density_of_log"].max()]
+    curve = curve[curve["penalty"].between(min(*visible, *ends), max(*visible, *ends))]
     inside = curve["penalty"].between(*ends)
     title = "Posterior of the penalty, with 95% interval"
     ax = _axes(ax, title, "penalty", "density of log penalty")
@@ -154,6 +175,7 @@ def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str =
         curve["penalty"], curve["density_of_log"], where=inside, color=_BLUE, alpha=0.2, linewidth=0
     )
     ax.set_ylim(bottom=0)
+    _label_log_axis(ax.xaxis)
     _mark_penalty(ax, fit, response)
     return ax
 
@@ -185,33 +207,94 @@ def observed(
     if np.isfinite(actual).any():
         middle = float(np.nanmean(actual))
         ax.axline((middle, middle), slope=1, color=_ORANGE, linewidth=1)
+        # On a scale of their own, left-out means would fall on a perfect line that runs downhill.
+        ends = (*ax.get_xlim(), *ax.get_ylim())
+        ax.set(xlim=(min(ends), max(ends)), ylim=(min(ends), max(ends)))
+    return ax
+
+
+def _trace_penalties(fit: Fit, response: int | str) -> Floats:
+    """They span the spectrum, and reach a little past the fit's own but not far below it."""
+    low, *_, high = path_penalties(fit._reduction, None)
+    choice = fit._posterior(response).choice
+    if _has_one_penalty(choice):
+        low = np.clip(low, min(choice.penalty, high / 100) / 1000, choice.penalty / 3)
+        high = max(high, 3 * choice.penalty)
+    return np.geomspace(max(low, least_resolved_penalty(fit._reduction)), high, 50)
+
+
+def _all_zero(ax: Axes | None, n_columns: int) -> Axes:
+    """At an infinite penalty, the coefficients and their intervals show only where it was cut."""
+    ax = _axes(ax, "Coefficients (all shrunk to 0)", "column", "standardised coefficient")
+    ax.plot([-0.5, n_columns - 0.5], [0, 0], color=_BLUE)
+    ax.set_yticks([0])
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     return ax
 
 
 def _draw_envelope(ax: Axes, coef: Floats, lower: Floats, upper: Floats) -> None:
-    starts = np.linspace(0, len(coef), _BINS, endpoint=False).astype(int)
+    edges = np.linspace(0, len(coef), _BINS + 1).astype(int)
+    bins = [*range(_BINS), _BINS - 1]  # a step needs a value at its far end too
     bands = [(lower, upper, 0.2, "intervals"), (coef, coef, 0.8, "estimates")]
     for low, high, alpha, name in bands:
-        envelope = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-        label = f"range of {name}"
+        least, most = np.minimum.reduceat(low, edges[:-1]), np.maximum.reduceat(high, edges[:-1])
+        envelope = least[bins], most[bins]
         ax.fill_between(
-            starts, *envelope, step="post", color=_BLUE, alpha=alpha, linewidth=0, label=label
+            edges, *envelope, step="post", color=_BLUE, alpha=alpha, linewidth=0, label=name
         )
     clear = np.flatnonzero((lower > 0) | (upper < 0))
     marked = clear[np.argsort(-np.abs(coef[clear]))[:_BINS]]
-    ax.scatter(marked, coef[marked], color=_ORANGE, s=6, zorder=3, label="largest that exclude 0")
-    ax.legend(fontsize="small", loc="lower right", ncols=3)
+    if len(marked):
+        ax.scatter(marked, coef[marked], color=_ORANGE, s=6, zorder=3, label="exclude 0")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom - 0.15 * (top - bottom), top)  # room for the legend
+    spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1}
+    ax.legend(fontsize="small", loc="lower center", ncols=3, frameon=False, **spacing)
 
 
-def _name_the_largest(ax: Axes, coef: Floats, names: list[str]) -> None:
-    strength, place = np.abs(coef), np.arange(len(coef))
-    for _ in range(_NAMED):
-        column = int(strength.argmax())
-        strength[np.abs(place - column) < len(coef) / 12] = -1  # leaves room for the name
-        name, point = names[column], (column, coef[column])
+def _name_some_columns(ax: Axes, ranked: Indices, coef: Floats, names: list[str]) -> None:
+    """Name as many as fit, upright in a band at the top, each with a line to its point."""
+    width, height = _size_in_points(ax)
+    gap = 1.4 * _LABEL_POINTS / width
+    columns = np.sort(ranked[: min(_MOST_LABELS, max(1, int(1 / gap) - 1))])
+    labels = [_shortened(names[column]) for column in columns]
+    band = min(0.6, 0.65 * _LABEL_POINTS * (1 + max(map(len, labels))) / height)
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / (0.97 - band))
+    places = _spread((columns - left) / (right - left), gap)
+    line = {"arrowstyle": "-", "color": _GREY, "linewidth": 0.5, "relpos": (0.5, 0)}
+    for column, label, place in zip(columns, labels, places, strict=True):
         ax.annotate(
-            name, point, (3, 3), textcoords="offset points", fontsize="small", parse_math=False
-        )
+            label, (column, coef[column]), (place, 1 - band), textcoords="axes fraction",
+            arrowprops=line, rotation=90, ha="center", va="bottom", fontsize=_LABEL_POINTS,
+            parse_math=False,
+        )  # fmt: skip
+
+
+def _name_every_column(ax: Axes, names: list[str]) -> None:
+    """As tick labels, upright and smaller if they need it."""
+    labels, room = list(map(_shortened, names)), _size_in_points(ax)[0] / len(names)
+    is_crowded = _LABEL_POINTS * max(map(len, labels)) > room
+    ax.set_xticks(range(len(labels)), labels, parse_math=False)
+    if is_crowded:
+        ax.tick_params("x", labelrotation=90, labelsize=min(10, 0.8 * room))
+
+
+def _size_in_points(ax: Axes) -> tuple[float, float]:
+    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
+
+
+def _shortened(name: str) -> str:
+    half = _LABEL_LENGTH // 2
+    return name if len(name) <= _LABEL_LENGTH else f"{name[: half - 1]}…{name[-half:]}"
+
+
+def _spread(places: Floats, gap: float) -> Floats:
+    """Rising places in (0, 1), pushed at least `gap` from each other and from the ends."""
+    steps = gap * np.arange(1, len(places) + 1)
+    pushed_right = np.maximum.accumulate(places - steps)
+    pushed_left = np.minimum.accumulate((places - steps)[::-1])[::-1]
+    return steps + np.clip((pushed_left + pushed_right) / 2, 0, 1 - gap - steps[-1])
 
 
 def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
@@ -234,16 +317,46 @@ def _axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def _mark_penalty(ax: Axes, fit: Fit, response: int | str) -> None:
+def _label_log_axis(axis: Axis) -> None:
+    """Over few decades matplotlib labels the minor ticks too, and they overprint."""
+    low, high = axis.get_view_interval()
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if high > 300 * low:
+        return
+    if high > 8 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(4))
+        axis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+
+
+def _has_one_penalty(choice: Choice) -> bool:
+    is_finite = choice.status not in _LIMITS and 0 < choice.penalty < math.inf
+    return is_finite and choice.component_penalties is None
+
+
+def _mark_penalty(ax: Axes, fit: Fit, response: int | str, at_top: bool = False) -> None:
+    """One that is out of sight is named at that edge, with no line."""
     choice = fit._posterior(response).choice
     if choice.component_penalties is not None:
         return
+    label = f"{choice.penalty:.4g}"
+    if choice.status not in ("interior", "fixed"):
+        label = choice.status if choice.status in _LIMITS else f"{label} ({choice.status})"
     low, high = ax.get_xlim()
     place = float(np.clip(choice.penalty, low, high))
-    label = f"{choice.penalty:.4g}" if choice.status in ("interior", "fixed") else choice.status
-    ax.axvline(place, color=_ORANGE, linestyle="--", linewidth=1)
-    side = "right" if place**2 > low * high else "left"
-    ax.text(place, 0.03, f" {label} ", color=_ORANGE, transform=ax.get_xaxis_transform(), ha=side)
+    if place == choice.penalty:
+        ax.axvline(place, color=_ORANGE, linestyle="--", linewidth=1)
+    else:
+        label = f"← {label}" if place == low else f"{label} →"
+    on_right = place / low > high / place
+    ax.annotate(
+        label, (place, 0.94 if at_top else 0.03), (-4 if on_right else 4, 0),
+        xycoords=ax.get_xaxis_transform(), textcoords="offset points", annotation_clip=False,
+        ha="right" if on_right else "left", color=_ORANGE,
+        bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1},
+    )  # fmt: skip
 
 
 def _position(fit: Fit, response: int | str) -> int:
