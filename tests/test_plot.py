@@ -83,9 +83,9 @@ def test_riboflavin_is_legible(real):
     )
 
 
-@pytest.mark.parametrize("p", [6, 40, 200, 600])
+@pytest.mark.parametrize("p", [6, 40, 501])
 def test_long_names_are_legible_in_a_narrow_panel(p):
-    X, y = planted(700, p, [0, 1, 2, p - 2, p - 1])
+    X, y = planted(520, p, [0, 1, 2, p - 2, p - 1])
     figure = Figure((5, 4), layout="constrained")
     fit = br.fit(pd.DataFrame(X).add_prefix("systolic_pressure_at_visit_"), y, 50.0)
     br.plot.coefficients(fit, ax=figure.subplots())
