@@ -67,6 +67,7 @@ def test_products_from_the_command_line(cli):
 @pytest.mark.slow
 def test_three_way_products_are_never_held_whole():
     X, y = simulate(400, 40)
+    br.fit(X[:9], y[:9], 10.0).predict(X)  # so that lazy imports are not counted
     tracemalloc.start()
     fit = br.fit(br.Expanded(X, products=3), y, 10.0, memory="12MB")
     fit.predict(X)
