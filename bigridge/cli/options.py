@@ -156,8 +156,8 @@ restricted = click.option(
 )
 
 _RULE_OPTIONS: dict[str, tuple[Callable[[str], object], str]] = {
-    "noise_df": (float, "bayes: the noise variance's prior degrees of freedom."),
-    "noise_scale": (float, "bayes: the noise variance's prior scale."),
+    "noise_df": (float, "bayes, mml and its kin: the noise variance's prior degrees of freedom."),
+    "noise_scale": (float, "bayes, mml and its kin: the noise variance's prior scale."),
     "coef_df": (float, "bayes: the coefficient variance's prior degrees of freedom."),
     "coef_scale": (float, "bayes: the coefficient variance's prior scale."),
     "prior_heritability": (float, "bayes: sets the default scales."),
@@ -175,7 +175,7 @@ tuning = _together(
         metavar="RULE|NUMBER",
         type=rule_or_number,
         help="A number, or mml (default), em, bayes, power, g-prior, generalized, gcv, "
-        "aic, bic, hkb, loo, kfold, pcr or edf.",
+        "aic, bic, hkb, hk, loo, kfold, pcr or edf.",
     ),
     restricted,
     *(
@@ -198,6 +198,12 @@ table = click.option(
 )
 reports = _together(
     table,
+    click.option(
+        "--hdbrr-c",
+        type=click.FloatRange(1, min_open=True),
+        metavar="C",
+        help="bayes: the c of HDBRR's threshold, in --table. Default: 100.",
+    ),
     click.option("--diagnostics", metavar="FILE", help="Write each row's residuals and leverage."),
     click.option("--scores", metavar="FILE", help="Write marker effects for plink2 --score."),
     click.option("--plot", metavar="FILE", help="Draw the fit (.png, .pdf, .svg)."),

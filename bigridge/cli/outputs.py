@@ -28,6 +28,7 @@ class Outputs:
     diagnostics: str | None = None
     plot: str | None = None
     scores: str | None = None
+    hdbrr_c: float | None = None
 
     @classmethod
     def take(cls, settings: Settings) -> Outputs:
@@ -41,6 +42,8 @@ class Outputs:
         for path, suffixes in zip((self.table, self.diagnostics, self.plot), formats, strict=True):
             if path:
                 require_suffix(path, suffixes)
+        if self.hdbrr_c and not self.table:
+            raise BigridgeError("There is no --table, so --hdbrr-c has no effect. Leave it out.")
         if self.plot:
             import bigridge.plot  # noqa: F401  # says so now if matplotlib is absent
         taken = [Path(text).expanduser().resolve() for text in inputs if isinstance(text, str)]
@@ -69,8 +72,12 @@ class Outputs:
         if self.table and not isinstance(result, bigridge.Summary | bigridge.Shard):
             from bigridge.saving.output import write_tables
 
-            table, inputs = result.table().reset_index(), result._reduction.training.paths()
-            write_tables(self.table, [table], overwrite=self.overwrite, inputs=inputs)
+            if self.hdbrr_c and isinstance(result, bigridge.Fit):
+                table = result.table(hdbrr_c=self.hdbrr_c)
+            else:
+                table = result.table()
+            inputs = result._reduction.training.paths()
+            write_tables(self.table, [table.reset_index()], overwrite=self.overwrite, inputs=inputs)
         if isinstance(result, bigridge.Fit):
             self._write_reports(result)
 

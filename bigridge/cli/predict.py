@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from bigridge.inputs.new_values import NewValues
     from bigridge.models.loading import AnyFit
     from bigridge.results.held_out import HeldOutScores
-    from bigridge.results.prediction import Prediction
+    from bigridge.results.prediction import IntervalMethod, Prediction
     from bigridge.routes.reduction import Reduction
 
 
@@ -42,6 +42,12 @@ if TYPE_CHECKING:
     type=float,
     help="Add standard errors and intervals at this level, like 0.95.",
 )
+@click.option(
+    "--method",
+    type=click.Choice(["student", "conformal"]),
+    default="student",
+    help="Intervals from the normal model (default), or from the leave-one-out residuals.",
+)
 @options.runtime
 @options.cluster
 @options.training
@@ -49,7 +55,13 @@ if TYPE_CHECKING:
 @options.overwrite
 @options.as_json
 def predict(
-    saved: str, x: str, y: str | None, level: float | None, as_json: bool, **settings: Any
+    saved: str,
+    x: str,
+    y: str | None,
+    level: float | None,
+    method: IntervalMethod,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Predict the rows of X from a saved fit.
 
@@ -60,6 +72,8 @@ def predict(
 
     outputs = Outputs.take(settings)
     outputs.check(saved, x, y, *settings["covariates"], settings["weights"])
+    if level is None:
+        refuse_given(["method"], "There is no --level")
     result = open_fit(saved, settings)
     if level is not None and not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
         raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
@@ -75,7 +89,9 @@ def predict(
 
     rows = _match(result, x, y, settings)
     if level is not None and not isinstance(result, bigridge.models.LinearFit):
-        prediction = result._prediction(rows, None, ("prediction", "se", "lower", "upper"), level)
+        errors = ("se",) if method == "student" else ()
+        fields = ("prediction", *errors, "lower", "upper")
+        prediction = result._prediction(rows, None, fields, level, method)
     else:
         prediction = result._prediction(rows, None)
     if responses := rows.values.responses:
@@ -124,7 +140,7 @@ def _notes(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> 
     if scores.failure and values.responses:
         notes.append(f"Nothing was scored: {scores.failure}")
     effects = []
-    if "se" in prediction.fields:
+    if "lower" in prediction.fields:
         frame = reduction.cohorts[0].frame
         mean = frame.weight / frame.n_rows
         effects.append(f"have intervals for weight 1 (the mean in training was {mean:.3g})")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _DATA_FIELDS = (
     "method", "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "constant_columns"
 )  # fmt: skip
+_FIT_FIELDS = ("variance_df", "error_df", "converged", "details", "intercept")
 
 
 def show(result: Saved | bigridge.Plan, as_json: bool) -> None:
@@ -33,8 +34,6 @@ def show_table(table: pd.DataFrame, as_json: bool) -> None:
 
 
 def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
-    from bigridge.results.scalars import SCALARS
-
     if isinstance(result, bigridge.Plan):
         return vars(result)
     if isinstance(result, bigridge.Shard):
@@ -45,10 +44,12 @@ def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
         fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
         sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
         return {**result.details, "intercept": result.intercept, **sizes, **_notes(result)}
-    names: tuple[str, ...] = _DATA_FIELDS
-    if isinstance(result, bigridge.Fit):
-        names = ("rule", "restricted", *SCALARS, "converged", "details", "intercept", *names)
-    return {name: getattr(result, name) for name in names} | _notes(result)
+    data = {name: getattr(result, name) for name in _DATA_FIELDS} | _notes(result)
+    if not isinstance(result, bigridge.Fit):
+        return data
+    further = {name: getattr(result, name) for name in _FIT_FIELDS}
+    how = {"rule": result.rule, "restricted": result.restricted}
+    return how | result._scalars() | further | {"doubt": result._doubt_text} | data
 
 
 def _notes(result: AnyFit | bigridge.Summary) -> dict[str, object]:

@@ -183,7 +183,8 @@ def are_serial(head: Block) -> Mask:
     """Which columns hold whole numbers, none negative and nearly all different."""
     present = ~np.isnan(head)
     whole = ((head == np.floor(head)) & (head >= 0) | ~present).all(axis=0)
-    distinct = 1 + (np.diff(np.sort(head, axis=0), axis=0) > 0).sum(axis=0)
+    ascending = np.sort(head, axis=0)
+    distinct = 1 + (ascending[1:] > ascending[:-1]).sum(axis=0)
     is_rounded = (head > 2**53).any(axis=0)  # such ids may differ only in the digits that were lost
     return whole & present.any(axis=0) & ((distinct >= 0.8 * len(head)) | is_rounded)
 

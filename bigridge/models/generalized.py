@@ -24,8 +24,9 @@ from bigridge.inputs.schema import Schema
 from bigridge.models.column_moments import means_and_variances
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
 from bigridge.numerics.scaling import multipliers
-from bigridge.results.intervals import Interval
-from bigridge.results.prediction import MEANS, Prediction, PredictsMeans
+from bigridge.results.cautions import warn_of_coefficients
+from bigridge.results.intervals import Interval, stream_intervals
+from bigridge.results.prediction import MEANS, IntervalMethod, Prediction, PredictsMeans
 from bigridge.results.summary import Fit, Summary
 from bigridge.results.text import describe_model
 from bigridge.routes.arguments import prepare, take_keywords
@@ -149,24 +150,10 @@ class GeneralizedFit(PredictsMeans):
         penalised = change.whitening.coefficients(self.transformed.coef)
         return change.target + change.scale * (penalised + change.whitening.null_space @ free)
 
-    @cached_property
+    @property
     def coef_se(self) -> Floats:
-        change, inner, whitening = self._change, self.transformed, self._change.whitening
-        if whitening.kind == "diagonal":
-            penalised = whitening.root * inner.coef_se
-            free = whitening.null_space @ inner.covariate_se[self._n_covariates :]
-            return change.scale * (penalised + free)
-        # A coefficient is how far the mean moves for each unit of its column, from the centre.
-        frame, p, errors = inner._reduction.cohorts[0].frame, len(change.scale), []
-        steps = 1e4 / change.scale
-        for batch in spans(p, max(1, 2**22 // p)):
-            rows = change.centre + np.eye(span_length(batch), p, batch.start) * steps
-            held = np.tile(frame.covariate_centre[: self._n_covariates], (len(rows), 1))
-            fixed = ArraySource(held, "covariates") if held.size else None
-            x, covariates = change.sources(ArraySource(rows, "X"), fixed)
-            errors.append(inner.predict_se(x, covariates, noise=False))
-        at_centre = inner.sigma2 * frame.centre_leverage
-        return np.sqrt(np.maximum(np.concatenate(errors) ** 2 - at_centre, 0)) / steps
+        warn_of_coefficients(self.transformed._fits)
+        return self._coef_se
 
     @property
     def intercept(self) -> float:
@@ -182,13 +169,19 @@ class GeneralizedFit(PredictsMeans):
         return table.rename_axis("name")
 
     def predict_interval(
-        self, X: Data, level: float = 0.95, covariates: DataOrColumns = None
+        self,
+        X: Data,
+        level: float = 0.95,
+        covariates: DataOrColumns = None,
+        *,
+        method: IntervalMethod = "student",
     ) -> Interval:
-        return Interval(*self._prediction(X, covariates, ("lower", "upper"), level).to_array().T)
+        prediction = self._prediction(X, covariates, ("lower", "upper"), level, method)
+        return Interval(*prediction.to_array().T)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         record: Record = {"schema": self._schema, "names": self._names, "change": self._change}
-        record["coef_se"] = self.coef_se
+        record["coef_se"] = self._coef_se
         with self.transformed._saving(path, "generalized", overwrite) as folder:
             write_record(folder / "model", record)
 
@@ -199,13 +192,31 @@ class GeneralizedFit(PredictsMeans):
         change = Change(**record["change"] | {"whitening": whitening})
         schema = Schema.from_record(record["schema"])
         fit = cls(Fit._load(reduction, folder), schema, record["names"], change)
-        fit.coef_se = record["coef_se"]
+        fit._coef_se = record["coef_se"]
         return fit
 
     def __repr__(self) -> str:
         sizes: Record = {"n_columns": len(self._change.scale), "n_covariates": self._n_covariates}
         as_given = replace(self._reduction, layout=replace(self._reduction.layout, **sizes))
         return describe_model(as_given, "generalised ridge", self.details, notes=False)
+
+    @cached_property
+    def _coef_se(self) -> Floats:
+        change, whitening = self._change, self._change.whitening
+        (inner,), p, errors = self.transformed._fits, len(change.scale), []
+        if whitening.kind == "diagonal":
+            free = whitening.null_space @ self.transformed.covariate_se[self._n_covariates :]
+            return change.scale * (whitening.root * inner.coef_se[:, 0] + free)
+        # A coefficient is how far the mean moves for each unit of its column, from the centre.
+        frame, steps = inner.cohort.frame, 1e4 / change.scale
+        for batch in spans(p, max(1, 2**22 // p)):
+            rows = change.centre + np.eye(span_length(batch), p, batch.start) * steps
+            held = np.tile(frame.covariate_centre[: self._n_covariates], (len(rows), 1))
+            fixed = ArraySource(held, "covariates") if held.size else None
+            new = self._reduction.new_rows(*change.sources(ArraySource(rows, "X"), fixed), np.inf)
+            errors += stream_intervals([inner], new, ["se"])
+        at_centre = self.transformed.sigma2 * frame.centre_leverage
+        return np.sqrt(np.maximum(np.concatenate(errors).ravel() ** 2 - at_centre, 0)) / steps
 
     @property
     def _reduction(self) -> Reduction:
@@ -217,13 +228,18 @@ class GeneralizedFit(PredictsMeans):
         return self._reduction.layout.n_covariates - n_free
 
     def _prediction(
-        self, x: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
+        self,
+        x: object,
+        covariates: object,
+        fields: tuple[str, ...] = MEANS,
+        level: float = 0.95,
+        method: IntervalMethod = "student",
     ) -> Prediction:
         change, reduction = self._change, self._reduction
         rows = reduction.match(x, covariates, schema=self._schema)
         penalised, fixed = change.sources(rows.x, rows.covariates)
         new = reduction.new_rows(rows._replace(x=penalised, covariates=fixed), None)
-        prediction = Prediction.of(self.transformed._fits, new, fields, level)
+        prediction = Prediction.of(self.transformed._fits, new, fields, level, method)
         if not change.target.any():
             return prediction
         centred = change.centred(rows.x, np.ones(len(change.scale)))

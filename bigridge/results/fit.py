@@ -251,9 +251,15 @@ class BaseFit(FitScalars, PredictsMeans):
         return np.hstack([unpenalised_errors(fit) for fit in self._fits])
 
     def _prediction(
-        self, x: object, covariates: object, fields: tuple[str, ...] = MEANS, level: float = 0.95
+        self,
+        x: object,
+        covariates: object,
+        fields: tuple[str, ...] = MEANS,
+        level: float = 0.95,
+        method: IntervalMethod = "student",
     ) -> Prediction:
-        return Prediction.of(self._fits, self._reduction.new_rows(x, covariates), fields, level)
+        new = self._reduction.new_rows(x, covariates)
+        return Prediction.of(self._fits, new, fields, level, method)
 
     def _joined(self, columns: Iterable[Floats]) -> Floats:
         """One array (q, k) or (k,) from each cohort's (k, its responses)."""

@@ -24,7 +24,7 @@ class Interval(NamedTuple):
 
 
 def stream_intervals(
-    fits: Sequence[CohortFit], new: NewRows, wanted: Sequence[str], level: float
+    fits: Sequence[CohortFit], new: NewRows, wanted: Sequence[str], level: float = 0.95
 ) -> Iterator[Floats]:
     """Yield the `wanted` fields (b, q, k) for consecutive blocks of rows."""
     warn_if_variances_cancel(fits)

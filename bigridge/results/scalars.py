@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bigridge.arrays import DataFrame, Floats, Mask, padded
+from bigridge.arrays import DataFrame, Floats, Mask, Record, padded
 from bigridge.errors import BigridgeError
 from bigridge.results import cautions, curves
 from bigridge.results.attributes import DataAttributes, Number
@@ -24,7 +24,7 @@ from bigridge.spectrum.evidence import heritability_interval
 from bigridge.spectrum.mixture import Mixture, make_posterior
 from bigridge.spectrum.posterior import Posterior
 
-SCALARS = (
+_SCALARS = (
     "penalty", "status", "sigma2", "edf", "r2", "log_evidence", "heritability", "heritability_se"
 )  # fmt: skip
 
@@ -142,11 +142,22 @@ class FitScalars(DataAttributes):
         return output.data_frame(curves.criterion_curve(self.rule, self._posterior(response)))
 
     def __repr__(self) -> str:
-        scalars = {name: getattr(self, name) for name in SCALARS} | self.details
+        scalars = self._scalars() | self.details
         listed = self._posteriors
         posteriors = [listed[at] for at in self._reduction.order]
-        doubt = cautions.describe(self._fits, self._doubts)
+        doubt = self._doubt_text
         return describe_fit(self._reduction, self.rule, self.restricted, scalars, posteriors, doubt)
+
+    def _scalars(self) -> Record:
+        """Those that reports give."""
+        scalars = {name: getattr(self, name) for name in _SCALARS}
+        if self._reduction.schema.counted_alleles:
+            scalars["h2_lower"], scalars["h2_upper"] = self.heritability_interval()
+        return scalars
+
+    @property
+    def _doubt_text(self) -> str | None:
+        return cautions.describe(self._fits, self._doubts)
 
     @cached_property
     def _doubts(self) -> list[Doubt | None]:
