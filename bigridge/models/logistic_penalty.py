@@ -1,0 +1,61 @@
+"""The penalty of logistic ridge, by the Laplace evidence or by approximate leave-one-out.
+
+Where a plane separates the classes, either criterion can improve without end as λ → 0. So each is
+joined by a weak prior on τ, the prior sd of the log odds: τ² = Σe / (λ Σw). It is flat in log τ up
+to 10, so that it leaves ordinary fits alone, and beyond that falls as 1/τ, like a half-Cauchy.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from bigridge.models.logistic_newton import Newton
+from bigridge.spectrum.choice import Status
+from bigridge.spectrum.rules import choose
+
+_PLAUSIBLE_SD = 10.0
+_BRACKET, _LOG_PENALTY_TOLERANCE = 1.5, 2e-3
+
+
+def _evidence(newton: Newton, penalty: float) -> float:
+    # On separated rows each unpenalised column's flat prior multiplies the evidence by τ, as its
+    # posterior widens with the scale. That says nothing for the fit, and is taken back.
+    return newton.solve(penalty) - (1 + newton.n_fixed) * _excess(newton, penalty)
+
+
+def _left_out(newton: Newton, penalty: float) -> float:
+    newton.solve(penalty)
+    return -newton.cohort.frame.weight * newton.left_out_loss(penalty) - _excess(newton, penalty)
+
+
+def _excess(newton: Newton, penalty: float) -> float:
+    """How far log τ is beyond the flat part of its prior."""
+    variance = newton.cohort.eigenvalues.sum() / (penalty * newton.cohort.frame.weight)
+    return max(0.0, math.log(math.sqrt(variance) / _PLAUSIBLE_SD))
+
+
+CRITERIA: dict[str, Callable[[Newton, float], float]] = {"mml": _evidence, "loo": _left_out}
+"""What each rule maximises, with the prior."""
+
+
+def best_penalty(newton: Newton, rule: str) -> tuple[float, Status]:
+    """Start from least squares' penalty, and move a bracket until the maximum lies inside it."""
+    values, (spectrum,) = newton.cohort.eigenvalues, newton.cohort.spectra(True)
+    if spectrum.is_empty:
+        return 1.0, "no signal"
+    lowest, highest = math.log(values[-1] * 1e-8), math.log(values[0] * 1e6)
+    start = np.clip(choose(spectrum, "mml").penalty / 8, values[-1] * 1e-3, values[0] * 10)
+    # On a lattice that the spectrum alone fixes, the start leaves no trace in the result.
+    centre = highest - _BRACKET * round((highest - math.log(start)) / _BRACKET)
+    loss = cache(lambda t: -CRITERIA[rule](newton, math.exp(t)))
+    direction = _BRACKET if loss(centre) > loss(centre + _BRACKET) else -_BRACKET
+    while loss(centre + direction) < loss(centre):
+        centre += direction
+        if not lowest < centre < highest:
+            return math.exp(centre), "no signal" if direction > 0 else "interpolating"
+    bounds = (centre - _BRACKET, centre + _BRACKET)
+    best = minimize_scalar(loss, bounds=bounds, options={"xatol": _LOG_PENALTY_TOLERANCE})
+    return math.exp(best.x), "interior"
