@@ -11,7 +11,7 @@ from bigridge.blocks.source import ROWS
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.format import packages_of
 from bigridge.formats.specs import Data, DataOrColumns
-from bigridge.models.classification import Classifier, Labels
+from bigridge.models.classification import Classifier, Labels, Probabilities
 from bigridge.models.logistic import LogisticFit
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.summary import Fit, Summary
@@ -164,16 +164,50 @@ class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
 
 class RidgeClassifier(_Classifier):
-    """Ridge on classes coded ±1, one against the rest. Parameters are as for `Ridge`."""
+    """Ridge on classes coded ±1, one against the rest.
+
+    `probabilities` is as for `models.classifier`, and the rest as for `Ridge`. `intercept_` and
+    `decision_function` include the calibration's offsets, so that they agree with `predict`.
+    """
+
+    def __init__(
+        self,
+        penalty: str | float = "mml",
+        *,
+        probabilities: Probabilities = "calibrated",
+        standardize: bool = True,
+        fit_intercept: bool = True,
+        missing: Missing = "error",
+        method: Method = "auto",
+        precision: Precision = "double",
+        memory: int | str | None = None,
+    ) -> None:
+        super().__init__(
+            penalty,
+            standardize=standardize,
+            fit_intercept=fit_intercept,
+            missing=missing,
+            method=method,
+            precision=precision,
+            memory=memory,
+        )
+        self.probabilities = probabilities
 
     def fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         x, y = self._labels(X, y)
-        model = models.classifier(x, y, self.penalty, **self._options(sample_weight))
-        return self._keep(model, X, y)
+        options = self._options(sample_weight)
+        model = models.classifier(x, y, self.penalty, probabilities=self.probabilities, **options)
+        self._keep(model, X, y)
+        self._offsets = model._offsets
+        self.intercept_ = self.intercept_ + self._offsets
+        return self
+
+    def decision_function(self, X: Data) -> Floats:
+        return super().decision_function(X) + self._offsets
 
 
 class LogisticRidge(_Classifier):
-    """Logistic ridge for two classes. `penalty` is "mml" or 1/C; the rest is as for `Ridge`."""
+    """Logistic ridge for two classes. `penalty` is "mml", "loo" or 1/C; the rest as for `Ridge`."""
 
     def fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         x, y = self._labels(X, y)

@@ -17,6 +17,7 @@ from bigridge.cli.workers import start_workers
 
 if TYPE_CHECKING:
     from bigridge.arrays import Block
+    from bigridge.models.classification import Probabilities
     from bigridge.models.loading import AnyFit
 
 ALL: list[click.Command] = []
@@ -79,15 +80,32 @@ def _vector(path: str | None) -> Block | None:
 
 
 @_model_command
-@_penalty("mml", "A number, or a rule as for `fit`.")
+@_penalty("mml", "A number, or a rule as for `fit`; with --logistic, mml or loo.")
 @click.option("--logistic", is_flag=True, help="Logistic ridge, for two classes.")
+@click.option(
+    "--probabilities",
+    type=click.Choice(["calibrated", "student"]),
+    help="Fitted to leave-one-out scores (the default), or the predictive Student's mass above 0.",
+)
 def classify(
-    x: str, y: str | None, settings: Settings, penalty: str | float, logistic: bool
+    x: str,
+    y: str | None,
+    settings: Settings,
+    penalty: str | float,
+    logistic: bool,
+    probabilities: Probabilities | None,
 ) -> AnyFit:
     """Fit labels, by ridge on ±1 codes or by logistic ridge."""
-
-    fit = bigridge.models.logistic if logistic else bigridge.models.classifier
-    return fit(penalty=penalty, **_from_data(x, y, settings))
+    if logistic and probabilities:
+        raise bigridge.BigridgeError(
+            f"--probabilities {probabilities} is for ridge on ±1 codes, and --logistic has "
+            "probabilities of its own. Leave one out."
+        )
+    data = _from_data(x, y, settings)
+    if logistic:
+        return bigridge.models.logistic(penalty=penalty, **data)
+    kind = probabilities or "calibrated"
+    return bigridge.models.classifier(penalty=penalty, probabilities=kind, **data)
 
 
 @_model_command

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from bigridge.arrays import DataFrame, Floats, reciprocal
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.new_rows import NewRows
+from bigridge.models.calibration import Calibration, code_of_each_class
+from bigridge.models.left_out_codes import left_out_codes
 from bigridge.results.prediction import Prediction
 from bigridge.results.summary import Fit, Summary
 from bigridge.routes.arguments import prepare, take_keywords
@@ -27,22 +29,34 @@ from bigridge.tuning import check_request
 Labels: TypeAlias = NDArray[np.generic]
 """Numbers or strings, as y spells its classes."""
 
+Probabilities: TypeAlias = Literal["calibrated", "student"]
+
 
 def classifier(
-    X: Data, y: DataOrColumns = None, penalty: str | float = "mml", **options: Any
+    X: Data,
+    y: DataOrColumns = None,
+    penalty: str | float = "mml",
+    *,
+    probabilities: Probabilities = "calibrated",
+    **options: Any,
 ) -> Classifier:
-    """One pass, whatever the number of classes. Each class has its own penalty.
+    """Each class has its own penalty. One pass for them all, and one more to calibrate if tall.
 
     Args:
         y: Labels, as numbers or strings, or the column of X's table that holds them.
+        probabilities: "calibrated" for a softmax of the predicted codes, with a scale and class
+            offsets that are fitted to the leave-one-out ones. "student" for each predictive
+            Student's mass above 0, normalised over the classes, as in Karabatsos (2015).
         options: Those of `bigridge.fit`.
     """
+    require_choice("probabilities", probabilities, get_args(Probabilities))
     keywords, restricted = take_keywords(options), options.pop("restricted", True)
     check_request(penalty, options)
     inputs, settings, runtime = prepare(X, y, keywords, labels=True)
     summary = Summary(reduce_inputs(inputs, settings, runtime))
     fit = summary.fit(penalty, restricted=restricted, **options)
-    return Classifier(fit, np.array(inputs.classes))
+    calibration = Calibration.of(*left_out_codes(fit)) if probabilities == "calibrated" else None
+    return Classifier(fit, np.array(inputs.classes), calibration)
 
 
 @dataclass(eq=False, repr=False)
@@ -56,17 +70,23 @@ class Classifier:
 
     fit: Fit
     classes: Labels
+    _calibration: Calibration | None = None
+
+    @property
+    def probabilities(self) -> Probabilities:
+        """Which kind `predict_proba` gives."""
+        return "calibrated" if self._calibration else "student"
 
     def decision_function(self, X: Data, covariates: DataOrColumns = None) -> Floats:
-        """The predicted codes."""
+        """The predicted codes, before any calibration."""
         return self.fit.predict(X, covariates)
 
     def predict(self, X: Data, covariates: DataOrColumns = None) -> Labels:
-        """The class with the largest predicted code."""
-        return best_class(self.classes, self.decision_function(X, covariates))
+        """The most probable class; for "student", that with the largest predicted code."""
+        return best_class(self.classes, self.decision_function(X, covariates) + self._offsets)
 
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
-        """(n, classes): each predictive Student's mass above 0, normalised over the classes."""
+        """(n, classes). For "student", a wide fit reads its training data again."""
         return self._scores(self._reduction.new_rows(X, covariates))[1]
 
     def table(self) -> DataFrame:
@@ -74,29 +94,42 @@ class Classifier:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         with self.fit._saving(path, "classifier", overwrite) as folder:
-            write_record(folder / "model", {"classes": self.classes.tolist()})
+            record = {"classes": self.classes.tolist(), "calibration": self._calibration}
+            write_record(folder / "model", record)
 
     @classmethod
     def _load(cls, reduction: Reduction, folder: Path) -> Classifier:
-        return cls(Fit._load(reduction, folder), np.array(read_record(folder / "model")["classes"]))
+        record = read_record(folder / "model")
+        calibration = Calibration(**record["calibration"]) if record.get("calibration") else None
+        return cls(Fit._load(reduction, folder), np.array(record["classes"]), calibration)
 
     def __repr__(self) -> str:
-        return f"Classifier of {', '.join(map(str, self.classes))}\n{self.fit!r}"
+        classes = ", ".join(map(str, self.classes))
+        return f"Classifier of {classes}, with {self.probabilities} probabilities\n{self.fit!r}"
 
     @property
     def _reduction(self) -> Reduction:
         return self.fit._reduction
+
+    @property
+    def _offsets(self) -> Floats | float:
+        """What is added to the codes before they are compared."""
+        return self._calibration.offsets if self._calibration else 0.0
 
     def _labelled(self, x: object, covariates: object) -> DataFrame:
         new = self._reduction.new_rows(x, covariates)
         return labelled_table(self.classes, *self._scores(new), new)
 
     def _scores(self, new: NewRows) -> tuple[Floats, Floats]:
+        """What `predict` compares, and the probabilities."""
+        if self._calibration:
+            codes = Prediction.of(self.fit._fits, new).to_array()
+            return codes + self._offsets, self._calibration.probabilities(codes)
         values = Prediction.of(self.fit._fits, new, ("prediction", "se")).to_array()
         means, errors = np.moveaxis(values, -1, 0)
         dof = self.fit._each(lambda posterior: posterior.dof)
         t = np.where(errors == 0, np.copysign(np.inf, means), means * reciprocal(errors))
-        masses = np.maximum(stdtr(dof, np.c_[-t, t] if t.ndim == 1 else t), np.finfo(float).tiny)
+        masses = np.maximum(stdtr(dof, code_of_each_class(t)), np.finfo(float).tiny)
         return means, masses / masses.sum(axis=1, keepdims=True)
 
 

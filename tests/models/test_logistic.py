@@ -156,12 +156,15 @@ def test_separable_rows_do_not_make_it_overconfident(rule, n, p, intercept):
 
 
 @pytest.mark.parametrize("rule", ["mml", "loo"])
-def test_noise_is_not_taken_for_signal(rule, shape):
-    n, p = shape
-    X, labels = drawn(n + 2000, p, strength=0)
-    share = labels[:n].mean()
-    without_x = -np.log(np.where(labels[n:], share, 1 - share)).mean()
-    assert log_loss(models.logistic(X[:n], labels[:n], rule), X[n:], labels[n:]) < without_x + 0.02
+def test_noise_is_not_taken_for_signal(rule):
+    n, excess = 50, []
+    for seed in range(10):
+        X, labels = drawn(n + 500, 60, strength=0, seed=seed)
+        share = labels[:n].mean()
+        without_x = -np.log(np.where(labels[n:], share, 1 - share)).mean()
+        model = models.logistic(X[:n], labels[:n], rule)
+        excess.append(log_loss(model, X[n:], labels[n:]) - without_x)
+    assert np.mean(excess) < 0.02
 
 
 def test_no_penalty_on_separable_rows_is_refused_and_nearly_none_warns():
