@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from bigridge.arrays import Floats, Indices
-from bigridge.errors import AccuracyWarning, BigridgeError
+from bigridge.errors import AccuracyWarning
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.summary import Fit
@@ -20,6 +20,10 @@ _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of
 _LEAST_CLASS_SAMPLE = 16
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
 _LEAST_SLACK = 1e-12  # of 1 - leverage, where that is a difference
+_CODE_ROUNDING = 1e-9
+
+_Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
+"""From a cohort's rows to their true codes and their leave-one-out ones, each (b, q)."""
 
 
 def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
@@ -33,69 +37,64 @@ def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
         )
     reduction = fit._reduction
     n_classes = max(2, reduction.layout.n_responses)
-    job = partial(_leave_out, [_HatMatrices.of(each) for each in fit._fits], reduction.order)
+    job = partial(_leave_out, [_method_for(each) for each in fit._fits], reduction.order)
     # Not `reduction.training_rows`, which refuses a basis that is incomplete.
     rows = reduction.route.basis.training_rows(reduction, reduction.bases)
     tiles = rows.map(job, 8 * (n_classes + 2), "Calibrating")
     sample = _sample(tiles, n_classes, np.random.default_rng(reduction.options.seed))
-    if len(sample) == 0:
-        raise BigridgeError(
-            "No row can be left out to calibrate the probabilities: each determines a coefficient. "
-            'Use fewer covariates, or probabilities="student" (--probabilities student).'
-        )
     return sample[:, 2:], sample[:, 0].astype(np.intp), sample[:, 1]
 
 
-@dataclass(frozen=True)
-class _HatMatrices:
-    """A cohort's, one for each of its q codes.
-
-    Attributes:
-        shrunk, z: (q, r).
-        mean_slack: (q,), the mean of 1 - leverage. It stands for every row's, as in generalised
-            cross-validation, where the basis lacks the eigenvectors that would give them.
-    """
-
-    shrunk: Floats
-    z: Floats
-    mean_slack: Floats | None
-
-    @classmethod
-    def of(cls, fit: CohortFit) -> _HatMatrices:
-        cohort, values = fit.cohort, fit.cohort.eigenvalues
-        shrunk = np.array([each.shrunk[: len(values)] for each in fit.posteriors])
-        if not fit.basis.is_complete:
-            edf = np.array([each.edf for each in fit.posteriors])
-            return cls(shrunk, cohort.z, (cohort.frame.dimension - edf) / cohort.frame.n_rows)
-        # Where λ = 0 interpolates, a residual over its slack is 0/0: take the limit.
+def _method_for(fit: CohortFit) -> _Method:
+    cohort, values = fit.cohort, fit.cohort.eigenvalues
+    shrunk = np.array([each.shrunk[: len(values)] for each in fit.posteriors])
+    if fit.basis.is_complete:
+        # Where λ = 0 interpolates, a residual over 1 - leverage is 0/0: take the limit.
         least = _VANISHING_PENALTY * values.min(initial=np.inf) / values
-        return cls(np.maximum(shrunk, least), cohort.z, None)
-
-    def left_out(self, rows: Rows) -> Floats:
-        """y - residual / (1 - leverage), (b, q); NaN in a row that the others cannot predict."""
-        residuals = rows.remainder + rows.left @ (self.shrunk * self.z).T
-        if self.mean_slack is None:
-            slack = rows.unreached[:, None] + rows.left**2 @ self.shrunk.T
-        else:
-            slack = np.broadcast_to(self.mean_slack, residuals.shape)
-        rounding = _LEAST_SLACK * (rows.unreached != 0)
-        defined = (slack > rounding[:, None]) & rows.predictable[:, None]
-        return (
-            rows.y - residuals / np.where(defined, slack, np.nan) / np.sqrt(rows.weights)[:, None]
-        )
+        return partial(_exactly, np.maximum(shrunk, least), cohort.z)
+    # tr(I - H) as a sum of positive terms, since m - edf cancels at a small penalty.
+    traces = [
+        each.spectrum.trace(each.shrunk) if len(values) else cohort.frame.dimension
+        for each in fit.posteriors
+    ]
+    y = fit.reduction.training.row_values().responses[:, cohort.responses]
+    return partial(_at_mean_leverage, shrunk * cohort.z, np.array(traces) / cohort.frame.n_rows, y)
 
 
-def _leave_out(hats: Sequence[_HatMatrices], order: Indices, tile: Tile) -> Floats:
+def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
+    """y - residual / (1 - leverage); NaN in a row that the others cannot predict."""
+    residuals = (rows.remainder + rows.left @ (shrunk * z).T) / np.sqrt(rows.weights)[:, None]
+    slack = rows.unreached[:, None] + rows.left**2 @ shrunk.T
+    rounding = _LEAST_SLACK * (rows.unreached != 0)
+    defined = (slack > rounding[:, None]) & rows.predictable[:, None]
+    return rows.y, rows.y - residuals / np.where(defined, slack, np.nan)
+
+
+def _at_mean_leverage(
+    shrunk_z: Floats, mean_slack: Floats, all_y: Floats, rows: Rows
+) -> tuple[Floats, Floats]:
+    """The same with the mean of 1 - leverage, as in GCV, for a basis that cannot give each row's.
+
+    Such a basis may also lack the part of y that X cannot reach, which `all_y` restores.
+    """
+    y = all_y[rows.positions]
+    beyond = np.where(np.abs(y - rows.y) > _CODE_ROUNDING, y - rows.y, 0)
+    residuals = beyond + rows.left @ shrunk_z.T / np.sqrt(rows.weights)[:, None]
+    return y, y - residuals / mean_slack
+
+
+def _leave_out(methods: Sequence[_Method], order: Indices, tile: Tile) -> Floats:
     """(b, 2 + classes): the class, the weight and the codes. All cohorts keep the same rows."""
 
-    def by_class(columns: list[Floats]) -> Floats:
+    def by_class(columns: Sequence[Floats]) -> Floats:
         codes = np.hstack(columns)[:, order]
         return code_of_each_class(codes[:, 0] if len(order) == 1 else codes)
 
     _, parts = tile
-    codes = by_class([hat.left_out(rows) for hat, rows in zip(hats, parts, strict=True)])
-    classes = by_class([rows.y for rows in parts]).argmax(axis=1)
-    return np.column_stack([classes, parts[0].weights, codes])[np.isfinite(codes).all(axis=1)]
+    pairs = [method(rows) for method, rows in zip(methods, parts, strict=True)]
+    signs, codes = map(by_class, zip(*pairs, strict=True))
+    table = np.column_stack([signs.argmax(axis=1), parts[0].weights, codes])
+    return table[np.isfinite(codes).all(axis=1)]
 
 
 def _sample(tiles: Iterable[Floats], n_classes: int, generator: np.random.Generator) -> Floats:
@@ -105,7 +104,8 @@ def _sample(tiles: Iterable[Floats], n_classes: int, generator: np.random.Genera
     lighter than the first that went takes that priority as its weight, which leaves sums unbiased.
     """
     size = max(_LEAST_CLASS_SAMPLE, _SAMPLE_CODES // n_classes**2)
-    held, n_held, totals = [], 0, np.zeros(n_classes)
+    held: list[Floats] = []
+    n_held, totals = 0, np.zeros(n_classes)
 
     def highest_of_each_class() -> list[Floats]:
         rows = np.vstack(held)

@@ -131,10 +131,6 @@ class Newton:
         start = partial(_LeftOut, self.point, np.sqrt(self.cohort.eigenvalues), factor)
         footprint = Footprint(shared=factor.nbytes, per_tile_line=24 * len(factor))
         total = self._rows.fold(start, footprint, "Leaving one out")
-        if not total.weight:
-            raise BigridgeError(
-                'No row can be left out: each determines a covariate. Use penalty="mml".'
-            )
         return -total.log_likelihood / total.weight
 
     def _objective(self, at: _Derivatives, point: Floats, penalty: float) -> float:

@@ -128,27 +128,27 @@ def test_no_signal_gives_the_shares_and_an_absent_class_almost_nothing(xy):
     assert model.predict_proba(X[:1])[0] == pytest.approx([0.5, 0.25, 0.25, 0], abs=0.005)
 
 
-def test_interpolating_is_calibrated_as_the_limit_of_small_penalties():
-    X, y = simulate(30, 70)
-    exact, near = (models.classifier(X, y > 3, each).predict_proba(X + 1) for each in (0, 1e-5))
+def test_no_penalty_is_calibrated_as_the_limit_of_small_ones(xy):
+    X, y = xy
+    X = np.c_[X, np.arange(len(y)) == 0]  # so that, even if tall, a row has leverage 1
+    exact, near = (models.classifier(X, y > 3, each).predict_proba(X) for each in (0, 1e-5))
     assert_close(exact, near, 1e-5)
 
 
-def test_rows_that_determine_a_coefficient_are_not_left_out():
+def test_a_row_that_determines_a_covariate_is_not_left_out():
     X, y = simulate(60, 3)
     alone = 1.0 * (np.arange(60) == 0)
     expected = models.classifier(X[1:], y[1:] > 3, 0).predict_proba(X[1:])
-    as_column = models.classifier(np.c_[X, alone], y > 3, 0)
-    as_covariate = models.classifier(X, y > 3, 0, covariates=alone)
-    assert_close(as_column.predict_proba(np.c_[X, alone][1:]), expected, 1e-6)
-    assert_close(as_covariate.predict_proba(X[1:], alone[1:]), expected, 1e-6)
+    model = models.classifier(X, y > 3, 0, covariates=alone)
+    assert_close(model.predict_proba(X[1:], alone[1:]), expected, 1e-6)
 
 
-def test_the_randomized_route_is_calibrated_nearly_as_an_exact_one():
-    X, y = simulate(150, 200)
+@pytest.mark.parametrize(("p", "penalty"), [(5, 50.0), (200, 50.0), (200, 1e-14)])
+def test_the_randomized_route_is_calibrated_nearly_as_an_exact_one(p, penalty):
+    X, y = simulate(150, p)
     labels = np.digitize(y, [2, 4])
     exact, near = (
-        models.classifier(X[:100], labels[:100], 50.0, method=method).predict_proba(X[100:])
+        models.classifier(X[:100], labels[:100], penalty, method=method).predict_proba(X[100:])
         for method in ("gram", "randomized")
     )
     assert_close(near, exact, 0.03)
@@ -176,8 +176,6 @@ def test_what_cannot_be_calibrated_says_so():
     X, y = simulate(6, 2)
     with pytest.raises(br.BigridgeError, match=r"probabilities='platt'.*'calibrated', 'student'"):
         models.classifier(X, y > 3, probabilities="platt")
-    with pytest.raises(br.BigridgeError, match="No row can be left out"):
-        models.classifier(X, y > 3, 1.0, covariates=np.eye(6)[:, 1:])
     with pytest.warns(br.AccuracyWarning, match="overconfident"):
         models.classifier(X, y > 3, "generalized")
 
