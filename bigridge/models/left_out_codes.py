@@ -20,7 +20,7 @@ _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of
 _LEAST_CLASS_SAMPLE = 16
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
 _LEAST_SLACK = 1e-12  # of 1 - leverage, where that is a difference
-_CODE_ROUNDING = 1e-9
+_CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
 
 _Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
 """From a cohort's rows to their true codes and their leave-one-out ones, each (b, q)."""
