@@ -1,0 +1,128 @@
+"""A classifier's leave-one-out codes: for all its rows, or a bounded sample of each class."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from bigridge.arrays import Floats, Indices
+from bigridge.errors import AccuracyWarning
+from bigridge.models.calibration import code_of_each_class
+from bigridge.results.cohort_fit import CohortFit
+from bigridge.results.summary import Fit
+from bigridge.routes.rows import Rows, Tile
+
+_SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of ten
+_LEAST_CLASS_SAMPLE = 16
+_VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
+_LEAST_SLACK = 1e-12  # of 1 - leverage, where that is a difference
+_CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
+
+_Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
+"""From a cohort's rows to their true codes and their leave-one-out ones, each (b, q)."""
+
+
+def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
+    """Codes (m, classes), and the rows' classes and weights (m,). No pass if wide; one if tall."""
+    if fit.rule == "generalized":
+        warnings.warn(
+            'penalty="generalized" tunes every component on all the rows, so leaving one out '
+            'flatters it, and the probabilities may be overconfident. Use penalty="mml".',
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    reduction = fit._reduction
+    n_classes = max(2, reduction.layout.n_responses)
+    job = partial(_leave_out, [_method_for(each) for each in fit._fits], reduction.order)
+    # Not `reduction.training_rows`, which refuses a basis that is incomplete.
+    rows = reduction.route.basis.training_rows(reduction, reduction.bases)
+    tiles = rows.map(job, 8 * (n_classes + 2), "Calibrating")
+    sample = _sample(tiles, n_classes, np.random.default_rng(reduction.options.seed))
+    return sample[:, 2:], sample[:, 0].astype(np.intp), sample[:, 1]
+
+
+def _method_for(fit: CohortFit) -> _Method:
+    cohort, values = fit.cohort, fit.cohort.eigenvalues
+    shrunk = np.array([each.shrunk[: len(values)] for each in fit.posteriors])
+    if fit.basis.is_complete:
+        # Where λ = 0 interpolates, a residual over 1 - leverage is 0/0: take the limit.
+        least = _VANISHING_PENALTY * values.min(initial=np.inf) / values
+        return partial(_exactly, np.maximum(shrunk, least), cohort.z)
+    # tr(I - H) as a sum of positive terms, since m - edf cancels at a small penalty.
+    traces = [
+        each.spectrum.trace(each.shrunk) if len(values) else cohort.frame.dimension
+        for each in fit.posteriors
+    ]
+    y = fit.reduction.training.row_values().responses[:, cohort.responses]
+    return partial(_at_mean_leverage, shrunk * cohort.z, np.array(traces) / cohort.frame.n_rows, y)
+
+
+def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
+    """y - residual / (1 - leverage); NaN in a row that the others cannot predict."""
+    residuals = (rows.remainder + rows.left @ (shrunk * z).T) / np.sqrt(rows.weights)[:, None]
+    slack = rows.unreached[:, None] + rows.left**2 @ shrunk.T
+    rounding = _LEAST_SLACK * (rows.unreached != 0)
+    defined = (slack > rounding[:, None]) & rows.predictable[:, None]
+    return rows.y, rows.y - residuals / np.where(defined, slack, np.nan)
+
+
+def _at_mean_leverage(
+    shrunk_z: Floats, mean_slack: Floats, all_y: Floats, rows: Rows
+) -> tuple[Floats, Floats]:
+    """The same with the mean of 1 - leverage, as in GCV, for a basis that cannot give each row's.
+
+    Such a basis may also lack the part of y that X cannot reach, which `all_y` restores.
+    """
+    y = all_y[rows.positions]
+    beyond = np.where(np.abs(y - rows.y) > _CODE_ROUNDING, y - rows.y, 0)
+    residuals = beyond + rows.left @ shrunk_z.T / np.sqrt(rows.weights)[:, None]
+    return y, y - residuals / mean_slack
+
+
+def _leave_out(methods: Sequence[_Method], order: Indices, tile: Tile) -> Floats:
+    """(b, 2 + classes): the class, the weight and the codes. All cohorts keep the same rows."""
+
+    def by_class(columns: Sequence[Floats]) -> Floats:
+        codes = np.hstack(columns)[:, order]
+        return code_of_each_class(codes[:, 0] if len(order) == 1 else codes)
+
+    _, parts = tile
+    pairs = [method(rows) for method, rows in zip(methods, parts, strict=True)]
+    signs, codes = map(by_class, zip(*pairs, strict=True))
+    table = np.column_stack([signs.argmax(axis=1), parts[0].weights, codes])
+    return table[np.isfinite(codes).all(axis=1)]
+
+
+def _sample(tiles: Iterable[Floats], n_classes: int, generator: np.random.Generator) -> Floats:
+    """Priority sampling within each class, so that rare classes and heavy rows are all kept.
+
+    A row's priority is its weight over a uniform draw. Those of highest priority stay, and one
+    lighter than the first that went takes that priority as its weight, which leaves sums unbiased.
+    """
+    size = max(_LEAST_CLASS_SAMPLE, _SAMPLE_CODES // n_classes**2)
+    held: list[Floats] = []
+    n_held, totals = 0, np.zeros(n_classes)
+
+    def highest_of_each_class() -> list[Floats]:
+        rows = np.vstack(held)
+        ranked = np.argsort(-rows[:, -1])
+        classes = rows[ranked, 0]
+        return [rows[ranked[classes == each][: size + 1]] for each in range(n_classes)]
+
+    for tile in tiles:
+        totals += np.bincount(tile[:, 0].astype(np.intp), tile[:, 1], n_classes)
+        held.append(np.c_[tile, tile[:, 1] / (1 - generator.random(len(tile)))])
+        n_held += len(tile)
+        if n_held > 2 * size * n_classes:
+            held = highest_of_each_class()
+            n_held = sum(map(len, held))
+    kept = highest_of_each_class()
+    for rows, total in zip(kept, totals, strict=True):
+        if len(rows) > size:
+            weights = np.maximum(rows[:size, 1], rows[size, -1])
+            rows[:size, 1] = weights * total / weights.sum()
+    return np.vstack([rows[:size, :-1] for rows in kept])
