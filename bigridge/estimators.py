@@ -166,8 +166,7 @@ class _Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 class RidgeClassifier(_Classifier):
     """Ridge on classes coded ±1, one against the rest.
 
-    `probabilities` is as for `models.classifier`, and the rest as for `Ridge`. `intercept_` and
-    `decision_function` include the calibration's offsets, so that they agree with `predict`.
+    `probabilities` is as for `models.classifier`, and the rest as for `Ridge`.
     """
 
     def __init__(
@@ -197,13 +196,7 @@ class RidgeClassifier(_Classifier):
         x, y = self._labels(X, y)
         options = self._options(sample_weight)
         model = models.classifier(x, y, self.penalty, probabilities=self.probabilities, **options)
-        self._keep(model, X, y)
-        self._offsets = model._offsets
-        self.intercept_ = self.intercept_ + self._offsets
-        return self
-
-    def decision_function(self, X: Data) -> Floats:
-        return super().decision_function(X) + self._offsets
+        return self._keep(model, X, y)
 
 
 class LogisticRidge(_Classifier):

@@ -119,6 +119,10 @@ def assert_matches(fit, dense, response=None, tolerance=1e-8):
         assert_close(actual, expected, tolerance, name)
 
 
+def coverage(interval, truth):
+    return ((interval[0] <= truth) & (truth <= interval[1])).mean()
+
+
 def assert_same_fit(fit, other, tolerance=1e-10):
     for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "coef_se", "intercept"):
         assert_close(getattr(fit, name), getattr(other, name), tolerance, name)

@@ -30,6 +30,14 @@ def simulate(n, p, q=None, seed=0, noise=1.0):
     return X * rng.uniform(0.5, 3, p) + rng.normal(0, 2, p), Y if q else Y[:, 0]
 
 
+def drawn(n, p, heritability, q=None, seed=0):
+    """X, y and β from the ridge model itself, with y's variance 1. With q responses β is (q, p)."""
+    rng = np.random.default_rng(seed)
+    X, B = rng.normal(size=(n, p)), rng.normal(0, np.sqrt(heritability / p), (p, q or 1))
+    Y = X @ B + rng.normal(0, np.sqrt(1 - heritability), (n, q or 1))
+    return (X, Y, B.T) if q else (X, Y[:, 0], B[:, 0])
+
+
 def write_zarr(path, values, chunks, **options):
     zarr.create_array(
         path, data=values, chunks=chunks, config={"write_empty_chunks": True}, **options

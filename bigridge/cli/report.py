@@ -39,7 +39,8 @@ def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
     if isinstance(result, bigridge.Shard):
         return {"shard": str(result._gathered.label)}
     if isinstance(result, bigridge.models.Classifier):
-        return {"classes": result.classes, **_fields(result.fit)}
+        own = {"classes": result.classes, "probabilities": result.probabilities}
+        return own | _fields(result.fit)
     if isinstance(result, bigridge.models.LinearFit | bigridge.models.GeneralizedFit):
         fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
         sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}

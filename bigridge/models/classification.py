@@ -82,8 +82,8 @@ class Classifier:
         return self.fit.predict(X, covariates)
 
     def predict(self, X: Data, covariates: DataOrColumns = None) -> Labels:
-        """The most probable class; for "student", that with the largest predicted code."""
-        return best_class(self.classes, self.decision_function(X, covariates) + self._offsets)
+        """The class with the largest predicted code. Near a tie it may not be the most probable."""
+        return best_class(self.classes, self.decision_function(X, covariates))
 
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """(n, classes). For "student", a wide fit reads its training data again."""
@@ -111,11 +111,6 @@ class Classifier:
     def _reduction(self) -> Reduction:
         return self.fit._reduction
 
-    @property
-    def _offsets(self) -> Floats | float:
-        """What is added to the codes before they are compared."""
-        return self._calibration.offsets if self._calibration else 0.0
-
     def _labelled(self, x: object, covariates: object) -> DataFrame:
         new = self._reduction.new_rows(x, covariates)
         return labelled_table(self.classes, *self._scores(new), new)
@@ -124,7 +119,7 @@ class Classifier:
         """What `predict` compares, and the probabilities."""
         if self._calibration:
             codes = Prediction.of(self.fit._fits, new).to_array()
-            return codes + self._offsets, self._calibration.probabilities(codes)
+            return codes, self._calibration.probabilities(codes)
         values = Prediction.of(self.fit._fits, new, ("prediction", "se")).to_array()
         means, errors = np.moveaxis(values, -1, 0)
         dof = self.fit._each(lambda posterior: posterior.dof)

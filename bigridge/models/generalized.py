@@ -203,12 +203,13 @@ class GeneralizedFit(PredictsMeans):
     @cached_property
     def _coef_se(self) -> Floats:
         change, whitening = self._change, self._change.whitening
-        (inner,), p, errors = self.transformed._fits, len(change.scale), []
+        (inner,), p = self.transformed._fits, len(change.scale)
         if whitening.kind == "diagonal":
             free = whitening.null_space @ self.transformed.covariate_se[self._n_covariates :]
             return change.scale * (whitening.root * inner.coef_se[:, 0] + free)
         # A coefficient is how far the mean moves for each unit of its column, from the centre.
         frame, steps = inner.cohort.frame, 1e4 / change.scale
+        errors: list[Floats] = []
         for batch in spans(p, max(1, 2**22 // p)):
             rows = change.centre + np.eye(span_length(batch), p, batch.start) * steps
             held = np.tile(frame.covariate_centre[: self._n_covariates], (len(rows), 1))

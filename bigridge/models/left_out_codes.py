@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, Indices
-from bigridge.errors import AccuracyWarning
+from bigridge.errors import StatisticalWarning
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.summary import Fit
@@ -19,7 +19,6 @@ from bigridge.routes.rows import Rows, Tile
 _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of ten
 _LEAST_CLASS_SAMPLE = 16
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
-_LEAST_SLACK = 1e-12  # of 1 - leverage, where that is a difference
 _CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
 
 _Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
@@ -28,11 +27,11 @@ _Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
 
 def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
     """Codes (m, classes), and the rows' classes and weights (m,). No pass if wide; one if tall."""
-    if fit.rule == "generalized":
+    if fit.rule in ("generalized", "hk"):
         warnings.warn(
-            'penalty="generalized" tunes every component on all the rows, so leaving one out '
+            f'penalty="{fit.rule}" tunes every component on all the rows, so leaving one out '
             'flatters it, and the probabilities may be overconfident. Use penalty="mml".',
-            AccuracyWarning,
+            StatisticalWarning,
             stacklevel=3,
         )
     reduction = fit._reduction
@@ -64,10 +63,7 @@ def _method_for(fit: CohortFit) -> _Method:
 def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
     """y - residual / (1 - leverage); NaN in a row that the others cannot predict."""
     residuals = (rows.remainder + rows.left @ (shrunk * z).T) / np.sqrt(rows.weights)[:, None]
-    slack = rows.unreached[:, None] + rows.left**2 @ shrunk.T
-    rounding = _LEAST_SLACK * (rows.unreached != 0)
-    defined = (slack > rounding[:, None]) & rows.predictable[:, None]
-    return rows.y, rows.y - residuals / np.where(defined, slack, np.nan)
+    return rows.y, rows.y - residuals / rows.slack(shrunk)
 
 
 def _at_mean_leverage(

@@ -14,7 +14,13 @@ import scipy.linalg
 from scipy.special import expit
 
 from bigridge.arrays import DataFrame, Floats, Record
-from bigridge.errors import AccuracyWarning, BigridgeError, listing, require_choice, require_number
+from bigridge.errors import (
+    BigridgeError,
+    StatisticalWarning,
+    listing,
+    require_choice,
+    require_number,
+)
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.models.classification import Labels, best_class, labelled_table
 from bigridge.models.linear import LinearFit
@@ -180,7 +186,7 @@ def _warn_if_separated(newton: Newton, penalty: float, status: Status) -> None:
         )
     else:
         return
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warnings.warn(message, StatisticalWarning, stacklevel=3)
 
 
 def _coef_and_errors(

@@ -74,7 +74,7 @@ def stream_conformal(
     The first call on a tall fit reads the training data once. A wide fit never does.
     """
     reduction = fits[0].reduction
-    samples = [sample for each in _left_out(fits) for sample in np.moveaxis(each, 1, 0)]
+    samples = [one for each in _left_out(fits) for one in np.hsplit(each, each.shape[1] // 3)]
     bins = [Bins.of(samples[at], level) for at in reduction.order]
     cautions.warn(fits, (_doubt(posterior) for fit in fits for posterior in fit.posteriors))
     reader, start = NewRowReader(new), 0
@@ -110,7 +110,7 @@ def _cuts(fitted: Floats, left_out: Floats, size: int) -> list[int]:
 
 
 def _left_out(fits: Sequence[CohortFit]) -> list[Floats]:
-    """Each cohort's sample (n, q, 3), as `Bins.of` takes it. It is gathered once, and kept."""
+    """Each cohort's sample (n, 3q), as `Bins.of` takes it for each response. It is gathered once."""
     known = [fit.left_out for fit in fits if fit.left_out is not None]
     if known:
         return known
@@ -122,7 +122,8 @@ def _left_out(fits: Sequence[CohortFit]) -> list[Floats]:
     )
     job = partial(_sample_tile, [fit.smoother for fit in fits], share)
     sample = np.concatenate(list(rows.map(job, 24 * q, "Leaving one out")))
-    samples = np.split(sample, np.cumsum([len(fit.posteriors) for fit in fits])[:-1], axis=1)
+    ends = np.cumsum([3 * len(fit.posteriors) for fit in fits])
+    samples = np.hsplit(sample.reshape(len(sample), 3 * q), ends[:-1])
     for fit, own in zip(fits, samples, strict=True):
         fit.left_out = own
     return samples

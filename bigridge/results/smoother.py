@@ -16,8 +16,6 @@ from bigridge.spectrum.uncertainty import Uncertainty
 
 FIELDS = ("fitted", "fitted_se", "residual", "leverage", "standardized_residual", "loo_residual")
 
-_DIGITS = 100  # how many times its rounding 1 - leverage must be, to be divided by
-
 
 @dataclass(frozen=True)
 class Smoother:
@@ -37,10 +35,7 @@ class Smoother:
 
     def residuals(self, rows: Rows) -> tuple[Floats, Floats]:
         """√w · residual and 1 - leverage, each (b, q); the latter NaN where it may be 0."""
-        slack = rows.unreached[:, None] + rows.left**2 @ self.shrunk.T
-        defined = (slack > _DIGITS * rows.rounding[:, None]) & rows.predictable[:, None]
-        residuals = rows.remainder + rows.left @ (self.shrunk * self.z).T
-        return residuals, np.where(defined, slack, np.nan)
+        return rows.remainder + rows.left @ (self.shrunk * self.z).T, rows.slack(self.shrunk)
 
     def standardised(self, weighted: Floats, slack: Floats) -> Floats:
         """The residuals over their standard errors."""

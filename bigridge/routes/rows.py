@@ -65,6 +65,12 @@ class Rows(NamedTuple):
         """False for a row that alone determines a covariate, which no other row can predict."""
         return 1 - np.einsum("ij,ij->i", self.fixed, self.fixed) > 1e-9
 
+    def slack(self, shrunk: Floats) -> Floats:
+        """1 - leverage (b, k) at k sets of s; NaN where it is within reach of its rounding."""
+        slack = self.unreached[:, None] + self.left**2 @ shrunk.T
+        defined = (slack > 100 * self.rounding[:, None]) & self.predictable[:, None]
+        return np.where(defined, slack, np.nan)
+
 
 def _leverage_rounding(cohort: Cohort, left: Floats) -> Floats:
     """To first order, a change δ in X̃ᵀX̃ moves a leverage by at most ‖δ‖ Σ left² / e."""

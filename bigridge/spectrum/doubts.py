@@ -22,6 +22,7 @@ _LEVEL = 0.95
 _LEAST_COVERAGE = 0.85  # of coefficients, at the worst penalty that the evidence allows
 _LEAST_PREDICTIVE_COVERAGE = 0.91  # stricter, since it is an average and not a worst case
 _NOISE_FACTOR, _ERROR_FACTOR = 3.0, 2.0
+_MOST_INFLATION = 3.0  # a mean leverage of two thirds
 _KNOTS = 32
 _NO_NOISE = 1e-8  # as a share of ‖ỹ‖²
 
@@ -60,6 +61,11 @@ _ROW_SPACE = Doubt(
     "row space",
     "This rule's prior allows no variance outside the span of the training rows, which on wide "
     'data is most of it. So its errors and intervals are too narrow. Use "mml" or "bayes".',
+)
+_FEW_LEFT = Doubt(
+    "few rows left",
+    "This rule chose its components by the few rows that it left to measure the noise, so its "
+    'predictive intervals may be far too narrow. Use "mml" or "bayes".',
 )
 
 
@@ -100,7 +106,11 @@ def doubt_of_predictions(posterior: Posterior) -> Doubt | None:
         return None
     if is_noiseless(posterior) and is_noiseless(evidence.best):
         return None
-    claimed = posterior.sigma2 * _inflation(posterior)
+    choice, inflation = posterior.choice, _inflation(posterior)
+    is_selected = choice.component_penalties is not None and choice.status != "fixed"
+    if is_selected and inflation > _MOST_INFLATION:
+        return _FEW_LEFT
+    claimed = posterior.sigma2 * inflation
     coverage = _coverage(claimed / _prediction_error(posterior, evidence.best))
     if coverage < _LEAST_PREDICTIVE_COVERAGE:
         return Doubt(
@@ -134,8 +144,8 @@ def doubt_of_coefficients(posterior: Posterior) -> Doubt | None:
     return Doubt(
         "narrow coefficients",
         "These errors and intervals take the penalty as known, but the evidence allows a "
-        f"heritability from {least:.2g} to {most:.2g}. In that range, 95% intervals may cover as few "
-        f'as {coverage:.0%} of the true values. Use penalty="bayes", which allows for that.',
+        f"heritability from {least:.2g} to {most:.2g}. In that range, 95% intervals may cover as "
+        f'few as {coverage:.0%} of the true values. Use penalty="bayes", which allows for that.',
     )
 
 

@@ -43,8 +43,10 @@ def redundancy(spectrum: Spectrum) -> dict[str, float]:
 def may_have_redundant_rows(spectrum: Spectrum) -> bool:
     """Whether y is fitted exactly in a way that such rows could explain, but need not."""
     rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
-    is_crowded = n_columns > dimension or 2 * rank >= dimension
-    return spectrum.rho == 0 and rank < min(dimension, n_columns) and is_crowded
+    if spectrum.rho or rank >= min(dimension, n_columns):
+        return False
+    # A few dependent columns among many rows are only collinearity.
+    return rank >= dimension / 2 - 1 or rank < 0.9 * n_columns - 1
 
 
 def noise_prior(df: object, scale: object) -> dict[str, float]:

@@ -192,6 +192,18 @@ def test_generalized_intervals_take_the_weights(cli, predict, new, dense):
     assert_close(printed.se, dense.predict_se(new[COLUMNS], noise=1 / new.w))
 
 
+def test_conformal_intervals_have_a_flag(cli, predict, new):
+    new.to_csv("new.csv", index=False)
+    fit = br.load("fit")
+    lower, upper = fit.predict_interval(new, 0.8, method="conformal", weights=new["w"])
+    written, report = predict("fit new.csv --level 0.8 --method conformal")
+    assert_close(written[["lower", "upper"]], np.c_[lower, upper])
+    assert "se" not in written
+    assert report["coverage"] == pytest.approx(new["y"].between(lower, upper).mean())
+    refusal = cli("predict", "fit", "new.csv", "--method", "conformal", fails=True)
+    assert "no --level" in refusal.output
+
+
 def test_a_panel_is_scored_against_a_file_of_phenotypes(predict, panel):
     traits = pd.DataFrame({"FID": "fam", "IID": panel.samples, "age": 1.0, "height": panel.y})
     panel.table("traits.txt", traits[:2:-1])

@@ -86,7 +86,6 @@ def test_calibration_against_refits(tmp_path, xy, cuts):
     best = minimize(loss, np.r_[1, np.zeros(len(cuts) + 1)], jac="3-point", tol=1e-9).x
     expected = softmax(logits(best, codes(w)), axis=1)
     assert_close(model.predict_proba(X, C), expected, 1e-6)
-    assert np.array_equal(model.predict(X, C), expected.argmax(axis=1))
     assert_close(model.decision_function(X, C), codes(w)[:, 1] if len(cuts) == 1 else codes(w))
 
 

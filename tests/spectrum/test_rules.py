@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from fastridge import RidgeEM
 from oracle import DenseFit, assert_close
-from samples import simulate
+from samples import drawn, simulate
+from scipy import stats
 from scipy.optimize import minimize, minimize_scalar
 
 import bigridge as br
@@ -21,6 +22,7 @@ RULES = [
     "aic",
     "bic",
     "hkb",
+    "hk",
     "pcr",
     "loo",
     "kfold",
@@ -73,9 +75,10 @@ def test_criteria_of_the_residual(rule):
 
 @pytest.mark.parametrize("rule", ["aic", "bic"])
 def test_information_criteria_say_when_they_are_unbounded(rule):
-    fit = br.fit(*simulate(20, 40), rule)
+    with pytest.warns(br.StatisticalWarning, match="no minimum when X can fit any y"):
+        fit = br.fit(*simulate(20, 40), rule)
     assert fit.status == "interpolating"
-    assert 'no minimum when X can fit any y: use "gcv"' in repr(fit)
+    assert "no minimum when X can fit any y" in repr(fit)
 
 
 @pytest.mark.parametrize("shape", [(200, 10), (60, 40), (100, 150)])
@@ -99,6 +102,18 @@ def test_unrestricted_em_prefers_a_finite_fixed_point_to_a_fall_to_zero():
     best = minimize(lambda t: objective(np.exp(t[0])), [5.5], method="Nelder-Mead")
     fit = br.fit(X, y, "em", restricted=False)
     assert fit.penalty == pytest.approx(np.exp(best.x[0]), rel=1e-3)
+
+
+def test_em_passes_over_the_minimum_that_its_prior_makes():
+    X, y, _ = drawn(300, 900, 0.6)
+    (e, _, z), penalties = components(X, y), np.geomspace(0.1, 1e4, 2000)
+    shrunk = penalties[:, None] / (penalties[:, None] + e)
+    objective = 301 * np.log(shrunk @ z**2) - np.log(shrunk).sum(axis=1)
+    objective += 2 * np.log1p(1 / penalties) - np.log(penalties)
+    minima = 1 + np.flatnonzero(np.diff(np.sign(np.diff(objective))) > 0)
+    first, best = penalties[minima]
+    assert (first, objective[minima].argmin()) == (pytest.approx(1.3, abs=0.1), 1)
+    assert br.fit(X, y, "em").penalty == pytest.approx(best, rel=0.01)
 
 
 def test_power_maximises_the_dense_evidence(xy):
@@ -169,6 +184,61 @@ def test_pcr_is_least_squares_on_the_leading_components(xy):
     assert fit.edf == pytest.approx(4)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_pcr_minimises_gcv_over_least_squares_fits(shape, seed):
+    X, y = simulate(*shape, seed=seed, noise=1.5)
+    (Z, centred), V, m = standardised(X, y), components(X, y)[1], len(y) - 1
+
+    def gcv(k):
+        scores = Z @ V[:, :k]
+        residual = centred - scores @ np.linalg.lstsq(scores, centred)[0]
+        return residual @ residual / (m - k) ** 2
+
+    best = min(range(min(m, shape[1] + 1)), key=gcv)
+    assert br.fit(X, y, "pcr").details["components"] == best
+
+
+def test_hk_is_where_hoerl_and_kennards_iteration_settles(xy):
+    e, V, z = components(*xy)
+    fit = br.fit(*xy, "hk")
+    noise = fit.summary.fit(0 if len(e) == xy[0].shape[1] else "mml").sigma2
+    alpha = z / np.sqrt(e)
+    for _ in range(5000):
+        alpha = np.sqrt(e) * z * alpha**2 / (e * alpha**2 + noise)
+    assert 0 < np.count_nonzero(alpha) == fit.details["components"] < len(e)
+    assert_close(fit.coef * xy[0].std(0), V @ alpha)
+
+
+@pytest.mark.parametrize("rule", ["mml", "power", "g-prior", "generalized"])
+def test_a_prior_on_the_noise_gives_a_multivariate_student(tmp_path, xy, rule):
+    br.fit(*xy, rule, noise_df=7, noise_scale=0.6).save(tmp_path / "fit")
+    fit, (e, V, z), (X, y) = br.load(tmp_path / "fit"), components(*xy), standardised(*xy)
+    contrasts = np.linalg.svd(np.ones((1, len(y))))[2][1:]
+
+    def shape_matrix(penalties):
+        scores = contrasts @ X @ V
+        return np.eye(len(y) - 1) + scores / penalties @ scores.T
+
+    def log_evidence(penalties):
+        return stats.multivariate_t(shape=0.6 * shape_matrix(penalties), df=7).logpdf(contrasts @ y)
+
+    own = fit.component_penalties
+    squares = contrasts @ y @ np.linalg.solve(shape_matrix(own), contrasts @ y)
+    assert_close(fit.log_evidence, log_evidence(own))
+    assert_close(fit.sigma2, (squares + 7 * 0.6) / (len(y) - 1 + 7))
+    assert_close(fit.r2, 1 - np.sum((xy[1] - fit.predict(xy[0])) ** 2) / (y @ y))
+    if rule == "generalized":  # each is best on its own
+        own = np.where(np.arange(len(e)) == np.abs(z).argmax(), own, np.inf)
+    assert log_evidence(own) > max(log_evidence(own * 1.001), log_evidence(own / 1.001))
+
+
+def test_variance_and_error_degrees_of_freedom(xy):
+    fit, dense = br.fit(*xy, 9.0), DenseFit(*xy, 9.0)
+    hat = dense.design @ dense.inverse @ dense.design.T
+    assert_close(fit.variance_df, np.trace(hat @ hat.T) - 1)
+    assert_close(fit.error_df, len(hat) - np.trace(2 * hat - hat @ hat.T))
+
+
 def test_a_penalty_by_its_edf(xy):
     assert DenseFit(*xy, br.fit(*xy, "edf", edf=6.5).penalty).edf == pytest.approx(6.5)
 
@@ -229,7 +299,7 @@ def test_pure_noise_and_noiseless_responses(shape, rule, restricted):
     assert np.isfinite(fit.predict(X + 1)).all()
     assert np.isfinite(fit.predict_interval(X + 1)).all()
     assert len(fit.table()) == 9 * shape[1]
-    if shape == (60, 8) and rule not in ("bayes", "generalized"):
+    if shape == (60, 8) and rule != "generalized":
         assert set(fit.status[:3]) == {"interpolating"}
         assert_close(fit.predict(X)[:, :3], noiseless, 1e-7)
 
@@ -243,9 +313,34 @@ def test_compare(xy):
     assert summary.compare(["kfold", 2.0]).loc[2.0, "edf"] == pytest.approx(DenseFit(*xy, 2.0).edf)
 
 
+def test_compare_gives_no_bayes_factor_to_a_rule_that_tuned_many_values():
+    table = br.summarize(*drawn(300, 80, 0.0)[:2]).compare(["power", "generalized", "hk", "pcr"])
+    assert table.log_bayes_factor.isna().tolist() == [False, True, True, True]
+    assert "loo_error" not in table  # which would take a pass
+
+
+def test_compare_gives_wide_data_its_leave_one_out_error():
+    X, Y = simulate(20, 40, q=2)
+    Y[0, 0], w = np.nan, np.linspace(1, 2, 20)
+    table = br.summarize(X, Y, weights=w, standardize=False).compare([30.0, "aic", "power"])
+    for y, error in zip(Y.T, table.loc[30.0].loo_error, strict=True):
+        rows = np.flatnonzero(~np.isnan(y))
+        refits = [
+            DenseFit(X, y, 30.0, weights=w * (np.arange(20) != row), standardize=False)
+            for row in rows
+        ]
+        left_out = [refit.predict(X)[row] for refit, row in zip(refits, rows, strict=True)]
+        assert_close(error, np.average((y[rows] - left_out) ** 2, weights=w[rows]))
+    assert table.loc["power"].loo_error.isna().all()
+    assert set(table.loc["aic"].doubt) == {"unbounded"}
+
+
 @pytest.mark.parametrize(
     ("rule", "options", "pattern"),
     [
+        ("mml", {"noise_df": 3}, "needs both noise_scale"),
+        ("power", {"noise_df": 3, "noise_scale": -1}, "noise_scale=-1"),
+        ("gcv", {"noise_df": 3, "noise_scale": 1}, "no option 'noise_df'"),
         ("mml", {"folds": 3}, "no option 'folds'"),
         ("edf", {}, "needs a value for edf"),
         ("edf", {"edf": 99}, "between 0 and 4"),

@@ -94,6 +94,31 @@ def test_the_optimum_needs_no_grid(shape, noise, rule):
     assert fit.details["cv_error"] == pytest.approx(best.fun, rel=1e-7)
 
 
+@pytest.mark.parametrize("rule", ["loo", "kfold"])
+@pytest.mark.parametrize("grid", [[1e-3, 1e-2], [1e4, 1e5]])
+def test_an_end_of_the_callers_grid_is_no_verdict_on_the_data(rule, grid):
+    fit = br.fit(*simulate(90, 12), rule, grid=grid)
+    assert (fit.status, fit.converged) == ("grid edge", False)
+    assert "Widen it" in repr(fit)
+
+
+@pytest.mark.parametrize("method", ["gram", "tsqr"])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("noise", [0, 1])
+def test_leave_one_out_at_leverage_one(method, seed, noise):
+    X, y = simulate(60, 20, seed=seed, noise=noise)
+    others, options = np.arange(60) != 3, {"standardize": False, "method": method}
+    X[:, 0] = ~others
+    summary = br.summarize(X, y, **options)
+    rows = summary.fit(0).diagnostics()
+    assert rows.loo_residual.isna().tolist() == list(~others)
+    assert rows.leverage[3] == 1
+    for penalty in (1e-12, 1e-3):
+        refit = br.fit(X[others], y[others], penalty, **options)
+        found = summary.fit(penalty).diagnostics().loo_residual[3]
+        assert found == pytest.approx(y[3] - refit.predict(X[3:4])[0], abs=1e-6)
+
+
 def test_random_folds_are_balanced_and_follow_the_seed():
     first, second = (Folds(7, seed).of(np.arange(1000)) for seed in (0, 1))
     assert set(np.bincount(first)) == {142, 143}

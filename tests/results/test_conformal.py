@@ -1,0 +1,142 @@
+"""Conformal intervals, and the warning that calls for them."""
+
+import shutil
+from collections import Counter
+
+import numpy as np
+import pytest
+from oracle import DenseFit, assert_close, coverage
+from samples import counted, drawn, simulate, write_zarr
+
+import bigridge as br
+from bigridge import models
+from bigridge.results import conformal
+
+pytestmark = pytest.mark.filterwarnings("error::bigridge.StatisticalWarning")
+
+
+def skewed(n, p=3, seed=0):
+    """Noise with a long tail, whose size grows with the mean."""
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(size=(n, p))
+    mean = 3 * X[:, 0]
+    return X, mean + (0.05 + mean) * (rng.lognormal(size=n) - np.exp(0.5))
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_margins_are_order_statistics_of_the_refits(shape):
+    X, Y = simulate(*shape, q=2)
+    n = len(X)
+    C, w, Y[2, 0] = np.cos(np.arange(n)), np.linspace(1, 3, n), np.nan
+    options = {"covariates": C, "standardize": False}
+    fit = br.fit(X, Y, 20.0, weights=w, **options)
+    interval = fit.predict_interval(X + 1, 0.8, C, method="conformal", weights=4.0)
+    for response, y in enumerate(Y.T):
+        scores = []
+        for row in np.flatnonzero(~np.isnan(y)):
+            refit = DenseFit(X, y, 20.0, weights=w * (np.arange(n) != row), **options)
+            scores.append(np.sqrt(w[row]) * (y[row] - refit.predict(X, C)[row]))
+        scores, outside = sorted(scores), (len(scores) + 1) // 10
+        means = DenseFit(X, y, 20.0, weights=w, **options).predict(X + 1, C)
+        assert_close(interval.lower[:, response], means + scores[outside - 1] / 2)
+        assert_close(interval.upper[:, response], means + scores[-outside] / 2)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95])
+@pytest.mark.parametrize("most_rows", [100_000, 4000])
+def test_they_cover_where_the_noise_is_small_and_where_it_is_large(monkeypatch, level, most_rows):
+    monkeypatch.setattr(conformal, "_MOST_ROWS", most_rows)
+    (X, y), (X_new, y_new) = skewed(20_000), skewed(30_000, seed=1)
+    order = np.argsort(y)  # a sample must not follow the order of the file
+    fit = br.fit(X[order], y[order])
+    for rows in (X_new[:, 0] < 0.3, X_new[:, 0] > 0.7):
+        interval = fit.predict_interval(X_new[rows], level, method="conformal")
+        assert coverage(interval, y_new[rows]) == pytest.approx(level, abs=0.03)
+    assert len(fit._fits[0].left_out) == pytest.approx(min(most_rows, 20_000), abs=5)
+
+
+@pytest.mark.parametrize("kind", ["no signal", "categories", "wide"])
+def test_rows_are_not_binned_by_their_own_residuals(kind):
+    X, y, _ = drawn(12_000, 1200 if kind == "wide" else 2, 0.0 if kind == "no signal" else 0.6)
+    X, n = (X > 0) * 1.0 if kind == "categories" else X, 900 if kind == "wide" else 6000
+    fit = br.fit(X[:n], y[:n], np.inf if kind == "no signal" else "mml")
+    interval = fit.predict_interval(X[n:], 0.8, method="conformal")
+    assert coverage(interval, y[n:]) == pytest.approx(0.8, abs=0.03)
+
+
+@pytest.mark.slow
+def test_blogfeedback(real):
+    fit, (X, y) = br.fit(*real("blog")), real("blog_test")
+    with pytest.warns(br.StatisticalWarning, match=r'holds 9\d% .* method="conformal"'):
+        fit.predict_interval(X[:5])
+    for level in (0.5, 0.9, 0.95):
+        lower, upper = fit.predict_interval(X, level, method="conformal")
+        assert coverage((lower, upper), y) == pytest.approx(level, abs=0.03)
+    assert np.median(upper - lower) < 8
+
+
+def test_one_pass_if_tall_and_none_if_wide_and_none_once_saved(tmp_path, xy):
+    X, y = xy
+    x, reads = counted(tmp_path / "X", X, (10, 10))
+    fit = br.fit(x, y, 5.0)
+    fit.predict(X)
+    reads.clear()
+    fit.predict_interval(X, 0.5, method="conformal")
+    expected = fit.predict_interval(X, 0.9, method="conformal")
+    assert set(Counter(reads).values()) == ({1} if X.shape[0] > X.shape[1] else set())
+    fit.save(tmp_path / "fit")
+    shutil.rmtree(tmp_path / "X")
+    loaded = br.load(tmp_path / "fit")
+    assert_close(loaded.predict_interval(X, 0.9, method="conformal"), expected)
+
+
+def test_on_workers_and_for_generalized_ridge(tmp_path, client):
+    X, y = skewed(3000)
+    expected = br.fit(X, y, 5.0).predict_interval(X, method="conformal")
+    remote = br.fit(write_zarr(tmp_path / "X", X, (500, 3)), y, 5.0, client=client)
+    for fit in (remote, models.generalized_ridge(X, y, 5.0)):
+        assert_close(fit.predict_interval(X, method="conformal"), expected)
+
+
+def test_refusals_and_doubts():
+    X, y = simulate(38, 60)
+    fit = br.fit(X, y)
+    with pytest.raises(br.BigridgeError, match=r"needs 39 training rows .* there are 38"):
+        fit.predict_interval(X, method="conformal")
+    with pytest.raises(br.BigridgeError, match="not for its mean"):
+        fit.predict_interval(X, 0.5, method="conformal", noise=False)
+    with pytest.raises(br.BigridgeError, match="Did you mean 'conformal'"):
+        fit.predict_interval(X, method="conformol")
+    with pytest.warns(br.StatisticalWarning, match="every row left in"):
+        fit.summary.fit("generalized").predict_interval(X, 0.5, method="conformal")
+    repeated = br.fit(np.r_[X, X[:20]], np.r_[y, y[:20]])
+    with pytest.warns(br.StatisticalWarning, match="follow from the others"):
+        repeated.predict_interval(X, 0.5, method="conformal")
+
+
+@pytest.mark.parametrize("shape", [(1000, 3), (400, 500)], ids=["tall", "wide"])
+def test_residuals_that_call_for_them_are_remembered(tmp_path, shape):
+    X, y, _ = drawn(*shape, 0.3)
+    br.fit(X, y).predict_interval(X[:2])
+    y[::50] += 30
+    fit = br.fit(X, y)
+    fit.predict_se(X[:2])
+    fit.save(tmp_path / "fit")
+    for each in (fit, br.load(tmp_path / "fit")):
+        with pytest.warns(br.StatisticalWarning, match="do not follow the normal model"):
+            each.predict_interval(X[:2])
+
+
+def test_a_large_store_is_glanced_at_and_a_small_one_is_left_alone(tmp_path):
+    X, y = skewed(40_000)
+    large, reads = counted(tmp_path / "large", X, (1000, 3))
+    fit = br.fit(large, y)
+    reads.clear()
+    with pytest.warns(br.StatisticalWarning, match="of 2,000 training rows"):
+        fit.predict_interval(X[:2])
+    assert len(reads) == 4
+    small, reads = counted(tmp_path / "small", X[:5000], (100, 3))
+    fit = br.fit(small, y[:5000])
+    reads.clear()
+    fit.predict_interval(X[:2])
+    assert not reads
