@@ -110,7 +110,7 @@ def _cuts(fitted: Floats, left_out: Floats, size: int) -> list[int]:
 
 
 def _left_out(fits: Sequence[CohortFit]) -> list[Floats]:
-    """Each cohort's sample (n, 3q), as `Bins.of` takes it for each response. It is gathered once."""
+    """Each cohort's sample (n, 3q), as `Bins.of` takes it for each response; gathered once."""
     known = [fit.left_out for fit in fits if fit.left_out is not None]
     if known:
         return known

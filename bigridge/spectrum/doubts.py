@@ -106,12 +106,12 @@ def doubt_of_predictions(posterior: Posterior) -> Doubt | None:
         return None
     if is_noiseless(posterior) and is_noiseless(evidence.best):
         return None
-    choice, inflation = posterior.choice, _inflation(posterior)
+    choice, inflation = posterior.choice, _inflation(posterior, evidence.spectrum)
     is_selected = choice.component_penalties is not None and choice.status != "fixed"
     if is_selected and inflation > _MOST_INFLATION:
         return _FEW_LEFT
-    claimed = posterior.sigma2 * inflation
-    coverage = _coverage(claimed / _prediction_error(posterior, evidence.best))
+    error = _prediction_error(posterior, evidence.best)
+    coverage = _coverage(posterior.sigma2 * inflation / error) if posterior.sigma2 else 0.0
     if coverage < _LEAST_PREDICTIVE_COVERAGE:
         return Doubt(
             "narrow predictions",
@@ -166,16 +166,19 @@ def _evidence(posterior: Posterior) -> Evidence | None:
 
 
 def _lacks_null_space(posterior: Posterior) -> bool:
-    """Whether a new row will have a part outside V, to which the prior gives no variance."""
+    """Whether a new row may have a part outside V, to which the prior gives no variance.
+
+    In tall data it has none if the rank is short by collinearity, but has if rows are replicates.
+    """
     spectrum, choice = posterior.spectrum, posterior.choice
-    is_wide = spectrum.n_columns > spectrum.rank >= spectrum.dimension
+    is_wide = spectrum.n_columns > min(spectrum.dimension, 3 * spectrum.rank)
     return is_wide and choice.component_penalties is not None
 
 
-def _inflation(posterior: Posterior) -> float:
+def _inflation(posterior: Posterior, spectrum: Spectrum) -> float:
     """1 / (1 - h) at the mean leverage h: the variance of a new response, in units of σ²."""
-    spectrum = posterior.spectrum
-    slack = spectrum.dimension - spectrum.rank + float(spectrum.trace(posterior.shrunk))
+    shrunk = posterior.shrunk[: len(spectrum.eigenvalues)]
+    slack = spectrum.dimension - spectrum.rank + float(spectrum.trace(shrunk))
     return spectrum.dimension / slack if slack > 0 else math.inf
 
 
@@ -186,11 +189,11 @@ def _prediction_error(posterior: Posterior, truth: Posterior) -> float:
     if posterior.choice.component_penalties is not None:
         # These penalties depend on z, so what counts is the distance between the two fits.
         distance = float(spectrum.form(_spread(spectrum) * (shrunk - truth.shrunk) ** 2))
-        return truth.sigma2 * _inflation(truth) + distance / spectrum.dimension
+        return truth.sigma2 * _inflation(truth, spectrum) + distance / spectrum.dimension
     # Generalised cross-validation, with the expected RSS: z² has mean σ² / s under the truth.
     unreached = spectrum.dimension - spectrum.rank
     rss = truth.sigma2 * (unreached + float(spectrum.trace(shrunk**2 / truth.shrunk)))
-    return rss / spectrum.dimension * _inflation(posterior) ** 2
+    return rss / spectrum.dimension * _inflation(posterior, spectrum) ** 2
 
 
 def _spread(spectrum: Spectrum) -> Floats:

@@ -33,6 +33,16 @@ def test_rules_on_real_wide_data():
     assert cells.coverage.iloc[0] > 0.9
 
 
+@pytest.mark.parametrize("replicates", [1, 2, 10])
+def test_priors_in_the_row_space_warn_when_new_rows_leave_it(replicates):
+    X, y, _ = drawn(30, 200, 0.8)
+    X = np.tile(X, (replicates, 1))
+    y = np.tile(y, replicates) + np.random.default_rng(0).normal(size=len(X))
+    fit = br.fit(X, y, "power", delta=0)
+    with pytest.warns(br.StatisticalWarning, match="outside the span"):
+        fit.predict_se(X[:1] + 1)
+
+
 def test_em_says_when_its_prior_decides():
     X, y, _ = drawn(100, 1000, 0.2)
     with pytest.warns(br.StatisticalWarning, match="prior, not the data") as caught:
