@@ -1,4 +1,4 @@
-"""Lasso and elastic net paths, by scikit-learn's coordinate descent on the reduced problem."""
+"""Lasso and elastic net paths on the reduced problem, and the choice of a point on them."""
 
 import math
 import warnings
@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats
-from bigridge.errors import needing_extra, require_choice, require_number
+from bigridge.arrays import EPS, Floats
+from bigridge.errors import AccuracyWarning, require_choice, require_number
+from bigridge.models.descent import ElasticNet, Path
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.results.summary import Summary
@@ -16,12 +17,15 @@ from bigridge.tuning.assignment import FoldSpec
 from bigridge.tuning.folds import Fold, fold_statistics, summarise_folds
 
 _PATH_POINTS = 100
-_CHOICE_TOLERANCE, _FINAL_TOLERANCE, _MAX_SWEEPS = 1e-7, 1e-11, 20_000
+_FURTHER_DECADE, _MAX_FURTHER_DECADES = np.geomspace(1, 0.1, 21)[1:], 20
+_EXACT_FIT = 1e-12  # an RSS that is this share of ‖ỹ‖²
+_GCV_POWER = 2.5  # with the usual 2, a chance dip near interpolation is often the minimum
+_FEWEST_ROWS_FOR_FOLDS = 10
 
 
 def lasso(
     summary: Summary,
-    penalty: str | float = "gic",
+    penalty: str | float = "auto",
     *,
     l1_ratio: float = 1.0,
     grid: ArrayLike | None = None,
@@ -34,100 +38,123 @@ def lasso(
     wide data takes one, and must fit in memory.
 
     Args:
-        penalty: α, or how to choose it on the path. "gic" and "bic" minimise
-            m log(RSS / m) + a · (non-zeros), with a = log log n times log p or log n.
+        penalty: α, or how to choose it on the path. "auto" aims to predict. On tall data it
+            minimises a cautious GCV, RSS / m / (1 - edf / m)^2.5. On wide data it is "kfold", but
+            keeps the largest α unless the folds beat that by a standard error. "gic" and "bic" aim
+            to select: they minimise m log(RSS / m) + a · (non-zeros), with a = log log n times
+            log p or log n.
         l1_ratio: 1 is the lasso, and less is the elastic net.
-        grid: The α to try. By default 100, down from where the first coefficient enters.
+        grid: The α to try. By default 100, down from where the first coefficient enters, and more
+            while the last is the best by that GCV.
         folds, seed: As for the "kfold" rule.
     """
     l1_ratio = require_number("l1_ratio", l1_ratio, 1e-6, 1)
     if isinstance(penalty, str):
-        require_choice("penalty", penalty, ("gic", "bic", "kfold"))
+        require_choice("penalty", penalty, ("auto", "gic", "bic", "kfold"))
+    given = _descending(grid if isinstance(penalty, str) else [penalty])
     problem = Reduced.of(summary, "The lasso")
-    penalties = _penalties(problem, l1_ratio, grid if isinstance(penalty, str) else [penalty])
-    weight = problem.cohort.frame.weight
-    path, _ = _solve(problem.design, problem.z, weight, l1_ratio, penalties)
-    if penalty == "kfold":
+    solver = ElasticNet(problem.design, problem.z, problem.cohort.frame.weight, l1_ratio)
+    path = solver.path(given) if len(given) else _default_path(problem, solver)
+
+    converged = path.converged
+    if penalty == "kfold" or (penalty == "auto" and _folds_need_no_pass(problem)):
         (statistics,) = fold_statistics(problem.reduction, folds, seed)
-        errors = partial(_held_out, problem, l1_ratio, penalties)
-        criterion = summarise_folds((fold.weight, errors(fold)) for fold in statistics)[0, 0]
+        held_out = (_held_out(problem, l1_ratio, path.penalties, fold) for fold in statistics)
+        weights, errors, folds_converged = map(np.array, zip(*held_out, strict=True))
+        criterion = summarise_folds(zip(weights, errors[:, None], strict=True))[0, 0]
+        best = int(criterion.argmin())
+        if penalty == "auto" and not _is_clear_gain(weights, errors[:, 0] - errors[:, best]):
+            best = 0
+        converged = converged and bool(folds_converged.all())
     else:
-        criterion = _information(problem, path, penalty == "bic")
-    best = int(criterion.argmin())
-    polished, converged = _solve(
-        problem.design, problem.z, weight, l1_ratio, penalties[best : best + 1], path[:, best]
-    )
-    coef = problem.for_all_columns(polished[:, 0])
+        is_auto = penalty == "auto"
+        criterion = (
+            _gcv(problem, path) if is_auto else _information(problem, path, penalty == "bic")
+        )
+        best = int(criterion.argmin())
+    if not converged:
+        warnings.warn(
+            "Coordinate descent did not converge at every penalty down to "
+            f"{path.penalties[-1]:.3g}. Use larger penalties, or a smaller l1_ratio.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+    along_path = problem.for_all_columns(path.coef.T)
+    coef = along_path[best].copy()
     details = {
-        "penalty": float(penalties[best]),
+        "penalty": float(path.penalties[best]),
         "l1_ratio": l1_ratio,
         "non_zero": np.count_nonzero(coef),
         "converged": converged,
     }
-    along_path = problem.for_all_columns(path.T)
-    curves = {"penalties": penalties, "coef": along_path, "criterion": criterion}
+    curves = {"penalties": path.penalties, "coef": along_path, "criterion": criterion}
     name = "lasso" if l1_ratio == 1 else "elastic net"
     return LinearFit(problem.reduction, name, coef, details, _path=curves)
 
 
-def _penalties(problem: Reduced, l1_ratio: float, grid: ArrayLike | None) -> Floats:
-    """Descending."""
-    if grid is not None and np.size(grid):
-        check = partial(require_number, "penalty", low=0, high=math.inf, strict=True)
-        return np.unique([check(each) for each in np.ravel(grid)])[::-1]
-    steepest = np.abs(problem.z @ problem.design).max(initial=0)
-    largest = steepest / problem.cohort.frame.weight / l1_ratio
+def _descending(grid: ArrayLike | None) -> Floats:
+    check = partial(require_number, "penalty", low=0, high=math.inf, strict=True)
+    return np.unique([check(each) for each in np.ravel([] if grid is None else grid)])[::-1]
+
+
+def _default_path(problem: Reduced, solver: ElasticNet) -> Path:
     is_wide = problem.reduction.route.name == "wide"
     least_share = 1e-2 if is_wide else 1e-4  # a wide path soon fills up
-    return (largest or 1.0) * np.geomspace(1 + 1e-12, least_share, _PATH_POINTS)
+    shares = np.geomspace(1 + 1e-12, least_share, _PATH_POINTS)
+    path = solver.path((solver.largest_penalty or 1.0) * shares)
+    # That ends too soon where the noise is small, or where y's units make the ridge term heavy.
+    total = problem.rho + float(problem.z @ problem.z)
+    negligible = problem.rho / max(problem.cohort.frame.dimension, 1) + _EXACT_FIT * total
+    for _ in range(_MAX_FURTHER_DECADES):
+        left_to_fit = problem.rss(path.coef[:, -1:])[0] - problem.rho
+        if left_to_fit <= negligible or _gcv(problem, path).argmin() < len(path.penalties) - 1:
+            break
+        path = path.followed_by(solver.path(path.penalties[-1] * _FURTHER_DECADE))
+    return path
 
 
-def _solve(
-    design: Floats,
-    z: Floats,
-    weight: float,
-    l1_ratio: float,
-    penalties: Floats,
-    start: Floats | None = None,
-) -> tuple[Floats, bool]:
-    """Coefficients (p, G), and whether they converged. A `start` is polished to full accuracy."""
-    with needing_extra("sklearn", "The lasso needs scikit-learn"):
-        from sklearn.exceptions import ConvergenceWarning
-        from sklearn.linear_model import enet_path
-    if design.size == 0 or not z.any():
-        return np.zeros((design.shape[1], len(penalties))), True
-    tolerance = _CHOICE_TOLERANCE if start is None else _FINAL_TOLERANCE
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        # The solver divides by its own count of rows, which is the rank here.
-        _, path, gaps = enet_path(
-            np.asfortranarray(design),
-            z,
-            l1_ratio=l1_ratio,
-            alphas=penalties * weight / len(z),
-            precompute=False,
-            coef_init=None if start is None else start.copy(),
-            tol=tolerance,
-            max_iter=_MAX_SWEEPS // 10 if start is None else _MAX_SWEEPS,
-        )
-    return path, bool(gaps.max() * len(z) <= _CHOICE_TOLERANCE * (z @ z))
+def _folds_need_no_pass(problem: Reduced) -> bool:
+    has_enough_rows = problem.cohort.frame.n_rows >= _FEWEST_ROWS_FOR_FOLDS
+    return has_enough_rows and problem.reduction.route.basis.row_passes == 0
 
 
-def _information(problem: Reduced, path: Floats, bic: bool) -> Floats:
-    frame, counts = problem.cohort.frame, np.count_nonzero(path, axis=0)
+def _gcv(problem: Reduced, path: Path) -> Floats:
+    m = max(problem.cohort.frame.dimension, 1)
+    free_share = np.maximum(1 - path.edf / m, EPS)
+    values = problem.rss(path.coef) / m / free_share**_GCV_POWER
+    # With no whole degree of freedom left, the residuals say nothing of the noise.
+    return np.where(path.edf > m - 1, np.inf, values)
+
+
+def _information(problem: Reduced, path: Path, bic: bool) -> Floats:
+    frame, counts = problem.cohort.frame, np.count_nonzero(path.coef, axis=0)
     m, n = frame.dimension, max(frame.n_rows, 3)
-    price = math.log(math.log(n)) * math.log(n if bic else max(2, len(path)))
-    values = m * np.log(np.maximum(problem.rss(path), np.finfo(float).tiny) / m) + price * counts
+    price = math.log(math.log(n)) * math.log(n if bic else max(2, len(path.coef)))
+    rss = np.maximum(problem.rss(path.coef), np.finfo(float).tiny)
+    values = m * np.log(rss / m) + price * counts
     # Where X can fit any y, log RSS falls without bound as the model fills up.
     return np.where((counts > max(m / 2, counts.min())) & (len(problem.z) == m), np.inf, values)
 
 
-def _held_out(problem: Reduced, l1_ratio: float, penalties: Floats, fold: Fold) -> Floats:
+def _held_out(
+    problem: Reduced, l1_ratio: float, penalties: Floats, fold: Fold
+) -> tuple[float, Floats, bool]:
+    """The fold's weight, its squared errors (G,), and whether the other rows' path converged."""
     cohort = problem.cohort
     gram, cross, on_x, on_y = fold.training_problem(cohort)
     values, vectors, _ = positive_eigensystem(gram, len(gram), cohort.eigenvalues.max(initial=0))
-    to_components = problem.design / np.sqrt(cohort.eigenvalues)[:, None]
-    design = (vectors * np.sqrt(values)).T @ to_components
+    singular = np.sqrt(cohort.eigenvalues)[:, None]
+    design = (problem.design.T @ (vectors * np.sqrt(values) / singular)).T
     z = cross[:, 0] @ vectors / np.sqrt(values)
-    path, _ = _solve(design, z, cohort.frame.weight - fold.weight, l1_ratio, penalties)
-    along = to_components @ path
-    return fold.squared_errors(0, np.vstack([on_y - on_x @ along, along]))[None]
+    solver = ElasticNet(design, z, cohort.frame.weight - fold.weight, l1_ratio)
+    path = solver.path(penalties, with_edf=False)
+    along = problem.design @ path.coef / singular
+    errors = fold.squared_errors(0, np.vstack([on_y - on_x @ along, along]))
+    return fold.weight, errors, path.converged
+
+
+def _is_clear_gain(weights: Floats, gains: Floats) -> bool:
+    """Whether the folds' savings in squared error exceed their standard error."""
+    mean, error = summarise_folds(zip(weights, gains[:, None, None], strict=True)).ravel()
+    return bool(mean > error)
