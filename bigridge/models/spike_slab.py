@@ -2,31 +2,29 @@
 
 import math
 import warnings
-from collections.abc import Iterator
-from itertools import islice
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
-from scipy.special import expit
+from scipy.special import entr
 
 from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import AccuracyWarning, BigridgeError, require_count
 from bigridge.models.linear import LinearFit, Reduced
-from bigridge.numerics.blas import add_gram, blas_threads
+from bigridge.models.slab_chain import MEAN_SLAB, Chain
+from bigridge.models.slab_evidence import Problem
+from bigridge.models.slab_start import likely_start
+from bigridge.numerics.blas import blas_threads
 from bigridge.results.summary import Summary
+from bigridge.spectrum.rules import choose
 
 SPIKE = 0.005
 """v₀, the spike's variance as a share of the slab's."""
 
-SLAB_SHAPE, SLAB_RATE = 5.0, 50.0
-"""Of the gamma prior on 1/τ²."""
-
 MAX_SWEEP_FLOPS = 2e10
-"""The size limit, on rank² x columns: about half a second for each sweep."""
+"""The size limit, on rank² x columns: about a second for each sweep."""
 
-_NOISE_PRIOR = 1e-4
-_CHAINS = 2
 _WORST_R_HAT = 1.1
+_NEGLIGIBLE = 10  # a difference in log posterior mass
 
 
 def spike_and_slab(
@@ -34,15 +32,23 @@ def spike_and_slab(
 ) -> LinearFit:
     """The posterior mean, an average of generalised ridge fits. No pass if tall; one if wide.
 
-    βⱼ ~ N(0, Jⱼτⱼ²), where Jⱼ is 1 with a uniform probability ω and else v₀. The response is scaled
-    by √(n/σ̂²), σ̂² being that of "mml", and given noise variance nσ². Two chains run, from
-    all slab and from all spike.
+    With the columns scaled to a mean squared norm of 1, βⱼ ~ N(0, v₀ E[τ²] σ² + Jⱼgτⱼ²σ̂²). Jⱼ is 1
+    with a uniform probability and else 0, 1/τⱼ² is gamma(5, 50), σ is flat, and σ̂² is that of
+    "mml". g is 1, as in the paper, unless the effects are too strong for that slab. v₀ is 0.005,
+    times m/p where that is below 1, so that the spikes together never pass for the noise.
+
+    Args:
+        sweeps: How many to keep from each of two chains. One chain starts from a sparse fit, and
+            the other from no columns.
+        burn_in: How many to discard first.
 
     Returns:
-        A fit whose table has each column's posterior `inclusion` probability, and whose `r_hat` is
-        the worst split Gelman-Rubin statistic among ω, σ² and the ten largest coefficients.
+        A fit whose table has each column's posterior `inclusion` probability. Its `sigma2` is the
+        posterior median, and its `r_hat` the worst split Gelman-Rubin statistic among log σ² and
+        the coefficients. Above 1.1 it warns.
     """
     sweeps, burn_in = require_count("sweeps", sweeps, 8), require_count("burn_in", burn_in, 0)
+    generators = np.random.default_rng(require_count("seed", seed, 0)).spawn(2)
     is_summary = isinstance(summary, Summary)  # anything else is refused just below
     flops = np.max(summary.rank) ** 2 * float(summary.n_columns) if is_summary else 0
     if flops > MAX_SWEEP_FLOPS:
@@ -50,80 +56,110 @@ def spike_and_slab(
             f"Spike and slab stops where rank² x columns is {MAX_SWEEP_FLOPS:.0e}, and here it is "
             f"{flops:.1e}. Screen the columns first, or use the lasso."
         )
-    problem = Reduced.of(summary, "Spike and slab")
-    frame, p = problem.cohort.frame, problem.design.shape[1]
-    if not problem.z.any():
+    reduced = Reduced.of(summary, "Spike and slab")
+    if not reduced.z.any():
         raise BigridgeError(
             "Spike and slab needs a response and columns that vary. Check the data."
         )
-    ridge, total = summary.fit("mml"), problem.rho + float(problem.z @ problem.z)
-    noise = float(np.ravel(ridge.sigma2)[0])
-    if np.any(ridge.status == "interpolating"):
-        noise = total / frame.dimension / 2
-    # With the design divided by √Σw and z by σ̂, the rescaled model has noise variance σ².
-    scaled = problem._replace(
-        design=problem.design / math.sqrt(frame.weight),
-        z=problem.z / math.sqrt(noise),
-        rho=problem.rho / noise,
-    )
+    p, m = reduced.design.shape[1], reduced.cohort.frame.dimension
+    eigenvalues, spike = reduced.cohort.eigenvalues, SPIKE * MEAN_SLAB * min(1, m / p)
+    x_size, y_size = math.sqrt(eigenvalues.sum() / p), math.sqrt(_noise_estimate(reduced))
+    # The design's rows are orthogonal, so the spikes only add to each row's noise. Dividing that
+    # out leaves a problem whose spike is exactly 0.
+    row_noise = np.sqrt(1 + spike * eigenvalues / x_size**2)
+    design = np.asfortranarray(reduced.design / (x_size * row_noise[:, None]))
+    problem = Problem(design, reduced.z / (y_size * row_noise), reduced.rho / y_size**2, m)
 
-    means, inclusion = np.zeros((2, p))
-    traces, generators = [], np.random.default_rng(require_count("seed", seed, 0)).spawn(_CHAINS)
-    watched = None
-    for chain, generator in enumerate(generators):
-        rows = []
-        kept = islice(_gibbs(scaled, chain == 0, generator), burn_in, burn_in + sweeps)
-        with blas_threads(1):  # NumPy's and SciPy's pools take turns here, and would fight
-            for mean, draw, slab, scalars in kept:
-                watched = np.argsort(-np.abs(mean))[:10] if watched is None else watched
-                means, inclusion = means + mean, inclusion + slab
-                rows.append(np.append(draw[watched], scalars))
-        traces += np.split(np.array(rows)[: sweeps // 2 * 2], 2)
-    r_hat = _split_r_hat(np.array(traces))
+    with blas_threads(1):  # NumPy's and SciPy's pools take turns here, and would fight
+        chains = _burnt_in(problem, burn_in, generators)
+        lengths = sweeps // 2, sweeps - sweeps // 2
+        halves = [_Stretch.of(chain, length) for chain in chains for length in lengths]
+    r_hat = _split_r_hat(halves)
     if r_hat > _WORST_R_HAT:
         warnings.warn(
-            f"The chains have not mixed (R-hat {r_hat:.2f}). Use more sweeps.",
+            f"The chains have not mixed (R-hat {r_hat:.2f}), so the fit depends on the seed. Use "
+            f"more than sweeps={sweeps} and burn_in={burn_in}, or fewer columns.",
             AccuracyWarning,
             stacklevel=2,
         )
-    coef = problem.for_all_columns(means / (_CHAINS * sweeps) * math.sqrt(noise / frame.weight))
-    sigma2 = noise * float(np.mean(traces, axis=(0, 1))[-1])
+    in_slab = np.mean([half.mean for half in halves], axis=0)
+    in_spike = spike * (problem.z - design @ in_slab) @ design
+    coef = reduced.for_all_columns((in_slab + in_spike) * y_size / x_size)
+    sigma2 = y_size**2 * float(np.median(np.concatenate([half.sigma2 for half in halves])))
     details = {"sigma2": sigma2, "r_hat": r_hat, "converged": r_hat <= _WORST_R_HAT}
-    inclusion = problem.for_all_columns(inclusion / (_CHAINS * sweeps), in_data_units=False)
-    return LinearFit(problem.reduction, "spike and slab", coef, details, {"inclusion": inclusion})
+    inclusion = np.mean([half.inclusion for half in halves], axis=0)
+    columns = {"inclusion": reduced.for_all_columns(inclusion, in_data_units=False)}
+    return LinearFit(reduced.reduction, "spike and slab", coef, details, columns)
 
 
-def _gibbs(
-    problem: Reduced, from_slab: bool, generator: np.random.Generator
-) -> Iterator[tuple[Floats, Floats, Floats, list[float]]]:
-    """Yield for each sweep the conditional mean of β, a draw of it, P(slab), and [ω, σ²]."""
-    design, z, (r, p) = problem.design, problem.z, problem.design.shape
-    slab_variance = np.full(p, SLAB_RATE / (SLAB_SHAPE - 1))
-    spikes, share, sigma2 = np.full(p, 1.0 if from_slab else SPIKE), 0.5, 1.0
-    while True:
-        # Bhattacharya, Chakraborty and Mallick (2016): solve in r dimensions, not in p.
-        variances, kernel = spikes * slab_variance, sigma2 * np.eye(r)
-        add_gram(kernel, (design * np.sqrt(variances)).T)
-        prior = np.sqrt(variances) * generator.standard_normal(p)
-        simulated = design @ prior + math.sqrt(sigma2) * generator.standard_normal(r)
-        factor = scipy.linalg.cho_factor(kernel.T, overwrite_a=True, check_finite=False)
-        solved = scipy.linalg.cho_solve(factor, np.c_[z, simulated], check_finite=False)
-        mean, pull = variances * (solved.T @ design)
-        beta = mean + prior - pull
-        prior_log_odds = math.log(share / (1 - share) * math.sqrt(SPIKE))
-        slab = expit(prior_log_odds + beta**2 / slab_variance * (1 / SPIKE - 1) / 2)
-        in_slab = generator.random(p) < slab
-        spikes = np.where(in_slab, 1.0, SPIKE)
-        rates = SLAB_RATE + beta**2 / spikes / 2
-        slab_variance = rates / generator.gamma(SLAB_SHAPE + 0.5, size=p)
-        share = generator.beta(1 + in_slab.sum(), 1 + p - in_slab.sum())
-        rate = _NOISE_PRIOR + float(problem.rss(beta[:, None])[0]) / 2
-        sigma2 = rate / generator.gamma(_NOISE_PRIOR + problem.cohort.frame.dimension / 2)
-        yield mean, beta, slab, [share, sigma2]
+def _noise_estimate(reduced: Reduced) -> float:
+    """σ̂², which sets the least width of the slab."""
+    (spectrum,) = reduced.cohort.spectra(restricted=True)
+    ridge = choose(spectrum, "mml")
+    estimate = float(np.ravel(spectrum.at(ridge.penalty).penalised)[0]) / spectrum.m
+    if spectrum.rank < spectrum.m and ridge.status != "interpolating":
+        return estimate
+    # Where X can fit any y, a narrow slab on every column would pass for noise.
+    return max(estimate, spectrum.total / spectrum.m / 2)
 
 
-def _split_r_hat(halves: Floats) -> float:
-    """`halves` is (half chains, sweeps, quantities)."""
-    within = halves.var(axis=1, ddof=1).mean(axis=0)
-    between = halves.mean(axis=1).var(axis=0, ddof=1)
-    return float(np.sqrt(1 - 1 / halves.shape[1] + between * reciprocal(within)).max())
+def _burnt_in(problem: Problem, sweeps: int, generators: list[np.random.Generator]) -> list[Chain]:
+    """Two chains from far apart. One that settles in a negligible mode restarts from the other."""
+    starts = likely_start(problem), (np.zeros(problem.design.shape[1]), problem.total / problem.m)
+    chains = [Chain(problem, *start, each) for start, each in zip(starts, generators, strict=True)]
+    third = sweeps // 3
+    if third > 1:
+        for chain in chains:
+            chain.skip(third)
+        least, most = np.transpose(
+            [_Stretch.of(chain, third).log_mass_bounds() for chain in chains]
+        )
+        best, worst = chains[least.argmax()], most.argmin()
+        if most[worst] < least.max() - _NEGLIGIBLE:
+            chains[worst] = Chain(problem, best.variances, best.sigma2, generators[worst])
+        sweeps -= 2 * third
+    for chain in chains:
+        chain.skip(sweeps)
+    return chains
+
+
+class _Stretch(NamedTuple):
+    """Averages over some sweeps of one chain, and their draws of σ²."""
+
+    mean: Floats
+    inclusion: Floats
+    log_posterior: float
+    sigma2: Floats
+    centre: Floats  # (p + 1,), of the draws of β and log σ²
+    variance: Floats  # of the same
+
+    @classmethod
+    def of(cls, chain: Chain, length: int) -> Self:
+        mean, inclusion = np.zeros((2, len(chain.variances)))
+        centre, squares = np.zeros((2, len(chain.variances) + 1))
+        log_posterior, sigma2 = np.empty((2, length))
+        for index in range(length):
+            sweep = chain.sweep()
+            mean += sweep.mean / length
+            inclusion += sweep.inclusion
+            log_posterior[index], sigma2[index] = sweep.log_posterior, sweep.sigma2
+            # Welford's update, since the draws may agree in most of their digits.
+            deviation = np.append(sweep.draw, math.log(sweep.sigma2)) - centre
+            centre += deviation / (index + 1)
+            squares += deviation**2 * index / (index + 1)
+        variance = squares / (length - 1)
+        return cls(mean, inclusion / length, log_posterior.mean(), sigma2, centre, variance)
+
+    def log_mass_bounds(self) -> tuple[float, float]:
+        """A mode's log mass is its mean log density plus its entropy.
+
+        The indicators' entropy is at least 0, and at most what it would be were they independent.
+        """
+        entropy = float(np.sum(entr(self.inclusion) + entr(1 - self.inclusion)))
+        return self.log_posterior, self.log_posterior + entropy
+
+
+def _split_r_hat(halves: list[_Stretch]) -> float:
+    within = np.mean([half.variance for half in halves], axis=0)
+    between = np.var([half.centre for half in halves], axis=0, ddof=1)
+    return float(np.sqrt(1 - 1 / len(halves[0].sigma2) + between * reciprocal(within)).max())
