@@ -24,9 +24,9 @@ DATA = (
 )
 RULES = ("mml", "em", "bayes", "power", "generalized", "gcv", "hkb", "loo", "kfold")
 FITS = {rule: lambda summary, rule=rule: summary.fit(rule) for rule in RULES} | {
-    "lasso, GIC": models.lasso,
-    "lasso, 5-fold": lambda summary: models.lasso(summary, "kfold", folds=5),
-    "elastic net, GIC": lambda summary: models.lasso(summary, l1_ratio=0.5),
+    "lasso": models.lasso,
+    "lasso, GIC": lambda summary: models.lasso(summary, "gic"),
+    "elastic net": lambda summary: models.lasso(summary, l1_ratio=0.5),
 }
 FOLDS = 5
 SIMULATED = ((100, 60), (100, 500))
@@ -62,7 +62,8 @@ def held_out(name):
 
 def selection_scores(X, y):
     summary = br.summarize(X, y)
-    table, bayes, lasso = summary.fit().table(), summary.fit("bayes").table(), models.lasso(summary)
+    table, bayes = summary.fit().table(), summary.fit("bayes").table()
+    lasso = models.lasso(summary, "gic")
     return {
         "interval (coef / se)": abs(table.coef / table.se),
         "scaled neighbourhood": -table.neighbourhood,

@@ -107,7 +107,8 @@ class ElasticNet:
             if (excess <= _TOLERANCE * l1 + rounding * self._norms).all():
                 return True
             excess[support] = math.inf
-            count = min(np.count_nonzero(excess > -_NEARLY_IN * l1), 2 * len(support) + _NEWCOMERS)
+            candidates = int(np.count_nonzero(excess > -_NEARLY_IN * l1))
+            count = min(candidates, 2 * len(support) + _NEWCOMERS)
             working = np.sort(np.argpartition(-excess, count - 1)[:count])
             coef[working] = self._descend(working, coef[working])
             if len(support := np.flatnonzero(coef)):
