@@ -20,7 +20,7 @@ _TOLERANCE = 1e-6  # of the optimality conditions, as a share of the l1 penalty
 _SWEEPS, _MAX_ROUNDS = 10, 200
 _MAX_HELD = 50  # coefficients that one Newton step may set to 0
 _NEWCOMERS = 20  # a working set may double the support, and add this many
-_NEARLY_IN = 0.05  # a column this close to the threshold may enter once the others have moved
+_NEARLY_IN = 0.95  # a column with this share of the pull it needs may enter as others move
 _LONGEST_STRIDE = 1.5  # as a ratio of penalties: a warm start from further away is little help
 _JITTER = 1e-12  # lets repeated columns be factorised
 
@@ -53,7 +53,8 @@ class ElasticNet:
         self._design, self._z = np.asfortranarray(design), z
         self._weight, self._l1_ratio = weight, l1_ratio
         self._norms = np.sqrt(np.einsum("ij,ij->j", design, design))
-        steepest = float(np.abs(z @ design).max(initial=0))
+        self._pull = z @ design  # minus the gradient of all but the l1 term
+        steepest = float(np.abs(self._pull).max(initial=0))
         self.largest_penalty = steepest / weight / l1_ratio if steepest else 0.0
         self._penalty = self.largest_penalty
         self._coef, self._slope = np.zeros((2, design.shape[1]))
@@ -98,22 +99,25 @@ class ElasticNet:
     def _minimise(self) -> bool:
         coef, (l1, l2) = self._coef, self._l1_and_l2()
         for _ in range(_MAX_ROUNDS):
-            support = np.flatnonzero(coef)
+            working = self._working_set(l1)
+            coef[working] = self._descend(working, coef[working])
+            if len(support := np.flatnonzero(coef)):
+                coef[support] = self._newton(support, coef[support])
             residual = self._z - self._design[:, support] @ coef[support]
-            pull = residual @ self._design - l2 * coef
+            self._pull = pull = residual @ self._design - l2 * coef
             # At the optimum the pull is ±λ₁ on the support, and no more than that elsewhere.
             excess = np.where(coef, np.abs(pull - l1 * np.sign(coef)), np.abs(pull) - l1)
             rounding = 16 * EPS * (np.linalg.norm(self._z) + self._norms @ np.abs(coef))
             if (excess <= _TOLERANCE * l1 + rounding * self._norms).all():
                 return True
-            excess[support] = math.inf
-            candidates = int(np.count_nonzero(excess > -_NEARLY_IN * l1))
-            count = min(candidates, 2 * len(support) + _NEWCOMERS)
-            working = np.sort(np.argpartition(-excess, count - 1)[:count])
-            coef[working] = self._descend(working, coef[working])
-            if len(support := np.flatnonzero(coef)):
-                coef[support] = self._newton(support, coef[support])
         return False
+
+    def _working_set(self, l1: float) -> Indices:
+        """The support, and the columns that were pulled hardest when last measured."""
+        strength = np.where(self._coef, math.inf, np.abs(self._pull))
+        candidates = np.flatnonzero(strength >= min(_NEARLY_IN * l1, strength.max()))
+        most = 2 * np.count_nonzero(self._coef) + _NEWCOMERS
+        return np.sort(candidates[np.argsort(-strength[candidates], kind="stable")[:most]])
 
     def _descend(self, working: Indices, coef: Floats) -> Floats:
         """A few sweeps over some columns."""

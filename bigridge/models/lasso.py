@@ -3,6 +3,7 @@
 import math
 import warnings
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,11 +39,10 @@ def lasso(
     wide data takes one, and must fit in memory.
 
     Args:
-        penalty: α, or how to choose it on the path. "auto" aims to predict. On tall data it
-            minimises a cautious GCV, RSS / m / (1 - edf / m)^2.5. On wide data it is "kfold", but
-            keeps the largest α unless the folds beat that by a standard error. "gic" and "bic" aim
-            to select: they minimise m log(RSS / m) + a · (non-zeros), with a = log log n times
-            log p or log n.
+        penalty: α, or how to choose it on the path. "auto" aims to predict: it is "kfold" on wide
+            data, and on tall data a cautious GCV, RSS / m / (1 - edf / m)^2.5. It keeps the largest
+            α unless the minimum is a standard error lower. "gic" and "bic" aim to select: they
+            minimise m log(RSS / m) + a · (non-zeros), with a = log log n times log p or log n.
         l1_ratio: 1 is the lasso, and less is the elastic net.
         grid: The α to try. By default 100, down from where the first coefficient enters, and more
             while the last is the best by that GCV.
@@ -56,22 +56,16 @@ def lasso(
     solver = ElasticNet(problem.design, problem.z, problem.cohort.frame.weight, l1_ratio)
     path = solver.path(given) if len(given) else _default_path(problem, solver)
 
-    converged = path.converged
     if penalty == "kfold" or (penalty == "auto" and _folds_need_no_pass(problem)):
-        (statistics,) = fold_statistics(problem.reduction, folds, seed)
-        held_out = (_held_out(problem, l1_ratio, path.penalties, fold) for fold in statistics)
-        weights, errors, folds_converged = map(np.array, zip(*held_out, strict=True))
-        criterion = summarise_folds(zip(weights, errors[:, None], strict=True))[0, 0]
-        best = int(criterion.argmin())
-        if penalty == "auto" and not _is_clear_gain(weights, errors[:, 0] - errors[:, best]):
-            best = 0
-        converged = converged and bool(folds_converged.all())
+        scores = _cross_validation(problem, path, l1_ratio, folds, seed)
+    elif penalty == "auto":
+        scores = _gcv(problem, path)
     else:
-        is_auto = penalty == "auto"
-        criterion = (
-            _gcv(problem, path) if is_auto else _information(problem, path, penalty == "bic")
-        )
-        best = int(criterion.argmin())
+        scores = _information(problem, path, penalty == "bic")
+    criterion, converged = scores.criterion, path.converged and scores.converged
+    best = int(criterion.argmin())
+    if penalty == "auto" and criterion[0] <= criterion[best] + scores.gain_errors[best]:
+        best = 0  # the minimum over a path is usually a little below the empty model's by chance
     if not converged:
         warnings.warn(
             "Coordinate descent did not converge at every penalty down to "
@@ -108,7 +102,8 @@ def _default_path(problem: Reduced, solver: ElasticNet) -> Path:
     negligible = problem.rho / max(problem.cohort.frame.dimension, 1) + _EXACT_FIT * total
     for _ in range(_MAX_FURTHER_DECADES):
         left_to_fit = problem.rss(path.coef[:, -1:])[0] - problem.rho
-        if left_to_fit <= negligible or _gcv(problem, path).argmin() < len(path.penalties) - 1:
+        is_last_best = _gcv(problem, path).criterion.argmin() == len(path.penalties) - 1
+        if left_to_fit <= negligible or not is_last_best:
             break
         path = path.followed_by(solver.path(path.penalties[-1] * _FURTHER_DECADE))
     return path
@@ -119,28 +114,49 @@ def _folds_need_no_pass(problem: Reduced) -> bool:
     return has_enough_rows and problem.reduction.route.basis.row_passes == 0
 
 
-def _gcv(problem: Reduced, path: Path) -> Floats:
+class _Scores(NamedTuple):
+    criterion: Floats  # (G,)
+    gain_errors: Floats  # (G,), the standard errors of its fall from the first point
+    converged: bool = True
+
+
+def _gcv(problem: Reduced, path: Path) -> _Scores:
     m = max(problem.cohort.frame.dimension, 1)
-    free_share = np.maximum(1 - path.edf / m, EPS)
-    values = problem.rss(path.coef) / m / free_share**_GCV_POWER
+    values = problem.rss(path.coef) / m / np.maximum(1 - path.edf / m, EPS) ** _GCV_POWER
+    # What noise alone explains is about σ² times a χ² on edf degrees of freedom.
+    errors = values * np.sqrt(2 * np.maximum(path.edf, 0)) / m
     # With no whole degree of freedom left, the residuals say nothing of the noise.
-    return np.where(path.edf > m - 1, np.inf, values)
+    return _Scores(np.where(path.edf > m - 1, np.inf, values), errors)
 
 
-def _information(problem: Reduced, path: Path, bic: bool) -> Floats:
+def _information(problem: Reduced, path: Path, bic: bool) -> _Scores:
     frame, counts = problem.cohort.frame, np.count_nonzero(path.coef, axis=0)
     m, n = frame.dimension, max(frame.n_rows, 3)
     price = math.log(math.log(n)) * math.log(n if bic else max(2, len(path.coef)))
     rss = np.maximum(problem.rss(path.coef), np.finfo(float).tiny)
     values = m * np.log(rss / m) + price * counts
     # Where X can fit any y, log RSS falls without bound as the model fills up.
-    return np.where((counts > max(m / 2, counts.min())) & (len(problem.z) == m), np.inf, values)
+    is_too_full = (counts > max(m / 2, counts.min())) & (len(problem.z) == m)
+    return _Scores(np.where(is_too_full, np.inf, values), np.zeros(len(values)))
+
+
+def _cross_validation(
+    problem: Reduced, path: Path, l1_ratio: float, folds: FoldSpec, seed: int
+) -> _Scores:
+    (statistics,) = fold_statistics(problem.reduction, folds, seed)
+    held_out, converged = [], True
+    for fold in statistics:
+        errors, fold_converged = _held_out(problem, l1_ratio, path.penalties, fold)
+        held_out.append((fold.weight, np.array([errors, errors[0] - errors])))
+        converged &= fold_converged
+    (criterion, _), (_, gain_errors) = summarise_folds(held_out)
+    return _Scores(criterion, gain_errors, converged)
 
 
 def _held_out(
     problem: Reduced, l1_ratio: float, penalties: Floats, fold: Fold
-) -> tuple[float, Floats, bool]:
-    """The fold's weight, its squared errors (G,), and whether the other rows' path converged."""
+) -> tuple[Floats, bool]:
+    """The fold's squared errors (G,), and whether the other rows' path converged."""
     cohort = problem.cohort
     gram, cross, on_x, on_y = fold.training_problem(cohort)
     values, vectors, _ = positive_eigensystem(gram, len(gram), cohort.eigenvalues.max(initial=0))
@@ -151,10 +167,4 @@ def _held_out(
     path = solver.path(penalties, with_edf=False)
     along = problem.design @ path.coef / singular
     errors = fold.squared_errors(0, np.vstack([on_y - on_x @ along, along]))
-    return fold.weight, errors, path.converged
-
-
-def _is_clear_gain(weights: Floats, gains: Floats) -> bool:
-    """Whether the folds' savings in squared error exceed their standard error."""
-    mean, error = summarise_folds(zip(weights, gains[:, None, None], strict=True)).ravel()
-    return bool(mean > error)
+    return errors, path.converged

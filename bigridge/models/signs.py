@@ -1,11 +1,13 @@
 """Ridge with the signs of some coefficients fixed, by SciPy's bounded solvers."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, lsq_linear, minimize
 
 from bigridge.arrays import Floats
-from bigridge.errors import BigridgeError, require_number
+from bigridge.errors import AccuracyWarning, BigridgeError, require_number
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.results.summary import Summary
 
@@ -38,14 +40,23 @@ def sign_constrained(
         x_size, y_size = np.sqrt(problem.cohort.eigenvalues[0] + ridge), np.linalg.norm(problem.z)
         bounds = Bounds(np.where(wanted > 0, 0, -np.inf), np.where(wanted < 0, 0, np.inf))
         design, z = problem.design / x_size, problem.z / y_size
-        coef, converged = _solve(design, z, ridge / x_size**2, bounds)
+        least = problem.cohort.eigenvalues[-1] if problem.cohort.spans_everything else 0.0
+        coef, converged = _solve(design, z, ridge / x_size**2, least / x_size**2, bounds)
         coef = np.clip(coef, bounds.lb, bounds.ub) * y_size / x_size
+    if not converged:
+        warnings.warn(
+            f"The bounded solver did not converge at penalty {ridge:.3g}. Use a larger one.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     details = {"penalty": ridge, "non_zero": np.count_nonzero(coef), "converged": converged}
     coef = problem.for_all_columns(coef)
     return LinearFit(problem.reduction, "sign-constrained ridge", coef, details)
 
 
-def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Floats, bool]:
+def _solve(
+    design: Floats, z: Floats, ridge: float, least_eigenvalue: float, bounds: Bounds
+) -> tuple[Floats, bool]:
     p = design.shape[1]
     if p <= _MAX_ACTIVE_SET_COLUMNS:
         stacked = np.vstack([design, np.sqrt(ridge) * np.eye(p)])
@@ -64,5 +75,5 @@ def _solve(design: Floats, z: Floats, ridge: float, bounds: Bounds) -> tuple[Flo
         loss, np.zeros(p), jac=True, bounds=bounds, method="L-BFGS-B", options=stopping
     )
     projected = result.x - np.clip(result.x - result.jac, bounds.lb, bounds.ub)
-    tolerance = 1e-4 * ridge * np.linalg.norm(result.x) + 1e-10
+    tolerance = 1e-4 * (ridge + least_eigenvalue) * np.linalg.norm(result.x) + 1e-10
     return result.x, bool(np.linalg.norm(projected) <= tolerance)

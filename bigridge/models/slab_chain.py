@@ -24,10 +24,10 @@ _SLAB_SHAPE, _SLAB_RATE = 5.0, 50.0  # of the gamma prior on 1/τ²
 MEAN_SLAB = _SLAB_RATE / (_SLAB_SHAPE - 1)
 """The prior mean of τ²."""
 
-# g is 1 with probability 0.9. The rest falls off as 1/√g, so that any size of effect is in reach.
+# g is 1 with probability 0.99. The rest falls off as 1/√g, so any size of effect is in reach.
 _WIDENINGS = 2 ** np.arange(0, 60, 0.5)
 _TAIL = _WIDENINGS[1:] ** -0.5
-_LOG_WIDENING_PRIOR = np.log(np.append(0.9, 0.1 * _TAIL / _TAIL.sum()))
+_LOG_WIDENING_PRIOR = np.log(np.append(0.99, 0.01 * _TAIL / _TAIL.sum()))
 
 _SWAPS = 3
 

@@ -37,14 +37,13 @@ def likely_start(problem: Problem) -> tuple[Floats, float]:
 
 def _by_relevance(problem: Problem) -> Indices:
     """Independent columns, strongest first by MacKay's automatic relevance determination."""
-    design, z, rho, m = problem
+    design, z, _, m = problem
     variances = np.full(design.shape[1], problem.total / np.sum(design**2))
-    sigma2 = problem.total / m / 100  # from more noise, it would drop columns too soon
+    sigma2 = problem.total / m / 100  # more would drop columns too soon, and less would fit noise
     for _ in range(_REWEIGHTINGS):
         evidence = Evidence(problem, variances, sigma2)
         coef, edfs = variances * evidence.pulls, variances * evidence.precisions
         variances = coef**2 / np.maximum(edfs, EPS)
-        sigma2 = (rho + float(np.sum((z - design @ coef) ** 2))) / max(m - float(edfs.sum()), 1)
     ranked = np.argsort(-np.abs(coef), kind="stable")[: min(len(z), m - 1)]
     new_parts = np.abs(np.linalg.qr(design[:, ranked]).R.diagonal())
     return ranked[new_parts > _SPANNED * np.linalg.norm(design[:, ranked], axis=0)]

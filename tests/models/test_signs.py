@@ -5,7 +5,7 @@ import pytest
 from fitted import reloaded, standardised
 from oracle import assert_close
 from samples import simulate
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, nnls
 
 import bigridge as br
 from bigridge import models
@@ -25,3 +25,15 @@ def test_sign_constraints(tmp_path, shape):
     )
     assert_close(fit.coef * X.std(0), peer.x, 1e-5)
     assert fit.details["converged"]
+
+
+def test_many_columns_without_a_penalty():
+    X, y = simulate(600, 505)
+    fit = models.sign_constrained(br.summarize(X, y), 1, 0)
+    assert_close(fit.coef * X.std(0), nnls(standardised(X), y - y.mean())[0], 1e-5)
+
+
+def test_a_solver_that_stops_short_warns():
+    with pytest.warns(br.AccuracyWarning, match="did not converge at penalty 1e-06"):
+        fit = models.sign_constrained(br.summarize(*simulate(30, 510)), 1, 1e-6)
+    assert not fit.details["converged"]
