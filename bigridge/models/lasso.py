@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import EPS, Floats
+from bigridge.arrays import EPS, Floats, reciprocal
 from bigridge.errors import AccuracyWarning, require_choice, require_number
 from bigridge.models.descent import ElasticNet, Path
 from bigridge.models.linear import LinearFit, Reduced
@@ -45,7 +45,7 @@ def lasso(
             minimise m log(RSS / m) + a · (non-zeros), with a = log log n times log p or log n.
         l1_ratio: 1 is the lasso, and less is the elastic net.
         grid: The α to try. By default 100, down from where the first coefficient enters, and more
-            while the last is the best by that GCV.
+            where those end too soon, as when the last is the best by that GCV.
         folds, seed: As for the "kfold" rule.
     """
     l1_ratio = require_number("l1_ratio", l1_ratio, 1e-6, 1)
@@ -97,16 +97,25 @@ def _default_path(problem: Reduced, solver: ElasticNet) -> Path:
     least_share = 1e-2 if is_wide else 1e-4  # a wide path soon fills up
     shares = np.geomspace(1 + 1e-12, least_share, _PATH_POINTS)
     path = solver.path((solver.largest_penalty or 1.0) * shares)
-    # That ends too soon where the noise is small, or where y's units make the ridge term heavy.
-    total = problem.rho + float(problem.z @ problem.z)
-    negligible = problem.rho / max(problem.cohort.frame.dimension, 1) + _EXACT_FIT * total
     for _ in range(_MAX_FURTHER_DECADES):
-        left_to_fit = problem.rss(path.coef[:, -1:])[0] - problem.rho
-        is_last_best = _gcv(problem, path).criterion.argmin() == len(path.penalties) - 1
-        if left_to_fit <= negligible or not is_last_best:
+        if not _ends_too_soon(problem, path):
             break
         path = path.followed_by(solver.path(path.penalties[-1] * _FURTHER_DECADE))
     return path
+
+
+def _ends_too_soon(problem: Reduced, path: Path) -> bool:
+    """As it may where the noise is small, or where X or y is in awkward units."""
+    total = problem.rho + float(problem.z @ problem.z)
+    negligible = problem.rho / max(problem.cohort.frame.dimension, 1) + _EXACT_FIT * total
+    if problem.rss(path.coef[:, -1:])[0] - problem.rho <= negligible:
+        return False
+    # Unstandardised, the column most correlated with y may be too small to have entered yet.
+    pulls = np.abs(problem.z @ problem.design)
+    correlations = pulls * reciprocal(np.linalg.norm(problem.design, axis=0))
+    entry = path.penalties[0] * pulls[correlations.argmax()] / pulls.max()
+    is_last_best = _gcv(problem, path).criterion.argmin() == len(path.penalties) - 1
+    return bool(is_last_best or path.penalties[-1] > entry / 10)
 
 
 def _folds_need_no_pass(problem: Reduced) -> bool:

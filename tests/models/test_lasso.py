@@ -109,6 +109,13 @@ def test_the_elastic_nets_path_goes_on_where_y_is_in_large_units():
     assert np.std(fit.predict(X_test) / 1e6 - y_test) < 1.1
 
 
+def test_the_path_goes_on_until_small_columns_can_enter():
+    X, y, X_test, y_test = planted(200, 10, 5, 1)
+    units = np.r_[np.ones(9), 1e6]
+    fit = models.lasso(br.summarize(X * units, y, standardize=False))
+    assert np.std(fit.predict(X_test * units) - y_test) < 1.1
+
+
 def test_the_default_takes_fewer_rows_than_folds():
     X, y, _, _ = planted(8, 12, 1, 0.01)
     assert_close(models.lasso(br.summarize(X, y)).coef, np.eye(12)[0], 0.05)
