@@ -129,7 +129,7 @@ def generalized(
 
 
 @_model_command
-@_penalty("gic", "A number, or gic, bic or kfold.")
+@_penalty("auto", "A number, or auto, kfold, gic or bic.")
 @click.option("--l1-ratio", type=float, default=1.0, help="Below 1 for the elastic net.")
 @click.option(
     "--folds",
