@@ -27,6 +27,7 @@ from bigridge.numerics.scaling import multipliers
 from bigridge.results.cautions import warn_of_coefficients
 from bigridge.results.intervals import Interval, stream_intervals
 from bigridge.results.prediction import MEANS, IntervalMethod, Prediction, PredictsMeans
+from bigridge.results.residuals import count_central_residuals
 from bigridge.results.summary import Fit, Summary
 from bigridge.results.text import describe_model
 from bigridge.routes.arguments import prepare, take_keywords
@@ -182,6 +183,7 @@ class GeneralizedFit(PredictsMeans):
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         record: Record = {"schema": self._schema, "names": self._names, "change": self._change}
         record["coef_se"] = self._coef_se
+        count_central_residuals(self.transformed._fits)
         with self.transformed._saving(path, "generalized", overwrite) as folder:
             write_record(folder / "model", record)
 

@@ -10,7 +10,12 @@ from bigridge.results.smoother import Smoother
 from bigridge.routes.basis import Basis
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.choices import pack_choices
-from bigridge.spectrum.doubts import Doubt, doubt_of_coefficients, doubt_of_predictions
+from bigridge.spectrum.doubts import (
+    Doubt,
+    doubt_of_choice,
+    doubt_of_coefficients,
+    doubt_of_predictions,
+)
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
@@ -29,13 +34,20 @@ class CohortFit:
     left_out: Floats | None = None
     """The sample that conformal intervals rest on, once `conformal.py` has gathered it."""
 
-    def __init__(self, reduction: Reduction, basis: Basis, posteriors: Sequence[Posterior]) -> None:
+    def __init__(
+        self, reduction: Reduction, basis: Basis, posteriors: Sequence[Posterior], by_evidence: bool
+    ) -> None:
+        """`by_evidence`: the choices rest on the restricted evidence, which doubts compare with."""
         self.reduction, self.basis, self.cohort = reduction, basis, basis.cohort
-        self.posteriors = posteriors
+        self.posteriors, self._by_evidence = posteriors, by_evidence
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         return Uncertainty(self.posteriors)
+
+    @cached_property
+    def choice_doubts(self) -> list[Doubt | None]:
+        return [doubt_of_choice(each, self._by_evidence) for each in self.posteriors]
 
     @cached_property
     def coefficient_doubts(self) -> list[Doubt | None]:
@@ -43,6 +55,8 @@ class CohortFit:
 
     @cached_property
     def prediction_doubts(self) -> list[Doubt | None]:
+        if self._by_evidence:
+            return [None] * len(self.posteriors)
         return list(map(doubt_of_predictions, self.posteriors))
 
     @property

@@ -221,6 +221,7 @@ class BaseFit(FitScalars, PredictsMeans):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that holds the summary too, and predicts means on its own."""
+        count_central_residuals(self._fits)  # a loaded fit may never see its training rows again
         with self._saving(path, "fit", overwrite):
             pass
 
@@ -239,7 +240,6 @@ class BaseFit(FitScalars, PredictsMeans):
     @contextmanager
     def _saving(self, path: PathLike, kind: str, overwrite: bool) -> Iterator[Path]:
         """Yield the folder, for the record of a model that is built on this fit."""
-        count_central_residuals(self._fits)  # a loaded fit may never see its training rows again
         with saving(path, kind, replace(self._reduction, statistics=None), overwrite) as folder:
             cohorts = {f"cohort_{index}": fit.record() for index, fit in enumerate(self._fits)}
             record = {"rule": self.rule, "restricted": self.restricted, **cohorts}

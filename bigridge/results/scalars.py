@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from bigridge.results.text import describe_fit
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.spectrum.choice import Choice, Status
-from bigridge.spectrum.doubts import Doubt, doubt_of_choice
+from bigridge.spectrum.doubts import Doubt
 from bigridge.spectrum.evidence import heritability_interval
 from bigridge.spectrum.mixture import Mixture, make_posterior
 from bigridge.spectrum.posterior import Posterior
@@ -36,11 +35,11 @@ class FitScalars(DataAttributes):
         super().__init__(reduction)
         self.rule, self.restricted = rule, restricted
         self._fits: list[CohortFit] = []
-        remaining = iter(choices)
+        remaining, by_evidence = iter(choices), restricted and rule in ("mml", "bayes")
         for basis in reduction.bases:
             spectra = basis.cohort.spectra(restricted)
             posteriors = [make_posterior(spectrum, next(remaining)) for spectrum in spectra]
-            self._fits.append(CohortFit(reduction, basis, posteriors))
+            self._fits.append(CohortFit(reduction, basis, posteriors, by_evidence))
 
     @property
     def penalty(self) -> Number:
@@ -159,11 +158,10 @@ class FitScalars(DataAttributes):
     def _doubt_text(self) -> str | None:
         return cautions.describe(self._fits, self._doubts)
 
-    @cached_property
+    @property
     def _doubts(self) -> list[Doubt | None]:
         """Of each response's choice, cohort by cohort."""
-        is_by_evidence = self.rule in ("mml", "bayes") and self.restricted
-        return [doubt_of_choice(posterior, is_by_evidence) for posterior in self._posteriors]
+        return [doubt for fit in self._fits for doubt in fit.choice_doubts]
 
     @property
     def _posteriors(self) -> list[Posterior]:

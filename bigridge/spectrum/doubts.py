@@ -69,8 +69,8 @@ _FEW_LEFT = Doubt(
 )
 
 
-def doubt_of_choice(posterior: Posterior, is_by_evidence: bool) -> Doubt | None:
-    """`is_by_evidence` says that the choice rests on the restricted evidence itself."""
+def doubt_of_choice(posterior: Posterior, by_evidence: bool) -> Doubt | None:
+    """`by_evidence` says that the choice rests on the restricted evidence itself."""
     choice, spectrum = posterior.choice, posterior.spectrum
     if choice.status == "fixed" or spectrum.is_empty:
         return None
@@ -79,7 +79,7 @@ def doubt_of_choice(posterior: Posterior, is_by_evidence: bool) -> Doubt | None:
             return doubt
     if choice.status == "interpolating" and may_have_redundant_rows(spectrum):
         return _EXACT_FIT
-    if is_by_evidence or not (evidence := _evidence(posterior)):
+    if by_evidence or not (evidence := _evidence(posterior)):
         return None
     best = evidence.best
     if _NOISE_FACTOR * posterior.sigma2 < best.sigma2 and not is_noiseless(best):
