@@ -1,7 +1,7 @@
 """Run every rule on simulated and real data, and show that it is right or else warns.
 
-python scripts/check_rules.py            # the two tables of docs/trust.md
-python scripts/check_rules.py --all      # σ², error, coverage and warnings for every cell
+It prints σ², the held-out error, the coverage and the share of fits that warned for each data set
+and rule, and then the table of docs/trust.md. It fails if fits that did not warn cover too little.
 """
 
 import argparse
@@ -77,8 +77,8 @@ def silently_wrong(cells):
     return cells[cells.silent_coverage < LEAST_COVERAGE]
 
 
-def markdown(cells, values):
-    table = values.unstack(sort=False)[cells.index.unique("rule")]
+def coverage_table(cells):
+    table = cells.apply(coverage_cell, axis=1).unstack(sort=False)[cells.index.unique("rule")]
     lines = [["", *table.columns], ["---"] * (1 + table.shape[1])]
     lines += [[name, *row] for name, row in table.iterrows()]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
@@ -92,14 +92,10 @@ def coverage_cell(cell):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--all", action="store_true", help="print every figure")
     parser.add_argument("--repeats", type=int, default=20, help="simulations for each cell")
     arguments = parser.parse_args()
     cells = run(itertools.chain(simulated(SHAPES, arguments.repeats), real(REAL + LARGE)))
-    if arguments.all:
-        print(cells.to_string(float_format="{:.3g}".format), end="\n\n")
-    print(markdown(cells, cells.apply(coverage_cell, axis=1)), end="\n\n")
-    print(markdown(cells, cells.error.map("{:.2f}".format)), end="\n\n")
+    print(cells.to_string(float_format="{:.3g}".format), coverage_table(cells), sep="\n\n")
     print(f"Least coverage of fits that did not warn: {cells.silent_coverage.min():.1%}")
     if len(wrong := silently_wrong(cells)):
         sys.exit(f"Wrong, and silent:\n{wrong}")

@@ -15,6 +15,7 @@ from scipy.special import expit
 
 from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.errors import (
+    AccuracyWarning,
     BigridgeError,
     StatisticalWarning,
     listing,
@@ -179,14 +180,13 @@ def _warn_if_separated(newton: Newton, penalty: float, status: Status) -> None:
             f"which are typically ±{log_odds:.0f}: the probabilities are overconfident. Use "
             'penalty="mml" or a larger one, and drop any covariate that separates them alone.'
         )
+        warnings.warn(message, StatisticalWarning, stacklevel=3)
     elif not newton.converged:
         message = (
             "Newton's method did not converge: a covariate may separate the classes. Drop it, or "
             "penalise it."
         )
-    else:
-        return
-    warnings.warn(message, StatisticalWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def _coef_and_errors(

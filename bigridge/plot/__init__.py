@@ -9,8 +9,9 @@ from bigridge.arrays import Floats, Indices, reciprocal
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.curves import least_resolved_penalty, path_penalties
-from bigridge.results.diagnostics import FIELDS, stream_diagnostics
+from bigridge.results.diagnostics import stream_diagnostics
 from bigridge.results.intervals import check_level
+from bigridge.results.smoother import FIELDS
 from bigridge.results.summary import Fit
 from bigridge.spectrum.choice import Choice
 
@@ -19,6 +20,8 @@ with needing_extra("plot", "Plots need matplotlib"):
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
+
+    from bigridge.plot.labels import GREY, label_log_axis, name_every_column, name_some_columns
 
 __all__ = [
     "coefficients",
@@ -30,9 +33,8 @@ __all__ = [
     "trace",
 ]
 
-_BLUE, _ORANGE, _GREY = "#1f6fb4", "#d9620b", "#9aa0a6"
+_BLUE, _ORANGE = "#1f6fb4", "#d9620b"
 _NAMED_COEFFICIENTS, _BINS, _TRACES, _NAMED, _POINTS = 40, 500, 60, 5, 20_000
-_MOST_LABELS, _LABEL_LENGTH, _LABEL_POINTS = 20, 24, 8
 _LIMITS = ("no signal", "interpolating")
 _CRITERIA = {
     "log_evidence": "log evidence of ordinary ridge",
@@ -77,7 +79,7 @@ def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
     if "cv_error_se" in curve:
         band = curve[name] - curve["cv_error_se"], curve[name] + curve["cv_error_se"]
         ax.fill_between(curve["penalty"], *band, color=_BLUE, alpha=0.15, linewidth=0)
-    _label_log_axis(ax.xaxis)
+    label_log_axis(ax.xaxis)
     _mark_penalty(ax, fit, response, at_top=name != "log_evidence")  # away from the optimum
     return ax
 
@@ -95,14 +97,14 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     legend = ax.legend(ax.lines, [names[column] for column in largest[:_NAMED]], fontsize="small")
     for text in legend.get_texts():
         text.set_parse_math(False)
-    ax.plot(path.penalties, paths[:, largest[_NAMED:]], color=_GREY, linewidth=0.5)
+    ax.plot(path.penalties, paths[:, largest[_NAMED:]], color=GREY, linewidth=0.5)
     # Near least squares, collinear columns dwarf the fit. A fit with no signal has no scale of its
     # own, so the path where the average component is halved sets the least.
     values = fit._posterior(response).spectrum.eigenvalues
     shrunk = paths[path.penalties >= values.sum() / max(1, len(values))]
     if reach := 2.5 * max(sizes.max(), np.abs(shrunk).max(initial=0)):
         ax.set_ylim(*np.clip(ax.get_ylim(), -reach, reach))
-    _label_log_axis(ax.xaxis)
+    label_log_axis(ax.xaxis)
     _mark_penalty(ax, fit, response)
     return ax
 
@@ -115,7 +117,7 @@ def spectrum(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Ax
     title = f"Spectrum and shrinkage (edf {round(posterior.edf, 2):,g})"
     ax = _axes(ax, title, "component", "eigenvalue")
     ax.semilogy(order, values, color=_BLUE, marker=marker)
-    _label_log_axis(ax.yaxis)
+    label_log_axis(ax.yaxis)
     ax.yaxis.label.set_color(_BLUE)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     kept = ax.twinx()
@@ -152,10 +154,10 @@ def coefficients(
     else:
         _draw_envelope(ax, coef, lower, upper)
     if len(coef) <= _NAMED_COEFFICIENTS:
-        _name_every_column(ax, names)
+        name_every_column(ax, names)
     else:
         ranked = np.argsort(-np.abs(coef))
-        _name_some_columns(
+        name_some_columns(
             ax, ranked[clear[ranked]] if clear.any() else ranked[:_NAMED], coef, names
         )
     return ax
@@ -175,7 +177,7 @@ def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str =
         curve["penalty"], curve["density_of_log"], where=inside, color=_BLUE, alpha=0.2, linewidth=0
     )
     ax.set_ylim(bottom=0)
-    _label_log_axis(ax.xaxis)
+    label_log_axis(ax.xaxis)
     _mark_penalty(ax, fit, response)
     return ax
 
@@ -252,51 +254,6 @@ def _draw_envelope(ax: Axes, coef: Floats, lower: Floats, upper: Floats) -> None
     ax.legend(fontsize="small", loc="lower center", ncols=3, frameon=False, **spacing)
 
 
-def _name_some_columns(ax: Axes, ranked: Indices, coef: Floats, names: list[str]) -> None:
-    """Name as many as fit, upright in a band at the top, each with a line to its point."""
-    width, height = _size_in_points(ax)
-    gap = 1.4 * _LABEL_POINTS / width
-    columns = np.sort(ranked[: min(_MOST_LABELS, max(1, int(1 / gap) - 1))])
-    labels = [_shortened(names[column]) for column in columns]
-    band = min(0.6, 0.65 * _LABEL_POINTS * (1 + max(map(len, labels))) / height)
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    ax.set_ylim(bottom, bottom + (top - bottom) / (0.97 - band))
-    places = _spread((columns - left) / (right - left), gap)
-    line = {"arrowstyle": "-", "color": _GREY, "linewidth": 0.5, "relpos": (0.5, 0)}
-    for column, label, place in zip(columns, labels, places, strict=True):
-        ax.annotate(
-            label, (column, coef[column]), (place, 1 - band), textcoords="axes fraction",
-            arrowprops=line, rotation=90, ha="center", va="bottom", fontsize=_LABEL_POINTS,
-            parse_math=False,
-        )  # fmt: skip
-
-
-def _name_every_column(ax: Axes, names: list[str]) -> None:
-    """As tick labels, upright and smaller if they need it."""
-    labels, room = list(map(_shortened, names)), _size_in_points(ax)[0] / len(names)
-    is_crowded = _LABEL_POINTS * max(map(len, labels)) > room
-    ax.set_xticks(range(len(labels)), labels, parse_math=False)
-    if is_crowded:
-        ax.tick_params("x", labelrotation=90, labelsize=min(10, 0.8 * room))
-
-
-def _size_in_points(ax: Axes) -> tuple[float, float]:
-    return ax.bbox.width * 72 / ax.figure.dpi, ax.bbox.height * 72 / ax.figure.dpi
-
-
-def _shortened(name: str) -> str:
-    half = _LABEL_LENGTH // 2
-    return name if len(name) <= _LABEL_LENGTH else f"{name[: half - 1]}…{name[-half:]}"
-
-
-def _spread(places: Floats, gap: float) -> Floats:
-    """Rising places in (0, 1), pushed at least `gap` from each other and from the ends."""
-    steps = gap * np.arange(1, len(places) + 1)
-    pushed_right = np.maximum.accumulate(places - steps)
-    pushed_left = np.minimum.accumulate((places - steps)[::-1])[::-1]
-    return steps + np.clip((pushed_left + pushed_right) / 2, 0, 1 - gap - steps[-1])
-
-
 def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
     """Evenly spaced rows, so that a billion of them need no more memory than the picture."""
     step, start, blocks = math.ceil(fit._reduction.layout.n_input_rows / _POINTS), 0, []
@@ -315,20 +272,6 @@ def _axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
     return ax
-
-
-def _label_log_axis(axis: Axis) -> None:
-    """Over few decades matplotlib labels the minor ticks too, and they overprint."""
-    low, high = axis.get_view_interval()
-    axis.set_minor_formatter(ticker.NullFormatter())
-    if high > 300 * low:
-        return
-    if high > 8 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-    else:
-        axis.set_major_locator(ticker.MaxNLocator(4))
-        axis.set_minor_locator(ticker.NullLocator())
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
 
 
 def _has_one_penalty(choice: Choice) -> bool:
