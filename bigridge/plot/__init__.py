@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, Indices, reciprocal
+from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.results.curves import least_resolved_penalty, path_penalties
@@ -18,7 +18,6 @@ from bigridge.spectrum.choice import Choice
 with needing_extra("plot", "Plots need matplotlib"):
     from matplotlib import ticker
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
     from bigridge.plot.labels import GREY, label_log_axis, name_every_column, name_some_columns
