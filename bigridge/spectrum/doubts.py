@@ -21,7 +21,7 @@ from bigridge.spectrum.spectrum import Spectrum
 _LEVEL = 0.95
 _LEAST_COVERAGE = 0.85  # of coefficients, at the worst penalty that the evidence allows
 _LEAST_PREDICTIVE_COVERAGE = 0.91  # stricter, since it is an average and not a worst case
-_NOISE_FACTOR, _ERROR_FACTOR = 3.0, 2.0
+_NOISE_FACTOR, _ERROR_FACTOR, _WIDTH_FACTOR = 3.0, 2.0, 2.0
 _MOST_INFLATION = 3.0  # a mean leverage of two thirds
 _KNOTS = 32
 _NO_NOISE = 1e-8  # as a share of ‖ỹ‖²
@@ -77,7 +77,7 @@ def doubt_of_choice(posterior: Posterior, by_evidence: bool) -> Doubt | None:
     for name, doubt in _FLAGGED.items():
         if name in choice.details:
             return doubt
-    if choice.status == "interpolating" and may_have_redundant_rows(spectrum):
+    if _is_exact(posterior) and may_have_redundant_rows(spectrum):
         return _EXACT_FIT
     if by_evidence or not (evidence := _evidence(posterior)):
         return None
@@ -136,24 +136,30 @@ def doubt_of_coefficients(posterior: Posterior) -> Doubt | None:
     ends = low or interpolating(spectrum).penalty, min(high, no_signal(spectrum).penalty)
     truths = [best, *(Posterior(spectrum, Choice(end, "fixed")) for end in ends)]
     mean = posterior.mean[: len(spectrum.eigenvalues)]
-    error = max(_total_variance(each) + ((each.mean - mean) ** 2).sum() for each in truths)
-    coverage = _coverage(_total_variance(posterior) / error)
-    if coverage >= _LEAST_COVERAGE:
+    errors = [_total_variance(each) + ((each.mean - mean) ** 2).sum() for each in truths]
+    claimed = _total_variance(posterior)
+    if (coverage := _coverage(claimed / max(errors))) < _LEAST_COVERAGE:
+        effect = f"95% intervals may cover as few as {coverage:.0%} of the true values"
+    elif claimed > _WIDTH_FACTOR**2 * min(errors):
+        effect = f"they may be {math.sqrt(claimed / min(errors)):.2g} times too large"
+    else:
         return None
     least, most = spectrum.heritability_at(np.array([high, low]))
     return Doubt(
-        "narrow coefficients",
+        "uncertain penalty",
         "These errors and intervals take the penalty as known, but the evidence allows a "
-        f"heritability from {least:.2g} to {most:.2g}. In that range, 95% intervals may cover as "
-        f'few as {coverage:.0%} of the true values. Use penalty="bayes", which allows for that.',
+        f"heritability from {least:.2g} to {most:.2g}. In that range, {effect}. Use "
+        'penalty="bayes", which allows for that.',
     )
 
 
 def is_noiseless(posterior: Posterior) -> bool:
     """Whether X gives y exactly, and not merely because it can fit any y."""
-    spectrum = posterior.spectrum
-    is_exact = posterior.sums.penalised <= _NO_NOISE * spectrum.total
-    return bool(is_exact) and spectrum.rank < spectrum.dimension
+    return _is_exact(posterior) and posterior.spectrum.rank < posterior.spectrum.dimension
+
+
+def _is_exact(posterior: Posterior) -> bool:
+    return bool(posterior.sums.penalised <= _NO_NOISE * posterior.spectrum.total)
 
 
 def _evidence(posterior: Posterior) -> Evidence | None:

@@ -41,8 +41,10 @@ def redundancy(spectrum: Spectrum) -> dict[str, float]:
 
 
 def may_have_redundant_rows(spectrum: Spectrum) -> bool:
-    """Whether y is fitted exactly in a way that such rows could explain, but need not."""
+    """Whether an exact fit could be due to such rows, though it need not be."""
     rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
+    if spectrum.counts is not None:  # a quadrature has no rank, but a node at 0 shows it is short
+        return bool(spectrum.eigenvalues.min() < _CLIFF**2 * spectrum.eigenvalues.max())
     if spectrum.rho or rank >= min(dimension, n_columns):
         return False
     # A few dependent columns among many rows are only collinearity.

@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 
 import numpy as np
 
@@ -18,6 +19,7 @@ TARGET_MILLISECONDS = {
 
 
 def run(bench):
+    warnings.simplefilter("ignore", br.StatisticalWarning)  # "generalized" earns one here
     rng = np.random.default_rng(0)
     X = rng.standard_normal((5000, 2500)) * np.logspace(0, -4, 2500)
     y = X @ rng.standard_normal(2500) + rng.standard_normal(5000)

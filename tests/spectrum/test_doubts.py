@@ -2,10 +2,14 @@
 
 import json
 import re
+import warnings
+from contextlib import suppress
 
 import check_rules
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, coverage
 from samples import Panel, drawn, simulate
 from scipy import stats
@@ -105,6 +109,13 @@ def test_flat_evidence_warns_wherever_the_penalty_is_taken_as_known(tmp_path, us
     use(br.fit(*drawn(400, 50, 0.5)[:2]), np.ones((2, 50)))
 
 
+def test_flat_evidence_warns_when_the_penalty_happens_to_be_small():
+    fit = br.fit(*drawn(40, 2000, 0.0, seed=2)[:2])
+    assert fit.heritability > 0.9
+    with pytest.warns(br.StatisticalWarning, match=r"from 0 to 1\. .* times too large"):
+        fit.coef_interval()
+
+
 def test_generalized_ridge_warns_of_its_errors_but_not_when_saved(tmp_path):
     X, y, _ = drawn(60, 900, 0.0, seed=2)
     models.generalized_ridge(X, y, penalty_factor=np.linspace(1, 2, 900)).save(tmp_path / "fit")
@@ -112,18 +123,16 @@ def test_generalized_ridge_warns_of_its_errors_but_not_when_saved(tmp_path):
         br.load(tmp_path / "fit").table()
 
 
-@pytest.mark.parametrize(("n", "p", "heritability"), [(60, 600, 0.5), (150, 300, 0.3)])
+@pytest.mark.parametrize(("n", "p", "heritability"), [(100, 300, 0.7), (150, 300, 0.3)])
 def test_coefficient_intervals_that_are_silent_cover(n, p, heritability):
     X, Y, B = drawn(n, p, heritability, q=30)
-    silent, flagged = [], []
+    silent = []
     for y, beta in zip(Y.T, B, strict=True):
-        fit = br.fit(X, y)
-        try:
-            silent.append(coverage(fit.coef_interval(), beta))
-        except br.StatisticalWarning:
-            flagged.append(coverage(fit.summary.fit("bayes").coef_interval(), beta))
+        with suppress(br.StatisticalWarning):
+            silent.append(coverage(br.fit(X, y).coef_interval(), beta))
+    assert 0 < len(silent) < 30
     assert min(silent) > 0.85
-    assert np.mean(flagged) > 0.9
+    assert coverage(br.fit(X, Y, "bayes").coef_interval(), B) > 0.9
 
 
 @pytest.mark.parametrize("heritability", [0.0, 0.6], ids=["boundary", "inside"])
@@ -183,6 +192,12 @@ def test_an_exact_fit_that_repeated_rows_could_explain(copies, p):
         br.fit(np.tile(X, (copies, 1)), np.tile(y, copies))
 
 
+def test_the_randomized_method_warns_of_a_repeated_row():
+    X, y = simulate(25, 200)
+    with pytest.warns(br.StatisticalWarning, match="rows are repeated"):
+        br.fit(np.r_[X, X[:1]], np.r_[y, y[0]], "gcv", method="randomized")
+
+
 @pytest.mark.parametrize("rule", ["mml", "bayes", "gcv"])
 def test_an_exact_fit_that_they_could_not(rule):
     X, y = simulate(200, 8, noise=0)
@@ -190,3 +205,26 @@ def test_an_exact_fit_that_they_could_not(rule):
     assert fit.status == "interpolating"
     assert_close(fit.predict_interval(np.c_[X, X[:, 0]]).lower, y, 1e-4)
     assert np.isfinite(fit.table().se).all()
+
+
+@settings(max_examples=150)
+@given(
+    n=st.integers(4, 25),
+    p=st.integers(1, 40),
+    noise=st.sampled_from([0, 1e-7, 1]),
+    repeated=st.integers(0, 4),
+    intercept=st.booleans(),
+    restricted=st.booleans(),
+    rule=st.sampled_from([*(rule for rule in check_rules.ALL_RULES if rule != "kfold"), 0, 3.0]),
+)
+def test_the_checks_hold_up_on_awkward_data(n, p, noise, repeated, intercept, restricted, rule):
+    X, y = simulate(n, p, seed=n * p, noise=noise)
+    rows = np.r_[:n, :repeated]
+    X, y = X[rows] - X[rows].mean(axis=0), y[rows] - y[rows].mean()
+    with warnings.catch_warnings(action="ignore", category=br.AccuracyWarning):
+        fit = br.fit(X, y, rule, intercept=intercept, restricted=restricted)
+        (lower, upper), interval = fit.heritability_interval(), fit.predict_interval(X)
+        assert not (fit.table().se < 0).any()
+    assert 0 <= lower <= upper <= 1
+    assert not (interval.lower > interval.upper).any()
+    assert "nan" not in repr(fit)
