@@ -15,6 +15,7 @@ _HIDDEN = (
     "unbounded", "undetermined", "prior_decided", "redundant_rows",
     "noise_df", "noise_scale", "coef_df", "coef_scale",
 )  # fmt: skip
+_NEGLIGIBLE_SHARE = 1e-3
 _GENETIC = ("heritability", "heritability_se")
 
 
@@ -79,7 +80,8 @@ def _choice_notes(posteriors: Sequence[Posterior]) -> Iterator[str]:
     if "no signal" in statuses:
         yield _no_signal_note([each for each in posteriors if each.choice.status == "no signal"])
     if "interpolating" in statuses:
-        yield "interpolating: the best penalty is 0, so the fit is least squares"
+        exact = [each for each in posteriors if each.choice.status == "interpolating"]
+        yield _interpolating_note(exact)
     if "grid edge" in statuses:
         yield "grid edge: the best penalty is at an end of your grid. Widen it, or leave it out"
     if any(not choice.converged and choice.status != "grid edge" for choice in choices):
@@ -99,6 +101,14 @@ def _no_signal_note(posteriors: Sequence[Posterior]) -> str:
         "no signal: the best penalty is infinite, though the data allows X up to "
         f"{100 * most:.3g}% of the variance (95% limit)"
     )
+
+
+def _interpolating_note(posteriors: Sequence[Posterior]) -> str:
+    note = "interpolating: the best penalty is 0, so the fit is least squares"
+    most = 1 - min(heritability_interval(each, 0.95)[0] for each in posteriors)
+    if most < _NEGLIGIBLE_SHARE:
+        return note
+    return f"{note}, though the data allows noise of up to {100 * most:.3g}% of the variance"
 
 
 def _shape(reduction: Reduction) -> str:

@@ -111,7 +111,8 @@ def test_flat_evidence_warns_wherever_the_penalty_is_taken_as_known(tmp_path, us
 
 def test_flat_evidence_warns_when_the_penalty_happens_to_be_small():
     fit = br.fit(*drawn(40, 2000, 0.0, seed=2)[:2])
-    assert fit.heritability > 0.9
+    assert fit.status == "interpolating"
+    assert "allows noise of up to 100%" in repr(fit)
     with pytest.warns(br.StatisticalWarning, match=r"from 0 to 1\. .* times too large"):
         fit.coef_interval()
 
