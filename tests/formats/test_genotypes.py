@@ -62,10 +62,8 @@ def test_gemmas_habits(cli, panel):
     assert_same_fit(br.fit(panel.bed, 1), expected)
     assert_same_fit(br.fit(panel.bed, -1), expected)
     assert_same_fit(br.fit(panel.bed), br.fit(panel.bed, panel.y))
-    assert (
-        cli("fit", panel.bed, unlabelled, "--target", 1).stdout.splitlines()[1]
-        == repr(expected).splitlines()[1]
-    )
+    report = cli("fit", panel.bed, unlabelled, "--target", 1).stdout
+    assert report.splitlines()[1].split() == repr(expected).splitlines()[1].split()
 
 
 def test_filters(tmp_path, cli, panel):
