@@ -43,12 +43,14 @@ def redundancy(spectrum: Spectrum) -> dict[str, float]:
 def may_have_redundant_rows(spectrum: Spectrum) -> bool:
     """Whether an exact fit could be due to such rows, though it need not be."""
     rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
+    nears_zero = bool(spectrum.eigenvalues.min() < _CLIFF**2 * spectrum.eigenvalues.max())
     if spectrum.counts is not None:  # a quadrature has no rank, but a node at 0 shows it is short
-        return bool(spectrum.eigenvalues.min() < _CLIFF**2 * spectrum.eigenvalues.max())
+        return nears_zero
     if spectrum.rho or rank >= min(dimension, n_columns):
         return False
-    # A few dependent columns among many rows are only collinearity.
-    return rank >= dimension / 2 - 1 or rank < 0.9 * n_columns - 1
+    # Among many rows, a few dependent columns are only collinearity; and so is a spectrum that
+    # fades into rounding, where repeated rows would leave a cliff.
+    return rank >= dimension / 2 - 1 or (rank < 0.9 * n_columns - 1 and not nears_zero)
 
 
 def noise_prior(df: object, scale: object) -> dict[str, float]:

@@ -208,6 +208,14 @@ def test_an_exact_fit_that_they_could_not(rule):
     assert np.isfinite(fit.table().se).all()
 
 
+def test_a_spectrum_that_fades_into_rounding_is_not_blamed_on_repeated_rows():
+    X = np.vander(np.linspace(0, 1, 200), 25)[:, :-1]
+    with pytest.warns(br.AccuracyWarning, match="Rounding") as caught:
+        fit = br.fit(X, X.sum(axis=1), method="gram")
+    assert (fit.status, len(caught)) == ("interpolating", 1)
+    assert fit.rank < 15
+
+
 @settings(max_examples=150)
 @given(
     n=st.integers(4, 25),
