@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeAlias
@@ -10,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, Indices
-from bigridge.errors import StatisticalWarning
 from bigridge.models.calibration import code_of_each_class
+from bigridge.results.cautions import warn_caller
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.summary import Fit
 from bigridge.routes.rows import Rows, Tile
@@ -28,11 +27,9 @@ _Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
 def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
     """Codes (m, classes), and the rows' classes and weights (m,). No pass if wide; one if tall."""
     if fit.rule in ("generalized", "hk"):
-        warnings.warn(
+        warn_caller(
             f'penalty="{fit.rule}" tunes every component on all the rows, so leaving one out '
-            'flatters it, and the probabilities may be overconfident. Use penalty="mml".',
-            StatisticalWarning,
-            stacklevel=3,
+            'flatters it, and the probabilities may be overconfident. Use penalty="mml".'
         )
     reduction = fit._reduction
     n_classes = max(2, reduction.layout.n_responses)

@@ -16,7 +16,11 @@ _PACKAGE = Path(__file__).parents[1]
 def warn(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> None:
     """`doubts` has an entry for each response, cohort by cohort."""
     if message := describe(fits, doubts):
-        warnings.warn(message, StatisticalWarning, stacklevel=_depth_of_caller())
+        warn_caller(message)
+
+
+def warn_caller(message: str) -> None:
+    warnings.warn(message, StatisticalWarning, stacklevel=_depth_of_caller())
 
 
 def describe(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> str | None:
