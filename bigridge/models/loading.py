@@ -19,7 +19,7 @@ AnyFit: TypeAlias = Fit | LinearFit | Classifier | GeneralizedFit
 Saved: TypeAlias = Summary | Shard | AnyFit
 
 _LOADERS: dict[str, Callable[[Reduction, Path], Saved]] = {
-    "summary": lambda reduction, _: Summary(reduction),
+    "summary": Summary._load,
     "fit": Fit._load,
     "classifier": Classifier._load,
     "generalized": GeneralizedFit._load,

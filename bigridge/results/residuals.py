@@ -16,9 +16,8 @@ from bigridge.routes.rows import Tile
 from bigridge.spectrum.doubts import Doubt, is_noiseless
 from bigridge.spectrum.posterior import Posterior
 
-_TOLERATED = (
-    0.1  # how far from a half, beyond three standard errors, the share in the 50% interval may be
-)
+# How far from a half, beyond three standard errors, the share in the 50% interval may be.
+_TOLERATED = 0.1
 
 
 def count_central_residuals(fits: Sequence[CohortFit]) -> None:

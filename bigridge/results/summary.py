@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import DataFrame, Floats, padded
+from bigridge.arrays import DataFrame, Floats, Record, padded
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
@@ -18,6 +19,7 @@ from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, wa
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
 from bigridge.results.fit import BaseFit
+from bigridge.results.residuals import count_central_residuals
 from bigridge.results.text import describe_summary
 from bigridge.routes.options import require_flag
 from bigridge.routes.reduction import Reduction
@@ -26,7 +28,7 @@ from bigridge.routes.shards import GatheredShard
 from bigridge.routes.updating import with_more_columns, with_more_rows
 from bigridge.saving.choices import unpack_choices
 from bigridge.saving.folder import saving
-from bigridge.saving.records import read_record
+from bigridge.saving.records import read_record, write_record
 from bigridge.spectrum.choice import Choice, Penalty
 from bigridge.tuning import tune
 
@@ -35,6 +37,7 @@ class Summary(DataAttributes):
     """All that ridge regression needs from the data. Get one from `summarize` or `load`."""
 
     _finer: Summary | None = None
+    _central_residuals: Record | None = None  # by cohort, as an earlier fit counted them
 
     @property
     def eigenvalues(self) -> Floats:
@@ -111,9 +114,16 @@ class Summary(DataAttributes):
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `load` opens. A wide X held only in memory is copied in."""
+        with saving(path, "summary", self._reduction, overwrite) as folder:
+            if counts := self._central_residuals or self._count_central_residuals():
+                write_record(folder / "residuals", counts)
 
-        with saving(path, "summary", self._reduction, overwrite):
-            pass
+    @classmethod
+    def _load(cls, reduction: Reduction, folder: Path) -> Summary:
+        summary = cls(reduction)
+        if (folder / "residuals").exists():
+            summary._central_residuals = read_record(folder / "residuals")
+        return summary
 
     def __repr__(self) -> str:
         return describe_summary(self._reduction)
@@ -137,6 +147,16 @@ class Summary(DataAttributes):
             return better._fit(penalty, restricted, options)
         warn_if_inexact(fit._fits, obstacle)
         return fit
+
+    def _count_central_residuals(self) -> Record | None:
+        """Those of the default rule, for fits that will no longer have the rows to glance at."""
+        reduction = self._reduction
+        if reduction.route.basis.row_passes and reduction.training.is_open:
+            with suppress(BigridgeError):  # too few rows to tune on
+                fit = Fit(self, "mml", True, tune(reduction, "mml", True, {}))
+                count_central_residuals(fit._fits)
+                return fit._central_residuals()
+        return None
 
     def _improved_for(self, fit: Fit) -> Summary | None:
         """A finer summary of the same data, if this fit needs one and there is one. It is kept."""
@@ -166,6 +186,13 @@ class Fit(BaseFit):
     ) -> None:
         super().__init__(summary._reduction, rule, restricted, choices)
         self.summary = summary
+        if counts := summary._central_residuals:
+            for index, fit in enumerate(self._fits):
+                fit.central_residuals = counts[f"cohort_{index}"]
+
+    def _central_residuals(self) -> Record | None:
+        counts = {f"cohort_{at}": fit.central_residuals for at, fit in enumerate(self._fits)}
+        return None if self._fits[0].central_residuals is None else counts
 
     @classmethod
     def _load(cls, reduction: Reduction, folder: Path) -> Fit:
@@ -175,6 +202,8 @@ class Fit(BaseFit):
         fit = cls(Summary(reduction), record["rule"], record["restricted"], choices)
         for cohort_fit, saved in zip(fit._fits, cohorts, strict=True):
             cohort_fit.recall(saved)
+        if reduction.route.basis.row_passes:
+            fit.summary._central_residuals = fit._central_residuals()
         return fit
 
 

@@ -140,3 +140,18 @@ def test_a_large_store_is_glanced_at_and_a_small_one_is_left_alone(tmp_path):
     reads.clear()
     fit.predict_interval(X[:2])
     assert not reads
+
+
+@pytest.mark.parametrize("rule", ["mml", "gcv", 3.0])
+def test_fits_of_a_saved_summary_know_what_its_residuals_call_for(tmp_path, rule):
+    X, y = skewed(3000)
+    Y = np.c_[X[:, 0] + np.random.default_rng(1).normal(size=3000), y]
+    Y[5, 0] = np.nan  # two cohorts
+    np.savetxt(tmp_path / "X.csv", X, delimiter=",")
+    br.summarize(tmp_path / "X.csv", Y).save(tmp_path / "summary")
+    (tmp_path / "X.csv").unlink()
+    br.load(tmp_path / "summary").save(tmp_path / "copy")
+    br.load(tmp_path / "copy").fit().save(tmp_path / "fit")
+    for summary in (br.load(tmp_path / "summary"), br.load(tmp_path / "fit").summary):
+        with pytest.warns(br.StatisticalWarning, match=r"^Response 'y1': The residuals do not"):
+            summary.fit(rule).predict_interval(X[:2])
