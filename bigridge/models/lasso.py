@@ -13,14 +13,17 @@ from bigridge.errors import AccuracyWarning, require_choice, require_number
 from bigridge.models.descent import ElasticNet, Path
 from bigridge.models.linear import LinearFit, Reduced
 from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.results.cautions import warn_caller
 from bigridge.results.summary import Summary
+from bigridge.spectrum.choice import Status
+from bigridge.spectrum.evidence import shows_signal
 from bigridge.tuning.assignment import FoldSpec
 from bigridge.tuning.folds import Fold, fold_statistics, summarise_folds
 
 _PATH_POINTS = 100
 _FURTHER_DECADE, _MAX_FURTHER_DECADES = np.geomspace(1, 0.1, 21)[1:], 20
 _EXACT_FIT = 1e-12  # an RSS that is this share of ‖ỹ‖²
-_GCV_POWER = 2.5  # with the usual 2, a chance dip near interpolation is often the minimum
+_SOME_SIGNAL, _PLAIN_SIGNAL = 0.05, 0.001  # significance levels
 _FEWEST_ROWS_FOR_FOLDS = 10
 
 
@@ -40,9 +43,10 @@ def lasso(
 
     Args:
         penalty: α, or how to choose it on the path. "auto" aims to predict: it is "kfold" on wide
-            data, and on tall data a cautious GCV, RSS / m / (1 - edf / m)^2.5. It keeps the largest
-            α unless the minimum is a standard error lower. "gic" and "bic" aim to select: they
-            minimise m log(RSS / m) + a · (non-zeros), with a = log log n times log p or log n.
+            data, and on tall data a cautious GCV, RSS / m / (1 - h)^(2 + h³) with h = edf / m.
+            It keeps the empty model unless the minimum is a standard error lower, or ridge's
+            evidence shows a signal. "gic" and "bic" aim to select: they minimise
+            m log(RSS / m) + a · (non-zeros), with a = log log n times log p or log n.
         l1_ratio: 1 is the lasso, and less is the elastic net.
         grid: The α to try. By default 100, down from where the first coefficient enters, and more
             where those end too soon, as when the last is the best by that GCV.
@@ -64,8 +68,15 @@ def lasso(
         scores = _information(problem, path, penalty == "bic")
     criterion, converged = scores.criterion, path.converged and scores.converged
     best = int(criterion.argmin())
-    if penalty == "auto" and criterion[0] <= criterion[best] + scores.gain_errors[best]:
-        best = 0  # the minimum over a path is usually a little below the empty model's by chance
+    if penalty == "auto" and _may_be_chance(problem, path, scores):
+        best = 0
+    status = _status(path, best, len(given) > 0)
+    if status == "no signal" and _shows_signal(problem, _PLAIN_SIGNAL):
+        remedy = "Use ridge" if penalty in ("auto", "kfold") else 'Use penalty="auto", or ridge'
+        warn_caller(
+            f'penalty="{penalty}" chose no columns, though together they plainly bear on y: the '
+            f"signal may be spread over many. {remedy}."
+        )
     if not converged:
         warnings.warn(
             "Coordinate descent did not converge at every penalty down to "
@@ -78,6 +89,7 @@ def lasso(
     coef = along_path[best].copy()
     details = {
         "penalty": float(path.penalties[best]),
+        "status": status,
         "l1_ratio": l1_ratio,
         "non_zero": np.count_nonzero(coef),
         "converged": converged,
@@ -129,9 +141,33 @@ class _Scores(NamedTuple):
     converged: bool = True
 
 
+def _may_be_chance(problem: Reduced, path: Path, scores: _Scores) -> bool:
+    """On pure noise, the minimum over a path is usually a little below the empty model's."""
+    criterion, best = scores.criterion, scores.criterion.argmin()
+    if path.coef[:, 0].any() or criterion[0] > criterion[best] + scores.gain_errors[best]:
+        return False
+    return not _shows_signal(problem, _SOME_SIGNAL)
+
+
+def _shows_signal(problem: Reduced, significance: float) -> bool:
+    (spectrum,) = problem.cohort.spectra(restricted=True)
+    return shows_signal(spectrum, significance)
+
+
+def _status(path: Path, best: int, is_given: bool) -> Status:
+    """`is_given`: the penalties are the caller's, and so may stop short at either end."""
+    if len(path.penalties) == 1:
+        return "fixed"
+    if not path.coef[:, best].any():
+        return "grid edge" if is_given and not path.coef.any() else "no signal"
+    return "grid edge" if best in (0, len(path.penalties) - 1) else "interior"
+
+
 def _gcv(problem: Reduced, path: Path) -> _Scores:
     m = max(problem.cohort.frame.dimension, 1)
-    values = problem.rss(path.coef) / m / np.maximum(1 - path.edf / m, EPS) ** _GCV_POWER
+    # With the usual power of 2 throughout, a chance dip near interpolation is often the minimum.
+    used = path.edf / m
+    values = problem.rss(path.coef) / m / np.maximum(1 - used, EPS) ** (2 + used**3)
     # What noise alone explains is about σ² times a χ² on edf degrees of freedom.
     errors = values * np.sqrt(2 * np.maximum(path.edf, 0)) / m
     # With no whole degree of freedom left, the residuals say nothing of the noise.

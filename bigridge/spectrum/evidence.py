@@ -11,7 +11,7 @@ from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.observations import for_evidence
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.rules.mml import Deviance, mml
-from bigridge.spectrum.search import level_set
+from bigridge.spectrum.search import level_set, no_signal
 from bigridge.spectrum.spectrum import Spectrum
 
 
@@ -36,6 +36,14 @@ class Evidence:
             return np.full(2, math.nan)
         low, high = self.penalty_interval(level)
         return self.spectrum.heritability_at(np.array([high, low]))
+
+
+def shows_signal(spectrum: Spectrum, significance: float) -> bool:
+    """Whether a likelihood ratio test rejects λ = ∞. That is a boundary, so it is one-sided."""
+    if spectrum.is_empty or spectrum.dimension < 2:
+        return False
+    evidence = Evidence(Posterior(spectrum, no_signal(spectrum)))
+    return evidence.penalty_interval(1 - 2 * significance)[1] < math.inf
 
 
 def heritability_interval(posterior: Posterior, level: float) -> Floats:

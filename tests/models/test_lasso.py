@@ -72,9 +72,46 @@ def test_the_default_predicts_as_well_as_cross_validation(case, l1_ratio):
 
 
 @pytest.mark.slow
+def test_the_default_finds_a_signal_that_is_spread_over_many_columns():
+    ours, theirs = [], []
+    for seed in range(8):
+        X, y, X_test, y_test = planted(120, 60, 60, 7, seed)
+        fit = models.lasso(br.summarize(X, y))
+        assert fit.details["status"] == "interior"
+        ours.append(r2_score(y_test, fit.predict(X_test)))
+        theirs.append(linear_model.LassoCV(max_iter=10**5).fit(X, y).score(X_test, y_test))
+    assert np.mean(ours) > np.mean(theirs) - 0.02
+
+
+@pytest.mark.filterwarnings("error::bigridge.StatisticalWarning")
+def test_an_empty_model_warns_if_there_is_a_plain_signal():
+    with pytest.warns(br.StatisticalWarning, match='no columns.*penalty="auto"') as caught:
+        assert not models.lasso(br.summarize(*planted(200, 100, 100, 8)[:2]), "bic").coef.any()
+    assert caught[0].filename == __file__
+    on_noise = models.lasso(br.summarize(*planted(200, 100, 0, 1)[:2]), "bic")
+    assert on_noise.details["status"] == "no signal"
+
+
+@pytest.mark.parametrize("rule", ["auto", "kfold", "gic"])
+@pytest.mark.parametrize(
+    ("grid", "status"),
+    [
+        ([50, 100], "grid edge"),
+        ([0.6, 0.8], "grid edge"),
+        ([1e-4, 1e-3], "grid edge"),
+        ([1e-4, 0.1, 0.8], "interior"),
+        ([0.1], "fixed"),
+    ],
+)
+def test_the_end_of_a_grid_is_blamed_on_the_grid(rule, grid, status):
+    fit = models.lasso(br.summarize(*planted(100, 40, 3, 1)[:2]), rule, grid=grid)
+    assert fit.details["status"] == status
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 30), (40, 35), (20, 40)])
 def test_the_default_is_mostly_empty_on_noise(shape):
-    summaries = (br.summarize(*planted(*shape, 0, 1, seed)[:2]) for seed in range(5))
+    summaries = (br.summarize(*planted(*shape, 0, 1, seed)[:2]) for seed in range(21))
     assert np.median([models.lasso(each).details["non_zero"] for each in summaries]) <= 1
 
 
@@ -92,7 +129,9 @@ def test_the_default_needs_only_a_tall_summary(tmp_path, l1_ratio):
         used = Z[:, coef != 0]
         gram = used.T @ used + 90 * penalty * (1 - l1_ratio) * np.eye(used.shape[1])
         edf = np.trace(used @ np.linalg.pinv(gram, 1e-10) @ used.T)
-        expected.append(np.sum((y - y.mean() - Z @ coef) ** 2) / 89 / (1 - edf / 89) ** 2.5)
+        expected.append(
+            np.sum((y - y.mean() - Z @ coef) ** 2) / 89 / (1 - edf / 89) ** (2 + (edf / 89) ** 3)
+        )
     assert_close(fit.path["criterion"], expected, 1e-4)
     assert fit.penalty == fit.path["penalties"][np.argmin(expected)]
 
