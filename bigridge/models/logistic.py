@@ -17,7 +17,6 @@ from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.errors import (
     AccuracyWarning,
     BigridgeError,
-    StatisticalWarning,
     listing,
     require_choice,
     require_number,
@@ -27,12 +26,16 @@ from bigridge.models.classification import Labels, best_class, labelled_table
 from bigridge.models.linear import LinearFit
 from bigridge.models.logistic_newton import Newton
 from bigridge.models.logistic_penalty import CRITERIA, best_penalty
+from bigridge.results.cautions import warn_caller
 from bigridge.routes.arguments import Keywords, prepare
 from bigridge.routes.reducing import reduce_inputs
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.records import read_record
 from bigridge.spectrum.choice import Status
+from bigridge.spectrum.doubts import doubt_of_coefficients
+from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
+from bigridge.spectrum.rules import choose
 
 _ABSURD_LOG_ODDS = 20.0  # odds of 500 million to 1
 
@@ -118,6 +121,7 @@ class LogisticFit(LinearFit):
     @property
     def coef_se(self) -> Floats:
         """From the Laplace approximation."""
+        self._warn_if_penalty_is_uncertain()
         return self._columns["se"]
 
     @property
@@ -139,6 +143,23 @@ class LogisticFit(LinearFit):
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """(n, 2), at the posterior mode."""
         return _probabilities(self.decision_function(X, covariates))
+
+    def table(self) -> DataFrame:
+        self._warn_if_penalty_is_uncertain()
+        return super().table()
+
+    def _warn_if_penalty_is_uncertain(self) -> None:
+        """Judged by the evidence of ridge on the ±1 codes, which is about as flat and is free."""
+        (spectrum,), status = self._reduction.cohorts[0].spectra(True), self.details["status"]
+        if status == "fixed" or spectrum.is_empty:
+            return
+        on_codes = Posterior(spectrum, choose(spectrum, "mml"))
+        if status == "no signal" or doubt_of_coefficients(on_codes):
+            warn_caller(
+                "These standard errors take the penalty as known, but the data says little of it, "
+                "so they may be far off. Pass a penalty that you believe, as a number, or use "
+                'classifier(penalty="bayes").'
+            )
 
     def _require_unpenalised_se(self) -> Floats:
         if self._unpenalised_se is None:
@@ -175,12 +196,11 @@ def _warn_if_separated(newton: Newton, penalty: float, status: Status) -> None:
     scales = np.r_[np.ones(newton.n_fixed), np.sqrt(newton.cohort.eigenvalues)]
     log_odds = np.linalg.norm(scales * newton.point) / math.sqrt(newton.cohort.frame.weight)
     if status == "fixed" and newton.at.least_margin > 0 and log_odds > _ABSURD_LOG_ODDS:
-        message = (
+        warn_caller(
             f"The columns separate the classes, so only penalty={penalty:g} limits the log odds, "
             f"which are typically ±{log_odds:.0f}: the probabilities are overconfident. Use "
             'penalty="mml" or a larger one, and drop any covariate that separates them alone.'
         )
-        warnings.warn(message, StatisticalWarning, stacklevel=3)
     elif not newton.converged:
         message = (
             "Newton's method did not converge: a covariate may separate the classes. Drop it, or "

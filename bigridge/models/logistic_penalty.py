@@ -34,7 +34,7 @@ def _left_out(newton: Newton, penalty: float) -> float:
 def _excess(newton: Newton, penalty: float) -> float:
     """How far log τ is beyond the flat part of its prior."""
     variance = newton.cohort.eigenvalues.sum() / (penalty * newton.cohort.frame.weight)
-    return max(0.0, math.log(math.sqrt(variance) / _PLAUSIBLE_SD))
+    return math.log(max(1.0, math.sqrt(variance) / _PLAUSIBLE_SD))
 
 
 CRITERIA: dict[str, Callable[[Newton, float], float]] = {"mml": _evidence, "loo": _left_out}
@@ -42,6 +42,15 @@ CRITERIA: dict[str, Callable[[Newton, float], float]] = {"mml": _evidence, "loo"
 
 
 def best_penalty(newton: Newton, rule: str) -> tuple[float, Status]:
+    penalty, status = _maximise(newton, rule)
+    if rule == "loo" and newton.at.least_margin > 0 and _excess(newton, penalty):
+        # Without a row at the margin, the plane swings much further than one Newton step says, so
+        # the loss seems to fall with λ. The evidence is not misled, and sets the least.
+        return max((penalty, status), _maximise(newton, "mml"))
+    return penalty, status
+
+
+def _maximise(newton: Newton, rule: str) -> tuple[float, Status]:
     """Start from least squares' penalty, and move a bracket until the maximum lies inside it."""
     values, (spectrum,) = newton.cohort.eigenvalues, newton.cohort.spectra(True)
     if spectrum.is_empty:

@@ -155,6 +155,27 @@ def test_separable_rows_do_not_make_it_overconfident(rule, n, p, intercept):
     assert log_loss(models.logistic(X[:n], labels[:n], rule), X[n:], labels[n:]) < 0.25
 
 
+def test_leave_one_out_is_not_flattered_by_separation():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(2040, 10))
+        labels = rng.random(2040) < expit(3 * X.sum(axis=1))
+        assert log_loss(models.logistic(X[:40], labels[:40], "loo"), X[40:], labels[40:]) < 0.5
+
+
+@pytest.mark.filterwarnings("error::bigridge.StatisticalWarning")
+@pytest.mark.parametrize("size", [(200, 10), (40, 300)], ids=["tall", "wide"])
+def test_errors_warn_where_the_data_says_little_of_the_penalty(tmp_path, size):
+    X, labels = drawn(*size, strength=0, seed=2)
+    models.logistic(X, labels).save(tmp_path / "model")
+    model = br.load(tmp_path / "model")
+    for use in (model.table, lambda: model.coef_se):
+        with pytest.warns(br.StatisticalWarning, match="take the penalty as known"):
+            use()
+    models.logistic(X, labels, 10.0).table()
+    models.logistic(*drawn(1000, 30, strength=2)).table()
+
+
 @pytest.mark.parametrize("rule", ["mml", "loo"])
 def test_noise_is_not_taken_for_signal(rule):
     n, excess = 50, []
