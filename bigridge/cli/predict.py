@@ -18,8 +18,10 @@ from bigridge.cli.outputs import Outputs
 from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
+    from bigridge.arrays import DataFrame
     from bigridge.inputs.matching import Matched
     from bigridge.inputs.new_values import NewValues
+    from bigridge.models.classification import Labels
     from bigridge.models.loading import AnyFit
     from bigridge.results.held_out import HeldOutScores
     from bigridge.results.prediction import IntervalMethod, Prediction
@@ -84,7 +86,9 @@ def predict(
             raise BigridgeError(f"{saved} predicts classes, which are not scored. Leave out {y}.")
         refuse_given(["weights", "as_json"], f"{saved} predicts classes")
         inputs = take_inputs(x, None, settings)
-        outputs.write_labels(result._labelled(inputs["X"], inputs["covariates"]))
+        table = result._labelled(inputs["X"], inputs["covariates"])
+        outputs.write_labels(table)
+        _note_likelier_classes(table, result.classes)
         return
 
     rows = _match(result, x, y, settings)
@@ -109,6 +113,18 @@ def predict(
     else:
         for line in (*_as_lines(prediction, rows.values, scores), *notes):
             click.echo(line, err=True)
+
+
+def _note_likelier_classes(table: DataFrame, classes: Labels) -> None:
+    """A reader takes the prediction for the likeliest class, and where one is rare it is not."""
+    known = table[table["prediction"].notna()]
+    likeliest = classes[known.iloc[:, -len(classes) :].to_numpy().argmax(axis=1)]
+    if count := (known["prediction"] != likeliest).sum():
+        click.echo(
+            f"In {count:,} of the rows, `prediction` is not the most probable class: it has the "
+            "largest predicted code, which favours common classes. Decide by the p_ columns.",
+            err=True,
+        )
 
 
 def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched:

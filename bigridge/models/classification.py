@@ -82,7 +82,7 @@ class Classifier:
         return self.fit.predict(X, covariates)
 
     def predict(self, X: Data, covariates: DataOrColumns = None) -> Labels:
-        """The class with the largest predicted code. Near a tie it may not be the most probable."""
+        """The class with the largest predicted code. It may not be the most probable one."""
         return best_class(self.classes, self.decision_function(X, covariates))
 
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
