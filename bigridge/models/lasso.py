@@ -160,7 +160,9 @@ def _status(path: Path, best: int, is_given: bool) -> Status:
         return "fixed"
     if not path.coef[:, best].any():
         return "grid edge" if is_given and not path.coef.any() else "no signal"
-    return "grid edge" if best in (0, len(path.penalties) - 1) else "interior"
+    if 0 < best < len(path.penalties) - 1:
+        return "interior"
+    return "grid edge" if is_given else "interpolating"
 
 
 def _gcv(problem: Reduced, path: Path) -> _Scores:

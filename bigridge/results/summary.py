@@ -37,7 +37,7 @@ class Summary(DataAttributes):
     """All that ridge regression needs from the data. Get one from `summarize` or `load`."""
 
     _finer: Summary | None = None
-    _central_residuals: Record | None = None  # by cohort, as an earlier fit counted them
+    _central_residuals: Record | None = None  # by cohort, as counted under "mml"
 
     @property
     def eigenvalues(self) -> Floats:
@@ -202,7 +202,7 @@ class Fit(BaseFit):
         fit = cls(Summary(reduction), record["rule"], record["restricted"], choices)
         for cohort_fit, saved in zip(fit._fits, cohorts, strict=True):
             cohort_fit.recall(saved)
-        if reduction.route.basis.row_passes:
+        if fit.rule == "mml" and reduction.route.basis.row_passes:
             fit.summary._central_residuals = fit._central_residuals()
         return fit
 

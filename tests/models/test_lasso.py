@@ -142,6 +142,11 @@ def test_the_path_goes_on_where_the_noise_is_tiny(n, p):
     assert np.std(models.lasso(br.summarize(X, y)).predict(X_test) - y_test) < 3e-5
 
 
+def test_no_noise_is_not_blamed_on_a_grid():
+    fit = models.lasso(br.summarize(*planted(100, 10, 3, 0)[:2]))
+    assert fit.details["status"] == "interpolating"
+
+
 def test_the_elastic_nets_path_goes_on_where_y_is_in_large_units():
     X, y, X_test, y_test = planted(200, 20, 5, 1)
     fit = models.lasso(br.summarize(X, 1e6 * y), l1_ratio=0.5)
