@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Unpack
 
@@ -148,13 +148,18 @@ class LogisticFit(LinearFit):
         self._warn_if_penalty_is_uncertain()
         return super().table()
 
-    def _warn_if_penalty_is_uncertain(self) -> None:
+    @cached_property
+    def _is_penalty_uncertain(self) -> bool:
         """Judged by the evidence of ridge on the ±1 codes, which is about as flat and is free."""
         (spectrum,), status = self._reduction.cohorts[0].spectra(True), self.details["status"]
         if status == "fixed" or spectrum.is_empty:
-            return
-        on_codes = Posterior(spectrum, choose(spectrum, "mml"))
-        if status == "no signal" or doubt_of_coefficients(on_codes):
+            return False
+        if status == "no signal":
+            return True
+        return doubt_of_coefficients(Posterior(spectrum, choose(spectrum, "mml"))) is not None
+
+    def _warn_if_penalty_is_uncertain(self) -> None:
+        if self._is_penalty_uncertain:
             warn_caller(
                 "These standard errors take the penalty as known, but the data says little of it, "
                 "so they may be far off. Pass a penalty that you believe, as a number, or use "

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import stdtrit
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Record
 from bigridge.errors import BigridgeError
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.smoother import Smoother
@@ -38,6 +38,18 @@ def count_central_residuals(fits: Sequence[CohortFit]) -> None:
                 count += [(sizes <= limit).sum(axis=0), np.isfinite(sizes).sum(axis=0)]
         for fit, count in zip(fits, counts, strict=True):
             fit.central_residuals = count
+
+
+def record_counts(fits: Sequence[CohortFit]) -> Record | None:
+    """Their `central_residuals`, if counted, for other fits of the same summary."""
+    if fits[0].central_residuals is None:
+        return None
+    return {f"cohort_{index}": fit.central_residuals for index, fit in enumerate(fits)}
+
+
+def recall_counts(fits: Sequence[CohortFit], record: Record) -> None:
+    for index, fit in enumerate(fits):
+        fit.central_residuals = record[f"cohort_{index}"]
 
 
 def doubt_of_residuals(fit: CohortFit, response: int) -> Doubt | None:

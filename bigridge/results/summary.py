@@ -19,7 +19,7 @@ from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, wa
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
 from bigridge.results.fit import BaseFit
-from bigridge.results.residuals import count_central_residuals
+from bigridge.results.residuals import count_central_residuals, recall_counts, record_counts
 from bigridge.results.text import describe_summary
 from bigridge.routes.options import require_flag
 from bigridge.routes.reduction import Reduction
@@ -155,7 +155,7 @@ class Summary(DataAttributes):
             with suppress(BigridgeError):  # too few rows to tune on
                 fit = Fit(self, "mml", True, tune(reduction, "mml", True, {}))
                 count_central_residuals(fit._fits)
-                return fit._central_residuals()
+                return record_counts(fit._fits)
         return None
 
     def _improved_for(self, fit: Fit) -> Summary | None:
@@ -186,13 +186,8 @@ class Fit(BaseFit):
     ) -> None:
         super().__init__(summary._reduction, rule, restricted, choices)
         self.summary = summary
-        if counts := summary._central_residuals:
-            for index, fit in enumerate(self._fits):
-                fit.central_residuals = counts[f"cohort_{index}"]
-
-    def _central_residuals(self) -> Record | None:
-        counts = {f"cohort_{at}": fit.central_residuals for at, fit in enumerate(self._fits)}
-        return None if self._fits[0].central_residuals is None else counts
+        if summary._central_residuals:
+            recall_counts(self._fits, summary._central_residuals)
 
     @classmethod
     def _load(cls, reduction: Reduction, folder: Path) -> Fit:
@@ -203,7 +198,7 @@ class Fit(BaseFit):
         for cohort_fit, saved in zip(fit._fits, cohorts, strict=True):
             cohort_fit.recall(saved)
         if fit.rule == "mml" and reduction.route.basis.row_passes:
-            fit.summary._central_residuals = fit._central_residuals()
+            fit.summary._central_residuals = record_counts(fit._fits)
         return fit
 
 
