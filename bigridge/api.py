@@ -3,32 +3,29 @@
 from __future__ import annotations
 
 import itertools
-import math
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
-
-import numpy as np
 
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, require_count
-from bigridge.files import PathLike, check_target, is_path
+from bigridge.files import PathLike, is_path
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.assembly import assemble
-from bigridge.models.loading import load_saved
+from bigridge.results.fitting import fit_of_data
 from bigridge.results.summary import Fit, Shard, Summary
-from bigridge.routes.arguments import KEYWORDS, Keywords, prepare, take_keywords
+from bigridge.routes.arguments import KEYWORDS, Keywords, prepare
 from bigridge.routes.merging import merge_parts
 from bigridge.routes.options import Method, Missing, Precision
 from bigridge.routes.plan import Plan, make_plan
 from bigridge.routes.reducing import gather_shard, reduce_inputs
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.shards import GatheredShard
-from bigridge.saving.conversion import STORE_SUFFIXES, write_store
 from bigridge.saving.output import require_suffix
+from bigridge.saving.targets import check_target
 from bigridge.spectrum.choice import Penalty
-from bigridge.tuning import check_request
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -133,14 +130,12 @@ def fit(
     restricted: bool = True,
     **options: Any,
 ) -> Fit:
-    """`summarize`, then `Summary.fit`; each takes its own of the `options`."""
-    reading = take_keywords(options)
-    if isinstance(penalty, str) and penalty == "kfold" and "seed" in reading:
-        options["seed"] = reading["seed"]
-    check_request(penalty, options)  # before the pass, which may take hours
-    least = math.inf if isinstance(penalty, str) else float(np.min(penalty))
-    summary = Summary(reduce_inputs(*prepare(X, y, reading), penalty=least))
-    return summary.fit(penalty, restricted=restricted, **options)
+    """`summarize`, then `Summary.fit`; each takes its own of the `options`.
+
+    What can be checked is checked before the pass. If the fit fails after it, the error has the
+    `summary`.
+    """
+    return fit_of_data(partial(prepare, X, y), penalty, options | {"restricted": restricted})
 
 
 def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
@@ -165,6 +160,7 @@ def convert(
     overwrite: bool = False,
 ) -> None:
     """Copy the data, with its names, to a .zarr or .h5 store that `summarize(path)` reads fast."""
+    from bigridge.saving.conversion import STORE_SUFFIXES, write_store
 
     require_suffix(path, STORE_SUFFIXES)
     check_target(path, overwrite=overwrite)
@@ -191,6 +187,7 @@ def load(
             or was in memory. Its values are checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
+    from bigridge.models.loading import load_saved
 
     given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
     moved = {role: data for role, data in given.items() if data is not None}

@@ -11,7 +11,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias, TypeGuard
 
+from bigridge.dask_settings import dask_setting
 from bigridge.errors import BigridgeError
+from bigridge.leftovers import abandoned_folders, owned_folder
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -80,18 +82,27 @@ def _replace(target: Path, draft: Path, aside: Path) -> None:
         raise
 
 
+def scratch_root() -> Path:
+    """Dask's `temporary-directory` setting, or else the system's."""
+    return Path(dask_setting("temporary-directory") or tempfile.gettempdir())
+
+
+def temporary_folder(parent: Path, prefix: str) -> Path:
+    """A new folder, in place of any of its kind that killed runs have left."""
+    for folder in abandoned_folders(parent, prefix):
+        shutil.rmtree(folder, ignore_errors=True)
+    return owned_folder(parent, prefix)
+
+
 class Scratch:
     """A temporary folder that lasts as long as this object; pickled copies only borrow it.
 
-    It is made under Dask's `temporary-directory` setting, or else the system's.
+    Making one also clears those that killed runs have left.
     """
 
     def __init__(self) -> None:
-        import dask.config
-
-        parent = dask.config.get("temporary-directory", None)
         try:
-            self.path = Path(tempfile.mkdtemp(prefix="bigridge-", dir=parent)).resolve()
+            self.path = temporary_folder(scratch_root(), "bigridge-").resolve()
         except OSError as error:
             raise BigridgeError(
                 f"Cannot make a scratch folder: {error}. Set DASK_TEMPORARY_DIRECTORY to a folder "

@@ -1,4 +1,4 @@
-# Workers as LSF jobs: bigridge fit X Y --cluster cluster/lsf.yaml --workers 8
+# Workers as LSF jobs: bigridge fit X Y --cluster lsf.yaml --workers 8
 # Add --dry-run to see the job script. The keys are the arguments of dask-jobqueue's LSFCluster.
 lsf:
   cores: 8                 # for each job

@@ -1,4 +1,4 @@
-# Workers as PBS Pro or Torque jobs: bigridge fit X Y --cluster cluster/pbs.yaml --workers 8
+# Workers as PBS Pro or Torque jobs: bigridge fit X Y --cluster pbs.yaml --workers 8
 # Add --dry-run to see the job script. The keys are the arguments of dask-jobqueue's PBSCluster.
 pbs:
   cores: 8                 # for each job

@@ -1,4 +1,4 @@
-# Workers as Grid Engine jobs: bigridge fit X Y --cluster cluster/sge.yaml --workers 8
+# Workers as Grid Engine jobs: bigridge fit X Y --cluster sge.yaml --workers 8
 # Add --dry-run to see the job script. The keys are the arguments of dask-jobqueue's SGECluster.
 sge:
   cores: 8                 # for each job

@@ -1,4 +1,4 @@
-# Workers as Slurm jobs: bigridge fit X Y --cluster cluster/slurm.yaml --workers 8
+# Workers as Slurm jobs: bigridge fit X Y --cluster slurm.yaml --workers 8
 # Add --dry-run to see the job script. The keys are the arguments of dask-jobqueue's SLURMCluster.
 slurm:
   cores: 8                 # for each job

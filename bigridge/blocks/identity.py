@@ -1,12 +1,16 @@
-"""Tell, without a pass, whether a source is still the one that an earlier run read."""
+"""Tell, without a pass, whether an input is still what it was: in an earlier run, or in this."""
 
 import hashlib
 import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from bigridge.blocks.source import Source
+from bigridge.errors import BigridgeError
 
 _PIECE_CELLS = 2**20
 
@@ -16,10 +20,9 @@ def identity(source: Source) -> str:
     address = source.address()
     digest = hashlib.sha256(json.dumps([source.shape, source.dtype.str, address]).encode())
     paths = sorted(set(source.paths))
+    for stamp in (stamp for path in paths for stamp in _stamps(path)):
+        digest.update(stamp)
     if address and paths:
-        for file in (file for path in paths for file in _files(path)):
-            status = file.stat()
-            digest.update(f"{file} {status.st_size} {status.st_mtime_ns}".encode(errors="replace"))
         return digest.hexdigest()
     axis = source.long_axis
     pieces = source.cut(axis, max(1, _PIECE_CELLS // max(1, source.shape[1 - axis])))
@@ -30,5 +33,43 @@ def identity(source: Source) -> str:
     return digest.hexdigest()
 
 
-def _files(path: Path) -> list[Path]:
-    return sorted(filter(Path.is_file, path.rglob("*"))) if path.is_dir() else [path]
+class InputWatch:
+    """Remembers files and folders as they are now, to show later that they stayed so."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._states = {path: _state(path) for path in dict.fromkeys(paths)}
+
+    def verify(self) -> None:
+        for path, before in self._states.items():
+            if _state(path) != before:
+                raise BigridgeError(
+                    f"{path} was changed, replaced or removed while it was being read, so the "
+                    "result would mix two versions of the data. Restore it, and run again."
+                )
+
+
+def _state(path: Path) -> bytes:
+    digest = hashlib.sha256()
+    with suppress(OSError):  # another file may have been moved here, with the same size and time
+        digest.update(str(path.stat().st_ino).encode())
+    for stamp in _stamps(path):
+        digest.update(stamp)
+    return digest.digest()
+
+
+def _stamps(path: Path) -> Iterator[bytes]:
+    """The name, size and time of the file, or of each one in the folder."""
+    for file in _files(str(path)) if path.is_dir() else [str(path)]:
+        with suppress(FileNotFoundError):
+            status = os.stat(file)
+            yield f"{file} {status.st_size} {status.st_mtime_ns}".encode(errors="replace")
+
+
+def _files(folder: str) -> Iterator[str]:
+    """In the order of their paths, with no list of them all: a store may have millions."""
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in sorted(entries, key=lambda entry: entry.name):
+            if entry.is_dir(follow_symlinks=False):
+                yield from _files(entry.path)
+            elif entry.is_file():
+                yield entry.path

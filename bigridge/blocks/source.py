@@ -1,5 +1,7 @@
 """The contract between storage formats and everything that reads them."""
 
+from __future__ import annotations
+
 import bisect
 import itertools
 import math
@@ -7,14 +9,16 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse import csr_array, sparray
 
 from bigridge.arrays import Block, round_up, spans, whole_chunks
 from bigridge.errors import BigridgeError, DataWarning
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 Address: TypeAlias = str | dict[str, Any]
 """Where a source lives, as JSON from which `Opener.reopen` opens it again."""
@@ -95,6 +99,7 @@ class Source(ABC):
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         """The block as a SciPy sparse array. Both slices must be bounded."""
+        from scipy.sparse import csr_array
 
         return csr_array(self.read(rows, columns))
 

@@ -5,7 +5,7 @@ import warnings
 import click
 
 from bigridge import __version__
-from bigridge.cli import commands, demo, models, predict
+from bigridge.cli import batch, commands, demo, models, predict
 from bigridge.errors import BigridgeError
 from bigridge.signals import exit_on_sigterm
 
@@ -23,7 +23,9 @@ class _Program(click.Group):
         except BigridgeError as error:
             raise click.ClickException(str(error)) from error
         except MemoryError as error:
-            raise click.ClickException(f"Out of memory ({error}). Set a lower --memory.") from error
+            lines = [f"Out of memory ({error}). Set a lower --memory."]
+            lines += getattr(error, "__notes__", ())
+            raise click.ClickException("\n".join(lines)) from error
 
 
 @click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
@@ -35,5 +37,5 @@ def main() -> None:
     """
 
 
-for command in (*commands.ALL, predict.predict, *models.ALL, demo.demo):
+for command in (*commands.ALL, predict.predict, *models.ALL, *batch.ALL, demo.demo):
     main.add_command(command)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,10 +13,12 @@ from click.core import ParameterSource
 
 import bigridge
 from bigridge.cli import options, report
+from bigridge.cli.command import Command
 from bigridge.cli.inputs import SIDE_OPTIONS, folds_from, take_inputs
+from bigridge.cli.keeping import kept_on_failure
 from bigridge.cli.options import Settings
 from bigridge.cli.outputs import Outputs
-from bigridge.cli.workers import CLUSTER_OPTIONS, start_workers
+from bigridge.cli.workers import CLUSTER_OPTIONS, arrange_workers
 from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
@@ -22,18 +27,18 @@ if TYPE_CHECKING:
 _RUNTIME = ("memory", "progress")
 
 
-@click.command()
+@click.command(cls=Command)
 @options.data
 @options.runtime
 @options.cluster
 @options.as_json
 def plan(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
     """Show the route, passes and memory, reading no data."""
-    start_workers(settings)
+    arrange_workers(settings)
     report.show(bigridge.plan(**take_inputs(x, y, settings), **settings), as_json)
 
 
-@click.command()
+@click.command(cls=Command)
 @options.data
 @options.runtime
 @options.cluster
@@ -63,8 +68,7 @@ def summarize(
     if shard and add_to:
         raise BigridgeError("A shard cannot be added to a summary. Merge the shards first.")
     outputs = Outputs.take(settings)
-    outputs.check(x, y, *settings["covariates"], settings["weights"])
-    start_workers(settings)
+    arrange_workers(settings)
     inputs = take_inputs(x, y, settings)
     summary: bigridge.Summary | bigridge.Shard
     if shard:
@@ -76,11 +80,13 @@ def summarize(
         summary = _as_summary(earlier, add_to).update(**inputs, weights=settings["weights"])
     else:
         summary = bigridge.summarize(**inputs, **settings)
-    outputs.write(summary)
+    kind, next_step = ("shard", "merge {} SHARD...") if shard else ("summary", "fit {}")
+    with kept_on_failure(summary, kind, f"bigridge {next_step}", outputs.out):
+        outputs.write(summary)
     report.show(summary, as_json)
 
 
-@click.command()
+@click.command(cls=Command)
 @options.data
 @options.tuning
 @options.runtime
@@ -92,22 +98,29 @@ def summarize(
 def fit(
     x: str, y: str | None, penalty: str | float, restricted: bool, as_json: bool, **settings: Any
 ) -> None:
-    """Fit Y on X, or fit a saved summary."""
+    """Fit Y on X, or fit a saved summary.
+
+    \b
+    Examples:
+      bigridge fit houses.csv --target price --table coefficients.csv
+      bigridge fit data.zarr/X data.zarr/y --memory 2GB --checkpoint progress -o fit
+    """
     from bigridge.tuning import check_request
 
     outputs, rule_options = Outputs.take(settings), options.take_rule_options(settings)
-    outputs.check(x, y, *settings["covariates"], settings["weights"])
     if penalty == "kfold":
         rule_options["seed"] = settings["seed"]
     check_request(penalty, rule_options)
     if "folds" in rule_options:
         rule_options["folds"] = folds_from(rule_options["folds"], settings)
-    result = open_summary(x, y, settings).fit(penalty, restricted=restricted, **rule_options)
-    outputs.write(result)
-    report.show(result, as_json)
+    with summary_of(x, y, settings, "fit", outputs.out, (penalty, rule_options)) as summary:
+        outputs.check_against(summary._reduction)
+        result = summary.fit(penalty, restricted=restricted, **rule_options)
+        outputs.write(result)
+        report.show(result, as_json)
 
 
-@click.command()
+@click.command(cls=Command)
 @options.data
 @click.option("--rules", metavar="LIST", help="Like mml,loo,10. Default: all that need no pass.")
 @options.restricted
@@ -119,15 +132,19 @@ def compare(
     x: str, y: str | None, rules: str | None, restricted: bool, as_json: bool, **settings: Any
 ) -> None:
     """Set the rules side by side, on data or a saved summary."""
-    from bigridge.tuning import check_request
+    from bigridge.routes.preflight import checked_first
+    from bigridge.tuning import check_against_plan, check_request
 
     chosen = [options.rule_or_number(rule.strip()) for rule in rules.split(",")] if rules else None
     for rule in chosen or ():
         check_request(rule, {})
-    report.show_table(open_summary(x, y, settings).compare(chosen, restricted=restricted), as_json)
+        check = partial(check_against_plan, rule, {})
+        click.get_current_context().with_resource(checked_first(check))
+    with summary_of(x, y, settings, "compare") as summary:
+        report.show_table(summary.compare(chosen, restricted=restricted), as_json)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("saved", metavar="PATH")
 @options.runtime
 @options.cluster
@@ -137,14 +154,16 @@ def compare(
 def show(saved: str, as_json: bool, **settings: Any) -> None:
     """Describe a saved summary or fit."""
     outputs = Outputs.take(settings)
-    outputs.check(saved)
     result = _load(saved, settings)
     if outputs.needs_fit:
-        outputs.write(_as_fit(result, saved))
+        fitted = _as_fit(result, saved)
+        if isinstance(fitted, bigridge.Fit):
+            outputs.check_against(fitted._reduction)
+        outputs.write(fitted)
     report.show(result, as_json)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("x")
 @click.argument("destination", metavar="[STORE]", required=False)
 @click.option("--y", metavar="PATH", help="A file that holds the response.")
@@ -163,10 +182,10 @@ def convert(
             "Name one store to write, like data.zarr or data.h5. Pass a response with --y."
         )
     bigridge.convert(path=path, **take_inputs(x, y, settings), **settings)
-    click.echo(f"Wrote {path}")
+    report.echo(f"Wrote {path}")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("parts", metavar="PART...", nargs=-1, required=True)
 @click.option("--memory", metavar="SIZE", help="Working memory, like 2GB.")
 @options.out("Where to save the summary.", required=True)
@@ -175,7 +194,6 @@ def convert(
 def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings: Any) -> None:
     """Join all the shards of a job, or summaries of different data."""
     outputs = Outputs.take(settings)
-    outputs.check(*parts)
     summary = bigridge.merge(parts, memory=memory)
     outputs.write(summary)
     report.show(summary, as_json)
@@ -184,21 +202,38 @@ def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings:
 ALL = (plan, summarize, merge, fit, compare, show, convert)
 
 
-def open_summary(x: str, y: str | None, settings: Settings) -> bigridge.Summary:
-    """Summarise the data, or open the summary that X names."""
-    from bigridge.saving.folder import is_saved
+@contextmanager
+def summary_of(
+    x: str,
+    y: str | None,
+    settings: Settings,
+    command: str,
+    out: str | None = None,
+    request: tuple[str | float, Settings] = ("mml", {}),
+) -> Iterator[bigridge.Summary]:
+    """Open the summary that X names; or summarise the data, and keep that if the block fails.
 
-    if y is None and is_saved(x):
+    `request` is a penalty and its rule's options, which are checked against the data first.
+    """
+    from bigridge.results.fitting import summary_for
+    from bigridge.routes.arguments import prepare
+    from bigridge.saving.ownership import is_saved
+
+    if y is None and is_saved(Path(x).expanduser()):
         heeded: tuple[str, ...] = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
         if "fold_columns" in settings:
             heeded += (*SIDE_OPTIONS, "id", "drop")
         unheeded = [name for name in settings if name not in heeded]
         refuse_given(unheeded, f"{x} is already summarised")
-        return _as_summary(_load(x, settings), x)
+        yield _as_summary(_load(x, settings), x)
+        return
     refuse_given(["training_x"], f"{x} is not a saved summary")
     del settings["training_x"]
-    start_workers(settings)
-    return bigridge.summarize(**take_inputs(x, y, settings), **settings)
+    arrange_workers(settings)
+    inputs = take_inputs(x, y, settings)
+    summary = summary_for(prepare(inputs.pop("X"), inputs.pop("y"), inputs | settings), *request)
+    with kept_on_failure(summary, "summary", f"bigridge {command} {{}} [OPTIONS]", out):
+        yield summary
 
 
 def open_fit(path: str, settings: Settings) -> AnyFit:
@@ -225,7 +260,7 @@ def _as_fit(saved: Saved, path: str) -> AnyFit:
 
 
 def _load(path: str, settings: Settings) -> Saved:
-    start_workers(settings)
+    arrange_workers(settings)
     runtime = {name: settings[name] for name in _RUNTIME}
     return bigridge.load(path, X=settings["training_x"], **runtime)
 

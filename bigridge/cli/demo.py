@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +9,8 @@ from typing import TYPE_CHECKING
 import click
 
 import bigridge
+from bigridge.cli.command import Command
+from bigridge.cli.report import echo
 
 if TYPE_CHECKING:
     from bigridge.arrays import Floats
@@ -18,7 +19,7 @@ _CHUNK_BYTES = 4 * 2**20
 _NOISE_VARIANCE = 4.0
 
 
-@click.command()
+@click.command(cls=Command)
 @click.option("--rows", type=click.IntRange(10), default=500_000, show_default=True)
 @click.option("--columns", type=click.IntRange(2), default=250, show_default=True)
 @click.option("--memory", metavar="SIZE", default="100MB", show_default=True, help="The budget.")
@@ -27,27 +28,29 @@ def demo(rows: int, columns: int, memory: str) -> None:
     import numpy as np
 
     from bigridge.engine.resources import format_bytes, parse_memory
+    from bigridge.files import Scratch
 
     size = 4 * rows * columns
-    click.echo(
+    echo(
         f"Writing {rows:,} x {columns:,} float32: {format_bytes(size)}, "
         f"{size / parse_memory(memory):.1f} times the budget.\n"
     )
-    with tempfile.TemporaryDirectory(prefix="bigridge-demo-") as folder:
+    scratch = Scratch()
+    with scratch.writing() as folder:
         store = Path(folder, "demo.zarr")
         truth = _write_store(store, rows, columns)
-        click.echo(f"{bigridge.plan(store / 'X', store / 'y', memory=memory)}\n")
+        echo(f"{bigridge.plan(store / 'X', store / 'y', memory=memory)}\n")
         start = time.perf_counter()
         fit = bigridge.fit(store / "X", store / "y", memory=memory)
         coef, seconds = fit.coef, time.perf_counter() - start
         lower, upper = fit.coef_interval(0.95)
-    click.echo(f"{fit}\n")
-    click.echo(f"From the store to the coefficients took {seconds:.1f} s.")
-    click.echo(f"The true noise variance is {_NOISE_VARIANCE:g}, and the fit has {fit.sigma2:.3f}.")
+    echo(f"{fit}\n")
+    echo(f"From the store to the coefficients took {seconds:.1f} s.")
+    echo(f"The true noise variance is {_NOISE_VARIANCE:g}, and the fit has {fit.sigma2:.3f}.")
     correlation = np.corrcoef(coef, truth)[0, 1]
     coverage = np.mean((lower <= truth) & (truth <= upper))
-    click.echo(f"The coefficients' correlation with the true ones is {correlation:.4f}.")
-    click.echo(f"Their 95% intervals hold {coverage:.0%} of the true ones.")
+    echo(f"The coefficients' correlation with the true ones is {correlation:.4f}.")
+    echo(f"Their 95% intervals hold {coverage:.0%} of the true ones.")
 
 
 def _write_store(path: Path, n_rows: int, n_columns: int) -> Floats:

@@ -9,11 +9,13 @@ import click
 
 import bigridge
 from bigridge.cli import options, report
-from bigridge.cli.commands import open_summary
+from bigridge.cli.command import Command
+from bigridge.cli.commands import summary_of
 from bigridge.cli.inputs import folds_from, take_inputs
+from bigridge.cli.keeping import kept_on_failure
 from bigridge.cli.options import Settings
 from bigridge.cli.outputs import Outputs
-from bigridge.cli.workers import start_workers
+from bigridge.cli.workers import arrange_workers
 
 if TYPE_CHECKING:
     from bigridge.arrays import Block
@@ -29,11 +31,11 @@ def _model_command(function: Callable[..., AnyFit]) -> None:
 
     def run(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
         outputs = Outputs.take(settings)
-        outputs.check(x, y, *settings["covariates"], settings["weights"])
         chosen = {parameter.name: settings.pop(parameter.name) for parameter in own}
         model = function(x, y, settings, **chosen)
-        outputs.write(model)
-        report.show(model, as_json)
+        with kept_on_failure(model, "model", "bigridge show {} [OPTIONS]", outputs.out):
+            outputs.write(model)
+            report.show(model, as_json)
 
     shared = (
         options.as_json,
@@ -48,7 +50,7 @@ def _model_command(function: Callable[..., AnyFit]) -> None:
         decorator(run)
     run.__click_params__ += own  # type: ignore[attr-defined]
     name = function.__name__.replace("_", "-")
-    ALL.append(click.command(name, help=function.__doc__)(options.data(run)))
+    ALL.append(click.command(name, Command, help=function.__doc__)(options.data(run)))
 
 
 def _penalty(default: str, description: str) -> options.Decorator:
@@ -64,7 +66,7 @@ def _penalty(default: str, description: str) -> options.Decorator:
 
 def _from_data(x: str, y: str | None, settings: Settings) -> Settings:
     del settings["training_x"]
-    start_workers(settings)
+    arrange_workers(settings)
     return take_inputs(x, y, settings) | settings
 
 
@@ -117,7 +119,6 @@ def generalized(
     x: str, y: str | None, settings: Settings, penalty: str | float, **paths: str | None
 ) -> AnyFit:
     """Fit with penalty factors, a penalty matrix or a target."""
-
     matrix = paths["penalty_matrix"]
     return bigridge.models.generalized_ridge(
         penalty=penalty,
@@ -141,7 +142,8 @@ def generalized(
 def lasso(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit the lasso or the elastic net, on data or a saved summary."""
     chosen["folds"] = folds_from(chosen["folds"], settings)
-    return bigridge.models.lasso(open_summary(x, y, settings), seed=settings["seed"], **chosen)
+    with summary_of(x, y, settings, "lasso") as summary:
+        return bigridge.models.lasso(summary, seed=settings["seed"], **chosen)
 
 
 @_model_command
@@ -153,9 +155,9 @@ def sign_constrained(
     x: str, y: str | None, settings: Settings, penalty: str | float, signs: str
 ) -> AnyFit:
     """Fit ridge with fixed signs, on data or a saved summary."""
-
     wanted = int(signs) if signs in ("1", "+1", "-1") else _matrix(signs).ravel()
-    return bigridge.models.sign_constrained(open_summary(x, y, settings), wanted, penalty)
+    with summary_of(x, y, settings, "sign-constrained") as summary:
+        return bigridge.models.sign_constrained(summary, wanted, penalty)
 
 
 @_model_command
@@ -163,6 +165,5 @@ def sign_constrained(
 @click.option("--burn-in", type=int, default=300, help="Sweeps to discard first.")
 def spike_and_slab(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit a spike-and-slab prior, on data or a saved summary."""
-
-    summary = open_summary(x, y, settings)
-    return bigridge.models.spike_and_slab(summary, seed=settings["seed"], **chosen)
+    with summary_of(x, y, settings, "spike-and-slab") as summary:
+        return bigridge.models.spike_and_slab(summary, seed=settings["seed"], **chosen)

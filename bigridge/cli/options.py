@@ -126,7 +126,9 @@ runtime = _together(
     click.option(
         "--memory", metavar="SIZE", help="Working memory, like 2GB. Default: half the job's."
     ),
-    click.option("--progress/--no-progress", default=None, help="Default: only on a terminal."),
+    click.option(
+        "--progress/--no-progress", default=None, help="A bar. Default: only on a terminal."
+    ),
 )
 
 cluster = _together(

@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
-import sys
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import click
+
 import bigridge
+from bigridge.cli import report
 from bigridge.cli.options import Settings
 from bigridge.errors import BigridgeError
-from bigridge.files import atomic_path, check_target
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from bigridge.models.loading import Saved
+    from bigridge.routes.preflight import Planned
+    from bigridge.routes.reduction import Reduction
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
+_FILE_OPTIONS = ("out", "table", "diagnostics", "plot", "scores")
+_INPUT_OPTIONS = (
+    "x", "y", "saved", "parts", "covariates", "weights", "folds", "keep", "extract", "training_x",
+    "cluster", "scheduler", "penalty_factor", "penalty_matrix", "shrink_to", "signs",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Outputs:
+    """`saves` says that --out is a saved summary or fit, and not a file of predictions."""
+
     overwrite: bool
+    saves: bool
     out: str | None = None
     table: str | None = None
     diagnostics: str | None = None
@@ -31,24 +44,44 @@ class Outputs:
     hdbrr_c: float | None = None
 
     @classmethod
-    def take(cls, settings: Settings) -> Outputs:
-        """Remove the output options from a command's `settings`."""
-        return cls(**{name: settings.pop(name) for name in cls.__annotations__ if name in settings})
+    def take(cls, settings: Settings, saves: bool = True) -> Outputs:
+        """Remove the output options from a command's `settings`, and check them.
 
-    def check(self, *inputs: str | None) -> None:
-        from bigridge.saving.output import ARRAY_SUFFIXES, TABLE_SUFFIXES, require_suffix
+        They are checked again once the inputs are open, if the command summarises any.
+        """
+        from bigridge.routes.preflight import checked_first
 
-        formats = (TABLE_SUFFIXES, TABLE_SUFFIXES + ARRAY_SUFFIXES, _PICTURE_SUFFIXES)
-        for path, suffixes in zip((self.table, self.diagnostics, self.plot), formats, strict=True):
-            if path:
-                require_suffix(path, suffixes)
-        if self.hdbrr_c and not self.table:
-            raise BigridgeError("There is no --table, so --hdbrr-c has no effect. Leave it out.")
-        if self.plot:
-            import bigridge.plot  # noqa: F401  # says so now if matplotlib is absent
-        taken = [Path(text).expanduser().resolve() for text in inputs if isinstance(text, str)]
-        for path in filter(None, (self.out, self.table, self.diagnostics, self.plot, self.scores)):
-            taken.append(check_target(path, overwrite=self.overwrite, inputs=taken))
+        given = {name: settings.pop(name) for name in cls.__annotations__ if name in settings}
+        outputs, context = cls(saves=saves, **given), click.get_current_context()
+        outputs._check_formats()
+        outputs._check_apart(settings.get("checkpoint"))
+        outputs.check_paths(_named_inputs(context.params))
+        context.with_resource(checked_first(outputs.check_against))
+        return outputs
+
+    def check_paths(self, inputs: Iterable[Path]) -> None:
+        from bigridge.saving.folder import check_saveable
+        from bigridge.saving.targets import check_target
+
+        inputs = list(inputs)
+        for name, path in self._files().items():
+            check = check_saveable if name == "out" and self.saves else check_target
+            check(path, overwrite=self.overwrite, inputs=inputs)
+
+    def check_against(self, data: Planned | Reduction) -> None:
+        """Refuse those that this data cannot give, or that would replace a part of it."""
+        from bigridge.files import check_apart
+
+        inputs = set(data.training.paths())
+        for path in self._files().values():
+            check_apart(path, inputs)
+        if self.scores and (data.schema.terms or not data.schema.alleles):
+            raise BigridgeError(
+                "--scores needs variants and alleles. Fit a .bed or a VCF Zarr, or use --table."
+            )
+        for name in ("diagnostics", "plot"):
+            if getattr(self, name):
+                data.route.basis.require_complete(f"--{name}")
 
     @property
     def needs_fit(self) -> bool:
@@ -60,7 +93,8 @@ class Outputs:
         if self.out:
             write_tables(self.out, [table], overwrite=self.overwrite, inputs=())
         else:
-            write_delimited(sys.stdout, [table])
+            with report.standard_output() as file:
+                write_delimited(file, [table])
 
     def write(self, result: Saved) -> None:
         if (self.scores or self.diagnostics or self.plot) and not isinstance(result, bigridge.Fit):
@@ -82,6 +116,8 @@ class Outputs:
             self._write_reports(result)
 
     def _write_reports(self, fit: bigridge.Fit) -> None:
+        from bigridge.saving.targets import atomic_path
+
         if self.scores:
             fit.save_scores(self.scores, overwrite=self.overwrite)
         if self.diagnostics:
@@ -92,3 +128,42 @@ class Outputs:
             inputs = fit._reduction.training.paths()
             with atomic_path(self.plot, overwrite=self.overwrite, inputs=inputs) as draft:
                 bigridge.plot.overview(fit, figure=Figure()).savefig(draft, dpi=120)
+
+    def _files(self) -> dict[str, str]:
+        return {name: path for name in _FILE_OPTIONS if (path := getattr(self, name))}
+
+    def _check_formats(self) -> None:
+        from bigridge.saving.output import ARRAY_SUFFIXES, TABLE_SUFFIXES, require_suffix
+
+        either = TABLE_SUFFIXES + ARRAY_SUFFIXES
+        formats = {"table": TABLE_SUFFIXES, "diagnostics": either, "plot": _PICTURE_SUFFIXES}
+        formats |= {} if self.saves else {"out": either}
+        for name, path in self._files().items():
+            if name in formats:
+                require_suffix(path, formats[name])
+        if self.hdbrr_c and not self.table:
+            raise BigridgeError("There is no --table, so --hdbrr-c has no effect. Leave it out.")
+        if self.plot:
+            import bigridge.plot  # noqa: F401  # says so now if matplotlib is absent
+
+    def _check_apart(self, checkpoint: str | None) -> None:
+        """An output appears whole, so nothing else may go in it."""
+        files = self._files()
+        everything = files | ({"checkpoint": checkpoint} if checkpoint else {})
+        for outer, inner in itertools.product(files, everything):
+            if outer != inner and _full(everything[inner]).is_relative_to(_full(files[outer])):
+                raise BigridgeError(
+                    f"--{inner} {everything[inner]} is in the place of --{outer} {files[outer]}, "
+                    "which is written whole. Give each a path of its own."
+                )
+
+
+def _named_inputs(parameters: Settings) -> list[Path]:
+    values = [parameters.get(name) for name in _INPUT_OPTIONS]
+    each = [one for value in values for one in (value if isinstance(value, tuple) else [value])]
+    texts = [text for text in each if isinstance(text, str)]
+    return [_full(text) for text in texts if "/" in text or _full(text).exists()]
+
+
+def _full(path: str) -> Path:
+    return Path(path).expanduser().resolve()

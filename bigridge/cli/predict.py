@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import sys
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import click
 
 import bigridge
 from bigridge.cli import options, report
+from bigridge.cli.command import Command
 from bigridge.cli.commands import open_fit, refuse_given
 from bigridge.cli.inputs import take_inputs
 from bigridge.cli.options import Settings
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from bigridge.routes.reduction import Reduction
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("saved", metavar="FIT")
 @click.argument("x")
 @click.argument("y", required=False)
@@ -71,12 +71,13 @@ def predict(
     --json they go to standard output.
     """
     from bigridge.results.held_out import HeldOutScores
+    from bigridge.saving.output import TABLE_SUFFIXES, require_suffix
 
-    outputs = Outputs.take(settings)
-    outputs.check(saved, x, y, *settings["covariates"], settings["weights"])
+    outputs = Outputs.take(settings, saves=False)
     if level is None:
         refuse_given(["method"], "There is no --level")
     result = open_fit(saved, settings)
+    outputs.check_paths(result._reduction.training.paths())
     if level is not None and not isinstance(result, bigridge.Fit | bigridge.models.GeneralizedFit):
         raise BigridgeError(f"{saved} has no predictive intervals. Leave out --level.")
     if y is None:  # a response beside the predictors is none of them
@@ -85,8 +86,13 @@ def predict(
         if y is not None:
             raise BigridgeError(f"{saved} predicts classes, which are not scored. Leave out {y}.")
         refuse_given(["weights", "as_json"], f"{saved} predicts classes")
+        if outputs.out:
+            require_suffix(outputs.out, TABLE_SUFFIXES)
         inputs = take_inputs(x, None, settings)
-        table = result._labelled(inputs["X"], inputs["covariates"])
+        matched = result._reduction.match(inputs["X"], inputs["covariates"])
+        sources = filter(None, (matched.x, matched.covariates))
+        outputs.check_paths(path for source in sources for path in source.paths)
+        table = result._labelled(matched, None)
         outputs.write_labels(table)
         _note_likelier_classes(table, result.classes)
         return
@@ -99,17 +105,20 @@ def predict(
     else:
         prediction = result._prediction(rows, None)
     if responses := rows.values.responses:
-        outputs.check(*map(str, responses.values.paths))
+        outputs.check_paths(responses.values.paths)
     scores = HeldOutScores(rows.values, prediction.reduction.layout.n_responses, prediction.fields)
     prediction = replace(prediction, observe=scores.add)
     if outputs.out:
         prediction.deliver(outputs.out, outputs.overwrite)
     else:
-        prediction.write_csv(sys.stdout)
+        with report.standard_output() as file:
+            prediction.write_csv(file)
 
     notes = _notes(prediction, rows.values, scores)
-    if as_json:
-        click.echo(_as_json(prediction, rows.values, scores, notes), err=not outputs.out)
+    if as_json and outputs.out:
+        report.echo(_as_json(prediction, rows.values, scores, notes))
+    elif as_json:
+        click.echo(_as_json(prediction, rows.values, scores, notes), err=True)
     else:
         for line in (*_as_lines(prediction, rows.values, scores), *notes):
             click.echo(line, err=True)

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import json
 import math
-from typing import TYPE_CHECKING
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO, TYPE_CHECKING
 
 import click
 
 import bigridge
+from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,16 +26,38 @@ _DATA_FIELDS = (
 _FIT_FIELDS = ("variance_df", "error_df", "converged", "details", "intercept")
 
 
+@contextmanager
+def standard_output() -> Iterator[IO[str]]:
+    """Yield it, and explain a failure to write there."""
+    try:
+        yield sys.stdout
+        sys.stdout.flush()
+    except BrokenPipeError:  # click ends quietly
+        raise
+    except OSError as error:
+        with suppress(OSError, ValueError):  # or Python would try again, and fail again, at exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise BigridgeError(
+            f"Could not write to standard output: {error.strerror or error}. What it has is "
+            "incomplete. Check the free space there."
+        ) from error
+
+
+def echo(text: str) -> None:
+    with standard_output():
+        click.echo(text)
+
+
 def show(result: Saved | bigridge.Plan, as_json: bool) -> None:
-    click.echo(json.dumps(_plain(_fields(result)), allow_nan=False) if as_json else repr(result))
+    echo(json.dumps(_plain(_fields(result)), allow_nan=False) if as_json else repr(result))
 
 
 def show_table(table: pd.DataFrame, as_json: bool) -> None:
     rows = table.reset_index()
     if as_json:
-        click.echo(json.dumps(_plain({"rows": rows.to_dict("records")}), allow_nan=False))
+        echo(json.dumps(_plain({"rows": rows.to_dict("records")}), allow_nan=False))
     else:
-        click.echo(rows.to_string(index=False, float_format="{:.7g}".format))
+        echo(rows.to_string(index=False, float_format="{:.7g}".format))
 
 
 def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
@@ -38,13 +65,17 @@ def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
         return vars(result)
     if isinstance(result, bigridge.Shard):
         return {"shard": str(result._gathered.label)}
+    if isinstance(result, bigridge.Summary | bigridge.Fit):
+        return _ridge_fields(result)
     if isinstance(result, bigridge.models.Classifier):
         own = {"classes": result.classes, "probabilities": result.probabilities}
         return own | _fields(result.fit)
-    if isinstance(result, bigridge.models.LinearFit | bigridge.models.GeneralizedFit):
-        fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
-        sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
-        return {**result.details, "intercept": result.intercept, **sizes, **_notes(result)}
+    fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
+    sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
+    return {**result.details, "intercept": result.intercept, **sizes, **_notes(result)}
+
+
+def _ridge_fields(result: bigridge.Summary | bigridge.Fit) -> dict[str, object]:
     data = {name: getattr(result, name) for name in _DATA_FIELDS} | _notes(result)
     if not isinstance(result, bigridge.Fit):
         return data

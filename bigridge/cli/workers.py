@@ -1,15 +1,18 @@
 """Turn the cluster options into a client that lasts as long as the command."""
 
+from functools import cache
+
 import click
 
+from bigridge.cli import report
 from bigridge.cli.options import Settings
 from bigridge.errors import BigridgeError
 
 CLUSTER_OPTIONS = ("cluster", "scheduler", "workers", "adaptive", "worker_timeout", "dry_run")
 
 
-def start_workers(settings: Settings) -> None:
-    """Remove the cluster options from `settings`. The client becomes Dask's active one."""
+def arrange_workers(settings: Settings) -> None:
+    """Remove the cluster options from `settings`. Workers start when a pass first wants them."""
     config, scheduler, workers, adaptive, timeout, dry_run = (
         settings.pop(name) for name in CLUSTER_OPTIONS
     )
@@ -25,16 +28,18 @@ def start_workers(settings: Settings) -> None:
         raise BigridgeError("--adaptive needs the most workers to start. Add --workers N.")
     if not (config or scheduler or workers):
         return
-    from bigridge.engine import clusters
+    from bigridge.engine import batch_cluster, clusters
+    from bigridge.engine.workers import workers_on_demand
 
-    context, patience = click.get_current_context(), {"timeout": timeout} if timeout else {}
+    context = click.get_current_context()
+    patience = {"timeout": clusters.checked_timeout(timeout)} if timeout else {}
     if dry_run:
-        click.echo(clusters.job_script(config))
+        report.echo(batch_cluster.job_script(config))
         context.exit()
     if scheduler:
         context.with_resource(clusters.connect(scheduler, **patience))
-    else:
-        started = clusters.start_cluster(
-            config, workers=workers or 1, adaptive=adaptive, **patience
-        )
-        context.with_resource(started)
+        return
+    if config:
+        batch_cluster.check_batch_cluster(config)
+    starting = clusters.start_cluster(config, workers=workers or 1, adaptive=adaptive, **patience)
+    context.with_resource(workers_on_demand(cache(lambda: context.with_resource(starting))))

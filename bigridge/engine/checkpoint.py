@@ -2,11 +2,13 @@
 
 import json
 import os
+import tempfile
 import time
 import uuid
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -36,6 +38,7 @@ class Checkpoint(Ledger[Kept]):
         restore: Makes statistics of their record.
         size: About how many bytes the statistics take.
         writers: How many tasks hand in work on their own.
+        verify: Raises if the input has changed, so that nothing read since then is saved.
     """
 
     def __init__(
@@ -45,6 +48,7 @@ class Checkpoint(Ledger[Kept]):
         restore: Callable[[Record], Kept],
         size: int,
         writers: int,
+        verify: Callable[[], None],
     ) -> None:
         super().__init__()
         self._folder = Path(folder).expanduser()
@@ -53,17 +57,17 @@ class Checkpoint(Ledger[Kept]):
         self._cost, self._writers = size / _ASSUMED_BYTES_PER_SECOND, writers
         self._saved_at, self._unsaved = time.monotonic(), False
         self._failures: list[str] = []
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise BigridgeError(
-                f"Cannot keep checkpoints in {folder}: {error.strerror}. Use another folder."
-            ) from error
+        self._verify = verify
         self._resume(restore)
 
     @property
     def interval(self) -> float:
         return max(_LEAST_INTERVAL, _WORK_PER_SAVE * self._cost)
+
+    @property
+    def n_done(self) -> int:
+        """Rows, or columns."""
+        return sum(stop - first for first, stop in self._done)
 
     def remaining(self, blocks: Sequence[slice]) -> list[slice]:
         """The parts of ascending `blocks` that are not yet counted."""
@@ -86,7 +90,7 @@ class Checkpoint(Ledger[Kept]):
             try:
                 yield
             finally:
-                with self._lock:
+                with self._lock, suppress(BigridgeError):  # the caller verifies too
                     if self._unsaved:
                         self._save()
         if self._failures:
@@ -108,6 +112,7 @@ class Checkpoint(Ledger[Kept]):
     def _save(self) -> None:
         start, draft = time.monotonic(), self._folder / f".draft-{uuid.uuid4().hex}"
         assert self.total is not None
+        self._verify()
         arrays: Record = {}
         header = {"version": _VERSION, "identity": self._identity, "done": self._done}
         header["statistics"] = _extract_arrays(self.total.record(), arrays)
@@ -127,7 +132,7 @@ class Checkpoint(Ledger[Kept]):
         self._cost = self._saved_at - start
 
     def _resume(self, restore: Callable[[Record], Kept]) -> None:
-        for draft in self._folder.glob(".draft-*"):  # left by a run that was killed while saving
+        for draft in self._folder.glob(".draft-" + "[0-9a-f]" * 32):  # a kill left it
             draft.unlink(missing_ok=True)
         for path in (self._folder / _LATEST, self._folder / _PREVIOUS):
             if not path.is_file():
@@ -155,6 +160,25 @@ class Checkpoint(Ledger[Kept]):
                 f"The checkpoint in {self._folder} is from a run with a different or changed "
                 f"{listing(changed)}. Repeat that run exactly, or use an empty folder."
             )
+
+
+def prepare_folder(folder: PathLike) -> None:
+    """Make it, and refuse it if it takes no files or has others' under our names."""
+    path = Path(folder).expanduser()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise BigridgeError(
+            f"Cannot keep checkpoints in {folder}: {error.strerror}. Use another folder."
+        ) from error
+    for file in (path / _LATEST, path / _PREVIOUS):
+        with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(file) as archive:
+            if "header.npy" not in archive.namelist():
+                raise BigridgeError(
+                    f"{file} is no checkpoint, and one would replace it. Use an empty folder."
+                )
 
 
 def differences(first: Record, second: Record) -> list[str]:

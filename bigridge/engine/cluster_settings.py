@@ -23,7 +23,7 @@ NO_DASHBOARD = "127.0.0.1:0"  # Dask serves HTTP even without a dashboard, by de
 # These go into the job script unquoted. Prologues and extra directives are shell text on purpose.
 _WORDS = (
     "job_name", "queue", "account", "project", "interface", "walltime", "resource_spec",
-    "log_directory", "local_directory", "shared_temp_directory",
+    "local_directory",
 )  # fmt: skip
 _PLAIN_WORD = re.compile(r"(?:[\w@%+=:,./~-]|\$\w+|\$\{\w+\})+")
 
@@ -43,6 +43,11 @@ def read_settings(config: ClusterConfig) -> tuple[str, dict[str, Any]]:
         if name in settings:
             expanded = os.path.expandvars(os.path.expanduser(str(settings[name])))
             settings[name] = os.path.abspath(expanded)
+            if not str(settings[name]).isprintable():  # no quoting helps in a job's directives
+                raise BigridgeError(
+                    f"{name}={settings[name]!r} would be read as shell code in the job script. "
+                    "Use a folder with a plainer name."
+                )
     for name in _WORDS:
         if name in settings and not _PLAIN_WORD.fullmatch(str(settings[name])):
             raise BigridgeError(

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-import dask.threaded
-
 from bigridge.arrays import Floats, Item, spans, split_evenly
 from bigridge.engine.ledger import Ledger, Sum
 from bigridge.engine.progress import Advance, progress_bar
@@ -92,13 +90,22 @@ class Executor:
                 yield block
                 advance(1)
 
-        graph = {f"run-{index}": (partial(job, watched(run)),) for index, run in enumerate(runs)}
+        tasks = [partial(job, watched(run)) for run in runs]
         threads = max(1, self.resources.threads // len(runs))
         with blas_threads(threads), ThreadPoolExecutor(len(runs)) as pool:
             try:
-                return list(dask.threaded.get(graph, list(graph), pool=pool, chunksize=1))
+                return _compute(tasks, pool)
             finally:
                 abandoned.set()  # after an error or Ctrl-C, the other runs stop at their next block
+
+
+def _compute(tasks: Sequence[Callable[[], Result]], pool: ThreadPoolExecutor) -> list[Result]:
+    if len(tasks) == 1:  # a small job is done before Dask would have loaded
+        return [pool.submit(tasks[0]).result()]
+    import dask.threaded
+
+    graph = {f"run-{index}": (task,) for index, task in enumerate(tasks)}
+    return list(dask.threaded.get(graph, list(graph), pool=pool, chunksize=1))
 
 
 def _commit_as_you_go(job: Job[Item, Sum], ledger: Ledger[Sum], blocks: Iterable[Item]) -> None:

@@ -29,7 +29,8 @@ from bigridge.arrays import spans, split_evenly
 from bigridge.blocks.source import Source
 from bigridge.engine.ledger import Ledger, Sum
 from bigridge.engine.progress import Advance
-from bigridge.engine.resources import DEFAULT_SHARE, Resources, WorkerWatch
+from bigridge.engine.resources import DEFAULT_SHARE, Resources
+from bigridge.engine.workers import WorkerWatch
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
 from bigridge.numerics.blas import blas_threads

@@ -1,22 +1,14 @@
-"""The memory and cores that this job may use, and who does the work."""
+"""The memory and cores that a pass may use, and who does the work."""
 
 from __future__ import annotations
 
 import math
-import os
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-import dask.config
-import dask.system
-import dask.utils
-import psutil
-
+from bigridge.engine.allowances import core_allowance, memory_allowance
+from bigridge.engine.workers import WorkerWatch, promised_workers
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 
@@ -24,7 +16,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 DEFAULT_SHARE = 0.5
-DEFAULT_WORKER_TIMEOUT = "6h"
+UNLIMITED = 2**60
 
 
 @dataclass(frozen=True)
@@ -80,7 +72,9 @@ class Runtime:
 
     def for_pass(self, portable: bool, held: int = 0) -> Resources:
         """The cluster's share if there is one that can read the data, else this process's."""
-        client = self.active_client()
+        client, start = self.active_client(), promised_workers.get()
+        if client is None and portable and start:
+            client = start()
         if client is None or not portable:
             return self.local(held)
         # An adaptive cluster asks for no worker until it has work.
@@ -96,6 +90,11 @@ class Runtime:
             progress=self.progress,
             fixed_budget=None if self.memory is None else parse_memory(self.memory),
         )
+
+    def before_workers(self) -> Runtime:
+        """For a first plan, which neither starts workers nor waits for any."""
+        has_workers = self.active_client() or promised_workers.get()
+        return _BeforeWorkers(self.memory) if has_workers else self
 
     def active_client(self) -> Client | None:
         if _is_running(self.client):
@@ -114,38 +113,16 @@ class Runtime:
         return Runtime, (self.memory, None, self.progress)  # a client belongs to its process
 
 
-class WorkerWatch:
-    """Gives up when a cluster has had no workers for Dask's `bigridge.worker-timeout` setting."""
+class _BeforeWorkers(Runtime):
+    """Plans as if the workers, which nobody has seen yet, had all the memory that they may."""
 
-    def __init__(self, client: Client) -> None:
-        self._client, self._last_seen = client, time.monotonic()
-
-    def check(self) -> bool:
-        """Whether there is a worker now."""
-        if self._client.nthreads():
-            self._last_seen = time.monotonic()
-            return True
-        timeout = dask.config.get("bigridge.worker-timeout", DEFAULT_WORKER_TIMEOUT)
-        patience = dask.utils.parse_timedelta(timeout)
-        if time.monotonic() - self._last_seen > patience:
-            raise BigridgeError(
-                f"No worker has connected for {patience:g} s. The jobs may be queued (raise "
-                "--worker-timeout), failing, or unable to reach this machine (set `interface`, or "
-                f"use --shard and merge). {self.where_to_look()}"
-            )
-        return False
-
-    def wait_for_one(self) -> None:
-        while not self.check():
-            time.sleep(0.1)
-
-    def where_to_look(self) -> str:
-        logs = getattr(getattr(self._client, "cluster", None), "new_spec", None) or {}
-        folder = logs.get("options", {}).get("log_directory")
-        return f"The workers' logs are in {folder}." if folder else "See the workers' logs."
+    def for_pass(self, portable: bool, held: int = 0) -> Resources:
+        return Resources(self._budget(UNLIMITED), threads=1) if portable else self.local(held)
 
 
 def parse_memory(memory: int | str) -> int:
+    import dask.utils
+
     try:
         size = dask.utils.parse_bytes(memory)
     except (ValueError, TypeError, AttributeError, OverflowError):
@@ -162,41 +139,6 @@ def format_bytes(size: float) -> str:
     digits = 2 - int(math.log10(max(value, 1)))
     rounded = math.ceil(round(value * 10**digits, 9)) / 10**digits
     return f"{rounded:g}{('B', 'kB', 'MB', 'GB', 'TB')[unit]}"
-
-
-def core_allowance() -> int:
-    """Cores under affinity, cgroups and Slurm, or Dask's `num_workers` setting."""
-    cores = dask.system.cpu_count()
-    granted = int(os.environ.get("SLURM_CPUS_PER_TASK") or cores)
-    return int(dask.config.get("num_workers", None) or min(cores, granted))
-
-
-def memory_allowance() -> int:
-    """The least of the machine's memory and the limits that cgroups and Slurm put on this job."""
-    return int(min([psutil.virtual_memory().total, *cgroup_limits(), *_slurm_limits()]))
-
-
-def cgroup_limits(
-    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-) -> Iterator[int]:
-    """Memory limits of this process's cgroup and of those above it, in versions 1 and 2."""
-    for line in membership.read_text().splitlines() if membership.exists() else ():
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        root = mount / "memory" if controllers else mount
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        inner = Path(group.lstrip("/"))
-        for folder in (inner, *inner.parents):
-            with suppress(OSError, ValueError):  # no such level here, or "max"
-                yield int((root / folder / name).read_text())
-
-
-def _slurm_limits() -> Iterator[int]:
-    per_node = int(os.environ.get("SLURM_MEM_PER_NODE") or 0)
-    per_cpu = int(os.environ.get("SLURM_MEM_PER_CPU") or 0)
-    if megabytes := per_node or per_cpu * core_allowance():
-        yield megabytes * 2**20
 
 
 def _is_running(client: object) -> bool:

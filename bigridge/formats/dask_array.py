@@ -9,21 +9,21 @@ import sys
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import cloudpickle
 import numpy as np
-from scipy.sparse import block_array, csr_array, sparray
 
 from bigridge.arrays import Block, span_length
 from bigridge.blocks.memory import unmasked
 from bigridge.blocks.source import COLUMNS, ROWS, Key, Source, cut_between, overlaps
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.dask_graph import paths_behind
 from bigridge.formats.format import Context, Format, converting, packages_of
 from bigridge.formats.sparse import as_scipy, is_sparse
 from bigridge.formats.table import BaseTable
 
 if TYPE_CHECKING:
     import dask.array
+    from scipy.sparse import sparray
 
 
 class DaskArray(Format):
@@ -54,6 +54,7 @@ class DaskSource(Source):
     """
 
     read_copies = 3
+    reads_its_paths = False  # they are only what its graph seems to read
 
     def __init__(self, array: dask.array.Array, label: str) -> None:
         if any(map(math.isnan, array.shape)):
@@ -62,7 +63,7 @@ class DaskSource(Source):
                 "it first."
             )
         super().__init__(label, array.shape, array.dtype, [int(size) for size in array.chunksize])
-        self._array = array
+        self._array, self.paths = array, paths_behind(array)
         distributed = sys.modules.get("distributed")
         futures = distributed.futures_of(array) if distributed else ()
         self._client = futures[0].client if futures else None
@@ -71,6 +72,7 @@ class DaskSource(Source):
     def portable(self) -> bool:  # type: ignore[override]
         if self._client:
             return False
+        import cloudpickle
 
         try:
             cloudpickle.dumps(self._array, protocol=5, buffer_callback=lambda _: None)
@@ -103,6 +105,8 @@ class _SparseChunks(DaskSource):
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        from scipy.sparse import block_array, csr_array
+
         grid = [
             [
                 self._chunk(i, j)[down, across]
@@ -115,6 +119,8 @@ class _SparseChunks(DaskSource):
         return block_array(grid, format="csr")
 
     def _chunk(self, i: int, j: int) -> sparray:
+        from scipy.sparse import csr_array
+
         lazy = self._array.blocks[(i, j)[: self._array.ndim]].to_delayed().item()
         with converting(self._array, self.label, "Check that it can be computed."):
             chunk = lazy.compute(scheduler=self._client or "synchronous")
@@ -141,5 +147,6 @@ def _copied_frame(data: Any, label: str) -> BaseTable:
         piece = pa.Table.from_pandas(lazy.compute(), preserve_index=has_labels)
         parts.append(copied(piece.schema, piece.to_batches(), f"partition {at} of {label}"))
     table = ArrowTable(parts, label)
+    table.paths = paths_behind(data)
     table.is_vector = data.ndim == 1 and len(table.columns) == 1
     return table

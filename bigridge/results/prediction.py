@@ -7,11 +7,13 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import IO, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
 from bigridge.arrays import Floats, Shape
+from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, DataWarning, require_choice
 from bigridge.files import PathLike
@@ -91,12 +93,13 @@ class Prediction:
             shape.append(len(self.fields))
         return tuple(shape)
 
-    def blocks(self) -> Iterator[Floats]:
+    def blocks(self, also_written: Path | None = None) -> Iterator[Floats]:
+        """`also_written` is an input that changes since it receives the blocks."""
         if self.shape[0] == 0:
             yield np.empty(self.shape)
             return
         start, moved = 0, np.array([name != "se" for name in self.fields])
-        incomplete = 0
+        incomplete, watch = 0, InputWatch(set(self.new.paths()) - {also_written})
         for block in self.compute():
             if self.offset:
                 known = self.offset.read(slice(start, start + len(block)))
@@ -106,6 +109,7 @@ class Prediction:
             if self.observe:
                 self.observe(block)
             yield block
+        watch.verify()
         if incomplete and self.new.missing == "drop":
             warnings.warn(
                 f"{incomplete:,} rows have gaps, so their predictions are NaN. Fit with "
@@ -125,7 +129,8 @@ class Prediction:
         if isinstance(out, str | os.PathLike):
             self._write(out, overwrite)
         else:
-            output.fill(out, self.shape, self.blocks())
+            file = getattr(getattr(out, "file", None), "filename", None)  # of an h5py dataset
+            output.fill(out, self.shape, self.blocks(file and Path(file).resolve()))
         return out
 
     def write_csv(self, file: IO[str]) -> None:
@@ -165,6 +170,7 @@ class PredictsMeans(ABC):
                 block by block. It is returned in place of a new NumPy array.
             overwrite: Whether `out` may replace an existing file.
         """
+        output.check_out(out, overwrite)
         return self._prediction(X, covariates).deliver(out, overwrite)
 
     @abstractmethod

@@ -11,6 +11,7 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import DataFrame, Floats, Record, padded
+from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
@@ -63,7 +64,8 @@ class Summary(DataAttributes):
                 "g-prior", "generalized"); `delta` ("power"); `grid` ("loo", "kfold"); `folds` and
                 `seed` ("kfold"); `components` ("pcr"); `edf` ("edf").
         """
-        fit = self._fit(penalty, restricted, options)
+        with phase("Choosing the penalty" if isinstance(penalty, str) else "Fitting"):
+            fit = self._fit(penalty, restricted, options)
         cautions.warn(fit._fits, fit._doubts)
         return fit
 
@@ -124,6 +126,11 @@ class Summary(DataAttributes):
         if (folder / "residuals").exists():
             summary._central_residuals = read_record(folder / "residuals")
         return summary
+
+    def __getstate__(self) -> Record:
+        """A pickle leaves a tall X behind, as a saved file does."""
+        counts = self._central_residuals or self._count_central_residuals()
+        return vars(self) | {"_central_residuals": counts}
 
     def __repr__(self) -> str:
         return describe_summary(self._reduction)
@@ -188,6 +195,12 @@ class Fit(BaseFit):
         self.summary = summary
         if summary._central_residuals:
             recall_counts(self._fits, summary._central_residuals)
+
+    def __getstate__(self) -> Record:
+        """Like a saved fit, a pickled one predicts and warns without its training data."""
+        count_central_residuals(self._fits)
+        _ = self.coef
+        return vars(self)
 
     @classmethod
     def _load(cls, reduction: Reduction, folder: Path) -> Fit:

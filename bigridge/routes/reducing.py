@@ -1,27 +1,28 @@
 """Plan the pass over the data, and run it."""
 
+import logging
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 
-from bigridge.arrays import Record
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.identity import identity
-from bigridge.blocks.source import inspect_sources
+from bigridge.blocks.identity import InputWatch
+from bigridge.blocks.source import ROWS
 from bigridge.engine.checkpoint import Checkpoint
-from bigridge.engine.resources import Runtime
+from bigridge.engine.progress import phase
+from bigridge.engine.resources import Runtime, format_bytes
 from bigridge.engine.schedule import Schedule
-from bigridge.files import PathLike, check_apart
 from bigridge.formats.rechunk import arrange
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.incomplete import without_incomplete_rows
-from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
 from bigridge.routes.plan import choose_route
+from bigridge.routes.preflight import Planned, describe_job, preflight
 from bigridge.routes.reduction import Gathered, Reduction
 from bigridge.routes.regression import Regression
-from bigridge.routes.route import AnyRoute, Route, S
+from bigridge.routes.route import AnyRoute, Statistics
 from bigridge.routes.shards import GatheredShard, ShardLabel
-from bigridge.routes.training import TrainingData
+
+logger = logging.getLogger(__name__)
 
 
 def reduce_inputs(
@@ -32,80 +33,91 @@ def reduce_inputs(
     penalty: float = math.inf,
 ) -> Reduction:
     """Gather and decompose. `axis` is as in `choose_route`; `penalty` as in `Route.decompose`."""
-    return gather(inputs, options, runtime, axis).decomposed(penalty)
+    first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis)
+    gathered = first.gather()
+    with phase("Decomposing"):
+        reduction = gathered.decomposed(penalty)
+    if not reduction.route.is_mergeable:  # it has read X again
+        first.watch.verify()
+    return reduction
 
 
 def gather(inputs: Inputs, options: Options, runtime: Runtime, axis: int | None = None) -> Gathered:
     """One pass, or two if X must be rechunked."""
-    dataset, regression, route, schedule = _plan(inputs, options, runtime, axis)
-    route.announce(options, in_parts=bool(runtime.checkpoint))
-    statistics = _run(dataset, regression, route, schedule, runtime.checkpoint)
-    return Gathered(**vars(regression), route=route, statistics=statistics)
+    return _Pass(preflight(inputs, options, runtime, axis), runtime, axis).gather()
 
 
 def gather_shard(
     inputs: Inputs, options: Options, runtime: Runtime, index: int, count: int
 ) -> GatheredShard:
     """Part `index` of `count` of that pass."""
-    dataset, regression, route, schedule = _plan(inputs, options, runtime)
-    route.announce(options, in_parts=True)
-    label = ShardLabel(index, count, _describe_job(dataset, options, route))
-    statistics = _run(dataset, regression, route, schedule, runtime.checkpoint, label)
-    return GatheredShard(**vars(regression), route=route, statistics=statistics, label=label)
+    first = _Pass(preflight(inputs, options, runtime, is_shard=True), runtime, None)
+    label = ShardLabel(index, count, describe_job(first.dataset, options, first.route))
+    return GatheredShard(**vars(first.gather(label)), label=label)
 
 
-def _plan(
-    inputs: Inputs, options: Options, runtime: Runtime, axis: int | None = None
-) -> tuple[Dataset, Regression, AnyRoute, Schedule]:
-    dataset = inputs.dataset()
-    route, schedule = choose_route(dataset, options, runtime, axis)
-    layout = Layout.of(dataset, inputs.notes + inspect_sources(*dataset.roles().values()))
-    if route.screens_rows(options):
-        dataset = without_incomplete_rows(dataset, runtime)
-        route, schedule = choose_route(dataset, options, runtime, axis)
-    # The checkpoint belongs to this pass, and not to later ones.
-    later = replace(runtime, checkpoint=None)
-    training = TrainingData(
-        {**dataset.roles()}, layout.shape, later, ids=inputs.ids, index=inputs.index
-    )
-    regression = Regression(layout, inputs.schema, options, training)
-    if (cohorts := route.count_cohorts(regression)) > 1:
-        route, schedule = choose_route(dataset, options, runtime, axis, cohorts)
-    return dataset, regression, route, schedule
+class _Pass:
+    """The first pass, once it has its workers and its final plan."""
 
+    def __init__(self, planned: Planned, runtime: Runtime, axis: int | None) -> None:
+        dataset, options, training = planned.dataset, planned.options, planned.training
+        self.watch, self._folder = InputWatch(dataset.paths()), runtime.checkpoint
+        if planned.route.screens_rows(options):
+            dataset = without_incomplete_rows(dataset, runtime)
+            training = replace(training, entries={**dataset.roles()})
+        self.dataset = dataset
+        self._regression = Regression(planned.layout, planned.schema, options, training)
+        cohorts = planned.route.count_cohorts(self._regression)
+        self.route, self._schedule = choose_route(dataset, options, runtime, axis, cohorts)
+        if self.route.method != planned.route.method:  # the workers have less room than was hoped
+            self.route.announce(options, planned.in_parts)
+        _log_plan(dataset, self.route, self._schedule)
 
-def _run(
-    dataset: Dataset,
-    regression: Regression,
-    route: Route[S],
-    schedule: Schedule,
-    folder: PathLike | None,
-    shard: ShardLabel | None = None,
-) -> S:
-    checkpoint = None
-    if folder:
-        check_apart(folder, dataset.paths())
-        job = shard.job if shard else _describe_job(dataset, regression.options, route)
-        checkpoint = Checkpoint(
-            folder,
+    def gather(self, shard: ShardLabel | None = None) -> Gathered:
+        statistics = self._run(shard)
+        self.watch.verify()
+        return Gathered(**vars(self._regression), route=self.route, statistics=statistics)
+
+    def _run(self, shard: ShardLabel | None) -> Statistics:
+        dataset, route, schedule = self.dataset, self.route, self._schedule
+        checkpoint = self._checkpoint(shard)
+        x, blocks = arrange(dataset.x, schedule)
+        if shard:
+            blocks = shard.share_of(blocks, dataset.x, route.axis)
+        work = route.job(self._regression, replace(dataset, x=x), schedule)
+        executor = schedule.executor("Summarising")
+        if checkpoint is None:
+            return executor.fold(work, blocks)
+        if checkpoint.n_done:
+            total = sum(block.stop - block.start for block in blocks)
+            done = (
+                f"{checkpoint.n_done:,} of {total:,} {'rows' if route.axis == ROWS else 'columns'}"
+            )
+            logger.info("Resuming from %s: %s are done", self._folder, done)
+        with checkpoint.active():
+            return executor.fold(work, checkpoint.remaining(blocks), checkpoint)
+
+    def _checkpoint(self, shard: ShardLabel | None) -> Checkpoint[Statistics] | None:
+        if not self._folder:
+            return None
+        options, schedule = self._regression.options, self._schedule
+        job = shard.job if shard else describe_job(self.dataset, options, self.route)
+        return Checkpoint(
+            self._folder,
             identity=job | {"shard": (shard.index, shard.count) if shard else None},
-            restore=route.restore,
-            size=route.statistics_bytes(dataset, regression.options),
+            restore=self.route.restore,
+            size=self.route.statistics_bytes(self.dataset, options),
             writers=1 if schedule.resources.client else schedule.tasks,
+            verify=self.watch.verify,
         )
-    x, blocks = arrange(dataset.x, schedule)
-    if shard:
-        blocks = shard.share_of(blocks, dataset.x, route.axis)
-    work = route.job(regression, replace(dataset, x=x), schedule)
-    executor = schedule.executor("Summarising")
-    if checkpoint is None:
-        return executor.fold(work, blocks)
-    with checkpoint.active():
-        return executor.fold(work, checkpoint.remaining(blocks), checkpoint)
 
 
-def _describe_job(dataset: Dataset, options: Options, route: AnyRoute) -> Record:
-    """All that two runs must share for their statistics to add."""
-    roles = dataset.roles().items()
-    inputs = {"X" if role == "x" else role: identity(source) for role, source in roles}
-    return inputs | asdict(options) | {"method": route.method, "route": route.name}
+def _log_plan(dataset: Dataset, route: AnyRoute, schedule: Schedule) -> None:
+    (n, p), resources = dataset.x.shape, schedule.resources
+    where = f"on each of {resources.processes} workers" if resources.client else "on threads"
+    logger.info(
+        "%s",
+        f"Plan for {n:,} rows x {p:,} columns: {route.name}, {route.method} ({route.reason}); "
+        f"{schedule.tasks} at a time {where}, in {format_bytes(schedule.peak)} of a "
+        f"{format_bytes(resources.memory)} budget",
+    )

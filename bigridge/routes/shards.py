@@ -27,6 +27,10 @@ class ShardLabel:
     def position(self) -> int:
         return self.index % self.count
 
+    @property
+    def shared(self) -> Record:
+        return self.job | {"shard count": self.count}
+
     def share_of(self, blocks: Sequence[slice], x: Source, axis: int) -> list[slice]:
         """Its part of the blocks: the same whole chunks, whatever this machine's blocks are."""
         pieces = x.cut(axis, max(1, x.shape[axis] // (16 * self.count)))
@@ -53,8 +57,7 @@ def merge_shards(shards: Iterator[tuple[str, GatheredShard]]) -> Gathered:
     count, seen = total.label.count, {total.label.position: first_name}
     for name, shard in shards:
         label = shard.label
-        ours, theirs = (each.job | {"shard count": each.count} for each in (total.label, label))
-        if changed := differences(ours, theirs):
+        if changed := differences(total.label.shared, label.shared):
             raise BigridgeError(
                 f"{name} and {first_name} are not shards of one job: they differ in "
                 f"{listing(changed)}. Run that shard again with the same data and options."

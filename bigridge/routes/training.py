@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self, TypeAlias
@@ -13,6 +13,7 @@ from bigridge.arrays import Index, Record
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Address, Source
+from bigridge.blocks.views import Stack
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Ids
@@ -35,6 +36,7 @@ class TrainingData:
         held: All but X, once a route has asked for them whole. They are then never read again.
         ids: Of X's rows, or their record.
         index: Of X, if it was a frame.
+        protected: The files that sources depended on when they were last open.
     """
 
     entries: dict[str, Entry]
@@ -43,6 +45,7 @@ class TrainingData:
     held: RowValues | None = None
     ids: Ids | Record | None = None
     index: Index | None = None
+    protected: tuple[Path, ...] = ()
 
     @classmethod
     def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
@@ -62,7 +65,8 @@ class TrainingData:
             ids = Ids.end_to_end(
                 [each.ids if isinstance(each.ids, Ids) else None for each in parts]
             )
-        return cls(entries, shape, first.runtime, first.held, ids)
+        protected = tuple(path for part in parts for path in part.protected)
+        return cls(entries, shape, first.runtime, first.held, ids, protected=protected)
 
     @property
     def is_open(self) -> bool:
@@ -117,7 +121,48 @@ class TrainingData:
 
     def paths(self) -> Iterator[Path]:
         """The local inputs, so that no output replaces them."""
-        return _paths_in(self.entries)
+        yield from self.protected
+        yield from _paths_in(self.entries)
+
+    def lasting(self, copied: Callable[[Source], Entry]) -> TrainingData:
+        """What outlives this process: addresses, and copies of what is needed and has none."""
+
+        def kept(entry: Entry, is_needed: bool, even_lazy: bool = False) -> Entry:
+            if isinstance(entry, Stack) and entry.address() is None and not even_lazy:
+                entry = {"stack": entry.parts, "axis": entry.axis}
+            if isinstance(entry, dict) and "stack" in entry:
+                parts = [kept(part, is_needed, even_lazy) for part in entry["stack"]]
+                return {**entry, "stack": parts} if all(parts) else None
+            if not isinstance(entry, Source):
+                return entry
+            if is_needed and (entry.saved_by_copy or (even_lazy and entry.address() is None)):
+                return copied(entry)
+            return None if entry.saved_by_copy else entry.address()
+
+        # A summary that holds the rest needs only X, and is of little use without it.
+        # Any other needs all or nothing.
+        needs_only_x = self.held is not None
+        entries = {"x": kept(self.entries["x"], needs_only_x)}
+        needs_others = bool(entries["x"]) and not needs_only_x
+        for role, entry in self.entries.items():
+            if role != "x":
+                entries[role] = kept(entry, needs_others, even_lazy=True)
+        ids = self.ids if needs_only_x or entries["x"] else None  # of use only with their rows
+        record, paths = ids.record() if isinstance(ids, Ids) else ids, dict.fromkeys(self.paths())
+        return replace(self, entries=entries, ids=record, index=None, protected=tuple(paths))
+
+    def __getstate__(self) -> Record:
+        """A pickle holds what a saved file does: no scratch copy, and no rows that it can spare."""
+        return vars(self.lasting(self._in_memory))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> TrainingData:
+        return replace(self, entries=dict(self.entries))  # sources are never written to
+
+    def _in_memory(self, source: Source) -> Source:
+        whole = tuple(slice(0, length) for length in source.shape)
+        if source.density < 1:
+            return Opener(self.runtime, source.label).open(source.read_sparse(*whole)).matrix()
+        return ArraySource(source.read().reshape(source.stored_shape), source.label)
 
 
 def changed_source(difference: str) -> BigridgeError:

@@ -1,8 +1,9 @@
 """Copy any input to a well-chunked Zarr or HDF5 store."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
-from functools import partial
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
@@ -11,19 +12,22 @@ import zarr
 from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Shape, spans
+from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Footprint, schedule_pass
-from bigridge.files import PathLike, atomic_path
+from bigridge.files import PathLike
 from bigridge.formats.converted import CONVERTED, ROW_LABELS
 from bigridge.formats.genotypes.calls import MISSING_CALL
 from bigridge.formats.rechunk import arrange
 from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node
 from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
 from bigridge.inputs.assembly import Inputs
+from bigridge.saving.hdf5_file import new_hdf5_file
 from bigridge.saving.output import require_suffix
 from bigridge.saving.records import storable_dtype
+from bigridge.saving.targets import atomic_path
 
 STORE_SUFFIXES = (".zarr", ".h5", ".hdf5")
 _LAYOUT_VERSION = 1
@@ -32,7 +36,9 @@ _CHUNK_BYTES = 8 * 2**20
 
 def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite: bool) -> None:
     """X is chunked along its long axis, which is how a summary reads it."""
-    open_writer = _ZarrWriter if require_suffix(path, STORE_SUFFIXES) == ".zarr" else _Hdf5Writer
+    is_zarr = require_suffix(path, STORE_SUFFIXES) == ".zarr"
+    paths = [each for source in inputs.sources.values() for each in source.paths]
+    watch = InputWatch(paths)
     if "y" in inputs.sources:
         inputs.dataset()  # checks the lengths
     inspect_sources(*inputs.sources.values())
@@ -43,15 +49,16 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
     if inputs.ids:
         pairs = (("row_ids", inputs.ids.individual), ("family_ids", inputs.ids.family))
         labels |= {name: ids.fill_null("").to_pylist() for name, ids in pairs if ids is not None}
-    paths = [each for source in inputs.sources.values() for each in source.paths]
-    with (
-        atomic_path(path, overwrite=overwrite, inputs=paths) as draft,
-        closing(open_writer(draft)) as writer,
-    ):
+    with atomic_path(path, overwrite=overwrite, inputs=paths) as draft, ExitStack() as stack:
+        writer = (
+            _ZarrWriter(draft)
+            if is_zarr
+            else _Hdf5Writer(*stack.enter_context(new_hdf5_file(draft)))
+        )
         for role, source in inputs.sources.items():
             name, axis = ("X", source.long_axis) if role == "x" else (role, ROWS)
             as_calls = role == "x" and inputs.is_panel
-            array = _copy(source, axis, partial(writer.create, name), as_calls, resources)
+            array = _copy(source, axis, writer, name, as_calls, resources)
             if source.column_names:
                 array.attrs[NAMES] = f"{name}_names"
                 labels[f"{name}_names"] = source.column_names
@@ -62,17 +69,23 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
         if inputs.ids and not inputs.ids.named:
             writer.root.attrs[ROW_LABELS] = True
         writer.root.attrs[CONVERTED] = _LAYOUT_VERSION
+        watch.verify()
 
 
 def _copy(
-    source: Source, axis: int, create: Callable[..., Node], as_calls: bool, resources: Resources
+    source: Source,
+    axis: int,
+    writer: _ZarrWriter | _Hdf5Writer,
+    name: str,
+    as_calls: bool,
+    resources: Resources,
 ) -> Node:
     dtype = np.dtype("i1") if as_calls else storable_dtype(source)
     line_bytes = source.shape[1 - axis] * dtype.itemsize
     chunk_bytes = min(_CHUNK_BYTES, resources.memory // 16)
     chunks, shape = list(source.shape), source.stored_shape
     chunks[axis] = max(1, min(chunks[axis], chunk_bytes // max(1, line_bytes)))
-    array = create(shape, dtype, tuple(chunks[: len(shape)]))
+    array = writer.create(name, shape, dtype, tuple(chunks[: len(shape)]))
     if as_calls:
         array.attrs[GENOTYPES] = True
     footprint = Footprint(
@@ -90,6 +103,7 @@ def _copy(
         for span, chunk in zip(targets, _regrouped(map(lines, blocks), chunks[axis]), strict=False):
             window = (span,) if axis == ROWS else (slice(None), span)
             array[window] = chunk[:, 0] if source.is_vector else chunk.swapaxes(0, axis)
+            writer.check()
             advance(1)
     return array
 
@@ -125,13 +139,14 @@ class _ZarrWriter:
         array[:] = np.array(values, object)
         mark_complete(array)
 
-    def close(self) -> None:
-        """Each chunk is on disk once it is written."""
+    def check(self) -> None:
+        """Zarr raises as soon as a write fails."""
 
 
 class _Hdf5Writer:
-    def __init__(self, path: Path) -> None:
-        self.root: Node = h5py.File(path, "w")
+    def __init__(self, file: h5py.File, check: Callable[[], None]) -> None:
+        self.root: Node = file
+        self.check = check
 
     def create(self, name: str, shape: Shape, dtype: DTypeLike, chunks: Shape) -> Node:
         # Floats gain little from gzip, and it is slow.
@@ -142,6 +157,3 @@ class _Hdf5Writer:
 
     def write_text(self, name: str, values: Sequence[str]) -> None:
         self.root.create_dataset(name, data=list(values), dtype=h5py.string_dtype())
-
-    def close(self) -> None:
-        self.root.close()

@@ -1,24 +1,20 @@
 """The saved format: a versioned Zarr group of plain arrays and JSON attributes."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from bigridge.arrays import Record
 from bigridge.blocks.dataset import RowValues
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
-from bigridge.blocks.views import Stack
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
-from bigridge.files import PathLike, atomic_path, is_zarr_folder
-from bigridge.formats.annotated import Ids
-from bigridge.formats.zarr.array import ZarrSource
+from bigridge.files import PathLike, is_zarr_folder
 from bigridge.inputs.matching import match_x
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.schema import Schema
@@ -29,11 +25,12 @@ from bigridge.routes.reduction import Reduction
 from bigridge.routes.shards import GatheredShard, ShardLabel
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.training import Entry, TrainingData
+from bigridge.saving.ownership import HEADER, is_saved
 from bigridge.saving.records import read_record, write_record, write_source
+from bigridge.saving.targets import atomic_path, check_target
 
 FORMAT_VERSION = 2
 
-_HEADER = "bigridge"
 _EMBEDDED = "embedded"
 
 
@@ -42,17 +39,26 @@ def saving(
     path: PathLike, kind: str, state: Reduction | GatheredShard, overwrite: bool
 ) -> Iterator[Path]:
     """Save `state`, and yield the folder for more records before it takes its name."""
-    target = Path(path).expanduser()
-    if overwrite and is_zarr_folder(target) and not is_saved(target):
-        raise BigridgeError(f"{path} is a Zarr store that bigridge did not save. Use another path.")
-    with atomic_path(path, overwrite=overwrite, inputs=state.training.paths()) as folder:
+    import zarr
+
+    inputs = list(dict.fromkeys(state.training.paths()))
+    check_saveable(path, overwrite=overwrite, inputs=inputs)
+    with atomic_path(path, overwrite=overwrite, inputs=inputs) as folder:
         root = zarr.create_group(folder, zarr_format=3)
         n_cohorts = _write_state(folder, state)
         training = _save_training(folder, state.training)
-        _save_ids(folder, state.training, training)
         yield folder
         header: Record = {"format": FORMAT_VERSION, "kind": kind, "cohorts": n_cohorts}
-        root.attrs[_HEADER] = header | {"training": training}
+        header |= {"training": training, "inputs": list(map(str, inputs))}
+        root.attrs[HEADER] = header
+
+
+def check_saveable(path: PathLike, *, overwrite: bool, inputs: Iterable[Path]) -> Path:
+    """As `check_target`. A store of data is more than a summary can stand in for."""
+    target = check_target(path, overwrite=overwrite, inputs=inputs)
+    if is_zarr_folder(target) and not is_saved(target):
+        raise BigridgeError(f"{path} holds data, and no saved summary or fit. Use another path.")
+    return target
 
 
 @contextmanager
@@ -84,9 +90,13 @@ def loading(
         ) from error
 
 
-def is_saved(path: PathLike) -> bool:
-    folder = Path(path).expanduser()
-    return is_zarr_folder(folder) and _header(folder) is not None
+def saved_job(folder: Path) -> Record:
+    """What a saved shard shares with the others of its job. Its statistics are not read."""
+    try:
+        label = read_record(folder / "pass" / "shard")
+    except Exception as error:  # damage can surface anywhere from JSON to a checksum
+        raise BigridgeError(f"{folder} is no shard, or is damaged. Remove it.") from error
+    return ShardLabel(**label).shared
 
 
 def frames_only(reduction: Reduction) -> Reduction:
@@ -127,11 +137,12 @@ def _read_state(
     route = route_for(COLUMNS if held else ROWS, found["method"])  # the file names no route
     entries = _training_entries(folder, header["training"], moved, schema, runtime)
     ids = read_record(folder / "ids") if (folder / "ids").exists() else None
+    protected = tuple(map(Path, header.get("inputs", ())))
     shared: Record = {
         "layout": layout,
         "schema": schema,
         "options": Options(**read_record(folder / "options")),
-        "training": TrainingData(entries, layout.shape, runtime, held, ids),
+        "training": TrainingData(entries, layout.shape, runtime, held, ids, protected=protected),
         "route": route,
         "statistics": route.restore(found["statistics"]) if "statistics" in found else None,
     }
@@ -141,40 +152,19 @@ def _read_state(
     return Reduction(**shared, **counts, bases=tuple(map(route.basis.restore, cohorts)))
 
 
-def _save_training(folder: Path, training: TrainingData) -> dict[str, Address | None]:
+def _save_training(folder: Path, training: TrainingData) -> dict[str, Entry]:
     """Record where the training data is, and copy in what later passes need but has no path."""
     names = (f"training_{index}" for index in itertools.count())
 
-    def saved(entry: Entry, copy: bool, even_lazy: bool = False) -> Address | None:
-        if isinstance(entry, Stack) and entry.address() is None and not even_lazy:
-            entry = {"stack": entry.parts, "axis": entry.axis}
-        if isinstance(entry, dict) and "stack" in entry:
-            parts = [saved(part, copy, even_lazy) for part in entry["stack"]]
-            return {**entry, "stack": parts} if all(parts) else None
-        if not isinstance(entry, Source):
-            return entry
-        if copy and (entry.saved_by_copy or (even_lazy and entry.address() is None)):
-            name = next(names)
-            write_source(folder / name, entry)
-            return {_EMBEDDED: name}
-        return None if entry.saved_by_copy else entry.address()
+    def copied(source: Source) -> Address:
+        name = next(names)
+        write_source(folder / name, source)
+        return {_EMBEDDED: name}
 
-    # A summary that holds the rest needs only X, and is of little use without it.
-    # Any other needs all or nothing.
-    needs_only_x = training.held is not None
-    addresses = {"x": saved(training.entries["x"], copy=needs_only_x)}
-    copy_others = bool(addresses["x"]) and not needs_only_x
-    for role, entry in training.entries.items():
-        if role != "x":
-            addresses[role] = saved(entry, copy_others, even_lazy=True)
-    return addresses
-
-
-def _save_ids(folder: Path, training: TrainingData, addresses: Record) -> None:
-    """For a file of folds, and so only if the rows can be visited again."""
-    if training.ids and (training.held or addresses["x"]):
-        ids = training.ids
-        write_record(folder / "ids", ids.record() if isinstance(ids, Ids) else ids)
+    lasting = training.lasting(copied)
+    if isinstance(lasting.ids, dict):
+        write_record(folder / "ids", lasting.ids)
+    return lasting.entries
 
 
 def _training_entries(
@@ -200,6 +190,10 @@ def _training_entries(
 
 def _embedded(path: Path) -> Source:
     """A copy of training data inside a saved file, which is copied on when that is saved again."""
+    import zarr
+
+    from bigridge.formats.zarr.array import ZarrSource
+
     source = ZarrSource(zarr.open_array(path, mode="r"))
     # It is copied before its file is replaced, so it needs no protection.
     source.saved_by_copy, source.paths = True, ()
@@ -207,7 +201,9 @@ def _embedded(path: Path) -> Source:
 
 
 def _header(folder: Path) -> Any:
+    import zarr
+
     try:
-        return zarr.open_group(folder, mode="r").attrs.get(_HEADER)
+        return zarr.open_group(folder, mode="r").attrs.get(HEADER)
     except (OSError, ValueError):
         return None

@@ -1,24 +1,26 @@
 """Write results block by block: to an array, or atomically to a file of the format named."""
 
+import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-import h5py
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Shape
 from bigridge.errors import BigridgeError
-from bigridge.files import PathLike, atomic_path
+from bigridge.files import PathLike, is_path
 from bigridge.formats.table import Text
-from bigridge.formats.zarr.array import create_array, mark_complete
+from bigridge.saving.ownership import HDF5_VALUES
+from bigridge.saving.targets import atomic_path, check_target
 
 ARRAY_SUFFIXES = (".npy", ".zarr", ".h5", ".hdf5")
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
 
 _CHUNK_BYTES = 4 * 2**20
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER_OR_SIGN = re.compile(r"[+-](([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?)?")
 
 
 def fill(target: Any, shape: Shape, blocks: Iterable[Floats]) -> None:
@@ -30,6 +32,13 @@ def fill(target: Any, shape: Shape, blocks: Iterable[Floats]) -> None:
     for block in blocks:
         target[start : start + len(block)] = block.reshape(len(block), *shape[1:])
         start += len(block)
+
+
+def check_out(out: object, overwrite: bool) -> None:
+    """Refuse a path that `write_blocks` would, before any text is parsed for it."""
+    if is_path(out):
+        require_suffix(out, ARRAY_SUFFIXES + TABLE_SUFFIXES)
+        check_target(out, overwrite=overwrite)
 
 
 def write_blocks(
@@ -89,14 +98,22 @@ def write_tables(
 
 def write_delimited(file: IO[str], frames: Iterable[DataFrame], separator: str = ",") -> None:
     for index, frame in enumerate(frames):
-        text = frame.select_dtypes(exclude=["number", "bool"]).columns
-        safe = frame.assign(**{name: frame[name].map(inert) for name in text}).rename(columns=inert)
-        safe.to_csv(file, sep=separator, header=index == 0, index=False, lineterminator="\n")
+        safe, has_return = frame.rename(columns=inert), "\r" in "".join(map(str, frame.columns))
+        for place, dtype in enumerate(frame.dtypes):
+            if dtype.kind not in "biuf":
+                text = frame.iloc[:, place]
+                safe.isetitem(place, text.map(inert))
+                has_return |= any("\r" in cell for cell in text if isinstance(cell, str))
+        # Readers end a line at a carriage return, which Python before 3.13 sees no need to quote.
+        quoting = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+        options = {"sep": separator, "quoting": quoting, "lineterminator": "\n"}
+        safe.to_csv(file, header=index == 0, index=False, **options)
 
 
 def inert(text: object) -> object:
     """Keep a spreadsheet from running a name as a formula."""
-    return f"'{text}" if isinstance(text, str) and _FORMULA.match(text) else text
+    is_formula = isinstance(text, str) and _FORMULA.match(text)
+    return f"'{text}" if is_formula and not _NUMBER_OR_SIGN.fullmatch(str(text)) else text
 
 
 def require_suffix(path: PathLike, suffixes: Sequence[str]) -> str:
@@ -117,6 +134,7 @@ def _write_npy(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
 
 
 def _write_zarr(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
+    from bigridge.formats.zarr.array import create_array, mark_complete
 
     rows = max(1, min(shape[0], _CHUNK_BYTES // (8 * int(np.prod(shape[1:])))))
     array = create_array(path, shape=shape, dtype="f8", chunks=(rows, *shape[1:]))
@@ -125,9 +143,16 @@ def _write_zarr(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
 
 
 def _write_hdf5(path: Path, shape: Shape, blocks: Iterable[Floats]) -> None:
+    from bigridge.saving.hdf5_file import new_hdf5_file
 
-    with h5py.File(path, "w") as file:
-        fill(file.create_dataset("values", shape, "f8"), shape, blocks)
+    with new_hdf5_file(path) as (file, check):
+
+        def while_there_is_room() -> Iterator[Floats]:
+            for block in blocks:
+                yield block
+                check()
+
+        fill(file.create_dataset(HDF5_VALUES, shape, "f8"), shape, while_there_is_room())
 
 
 def _write_parquet(path: Path, frames: Iterator[DataFrame]) -> None:

@@ -3,17 +3,22 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats
-from bigridge.errors import BigridgeError, listing, require_choice, require_number
+from bigridge.arrays import Floats, Record
+from bigridge.errors import BigridgeError, listing, require_choice, require_count, require_number
+from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Choice, Penalty
 from bigridge.spectrum.observations import noise_prior
 from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose
+from bigridge.spectrum.rules.power import WIDEST_DELTAS
 from bigridge.spectrum.spectrum import Spectrum
+from bigridge.tuning.assignment import assign_early
+from bigridge.tuning.grids import check_grid
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
 
@@ -41,6 +46,21 @@ def check_request(penalty: Penalty, options: Mapping[str, object]) -> None:
             )
     if isinstance(penalty, str) and _is_by_evidence(penalty):
         noise_prior(*map(options.get, NOISE_PRIOR))
+    if isinstance(penalty, str) and penalty in RULES and (check := RULES[penalty].check):
+        check(**options)
+    _check_ranges(options, math.inf)
+
+
+def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> None:
+    """Refuse what the shapes and the route rule out. Folds in `options` become an assignment."""
+    if not planned.route.serves(penalty):
+        planned.route.basis.require_complete(f"penalty={penalty!r}")
+    if not isinstance(penalty, str):
+        _for_each_response(penalty, planned.layout.n_responses)
+    n, p = planned.layout.shape
+    _check_ranges(options, min(n - planned.options.intercept, p))
+    if isinstance(penalty, str) and penalty == "kfold":
+        options["folds"] = assign_early(options.get("folds", 10), options.get("seed", 0), planned)
 
 
 def tune(
@@ -68,6 +88,20 @@ def tune(
         for cohort in reduction.cohorts
         for spectrum in cohort.spectra(restricted)
     ]
+
+
+def _check_ranges(options: Mapping[str, object], rank: float) -> None:
+    """`rank` is the most that X's can be."""
+    if (components := options.get("components")) is not None:
+        require_count("components", components, 0, rank)
+    if "edf" in options:
+        require_number("edf", options["edf"], 0, rank)
+    if (delta := options.get("delta")) is not None:
+        require_number("delta", delta, *WIDEST_DELTAS)
+    if (grid := options.get("grid")) is not None:
+        check_grid(grid)
+    if isinstance(folds := options.get("folds"), Real):
+        require_count("folds", folds, 2)
 
 
 def _options_of(rule: str) -> dict[str, object]:

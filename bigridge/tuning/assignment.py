@@ -10,18 +10,21 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Indices
+from bigridge.arrays import Indices, spans
+from bigridge.blocks.dataset import RowReader
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import is_path
 from bigridge.formats.specs import Data, Table
 from bigridge.inputs.fold_labels import joined_labels
 from bigridge.inputs.joining.candidates import Samples
+from bigridge.routes.preflight import Planned
 from bigridge.routes.training import TrainingData
 
 Split: TypeAlias = tuple[ArrayLike, ArrayLike]
 """The training rows and the held-out rows."""
 
 _UNLABELLED, _NEVER_HELD_OUT = -1, -2
+_ROWS_AT_ONCE = 4096
 
 
 @runtime_checkable
@@ -44,7 +47,9 @@ class Folds:
     labels: Indices | None = None
 
     @classmethod
-    def parse(cls, folds: FoldSpec, seed: int, training: TrainingData) -> Folds:
+    def parse(cls, folds: FoldSpec | Folds, seed: int, training: TrainingData) -> Folds:
+        if isinstance(folds, Folds):
+            return folds
         import pandas as pd
 
         n_rows = training.shape[0]
@@ -80,6 +85,20 @@ class Folds:
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
         return (rows + (state >> np.uint64(33)).astype(np.intp)) % self.count
+
+
+def assign_early(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
+    """Before the pass: read and join any table, and refuse labels that could not serve."""
+    assignment, dataset = Folds.parse(folds, seed, planned.training), planned.dataset
+    if assignment.count < 2:
+        raise BigridgeError("All the rows are in one fold. Pass at least two folds.")
+    # Under "drop", only the pass shows which rows need a label.
+    is_checkable = assignment.labels is not None and planned.options.missing != "drop"
+    if is_checkable and np.any(assignment.labels == _UNLABELLED):
+        reader = RowReader(dataset)
+        for rows in spans(planned.layout.n_input_rows, _ROWS_AT_ONCE):
+            assignment.of(rows.start + np.flatnonzero(reader.read(rows).used))
+    return assignment
 
 
 def _splits_of(splitter: Splitter, n_rows: int) -> list[Split]:

@@ -28,11 +28,14 @@ def penalty_grids(reduction: Reduction, grid: ArrayLike | None) -> list[Floats]:
         require_tunable(cohort.spectra(True)[0])
     if grid is None:
         return [_dense_grid(cohort) for cohort in reduction.cohorts]
+    return [check_grid(grid)] * len(reduction.cohorts)
+
+
+def check_grid(grid: object) -> Floats:
     values = np.ravel(np.asarray(grid, dtype=object))
     if len(values) == 0:
         raise BigridgeError("The grid is empty. Pass some penalties, or leave it out.")
-    checked = np.unique([require_number("grid", each, 0, math.inf, strict=True) for each in values])
-    return [checked] * len(reduction.cohorts)
+    return np.unique([require_number("grid", each, 0, math.inf, strict=True) for each in values])
 
 
 def choices_from(

@@ -8,8 +8,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigridge as br
 from bigridge.blocks.memory import ArraySource
+from bigridge.engine.allowances import cgroup_limits
 from bigridge.engine.executor import Executor
-from bigridge.engine.resources import Resources, cgroup_limits, format_bytes, parse_memory
+from bigridge.engine.resources import Resources, format_bytes, parse_memory
 from bigridge.engine.schedule import Footprint, schedule_grid, schedule_pass
 from bigridge.engine.tiles import read_ahead
 

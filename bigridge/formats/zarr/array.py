@@ -4,20 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, ZipStore
 
 from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
-from bigridge.errors import BigridgeError
-from bigridge.formats.tree import COMPLETE, absent_chunks_note
+from bigridge.formats.tree import COMPLETE
 from bigridge.formats.urls import joined, shown
-from bigridge.formats.zarr.absent import absent_chunks
-from bigridge.formats.zarr.direct import direct_reader
+from bigridge.formats.zarr.reader import ArrayReader
 from bigridge.formats.zarr.web_store import WebStore
 
 ZarrArray: TypeAlias = "zarr.Array[Any]"
@@ -29,42 +25,24 @@ class ZarrSource(Source):
     """An open Zarr array. It pickles as its store's location, so workers read it themselves."""
 
     def __init__(self, array: ZarrArray) -> None:
-        self._array, self._direct = array, direct_reader(array)
         address, self.paths = address_and_paths(array)
         self._address, self.saved_by_copy = address, isinstance(array.store, MemoryStore)
         label = shown(address or f"the Zarr array {array.name}")
         super().__init__(label, array.shape, array.dtype, array.chunks)
+        self._reader = ArrayReader(array, label)
         # Encoded, decoded, and assembled; in a shard, assembled twice.
         self.read_copies = 4 if array.shards else 3
         self.portable = not _held_by_this_process(array.store)
 
     def _read(self, key: Key) -> Block:
-        return self._direct.read(key) if self._direct else np.asarray(self._array[key])
+        return self._reader.read(key)
 
     def inspect(self) -> Iterator[str]:
-        return inspect_array(self._array, self.label)
+        return self._reader.inspect()
 
 
 def inspect_array(array: ZarrArray, label: str) -> Iterator[str]:
-    mark = array.attrs.get(COMPLETE)
-    if mark is False:
-        raise BigridgeError(f"{label} was never finished. Write it again.")
-    try:
-        absent, total, first = sync(absent_chunks(array, label))
-    except BigridgeError:
-        raise
-    except Exception as error:  # each store has exceptions of its own
-        raise BigridgeError(
-            f"Could not look for the chunks of {label} ({type(error).__name__}: {error}). Check "
-            "that it is reachable, and is not corrupt or cut short."
-        ) from error
-    if absent and mark:
-        raise BigridgeError(
-            f"{label} has lost {absent:,} of its {total:,} chunks, first {first}. "
-            "Restore it or write it again."
-        )
-    if absent:
-        yield absent_chunks_note(label, absent, total, array.fill_value)
+    return ArrayReader(array, label).inspect()
 
 
 def create_array(location: Path, name: str = "", **options: Any) -> ZarrArray:

@@ -11,6 +11,7 @@ not speed it up. Memory maps gain under 4%, and turn a truncated file into a cra
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ class DirectReader:
     stored_dtype: np.dtype[np.generic]
     compressor: numcodecs.abc.Codec | None
     checksummed: bool
+    on_absent: Callable[[tuple[int, ...]], None]
 
     def read(self, key: Key) -> Block:
         return from_chunks(key, self.array.chunks, self.array.dtype, self._chunk)
@@ -48,6 +50,7 @@ class DirectReader:
         try:
             content = np.fromfile(path, np.uint8)
         except FileNotFoundError:
+            self.on_absent(cell)
             chunk.fill(self.array.fill_value or 0)
             return chunk
         if self.checksummed:
@@ -68,8 +71,13 @@ class DirectReader:
         return chunk
 
 
-def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:
-    """A reader for the array, if it is local, in C order, and at most compressed."""
+def direct_reader(
+    array: zarr.Array[Any], on_absent: Callable[[tuple[int, ...]], None]
+) -> DirectReader | None:
+    """A reader for the array, if it is local, in C order, and at most compressed.
+
+    `on_absent` is told of each chunk that is about to be read as fill, and may refuse.
+    """
     if type(array.store) is not LocalStore:
         return None
     metadata: Any = array.metadata
@@ -89,4 +97,5 @@ def direct_reader(array: zarr.Array[Any]) -> DirectReader | None:
     if len(names) > 1 or not set(names) <= set(_COMPRESSORS):
         return None
     compressor = _COMPRESSORS[names[0]]() if names else None
-    return DirectReader(array, array.store.root / array.path, dtype, compressor, checksummed)
+    folder = array.store.root / array.path
+    return DirectReader(array, folder, dtype, compressor, checksummed, on_absent)

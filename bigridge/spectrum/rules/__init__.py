@@ -9,7 +9,7 @@ from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.observations import for_tuning, noise_prior, redundancy
-from bigridge.spectrum.rules.bayes import bayes
+from bigridge.spectrum.rules.bayes import bayes, check_options
 from bigridge.spectrum.rules.componentwise import generalized
 from bigridge.spectrum.rules.edf import by_edf
 from bigridge.spectrum.rules.em import em, em_curve
@@ -35,6 +35,7 @@ class Rule:
         compared: Whether `Summary.compare` includes it by default.
         by_evidence: Whether it maximises the evidence, and so takes the `NOISE_PRIOR` options.
         tunes_many: Whether it fits a value to each component, which flatters its evidence.
+        check: Given its options alone, refuses those that it would refuse on any data.
     """
 
     choose: Callable[..., Choice]
@@ -43,6 +44,7 @@ class Rule:
     compared: bool = True
     by_evidence: bool = False
     tunes_many: bool = False
+    check: Callable[..., None] | None = None
 
 
 NOISE_PRIOR = ("noise_df", "noise_scale")
@@ -50,7 +52,7 @@ NOISE_PRIOR = ("noise_df", "noise_scale")
 RULES = {
     "mml": Rule(mml, by_quadrature=True, by_evidence=True),
     "em": Rule(em, em_curve, by_quadrature=True),
-    "bayes": Rule(bayes, by_quadrature=True),
+    "bayes": Rule(bayes, by_quadrature=True, check=check_options),
     "power": Rule(power, by_evidence=True),
     "g-prior": Rule(g_prior, by_evidence=True),
     "generalized": Rule(generalized, by_evidence=True, tunes_many=True),

@@ -37,8 +37,7 @@ def bayes(
     """
     prior: Prior = UniformHeritability()
     if {noise_df, noise_scale, coef_df, coef_scale, prior_heritability} != {None}:
-        share = _DEFAULT_HERITABILITY if prior_heritability is None else prior_heritability
-        share = require_number("prior_heritability", share, 0, 1, strict=True)
+        share = _heritability(prior_heritability)
         noise_mean = (1 - share) * spectrum.total / spectrum.m
         coef_mean = share * spectrum.total / float(spectrum.trace(spectrum.eigenvalues))
         prior = Prior(
@@ -51,6 +50,18 @@ def bayes(
     if penalty == math.inf:
         penalty = math.exp(np.interp(0.5, np.cumsum(weights) - weights / 2, np.log(nodes)))
     return Choice(penalty, status, converged, prior.details(), nodes=nodes)
+
+
+def check_options(**given: float | None) -> None:
+    """Refuse a prior that no data could complete."""
+    for name in ("noise", "coef"):
+        _parameters(name, given.get(f"{name}_df"), given.get(f"{name}_scale"), mean=1.0)
+    _heritability(given.get("prior_heritability"))
+
+
+def _heritability(given: float | None) -> float:
+    share = _DEFAULT_HERITABILITY if given is None else given
+    return require_number("prior_heritability", share, 0, 1, strict=True)
 
 
 def _parameters(

@@ -18,6 +18,9 @@ _DELTAS = -1 + np.array(
 _LARGEST_LOG_SPREAD = 400  # of the powered eigenvalues, so that they stay inside float64
 _SCAN_POINTS = 48
 
+WIDEST_DELTAS = (-1 - _LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD - 1)
+"""The range of δ that the best-conditioned data allows."""
+
 
 class _Profile(NamedTuple):
     """The best λ at one δ."""

@@ -1,0 +1,49 @@
+"""What every command has: a log, --quiet, and help in which the options are grouped."""
+
+from typing import Any
+
+import click
+
+from bigridge.cli.log import logging_to_stderr
+
+_OWN = "Options"
+_GROUPS = {
+    "Roles of the columns": "y target covariates weights id drop categorical",
+    "Choosing the penalty": (
+        "penalty rules restricted grid folds components edf delta "
+        "noise_df noise_scale coef_df coef_scale prior_heritability"
+    ),
+    "Outputs": "out table hdbrr_c diagnostics scores plot overwrite as_json",
+    "The model": "intercept standardize missing powers products products_of knots",
+    "Reading files": (
+        "na delimiter decimal encoding header skip_rows transpose by_position "
+        "keep extract maf training_x"
+    ),
+    "The pass": "memory checkpoint method precision seed tolerance max_passes",
+    "Workers": "workers cluster scheduler adaptive worker_timeout dry_run",
+    "Messages": "progress quiet help",
+}
+_GROUP_OF = {name: group for group, names in _GROUPS.items() for name in names.split()}
+
+
+class Command(click.Command):
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        description = "No log or bar. Without it, a run that takes over 5 s logs its steps."
+        self.params.append(click.Option(["-q", "--quiet"], is_flag=True, help=description))
+
+    def invoke(self, ctx: click.Context) -> object:
+        quiet = ctx.params.pop("quiet")
+        if quiet and "progress" in ctx.params and ctx.params["progress"] is None:
+            ctx.params["progress"] = False
+        ctx.with_resource(logging_to_stderr(quiet))
+        return super().invoke(ctx)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows: dict[str, list[tuple[str, str]]] = {group: [] for group in (_OWN, *_GROUPS)}
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                rows[_GROUP_OF.get(parameter.name or "", _OWN)].append(row)
+        for group in filter(rows.get, rows):
+            with formatter.section(group):
+                formatter.write_dl(rows[group])

@@ -1,0 +1,108 @@
+"""All that can be refused once the inputs are open: before any pass, and before any worker."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import asdict, dataclass, replace
+from typing import TypeAlias
+
+from bigridge.arrays import Record, spans
+from bigridge.blocks.dataset import Dataset, RowReader
+from bigridge.blocks.identity import identity
+from bigridge.blocks.source import COLUMNS, ROWS, Source, inspect_sources
+from bigridge.blocks.views import View
+from bigridge.engine.checkpoint import prepare_folder
+from bigridge.engine.resources import Runtime
+from bigridge.files import check_apart
+from bigridge.inputs.assembly import Inputs
+from bigridge.routes.layout import Layout
+from bigridge.routes.options import Options
+from bigridge.routes.plan import choose_route
+from bigridge.routes.regression import Regression
+from bigridge.routes.route import AnyRoute
+from bigridge.routes.training import TrainingData
+
+
+@dataclass(frozen=True)
+class Planned(Regression):
+    """A regression whose pass has a route. `in_parts` says that it has shards or checkpoints."""
+
+    dataset: Dataset
+    route: AnyRoute
+    in_parts: bool
+
+
+_CELLS_AT_ONCE = 2**15
+
+Check: TypeAlias = Callable[[Planned], None]
+
+_checks: ContextVar[tuple[Check, ...]] = ContextVar("checks", default=())
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def checked_first(check: Check) -> Iterator[None]:
+    """Let `check` refuse any summary made in this block, for what is to be done with it later."""
+    token = _checks.set((*_checks.get(), check))
+    try:
+        yield
+    finally:
+        _checks.reset(token)
+
+
+def preflight(
+    inputs: Inputs,
+    options: Options,
+    runtime: Runtime,
+    axis: int | None = None,
+    is_shard: bool = False,
+) -> Planned:
+    """`axis` is as in `choose_route`. No value of X is read."""
+    dataset, in_parts = inputs.dataset(), is_shard or bool(runtime.checkpoint)
+    provisional = runtime.before_workers()
+    route, _ = choose_route(dataset, options, provisional, axis)
+    layout = Layout.of(dataset, inputs.notes + inspect_sources(*dataset.roles().values()))
+    # The checkpoint belongs to this pass, and not to later ones.
+    later = replace(runtime, checkpoint=None)
+    training = TrainingData(
+        {**dataset.roles()}, layout.shape, later, ids=inputs.ids, index=inputs.index
+    )
+    regression = Regression(layout, inputs.schema, options, training)
+    if not route.screens_rows(options) and (cohorts := route.count_cohorts(regression)) > 1:
+        route, _ = choose_route(dataset, options, provisional, axis, cohorts)
+    if route.axis == ROWS and not is_shard:
+        _check_row_values(dataset)
+    planned = Planned(**vars(regression), dataset=dataset, route=route, in_parts=in_parts)
+    for check in _checks.get():
+        check(planned)
+    route.announce(options, in_parts)
+    if runtime.checkpoint:
+        prepare_folder(check_apart(runtime.checkpoint, dataset.paths()))
+    for note in inputs.notes:
+        logger.info("%s", note)
+    return planned
+
+
+def _check_row_values(dataset: Dataset) -> None:
+    """A bad y, covariate or weight in the last row would cost the pass, so look if it is cheap."""
+    sources = dataset.row_sources().values()
+    is_in_x = any(_stored_parts(source) & _stored_parts(dataset.x) for source in sources)
+    if not is_in_x and all(source.is_at_hand for source in sources):
+        reader, width = RowReader(dataset), sum(source.shape[COLUMNS] for source in sources)
+        for rows in spans(dataset.x.shape[ROWS], max(1, _CELLS_AT_ONCE // width)):
+            reader.read(rows)
+
+
+def _stored_parts(source: Source) -> set[Source]:
+    if not isinstance(source, View):
+        return {source}
+    return {stored for part in source.parts for stored in _stored_parts(part)}
+
+
+def describe_job(dataset: Dataset, options: Options, route: AnyRoute) -> Record:
+    """All that two runs must share for their statistics to add."""
+    roles = dataset.roles().items()
+    inputs = {"X" if role == "x" else role: identity(source) for role, source in roles}
+    return inputs | asdict(options) | {"method": route.method, "route": route.name}
