@@ -6,7 +6,6 @@ import itertools
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 from bigridge.engine.resources import Runtime
@@ -14,7 +13,7 @@ from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, is_path
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.assembly import assemble
-from bigridge.results.fitting import fit_of_data
+from bigridge.results.fitting import Request
 from bigridge.results.summary import Fit, Shard, Summary
 from bigridge.routes.arguments import KEYWORDS, Keywords, prepare
 from bigridge.routes.merging import merge_parts
@@ -135,7 +134,8 @@ def fit(
     What can be checked is checked before the pass. If the fit fails after it, the error has the
     `summary`.
     """
-    return fit_of_data(partial(prepare, X, y), penalty, options | {"restricted": restricted})
+    request, keywords = Request.split_from(penalty, options | {"restricted": restricted})
+    return request.fit(*prepare(X, y, keywords))
 
 
 def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:

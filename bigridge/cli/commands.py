@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,8 @@ from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
     from bigridge.models.loading import AnyFit, Saved
+    from bigridge.results.fitting import Request
+    from bigridge.routes.preflight import Check, Planned
 
 _RUNTIME = ("memory", "progress")
 
@@ -105,6 +106,7 @@ def fit(
       bigridge fit houses.csv --target price --table coefficients.csv
       bigridge fit data.zarr/X data.zarr/y --memory 2GB --checkpoint progress -o fit
     """
+    from bigridge.results.fitting import Request
     from bigridge.tuning import check_request
 
     outputs, rule_options = Outputs.take(settings), options.take_rule_options(settings)
@@ -113,9 +115,10 @@ def fit(
     check_request(penalty, rule_options)
     if "folds" in rule_options:
         rule_options["folds"] = folds_from(rule_options["folds"], settings)
-    with summary_of(x, y, settings, "fit", outputs.out, (penalty, rule_options)) as summary:
+    request = Request(penalty, rule_options, restricted)
+    with summary_of(x, y, settings, "fit", outputs.out, request) as summary:
         outputs.check_against(summary._reduction)
-        result = summary.fit(penalty, restricted=restricted, **rule_options)
+        result = request.fit_of(summary)
         outputs.write(result)
         report.show(result, as_json)
 
@@ -132,15 +135,17 @@ def compare(
     x: str, y: str | None, rules: str | None, restricted: bool, as_json: bool, **settings: Any
 ) -> None:
     """Set the rules side by side, on data or a saved summary."""
-    from bigridge.routes.preflight import checked_first
     from bigridge.tuning import check_against_plan, check_request
 
     chosen = [options.rule_or_number(rule.strip()) for rule in rules.split(",")] if rules else None
     for rule in chosen or ():
         check_request(rule, {})
-        check = partial(check_against_plan, rule, {})
-        click.get_current_context().with_resource(checked_first(check))
-    with summary_of(x, y, settings, "compare") as summary:
+
+    def check(planned: Planned) -> None:
+        for rule in chosen or ():
+            check_against_plan(rule, {}, planned)
+
+    with summary_of(x, y, settings, "compare", check=check) as summary:
         report.show_table(summary.compare(chosen, restricted=restricted), as_json)
 
 
@@ -209,14 +214,16 @@ def summary_of(
     settings: Settings,
     command: str,
     out: str | None = None,
-    request: tuple[str | float, Settings] = ("mml", {}),
+    request: Request | None = None,
+    check: Check = lambda planned: None,
 ) -> Iterator[bigridge.Summary]:
     """Open the summary that X names; or summarise the data, and keep that if the block fails.
 
-    `request` is a penalty and its rule's options, which are checked against the data first.
+    A `request`, and `check`, may refuse the data before the pass.
     """
-    from bigridge.results.fitting import summary_for
+    from bigridge.results.fitting import Request
     from bigridge.routes.arguments import prepare
+    from bigridge.routes.preflight import checked_first
     from bigridge.saving.ownership import is_saved
 
     if y is None and is_saved(Path(x).expanduser()):
@@ -231,7 +238,9 @@ def summary_of(
     del settings["training_x"]
     arrange_workers(settings)
     inputs = take_inputs(x, y, settings)
-    summary = summary_for(prepare(inputs.pop("X"), inputs.pop("y"), inputs | settings), *request)
+    prepared = prepare(inputs.pop("X"), inputs.pop("y"), inputs | settings)
+    with checked_first(check):
+        summary = (request or Request("mml", {})).summary(*prepared)
     with kept_on_failure(summary, "summary", f"bigridge {command} {{}} [OPTIONS]", out):
         yield summary
 

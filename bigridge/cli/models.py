@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -141,9 +142,11 @@ def generalized(
 )
 def lasso(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit the lasso or the elastic net, on data or a saved summary."""
-    chosen["folds"] = folds_from(chosen["folds"], settings)
-    with summary_of(x, y, settings, "lasso") as summary:
-        return bigridge.models.lasso(summary, seed=settings["seed"], **chosen)
+    from bigridge.models.lasso import check_lasso
+
+    chosen |= {"folds": folds_from(chosen["folds"], settings), "seed": settings["seed"]}
+    with summary_of(x, y, settings, "lasso", check=partial(check_lasso, options=chosen)) as summary:
+        return bigridge.models.lasso(summary, **chosen)
 
 
 @_model_command
@@ -155,8 +158,11 @@ def sign_constrained(
     x: str, y: str | None, settings: Settings, penalty: str | float, signs: str
 ) -> AnyFit:
     """Fit ridge with fixed signs, on data or a saved summary."""
+    from bigridge.models.signs import check_signs
+
     wanted = int(signs) if signs in ("1", "+1", "-1") else _matrix(signs).ravel()
-    with summary_of(x, y, settings, "sign-constrained") as summary:
+    check = partial(check_signs, signs=wanted, penalty=penalty)
+    with summary_of(x, y, settings, "sign-constrained", check=check) as summary:
         return bigridge.models.sign_constrained(summary, wanted, penalty)
 
 
@@ -165,5 +171,9 @@ def sign_constrained(
 @click.option("--burn-in", type=int, default=300, help="Sweeps to discard first.")
 def spike_and_slab(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit a spike-and-slab prior, on data or a saved summary."""
-    with summary_of(x, y, settings, "spike-and-slab") as summary:
-        return bigridge.models.spike_and_slab(summary, seed=settings["seed"], **chosen)
+    from bigridge.models.spike_slab import check_spike_and_slab
+
+    chosen["seed"] = settings["seed"]
+    check = partial(check_spike_and_slab, **chosen)
+    with summary_of(x, y, settings, "spike-and-slab", check=check) as summary:
+        return bigridge.models.spike_and_slab(summary, **chosen)

@@ -87,10 +87,10 @@ def _job_class(kind: str, on_refusal: Callable[[str], None]) -> Any:
 
     class Job(base):  # type: ignore[misc]
         def __init__(self, *arguments: object, **options: Any) -> None:
-            super().__init__(*arguments, **options)
             security = options.get("security")
             keys = security.get_tls_config_for_role("worker").values() if security else ()
             self._key_files = {key for key in keys if key and os.path.isfile(key)}
+            super().__init__(*arguments, **options)  # some kinds write their script in this
 
         def job_script(self) -> str:
             lines = super().job_script().split("\n")

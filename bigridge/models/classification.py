@@ -17,14 +17,13 @@ from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.new_rows import NewRows
 from bigridge.models.calibration import Calibration, code_of_each_class
 from bigridge.models.left_out_codes import left_out_codes
+from bigridge.results.fitting import Request
 from bigridge.results.prediction import Prediction
-from bigridge.results.summary import Fit, Summary
-from bigridge.routes.arguments import prepare, take_keywords
-from bigridge.routes.reducing import reduce_inputs
+from bigridge.results.summary import Fit
+from bigridge.routes.arguments import prepare
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.saving.records import read_record, write_record
-from bigridge.tuning import check_request
 
 Labels: TypeAlias = NDArray[np.generic]
 """Numbers or strings, as y spells its classes."""
@@ -50,11 +49,9 @@ def classifier(
         options: Those of `bigridge.fit`.
     """
     require_choice("probabilities", probabilities, get_args(Probabilities))
-    keywords, restricted = take_keywords(options), options.pop("restricted", True)
-    check_request(penalty, options)
+    request, keywords = Request.split_from(penalty, options)
     inputs, settings, runtime = prepare(X, y, keywords, labels=True)
-    summary = Summary(reduce_inputs(inputs, settings, runtime))
-    fit = summary.fit(penalty, restricted=restricted, **options)
+    fit = request.fit_of(request.summary(inputs, settings, runtime))
     calibration = Calibration.of(*left_out_codes(fit)) if probabilities == "calibrated" else None
     return Classifier(fit, np.array(inputs.classes), calibration)
 

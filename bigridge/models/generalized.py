@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bigridge.arrays import DataFrame, Floats, Record, span_length, spans
 from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.linear import Centred, LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, Source
@@ -25,17 +26,17 @@ from bigridge.models.column_moments import means_and_variances
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
 from bigridge.numerics.scaling import multipliers
 from bigridge.results.cautions import warn_of_coefficients
+from bigridge.results.fitting import Request
 from bigridge.results.intervals import Interval, stream_intervals
 from bigridge.results.prediction import MEANS, IntervalMethod, Prediction, PredictsMeans
 from bigridge.results.residuals import count_central_residuals
-from bigridge.results.summary import Fit, Summary
+from bigridge.results.summary import Fit
 from bigridge.results.text import describe_model
-from bigridge.routes.arguments import prepare, take_keywords
-from bigridge.routes.reducing import reduce_inputs
+from bigridge.routes.arguments import prepare
+from bigridge.routes.preflight import checked_plan
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.saving.records import read_record, write_record
-from bigridge.tuning import check_request
 
 _SCALARS = ("penalty", "status", "sigma2", "edf", "log_evidence")
 
@@ -62,14 +63,15 @@ def generalized_ridge(
         target: β₀, (p,), in the data's units.
         options: Those of `bigridge.fit`.
     """
-    keywords, restricted = take_keywords(options), options.pop("restricted", True)
-    check_request(penalty, options)
+    request, keywords = Request.split_from(penalty, options)
     inputs, settings, runtime = prepare(X, y, keywords)
     dataset = inputs.dataset()
     p = dataset.x.shape[COLUMNS]
     if dataset.y.shape[COLUMNS] > 1:
         raise BigridgeError("Generalised ridge takes one response. Fit each apart.")
     whitening, shrunk_to = _whitening(penalty_factor, penalty_matrix, p), _target(target, p)
+    request.check(checked_plan(inputs, settings, runtime))  # the scales come before the summary
+    watch = InputWatch(dataset.paths())
     if settings.missing == "drop":
         dataset = without_incomplete_rows(dataset, runtime)
     mean, variance = means_and_variances(dataset, settings.impute, runtime)
@@ -87,9 +89,9 @@ def generalized_ridge(
     settings = replace(
         settings, standardize=False, missing="error" if settings.impute else settings.missing
     )
-    summary = Summary(reduce_inputs(changed, settings, runtime))
-    fit = summary.fit(penalty, restricted=restricted, **options)
-    return GeneralizedFit(fit, inputs.schema, dataset.x.column_names, change)
+    summary = request.summary(changed, settings, runtime)
+    watch.verify()
+    return GeneralizedFit(request.fit_of(summary), inputs.schema, dataset.x.column_names, change)
 
 
 @dataclass(frozen=True)

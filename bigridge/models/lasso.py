@@ -8,18 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import EPS, Floats, reciprocal
+from bigridge.arrays import EPS, Floats, Record, reciprocal
+from bigridge.engine.progress import phase
 from bigridge.errors import AccuracyWarning, require_choice, require_number
 from bigridge.models.descent import ElasticNet, Path
-from bigridge.models.linear import LinearFit, Reduced
+from bigridge.models.linear import LinearFit, Reduced, require_reducible
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.results.cautions import warn_caller
 from bigridge.results.summary import Summary
+from bigridge.routes.preflight import Planned
+from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Status
 from bigridge.spectrum.evidence import shows_signal
-from bigridge.tuning.assignment import FoldSpec
+from bigridge.tuning.assignment import Folds, FoldSpec, assign_early
 from bigridge.tuning.folds import Fold, fold_statistics, summarise_folds
 
+_NAME = "The lasso"
 _PATH_POINTS = 100
 _FURTHER_DECADE, _MAX_FURTHER_DECADES = np.geomspace(1, 0.1, 21)[1:], 20
 _EXACT_FIT = 1e-12  # an RSS that is this share of ‖ỹ‖²
@@ -52,16 +56,19 @@ def lasso(
             where those end too soon, as when the last is the best by that GCV.
         folds, seed: As for the "kfold" rule.
     """
-    l1_ratio = require_number("l1_ratio", l1_ratio, 1e-6, 1)
-    if isinstance(penalty, str):
-        require_choice("penalty", penalty, ("auto", "gic", "bic", "kfold"))
-    given = _descending(grid if isinstance(penalty, str) else [penalty])
-    problem = Reduced.of(summary, "The lasso")
+    given, l1_ratio = _checked(penalty, l1_ratio, grid)
+    problem = Reduced.of(summary, _NAME)
+    if _uses_folds(penalty, problem.reduction, problem.cohort.frame.n_rows):
+        assignment = Folds.parse(folds, seed, problem.reduction.training)
+    else:
+        assignment = None
     solver = ElasticNet(problem.design, problem.z, problem.cohort.frame.weight, l1_ratio)
-    path = solver.path(given) if len(given) else _default_path(problem, solver)
+    with phase("Following the lasso's path"):
+        path = solver.path(given) if len(given) else _default_path(problem, solver)
 
-    if penalty == "kfold" or (penalty == "auto" and _folds_need_no_pass(problem)):
-        scores = _cross_validation(problem, path, l1_ratio, folds, seed)
+    if assignment:
+        with phase("Cross-validating the path"):
+            scores = _cross_validation(problem, path, l1_ratio, assignment)
     elif penalty == "auto":
         scores = _gcv(problem, path)
     else:
@@ -99,6 +106,22 @@ def lasso(
     return LinearFit(problem.reduction, name, coef, details, _path=curves)
 
 
+def check_lasso(planned: Planned, options: Record) -> None:
+    """Refuse before the pass what `lasso` would after it. The `folds` become an assignment."""
+    _checked(options["penalty"], options["l1_ratio"], None)
+    require_reducible(planned, _NAME)
+    if _uses_folds(options["penalty"], planned, planned.layout.n_input_rows):
+        options["folds"] = assign_early(options["folds"], options["seed"], planned)
+
+
+def _checked(penalty: str | float, l1_ratio: float, grid: ArrayLike | None) -> tuple[Floats, float]:
+    """Any penalties that are given, and the ratio."""
+    l1_ratio = require_number("l1_ratio", l1_ratio, 1e-6, 1)
+    if isinstance(penalty, str):
+        require_choice("penalty", penalty, ("auto", "gic", "bic", "kfold"))
+    return _descending(grid if isinstance(penalty, str) else [penalty]), l1_ratio
+
+
 def _descending(grid: ArrayLike | None) -> Floats:
     check = partial(require_number, "penalty", low=0, high=math.inf, strict=True)
     return np.unique([check(each) for each in np.ravel([] if grid is None else grid)])[::-1]
@@ -130,9 +153,9 @@ def _ends_too_soon(problem: Reduced, path: Path) -> bool:
     return bool(is_last_best or path.penalties[-1] > entry / 10)
 
 
-def _folds_need_no_pass(problem: Reduced) -> bool:
-    has_enough_rows = problem.cohort.frame.n_rows >= _FEWEST_ROWS_FOR_FOLDS
-    return has_enough_rows and problem.reduction.route.basis.row_passes == 0
+def _uses_folds(penalty: str | float, data: Planned | Reduction, n_rows: int) -> bool:
+    are_free = n_rows >= _FEWEST_ROWS_FOR_FOLDS and data.route.basis.row_passes == 0
+    return penalty == "kfold" or (penalty == "auto" and are_free)
 
 
 class _Scores(NamedTuple):
@@ -187,10 +210,8 @@ def _information(problem: Reduced, path: Path, bic: bool) -> _Scores:
     return _Scores(np.where(is_too_full, np.inf, values), np.zeros(len(values)))
 
 
-def _cross_validation(
-    problem: Reduced, path: Path, l1_ratio: float, folds: FoldSpec, seed: int
-) -> _Scores:
-    (statistics,) = fold_statistics(problem.reduction, folds, seed)
+def _cross_validation(problem: Reduced, path: Path, l1_ratio: float, folds: Folds) -> _Scores:
+    (statistics,) = fold_statistics(problem.reduction, folds, folds.seed)
     held_out, converged = [], True
     for fold in statistics:
         errors, fold_converged = _held_out(problem, l1_ratio, path.penalties, fold)

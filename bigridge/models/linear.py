@@ -18,12 +18,22 @@ from bigridge.results.prediction import Prediction, PredictsMeans
 from bigridge.results.summary import Summary
 from bigridge.results.text import describe_model
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.saving.folder import frames_only, saving
 from bigridge.saving.records import write_record
 
 _REDUCED_COPIES = 4  # the design, and a solver's own copies of it
+
+
+def require_reducible(data: Planned | Reduction, model: str) -> None:
+    data.route.basis.require_complete(model)
+    if data.layout.n_responses > 1:
+        raise BigridgeError(
+            f"{model} takes one response, and this summary has {data.layout.n_responses}. "
+            "Summarise each apart."
+        )
 
 
 class Reduced(NamedTuple):
@@ -44,12 +54,7 @@ class Reduced(NamedTuple):
         if not isinstance(summary, Summary):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
         reduction = summary._reduction
-        reduction.require_complete(model)
-        if reduction.layout.n_responses > 1:
-            raise BigridgeError(
-                f"{model} takes one response, and this summary has {reduction.layout.n_responses}. "
-                "Summarise each apart."
-            )
+        require_reducible(reduction, model)
         cohort, local = reduction.cohorts[0], reduction.runtime.local()
         needed = _REDUCED_COPIES * 8 * len(cohort.eigenvalues) * reduction.layout.n_columns
         # Where V is held, it is as large as the design, and has been planned for.
@@ -115,6 +120,10 @@ class LinearFit(DataAttributes, PredictsMeans):
         check_apart(path, self._reduction.training.paths())
         with saving(path, "linear", frames_only(self._reduction), overwrite) as folder:
             write_record(folder / "model", self._record())
+
+    def __getstate__(self) -> Record:
+        """Like a saved one, a pickled one holds neither vectors nor training data."""
+        return vars(self) | {"_reduction": frames_only(self._reduction)}
 
     def __repr__(self) -> str:
         return describe_model(self._reduction, self.model, self.details)

@@ -14,6 +14,7 @@ import scipy.linalg
 from scipy.special import expit
 
 from bigridge.arrays import DataFrame, Floats, Record
+from bigridge.blocks.identity import InputWatch
 from bigridge.errors import (
     AccuracyWarning,
     BigridgeError,
@@ -28,6 +29,7 @@ from bigridge.models.logistic_newton import Newton
 from bigridge.models.logistic_penalty import CRITERIA, best_penalty
 from bigridge.results.cautions import warn_caller
 from bigridge.routes.arguments import Keywords, prepare
+from bigridge.routes.preflight import checked_first
 from bigridge.routes.reducing import reduce_inputs
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.records import read_record
@@ -66,8 +68,10 @@ def logistic(
             f"Logistic ridge takes two classes, and y has {listing(inputs.classes)}. Use "
             "classifier(), or recode y."
         )
-    reduction = reduce_inputs(inputs, settings, runtime)
-    reduction.require_complete("Logistic ridge")
+    watch = InputWatch(inputs.dataset().paths())
+    with checked_first(lambda planned: planned.route.basis.require_complete("Logistic ridge")):
+        reduction = reduce_inputs(inputs, settings, runtime)
+    reduction.require_complete("Logistic ridge")  # the workers may have had too little room
     if not reduction.cohorts[0].frame.y_squares.any():
         raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")
     newton = Newton(reduction)
@@ -100,6 +104,8 @@ def logistic(
     }
     if penalty == "loo":
         details["cv_error"] = newton.left_out_loss(ridge)
+    unpenalised_errors = _unpenalised_errors(reduction, covariance, ridge)
+    watch.verify()
     return LogisticFit(
         replace(reduction, bases=(replace(basis, cohort=replace(cohort, frame=frame)),)),
         model="logistic ridge",
@@ -107,7 +113,7 @@ def logistic(
         details=details,
         _columns={"se": errors * frame.multiplier},
         classes=np.array(inputs.classes),
-        _unpenalised_se=_unpenalised_errors(reduction, covariance, ridge),
+        _unpenalised_se=unpenalised_errors,
     )
 
 

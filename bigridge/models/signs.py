@@ -8,9 +8,13 @@ from scipy.optimize import Bounds, lsq_linear, minimize
 
 from bigridge.arrays import Floats
 from bigridge.errors import AccuracyWarning, BigridgeError, require_number
-from bigridge.models.linear import LinearFit, Reduced
+from bigridge.models.linear import LinearFit, Reduced, require_reducible
 from bigridge.results.summary import Summary
+from bigridge.routes.preflight import Planned
+from bigridge.routes.reduction import Reduction
+from bigridge.tuning import check_request
 
+_NAME = "Sign-constrained ridge"
 _MAX_ACTIVE_SET_COLUMNS = 500  # beyond this its least-squares solves, one for each step, are slow
 
 
@@ -23,16 +27,12 @@ def sign_constrained(
         signs: 1, -1 or 0 (free); one for all columns, or one for each.
         penalty: λ, or a rule, which tunes it without the constraints.
     """
-    problem = Reduced.of(summary, "Sign-constrained ridge")
-    if np.shape(signs) not in ((), (summary.n_columns,)) or not np.isin(signs, (-1, 0, 1)).all():
-        raise BigridgeError(
-            f"signs must be 1, -1 or 0: one value, or one for each of the {summary.n_columns:,} "
-            "columns."
-        )
-    if isinstance(penalty, str):
-        ridge = float(np.ravel(summary.fit(penalty).penalty)[0])
-    else:
-        ridge = require_number("penalty", penalty, 0, np.inf)
+    if isinstance(summary, Summary):  # anything else is refused just below
+        check_signs(summary._reduction, signs, penalty)
+    problem = Reduced.of(summary, _NAME)
+    ridge = float(
+        np.ravel(summary.fit(penalty).penalty if isinstance(penalty, str) else penalty)[0]
+    )
     wanted = np.broadcast_to(signs, summary.n_columns)[problem.cohort.frame.varying]
     coef, converged = np.zeros(len(wanted)), True
     if problem.z.any() and np.isfinite(ridge):
@@ -52,6 +52,20 @@ def sign_constrained(
     details = {"penalty": ridge, "non_zero": np.count_nonzero(coef), "converged": converged}
     coef = problem.for_all_columns(coef)
     return LinearFit(problem.reduction, "sign-constrained ridge", coef, details)
+
+
+def check_signs(data: Planned | Reduction, signs: ArrayLike, penalty: str | float) -> None:
+    """All that can be refused without a pass."""
+    require_reducible(data, _NAME)
+    p = data.layout.n_columns
+    if np.shape(signs) not in ((), (p,)) or not np.isin(signs, (-1, 0, 1)).all():
+        raise BigridgeError(
+            f"signs must be 1, -1 or 0: one value, or one for each of the {p:,} columns."
+        )
+    if isinstance(penalty, str):
+        check_request(penalty, {})
+    else:
+        require_number("penalty", penalty, 0, np.inf)
 
 
 def _solve(

@@ -8,13 +8,16 @@ import numpy as np
 from scipy.special import entr
 
 from bigridge.arrays import Floats, reciprocal
+from bigridge.engine.progress import phase
 from bigridge.errors import AccuracyWarning, BigridgeError, require_count
-from bigridge.models.linear import LinearFit, Reduced
+from bigridge.models.linear import LinearFit, Reduced, require_reducible
 from bigridge.models.slab_chain import MEAN_SLAB, Chain
 from bigridge.models.slab_evidence import Problem
 from bigridge.models.slab_start import likely_start
 from bigridge.numerics.blas import blas_threads
+from bigridge.results.cautions import warn_caller
 from bigridge.results.summary import Summary
+from bigridge.routes.preflight import Planned
 from bigridge.spectrum.rules import choose
 
 SPIKE = 0.005
@@ -23,6 +26,7 @@ SPIKE = 0.005
 MAX_SWEEP_FLOPS = 2e10
 """The size limit, on rank² x columns: about a second for each sweep."""
 
+_NAME = "Spike and slab"
 _WORST_R_HAT = 1.1
 _NEGLIGIBLE = 10  # a difference in log posterior mass
 
@@ -47,8 +51,8 @@ def spike_and_slab(
         posterior median, and its `r_hat` the worst split Gelman-Rubin statistic among log σ² and
         the coefficients. Above 1.1 it warns.
     """
-    sweeps, burn_in = require_count("sweeps", sweeps, 8), require_count("burn_in", burn_in, 0)
-    generators = np.random.default_rng(require_count("seed", seed, 0)).spawn(2)
+    sweeps, burn_in, seed = _counts(sweeps, burn_in, seed)
+    generators = np.random.default_rng(seed).spawn(2)
     is_summary = isinstance(summary, Summary)  # anything else is refused just below
     flops = np.max(summary.rank) ** 2 * float(summary.n_columns) if is_summary else 0
     if flops > MAX_SWEEP_FLOPS:
@@ -56,7 +60,7 @@ def spike_and_slab(
             f"Spike and slab stops where rank² x columns is {MAX_SWEEP_FLOPS:.0e}, and here it is "
             f"{flops:.1e}. Screen the columns first, or use the lasso."
         )
-    reduced = Reduced.of(summary, "Spike and slab")
+    reduced = Reduced.of(summary, _NAME)
     if not reduced.z.any():
         raise BigridgeError(
             "Spike and slab needs a response and columns that vary. Check the data."
@@ -70,7 +74,8 @@ def spike_and_slab(
     design = np.asfortranarray(reduced.design / (x_size * row_noise[:, None]))
     problem = Problem(design, reduced.z / (y_size * row_noise), reduced.rho / y_size**2, m)
 
-    with blas_threads(1):  # NumPy's and SciPy's pools take turns here, and would fight
+    # NumPy's and SciPy's pools take turns here, and would fight.
+    with phase("Sampling"), blas_threads(1):
         chains = _burnt_in(problem, burn_in, generators)
         lengths = sweeps // 2, sweeps - sweeps // 2
         halves = [_Stretch.of(chain, length) for chain in chains for length in lengths]
@@ -90,6 +95,23 @@ def spike_and_slab(
     inclusion = np.mean([half.inclusion for half in halves], axis=0)
     columns = {"inclusion": reduced.for_all_columns(inclusion, in_data_units=False)}
     return LinearFit(reduced.reduction, "spike and slab", coef, details, columns)
+
+
+def check_spike_and_slab(planned: Planned, sweeps: int, burn_in: int, seed: int) -> None:
+    """Refuse before the pass what `spike_and_slab` would after it."""
+    _counts(sweeps, burn_in, seed)
+    require_reducible(planned, _NAME)
+    n, p = planned.layout.shape
+    if (highest := math.isqrt(int(MAX_SWEEP_FLOPS / p))) < min(n - planned.options.intercept, p):
+        warn_caller(  # only the pass shows the rank
+            f"With {p:,} columns, spike and slab stops at rank {highest:,}, which {n:,} rows will "
+            "probably exceed. Screen the columns first, or use the lasso."
+        )
+
+
+def _counts(sweeps: int, burn_in: int, seed: int) -> tuple[int, int, int]:
+    lengths = require_count("sweeps", sweeps, 8), require_count("burn_in", burn_in, 0)
+    return *lengths, require_count("seed", seed, 0)
 
 
 def _noise_estimate(reduced: Reduced) -> float:

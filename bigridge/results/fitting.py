@@ -1,9 +1,8 @@
 """From data to a fit: check the request before the pass, and lose nothing after it."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import TypeAlias
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -14,36 +13,53 @@ from bigridge.inputs.assembly import Inputs
 from bigridge.results.summary import Fit, Summary
 from bigridge.routes.arguments import take_keywords
 from bigridge.routes.options import Options, require_flag
-from bigridge.routes.preflight import checked_first
+from bigridge.routes.preflight import Planned, checked_first
 from bigridge.routes.reducing import reduce_inputs
 from bigridge.spectrum.choice import Penalty
 from bigridge.tuning import check_against_plan, check_request
 
-Prepared: TypeAlias = tuple[Inputs, Options, Runtime]
 
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Summary.fit`, for a summary that is yet to be made."""
 
-def fit_of_data(prepare: Callable[[Record], Prepared], penalty: Penalty, options: Record) -> Fit:
-    """`prepare` opens the data, given those of the `options` that are `summarize`'s."""
-    keywords = take_keywords(options)
-    restricted = require_flag("restricted", options.pop("restricted", True))
-    if isinstance(penalty, str) and penalty == "kfold" and "seed" in keywords:
-        options["seed"] = keywords["seed"]
-    check_request(penalty, options)
-    summary = summary_for(prepare(keywords), penalty, options)
-    try:
-        return summary.fit(penalty, restricted=restricted, **options)
-    except Exception as error:
-        error.summary = summary  # type: ignore[attr-defined]
-        advice = "The pass is not lost: go on with this error's `summary`, as in summary.fit(...)."
-        if isinstance(error, BigridgeError):
-            error.args = (f"{error} {advice}",)
-        else:
-            error.add_note(advice)
-        raise
+    penalty: Penalty
+    rule_options: Record
+    restricted: bool = True
 
+    @classmethod
+    def split_from(cls, penalty: Penalty, options: Record) -> tuple[Self, Record]:
+        """Check those of `bigridge.fit`'s options that are the fit's. The rest are the pass's."""
+        own = dict(options)
+        keywords = take_keywords(own)
+        restricted = require_flag("restricted", own.pop("restricted", True))
+        if isinstance(penalty, str) and penalty == "kfold" and "seed" in keywords:
+            own["seed"] = keywords["seed"]
+        check_request(penalty, own)
+        return cls(penalty, own, restricted), keywords
 
-def summary_for(prepared: Prepared, penalty: Penalty, options: Record) -> Summary:
-    """The summary that this request needs, unless it cannot be met. See `check_against_plan`."""
-    least = math.inf if isinstance(penalty, str) else float(np.min(penalty))
-    with checked_first(partial(check_against_plan, penalty, options)):
-        return Summary(reduce_inputs(*prepared, penalty=least))
+    def check(self, planned: Planned) -> None:
+        check_against_plan(self.penalty, self.rule_options, planned)
+
+    def summary(self, inputs: Inputs, options: Options, runtime: Runtime) -> Summary:
+        """The one that this request needs, unless the plan shows that it cannot be met."""
+        least = math.inf if isinstance(self.penalty, str) else float(np.min(self.penalty))
+        with checked_first(self.check):
+            return Summary(reduce_inputs(inputs, options, runtime, penalty=least))
+
+    def fit(self, inputs: Inputs, options: Options, runtime: Runtime) -> Fit:
+        """If it fails after the pass, the error has the `summary`."""
+        summary = self.summary(inputs, options, runtime)
+        try:
+            return self.fit_of(summary)
+        except Exception as error:
+            error.summary = summary  # type: ignore[attr-defined]
+            advice = "The pass is not lost: go on from this error's `summary`, with its fit()."
+            if isinstance(error, BigridgeError):
+                error.args = (f"{error} {advice}",)
+            else:
+                error.add_note(advice)
+            raise
+
+    def fit_of(self, summary: Summary) -> Fit:
+        return summary.fit(self.penalty, restricted=self.restricted, **self.rule_options)

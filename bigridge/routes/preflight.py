@@ -59,6 +59,21 @@ def preflight(
     axis: int | None = None,
     is_shard: bool = False,
 ) -> Planned:
+    """`checked_plan`, which tells the user what it has found."""
+    planned = checked_plan(inputs, options, runtime, axis, is_shard)
+    planned.route.announce(options, planned.in_parts)
+    for note in inputs.notes:
+        logger.info("%s", note)
+    return planned
+
+
+def checked_plan(
+    inputs: Inputs,
+    options: Options,
+    runtime: Runtime,
+    axis: int | None = None,
+    is_shard: bool = False,
+) -> Planned:
     """`axis` is as in `choose_route`. No value of X is read."""
     dataset, in_parts = inputs.dataset(), is_shard or bool(runtime.checkpoint)
     provisional = runtime.before_workers()
@@ -77,11 +92,8 @@ def preflight(
     planned = Planned(**vars(regression), dataset=dataset, route=route, in_parts=in_parts)
     for check in _checks.get():
         check(planned)
-    route.announce(options, in_parts)
     if runtime.checkpoint:
         prepare_folder(check_apart(runtime.checkpoint, dataset.paths()))
-    for note in inputs.notes:
-        logger.info("%s", note)
     return planned
 
 

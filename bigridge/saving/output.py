@@ -34,11 +34,11 @@ def fill(target: Any, shape: Shape, blocks: Iterable[Floats]) -> None:
         start += len(block)
 
 
-def check_out(out: object, overwrite: bool) -> None:
+def check_out(out: object, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse a path that `write_blocks` would, before any text is parsed for it."""
     if is_path(out):
         require_suffix(out, ARRAY_SUFFIXES + TABLE_SUFFIXES)
-        check_target(out, overwrite=overwrite)
+        check_target(out, overwrite=overwrite, inputs=inputs)
 
 
 def write_blocks(
