@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats, span_length
-from bigridge.errors import require_count
+from bigridge.errors import BigridgeError, DataWarning, require_count
+from bigridge.formats.table import Text
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.smoother import FIELDS, Smoother
+from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Tile
 from bigridge.spectrum.projection import Projection
 
@@ -22,6 +25,21 @@ def stream_diagnostics(fits: Sequence[CohortFit]) -> Iterator[Floats]:
     rows = reduction.training_rows("Diagnosing rows")
     job = partial(_diagnose_tile, [fit.smoother for fit in fits], q)
     return rows.map(job, 8 * len(FIELDS) * q, "Diagnosing")
+
+
+def id_columns(reduction: Reduction) -> dict[str, Text] | None:
+    """Those of the training rows. A loaded fit reads them from their file, which may be gone."""
+    try:
+        ids = reduction.training.row_ids()
+    except BigridgeError as error:
+        cause = str(error)
+    else:
+        if ids is None or len(ids.individual) == reduction.layout.n_input_rows:
+            return ids.columns() if ids else None
+        cause = "Their file now has another number of rows."
+    message = f"The rows are in the order of X, but their ids could not be read. {cause}"
+    warnings.warn(message, DataWarning, stacklevel=3)
+    return None
 
 
 def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from bigridge.arrays import DataFrame, Floats
 from bigridge.errors import BigridgeError, require_count, require_number
-from bigridge.files import PathLike, atomic_path
+from bigridge.files import PathLike
 from bigridge.formats.genotypes.scores import write_scores
 from bigridge.formats.specs import Columns, Data, DataOrColumns
 from bigridge.results import cautions, covariance, diagnostics, draws
@@ -29,6 +29,7 @@ from bigridge.results.table import coefficient_table
 from bigridge.saving import output
 from bigridge.saving.folder import saving
 from bigridge.saving.records import write_record
+from bigridge.saving.targets import atomic_path, check_target
 
 
 class BaseFit(FitScalars, PredictsMeans):
@@ -121,6 +122,7 @@ class BaseFit(FitScalars, PredictsMeans):
             noise: True for a new response; False for the mean, which drops the 1/w.
             weights: The precision w of each new response; 1 by default.
         """
+        output.check_out(out, overwrite)
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
         return Prediction.of(self._fits, new, ("se",), noise=noise).deliver(out, overwrite)
 
@@ -163,6 +165,7 @@ class BaseFit(FitScalars, PredictsMeans):
                 residuals of training rows with like predictions. Those take one pass over tall
                 data, once, and none over wide data.
         """
+        output.check_out(out, overwrite)
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
         prediction = Prediction.of(self._fits, new, ("lower", "upper"), level, method, noise)
         if out is None:
@@ -186,8 +189,10 @@ class BaseFit(FitScalars, PredictsMeans):
         """A table with a row for each training row. No pass if wide; one if tall.
 
         Its columns are `fitted`, `fitted_se`, `residual`, `leverage`, `standardized_residual` and
-        `loo_residual`, NaN in rows that were left out. `out` is a path to write block by block.
+        `loo_residual`, NaN in rows that were left out. `out` is a path to write block by block;
+        a table there starts with the rows' ids, as one of predictions does.
         """
+        output.check_out(out, overwrite)
         layout, blocks = self._reduction.layout, diagnostics.stream_diagnostics(self._fits)
         labels = layout.field_labels(FIELDS)
         shape = (layout.n_input_rows, len(labels))
@@ -195,8 +200,10 @@ class BaseFit(FitScalars, PredictsMeans):
             values = np.empty(shape)
             output.fill(values, shape, blocks)
             return output.data_frame(values, columns=labels)
+        is_table = Path(out).suffix.lower() in output.TABLE_SUFFIXES
+        ids = diagnostics.id_columns(self._reduction) if is_table else None
         inputs = self._reduction.training.paths()
-        output.write_blocks(out, shape, labels, blocks, overwrite=overwrite, inputs=inputs)
+        output.write_blocks(out, shape, labels, blocks, overwrite=overwrite, inputs=inputs, ids=ids)
         return out
 
     def influence(self, row: int) -> Floats:
@@ -227,13 +234,14 @@ class BaseFit(FitScalars, PredictsMeans):
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a genotype fit's effects for `plink2 --score FILE 1 2 3 header`."""
-        schema, inputs = self._reduction.schema, self._reduction.training.paths()
-        traits, effects = self._reduction.layout.response_labels(), np.atleast_2d(self.coef)
+        schema, inputs = self._reduction.schema, list(self._reduction.training.paths())
         if schema.terms or not (schema.column_names and schema.alleles):
             raise BigridgeError(
                 "Scores need variants and alleles. Fit a .bed or a VCF Zarr, or write table() "
                 "instead."
             )
+        check_target(path, overwrite=overwrite, inputs=inputs)
+        traits, effects = self._reduction.layout.response_labels(), np.atleast_2d(self.coef)
         with atomic_path(path, overwrite=overwrite, inputs=inputs) as draft:
             write_scores(draft, schema.column_names, schema.alleles, traits, effects)
 
