@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from bigridge.arrays import Block, span_length
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
@@ -75,6 +74,8 @@ class Expansion(View):
                 leading = whole[:, leaders].prod(axis=1, keepdims=True)
                 np.multiply(leading, whole[:, leaders[-1] + 1 :][:, part], out=target)
             else:
+                from scipy.spatial.distance import cdist
+
                 target[:] = cdist(whole, self._terms.knots[part]) ** 3
         return block
 

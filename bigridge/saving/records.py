@@ -6,11 +6,9 @@ import math
 from pathlib import Path
 
 import numpy as np
-import zarr
 
 from bigridge.arrays import Block, Record, spans
 from bigridge.blocks.source import Source
-from bigridge.formats.zarr.array import CHECKED_CODECS, ZarrSource, create_array, mark_complete
 
 _CHUNK_BYTES = 16 * 2**20
 _MAX_JSON_ITEMS = 1000
@@ -18,6 +16,8 @@ _MAX_JSON_ITEMS = 1000
 
 def write_record(folder: Path, record: Record) -> None:
     """A group with an array for each array, a subgroup for each record, and the rest as JSON."""
+    import zarr
+
     values: Record = {}
     arrays, records, lists = [], [], []
     for name, value in record.items():
@@ -41,6 +41,8 @@ def write_record(folder: Path, record: Record) -> None:
 
 
 def read_record(folder: Path) -> Record:
+    import zarr
+
     group = zarr.open_group(folder, mode="r")
     attributes: Record = group.attrs.asdict()
     record = {name: _from_json(value) for name, value in attributes["values"].items()}
@@ -54,6 +56,8 @@ def read_record(folder: Path) -> Record:
 
 
 def write_source(folder: Path, source: Source) -> None:
+    from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
+
     axis, dtype, chunks = source.long_axis, storable_dtype(source), list(source.shape)
     line_bytes = chunks[1 - axis] * source.dtype.itemsize
     chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // 4 // line_bytes))
@@ -71,6 +75,8 @@ def storable_dtype(source: Source) -> np.dtype[np.generic]:
 
 
 def _write_array(folder: Path, values: Block) -> None:
+    from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
+
     line_bytes = max(1, math.prod(values.shape[1:])) * values.itemsize
     sizes = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
     chunks = tuple(max(1, size) for size in sizes)
@@ -83,6 +89,10 @@ def _write_array(folder: Path, values: Block) -> None:
 
 
 def _read_array(folder: Path) -> Block:
+    import zarr
+
+    from bigridge.formats.zarr.array import ZarrSource
+
     array = zarr.open_array(folder, mode="r")
     if array.size == 0:
         return np.empty(array.shape, array.dtype)
