@@ -1,4 +1,4 @@
-"""Write a file or folder whole or not at all; hold scratch space."""
+"""Tell paths apart, and hold scratch space."""
 
 from __future__ import annotations
 
@@ -31,55 +31,6 @@ def check_apart(path: PathLike, inputs: Iterable[Path]) -> Path:
         if used.is_relative_to(target) or target.is_relative_to(used):
             raise BigridgeError(f"Writing {path} would change the input {used}. Use another path.")
     return target
-
-
-def check_target(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:
-    """Return the absolute `path` if writing there destroys nothing that was not given up."""
-    if "://" in str(path):
-        raise BigridgeError(f"Cannot write to the URL {path}. Write locally, then copy.")
-    target = check_apart(path, inputs)
-    if not target.parent.is_dir():
-        raise BigridgeError(f"Cannot write {path}: there is no folder {target.parent}. Create it.")
-    if target.exists() and not overwrite:
-        raise BigridgeError(
-            f"{path} already exists. Use another path, or overwrite=True (--overwrite)."
-        )
-    if target.is_dir() and any(target.iterdir()) and not is_zarr_folder(target):
-        raise BigridgeError(
-            f"{path} is a folder with other files in it, which bigridge never replaces. Use "
-            "another path."
-        )
-    return target
-
-
-@contextmanager
-def atomic_path(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, and rename it to `path` once the block succeeds."""
-    target = check_target(path, overwrite=overwrite, inputs=inputs)
-    try:
-        with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as staging:
-            draft = Path(staging, target.name)
-            yield draft
-            check_target(target, overwrite=overwrite)
-            _replace(target, draft, Path(staging, f"{target.name}.old"))
-    except OSError as error:
-        raise BigridgeError(
-            f"Could not write {path}: {error.strerror or error}. Nothing was changed. Check the "
-            "free space and the permissions there."
-        ) from error
-
-
-def _replace(target: Path, draft: Path, aside: Path) -> None:
-    # A rename replaces a file in one step, but never a folder.
-    if not (target.is_dir() or (target.exists() and draft.is_dir())):
-        draft.replace(target)
-        return
-    target.rename(aside)
-    try:
-        draft.rename(target)
-    except BaseException:
-        aside.rename(target)
-        raise
 
 
 def scratch_root() -> Path:

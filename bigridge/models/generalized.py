@@ -138,6 +138,9 @@ class GeneralizedFit(PredictsMeans):
     _names: tuple[str, ...] | None
     _change: Change
 
+    def __post_init__(self) -> None:
+        self._reduction = self.transformed._reduction
+
     @property
     def penalty(self) -> float:
         return float(self.transformed.penalty)
@@ -199,6 +202,10 @@ class GeneralizedFit(PredictsMeans):
         fit._coef_se = record["coef_se"]
         return fit
 
+    def __getstate__(self) -> Record:
+        """Like a saved one, a pickled one has its standard errors without its training data."""
+        return vars(self) | {"_coef_se": self._coef_se}
+
     def __repr__(self) -> str:
         sizes: Record = {"n_columns": len(self._change.scale), "n_covariates": self._n_covariates}
         as_given = replace(self._reduction, layout=replace(self._reduction.layout, **sizes))
@@ -222,10 +229,6 @@ class GeneralizedFit(PredictsMeans):
             errors += stream_intervals([inner], new, ["se"])
         at_centre = self.transformed.sigma2 * frame.centre_leverage
         return np.sqrt(np.maximum(np.concatenate(errors).ravel() ** 2 - at_centre, 0)) / steps
-
-    @property
-    def _reduction(self) -> Reduction:
-        return self.transformed._reduction
 
     @property
     def _n_covariates(self) -> int:

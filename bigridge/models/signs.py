@@ -30,9 +30,8 @@ def sign_constrained(
     if isinstance(summary, Summary):  # anything else is refused just below
         check_signs(summary._reduction, signs, penalty)
     problem = Reduced.of(summary, _NAME)
-    ridge = float(
-        np.ravel(summary.fit(penalty).penalty if isinstance(penalty, str) else penalty)[0]
-    )
+    chosen = summary.fit(penalty).penalty if isinstance(penalty, str) else penalty
+    ridge = float(np.ravel(chosen)[0])
     wanted = np.broadcast_to(signs, summary.n_columns)[problem.cohort.frame.varying]
     coef, converged = np.zeros(len(wanted)), True
     if problem.z.any() and np.isfinite(ridge):

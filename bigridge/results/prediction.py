@@ -153,6 +153,8 @@ class Prediction:
 
 
 class PredictsMeans(ABC):
+    _reduction: Reduction
+
     def predict(
         self,
         X: Data,
@@ -170,7 +172,7 @@ class PredictsMeans(ABC):
                 block by block. It is returned in place of a new NumPy array.
             overwrite: Whether `out` may replace an existing file.
         """
-        output.check_out(out, overwrite)
+        output.check_out(out, overwrite, self._reduction.training.paths())
         return self._prediction(X, covariates).deliver(out, overwrite)
 
     @abstractmethod

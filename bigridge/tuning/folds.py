@@ -62,7 +62,9 @@ class Fold:
         return np.maximum(total - np.einsum("ij,ij->j", coefficients, explained), 256 * EPS * total)
 
 
-def fold_statistics(reduction: Reduction, folds: FoldSpec, seed: int) -> list[Iterator[Fold]]:
+def fold_statistics(
+    reduction: Reduction, folds: FoldSpec | Folds, seed: int
+) -> list[Iterator[Fold]]:
     """For each cohort, its folds that are not empty."""
     assignment = Folds.parse(folds, seed, reduction.training)
 
