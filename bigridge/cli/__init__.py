@@ -5,13 +5,20 @@ import warnings
 import click
 
 from bigridge import __version__
-from bigridge.cli import batch, commands, demo, models, predict
+from bigridge.cli import batch, commands, demo, models, predict, report
 from bigridge.errors import BigridgeError
 from bigridge.signals import exit_on_sigterm
 
 
 class _Program(click.Group):
     """Shows the library's errors and warnings as plain messages."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            with report.standard_output():  # for --help and --version
+                return super().parse_args(ctx, args)
+        except BigridgeError as error:
+            raise click.ClickException(str(error)) from error
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from bigridge.cli.log import logging_to_stderr
+from bigridge.cli.report import standard_output
 
 _OWN = "Options"
 _GROUPS = {
@@ -31,6 +32,10 @@ class Command(click.Command):
         super().__init__(*arguments, **settings)
         description = "No log or bar. Without it, a run that takes over 5 s logs its steps."
         self.params.append(click.Option(["-q", "--quiet"], is_flag=True, help=description))
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with standard_output():  # for --help
+            return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> object:
         quiet = ctx.params.pop("quiet")
