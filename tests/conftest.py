@@ -10,8 +10,9 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from hypothesis import HealthCheck, settings
 from public_data import ROOT, load_dataset
-from samples import SHAPES, Panel, simulate
+from samples import SHAPES, Panel, simulate, write_zarr
 
+import bigridge
 from bigridge.cli import main
 from bigridge.engine import schedule
 from bigridge.formats.delimited import dialect, table
@@ -128,3 +129,12 @@ def many_blocks(monkeypatch):
 @pytest.fixture
 def in_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def stores(in_folder):
+    """Write the Zarr arrays X and y in the working folder, and return their fit."""
+    X, y = simulate(600, 20)
+    write_zarr("X", X, (25, 20))
+    write_zarr("y", y, (100,))
+    return bigridge.fit(X, y)

@@ -1,5 +1,6 @@
 """The mixed-model equations on [F, X], solved densely. Shares no code with bigridge."""
 
+import hashlib
 import math
 
 import numpy as np
@@ -126,3 +127,15 @@ def coverage(interval, truth):
 def assert_same_fit(fit, other, tolerance=1e-10):
     for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "coef_se", "intercept"):
         assert_close(getattr(fit, name), getattr(other, name), tolerance, name)
+
+
+def files_of(path):
+    return sorted(each for each in [path, *path.rglob("*")] if each.is_file())
+
+
+def digest(path):
+    """Of a file, or of each one in a folder."""
+    return {
+        str(file.relative_to(path)): hashlib.sha256(file.read_bytes()).hexdigest()
+        for file in files_of(path)
+    }

@@ -47,8 +47,9 @@ class Command(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         rows: dict[str, list[tuple[str, str]]] = {group: [] for group in (_OWN, *_GROUPS)}
         for parameter in self.get_params(ctx):
-            if row := parameter.get_help_record(ctx):
-                rows[_GROUP_OF.get(parameter.name or "", _OWN)].append(row)
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
+                name = "help" if "--help" in parameter.opts else parameter.name
+                rows[_GROUP_OF.get(name or "", _OWN)].append(row)
         for group in filter(rows.get, rows):
             with formatter.section(group):
                 formatter.write_dl(rows[group])

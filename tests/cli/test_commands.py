@@ -1,10 +1,12 @@
 """The command line."""
 
+import csv
 import io
 import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -107,6 +109,20 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path, cli):
     br.fit(pd.DataFrame(X, columns=["=1+1", "@x", "plain"]), y).save(tmp_path / "fit")
     cli("show", tmp_path / "fit", "--table", tmp_path / "coef.csv")
     assert list(pd.read_csv(tmp_path / "coef.csv").name) == ["'=1+1", "'@x", "plain"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv"])
+def test_ids_come_out_as_they_went_in_unless_they_are_formulas(tmp_path, suffix):
+    plain = ["-1", "+2.5", "-1e3", "a\rb", "c\nd", 'e,"f"\tg', "007", "-"]
+    formulas = ["-1+1", "=A1", "@x", "+a"]
+    X, y = simulate(len(plain + formulas), 2)
+    frame = pd.DataFrame(X, columns=["a", "b"]).assign(id=plain + formulas)
+    fit, path = br.fit(br.Table(frame, id="id"), y), tmp_path / f"out.{suffix}"
+    for write in (partial(fit.predict, frame), fit.diagnostics):
+        write(out=path, overwrite=True)
+        with path.open(newline="") as file:
+            rows = csv.DictReader(file, delimiter="," if suffix == "csv" else "\t")
+            assert [row["id"] for row in rows] == plain + [f"'{text}" for text in formulas]
 
 
 def test_the_demo_recovers_the_noise(cli):

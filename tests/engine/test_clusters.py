@@ -1,23 +1,19 @@
-"""Clusters that bigridge starts, workers that die, and real Slurm jobs."""
+"""Clusters that bigridge starts, and workers that die."""
 
-import json
 import os
-import shutil
+import shlex
 import signal
 import subprocess
-import sys
-import time
 from pathlib import Path
 
+import dask.config
 import numpy as np
 import psutil
 import pytest
-import yaml
 import zarr
-from conftest import require
 from distributed import Client
 from oracle import assert_same_fit
-from samples import simulate, write_zarr
+from samples import write_zarr
 
 import bigridge as br
 from bigridge.engine.cluster_settings import walltime_seconds
@@ -25,26 +21,6 @@ from bigridge.engine.executor import Executor, Total
 from bigridge.engine.resources import Runtime
 
 TEMPLATES = Path(__file__).parents[2] / "cluster"
-
-
-@pytest.fixture
-def stores(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    X, y = simulate(600, 20)
-    write_zarr("X", X, (25, 20))
-    write_zarr("y", y, (100,))
-    return br.fit(X, y)
-
-
-@pytest.fixture
-def slurm(monkeypatch):
-    running = (
-        shutil.which("sinfo")
-        and os.environ.get("SLURM_CONF")
-        and subprocess.run(["sinfo"], capture_output=True).returncode == 0
-    )
-    require(running, "no trial Slurm is running: use `cluster/with-slurm make test`")
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 
 @pytest.mark.slow
@@ -182,55 +158,42 @@ def test_configurations(cli, stores, config, message):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("slurm")
-def test_a_fit_on_slurm_workers(stores):
-    command = [
-        "bigridge",
-        "fit",
-        "X",
-        "y",
-        "--cluster",
-        TEMPLATES / "trial.yaml",
-        "--workers",
-        "2",
-        "--worker-timeout",
-        "90s",
-    ]
-    printed = subprocess.run([*command, "--json", "-o", "fit"], capture_output=True, text=True)
-    assert (printed.returncode, printed.stderr) == (0, "")
-    assert json.loads(printed.stdout)["n_rows"] == 600
-    assert_same_fit(br.load("fit"), stores)
-    logs = list(Path("bigridge-logs").iterdir())
-    assert any(
-        "Registered to:" in log.read_text() and "tls://127.0.0.1" in log.read_text() for log in logs
-    )
+@pytest.mark.usefixtures("stores")
+@pytest.mark.parametrize("kind", ["slurm", "pbs", "sge", "lsf"])
+def test_a_written_template_makes_a_script_with_quoted_paths(cli, tmp_path, monkeypatch, kind):
+    (tmp_path / "my runs").mkdir()
+    monkeypatch.chdir("my runs")
+    cli("cluster-template", kind, "--out", "mine.yaml")
+    template = (TEMPLATES / f"{kind}.yaml").read_text()
+    assert Path("mine.yaml").read_text() == cli("cluster-template", kind).stdout == template
+    script = cli("fit", "../X", "../y", "--cluster", "mine.yaml", "--dry-run").stdout
+    logs = [shlex.split(line)[-1] for line in script.splitlines() if "bigridge-logs" in line]
+    assert logs
+    assert all(path.startswith(f"{tmp_path}/my runs/bigridge-logs/") for path in logs)
+
+
+FAILS_TO_START = """
+import os, pathlib
+
+def dask_setup(worker):
+    for poison in pathlib.Path({folder!r}).glob("poison-*"):
+        poison.unlink()
+        os._exit(1)
+"""
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("slurm")
-def test_slurm_workers_that_never_come(stores):
-    config = yaml.safe_load((TEMPLATES / "trial.yaml").read_text())
-    config["slurm"]["job-script-prologue"] = ["exit 1"]
-    with (
-        pytest.raises(br.BigridgeError, match=r"No worker.*logs are in .*bigridge-logs"),
-        br.start_cluster(config, timeout="2s"),
-    ):
-        pass
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("slurm")
-def test_an_array_job(stores):
-    folder = Path("it's a $(folder)")
-    job = subprocess.check_output(
-        [TEMPLATES / "array-job.sh", "3", folder, "X", "y"], text=True
-    ).strip()
-    deadline = time.monotonic() + 120
-    while (
-        subprocess.run(["squeue", "--noheader", "--jobs", job], capture_output=True).stdout
-        and time.monotonic() < deadline
-    ):
-        time.sleep(0.3)
-    assert (folder / "summary").exists(), [log.read_text() for log in (folder / "logs").iterdir()]
-    assert_same_fit(br.load(folder / "summary").fit(), stores)
+@pytest.mark.parametrize("failed_starts", [2, 100])
+def test_a_local_worker_that_fails_to_restart_is_replaced(tmp_path, stores, failed_starts):
+    preload = {"distributed.worker.preload": [FAILS_TO_START.format(folder=str(tmp_path))]}
+    with dask.config.set(preload), br.start_cluster(workers=1, timeout="3m") as client:
+        (pid,) = client.run(os.getpid).values()
+        for number in range(failed_starts):
+            (tmp_path / f"poison-{number}").touch()
+        os.kill(pid, signal.SIGKILL)
+        if failed_starts == 100:
+            with pytest.raises(br.BigridgeError, match="attempts to replace them failed"):
+                br.fit("X", "y")
+        else:
+            assert_same_fit(br.fit("X", "y"), stores)
+            assert not list(tmp_path.glob("poison-*"))

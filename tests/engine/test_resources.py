@@ -1,14 +1,18 @@
 """Cores, budgets and the schedules that keep to them."""
 
+import json
+import subprocess
+import sys
 import threading
 
+import dask.config
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigridge as br
 from bigridge.blocks.memory import ArraySource
-from bigridge.engine.allowances import cgroup_limits
+from bigridge.engine.allowances import cgroup_cores, cgroup_limits
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Resources, format_bytes, parse_memory
 from bigridge.engine.schedule import Footprint, schedule_grid, schedule_pass
@@ -79,3 +83,47 @@ def test_what_is_held_never_refuses_a_pass_or_adds_one():
     assert crowded.free < schedule.peak <= crowded.memory
     x.chunks = (500, 10**4)
     assert schedule_grid(x, 8, crowded).tasks == 1
+
+
+@pytest.mark.parametrize("granted", ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"])
+def test_memory_for_each_cpu_counts_those_granted_and_not_our_threads(monkeypatch, xy, granted):
+    monkeypatch.setenv(granted, "16")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    with dask.config.set(num_workers=1):
+        assert br.plan(*xy).memory == 800 * 2**20
+
+
+def test_quotas_of_time_limit_the_cores(tmp_path):
+    (tmp_path / "self").write_text("3:cpu,cpuacct:/job\n0::/job/step\n")
+    files = {
+        "cpu/job/cpu.cfs_quota_us": "250000",
+        "cpu/job/cpu.cfs_period_us": "100000",
+        "cpu/cpu.cfs_quota_us": "-1",
+        "cpu/cpu.cfs_period_us": "100000",
+        "job/cpu.max": "100000 100000",
+        "job/step/cpu.max": "max 100000",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(cgroup_cores(tmp_path / "self", tmp_path)) == [3, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("in_folder")
+@pytest.mark.parametrize("flag", ["-v", "-d"])
+def test_the_default_budget_is_within_ulimit(flag):
+    np.save("X.npy", np.eye(5))
+    limit = 3 * 2**30
+    script = f'ulimit {flag} {limit // 1024}; exec "$0" -m bigridge plan X.npy X.npy --json'
+    plan = json.loads(subprocess.check_output(["bash", "-c", script, sys.executable]))
+    assert limit / 8 < plan["memory"] < limit / 2
+
+
+@pytest.mark.slow
+def test_a_setting_in_dasks_files_is_heeded_though_dask_is_not_loaded(tmp_path):
+    (tmp_path / ".config/dask").mkdir(parents=True)
+    (tmp_path / ".config/dask/mine.yaml").write_text("num-workers: 7")
+    code = "from bigridge.engine.allowances import core_allowance; print(core_allowance())"
+    printed = subprocess.check_output([sys.executable, "-c", code], env={"HOME": str(tmp_path)})
+    assert int(printed) == 7

@@ -68,7 +68,12 @@ def test_every_kind_of_output_fails_and_leaves_the_earlier_one(cli, tmp_path, fa
         cli(*words, f"earlier/{name}")
         commands[name] = [*words, f"out/{name}", "--overwrite"]
 
-    driver = [sys.executable, Path(__file__).with_name("failing.py"), failure, json.dumps(commands)]
+    driver = [
+        sys.executable,
+        Path(__file__).parents[1] / "failing.py",
+        failure,
+        json.dumps(commands),
+    ]
     results = json.loads(subprocess.check_output(driver if is_kill else OWN_MOUNTS + driver))
     assert list(results) == list(OUTPUTS)
     reason = "No space left" if failure == "full disk" else "Read-only file system"
@@ -90,7 +95,9 @@ def test_every_kind_of_output_fails_and_leaves_the_earlier_one(cli, tmp_path, fa
 @pytest.mark.slow
 @pytest.mark.usefixtures("saved")
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="there is no /dev/full")
-@pytest.mark.parametrize("command", ["show saved", "predict saved X.npy", "fit --help", "--version"])
+@pytest.mark.parametrize(
+    "command", ["show saved", "predict saved X.npy", "fit --help", "--version"]
+)
 def test_a_full_standard_output_is_a_plain_error(command):
     with open("/dev/full", "w") as full:
         program = [sys.executable, "-m", "bigridge", *command.split()]

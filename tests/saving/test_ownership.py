@@ -9,8 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from failing import digest
-from oracle import assert_close
+from oracle import assert_close, digest
 from samples import refused, simulate
 
 import bigridge as br
@@ -134,5 +133,3 @@ def test_an_input_behind_another_is_never_replaced(kind):
         lambda path: br.convert(hidden, path, overwrite=True),
     ):
         assert_spared(write, path, "would change the input")
-
-

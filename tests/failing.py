@@ -5,7 +5,6 @@
 Each is run on a copy, in out/, of what earlier/ holds. The disk failures need a mount namespace.
 """
 
-import hashlib
 import json
 import os
 import resource
@@ -21,6 +20,7 @@ import h5py  # noqa: F401
 import pandas  # noqa: F401
 import pyarrow.parquet  # noqa: F401
 import zarr  # noqa: F401
+from oracle import digest, files_of
 
 import bigridge.api
 import bigridge.models
@@ -28,17 +28,6 @@ import bigridge.plot  # noqa: F401
 from bigridge.cli import main
 
 OUT, PAGE = Path("out"), 4096
-
-
-def files_of(path):
-    return sorted(each for each in [path, *path.rglob("*")] if each.is_file())
-
-
-def digest(path):
-    return {
-        str(file.relative_to(path)): hashlib.sha256(file.read_bytes()).hexdigest()
-        for file in files_of(path)
-    }
 
 
 def mount(*options):
