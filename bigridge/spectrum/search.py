@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
-from scipy.optimize import brentq
 
 from bigridge.arrays import EPS, Floats
+from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage, Spectrum, Sums
 
@@ -77,15 +77,6 @@ def level_set(
 def is_better(value: float, other: float, spectrum: Spectrum) -> bool:
     """Whether a criterion's `value` is lower than `other` by more than rounding."""
     return value < other - 1024 * EPS * (spectrum.m + abs(value))
-
-
-def find_root(function: Callable[[float], float], low: float, high: float) -> tuple[float, bool]:
-    """A root in a bracket that a scan found, and whether the search converged."""
-    try:
-        root, report = brentq(function, low, high, xtol=1e-12, full_output=True, disp=False)
-    except ValueError:  # an end is a root to within rounding, and has changed its sign
-        return float(min((low, high), key=lambda end: abs(function(end)))), True
-    return float(root), bool(report.converged)
 
 
 def _finite_minima(spectrum: Spectrum, criterion: Criterion, max_points: int) -> list[Choice]:
