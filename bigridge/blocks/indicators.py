@@ -1,15 +1,19 @@
 """Numbers and categories side by side, each category as an indicator for each of its levels."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, sparray
 
 from bigridge.arrays import Block, Floats, Indices, span_length
 from bigridge.blocks.source import ROWS, Address, Key, Source
 from bigridge.blocks.views import View
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 NO_LEVEL, GAP = -1, -2
 """The codes of a value that is none of the levels, and of one that reads as NaN."""
@@ -52,6 +56,8 @@ class Coded(View):
         return block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        from scipy.sparse import coo_array
+
         places, numbers = self._numbers(rows, columns)
         row, place = np.nonzero(numbers)
         cells = [(row, places[place], numbers[row, place]), *self._indicators(rows, columns)]

@@ -1,13 +1,18 @@
 """Linear functions of a source's columns, with its gaps filled first."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import sparray
 
 from bigridge.arrays import Block, Floats, span_length
 from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
 from bigridge.blocks.views import SameShape, View
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _PIECE_CELLS = 2**20
 

@@ -1,17 +1,22 @@
 """Sources made of other sources."""
 
+from __future__ import annotations
+
 import bisect
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse import hstack, sparray, vstack
 
 from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
 from bigridge.errors import BigridgeError
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 
 class View(Source):
@@ -75,6 +80,7 @@ class Stack(View):
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        from scipy.sparse import hstack, vstack
 
         blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
         return (vstack if self.axis == ROWS else hstack)(blocks)
@@ -140,6 +146,8 @@ class Selection(View):
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        from scipy.sparse import hstack, vstack
+
         source, axis, window = self.parts[0], self._axis, [rows, columns]
         wanted = self._indices[window[axis]]
         line_bytes = 16 * source.density * span_length(window[1 - axis])

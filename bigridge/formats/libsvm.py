@@ -4,14 +4,16 @@ Such a file says neither how many features there are, nor whether they count fro
 its columns are named by their numbers, and new rows are laid out by the names that were fitted.
 """
 
+from __future__ import annotations
+
 import codecs
 import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array, sparray, vstack
 
 from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.memory import ArraySource
@@ -22,6 +24,9 @@ from bigridge.formats.format import Context, Format, LocalFile, Location, label_
 from bigridge.formats.sparse import SparseSource, as_loaded_from
 from bigridge.formats.table import MatrixTable
 from bigridge.formats.unpacking import SAMPLE_BYTES, sample_of, unpacked
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _NUMBER = rb"[-+]?(?:[\d.]++(?:e[-+]?\d++)?|nan|inf)"
 _LINE = re.compile(rb"(?i)%b(?:,%b)*+(?:\s++(?:\d++|qid):%b)*+" % (_NUMBER, _NUMBER, _NUMBER))
@@ -138,6 +143,8 @@ def _source(parts: Sequence[Location], matrix: sparray, features: range, is_name
 
 def _load(parts: Sequence[Location]) -> tuple[sparray, Floats]:
     """A matrix in which each feature's number is its column, and the labels."""
+    from scipy.sparse import vstack
+
     blocks = [block for part in parts for block in _blocks(part)]
     width = max(matrix.shape[1] for matrix, _ in blocks)
     for matrix, _ in blocks:
@@ -147,6 +154,8 @@ def _load(parts: Sequence[Location]) -> tuple[sparray, Floats]:
 
 
 def _blocks(part: Location) -> Iterator[tuple[sparray, Floats]]:
+    from scipy.sparse import csr_array
+
     with needing_extra("sklearn", f"{part} is a libsvm file, which scikit-learn must read"):
         from sklearn.datasets import load_svmlight_file
 

@@ -4,13 +4,14 @@ SciPy's parser stops silently at the first character that it does not expect: it
 1.5D+3 as 1 and 1.5. So the lines are checked first.
 """
 
+from __future__ import annotations
+
 import codecs
 import inspect
 import re
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import sparray
 
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS
@@ -19,6 +20,9 @@ from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location
 from bigridge.formats.sparse import SparseSource, as_loaded_from
 from bigridge.formats.unpacking import unpacked
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _BLOCK_BYTES = 2**22
 _REAL = rb"[-+]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+|(?i:nan|infinity|inf))"

@@ -1,16 +1,21 @@
 """Copy a matrix to a scratch Zarr array, when its chunks run against a pass and do not fit."""
 
+from __future__ import annotations
+
 import math
 import weakref
 from collections.abc import Iterable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from bigridge.arrays import Block, spans
 from bigridge.blocks.source import ROWS, Key, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import Schedule, rechunk_bytes
 from bigridge.files import Scratch
-from bigridge.formats.zarr.array import ZarrArray, ZarrSource, create_array
+
+if TYPE_CHECKING:
+    from bigridge.formats.zarr.array import ZarrArray
 
 _PIECE_BYTES = 64 * 2**20
 
@@ -43,6 +48,8 @@ def arrange(source: Source, schedule: Schedule) -> tuple[Source, list[slice]]:
 
 
 def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
+    from bigridge.formats.zarr.array import ZarrSource, create_array  # Zarr is slow to import
+
     axis, across, resources = schedule.axis, 1 - schedule.axis, schedule.resources
     least = rechunk_bytes(source)
     tasks = max(1, min(resources.threads, resources.memory // least))

@@ -21,7 +21,7 @@ from bigridge.formats.parquet import Parquet
 from bigridge.formats.sparse import SciPySparse
 from bigridge.formats.sparse_npz import SparseNpz
 from bigridge.formats.xarray_objects import Xarray
-from bigridge.formats.zarr.store import Zarr
+from bigridge.formats.zarr.format import Zarr
 
 CONVENTIONS = (open_converted, open_vcf_zarr, open_anndata)
 """Ways to lay a data set out in a Zarr or HDF5 tree."""

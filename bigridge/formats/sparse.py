@@ -1,19 +1,21 @@
 """Compressed sparse matrices, in memory or stored as their three arrays."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
-
-import scipy.sparse
-from scipy.sparse import csc_array, csr_array, sparray
+from typing import TYPE_CHECKING, Any
 
 from bigridge.arrays import Block, Shape, span_length
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
 from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, converting
+from bigridge.formats.format import Context, Format, converting, packages_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 
 class SciPySparse(Format):
@@ -27,7 +29,11 @@ class SciPySparse(Format):
 
 def is_sparse(data: object) -> bool:
     """Whether it is an array of SciPy's, or of the `sparse` package's."""
-    return bool(scipy.sparse.issparse(data)) or hasattr(data, "to_scipy_sparse")
+    if "scipy" in packages_of(data):
+        from scipy.sparse import issparse
+
+        return bool(issparse(data))
+    return hasattr(data, "to_scipy_sparse")
 
 
 def as_scipy(data: Any) -> sparray:
@@ -48,6 +54,8 @@ class SparseSource(Source):
     saved_by_copy = True
 
     def __init__(self, matrix: sparray, label: str) -> None:
+        from scipy.sparse import csc_array, csr_array
+
         super().__init__(label, matrix.shape, matrix.dtype)
         compressed = csr_array if self.long_axis == ROWS else csc_array
         self._matrix = compressed(matrix.reshape(self.shape))
@@ -89,6 +97,8 @@ class StoredSparse(View):
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        from scipy.sparse import csr_array
+
         lines, within = (rows, columns) if self._axis == ROWS else (columns, rows)
         data, indices, pointers = self.parts
         edges = pointers.read(slice(lines.start, lines.stop + 1))[:, 0]

@@ -5,7 +5,6 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError
@@ -51,7 +50,9 @@ def _in_blocks(path: Path) -> Source | None:
 
 
 def _in_memory(path: Path) -> Source:
-    matrix = scipy.sparse.load_npz(path)
+    from scipy.sparse import load_npz
+
+    matrix = load_npz(path)
     if hasattr(matrix, "check_format"):  # SciPy trusts the indices, and a wrong one crashes it
         matrix.check_format(full_check=True)
     return as_loaded_from(SparseSource(matrix, str(path)), [str(path)], str(path))

@@ -6,7 +6,6 @@ import copy
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
 from bigridge.numerics.blas import add_gram, mirror
@@ -153,11 +152,12 @@ class GramMoments(Moments):
         return self.gap_cross, self.gap_gram
 
     def _add_gaps(self, rows: Floats, weights: Floats, gaps: Mask) -> None:
-
         columns = np.flatnonzero(gaps.any(axis=0))
         marks = gaps[:, columns]
         gap_cross, gap_gram = self._gap_products()
         if marks.sum() < _SPARSE_GAP_SHARE * marks.size:
+            from scipy.sparse import csr_array
+
             indicator = csr_array(marks)
             weighted = csr_array(indicator.T * weights)
             both = (weighted @ indicator).toarray()

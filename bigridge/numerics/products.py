@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array, sparray
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bigridge.arrays import Block, Floats, spans
 from bigridge.numerics.blas import add_gram, single_gram, subtract_row
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+    from scipy.sparse.linalg import LinearOperator
 
 LONG_TILE_LENGTH = 2048
 """Long enough that what a product does once for each tile costs little."""
@@ -64,6 +66,8 @@ def is_sparse(block: object) -> bool:
 
 def centred_operator(x: sparray, centre: Floats) -> LinearOperator:
     """x - centre for a sparse block, as an operator that never forms it."""
+    from scipy.sparse.linalg import aslinearoperator
+
     product, ones = _SparseProduct(), np.ones((x.shape[0], 1))
     origin = product.origin(x, ones[:, 0]) if centre.any() else np.zeros_like(centre)
     rest = aslinearoperator(ones) @ aslinearoperator((centre - origin)[None])
@@ -105,6 +109,8 @@ class _SparseProduct:
         return x[[int(weights.argmax())]].toarray()[0] * filled
 
     def measure(self, x: sparray, origin: Floats) -> sparray:
+        from scipy.sparse import csr_array
+
         if not origin.any():
             return x
         return x - csr_array(np.ones((x.shape[0], 1))) @ csr_array(origin[None])

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from bigridge.arrays import Block, Record
 from bigridge.blocks.source import Key, Source
+from bigridge.engine.resources import core_allowance
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location
@@ -17,7 +17,7 @@ from bigridge.formats.genotypes.calls import Calls, Swapped
 from bigridge.formats.genotypes.panels import panel_of
 
 _MAGIC = b"\x6c\x1b\x01"
-_THREADS = min(CPU_COUNT, 8)  # bed-reader holds the GIL, so the other tasks' cores would wait
+_MAX_THREADS = 8  # bed-reader holds the GIL, so the other tasks' cores would wait
 
 
 class Plink(Format):
@@ -88,7 +88,8 @@ class BedSource(Source):
     def _read(self, key: Key) -> Block:
         from bed_reader import open_bed
 
+        threads = min(core_allowance(), _MAX_THREADS)
         # With the counts given, bed-reader never parses the .fam and .bim, whose habits vary.
-        with open_bed(self._path, *self.shape, num_threads=_THREADS, skip_format_check=True) as bed:
+        with open_bed(self._path, *self.shape, num_threads=threads, skip_format_check=True) as bed:
             indices = tuple(np.arange(span.start, span.stop) for span in key)
             return bed.read(indices, dtype="int8", order="F")

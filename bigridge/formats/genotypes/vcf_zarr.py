@@ -3,19 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
-import zarr
 
 from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
-from bigridge.formats.format import Unreadable
+from bigridge.formats.format import Unreadable, packages_of
 from bigridge.formats.genotypes.calls import MISSING_CALL, Calls
 from bigridge.formats.genotypes.panels import panel_of, variant_names
 from bigridge.formats.table import as_strings
 from bigridge.formats.tree import Lookup, Node, Tree, is_array, read_text
 from bigridge.formats.urls import shown
-from bigridge.formats.zarr.array import ZarrArray, address_and_paths, inspect_array
 
 _MISSING, _FILL = -1, -2
 _REQUIRED = ("variant_allele", "variant_contig", "variant_position", "contig_id", "sample_id")
@@ -29,12 +27,10 @@ UNCONVERTED_GENOTYPES = Unreadable(
 def open_vcf_zarr(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
     """The store gives its version, or has calls by variant, sample and ploidy, as sgkit's do."""
     root: Node = get("")
-    if name not in ("", "call_genotype") or not isinstance(root, zarr.Group):
+    if name not in ("", "call_genotype") or "zarr" not in packages_of(root):
         return None
-    calls = get("call_genotype")
-    if not isinstance(calls, zarr.Array) or not (
-        "vcf_zarr_version" in root.attrs or calls.ndim == 3
-    ):
+    calls: Node = get("call_genotype")
+    if not is_array(calls) or not ("vcf_zarr_version" in root.attrs or calls.ndim == 3):
         return None
     if lacking := [each for each in _REQUIRED if not is_array(get(each))]:
         raise BigridgeError(
@@ -59,7 +55,9 @@ class VczSource(Source):
 
     read_copies = 8
 
-    def __init__(self, calls: ZarrArray) -> None:
+    def __init__(self, calls: Node) -> None:
+        from bigridge.formats.zarr.array import address_and_paths  # Zarr is slow to import
+
         self._calls = calls
         address, self.paths = address_and_paths(calls)
         self._address, label = address, shown(address or "call_genotype")
@@ -78,4 +76,6 @@ class VczSource(Source):
         return counts.T
 
     def inspect(self) -> Iterator[str]:
+        from bigridge.formats.zarr.array import inspect_array
+
         return inspect_array(self._calls, self.label)

@@ -1,4 +1,4 @@
-"""Find Zarr stores, and the arrays in them."""
+"""Find the arrays in a Zarr store, and the matrices that they stand for."""
 
 from __future__ import annotations
 
@@ -15,29 +15,22 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError
-from bigridge.files import ZARR_MARKERS, is_zarr_folder
-from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.coding import Doubt, coding_of
-from bigridge.formats.format import Context, LocalFile, Location, packages_of
+from bigridge.formats.format import Context
 from bigridge.formats.tree import (
     Lookup,
     Node,
     Tree,
-    TreeFormat,
     interpreted,
     is_array,
     no_such_array,
     sibling,
     sparse_matrix,
 )
-from bigridge.formats.urls import UrlLocation, is_url, is_web, split_at_suffix, split_query
+from bigridge.formats.urls import is_url, is_web
 from bigridge.formats.zarr.array import ZarrArray, ZarrSource, address_and_paths
 from bigridge.formats.zarr.web_store import WebStore
 
-_OTHER_FORMATS = (
-    "csv|tsv|txt|gz|bz2|xz|zst|zip|parquet|pq|feather|arrow|npy|npz|mtx|svm|libsvm|json|jsonl|"
-    "bed|bim|fam|pgen|bgen|vcf|bcf|xls|xlsx|ods|dta|sav|sas7bdat|rds|rdata|pkl"
-)
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's attribute in Zarr 2
 _ZERO_AS_FILL = Doubt(
     0,
@@ -46,43 +39,18 @@ _ZERO_AS_FILL = Doubt(
 )
 
 
-class Zarr(TreeFormat):
-    def in_file(self, file: LocalFile) -> list[Location]:
-        is_zipped_store = any(member.endswith(ZARR_MARKERS) for member in file.members or ())
-        return file.as_container() if is_zipped_store else []
-
-    def in_folder(self, folder: Path, inner: str) -> list[Location]:
-        if not is_zarr_folder(folder):
-            return []
-        root = folder
-        while is_zarr_folder(root.parent) and root.parent != root:
-            root = root.parent
-        return [Location(str(root), "/".join((*folder.relative_to(root).parts, inner)).strip("/"))]
-
-    def in_url(self, url: str) -> list[Location]:
-        """Any URL that no earlier format claims, unless it is named as a file of another."""
-        if found := split_at_suffix(url, "zarr|vcz"):
-            return found
-        is_other = "::" not in url and split_at_suffix(url, _OTHER_FORMATS)  # "::" may unzip it
-        return [] if is_other else [UrlLocation("".join(split_query(url)))]
-
-    def tree(self, container: str) -> Tree:
-        return ZarrTree(container)
-
-    def holds(self, data: object) -> bool:
-        return "zarr" in packages_of(data)
-
-    def wrap(self, data: ZarrArray | zarr.Group, context: Context) -> AnnotatedTable:
-        if isinstance(data, zarr.Group):
-            return AnnotatedTable.of(_sparse_group(data, context))
-        store = data.store
-        if isinstance(store, LocalStore):
-            # An absolute path, since workers and later passes may have another working folder.
-            data = zarr.open_array(store.root.resolve(), path=data.path, mode="r")
-        elif isinstance(store, FsspecStore) and is_web(store.path):
-            options = {**store.fs.storage_options, "asynchronous": False, "loop": None}
-            data = zarr.open_array(WebStore(store.path, options), path=data.path, mode="r")
-        return AnnotatedTable.of(_matrix(data))
+def open_object(data: ZarrArray | zarr.Group, context: Context) -> Source:
+    """The matrix that one of Zarr's arrays or groups holds."""
+    if isinstance(data, zarr.Group):
+        return _sparse_group(data, context)
+    store = data.store
+    if isinstance(store, LocalStore):
+        # An absolute path, since workers and later passes may have another working folder.
+        data = zarr.open_array(store.root.resolve(), path=data.path, mode="r")
+    elif isinstance(store, FsspecStore) and is_web(store.path):
+        options = {**store.fs.storage_options, "asynchronous": False, "loop": None}
+        data = zarr.open_array(WebStore(store.path, options), path=data.path, mode="r")
+    return _matrix(data)
 
 
 class ZarrTree(Tree):
