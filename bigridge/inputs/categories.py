@@ -13,6 +13,7 @@ from bigridge.blocks.indicators import GAP, NO_LEVEL
 from bigridge.blocks.names import folded
 from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError, DataWarning, listing
+from bigridge.formats.arrow.buffers import strings, to_numpy
 from bigridge.formats.table import BaseTable, Text
 
 Levels: TypeAlias = Sequence[str] | None
@@ -96,7 +97,7 @@ def places_among(levels: Sequence[str | None], values: Text) -> tuple[Block, lis
     }
     lookup = np.array(list(places.values()), np.min_scalar_type(GAP - len(levels)))
     strangers = [value for value, place in places.items() if place == NO_LEVEL]
-    return lookup[np.asarray(pc.index_in(values, present))], strangers
+    return lookup[to_numpy(pc.index_in(values, present), np.int32)], strangers
 
 
 def _respelled(level: str | None) -> str | None:
@@ -107,11 +108,10 @@ def _respelled(level: str | None) -> str | None:
 
 def text_as_fitted(table: BaseTable, column: int, levels: Sequence[str | None]) -> Text:
     """A word such as "NA" or "-" is not missing where it is one of the levels."""
-    import pyarrow as pa
     import pyarrow.compute as pc
 
     values = table.text(column)
     if not (levels and values.null_count):
         return values
     verbatim = table.verbatim(column)
-    return pc.if_else(pc.is_in(verbatim, pa.array(levels, pa.string())), verbatim, values)
+    return pc.if_else(pc.is_in(verbatim, strings(levels)), verbatim, values)

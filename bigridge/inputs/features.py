@@ -3,11 +3,10 @@
 from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
-import numpy as np
-
 from bigridge.blocks.indicators import GAP, Category, Coded
 from bigridge.blocks.source import Source
 from bigridge.errors import listing
+from bigridge.formats.arrow.buffers import to_numpy
 from bigridge.formats.table import BaseTable, Kind, MatrixTable
 from bigridge.inputs.categories import places_among, text_as_fitted, warn_of_lookalikes
 from bigridge.inputs.screening import looks_like, refuse_unfit
@@ -100,7 +99,7 @@ def _category(
     values = text_as_fitted(table, column, levels)
     codes, strangers = places_among(levels, values)
     if gaps and None in strangers:
-        codes[np.asarray(values.is_null())] = GAP
+        codes[to_numpy(values.is_null(), bool)] = GAP
         strangers.remove(None)
     return Category(codes, len(levels)), list(map(_shown, strangers))
 

@@ -11,6 +11,7 @@ from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.arrow.buffers import from_numpy
 from bigridge.formats.table import BaseTable, Text
 from bigridge.inputs.categories import text_as_fitted
 
@@ -47,7 +48,7 @@ class RoleColumns:
         """`levels` are those that were fitted, if any were."""
         values = text_as_fitted(self.table, column, levels)
         if self.rows is not None:
-            values = values.take(np.ma.masked_less(self.rows, 0))
+            values = values.take(from_numpy(self.rows, missing=self.rows < 0))
         if self.missing_code is not None:
             import pyarrow.compute as pc
 

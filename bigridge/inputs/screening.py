@@ -9,6 +9,7 @@ from enum import Enum
 import numpy as np
 
 from bigridge.errors import BigridgeError, listing
+from bigridge.formats.arrow.buffers import to_numpy
 from bigridge.formats.table import BaseTable, Kind, Text
 
 _MOST_LEVELS_SEEN = 2000
@@ -52,7 +53,7 @@ def looks_like(values: Text, kind: Kind, as_covariate: bool = False) -> Unfit | 
     counted = values.drop_null().value_counts()
     n_levels, n_present = len(counted), len(values) - values.null_count
     levels = counted.field("values")[:_MOST_LEVELS_SEEN].to_pylist()
-    counts = counted.field("counts")[:_MOST_LEVELS_SEEN].to_numpy()
+    counts = to_numpy(counted.field("counts")[:_MOST_LEVELS_SEEN], np.int64)
     mostly_distinct = n_present >= _MIN_IDS and n_levels > 0.8 * n_present
     if kind is Kind.CATEGORY or not levels:
         return Unfit.IDS if mostly_distinct else None

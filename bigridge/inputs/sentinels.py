@@ -14,6 +14,7 @@ from bigridge.arrays import Floats
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Masked, Stack
+from bigridge.formats.arrow.buffers import from_numpy, strings
 from bigridge.formats.table import BaseTable, Kind, MatrixTable, Text, as_strings
 
 if TYPE_CHECKING:
@@ -74,9 +75,9 @@ class _WithMissing(BaseTable):
         import pyarrow.compute as pc
 
         values = self._table.values(column)
-        numbers = as_strings(_numbers_among(self._spellings)).to_pylist()
-        missing = pc.is_in(as_strings(values), pa.array([*self._spellings, *numbers]))
-        return pc.if_else(missing, pa.scalar(None, values.type), values)
+        numbers = as_strings(from_numpy(np.array(_numbers_among(self._spellings)))).to_pylist()
+        missing = pc.is_in(as_strings(values), strings([*self._spellings, *numbers]))
+        return pc.if_else(missing, pa.nulls(1, values.type)[0], values)
 
     def prepare(self, columns: Sequence[int], text: Sequence[int] = ()) -> None:
         self._table.prepare(columns, text)

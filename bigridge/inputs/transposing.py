@@ -64,7 +64,7 @@ def transposed(stored: AnnotatedTable) -> AnnotatedTable:
     table.prepare(samples, labels)
     source = Transposed(table.numbers(samples))
     if names := here.ids_from(labels):
-        source.column_names = tuple(names.individual.fill_null("").to_pylist())
+        source.column_names = tuple(name or "" for name in names.individual.to_pylist())
     notes = stored.all_notes
     if ignored := [table.name(column) for column in leading if column not in labels]:
         notes.append(f"{table.label} has columns that are no samples: {listing(ignored)}")

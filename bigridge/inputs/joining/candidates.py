@@ -11,6 +11,7 @@ import numpy as np
 
 from bigridge.arrays import Index, Indices
 from bigridge.formats.annotated import AnnotatedTable, Ids, is_row_label
+from bigridge.formats.arrow.buffers import to_numpy
 from bigridge.formats.table import Kind, MatrixTable, Text
 from bigridge.inputs.joining import headings
 from bigridge.inputs.joining.rows import examples, plainly_spelled, share_matching
@@ -127,7 +128,7 @@ class Candidate:
         values = plainly_spelled(self.ids.individual).drop_null()
         if not len(values) or share_matching(values, r"^(\d{1,18}|\d{1,3}(,\d{3}){1,5})$") < 1:
             return None
-        return np.asarray(pc.replace_substring(values, ",", "").cast("int64"))
+        return to_numpy(pc.replace_substring(values, ",", ""), np.int64)
 
     @property
     def ascends(self) -> bool:

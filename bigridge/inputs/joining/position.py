@@ -121,7 +121,7 @@ def _refuse_shared_columns(x: Samples, theirs: Sequence[Candidate], label: str) 
     reordered = []
     for pair in (each for each in pairs if each.is_namesake and each.overlap == 1):
         mine, others = (plainly_spelled(each.ids.individual) for each in (pair.mine, pair.theirs))
-        first, second = mine.fill_null("").to_pylist(), others.fill_null("").to_pylist()
+        first, second = ([each or "" for each in ids.to_pylist()] for ids in (mine, others))
         if first != second and sorted(first) == sorted(second):
             reordered.append(pair.theirs.heading)
     if reordered:

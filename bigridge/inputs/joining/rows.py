@@ -10,6 +10,7 @@ from bigridge.arrays import Indices
 from bigridge.blocks.names import folded
 from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.annotated import Ids
+from bigridge.formats.arrow.buffers import string, to_numpy, where
 from bigridge.formats.table import Text
 
 BY_POSITION = (
@@ -31,11 +32,11 @@ def match_rows(ids: Ids, theirs: Ids, label: str, may_repeat: bool) -> tuple[Ind
     else:
         _refuse_repeated(mine, "X")
         _refuse_repeated(others, label)
-        rows = np.array(pc.index_in(mine, others, skip_nulls=True).fill_null(-1), np.intp)
+        rows = to_numpy(pc.index_in(mine, others, skip_nulls=True), np.intp, null=-1)
     matched = int((rows >= 0).sum())
     only_mine, only_theirs = (
-        mine.filter(rows < 0),
-        others.filter(~np.isin(np.arange(len(others)), rows)),
+        where(mine, rows < 0),
+        where(others, ~np.isin(np.arange(len(others)), rows)),
     )
     sides = f"X has {_first(only_mine)}; it has {_first(only_theirs)}"
     if matched == 0:
@@ -56,7 +57,7 @@ def require_same_order(ids: Ids | None, theirs: Ids | None, label: str) -> None:
         import pyarrow.compute as pc
 
         mine, others = comparable(ids, theirs)
-        places = np.asarray(pc.index_in(others, mine).fill_null(-1))
+        places = to_numpy(pc.index_in(others, mine), np.intp, null=-1)
         if not mine.equals(others) and ((places >= 0) & (places != np.arange(len(places)))).any():
             raise BigridgeError(
                 f"{label} differs from the other columns of X in its samples or their order: they "
@@ -74,7 +75,8 @@ def comparable(ids: Ids, theirs: Ids) -> tuple[Text, Text]:
 def with_family(ids: Ids) -> Text:
     import pyarrow.compute as pc
 
-    return pc.binary_join_element_wise(*map(plainly_spelled, (ids.family, ids.individual)), " ")
+    family, individual = map(plainly_spelled, (ids.family, ids.individual))
+    return pc.binary_join_element_wise(family, individual, string(" "))
 
 
 def plainly_spelled(ids: Text) -> Text:
@@ -139,12 +141,12 @@ def _loosely(key: str) -> str:
     return " ".join(map(plain, re.split(r"[ _-]+", folded(key))))
 
 
-def _refuse_repeated(keys: Text, where: str) -> None:
+def _refuse_repeated(keys: Text, label: str) -> None:
     counted = keys.drop_null().value_counts()
-    repeated = counted.field("values").filter(counted.field("counts").to_numpy() > 1)
+    repeated = where(counted.field("values"), to_numpy(counted.field("counts"), np.int64) > 1)
     if len(repeated):
         raise BigridgeError(
-            f"{where} lists the samples {listing(repeated.to_pylist())} more than once. Keep one "
+            f"{label} lists the samples {listing(repeated.to_pylist())} more than once. Keep one "
             "row for each, or name two columns that identify the rows with --id."
         )
 
