@@ -18,6 +18,8 @@ from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
 from bigridge.errors import BigridgeError, listing
+from bigridge.formats.arrow.buffers import strings
+from bigridge.formats.name_lookup import NameLookup
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,17 +147,17 @@ class BaseTable(ABC):
                     f"{self.label} has {len(among):,} columns, so there is none at position "
                     f"{position}. Count from 0, or back from -1."
                 )
-            found += self._by_name.find_all([str(key)]) if position is None else [among[position]]
+            found.append(self._by_name.find(str(key)) if position is None else among[position])
         return found
 
     def find_names(self, names: Sequence[str]) -> list[int]:
         if self.names_of(self.columns) == tuple(names):
             return list(self.columns)
-        return self._by_name.find_all(names)
+        return NameIndex(self.names or (), self.label).find_all(names)
 
     @cached_property
-    def _by_name(self) -> NameIndex:
-        return NameIndex(self.names or (), self.label)
+    def _by_name(self) -> NameLookup:
+        return NameLookup(self.names or (), self.label)
 
 
 class MatrixTable(BaseTable):
@@ -191,12 +193,15 @@ def are_serial(head: Block) -> Mask:
 
 def as_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
     """Values in their own type, or as text if their types are mixed. NaN becomes null."""
-    import pandas as pd
     import pyarrow as pa
 
+    if isinstance(values, list | tuple) and values and all(type(each) is str for each in values):
+        return strings(values)
     try:
         array = values if hasattr(values, "null_count") else pa.array(values, from_pandas=True)
     except (pa.ArrowException, TypeError, OverflowError):
+        import pandas as pd
+
         return pa.array([None if pd.isna(value) is True else str(value) for value in values])
     return array.cast(array.type.value_type) if pa.types.is_dictionary(array.type) else array
 

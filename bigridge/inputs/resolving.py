@@ -53,11 +53,17 @@ def _namesakes(opened: AnnotatedTable, other: AnnotatedTable, taken: Sequence[in
     table, theirs = opened.table, other.table
     if MatrixTable in (type(table), type(theirs)) or opened.ids or len(table.columns) < 2:
         return []
-    names = set(table.names or ()) & set(theirs.names or ())
+    names = _shared_names(table.names or (), theirs.names or ())
     found = (
         [at for at in table.columns if at not in taken and table.name(at) in names] if names else []
     )
     return found[:_MAX_NAMESAKES]
+
+
+def _shared_names(first: Sequence[str], second: Sequence[str]) -> set[str]:
+    """Without a set of the longer, which may be a million."""
+    shorter, longer = sorted((first, second), key=len)
+    return set(shorter).intersection(longer)
 
 
 def resolve(

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from bigridge.errors import listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import as_keys
@@ -71,5 +73,6 @@ def role_letters(x: AnnotatedTable, predictors: Sequence[int], others: Mapping[i
     """As in `Schema.roles`."""
     if list(predictors) != sorted(predictors) or len(predictors) == len(x.table.columns):
         return ""
-    letters = dict.fromkeys(predictors, "x") | dict(others)
-    return "".join(letters.get(column, "-") for column in x.table.columns)
+    is_predictor = np.isin(np.fromiter(x.table.columns, np.intp), predictors).tolist()
+    pairs = zip(x.table.columns, is_predictor, strict=True)
+    return "".join(others.get(column, "x" if is_x else "-") for column, is_x in pairs)

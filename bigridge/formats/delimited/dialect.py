@@ -3,28 +3,25 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from bigridge.arrays import Floats, Mask
 from bigridge.blocks.names import folded
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.delimited.cells import (
-    WHITESPACE,
-    BadLine,
-    Cells,
-    is_missing,
-    matches,
-    split_cells,
-    to_numbers,
-)
+from bigridge.formats.arrow.buffers import strings, where
+from bigridge.formats.delimited.cells import is_missing, matches, to_numbers
 from bigridge.formats.delimited.head import Head
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
 from bigridge.formats.delimited.settings import TextFormat
+from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_lines
 from bigridge.formats.format import Location
+from bigridge.formats.table import Text
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
@@ -42,7 +39,7 @@ class Dialect:
         first_line: How many lines come before the data.
         names: One for each cell of a row, or None without a header.
         row_names: Whether the first cell of each row labels it.
-        empty: Unnamed columns at the margins that hold nothing.
+        used: The columns, less any unnamed ones at the margins that hold nothing.
         head: What the first rows show of each column.
     """
 
@@ -52,20 +49,29 @@ class Dialect:
     width: int
     names: list[str] | None
     row_names: bool
-    empty: list[int]
+    used: range
     head: Head
     na: tuple[str, ...] | None
     guessed_encoding: bool
 
+    @property
+    def empty(self) -> list[int]:
+        return [*range(self.used.start), *range(self.used.stop, self.width)]
+
+    @property
+    def counted(self) -> range:
+        """The columns that positions count."""
+        return self.used[1:] if self.row_names else self.used
+
 
 def sniff(location: Location, given: TextFormat, expected_names: frozenset[str]) -> Dialect:
     """`expected_names` are columns that the caller asked for, and so are evidence of a header."""
-    sample, guessed = as_utf8(_sample(location, given))
-    lines = sample.split(b"\n")[:-1]
-    text, declared, comments = _without_preamble(lines, given.skip_rows or 0)
+    lines, guessed = _sample(location, given)
+    n_lines = len(lines)
+    declared, comments = _blank_preamble(lines, given.skip_rows or 0)
     try:
-        delimiter = given.delimiter or declared or _delimiter(text)
-        cells = split_cells(text, delimiter)
+        delimiter = given.delimiter or declared or _delimiter(lines)
+        cells = split_lines(lines, delimiter)
     except BadLine as bad:
         raise bad.in_file(location) from None
     if len(cells.widths) == 0:
@@ -80,19 +86,21 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     decimal = given.decimal or _decimal(location, body if len(body.widths) else cells, delimiter)
     head = Head.of(body.values, width, decimal, given.na)
     top = cells.row(first)
+    headings = top.to_pylist()
     header = given.header
     if header is None:
         commented = cells.lines[first] in comments
-        header = commented or _is_header(top, body, head.text, decimal, expected_names, given.na)
+        expected = (folded(name) in expected_names for name in headings)
+        header = commented or _is_header(top, body, head.text, decimal, expected, given.na)
     if header is None:
         raise BigridgeError(
-            f"The first row of {location} ({listing(top.to_pylist(), 6)}) could be names or data. "
+            f"The first row of {location} ({listing(headings, 6)}) could be names or data. "
             "Say which with --header or --no-header."
         )
     blank = np.zeros(width, bool)
     if len(body.widths):
         blank |= matches(body.values, "^$").reshape(-1, width).all(axis=0)
-    names = _names(location, top.to_pylist(), body, blank, delimiter) if header else None
+    names = _names(location, headings, body, blank, delimiter) if header else None
     headings = names or top.to_pylist()
     blank &= np.array([not name for name in headings]) if len(headings) == width else False
     first_row = first + 1 if header else first
@@ -102,56 +110,72 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     return Dialect(
         delimiter=delimiter,
         decimal=decimal,
-        first_line=int(cells.lines[first_row]) if first_row < len(cells.lines) else len(lines),
+        first_line=int(cells.lines[first_row]) if first_row < len(cells.lines) else n_lines,
         width=width,
         names=names,
         row_names=bool(names and width > 1 and not blank[0] and names[0] in ("", "Unnamed: 0")),
-        empty=_margins(blank),
+        used=_between_margins(blank),
         head=head,
         na=given.na,
         guessed_encoding=guessed,
     )
 
 
-def _without_preamble(lines: list[bytes], skipped: int) -> tuple[bytes, str | None, list[int]]:
-    """The text with its leading lines blanked; a delimiter that they declare; and the comments."""
-    lines, delimiter = list(lines), None
+def first_blocks(location: Location, given: TextFormat) -> Iterator[bytes]:
+    """Those from which the layout is worked out."""
+    wanted = _SAMPLE_LINES + (given.skip_rows or 0)
+    with closing(line_blocks(location, given.encoding, _SAMPLE_BYTES)) as blocks:
+        for index, block in enumerate(blocks):
+            yield block
+            wanted -= block.count(b"\n")
+            if index == 0 and wanted <= 0 and 2 * len(block) < _SAMPLE_BYTES:
+                wanted = _SAMPLE_LINES  # it is only a preamble, if very long lines follow
+            if wanted <= 0:
+                break
+
+
+def _sample(location: Location, given: TextFormat) -> tuple[list[bytes], bool]:
+    """The first lines as UTF-8, and whether that took guessing a code page."""
+    lines: list[bytes] = []
+    guessed = False
+    for block, is_guess in map(as_utf8, first_blocks(location, given)):
+        lines += block.split(b"\n")[:-1]
+        guessed |= is_guess
+    return lines, guessed
+
+
+def _blank_preamble(lines: list[bytes], skipped: int) -> tuple[str | None, list[int]]:
+    """Empty the leading lines. Return a delimiter that they declare, and which are comments."""
+    delimiter = None
     if declared := re.fullmatch(rb'"?sep=(.)"?\r?', lines[0] if lines else b""):  # Excel's hint
         skipped, delimiter = max(1, skipped), declared[1].decode()
-    filled = (index for index, line in enumerate(lines[skipped:], skipped) if line.strip())
-    comments = list(itertools.takewhile(lambda index: _COMMENT.match(lines[index]), filled))
+    below = itertools.islice(enumerate(lines), skipped, None)
+    filled = (pair for pair in below if pair[1].strip())
+    comments = [at for at, _ in itertools.takewhile(lambda pair: _COMMENT.match(pair[1]), filled)]
     if comments:  # the last one may be the header
         skipped = comments[-1]
         lines[skipped] = lines[skipped].lstrip(b"# ")
-    return b"\n" * skipped + b"".join(line + b"\n" for line in lines[skipped:]), delimiter, comments
+    for index in range(min(skipped, len(lines))):
+        lines[index] = b""
+    return delimiter, comments
 
 
-def _margins(blank: Mask) -> list[int]:
-    """The blank columns before the first that is used, and after the last."""
+def _between_margins(blank: Mask) -> range:
     used = np.flatnonzero(~blank)
-    if len(used) == 0:
-        return list(range(len(blank)))
-    return [*range(used[0]), *range(used[-1] + 1, len(blank))]
+    return range(used[0], used[-1] + 1) if len(used) else range(0)
 
 
-def _sample(location: Location, given: TextFormat) -> bytes:
-    sample = b""
-    with closing(line_blocks(location, given.encoding, _SAMPLE_BYTES)) as blocks:
-        for block in blocks:
-            sample += block
-            if sample.count(b"\n") >= _SAMPLE_LINES + (given.skip_rows or 0):
-                break
-    return sample
-
-
-def _delimiter(text: bytes) -> str:
+def _delimiter(lines: list[bytes]) -> str:
     """The one that cuts the rows to one width, and into the most numbers."""
-    rows = [line for line in text.split(b"\n") if line.strip()]
-    tail = b"".join(line + b"\n" for line in rows[min(len(rows) // 2, 5) :][:50])
+    rows = [line for line in lines if line.strip()]
+    tail = rows[min(len(rows) // 2, 5) :][:50]
+
+    def occurs(text: str) -> bool:
+        return any(text.encode() in line for line in tail)
 
     def score(delimiter: str) -> tuple[float, float]:
         try:
-            cells = split_cells(tail, delimiter)
+            cells = split_lines(list(tail), delimiter)
         except BadLine:
             return 0, 0
         width = _usual_width(cells) if len(cells.widths) else 1
@@ -160,10 +184,13 @@ def _delimiter(text: bytes) -> str:
         numeric = matches(cells.values, _PLAIN_NUMBER) | is_missing(cells.values)
         return float(np.mean(cells.widths == width) > 0.6), round(numeric.mean(), 1)
 
-    scores = {each: score(each) for each in _DELIMITERS if each.encode() in tail}
+    present = list(filter(occurs, _DELIMITERS))
+    if present == [","]:
+        return ","
+    scores = {each: score(each) for each in present}
     # Tabs and semicolons are seldom inside values, whereas commas and spaces often are.
     rare = [each for each in scores if each not in (",", WHITESPACE) and scores[each][0]]
-    if "\t" in rare and b"\t\t" not in tail and scores.get(WHITESPACE, (0, 0)) > scores["\t"]:
+    if "\t" in rare and not occurs("\t\t") and scores.get(WHITESPACE, (0, 0)) > scores["\t"]:
         return WHITESPACE
     best = max(rare or scores, key=scores.__getitem__, default=",")
     return best if any(scores.get(best, ())) else ","
@@ -179,7 +206,7 @@ def _is_title(cells: Cells, index: int, width: int, commented: bool) -> bool:
     if index == len(cells.widths) - 1:
         return False
     row = cells.row(index)
-    present = row.filter(~is_missing(row))
+    present = where(row, ~is_missing(row))
     numeric = int(matches(present, _DIGITS).sum())
     if commented:
         return len(row) != width or numeric == len(present) or _names_follow(cells, index)
@@ -216,40 +243,41 @@ def _labels_a_row(cells: Cells, index: int, width: int) -> bool:
 
 
 def _decimal(location: Location, cells: Cells, delimiter: str) -> str | None:
-    numbers = cells.values.filter(matches(cells.values, _DIGITS))
+    values, numeric = cells.values, matches(cells.values, _DIGITS)
     seen, certain = {}, {}
     for mark in ".,":
-        last = matches(numbers, rf"^[^{mark}]*[{mark}]\d*([eE][-+]?\d+)?$")
-        seen[mark] = numbers.filter(last)
-        thousands = matches(numbers, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
-        certain[mark] = int((last & ~thousands).sum())
+        last = numeric & matches(values, rf"^[^{mark}]*[{mark}]\d*([eE][-+]?\d+)?$")
+        if last.any():
+            seen[mark] = values[int(last.argmax())].as_py()
+            last &= ~matches(values, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$")  # thousands
+        certain[mark] = int(last.sum())
     if any(certain.values()):
         return max(certain, key=certain.__getitem__)
     unusual = "." if delimiter == ";" else ","
-    if len(seen[unusual]):
+    if unusual in seen:
         raise BigridgeError(
-            f"In {location}, {seen[unusual][0].as_py()!r} could be a decimal or a number in the "
+            f"In {location}, {seen[unusual]!r} could be a decimal or a number in the "
             "thousands. Name the decimal mark with --decimal '.' or --decimal ','."
         )
-    return next((mark for mark in ".," if len(seen[mark])), None)
+    return next(iter(seen), None)
 
 
 def _is_header(
-    top: pa.Array,
+    top: Text,
     body: Cells,
     is_text: Mask,
     decimal: str | None,
-    expected: frozenset[str],
+    expected: Iterable[bool],
     na: tuple[str, ...] | None,
 ) -> bool | None:
-    """None if it could be either."""
+    """None if it could be either. `expected` says of each cell whether the caller named it."""
     values, words = to_numbers(top, decimal, na)
     if len(top) != len(is_text) or len(body.widths) == 0:
         return bool(words.any())
-    if expected & {folded(name) for name in top.filter(words).to_pylist()}:
+    if any(itertools.compress(expected, words)):
         return True
     if is_text.all():  # only names fail to come again below
-        return not set(top.to_pylist()) & set(body.values.to_pylist())
+        return not pc.any(pc.is_in(body.values, top)).as_py()
     named, numeric = int((words & ~is_text).sum()), int(np.isfinite(values[~is_text]).sum())
     if named >= max(1, numeric):
         return True
@@ -274,8 +302,8 @@ def _are_numbered(top: Floats, body: Cells, decimal: str | None) -> bool:
 
 def _heads_categories(cell: pa.Scalar, body: Cells, column: int) -> bool | None:
     """Whether the cell is none of the categories below it; None if they are too many to tell."""
-    counts = Counter(body.values[column :: body.widths[0]].to_pylist())
-    if cell.as_py() in counts or is_missing(pa.array([cell]))[0]:
+    counts = Counter(body.column(column).to_pylist())
+    if cell.as_py() in counts or is_missing(strings([cell.as_py()]))[0]:
         return False
     return True if min(counts.values()) > 2 else None
 
@@ -297,7 +325,7 @@ def _names(
     if len(names) < width and blank[len(names) :].all():
         return names + [""] * (width - len(names))
     if len(names) == width - 1 and not (delimiter == "," and width == 2):
-        labels = body.values[::width]
+        labels = body.column(0)
         if len(labels.unique()) == len(labels) and not matches(labels, r"^-?\d*[.,]\d+$").any():
             return ["", *names]  # R leaves out the heading of its row names
     if len(names) != width:

@@ -8,13 +8,15 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from bigridge.arrays import Floats, Indices
-from bigridge.formats.delimited.cells import matches, split_cells, to_numbers
+from bigridge.formats.arrow.buffers import strings, where
+from bigridge.formats.delimited.cells import matches, to_numbers
 from bigridge.formats.delimited.dialect import Dialect
 from bigridge.formats.delimited.lines import as_utf8
+from bigridge.formats.delimited.splitting import split_lines
 from bigridge.formats.summary_rows import STATISTIC, TOTAL
+from bigridge.formats.table import Text
 
 _MAX_ROWS = 6
 
@@ -51,10 +53,10 @@ class Footer:
             waiting.append(block)
             if len(waiting) > 2:  # the footer may straddle the last two
                 yield waiting.pop(0)
-        end = b"".join(waiting)
+        end, edge = b"".join(waiting), len(waiting[0]) if waiting else 0
+        waiting.clear()
         start = self._start_in(end)
-        self._before, self._held = end[:start], end[start:]
-        edge = min(start, len(waiting[0])) if waiting else 0
+        self._before, self._held, edge = end[:start], end[start:], min(start, edge)
         yield from filter(None, (end[:edge], end[edge:start]))
 
     def add(self, sums: Sums) -> None:
@@ -66,7 +68,7 @@ class Footer:
         """Those of the held lines that are data, and what the user should be told."""
         if not self._held:
             return b"", None
-        cells = split_cells(as_utf8(self._held)[0], self._dialect.delimiter)
+        cells = split_lines(as_utf8(self._held)[0].split(b"\n")[:-1], self._dialect.delimiter)
         rows = [cells.row(index) for index in range(len(cells.lines))]
         labelled = list(map(self._is_labelled, rows))
         numbers = [self._numbers(row)[0] for row in rows]
@@ -99,24 +101,23 @@ class Footer:
             start, rows = earlier, rows + bool(line.strip(b' \t\r\n,;|"'))
         return start
 
-    def _is_labelled(self, row: pa.Array) -> bool:
-        statistics = row.filter(matches(row, STATISTIC)).to_pylist()
+    def _is_labelled(self, row: Text) -> bool:
+        statistics = where(row, matches(row, STATISTIC)).to_pylist()
         return bool(matches(row, TOTAL).any()) or not all(map(self._recurs, statistics))
 
     def _recurs(self, cell: str) -> bool:
         whole = rb"(?<!\w)" + re.escape(cell.encode()) + rb"(?!\w)"
         return len(list(itertools.islice(re.finditer(whole, self._before + self._held), 2))) > 1
 
-    def _numbers(self, row: pa.Array) -> tuple[Floats, Floats]:
+    def _numbers(self, row: Text) -> tuple[Floats, Floats]:
         """Its values in the summed columns, and how far rounding may have moved each."""
         dialect = self._dialect
-        padded = pa.concat_arrays([row, pa.repeat("", dialect.width)])
-        cells = padded.take(np.array(dialect.head.summed, np.intp))
-        fractions = (re.search(rf"[{dialect.decimal or '.'}](\d*)", str(cell)) for cell in cells)
+        cells = [row[at].as_py() if at < len(row) else "" for at in dialect.head.summed]
+        fractions = (re.search(rf"[{dialect.decimal or '.'}](\d*)", cell) for cell in cells)
         decimals = np.array([len(found[1]) if found else 0 for found in fractions])
-        return to_numbers(cells, dialect.decimal, dialect.na)[0], 0.5 * 0.1**decimals
+        return to_numbers(strings(cells), dialect.decimal, dialect.na)[0], 0.5 * 0.1**decimals
 
-    def _sums_up(self, row: pa.Array, labelled: bool) -> bool:
+    def _sums_up(self, row: Text, labelled: bool) -> bool:
         """Whether it holds the columns' sums or means. Without a label, more must agree."""
         (values, rounding), above = self._numbers(row), self._above
         telling = np.isfinite(values) & (above.nonzero >= (2 if labelled else 3))

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
-from bigridge.arrays import Mask
+from bigridge.arrays import Mask, spans
 from bigridge.formats.delimited.cells import is_missing, matches, to_numbers
-from bigridge.formats.table import are_serial
+from bigridge.formats.table import Text, are_serial
 
 _SUMMED_AT_EACH_END = 16
+_COLUMNS_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True)
@@ -35,17 +35,18 @@ class Head:
     empty: Mask
 
     @classmethod
-    def of(cls, cells: pa.Array, width: int, decimal: str | None, na: Sequence[str] | None) -> Head:
+    def of(cls, cells: Text, width: int, decimal: str | None, na: Sequence[str] | None) -> Head:
         numbers, words = (each.reshape(-1, width) for each in to_numbers(cells, decimal, na))
         present = (~is_missing(cells, na)).reshape(-1, width).sum(axis=0)
         truths = matches(cells, "(?i)^(true|false)$").reshape(-1, width).sum(axis=0)
         text, boolean = 2 * words.sum(axis=0) > present, (truths == present) & (present > 0)
         text |= words.any(axis=0) & (truths + words.sum(axis=0) == present)  # true, false, unknown
-        serial = (are_serial(numbers) | words.any(axis=0)) & ~text & ~boolean
+        counting = [are_serial(numbers[:, span]) for span in spans(width, _COLUMNS_AT_ONCE)]
+        serial = (np.concatenate(counting) | words.any(axis=0)) & ~text & ~boolean
         return cls(text, boolean, serial, words.any(axis=0) & ~text, present == 0)
 
     @cached_property
     def summed(self) -> list[int]:
         """The columns by which a row of totals is told. They never depend on what is asked for."""
-        numeric = np.flatnonzero(~(self.text | self.boolean | self.empty)).tolist()
-        return sorted({*numeric[:_SUMMED_AT_EACH_END], *numeric[-_SUMMED_AT_EACH_END:]})
+        numeric = np.flatnonzero(~(self.text | self.boolean | self.empty))
+        return np.union1d(numeric[:_SUMMED_AT_EACH_END], numeric[-_SUMMED_AT_EACH_END:]).tolist()

@@ -1,6 +1,5 @@
 """Parse one block of lines: with pyarrow's CSV reader if it is plain, else cell by cell."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,41 +11,33 @@ from pyarrow import csv
 
 from bigridge.arrays import Floats, Indices, Mask
 from bigridge.errors import listing
-from bigridge.formats.delimited.cells import (
-    MISSING,
-    WHITESPACE,
-    BadLine,
-    Cells,
-    matches,
-    split_cells,
-    to_numbers,
-    trimmed,
-)
+from bigridge.formats.arrow.buffers import from_numpy, strings
+from bigridge.formats.delimited.cells import MISSING, matches, to_numbers
 from bigridge.formats.delimited.dialect import Dialect
 from bigridge.formats.delimited.footer import Sums
 from bigridge.formats.delimited.lines import as_utf8
-from bigridge.formats.table import Text
+from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_cells, trimmed
 
 _MAX_ARROW_WIDTH = 2000  # its cost for each column of each block outweighs the parsing beyond this
 
 
 class Parsed(NamedTuple):
     numbers: Floats  # (columns, rows)
-    text: list[Text]  # dictionary-encoded, since it stays in memory
+    text: pa.Array  # column after column; dictionary-encoded, since it stays in memory
     n_lines: int
     lines: Indices | None  # where each row starts, unless that is just its index
     sums: Sums
-    worded: list[int]  # places among the numbers of undecided columns that hold words
+    worded: Indices  # places among the numbers of undecided columns that hold words
 
 
 @dataclass(frozen=True)
 class Parser:
-    """`undecided` are those of the `numbers` that may yet turn out to be text."""
+    """`undecided` marks those of the `numbers` that may yet turn out to be text."""
 
     dialect: Dialect
-    numbers: Sequence[int]
-    text: Sequence[int]
-    undecided: Sequence[int]
+    numbers: Indices
+    text: Indices
+    undecided: Mask
 
     def __call__(self, block: bytes) -> Parsed:
         block, _ = as_utf8(block)
@@ -54,13 +45,14 @@ class Parser:
         return self._with_arrow(block, n_lines) or self._cell_by_cell(block, n_lines)
 
     @cached_property
-    def _numeric(self) -> list[int]:
+    def _numeric(self) -> Indices:
         """The numbers, and then any others whose sums will tell a row of totals."""
-        return list(dict.fromkeys([*self.numbers, *self.dialect.head.summed]))
+        summed = np.array(self.dialect.head.summed, np.intp)
+        return np.append(self.numbers, summed[~np.isin(summed, self.numbers)])
 
     @cached_property
     def _summed(self) -> list[int]:
-        return [self._numeric.index(column) for column in self.dialect.head.summed]
+        return [int(np.argmax(self._numeric == column)) for column in self.dialect.head.summed]
 
     @cached_property
     def _arrow_options(self) -> tuple[list[str], csv.ParseOptions, csv.ConvertOptions]:
@@ -77,7 +69,7 @@ class Parser:
 
     def _with_arrow(self, block: bytes, n_lines: int) -> Parsed | None:
         """None if anything is out of the ordinary; the careful path then copes or explains."""
-        if self.dialect.width > _MAX_ARROW_WIDTH or not self._numeric:
+        if self.dialect.width > _MAX_ARROW_WIDTH or len(self._numeric) == 0:
             return None
         names, *options = self._arrow_options
         reading = csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names)
@@ -86,7 +78,7 @@ class Parser:
         except pa.ArrowInvalid:
             return None
         margins = (table[str(column)] for column in self.dialect.empty)
-        if len(table) != n_lines or any(pc.any(pc.not_equal(each, "")).as_py() for each in margins):
+        if len(table) != n_lines or not all(matches(each, "^$").all() for each in margins):
             return None
         text = [trimmed(table[str(column)].chunk(0)) for column in self.text]
         if any(pc.any(pc.match_substring(each, '"')).as_py() for each in text):
@@ -97,31 +89,31 @@ class Parser:
                 values, unreadable = self._to_numbers(cells)
                 if unreadable.any():
                     return None
-                batch = batch.set_column(place, str(column), pa.array(values, from_pandas=True))
+                batch = batch.set_column(place, str(column), from_numpy(values, np.isnan(values)))
         numbers = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy().T
         if batch[0].null_count and np.isnan(numbers).all(axis=0).any():  # perhaps an empty row
             return None
-        return self._parsed(numbers, text, n_lines, None, [])
+        joined = pa.concat_arrays(text) if text else strings([])
+        return self._parsed(numbers, joined, n_lines, None, np.empty(0, np.intp))
 
     def _cell_by_cell(self, block: bytes, n_lines: int) -> Parsed:
         cells = split_cells(block, self.dialect.delimiter)
         self._check_widths(cells)
 
-        def columns(chosen: Sequence[int]) -> pa.Array:
-            return cells.values.take((np.array(chosen, np.intp)[:, None] + cells.starts).ravel())
+        def columns(chosen: Indices) -> pa.Array:
+            return cells.values.take(from_numpy((chosen[:, None] + cells.starts).ravel()))
 
         shape = (len(self._numeric), len(cells.lines))
         numbers, words = self._to_numbers(columns(self._numeric))
         numbers, words = numbers.reshape(shape), words.reshape(shape)
-        worded = np.flatnonzero(words[: len(self.numbers)].any(axis=1)).tolist()
-        if wrong := [place for place in worded if self.numbers[place] not in self.undecided]:
+        worded = np.flatnonzero(words[: len(self.numbers)].any(axis=1))
+        if len(wrong := worded[~self.undecided[worded]]):
             row, at = np.argwhere(words[wrong].T)[0]
             column = self.numbers[wrong[at]]
             problem = self._not_a_number(column, cells.row(row)[column].as_py())
             raise BadLine(cells.lines[row], problem)
         self._check_margins(cells)
-        text = [columns([column]) for column in self.text]
-        return self._parsed(numbers, text, n_lines, cells.lines, worded)
+        return self._parsed(numbers, columns(self.text), n_lines, cells.lines, worded)
 
     def _to_numbers(self, cells: pa.Array) -> tuple[Floats, Mask]:
         return to_numbers(cells, self.dialect.decimal, self.dialect.na)
@@ -129,18 +121,18 @@ class Parser:
     def _parsed(
         self,
         numbers: Floats,
-        text: list[Text],
+        text: pa.Array,
         n_lines: int,
         lines: Indices | None,
-        worded: list[int],
+        worded: Indices,
     ) -> Parsed:
-        encoded, sums = [each.dictionary_encode() for each in text], Sums.of(numbers[self._summed])
+        encoded, sums = text.dictionary_encode(), Sums.of(numbers[self._summed])
         return Parsed(numbers[: len(self.numbers)], encoded, n_lines, lines, sums, worded)
 
     def _check_margins(self, cells: Cells) -> None:
         for column in self.dialect.empty:
             rows = np.flatnonzero(cells.widths > column)
-            filled = rows[~matches(cells.values.take(cells.starts[rows] + column), "^$")]
+            filled = rows[~matches(cells.column(column), "^$")]
             if len(filled):
                 raise BadLine(
                     cells.lines[filled[0]],
@@ -150,8 +142,7 @@ class Parser:
 
     def _check_widths(self, cells: Cells) -> None:
         """A row may differ from the others only in empty cells at its end."""
-        width = self.dialect.width
-        needed = max(set(range(width)) - set(self.dialect.empty), default=-1) + 1
+        width, needed = self.dialect.width, self.dialect.used.stop
         for row in np.flatnonzero(cells.widths != width).tolist():
             if cells.widths[row] < needed or not matches(cells.row(row)[needed:], "^$").all():
                 by_spaces = self.dialect.delimiter == WHITESPACE

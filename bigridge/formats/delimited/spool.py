@@ -2,12 +2,11 @@
 
 import itertools
 import threading
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, span_length
+from bigridge.arrays import Block, Floats, Indices, Record, span_length
 from bigridge.blocks.source import ROWS, Address, Key, Source, cut_between, overlaps
 from bigridge.files import Scratch
 
@@ -45,7 +44,8 @@ class SpooledColumns(Source):
 
     Args:
         places: Where they are among the spool's columns.
-        cells: Where they are in the file's rows, for messages.
+        cells: Where they are in the file's rows.
+        origin: The rest of their address.
     """
 
     read_copies = 2
@@ -53,10 +53,10 @@ class SpooledColumns(Source):
     reads_its_paths = False
 
     def __init__(
-        self, spool: Spool, label: str, places: Indices, cells: Sequence[int], address: Address
+        self, spool: Spool, label: str, places: Indices, cells: Indices, origin: Record
     ) -> None:
         self._scratch, self._path, self._batches = spool.scratch, spool.path, spool.batches
-        self._places, self._cells, self._address = places, cells, address
+        self._places, self._cells, self._origin = places, cells, origin
         self._sizes = [batch.n_rows for batch in spool.batches]
         self._edges = list(itertools.accumulate(self._sizes, initial=0))
         chunks = (max(self._sizes, default=1), 1)
@@ -83,6 +83,9 @@ class SpooledColumns(Source):
 
     def cut(self, axis: int, length: int) -> list[slice]:
         return cut_between(self._sizes, length) if axis == ROWS else super().cut(axis, length)
+
+    def address(self) -> Address:
+        return {**self._origin, "columns": self._cells.tolist()}
 
     def describe_cell(self, row: int, column: int) -> str:
         index, part = next(overlaps(self._edges, slice(row, row + 1)))

@@ -1,35 +1,50 @@
 """Delimited files as one table, parsed once and in parallel."""
 
+import io
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from bigridge.arrays import Item
+from bigridge.arrays import Indices, Item
 from bigridge.blocks.names import NameIndex, folded
 from bigridge.blocks.source import Source
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.errors import BigridgeError, DataWarning
-from bigridge.formats.delimited.cells import BadLine, to_labels
-from bigridge.formats.delimited.dialect import Dialect, sniff
+from bigridge.formats.delimited.cells import to_labels
+from bigridge.formats.delimited.dialect import Dialect, first_blocks, sniff
 from bigridge.formats.delimited.footer import Footer
 from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
+from bigridge.formats.delimited.memory import Extent, release_after
 from bigridge.formats.delimited.parse import Parsed, Parser
 from bigridge.formats.delimited.settings import TextFormat
+from bigridge.formats.delimited.splitting import BadLine
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
 from bigridge.formats.format import Location, label_of
 from bigridge.formats.table import BaseTable, Kind, Text
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
 _BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
-_ENCODED = pa.dictionary(pa.int32(), pa.string())
+_NOT_PARSED = -1
+
+
+class _TextColumn(NamedTuple):
+    """A pass's text columns share one array for each block, since an array costs a kilobyte."""
+
+    blocks: list[tuple[pa.Array, int]]  # each with its number of rows
+    place: int
+
+    def decoded(self) -> pa.ChunkedArray:
+        chunks = [text.slice(self.place * n_rows, n_rows) for text, n_rows in self.blocks]
+        return pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks], pa.string())
 
 
 class DelimitedTable(BaseTable):
@@ -47,9 +62,11 @@ class DelimitedTable(BaseTable):
         self._files, self._given, self._resources = files, given, resources
         self.label = label_of(files)
         expected = frozenset(map(folded, expected_names))
-        self._dialects = [sniff(file, given, expected) for file in files]
+        self._extent = Extent.of(first_blocks(files[0], given), given.delimiter)
+        self._extent.require_room(str(files[0]), resources)
+        self._dialects = self._sniff(expected)
         first = self._dialects[0]
-        self.names, self.columns = first.names, _counted_columns(first)
+        self.names, self.columns = first.names, first.counted
         self.row_names = 0 if all(dialect.row_names for dialect in self._dialects) else None
         self.notes: list[str] = [
             f"{file} is not UTF-8, and was read as {FALLBACK_ENCODING}; --encoding names another"
@@ -63,8 +80,8 @@ class DelimitedTable(BaseTable):
         self.paths = [Path(file.container) for file in files]
         self.origin = {"data": list(map(str, files)), **self._settled()}
         self._is_text = first.head.text.copy()
-        self._places: dict[int, int] = {}
-        self._text: dict[int, pa.ChunkedArray] = {}
+        self._places = np.full(first.width, _NOT_PARSED)  # in the spool
+        self._text: dict[int, _TextColumn] = {}
 
     def kind(self, column: int) -> Kind:
         if self._is_text[column]:
@@ -78,59 +95,73 @@ class DelimitedTable(BaseTable):
         self.require_numbers(columns)
         self.prepare(columns)
         self.require_numbers(columns)  # one that starts empty may have turned out to be text
-        places = np.array([self._places[column] for column in columns], np.intp)
+        cells = np.array(columns, np.intp)
         files = list(map(str, self._files))
-        address = {"text": files, "format": self._settled(), "columns": list(columns)}
-        source = SpooledColumns(self._spool, self.label, places, columns, address)
+        address = {"text": files, "format": self._settled()}
+        source = SpooledColumns(self._spool, self.label, self._places[cells], cells, address)
         source.paths, source.column_names = self.paths, self.names_of(columns)
         return source
 
     def values(self, column: int) -> Text:
         self.prepare([], [column])
-        return to_labels(self._text[column].cast(pa.string()), self._given.na)
+        return to_labels(self._text[column].decoded(), self._given.na)
 
     def verbatim(self, column: int) -> Text:
         self.prepare([], [column])
-        return to_labels(self._text[column].cast(pa.string()), na=())
+        return to_labels(self._text[column].decoded(), na=())
 
     def prepare(self, columns: Sequence[int], text: Sequence[int] = ()) -> None:
-        wanted = np.array(list(dict.fromkeys(columns)), np.intp)
-        numbers = wanted[~self._is_text[wanted]].tolist()
-        worded = wanted[(self._is_text | self._dialects[0].head.boolean)[wanted]].tolist()
+        wanted = _distinct(columns)
+        numbers = wanted[~self._is_text[wanted]]
+        worded = wanted[self._is_text[wanted] | self._dialects[0].head.boolean[wanted]].tolist()
         text = [column for column in dict.fromkeys([*text, *worded]) if column not in self._text]
-        if self._places.keys() >= set(numbers):
-            numbers = []
-        if numbers or text or self.n_rows is None:
-            self._parse(numbers, text)
-        if late := [column for column in numbers if self._is_text[column]]:
-            self._parse([], late)
+        if (self._places[numbers] != _NOT_PARSED).all():
+            numbers = numbers[:0]
+        if len(numbers) or text or self.n_rows is None:
+            self._parse(numbers, np.array(text, np.intp))
+        if len(late := numbers[self._is_text[numbers]]):
+            self._parse(numbers[:0], late)
 
-    def _parse(self, numbers: list[int], text: list[int]) -> None:
+    def _sniff(self, expected: frozenset[str]) -> list[Dialect]:
+        """Files with the same names share one list of them."""
+        dialects: list[Dialect] = []
+        for file in self._files:
+            dialect = sniff(file, self._given, expected)
+            if dialects and dialect.names == dialects[0].names:
+                dialect = replace(dialect, names=dialects[0].names)
+            dialects.append(dialect)
+            release_after(self._extent.line)
+        return dialects
+
+    def _parse(self, numbers: Indices, text: Indices) -> None:
         """One pass over the files."""
         spool, head = Spool(), self._dialects[0].head
-        pieces: list[list[Text]] = []
-        undecided = [column for column in numbers if head.empty[column] or head.boolean[column]]
+        blocks: list[tuple[pa.Array, int]] = []
+        undecided = (head.empty | head.boolean)[numbers]
         with progress_bar("Parsing", None, self._resources.progress) as advance:
             for index, file in enumerate(self._files):
-                wanted = (self._in_file(index, each) for each in (numbers, text, undecided))
-                parser = Parser(self._dialects[index], *wanted)
+                places = self._in_file(index)
+                parser = Parser(self._dialects[index], places[numbers], places[text], undecided)
                 for batch, parsed in self._parse_file(file, parser, spool):
                     spool.batches.append(batch)
-                    pieces.append(parsed.text)
-                    self._is_text[[numbers[place] for place in parsed.worded]] = True
+                    blocks.append((parsed.text, batch.n_rows))
+                    self._is_text[numbers[parsed.worded]] = True
+                    release_after(self._extent.line)
                     advance(1)
-        self.n_rows = sum(batch.n_rows for batch in spool.batches)
-        if numbers or not self._places:
+                release_after(self._extent.line)
+        if len(numbers) or self.n_rows is None:
             self._spool = spool
-            self._places = {column: place for place, column in enumerate(numbers)}
-        for place, column in enumerate(text):
-            self._text[column] = pa.chunked_array([piece[place] for piece in pieces], _ENCODED)
+            self._places[:] = _NOT_PARSED
+            self._places[numbers] = np.arange(len(numbers))
+        self.n_rows = sum(batch.n_rows for batch in spool.batches)
+        for place, column in enumerate(text.tolist()):
+            self._text[column] = _TextColumn(blocks, place)
 
     def _parse_file(
         self, file: Location, parser: Parser, spool: Spool
     ) -> Iterator[tuple[Batch, Parsed]]:
-        threads = self._resources.threads
-        affordable = self._resources.memory // threads // _BYTES_PER_BYTE_PARSED
+        threads = self._extent.threads(self._resources)
+        affordable = self._resources.memory // self._resources.threads // _BYTES_PER_BYTE_PARSED
         size = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, affordable))
         line, footer = parser.dialect.first_line, Footer(parser.dialect)
         blocks = _after_lines(line_blocks(file, self._given.encoding, size), line)
@@ -142,8 +173,10 @@ class DelimitedTable(BaseTable):
             if finding and finding not in self.notes:
                 self.notes.append(finding)
                 warnings.warn(finding, DataWarning, stacklevel=2)
-            if rows:
-                yield parse(rows)
+            # No cell of these runs over several lines, so long ones can go one at a time.
+            yield from map(
+                parse, io.BytesIO(rows) if self._extent.is_wide else filter(None, [rows])
+            )
 
         try:
             for offset, n_rows, parsed in results():
@@ -153,12 +186,10 @@ class DelimitedTable(BaseTable):
         except BadLine as bad:
             raise bad.in_file(file, line) from None
 
-    def _in_file(self, index: int, columns: list[int]) -> list[int]:
-        """Where the first file's `columns` are in another."""
+    def _in_file(self, index: int) -> Indices:
+        """Where each of the first file's columns is in another."""
         first, other, file = self._dialects[0], self._dialects[index], self._files[index]
-        if index == 0:
-            return columns
-        theirs = _counted_columns(other)
+        theirs: Sequence[int] = other.counted
         if len(theirs) != len(self.columns):
             raise BigridgeError(
                 f"{file} has {len(theirs):,} columns, but {self._files[0]} has "
@@ -167,8 +198,9 @@ class DelimitedTable(BaseTable):
         if first.names and other.names and first.names != other.names:
             wanted = [first.names[column] for column in self.columns]
             theirs = NameIndex(other.names, str(file)).find_all(wanted)
-        places = {0: 0} | dict(zip(self.columns, theirs, strict=True))
-        return [places[column] for column in columns]
+        places = np.arange(first.width)  # the row names are first in both
+        places[first.counted.start : first.counted.stop] = np.fromiter(theirs, np.intp)
+        return places
 
     def _settled(self) -> dict[str, object]:
         """The format, with what the names asked for helped to decide."""
@@ -176,9 +208,10 @@ class DelimitedTable(BaseTable):
         return asdict(self._given) | ({"header": headers.pop()} if len(headers) == 1 else {})
 
 
-def _counted_columns(dialect: Dialect) -> list[int]:
-    first = 1 if dialect.row_names else 0
-    return [column for column in range(first, dialect.width) if column not in dialect.empty]
+def _distinct(columns: Sequence[int]) -> Indices:
+    """In the order in which they first come."""
+    listed = np.fromiter(columns, np.intp, len(columns))
+    return listed[np.sort(np.unique(listed, return_index=True)[1])]
 
 
 def _parse_and_store(parser: Parser, spool: Spool, block: bytes) -> tuple[int, int, Parsed]:
@@ -191,6 +224,9 @@ def _in_parallel(
     function: Callable[[bytes], Item], blocks: Iterable[bytes], threads: int
 ) -> Iterator[Item]:
     """In order, and without reading far ahead."""
+    if threads == 1:
+        yield from map(function, blocks)
+        return
     pending: deque[Future[Item]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for block in blocks:

@@ -7,11 +7,11 @@ import numpy as np
 from bigridge.arrays import DataFrame, Floats
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Alleles, Ids
-from bigridge.formats.delimited.cells import WHITESPACE, BadLine, Cells, split_cells, to_numbers
+from bigridge.formats.delimited.cells import to_numbers
 from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_cells
 from bigridge.formats.format import Location
 from bigridge.formats.genotypes.panels import MISSING_PHENOTYPE, variant_names
-from bigridge.formats.table import Text
 
 _FAM_PHENOTYPES = 5  # after the family, individual, father, mother and sex
 
@@ -23,7 +23,7 @@ class Fam:
         self._path, self._cells = path, _read(path, _FAM_PHENOTYPES)
         self.n_samples = len(self._cells.widths)
         self.n_traits = int(self._cells.widths[0]) - _FAM_PHENOTYPES
-        self.ids = Ids(_column(self._cells, 1), _column(self._cells, 0), "IID")
+        self.ids = Ids(self._cells.column(1), self._cells.column(0), "IID")
 
     def phenotypes(self) -> DataFrame:
         """PHENO1, PHENO2 and so on, then `sex`, which positions do not count."""
@@ -32,12 +32,12 @@ class Fam:
         traits = {f"PHENO{at + 1}": self._trait(at) for at in range(self.n_traits)}
         frame = pd.DataFrame(traits, index=range(self.n_samples))
         frame.attrs["positional"] = self.n_traits
-        sex = pd.Series(_column(self._cells, 4).to_pylist())
+        sex = pd.Series(self._cells.column(4).to_pylist())
         return frame.assign(sex=sex.map({"1": "male", "2": "female"}))
 
     def _trait(self, index: int) -> Floats:
         at = _FAM_PHENOTYPES + index
-        cells = _column(self._cells, at)
+        cells = self._cells.column(at)
         values, unreadable = to_numbers(cells, ".")
         if unreadable.any():
             row = int(unreadable.argmax())
@@ -52,14 +52,10 @@ def read_bim(path: Path) -> tuple[tuple[str, ...], Alleles]:
     """The variants' names and alleles."""
     cells = _read(path, 6)
     chromosomes, given, _, positions, counted, other = (
-        _column(cells, at).to_pylist() for at in range(6)
+        cells.column(at).to_pylist() for at in range(6)
     )
     alleles = Alleles(tuple(counted), tuple(other))
     return variant_names(given, chromosomes, positions, alleles), alleles
-
-
-def _column(cells: Cells, index: int) -> Text:
-    return cells.values[index :: cells.widths[0]]
 
 
 def _read(path: Path, least_width: int) -> Cells:
