@@ -1,12 +1,14 @@
 """The seams that docs/architecture.md describes. `lint-imports` checks the layers."""
 
 import ast
+import csv
 import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import DenseFit, assert_matches, assert_same_fit
 from samples import simulate
@@ -27,8 +29,12 @@ MODULES = {
     for path in (ROOT / "bigridge").rglob("*.py")
 }
 SLOW_OR_OPTIONAL = {
-    "aiohttp", "anndata", "bed_reader", "dask", "dask_jobqueue", "distributed", "fsspec",
-    "hdf5plugin", "matplotlib", "pandas", "pyarrow", "scipy", "sklearn", "tqdm", "xarray",
+    "aiohttp", "anndata", "bed_reader", "dask", "dask_jobqueue", "distributed", "fsspec", "h5py",
+    "hdf5plugin", "matplotlib", "numcodecs", "pandas", "pyarrow", "scipy", "sklearn", "tqdm",
+    "xarray", "zarr",
+}  # fmt: skip
+NEEDLESS_IN_A_SMALL_FIT = {
+    "dask", "h5py", "numcodecs", "pandas", "scipy.optimize", "scipy.sparse", "scipy.spatial", "zarr"
 }  # fmt: skip
 
 
@@ -74,6 +80,52 @@ def test_a_fit_of_arrays_loads_no_table_or_cluster_library():
         "print({'pandas', 'pyarrow', 'distributed', 'sklearn', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def modules_loaded_by(code, folder):
+    script = f"import sys\n{code}\nprint(*sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=folder)
+    return set(printed.splitlines()[-1].split())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "plain.csv --target y",
+        "ids.csv --target y",
+        "ids.csv --target y --id sample",
+        "text.csv --target y",
+        "quoted.csv --target y --na -999",
+        "x.csv y.csv",
+        "x.csv y.csv --id sample",
+        "X.npy y.npy",
+    ],
+)
+def test_a_small_fit_loads_only_what_it_uses(tmp_path, arguments):
+    X, y = simulate(100, 3)
+    table = pd.DataFrame(X, columns=["a", "b", "c"]).assign(y=y)
+    prefix = "s" if "--id" in arguments else ""  # without it, only numbers are taken for ids
+    with_ids = table.assign(sample=[f"{prefix}{row + 1000}" for row in range(100)])
+    with_text = table.assign(site=np.resize(["north", "south", ""], 100))
+    tables = {"plain": table, "ids": with_ids, "text": with_text}
+    tables |= {"x": with_ids.drop(columns="y"), "y": with_ids[["sample", "y"]][:2:-1]}
+    for name, each in tables.items():
+        each.to_csv(tmp_path / f"{name}.csv", index=False)
+    with_text.to_csv(tmp_path / "quoted.csv", quoting=csv.QUOTE_NONNUMERIC)
+    np.save(tmp_path / "X.npy", X)
+    np.save(tmp_path / "y.npy", y)
+    code = f"""
+import runpy
+sys.argv = ["bigridge", "fit", *{arguments.split()}]
+try:
+    runpy.run_module("bigridge", run_name="__main__")
+except SystemExit as stop:
+    assert not stop.code
+"""
+    # Some releases of SciPy load its sparse arrays with its dense solvers.
+    unavoidable = modules_loaded_by("import scipy.linalg, scipy.special", tmp_path)
+    assert modules_loaded_by(code, tmp_path) & NEEDLESS_IN_A_SMALL_FIT - unavoidable == set()
 
 
 def test_a_rule_is_a_function_and_a_line(monkeypatch, xy):
