@@ -57,8 +57,8 @@ class VczSource(Source):
 
     def __init__(self, calls: Node) -> None:
         from bigridge.formats.zarr.array import address_and_paths  # Zarr is slow to import
+        from bigridge.formats.zarr.reader import ArrayReader
 
-        self._calls = calls
         address, self.paths = address_and_paths(calls)
         self._address, label = address, shown(address or "call_genotype")
         if calls.ndim != 3 or calls.shape[2] > 2:
@@ -66,9 +66,10 @@ class VczSource(Source):
                 f"{label} has shape {calls.shape}. Only haploid and diploid calls are read."
             )
         super().__init__(label, calls.shape[1::-1], np.dtype("i1"), calls.chunks[1::-1])
+        self._reader, self._ploidy = ArrayReader(calls, label), calls.shape[2]
 
     def _read(self, key: Key) -> Block:
-        calls = np.asarray(self._calls[key[::-1]])
+        calls = self._reader.read((*key[::-1], slice(0, self._ploidy)))
         first = calls[..., 0]
         second = np.where(calls[..., -1] == _FILL, first, calls[..., -1])
         counts = (first > 0).astype("i1") + (second > 0)
@@ -76,6 +77,4 @@ class VczSource(Source):
         return counts.T
 
     def inspect(self) -> Iterator[str]:
-        from bigridge.formats.zarr.array import inspect_array
-
-        return inspect_array(self._calls, self.label)
+        return self._reader.inspect()

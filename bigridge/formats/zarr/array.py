@@ -41,10 +41,6 @@ class ZarrSource(Source):
         return self._reader.inspect()
 
 
-def inspect_array(array: ZarrArray, label: str) -> Iterator[str]:
-    return ArrayReader(array, label).inspect()
-
-
 def create_array(location: Path, name: str = "", **options: Any) -> ZarrArray:
     """A new array that stores every chunk. Call `mark_complete` once it is filled."""
     options |= {"attributes": {COMPLETE: False}, "config": {"write_empty_chunks": True}}
