@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -17,6 +17,7 @@ from bigridge.engine.resources import Runtime, format_bytes, memory_allowance
 from bigridge.errors import BigridgeError, listing, require_count
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.specs import Expanded, as_keys, as_spellings
+from bigridge.formats.watching import OpenedFiles
 from bigridge.inputs import covariates, features, leaks
 from bigridge.inputs.claims import Tables, in_parts, may_be_keys
 from bigridge.inputs.incomplete import rows_with_gaps, without_rows
@@ -33,7 +34,10 @@ _BYTES_A_PRODUCT = 100  # the least that its name, mean, scale and coefficient t
 
 @dataclass(frozen=True)
 class Inputs:
-    """`sources` has "x", and those of "y", "covariates" and "weights" that there are."""
+    """`sources` has "x", and those of "y", "covariates" and "weights" that there are.
+
+    `files` are all that were opened for them, as they were then.
+    """
 
     sources: dict[str, Source]
     schema: Schema
@@ -41,12 +45,14 @@ class Inputs:
     ids: Ids | None = None
     classes: Sequence[Label] = ()
     index: Index | None = None
+    files: OpenedFiles = field(default_factory=OpenedFiles)
 
     @property
     def is_panel(self) -> bool:
         return self.schema.counted_alleles is not None
 
     def dataset(self) -> Dataset:
+        self.files.verify()
         if "y" in self.sources:
             return Dataset(**self.sources)
         remedy = "Pass y, with one value for each row of X"
@@ -67,6 +73,13 @@ def assemble(
 
     With `labels`, y holds classes, and becomes a column of ±1 for each.
     """
+    with OpenedFiles().reading() as files:
+        return replace(_assembled(data, given, runtime, intercept, missing, labels), files=files)
+
+
+def _assembled(
+    data: object, given: Record, runtime: Runtime, intercept: bool, missing: str, labels: bool
+) -> Inputs:
     tables = Tables(open_x(data, given, runtime), runtime)
     x, as_text = tables.x, ["y"] if labels else []
     given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}

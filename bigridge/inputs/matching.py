@@ -14,6 +14,7 @@ from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.genotypes.panels import aligned
 from bigridge.formats.table import MatrixTable
+from bigridge.formats.watching import OpenedFiles
 from bigridge.inputs import covariates, features
 from bigridge.inputs.assembly import Inputs, leave_out_incomplete, responses_and_weights
 from bigridge.inputs.claims import Claim, Tables, with_na
@@ -49,7 +50,8 @@ def match(
     wanted: Wanted | None = None,
 ) -> Matched:
     """X with the fitted columns, and covariates coded as they were. Names win over positions."""
-    read = _read(schema, data, {"covariates": given_covariates}, intercept, runtime, wanted)
+    with OpenedFiles().reading():
+        read = _read(schema, data, {"covariates": given_covariates}, intercept, runtime, wanted)
     if read.unseen:
         warnings.warn(
             f"{_unseen(read.unseen)}. Each counts as none of the fitted ones.",
@@ -76,12 +78,13 @@ def match_more_rows(
     schema: Schema, data: object, given: Record, intercept: bool, missing: str, runtime: Runtime
 ) -> Inputs:
     """Further training rows. `given` is as in `assemble`."""
-    (x, fixed, ids, _), unseen, parts, notes = _read(schema, data, given, intercept, runtime)
+    with OpenedFiles().reading() as files:
+        (x, fixed, ids, _), unseen, parts, notes = _read(schema, data, given, intercept, runtime)
     if unseen:
         raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
     sources = responses_and_weights(parts)[0] | ({"covariates": fixed} if fixed else {})
     sources = leave_out_incomplete(sources, parts, missing, runtime, notes)
-    return Inputs({"x": x, **sources}, schema, tuple(notes), ids)
+    return Inputs({"x": x, **sources}, schema, tuple(notes), ids, files=files)
 
 
 def _read(

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from bigridge.formats.specs import (
     as_spellings,
 )
 from bigridge.formats.table import MatrixTable, as_strings
+from bigridge.formats.watching import OpenedFiles
 from bigridge.inputs.features import coded
 from bigridge.inputs.filters import filtered
 from bigridge.inputs.joining.rows import require_same_order
@@ -112,6 +114,12 @@ class Opener(Context):
         for item in items:
             found += locate(os.fspath(item)) if is_path(item) else [(format_of(item), item)]
         formats, parts = zip(*found, strict=True)
+        # A folder may hold millions of chunks, and other arrays that are being written.
+        places = {part.container: None for part in parts if isinstance(part, Location)}
+        with OpenedFiles(map(Path, filter(os.path.isfile, places))).reading():
+            return self._open_found(formats, parts)
+
+    def _open_found(self, formats: Sequence[Format], parts: Sequence[object]) -> AnnotatedTable:
         first = formats[0]
         if len(parts) == 1:
             (part,) = parts

@@ -4,6 +4,7 @@ import csv
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from bigridge.formats.format import Context
 from bigridge.formats.locating import locate
 from bigridge.formats.pandas_frame import FrameTable
 from bigridge.formats.specs import NO_INSTRUCTIONS, Table, as_keys
+from bigridge.formats.watching import OpenedFiles
 from bigridge.inputs.joining.candidates import Samples
 from bigridge.inputs.joining.join import listed_ids
 from bigridge.inputs.joining.rows import absent_from, check_near_misses, comparable
@@ -30,13 +32,14 @@ def entries(given: Listed) -> list[list[str]]:
     if not isinstance(given, str | os.PathLike):
         items = (item if isinstance(item, tuple | list) else [item] for item in given)
         return [list(map(str, item)) for item in items]
-    files = (file for _, file in locate(os.fspath(given)))
+    files = [file for _, file in locate(os.fspath(given))]
     blocks = (block for file in files for block in line_blocks(file, None, 2**20))
-    lines = [
-        line.strip(" \ufeff")
-        for block in blocks
-        for line in as_utf8(block)[0].decode().splitlines()
-    ]
+    with OpenedFiles(Path(file.container) for file in files).reading():
+        lines = [
+            line.strip(" \ufeff")
+            for block in blocks
+            for line in as_utf8(block)[0].decode().splitlines()
+        ]
     lines = [line.lstrip("#") if line[1:4] in ("FID", "IID") else line for line in lines]
     lines = [line for line in lines if line.strip() and not line.startswith("#")]
     words = [line.replace('""', "NA").replace('"', " ").split() for line in lines]

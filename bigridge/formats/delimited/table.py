@@ -30,6 +30,7 @@ from bigridge.formats.delimited.splitting import BadLine
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
 from bigridge.formats.format import Location, label_of
 from bigridge.formats.table import BaseTable, Kind, Text
+from bigridge.formats.watching import OpenedFiles
 
 _BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
 _BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
@@ -62,9 +63,12 @@ class DelimitedTable(BaseTable):
         self._files, self._given, self._resources = files, given, resources
         self.label = label_of(files)
         expected = frozenset(map(folded, expected_names))
-        self._extent = Extent.of(first_blocks(files[0], given), given.delimiter)
-        self._extent.require_room(str(files[0]), resources)
-        self._dialects = self._sniff(expected)
+        self.paths = [Path(file.container) for file in files]
+        self._opened = OpenedFiles(self.paths)  # each pass must find what the first lines were of
+        with self._opened.reading():
+            self._extent = Extent.of(first_blocks(files[0], given), given.delimiter)
+            self._extent.require_room(str(files[0]), resources)
+            self._dialects = self._sniff(expected)
         first = self._dialects[0]
         self.names, self.columns = first.names, first.counted
         self.row_names = 0 if all(dialect.row_names for dialect in self._dialects) else None
@@ -77,7 +81,6 @@ class DelimitedTable(BaseTable):
             self.notes.append(
                 f"{self.label} has empty columns at its edges, which positions do not count"
             )
-        self.paths = [Path(file.container) for file in files]
         self.origin = {"data": list(map(str, files)), **self._settled()}
         self._is_text = first.head.text.copy()
         self._places = np.full(first.width, _NOT_PARSED)  # in the spool
@@ -138,7 +141,10 @@ class DelimitedTable(BaseTable):
         spool, head = Spool(), self._dialects[0].head
         blocks: list[tuple[pa.Array, int]] = []
         undecided = (head.empty | head.boolean)[numbers]
-        with progress_bar("Parsing", None, self._resources.progress) as advance:
+        with (
+            self._opened.reading(),
+            progress_bar("Parsing", None, self._resources.progress) as advance,
+        ):
             for index, file in enumerate(self._files):
                 places = self._in_file(index)
                 parser = Parser(self._dialects[index], places[numbers], places[text], undecided)

@@ -15,6 +15,7 @@ from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location
 from bigridge.formats.genotypes.calls import Calls, Swapped
 from bigridge.formats.genotypes.panels import panel_of
+from bigridge.formats.watching import OpenedFiles
 
 _MAGIC = b"\x6c\x1b\x01"
 _MAX_THREADS = 8  # bed-reader holds the GIL, so the other tasks' cores would wait
@@ -37,8 +38,9 @@ class Plink(Format):
         from bigridge.formats.genotypes.plink_text import Fam, read_bim  # pyarrow is slow to import
 
         bed = Path(location.container)
-        fam = Fam(bed.with_suffix(".fam"))
-        names, alleles = read_bim(bed.with_suffix(".bim"))
+        with OpenedFiles(map(bed.with_suffix, (".fam", ".bim"))).reading():
+            fam = Fam(bed.with_suffix(".fam"))
+            names, alleles = read_bim(bed.with_suffix(".bim"))
         source = BedSource(bed, fam.n_samples, len(names))
         source.column_names = names
         panel = panel_of(Calls(source), fam.ids, alleles)
