@@ -18,6 +18,7 @@ import numpy as np
 from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import Source
+from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError, DataWarning, listing, needing_extra
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location, label_of
@@ -145,7 +146,8 @@ def _load(parts: Sequence[Location]) -> tuple[sparray, Floats]:
     """A matrix in which each feature's number is its column, and the labels."""
     from scipy.sparse import vstack
 
-    blocks = [block for part in parts for block in _blocks(part)]
+    with phase(f"Parsing {label_of(parts)}"):
+        blocks = [block for part in parts for block in _blocks(part)]
     width = max(matrix.shape[1] for matrix, _ in blocks)
     for matrix, _ in blocks:
         matrix.resize((matrix.shape[0], width))

@@ -15,6 +15,7 @@ import numpy as np
 
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS
+from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location
@@ -38,7 +39,8 @@ class MatrixMarket(Format):
     def open(self, location: Location, context: Context) -> AnnotatedTable:
         label = str(location)
         try:
-            matrix = _load(location)
+            with phase(f"Parsing {label}"):
+                matrix = _load(location)
         except BigridgeError:
             raise
         except (ValueError, OverflowError) as error:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
 import zipfile
 import zlib
@@ -34,19 +35,33 @@ _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
 
 @contextmanager
 def unpacked(path: PathLike, member: str = "") -> Iterator[IO[bytes]]:
+    with unpacked_and_stored(path, member) as (file, _):
+        yield file
+
+
+@contextmanager
+def unpacked_and_stored(path: PathLike, member: str = "") -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+    """The second is what the first is read from. Its `tell` runs up to the `stored_size`."""
     try:
         with ExitStack() as stack:
             file: Any = stack.enter_context(open(path, "rb"))
             if member:
                 file = stack.enter_context(stack.enter_context(zipfile.ZipFile(file)).open(member))
-            head = file.peek(10)
+            stored, head = file, file.peek(10)
             for mark, decompress in _DECOMPRESSORS.items():
                 if re.match(mark, head):
                     file = stack.enter_context(decompress(file))
-            yield file
+            yield file, stored
     except _DAMAGE as error:
         where = f"{path}/{member}" if member else path
         raise BigridgeError(f"Cannot read {where} ({error}). Check that it is complete.") from error
+
+
+def stored_size(path: PathLike, member: str = "") -> int:
+    if not member:
+        return os.path.getsize(path)
+    with zipfile.ZipFile(path) as archive:
+        return archive.getinfo(member).file_size
 
 
 def sample_of(path: PathLike, member: str = "") -> bytes:

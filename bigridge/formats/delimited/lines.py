@@ -4,9 +4,10 @@ import codecs
 from collections.abc import Generator, Iterator
 from typing import Any
 
+from bigridge.engine.progress import Advance
 from bigridge.errors import BigridgeError
 from bigridge.formats.format import Location
-from bigridge.formats.unpacking import unpacked
+from bigridge.formats.unpacking import unpacked_and_stored
 
 FALLBACK_ENCODING = "cp1252"
 
@@ -27,14 +28,15 @@ codecs.register_error("bigridge-code-page", _in_code_page)
 
 
 def line_blocks(
-    location: Location, encoding: str | None, size: int
+    location: Location, encoding: str | None, size: int, advance: Advance | None = None
 ) -> Generator[bytes, None, None]:
     """Yield about `size` bytes at a time, ending in a newline that is outside quotes.
 
     A file in an 8-bit code page that was not named passes through as it is; see `as_utf8`.
+    `advance` is told how many more of the stored bytes have been read.
     """
     held, bare_returns = b"", False
-    for index, piece in enumerate(_pieces(location, encoding, size)):
+    for index, piece in enumerate(_pieces(location, encoding, size, advance)):
         if index == 0:
             piece = piece.removeprefix(codecs.BOM_UTF8)
         if not bare_returns and not held and b"\n" not in piece:
@@ -71,10 +73,12 @@ def _outside_quotes(block: bytes) -> int:
     return stop or len(block)
 
 
-def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[bytes]:
+def _pieces(
+    location: Location, encoding: str | None, size: int, advance: Advance | None
+) -> Iterator[bytes]:
     try:
-        with unpacked(location.container, location.inner) as file:
-            piece = file.read(size)
+        with unpacked_and_stored(location.container, location.inner) as (file, stored):
+            piece, told = file.read(size), 0
             encoding = encoding or _wide_encoding(piece)
             if encoding is None and b"\0" in piece[:4096].rstrip(b"\0"):
                 raise BigridgeError(
@@ -84,6 +88,9 @@ def _pieces(location: Location, encoding: str | None, size: int) -> Iterator[byt
             decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
             while piece:
                 yield decoder.decode(piece).encode() if decoder else piece
+                if advance:
+                    advance(stored.tell() - told)
+                    told = stored.tell()
                 piece = file.read(size)
     except (LookupError, UnicodeError) as error:
         raise BigridgeError(

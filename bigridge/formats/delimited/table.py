@@ -16,7 +16,7 @@ import pyarrow as pa
 from bigridge.arrays import Indices, Item
 from bigridge.blocks.names import NameIndex, folded
 from bigridge.blocks.source import Source
-from bigridge.engine.progress import progress_bar
+from bigridge.engine.progress import Advance
 from bigridge.engine.resources import Resources
 from bigridge.errors import BigridgeError, DataWarning
 from bigridge.formats.delimited.cells import to_labels
@@ -25,6 +25,7 @@ from bigridge.formats.delimited.footer import Footer
 from bigridge.formats.delimited.lines import FALLBACK_ENCODING, line_blocks
 from bigridge.formats.delimited.memory import Extent, release_after
 from bigridge.formats.delimited.parse import Parsed, Parser
+from bigridge.formats.delimited.progress import parsing_progress
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.splitting import BadLine
 from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
@@ -62,9 +63,11 @@ class DelimitedTable(BaseTable):
     ) -> None:
         self._files, self._given, self._resources = files, given, resources
         self.label = label_of(files)
+        affordable = resources.memory // resources.threads // _BYTES_PER_BYTE_PARSED
+        self._block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, affordable))
         expected = frozenset(map(folded, expected_names))
         self.paths = [Path(file.container) for file in files]
-        self._opened = OpenedFiles(self.paths)  # each pass must find what the first lines were of
+        self._opened = OpenedFiles(self.paths)  # every parse must read the same version
         with self._opened.reading():
             self._extent = Extent.of(first_blocks(files[0], given), given.delimiter)
             self._extent.require_room(str(files[0]), resources)
@@ -143,17 +146,16 @@ class DelimitedTable(BaseTable):
         undecided = (head.empty | head.boolean)[numbers]
         with (
             self._opened.reading(),
-            progress_bar("Parsing", None, self._resources.progress) as advance,
+            parsing_progress(self._files, self._block_bytes, self._resources.progress) as advance,
         ):
             for index, file in enumerate(self._files):
                 places = self._in_file(index)
                 parser = Parser(self._dialects[index], places[numbers], places[text], undecided)
-                for batch, parsed in self._parse_file(file, parser, spool):
+                for batch, parsed in self._parse_file(file, parser, spool, advance):
                     spool.batches.append(batch)
                     blocks.append((parsed.text, batch.n_rows))
                     self._is_text[numbers[parsed.worded]] = True
                     release_after(self._extent.line)
-                    advance(1)
                 release_after(self._extent.line)
         if len(numbers) or self.n_rows is None:
             self._spool = spool
@@ -164,17 +166,15 @@ class DelimitedTable(BaseTable):
             self._text[column] = _TextColumn(blocks, place)
 
     def _parse_file(
-        self, file: Location, parser: Parser, spool: Spool
+        self, file: Location, parser: Parser, spool: Spool, advance: Advance
     ) -> Iterator[tuple[Batch, Parsed]]:
         threads = self._extent.threads(self._resources)
-        affordable = self._resources.memory // self._resources.threads // _BYTES_PER_BYTE_PARSED
-        size = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, affordable))
         line, footer = parser.dialect.first_line, Footer(parser.dialect)
-        blocks = _after_lines(line_blocks(file, self._given.encoding, size), line)
-        parse = partial(_parse_and_store, parser, spool)
+        blocks = line_blocks(file, self._given.encoding, self._block_bytes, advance)
+        body, parse = _after_lines(blocks, line), partial(_parse_and_store, parser, spool)
 
         def results() -> Iterator[tuple[int, int, Parsed]]:
-            yield from _in_parallel(parse, footer.held_back(blocks), threads)
+            yield from _in_parallel(parse, footer.held_back(body), threads)
             rows, finding = footer.settled(f"{file}", line)
             if finding and finding not in self.notes:
                 self.notes.append(finding)
