@@ -20,6 +20,8 @@ SUITES = (
     "text",
     "tsqr",
     "workers",
+    "budget",
+    "startup",
     "large",
 )
 

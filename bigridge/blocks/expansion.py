@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import Block, span_length
+from bigridge.arrays import Block, shifted, span_length
+from bigridge.blocks.names import LazyNames, NumberedNames
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
 from bigridge.blocks.views import View
 
@@ -32,28 +33,51 @@ class Terms:
     def n_products(self, p: int) -> int:
         return sum(math.comb(p, order) for order in self.orders(p))
 
-    def names(self, columns: Sequence[str]) -> tuple[str, ...]:
-        names = list(columns)
-        for power in range(2, self.powers + 1):
-            names += (f"{name}^{power}" for name in columns)
-        for order in self.orders(len(columns)):
-            names += map("*".join, itertools.combinations(columns, order))
-        return (*names, *(f"knot{index}" for index in range(len(self.knots))))
+
+class TermNames(LazyNames):
+    """Those of the `terms` of some `columns`, in sections.
+
+    A section is one power of all columns; the product of some leading columns times each column
+    after them; or the splines.
+
+    Attributes:
+        leaders: For each section of products, its leading columns.
+        edges: Where each section starts, and where the last one ends.
+    """
+
+    def __init__(self, columns: Sequence[str], terms: Terms) -> None:
+        self._columns, self._powers, p = columns, terms.powers, len(columns)
+        self.leaders: list[tuple[int, ...]] = []
+        for order in terms.orders(p):
+            self.leaders += itertools.combinations(range(p - 1), order - 1)
+        sizes = [p] * terms.powers + [p - 1 - leaders[-1] for leaders in self.leaders]
+        self.edges: list[int] = np.cumsum([0, *sizes, len(terms.knots)]).tolist()
+
+    def __len__(self) -> int:
+        return self.edges[-1]
+
+    def between(self, start: int, stop: int) -> Iterator[str]:
+        columns = self._columns
+        for section, part in overlaps(self.edges, slice(start, stop)):
+            if section < self._powers:
+                power = f"^{section + 1}" if section else ""
+                yield from (name + power for name in columns[part])
+            elif section < len(self.edges) - 2:
+                leaders = self.leaders[section - self._powers]
+                leading = "".join(f"{columns[each]}*" for each in leaders)
+                yield from (leading + name for name in columns[shifted(part, leaders[-1] + 1)])
+            else:
+                yield from (f"knot{index}" for index in range(part.start, part.stop))
 
 
 class Expansion(View):
     def __init__(self, source: Source, terms: Terms) -> None:
         n, p = source.shape
-        # A section is one power of all columns; the product of some leading columns times each
-        # column after them; or the splines.
-        self._leaders: list[tuple[int, ...]] = []
-        for order in terms.orders(p):
-            self._leaders += itertools.combinations(range(p - 1), order - 1)
-        sizes = [p] * terms.powers + [p - 1 - leaders[-1] for leaders in self._leaders]
-        self._edges = np.cumsum([0, *sizes, len(terms.knots)]).tolist()
+        names = TermNames(source.column_names or NumberedNames(p), terms)
+        self._leaders, self._edges = names.leaders, names.edges
         super().__init__([source], (n, self._edges[-1]), np.dtype(float), source.chunks)
         self._terms, self.holds_integers = terms, False
-        self.column_names = terms.names(source.column_names or [f"x{at}" for at in range(p)])
+        self.column_names = names
 
     def _read(self, key: Key) -> Block:
         rows, columns = key

@@ -1,13 +1,74 @@
-"""Find columns by name, forgiving stray spaces and letter case."""
+"""Names of columns: made on demand, and found in spite of stray spaces and letter case."""
 
+import operator
 import unicodedata
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import overload
 
 from bigridge.errors import BigridgeError, did_you_mean, listing
 
 _REPEATED = -1
+_NAME_BYTES = 72  # a string's header and padding, and the pointer to it
+_SAMPLED_NAMES = 100
+
+
+class LazyNames(Sequence[str]):
+    """Names that follow a rule. As strings, they would take more room than their columns' sums."""
+
+    @abstractmethod
+    def between(self, start: int, stop: int) -> Iterator[str]: ...
+
+    @overload
+    def __getitem__(self, key: int) -> str: ...
+
+    @overload
+    def __getitem__(self, key: slice) -> tuple[str, ...]: ...
+
+    def __getitem__(self, key: int | slice) -> str | tuple[str, ...]:
+        if not isinstance(key, slice):
+            position = range(len(self))[key]
+            return next(self.between(position, position + 1))
+        start, stop, step = key.indices(len(self))
+        if step == 1:
+            return tuple(self.between(start, max(start, stop)))
+        return tuple(self[position] for position in range(start, stop, step))
+
+    def __iter__(self) -> Iterator[str]:
+        return self.between(0, len(self))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, tuple | LazyNames):
+            return NotImplemented
+        return len(self) == len(other) and all(map(operator.eq, self, other))
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
+
+
+class NumberedNames(LazyNames):
+    """x0, x1 and so on."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def between(self, start: int, stop: int) -> Iterator[str]:
+        return (f"x{position}" for position in range(start, stop))
+
+
+def string_bytes(names: Sequence[str]) -> int:
+    """About what they take as Python strings."""
+    sample = names[:: max(1, len(names) // _SAMPLED_NAMES)]
+    return len(names) * (_NAME_BYTES + sum(map(len, sample)) // max(1, len(sample)))
+
+
+def held_name_bytes(names: Sequence[str] | None) -> int:
+    return 0 if names is None or isinstance(names, LazyNames) else string_bytes(names)
 
 
 def folded(name: str) -> str:
@@ -15,15 +76,20 @@ def folded(name: str) -> str:
 
 
 class NameIndex:
-    """An exact match wins; otherwise one that differs only in spaces and case."""
+    """An exact match wins; otherwise one that differs only in spaces and case.
 
-    def __init__(self, names: Sequence[str], label: str) -> None:
+    Given the `only` names that will be asked for, it keeps no entry for the others.
+    """
+
+    def __init__(self, names: Sequence[str], label: str, only: Iterable[str] | None = None) -> None:
         self._names, self._label = names, label
-        self._exact = _positions(names)
+        self._only = None if only is None else set(only)
+        self._exact = _positions(names, self._only)
 
     @cached_property
     def _loose(self) -> dict[str, int]:
-        return _positions(map(folded, self._names))
+        only = None if self._only is None else set(map(folded, self._only))
+        return _positions(map(folded, self._names), only)
 
     def __contains__(self, name: str) -> bool:
         return name in self._exact or folded(name) in self._loose
@@ -50,8 +116,9 @@ class NameIndex:
         return found
 
 
-def _positions(names: Iterable[str]) -> dict[str, int]:
+def _positions(names: Iterable[str], only: set[str] | None) -> dict[str, int]:
     positions: dict[str, int] = {}
     for position, name in enumerate(names):
-        positions[name] = _REPEATED if name in positions else position
+        if only is None or name in only:
+            positions[name] = _REPEATED if name in positions else position
     return positions

@@ -52,7 +52,7 @@ class Source(ABC):
     reads_its_paths = True
     saved_by_copy = False
     is_unpacked = False
-    column_names: tuple[str, ...] | None = None
+    column_names: Sequence[str] | None = None
     _address: Address | None = None
 
     def __init__(

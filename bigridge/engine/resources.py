@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import sys
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from bigridge.engine.allowances import core_allowance, memory_allowance
 from bigridge.engine.workers import WorkerWatch, promised_workers
@@ -17,6 +18,21 @@ if TYPE_CHECKING:
 
 DEFAULT_SHARE = 0.5
 UNLIMITED = 2**60
+
+# The allocator keeps freed blocks for each thread, so a quarter of the budget, up to this much, is
+# left to it.
+_ALLOCATOR_BYTES = 128 * 10**6
+
+
+class Reservation(NamedTuple):
+    """Bytes that the operations in progress have set aside, and the job that took the most."""
+
+    size: int = 0
+    job: str = ""
+    remedy: str = ""
+
+
+reservation: ContextVar[Reservation] = ContextVar("reservation", default=Reservation())  # noqa: B039
 
 
 @dataclass(frozen=True)
@@ -30,7 +46,7 @@ class Resources:
         client: The `distributed.Client` that runs the tasks; None for this process's threads.
         progress: Whether to draw a progress bar; None to draw one only for a person.
         fixed_budget: The caller's budget, if any; otherwise each worker goes by its own limit.
-        held: How much of `memory` the results of earlier passes already take.
+        held: How much of `memory` is taken by the results of earlier passes, or reserved.
     """
 
     memory: int
@@ -43,8 +59,8 @@ class Resources:
 
     @property
     def free(self) -> int:
-        """What a pass should keep to. Half is always left to it, since tiny blocks crawl."""
-        return max(self.memory - self.held, self.memory // 2)
+        """What a job's arrays may take."""
+        return max(0, self.memory - min(self.memory // 4, _ALLOCATOR_BYTES) - self.held)
 
 
 @dataclass(frozen=True)
@@ -67,7 +83,7 @@ class Runtime:
 
     def local(self, held: int = 0) -> Resources:
         """This process's share."""
-        memory = self._budget(memory_allowance())
+        memory, held = self._budget(memory_allowance()), held + reservation.get().size
         return Resources(memory, core_allowance(), progress=self.progress, held=held)
 
     def for_pass(self, portable: bool, held: int = 0) -> Resources:
@@ -118,6 +134,11 @@ class _BeforeWorkers(Runtime):
 
     def for_pass(self, portable: bool, held: int = 0) -> Resources:
         return Resources(self._budget(UNLIMITED), threads=1) if portable else self.local(held)
+
+
+def budget_for(size: int) -> int:
+    """The budget that leaves `size` bytes free."""
+    return size + min(math.ceil(size / 3), _ALLOCATOR_BYTES)
 
 
 def parse_memory(memory: int | str) -> int:

@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from bigridge.arrays import spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.executor import Executor
-from bigridge.engine.resources import Resources, format_bytes
-from bigridge.errors import BigridgeError
+from bigridge.engine.budget import over_budget, project
+from bigridge.engine.executor import Executor, Job, Result
+from bigridge.engine.resources import Resources
 
 _BLOCK_BYTES = 16 * 2**20  # large enough to hide the cost of a read
 _MIN_BLOCK_BYTES = 2**20  # smaller blocks are not worth a second thread
@@ -25,6 +25,7 @@ class Footprint:
 
     Attributes:
         shared: Once in each process.
+        borrowed: Once in each worker: what the job carries of that which the caller holds.
         per_task: In each running task, such as its accumulators.
         per_tile_line: For each line of a task's float64 tile.
         per_block: In each running task, given the lines in a block.
@@ -36,6 +37,7 @@ class Footprint:
     per_tile_line: int = 0
     per_block: Callable[[int], int] = lambda _: 0
     best_tile: int = 0
+    borrowed: int = 0
 
 
 @dataclass(frozen=True)
@@ -58,22 +60,27 @@ class Schedule:
     resources: Resources
 
     def executor(self, title: str) -> Executor:
+        project(title, self.peak, self.resources, is_pass=True)
         return Executor(self.resources, self.tasks, title)
 
-    def spare_results(self, result_bytes: int) -> int:
-        """How many blocks' results may wait to be taken, beside those in progress."""
-        return min(max(0, self.resources.free - self.peak), _BLOCK_BYTES) // result_bytes
+    def stream(
+        self, title: str, job: Job[slice, list[Result]], blocks: Sequence[slice], line_bytes: int
+    ) -> Iterator[Result]:
+        """The results in order, at `line_bytes` for each line. As many wait as have room."""
+        result = max(1, line_bytes * self.block_length)
+        waiting = min(len(blocks), _spare_bytes(self.peak, self.resources) // result)
+        project(title, self.peak + waiting * result, self.resources, is_pass=True)
+        at_once = self.tasks * self.resources.processes + waiting
+        return Executor(self.resources, self.tasks, title).stream(job, blocks, at_once)
 
 
 def schedule_pass(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Schedule:
-    """The fastest schedule that fits beside what is held; or failing that, in the whole budget."""
-    candidates = list(_candidates(source, axis, footprint, resources))
-    for rechunk, room in itertools.product((False, True), (resources.free, resources.memory)):
-        for schedule in candidates:
-            if schedule.rechunk == rechunk and schedule.peak <= room:
-                return schedule
+    """The fastest schedule that fits beside what is held."""
+    for schedule in _candidates(source, axis, footprint, resources):
+        if schedule.peak <= resources.free:
+            return schedule
     needed = leanest_peak(source, axis, footprint, resources)
     large_chunks = 2 * rechunk_bytes(source) > needed
     remedy = f", or store it in chunks smaller than {source.chunks}" if large_chunks else ""
@@ -95,17 +102,14 @@ def tile_line_bytes(breadth: int, impute: bool) -> int:
     return breadth * (36 if impute else 18)
 
 
-def over_budget(job: str, needed: float, resources: Resources, remedy: str = "") -> BigridgeError:
-    size = format_bytes(needed)
-    return BigridgeError(
-        f"{job} needs {size} of memory, but the budget is {format_bytes(resources.memory)}. Raise "
-        f'it with memory="{size}" (--memory {size}){remedy}.'
-    )
-
-
 def rechunk_bytes(source: Source) -> int:
     """The least memory in which one task can copy `source` to scratch."""
     return 2 * source.read_bytes(*source.chunks)
+
+
+def _spare_bytes(peak: int, resources: Resources) -> int:
+    """For results that wait to be taken, beside those in progress."""
+    return min(max(0, resources.free - peak) // 2, _BLOCK_BYTES)
 
 
 def _candidates(
@@ -119,6 +123,7 @@ def _candidates(
     best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
     wanted_block = max(footprint.best_tile, _BLOCK_BYTES // line_bytes)
     best_block = max(_MIN_FAST_TILE, min(wanted_block, even_share))
+    shared = footprint.shared + (footprint.borrowed if resources.client else 0)
 
     def candidate(tasks: int, shrink: int, rechunk: bool) -> Schedule:
         chunk = 1 if rechunk else source.chunks[axis]
@@ -132,7 +137,7 @@ def _candidates(
             reading = source.read_bytes(*((block, breadth) if axis == ROWS else (breadth, block)))
         in_use = block * line_bytes if n_blocks > tasks else 0  # while the next block is read
         task = footprint.per_task + footprint.per_tile_line * tile + footprint.per_block(block)
-        peak = footprint.shared + tasks * (task + reading + in_use)
+        peak = shared + tasks * (task + reading + in_use)
         if rechunk:
             peak = max(peak, rechunk_bytes(source))
         return Schedule(axis, block, tile, tasks, rechunk, peak, resources)
@@ -166,8 +171,7 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     all_threads = resources.threads * resources.processes
     even_share = source.read_bytes(*source.shape) // (all_threads * _BLOCKS_PER_THREAD)
     block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, even_share))
-    rooms = (resources.free, resources.memory)
-    for room, halvings in itertools.product(rooms, range(block_bytes.bit_length())):
+    for halvings in range(block_bytes.bit_length()):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)
         width = min(n_columns, whole_chunks(cells // chunk_rows, chunk_columns))
@@ -175,10 +179,10 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
         tile_bytes, result = min(size, _TILE_BYTES), height * result_row_bytes
         block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
         task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
-        tasks = min(resources.threads, room // task)
+        tasks = min(resources.threads, resources.free // task)
         if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
-            spare = min(room - tasks * task, _BLOCK_BYTES)
-            at_once = tasks * resources.processes + spare // result
             rows, columns = source.cut(ROWS, height), source.cut(COLUMNS, width)
-            return Grid(rows, columns, tile_bytes, tasks, at_once)
+            waiting = min(len(rows) * len(columns), _spare_bytes(tasks * task, resources) // result)
+            project(f"A pass over {source.label}", tasks * task + waiting * result, resources, True)
+            return Grid(rows, columns, tile_bytes, tasks, tasks * resources.processes + waiting)
     raise over_budget(f"A pass over {source.label}", task, resources)

@@ -50,7 +50,8 @@ class DataAttributes:
 
     @property
     def column_names(self) -> tuple[str, ...] | None:
-        return self._reduction.layout.column_names
+        names = self._reduction.layout.column_names
+        return None if names is None else tuple(names)
 
     @property
     def covariate_names(self) -> tuple[str, ...] | None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.names import NameIndex
+from bigridge.blocks.names import NameIndex, NumberedNames
 from bigridge.errors import require_choice, require_count
 from bigridge.formats.specs import Columns, as_keys
 
@@ -20,7 +20,7 @@ class Layout:
     n_covariates: int
     n_responses: int
     single_response: bool
-    column_names: tuple[str, ...] | None
+    column_names: Sequence[str] | None
     covariate_names: tuple[str, ...] | None
     response_names: tuple[str, ...] | None
     notes: tuple[str, ...]
@@ -43,8 +43,8 @@ class Layout:
     def shape(self) -> tuple[int, int]:
         return self.n_input_rows, self.n_columns
 
-    def column_labels(self) -> list[str]:
-        return list(self.column_names or (f"x{index}" for index in range(self.n_columns)))
+    def column_labels(self) -> Sequence[str]:
+        return self.column_names or NumberedNames(self.n_columns)
 
     def response_labels(self) -> list[str]:
         if self.response_names:
@@ -52,9 +52,11 @@ class Layout:
         return ["y"] if self.single_response else [f"y{index}" for index in range(self.n_responses)]
 
     def column_positions(self, columns: Columns) -> list[int]:
-        names, count = NameIndex(self.column_labels(), "The fit"), self.n_columns
+        keys, count = as_keys(columns), self.n_columns
+        wanted = [key for key in keys if isinstance(key, str)]
+        names = NameIndex(self.column_labels() if wanted else (), "The fit", only=wanted)
         positions = []
-        for key in as_keys(columns):
+        for key in keys:
             if isinstance(key, str):
                 positions += names.find_all([key])
             else:

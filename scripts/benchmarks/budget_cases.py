@@ -1,0 +1,311 @@
+"""Every public operation, as a case of the `budget` suite or as one that costs nothing."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter, methodcaller
+from pathlib import Path
+
+import numpy as np
+
+import bigridge as br
+from benchmarks.budget_data import (
+    FACTORS,
+    HELD,
+    PANEL,
+    PATTERNED,
+    TALL,
+    TALL_800,
+    TEXT,
+    WIDE,
+    WIDE_800,
+    Data,
+)
+from bigridge import estimators, models
+
+
+@dataclass(frozen=True)
+class Given:
+    """What a case has to work with: the data's parts, the budget, and a folder to write in."""
+
+    parts: dict[str, Path]
+    memory: int | str
+    folder: Path
+
+    def __getitem__(self, name):
+        return self.parts[name]
+
+    def call(self, function, y="y", **options):
+        return function(self["X"], self[y], memory=self.memory, **options)
+
+
+@dataclass(frozen=True)
+class Case:
+    """`run(subject, given)` is measured. What `prepare(given)` made for it counts as held.
+
+    Attributes:
+        covers: The public names that it calls, with spaces between.
+    """
+
+    covers: str
+    variant: str
+    data: Data
+    prepare: Callable
+    run: Callable
+
+    def __str__(self):
+        return " ".join(filter(None, [self.covers.split()[0], self.variant]))
+
+
+BOTH, LARGE_MATRICES = (TALL, WIDE), (TALL_800, WIDE_800)
+CASES = []
+
+
+def add(covers, prepare, run, on=BOTH, variant=""):
+    CASES.extend(Case(covers, variant, data, prepare, run) for data in on)
+
+
+def add_call(covers, function, on=BOTH, variant="", **options):
+    add(covers, nothing, lambda _, given: given.call(function, **options), on, variant)
+
+
+def add_plain(covers, prepare, run, on=BOTH, variant=""):
+    """For an operation that needs only its subject."""
+    add(covers, prepare, lambda subject, _: run(subject), on, variant)
+
+
+def made_by(function, **options):
+    return methodcaller("call", function, **options)
+
+
+def nothing(given):
+    return None
+
+
+def on_part(name, part="X", **options):
+    return lambda subject, given: getattr(subject, name)(given[part], **options)
+
+
+def save(subject, given):
+    subject.save(given.folder / "saved")
+
+
+def saved(prepare):
+    def prepare_and_save(given):
+        save(prepare(given), given)
+        return given.folder / "saved"
+
+    return prepare_and_save
+
+
+def load(path, given):
+    return br.load(path, memory=given.memory)
+
+
+def saved_shards(given):
+    paths = [given.folder / f"shard{index}" for index in range(3)]
+    for index, path in enumerate(paths):
+        given.call(br.summarize_shard, index=index, count=3).save(path)
+    return paths
+
+
+def two_summaries(given):
+    return [given.call(br.summarize, y) for y in ("y", "other")]
+
+
+def merge(parts, given):
+    return br.merge(parts, memory=given.memory)
+
+
+def convert(suffix, _, given):
+    br.convert(given["X"], given.folder / f"copy{suffix}", y=given["y"], memory=given.memory)
+
+
+def expanded(given):
+    x = br.Expanded(given["X"], products=True)
+    return br.fit(x, given["y"], memory=given.memory)
+
+
+def table_in_blocks(fit):
+    deque(fit._table_blocks(), maxlen=0)
+
+
+def with_factors(x, y, **options):
+    factors = np.linspace(0.5, 2, br.plan(x, y).n_columns)
+    return models.generalized_ridge(x, y, penalty_factor=factors, **options)
+
+
+def fitted(kind, y, given):
+    return kind(memory=given.memory).fit(given["X"], given[y])
+
+
+def in_two_parts(_, given):
+    model = estimators.Ridge(memory=given.memory)
+    return model.partial_fit(given["X"], given["y"]).partial_fit(given["X"], given["other"])
+
+
+summary, fit, bayes = made_by(br.summarize), made_by(br.fit), made_by(br.fit, penalty="bayes")
+classifier = made_by(models.classifier, y="labels")
+logistic = made_by(models.logistic, y="labels", penalty=100.0)
+generalized = made_by(with_factors)
+
+# Summaries
+add_call("plan", br.plan, [PATTERNED], "30 patterns", y="gappy")
+add_call("summarize", br.summarize, BOTH + LARGE_MATRICES, "gram", method="gram")
+add_call("summarize", br.summarize, BOTH, "tsqr", method="tsqr")
+add_call("summarize", br.summarize, BOTH, "single", precision="single")
+add_call("summarize", br.summarize, BOTH, "imputing", missing="mean")
+add_call("summarize", br.summarize, [WIDE], "randomized", method="randomized")
+add_call("summarize", br.summarize, [PATTERNED, WIDE], "30 patterns", y="gappy", method="gram")
+add("summarize", nothing, lambda _, g: br.summarize(g["X"], "y", memory=g.memory), [TEXT])
+add_call("summarize_shard", br.summarize_shard, index=0, count=3)
+add("Shard.save", made_by(br.summarize_shard, index=0, count=3), save, [WIDE])
+add("merge", saved_shards, merge, BOTH + LARGE_MATRICES[:1], "shards")
+add("merge", two_summaries, merge, [TALL, TALL_800], "summaries")
+add("Summary.update", summary, lambda s, g: s.update(g["X"], g["other"]), [TALL, TALL_800], "rows")
+add("Summary.update", summary, on_part("update"), [WIDE], "columns")
+add("Summary.save", summary, save)
+add("load", saved(summary), load, BOTH + LARGE_MATRICES[1:], "a summary")
+add("convert", nothing, partial(convert, ".zarr"), variant="to Zarr")
+add("convert", nothing, partial(convert, ".h5"), variant="to HDF5")
+
+# Rules
+add("fit", nothing, lambda _, given: fit(given).coef, variant="and coef")
+for rule in ("loo", "kfold"):
+    add_plain("Summary.fit", summary, methodcaller("fit", rule), BOTH + LARGE_MATRICES, rule)
+add_plain("Summary.compare", summary, methodcaller("compare"))
+add_plain("Summary.path", summary, methodcaller("path"))
+
+# Coefficients
+add_plain("Fit.coef Fit.intercept Fit.covariate_coef", fit, attrgetter("coef", "intercept"))
+add_plain("Fit.coef_se", fit, attrgetter("coef_se"), BOTH + LARGE_MATRICES[1:])
+add_plain("Fit.coef_se_of", fit, methodcaller("coef_se_of", ["x1", 2]))
+add_plain("Fit.intercept_se Fit.covariate_se", fit, attrgetter("intercept_se"))
+add_plain("Fit.coef_interval", fit, methodcaller("coef_interval"))
+add_plain("Fit.coef_covariance", fit, methodcaller("coef_covariance", list(range(12))))
+add_plain("Fit.table", fit, methodcaller("table"))
+add_plain("Fit.table", bayes, methodcaller("table"), [TALL, HELD], "bayes")
+add_plain("Fit.table", expanded, methodcaller("table"), [FACTORS])
+add_plain("Fit.table", expanded, table_in_blocks, [FACTORS], "in blocks")
+add("Fit.save", fit, save)
+add("Fit.save", expanded, save, [FACTORS])
+add("load", saved(fit), load, variant="a fit")
+add("load", saved(expanded), load, [FACTORS], "a fit")
+add(
+    "Fit.save_scores",
+    lambda given: br.fit(given["X"], memory=given.memory),
+    lambda subject, given: subject.save_scores(given.folder / "scores"),
+    [PANEL],
+)
+
+# Predictions
+add("Fit.predict", fit, on_part("predict"))
+add("Fit.predict", fit, lambda f, g: f.predict(g["X"], out=g.folder / "p.csv"), variant="to CSV")
+add("Fit.predict_se", fit, on_part("predict_se"))
+add("Fit.predict_interval", fit, on_part("predict_interval"), BOTH + LARGE_MATRICES, "Student")
+add("Fit.predict_interval", bayes, on_part("predict_interval", "few"), variant="bayes")
+add("Fit.predict_interval", fit, on_part("predict_interval", method="conformal"), BOTH, "conformal")
+add("Fit.predict_covariance", fit, on_part("predict_covariance", "few"))
+
+# The rest of the posterior
+add_plain("Fit.draw", fit, methodcaller("draw", 1000), [TALL], "1,000")
+add_plain("Fit.draw", fit, methodcaller("draw", 20), [WIDE], "20")
+add_plain("Fit.diagnostics", fit, methodcaller("diagnostics"), BOTH + LARGE_MATRICES[1:])
+add("Fit.diagnostics", fit, lambda f, g: f.diagnostics(out=g.folder / "d.csv"), variant="to CSV")
+add_plain("Fit.influence", fit, methodcaller("influence", 3))
+add_plain("Fit.sampling_error", fit, methodcaller("sampling_error"))
+
+# Other models
+add("classifier", nothing, lambda _, given: classifier(given))
+add(
+    "Classifier.predict_proba Classifier.predict Classifier.decision_function",
+    classifier,
+    lambda model, given: (model.predict_proba(given["X"]), model.predict(given["X"])),
+)
+add_plain("Classifier.table", classifier, methodcaller("table"), [WIDE])
+add("Classifier.save", classifier, save, [WIDE])
+add("logistic", nothing, lambda _, given: logistic(given), BOTH + LARGE_MATRICES, "fixed")
+add_call("logistic", models.logistic, variant="mml", y="labels")
+add_call("logistic", models.logistic, [WIDE], "loo", y="labels", penalty="loo")
+add(
+    "LogisticFit.predict_proba LogisticFit.predict LogisticFit.decision_function",
+    logistic,
+    lambda model, given: (model.predict_proba(given["X"]), model.predict(given["X"])),
+)
+add_plain("LogisticFit.table LinearFit.table", logistic, methodcaller("table"), [WIDE])
+add("LogisticFit.save LinearFit.save", logistic, save, [WIDE])
+add("generalized_ridge", nothing, lambda _, given: generalized(given), variant="factors")
+add_call(
+    "generalized_ridge fused_penalty",
+    models.generalized_ridge,
+    variant="fused",
+    penalty_matrix="fused",
+)
+add_plain(
+    "GeneralizedFit.table GeneralizedFit.coef GeneralizedFit.coef_se GeneralizedFit.intercept "
+    "GeneralizedFit.covariate_coef",
+    generalized,
+    methodcaller("table"),
+)
+add("GeneralizedFit.predict", generalized, on_part("predict"))
+add("GeneralizedFit.predict_interval", generalized, on_part("predict_interval", "few"))
+add("GeneralizedFit.save", generalized, save, [WIDE])
+add_plain("lasso", summary, models.lasso, [TALL, TALL_800, HELD])
+add_plain("lasso", summary, partial(models.lasso, penalty="kfold"), [TALL], "kfold")
+add_plain("sign_constrained", summary, models.sign_constrained, [TALL, TALL_800, HELD])
+add_plain("spike_and_slab", summary, partial(models.spike_and_slab, sweeps=20, burn_in=6), [TALL, HELD])
+add("LinearFit.predict", lambda g: models.sign_constrained(summary(g)), on_part("predict"), [TALL])
+
+# Estimators
+for kind, y, methods in (
+    (estimators.Ridge, "y", "fit predict"),
+    (estimators.RidgeClassifier, "labels", "fit predict predict_proba decision_function"),
+    (partial(estimators.LogisticRidge, 100.0), "labels", "fit predict predict_proba decision_function"),
+):
+    name = type(kind()).__name__
+    add(
+        " ".join(f"{name}.{method}" for method in methods.split()),
+        nothing,
+        lambda _, given, kind=kind, y=y: fitted(kind, y, given).predict(given["X"]),
+        variant="and predict",
+    )
+add("Ridge.partial_fit", nothing, in_two_parts, [TALL])
+
+FREE = {
+    # They wrap an input, start other processes, or are records of numbers.
+    "Table", "Genotypes", "Expanded", "start_cluster", "Plan",
+    # Attributes that are already held, or are at most one number for each column.
+    "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "method", "column_names",
+    "covariate_names", "constant_columns", "eigenvalues", "probabilities", "LinearFit.path",
+    "LogisticFit.path", "LogisticFit.coef_se", "LogisticFit.intercept_se",
+    "LogisticFit.covariate_se", "LogisticFit.intercept", "LogisticFit.covariate_coef",
+    "LinearFit.intercept", "LinearFit.covariate_coef",
+    # Functions of the spectrum alone.
+    "penalty", "status", "converged", "details", "component_penalties", "criterion", "sigma2",
+    "edf", "variance_df", "error_df", "r2", "log_evidence", "heritability", "heritability_se",
+    "heritability_interval", "hyperparameters", "penalty_density",
+}  # fmt: skip
+"""A bare name stands for that attribute of any class."""
+
+
+def public_names():
+    """Functions, and each class's own methods and properties as `Class.name`."""
+    for module in (br, models, estimators):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if not isinstance(value, type) or name in FREE:
+                yield name
+            elif not issubclass(value, Exception):
+                ours = [each for each in value.__mro__ if each.__module__.startswith("bigridge")]
+                members = {member for each in ours for member in vars(each)}
+                # scikit-learn adds a set_..._request to each estimator.
+                hidden = ("_", "set_")
+                yield from (f"{name}.{each}" for each in members if not each.startswith(hidden))
+
+
+def uncovered():
+    known = FREE | {name for case in CASES for name in case.covers.split()}
+    return sorted(
+        name for name in public_names() if name not in known and name.split(".")[-1] not in FREE
+    )

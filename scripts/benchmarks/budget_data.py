@@ -1,0 +1,77 @@
+"""The data of the `budget` suite. Each kind has a small twin, on which libraries are warmed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+from benchmarks.workloads import Workload
+
+PATTERNS = 30
+NEW_ROWS = 100
+
+
+@dataclass(frozen=True)
+class Data:
+    """`write(folder, shape)` stores it, and returns the paths of its parts by name."""
+
+    name: str
+    shape: tuple[int, int]
+    small_shape: tuple[int, int]
+    megabytes: int
+    write: Callable[[Path, tuple[int, int]], dict[str, Path]]
+
+    def __str__(self):
+        return "{}: {:,} x {:,}".format(self.name, *self.shape)
+
+
+def _store(folder, shape):
+    """float32, in chunks of about 2 MB along the long axis."""
+    (n, p), length = shape, min(max(shape), 500_000 // min(shape))
+    path = Workload(shape, (length, p) if n >= p else (n, length), "float32").store(folder)
+    if not (path / "labels").exists():
+        x, y = zarr.open_array(path / "X"), zarr.open_array(path / "y")[:]
+        rng, rows = np.random.default_rng(0), x.chunks[:1]
+        gappy = y[:, None] + rng.normal(size=(n, PATTERNS))
+        gappy[rng.random(gappy.shape) < 0.1] = np.nan
+        zarr.create_array(path, name="gappy", data=gappy, chunks=(*rows, PATTERNS))
+        zarr.create_array(path, name="other", data=rng.permutation(y), chunks=rows)
+        few = min(n, NEW_ROWS)
+        zarr.create_array(path, name="few", data=x[:few], chunks=(few, x.chunks[1]))
+        zarr.create_array(path, name="labels", data=(y > 0).astype("i1"), chunks=rows)
+    return {name: path / name for name in ("X", "y", "gappy", "other", "few", "labels")}
+
+
+def _text(folder, shape):
+    path = folder / "{}x{}.csv".format(*shape)
+    if not path.exists():
+        values = np.random.default_rng(0).integers(0, 3, (shape[0], shape[1] + 1))
+        header = ",".join(["y", *(f"v{column}" for column in range(shape[1]))])
+        np.savetxt(path, values, "%d", ",", header=header, comments="")
+    return {"X": path}
+
+
+def _panel(folder, shape):
+    path = folder / "{}x{}.bed".format(*shape)
+    if not path.exists():
+        from bed_reader import to_bed
+
+        rng = np.random.default_rng(0)
+        calls = rng.integers(0, 3, shape, "i1")
+        to_bed(path, calls, {"pheno": calls[:, :50].sum(axis=1) + rng.normal(size=shape[0])})
+    return {"X": path}
+
+
+TALL = Data("tall", (200_000, 200), (400, 12), 40, _store)
+WIDE = Data("wide", (500, 80_000), (60, 300), 40, _store)
+# In these two the square matrices, and not the blocks or the columns, fill the budget.
+TALL_800 = Data("tall-800", (40_000, 800), (400, 12), 40, _store)
+WIDE_800 = Data("wide-800", (800, 40_000), (60, 300), 40, _store)
+# The models that hold wide data in memory cannot have it larger than the budget.
+HELD = Data("held", (100, 8_000), (60, 300), 40, _store)
+PATTERNED = Data("patterns", (100_000, 500), (400, 12), 160, _store)
+FACTORS = Data("expanded", (50, 2_000), (50, 150), 300, _store)
+TEXT = Data("csv", (200, 200_000), (60, 300), 100, _text)
+PANEL = Data("bed", (500, 100_000), (60, 300), 60, _panel)
