@@ -141,7 +141,8 @@ def fit(
 def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
     """What `summarize` would do with these arguments, or why it cannot.
 
-    It reads only metadata, except that text must be parsed to learn its shape.
+    Of X it reads only metadata, except that text must be parsed to learn its shape. Several
+    responses are looked at for their patterns of missing values.
     """
     inputs, settings, runtime = prepare(X, y, options)
     made = make_plan(inputs.dataset(), settings, runtime)

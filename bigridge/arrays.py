@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -83,8 +83,29 @@ def split_evenly(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
     return [items[size * index // count : size * (index + 1) // count] for index in range(count)]
 
 
-def bytes_in(value: object) -> int:
-    """The size of all the arrays in a record."""
-    if isinstance(value, dict):
-        return sum(map(bytes_in, value.values()))
-    return value.nbytes if isinstance(value, np.ndarray) else 0
+def bytes_in(*records: Record) -> int:
+    """The size of all the arrays in some records. Views of one array count as that, once."""
+    owners = {}
+    for array in _arrays_in(records):
+        owner = array.base if isinstance(array.base, np.ndarray) else array
+        owners[id(owner)] = owner.nbytes
+    return sum(owners.values())
+
+
+def _arrays_in(values: Iterable[object]) -> Iterator[Block]:
+    for value in values:
+        if isinstance(value, dict):
+            yield from _arrays_in(value.values())
+        elif isinstance(value, np.ndarray):
+            yield value
+
+
+def joined(blocks: Iterable[Floats], length: int) -> Floats:
+    """`numpy.concatenate` to this `length`, without holding all the blocks as well."""
+    whole, start = np.empty(0), 0
+    for block in blocks:
+        if start == 0:
+            whole = np.empty((length, *block.shape[1:]))
+        whole[start : start + len(block)] = block
+        start += len(block)
+    return whole

@@ -6,13 +6,15 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import overload
+from typing import Any, overload
 
+from bigridge.arrays import spans
 from bigridge.errors import BigridgeError, did_you_mean, listing
 
 _REPEATED = -1
 _NAME_BYTES = 72  # a string's header and padding, and the pointer to it
 _SAMPLED_NAMES = 100
+_NAMES_AT_ONCE = 2**14
 
 
 class LazyNames(Sequence[str]):
@@ -61,14 +63,33 @@ class NumberedNames(LazyNames):
         return (f"x{position}" for position in range(start, stop))
 
 
-def string_bytes(names: Sequence[str]) -> int:
-    """About what they take as Python strings."""
-    sample = names[:: max(1, len(names) // _SAMPLED_NAMES)]
-    return len(names) * (_NAME_BYTES + sum(map(len, sample)) // max(1, len(sample)))
+def listed(names: Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if names is None else tuple(names)
 
 
 def held_name_bytes(names: Sequence[str] | None) -> int:
-    return 0 if names is None or isinstance(names, LazyNames) else string_bytes(names)
+    """About what they take as Python strings, if that is what they are."""
+    if not names or isinstance(names, LazyNames):
+        return 0
+    sample = _sample(names)
+    return len(names) * (_NAME_BYTES + sum(map(len, sample)) // len(sample))
+
+
+def name_index(names: Sequence[str]) -> Any:
+    """As a pandas index. Made in parts, since pandas may hold text more compactly than Python."""
+    import pandas as pd
+
+    parts = [pd.Index(list(names[span])) for span in spans(len(names), _NAMES_AT_ONCE)]
+    return parts[0].append(parts[1:]).rename("name")
+
+
+def name_index_bytes(names: Sequence[str]) -> int:
+    sample = _sample(names)
+    return len(names) * int(name_index(sample).memory_usage(deep=True)) // len(sample)
+
+
+def _sample(names: Sequence[str]) -> Sequence[str]:
+    return names[:: max(1, len(names) // _SAMPLED_NAMES)]
 
 
 def folded(name: str) -> str:

@@ -72,7 +72,8 @@ class Stack(View):
         self.density = max(part.density for part in self.parts)
         names = [part.column_names for part in parts]
         if all(names):
-            self.column_names = names[0] if axis == ROWS else sum(filter(None, names), ())
+            side_by_side = itertools.chain.from_iterable(filter(None, names))
+            self.column_names = names[0] if axis == ROWS else tuple(side_by_side)
 
     def _read(self, key: Key) -> Block:
         blocks = [part.read(*window) for part, window in self._windows(*key)]
@@ -264,3 +265,10 @@ class Transposed(View):
     def address(self) -> Address | None:
         inner = self.parts[0].address()
         return inner and {"transpose": inner}
+
+
+def stored_parts(source: Source) -> set[Source]:
+    """The sources that are no views, from which this one reads."""
+    if not isinstance(source, View):
+        return {source}
+    return {stored for part in source.parts for stored in stored_parts(part)}

@@ -18,7 +18,7 @@ from bigridge.errors import BigridgeError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bigridge.models.loading import Saved
+    from bigridge.models.loading import AnyFit, Saved
     from bigridge.routes.preflight import Planned
     from bigridge.routes.reduction import Reduction
 
@@ -104,16 +104,21 @@ class Outputs:
         if self.out:
             result.save(self.out, overwrite=self.overwrite)
         if self.table and not isinstance(result, bigridge.Summary | bigridge.Shard):
-            from bigridge.saving.output import write_tables
-
-            if self.hdbrr_c and isinstance(result, bigridge.Fit):
-                table = result.table(hdbrr_c=self.hdbrr_c)
-            else:
-                table = result.table()
-            inputs = result._reduction.training.paths()
-            write_tables(self.table, [table.reset_index()], overwrite=self.overwrite, inputs=inputs)
+            self._write_table(result, self.table)
         if isinstance(result, bigridge.Fit):
             self._write_reports(result)
+
+    def _write_table(self, result: AnyFit, path: str) -> None:
+        from bigridge.models.classification import Classifier
+        from bigridge.results.table import HDBRR_C
+        from bigridge.saving.output import write_tables
+
+        fit = result.fit if isinstance(result, Classifier) else result
+        if isinstance(fit, bigridge.Fit):
+            fit.table(hdbrr_c=self.hdbrr_c or HDBRR_C, out=path, overwrite=self.overwrite)
+        else:
+            inputs = fit._reduction.training.paths()
+            write_tables(path, [fit.table().reset_index()], overwrite=self.overwrite, inputs=inputs)
 
     def _write_reports(self, fit: bigridge.Fit) -> None:
         from bigridge.saving.targets import atomic_path

@@ -10,81 +10,70 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 
-from bigridge.engine.resources import (
-    Reservation,
-    Resources,
-    budget_for,
-    format_bytes,
-    reservation,
-)
+from bigridge.engine.resources import Resources, format_bytes, reserved_bytes
 from bigridge.errors import BigridgeError
 
-_AMPLE_PASS_BYTES = 64 * 10**6
+_SMALL_BYTES = 2 * 10**6  # Python's objects, threads' stacks, and arrays that nobody counts
+_MOST_SLACK_BYTES = 128 * 10**6
 
 logger = logging.getLogger("bigridge.memory")
 
 
+def with_slack(size: int) -> int:
+    """What `size` bytes in use may take from the system. The allocator keeps some that it frees."""
+    return size + min(size // 3, _MOST_SLACK_BYTES) + min(size, _SMALL_BYTES)
+
+
+def projected(size: int, resources: Resources) -> int:
+    """The peak of a step of `size` bytes, with what is held and such slack as there is room for."""
+    return resources.held + max(size, min(with_slack(size) + _SMALL_BYTES, resources.free))
+
+
 def project(job: str, size: int, resources: Resources, is_pass: bool = False) -> None:
     """Note that `job` is about to take `size` bytes, beside what is held."""
-    projected = budget_for(resources.held + size)
-    logger.debug(
-        "%s: %s projected, of a %s budget",
-        job,
-        format_bytes(projected),
-        format_bytes(resources.memory),
-        extra={"projected": projected, "is_pass": is_pass},
-    )
-    release_freed(resources, size)
+    peak = projected(size, resources)
+    sizes = format_bytes(peak), format_bytes(resources.memory)
+    extra = {"projected": peak, "is_pass": is_pass}
+    logger.debug("%s: %s projected, of a %s budget", job, *sizes, extra=extra)
+    if 4 * peak > resources.memory:
+        release_freed()
 
 
 def require_room(job: str, size: int, resources: Resources, remedy: str = "") -> None:
     """Refuse `job` unless its `size` bytes fit beside what is held."""
-    if size > resources.free:
-        # The budget that is named must also serve any passes that the job then makes.
-        for_passes = min(max(resources.free, resources.memory // 2), _AMPLE_PASS_BYTES)
-        raise _refusal(job, size + for_passes, resources, remedy)
+    if size > resources.limit:
+        raise over_budget(job, size, resources, remedy)
     project(job, size, resources)
 
 
 @contextmanager
-def reserving(job: str, size: int, resources: Resources, remedy: str = "") -> Iterator[None]:
-    """`require_room`, and then count `size` as held by all that is planned in this block."""
-    require_room(job, size, resources, remedy)
-    outer = reservation.get()
-    blamed = Reservation(size, job, remedy) if size > outer.size else outer
-    token = reservation.set(blamed._replace(size=outer.size + size))
+def reserving(size: int) -> Iterator[None]:
+    """Count `size` bytes as held, in all that is planned in this block."""
+    token = reserved_bytes.set(reserved_bytes.get() + size)
     try:
         yield
     finally:
-        reservation.reset(token)
+        reserved_bytes.reset(token)
 
 
 def over_budget(job: str, size: int, resources: Resources, remedy: str = "") -> BigridgeError:
-    """The refusal of a `job` of `size` bytes. A reservation that has crowded it out is blamed."""
-    reserved = reservation.get()
-    if resources.held >= reserved.size >= size:
-        job, remedy = reserved.job, reserved.remedy
-    return _refusal(job, size, resources, remedy)
-
-
-def release_freed(resources: Resources, size: int = 0) -> None:
-    """Give freed memory back to the system, if `size` more would make the budget tight.
-
-    glibc keeps what one step has freed in the heap of its thread, where the next cannot use it.
-    """
-    if 4 * (resources.held + size) > resources.memory and (trim := _malloc_trim()):
-        trim(0)
-
-
-def _refusal(job: str, size: int, resources: Resources, remedy: str) -> BigridgeError:
-    needed = format_bytes(budget_for(resources.held + size))
-    held = resources.held - reservation.get().size
-    beside = f", counting the summary's {format_bytes(held)}" if 10 * held > size else ""
+    """The refusal of a `job` of `size` bytes. The budget that it names is a comfortable one."""
+    needed, held = format_bytes(resources.held + with_slack(size)), resources.held
+    beside = f", with the {format_bytes(held)} already held" if 10 * held > size else ""
     return BigridgeError(
         f"{job} needs {needed} of memory{beside}, but the budget is "
         f'{format_bytes(resources.memory)}. Raise it with memory="{needed}" (--memory {needed})'
         f"{remedy}."
     )
+
+
+def release_freed() -> None:
+    """Give freed memory back to the system.
+
+    glibc keeps what one step has freed in the heap of its thread, where the next cannot use it.
+    """
+    if trim := _malloc_trim():
+        trim(0)
 
 
 @cache

@@ -6,7 +6,7 @@ import math
 import sys
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from bigridge.engine.allowances import core_allowance, memory_allowance
 from bigridge.engine.workers import WorkerWatch, promised_workers
@@ -19,20 +19,10 @@ if TYPE_CHECKING:
 DEFAULT_SHARE = 0.5
 UNLIMITED = 2**60
 
-# The allocator keeps freed blocks for each thread, so a quarter of the budget, up to this much, is
-# left to it.
-_ALLOCATOR_BYTES = 128 * 10**6
+_TRIFLE_BYTES = 16 * 10**6
 
-
-class Reservation(NamedTuple):
-    """Bytes that the operations in progress have set aside, and the job that took the most."""
-
-    size: int = 0
-    job: str = ""
-    remedy: str = ""
-
-
-reservation: ContextVar[Reservation] = ContextVar("reservation", default=Reservation())  # noqa: B039
+reserved_bytes: ContextVar[int] = ContextVar("reserved_bytes", default=0)
+"""What the operations in progress have set aside in this process."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +49,12 @@ class Resources:
 
     @property
     def free(self) -> int:
-        """What a job's arrays may take."""
-        return max(0, self.memory - min(self.memory // 4, _ALLOCATOR_BYTES) - self.held)
+        return max(0, self.memory - self.held)
+
+    @property
+    def limit(self) -> int:
+        """What a step may take before it is refused. No summary is left useless for a trifle."""
+        return max(self.free, _TRIFLE_BYTES) if self.held else self.free
 
 
 @dataclass(frozen=True)
@@ -83,7 +77,7 @@ class Runtime:
 
     def local(self, held: int = 0) -> Resources:
         """This process's share."""
-        memory, held = self._budget(memory_allowance()), held + reservation.get().size
+        memory, held = self._budget(memory_allowance()), held + reserved_bytes.get()
         return Resources(memory, core_allowance(), progress=self.progress, held=held)
 
     def for_pass(self, portable: bool, held: int = 0) -> Resources:
@@ -134,11 +128,6 @@ class _BeforeWorkers(Runtime):
 
     def for_pass(self, portable: bool, held: int = 0) -> Resources:
         return Resources(self._budget(UNLIMITED), threads=1) if portable else self.local(held)
-
-
-def budget_for(size: int) -> int:
-    """The budget that leaves `size` bytes free."""
-    return size + min(math.ceil(size / 3), _ALLOCATOR_BYTES)
 
 
 def parse_memory(memory: int | str) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from bigridge.arrays import spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.budget import over_budget, project
+from bigridge.engine.budget import over_budget, project, with_slack
 from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.resources import Resources
 
@@ -78,13 +78,19 @@ def schedule_pass(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Schedule:
     """The fastest schedule that fits beside what is held."""
-    for schedule in _candidates(source, axis, footprint, resources):
-        if schedule.peak <= resources.free:
-            return schedule
-    needed = leanest_peak(source, axis, footprint, resources)
-    large_chunks = 2 * rechunk_bytes(source) > needed
+    candidates = list(_candidates(source, axis, footprint, resources))
+    leanest = min(schedule.peak for schedule in candidates)
+    # Where nothing has room for its slack, blocks that are small have the least of it.
+    rooms = [_before_slack(resources.free), min(resources.free, 2 * leanest), resources.free]
+    if resources.limit > resources.free:
+        rooms.append(min(resources.limit, max(resources.memory, leanest)))
+    for rechunk, room in itertools.product((False, True), rooms):
+        for schedule in candidates:
+            if schedule.rechunk == rechunk and schedule.peak <= room:
+                return schedule
+    large_chunks = 2 * rechunk_bytes(source) > leanest
     remedy = f", or store it in chunks smaller than {source.chunks}" if large_chunks else ""
-    raise over_budget(f"A pass over {source.label}", needed, resources, remedy)
+    raise over_budget(f"A pass over {source.label}", leanest, resources, remedy)
 
 
 def leanest_peak(source: Source, axis: int, footprint: Footprint, resources: Resources) -> int:
@@ -107,9 +113,14 @@ def rechunk_bytes(source: Source) -> int:
     return 2 * source.read_bytes(*source.chunks)
 
 
+def _before_slack(room: int) -> int:
+    """About the most whose slack still fits in `room`."""
+    return room * room // max(1, with_slack(room))
+
+
 def _spare_bytes(peak: int, resources: Resources) -> int:
     """For results that wait to be taken, beside those in progress."""
-    return min(max(0, resources.free - peak) // 2, _BLOCK_BYTES)
+    return min(max(0, _before_slack(resources.free) - peak), _BLOCK_BYTES)
 
 
 def _candidates(
@@ -171,7 +182,8 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     all_threads = resources.threads * resources.processes
     even_share = source.read_bytes(*source.shape) // (all_threads * _BLOCKS_PER_THREAD)
     block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, even_share))
-    for halvings in range(block_bytes.bit_length()):
+    rooms = (_before_slack(resources.free), resources.free, resources.limit)
+    for room, halvings in itertools.product(rooms, range(block_bytes.bit_length())):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)
         width = min(n_columns, whole_chunks(cells // chunk_rows, chunk_columns))
@@ -179,7 +191,7 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
         tile_bytes, result = min(size, _TILE_BYTES), height * result_row_bytes
         block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
         task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
-        tasks = min(resources.threads, resources.free // task)
+        tasks = min(resources.threads, room // task)
         if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
             rows, columns = source.cut(ROWS, height), source.cut(COLUMNS, width)
             waiting = min(len(rows) * len(columns), _spare_bytes(tasks * task, resources) // result)

@@ -52,7 +52,7 @@ def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
 
     axis, across, resources = schedule.axis, 1 - schedule.axis, schedule.resources
     least = rechunk_bytes(source)
-    tasks = max(1, min(resources.threads, resources.free // least))
+    tasks = max(1, min(resources.threads, resources.limit // least))
     chunks_at_once = max(1, min(resources.free // tasks, _PIECE_BYTES) // least)
     # A task owns a band across the pass, so no two tasks write to one scratch chunk.
     breadth = min(source.shape[across], chunks_at_once * source.chunks[across])

@@ -11,6 +11,7 @@ import numpy as np
 from bigridge.arrays import Index, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
+from bigridge.blocks.names import listed
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.engine.resources import Runtime, format_bytes, memory_allowance
@@ -111,7 +112,7 @@ def _assembled(
     letters = dict.fromkeys(id_columns, "i") | {at: role[0] for at, role in own.items()}
     schema = Schema(
         n_columns=len(columns),
-        column_names=x.table.names_of(columns) if levels else matrix.column_names,
+        column_names=x.table.names_of(columns) if levels else listed(matrix.column_names),
         column_levels=levels,
         category_gaps=missing == "drop",
         counted_alleles=counted,

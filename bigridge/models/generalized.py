@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.linear import Centred, LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.names import NumberedNames
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Stack, Vector
 from bigridge.errors import BigridgeError, require_choice
@@ -31,11 +33,11 @@ from bigridge.results.intervals import Interval, stream_intervals
 from bigridge.results.prediction import MEANS, IntervalMethod, Prediction, PredictsMeans
 from bigridge.results.residuals import count_central_residuals
 from bigridge.results.summary import Fit
+from bigridge.results.table import plain_table
 from bigridge.results.text import describe_model
 from bigridge.routes.arguments import prepare
 from bigridge.routes.preflight import checked_plan
 from bigridge.routes.reduction import Reduction
-from bigridge.saving import output
 from bigridge.saving.records import read_record, write_record
 
 _SCALARS = ("penalty", "status", "sigma2", "edf", "log_evidence")
@@ -135,7 +137,7 @@ class GeneralizedFit(PredictsMeans):
 
     transformed: Fit
     _schema: Schema
-    _names: tuple[str, ...] | None
+    _names: Sequence[str] | None
     _change: Change
 
     def __post_init__(self) -> None:
@@ -170,9 +172,8 @@ class GeneralizedFit(PredictsMeans):
         return self.transformed.covariate_coef[: self._n_covariates]
 
     def table(self) -> DataFrame:
-        names = self._names or [f"x{column}" for column in range(len(self._change.scale))]
-        table = output.data_frame({"coef": self.coef, "se": self.coef_se}, list(names))
-        return table.rename_axis("name")
+        names = self._names or NumberedNames(len(self._change.scale))
+        return plain_table(self._reduction, names, coef=self.coef, se=self.coef_se)
 
     def predict_interval(
         self,
@@ -221,7 +222,8 @@ class GeneralizedFit(PredictsMeans):
         # A coefficient is how far the mean moves for each unit of its column, from the centre.
         frame, steps = inner.cohort.frame, 1e4 / change.scale
         errors: list[Floats] = []
-        for batch in spans(p, max(1, 2**22 // p)):
+        cells = min(2**22, self._reduction.resources(portable=False).limit // 128)
+        for batch in spans(p, max(1, cells // p)):
             rows = change.centre + np.eye(span_length(batch), p, batch.start) * steps
             held = np.tile(frame.covariate_centre[: self._n_covariates], (len(rows), 1))
             fixed = ArraySource(held, "covariates") if held.size else None

@@ -9,18 +9,17 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Record
-from bigridge.engine.schedule import over_budget
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.means import stream_means
 from bigridge.results.prediction import Prediction, PredictsMeans
 from bigridge.results.summary import Summary
+from bigridge.results.table import plain_table
 from bigridge.results.text import describe_model
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
-from bigridge.saving import output
 from bigridge.saving.folder import frames_only, saving
 from bigridge.saving.records import write_record
 
@@ -34,6 +33,12 @@ def require_reducible(data: Planned | Reduction, model: str) -> None:
             f"{model} takes one response, and this summary has {data.layout.n_responses}. "
             "Summarise each apart."
         )
+
+
+def _require_room(reduction: Reduction, model: str, rank: int) -> None:
+    p = reduction.layout.n_columns
+    job = f"{model} holds {rank:,} x {p:,} numbers in memory, with copies, and so"
+    reduction.require_room(job, _REDUCED_COPIES * 8 * rank * p, ", or use fewer columns")
 
 
 class Reduced(NamedTuple):
@@ -55,12 +60,8 @@ class Reduced(NamedTuple):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
         reduction = summary._reduction
         require_reducible(reduction, model)
-        cohort, local = reduction.cohorts[0], reduction.runtime.local()
-        needed = _REDUCED_COPIES * 8 * len(cohort.eigenvalues) * reduction.layout.n_columns
-        # Where V is held, it is as large as the design, and has been planned for.
-        if reduction.route.basis.column_passes and needed > local.memory:
-            job = f"{model} holds wide data in memory, and so"
-            raise over_budget(job, needed, local, ", or use fewer columns")
+        cohort = reduction.cohorts[0]
+        _require_room(reduction, model, cohort.rank)
         loadings = reduction.bases[0].combine(reduction, np.diag(np.sqrt(cohort.eigenvalues)))
         design = loadings[cohort.frame.varying].T
         return cls(reduction, design, cohort.z[0], float(cohort.rho[0]))
@@ -113,7 +114,7 @@ class LinearFit(DataAttributes, PredictsMeans):
     def table(self) -> DataFrame:
         """A row for each column of X."""
         names = self._reduction.layout.column_labels()
-        return output.data_frame({"coef": self.coef, **self._columns}, names).rename_axis("name")
+        return plain_table(self._reduction, names, coef=self.coef, **self._columns)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""

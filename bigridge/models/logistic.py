@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Unpack
 
 import numpy as np
-import scipy.linalg
 from scipy.special import expit
 
 from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.blocks.identity import InputWatch
+from bigridge.engine.budget import reserving
 from bigridge.errors import (
     AccuracyWarning,
     BigridgeError,
@@ -70,7 +70,8 @@ def logistic(
         )
     watch = InputWatch(inputs.dataset().paths())
     with checked_first(lambda planned: planned.route.basis.require_complete("Logistic ridge")):
-        reduction = reduce_inputs(inputs, settings, runtime)
+        # Nothing is merged with this summary, and Newton's method can use the statistics' room.
+        reduction = replace(reduce_inputs(inputs, settings, runtime), statistics=None)
     reduction.require_complete("Logistic ridge")  # the workers may have had too little room
     if not reduction.cohorts[0].frame.y_squares.any():
         raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")
@@ -82,10 +83,13 @@ def logistic(
     _warn_if_separated(newton, ridge, status)
 
     basis, cohort, f = reduction.bases[0], newton.cohort, newton.n_fixed
-    covariance = scipy.linalg.cho_solve(newton.factor(ridge), np.eye(len(newton.point)))
+    cv_error = {"cv_error": newton.left_out_loss(ridge)} if penalty == "loo" else {}
+    covariance = newton.covariance(ridge)
     penalised = covariance[f:, f:]
     job = partial(_coef_and_errors, newton.point[f:], penalised, ridge)
-    coef, errors = basis.map_columns(reduction, job, 2).T
+    with reserving(2 * covariance.nbytes):  # and the information
+        coef, errors = basis.map_columns(reduction, job, 2).T
+        unpenalised_errors = _unpenalised_errors(reduction, covariance, ridge)
     constant, loadings = np.split(newton.point[:f], [int(cohort.frame.intercept)])
     frame = replace(
         cohort.frame,
@@ -101,10 +105,8 @@ def logistic(
         "steps": newton.steps,
         "converged": newton.converged,
         "separated": newton.at.least_margin > 0,
+        **cv_error,
     }
-    if penalty == "loo":
-        details["cv_error"] = newton.left_out_loss(ridge)
-    unpenalised_errors = _unpenalised_errors(reduction, covariance, ridge)
     watch.verify()
     return LogisticFit(
         replace(reduction, bases=(replace(basis, cohort=replace(cohort, frame=frame)),)),

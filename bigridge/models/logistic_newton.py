@@ -10,6 +10,7 @@ import scipy.linalg
 from scipy.special import expit, log_expit
 
 from bigridge.arrays import EPS, Floats
+from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
@@ -91,14 +92,20 @@ class Newton:
     def factor(self, penalty: float) -> tuple[Floats, bool]:
         """The upper Cholesky factor of the penalised information."""
         ridge = np.where(self.penalised, penalty, 1e-300)
-        information = mirror(self.at.information) + np.diag(ridge)
+        information = mirror(self.at.information).copy("F")
+        information[np.diag_indices_from(information)] += ridge
         try:
-            return scipy.linalg.cho_factor(information)
+            return scipy.linalg.cho_factor(information, overwrite_a=True)
         except np.linalg.LinAlgError:
             raise BigridgeError(
                 "A covariate separates the classes, or the penalty is too small. Drop it, or "
                 "raise the penalty."
             ) from None
+
+    def covariance(self, penalty: float) -> Floats:
+        """The inverse of the penalised information."""
+        identity = np.eye(len(self.point), order="F")
+        return scipy.linalg.cho_solve(self.factor(penalty), identity, overwrite_b=True)
 
     def step(self, penalty: float) -> bool:
         """Move uphill, halving the step until it helps; say whether there was anywhere to go."""
@@ -114,6 +121,7 @@ class Newton:
             if not self._objective(trial, point, penalty) < before - slack:
                 self.point, self.at = point, trial
                 return True
+            del trial  # or it would be held through the next pass
             step /= 2
 
     def solve(self, penalty: float) -> float:
@@ -130,7 +138,8 @@ class Newton:
         factor = self.factor(penalty)[0]
         start = partial(_LeftOut, self.point, np.sqrt(self.cohort.eigenvalues), factor)
         footprint = Footprint(shared=factor.nbytes, per_tile_line=24 * len(factor))
-        total = self._rows.fold(start, footprint, "Leaving one out")
+        with reserving(self._matrix_bytes):
+            total = self._rows.fold(start, footprint, "Leaving one out")
         return -total.log_likelihood / total.weight
 
     def _objective(self, at: _Derivatives, point: Floats, penalty: float) -> float:
@@ -140,5 +149,10 @@ class Newton:
     def _derivatives(self, point: Floats) -> _Derivatives:
         self.steps += 1
         start = partial(_Derivatives, point, np.sqrt(self.cohort.eigenvalues))
-        footprint = Footprint(per_task=8 * len(point) ** 2, per_tile_line=16 * len(point))
-        return self._rows.fold(start, footprint, f"Newton step {self.steps}")
+        footprint = Footprint(per_task=self._matrix_bytes, per_tile_line=24 * len(point))
+        with reserving(self._matrix_bytes):  # the information at the last point
+            return self._rows.fold(start, footprint, f"Newton step {self.steps}")
+
+    @property
+    def _matrix_bytes(self) -> int:
+        return 8 * len(self.penalised) ** 2

@@ -1,5 +1,7 @@
 """Tick labels and names of columns, placed so that they do not overprint."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ def label_log_axis(axis: Axis) -> None:
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
 
 
-def name_some_columns(ax: Axes, ranked: Indices, coef: Floats, names: list[str]) -> None:
+def name_some_columns(ax: Axes, ranked: Indices, coef: Floats, names: Sequence[str]) -> None:
     """Name as many as fit, upright in a band at the top, each with a line to its point."""
     width, height = _size_in_points(ax)
     gap = 1.4 * _LABEL_POINTS / width
@@ -44,7 +46,7 @@ def name_some_columns(ax: Axes, ranked: Indices, coef: Floats, names: list[str])
         )  # fmt: skip
 
 
-def name_every_column(ax: Axes, names: list[str]) -> None:
+def name_every_column(ax: Axes, names: Sequence[str]) -> None:
     """As tick labels, upright and smaller if they need it."""
     labels, room = list(map(_shortened, names)), _size_in_points(ax)[0] / len(names)
     is_crowded = _LABEL_POINTS * max(map(len, labels)) > room

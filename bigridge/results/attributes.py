@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, Indices
+from bigridge.blocks.names import listed
 from bigridge.routes.reduction import Reduction
 
 Number: TypeAlias = float | Floats
@@ -50,8 +51,7 @@ class DataAttributes:
 
     @property
     def column_names(self) -> tuple[str, ...] | None:
-        names = self._reduction.layout.column_names
-        return None if names is None else tuple(names)
+        return listed(self._reduction.layout.column_names)
 
     @property
     def covariate_names(self) -> tuple[str, ...] | None:
@@ -69,11 +69,16 @@ class DataAttributes:
 
     def _by_response(self, values: Sequence[object] | Floats) -> Any:
         """Put values listed cohort by cohort in y's order; unwrap them if y was a vector."""
-        ordered = np.asarray(values)[self._reduction.order]
+        return self._unwrapped(np.asarray(values)[self._reduction.order])
+
+    def _unwrapped(self, ordered: Floats) -> Any:
         if not self._reduction.layout.single_response:
             return ordered
         return ordered[0] if ordered.ndim > 1 else ordered[0].item()
 
     def _by_field(self, parts: Iterable[Sequence[Floats]]) -> list[Floats]:
         """The same for each field of the cohorts' results, whose first axes are their responses."""
-        return [self._by_response(np.concatenate(each)) for each in zip(*parts, strict=True)]
+        fields = zip(*parts, strict=True)
+        if len(self._reduction.cohorts) == 1:  # they are in order, and may be too large to copy
+            return [self._unwrapped(only) for (only,) in fields]
+        return [self._by_response(np.concatenate(each)) for each in fields]

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from bigridge.arrays import Floats, Record, reciprocal
+from bigridge.engine.budget import project
 from bigridge.results.smoother import Smoother
 from bigridge.routes.basis import Basis
 from bigridge.routes.reduction import Reduction
@@ -66,6 +67,8 @@ class CohortFit:
     @cached_property
     def coef(self) -> Floats:
         """β, (p, q)."""
+        local = self.reduction.runtime.local(self.reduction.held_bytes)
+        project("Coefficients", self.reduction.layout.coef_bytes, local)
         return self.in_data_units(self.basis.coef(self.reduction, self.posteriors))
 
     @cached_property
@@ -86,23 +89,31 @@ class CohortFit:
             return self.uncertainty.student_margins(self.coef_se, level)
         return self.in_data_units(self.map_marginals(partial(Marginals.margins, level=level), 2))
 
+    @property
+    def needs_scores(self) -> bool:
+        """Whether the marginals take more than the coefficients and their errors."""
+        return self.basis.is_complete and not all(each.is_ordinary for each in self.posteriors)
+
     def map_marginals(self, function: Callable[[Marginals], Floats], width: int) -> Floats:
         """`function` (p, width) of the posteriors of β̃ for each response, as (p, q, width)."""
-        if self.basis.is_complete and not all(each.is_ordinary for each in self.posteriors):
-            job = partial(_on_marginals, function, self.posteriors)
-            return self.basis.map_columns(self.reduction, job, 64 + width * len(self.posteriors))
-        # The coefficients and their errors say all there is to say, so no pass is needed.
-        centres, scales = self.on_penalty_scale(self.coef), self.on_penalty_scale(self.coef_se)
-        results = []
-        for index, posterior in enumerate(self.posteriors):
-            prior = np.sqrt(posterior.variances[-2]) if posterior.choice.penalty else np.nan
-            one, priors = slice(index, index + 1), np.full((len(centres), 1), prior)
-            students = Marginals(centres[:, one], scales[:, one], priors, np.ones(1), posterior.dof)
-            results.append(function(students))
-        return np.stack(results, axis=1)
+        job, q = partial(_on_marginals, function, self.posteriors), len(self.posteriors)
+        return self.basis.map_columns(
+            self.reduction, job, width * q, self.uncertainty.working_bytes
+        )
+
+    def students(self, index: int, columns: slice) -> Marginals:
+        """The posteriors of some of β̃ for one response, unless it `needs_scores`. No pass."""
+        posterior, one = self.posteriors[index], slice(index, index + 1)
+        unit = reciprocal(self.cohort.frame.multiplier[columns, None])
+        prior = np.sqrt(posterior.variances[-2]) if posterior.choice.penalty else np.nan
+        centres, scales = self.coef[columns, one] * unit, self.coef_se[columns, one] * unit
+        return Marginals(centres, scales, np.full_like(unit, prior), np.ones(1), posterior.dof)
 
     def in_data_units(self, scaled: Floats) -> Floats:
-        return (scaled.T * self.cohort.frame.multiplier).T + 0.0  # adding 0 turns -0 into 0
+        """For an array (p, ...), which is overwritten."""
+        np.multiply(scaled.T, self.cohort.frame.multiplier, out=scaled.T)
+        scaled += 0.0  # turns -0 into 0
+        return scaled
 
     def on_penalty_scale(self, values: Floats) -> Floats:
         """The inverse, for an array (p, k)."""

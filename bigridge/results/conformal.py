@@ -116,7 +116,7 @@ def _left_out(fits: Sequence[CohortFit]) -> list[Floats]:
         return known
     reduction, q = fits[0].reduction, fits[0].reduction.layout.n_responses
     rows = reduction.training_rows("A conformal interval")
-    affordable = reduction.resources(portable=False).free // (4 * _ROW_BYTES * q)
+    affordable = reduction.resources(portable=False).limit // (4 * _ROW_BYTES * q)
     share = min(_MOST_ROWS, max(_FEWEST_ROWS, affordable)) / min(
         cohort.frame.n_rows for cohort in reduction.cohorts
     )

@@ -3,8 +3,6 @@
 import numpy as np
 
 from bigridge.arrays import Floats
-from bigridge.engine.resources import format_bytes
-from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.reduction import Reduction
@@ -13,13 +11,9 @@ from bigridge.routes.reduction import Reduction
 def require_room(reduction: Reduction, count: int, what: str) -> None:
     """Refuse the covariance of `count` quantities if the route or the budget cannot give it."""
     reduction.require_complete("A joint covariance")
-    layout, memory = reduction.layout, reduction.resources(portable=False).free
-    needed = 8 * count * (4 * layout.n_columns + (3 * layout.n_responses + 3) * count)
-    if needed > memory:
-        raise BigridgeError(
-            f"The covariance of {count:,} {what} needs {format_bytes(needed)}, and the budget has "
-            f"{format_bytes(memory)}. Ask for fewer, or raise memory=."
-        )
+    layout = reduction.layout
+    needed = 8 * count * (3 * layout.n_columns + (3 * layout.n_responses + 3) * count)
+    reduction.require_room(f"The covariance of {count:,} {what}", needed, ", or ask for fewer")
 
 
 def of_coefficients(fit: CohortFit, columns: list[int]) -> Floats:

@@ -46,6 +46,15 @@ def least_resolved_penalty(reduction: Reduction) -> float:
     return max(cohort.least_resolved_penalty(tolerance) for cohort in reduction.cohorts)
 
 
+def require_room(reduction: Reduction, count: int) -> None:
+    """For a path at `count` penalties, and with several cohorts its copies in y's order."""
+    layout, copies = reduction.layout, 1 if len(reduction.cohorts) == 1 else 3
+    rank = max(cohort.rank for cohort in reduction.cohorts)
+    needed = 8 * count * layout.n_responses * (copies * layout.n_columns + 3 * rank)
+    job = f"A path of {layout.n_columns:,} coefficients at {count:,} penalties"
+    reduction.require_room(job, needed, ", or pass fewer penalties")
+
+
 def coefficient_path(
     reduction: Reduction, basis: Basis, penalties: Floats
 ) -> tuple[Floats, Floats]:
@@ -54,9 +63,10 @@ def coefficient_path(
     (q, r), count = cohort.z.shape, len(penalties)
     gains = 1 / (cohort.eigenvalues + penalties[:, None])
     coordinates = (np.sqrt(cohort.eigenvalues) * cohort.z)[:, None] * gains
-    coef = basis.combine(reduction, coordinates.reshape(q * count, r).T).T * cohort.frame.multiplier
+    coef = basis.combine(reduction, coordinates.reshape(q * count, r).T).T
+    coef *= cohort.frame.multiplier
     edf = cohort.spectra(True)[0].at(penalties).edf
-    return np.tile(edf, (q, 1)), coef.reshape(q, count, -1)
+    return np.tile(edf, (q, 1)), coef.T.reshape(-1, q, count).transpose(1, 2, 0)
 
 
 def criterion_curve(rule: str, posterior: Posterior) -> dict[str, Floats]:

@@ -24,7 +24,7 @@ def stream_diagnostics(fits: Sequence[CohortFit]) -> Iterator[Floats]:
     reduction, q = fits[0].reduction, fits[0].reduction.layout.n_responses
     rows = reduction.training_rows("Diagnosing rows")
     job = partial(_diagnose_tile, [fit.smoother for fit in fits], q)
-    return rows.map(job, 8 * len(FIELDS) * q, "Diagnosing")
+    yield from rows.map(job, 8 * len(FIELDS) * q, "Diagnosing")
 
 
 def id_columns(reduction: Reduction) -> dict[str, Text] | None:
@@ -45,6 +45,7 @@ def id_columns(reduction: Reduction) -> dict[str, Text] | None:
 def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:
     """For each cohort, β - β₍ᵢ₎ = A⁻¹x̃ᵢwᵢ · (the leave-one-out residual), as (p, q)."""
     reduction = fits[0].reduction
+    reduction.require_room("Influence", 3 * reduction.layout.coef_bytes)
     row = require_count("row", row, 0, reduction.layout.n_input_rows - 1)
     parts, changes = reduction.training_rows("Influence").one(row), []
     for fit, rows in zip(fits, parts, strict=True):

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats
+from bigridge.engine.budget import reserving
 from bigridge.results.cohort_fit import CohortFit
+from bigridge.routes.reduction import Reduction
 
 
 class Draws(NamedTuple):
@@ -18,9 +20,18 @@ class Draws(NamedTuple):
     penalty: Floats  # (size,)
 
 
+def require_room(reduction: Reduction, size: int) -> None:
+    """For the draws, their part outside V or their copy in y's order, and their coordinates."""
+    reduction.require_complete("Drawing from the posterior")
+    layout, rank = reduction.layout, max(cohort.rank for cohort in reduction.cohorts)
+    copies = 2 if len(reduction.cohorts) == 1 else 3
+    needed = 8 * size * (layout.n_responses * (copies * layout.n_columns + 3 * rank) + 3 * rank)
+    job = f"Drawing {size:,} times from the posterior of {layout.n_columns:,} coefficients"
+    reduction.require_room(job, needed, ", or take fewer draws at a time")
+
+
 def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:
     """Draws for a cohort's responses, with their first axis. Two cheap passes if wide."""
-    fit.reduction.require_complete("Drawing from the posterior")
     cohort, frame = fit.cohort, fit.cohort.frame
     q, p = len(fit.posteriors), len(frame.multiplier)
     penalties, variances = np.empty((2, q, size))
@@ -36,10 +47,14 @@ def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:
     # V a + (I - VVᵀ) η is V (a - Vᵀη) + η.
     coordinates, free = along.reshape(q * size, -1).T, np.zeros((p, 1))
     if outside.any() and not cohort.spans_everything:
-        free = generator.standard_normal((p, q * size)) * outside.ravel()
+        free = generator.standard_normal((p, q * size))
+        free *= outside.ravel()
         coordinates = coordinates - fit.basis.coordinates_of(fit.reduction, free)
-    coef = fit.in_data_units(fit.basis.combine(fit.reduction, coordinates) + free)
-    coef += np.repeat(fit.coef, size, axis=1)
+    with reserving(free.nbytes):
+        coef = fit.basis.combine(fit.reduction, coordinates)
+    coef += free
+    by_response = fit.in_data_units(coef).reshape(p, q, size)
+    by_response += fit.coef[..., None]
 
     noise = generator.standard_normal((1 + frame.whitener.shape[1], q * size))
     noise *= np.sqrt(variances.ravel())
@@ -50,7 +65,7 @@ def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:
         centre += noise[0] / np.sqrt(frame.weight)
     intercept = centre - frame.x_centre @ coef - frame.covariate_centre @ covariate_coef
     return Draws(
-        coef.T.reshape(q, size, p),
+        by_response.transpose(1, 2, 0),
         intercept.reshape(q, size),
         covariate_coef.T.reshape(q, size, len(covariate_coef)),
         variances,

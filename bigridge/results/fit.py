@@ -25,7 +25,7 @@ from bigridge.results.prediction import MEANS, IntervalMethod, Out, Prediction, 
 from bigridge.results.residuals import count_central_residuals
 from bigridge.results.scalars import FitScalars
 from bigridge.results.smoother import FIELDS
-from bigridge.results.table import coefficient_table
+from bigridge.results.table import HDBRR_C, CoefficientTable
 from bigridge.saving import output
 from bigridge.saving.folder import saving
 from bigridge.saving.records import write_record
@@ -61,7 +61,7 @@ class BaseFit(FitScalars, PredictsMeans):
     @property
     def covariate_se(self) -> Floats:
         """(c,)."""
-        return self._joined([self._unpenalised_errors[1:]])
+        return self._by_response(self._unpenalised_errors[1:].T)
 
     def coef_se_of(self, columns: Columns) -> Floats:
         """`coef_se` for some columns, by name or position; exact also on the randomized route."""
@@ -84,12 +84,23 @@ class BaseFit(FitScalars, PredictsMeans):
     def coef_interval(self, level: float = 0.95) -> Interval:
         """Central credible intervals for the coefficients."""
         check_level(level)
+        remedy = ", or write them block by block, with table(out=...)"
+        size = 5 * self._reduction.layout.coef_bytes
+        self._reduction.require_room("An interval for each coefficient", size, remedy)
         cautions.warn_of_coefficients(self._fits)
         margins = [fit.coef_margins(level) for fit in self._fits]
         below, above = (self._joined(each[..., end] for each in margins) for end in (0, 1))
-        return Interval(self.coef + below, self.coef + above)
+        coef = self.coef
+        return Interval(np.add(below, coef, out=below), np.add(above, coef, out=above))
 
-    def table(self, level: float = 0.95, *, hdbrr_c: float = 100.0) -> DataFrame:
+    def table(
+        self,
+        level: float = 0.95,
+        *,
+        hdbrr_c: float = HDBRR_C,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> DataFrame | PathLike:
         """A row for each column of X, and each response.
 
         Its columns are `coef`, `se`, the interval at `level` (`lower`, `upper`) and at 50%, the
@@ -98,11 +109,17 @@ class BaseFit(FitScalars, PredictsMeans):
 
         Args:
             hdbrr_c: How many times wider than the prior is the slab that HDBRR selects for.
+            out: A path (.csv, .tsv, .parquet) to write block by block, and to return.
         """
         check_level(level)
         c = require_number("hdbrr_c", hdbrr_c, 1, math.inf, strict=True)
         cautions.warn_of_coefficients(self._fits)
-        return coefficient_table(self._fits, level, c if self.rule == "bayes" else None)
+        table = CoefficientTable(self._fits, level, c if self.rule == "bayes" else None)
+        if out is None:
+            return table.whole()
+        inputs = self._reduction.training.paths()
+        output.write_tables(out, table.blocks(), overwrite=overwrite, inputs=inputs)
+        return out
 
     def predict_se(
         self,
@@ -122,7 +139,7 @@ class BaseFit(FitScalars, PredictsMeans):
             noise: True for a new response; False for the mean, which drops the 1/w.
             weights: The precision w of each new response; 1 by default.
         """
-        output.check_out(out, overwrite)
+        output.check_out(out, overwrite, self._reduction.training.paths())
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
         return Prediction.of(self._fits, new, ("se",), noise=noise).deliver(out, overwrite)
 
@@ -165,7 +182,7 @@ class BaseFit(FitScalars, PredictsMeans):
                 residuals of training rows with like predictions. Those take one pass over tall
                 data, once, and none over wide data.
         """
-        output.check_out(out, overwrite)
+        output.check_out(out, overwrite, self._reduction.training.paths())
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
         prediction = Prediction.of(self._fits, new, ("lower", "upper"), level, method, noise)
         if out is None:
@@ -180,6 +197,7 @@ class BaseFit(FitScalars, PredictsMeans):
             `coef` (size, p), `intercept`, `covariate_coef`, `sigma2` and `penalty`.
         """
         size, generator = require_count("size", size, 1), np.random.default_rng(seed)
+        draws.require_room(self._reduction, size)
         cautions.warn_of_coefficients(self._fits)
         return draws.Draws(*self._by_field(draws.draw(fit, size, generator) for fit in self._fits))
 
@@ -192,14 +210,12 @@ class BaseFit(FitScalars, PredictsMeans):
         `loo_residual`, NaN in rows that were left out. `out` is a path to write block by block;
         a table there starts with the rows' ids, as one of predictions does.
         """
-        output.check_out(out, overwrite)
+        output.check_out(out, overwrite, self._reduction.training.paths())
         layout, blocks = self._reduction.layout, diagnostics.stream_diagnostics(self._fits)
         labels = layout.field_labels(FIELDS)
         shape = (layout.n_input_rows, len(labels))
         if out is None:
-            values = np.empty(shape)
-            output.fill(values, shape, blocks)
-            return output.data_frame(values, columns=labels)
+            return output.data_frame(output.collect(shape, blocks), columns=labels)
         is_table = Path(out).suffix.lower() in output.TABLE_SUFFIXES
         ids = diagnostics.id_columns(self._reduction) if is_table else None
         inputs = self._reduction.training.paths()
@@ -216,6 +232,7 @@ class BaseFit(FitScalars, PredictsMeans):
         The totals are on the standardised scale, over the directions that X determines, and take
         `true_coef`, or else the fitted coefficients, as the truth.
         """
+        self._reduction.require_room("The sampling error", 4 * self._reduction.layout.coef_bytes)
         truths: Sequence[Floats | None] = [None] * len(self._fits)
         if true_coef is not None:
             truth = np.atleast_2d(np.asarray(true_coef, dtype=float))
@@ -271,4 +288,8 @@ class BaseFit(FitScalars, PredictsMeans):
 
     def _joined(self, columns: Iterable[Floats]) -> Floats:
         """One array (q, k) or (k,) from each cohort's (k, its responses)."""
-        return self._by_response(np.hstack(list(columns)).T)
+        parts = list(columns)
+        joined = np.empty((self._reduction.layout.n_responses, len(parts[0])))
+        for fit, part in zip(self._fits, parts, strict=True):
+            joined[fit.cohort.responses] = part.T
+        return self._unwrapped(joined)

@@ -68,6 +68,7 @@ def _predict(
             coef=fit.on_penalty_scale(fit.coef),
             penalties=np.array([posterior.choice.penalty for posterior in fit.posteriors]),
             report=partial(_report, wanted, level, fit.uncertainty),
+            working_bytes=fit.uncertainty.working_bytes,
         )
         for fit in fits
     ]

@@ -119,9 +119,7 @@ class Prediction:
             )
 
     def to_array(self) -> Floats:
-        array = np.empty(self.shape)
-        output.fill(array, self.shape, self.blocks())
-        return array
+        return output.collect(self.shape, self.blocks())
 
     def deliver(self, out: Out | None, overwrite: bool) -> Floats | Out:
         if out is None:

@@ -109,6 +109,7 @@ class Summary(DataAttributes):
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
         grid = curves.path_penalties(self._reduction, penalties)
+        curves.require_room(self._reduction, len(grid))
         # The least penalty asks the most of the summary, so its fit decides which one serves.
         reduction = self.fit(float(grid.min()))._reduction
         parts = (curves.coefficient_path(reduction, basis, grid) for basis in reduction.bases)

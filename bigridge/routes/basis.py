@@ -32,12 +32,14 @@ class Predictor(Generic[B_co]):
         coef: β̃, (p, q).
         penalties: (q,).
         report: Turns means (b, q) and their projection into k numbers for each: (b, q, k).
+        working_bytes: What that needs for each row on the way.
     """
 
     basis: B_co
     coef: Floats
     penalties: Floats
     report: Callable[[Floats, Projection], Floats]
+    working_bytes: int
 
 
 @dataclass(frozen=True)
@@ -92,9 +94,16 @@ class Basis(ABC):
 
     @abstractmethod
     def map_columns(
-        self, regression: Regression, function: Callable[[Projection], Floats], width: int
+        self,
+        regression: Regression,
+        function: Callable[[Projection], Floats],
+        width: int,
+        working_bytes: int = 0,
     ) -> Floats:
-        """Apply `function`, which gives `width` numbers for each, to the p coefficients."""
+        """Apply `function`, which gives `width` numbers for each, to the p coefficients.
+
+        `working_bytes` is what it needs for each on the way.
+        """
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """β̃, (p, q)."""
@@ -107,8 +116,9 @@ class Basis(ABC):
 
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """The standard errors of β̃, (p, q)."""
-        errors = Uncertainty(posteriors).standard_errors
-        return self.map_columns(regression, errors, len(posteriors))
+        uncertainty = Uncertainty(posteriors)
+        errors, working = uncertainty.standard_errors, uncertainty.working_bytes
+        return self.map_columns(regression, errors, len(posteriors), working)
 
     def exact_se(
         self, regression: Regression, posteriors: Sequence[Posterior], columns: Sequence[int]

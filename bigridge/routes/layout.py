@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.names import NameIndex, NumberedNames
+from bigridge.blocks.names import NameIndex, NumberedNames, listed
 from bigridge.errors import require_choice, require_count
 from bigridge.formats.specs import Columns, as_keys
 
@@ -34,14 +34,19 @@ class Layout:
             n_responses=dataset.y.shape[1],
             single_response=dataset.y.is_vector,
             column_names=dataset.x.column_names,
-            covariate_names=dataset.covariates.column_names if dataset.covariates else None,
-            response_names=dataset.y.column_names,
+            covariate_names=listed(dataset.covariates.column_names) if dataset.covariates else None,
+            response_names=listed(dataset.y.column_names),
             notes=notes,
         )
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.n_input_rows, self.n_columns
+
+    @property
+    def coef_bytes(self) -> int:
+        """Of an array with a number for each coefficient."""
+        return 8 * self.n_columns * self.n_responses
 
     def column_labels(self) -> Sequence[str]:
         return self.column_names or NumberedNames(self.n_columns)

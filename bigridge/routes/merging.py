@@ -8,8 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Item, Record
+from bigridge.arrays import Floats, Item, Record, bytes_in
 from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.engine.budget import require_room
 from bigridge.engine.checkpoint import differences
 from bigridge.errors import BigridgeError, listing
 from bigridge.inputs.schema import Schema
@@ -34,7 +35,10 @@ def merge_parts(parts: Iterable[tuple[str, Reduction | GatheredShard]]) -> Reduc
         raise BigridgeError("There is nothing to merge. Pass summaries or shards.")
     everything = itertools.chain([first], remaining)
     if isinstance(first[1], GatheredShard):
-        return merge_shards(itertools.starmap(_as_shard, everything)).decomposed()
+        total = merge_shards(itertools.starmap(_as_shard, everything))
+        del first, everything
+        _require_room([total], total.route.axis, is_summed=True)
+        return total.decomposed()
     summaries = list(itertools.starmap(_as_summary, everything))
     for (name, part), (other_name, other) in itertools.combinations(summaries, 2):
         if _same_responses(part, other) and _same_columns(part, other):
@@ -68,6 +72,7 @@ def join(parts: Sequence[tuple[str, Part]], axis: int) -> Reduction:
         along.append(part)
         if axis == COLUMNS and not _same_row_values(along[0], part):
             raise _unlike(name, first_name, ["responses, covariates or weights"])
+    _require_room(along, axis)
     total = copy.deepcopy(kept[0])
     for statistics in kept[1:]:
         total.append(statistics)
@@ -76,6 +81,16 @@ def join(parts: Sequence[tuple[str, Part]], axis: int) -> Reduction:
     training = TrainingData.stacked([part.training for part in along], axis, layout.shape)
     layout = replace(layout, notes=notes)
     return Gathered(layout, schema, first.options, training, along[0].route, total).decomposed()
+
+
+def _require_room(parts: Sequence[Part], axis: int, is_summed: bool = False) -> None:
+    """For the sum of the statistics and its decomposition, beside the parts."""
+    first, held = parts[0], sum(part.held_bytes for part in parts)
+    sizes = [bytes_in(_statistics("A part", part).record()) for part in parts]
+    n, p = first.layout.shape
+    shape = (n, p) if axis == ROWS else (n, sum(part.layout.n_columns for part in parts))
+    needed = first.route.decomposition_bytes(shape, max(sizes)) + (0 if is_summed else max(sizes))
+    require_room("Merging", needed, first.runtime.local(held))
 
 
 def _as_shard(name: str, part: Reduction | GatheredShard) -> tuple[str, GatheredShard]:
@@ -171,5 +186,5 @@ def _joined_columns(parts: Sequence[Part]) -> tuple[Layout, Schema]:
     return replace(parts[0].layout, n_columns=count, column_names=names), schema
 
 
-def _end_to_end(lists: Sequence[tuple[Item, ...] | None]) -> tuple[Item, ...] | None:
-    return sum(filter(None, lists), ()) if all(lists) else None
+def _end_to_end(lists: Sequence[Sequence[Item] | None]) -> tuple[Item, ...] | None:
+    return tuple(itertools.chain.from_iterable(filter(None, lists))) if all(lists) else None

@@ -1,15 +1,17 @@
-"""Choose the route and project its cost, from shapes and chunks alone."""
+"""Choose the route and project its cost, from shapes, chunks and the count of cohorts."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.engine.budget import projected
 from bigridge.engine.resources import Runtime, format_bytes
 from bigridge.engine.schedule import Schedule, planned_blocks
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import MAX_ORDER
 from bigridge.routes.options import Method, Options
+from bigridge.routes.patterns import first_patterns
 from bigridge.routes.randomized.route import RandomizedRoute
 from bigridge.routes.route import AnyRoute
 from bigridge.routes.tall.route import TallRoute
@@ -87,7 +89,8 @@ def choose_route(
     automatic = options.method == "auto"
     along = dataset.x.long_axis if axis is None else axis
     exact = replace(route_for(along, "gram" if automatic else options.method), cohorts=cohorts)
-    may_approximate = automatic and axis is None
+    # Tall cohorts share one pass, where the approximation would make dozens for each of them.
+    may_approximate = automatic and axis is None and (cohorts == 1 or along == COLUMNS)
     order = exact.order(dataset)
     matrix = f"{order:,} x {order:,} matrix"
     if order > MAX_ORDER:
@@ -99,15 +102,16 @@ def choose_route(
             f'{MAX_ORDER:,}. Use method="randomized" (--method randomized).'
         )
     needed = exact.solve_bytes(dataset, options, memory=0)
-    if may_approximate and needed > local.memory:
+    if may_approximate and needed > local.limit:
         with suppress(BigridgeError):  # the exact route's refusal then says what would do
             return planned(approximate, f"an exact {matrix} needs {format_bytes(needed)}")
     return planned(exact, f"its {matrix} fits" if automatic else "as asked")
 
 
 def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
-    route, schedule = choose_route(dataset, options, runtime)
-    x, resources, memory = dataset.x, schedule.resources, runtime.local().memory
+    route, schedule = choose_route(dataset, options, runtime, cohorts=first_patterns(dataset))
+    x, resources, local = dataset.x, schedule.resources, runtime.local()
+    solve = route.solve_bytes(dataset, options, local.memory)
     (n, p), length, notes = x.shape, schedule.block_length, []
     if schedule.rechunk:
         size = format_bytes(n * p * x.dtype.itemsize)
@@ -115,7 +119,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     screening = route.screens_rows(options) and x.dtype.kind == "f"
     if screening:
         notes.append("a first pass finds the rows that have gaps")
-    notes += route.notes(dataset, options, schedule, memory)
+    notes += route.notes(dataset, options, schedule, local.memory)
     if resources.client:
         notes.append(f"runs on {resources.processes} workers of {resources.threads} threads")
     elif runtime.active_client():
@@ -132,6 +136,6 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         passes=route.passes(options) + schedule.rechunk + screening,
         tasks=schedule.tasks,
         memory=resources.memory,
-        peak_memory=max(schedule.peak, route.solve_bytes(dataset, options, memory)),
+        peak_memory=max(projected(schedule.peak, resources), projected(solve, local)),
         notes=tuple(notes),
     )

@@ -10,8 +10,8 @@ from typing import TypeAlias
 from bigridge.arrays import Record, spans
 from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.identity import identity
-from bigridge.blocks.source import COLUMNS, ROWS, Source, inspect_sources
-from bigridge.blocks.views import View
+from bigridge.blocks.source import COLUMNS, ROWS, inspect_sources
+from bigridge.blocks.views import stored_parts
 from bigridge.engine.checkpoint import prepare_folder
 from bigridge.engine.resources import Runtime
 from bigridge.files import check_apart
@@ -85,7 +85,8 @@ def checked_plan(
         {**dataset.roles()}, layout.shape, later, ids=inputs.ids, index=inputs.index
     )
     regression = Regression(layout, inputs.schema, options, training)
-    if not route.screens_rows(options) and (cohorts := route.count_cohorts(regression)) > 1:
+    cohorts = 1 if route.screens_rows(options) else route.count_cohorts(dataset, regression)
+    if cohorts > 1:
         route, _ = choose_route(dataset, options, provisional, axis, cohorts)
     if route.axis == ROWS and not is_shard:
         _check_row_values(dataset)
@@ -100,17 +101,11 @@ def checked_plan(
 def _check_row_values(dataset: Dataset) -> None:
     """A bad y, covariate or weight in the last row would cost the pass, so look if it is cheap."""
     sources = dataset.row_sources().values()
-    is_in_x = any(_stored_parts(source) & _stored_parts(dataset.x) for source in sources)
+    is_in_x = any(stored_parts(source) & stored_parts(dataset.x) for source in sources)
     if not is_in_x and all(source.is_at_hand for source in sources):
         reader, width = RowReader(dataset), sum(source.shape[COLUMNS] for source in sources)
         for rows in spans(dataset.x.shape[ROWS], max(1, _CELLS_AT_ONCE // width)):
             reader.read(rows)
-
-
-def _stored_parts(source: Source) -> set[Source]:
-    if not isinstance(source, View):
-        return {source}
-    return {stored for part in source.parts for stored in _stored_parts(part)}
 
 
 def describe_job(dataset: Dataset, options: Options, route: AnyRoute) -> Record:

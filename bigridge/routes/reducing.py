@@ -7,6 +7,7 @@ from dataclasses import replace
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import ROWS
+from bigridge.engine.budget import project, projected
 from bigridge.engine.checkpoint import Checkpoint
 from bigridge.engine.progress import phase
 from bigridge.engine.resources import Runtime, format_bytes
@@ -36,6 +37,7 @@ def reduce_inputs(
     first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis)
     gathered = first.gather()
     with phase("Decomposing"):
+        first.project_solve()
         reduction = gathered.decomposed(penalty)
     if not reduction.route.is_mergeable:  # it has read X again
         first.watch.verify()
@@ -62,12 +64,13 @@ class _Pass:
     def __init__(self, planned: Planned, runtime: Runtime, axis: int | None) -> None:
         dataset, options, training = planned.dataset, planned.options, planned.training
         self.watch, self._folder = InputWatch(dataset.paths()), runtime.checkpoint
-        if planned.route.screens_rows(options):
+        if screens := planned.route.screens_rows(options):
             dataset = without_incomplete_rows(dataset, runtime)
             training = replace(training, entries={**dataset.roles()})
         self.dataset = dataset
         self._regression = Regression(planned.layout, planned.schema, options, training)
-        cohorts = planned.route.count_cohorts(self._regression)
+        route = planned.route
+        cohorts = route.count_cohorts(dataset, self._regression) if screens else route.cohorts
         self.route, self._schedule = choose_route(dataset, options, runtime, axis, cohorts)
         if self.route.method != planned.route.method:  # the workers have less room than was hoped
             self.route.announce(options, planned.in_parts)
@@ -77,6 +80,11 @@ class _Pass:
         statistics = self._run(shard)
         self.watch.verify()
         return Gathered(**vars(self._regression), route=self.route, statistics=statistics)
+
+    def project_solve(self) -> None:
+        local = self._regression.runtime.local()
+        size = self.route.solve_bytes(self.dataset, self._regression.options, local.memory)
+        project("Decomposing", size, local)
 
     def _run(self, shard: ShardLabel | None) -> Statistics:
         dataset, route, schedule = self.dataset, self.route, self._schedule
@@ -114,10 +122,11 @@ class _Pass:
 
 def _log_plan(dataset: Dataset, route: AnyRoute, schedule: Schedule) -> None:
     (n, p), resources = dataset.x.shape, schedule.resources
+    peak = projected(schedule.peak, resources)
     where = f"on each of {resources.processes} workers" if resources.client else "on threads"
     logger.info(
         "%s",
         f"Plan for {n:,} rows x {p:,} columns: {route.name}, {route.method} ({route.reason}); "
-        f"{schedule.tasks} at a time {where}, in {format_bytes(schedule.peak)} of a "
+        f"{schedule.tasks} at a time {where}, in {format_bytes(peak)} of a "
         f"{format_bytes(resources.memory)} budget",
     )

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bigridge.arrays import Indices, bytes_in
+from bigridge.blocks.names import held_name_bytes
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
@@ -22,6 +23,11 @@ class Gathered(Regression):
 
     route: AnyRoute
     statistics: Statistics
+
+    @cached_property
+    def held_bytes(self) -> int:
+        kept = self.statistics.record() if self.route.is_mergeable else {}
+        return bytes_in(kept) + held_name_bytes(self.layout.column_names)
 
     def decomposed(self, penalty: float = math.inf) -> Reduction:
         """`penalty` is as in `Route.decompose`."""
@@ -70,9 +76,11 @@ class Reduction(Regression):
 
     @cached_property
     def held_bytes(self) -> int:
-        """The bases, the statistics, and one fit's coefficients with their errors."""
-        records = [each.record() for each in (*self.bases, self.statistics) if each]
-        return sum(map(bytes_in, records)) + 16 * self.layout.n_columns * self.layout.n_responses
+        """The bases, the statistics, the names, and one fit's coefficients with their errors."""
+        parts = [each.record() for each in (*self.bases, self.statistics) if each]
+        layout, schema = self.layout, self.schema
+        names = held_name_bytes(layout.column_names) + 16 * len(schema.counted_alleles or ())
+        return bytes_in(*parts) + names + 2 * layout.coef_bytes
 
     def require_complete(self, purpose: str) -> None:
         self.route.basis.require_complete(purpose)

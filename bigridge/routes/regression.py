@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from bigridge.arrays import Indices
+from bigridge.engine.budget import require_room
 from bigridge.engine.resources import Resources, Runtime
 from bigridge.errors import BigridgeError
 from bigridge.inputs.matching import Matched, match
@@ -37,6 +38,10 @@ class Regression:
     def resources(self, portable: bool) -> Resources:
         """For a further pass, over data that workers can read if it is `portable`."""
         return self.runtime.for_pass(portable, self.held_bytes)
+
+    def require_room(self, job: str, size: int, remedy: str = "") -> None:
+        """Refuse a step in this process unless its `size` bytes fit beside what is held."""
+        require_room(job, size, self.runtime.local(self.held_bytes), remedy)
 
     def match(
         self,

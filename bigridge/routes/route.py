@@ -10,10 +10,11 @@ import numpy as np
 from bigridge.arrays import EPS, SINGLE_EPS, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.engine.budget import over_budget
 from bigridge.engine.executor import Job
 from bigridge.engine.ledger import Recordable
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, Schedule, leanest_peak, over_budget, schedule_pass
+from bigridge.engine.schedule import Footprint, Schedule, leanest_peak, schedule_pass
 from bigridge.numerics.products import LONG_TILE_LENGTH
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
@@ -27,6 +28,7 @@ from bigridge.spectrum.posterior import Posterior
 # Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
 _SOLVE_MATRICES = {"gram": 5, "tsqr": 9}
 _TSQR_TILE_LENGTH = 1024
+_FRAME_BYTES = 48  # for each column, while its scale is worked out
 
 
 class Statistics(Recordable, Protocol):
@@ -45,7 +47,7 @@ S = TypeVar("S", bound=Statistics)
 class Route(ABC, Generic[S]):
     """A way from the data to a basis for each cohort. The defaults here suit an exact one.
 
-    Its memory is a pure function of the shapes, so that a plan reads no data.
+    Its memory is a pure function of the shapes, so that a plan does not read X.
 
     Attributes:
         method: One of `methods`.
@@ -85,19 +87,25 @@ class Route(ABC, Generic[S]):
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
         """What the calling process needs after the pass, given that it has `memory`."""
 
+    def decomposition_bytes(self, shape: tuple[int, int], statistics_bytes: int) -> int:
+        """Beside the statistics of X of this shape, where there is no dataset to plan from."""
+        matrices = (_SOLVE_MATRICES[self.method] - 2) * 8 * shape[1 - self.axis] ** 2
+        return matrices + statistics_bytes + _FRAME_BYTES * shape[COLUMNS]
+
     def planned(
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources
     ) -> tuple[Self, Schedule]:
         """This route and its pass, within the budgets of this process and of those that read."""
         footprint = self.footprint(dataset, options)
         solve = self.solve_bytes(dataset, options, local.memory)
-        if solve <= local.memory:
+        if solve <= local.limit:
             return self, schedule_pass(dataset.x, self.axis, footprint, resources)
         needed = max(solve, leanest_peak(dataset.x, self.axis, footprint, resources))
-        fewer = "columns" if self.axis == ROWS else "rows"
+        job, fewer = self._largest_need(dataset, options)
         if self.cohorts > 1:
+            job += f" for {self.cohorts:,} patterns of missing responses,"
             fewer = "responses that miss different rows"
-        raise over_budget(self._describe_solve(dataset), needed, local, f", or use fewer {fewer}")
+        raise over_budget(job, needed, local, f", or use fewer {fewer}")
 
     def max_cohorts(
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
@@ -106,7 +114,8 @@ class Route(ABC, Generic[S]):
         in_tasks = (schedule.resources.memory - schedule.peak) // schedule.tasks
         afterwards = (memory - self.solve_bytes(dataset, options, memory)) // 2
         room = min(in_tasks, afterwards) // max(1, self.statistics_bytes(dataset, options))
-        return max(self.cohorts, min(dataset.y.shape[COLUMNS], room))
+        planned = self.cohorts if self.cohorts > 1 else 0  # a lone one has no accumulator
+        return max(1, min(dataset.y.shape[COLUMNS], planned + max(0, room)))
 
     def screens_rows(self, options: Options) -> bool:
         """Whether a pass must first find the rows to drop. One that reads whole rows need not."""
@@ -123,13 +132,14 @@ class Route(ABC, Generic[S]):
         if dataset.y.shape[COLUMNS] == 1:
             return []
         room = self.max_cohorts(dataset, options, schedule, memory)
-        return [f"there is room for {room:,} patterns of missing responses"]
+        found = f", and y has at least {self.cohorts:,}" if self.cohorts > 1 else ""
+        return [f"there is room for {room:,} patterns of missing responses{found}"]
 
     # The pass and the decomposition
 
-    def count_cohorts(self, regression: Regression) -> int:
-        """How many to plan for; 1 if the pass finds them as it goes."""
-        return 1
+    @abstractmethod
+    def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
+        """How many to plan for. A pass that finds them as it goes may find more."""
 
     def announce(self, options: Options, in_parts: bool) -> None:
         """Warn or refuse before the pass, which `in_parts` has shards or checkpoints."""
@@ -190,9 +200,11 @@ class Route(ABC, Generic[S]):
         if len(before) != len(after) or not same:
             raise changed_source("its sums of squares and products differ")
 
-    def _describe_solve(self, dataset: Dataset) -> str:
+    def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
+        """For a refusal: what takes the memory, and of what there are too many."""
         order = self.order(dataset)
-        return f"The {order:,} x {order:,} Gram matrix of {dataset.x.label}, with its eigensolve,"
+        job = f"The {order:,} x {order:,} Gram matrix of {dataset.x.label}, with its eigensolve,"
+        return job, "columns" if self.axis == ROWS else "rows"
 
     def _solve_matrices(self) -> int:
         return _SOLVE_MATRICES[self.method] + 2 * (self.cohorts - 1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from bigridge.arrays import Block
 from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.engine.budget import reserving
 from bigridge.errors import BigridgeError
 from bigridge.inputs.assembly import Inputs, assemble, open_x
 from bigridge.inputs.joining.rows import require_same_order
@@ -55,7 +56,8 @@ def _agree(first: Block, second: Block) -> bool:
 
 
 def _gather_like(old: Reduction, inputs: Inputs, axis: int) -> Gathered:
-    return gather(inputs, replace(old.options, method=old.route.method), old.runtime, axis)
+    with reserving(old.held_bytes * 3 // 2):  # and the sum of the two's statistics
+        return gather(inputs, replace(old.options, method=old.route.method), old.runtime, axis)
 
 
 def _joined(old: Reduction, new: Gathered, axis: int, inherited: Sequence[str]) -> Reduction:

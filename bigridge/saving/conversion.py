@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from bigridge.arrays import Block, Shape, spans
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import ROWS, Source, inspect_sources
+from bigridge.engine.budget import project
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Footprint, schedule_pass
@@ -91,7 +92,9 @@ def _copy(
     footprint = Footprint(
         shared=4 * chunks[axis] * line_bytes, per_block=lambda length: length * line_bytes
     )
-    source, blocks = arrange(source, schedule_pass(source, axis, footprint, resources))
+    schedule = schedule_pass(source, axis, footprint, resources)
+    project("Converting", schedule.peak, resources, is_pass=True)
+    source, blocks = arrange(source, schedule)
 
     def lines(span: slice) -> Block:
         block = source.read_along(axis, span).swapaxes(0, axis)

@@ -12,6 +12,7 @@ import numpy as np
 from bigridge.arrays import Record
 from bigridge.blocks.dataset import RowValues
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
+from bigridge.engine.budget import project
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, is_zarr_folder
@@ -32,6 +33,7 @@ from bigridge.saving.targets import atomic_path, check_target
 FORMAT_VERSION = 2
 
 _EMBEDDED = "embedded"
+_CODEC_BYTES, _NAME_BYTES = 6 * 2**20, 24  # a chunk's copies, and a name as JSON
 
 
 @contextmanager
@@ -43,6 +45,7 @@ def saving(
 
     inputs = list(dict.fromkeys(state.training.paths()))
     check_saveable(path, overwrite=overwrite, inputs=inputs)
+    _project("Saving", state)
     with atomic_path(path, overwrite=overwrite, inputs=inputs) as folder:
         root = zarr.create_group(folder, zarr_format=3)
         n_cohorts = _write_state(folder, state)
@@ -81,7 +84,9 @@ def loading(
                 f"{path} has format version {header['format']}, and this bigridge reads up to "
                 f"{FORMAT_VERSION}. Upgrade bigridge."
             )
-        yield header["kind"], _read_state(folder, header, moved, runtime), folder
+        state = _read_state(folder, header, moved, runtime)
+        _project("Loading", state)
+        yield header["kind"], state, folder
     except BigridgeError:
         raise
     except Exception as error:  # damage can surface anywhere from JSON to a checksum
@@ -105,6 +110,12 @@ def frames_only(reduction: Reduction) -> Reduction:
     bases = tuple(TallBasis(cohort, nothing, nothing) for cohort in reduction.cohorts)
     training = TrainingData({"x": None}, reduction.layout.shape, reduction.runtime)
     return replace(reduction, bases=bases, statistics=None, training=training)
+
+
+def _project(job: str, state: Reduction | GatheredShard) -> None:
+    """Never a refusal: what has been computed can always be kept, and opened again."""
+    text = _NAME_BYTES * len(state.layout.column_names or ())
+    project(job, _CODEC_BYTES + text, state.runtime.local(state.held_bytes))
 
 
 def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:

@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Shape
+from bigridge.engine.budget import reserving
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, is_path
 from bigridge.formats.table import Text
@@ -34,7 +35,15 @@ def fill(target: Any, shape: Shape, blocks: Iterable[Floats]) -> None:
         start += len(block)
 
 
-def check_out(out: object, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+def collect(shape: Shape, blocks: Iterable[Floats]) -> Floats:
+    """Into a new array, which passes that are yet to be planned leave room for."""
+    array = np.empty(shape)
+    with reserving(array.nbytes):
+        fill(array, shape, blocks)
+    return array
+
+
+def check_out(out: object, overwrite: bool, inputs: Iterable[Path]) -> None:
     """Refuse a path that `write_blocks` would, before any text is parsed for it."""
     if is_path(out):
         require_suffix(out, ARRAY_SUFFIXES + TABLE_SUFFIXES)
@@ -67,7 +76,7 @@ def data_frame(
     """`pandas.DataFrame`, imported only when a table is wanted."""
     import pandas as pd
 
-    return pd.DataFrame(data, index, columns)
+    return pd.DataFrame(data, index, columns, copy=False if isinstance(data, np.ndarray) else None)
 
 
 def as_frames(

@@ -1,16 +1,19 @@
 """Nested records of arrays and plain values, as Zarr groups with checksums."""
 
 import dataclasses
+import itertools
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Block, Record, spans
+from bigridge.arrays import Block, Record, Shape, spans
+from bigridge.blocks.names import LazyNames
 from bigridge.blocks.source import Source
 
-_CHUNK_BYTES = 16 * 2**20
+_CHUNK_BYTES = 2**20  # each is copied several times on its way to disk, and budgets may be small
 _MAX_JSON_ITEMS = 1000
 
 
@@ -25,16 +28,16 @@ def write_record(folder: Path, record: Record) -> None:
             arrays.append(name)
         elif isinstance(value, dict) or dataclasses.is_dataclass(value):
             records.append(name)
-        elif isinstance(value, list | tuple) and len(value) > _MAX_JSON_ITEMS:
+        elif isinstance(value, list | tuple | LazyNames) and len(value) > _MAX_JSON_ITEMS:
             lists.append(name)
         else:
-            values[name] = _to_json(value)
+            values[name] = _to_json(tuple(value) if isinstance(value, LazyNames) else value)
     attributes = {"values": values, "arrays": arrays, "records": records, "lists": lists}
     zarr.create_group(folder, zarr_format=3, attributes=attributes)
     for name in arrays:
         _write_array(folder / name, record[name])
     for name in lists:  # a million names would make the metadata slow to open
-        _write_array(folder / name, np.frombuffer(json.dumps(record[name]).encode(), np.uint8))
+        _write_array(folder / name, _json_bytes(record[name]))
     for name in records:
         inner = record[name]
         write_record(folder / name, inner if isinstance(inner, dict) else dict(vars(inner)))
@@ -60,7 +63,7 @@ def write_source(folder: Path, source: Source) -> None:
 
     axis, dtype, chunks = source.long_axis, storable_dtype(source), list(source.shape)
     line_bytes = chunks[1 - axis] * source.dtype.itemsize
-    chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // 4 // line_bytes))
+    chunks[axis] = min(chunks[axis], max(1, _CHUNK_BYTES // line_bytes))
     array = create_array(
         folder, shape=source.shape, dtype=dtype, chunks=tuple(chunks), compressors=CHECKED_CODECS
     )
@@ -74,18 +77,33 @@ def storable_dtype(source: Source) -> np.dtype[np.generic]:
     return np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
 
 
+def _json_bytes(items: Sequence[object]) -> Block:
+    """A part at a time, since as Python's objects the items take many times the room."""
+    text = bytearray(b"[")
+    for span in spans(len(items), _MAX_JSON_ITEMS):
+        text += (", " if span.start else "").encode() + json.dumps(items[span])[1:-1].encode()
+    text += b"]"
+    return np.frombuffer(text, np.uint8)
+
+
 def _write_array(folder: Path, values: Block) -> None:
     from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
 
-    line_bytes = max(1, math.prod(values.shape[1:])) * values.itemsize
-    sizes = (min(len(values), _CHUNK_BYTES // line_bytes), *values.shape[1:])
-    chunks = tuple(max(1, size) for size in sizes)
+    chunks = _chunks(values.shape, _CHUNK_BYTES // values.itemsize)
     array = create_array(
         folder, shape=values.shape, dtype=values.dtype, chunks=chunks, compressors=CHECKED_CODECS
     )
-    if values.size:
-        array[...] = values
+    for window in itertools.product(*map(spans, values.shape, chunks)):
+        array[window] = values[window]
     mark_complete(array)
+
+
+def _chunks(shape: Shape, cells: int) -> Shape:
+    """At most that many cells, as whole along the last axes as can be."""
+    sizes: list[int] = []
+    for length in reversed(shape):
+        sizes.insert(0, max(1, min(length, cells // math.prod(sizes))))
+    return tuple(sizes)
 
 
 def _read_array(folder: Path) -> Block:

@@ -89,6 +89,10 @@ class Mixture(Posterior):
     def spread_of_means(self, projection: Projection) -> Floats:
         return (self.deviations(projection.scores) ** 2).sum(axis=1)
 
+    @property
+    def n_nodes(self) -> int:
+        return len(self._weights)
+
     def marginals(self, projection: Projection) -> Marginals:
         used = self._weights > _NEGLIGIBLE_WEIGHT
         variances, weights = self._node_variances()[used], self._weights[used]

@@ -10,6 +10,8 @@ from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 
+_COPIES = 10  # of a number for each response or node, in Newton's method for a quantile
+
 
 class Uncertainty:
     """One matrix product serves all the Students; mixtures add their own part."""
@@ -27,6 +29,12 @@ class Uncertainty:
     @property
     def noise_variances(self) -> Floats:
         return self._variances[:, -1]
+
+    @property
+    def working_bytes(self) -> int:
+        """For each quantity, while its errors or intervals are found."""
+        nodes = max((each.n_nodes for each in self.mixtures.values()), default=0)
+        return 8 * (_COPIES * (len(self._dof) + nodes) + self._variances.shape[1])
 
     def standard_errors(self, projection: Projection) -> Floats:
         """(b, q): the scale of a Student, or the standard deviation of a mixture."""

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats, Record
+from bigridge.engine.budget import project
 from bigridge.errors import BigridgeError, listing, require_choice, require_count, require_number
 from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
@@ -21,6 +22,8 @@ from bigridge.tuning.assignment import assign_early
 from bigridge.tuning.grids import check_grid
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
+
+_SEARCH_BYTES = 4000  # for each eigenvalue: a few arrays over a grid of penalties
 
 VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold}
 """Rules that need the rows, not only the spectrum."""
@@ -70,6 +73,8 @@ def tune(
     check_request(penalty, options)
     if not reduction.route.serves(penalty):
         reduction.require_complete(f"penalty={penalty!r}")
+    searched = _SEARCH_BYTES * max(cohort.rank for cohort in reduction.cohorts)
+    project("Choosing the penalty", searched, reduction.runtime.local(reduction.held_bytes))
     if not isinstance(penalty, str):
         penalties = _for_each_response(penalty, reduction.layout.n_responses)
         return [

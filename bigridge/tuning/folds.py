@@ -18,6 +18,8 @@ from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Rows
 from bigridge.tuning.assignment import Folds, FoldSpec
 
+_SOLVE_MATRICES = 5  # a fold's training problem, its eigenvectors and the solver's workspace
+
 
 class Fold:
     """Cross-products over one fold of the design [fixed, U√e] (k columns) and ỹ (q columns)."""
@@ -67,16 +69,19 @@ def fold_statistics(
 ) -> list[Iterator[Fold]]:
     """For each cohort, its folds that are not empty."""
     assignment = Folds.parse(folds, seed, reduction.training)
+    order = max(cohort.frame.n_fixed + cohort.rank for cohort in reduction.cohorts)
+    # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.
+    all_at_once = reduction.route.basis.row_passes > 0
+    kept = assignment.count * len(reduction.cohorts) if all_at_once else 1
+    job, remedy = f"Cross-validation over {assignment.count} folds", ', or use penalty="loo"'
+    reduction.require_room(job, 8 * (kept + _SOLVE_MATRICES) * order**2, remedy)
 
     def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
-        order = reduction.layout.n_columns + reduction.layout.n_covariates + 1
-        footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=16 * order)
+        footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=24 * order)
         start = partial(_FoldSums, reduction.cohorts, assignment, wanted)
         return reduction.training_rows("Cross-validation").fold(start, footprint, "Folds").folds
 
     cohorts, labels = range(len(reduction.cohorts)), range(assignment.count)
-    # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.
-    all_at_once = reduction.route.basis.row_passes > 0
     gathered = gather(list(itertools.product(cohorts, labels))) if all_at_once else {}
 
     def folds_of(cohort: int) -> Iterator[Fold]:

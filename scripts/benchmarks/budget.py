@@ -29,7 +29,13 @@ from benchmarks.budget_cases import CASES, Given, uncovered
 from benchmarks.harness import peak_rss
 from bigridge.engine.resources import parse_memory
 
-_PRELOADED = ["bigridge.estimators", "pandas", "pyarrow.compute", "pyarrow.csv", "sklearn.linear_model"]
+_PRELOADED = [
+    "bigridge.estimators",
+    "pandas",
+    "pyarrow.compute",
+    "pyarrow.csv",
+    "sklearn.linear_model",
+]
 _AMPLE = "1GB"
 
 

@@ -254,14 +254,20 @@ add("GeneralizedFit.save", generalized, save, [WIDE])
 add_plain("lasso", summary, models.lasso, [TALL, TALL_800, HELD])
 add_plain("lasso", summary, partial(models.lasso, penalty="kfold"), [TALL], "kfold")
 add_plain("sign_constrained", summary, models.sign_constrained, [TALL, TALL_800, HELD])
-add_plain("spike_and_slab", summary, partial(models.spike_and_slab, sweeps=20, burn_in=6), [TALL, HELD])
+add_plain(
+    "spike_and_slab", summary, partial(models.spike_and_slab, sweeps=20, burn_in=6), [TALL, HELD]
+)
 add("LinearFit.predict", lambda g: models.sign_constrained(summary(g)), on_part("predict"), [TALL])
 
 # Estimators
 for kind, y, methods in (
     (estimators.Ridge, "y", "fit predict"),
     (estimators.RidgeClassifier, "labels", "fit predict predict_proba decision_function"),
-    (partial(estimators.LogisticRidge, 100.0), "labels", "fit predict predict_proba decision_function"),
+    (
+        partial(estimators.LogisticRidge, 100.0),
+        "labels",
+        "fit predict predict_proba decision_function",
+    ),
 ):
     name = type(kind()).__name__
     add(

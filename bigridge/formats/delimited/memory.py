@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
+from bigridge.engine.budget import release_freed, require_room
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import over_budget
 
 _LONG_LINE = 2**15  # shorter lines come many to a block, whose size follows the budget
 _TELLING_LINES = 7
@@ -69,9 +67,9 @@ class Extent:
         return max(sniffing, parsing)
 
     def require_room(self, label: str, resources: Resources) -> None:
-        if self.is_wide and self.needed() > resources.memory:
+        if self.is_wide:
             job = f"Reading {label}, whose lines have about {self.width:,} cells,"
-            raise over_budget(job, self.needed(), resources)
+            require_room(job, self.needed(self.threads(resources)), resources)
 
     def threads(self, resources: Resources) -> int:
         """As many as fit."""
@@ -88,8 +86,7 @@ def release_after(line_bytes: int) -> None:
     """
     if line_bytes > _HUGE_LINE:
         pa.default_memory_pool().release_unused()
-        with suppress(AttributeError, OSError, TypeError):  # only glibc has it, or needs it
-            ctypes.CDLL(None).malloc_trim(0)
+        release_freed()
 
 
 def _width(line: bytes, delimiter: str | None) -> int:

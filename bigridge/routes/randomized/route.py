@@ -129,5 +129,6 @@ class RandomizedRoute(WideRoute):
     def _kernel(self) -> None:
         return None
 
-    def _describe_solve(self, dataset: Dataset) -> str:
-        return f"The randomized route for {dataset.x.label}"
+    def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
+        _, fewer = super()._largest_need(dataset, options)
+        return f"The randomized route for {dataset.x.label}", fewer

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, Record, shifted, spans
+from bigridge.arrays import Floats, Record, joined, shifted, spans
 from bigridge.blocks.source import ROWS
 from bigridge.engine.schedule import Footprint, schedule_pass, tile_line_bytes
 from bigridge.engine.tiles import read_ahead
@@ -44,10 +44,16 @@ class TallBasis(Basis):
         return self.vectors.T @ vectors
 
     def map_columns(
-        self, regression: Regression, function: Callable[[Projection], Floats], width: int
+        self,
+        regression: Regression,
+        function: Callable[[Projection], Floats],
+        width: int,
+        working_bytes: int = 0,
     ) -> Floats:
-        on_loadings, tiles = self._on_loadings(function), spans(len(self.vectors), HELD_TILE_LENGTH)
-        return np.concatenate([on_loadings(self.vectors[tile]) for tile in tiles])
+        on_loadings, (p, r) = self._on_loadings(function), self.vectors.shape
+        in_tile = min(p, HELD_TILE_LENGTH) * (16 * r + working_bytes)
+        regression.require_room("The coefficients' posteriors", 8 * p * width + in_tile)
+        return joined((on_loadings(self.vectors[tile]) for tile in spans(p, HELD_TILE_LENGTH)), p)
 
     @classmethod
     def training_rows(cls, regression: Regression, bases: Sequence[Self]) -> TrainingRows:
@@ -59,17 +65,16 @@ class TallBasis(Basis):
     ) -> Iterator[Floats]:
         """One pass over the new rows."""
         row_bytes = _REPORT_BYTES * regression.layout.n_responses
+        line = tile_line_bytes(regression.layout.n_columns, impute=False)
         footprint = Footprint(
-            shared=sum(each.basis.vectors.nbytes for each in predictors),
-            per_tile_line=2 * tile_line_bytes(regression.layout.n_columns, impute=False),
+            borrowed=sum(each.basis.vectors.nbytes for each in predictors),
+            per_tile_line=2 * line + max(each.working_bytes for each in predictors),
             per_block=lambda length: new.row_values_bytes(length) + 2 * length * row_bytes,
         )
         schedule = schedule_pass(new.x, ROWS, footprint, regression.resources(new.portable))
         x, blocks = arrange(new.x, schedule)
         job = _NewRowsJob(replace(new, x=x, ids=None), predictors, schedule.tile_length)
-        running = schedule.tasks * schedule.resources.processes
-        at_once = running + schedule.spare_results(schedule.block_length * row_bytes)
-        return schedule.executor("Predicting").stream(job, blocks, at_once)
+        return schedule.stream("Predicting", job, blocks, row_bytes)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from bigridge.numerics.scaling import column_sizes
 from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.basis import Basis
 from bigridge.routes.options import Options
+from bigridge.routes.patterns import first_patterns
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route
 from bigridge.routes.tall.basis import TallBasis
@@ -35,6 +36,7 @@ class TallRoute(Route[TallStatistics]):
         order, q = self.order(dataset), dataset.y.shape[COLUMNS]
         matrix = self._matrix_bytes(dataset)
         per_task = self._accumulators(options) * matrix + 8 * order * q
+        per_task += self._own_bytes(dataset, options)
         # Exact products of integers need nothing that weights them.
         integers = dataset.x.holds_integers and dataset.weights is None
         if self.method == "gram" and (options.single or integers):
@@ -53,8 +55,12 @@ class TallRoute(Route[TallStatistics]):
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
         matrix = self._matrix_bytes(dataset)
         plain = self._solve_matrices() * matrix + (self._accumulators(options) - 1) * matrix // 2
+        plain += max(0, self._own_bytes(dataset, options) - self.cohorts * matrix)  # for the gaps
         graded = _GRADED_SOLVE_MATRICES * matrix
         return max(plain, graded) if not options.standardize and graded <= memory else plain
+
+    def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
+        return first_patterns(dataset)
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> TallJob:
         options, memory = regression.options, regression.runtime.local().memory
@@ -87,6 +93,10 @@ class TallRoute(Route[TallStatistics]):
             with blas_threads(local.threads):
                 basis = tall_basis(responses, moments, frame, norms, may_grade, self.eps(options))
             yield basis
+
+    def _own_bytes(self, dataset: Dataset, options: Options) -> int:
+        """The cohorts' own accumulators, beside that of the rows which they all have."""
+        return self.cohorts * self.statistics_bytes(dataset, options) if self.cohorts > 1 else 0
 
     def _matrix_bytes(self, dataset: Dataset) -> int:
         order, q = self.order(dataset), dataset.y.shape[COLUMNS]

@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, even_spans, span_length
+from bigridge.arrays import Block, Floats, Mask, even_spans
 from bigridge.blocks.dataset import Dataset, RowValues
 from bigridge.blocks.source import ROWS, Source
 from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
@@ -81,9 +81,8 @@ class RotatedRows:
     ) -> Iterator[Floats]:
         footprint = Footprint(per_tile_line=4 * row_bytes, per_block=lambda n: 2 * n * row_bytes)
         reader, blocks, schedule = self._plan_pass(footprint)
-        waiting = schedule.spare_results(row_bytes * max(map(span_length, blocks)))
         job, checksums = partial(reader.map, function), _Checksums(self.bases)
-        for part in schedule.executor(title).stream(job, blocks, schedule.tasks + waiting):
+        for part in schedule.stream(title, job, blocks, row_bytes):
             checksums.absorb(part.checksums)
             yield from part.value
         checksums.verify(self.bases)
@@ -99,7 +98,7 @@ class RotatedRows:
         if not training.is_open:
             return iter(())
         data = training.dataset()
-        blocks = _spread_blocks(data.x, self.regression.resources(portable=False).free // 4)
+        blocks = _spread_blocks(data.x, self.regression.resources(portable=False).limit // 4)
         reader = _Reader(data, self.bases, missing, _GLANCE_TILE_LENGTH)
         return reader.tiles(blocks, _Checksums(self.bases))
 
@@ -108,7 +107,8 @@ class RotatedRows:
         vectors = sum(basis.vectors.nbytes for basis in self.bases)
         line = tile_line_bytes(data.x.shape[1] + data.y.shape[1], impute=False)
         footprint = Footprint(
-            shared=extra.shared + data.row_values_bytes(0)[0] + vectors,
+            shared=extra.shared + data.row_values_bytes(0)[0],
+            borrowed=extra.borrowed + vectors,
             per_task=extra.per_task,
             per_tile_line=extra.per_tile_line + (1 + len(self.bases)) * line,
             per_block=lambda length: extra.per_block(length) + 2 * data.row_values_bytes(length)[1],

@@ -67,12 +67,17 @@ class WideBasis(Basis):
         return self.vectors.T @ images / np.sqrt(self.cohort.eigenvalues)[:, None]
 
     def map_columns(
-        self, regression: Regression, function: Callable[[Projection], Floats], width: int
+        self,
+        regression: Regression,
+        function: Callable[[Projection], Floats],
+        width: int,
+        working_bytes: int = 0,
     ) -> Floats:
         """Its pass has twice the flops of the first."""
         dual = self.vectors / np.sqrt(self.cohort.eigenvalues)
         on_loadings = self._on_loadings(function)
-        return self.design.map_products(regression, dual, on_loadings, width, "Standard errors")
+        title = "Standard errors"
+        return self.design.map_products(regression, dual, on_loadings, width, title, working_bytes)
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """One pass, and two more if a decomposition by TSQR has digits that the first one lost."""
@@ -87,21 +92,22 @@ class WideBasis(Basis):
 
     @classmethod
     def training_rows(cls, regression: Regression, bases: Sequence[Self]) -> TrainingRows:
-        return _HeldRows(bases)
+        return _HeldRows(regression, bases)
 
     @classmethod
     def predict(
         cls, regression: Regression, predictors: Sequence[Predictor[Self]], new: NewRows
     ) -> Iterator[Floats]:
         """A pass over the training data for each cohort, and each batch of rows that fits."""
-        reader, length = NewRowReader(new), predictors[0].basis._batch_length(regression, new)
+        reader, working = NewRowReader(new), max(each.working_bytes for each in predictors)
+        length = predictors[0].basis._batch_length(regression, new, working)
         for rows in spans(new.x.shape[ROWS], length):
             batch = Selection(new.x, ROWS, np.arange(rows.start, rows.stop))
             covariates, noise = reader.covariates(rows), reader.noise(rows)
             reports = []
             for each in predictors:
                 basis, whitened = each.basis, each.basis.cohort.frame.whiten(covariates)
-                need = basis._batch_footprint(new.x, span_length(rows))
+                need = basis._batch_footprint(new.x, span_length(rows), working)
                 training, blocks, schedule = basis.design.plan_pass(
                     regression, need, batch.portable
                 )
@@ -113,8 +119,9 @@ class WideBasis(Basis):
 
     def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:
         """From new rows' products with the training rows to those with V."""
-        with_u = sums.products @ (self.vectors * self.design.root)
-        return replace(sums, products=with_u / np.sqrt(self.cohort.eigenvalues))
+        with_v = (sums.products * self.design.root.T) @ self.vectors
+        with_v /= np.sqrt(self.cohort.eigenvalues)
+        return replace(sums, products=with_v)
 
     def _cancels(self, means: Floats) -> bool:
         """Whether β = X̃ᵀα cancels so much that, though near in norm, it would predict badly."""
@@ -133,27 +140,28 @@ class WideBasis(Basis):
         positions = span.start + np.flatnonzero(kept[span])
         return Rows.of(cohort, positions, weights, y, whitened, left, remainder)
 
-    def _batch_footprint(self, x: Source, n_rows: int) -> Footprint:
+    def _batch_footprint(self, x: Source, n_rows: int, working_bytes: int) -> Footprint:
         def reading(length: int) -> int:
             return 3 * x.read_bytes(n_rows, min(x.shape[COLUMNS], length + x.chunks[COLUMNS]))
 
         products = 8 * n_rows * len(self.vectors)
         return Footprint(
-            shared=self._product_copies * products,
+            shared=self._product_copies * products + n_rows * working_bytes,
             per_task=2 * products,
             per_tile_line=tile_line_bytes(n_rows, impute=False),
             per_block=reading,
         )
 
-    def _batch_length(self, regression: Regression, new: NewRows) -> int:
-        """As many new rows as half the budget holds, since each batch costs a training pass."""
+    def _batch_length(self, regression: Regression, new: NewRows, working_bytes: int) -> int:
+        """As many new rows as half the room holds, since each batch costs a training pass."""
         resources, x = regression.resources(new.portable), regression.training.source("x")
-        block = max(x.chunks[COLUMNS], 2**24 // (x.shape[ROWS] * x.dtype.itemsize))
+        block_bytes = min(2**24, resources.limit // (16 * resources.threads))
+        block = max(x.chunks[COLUMNS], block_bytes // (x.shape[ROWS] * x.dtype.itemsize))
         length = max(1, new.x.shape[ROWS])
         while length > 1:
-            need = self._batch_footprint(new.x, length)
+            need = self._batch_footprint(new.x, length, working_bytes)
             task = need.per_task + need.per_block(block) + 256 * need.per_tile_line
-            if need.shared + resources.threads * task <= resources.memory // 2:
+            if need.shared + resources.threads * task <= resources.limit // 2:
                 break
             length = (length + 1) // 2
         return length
@@ -163,16 +171,19 @@ class WideBasis(Basis):
 class _HeldRows:
     """The rows of U are in memory, so none of this reads any data."""
 
+    regression: Regression
     bases: Sequence[WideBasis]
 
     def fold(
         self, start: Callable[[], Accumulator], footprint: Footprint, title: str
     ) -> Accumulator:
+        self._require_room(footprint, title)
         return add_tiles(start(), self._tiles())
 
     def map(
         self, function: Callable[[Tile], Floats], row_bytes: int, title: str
     ) -> Iterator[Floats]:
+        self._require_room(Footprint(per_tile_line=4 * row_bytes), title)
         return map(function, self._tiles())
 
     def one(self, position: int) -> list[Rows]:
@@ -184,6 +195,11 @@ class _HeldRows:
     @property
     def _n_rows(self) -> int:
         return len(self.bases[0].design.kept)
+
+    def _require_room(self, footprint: Footprint, title: str) -> None:
+        line = footprint.per_tile_line + 16 * max(basis.cohort.rank for basis in self.bases)
+        tile = min(self._n_rows, HELD_TILE_LENGTH) * line
+        self.regression.require_room(title, footprint.shared + footprint.per_task + tile)
 
     def _tiles(self) -> Iterator[Tile]:
         for span in spans(self._n_rows, HELD_TILE_LENGTH):

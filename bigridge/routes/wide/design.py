@@ -8,8 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Floats, Mask
+from bigridge.arrays import Floats, Mask, joined
 from bigridge.blocks.source import COLUMNS, Source
+from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
 from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
 from bigridge.engine.tiles import column_tiles
@@ -65,8 +66,12 @@ class Design:
 
     def times(self, regression: Regression, vectors: Floats) -> Floats:
         """X̃ times `vectors` (p, k), up to a part in the span of the unpenalised columns."""
-        footprint = Footprint(per_task=16 * self.frame.n_rows * vectors.shape[1])
-        reader, blocks, schedule = self.plan_pass(regression, footprint)
+        k = vectors.shape[1]
+        footprint = Footprint(
+            borrowed=vectors.nbytes, per_task=16 * self.frame.n_rows * k, per_tile_line=8 * k
+        )
+        with reserving(vectors.nbytes):
+            reader, blocks, schedule = self.plan_pass(regression, footprint)
         total = schedule.executor("Projecting").fold(partial(reader.images, vectors), blocks)
         return total.value * self.root
 
@@ -77,15 +82,23 @@ class Design:
         function: Callable[[Floats], Floats],
         width: int,
         title: str,
+        working_bytes: int = 0,
     ) -> Floats:
         """Apply `function`, which gives `width` numbers for each, to the p rows of X̃ᵀ dual.
 
-        `dual` (n, k) must be orthogonal to the unpenalised columns.
+        `dual` (n, k) must be orthogonal to the unpenalised columns. `working_bytes` is what the
+        function needs for each row on the way.
         """
-        footprint = Footprint(shared=2 * dual.nbytes, per_tile_line=8 * (3 * dual.shape[1] + width))
-        reader, blocks, schedule = self.plan_pass(regression, footprint)
+        p = len(self.frame.multiplier)
+        footprint = Footprint(
+            shared=2 * dual.nbytes,
+            per_tile_line=8 * (3 * dual.shape[1] + width) + working_bytes,
+            per_block=lambda length: 8 * width * length,
+        )
+        with reserving(8 * p * width):
+            reader, blocks, schedule = self.plan_pass(regression, footprint)
         job = partial(reader.products, dual * self.root, function)
-        return np.concatenate(list(schedule.executor(title).stream(job, blocks)))
+        return joined(schedule.stream(title, job, blocks, 8 * width), p)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,6 +57,9 @@ class HeldColumns:
             covariate_cross=np.hstack([x.products[1:], own.covariate_cross]),
         )
         frame = regression.frame(self.responses, all_columns)
+        # The statistics have the means already, and a view would keep a second copy of them.
+        centres = {name: vars(frame)[name].copy() for name in ("covariate_centre", "y_centre")}
+        frame = replace(frame, x_mean=x.mean, **centres)
         covariates, y = self.covariates, self.y
         if not frame.intercept:
             covariate_mean, y_mean = np.split(own.mean, [covariates.shape[1]])

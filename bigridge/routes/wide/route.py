@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from bigridge.arrays import Record
 from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
 from bigridge.numerics.blas import blas_threads
@@ -46,7 +47,7 @@ class WideRoute(Route[WideStatistics]):
         matrices = self._solve_matrices() * self.statistics_bytes(dataset, options)
         return matrices + self._column_bytes(dataset)
 
-    def count_cohorts(self, regression: Regression) -> int:
+    def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         return len(cohorts_of(regression))
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> WideJob:
@@ -75,7 +76,13 @@ class WideRoute(Route[WideStatistics]):
         """How the pass keeps X̃X̃ᵀ."""
         return self.method
 
+    def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
+        if 2 * self._column_bytes(dataset) < self.solve_bytes(dataset, options, memory=0):
+            return super()._largest_need(dataset, options)
+        columns = f"{dataset.x.shape[COLUMNS]:,} columns of {dataset.x.label}"
+        return f"Keeping a mean, a scale and a coefficient for each of the {columns}", "columns"
+
     def _column_bytes(self, dataset: Dataset) -> int:
-        """What is kept for each column: moments, the frame, coefficients."""
+        """What is kept for each column: moments, the frame, coefficients, a name."""
         numbers = 2 * (5 + dataset.n_covariates) * self.cohorts + 2 * dataset.y.shape[COLUMNS]
-        return 8 * dataset.x.shape[COLUMNS] * numbers
+        return 8 * dataset.x.shape[COLUMNS] * numbers + held_name_bytes(dataset.x.column_names)

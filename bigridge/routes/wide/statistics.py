@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bigridge.arrays import Block, Floats, Indices, Mask, Record
+from bigridge.arrays import Block, Floats, Mask, Record
 from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
 from bigridge.engine.tiles import column_tiles
@@ -44,7 +45,7 @@ class CohortRows:
 class XMoments(NamedTuple):
     """Weighted moments of some columns of X, in the data's units."""
 
-    positions: Indices  # (b,)
+    positions: NDArray[np.uint32]  # (b,)
     mean: Floats  # (b,)
     variance: Floats  # (b,)
     products: Floats  # (1 + c, b): the cohort's factors times the centred columns
@@ -64,7 +65,7 @@ class WideStatistics:
         orders = [len(rows.weights) for rows in cohorts] if method else []
         self.kernels = [np.zeros((n, n), order=self._layout) for n in orders]
         self.columns = [
-            [XMoments(np.empty(0, np.intp), np.empty(0), np.empty(0), rows.factors[:, :0])]
+            [XMoments(np.empty(0, np.uint32), np.empty(0), np.empty(0), rows.factors[:, :0])]
             for rows in cohorts
         ]
 
@@ -110,9 +111,9 @@ class WideStatistics:
         """In the order of X, whatever the order in which they came."""
         tiles = self.columns[cohort]
         if len(tiles) > 1:
-            joined = [np.concatenate(pieces, axis=-1) for pieces in zip(*tiles, strict=True)]
-            order = np.argsort(joined[0], kind="stable")
-            self.columns[cohort] = [XMoments(*(each[..., order] for each in joined))]
+            order = np.argsort(np.concatenate([each.positions for each in tiles]), kind="stable")
+            fields = (np.concatenate(pieces, axis=-1) for pieces in zip(*tiles, strict=True))
+            self.columns[cohort] = [XMoments._make(each[..., order] for each in fields)]
         return self.columns[cohort][0]
 
     @property
@@ -203,4 +204,5 @@ class WideJob:
         self, columns: slice, mean: Floats, variance: Floats, products: Floats
     ) -> XMoments:
         check_range(mean, variance, lambda column: self.x.describe_column(columns.start + column))
-        return XMoments(np.arange(columns.start, columns.stop), mean, variance, products)
+        positions = np.arange(columns.start, columns.stop, dtype=np.uint32)
+        return XMoments(positions, mean, variance, products)
