@@ -35,8 +35,15 @@ def project(job: str, size: int, resources: Resources, is_pass: bool = False) ->
     sizes = format_bytes(peak), format_bytes(resources.memory)
     extra = {"projected": peak, "is_pass": is_pass}
     logger.debug("%s: %s projected, of a %s budget", job, *sizes, extra=extra)
-    if 4 * peak > resources.memory:
-        release_freed()
+    _release_if_tight(peak, resources)
+
+
+@contextmanager
+def projecting(job: str, size: int, resources: Resources, is_pass: bool = False) -> Iterator[None]:
+    """`project`, and leave the next step what this one frees."""
+    project(job, size, resources, is_pass)
+    yield
+    _release_if_tight(projected(size, resources), resources)
 
 
 def require_room(job: str, size: int, resources: Resources, remedy: str = "") -> None:
@@ -74,6 +81,11 @@ def release_freed() -> None:
     """
     if trim := _malloc_trim():
         trim(0)
+
+
+def _release_if_tight(peak: int, resources: Resources) -> None:
+    if 4 * peak > resources.memory:
+        release_freed()
 
 
 @cache

@@ -8,11 +8,13 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
 from bigridge.arrays import Floats, Item, spans, split_evenly
+from bigridge.engine.budget import projecting
 from bigridge.engine.ledger import Ledger, Sum
 from bigridge.engine.progress import Advance, progress_bar
 from bigridge.engine.resources import Resources
@@ -39,19 +41,20 @@ class Executor:
 
     On threads, runs are fixed beforehand and merged in order, so that without a checkpoint the
     same call gives the same bits. Handing out blocks as threads come free would give that up, for
-    about a tenth of a tall pass.
+    about a tenth of a tall pass. `peak` is the pass's working memory in each process.
     """
 
     resources: Resources
     tasks: int
     title: str
+    peak: int = 0
 
     def fold(
         self, job: Job[Item, Sum], blocks: Sequence[Item], ledger: Ledger[Sum] | None = None
     ) -> Sum:
         """The statistics of all blocks, merged with what the ledger already has."""
         ledger = ledger or Ledger()
-        with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
+        with self._running(blocks) as advance:
             if blocks and (client := self.resources.client):
                 from bigridge.engine.remote import RemotePass  # distributed is slow to import
 
@@ -67,7 +70,7 @@ class Executor:
         self, job: Job[Item, list[Result]], blocks: Sequence[Item], at_once: int | None = None
     ) -> Iterator[Result]:
         """The results in order, holding those of no more than `at_once` blocks."""
-        with progress_bar(self.title, len(blocks), self.resources.progress) as advance:
+        with self._running(blocks) as advance:
             run = partial(self._on_threads, job)
             if client := self.resources.client:
                 from bigridge.engine.remote import RemotePass
@@ -77,6 +80,14 @@ class Executor:
                 parts = run(blocks[wave], advance)
                 while parts:
                     yield from parts.pop(0)
+
+    @contextmanager
+    def _running(self, blocks: Sequence[Item]) -> Iterator[Advance]:
+        with (
+            projecting(self.title, self.peak, self.resources, is_pass=True),
+            progress_bar(self.title, len(blocks), self.resources.progress) as advance,
+        ):
+            yield advance
 
     def _on_threads(
         self, job: Job[Item, Result], blocks: Sequence[Item], advance: Advance

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from bigridge.arrays import spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.budget import over_budget, project, with_slack
+from bigridge.engine.budget import over_budget, with_slack
 from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.resources import Resources
 
@@ -60,8 +60,7 @@ class Schedule:
     resources: Resources
 
     def executor(self, title: str) -> Executor:
-        project(title, self.peak, self.resources, is_pass=True)
-        return Executor(self.resources, self.tasks, title)
+        return Executor(self.resources, self.tasks, title, self.peak)
 
     def stream(
         self, title: str, job: Job[slice, list[Result]], blocks: Sequence[slice], line_bytes: int
@@ -69,9 +68,8 @@ class Schedule:
         """The results in order, at `line_bytes` for each line. As many wait as have room."""
         result = max(1, line_bytes * self.block_length)
         waiting = min(len(blocks), _spare_bytes(self.peak, self.resources) // result)
-        project(title, self.peak + waiting * result, self.resources, is_pass=True)
-        at_once = self.tasks * self.resources.processes + waiting
-        return Executor(self.resources, self.tasks, title).stream(job, blocks, at_once)
+        executor = Executor(self.resources, self.tasks, title, self.peak + waiting * result)
+        return executor.stream(job, blocks, self.tasks * self.resources.processes + waiting)
 
 
 def schedule_pass(
@@ -170,6 +168,7 @@ class Grid:
     tile_bytes: int
     tasks: int
     results_at_once: int
+    peak: int
 
     @property
     def cells(self) -> list[tuple[slice, slice]]:
@@ -195,6 +194,6 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
         if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
             rows, columns = source.cut(ROWS, height), source.cut(COLUMNS, width)
             waiting = min(len(rows) * len(columns), _spare_bytes(tasks * task, resources) // result)
-            project(f"A pass over {source.label}", tasks * task + waiting * result, resources, True)
-            return Grid(rows, columns, tile_bytes, tasks, tasks * resources.processes + waiting)
+            at_once, peak = tasks * resources.processes + waiting, tasks * task + waiting * result
+            return Grid(rows, columns, tile_bytes, tasks, at_once, peak)
     raise over_budget(f"A pass over {source.label}", task, resources)

@@ -39,10 +39,11 @@ class ColumnSums:
 
 def means_and_variances(dataset: Dataset, impute: bool, runtime: Runtime) -> tuple[Floats, Floats]:
     """Means and variances (p,), over the rows that have a response, with gaps at the means."""
-    resources = runtime.for_pass(dataset.portable)
+    sums_bytes = 32 * dataset.x.shape[1]
+    resources = runtime.for_pass(dataset.portable, held=sums_bytes * runtime.local().threads)
     grid = schedule_grid(dataset.x, 8 * (dataset.y.shape[1] + dataset.n_covariates + 1), resources)
     job = partial(_sum_cells, dataset.preloaded(), impute, grid.tile_bytes)
-    sums = Executor(resources, grid.tasks, "Scaling").fold(job, grid.cells)
+    sums = Executor(resources, grid.tasks, "Scaling", grid.peak).fold(job, grid.cells)
     return sums.mean, sums.squares * reciprocal(sums.weight)
 
 

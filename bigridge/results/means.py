@@ -25,7 +25,7 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     resources = reduction.resources(new.x.portable)
     grid = schedule_grid(new.x, 8 * reduction.layout.n_responses, resources)
     job = _ProductJob(new.x, new.missing, planes, grid.tile_bytes)
-    executor = Executor(resources, grid.tasks, "Predicting")
+    executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
     products = executor.stream(job, grid.cells, grid.results_at_once)
     effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]
     reader, order = NewRowReader(new), reduction.order

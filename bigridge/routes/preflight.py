@@ -14,10 +14,12 @@ from bigridge.blocks.source import COLUMNS, ROWS, inspect_sources
 from bigridge.blocks.views import stored_parts
 from bigridge.engine.checkpoint import prepare_folder
 from bigridge.engine.resources import Runtime
+from bigridge.errors import BigridgeError
 from bigridge.files import check_apart
 from bigridge.inputs.assembly import Inputs
 from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
+from bigridge.routes.patterns import first_patterns
 from bigridge.routes.plan import choose_route
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute
@@ -77,7 +79,11 @@ def checked_plan(
     """`axis` is as in `choose_route`. No value of X is read."""
     dataset, in_parts = inputs.dataset(), is_shard or bool(runtime.checkpoint)
     provisional = runtime.before_workers()
-    route, _ = choose_route(dataset, options, provisional, axis)
+    try:
+        route, _ = choose_route(dataset, options, provisional, axis)
+    except BigridgeError:  # the budget that is named must serve all the cohorts
+        choose_route(dataset, options, provisional, axis, first_patterns(dataset))
+        raise
     layout = Layout.of(dataset, inputs.notes + inspect_sources(*dataset.roles().values()))
     # The checkpoint belongs to this pass, and not to later ones.
     later = replace(runtime, checkpoint=None)

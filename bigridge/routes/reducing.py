@@ -7,7 +7,7 @@ from dataclasses import replace
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import ROWS
-from bigridge.engine.budget import project, projected
+from bigridge.engine.budget import projected, projecting
 from bigridge.engine.checkpoint import Checkpoint
 from bigridge.engine.progress import phase
 from bigridge.engine.resources import Runtime, format_bytes
@@ -36,8 +36,7 @@ def reduce_inputs(
     """Gather and decompose. `axis` is as in `choose_route`; `penalty` as in `Route.decompose`."""
     first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis)
     gathered = first.gather()
-    with phase("Decomposing"):
-        first.project_solve()
+    with phase("Decomposing"), projecting("Decomposing", first.solve_bytes, runtime.local()):
         reduction = gathered.decomposed(penalty)
     if not reduction.route.is_mergeable:  # it has read X again
         first.watch.verify()
@@ -81,10 +80,11 @@ class _Pass:
         self.watch.verify()
         return Gathered(**vars(self._regression), route=self.route, statistics=statistics)
 
-    def project_solve(self) -> None:
-        local = self._regression.runtime.local()
-        size = self.route.solve_bytes(self.dataset, self._regression.options, local.memory)
-        project("Decomposing", size, local)
+    @property
+    def solve_bytes(self) -> int:
+        regression = self._regression
+        memory = regression.runtime.local().memory
+        return self.route.solve_bytes(self.dataset, regression.options, memory)
 
     def _run(self, shard: ShardLabel | None) -> Statistics:
         dataset, route, schedule = self.dataset, self.route, self._schedule

@@ -68,6 +68,7 @@ def merge_shards(shards: Iterator[tuple[str, GatheredShard]]) -> Gathered:
             )
         total.statistics.absorb(shard.statistics)
         seen[label.position] = name
+        del shard  # or it would be held while the next is read
     if missing := [f"{position}/{count}" for position in range(count) if position not in seen]:
         if 0 not in seen:
             missing[0] += f" (also written {count}/{count})"

@@ -2,7 +2,7 @@
 
 A peak is the growth of resident memory from where it stood once the libraries were imported and
 warmed. So it includes what an operation's summary or fit holds, and what the operation returns. A
-projection is the largest that bigridge logged while it ran. An operation that refuses is run again
+projection is the largest that bigridge logged while it ran, or else its plan's. An operation that refuses is run again
 with the budget that it asks for.
 
 Set BUDGET_CASES to a regular expression to run only some.
@@ -129,7 +129,8 @@ def _measure(index, folder, budget):
             if not (asked := re.search(r'memory="(.*?)"', str(error))):
                 raise
             return Outcome(wanted=parse_memory(asked[1]), passes=projections.passes)
-        return Outcome(projections.largest, peak_rss() - baseline, time.perf_counter() - start)
+        projected = subject.peak_memory if isinstance(subject, br.Plan) else projections.largest
+        return Outcome(projected, peak_rss() - baseline, time.perf_counter() - start)
 
 
 def _warm_blas():

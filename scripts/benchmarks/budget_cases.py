@@ -1,6 +1,5 @@
 """Every public operation, as a case of the `budget` suite or as one that costs nothing."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -127,8 +126,8 @@ def expanded(given):
     return br.fit(x, given["y"], memory=given.memory)
 
 
-def table_in_blocks(fit):
-    deque(fit._table_blocks(), maxlen=0)
+def write_table(fit, given):
+    fit.table(out=given.folder / "table.parquet")
 
 
 def with_factors(x, y, **options):
@@ -151,13 +150,20 @@ logistic = made_by(models.logistic, y="labels", penalty=100.0)
 generalized = made_by(with_factors)
 
 # Summaries
-add_call("plan", br.plan, [PATTERNED], "30 patterns", y="gappy")
+for data, y in ((TALL, "y"), (WIDE, "y"), (PATTERNED, "gappy")):
+    add(
+        "plan",
+        made_by(br.plan, y=y),
+        lambda _, g, y=y: g.call(br.summarize, y),
+        [data],
+        "and its summary",
+    )
 add_call("summarize", br.summarize, BOTH + LARGE_MATRICES, "gram", method="gram")
 add_call("summarize", br.summarize, BOTH, "tsqr", method="tsqr")
 add_call("summarize", br.summarize, BOTH, "single", precision="single")
 add_call("summarize", br.summarize, BOTH, "imputing", missing="mean")
 add_call("summarize", br.summarize, [WIDE], "randomized", method="randomized")
-add_call("summarize", br.summarize, [PATTERNED, WIDE], "30 patterns", y="gappy", method="gram")
+add_call("summarize", br.summarize, [WIDE], "30 patterns", y="gappy", method="gram")
 add("summarize", nothing, lambda _, g: br.summarize(g["X"], "y", memory=g.memory), [TEXT])
 add_call("summarize_shard", br.summarize_shard, index=0, count=3)
 add("Shard.save", made_by(br.summarize_shard, index=0, count=3), save, [WIDE])
@@ -187,7 +193,8 @@ add_plain("Fit.coef_covariance", fit, methodcaller("coef_covariance", list(range
 add_plain("Fit.table", fit, methodcaller("table"))
 add_plain("Fit.table", bayes, methodcaller("table"), [TALL, HELD], "bayes")
 add_plain("Fit.table", expanded, methodcaller("table"), [FACTORS])
-add_plain("Fit.table", expanded, table_in_blocks, [FACTORS], "in blocks")
+add("Fit.table", expanded, write_table, [FACTORS], "to Parquet")
+add("Fit.table", fit, lambda f, g: f.table(out=g.folder / "t.csv"), [WIDE], "to CSV")
 add("Fit.save", fit, save)
 add("Fit.save", expanded, save, [FACTORS])
 add("load", saved(fit), load, variant="a fit")

@@ -37,7 +37,7 @@ def _store(folder, shape):
         gappy = y[:, None] + rng.normal(size=(n, PATTERNS))
         gappy[rng.random(gappy.shape) < 0.1] = np.nan
         zarr.create_array(path, name="gappy", data=gappy, chunks=(*rows, PATTERNS))
-        zarr.create_array(path, name="other", data=rng.permutation(y), chunks=rows)
+        zarr.create_array(path, name="other", data=y + rng.normal(size=n), chunks=rows)
         few = min(n, NEW_ROWS)
         zarr.create_array(path, name="few", data=x[:few], chunks=(few, x.chunks[1]))
         zarr.create_array(path, name="labels", data=(y > 0).astype("i1"), chunks=rows)
