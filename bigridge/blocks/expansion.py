@@ -41,12 +41,13 @@ class TermNames(LazyNames):
     after them; or the splines.
 
     Attributes:
+        columns: The names before the expansion.
         leaders: For each section of products, its leading columns.
         edges: Where each section starts, and where the last one ends.
     """
 
     def __init__(self, columns: Sequence[str], terms: Terms) -> None:
-        self._columns, self._powers, p = columns, terms.powers, len(columns)
+        self.columns, self._powers, p = columns, terms.powers, len(columns)
         self.leaders: list[tuple[int, ...]] = []
         for order in terms.orders(p):
             self.leaders += itertools.combinations(range(p - 1), order - 1)
@@ -57,7 +58,7 @@ class TermNames(LazyNames):
         return self.edges[-1]
 
     def between(self, start: int, stop: int) -> Iterator[str]:
-        columns = self._columns
+        columns = self.columns
         for section, part in overlaps(self.edges, slice(start, stop)):
             if section < self._powers:
                 power = f"^{section + 1}" if section else ""

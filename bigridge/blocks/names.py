@@ -75,17 +75,20 @@ def held_name_bytes(names: Sequence[str] | None) -> int:
     return len(names) * (_NAME_BYTES + sum(map(len, sample)) // len(sample))
 
 
-def name_index(names: Sequence[str]) -> Any:
-    """As a pandas index. Made in parts, since pandas may hold text more compactly than Python."""
+def name_index(names: Sequence[str], compact: bool = False) -> Any:
+    """As a pandas index. A `compact` one is held by Arrow, as all are from pandas 3 on."""
     import pandas as pd
 
-    parts = [pd.Index(list(names[span])) for span in spans(len(names), _NAMES_AT_ONCE)]
+    dtype = "string[pyarrow]" if compact else None
+    parts = [pd.Index(list(names[span]), dtype) for span in spans(len(names), _NAMES_AT_ONCE)]
     return parts[0].append(parts[1:]).rename("name")
 
 
-def name_index_bytes(names: Sequence[str]) -> int:
+def name_index_bytes(names: Sequence[str], compact: bool = False) -> int:
     sample = _sample(names)
-    return len(names) * int(name_index(sample).memory_usage(deep=True)) // len(sample)
+    each = name_index(sample, compact).memory_usage(deep=True) / len(sample)
+    # Python's strings are padded, and their pointers are copied when the parts are joined.
+    return int(len(names) * (each if compact else each + 16))
 
 
 def _sample(names: Sequence[str]) -> Sequence[str]:

@@ -3,14 +3,12 @@
 Each projection is logged to "bigridge.memory", at the level DEBUG.
 """
 
-import ctypes
 import logging
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 
-from bigridge.engine.resources import Resources, format_bytes, reserved_bytes
+from bigridge.engine.allocator import release_after_threads, release_freed
+from bigridge.engine.resources import TRIFLE_BYTES, Resources, format_bytes, reserved_bytes
 from bigridge.errors import BigridgeError
 
 _SMALL_BYTES = 2 * 10**6  # Python's objects, threads' stacks, and arrays that nobody counts
@@ -35,7 +33,8 @@ def project(job: str, size: int, resources: Resources, is_pass: bool = False) ->
     sizes = format_bytes(peak), format_bytes(resources.memory)
     extra = {"projected": peak, "is_pass": is_pass}
     logger.debug("%s: %s projected, of a %s budget", job, *sizes, extra=extra)
-    _release_if_tight(peak, resources)
+    if _is_tight(size, resources):
+        release_freed()
 
 
 @contextmanager
@@ -43,7 +42,8 @@ def projecting(job: str, size: int, resources: Resources, is_pass: bool = False)
     """`project`, and leave the next step what this one frees."""
     project(job, size, resources, is_pass)
     yield
-    _release_if_tight(projected(size, resources), resources)
+    if _is_tight(size, resources) and not resources.client:
+        release_after_threads(2 * resources.threads)  # each task has one that reads ahead
 
 
 def require_room(job: str, size: int, resources: Resources, remedy: str = "") -> None:
@@ -74,20 +74,6 @@ def over_budget(job: str, size: int, resources: Resources, remedy: str = "") -> 
     )
 
 
-def release_freed() -> None:
-    """Give freed memory back to the system.
-
-    glibc keeps what one step has freed in the heap of its thread, where the next cannot use it.
-    """
-    if trim := _malloc_trim():
-        trim(0)
-
-
-def _release_if_tight(peak: int, resources: Resources) -> None:
-    if 4 * peak > resources.memory:
-        release_freed()
-
-
-@cache
-def _malloc_trim() -> Callable[[int], int] | None:
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if os.name == "posix" else None
+def _is_tight(size: int, resources: Resources) -> bool:
+    """Whether what the allocator keeps of a step's memory could matter to the budget."""
+    return resources.memory > TRIFLE_BYTES and 4 * projected(size, resources) > resources.memory

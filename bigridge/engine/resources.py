@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 DEFAULT_SHARE = 0.5
 UNLIMITED = 2**60
 
-_TRIFLE_BYTES = 16 * 10**6
+TRIFLE_BYTES = 16 * 10**6
 
 reserved_bytes: ContextVar[int] = ContextVar("reserved_bytes", default=0)
 """What the operations in progress have set aside in this process."""
@@ -54,7 +54,7 @@ class Resources:
     @property
     def limit(self) -> int:
         """What a step may take before it is refused. No summary is left useless for a trifle."""
-        return max(self.free, _TRIFLE_BYTES) if self.held else self.free
+        return max(self.free, TRIFLE_BYTES) if self.held else self.free
 
 
 @dataclass(frozen=True)

@@ -91,6 +91,14 @@ def schedule_pass(
     raise over_budget(f"A pass over {source.label}", leanest, resources, remedy)
 
 
+def runs_well(source: Source, axis: int, footprint: Footprint, resources: Resources) -> bool:
+    """Whether it fits with its slack, and with tiles that do not crawl."""
+    tile = min(_MIN_FAST_TILE // 4, source.shape[axis])
+    candidates = list(_candidates(source, axis, footprint, resources))
+    room = _before_slack(resources.limit)
+    return any(each.peak <= room and each.tile_length >= tile for each in candidates)
+
+
 def leanest_peak(source: Source, axis: int, footprint: Footprint, resources: Resources) -> int:
     return min(schedule.peak for schedule in _candidates(source, axis, footprint, resources))
 

@@ -67,7 +67,11 @@ def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
         length = source.chunks[axis] * max(1, chunks_at_once // chunks_across)
         job = partial(_copy_bands, source, scratch, target, axis, source.cut(axis, length))
         bands = spans(source.shape[across], breadth)
-        list(Executor(resources, tasks, "Rechunking").stream(job, bands))
+        list(
+            Executor(resources, tasks, "Rechunking", tasks * chunks_at_once * least).stream(
+                job, bands
+            )
+        )
     return ScratchCopy(source, ZarrSource(target), scratch)
 
 

@@ -21,7 +21,7 @@ def rows_with_gaps(source: Source, runtime: Runtime) -> Mask:
         # What is already in memory is not worth sending to the workers.
         resources = runtime.for_pass(source.portable and not source.saved_by_copy)
         grid = schedule_grid(source, 1, resources)
-        executor = Executor(resources, grid.tasks, "Finding gaps")
+        executor = Executor(resources, grid.tasks, "Finding gaps", grid.peak)
         for rows, gaps in executor.stream(partial(_gaps_in, source), grid.cells):
             found[rows] |= gaps
     return found

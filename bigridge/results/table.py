@@ -8,7 +8,6 @@ import numpy as np
 
 from bigridge.arrays import Block, DataFrame, Floats, reciprocal, shifted, spans
 from bigridge.blocks.names import name_index, name_index_bytes
-from bigridge.engine.budget import release_freed
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.output import data_frame
@@ -40,14 +39,15 @@ class CoefficientTable:
         layout, p = self._layout, self._layout.n_columns
         remedy = ", or write it block by block, with table(out=...)"
         job = f"A table of {p * layout.n_responses:,} coefficients"
-        self._reduction.require_room(job, self._working_bytes() + self._whole_bytes(), remedy)
+        compact = self._whole_bytes(False) > self._reduction.resources(portable=False).limit
+        self._reduction.require_room(job, self._whole_bytes(compact), remedy)
         columns: dict[str, Block] = {}
         for response, span, values in self._values():
             for name, block in values.items():
                 if name not in columns:
                     columns[name] = np.empty(p * layout.n_responses, block.dtype)
                 columns[name][shifted(span, response * p)] = block
-        index = name_index(layout.column_labels())
+        index = name_index(layout.column_labels(), compact)
         if not layout.single_response:
             levels = [layout.response_labels(), index]
             index = pd.MultiIndex.from_product(levels, names=["response", "name"])
@@ -74,7 +74,6 @@ class CoefficientTable:
             _ = fit.coef, fit.coef_se  # their passes come first, while there is most room
             mapped = fit.map_marginals(measure, _N_MEASURES) if fit.needs_scores else None
             places += [(fit, index, mapped) for index in range(len(fit.posteriors))]
-        release_freed()
         for response, place in enumerate(self._reduction.order):
             fit, index, mapped = places[place]
             for span in spans(self._layout.n_columns, _BLOCK_ROWS):
@@ -90,13 +89,13 @@ class CoefficientTable:
         mapped = sum(len(fit.posteriors) for fit in self._fits if fit.needs_scores)
         return _BLOCK_BYTES + 8 * _N_MEASURES * self._layout.n_columns * mapped
 
-    def _whole_bytes(self) -> int:
+    def _whole_bytes(self, compact: bool) -> int:
         layout = self._layout
         row = _ROW_BYTES + _HDBRR_BYTES * bool(self._hdbrr_c) + _ALLELE_BYTES * bool(self._alleles)
-        names = name_index_bytes(layout.column_labels())
+        names = name_index_bytes(layout.column_labels(), compact)
         if not layout.single_response:  # a MultiIndex sorts the names, and gives each row codes
             row, names = row + _CODE_BYTES, 6 * names
-        return row * layout.n_columns * layout.n_responses + names
+        return row * layout.n_columns * layout.n_responses + names + self._working_bytes()
 
 
 def plain_table(reduction: Reduction, names: Sequence[str], **columns: Floats) -> DataFrame:

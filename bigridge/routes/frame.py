@@ -9,7 +9,6 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, reciprocal
 from bigridge.errors import AccuracyWarning
-from bigridge.numerics.blas import subtract_row
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.numerics.moments import ColumnMoments
 from bigridge.numerics.scaling import column_sizes, multipliers
@@ -110,7 +109,7 @@ class Frame:
         """x - x̄ in float64, with the training means in the gaps."""
         mean = self.x_mean[columns]
         centre = mean if self.intercept else np.zeros_like(mean)
-        tile = subtract_row(x.astype(float), centre)
+        tile = np.subtract(x, centre, dtype=float)
         if gaps is not None:
             np.copyto(tile, mean - centre, where=gaps)
         return tile

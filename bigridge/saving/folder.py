@@ -11,6 +11,8 @@ import numpy as np
 
 from bigridge.arrays import Record
 from bigridge.blocks.dataset import RowValues
+from bigridge.blocks.expansion import TermNames
+from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
 from bigridge.engine.budget import project
 from bigridge.engine.resources import Runtime
@@ -33,7 +35,7 @@ from bigridge.saving.targets import atomic_path, check_target
 FORMAT_VERSION = 2
 
 _EMBEDDED = "embedded"
-_CODEC_BYTES, _NAME_BYTES = 6 * 2**20, 24  # a chunk's copies, and a name as JSON
+_CODEC_BYTES = 8 * 2**20  # the copies of a chunk
 
 
 @contextmanager
@@ -114,7 +116,7 @@ def frames_only(reduction: Reduction) -> Reduction:
 
 def _project(job: str, state: Reduction | GatheredShard) -> None:
     """Never a refusal: what has been computed can always be kept, and opened again."""
-    text = _NAME_BYTES * len(state.layout.column_names or ())
+    text = held_name_bytes(state.layout.column_names)  # their JSON, and copies of it
     project(job, _CODEC_BYTES + text, state.runtime.local(state.held_bytes))
 
 
@@ -125,7 +127,7 @@ def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
         counts = {"n_rows": state.n_rows, "n_imputed": state.n_imputed}
     else:
         bases, shard, counts = (), state.label, {"n_rows": 0, "n_imputed": 0}
-    write_record(folder / "layout", vars(state.layout) | counts)
+    write_record(folder / "layout", _layout_record(state) | counts)
     write_record(folder / "schema", vars(state.schema))
     write_record(folder / "options", vars(state.options))
     for index, basis in enumerate(bases):
@@ -138,12 +140,23 @@ def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
     return len(bases)
 
 
+def _layout_record(state: Reduction | GatheredShard) -> Record:
+    """The names of expanded columns follow from far fewer, and are made again from those."""
+    names = state.layout.column_names
+    if not (state.schema.terms and isinstance(names, TermNames)):
+        return vars(state.layout)
+    return vars(state.layout) | {"column_names": None, "unexpanded_names": tuple(names.columns)}
+
+
 def _read_state(
     folder: Path, header: Record, moved: Mapping[str, object], runtime: Runtime
 ) -> Reduction | GatheredShard:
     found, sizes = read_record(folder / "pass"), read_record(folder / "layout")
     counts = {name: sizes.pop(name) for name in ("n_rows", "n_imputed")}
-    layout, schema = Layout(**sizes), Schema.from_record(read_record(folder / "schema"))
+    schema = Schema.from_record(read_record(folder / "schema"))
+    if schema.terms and (unexpanded := sizes.pop("unexpanded_names", None)):
+        sizes["column_names"] = TermNames(unexpanded, schema.terms)
+    layout = Layout(**sizes)
     held = RowValues(**found["row_values"]) if found["row_values"] else None
     route = route_for(COLUMNS if held else ROWS, found["method"])  # the file names no route
     entries = _training_entries(folder, header["training"], moved, schema, runtime)

@@ -18,7 +18,7 @@ from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Rows
 from bigridge.tuning.assignment import Folds, FoldSpec
 
-_SOLVE_MATRICES = 5  # a fold's training problem, its eigenvectors and the solver's workspace
+_SOLVE_MATRICES = 6  # a fold's training problem, its eigenvectors and the solver's workspace
 
 
 class Fold:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from bigridge.engine.budget import release_freed, require_room
+from bigridge.engine.allocator import release_freed
+from bigridge.engine.budget import require_room
 from bigridge.engine.resources import Resources
 
 _LONG_LINE = 2**15  # shorter lines come many to a block, whose size follows the budget

@@ -11,7 +11,7 @@ from bigridge.arrays import EPS, Floats, Record, span_length, spans
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection
-from bigridge.engine.schedule import Footprint, tile_line_bytes
+from bigridge.engine.schedule import Footprint, runs_well, tile_line_bytes
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
@@ -30,6 +30,7 @@ from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 
 _REFINEMENT_SHARE = 1e-9
+_LEAST_BATCH = 32  # fewer rows would save little, at the price of many more passes
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,9 @@ class WideBasis(Basis):
 
     def _batch_footprint(self, x: Source, n_rows: int, working_bytes: int) -> Footprint:
         def reading(length: int) -> int:
-            return 3 * x.read_bytes(n_rows, min(x.shape[COLUMNS], length + x.chunks[COLUMNS]))
+            width = min(x.shape[COLUMNS], length + x.chunks[COLUMNS])
+            # The batch's own lines, old and new, and the chunks that they are picked from.
+            return 2 * n_rows * width * x.dtype.itemsize + x.read_bytes(n_rows, width)
 
         products = 8 * n_rows * len(self.vectors)
         return Footprint(
@@ -153,15 +156,12 @@ class WideBasis(Basis):
         )
 
     def _batch_length(self, regression: Regression, new: NewRows, working_bytes: int) -> int:
-        """As many new rows as half the room holds, since each batch costs a training pass."""
-        resources, x = regression.resources(new.portable), regression.training.source("x")
-        block_bytes = min(2**24, resources.limit // (16 * resources.threads))
-        block = max(x.chunks[COLUMNS], block_bytes // (x.shape[ROWS] * x.dtype.itemsize))
-        length = max(1, new.x.shape[ROWS])
-        while length > 1:
-            need = self._batch_footprint(new.x, length, working_bytes)
-            task = need.per_task + need.per_block(block) + 256 * need.per_tile_line
-            if need.shared + resources.threads * task <= resources.limit // 2:
+        """As many new rows as leave room for fast tiles, since each batch costs a training pass."""
+        x, length = regression.training.source("x"), max(1, new.x.shape[ROWS])
+        resources = regression.resources(new.portable and x.portable)
+        while length > _LEAST_BATCH:
+            need = self.design.with_tiles(self._batch_footprint(new.x, length, working_bytes))
+            if runs_well(x, COLUMNS, need, resources):
                 break
             length = (length + 1) // 2
         return length

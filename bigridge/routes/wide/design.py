@@ -52,15 +52,18 @@ class Design:
         constant = np.ones((len(self.weights), int(self.frame.intercept)))
         return np.linalg.qr(np.hstack([constant, self.whitened]) * self.root)[0]
 
+    def with_tiles(self, extra: Footprint) -> Footprint:
+        """A job's footprint, with that of the tiles which it is given."""
+        line = tile_line_bytes(len(self.kept), impute=False)
+        return replace(extra, per_tile_line=extra.per_tile_line + line)
+
     def plan_pass(
         self, regression: Regression, extra: Footprint, portable: bool = True
     ) -> tuple[TrainingColumns, list[slice], Schedule]:
         """Another pass over X, for a job that needs `extra` memory and may not be `portable`."""
         x = regression.training.source("x")
-        line = tile_line_bytes(x.shape[0], impute=False)
-        footprint = replace(extra, per_tile_line=extra.per_tile_line + line)
         resources = regression.resources(x.portable and portable)
-        schedule = schedule_pass(x, COLUMNS, footprint, resources)
+        schedule = schedule_pass(x, COLUMNS, self.with_tiles(extra), resources)
         x, blocks = arrange(x, schedule)
         return TrainingColumns(x, self, schedule.tile_length), blocks, schedule
 
