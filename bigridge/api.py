@@ -141,8 +141,8 @@ def fit(
 def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
     """What `summarize` would do with these arguments, or why it cannot.
 
-    Of X it reads only metadata, except that text must be parsed to learn its shape. Several
-    responses are looked at for their patterns of missing values.
+    Of X it reads only metadata, except that text must be parsed to learn its shape. Responses
+    that are in memory or in a plain file are looked at, for their patterns of missing values.
     """
     inputs, settings, runtime = prepare(X, y, options)
     made = make_plan(inputs.dataset(), settings, runtime)

@@ -13,7 +13,8 @@ def require_room(reduction: Reduction, count: int, what: str) -> None:
     reduction.require_complete("A joint covariance")
     layout = reduction.layout
     needed = 8 * count * (3 * layout.n_columns + (3 * layout.n_responses + 3) * count)
-    reduction.require_room(f"The covariance of {count:,} {what}", needed, ", or ask for fewer")
+    job = f"The covariance of {count:,} {what}"
+    reduction.require_room(job, needed, ". Ask for fewer, to need less")
 
 
 def of_coefficients(fit: CohortFit, columns: list[int]) -> Floats:

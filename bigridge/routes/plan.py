@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.budget import projected
-from bigridge.engine.resources import Runtime, format_bytes
+from bigridge.engine.resources import Resources, Runtime, format_bytes
 from bigridge.engine.schedule import Schedule, planned_blocks
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import MAX_ORDER
 from bigridge.routes.options import Method, Options
-from bigridge.routes.patterns import first_patterns
+from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.randomized.route import RandomizedRoute
 from bigridge.routes.route import AnyRoute
 from bigridge.routes.tall.route import TallRoute
@@ -109,9 +109,9 @@ def choose_route(
 
 
 def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
-    route, schedule = choose_route(dataset, options, runtime, cohorts=first_patterns(dataset))
+    cohorts = patterns_at_hand(dataset)
+    route, schedule = choose_route(dataset, options, runtime, cohorts=cohorts or 1)
     x, resources, local = dataset.x, schedule.resources, runtime.local()
-    solve = route.solve_bytes(dataset, options, local.memory)
     (n, p), length, notes = x.shape, schedule.block_length, []
     if schedule.rechunk:
         size = format_bytes(n * p * x.dtype.itemsize)
@@ -120,6 +120,17 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     if screening:
         notes.append("a first pass finds the rows that have gaps")
     notes += route.notes(dataset, options, schedule, local.memory)
+    peak = _peak(route, dataset, options, schedule, local)
+    if cohorts is None:
+        notes.append(
+            "y was not read, so the peak allows for its responses to miss different rows; if they "
+            f"do not, it is {format_bytes(peak)}"
+        )
+        most = route.max_cohorts(dataset, options, schedule, local.memory)
+        worst = replace(route, cohorts=most)
+        each = schedule.tasks * most * route.statistics_bytes(dataset, options)
+        crowded = replace(schedule, peak=schedule.peak + each)
+        peak = min(_peak(worst, dataset, options, crowded, local), max(peak, resources.memory))
     if resources.client:
         notes.append(f"runs on {resources.processes} workers of {resources.threads} threads")
     elif runtime.active_client():
@@ -136,6 +147,13 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         passes=route.passes(options) + schedule.rechunk + screening,
         tasks=schedule.tasks,
         memory=resources.memory,
-        peak_memory=max(projected(schedule.peak, resources), projected(solve, local)),
+        peak_memory=peak,
         notes=tuple(notes),
     )
+
+
+def _peak(
+    route: AnyRoute, dataset: Dataset, options: Options, schedule: Schedule, local: Resources
+) -> int:
+    solve = route.solve_bytes(dataset, options, local.memory)
+    return max(projected(schedule.peak, schedule.resources), projected(solve, local))

@@ -19,7 +19,7 @@ from bigridge.files import check_apart
 from bigridge.inputs.assembly import Inputs
 from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
-from bigridge.routes.patterns import first_patterns
+from bigridge.routes.patterns import count_patterns, patterns_at_hand
 from bigridge.routes.plan import choose_route
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute
@@ -82,7 +82,9 @@ def checked_plan(
     try:
         route, _ = choose_route(dataset, options, provisional, axis)
     except BigridgeError:  # the budget that is named must serve all the cohorts
-        choose_route(dataset, options, provisional, axis, first_patterns(dataset))
+        is_short = dataset.x.long_axis == COLUMNS
+        count = count_patterns(dataset) if is_short else patterns_at_hand(dataset)
+        choose_route(dataset, options, provisional, axis, count or 1)
         raise
     layout = Layout.of(dataset, inputs.notes + inspect_sources(*dataset.roles().values()))
     # The checkpoint belongs to this pass, and not to later ones.

@@ -132,7 +132,7 @@ class Route(ABC, Generic[S]):
         if dataset.y.shape[COLUMNS] == 1:
             return []
         room = self.max_cohorts(dataset, options, schedule, memory)
-        found = f", and y has at least {self.cohorts:,}" if self.cohorts > 1 else ""
+        found = f", and y has {self.cohorts:,}" if self.cohorts > 1 else ""
         return [f"there is room for {room:,} patterns of missing responses{found}"]
 
     # The pass and the decomposition

@@ -14,7 +14,7 @@ from bigridge.numerics.scaling import column_sizes
 from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.basis import Basis
 from bigridge.routes.options import Options
-from bigridge.routes.patterns import first_patterns
+from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route
 from bigridge.routes.tall.basis import TallBasis
@@ -60,7 +60,7 @@ class TallRoute(Route[TallStatistics]):
         return max(plain, graded) if not options.standardize and graded <= memory else plain
 
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
-        return first_patterns(dataset)
+        return patterns_at_hand(dataset) or 1
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> TallJob:
         options, memory = regression.options, regression.runtime.local().memory
