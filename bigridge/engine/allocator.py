@@ -3,44 +3,53 @@
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 
-import numpy as np
-
 _PIECE_BYTES = 120_000  # any larger might get a mapping of its own, outside the heap
-_MOST_KEPT_BYTES = 64 * 2**20  # glibc's highest trim threshold
+_HEAP_BYTES = 64 * 2**20
+_EXIT_SECONDS = 0.003  # a thread gives up its heap just after it has been joined
 
 
 def release_freed() -> None:
     """All but the free space at the top of other threads' heaps."""
-    if trim := _malloc_trim():
-        trim(0)
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
 
 
-def release_after_threads(count: int) -> None:
-    """Also that, in the heaps which `count` finished threads have left.
+def release_after_threads(count: int, size: int) -> None:
+    """Also that, in the heaps of `count` finished threads, which used up to `size` bytes.
 
-    Such a top shrinks only when it outgrows a threshold of twice the largest block so far. New
-    threads inherit the heaps, so each pushes one past that, with memory that it never touches.
+    New threads inherit those heaps. Each puts a block above the free space, which is then a hole
+    like any other, and can be released.
     """
-    if not _malloc_trim():
+    if not (glibc := _glibc()):
         return
-    together = threading.Barrier(count)
+    together, alone = threading.Barrier(count), threading.Lock()
 
-    def stretch(_: int) -> None:
+    def release(_: int) -> None:
         together.wait(timeout=1)  # so that no two inherit the same heap
-        pieces = [np.empty(_PIECE_BYTES, np.uint8) for _ in range(_MOST_KEPT_BYTES // _PIECE_BYTES)]
-        pieces.clear()
+        with alone:
+            n_pieces = 1 + min(size, _HEAP_BYTES) // _PIECE_BYTES
+            *below, top = (glibc.malloc(_PIECE_BYTES) for _ in range(n_pieces))
+            for piece in below:
+                glibc.free(piece)
+            glibc.malloc_trim(0)
+            glibc.free(top)
 
-    # Where threads or address space are short, the memory merely stays.
-    with suppress(MemoryError, RuntimeError), ThreadPoolExecutor(count) as pool:
-        list(pool.map(stretch, range(count)))
-    release_freed()
+    time.sleep(_EXIT_SECONDS)
+    # Where threads cannot be had, the memory merely stays.
+    with suppress(RuntimeError), ThreadPoolExecutor(count) as pool:
+        list(pool.map(release, range(count)))
 
 
 @cache
-def _malloc_trim() -> Callable[[int], int] | None:
-    return getattr(ctypes.CDLL(None), "malloc_trim", None) if os.name == "posix" else None
+def _glibc() -> ctypes.CDLL | None:
+    library = ctypes.CDLL(None) if os.name == "posix" else None
+    if library is None or not hasattr(library, "malloc_trim"):
+        return None
+    library.malloc.restype, library.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
+    library.free.restype, library.free.argtypes = None, [ctypes.c_void_p]
+    return library

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bigridge.engine.allocator import release_after_threads, release_freed
+from bigridge.engine.allowances import core_allowance
 from bigridge.engine.resources import TRIFLE_BYTES, Resources, format_bytes, reserved_bytes
 from bigridge.errors import BigridgeError
 
@@ -24,7 +25,8 @@ def with_slack(size: int) -> int:
 
 def projected(size: int, resources: Resources) -> int:
     """The peak of a step of `size` bytes, with what is held and such slack as there is room for."""
-    return resources.held + max(size, min(with_slack(size) + _SMALL_BYTES, resources.free))
+    left_over = TRIFLE_BYTES if resources.held else _SMALL_BYTES  # by earlier steps
+    return resources.held + max(size, min(with_slack(size) + left_over, resources.free))
 
 
 def project(job: str, size: int, resources: Resources, is_pass: bool = False) -> None:
@@ -43,7 +45,7 @@ def projecting(job: str, size: int, resources: Resources, is_pass: bool = False)
     project(job, size, resources, is_pass)
     yield
     if _is_tight(size, resources) and not resources.client:
-        release_after_threads(2 * resources.threads)  # each task has one that reads ahead
+        release_after_threads(2 * core_allowance() + 2, size)  # tasks, readers and some to spare
 
 
 def require_room(job: str, size: int, resources: Resources, remedy: str = "") -> None:
@@ -76,4 +78,4 @@ def over_budget(job: str, size: int, resources: Resources, remedy: str = "") -> 
 
 def _is_tight(size: int, resources: Resources) -> bool:
     """Whether what the allocator keeps of a step's memory could matter to the budget."""
-    return resources.memory > TRIFLE_BYTES and 4 * projected(size, resources) > resources.memory
+    return resources.memory > TRIFLE_BYTES and 4 * (resources.held + size) > resources.memory

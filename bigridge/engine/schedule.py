@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bigridge.arrays import spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
@@ -14,6 +14,7 @@ from bigridge.engine.resources import Resources
 _BLOCK_BYTES = 16 * 2**20  # large enough to hide the cost of a read
 _MIN_BLOCK_BYTES = 2**20  # smaller blocks are not worth a second thread
 _TILE_BYTES = 2**20  # stays in cache from casting to multiplying
+_THREADED_TILE_BYTES = 2 * 2**20
 _MIN_FAST_TILE = 256  # a shallower product is bound by memory
 _BLOCKS_PER_THREAD = 8  # enough that threads finish together
 _SCRATCH_READ_COPIES = 3
@@ -157,7 +158,10 @@ def _candidates(
         peak = shared + tasks * (task + reading + in_use)
         if rechunk:
             peak = max(peak, rechunk_bytes(source))
-        return Schedule(axis, block, tile, tasks, rechunk, peak, resources)
+        # On small tiles BLAS's threads gain little, and NumPy's and SciPy's pools of them fight.
+        is_small = n_blocks > 1 and 8 * tile * breadth < _THREADED_TILE_BYTES
+        used = replace(resources, threads=tasks) if is_small and not resources.client else resources
+        return Schedule(axis, block, tile, tasks, rechunk, peak, used)
 
     for rechunk in (False, True) if source.chunks[axis] > 1 else (False,):
         for tasks in range(resources.threads, 0, -1):

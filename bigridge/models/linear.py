@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Record
+from bigridge.engine.budget import over_budget, require_room
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
 from bigridge.results.attributes import DataAttributes
@@ -36,9 +37,16 @@ def require_reducible(data: Planned | Reduction, model: str) -> None:
 
 
 def _require_room(reduction: Reduction, model: str, rank: int) -> None:
-    p = reduction.layout.n_columns
-    job = f"{model} holds {rank:,} x {p:,} numbers in memory, with copies, and so"
-    reduction.require_room(job, _REDUCED_COPIES * 8 * rank * p, ", or use fewer columns")
+    needed, remedy = (
+        _REDUCED_COPIES * 8 * rank * reduction.layout.n_columns,
+        ", or use fewer columns",
+    )
+    local = reduction.runtime.local(reduction.held_bytes)
+    is_wide = reduction.route.basis.column_passes
+    job = f"{model} holds wide data in memory, and so" if is_wide else model
+    if is_wide and needed > local.memory:
+        raise over_budget(job, needed, local, remedy)
+    require_room(job, needed, local, remedy)
 
 
 class Reduced(NamedTuple):

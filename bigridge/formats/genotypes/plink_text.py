@@ -1,5 +1,6 @@
 """PLINK's .fam and .bim files, with the habits of GEMMA's users."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,14 @@ from bigridge.formats.format import Location
 from bigridge.formats.genotypes.panels import MISSING_PHENOTYPE, variant_names
 
 _FAM_PHENOTYPES = 5  # after the family, individual, father, mother and sex
+_BIM_BLOCK_BYTES = 2**17  # as cells and as strings, a block takes twenty times that
 
 
 class Fam:
     """The samples of a file set."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._cells = path, _read(path, _FAM_PHENOTYPES)
+        self._path, (self._cells,) = path, _read(path, _FAM_PHENOTYPES)
         self.n_samples = len(self._cells.widths)
         self.n_traits = int(self._cells.widths[0]) - _FAM_PHENOTYPES
         self.ids = Ids(self._cells.column(1), self._cells.column(0), "IID")
@@ -50,31 +52,44 @@ class Fam:
 
 def read_bim(path: Path) -> tuple[tuple[str, ...], Alleles]:
     """The variants' names and alleles."""
-    cells = _read(path, 6)
-    chromosomes, given, _, positions, counted, other = (
-        cells.column(at).to_pylist() for at in range(6)
-    )
-    alleles = Alleles(tuple(counted), tuple(other))
-    return variant_names(given, chromosomes, positions, alleles), alleles
+    names: list[str] = []
+    counted: list[str] = []
+    other: list[str] = []
+    for cells in _read(path, 6, _BIM_BLOCK_BYTES):
+        chromosomes, given, positions, first, second = (
+            cells.column(at).to_pylist() for at in (0, 1, 3, 4, 5)
+        )
+        names += variant_names(given, chromosomes, positions, Alleles(tuple(first), tuple(second)))
+        counted += first
+        other += second
+    return tuple(names), Alleles(tuple(counted), tuple(other))
 
 
-def _read(path: Path, least_width: int) -> Cells:
+def _read(path: Path, least_width: int, block_bytes: int | None = None) -> Iterator[Cells]:
+    """Blocks of rows, all as wide as the first. By default there is one block."""
     if not path.is_file():
         raise BigridgeError(
             f"{path} does not exist. Keep the .bed, .bim and .fam together, under one name."
         )
-    content = b"".join(line_blocks(Location(str(path)), None, 2**24))
-    try:
-        cells = split_cells(as_utf8(content)[0], WHITESPACE)
-    except BadLine as bad:
-        raise bad.in_file(path) from None
-    if len(cells.widths) == 0:
+    blocks = line_blocks(Location(str(path)), None, block_bytes or 2**24)
+    first_line = width = 0
+    for block in blocks if block_bytes else [b"".join(blocks)]:
+        try:
+            cells = split_cells(as_utf8(block)[0], WHITESPACE)
+            if len(cells.widths):
+                width = width or max(least_width, int(cells.widths[0]))
+                _require_width(cells, width)
+        except BadLine as bad:
+            raise bad.in_file(path, first_line) from None
+        first_line += block.count(b"\n")
+        if len(cells.widths):
+            yield cells
+    if not width:
         raise BigridgeError(f"{path} is empty. Restore it.")
-    expected = max(least_width, cells.widths[0])
-    if (irregular := cells.widths != expected).any():
+
+
+def _require_width(cells: Cells, width: int) -> None:
+    if (irregular := cells.widths != width).any():
         row = irregular.argmax()
-        raise BigridgeError(
-            f"Line {cells.lines[row] + 1} of {path} has {cells.widths[row]} cells where "
-            f"{expected} are expected. Correct it."
-        )
-    return cells
+        problem = f"has {cells.widths[row]} cells where {width} are expected. Correct it."
+        raise BadLine(cells.lines[row], problem)
