@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, span_length
+from bigridge.arrays import Block, Floats, shifted, span_length, spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
 from bigridge.blocks.views import SameShape, View
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-_PIECE_CELLS = 2**20
+_PIECE_CELLS = 2**18
 
 
 class Centred(SameShape):
@@ -68,14 +68,22 @@ class LinearMap(View):
     def _read(self, key: Key) -> Block:
         source, rows = self.parts[0], key[ROWS]
         total = np.zeros((span_length(rows), self._matrix.shape[1]))
-        for columns in source.cut(COLUMNS, max(1, _PIECE_CELLS // max(1, span_length(rows)))):
+        height, width = self._piece(span_length(rows))
+        for columns in source.cut(COLUMNS, width):
             if abs(factors := self._matrix[columns]).sum():
-                total += source.read(rows, columns) @ factors
+                for band in spans(len(total), height):
+                    total[band] += source.read(shifted(band, rows.start), columns) @ factors
         if len(self.parts) > 1:
             total = total + self.parts[1].read(rows)
         return total[:, 0] if self.is_vector else total[:, key[COLUMNS]]
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
-        width = min(self.parts[0].shape[COLUMNS], max(1, _PIECE_CELLS // max(1, n_rows)))
-        piece = self.parts[0].read_bytes(min(n_rows, self.chunks[ROWS]), width)
-        return super().read_bytes(n_rows, n_columns) + piece
+        return super().read_bytes(n_rows, n_columns) + self.parts[0].read_bytes(
+            *self._piece(n_rows)
+        )
+
+    def _piece(self, n_rows: int) -> tuple[int, int]:
+        """How much of the source is read at once. A caller may well ask for all the rows."""
+        (chunk_rows, chunk_columns), n_columns = self.parts[0].chunks, self.parts[0].shape[COLUMNS]
+        band = max(1, min(n_rows, whole_chunks(_PIECE_CELLS // n_columns, chunk_rows)))
+        return band, min(n_columns, whole_chunks(_PIECE_CELLS // band, chunk_columns))

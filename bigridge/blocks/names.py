@@ -78,10 +78,16 @@ def held_name_bytes(names: Sequence[str] | None) -> int:
 def name_index(names: Sequence[str], compact: bool = False) -> Any:
     """As a pandas index. A `compact` one is held by Arrow, as all are from pandas 3 on."""
     import pandas as pd
+    import pyarrow as pa
 
-    dtype = "string[pyarrow]" if compact else None
-    parts = [pd.Index(list(names[span]), dtype) for span in spans(len(names), _NAMES_AT_ONCE)]
-    return parts[0].append(parts[1:]).rename("name")
+    parts = (list(names[span]) for span in spans(len(names), _NAMES_AT_ONCE))
+    if not compact:
+        first, *others = map(pd.Index, parts)
+        return first.append(others).rename("name")
+    # Arrow's own pool would keep the room in which each part was built.
+    pool = pa.system_memory_pool()
+    text = pa.chunked_array(pa.array(part, pa.large_string(), memory_pool=pool) for part in parts)
+    return pd.Index(pd.arrays.ArrowStringArray(text), name="name")
 
 
 def name_index_bytes(names: Sequence[str], compact: bool = False) -> int:

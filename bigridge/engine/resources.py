@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from bigridge.engine.allowances import core_allowance, memory_allowance
@@ -55,6 +55,11 @@ class Resources:
     def limit(self) -> int:
         """What a step may take before it is refused. No summary is left useless for a trifle."""
         return max(self.free, TRIFLE_BYTES) if self.held else self.free
+
+    @property
+    def for_passes(self) -> Resources:
+        """Where a loaded summary or a result alone exceeds the budget, passes have it on top."""
+        return replace(self, held=0) if self.held >= self.memory else self
 
 
 @dataclass(frozen=True)

@@ -77,12 +77,13 @@ def schedule_pass(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Schedule:
     """The fastest schedule that fits beside what is held."""
+    resources = resources.for_passes
     candidates = list(_candidates(source, axis, footprint, resources))
     leanest = min(schedule.peak for schedule in candidates)
     # Where nothing has room for its slack, blocks that are small have the least of it.
     rooms = [_before_slack(resources.free), min(resources.free, 2 * leanest), resources.free]
     if resources.limit > resources.free:
-        rooms.append(min(resources.limit, max(resources.memory, leanest)))
+        rooms.append(min(resources.limit, 2 * leanest))
     for rechunk, room in itertools.product((False, True), rooms):
         for schedule in candidates:
             if schedule.rechunk == rechunk and schedule.peak <= room:
@@ -96,7 +97,7 @@ def runs_well(source: Source, axis: int, footprint: Footprint, resources: Resour
     """Whether it fits with its slack, and with tiles that do not crawl."""
     tile = min(_MIN_FAST_TILE // 4, source.shape[axis])
     candidates = list(_candidates(source, axis, footprint, resources))
-    room = _before_slack(resources.limit)
+    room = _before_slack(resources.for_passes.limit)
     return any(each.peak <= room and each.tile_length >= tile for each in candidates)
 
 
@@ -189,6 +190,7 @@ class Grid:
 
 def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -> Grid:
     """Cut `source` into rectangles of whole chunks, each giving a result for each of its rows."""
+    resources = resources.for_passes
     (n_rows, n_columns), (chunk_rows, chunk_columns) = source.shape, source.chunks
     all_threads = resources.threads * resources.processes
     even_share = source.read_bytes(*source.shape) // (all_threads * _BLOCKS_PER_THREAD)

@@ -36,6 +36,7 @@ from bigridge.results.summary import Fit
 from bigridge.results.table import plain_table
 from bigridge.results.text import describe_model
 from bigridge.routes.arguments import prepare
+from bigridge.routes.plan import choose_route
 from bigridge.routes.preflight import checked_plan
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.records import read_record, write_record
@@ -73,25 +74,25 @@ def generalized_ridge(
         raise BigridgeError("Generalised ridge takes one response. Fit each apart.")
     whitening, shrunk_to = _whitening(penalty_factor, penalty_matrix, p), _target(target, p)
     request.check(checked_plan(inputs, settings, runtime))  # the scales come before the summary
+    changed_settings = replace(
+        settings, standardize=False, missing="error" if settings.impute else settings.missing
+    )
+    # The memory that the transformed columns need does not depend on their scales.
+    change = Change(
+        np.zeros(p), settings.intercept, settings.impute, np.ones(p), shrunk_to, whitening
+    )
+    choose_route(change.dataset(dataset), changed_settings, runtime.before_workers())
     watch = InputWatch(dataset.paths())
     if settings.missing == "drop":
         dataset = without_incomplete_rows(dataset, runtime)
     mean, variance = means_and_variances(dataset, settings.impute, runtime)
     scale = multipliers(mean, variance, settings.intercept, settings.standardize)
     scale[scale == 0] = 1
-    change = Change(mean, settings.intercept, settings.impute, scale, shrunk_to, whitening)
+    change = replace(change, mean=mean, scale=scale)
 
-    x, covariates = change.sources(dataset.x, dataset.covariates)
-    response = dataset.y if dataset.y.is_vector else Vector(dataset.y)
-    if shrunk_to.any():
-        response = LinearMap(change.centred(dataset.x, np.ones(p)), -shrunk_to[:, None], response)
-        response.column_names = dataset.y.column_names
-    sources = Dataset(x, response, covariates, dataset.weights).roles()
-    changed = replace(inputs, sources=sources, schema=Schema.plain(x, covariates))
-    settings = replace(
-        settings, standardize=False, missing="error" if settings.impute else settings.missing
-    )
-    summary = request.summary(changed, settings, runtime)
+    data = change.dataset(dataset)
+    changed = replace(inputs, sources=data.roles(), schema=Schema.plain(data.x, data.covariates))
+    summary = request.summary(changed, changed_settings, runtime)
     watch.verify()
     return GeneralizedFit(request.fit_of(summary), inputs.schema, dataset.x.column_names, change)
 
@@ -113,6 +114,16 @@ class Change:
 
     def centred(self, x: Source, scale: Floats) -> Source:
         return Centred(x, self.centre, scale, self.mean if self.impute else None)
+
+    def dataset(self, given: Dataset) -> Dataset:
+        """The regression for θ and γ."""
+        x, covariates = self.sources(given.x, given.covariates)
+        response = given.y if given.y.is_vector else Vector(given.y)
+        if self.target.any():
+            unscaled = self.centred(given.x, np.ones(len(self.target)))
+            response = LinearMap(unscaled, -self.target[:, None], response)
+            response.column_names = given.y.column_names
+        return Dataset(x, response, covariates, given.weights)
 
     def sources(self, x: Source, covariates: Source | None) -> tuple[Source, Source | None]:
         """θ's columns; and the covariates, followed by γ's."""

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, Indices
+from bigridge.engine.budget import project, reserving
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cautions import warn_caller
 from bigridge.results.cohort_fit import CohortFit
@@ -17,6 +18,7 @@ from bigridge.routes.rows import Rows, Tile
 
 _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of ten
 _LEAST_CLASS_SAMPLE = 16
+_SAMPLE_COPIES = 5  # while it is ranked, and while the scale is fitted to it
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
 _CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
 
@@ -36,8 +38,13 @@ def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
     job = partial(_leave_out, [_method_for(each) for each in fit._fits], reduction.order)
     # Not `reduction.training_rows`, which refuses a basis that is incomplete.
     rows = reduction.route.basis.training_rows(reduction, reduction.bases)
-    tiles = rows.map(job, 8 * (n_classes + 2), "Calibrating")
-    sample = _sample(tiles, n_classes, np.random.default_rng(reduction.options.seed))
+    size = max(_LEAST_CLASS_SAMPLE, _SAMPLE_CODES // n_classes**2)
+    row_bytes = 8 * (n_classes + 2)
+    sample_bytes = _SAMPLE_COPIES * row_bytes * min(reduction.n_rows, size * n_classes)
+    with reserving(sample_bytes):
+        tiles = rows.map(job, row_bytes, "Calibrating")
+        sample = _sample(tiles, n_classes, size, np.random.default_rng(reduction.options.seed))
+    project("Calibrating", sample_bytes, reduction.runtime.local(reduction.held_bytes))
     return sample[:, 2:], sample[:, 0].astype(np.intp), sample[:, 1]
 
 
@@ -90,18 +97,20 @@ def _leave_out(methods: Sequence[_Method], order: Indices, tile: Tile) -> Floats
     return table[np.isfinite(codes).all(axis=1)]
 
 
-def _sample(tiles: Iterable[Floats], n_classes: int, generator: np.random.Generator) -> Floats:
+def _sample(
+    tiles: Iterable[Floats], n_classes: int, size: int, generator: np.random.Generator
+) -> Floats:
     """Priority sampling within each class, so that rare classes and heavy rows are all kept.
 
     A row's priority is its weight over a uniform draw. Those of highest priority stay, and one
     lighter than the first that went takes that priority as its weight, which leaves sums unbiased.
     """
-    size = max(_LEAST_CLASS_SAMPLE, _SAMPLE_CODES // n_classes**2)
     held: list[Floats] = []
     n_held, totals = 0, np.zeros(n_classes)
 
     def highest_of_each_class() -> list[Floats]:
         rows = np.vstack(held)
+        held.clear()
         ranked = np.argsort(-rows[:, -1])
         classes = rows[ranked, 0]
         return [rows[ranked[classes == each][: size + 1]] for each in range(n_classes)]
@@ -110,7 +119,7 @@ def _sample(tiles: Iterable[Floats], n_classes: int, generator: np.random.Genera
         totals += np.bincount(tile[:, 0].astype(np.intp), tile[:, 1], n_classes)
         held.append(np.c_[tile, tile[:, 1] / (1 - generator.random(len(tile)))])
         n_held += len(tile)
-        if n_held > 2 * size * n_classes:
+        if n_held > 1.25 * size * n_classes:
             held = highest_of_each_class()
             n_held = sum(map(len, held))
     kept = highest_of_each_class()

@@ -14,7 +14,7 @@ def require_room(reduction: Reduction, count: int, what: str) -> None:
     layout = reduction.layout
     needed = 8 * count * (3 * layout.n_columns + (3 * layout.n_responses + 3) * count)
     job = f"The covariance of {count:,} {what}"
-    reduction.require_room(job, needed, ". Ask for fewer, to need less")
+    reduction.require_room_with_v(job, needed, ". Ask for fewer to need less")
 
 
 def of_coefficients(fit: CohortFit, columns: list[int]) -> Floats:

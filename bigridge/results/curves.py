@@ -52,7 +52,7 @@ def require_room(reduction: Reduction, count: int) -> None:
     rank = max(cohort.rank for cohort in reduction.cohorts)
     needed = 8 * count * layout.n_responses * (copies * layout.n_columns + 3 * rank)
     job = f"A path of {layout.n_columns:,} coefficients at {count:,} penalties"
-    reduction.require_room(job, needed, ", or pass fewer penalties")
+    reduction.require_room_with_v(job, needed, ", or pass fewer penalties")
 
 
 def coefficient_path(

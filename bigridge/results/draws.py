@@ -27,7 +27,7 @@ def require_room(reduction: Reduction, size: int) -> None:
     copies = 2 if len(reduction.cohorts) == 1 else 3
     needed = 8 * size * (layout.n_responses * (copies * layout.n_columns + 3 * rank) + 3 * rank)
     job = f"Drawing {size:,} times from the posterior of {layout.n_columns:,} coefficients"
-    reduction.require_room(job, needed, ", or take fewer draws at a time")
+    reduction.require_room_with_v(job, needed, ", or take fewer draws at a time")
 
 
 def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:

@@ -1,5 +1,6 @@
 """The coefficients as a table, with the measures by which they are selected."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -41,16 +42,16 @@ class CoefficientTable:
         job = f"A table of {p * layout.n_responses:,} coefficients"
         compact = self._whole_bytes(False) > self._reduction.resources(portable=False).limit
         self._reduction.require_room(job, self._whole_bytes(compact), remedy)
-        columns: dict[str, Block] = {}
-        for response, span, values in self._values():
-            for name, block in values.items():
-                if name not in columns:
-                    columns[name] = np.empty(p * layout.n_responses, block.dtype)
-                columns[name][shifted(span, response * p)] = block
+        blocks = self._values()
+        first = next(blocks)  # any passes are made now, before the table takes its room
         index = name_index(layout.column_labels(), compact)
         if not layout.single_response:
             levels = [layout.response_labels(), index]
             index = pd.MultiIndex.from_product(levels, names=["response", "name"])
+        columns = {name: np.empty(len(index), block.dtype) for name, block in first[-1].items()}
+        for response, span, values in itertools.chain([first], blocks):
+            for name, block in values.items():
+                columns[name][shifted(span, response * p)] = block
         table = _frame(columns, self._alleles and self._alleles * layout.n_responses)
         table.index = index
         return table

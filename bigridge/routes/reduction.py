@@ -10,6 +10,7 @@ import numpy as np
 
 from bigridge.arrays import Indices, bytes_in
 from bigridge.blocks.names import held_name_bytes
+from bigridge.engine.resources import TRIFLE_BYTES
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
@@ -81,6 +82,11 @@ class Reduction(Regression):
         layout, schema = self.layout, self.schema
         names = held_name_bytes(layout.column_names) + 16 * len(schema.counted_alleles or ())
         return bytes_in(*parts) + names + 2 * layout.coef_bytes
+
+    def require_room_with_v(self, job: str, size: int, remedy: str) -> None:
+        """`require_room` for a step that multiplies by V, and so may make a pass beside that."""
+        is_crowded = self.route.basis.column_passes and size > TRIFLE_BYTES
+        self.require_room(job, size + TRIFLE_BYTES if is_crowded else size, remedy)
 
     def require_complete(self, purpose: str) -> None:
         self.route.basis.require_complete(purpose)

@@ -2,8 +2,8 @@
 
 A peak is the growth of resident memory from where it stood once the libraries were imported and
 warmed. So it includes what an operation's summary or fit holds, and what the operation returns. A
-projection is the largest that bigridge logged while it ran, or else its plan's. An operation that refuses is run again
-with the budget that it asks for.
+projection is the largest that bigridge logged while it ran, or else its plan's. An operation that
+refuses is run again with the budget that it asks for.
 
 Set BUDGET_CASES to a regular expression to run only some.
 """

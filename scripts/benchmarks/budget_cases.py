@@ -135,6 +135,10 @@ def with_factors(x, y, **options):
     return models.generalized_ridge(x, y, penalty_factor=factors, **options)
 
 
+def with_target(x, y, **options):
+    return models.generalized_ridge(x, y, target=np.ones(br.plan(x, y).n_columns), **options)
+
+
 def fitted(kind, y, given):
     return kind(memory=given.memory).fit(given["X"], given[y])
 
@@ -244,6 +248,7 @@ add(
 )
 add_plain("LogisticFit.table LinearFit.table", logistic, methodcaller("table"), [WIDE])
 add("LogisticFit.save LinearFit.save", logistic, save, [WIDE])
+add_call("generalized_ridge", with_target, variant="target")
 add("generalized_ridge", nothing, lambda _, given: generalized(given), variant="factors")
 add_call(
     "generalized_ridge fused_penalty",

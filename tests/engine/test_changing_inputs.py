@@ -126,7 +126,8 @@ def test_a_change_to_y_is_refused(during_the_pass):
 def test_other_passes_refuse_it_too(during_the_pass, title, run):
     x = _npy()
     during_the_pass(_swap_in_a_twin, title)
-    with refused("X.npy was changed"):
+    # Newton's passes check the values that they read, and so know before the end.
+    with refused("training data has changed" if "Newton" in title else "X.npy was changed"):
         run(x)
     assert os.listdir() == ["X.npy"]
 

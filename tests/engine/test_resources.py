@@ -70,11 +70,11 @@ def test_a_pass_leaves_room_for_what_is_held():
     x = ArraySource(np.broadcast_to(1.0, (1000, 10**6)), "X")
     footprint, budget = Footprint(per_tile_line=18_000), 80 * 10**6
     alone = schedule_pass(x, 1, footprint, Resources(budget, 2))
-    beside = schedule_pass(x, 1, footprint, Resources(budget, 2, held=budget // 3))
-    assert beside.peak <= budget - budget // 3 < alone.peak
+    beside = schedule_pass(x, 1, footprint, Resources(budget, 2, held=budget * 2 // 3))
+    assert beside.peak <= budget // 3 < alone.peak
 
 
-def test_what_is_held_never_refuses_a_pass_or_adds_one():
+def test_more_held_than_the_budget_never_refuses_a_pass_or_adds_one():
     x = ArraySource(np.broadcast_to(1.0, (1000, 10**4)), "X")
     x.chunks = (10, 10**4)
     crowded = Resources(100 * 10**6, 1, held=10**9)

@@ -1,5 +1,6 @@
 """PLINK's .fam and .bim files, with the habits of GEMMA's users."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -60,8 +61,8 @@ def read_bim(path: Path) -> tuple[tuple[str, ...], Alleles]:
             cells.column(at).to_pylist() for at in (0, 1, 3, 4, 5)
         )
         names += variant_names(given, chromosomes, positions, Alleles(tuple(first), tuple(second)))
-        counted += first
-        other += second
+        counted += map(sys.intern, first)  # most are one of four letters
+        other += map(sys.intern, second)
     return tuple(names), Alleles(tuple(counted), tuple(other))
 
 
