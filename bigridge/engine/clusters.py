@@ -41,7 +41,7 @@ def start_cluster(
     with ExitStack() as stack:
         stack.enter_context(dask.config.set({"bigridge.worker-timeout": checked_timeout(timeout)}))
         starting = local_cluster(workers) if config is None else batch_cluster(config)
-        with phase(f"Starting {workers:,} workers"):
+        with phase(f"Starting workers: {workers:,}"):
             cluster = stack.enter_context(starting)
         if config is not None or adaptive:
             cluster.adapt(minimum=1 if adaptive else workers, maximum=workers, wait_count=30)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bigridge.formats.zarr.array import ZarrArray
 
 _PIECE_BYTES = 64 * 2**20
+_ROOM_SHARE = 4  # Zarr's own threads copy each piece, and keep the memory
 
 _copies: weakref.WeakKeyDictionary[Source, Source] = weakref.WeakKeyDictionary()
 
@@ -52,8 +53,9 @@ def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
 
     axis, across, resources = schedule.axis, 1 - schedule.axis, schedule.resources
     least = rechunk_bytes(source)
-    tasks = max(1, min(resources.threads, resources.limit // least))
-    chunks_at_once = max(1, min(resources.free // tasks, _PIECE_BYTES) // least)
+    room = resources.free // _ROOM_SHARE
+    tasks = max(1, min(resources.threads, room // least))
+    chunks_at_once = max(1, min(room // tasks, _PIECE_BYTES) // least)
     # A task owns a band across the pass, so no two tasks write to one scratch chunk.
     breadth = min(source.shape[across], chunks_at_once * source.chunks[across])
     chunks = (schedule.block_length, breadth) if axis == ROWS else (breadth, schedule.block_length)
@@ -67,11 +69,8 @@ def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
         length = source.chunks[axis] * max(1, chunks_at_once // chunks_across)
         job = partial(_copy_bands, source, scratch, target, axis, source.cut(axis, length))
         bands = spans(source.shape[across], breadth)
-        list(
-            Executor(resources, tasks, "Rechunking", tasks * chunks_at_once * least).stream(
-                job, bands
-            )
-        )
+        peak = min(resources.free, _ROOM_SHARE * tasks * chunks_at_once * least)
+        list(Executor(resources, tasks, "Rechunking", peak).stream(job, bands))
     return ScratchCopy(source, ZarrSource(target), scratch)
 
 

@@ -20,8 +20,8 @@ from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Status
 from bigridge.spectrum.evidence import shows_signal
-from bigridge.tuning.assignment import Folds, FoldSpec, assign_early
-from bigridge.tuning.folds import Fold, fold_statistics, summarise_folds
+from bigridge.tuning.assignment import Folds, FoldSpec
+from bigridge.tuning.folds import Fold, fold_statistics, plan_folds, summarise_folds
 
 _NAME = "The lasso"
 _PATH_POINTS = 100
@@ -111,7 +111,7 @@ def check_lasso(planned: Planned, options: Record) -> None:
     _checked(options["penalty"], options["l1_ratio"], None)
     require_reducible(planned, _NAME)
     if _uses_folds(options["penalty"], planned, planned.layout.n_input_rows):
-        options["folds"] = assign_early(options["folds"], options["seed"], planned)
+        options["folds"] = plan_folds(options["folds"], options["seed"], planned)
 
 
 def _checked(penalty: str | float, l1_ratio: float, grid: ArrayLike | None) -> tuple[Floats, float]:

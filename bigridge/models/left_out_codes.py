@@ -18,7 +18,7 @@ from bigridge.routes.rows import Rows, Tile
 
 _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of ten
 _LEAST_CLASS_SAMPLE = 16
-_SAMPLE_COPIES = 5  # while it is ranked, and while the scale is fitted to it
+_SAMPLE_COPIES = 6  # while it is ranked, and while the scale is fitted to it
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
 _CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
 

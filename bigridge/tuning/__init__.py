@@ -18,7 +18,7 @@ from bigridge.spectrum.observations import noise_prior
 from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose
 from bigridge.spectrum.rules.power import WIDEST_DELTAS
 from bigridge.spectrum.spectrum import Spectrum
-from bigridge.tuning.assignment import assign_early
+from bigridge.tuning.folds import plan_folds
 from bigridge.tuning.grids import check_grid
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
@@ -63,7 +63,7 @@ def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> N
     n, p = planned.layout.shape
     _check_ranges(options, min(n - planned.options.intercept, p))
     if isinstance(penalty, str) and penalty == "kfold":
-        options["folds"] = assign_early(options.get("folds", 10), options.get("seed", 0), planned)
+        options["folds"] = plan_folds(options.get("folds", 10), options.get("seed", 0), planned)
 
 
 def tune(

@@ -9,14 +9,16 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, Mask
+from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Rows
-from bigridge.tuning.assignment import Folds, FoldSpec
+from bigridge.tuning.assignment import Folds, FoldSpec, assign_early
 
 _SOLVE_MATRICES = 6  # a fold's training problem, its eigenvectors and the solver's workspace
 
@@ -64,6 +66,15 @@ class Fold:
         return np.maximum(total - np.einsum("ij,ij->j", coefficients, explained), 256 * EPS * total)
 
 
+def plan_folds(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
+    """Before the pass: assign the rows, and refuse folds whose matrices will have no room."""
+    assignment, route = assign_early(folds, seed, planned), planned.route
+    order = route.order(planned.dataset)
+    with reserving(2 * route.cohorts * 8 * order**2):  # the statistics and the vectors
+        _require_room(planned, assignment.count, order, route.cohorts)
+    return assignment
+
+
 def fold_statistics(
     reduction: Reduction, folds: FoldSpec | Folds, seed: int
 ) -> list[Iterator[Fold]]:
@@ -72,9 +83,7 @@ def fold_statistics(
     order = max(cohort.frame.n_fixed + cohort.rank for cohort in reduction.cohorts)
     # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.
     all_at_once = reduction.route.basis.row_passes > 0
-    kept = assignment.count * len(reduction.cohorts) if all_at_once else 1
-    job, remedy = f"Cross-validation over {assignment.count} folds", ', or use penalty="loo"'
-    reduction.require_room(job, 8 * (kept + _SOLVE_MATRICES) * order**2, remedy)
+    _require_room(reduction, assignment.count, order, len(reduction.cohorts))
 
     def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
         footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=24 * order)
@@ -91,6 +100,12 @@ def fold_statistics(
                 yield fold
 
     return [folds_of(cohort) for cohort in cohorts]
+
+
+def _require_room(data: Planned | Reduction, n_folds: int, order: int, n_cohorts: int) -> None:
+    kept = n_folds * n_cohorts if data.route.basis.row_passes else 1
+    size = 8 * (kept + _SOLVE_MATRICES) * order**2
+    data.require_room(f"Cross-validation over {n_folds:,} folds", size, ', or use penalty="loo"')
 
 
 class _FoldSums:

@@ -171,6 +171,12 @@ add_call("summarize", br.summarize, [WIDE], "30 patterns", y="gappy", method="gr
 add("summarize", nothing, lambda _, g: br.summarize(g["X"], "y", memory=g.memory), [TEXT])
 add("summarize", nothing, lambda _, given: expanded(given), [FACTORS])
 add("summarize", nothing, lambda _, g: br.summarize(g["X"], memory=g.memory), [PANEL])
+add(
+    "summarize",
+    nothing,
+    lambda _, g: br.summarize(g["crosswise"], g["y"], memory=g.memory),
+    variant="rechunking",
+)
 add_call("summarize_shard", br.summarize_shard, index=0, count=3)
 add("Shard.save", made_by(br.summarize_shard, index=0, count=3), save, [WIDE])
 add("merge", saved_shards, merge, BOTH + LARGE_MATRICES[:1], "shards")

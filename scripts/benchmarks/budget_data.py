@@ -40,8 +40,10 @@ def _store(folder, shape):
         zarr.create_array(path, name="other", data=y + rng.normal(size=n), chunks=rows)
         few = min(n, NEW_ROWS)
         zarr.create_array(path, name="few", data=x[:few], chunks=(few, x.chunks[1]))
+        crosswise = (n, max(1, 500_000 // n)) if n >= p else (max(1, 500_000 // p), p)
+        zarr.create_array(path, name="crosswise", data=x[:], chunks=crosswise)
         zarr.create_array(path, name="labels", data=(y > 0).astype("i1"), chunks=rows)
-    return {name: path / name for name in ("X", "y", "gappy", "other", "few", "labels")}
+    return {part.name: part for part in path.iterdir()}
 
 
 def _text(folder, shape):

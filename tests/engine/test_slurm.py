@@ -1,6 +1,8 @@
 """Workers and array jobs on a real Slurm."""
 
+import io
 import json
+import logging
 import os
 import shutil
 import site
@@ -185,12 +187,14 @@ def test_a_refused_job_stops_the_run_with_slurms_message(stores):
         assert "Invalid partition name specified" in printed
 
 
-def test_workers_that_never_come(stores, caplog):
+def test_workers_that_never_come(stores, caplog, monkeypatch):
     caplog.set_level("INFO", "bigridge")
+    log = io.StringIO()  # dask-jobqueue silences pytest's own handler
+    monkeypatch.setattr(logging.getLogger("bigridge"), "handlers", [logging.StreamHandler(log)])
     config = configuration(**{"job-script-prologue": ["exit 1"]})
     with refused(r"No worker.*logs are in .*bigridge-logs"), br.start_cluster(config, timeout="2s"):
         pass
-    assert "Waiting for workers, for up to" in caplog.text
+    assert "Waiting for workers, for up to" in log.getvalue()
 
 
 def test_a_jobs_budget_is_half_of_what_it_was_granted(stores):

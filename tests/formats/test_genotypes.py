@@ -15,6 +15,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import Panel
 
 import bigridge as br
+from bigridge.formats.genotypes import plink_text
 
 PEERS = json.loads((Path(__file__).parents[1] / "saved/genotype_peers.json").read_text())
 
@@ -129,6 +130,18 @@ def test_a_damaged_file_set(tmp_path, suffix, damage, pattern):
     path.unlink() if damage is None else path.write_bytes(path.read_bytes()[:damage])
     with pytest.raises(br.BigridgeError, match=pattern):
         br.fit(path.with_suffix(".bed"))
+
+
+def test_a_bim_is_read_in_blocks(panel, monkeypatch):
+    monkeypatch.setattr(plink_text, "_BIM_BLOCK_BYTES", 50)
+    bim = panel.bed.with_suffix(".bim")
+    lines = ["", *bim.read_text().splitlines()]
+    bim.write_text("\n".join(lines))
+    assert br.summarize(panel.bed).column_names == tuple(panel.variants)
+    lines[7] += " extra"
+    bim.write_text("\n".join(lines))
+    with pytest.raises(br.BigridgeError, match=r"Line 8 of .* has 7 cells where 6 are expected"):
+        br.summarize(panel.bed)
 
 
 def test_regenies_example(data):

@@ -32,8 +32,10 @@ class WideRoute(Route[WideStatistics]):
         integers = dataset.x.holds_integers and dataset.weights is None and not options.standardize
         in_single = self.method == "gram" and (options.single or integers)
         product = self.statistics_bytes(dataset, options) // 2 if in_single else 0
+        # They are read before the pass, so only they and their centred copies count.
+        row_values = 24 * n * (dataset.y.shape[COLUMNS] + self.cohorts * (dataset.n_covariates + 1))
         return Footprint(
-            shared=sum(dataset.row_values_bytes(n)) + self._column_bytes(dataset) // 2,
+            shared=row_values + self._column_bytes(dataset) // 2,
             per_task=8 * n * n * self.cohorts + product,
             per_tile_line=tile_line_bytes(n, options.impute),
             best_tile=self._best_tile(by_product=in_single),
