@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -24,6 +25,7 @@ from bigridge.inputs.claims import Tables, in_parts, may_be_keys
 from bigridge.inputs.incomplete import rows_with_gaps, without_rows
 from bigridge.inputs.labels import Label, as_label_table, coded_classes
 from bigridge.inputs.opener import Opener
+from bigridge.inputs.rehearsal import needs_rehearsal, without_pass
 from bigridge.inputs.resolving import resolve
 from bigridge.inputs.roles import Part, RoleColumns
 from bigridge.inputs.schema import Schema
@@ -74,6 +76,9 @@ def assemble(
 
     With `labels`, y holds classes, and becomes a column of ±1 for each.
     """
+    if needs_rehearsal(data, given.values()):
+        with warnings.catch_warnings(action="ignore"):  # they come again
+            assemble(without_pass(data), given, runtime, intercept, missing, labels)
     with OpenedFiles().reading() as files:
         return replace(_assembled(data, given, runtime, intercept, missing, labels), files=files)
 

@@ -132,6 +132,15 @@ def test_a_damaged_file_set(tmp_path, suffix, damage, pattern):
         br.fit(path.with_suffix(".bed"))
 
 
+@pytest.mark.parametrize("mistake", [["typo.txt"], ["--covariates", "typo.txt"], ["--target", "T"]])
+def test_a_mistake_is_found_before_the_pass_for_frequencies(cli, panel, caplog, mistake):
+    caplog.set_level("INFO", "bigridge")
+    cli("fit", panel.bed, *mistake, "--maf", 0.1, fails=True)
+    assert "Allele frequencies" not in caplog.text
+    cli("fit", panel.bed, "--maf", 0.1)
+    assert caplog.text.count("Allele frequencies") == 1
+
+
 def test_a_bim_is_read_in_blocks(panel, monkeypatch):
     monkeypatch.setattr(plink_text, "_BIM_BLOCK_BYTES", 50)
     bim = panel.bed.with_suffix(".bim")
