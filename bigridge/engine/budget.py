@@ -18,15 +18,19 @@ _MOST_SLACK_BYTES = 128 * 10**6
 logger = logging.getLogger("bigridge.memory")
 
 
-def with_slack(size: int) -> int:
-    """What `size` bytes in use may take from the system. The allocator keeps some that it frees."""
-    return size + min(size // 3, _MOST_SLACK_BYTES) + min(size, _SMALL_BYTES)
+def comfortable(room: int, resources: Resources) -> int:
+    """How much of `room` to use, since the allocator keeps some of what is freed."""
+    if resources.memory <= TRIFLE_BYTES:  # less than Python's own comings and goings
+        return room
+    return max(0, room - _SMALL_BYTES - min(room // 4, _MOST_SLACK_BYTES))
 
 
 def projected(size: int, resources: Resources) -> int:
     """The peak of a step of `size` bytes, with what is held and such slack as there is room for."""
-    left_over = TRIFLE_BYTES if resources.held else _SMALL_BYTES  # by earlier steps
-    return resources.held + max(size, min(with_slack(size) + left_over, resources.free))
+    if resources.memory <= TRIFLE_BYTES:
+        return resources.held + size
+    left_over = TRIFLE_BYTES if resources.held else 2 * _SMALL_BYTES  # by earlier steps
+    return resources.held + max(size, min(_with_slack(size) + left_over, resources.free))
 
 
 def project(job: str, size: int, resources: Resources, is_pass: bool = False) -> None:
@@ -67,13 +71,18 @@ def reserving(size: int) -> Iterator[None]:
 
 def over_budget(job: str, size: int, resources: Resources, remedy: str = "") -> BigridgeError:
     """The refusal of a `job` of `size` bytes. The budget that it names is a comfortable one."""
-    needed, held = format_bytes(resources.held + with_slack(size)), resources.held
+    held = resources.held
+    needed = format_bytes(held + min(held, _SMALL_BYTES) + _with_slack(size))
     beside = f", with the {format_bytes(held)} already held" if 10 * held > size else ""
     return BigridgeError(
         f"{job} needs {needed} of memory{beside}, but the budget is "
         f'{format_bytes(resources.memory)}. Raise it with memory="{needed}" (--memory {needed})'
         f"{remedy}."
     )
+
+
+def _with_slack(size: int) -> int:
+    return size + min(size // 3, _MOST_SLACK_BYTES)
 
 
 def _is_tight(size: int, resources: Resources) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from bigridge.arrays import spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.budget import over_budget, with_slack
+from bigridge.engine.budget import comfortable, over_budget
 from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.resources import Resources
 
@@ -81,7 +81,11 @@ def schedule_pass(
     candidates = list(_candidates(source, axis, footprint, resources))
     leanest = min(schedule.peak for schedule in candidates)
     # Where nothing has room for its slack, blocks that are small have the least of it.
-    rooms = [_before_slack(resources.free), min(resources.free, 2 * leanest), resources.free]
+    rooms = [
+        comfortable(resources.free, resources),
+        min(resources.free, 2 * leanest),
+        resources.free,
+    ]
     if resources.limit > resources.free:
         rooms.append(min(resources.limit, 2 * leanest))
     for rechunk, room in itertools.product((False, True), rooms):
@@ -97,7 +101,7 @@ def runs_well(source: Source, axis: int, footprint: Footprint, resources: Resour
     """Whether it fits with its slack, and with tiles that do not crawl."""
     tile = min(_MIN_FAST_TILE // 4, source.shape[axis])
     candidates = list(_candidates(source, axis, footprint, resources))
-    room = _before_slack(resources.for_passes.limit)
+    room = comfortable(resources.for_passes.limit, resources)
     return any(each.peak <= room and each.tile_length >= tile for each in candidates)
 
 
@@ -121,14 +125,9 @@ def rechunk_bytes(source: Source) -> int:
     return 2 * source.read_bytes(*source.chunks)
 
 
-def _before_slack(room: int) -> int:
-    """About the most whose slack still fits in `room`."""
-    return room * room // max(1, with_slack(room))
-
-
 def _spare_bytes(peak: int, resources: Resources) -> int:
     """For results that wait to be taken, beside those in progress."""
-    return min(max(0, _before_slack(resources.free) - peak), _BLOCK_BYTES)
+    return min(max(0, comfortable(resources.free, resources) - peak), _BLOCK_BYTES)
 
 
 def _candidates(
@@ -195,7 +194,7 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     all_threads = resources.threads * resources.processes
     even_share = source.read_bytes(*source.shape) // (all_threads * _BLOCKS_PER_THREAD)
     block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, even_share))
-    rooms = (_before_slack(resources.free), resources.free, resources.limit)
+    rooms = (comfortable(resources.free, resources), resources.free, resources.limit)
     for room, halvings in itertools.product(rooms, range(block_bytes.bit_length())):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)

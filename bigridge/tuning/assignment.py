@@ -90,14 +90,14 @@ class Folds:
 def assign_early(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
     """Before the pass: read and join any table, and refuse labels that could not serve."""
     assignment, dataset = Folds.parse(folds, seed, planned.training), planned.dataset
-    if assignment.count < 2:
-        raise BigridgeError("All the rows are in one fold. Pass at least two folds.")
     # Under "drop", only the pass shows which rows need a label.
     is_checkable = assignment.labels is not None and planned.options.missing != "drop"
     if is_checkable and np.any(assignment.labels == _UNLABELLED):
         reader = RowReader(dataset)
         for rows in spans(planned.layout.n_input_rows, _ROWS_AT_ONCE):
             assignment.of(rows.start + np.flatnonzero(reader.read(rows).used))
+    if assignment.count < 2:
+        raise BigridgeError("All the rows are in one fold. Pass at least two folds.")
     return assignment
 
 
