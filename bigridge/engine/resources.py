@@ -58,7 +58,9 @@ class Resources:
 
     @property
     def for_passes(self) -> Resources:
-        """Where a loaded summary or a result alone exceeds the budget, passes have it on top."""
+        """Passes do not crawl for the sake of a budget that is a trifle, or is already spent."""
+        if self.memory <= TRIFLE_BYTES:
+            return replace(self, held=min(self.held, self.memory // 2))
         return replace(self, held=0) if self.held >= self.memory else self
 
 

@@ -80,14 +80,10 @@ def schedule_pass(
     resources = resources.for_passes
     candidates = list(_candidates(source, axis, footprint, resources))
     leanest = min(schedule.peak for schedule in candidates)
+    free, limit = resources.free, resources.limit
     # Where nothing has room for its slack, blocks that are small have the least of it.
-    rooms = [
-        comfortable(resources.free, resources),
-        min(resources.free, 2 * leanest),
-        resources.free,
-    ]
-    if resources.limit > resources.free:
-        rooms.append(min(resources.limit, 2 * leanest))
+    rooms = [comfortable(free, resources), min(free, 2 * leanest), free]
+    rooms += [min(limit, 2 * leanest), min(limit, resources.memory)]
     for rechunk, room in itertools.product((False, True), rooms):
         for schedule in candidates:
             if schedule.rechunk == rechunk and schedule.peak <= room:

@@ -73,8 +73,9 @@ def run(bench):
         for shape in (data.shape, data.small_shape):
             data.write(bench.folder, shape)
     print(f"\n  {'':<48}{'budget':>7}{'projected':>10}{'peak':>7}")
-    for index in chosen:
-        bench.missed += not _report(index, bench.folder)
+    missed = sum(not _report(index, bench.folder) for index in chosen)
+    print(f"\n  {len(chosen)} cases, {missed} missed")
+    bench.missed += missed
 
 
 def _report(index, folder):
