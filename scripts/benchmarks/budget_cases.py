@@ -17,6 +17,7 @@ from benchmarks.budget_data import (
     TALL,
     TALL_800,
     TEXT,
+    UNFORESEEN,
     WIDE,
     WIDE_800,
     Data,
@@ -154,7 +155,7 @@ logistic = made_by(models.logistic, y="labels", penalty=100.0)
 generalized = made_by(with_factors)
 
 # Summaries
-for data, y in ((TALL, "y"), (WIDE, "y"), (PATTERNED, "gappy")):
+for data, y in ((TALL, "y"), (WIDE, "y"), (PATTERNED, "gappy.npy"), (UNFORESEEN, "gappy")):
     add(
         "plan",
         made_by(br.plan, y=y),

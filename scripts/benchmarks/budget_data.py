@@ -43,6 +43,7 @@ def _store(folder, shape):
         crosswise = (n, max(1, 500_000 // n)) if n >= p else (max(1, 500_000 // p), p)
         zarr.create_array(path, name="crosswise", data=x[:], chunks=crosswise)
         zarr.create_array(path, name="labels", data=(y > 0).astype("i1"), chunks=rows)
+        np.save(path / "gappy.npy", gappy)
     return {part.name: part for part in path.iterdir()}
 
 
@@ -74,6 +75,8 @@ WIDE_800 = Data("wide-800", (800, 40_000), (60, 300), 40, _store)
 # The models that hold wide data in memory cannot have it larger than the budget.
 HELD = Data("held", (100, 8_000), (60, 300), 40, _store)
 PATTERNED = Data("patterns", (100_000, 500), (400, 12), 160, _store)
+# A stored y's patterns are found during the pass, and every task must have room for them all.
+UNFORESEEN = Data("stored y", (100_000, 500), (400, 12), 240, _store)
 FACTORS = Data("expanded", (50, 2_000), (50, 150), 300, _store)
 TEXT = Data("csv", (200, 200_000), (60, 300), 100, _text)
 PANEL = Data("bed", (500, 100_000), (60, 300), 60, _panel)
