@@ -8,13 +8,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, overload
 
-from bigridge.arrays import spans
+import numpy as np
+
 from bigridge.errors import BigridgeError, did_you_mean, listing
 
 _REPEATED = -1
 _NAME_BYTES = 72  # a string's header and padding, and the pointer to it
 _SAMPLED_NAMES = 100
-_NAMES_AT_ONCE = 2**14
 
 
 class LazyNames(Sequence[str]):
@@ -80,20 +80,22 @@ def name_index(names: Sequence[str], compact: bool = False) -> Any:
     import pandas as pd
     import pyarrow as pa
 
-    parts = (list(names[span]) for span in spans(len(names), _NAMES_AT_ONCE))
     if not compact:
-        first, *others = map(pd.Index, parts)
-        return first.append(others).rename("name")
-    # Arrow's own pool would keep the room in which each part was built.
-    pool = pa.system_memory_pool()
-    text = pa.chunked_array(pa.array(part, pa.large_string(), memory_pool=pool) for part in parts)
-    return pd.Index(pd.arrays.ArrowStringArray(text), name="name")
+        return pd.Index(list(names), name="name")
+    # Name by name, so that they are never all Python's strings at once.
+    text, edges = bytearray(), np.zeros(len(names) + 1, np.int64)
+    for end, name in enumerate(names, 1):
+        text += name.encode()
+        edges[end] = len(text)
+    buffers = [None, pa.py_buffer(edges), pa.py_buffer(text)]
+    array = pa.Array.from_buffers(pa.large_string(), len(names), buffers)
+    return pd.Index(pd.arrays.ArrowStringArray(pa.chunked_array([array])), name="name")
 
 
 def name_index_bytes(names: Sequence[str], compact: bool = False) -> int:
     sample = _sample(names)
     each = name_index(sample, compact).memory_usage(deep=True) / len(sample)
-    # Python's strings are padded, and their pointers are copied when the parts are joined.
+    # Python's strings are padded, and their pointers are copied from a list.
     return int(len(names) * (each if compact else each + 16))
 
 

@@ -42,10 +42,11 @@ class Calibration:
         where they say nothing: leaving a row out moves its code away from its own class.
         """
         (n, k), weights = codes.shape, weights / weights.mean()
-        codes = np.clip(codes, -_WILDEST_CODE, _WILDEST_CODE)
-        centre = weights @ codes / n
-        spread = max(math.sqrt((weights @ (codes - centre) ** 2).mean() / n), _LEAST_SPREAD)
-        scores, rows = (codes - centre) / spread, np.arange(n)
+        scores, rows = np.clip(codes, -_WILDEST_CODE, _WILDEST_CODE), np.arange(n)
+        centre = weights @ scores / n
+        scores -= centre
+        spread = max(math.sqrt((weights @ scores**2).mean() / n), _LEAST_SPREAD)
+        scores /= spread
 
         def loss(point: Floats) -> tuple[float, Floats]:
             log_scale, offsets = point[0], point[1:]

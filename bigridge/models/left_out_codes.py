@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices
+from bigridge.arrays import Floats, Indices, shifted, span_length, spans
 from bigridge.engine.budget import project, reserving
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cautions import warn_caller
@@ -18,7 +18,7 @@ from bigridge.routes.rows import Rows, Tile
 
 _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of ten
 _LEAST_CLASS_SAMPLE = 16
-_SAMPLE_COPIES = 6  # while it is ranked, and while the scale is fitted to it
+_SAMPLE_COPIES = 5  # while it is ranked, and while the scale is fitted to it
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
 _CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
 
@@ -105,24 +105,28 @@ def _sample(
     A row's priority is its weight over a uniform draw. Those of highest priority stay, and one
     lighter than the first that went takes that priority as its weight, which leaves sums unbiased.
     """
-    held: list[Floats] = []
-    n_held, totals = 0, np.zeros(n_classes)
+    spare = size // 4
+    held = np.empty((n_classes, size + 1 + spare, n_classes + 3))
+    counts, totals = np.zeros(n_classes, np.intp), np.zeros(n_classes)
 
-    def highest_of_each_class() -> list[Floats]:
-        rows = np.vstack(held)
-        held.clear()
-        ranked = np.argsort(-rows[:, -1])
-        classes = rows[ranked, 0]
-        return [rows[ranked[classes == each][: size + 1]] for each in range(n_classes)]
+    def keep_highest(label: int) -> Floats:
+        highest = np.argsort(-held[label, : counts[label], -1])[: size + 1]
+        counts[label] = len(highest)
+        held[label, : len(highest)] = held[label, highest]
+        return held[label, : len(highest)]
 
     for tile in tiles:
-        totals += np.bincount(tile[:, 0].astype(np.intp), tile[:, 1], n_classes)
-        held.append(np.c_[tile, tile[:, 1] / (1 - generator.random(len(tile)))])
-        n_held += len(tile)
-        if n_held > 1.25 * size * n_classes:
-            held = highest_of_each_class()
-            n_held = sum(map(len, held))
-    kept = highest_of_each_class()
+        labels = tile[:, 0].astype(np.intp)
+        totals += np.bincount(labels, tile[:, 1], n_classes)
+        ranked = np.c_[tile, tile[:, 1] / (1 - generator.random(len(tile)))]
+        for label in np.unique(labels):
+            own = ranked[labels == label]
+            for part in spans(len(own), spare):
+                if counts[label] + span_length(part) > held.shape[1]:
+                    keep_highest(label)
+                held[label, shifted(part, counts[label] - part.start)] = own[part]
+                counts[label] += span_length(part)
+    kept = list(map(keep_highest, range(n_classes)))
     for rows, total in zip(kept, totals, strict=True):
         if len(rows) > size:
             weights = np.maximum(rows[:size, 1], rows[size, -1])

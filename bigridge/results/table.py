@@ -9,6 +9,7 @@ import numpy as np
 
 from bigridge.arrays import Block, DataFrame, Floats, reciprocal, shifted, spans
 from bigridge.blocks.names import name_index, name_index_bytes
+from bigridge.engine.allocator import release_freed
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.output import data_frame
@@ -48,6 +49,8 @@ class CoefficientTable:
         if not layout.single_response:
             levels = [layout.response_labels(), index]
             index = pd.MultiIndex.from_product(levels, names=["response", "name"])
+        if compact:
+            release_freed()  # every byte counts
         columns = {name: np.empty(len(index), block.dtype) for name, block in first[-1].items()}
         for response, span, values in itertools.chain([first], blocks):
             for name, block in values.items():
