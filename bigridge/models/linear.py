@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Record
+from bigridge.engine.allocator import release_freed
 from bigridge.engine.budget import over_budget, require_room
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
@@ -36,8 +37,8 @@ def require_reducible(data: Planned | Reduction, model: str) -> None:
         )
 
 
-def _require_room(reduction: Reduction, model: str, rank: int) -> None:
-    needed = _REDUCED_COPIES * 8 * rank * reduction.layout.n_columns
+def _require_room(reduction: Reduction, model: str, rank: int, copies: int) -> None:
+    needed = copies * 8 * rank * reduction.layout.n_columns
     local, remedy = reduction.runtime.local(reduction.held_bytes), ", or use fewer columns"
     is_wide = reduction.route.basis.column_passes
     job = f"{model} holds wide data in memory, and so" if is_wide else model
@@ -59,16 +60,18 @@ class Reduced(NamedTuple):
         return self.reduction.cohorts[0]
 
     @classmethod
-    def of(cls, summary: Summary, model: str) -> Reduced:
+    def of(cls, summary: Summary, model: str, copies: int = _REDUCED_COPIES) -> Reduced:
         """No pass if tall. Wide data takes one, and must fit in memory."""
         if not isinstance(summary, Summary):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
         reduction = summary._reduction
         require_reducible(reduction, model)
         cohort = reduction.cohorts[0]
-        _require_room(reduction, model, cohort.rank)
+        _require_room(reduction, model, cohort.rank, copies)
         loadings = reduction.bases[0].combine(reduction, np.diag(np.sqrt(cohort.eigenvalues)))
         design = loadings[cohort.frame.varying].T
+        del loadings
+        release_freed()  # the solvers' copies may not fit the holes that these leave
         return cls(reduction, design, cohort.z[0], float(cohort.rho[0]))
 
     def rss(self, coef: Floats) -> Floats:

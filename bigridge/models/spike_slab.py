@@ -27,6 +27,7 @@ MAX_SWEEP_FLOPS = 2e10
 """The size limit, on rank² x columns: about a second for each sweep."""
 
 _NAME = "Spike and slab"
+_DESIGN_COPIES = 6
 _WORST_R_HAT = 1.1
 _NEGLIGIBLE = 10  # a difference in log posterior mass
 
@@ -60,7 +61,7 @@ def spike_and_slab(
             f"Spike and slab stops where rank² x columns is {MAX_SWEEP_FLOPS:.0e}, and here it is "
             f"{flops:.1e}. Screen the columns first, or use the lasso."
         )
-    reduced = Reduced.of(summary, _NAME)
+    reduced = Reduced.of(summary, _NAME, _DESIGN_COPIES)
     if not reduced.z.any():
         raise BigridgeError(
             "Spike and slab needs a response and columns that vary. Check the data."
@@ -71,7 +72,7 @@ def spike_and_slab(
     # The design's rows are orthogonal, so the spikes only add to each row's noise. Dividing that
     # out leaves a problem whose spike is exactly 0.
     row_noise = np.sqrt(1 + spike * eigenvalues / x_size**2)
-    design = np.asfortranarray(reduced.design / (x_size * row_noise[:, None]))
+    design = np.divide(reduced.design, x_size * row_noise[:, None], order="F")
     problem = Problem(design, reduced.z / (y_size * row_noise), reduced.rho / y_size**2, m)
 
     # NumPy's and SciPy's pools take turns here, and would fight.
