@@ -27,7 +27,7 @@ MAX_SWEEP_FLOPS = 2e10
 """The size limit, on rank² x columns: about a second for each sweep."""
 
 _NAME = "Spike and slab"
-_DESIGN_COPIES = 6
+_DESIGN_COPIES = 7  # as measured, with what the allocator keeps
 _WORST_R_HAT = 1.1
 _NEGLIGIBLE = 10  # a difference in log posterior mass
 
