@@ -44,7 +44,7 @@ def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
     with reserving(sample_bytes):
         tiles = rows.map(job, row_bytes, "Calibrating")
         sample = _sample(tiles, n_classes, size, np.random.default_rng(reduction.options.seed))
-    project("Calibrating", sample_bytes, reduction.runtime.local(reduction.held_bytes))
+    project("Calibrating", sample_bytes, reduction.resources(portable=False))
     return sample[:, 2:], sample[:, 0].astype(np.intp), sample[:, 1]
 
 

@@ -39,7 +39,7 @@ def require_reducible(data: Planned | Reduction, model: str) -> None:
 
 def _require_room(reduction: Reduction, model: str, rank: int, copies: int) -> None:
     needed = copies * 8 * rank * reduction.layout.n_columns
-    local, remedy = reduction.runtime.local(reduction.held_bytes), ", or use fewer columns"
+    local, remedy = reduction.resources(portable=False), ", or use fewer columns"
     is_wide = reduction.route.basis.column_passes
     job = f"{model} holds wide data in memory, and so" if is_wide else model
     if is_wide and needed > local.memory:

@@ -67,7 +67,7 @@ class CohortFit:
     @cached_property
     def coef(self) -> Floats:
         """β, (p, q)."""
-        local = self.reduction.runtime.local(self.reduction.held_bytes)
+        local = self.reduction.resources(portable=False)
         project("Coefficients", self.reduction.layout.coef_bytes, local)
         return self.in_data_units(self.basis.coef(self.reduction, self.posteriors))
 

@@ -41,7 +41,7 @@ class Regression:
 
     def require_room(self, job: str, size: int, remedy: str = "") -> None:
         """Refuse a step in this process unless its `size` bytes fit beside what is held."""
-        require_room(job, size, self.runtime.local(self.held_bytes), remedy)
+        require_room(job, size, self.resources(portable=False), remedy)
 
     def match(
         self,

@@ -117,7 +117,7 @@ def frames_only(reduction: Reduction) -> Reduction:
 def _project(job: str, state: Reduction | GatheredShard) -> None:
     """Never a refusal: what has been computed can always be kept, and opened again."""
     text = held_name_bytes(state.layout.column_names)  # their JSON, and copies of it
-    project(job, _CODEC_BYTES + text, state.runtime.local(state.held_bytes))
+    project(job, _CODEC_BYTES + text, state.resources(portable=False))
 
 
 def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:

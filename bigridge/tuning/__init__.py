@@ -74,7 +74,7 @@ def tune(
     if not reduction.route.serves(penalty):
         reduction.require_complete(f"penalty={penalty!r}")
     searched = _SEARCH_BYTES * max(cohort.rank for cohort in reduction.cohorts)
-    project("Choosing the penalty", searched, reduction.runtime.local(reduction.held_bytes))
+    project("Choosing the penalty", searched, reduction.resources(portable=False))
     if not isinstance(penalty, str):
         penalties = _for_each_response(penalty, reduction.layout.n_responses)
         return [
