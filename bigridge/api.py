@@ -38,6 +38,7 @@ def summarize(
     weights: DataOrColumns = None,
     intercept: bool = True,
     standardize: bool = True,
+    shared_scaling: bool = False,
     missing: Missing = "error",
     method: Method = "auto",
     precision: Precision = "double",
@@ -67,6 +68,9 @@ def summarize(
         weights: (n,), precisions. Weight 0 leaves a row out.
         intercept: Whether to fit one, unpenalised.
         standardize: Whether the penalty applies to columns scaled to unit variance.
+        shared_scaling: For wide data: take each column's scale, and the mean that fills its gaps,
+            from all the rows, as GCTA does, and not from those that have the response. Responses
+            that miss different rows then share one kernel.
         missing: "error" refuses NaN in X; "mean" imputes weighted column means, as genotypes
             always are; "drop" leaves out the rows that lack any value, which costs a pass if X is
             wide.

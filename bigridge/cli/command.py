@@ -15,7 +15,7 @@ _GROUPS = {
         "noise_df noise_scale coef_df coef_scale prior_heritability"
     ),
     "Outputs": "out table hdbrr_c diagnostics scores plot overwrite as_json",
-    "The model": "intercept standardize missing powers products products_of knots",
+    "The model": "intercept standardize shared_scaling missing powers products products_of knots",
     "Reading files": (
         "na delimiter decimal encoding header skip_rows transpose by_position "
         "keep extract maf training_x"

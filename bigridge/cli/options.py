@@ -105,6 +105,11 @@ data = _together(
         default=True,
         help="Penalise columns at unit variance (default).",
     ),
+    click.option(
+        "--shared-scaling",
+        is_flag=True,
+        help="Wide data: scale and impute from all rows, so that traits share one kernel.",
+    ),
     _choice(
         "--missing",
         ["error", "mean", "drop"],

@@ -26,6 +26,7 @@ class Keywords(TypedDict, total=False):
     checkpoint: PathLike | None
     intercept: bool
     standardize: bool
+    shared_scaling: bool
     missing: Missing
     method: Method
     precision: Precision

@@ -23,7 +23,7 @@ from bigridge.routes.training import TrainingData
 
 Part: TypeAlias = Reduction | Gathered
 
-_SHARED_OPTIONS = ("intercept", "standardize", "missing", "method", "precision")
+_SHARED_OPTIONS = ("intercept", "standardize", "shared_scaling", "missing", "method", "precision")
 _SHARED_LAYOUT = ("n_covariates", "covariate_names", "n_responses", "response_names")
 
 

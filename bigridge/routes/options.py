@@ -24,9 +24,10 @@ class Options:
     seed: int = 0
     tolerance: float = 1e-3
     max_passes: int = 39
+    shared_scaling: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("intercept", "standardize"):
+        for name in ("intercept", "standardize", "shared_scaling"):
             object.__setattr__(self, name, require_flag(name, getattr(self, name)))
         require_choice("missing", self.missing, get_args(Missing))
         require_choice("method", self.method, get_args(Method))
