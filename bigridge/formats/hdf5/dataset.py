@@ -3,24 +3,17 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import h5py
 
 from bigridge.arrays import Block
-from bigridge.blocks.chunks import from_chunks
 from bigridge.blocks.source import Key, Source
 from bigridge.formats.hdf5.external import ExternalStorage
 from bigridge.formats.hdf5.files import open_file
+from bigridge.formats.hdf5.inflating import Inflater, can_inflate
 from bigridge.formats.hdf5.links import Member
-from bigridge.formats.hdf5.storage import (
-    can_inflate,
-    inflate,
-    is_shuffled,
-    require_filters,
-    unwritten_chunks,
-)
+from bigridge.formats.hdf5.storage import require_filters, unwritten_chunks
 from bigridge.formats.hdf5.virtual import VirtualSources, spread_over_files
 from bigridge.formats.urls import is_url, shown
 
@@ -45,7 +38,7 @@ class Hdf5Source(Source):
         if self._caller_holds_lock:
             dataset.file.flush()
         self._needs_plugin = require_filters(dataset, label)
-        self._deflated, self._shuffled = can_inflate(dataset), is_shuffled(dataset)
+        self._deflated = can_inflate(dataset)
         self._virtual: VirtualSources | None = None
         self._external: ExternalStorage | None = None
         files, self._notes = list(member.files), list(member.notes)
@@ -89,10 +82,7 @@ class Hdf5Source(Source):
         if self._virtual:
             self._virtual.check(in_working_folder=bool(self._borrowed))
         with self._dataset() as dataset:
-            if not self._deflated:
-                return dataset[key]
-            decode = partial(inflate, dataset, self._shuffled)
-            return from_chunks(key, dataset.chunks, dataset.dtype, decode)
+            return Inflater(dataset).read(key) if self._deflated else dataset[key]
 
     def inspect(self) -> Iterator[str]:
         yield from self._notes
