@@ -28,6 +28,9 @@ Key: TypeAlias = tuple[slice, ...]
 
 ROWS, COLUMNS = 0, 1
 
+MISSING_CALL = -127
+"""Stands for NaN in int8 genotypes. Counting the other allele keeps it: 2 - (-127) wraps round."""
+
 
 class Source(ABC):
     """A picklable, read-only matrix. A stored vector is a matrix of one column.
@@ -102,6 +105,10 @@ class Source(ABC):
         from scipy.sparse import csr_array
 
         return csr_array(self.read(rows, columns))
+
+    def calls(self) -> Source | None:
+        """If it holds genotypes, the same matrix as int8, with `MISSING_CALL` in place of NaN."""
+        return None
 
     def read_along(self, axis: int, span: slice) -> Block:
         """Whole rows (axis 0) or whole columns (axis 1)."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
 from bigridge.errors import BigridgeError
+from bigridge.strides import is_column_major, take
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -45,6 +47,15 @@ class View(Source):
     def inspect(self) -> Iterator[str]:
         for part in self.parts:
             yield from part.inspect()
+
+    def _over_calls(self) -> Source | None:
+        """`calls`, for a view that would carry a missing call through as it does NaN."""
+        parts = [calls for part in self.parts if (calls := part.calls())]
+        if len(parts) < len(self.parts):
+            return None
+        view = copy.copy(self)
+        view.parts, view.dtype = parts, np.dtype("i1")
+        return view
 
 
 class Stack(View):
@@ -85,6 +96,9 @@ class Stack(View):
 
         blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
         return (vstack if self.axis == ROWS else hstack)(blocks)
+
+    def calls(self) -> Source | None:
+        return self._over_calls()
 
     def _windows(
         self, rows: slice, columns: slice = slice(0, 1)
@@ -131,19 +145,22 @@ class Selection(View):
         source, axis = self.parts[0], self._axis
         window = [*key, slice(0, 1)][:2]
         wanted = self._indices[window[axis]]
-        block = np.empty([span_length(span) for span in window], self.dtype)
+        shape = [span_length(span) for span in window]
+        block = np.empty(shape, self.dtype)
         # The indices may lie far apart, so read one bounded piece of the source at a time.
         line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
         pieces = wanted // whole_chunks(self._PIECE_BYTES // line_bytes, source.chunks[axis])
-        for piece in np.unique(pieces):
+        for index, piece in enumerate(np.unique(pieces)):
             places = np.flatnonzero(pieces == piece)
             first = int(wanted[places].min())
             window[axis] = slice(first, int(wanted[places].max()) + 1)
-            picked = source.read(*window).take(wanted[places] - first, axis=axis)
+            picked = take(source.read(*window), wanted[places] - first, axis)
             if len(places) == len(wanted):
                 block = picked
-            else:
-                block.swapaxes(0, axis)[places] = picked.swapaxes(0, axis)
+                break
+            if index == 0 and is_column_major(picked):
+                block = np.empty(shape, self.dtype, order="F")
+            block.swapaxes(0, axis)[places] = picked.swapaxes(0, axis)
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
@@ -161,6 +178,9 @@ class Selection(View):
             blocks.append(block[:, run - run[0]] if axis else block[run - run[0]])
         block = (hstack if axis else vstack)(blocks, format="csr")
         return block[:, np.argsort(order)] if axis else block[np.argsort(order)]
+
+    def calls(self) -> Source | None:
+        return self._over_calls()
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))

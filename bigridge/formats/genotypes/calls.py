@@ -3,11 +3,8 @@
 import numpy as np
 
 from bigridge.arrays import Block, Indices
-from bigridge.blocks.source import COLUMNS, Address, Key, Source
+from bigridge.blocks.source import COLUMNS, MISSING_CALL, Address, Key, Source
 from bigridge.blocks.views import SameShape
-
-MISSING_CALL = -127
-"""Stands for NaN in int8 genotypes, as in bed-reader."""
 
 
 class Calls(SameShape):
@@ -25,6 +22,9 @@ class Calls(SameShape):
         np.copyto(values, np.nan, where=block == MISSING_CALL)
         return values
 
+    def calls(self) -> Source:
+        return self.parts[0]
+
     def address(self) -> Address | None:
         inner = self.parts[0].address()
         return inner and {"calls": inner}
@@ -41,6 +41,9 @@ class Swapped(SameShape):
     def _read(self, key: Key) -> Block:
         block = self.parts[0].read(*key)
         return np.where(self._swapped[key[COLUMNS]], 2 - block, block)
+
+    def calls(self) -> Source | None:
+        return self._over_calls()
 
     def address(self) -> Address | None:
         inner = self.parts[0].address()

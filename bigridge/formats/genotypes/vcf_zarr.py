@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from bigridge.arrays import Block
-from bigridge.blocks.source import Key, Source
+from bigridge.blocks.source import MISSING_CALL, Key, Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
 from bigridge.formats.format import Unreadable, packages_of
-from bigridge.formats.genotypes.calls import MISSING_CALL, Calls
+from bigridge.formats.genotypes.calls import Calls
 from bigridge.formats.genotypes.panels import panel_of, variant_names
 from bigridge.formats.table import as_strings
 from bigridge.formats.tree import Lookup, Node, Tree, is_array, read_text
