@@ -9,9 +9,10 @@ import numpy as np
 
 from bigridge.arrays import Block, Item, Mask, even_spans, shifted, span_length, spans
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps
-from bigridge.blocks.source import Source
+from bigridge.blocks.source import MISSING_CALL, Source
 from bigridge.engine.executor import Result
 from bigridge.numerics.products import Operand, is_sparse
+from bigridge.numerics.sweeps import MaskedTile
 
 _WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
 
@@ -68,6 +69,25 @@ def column_tiles(
         width = span_length(columns)
         for tile in even_spans(width, width if is_sparse(block) else tile_length):
             yield shifted(tile, columns.start), block[:, tile]
+
+
+def masked_tiles(
+    x: Source, blocks: Iterable[slice], tile_length: int, sparse: bool = False
+) -> Iterator[tuple[slice, Operand]]:
+    """`column_tiles` as `MaskedTile`s, whose gaps are what is not finite. Genotypes stay int8.
+
+    A sparse tile has no gaps, and comes as it is.
+    """
+    calls = x.calls()
+    for columns, tile in column_tiles(calls or x, blocks, tile_length, sparse):
+        if is_sparse(tile):
+            yield columns, tile
+        elif calls:
+            yield columns, MaskedTile.of(tile, tile == MISSING_CALL)
+        elif tile.dtype.kind == "f":
+            yield columns, MaskedTile.of(tile, ~np.isfinite(tile))
+        else:
+            yield columns, MaskedTile(tile)
 
 
 def _read(source: Source, sparse: bool, rows: slice, columns: slice) -> Operand:

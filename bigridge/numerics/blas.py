@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from bigridge.arrays import Block, Floats, spans
 
 _QR_PANEL = 32
+_MOST_VECTORS = 3  # for so few, packing the matrix costs more than sweeping it for each
 
 MAX_ORDER = 46_340
 """The largest square matrix whose elements a 32-bit BLAS or LAPACK can count."""
@@ -52,6 +53,34 @@ def single_gram(total: Floats, block: Block) -> None:
     _syrk("ssyrk", block, 1.0, 0.0, product)
     for band in bands:
         total[band, : band.stop] += product[band, : band.stop]
+
+
+def add_product(total: Floats, left: Floats, right: Floats) -> None:
+    """`total += left @ right` in SciPy's BLAS, whose threads would fight NumPy's.
+
+    Args:
+        total: (k, b), with contiguous rows.
+        left: (k, n), with contiguous rows.
+        right: (n, b), contiguous along either axis.
+    """
+    (k, n), b = left.shape, right.shape[1]
+    if total.shape != (k, b) or len(right) != n:
+        raise ValueError("the shapes do not make a product")
+    if any(each.dtype != np.float64 for each in (total, left, right)):
+        raise ValueError("the matrices must be float64")
+    if not (k and n and b):
+        return
+    total_step, left_step, layout = _row_step(total), _row_step(left), _fortran_layout(right)
+    if layout is None:
+        raise ValueError("the right factor must be contiguous along an axis")
+    transposed, leading = layout
+    form, stored = (b"N", (b, n)) if transposed else (b"T", (n, b))
+    if k <= _MOST_VECTORS:
+        for vector, sums in zip(left, total, strict=True):
+            _call("dgemv", form, *stored, 1.0, right, leading, vector, 1, 1.0, sums, 1)
+    else:
+        factors = right, leading, left, left_step
+        _call("dgemm", form, b"N", b, k, n, 1.0, *factors, 1.0, total, total_step)
 
 
 def add_to_root(root: Floats, block: Floats) -> None:
@@ -106,6 +135,15 @@ def _syrk(routine: str, block: Block, alpha: float, beta: float, total: Block) -
     transpose = b"N" if transposed else b"T"
     row_step = max(order, total.strides[0] // total.itemsize)
     _call(routine, b"U", transpose, order, depth, alpha, block, leading, beta, total, row_step)
+
+
+def _row_step(matrix: Floats) -> int:
+    """The leading dimension of a matrix with contiguous rows, which Fortran sees transposed."""
+    (rows, columns), (down, across) = matrix.shape, matrix.strides
+    step = down // matrix.itemsize if rows > 1 else columns
+    if step < columns or (columns > 1 and across != matrix.itemsize):
+        raise ValueError("the matrix must have contiguous rows")
+    return step
 
 
 def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:

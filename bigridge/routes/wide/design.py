@@ -13,12 +13,15 @@ from bigridge.blocks.source import COLUMNS, Source
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
 from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
-from bigridge.engine.tiles import column_tiles
+from bigridge.engine.tiles import masked_tiles
 from bigridge.formats.rechunk import arrange
-from bigridge.numerics.products import Operand, centred_operator, is_sparse
+from bigridge.numerics.products import LONG_TILE_LENGTH, Operand, centred_operator, is_sparse
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.training import changed_source
+
+MOST_SWEPT = 64
+"""A product with more vectors is bound by its flops, and is quicker on whole tiles."""
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,10 @@ class Design:
         p = len(self.frame.multiplier)
         footprint = Footprint(
             shared=2 * dual.nbytes,
+            per_task=2 * dual[:, :MOST_SWEPT].nbytes,
             per_tile_line=8 * (3 * dual.shape[1] + width) + working_bytes,
             per_block=lambda length: 8 * width * length,
+            best_tile=LONG_TILE_LENGTH if dual.shape[1] <= MOST_SWEPT else 0,
         )
         with reserving(8 * p * width):
             reader, blocks, schedule = self.plan_pass(regression, footprint)
@@ -117,8 +122,8 @@ class TrainingColumns:
     ) -> list[Floats]:
         multiplier = self.design.frame.multiplier
         return [
-            function(tile.T @ dual * multiplier[columns, None])
-            for columns, tile in self.tiles(blocks, sparse=True)
+            function(products * multiplier[columns, None])
+            for columns, products in self._products(dual, blocks)
         ]
 
     def images(self, vectors: Floats, blocks: Iterable[slice]) -> Total:
@@ -136,21 +141,41 @@ class TrainingColumns:
         With `sparse`, sparse data comes as an operator, which is good only for products.
         """
         design, frame = self.design, self.design.frame
-        for columns, x in column_tiles(self.x, blocks, self.tile_length, sparse):
-            tile = _centred(frame, x if design.kept.all() else x[design.kept], columns)
+        for columns, stored in masked_tiles(self.x, blocks, self.tile_length, sparse):
+            mean = frame.x_mean[columns]
+            centre = mean if frame.intercept else np.zeros_like(mean)
             with np.errstate(invalid="ignore", over="ignore"):
-                seen = tile.T @ design.probe
-                if not frame.intercept:  # the fingerprint is of centred columns all the same
-                    seen = seen - design.probe.sum() * frame.x_mean[columns]
-            same = np.abs(seen - design.fingerprint[columns]) <= design.fingerprint_error[columns]
-            if not same.all():
-                column = self.x.describe_column(columns.start + int(same.argmin()))
-                raise changed_source(f"{column} has other values")
+                if is_sparse(stored):
+                    tile = centred_operator(stored[design.kept], centre)
+                    seen = tile.T @ design.probe
+                else:
+                    tile = stored.rows(design.kept).centred(centre, mean)
+                    seen = np.einsum("i,ij->j", design.probe, tile)  # wakes no BLAS's threads
+            # The fingerprint is of centred columns, with an intercept or without.
+            self.check(columns, seen - design.probe.sum() * (mean - centre))
             yield columns, tile
 
+    def check(self, columns: slice, seen: Floats) -> None:
+        """Refuse the columns unless `seen` is their fingerprint."""
+        design = self.design
+        same = np.abs(seen - design.fingerprint[columns]) <= design.fingerprint_error[columns]
+        if not same.all():
+            column = self.x.describe_column(columns.start + int(same.argmin()))
+            raise changed_source(f"{column} has other values")
 
-def _centred(frame: Frame, x: Operand, columns: slice) -> Operand:
-    if is_sparse(x):
-        return centred_operator(x, frame.x_centre[columns])
-    gaps = np.isnan(x) if x.dtype.kind == "f" else None
-    return frame.centre(x, gaps if gaps is not None and gaps.any() else None, columns)
+    def _products(self, dual: Floats, blocks: Iterable[slice]) -> Iterator[tuple[slice, Floats]]:
+        """(x - x̄)ᵀ dual for each tile, which for a few vectors is never formed in float64."""
+        design, frame = self.design, self.design.frame
+        if dual.shape[1] > MOST_SWEPT or self.x.density < 1:
+            for columns, tile in self.tiles(blocks, sparse=True):
+                yield columns, tile.T @ dual
+            return
+        left = np.ascontiguousarray(np.vstack([design.probe, dual.T]))
+        for columns, stored in masked_tiles(self.x, blocks, self.tile_length):
+            mean = frame.x_mean[columns]
+            with np.errstate(invalid="ignore", over="ignore"):
+                products = stored.rows(design.kept).products(mean, mean, left)
+            self.check(columns, products[0])
+            if not frame.intercept:
+                products[1:] += np.outer(dual.sum(axis=0), mean)
+            yield columns, products[1:].T

@@ -14,7 +14,8 @@ from bigridge.routes.cohort import group_responses
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import explained_by_covariates
 from bigridge.routes.wide.design import Design
-from bigridge.routes.wide.statistics import CohortRows, XMoments
+from bigridge.routes.wide.moments import CohortRows
+from bigridge.routes.wide.statistics import XMoments
 
 
 @dataclass(frozen=True)

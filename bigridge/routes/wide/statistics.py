@@ -4,42 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bigridge.arrays import Block, Floats, Mask, Record
+from bigridge.arrays import Floats, Mask, Record
 from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
-from bigridge.engine.tiles import column_tiles
-from bigridge.numerics.blas import add_gram, add_to_root, single_gram, subtract_row
-from bigridge.numerics.moments import centre_columns
-from bigridge.numerics.products import (
-    Operand,
-    choose_product,
-    is_sparse,
-    products_and_squares,
-    scale_block,
-)
-from bigridge.numerics.scaling import check_range, multipliers
+from bigridge.engine.tiles import masked_tiles
+from bigridge.numerics.blas import add_gram, add_to_root, single_gram
+from bigridge.numerics.products import Operand, Product, choose_product, is_sparse, scale_block
+from bigridge.numerics.scaling import check_range, column_sizes, multipliers
+from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.options import Method, Options
+from bigridge.routes.wide.moments import CohortRows, Moments, own_moments, sparse_moments
 
-
-@dataclass(frozen=True)
-class CohortRows:
-    """The n rows that one cohort of responses keeps.
-
-    Attributes:
-        kept: Which rows of X they are.
-        weights: (n,).
-        factors: (1 + c, n), by which each centred column is multiplied: the fingerprint's probe,
-            then the weighted, centred covariates.
-    """
-
-    kept: Mask
-    weights: Floats
-    factors: Floats
+_SINGLE_RANGE = (1e-15, 1e15)  # of a column's norm, so that float32 holds its products
 
 
 class XMoments(NamedTuple):
@@ -136,73 +117,93 @@ class WideJob:
         statistics = WideStatistics(self.cohorts, self.method)
         used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
         sparse = self.method != "tsqr"
-        for columns, whole in column_tiles(self.x, blocks, self.tile_length, sparse):
-            all_gaps = None
-            if not is_sparse(whole):
-                all_gaps = find_gaps(self.x, whole, (0, columns.start), self.options.impute, used)
-            statistics.imputed += 0 if all_gaps is None else int(all_gaps[used].sum())
+        for columns, tile in masked_tiles(self.x, blocks, self.tile_length, sparse):
+            if not is_sparse(tile):
+                statistics.imputed += self._count_gaps(tile, columns, used)
             for index, rows in enumerate(self.cohorts):
-                x, gaps, moments = whole, all_gaps, None
-                if not rows.kept.all():
-                    x, gaps = x[rows.kept], None if gaps is None else gaps[rows.kept]
-                if gaps is None:
-                    moments = self._add_uncentred(statistics, index, x, columns)
-                if moments is None:
-                    moments = self._add_centred(statistics, index, x, gaps, columns)
-                statistics.columns[index].append(moments)
+                add = self._add_sparse if is_sparse(tile) else self._add_dense
+                moments = add(statistics, index, tile, rows, columns)
+                positions = np.arange(columns.start, columns.stop, dtype=np.uint32)
+                statistics.columns[index].append(XMoments(positions, *moments))
         return statistics
 
-    def _add_centred(
-        self, statistics: WideStatistics, index: int, x: Block, gaps: Mask | None, columns: slice
-    ) -> XMoments:
-        """Centre, impute, weight and scale the tile, and then multiply."""
-        rows, options = self.cohorts[index], self.options
-        tile, mean = centre_columns(x, rows.weights, gaps)
-        products, root = rows.factors @ tile, np.sqrt(rows.weights)[:, None]
-        if (root != 1).any():
-            tile *= root
-        variance = np.einsum("ij,ij->j", tile, tile) / rows.weights.sum()
-        moments = self._checked(columns, mean, variance, products)
-        if not options.intercept:
-            tile += root * mean
-        tile *= multipliers(mean, variance, options.intercept, options.standardize)
-        if self.method == "gram" and options.single and options.standardize:
-            single_gram(statistics.kernels[index], tile.astype("f4").T)
-        else:
-            statistics.add(index, tile)
-        return moments
+    def _count_gaps(self, tile: MaskedTile, columns: slice, used: Mask) -> int:
+        """In the rows that are used, where any that may not be imputed is refused."""
+        if tile.gaps is None:
+            return 0
+        count = int(np.count_nonzero(tile.gaps) - np.count_nonzero(tile.gaps[~used]))
+        values, impute = tile.values, self.options.impute
+        if count and values.dtype.kind == "f":
+            find_gaps(self.x, values, (0, columns.start), impute, used)
+        elif count and not impute:
+            find_gaps(self.x, tile.filled(np.nan), (0, columns.start), impute, used)
+        return count
 
-    def _add_uncentred(
-        self, statistics: WideStatistics, index: int, x: Operand, columns: slice
-    ) -> XMoments | None:
-        """Leave the centring to the projection of the intercept; None if the tile does not suit."""
-        rows, options = self.cohorts[index], self.options
-        if not (is_sparse(x) or (self.method == "gram" and options.intercept)):
-            return None
-        unscaled = not options.standardize and bool((rows.weights == 1).all())
-        if (product := choose_product(x, options.single, unscaled)) is None:
-            return None
-        origin = product.origin(x, rows.weights)
-        if (measured := product.measure(x, origin)) is None:
-            return None
-        left = np.vstack([rows.weights / rows.weights.sum(), rows.factors])
-        sums, squares = products_and_squares(left, measured)
-        offset = sums[0]
-        mean, variance = origin + offset, squares - offset**2
-        products = sums[1:] - np.outer(rows.factors.sum(axis=1), offset)
-        moments = self._checked(columns, mean, variance, products)
-        if self.method is None:
+    def _add_dense(
+        self,
+        statistics: WideStatistics,
+        index: int,
+        whole: MaskedTile,
+        rows: CohortRows,
+        columns: slice,
+    ) -> Moments:
+        """Measure the tile; then centre, impute, weight and scale it, and multiply."""
+        options, tile = self.options, whole.rows(rows.kept)
+        mean, variance, _ = moments = self._checked(own_moments(tile, rows), columns)
+        if self.method is None or self._add_integers(statistics.kernels[index], tile, rows):
             return moments
-        if options.single and not is_sparse(x):
-            subtract_row(measured, offset)  # in float32, what the projection removes costs digits
+        centre = mean if options.intercept else np.zeros_like(mean)
         scales = multipliers(mean, variance, options.intercept, options.standardize)
-        scaled = scale_block(measured if options.intercept else x, np.sqrt(rows.weights), scales)
-        product.add_gram(statistics.kernels[index], scaled.T)
+        factors = np.sqrt(rows.weights), scales
+        if self._suits_single(moments, rows, scales):
+            single_gram(statistics.kernels[index], tile.scaled(centre, mean, *factors, "f4").T)
+        else:
+            statistics.add(index, tile.scaled(centre, mean, *factors, float))
         return moments
 
-    def _checked(
-        self, columns: slice, mean: Floats, variance: Floats, products: Floats
-    ) -> XMoments:
-        check_range(mean, variance, lambda column: self.x.describe_column(columns.start + column))
-        positions = np.arange(columns.start, columns.stop, dtype=np.uint32)
-        return XMoments(positions, mean, variance, products)
+    def _suits_single(self, moments: Moments, rows: CohortRows, scales: Floats) -> bool:
+        if self.method != "gram" or not self.options.single:
+            return False
+        sizes = column_sizes(moments.mean, moments.variance, self.options.intercept) * scales
+        norms = np.sqrt(rows.weights.sum()) * sizes[sizes > 0]
+        return bool(((_SINGLE_RANGE[0] < norms) & (norms < _SINGLE_RANGE[1])).all())
+
+    def _add_integers(self, kernel: Floats, tile: MaskedTile, rows: CohortRows) -> bool:
+        """Multiply exactly in float32 if the tile allows it, leaving the intercept to centre it."""
+        options, x = self.options, tile.values
+        if self.method != "gram" or options.single or tile.gaps is not None:
+            return False
+        unscaled = options.intercept and not options.standardize and bool((rows.weights == 1).all())
+        product = choose_product(x, single=False, unscaled=unscaled)
+        if not product or (measured := product.measure(x, product.origin(x, rows.weights))) is None:
+            return False
+        product.add_gram(kernel, measured.T)
+        return True
+
+    def _add_sparse(
+        self,
+        statistics: WideStatistics,
+        index: int,
+        whole: Operand,
+        rows: CohortRows,
+        columns: slice,
+    ) -> Moments:
+        """Leave the centring to the projection of the intercept."""
+        options, x = self.options, whole if rows.kept.all() else whole[rows.kept]
+        product = cast(Product, choose_product(x, single=False, unscaled=False))
+        origin = product.origin(x, rows.weights)
+        measured = product.measure(x, origin)
+        mean, variance, _ = moments = self._checked(sparse_moments(measured, origin, rows), columns)
+        if self.method:
+            scales = multipliers(mean, variance, options.intercept, options.standardize)
+            root = np.sqrt(rows.weights)
+            scaled = scale_block(measured if options.intercept else x, root, scales)
+            product.add_gram(statistics.kernels[index], scaled.T)
+        return moments
+
+    def _checked(self, moments: Moments, columns: slice) -> Moments:
+        def describe(column: int) -> str:
+            return self.x.describe_column(columns.start + column)
+
+        check_range(moments.mean, moments.variance, describe)
+        return moments
