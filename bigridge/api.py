@@ -41,7 +41,7 @@ def summarize(
     shared_scaling: bool = False,
     missing: Missing = "error",
     method: Method = "auto",
-    precision: Precision = "double",
+    precision: Precision = "auto",
     memory: int | str | None = None,
     client: Client | None = None,
     checkpoint: PathLike | None = None,
@@ -76,7 +76,8 @@ def summarize(
             wide.
         method: "gram"; "tsqr", which keeps twice the digits at three times the cost;
             "randomized", approximate, for when n and p are both huge; or "auto" to choose.
-        precision: "double", or "single" for float32 products with float64 sums.
+        precision: "double"; "single", for float32 products with float64 sums; or "auto", which on
+            a large job takes those if a look at X shows that they will cost less than 1e-6.
         memory: Working memory for each process, like "2GB". Half the job's allowance by default.
         client: A `distributed.Client`. By default the active one, or else threads.
         checkpoint: A folder in which the pass keeps its progress, and from which it resumes.

@@ -39,7 +39,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         fit_intercept: bool = True,
         missing: Missing = "error",
         method: Method = "auto",
-        precision: Precision = "double",
+        precision: Precision = "auto",
         memory: int | str | None = None,
     ) -> None:
         self.penalty = penalty
@@ -178,7 +178,7 @@ class RidgeClassifier(_Classifier):
         fit_intercept: bool = True,
         missing: Missing = "error",
         method: Method = "auto",
-        precision: Precision = "double",
+        precision: Precision = "auto",
         memory: int | str | None = None,
     ) -> None:
         super().__init__(

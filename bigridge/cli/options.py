@@ -116,7 +116,7 @@ data = _together(
         "Refuse NaN in X (default), impute column means, or leave out incomplete rows.",
     ),
     _choice("--method", ["auto", "gram", "tsqr", "randomized"], "How to reduce X."),
-    _choice("--precision", ["double", "single"], "Of the products."),
+    _choice("--precision", ["auto", "double", "single"], "Of the products."),
     click.option(
         "--checkpoint", metavar="FOLDER", help="Keep the pass's progress here, and resume from it."
     ),

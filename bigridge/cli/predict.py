@@ -155,7 +155,7 @@ def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched
 
 def _is_weighted(reduction: Reduction) -> bool:
     """Weights of 0 and 1 only leave rows out, so they do not count."""
-    frames = [cohort.frame for cohort in reduction.cohorts]
+    frames = reduction.frames
     return any(frame.weight != frame.n_rows or frame.log_weight != 0 for frame in frames)
 
 
@@ -166,7 +166,7 @@ def _notes(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> 
         notes.append(f"Nothing was scored: {scores.failure}")
     effects = []
     if "lower" in prediction.fields:
-        frame = reduction.cohorts[0].frame
+        frame = reduction.frames[0]
         mean = frame.weight / frame.n_rows
         effects.append(f"have intervals for weight 1 (the mean in training was {mean:.3g})")
     if values.weights and scores.n_unweighted:

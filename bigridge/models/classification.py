@@ -51,7 +51,10 @@ def classifier(
     require_choice("probabilities", probabilities, get_args(Probabilities))
     request, keywords = Request.split_from(penalty, options)
     inputs, settings, runtime = prepare(X, y, keywords, labels=True)
-    fit = request.fit_of(request.summary(inputs, settings, runtime))
+    summary = request.summary(inputs, settings, runtime)
+    if probabilities == "calibrated":  # leaving rows out needs the eigenvectors
+        summary._reduction.diagonalised()
+    fit = request.fit_of(summary)
     calibration = Calibration.of(*left_out_codes(fit)) if probabilities == "calibrated" else None
     return Classifier(fit, np.array(inputs.classes), calibration)
 

@@ -31,7 +31,7 @@ from bigridge.results.cautions import warn_of_coefficients
 from bigridge.results.fitting import Request
 from bigridge.results.intervals import Interval, stream_intervals
 from bigridge.results.prediction import MEANS, IntervalMethod, Prediction, PredictsMeans
-from bigridge.results.residuals import count_central_residuals
+from bigridge.results.residuals import count_before_parting
 from bigridge.results.summary import Fit
 from bigridge.results.table import plain_table
 from bigridge.results.text import describe_model
@@ -200,7 +200,7 @@ class GeneralizedFit(PredictsMeans):
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         record: Record = {"schema": self._schema, "names": self._names, "change": self._change}
         record["coef_se"] = self._coef_se
-        count_central_residuals(self.transformed._fits)
+        count_before_parting(self.transformed._fits)
         with self.transformed._saving(path, "generalized", overwrite) as folder:
             write_record(folder / "model", record)
 

@@ -35,7 +35,7 @@ def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
         )
     reduction = fit._reduction
     n_classes = max(2, reduction.layout.n_responses)
-    job = partial(_leave_out, [_method_for(each) for each in fit._fits], reduction.order)
+    job = partial(_leave_out, [_method_for(each.completed) for each in fit._fits], reduction.order)
     # Not `reduction.training_rows`, which refuses a basis that is incomplete.
     rows = reduction.route.basis.training_rows(reduction, reduction.bases)
     size = max(_LEAST_CLASS_SAMPLE, _SAMPLE_CODES // n_classes**2)

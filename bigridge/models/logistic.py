@@ -71,7 +71,8 @@ def logistic(
     watch = InputWatch(inputs.dataset().paths())
     with checked_first(lambda planned: planned.route.basis.require_complete("Logistic ridge")):
         # Nothing is merged with this summary, and Newton's method can use the statistics' room.
-        reduction = replace(reduce_inputs(inputs, settings, runtime), statistics=None)
+        reduction = reduce_inputs(inputs, settings.in_double_if_auto(), runtime).diagonalised()
+        reduction = replace(reduction, statistics=None)
     reduction.require_complete("Logistic ridge")  # the workers may have had too little room
     if not reduction.cohorts[0].frame.y_squares.any():
         raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")

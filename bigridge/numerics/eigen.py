@@ -1,6 +1,7 @@
 """A checked symmetric eigensolve that keeps only what rounding leaves intact."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,10 @@ import scipy.linalg
 
 from bigridge.arrays import EPS, Floats
 from bigridge.errors import BigridgeError
+from bigridge.numerics.blas import mirror
+
+AMPLE_SPARE = 3
+"""The matrices that the fastest eigensolver needs beside its input: a copy, and its workspace."""
 
 _SYEVD_MAX_ORDER = 32_766  # its workspace size overflows a 32-bit integer after this
 _CHECK_TOLERANCE = 1e-10
@@ -20,7 +25,7 @@ class Eigensystem(NamedTuple):
 
 
 def positive_eigensystem(
-    matrix: Floats, max_rank: int, removed: float = 0.0, eps: float = EPS
+    matrix: Floats, max_rank: int, removed: float = 0.0, eps: float = EPS, spare: int = AMPLE_SPARE
 ) -> Eigensystem:
     """The eigenpairs of a positive semidefinite matrix that stand clear of rounding.
 
@@ -29,16 +34,27 @@ def positive_eigensystem(
         max_rank: The most that exact arithmetic could give.
         removed: The norm of what was subtracted to form the matrix, whose rounding stays behind.
         eps: The unit roundoff of the products that formed it.
+        spare: For how many more such matrices there is room. Below `AMPLE_SPARE`, the matrix is
+            overwritten. With none, the solver is ten times as slow.
     """
     if len(matrix) == 0:
         return Eigensystem(np.empty(0), np.empty((0, 0)), 0.0)
-    values, vectors = checked_eigh(matrix)
-    floor = eps * (max(values[-1], 0) + removed)
+    if spare >= AMPLE_SPARE:
+        ascending, vectors = checked_eigh(matrix)
+        values, vectors = ascending[::-1], vectors[:, ::-1]
+    else:
+        values, vectors = _descending_in_place(matrix, spare)
+    floor = eps * (max(values[0], 0) + removed)
     # A negative eigenvalue is pure rounding, so it shows how large a positive one must be.
-    solver = EPS / eps * max(32, 4 * math.sqrt(len(matrix)))
-    cut = max(floor * max(2, solver), -2 * values[0])
+    cut = max(rounding_cut(floor, len(matrix), eps), -2 * values[-1])
     rank = min(max_rank, int((values > cut).sum()))
-    return Eigensystem(values[::-1][:rank].copy(), vectors[:, ::-1][:, :rank].copy(), float(floor))
+    vectors = vectors[:, :rank].copy() if spare >= AMPLE_SPARE else vectors[:, :rank]
+    return Eigensystem(values[:rank].copy(), vectors, float(floor))
+
+
+def rounding_cut(floor: float, order: int, eps: float) -> float:
+    """Up to here an eigenvalue may be only the rounding of the products, or of the solver."""
+    return floor * max(2, EPS / eps * max(32, 4 * math.sqrt(order)))
 
 
 def positive_svd(
@@ -69,10 +85,7 @@ def checked_eigh(matrix: Floats) -> tuple[Floats, Floats]:
             continue
         if reproduces(matrix, values, vectors):
             return values, vectors
-    raise BigridgeError(
-        f"Every LAPACK eigensolver failed on a matrix of order {len(matrix):,}. The BLAS library "
-        "may be faulty on this processor: upgrade NumPy and SciPy."
-    )
+    raise _failure(len(matrix))
 
 
 def reproduces(matrix: Floats, values: Floats, vectors: Floats) -> bool:
@@ -87,3 +100,29 @@ def reproduces(matrix: Floats, values: Floats, vectors: Floats) -> bool:
         np.linalg.norm(vectors.T @ image - probe),
     )
     return all(error <= _CHECK_TOLERANCE for error in errors)
+
+
+def _descending_in_place(matrix: Floats, spare: int) -> tuple[Floats, Floats]:
+    """The eigensystem of a matrix that is contiguous by rows, which it overwrites."""
+    order = len(matrix)
+    probe = np.random.default_rng(0).standard_normal(order) / math.sqrt(order)
+    np.negative(matrix, out=matrix)  # LAPACK's order is ascending
+    image, diagonal = matrix @ probe, matrix.diagonal().copy()
+    for driver in ("evr", "ev") if spare else ("ev",):
+        with suppress(np.linalg.LinAlgError):
+            values, vectors = scipy.linalg.eigh(
+                matrix.T, driver=driver, overwrite_a=True, check_finite=False
+            )
+            along, size = probe @ vectors, np.abs(values).max() or 1.0
+            errors = (vectors @ (values * along) - image) / size, vectors @ along - probe
+            if np.linalg.norm(errors) <= _CHECK_TOLERANCE:
+                return -values, vectors
+        mirror(matrix)[np.diag_indices(order)] = diagonal  # "evr" leaves the other triangle
+    raise _failure(order)
+
+
+def _failure(order: int) -> BigridgeError:
+    return BigridgeError(
+        f"Every LAPACK eigensolver failed on a matrix of order {order:,}. The BLAS library may be "
+        "faulty on this processor: upgrade NumPy and SciPy."
+    )

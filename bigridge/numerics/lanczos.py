@@ -21,6 +21,11 @@ class Ritz(NamedTuple):
     rotation: Floats  # (k, k), from Lanczos vectors to Ritz vectors
 
 
+def relative_residual(values: Floats, first: Floats, last: Floats, shift: float) -> float:
+    """‖v - (K + shift·I)x‖ / ‖v‖, for the x that v's Ritz pairs give."""
+    return float(abs(last @ (first / (values + shift))) / np.linalg.norm(first))
+
+
 class Lanczos:
     """An independent recurrence for each column of `starts`, all advanced by one product.
 

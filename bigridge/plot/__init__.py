@@ -312,5 +312,5 @@ def _one(fit: Fit, values: Floats, response: int | str) -> Floats:
 def _scales(fit: Fit, response: int | str) -> Floats:
     """What takes coefficients to the scale of the penalty."""
     position = _position(fit, response)
-    cohort = next(each for each in fit._reduction.cohorts if position in each.responses)
+    cohort = next(each for each in fit._cohorts if position in each.responses)
     return reciprocal(cohort.frame.multiplier)

@@ -16,15 +16,16 @@ _LEAST_SQUARES_TOLERANCE = 1e-10
 
 
 def needs_more_digits(fits: Sequence[CohortFit]) -> bool:
-    """Whether a more exact method is called for, and the caller has left the method to us."""
+    """Whether a more exact method is called for, and the caller has left that choice to us."""
     reduction = fits[0].reduction
-    if reduction.options.method != "auto":
+    options = reduction.options
+    if options.method != "auto" and not options.chose_single:
         return False
-    if _rounding_error(fits) > tolerance_of(reduction.options):
+    if _rounding_error(fits) > tolerance_of(options):
         return True
     # Least squares is held to more, coefficient by coefficient, as certified results are; but
     # only where the coefficients and their errors cost no pass.
-    if reduction.route.basis.column_passes or reduction.options.single:
+    if reduction.route.basis.column_passes or options.precision == "single":
         return False
     return any(_least_squares_error(fit) > _LEAST_SQUARES_TOLERANCE for fit in fits)
 

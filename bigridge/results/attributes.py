@@ -7,6 +7,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices
 from bigridge.blocks.names import listed
+from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 
 Number: TypeAlias = float | Floats
@@ -37,7 +38,7 @@ class DataAttributes:
     def n_left_out(self) -> Count:
         """For each response, the rows where it is missing or the weight is 0."""
         total = self._reduction.layout.n_input_rows
-        return self._by_cohort(total - cohort.frame.n_rows for cohort in self._reduction.cohorts)
+        return self._by_cohort(total - frame.n_rows for frame in self._reduction.frames)
 
     @property
     def n_imputed(self) -> int:
@@ -47,7 +48,7 @@ class DataAttributes:
     @property
     def rank(self) -> Count:
         """For each response, the rank of X once the intercept and covariates are removed."""
-        return self._by_cohort(cohort.rank for cohort in self._reduction.cohorts)
+        return self._by_cohort(cohort.rank for cohort in self._cohorts)
 
     @property
     def column_names(self) -> tuple[str, ...] | None:
@@ -63,9 +64,13 @@ class DataAttributes:
         """Positions of the columns that are constant in some response's rows: coefficient 0."""
         return self._reduction.constant_columns
 
+    @property
+    def _cohorts(self) -> list[Cohort]:
+        return self._reduction.cohorts
+
     def _by_cohort(self, values: Iterable[object]) -> Any:
-        pairs = zip(values, self._reduction.cohorts, strict=True)
-        return self._by_response([value for value, cohort in pairs for _ in cohort.responses])
+        pairs = zip(values, self._reduction.responses, strict=True)
+        return self._by_response([value for value, responses in pairs for _ in responses])
 
     def _by_response(self, values: Sequence[object] | Floats) -> Any:
         """Put values listed cohort by cohort in y's order; unwrap them if y was a vector."""
@@ -79,6 +84,6 @@ class DataAttributes:
     def _by_field(self, parts: Iterable[Sequence[Floats]]) -> list[Floats]:
         """The same for each field of the cohorts' results, whose first axes are their responses."""
         fields = zip(*parts, strict=True)
-        if len(self._reduction.cohorts) == 1:  # they are in order, and may be too large to copy
+        if len(self._reduction.bases) == 1:  # they are in order, and may be too large to copy
             return [self._unwrapped(only) for (only,) in fields]
         return [self._by_response(np.concatenate(each)) for each in fields]

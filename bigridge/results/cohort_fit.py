@@ -1,5 +1,7 @@
 """One cohort's fit: its posteriors, carried from the spectrum to the data's units."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
@@ -9,8 +11,10 @@ from bigridge.arrays import Floats, Record, reciprocal
 from bigridge.engine.budget import project
 from bigridge.results.smoother import Smoother
 from bigridge.routes.basis import Basis
+from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.choices import pack_choices
+from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.doubts import (
     Doubt,
     doubt_of_choice,
@@ -18,6 +22,7 @@ from bigridge.spectrum.doubts import (
     doubt_of_predictions,
 )
 from bigridge.spectrum.marginals import Marginals
+from bigridge.spectrum.mixture import make_posterior
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
@@ -36,11 +41,38 @@ class CohortFit:
     """The sample that conformal intervals rest on, once `conformal.py` has gathered it."""
 
     def __init__(
-        self, reduction: Reduction, basis: Basis, posteriors: Sequence[Posterior], by_evidence: bool
+        self,
+        reduction: Reduction,
+        basis: Basis,
+        choices: Sequence[Choice],
+        restricted: bool,
+        by_evidence: bool,
     ) -> None:
         """`by_evidence`: the choices rest on the restricted evidence, which doubts compare with."""
         self.reduction, self.basis, self.cohort = reduction, basis, basis.cohort
-        self.posteriors, self._by_evidence = posteriors, by_evidence
+        self._choices, self._restricted, self._by_evidence = choices, restricted, by_evidence
+        self.posteriors = self._posteriors_of(self.cohort)
+
+    @property
+    def has_own_basis(self) -> bool:
+        """Whether it was made without the eigenvectors that its summary can give."""
+        return self.reduction.route.basis.is_complete and not self.basis.is_complete
+
+    @property
+    def completed(self) -> CohortFit:
+        """The same choices on the summary's basis, which may take its eigensolve but no pass."""
+        return self._on_summary if self.has_own_basis else self
+
+    @cached_property
+    def posteriors_around(self) -> Sequence[Posterior]:
+        """For what depends on the evidence around the penalty, and not only at it."""
+        if not self.has_own_basis:
+            return self.posteriors
+        if self.reduction.pending:
+            cohort = self.basis.cohort_around(self.reduction, self._choices[0].penalty)
+            if cohort is not None:
+                return self._posteriors_of(cohort)
+        return self.completed.posteriors
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -62,14 +94,12 @@ class CohortFit:
 
     @property
     def smoother(self) -> Smoother:
-        return Smoother.of(self.cohort, self.posteriors)
+        return Smoother.of(self.completed.cohort, self.completed.posteriors)
 
     @cached_property
     def coef(self) -> Floats:
         """β, (p, q)."""
-        local = self.reduction.resources(portable=False)
-        project("Coefficients", self.reduction.layout.coef_bytes, local)
-        return self.in_data_units(self.basis.coef(self.reduction, self.posteriors))
+        return coefficients([self])[0]
 
     @cached_property
     def coef_se(self) -> Floats:
@@ -122,11 +152,33 @@ class CohortFit:
     def record(self) -> Record:
         known = {name: vars(self)[name] for name in _COSTLY if name in vars(self)}
         choices = pack_choices([posterior.choice for posterior in self.posteriors])
-        return {"coef": self.coef, **known, "choices": choices}
+        own = {"solution": self.basis.record()} if self.reduction.pending else {}
+        return {"coef": self.coef, **known, **own, "choices": choices}
 
     def recall(self, record: Record) -> None:
         """Take what a saved fit had already computed."""
         vars(self).update({name: record[name] for name in _COSTLY if name in record})
+
+    @cached_property
+    def _on_summary(self) -> CohortFit:
+        first = self.cohort.responses[0]
+        basis = next(each for each in self.reduction.bases if first in each.cohort.responses)
+        return CohortFit(self.reduction, basis, self._choices, self._restricted, self._by_evidence)
+
+    def _posteriors_of(self, cohort: Cohort) -> Sequence[Posterior]:
+        pairs = zip(cohort.spectra(self._restricted), self._choices, strict=True)
+        return [make_posterior(spectrum, choice) for spectrum, choice in pairs]
+
+
+def coefficients(fits: Sequence[CohortFit]) -> list[Floats]:
+    """Each one's `coef`. Those that are not yet known share a pass."""
+    if lacking := [fit for fit in fits if "coef" not in vars(fit)]:
+        reduction, bases = lacking[0].reduction, [fit.basis for fit in lacking]
+        project("Coefficients", reduction.layout.coef_bytes, reduction.resources(portable=False))
+        found = bases[0].coefs(reduction, bases, [fit.posteriors for fit in lacking])
+        for fit, scaled in zip(lacking, found, strict=True):
+            fit.coef = fit.in_data_units(scaled)
+    return [fit.coef for fit in fits]
 
 
 def _on_marginals(

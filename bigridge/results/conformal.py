@@ -16,7 +16,7 @@ from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.results import cautions
 from bigridge.results.cohort_fit import CohortFit
-from bigridge.results.means import stream_means
+from bigridge.results.means import planes_of, stream_means
 from bigridge.results.smoother import Smoother
 from bigridge.routes.rows import Tile
 from bigridge.spectrum.doubts import Doubt
@@ -78,7 +78,7 @@ def stream_conformal(
     bins = [Bins.of(samples[at], level) for at in reduction.order]
     cautions.warn(fits, (_doubt(posterior) for fit in fits for posterior in fit.posteriors))
     reader, start = NewRowReader(new), 0
-    for means in stream_means(reduction, [(fit.cohort.frame, fit.coef) for fit in fits], new):
+    for means in stream_means(reduction, planes_of(fits), new):
         scales = np.sqrt(reader.noise(slice(start, start + len(means))))[:, None]
         margins = [each.at(column) for each, column in zip(bins, means.T, strict=True)]
         lower, upper = means + scales * np.transpose(margins, (2, 1, 0))

@@ -48,7 +48,7 @@ def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:
     reduction.require_room("Influence", 3 * reduction.layout.coef_bytes)
     row = require_count("row", row, 0, reduction.layout.n_input_rows - 1)
     parts, changes = reduction.training_rows("Influence").one(row), []
-    for fit, rows in zip(fits, parts, strict=True):
+    for fit, rows in zip((each.completed for each in fits), parts, strict=True):
         residuals, slack = fit.smoother.residuals(rows)
         gains = np.array([each.gains for each in fit.posteriors]) * np.sqrt(fit.cohort.eigenvalues)
         # A row that determines a covariate is absorbed by it, and so has no pull on β.

@@ -32,6 +32,7 @@ def require_room(reduction: Reduction, size: int) -> None:
 
 def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:
     """Draws for a cohort's responses, with their first axis. Two cheap passes if wide."""
+    mean, fit = fit.coef, fit.completed
     cohort, frame = fit.cohort, fit.cohort.frame
     q, p = len(fit.posteriors), len(frame.multiplier)
     penalties, variances = np.empty((2, q, size))
@@ -54,7 +55,7 @@ def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:
         coef = fit.basis.combine(fit.reduction, coordinates)
     coef += free
     by_response = fit.in_data_units(coef).reshape(p, q, size)
-    by_response += fit.coef[..., None]
+    by_response += mean[..., None]
 
     noise = generator.standard_normal((1 + frame.whitener.shape[1], q * size))
     noise *= np.sqrt(variances.ravel())

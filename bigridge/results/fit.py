@@ -19,10 +19,11 @@ from bigridge.formats.genotypes.scores import write_scores
 from bigridge.formats.specs import Columns, Data, DataOrColumns
 from bigridge.results import cautions, covariance, diagnostics, draws
 from bigridge.results.attributes import Number
+from bigridge.results.cohort_fit import coefficients
 from bigridge.results.diagnostics import SamplingError
 from bigridge.results.intervals import Interval, check_level, unpenalised_errors
 from bigridge.results.prediction import MEANS, IntervalMethod, Out, Prediction, PredictsMeans
-from bigridge.results.residuals import count_central_residuals
+from bigridge.results.residuals import count_before_parting
 from bigridge.results.scalars import FitScalars
 from bigridge.results.smoother import FIELDS
 from bigridge.results.table import HDBRR_C, CoefficientTable
@@ -36,7 +37,7 @@ class BaseFit(FitScalars, PredictsMeans):
     @property
     def coef(self) -> Floats:
         """Posterior means of β, (p,)."""
-        return self._joined(fit.coef for fit in self._fits)
+        return self._joined(coefficients(self._fits))
 
     @property
     def coef_se(self) -> Floats:
@@ -46,7 +47,8 @@ class BaseFit(FitScalars, PredictsMeans):
 
     @property
     def intercept(self) -> Number:
-        intercepts = [fit.cohort.frame.intercepts(fit.coef) for fit in self._fits]
+        pairs = zip(self._reduction.frames, coefficients(self._fits), strict=True)
+        intercepts = [frame.intercepts(coef) for frame, coef in pairs]
         return self._by_response(np.concatenate(intercepts))
 
     @property
@@ -56,7 +58,8 @@ class BaseFit(FitScalars, PredictsMeans):
     @property
     def covariate_coef(self) -> Floats:
         """(c,)."""
-        return self._joined(fit.cohort.frame.covariate_coef(fit.coef) for fit in self._fits)
+        pairs = zip(self._reduction.frames, coefficients(self._fits), strict=True)
+        return self._joined(frame.covariate_coef(coef) for frame, coef in pairs)
 
     @property
     def covariate_se(self) -> Floats:
@@ -78,7 +81,7 @@ class BaseFit(FitScalars, PredictsMeans):
         chosen = self._reduction.layout.column_positions(everything if columns is None else columns)
         covariance.require_room(self._reduction, len(chosen), "coefficients")
         cautions.warn_of_coefficients(self._fits)
-        parts = [covariance.of_coefficients(fit, chosen) for fit in self._fits]
+        parts = [covariance.of_coefficients(fit.completed, chosen) for fit in self._fits]
         return self._by_response(np.concatenate(parts))
 
     def coef_interval(self, level: float = 0.95) -> Interval:
@@ -158,7 +161,7 @@ class BaseFit(FitScalars, PredictsMeans):
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
         covariance.require_room(self._reduction, new.x.shape[0], "predictions")
         cautions.warn_of_predictions(self._fits, noise, as_intervals=False)
-        parts = [covariance.of_predictions(fit, new) for fit in self._fits]
+        parts = [covariance.of_predictions(fit.completed, new) for fit in self._fits]
         return self._by_response(np.concatenate(parts))
 
     def predict_interval(
@@ -241,11 +244,12 @@ class BaseFit(FitScalars, PredictsMeans):
                     f"true_coef has shape {np.shape(true_coef)}. Give it the shape of coef."
                 )
             truths = [truth[fit.cohort.responses].T for fit in self._fits]
-        return SamplingError(*self._by_field(map(diagnostics.sampling_error, self._fits, truths)))
+        fits = [fit.completed for fit in self._fits]
+        return SamplingError(*self._by_field(map(diagnostics.sampling_error, fits, truths)))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that holds the summary too, and predicts means on its own."""
-        count_central_residuals(self._fits)  # a loaded fit may never see its training rows again
+        count_before_parting(self._fits)
         with self._saving(path, "fit", overwrite):
             pass
 
@@ -265,7 +269,11 @@ class BaseFit(FitScalars, PredictsMeans):
     @contextmanager
     def _saving(self, path: PathLike, kind: str, overwrite: bool) -> Iterator[Path]:
         """Yield the folder, for the record of a model that is built on this fit."""
-        with saving(path, kind, replace(self._reduction, statistics=None), overwrite) as folder:
+        reduction = self._reduction
+        if not reduction.pending:  # else the statistics stand in for the eigenvectors
+            reduction = replace(reduction, statistics=None)
+        with saving(path, kind, reduction, overwrite) as folder:
+            coefficients(self._fits)
             cohorts = {f"cohort_{index}": fit.record() for index, fit in enumerate(self._fits)}
             record = {"rule": self.rule, "restricted": self.restricted, **cohorts}
             write_record(folder / "fit", record)

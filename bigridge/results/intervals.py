@@ -12,7 +12,7 @@ from bigridge.blocks.memory import ArraySource
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.accuracy import warn_if_variances_cancel
-from bigridge.results.cohort_fit import CohortFit
+from bigridge.results.cohort_fit import CohortFit, coefficients
 from bigridge.routes.basis import Predictor
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
@@ -65,12 +65,12 @@ def _predict(
     predictors = [
         Predictor(
             fit.basis,
-            coef=fit.on_penalty_scale(fit.coef),
+            coef=fit.on_penalty_scale(coef),
             penalties=np.array([posterior.choice.penalty for posterior in fit.posteriors]),
             report=partial(_report, wanted, level, fit.uncertainty),
             working_bytes=fit.uncertainty.working_bytes,
         )
-        for fit in fits
+        for fit, coef in zip(fits, coefficients(fits), strict=True)
     ]
     return fits[0].basis.predict(fits[0].reduction, predictors, new)
 

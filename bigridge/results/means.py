@@ -13,11 +13,16 @@ from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import schedule_grid
 from bigridge.engine.tiles import read_ahead
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
+from bigridge.results.cohort_fit import CohortFit, coefficients
 from bigridge.routes.frame import Frame
 from bigridge.routes.reduction import Reduction
 
 Plane: TypeAlias = tuple[Frame, Floats]
 """A cohort's frame, and its β (p, q) in the data's units."""
+
+
+def planes_of(fits: Sequence[CohortFit]) -> list[Plane]:
+    return list(zip((fit.cohort.frame for fit in fits), coefficients(fits), strict=True))
 
 
 def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) -> Iterator[Floats]:

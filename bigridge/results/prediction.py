@@ -24,7 +24,7 @@ from bigridge.results.cautions import warn_of_predictions
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.conformal import stream_conformal
 from bigridge.results.intervals import check_level, stream_intervals
-from bigridge.results.means import stream_means
+from bigridge.results.means import planes_of, stream_means
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 
@@ -75,7 +75,7 @@ class Prediction:
 
         def compute() -> Iterable[Floats]:
             if fields == MEANS:
-                return stream_means(reduction, [(fit.cohort.frame, fit.coef) for fit in fits], new)
+                return stream_means(reduction, planes_of(fits), new)
             if method == "conformal":
                 return stream_conformal(fits, new, fields, level)
             warn_of_predictions(fits, noise, as_intervals="lower" in fields)

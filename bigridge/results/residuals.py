@@ -1,7 +1,7 @@
 """What the training rows' leave-one-out residuals say of a fit, where they are cheap to see."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -25,19 +25,36 @@ def count_central_residuals(fits: Sequence[CohortFit]) -> None:
 
     It takes a glance at the training rows, and no pass. If there is none to be had, they stay None.
     """
-    if fits[0].central_residuals is not None or not fits[0].basis.is_complete:
+    if fits[0].central_residuals is not None:
         return
-    smoothers = [fit.smoother for fit in fits]
     limits = [stdtrit([each.dof for each in fit.posteriors], 0.75) for fit in fits]
     counts = [np.zeros((2, len(fit.posteriors))) for fit in fits]
     # Nothing that the caller asked for needs the training data, so its absence is no error.
     with suppress(BigridgeError):
-        for _, parts in fits[0].reduction.training_rows("Checking residuals").glance():
-            for smoother, limit, count, rows in zip(smoothers, limits, counts, parts, strict=True):
-                sizes = np.abs(smoother.standardised(*smoother.residuals(rows)))
-                count += [(sizes <= limit).sum(axis=0), np.isfinite(sizes).sum(axis=0)]
+        for index, sizes in _glance_at_sizes(fits):
+            counts[index] += [(sizes <= limits[index]).sum(axis=0), np.isfinite(sizes).sum(axis=0)]
         for fit, count in zip(fits, counts, strict=True):
             fit.central_residuals = count
+
+
+def count_before_parting(fits: Sequence[CohortFit]) -> None:
+    """For a fit that is saved or pickled, and may never see the training rows again."""
+    if fits[0].basis.row_passes or not fits[0].reduction.pending:  # a kernel can tell it later
+        count_central_residuals(fits)
+
+
+def _glance_at_sizes(fits: Sequence[CohortFit]) -> Iterator[tuple[int, Floats]]:
+    """Yield a cohort's place, and some of its |standardised residuals| (b, q)."""
+    reduction = fits[0].reduction
+    if fits[0].has_own_basis:
+        for index, fit in enumerate(fits):
+            yield index, fit.basis.left_out_sizes(reduction, fit.posteriors[0])[:, None]
+        return
+    rows = reduction.training_rows("Checking residuals")
+    smoothers = [fit.smoother for fit in fits]
+    for _, parts in rows.glance():
+        for index, (smoother, own) in enumerate(zip(smoothers, parts, strict=True)):
+            yield index, np.abs(smoother.standardised(*smoother.residuals(own)))
 
 
 def record_counts(fits: Sequence[CohortFit]) -> Record | None:
@@ -85,8 +102,8 @@ def _independent_residuals(posterior: Posterior) -> float:
     """tr(I - H)² / tr((I - H)²). It is small where a few components hold all that is left."""
     spectrum, shrunk = posterior.spectrum, posterior.shrunk
     unreached = spectrum.dimension - spectrum.rank
-    squares = unreached + float(shrunk @ shrunk)
-    return (unreached + float(shrunk.sum())) ** 2 / squares if squares else 0.0
+    squares = unreached + float(spectrum.trace(shrunk**2))
+    return (unreached + float(spectrum.trace(shrunk))) ** 2 / squares if squares else 0.0
 
 
 def _left_out_squares(smoothers: Sequence[Smoother], tile: Tile) -> Floats:

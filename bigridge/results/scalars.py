@@ -15,12 +15,14 @@ from bigridge.results.attributes import DataAttributes, Number
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.intervals import Interval, check_level
 from bigridge.results.text import describe_fit
+from bigridge.routes.basis import Basis
+from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
 from bigridge.spectrum.choice import Choice, Status
 from bigridge.spectrum.doubts import Doubt
 from bigridge.spectrum.evidence import heritability_interval
-from bigridge.spectrum.mixture import Mixture, make_posterior
+from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import Posterior
 
 _SCALARS = (
@@ -30,16 +32,21 @@ _SCALARS = (
 
 class FitScalars(DataAttributes):
     def __init__(
-        self, reduction: Reduction, rule: str, restricted: bool, choices: Sequence[Choice]
+        self,
+        reduction: Reduction,
+        rule: str,
+        restricted: bool,
+        choices: Sequence[Choice],
+        bases: Sequence[Basis] | None = None,
     ) -> None:
+        """`bases` are for a fit that has its own, without eigenvectors."""
         super().__init__(reduction)
         self.rule, self.restricted = rule, restricted
         self._fits: list[CohortFit] = []
         remaining, by_evidence = iter(choices), restricted and rule in ("mml", "bayes")
-        for basis in reduction.bases:
-            spectra = basis.cohort.spectra(restricted)
-            posteriors = [make_posterior(spectrum, next(remaining)) for spectrum in spectra]
-            self._fits.append(CohortFit(reduction, basis, posteriors, by_evidence))
+        for basis in bases or reduction.bases:
+            own = [next(remaining) for _ in basis.cohort.responses]
+            self._fits.append(CohortFit(reduction, basis, own, restricted, by_evidence))
 
     @property
     def penalty(self) -> Number:
@@ -67,7 +74,7 @@ class FitScalars(DataAttributes):
     @property
     def component_penalties(self) -> Floats:
         """λₖ for each of `summary.eigenvalues`; equal, but for "power" and its kin."""
-        return self._by_response(padded([posterior.penalties for posterior in self._posteriors]))
+        return self._by_response(padded([each.penalties for each in self._complete_posteriors]))
 
     @property
     def sigma2(self) -> Number:
@@ -82,12 +89,12 @@ class FitScalars(DataAttributes):
     @property
     def variance_df(self) -> Number:
         """Σ (e / (e + λ))²: the fitted values' total variance over repeated samples, over σ²."""
-        return self._each(lambda posterior: posterior.variance_df)
+        return self._by_response([each.variance_df for each in self._posteriors_around])
 
     @property
     def error_df(self) -> Number:
         """m - 2 edf + variance_df: what the noise adds to the expected RSS, over σ²."""
-        return self._each(lambda posterior: posterior.error_df)
+        return self._by_response([each.error_df for each in self._posteriors_around])
 
     @property
     def r2(self) -> Number:
@@ -113,7 +120,7 @@ class FitScalars(DataAttributes):
     @property
     def heritability_se(self) -> Number:
         """From the curvature of the evidence; NaN on a boundary. The posterior sd for "bayes"."""
-        return self._each(lambda posterior: posterior.heritability_se)
+        return self._by_response([each.heritability_se for each in self._posteriors_around])
 
     def heritability_interval(self, level: float = 0.95) -> Interval:
         """The heritabilities whose restricted log evidence is within χ²₁(level)/2 of the greatest.
@@ -122,7 +129,7 @@ class FitScalars(DataAttributes):
         "bayes" it is the central posterior interval.
         """
         check_level(level)
-        ends = np.array([heritability_interval(each, level) for each in self._posteriors])
+        ends = np.array([heritability_interval(each, level) for each in self._posteriors_around])
         return Interval(*map(self._by_response, ends.T))
 
     def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> DataFrame:
@@ -167,6 +174,18 @@ class FitScalars(DataAttributes):
     def _posteriors(self) -> list[Posterior]:
         return [posterior for fit in self._fits for posterior in fit.posteriors]
 
+    @property
+    def _posteriors_around(self) -> list[Posterior]:
+        return [posterior for fit in self._fits for posterior in fit.posteriors_around]
+
+    @property
+    def _complete_posteriors(self) -> list[Posterior]:
+        return [posterior for fit in self._fits for posterior in fit.completed.posteriors]
+
+    @property
+    def _cohorts(self) -> list[Cohort]:
+        return [fit.cohort for fit in self._fits]
+
     def _mixture(self, response: int | str) -> Mixture:
         posterior = self._posterior(response)
         if not isinstance(posterior, Mixture):
@@ -177,7 +196,7 @@ class FitScalars(DataAttributes):
 
     def _posterior(self, response: int | str) -> Posterior:
         position = self._reduction.layout.response_position(response)
-        return self._posteriors[self._reduction.order[position]]
+        return self._complete_posteriors[self._reduction.order[position]]
 
     def _each(self, value: Callable[[Posterior], object]) -> Any:
         return self._by_response([value(each) for each in self._posteriors])

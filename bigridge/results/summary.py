@@ -20,8 +20,15 @@ from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, wa
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
 from bigridge.results.fit import BaseFit
-from bigridge.results.residuals import count_central_residuals, recall_counts, record_counts
+from bigridge.results.residuals import (
+    count_before_parting,
+    count_central_residuals,
+    recall_counts,
+    record_counts,
+)
 from bigridge.results.text import describe_summary
+from bigridge.routes.basis import Basis
+from bigridge.routes.factored.solution import Solution
 from bigridge.routes.options import require_flag
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rereading import refined
@@ -31,7 +38,7 @@ from bigridge.saving.choices import unpack_choices
 from bigridge.saving.folder import saving
 from bigridge.saving.records import read_record, write_record
 from bigridge.spectrum.choice import Choice, Penalty
-from bigridge.tuning import tune
+from bigridge.tuning import check_request, tune
 
 
 class Summary(DataAttributes):
@@ -102,9 +109,10 @@ class Summary(DataAttributes):
         """
         if rules is None:
             rules = free_rules(self._reduction)
+        reduction = self._reduction.diagonalised()
         fit_by = partial(self._fit, restricted=restricted, options={})
         listed = [rules] if isinstance(rules, str) else rules
-        return comparison_table(self._reduction, fit_by, listed)
+        return comparison_table(reduction, fit_by, listed)
 
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
@@ -144,8 +152,7 @@ class Summary(DataAttributes):
             name: list(each) if isinstance(each, Iterator) else each
             for name, each in options.items()
         }
-        rule = penalty if isinstance(penalty, str) else "fixed"
-        fit = Fit(self, rule, restricted, tune(self._reduction, penalty, restricted, options))
+        fit = self._tuned(penalty, restricted, options)
         obstacle = None
         try:
             better = self._improved_for(fit)
@@ -156,12 +163,21 @@ class Summary(DataAttributes):
         warn_if_inexact(fit._fits, obstacle)
         return fit
 
+    def _tuned(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
+        """Without eigenvectors, if those are not yet known and the request allows."""
+        check_request(penalty, options)
+        rule, reduction = penalty if isinstance(penalty, str) else "fixed", self._reduction
+        is_plain = rule == "fixed" or (restricted and not options)
+        if is_plain and (solved := reduction.without_eigenvectors(penalty)):
+            return Fit(self, rule, restricted, solved.choices, solved.bases)
+        return Fit(self, rule, restricted, tune(reduction, penalty, restricted, options))
+
     def _count_central_residuals(self) -> Record | None:
         """Those of the default rule, for fits that will no longer have the rows to glance at."""
         reduction = self._reduction
         if reduction.route.basis.row_passes and reduction.training.is_open:
             with suppress(BigridgeError):  # too few rows to tune on
-                fit = Fit(self, "mml", True, tune(reduction, "mml", True, {}))
+                fit = self._tuned("mml", True, {})
                 count_central_residuals(fit._fits)
                 return record_counts(fit._fits)
         return None
@@ -190,16 +206,21 @@ class Fit(BaseFit):
     """
 
     def __init__(
-        self, summary: Summary, rule: str, restricted: bool, choices: Sequence[Choice]
+        self,
+        summary: Summary,
+        rule: str,
+        restricted: bool,
+        choices: Sequence[Choice],
+        bases: Sequence[Basis] | None = None,
     ) -> None:
-        super().__init__(summary._reduction, rule, restricted, choices)
+        super().__init__(summary._reduction, rule, restricted, choices, bases)
         self.summary = summary
         if summary._central_residuals:
             recall_counts(self._fits, summary._central_residuals)
 
     def __getstate__(self) -> Record:
         """Like a saved fit, a pickled one predicts and warns without its training data."""
-        count_central_residuals(self._fits)
+        count_before_parting(self._fits)
         _ = self.coef
         return vars(self)
 
@@ -208,7 +229,10 @@ class Fit(BaseFit):
         record = read_record(folder / "fit")
         cohorts = [record[f"cohort_{index}"] for index in range(len(reduction.bases))]
         choices = [choice for cohort in cohorts for choice in unpack_choices(cohort["choices"])]
-        fit = cls(Summary(reduction), record["rule"], record["restricted"], choices)
+        solutions = [Solution.restore(each["solution"]) for each in cohorts if "solution" in each]
+        pairs = zip(reduction.pending, solutions, strict=False)
+        bases = [system.factored(solution) for system, solution in pairs]
+        fit = cls(Summary(reduction), record["rule"], record["restricted"], choices, bases)
         for cohort_fit, saved in zip(fit._fits, cohorts, strict=True):
             cohort_fit.recall(saved)
         if fit.rule == "mml" and reduction.route.basis.row_passes:

@@ -20,10 +20,12 @@ _GENETIC = ("heritability", "heritability_se")
 
 
 def describe_summary(reduction: Reduction) -> str:
-    ranks = sorted({cohort.rank for cohort in reduction.cohorts})
-    rank = f"{ranks[0]:,}" if len(ranks) == 1 else f"{ranks[0]:,} to {ranks[-1]:,}"
-    route = reduction.route
-    title = f"Summary of {_shape(reduction)} ({route.name}, {route.method}, rank {rank})"
+    facts = [reduction.route.name, reduction.route.method]
+    if not reduction.pending:  # the rank alone is not worth an eigensolve
+        ranks = [cohort.rank for cohort in reduction.cohorts]
+        low, high = min(ranks), max(ranks)
+        facts.append(f"rank {low:,}" if low == high else f"rank {low:,} to {high:,}")
+    title = f"Summary of {_shape(reduction)} ({', '.join(facts)})"
     return "\n".join([title, *_data_notes(reduction)])
 
 
@@ -123,7 +125,7 @@ def _shape(reduction: Reduction) -> str:
 
 def _data_notes(reduction: Reduction) -> list[str]:
     layout, notes = reduction.layout, []
-    left_out = [layout.n_input_rows - cohort.frame.n_rows for cohort in reduction.cohorts]
+    left_out = [layout.n_input_rows - frame.n_rows for frame in reduction.frames]
     if max(left_out):
         fewest = "" if min(left_out) == max(left_out) else f"{min(left_out):,} to "
         most = counted(max(left_out), "row")
@@ -135,7 +137,7 @@ def _data_notes(reduction: Reduction) -> list[str]:
         names = layout.column_labels()
         shown = listing((names[column] for column in constant), limit=5)
         notes.append(f"{counted(len(constant), 'constant column')}, with coefficient 0: {shown}")
-    rank = min(cohort.frame.whitener.shape[1] for cohort in reduction.cohorts)
+    rank = min(frame.whitener.shape[1] for frame in reduction.frames)
     if rank < layout.n_covariates:
         notes.append(
             f"the covariates are collinear (rank {rank}), so their coefficients are not unique"

@@ -53,7 +53,7 @@ class Basis(ABC):
         remainder: What they leave of ỹ, or of X̃ᵀỹ, with a column for each response.
         row_passes: What it costs to visit the training rows in U.
         column_passes: What a product with V or Vᵀ costs.
-        is_complete: Whether it has every eigenvector; if not, `require_complete` says why.
+        is_complete: Whether it has every eigenvector.
     """
 
     cohort: Cohort
@@ -76,7 +76,7 @@ class Basis(ABC):
 
     @classmethod
     def require_complete(cls, purpose: str) -> None:
-        """Refuse `purpose`, which needs every eigenvector, if some are lacking."""
+        """Refuse `purpose`, which needs every eigenvector, if its route cannot find them."""
         return
 
     @abstractmethod
@@ -114,6 +114,16 @@ class Basis(ABC):
         limit = tolerance_of(regression.options) / floor if floor else 0.0
         return self.combine(regression, means, np.where(gains < limit, gains, 0.0))
 
+    @classmethod
+    def coefs(
+        cls,
+        regression: Regression,
+        bases: Sequence[Self],
+        posteriors: Sequence[Sequence[Posterior]],
+    ) -> list[Floats]:
+        """`coef` for each cohort."""
+        return [basis.coef(regression, each) for basis, each in zip(bases, posteriors, strict=True)]
+
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """The standard errors of β̃, (p, q)."""
         uncertainty = Uncertainty(posteriors)
@@ -125,6 +135,14 @@ class Basis(ABC):
     ) -> Floats | None:
         """Those of some columns, (k, q), where `coef_se` only estimates them; else None."""
         return None
+
+    def cohort_around(self, regression: Regression, penalty: float) -> Cohort | None:
+        """One whose evidence is as exact around this penalty as at it; None if it cannot be had."""
+        return self.cohort
+
+    def left_out_sizes(self, regression: Regression, posterior: Posterior) -> Floats:
+        """Some rows' |standardised residuals|, for a basis whose `training_rows` lack them."""
+        return np.empty(0)
 
     @classmethod
     @abstractmethod

@@ -80,7 +80,8 @@ def join(parts: Sequence[tuple[str, Part]], axis: int) -> Reduction:
     notes = tuple(dict.fromkeys(note for part in along for note in part.layout.notes))
     training = TrainingData.stacked([part.training for part in along], axis, layout.shape)
     layout = replace(layout, notes=notes)
-    return Gathered(layout, schema, first.options, training, along[0].route, total).decomposed()
+    options = next((part.options for part in along if part.options.chose_single), first.options)
+    return Gathered(layout, schema, options, training, along[0].route, total).decomposed()
 
 
 def _require_room(parts: Sequence[Part], axis: int, is_summed: bool = False) -> None:
@@ -128,7 +129,7 @@ def _unlike(name: str, other: str, changed: list[str]) -> BigridgeError:
 def _shared(part: Part, axis: int) -> Record:
     """What the parts must have in common."""
     layout, schema = part.layout, part.schema
-    options = replace(part.options, method=part.route.method)
+    options = replace(part.options.in_double_if_auto(), method=part.route.method)
     shared = {name: getattr(options, name) for name in _SHARED_OPTIONS}
     shared |= {name: getattr(layout, name) for name in _SHARED_LAYOUT}
     if axis == ROWS:
@@ -160,8 +161,9 @@ def _agree(first: Reduction, second: Reduction, names: Sequence[str]) -> bool:
     """Whether their frames have the same values of these."""
 
     def values(part: Reduction) -> Floats:
-        frames = [cohort.frame for cohort in part.cohorts]
-        return np.concatenate([np.ravel(getattr(each, name)) for each in frames for name in names])
+        return np.concatenate(
+            [np.ravel(getattr(each, name)) for each in part.frames for name in names]
+        )
 
     mine, theirs = values(first), values(second)
     return len(mine) == len(theirs) and np.allclose(mine, theirs, 1e-9, 1e-13 * np.abs(mine).max())

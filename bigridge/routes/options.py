@@ -1,7 +1,7 @@
 """The choices that decide what a reduction computes."""
 
-from dataclasses import dataclass
-from typing import Literal, TypeAlias, get_args
+from dataclasses import dataclass, replace
+from typing import Literal, Self, TypeAlias, get_args
 
 import numpy as np
 
@@ -9,22 +9,23 @@ from bigridge.errors import BigridgeError, require_choice, require_count, requir
 
 Missing: TypeAlias = Literal["error", "mean", "drop"]
 Method: TypeAlias = Literal["auto", "gram", "tsqr", "randomized"]
-Precision: TypeAlias = Literal["double", "single"]
+Precision: TypeAlias = Literal["auto", "double", "single"]
 
 
 @dataclass(frozen=True)
 class Options:
-    """As in `bigridge.summarize`."""
+    """As in `bigridge.summarize`; and whether precision="auto" `chose_single`, once it has."""
 
     intercept: bool = True
     standardize: bool = True
     missing: Missing = "error"
     method: Method = "auto"
-    precision: Precision = "double"
+    precision: Precision = "auto"
     seed: int = 0
     tolerance: float = 1e-3
     max_passes: int = 39
     shared_scaling: bool = False
+    chose_single: bool = False
 
     def __post_init__(self) -> None:
         for name in ("intercept", "standardize", "shared_scaling"):
@@ -32,7 +33,7 @@ class Options:
         require_choice("missing", self.missing, get_args(Missing))
         require_choice("method", self.method, get_args(Method))
         require_choice("precision", self.precision, get_args(Precision))
-        if self.single and self.method in ("tsqr", "randomized"):
+        if self.precision == "single" and self.method in ("tsqr", "randomized"):
             raise BigridgeError(
                 f"method={self.method!r} has no single precision. Leave precision out."
             )
@@ -43,7 +44,11 @@ class Options:
 
     @property
     def single(self) -> bool:
-        return self.precision == "single"
+        """Whether products may be rounded to float32."""
+        return self.precision == "single" or self.chose_single
+
+    def in_double_if_auto(self) -> Self:
+        return replace(self, precision="double") if self.precision == "auto" else self
 
     @property
     def impute(self) -> bool:

@@ -12,6 +12,7 @@ from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import MAX_ORDER
 from bigridge.routes.options import Method, Options
 from bigridge.routes.patterns import patterns_at_hand
+from bigridge.routes.precision import may_choose_single
 from bigridge.routes.randomized.route import RandomizedRoute
 from bigridge.routes.route import AnyRoute
 from bigridge.routes.tall.route import TallRoute
@@ -111,8 +112,18 @@ def choose_route(
 def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     cohorts = patterns_at_hand(dataset)
     route, schedule = choose_route(dataset, options, runtime, cohorts=cohorts or 1)
-    x, resources, local = dataset.x, schedule.resources, runtime.local()
-    (n, p), length, notes = x.shape, schedule.block_length, []
+    local, notes = runtime.local(), []
+    if may_choose_single(route, dataset, options):
+        with suppress(BigridgeError):
+            single, for_pass = (
+                replace(options, chose_single=True),
+                runtime.for_pass(dataset.portable),
+            )
+            in_single = route.planned(dataset, single, local, for_pass)[1]
+            schedule = max(schedule, in_single, key=lambda each: each.peak)
+            notes.append("a look at part of X will decide between single and double precision")
+    x, resources = dataset.x, schedule.resources
+    (n, p), length = x.shape, schedule.block_length
     if schedule.rechunk:
         size = format_bytes(n * p * x.dtype.itemsize)
         notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")

@@ -120,4 +120,5 @@ def describe_job(dataset: Dataset, options: Options, route: AnyRoute) -> Record:
     """All that two runs must share for their statistics to add."""
     roles = dataset.roles().items()
     inputs = {"X" if role == "x" else role: identity(source) for role, source in roles}
-    return inputs | asdict(options) | {"method": route.method, "route": route.name}
+    asked = {name: value for name, value in asdict(options).items() if name != "chose_single"}
+    return inputs | asked | {"method": route.method, "route": route.name}

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from bigridge.blocks.dataset import Dataset
@@ -12,11 +13,13 @@ from bigridge.engine.checkpoint import Checkpoint
 from bigridge.engine.progress import phase
 from bigridge.engine.resources import Runtime, format_bytes
 from bigridge.engine.schedule import Schedule
+from bigridge.errors import BigridgeError
 from bigridge.formats.rechunk import arrange
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.incomplete import without_incomplete_rows
 from bigridge.routes.options import Options
 from bigridge.routes.plan import choose_route
+from bigridge.routes.precision import with_precision
 from bigridge.routes.preflight import Planned, describe_job, preflight
 from bigridge.routes.reduction import Gathered, Reduction
 from bigridge.routes.regression import Regression
@@ -34,6 +37,8 @@ def reduce_inputs(
     penalty: float = math.inf,
 ) -> Reduction:
     """Gather and decompose. `axis` is as in `choose_route`; `penalty` as in `Route.decompose`."""
+    if penalty == 0:  # least squares is held to more digits than float32 has
+        options = options.in_double_if_auto()
     first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis)
     gathered = first.gather()
     with phase("Decomposing"), projecting("Decomposing", first.solve_bytes, runtime.local()):
@@ -73,6 +78,13 @@ class _Pass:
         self.route, self._schedule = choose_route(dataset, options, runtime, axis, cohorts)
         if self.route.method != planned.route.method:  # the workers have less room than was hoped
             self.route.announce(options, planned.in_parts)
+        chosen = with_precision(self.route, self._regression, dataset, self._schedule)
+        if chosen != options:
+            with suppress(BigridgeError):  # float32 needs a matrix for its product
+                self.route, self._schedule = self.route.planned(
+                    dataset, chosen, runtime.local(), runtime.for_pass(dataset.portable)
+                )
+                self._regression = replace(self._regression, options=chosen)
         _log_plan(dataset, self.route, self._schedule)
 
     def gather(self, shard: ShardLabel | None = None) -> Gathered:
@@ -110,9 +122,10 @@ class _Pass:
             return None
         options, schedule = self._regression.options, self._schedule
         job = shard.job if shard else describe_job(self.dataset, options, self.route)
+        part = (shard.index, shard.count) if shard else None
         return Checkpoint(
             self._folder,
-            identity=job | {"shard": (shard.index, shard.count) if shard else None},
+            identity=job | {"shard": part, "choice of precision": options.single},
             restore=self.route.restore,
             size=self.route.statistics_bytes(self.dataset, options),
             writers=1 if schedule.resources.client else schedule.tasks,

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from bigridge.arrays import Indices, bytes_in
+from bigridge.arrays import Indices, Record, bytes_in
 from bigridge.blocks.names import held_name_bytes
 from bigridge.engine.resources import TRIFLE_BYTES
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.factored.deferred import DeferredBases, Solved
+from bigridge.routes.factored.system import System
+from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Statistics
 from bigridge.routes.rows import TrainingRows
+from bigridge.spectrum.choice import Penalty
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,14 @@ class Gathered(Regression):
     def decomposed(self, penalty: float = math.inf) -> Reduction:
         """`penalty` is as in `Route.decompose`."""
         route, statistics = self.route, self.statistics
+        bases = route.decompose(self, statistics, penalty)
         return Reduction(
             layout=self.layout,
             schema=self.schema,
             options=self.options,
             training=self.training,
             route=route,
-            bases=tuple(route.decompose(self, statistics, penalty)),
+            bases=bases if isinstance(bases, DeferredBases) else tuple(bases),
             n_rows=route.rows_used(self, statistics),
             n_imputed=statistics.imputed,
             statistics=statistics if route.is_mergeable else None,
@@ -51,13 +57,13 @@ class Reduction(Regression):
     """All that a summary holds.
 
     Attributes:
-        bases: One for each cohort.
+        bases: One for each cohort. At a large order, their first use makes the eigensolve.
         n_rows: Those used by any cohort.
-        statistics: Kept for merging. A saved fit leaves them out.
+        statistics: Kept for merging. A saved fit leaves them out, if it has eigenvectors.
     """
 
     route: AnyRoute
-    bases: tuple[Basis, ...]
+    bases: Sequence[Basis]
     n_rows: int
     n_imputed: int
     statistics: Statistics | None
@@ -67,21 +73,42 @@ class Reduction(Regression):
         return [basis.cohort for basis in self.bases]
 
     @property
+    def pending(self) -> Sequence[System]:
+        """The cohorts' systems, for as long as nothing has asked for their spectrum."""
+        return self.bases.pending if isinstance(self.bases, DeferredBases) else ()
+
+    @property
+    def frames(self) -> list[Frame]:
+        """Each cohort's. Like `responses`, they need no eigensolve."""
+        return [each.frame for each in self._groups]
+
+    @property
+    def responses(self) -> list[Indices]:
+        return [each.responses for each in self._groups]
+
+    @property
     def order(self) -> Indices:
         """What puts values listed cohort by cohort in the order of y's columns."""
-        return np.argsort(np.concatenate([cohort.responses for cohort in self.cohorts]))
+        return np.argsort(np.concatenate(self.responses))
 
     @property
     def constant_columns(self) -> Indices:
-        return np.flatnonzero(~np.all([cohort.frame.varying for cohort in self.cohorts], axis=0))
+        return np.flatnonzero(~np.all([frame.varying for frame in self.frames], axis=0))
 
-    @cached_property
+    @property
     def held_bytes(self) -> int:
         """The bases, the statistics, the names, and one fit's coefficients with their errors."""
-        parts = [each.record() for each in (*self.bases, self.statistics) if each]
-        layout, schema = self.layout, self.schema
-        names = held_name_bytes(layout.column_names) + 16 * len(schema.counted_alleles or ())
-        return bytes_in(*parts) + names + 2 * layout.coef_bytes
+        return self._pending_bytes if self.pending else self._whole_bytes
+
+    def without_eigenvectors(self, penalty: Penalty) -> Solved | None:
+        """Bases and choices for one fit, if the spectrum is not known and need not be."""
+        if not isinstance(self.bases, DeferredBases):
+            return None
+        return self.bases.solved(penalty, self.options.seed)
+
+    def diagonalised(self) -> Reduction:
+        """With any eigensolve made now, for work that is sure to need it."""
+        return replace(self, bases=tuple(self.bases)) if self.pending else self
 
     def require_room_with_v(self, job: str, size: int, remedy: str) -> None:
         """`require_room` for a step that multiplies by V, and so may make a pass beside that."""
@@ -94,3 +121,20 @@ class Reduction(Regression):
     def training_rows(self, purpose: str) -> TrainingRows:
         self.require_complete(purpose)
         return self.route.basis.training_rows(self, self.bases)
+
+    @property
+    def _groups(self) -> Sequence[System | Cohort]:
+        return self.pending or self.cohorts
+
+    @cached_property
+    def _pending_bytes(self) -> int:
+        return self._bytes_with([vars(frame) for frame in self.frames])
+
+    @cached_property
+    def _whole_bytes(self) -> int:
+        return self._bytes_with([basis.record() for basis in self.bases])
+
+    def _bytes_with(self, records: list[Record]) -> int:
+        layout, statistics = self.layout, self.statistics.record() if self.statistics else {}
+        names = held_name_bytes(layout.column_names) + 16 * len(self.schema.counted_alleles or ())
+        return bytes_in(*records, statistics) + names + 2 * layout.coef_bytes

@@ -1,5 +1,6 @@
 """The regression that was asked for: all that is known of it before any pass."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +12,7 @@ from bigridge.inputs.matching import Matched, match
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.new_values import Wanted
 from bigridge.inputs.schema import Schema
+from bigridge.numerics.blas import blas_threads
 from bigridge.numerics.moments import ColumnMoments
 from bigridge.numerics.scaling import check_range
 from bigridge.routes.frame import Frame
@@ -38,6 +40,10 @@ class Regression:
     def resources(self, portable: bool) -> Resources:
         """For a further pass, over data that workers can read if it is `portable`."""
         return self.runtime.for_pass(portable, self.held_bytes)
+
+    def on_all_threads(self) -> AbstractContextManager[None]:
+        """For linear algebra in this process, between passes."""
+        return blas_threads(self.runtime.local().threads)
 
     def require_room(self, job: str, size: int, remedy: str = "") -> None:
         """Refuse a step in this process unless its `size` bytes fit beside what is held."""

@@ -22,12 +22,14 @@ def refined(reduction: Reduction, penalty: float) -> Reduction | None:
 def regathered(reduction: Reduction, axis: int) -> Gathered:
     """The statistics of the same data summed along `axis`, so that they can merge along it."""
     inputs, route = _inputs_of(reduction), reduction.route
-    again = gather(inputs, replace(reduction.options, method=route.method), reduction.runtime, axis)
+    options = replace(reduction.options.in_double_if_auto(), chose_single=False)
+    again = gather(inputs, replace(options, method=route.method), reduction.runtime, axis)
     route.require_same_data(reduction.options, reduction.bases, again.decomposed().bases)
     # X itself, not a scratch copy.
     entries: dict[str, Entry] = {**inputs.sources, "x": reduction.training.entries["x"]}
     training = replace(again.training, entries=entries, ids=reduction.training.ids)
-    return replace(again, layout=reduction.layout, training=training, options=reduction.options)
+    as_asked = replace(reduction.options, chose_single=False)
+    return replace(again, layout=reduction.layout, training=training, options=as_asked)
 
 
 def _inputs_of(reduction: Reduction) -> Inputs:

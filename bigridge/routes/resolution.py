@@ -44,7 +44,7 @@ class Resolution:
 
 
 def tolerance_of(options: Options) -> float:
-    return SINGLE_TOLERANCE if options.single else TOLERANCE
+    return SINGLE_TOLERANCE if options.precision == "single" else TOLERANCE
 
 
 def clean_residuals(rho: Floats, rounding: Floats, y_squares: Floats) -> Floats:

@@ -1,13 +1,14 @@
 """What a route must answer: its memory, its pass, its decomposition and its accuracy."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import EPS, SINGLE_EPS, Record
+from bigridge.arrays import EPS, SINGLE_EPS, Record, bytes_in
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.budget import over_budget
@@ -18,6 +19,9 @@ from bigridge.engine.schedule import Footprint, Schedule, leanest_peak, schedule
 from bigridge.numerics.products import LONG_TILE_LENGTH
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.factored.deferred import DeferredBases, diagonalised
+from bigridge.routes.factored.search import solve_bytes
+from bigridge.routes.factored.system import LARGE_ORDER, System
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
 from bigridge.routes.rounding import fit_error
@@ -27,6 +31,7 @@ from bigridge.spectrum.posterior import Posterior
 
 # Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
 _SOLVE_MATRICES = {"gram": 5, "tsqr": 9}
+_IN_PLACE_MATRICES = 3  # the statistics, the matrix and its eigenvectors
 _TSQR_TILE_LENGTH = 1024
 _FRAME_BYTES = 48  # for each column, while its scale is worked out
 
@@ -89,7 +94,11 @@ class Route(ABC, Generic[S]):
 
     def decomposition_bytes(self, shape: tuple[int, int], statistics_bytes: int) -> int:
         """Beside the statistics of X of this shape, where there is no dataset to plan from."""
-        matrices = (_SOLVE_MATRICES[self.method] - 2) * 8 * shape[1 - self.axis] ** 2
+        order = shape[1 - self.axis]
+        matrices = (_SOLVE_MATRICES[self.method] - 2) * 8 * order**2
+        if self.method == "gram" and order >= LARGE_ORDER:
+            is_alone = statistics_bytes < 16 * order**2
+            matrices = solve_bytes(order) - 8 * order**2 if is_alone else 8 * order**2
         return matrices + statistics_bytes + _FRAME_BYTES * shape[COLUMNS]
 
     def planned(
@@ -154,14 +163,34 @@ class Route(ABC, Generic[S]):
         """The statistics whose record this is."""
 
     @abstractmethod
+    def cohorts_in(self, regression: Regression, statistics: S) -> int: ...
+
+    @abstractmethod
     def rows_used(self, regression: Regression, statistics: S) -> int: ...
 
     @abstractmethod
-    def decompose(self, regression: Regression, statistics: S, penalty: float) -> Iterator[Basis]:
+    def systems(self, regression: Regression, statistics: S) -> Iterator[System]:
+        """Each cohort's, from the statistics of "gram"."""
+
+    @abstractmethod
+    def bases_from_roots(self, regression: Regression, statistics: S) -> Iterator[Basis]:
+        """Each cohort's, from those of "tsqr"."""
+
+    def decompose(self, regression: Regression, statistics: S, penalty: float) -> Iterable[Basis]:
         """A basis for each cohort. The statistics stay as they are, so that more can be merged.
 
         `penalty` is one that will be asked for, besides the best; ∞ if none is known.
         """
+        if self.method == "tsqr":
+            with regression.on_all_threads():
+                return list(self.bases_from_roots(regression, statistics))
+        held, systems = bytes_in(statistics.record()), self.systems(regression, statistics)
+        layout = regression.layout
+        # Each response needs factors of its own, where one eigensolve serves all of a cohort's.
+        is_large = layout.shape[1 - self.axis] >= LARGE_ORDER
+        if is_large and self.cohorts_in(regression, statistics) == layout.n_responses:
+            return DeferredBases(systems, regression.runtime, held)
+        return diagonalised(systems, regression.runtime.local(held))
 
     # Accuracy
 
@@ -172,6 +201,16 @@ class Route(ABC, Generic[S]):
     def eps(self, options: Options) -> float:
         """The unit roundoff of its products."""
         return SINGLE_EPS if options.single and self.method == "gram" else EPS
+
+    def sample_length(self, dataset: Dataset, options: Options) -> int:
+        """The lines that `foreseen_error` needs; 0 if float32 is not worth considering."""
+        return 0
+
+    def foreseen_error(
+        self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
+    ) -> float:
+        """About what `rounding_error` will be, with float32 products, judged from these blocks."""
+        return math.inf
 
     def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: float) -> float:
         """About the most that rounding has changed one response's coefficients or σ²."""
@@ -188,7 +227,8 @@ class Route(ABC, Generic[S]):
         """The next more exact way: double precision after single, and TSQR after that."""
         if self.method != "gram":
             return None
-        return replace(options, precision="double", method="gram" if options.single else "tsqr")
+        method: Method = "gram" if options.single else "tsqr"
+        return replace(options, precision="double", chose_single=False, method=method)
 
     def require_same_data(
         self, options: Options, before: Sequence[Basis], after: Sequence[Basis]
@@ -206,8 +246,16 @@ class Route(ABC, Generic[S]):
         job = f"The {order:,} x {order:,} Gram matrix of {dataset.x.label}, with its eigensolve,"
         return job, "columns" if self.axis == ROWS else "rows"
 
-    def _solve_matrices(self) -> int:
-        return _SOLVE_MATRICES[self.method] + 2 * (self.cohorts - 1)
+    def _matrices_bytes(self, dataset: Dataset, matrix: int, memory: int) -> int:
+        """For the statistics and their solve. At a large order that can do with less `memory`."""
+        others = 2 * (self.cohorts - 1) * matrix
+        fastest = _SOLVE_MATRICES[self.method] * matrix + others
+        if self.method != "gram" or self.order(dataset) < LARGE_ORDER or fastest <= memory:
+            return fastest
+        in_place = _IN_PLACE_MATRICES * matrix + others
+        if dataset.y.shape[COLUMNS] > 1 or in_place <= memory:
+            return in_place
+        return matrix + solve_bytes(self.order(dataset))
 
     def _best_tile(self, by_product: bool) -> int:
         """`by_product` says that tiles go through `numerics.products`, which likes them long."""

@@ -67,6 +67,8 @@ def merge_shards(shards: Iterator[tuple[str, GatheredShard]]) -> Gathered:
                 f"Shard {label} is repeated, in {seen[label.position]} and in {name}. Pass it once."
             )
         total.statistics.absorb(shard.statistics)
+        if shard.options.chose_single:  # the others may have lacked the room
+            total = replace(total, options=shard.options)
         seen[label.position] = name
         del shard  # or it would be held while the next is read
     if missing := [f"{position}/{count}" for position in range(count) if position not in seen]:

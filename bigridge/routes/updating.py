@@ -57,7 +57,8 @@ def _agree(first: Block, second: Block) -> bool:
 
 def _gather_like(old: Reduction, inputs: Inputs, axis: int) -> Gathered:
     with reserving(old.held_bytes * 3 // 2):  # and the sum of the two's statistics
-        return gather(inputs, replace(old.options, method=old.route.method), old.runtime, axis)
+        options = replace(old.options, method=old.route.method, chose_single=False)
+        return gather(inputs, options, old.runtime, axis)
 
 
 def _joined(old: Reduction, new: Gathered, axis: int, inherited: Sequence[str]) -> Reduction:

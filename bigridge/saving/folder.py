@@ -24,7 +24,7 @@ from bigridge.inputs.schema import Schema
 from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
 from bigridge.routes.plan import route_for
-from bigridge.routes.reduction import Reduction
+from bigridge.routes.reduction import Gathered, Reduction
 from bigridge.routes.shards import GatheredShard, ShardLabel
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.training import Entry, TrainingData
@@ -121,9 +121,9 @@ def _project(job: str, state: Reduction | GatheredShard) -> None:
 
 
 def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
-    """Return how many cohorts it has."""
+    """Return how many cohorts it has records of: none, if only the statistics are known."""
     if isinstance(state, Reduction):
-        bases, shard = state.bases, None
+        bases, shard = () if state.pending else state.bases, None
         counts = {"n_rows": state.n_rows, "n_imputed": state.n_imputed}
     else:
         bases, shard, counts = (), state.label, {"n_rows": 0, "n_imputed": 0}
@@ -172,6 +172,8 @@ def _read_state(
     }
     if found["shard"]:
         return GatheredShard(**shared, label=ShardLabel(**found["shard"]))
+    if header["cohorts"] == 0:
+        return Gathered(**shared).decomposed()
     cohorts = (read_record(folder / f"cohort_{index}") for index in range(header["cohorts"]))
     return Reduction(**shared, **counts, bases=tuple(map(route.basis.restore, cohorts)))
 

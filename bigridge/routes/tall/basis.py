@@ -1,13 +1,16 @@
 """V is held. U is as large as the data, so it is rebuilt from X, a block of rows at a time."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from bigridge.arrays import Floats, Record, joined, shifted, spans
 from bigridge.blocks.source import ROWS
+from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint, schedule_pass, tile_line_bytes
 from bigridge.engine.tiles import read_ahead
 from bigridge.formats.rechunk import arrange
@@ -18,6 +21,9 @@ from bigridge.routes.regression import Regression
 from bigridge.routes.rows import RowSums, TrainingRows
 from bigridge.routes.tall.rows import RotatedRows
 from bigridge.spectrum.projection import Projection
+
+Projector: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+"""From rows x̃ (b, p) to the `products` and `squared_norms` of their `RowSums`."""
 
 _REPORT_BYTES = 32  # for each new row and response
 
@@ -66,21 +72,46 @@ class TallBasis(Basis):
         """One pass over the new rows."""
         row_bytes = _REPORT_BYTES * regression.layout.n_responses
         line = tile_line_bytes(regression.layout.n_columns, impute=False)
+        parts, sizes = [], []
+        with ExitStack() as held:
+            for each in predictors:
+                project, size = each.basis._projector(regression, each.penalties)
+                held.enter_context(reserving(size))
+                parts.append(_Part(each.basis.cohort, project, each.coef, each.report))
+                sizes.append(size + each.basis.vectors.nbytes)
+            resources = regression.resources(new.portable)
         footprint = Footprint(
-            borrowed=sum(each.basis.vectors.nbytes for each in predictors),
+            borrowed=sum(sizes),
             per_tile_line=2 * line + max(each.working_bytes for each in predictors),
             per_block=lambda length: new.row_values_bytes(length) + 2 * length * row_bytes,
         )
-        schedule = schedule_pass(new.x, ROWS, footprint, regression.resources(new.portable))
+        schedule = schedule_pass(new.x, ROWS, footprint, resources)
         x, blocks = arrange(new.x, schedule)
-        job = _NewRowsJob(replace(new, x=x, ids=None), predictors, schedule.tile_length)
+        job = _NewRowsJob(replace(new, x=x, ids=None), parts, schedule.tile_length)
         return schedule.stream("Predicting", job, blocks, row_bytes)
+
+    def _projector(self, regression: Regression, penalties: Floats) -> tuple[Projector, int]:
+        """And the bytes that it holds beside this basis."""
+        return partial(_rotated_rows, self.vectors), 0
+
+
+def _rotated_rows(vectors: Floats, x: Floats) -> tuple[Floats, Floats]:
+    return x @ vectors, np.einsum("ij,ij->i", x, x)
+
+
+class _Part(NamedTuple):
+    """What goes to the tasks of a `Predictor`."""
+
+    cohort: Cohort
+    project: Projector
+    coef: Floats
+    report: Callable[[Floats, Projection], Floats]
 
 
 @dataclass(frozen=True)
 class _NewRowsJob:
     new: NewRows
-    predictors: Sequence[Predictor[TallBasis]]
+    parts: Sequence[_Part]
     tile_length: int
 
     def __call__(self, blocks: Iterable[slice]) -> list[Floats]:
@@ -90,12 +121,10 @@ class _NewRowsJob:
                 here, reports = shifted(tile, rows.start), []
                 gaps = gaps_to_impute(self.new.x, block[tile], (here.start, 0), self.new.missing)
                 covariates, noise = reader.covariates(here), reader.noise(here)
-                for each in self.predictors:
-                    cohort = each.basis.cohort
+                for cohort, project, coef, report in self.parts:
                     whitened = cohort.frame.whiten(covariates)
                     x = cohort.frame.standardise(block[tile], gaps, whitened)
-                    squared_norms = np.einsum("ij,ij->i", x, x)
-                    sums = RowSums(x @ each.basis.vectors, squared_norms, x @ each.coef)
-                    reports.append(each.report(*sums.finish(cohort, whitened, noise)))
+                    sums = RowSums(*project(x), x @ coef)
+                    reports.append(report(*sums.finish(cohort, whitened, noise)))
                 results.append(np.concatenate(reports, axis=1))
         return results

@@ -1,29 +1,39 @@
 """The tall route: its memory, and the way from its pass to its basis."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
-from bigridge.arrays import Record
+from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
-from bigridge.numerics.blas import blas_threads
+from bigridge.errors import BigridgeError
 from bigridge.numerics.gram import GramMoments
+from bigridge.numerics.moments import Moments
 from bigridge.numerics.scaling import column_sizes
 from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.basis import Basis
+from bigridge.routes.cohort import Cohort
+from bigridge.routes.factored.deferred import diagonalised
+from bigridge.routes.factored.system import System
+from bigridge.routes.frame import Frame
 from bigridge.routes.options import Options
 from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route
 from bigridge.routes.tall.basis import TallBasis
-from bigridge.routes.tall.decomposition import tall_basis
+from bigridge.routes.tall.decomposition import TallSystem, basis_from_root, stretch_of
 from bigridge.routes.tall.statistics import TallJob, TallStatistics
 
 # The gaps' own accumulators, and the copies and temporaries of a merge.
 _IMPUTING_MATRICES = {"gram": 8, "tsqr": 12}
 _GRADED_SOLVE_MATRICES = 10  # of the solve that copes with columns of very unequal size
+_LEAST_SAMPLE = 2048
+_SAMPLE_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
+_SAMPLE_SHARE = 1 / 8
 
 
 class TallRoute(Route[TallStatistics]):
@@ -54,13 +64,21 @@ class TallRoute(Route[TallStatistics]):
 
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
         matrix = self._matrix_bytes(dataset)
-        plain = self._solve_matrices() * matrix + (self._accumulators(options) - 1) * matrix // 2
-        plain += max(0, self._own_bytes(dataset, options) - self.cohorts * matrix)  # for the gaps
+        gaps = (self._accumulators(options) - 1) * matrix // 2
+        gaps += max(0, self._own_bytes(dataset, options) - self.cohorts * matrix)
+        plain = gaps + self._matrices_bytes(dataset, matrix, memory - gaps)
         graded = _GRADED_SOLVE_MATRICES * matrix
         return max(plain, graded) if not options.standardize and graded <= memory else plain
 
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         return patterns_at_hand(dataset) or 1
+
+    def announce(self, options: Options, in_parts: bool) -> None:
+        if options.shared_scaling:
+            raise BigridgeError(
+                "shared_scaling (--shared-scaling) is for data with more columns than rows. With "
+                "more rows, responses share their pass without it. Leave it out."
+            )
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> TallJob:
         options, memory = regression.options, regression.runtime.local().memory
@@ -75,24 +93,35 @@ class TallRoute(Route[TallStatistics]):
     def restore(self, record: Record) -> TallStatistics:
         return TallStatistics.restore(record)
 
+    def cohorts_in(self, regression: Regression, statistics: TallStatistics) -> int:
+        return max(1, len(statistics.partial))
+
     def rows_used(self, regression: Regression, statistics: TallStatistics) -> int:
         return statistics.rows_used
 
-    def decompose(
-        self, regression: Regression, statistics: TallStatistics, penalty: float
+    def systems(self, regression: Regression, statistics: TallStatistics) -> Iterator[System]:
+        eps = self.eps(regression.options)
+        for responses, moments, frame, stretch in _framed(regression, statistics):
+            yield TallSystem(responses, frame, eps, cast(GramMoments, moments), stretch)
+
+    def bases_from_roots(
+        self, regression: Regression, statistics: TallStatistics
     ) -> Iterator[Basis]:
-        p, options = regression.layout.n_columns, regression.options
-        local = regression.runtime.local()
-        may_grade = _GRADED_SOLVE_MATRICES * 8 * p * p <= local.memory
-        for responses, moments in statistics.cohorts():
-            regression.require_rows(responses, moments.count, int(options.intercept))
-            columns = moments.column_moments(p)
-            frame = regression.frame(responses, columns)
-            sizes = column_sizes(columns.mean[:p], columns.variance[:p], frame.intercept)
-            norms = sizes * frame.multiplier * np.sqrt(frame.weight)
-            with blas_threads(local.threads):
-                basis = tall_basis(responses, moments, frame, norms, may_grade, self.eps(options))
-            yield basis
+        for responses, moments, frame, stretch in _framed(regression, statistics):
+            yield basis_from_root(responses, cast(QrMoments, moments), frame, stretch)
+
+    def sample_length(self, dataset: Dataset, options: Options) -> int:
+        length = max(_LEAST_SAMPLE, _SAMPLE_ROWS_PER_COLUMN * self.order(dataset))
+        is_exact = dataset.x.holds_integers and dataset.weights is None and not options.impute
+        return 0 if is_exact or _SAMPLE_SHARE * dataset.x.shape[ROWS] < length else length
+
+    def foreseen_error(
+        self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
+    ) -> float:
+        """That of least squares on the sample, which bounds it at any penalty on more rows."""
+        statistics = self.job(regression, dataset, schedule)(blocks)
+        bases = diagonalised(self.systems(regression, statistics), regression.runtime.local())
+        return max(_least_squares_error(basis.cohort) for basis in bases)
 
     def _own_bytes(self, dataset: Dataset, options: Options) -> int:
         """The cohorts' own accumulators, beside that of the rows which they all have."""
@@ -105,3 +134,27 @@ class TallRoute(Route[TallStatistics]):
 
     def _accumulators(self, options: Options) -> int:
         return _IMPUTING_MATRICES[self.method] if options.impute else 1
+
+
+def _framed(
+    regression: Regression, statistics: TallStatistics
+) -> Iterator[tuple[Indices, Moments, Frame, Floats | None]]:
+    """Each cohort's responses, moments and frame; and its stretch, where there is room for one."""
+    p = regression.layout.n_columns
+    may_grade = _GRADED_SOLVE_MATRICES * 8 * p * p <= regression.runtime.local().memory
+    for responses, moments in statistics.cohorts():
+        regression.require_rows(responses, moments.count, int(regression.options.intercept))
+        columns = moments.column_moments(p)
+        frame = regression.frame(responses, columns)
+        sizes = column_sizes(columns.mean[:p], columns.variance[:p], frame.intercept)
+        norms = sizes * frame.multiplier * np.sqrt(frame.weight)
+        yield responses, moments, frame, stretch_of(norms[frame.varying]) if may_grade else None
+
+
+def _least_squares_error(cohort: Cohort) -> float:
+    """Relative, of the coefficients or of any response's σ²."""
+    resolution = cohort.resolution
+    if resolution.deficient or not (cohort.rank and cohort.rho.all()):
+        return math.inf
+    of_sigma2 = resolution.floor * (cohort.z**2 @ (1 / cohort.eigenvalues) / cohort.rho).max()
+    return max(resolution.solve_error(0.0), float(of_sigma2))

@@ -13,7 +13,7 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, even_spans
 from bigridge.blocks.dataset import Dataset, RowValues
-from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.source import ROWS
 from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
 from bigridge.engine.tiles import row_tiles
 from bigridge.formats.rechunk import arrange
@@ -94,11 +94,9 @@ class RotatedRows:
         return parts
 
     def glance(self) -> Iterator[Tile]:
-        training, missing = self.regression.training, self.regression.options.missing
-        if not training.is_open:
+        if not (blocks := glance_blocks(self.regression)):
             return iter(())
-        data = training.dataset()
-        blocks = _spread_blocks(data.x, self.regression.resources(portable=False).limit // 4)
+        data, missing = self.regression.training.dataset(), self.regression.options.missing
         reader = _Reader(data, self.bases, missing, _GLANCE_TILE_LENGTH)
         return reader.tiles(blocks, _Checksums(self.bases))
 
@@ -120,8 +118,11 @@ class RotatedRows:
         return reader, blocks, schedule
 
 
-def _spread_blocks(x: Source, memory: int) -> list[slice]:
+def glance_blocks(regression: Regression) -> list[slice]:
     """Up to GLANCE_ROWS rows: of data that is at hand, or in a few chunks of a large store."""
+    if not regression.training.is_open:
+        return []
+    x, memory = regression.training.source("x"), regression.resources(portable=False).limit // 4
     (n_rows, n_columns), chunk = x.shape, x.chunks[ROWS]
     count = _GLANCE_BLOCKS
     if not x.is_at_hand:

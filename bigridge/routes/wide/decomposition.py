@@ -1,49 +1,117 @@
-"""A cohort's decomposition from the inner products of its rows."""
+"""A cohort's decomposition from the inner products of its rows, or from their root."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, Indices, spans
+from bigridge.arrays import EPS, Block, Floats, Indices, spans
 from bigridge.numerics.blas import mirror
+from bigridge.numerics.cholesky import symmetric_times
 from bigridge.numerics.eigen import positive_eigensystem, positive_svd
+from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.factored.solution import Solution
+from bigridge.routes.factored.system import System
 from bigridge.routes.resolution import Resolution, clean_residuals
 from bigridge.routes.wide.basis import WideBasis
 from bigridge.routes.wide.design import Design
+from bigridge.routes.wide.factored import WideFactoredBasis
+
+_BAND = 64
 
 
-def wide_basis(
-    responses: Indices, design: Design, y: Floats, kernel: Floats, is_root: bool, eps: float
+@dataclass(frozen=True)
+class WideSystem(System):
+    """M = (I - QQᵀ) K (I - QQᵀ), for an orthonormal basis Q of the unpenalised columns.
+
+    Attributes:
+        y: ỹ, (n, q).
+        kernel: K, in its lower triangle.
+    """
+
+    design: Design
+    y: Floats
+    kernel: Floats
+
+    @property
+    def order(self) -> int:
+        return self.frame.n_rows
+
+    @property
+    def full_rank(self) -> int:
+        return self.frame.dimension
+
+    @property
+    def start(self) -> Floats:
+        return self.y
+
+    def write(self, out: Block, lift: float = 0.0) -> float:
+        fixed = self.design.fixed_directions()
+        image = symmetric_times(self.kernel, fixed)
+        inner = fixed.T @ image
+        image -= fixed @ (inner + lift * np.eye(len(inner))) / 2
+        left, right = np.hstack([image, fixed]), np.hstack([fixed, image])
+        for band in spans(self.order, _BAND):
+            below = band, slice(band.stop)
+            change = left[band] @ right[: band.stop].T
+            np.subtract(self.kernel[below], change, out=out[below], casting="same_kind")
+        return float(np.linalg.eigvalsh(inner).max(initial=0))
+
+    def diagonalised(self, spare: int) -> Basis:
+        matrix = np.empty((self.order, self.order))
+        removed, rank = self.write(matrix), self.full_rank
+        values, vectors, floor = positive_eigensystem(
+            mirror(matrix), rank, removed, self.eps, spare
+        )
+        del matrix
+        smallest = float(values.min(initial=np.inf))
+        resolution = Resolution(floor, smallest, len(values) < rank, 0.0, self.eps)
+        return _basis(self.responses, self.design, self.y, values, vectors, resolution)
+
+    def forms(self, values: Floats, first: Floats) -> tuple[Floats, Floats]:
+        return first[None], np.zeros(1)
+
+    def factored(self, solution: Solution) -> Basis:
+        vectors, nothing = _without_fixed(self.design, solution.vectors), np.zeros_like(self.y)
+        cohort = self.cohort(solution)
+        return WideFactoredBasis(
+            cohort, vectors, nothing, self.design, system=self, solution=solution
+        )
+
+
+def basis_from_root(responses: Indices, design: Design, y: Floats, root: Floats) -> WideBasis:
+    """Project the unpenalised columns out of the kernel's root, and take its SVD."""
+    fixed, rank = design.fixed_directions(), design.frame.dimension
+    removed = root @ fixed
+    _, singular, vectors, floor = positive_svd(root - removed @ fixed.T, rank, removed)
+    smallest = float(singular.min(initial=np.inf)) ** 2
+    resolution = Resolution(0.0, smallest, len(singular) < rank, floor, EPS)
+    return _basis(responses, design, y, singular**2, vectors, resolution)
+
+
+def _basis(
+    responses: Indices,
+    design: Design,
+    y: Floats,
+    values: Floats,
+    vectors: Floats,
+    resolution: Resolution,
 ) -> WideBasis:
-    """Project the unpenalised columns out of the kernel, or of its root, and diagonalise."""
-    frame, fixed = design.frame, design.fixed_directions()
-    floor = root_floor = 0.0
-    if is_root:
-        removed = kernel @ fixed
-        projected = kernel - removed @ fixed.T
-        _, singular, vectors, root_floor = positive_svd(projected, frame.dimension, removed)
-        values, leakage = singular**2, root_floor / singular
-    else:
-        kernel = mirror(kernel.copy())
-        removed_trace = _project_out(kernel, fixed)
-        values, vectors, floor = positive_eigensystem(kernel, frame.dimension, removed_trace, eps)
-        leakage = floor / values
-    vectors = vectors - fixed @ (fixed.T @ vectors)
-    z = vectors.T @ y
-    deficient = len(values) < frame.dimension
-    remainder = y - vectors @ z if deficient else np.zeros_like(y)
+    frame, vectors = design.frame, _without_fixed(design, vectors)
+    z = y.T @ vectors
+    remainder = y - vectors @ z.T if resolution.deficient else np.zeros_like(y)
+    leakage = resolution.floor / values + resolution.root_floor / np.sqrt(values)
     uncentred = frame.y_squares + frame.weight * frame.y_centre**2
-    rounding = 16 * (EPS**2 * uncentred + leakage**2 @ z**2)
-    rho = clean_residuals((remainder**2).sum(axis=0), rounding, frame.y_squares)
-    resolution = Resolution(floor, float(values.min(initial=np.inf)), deficient, root_floor, eps)
-    cohort = Cohort(responses, frame, values, z.T.copy(), rho, resolution)
+    rounding = 16 * (EPS**2 * uncentred + np.einsum("ij,ij,j->i", z, z, leakage**2))
+    rho = clean_residuals(np.einsum("ij,ij->j", remainder, remainder), rounding, frame.y_squares)
+    cohort = Cohort(responses, frame, values, z, rho, resolution)
     return WideBasis(cohort, vectors, remainder, design)
 
 
-def _project_out(kernel: Floats, fixed: Floats) -> float:
-    """K ← (I - QQᵀ) K (I - QQᵀ); return the trace that this removes."""
-    image = kernel @ fixed
-    inner = fixed.T @ image
-    image -= fixed @ inner / 2
-    for band in spans(len(kernel), 256):
-        kernel[band] -= image[band] @ fixed.T + fixed[band] @ image.T
-    return max(0.0, float(np.trace(inner)))
+def _without_fixed(design: Design, vectors: Floats) -> Floats:
+    """Remove, in place, what rounding has left of the unpenalised columns."""
+    fixed = design.fixed_directions()
+    loadings = fixed.T @ vectors
+    for band in spans(len(vectors), _BAND):
+        vectors[band] -= fixed[band] @ loadings
+    return vectors

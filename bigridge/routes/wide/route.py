@@ -1,22 +1,25 @@
 """The wide route: its memory, and the way from its pass to its basis."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-from bigridge.arrays import Record
+from bigridge.arrays import EPS, SINGLE_EPS, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
-from bigridge.numerics.blas import blas_threads
 from bigridge.routes.basis import Basis
+from bigridge.routes.factored.system import System
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route
 from bigridge.routes.wide.basis import WideBasis
-from bigridge.routes.wide.decomposition import wide_basis
+from bigridge.routes.wide.decomposition import WideSystem, basis_from_root
+from bigridge.routes.wide.foresight import foreseen_condition
 from bigridge.routes.wide.held import cohorts_of, held_columns
 from bigridge.routes.wide.statistics import WideJob, WideStatistics
+
+_LEAST_SAMPLE = 512
 
 
 class WideRoute(Route[WideStatistics]):
@@ -46,8 +49,8 @@ class WideRoute(Route[WideStatistics]):
         return 8 * n * (n + q)
 
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
-        matrices = self._solve_matrices() * self.statistics_bytes(dataset, options)
-        return matrices + self._column_bytes(dataset)
+        matrix, columns = self.statistics_bytes(dataset, options), self._column_bytes(dataset)
+        return columns + self._matrices_bytes(dataset, matrix, memory - columns)
 
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         return len(cohorts_of(regression))
@@ -59,19 +62,36 @@ class WideRoute(Route[WideStatistics]):
     def restore(self, record: Record) -> WideStatistics:
         return WideStatistics.restore(record)
 
+    def cohorts_in(self, regression: Regression, statistics: WideStatistics) -> int:
+        return len(cohorts_of(regression))
+
     def rows_used(self, regression: Regression, statistics: WideStatistics) -> int:
         return int(regression.training.row_values().used.sum())
 
-    def decompose(
-        self, regression: Regression, statistics: WideStatistics, penalty: float
-    ) -> Iterator[Basis]:
+    def systems(self, regression: Regression, statistics: WideStatistics) -> Iterator[System]:
         eps = self.eps(regression.options)
         for index, held in enumerate(held_columns(regression)):
             design, y = held.standardised(regression, statistics.x_moments(index), eps)
-            kernel, is_root = statistics.kernels[index], self.method == "tsqr"
-            with blas_threads(regression.runtime.local().threads):
-                basis = wide_basis(held.responses, design, y, kernel, is_root, eps)
-            yield basis
+            kernel = statistics.kernels[index]
+            yield WideSystem(held.responses, design.frame, eps, design, y, kernel)
+
+    def bases_from_roots(
+        self, regression: Regression, statistics: WideStatistics
+    ) -> Iterator[Basis]:
+        for index, held in enumerate(held_columns(regression)):
+            design, y = held.standardised(regression, statistics.x_moments(index), EPS)
+            yield basis_from_root(held.responses, design, y, statistics.kernels[index])
+
+    def sample_length(self, dataset: Dataset, options: Options) -> int:
+        """Unscaled, small integers are multiplied exactly, and one unseen column can dominate."""
+        n, p = dataset.x.shape
+        return min(max(_LEAST_SAMPLE, n // 3), p // 10) if options.standardize else 0
+
+    def foreseen_error(
+        self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
+    ) -> float:
+        values = regression.training.row_values()
+        return SINGLE_EPS * foreseen_condition(dataset.x, values, regression.options, blocks)
 
     @property
     def _kernel(self) -> Method | None:

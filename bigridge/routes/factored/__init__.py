@@ -1,0 +1,1 @@
+"""One exact fit without eigenvectors: Lanczos for the solution, and Cholesky for the traces."""

@@ -1,0 +1,111 @@
+"""Bases whose eigensolve waits until something asks for them."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigridge.engine.budget import projecting
+from bigridge.engine.progress import phase
+from bigridge.engine.resources import Resources, Runtime, format_bytes
+from bigridge.numerics.blas import blas_threads
+from bigridge.numerics.eigen import AMPLE_SPARE
+from bigridge.routes.basis import Basis
+from bigridge.routes.factored.search import solve, solve_bytes
+from bigridge.routes.factored.system import LARGE_ORDER, System
+from bigridge.spectrum.choice import Choice, Penalty
+
+_MOST_REQUESTS = 3  # by then, an eigensolve would have cost about as much
+
+logger = logging.getLogger(__name__)
+
+
+class Solved(NamedTuple):
+    """One fit: for each cohort, a basis without eigenvectors and its only response's choice."""
+
+    bases: list[Basis]
+    choices: list[Choice]
+
+
+class DeferredBases(Sequence[Basis]):
+    """A sequence like any other, but its first use diagonalises the systems, with no pass.
+
+    Until then, `solved` serves a few fits without eigenvectors.
+
+    Attributes:
+        pending: The systems, until they are diagonalised.
+    """
+
+    def __init__(self, systems: Iterable[System], runtime: Runtime, held_bytes: int) -> None:
+        """`held_bytes` is the size of the statistics."""
+        self.pending, self._runtime, self._held_bytes = list(systems), runtime, held_bytes
+        self._bases: list[Basis] = []
+        self._solved: dict[tuple[float | None, ...], Solved | None] = {}
+
+    def __len__(self) -> int:
+        return len(self.pending or self._bases)
+
+    def __getitem__(self, index: Any) -> Any:
+        if systems := self.pending:
+            resources = self._runtime.local(self._held_bytes)
+            size = (AMPLE_SPARE + len(systems)) * 8 * systems[0].order ** 2
+            with (
+                phase("Decomposing"),
+                projecting("Decomposing", min(size, resources.limit), resources),
+            ):
+                self._bases = list(diagonalised(systems, resources))
+            self.pending, self._solved = [], {}
+        return self._bases[index]
+
+    def solved(self, penalty: Penalty, seed: int) -> Solved | None:
+        """For restricted "mml", or for positive numbers; None where the spectrum must serve."""
+        given = self._given(penalty)
+        if given is None:
+            return None
+        if given not in self._solved and len(self._solved) < _MOST_REQUESTS:
+            self._solved[given] = self._solve(given, seed)
+        return self._solved.get(given)
+
+    def _given(self, penalty: Penalty) -> tuple[float | None, ...] | None:
+        """Each system's penalty, which is None if it is to be tuned."""
+        count = len(self.pending)
+        if isinstance(penalty, str):
+            return (None,) * count if count and penalty == "mml" else None
+        if not count or np.shape(penalty) not in ((), (count,)):
+            return None
+        values = np.broadcast_to(np.asarray(penalty, float), count)
+        if not (np.isfinite(values) & (values > 0)).all():
+            return None
+        return tuple(float(values[system.responses[0]]) for system in self.pending)
+
+    def _solve(self, given: Sequence[float | None], seed: int) -> Solved | None:
+        bases, choices = [], []
+        for system, penalty in zip(self.pending, given, strict=True):
+            local = self._runtime.local(self._held_bytes)
+            size = solve_bytes(system.order)
+            with projecting("Factoring", size, local), blas_threads(local.threads):
+                found = solve(system, penalty, seed)
+            if found is None:
+                return None
+            bases.append(system.factored(found[0]))
+            choices.append(found[1])
+        return Solved(bases, choices)
+
+
+def diagonalised(systems: Iterable[System], resources: Resources) -> Iterator[Basis]:
+    """Each by the fastest eigensolver that has room, beside the vectors of those before it."""
+    free = resources.free
+    for system in systems:
+        matrix = 8 * system.order**2
+        spare = AMPLE_SPARE if system.order < LARGE_ORDER else max(0, free // matrix - 1)
+        if spare == 0:
+            logger.warning(
+                "%s",
+                f"The eigensolve of order {system.order:,} has room only for its slowest method. "
+                f"With {format_bytes(2 * matrix - free)} more memory it is ten times as fast.",
+            )
+        with blas_threads(resources.threads):
+            basis = system.diagonalised(spare)
+        free -= matrix
+        yield basis

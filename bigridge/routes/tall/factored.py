@@ -1,0 +1,67 @@
+"""A tall fit without eigenvectors. With LLᵀ = X̃ᵀX̃ + λI, aᵀA⁻¹a = ‖L⁻¹a‖²."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bigridge.arrays import Floats, Mask, span_length, spans
+from bigridge.engine.tiles import row_tiles
+from bigridge.numerics.cholesky import inverse_forms
+from bigridge.routes.factored.basis import FactoredBasis
+from bigridge.routes.regression import Regression
+from bigridge.routes.tall.basis import Projector, TallBasis
+from bigridge.routes.tall.rows import glance_blocks
+from bigridge.spectrum.posterior import Posterior
+
+_LINES_AT_ONCE = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class TallFactoredBasis(FactoredBasis, TallBasis):
+    def combine(
+        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
+    ) -> Floats:
+        """The coordinates beyond the Ritz pairs are those of the traces' nodes, and are 0."""
+        return super().combine(regression, coordinates[: self.vectors.shape[1]], null_gains)
+
+    def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        (posterior,), varying = posteriors, self.cohort.frame.varying
+        penalty, order = posterior.choice.penalty, self.system.order
+        factor, diagonal = self.system.factor(regression, penalty), np.empty(order)
+        for batch in spans(order, _LINES_AT_ONCE):
+            with regression.on_all_threads():
+                units = np.eye(order, span_length(batch), -batch.start)
+                diagonal[batch] = inverse_forms(factor, units)
+        shares = np.zeros(len(varying))
+        shares[varying] = penalty * diagonal
+        return self._errors(posterior, shares)
+
+    def left_out_sizes(self, regression: Regression, posterior: Posterior) -> Floats:
+        frame, penalty = self.cohort.frame, posterior.choice.penalty
+        blocks = glance_blocks(regression)
+        if not blocks:
+            return np.empty(0)
+        data, missing = regression.training.dataset(), regression.options.missing
+        coef, sizes = self.coef(regression, [posterior])[:, 0], []
+        project = self._projector(regression, np.array([penalty]))[0]
+        for _, block, values, gaps in row_tiles(data, blocks, _LINES_AT_ONCE, missing):
+            kept = values.observed[:, self.cohort.responses[0]]
+            values, gaps = values.take(kept), None if gaps is None else gaps[kept]
+            whitened = frame.whiten(values.covariates)
+            x = frame.standardise(block[kept], gaps, whitened)
+            y = values.responses[:, self.cohort.responses] - frame.baseline(whitened)
+            residuals = np.sqrt(values.weights) * (y[:, 0] - x @ coef)
+            leverage = frame.fixed_leverage(whitened) + project(x)[1] / penalty
+            sizes.append(self._standardised(posterior, residuals, 1 - values.weights * leverage))
+        return np.concatenate(sizes)
+
+    def _projector(self, regression: Regression, penalties: Floats) -> tuple[Projector, int]:
+        penalty = float(penalties[0])
+        factor = self.system.factor(regression, penalty)
+        return partial(_solved_rows, factor, self.cohort.frame.varying, penalty), factor.nbytes
+
+
+def _solved_rows(factor: Floats, varying: Mask, penalty: float, x: Floats) -> tuple[Floats, Floats]:
+    return x[:, :0], penalty * inverse_forms(factor, x[:, varying].T)

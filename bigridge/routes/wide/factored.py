@@ -1,0 +1,83 @@
+"""A wide fit without eigenvectors. With k = X̃a, λ·aᵀA⁻¹a = ‖a‖² - kᵀ(X̃X̃ᵀ + λI)⁻¹k."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bigridge.arrays import EPS, Block, Floats, joined, span_length, spans
+from bigridge.engine.budget import reserving
+from bigridge.engine.schedule import Footprint
+from bigridge.numerics.cholesky import inverse_forms
+from bigridge.routes.factored.basis import SOLVE_TILE_LENGTH, FactoredBasis
+from bigridge.routes.regression import Regression
+from bigridge.routes.rows import GLANCE_ROWS, RowSums
+from bigridge.routes.wide.basis import WideBasis
+from bigridge.routes.wide.design import TrainingColumns
+from bigridge.spectrum.posterior import Posterior
+
+_ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class WideFactoredBasis(FactoredBasis, WideBasis):
+    _product_copies = 3
+
+    def combine(
+        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
+    ) -> Floats:
+        """The coordinates beyond the Ritz pairs are those of the traces' nodes, and are 0."""
+        return super().combine(regression, coordinates[: self.vectors.shape[1]], null_gains)
+
+    def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        """One pass, with the flops and the precision of the first."""
+        (posterior,), p = posteriors, len(self.cohort.frame.multiplier)
+        dtype = float if self.system.eps == EPS else np.float32
+        factor = self.system.factor(regression, posterior.choice.penalty, dtype)
+        footprint = Footprint(
+            borrowed=factor.nbytes,
+            per_tile_line=len(factor) * factor.itemsize,
+            best_tile=SOLVE_TILE_LENGTH,
+        )
+        with reserving(factor.nbytes + 16 * p):
+            reader, blocks, schedule = self.design.plan_pass(regression, footprint)
+        job = partial(_explained, reader, factor)
+        explained = joined(schedule.stream("Standard errors", job, blocks, 8), p)
+        return self._errors(posterior, 1 - explained)
+
+    def left_out_sizes(self, regression: Regression, posterior: Posterior) -> Floats:
+        """The residuals are λ(K + λI)⁻¹ỹ, and 1 - leverage is the diagonal of that operator."""
+        penalty, cohort, n = posterior.choice.penalty, self.cohort, len(self.vectors)
+        residuals = self.vectors @ (cohort.z[0] * penalty / (cohort.eigenvalues + penalty))
+        rows, fixed = np.arange(0, n, 1 + n // GLANCE_ROWS), self.design.fixed_directions()
+        factor, slack = self.system.factor(regression, penalty), np.empty(len(rows))
+        for batch in spans(len(rows), _ROWS_AT_ONCE):
+            units = -fixed @ fixed[rows[batch]].T
+            units[rows[batch], np.arange(span_length(batch))] += 1
+            with regression.on_all_threads():
+                slack[batch] = penalty * inverse_forms(factor, units)
+        return self._standardised(posterior, residuals[rows], slack)
+
+    def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:
+        images, fixed = sums.products.T * self.design.root, self.design.fixed_directions()
+        images -= fixed @ (fixed.T @ images)
+        with reserving(2 * images.nbytes):
+            factor = self.system.factor(regression, float(penalties[0]))
+        with regression.on_all_threads():
+            outside = sums.squared_norms - inverse_forms(factor, images)
+        return RowSums(sums.products[:, :0], outside, sums.signal)
+
+
+def _explained(reader: TrainingColumns, factor: Block, blocks: Iterable[slice]) -> list[Floats]:
+    """x̃ᵀ(K + λI)⁻¹x̃ for each column of a run of blocks."""
+    design, frame, results = reader.design, reader.design.frame, []
+    for columns, tile in reader.tiles(blocks):
+        if design.whitened.shape[1]:
+            tile -= design.whitened @ frame.x_loadings[:, columns]
+        if (design.weights != 1).any():
+            tile *= design.root
+        scaled = tile if factor.dtype == tile.dtype else np.empty_like(tile, factor.dtype)
+        np.multiply(tile, frame.multiplier[columns], out=scaled, casting="same_kind")
+        results.append(inverse_forms(factor, scaled))
+    return results
