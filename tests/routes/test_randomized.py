@@ -139,7 +139,7 @@ def test_auto_turns_to_it_only_when_it_must_and_says_why():
         )
 
     assert plan(20_000, 50_000, "20GB").method == "gram"
-    assert "needs 16.1GB" in plan(20_000, 50_000, "3GB").reason
+    assert "needs 6.46GB" in plan(20_000, 50_000, "3GB").reason
     assert "beyond LAPACK" in plan(50_000, 50_000, "900GB").reason
     X, y = genotypes(1200, 1300)
     with pytest.warns(br.AccuracyWarning, match="approximate, randomized"):
