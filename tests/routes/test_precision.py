@@ -1,0 +1,167 @@
+"""precision="auto": float32 where it will do, and double, with no second pass, where not."""
+
+import logging
+
+import numpy as np
+import pytest
+from oracle import assert_close
+from samples import counted
+
+import bigridge as br
+from bigridge.routes import precision
+
+SHAPES = {"tall": (40_000, 40), "wide": (300, 6000)}
+
+
+@pytest.fixture(autouse=True)
+def _every_job_is_large(monkeypatch, request):
+    if "by_size" not in request.node.name:
+        monkeypatch.setattr(precision, "LARGE_JOB_FLOPS", 0)
+
+
+@pytest.fixture(params=SHAPES)
+def kind(request):
+    return request.param
+
+
+def plain(kind, noise=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal(SHAPES[kind]) + 100
+    return X, X @ rng.standard_normal(X.shape[1]) / X.shape[1] ** 0.5 + rng.normal(0, noise, len(X))
+
+
+def stored(path, X):
+    return counted(path / "X", X, (500, 40) if len(X) > X.shape[1] else (300, 100))
+
+
+def in_single(result):
+    return result._reduction.options.single
+
+
+def passes(reads, x):
+    """A look reads a few chunks a second time."""
+    return len(reads) / x.nchunks
+
+
+def assert_as_in_double(fit, X, y, penalty="mml", tolerance=1e-6, **options):
+    exact = br.fit(X, y, penalty, precision="double", **options)
+    for name in ("penalty", "sigma2", "coef", "coef_se"):
+        assert_close(getattr(fit, name), getattr(exact, name), tolerance, name)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_well_conditioned_data_is_multiplied_in_single(tmp_path, kind, weighted, caplog):
+    X, y = plain(kind)
+    x, reads = stored(tmp_path, X)
+    options = {"weights": np.linspace(0.9, 1.1, len(y))} if weighted else {}
+    with caplog.at_level(logging.INFO, "bigridge"):
+        fit = br.fit(x, y, **options)
+    assert in_single(fit)
+    assert "Multiplying in single precision" in caplog.text
+    assert 1 < passes(reads, x) < 1.15
+    assert_as_in_double(fit, X, y, **options)
+
+
+def _one_factor(X, rng):
+    return X + 0.7 * np.outer(rng.standard_normal(len(X)), rng.standard_normal(X.shape[1]))
+
+
+COLLINEAR = {
+    "a common factor": _one_factor,
+    "a random walk": lambda X, rng: np.cumsum(X - 100, axis=int(len(X) > X.shape[1])),
+    "low rank": lambda X, rng: X[:, :5] @ rng.standard_normal((5, X.shape[1])) + 1e-3 * X,
+}
+
+
+@pytest.mark.parametrize("name", COLLINEAR)
+def test_collinear_data_stays_in_double_with_no_second_pass(tmp_path, kind, name):
+    X, y = plain(kind)
+    X = COLLINEAR[name](X, np.random.default_rng(1))
+    x, reads = stored(tmp_path, X)
+    fit = br.fit(x, y, 50.0)
+    assert not in_single(fit)
+    assert passes(reads, x) < 1.15
+    assert_as_in_double(fit, X, y, 50.0, tolerance=1e-8)
+
+
+@pytest.mark.parametrize("case", ["a repeated column", "little noise", "least squares"])
+def test_so_does_tall_data_that_would_trip_the_guard(tmp_path, case):
+    X, y = plain("tall", noise=0.01 if case == "little noise" else 1.0)
+    if case == "a repeated column":
+        X[:, 7] = X[:, 30]
+    x, reads = stored(tmp_path, X)
+    fit = br.fit(x, y, 0 if case == "least squares" else "mml")
+    assert not in_single(fit)
+    assert passes(reads, x) < 1.15
+
+
+@pytest.mark.parametrize("method", ["auto", "gram"])
+def test_the_guard_redoes_what_the_look_could_not_see(method):
+    X, y = plain("tall")
+    X[:3] += 3e3  # three rows that make all the columns collinear
+    summary = br.summarize(X, y, method=method)
+    fit = summary.fit(1.0)
+    assert (in_single(summary), in_single(fit), fit.method) == (True, False, "gram")
+    assert_as_in_double(fit, X, y, 1.0, tolerance=1e-8)
+
+
+def test_least_squares_from_a_summary_in_single_keeps_its_ten_digits():
+    X, y = plain("tall")
+    expected = np.linalg.lstsq(X - X.mean(axis=0), y - y.mean())[0]
+    assert_close(br.summarize(X, y).fit(0).coef, expected, 1e-10)
+
+
+def test_double_and_single_keep_their_meaning_and_take_no_look(tmp_path, kind):
+    X, y = plain(kind)
+    x, reads = stored(tmp_path, _one_factor(X, np.random.default_rng(0)))
+    assert in_single(br.summarize(x, y, precision="single"))
+    assert not in_single(br.summarize(X, y, precision="double"))
+    assert passes(reads, x) == 1
+
+
+def test_by_size_a_small_job_takes_no_look_and_has_the_bits_of_double(tmp_path, kind):
+    X, y = plain(kind)
+    x, reads = stored(tmp_path, X)
+    fit = br.fit(x, y)
+    assert passes(reads, x) == 1
+    assert np.array_equal(fit.coef, br.fit(x, y, precision="double").coef)
+
+
+def test_a_plan_reads_nothing_and_says_that_a_look_will_decide(tmp_path, kind):
+    X, y = plain(kind)
+    x, reads = stored(tmp_path, X)
+    assert "single and double" in " ".join(br.plan(x, y).notes)
+    assert reads == []
+
+
+@pytest.mark.parametrize("collinear_part", [False, True])
+def test_shards_agree_whatever_their_own_part_and_budget(tmp_path, kind, collinear_part):
+    X, y = plain(kind)
+    if collinear_part:
+        half = np.s_[: len(X) // 2] if kind == "tall" else np.s_[:, : X.shape[1] // 2]
+        X[half] = _one_factor(X[half], np.random.default_rng(0))
+    np.save(tmp_path / "X.npy", X)
+    budgets = ("6MB", "20MB", None, "1GB")
+    shards = [
+        br.summarize_shard(tmp_path / "X.npy", y, index, 4, memory=budget)
+        for index, budget in enumerate(budgets)
+    ]
+    assert {shard._gathered.options.single for shard in shards} == {not collinear_part}
+    assert_as_in_double(br.merge(shards, memory="1GB").fit(), X, y)
+
+
+def test_a_merge_remembers_that_a_part_was_in_single(tmp_path):
+    X, y = plain("tall")
+    small = br.summarize(X[:500], y[:500], precision="double")
+    large = br.summarize(X[500:], y[500:])
+    br.merge([small, large]).save(tmp_path / "merged")
+    for summary in (br.load(tmp_path / "merged"), large.update(X[:500], y[:500])):
+        assert in_single(summary)
+        assert_as_in_double(summary.fit(), X, y)
+
+
+def test_a_bad_value_in_the_sample_is_still_refused(kind):
+    X, y = plain(kind)
+    X[1:, 1:] = np.nan
+    with pytest.raises(br.BigridgeError, match=r"Found NaN at row \d+, column"):
+        br.fit(X, y)
