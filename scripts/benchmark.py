@@ -12,6 +12,7 @@ from benchmarks.harness import Bench, describe_machine
 
 SUITES = (
     "passes",
+    "panel",
     "growth",
     "formats",
     "peers",

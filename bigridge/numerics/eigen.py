@@ -1,18 +1,14 @@
 """A checked symmetric eigensolve that keeps only what rounding leaves intact."""
 
 import math
-from contextlib import suppress
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from bigridge.arrays import EPS, Floats
 from bigridge.errors import BigridgeError
-from bigridge.numerics.blas import mirror
-
-AMPLE_SPARE = 3
-"""The matrices that the fastest eigensolver needs beside its input: a copy, and its workspace."""
+from bigridge.numerics.tridiagonal import eigh_in_place
 
 _SYEVD_MAX_ORDER = 32_766  # its workspace size overflows a 32-bit integer after this
 _CHECK_TOLERANCE = 1e-10
@@ -25,7 +21,11 @@ class Eigensystem(NamedTuple):
 
 
 def positive_eigensystem(
-    matrix: Floats, max_rank: int, removed: float = 0.0, eps: float = EPS, spare: int = AMPLE_SPARE
+    matrix: Floats,
+    max_rank: int,
+    removed: float = 0.0,
+    eps: float = EPS,
+    aside: IO[bytes] | None = None,
 ) -> Eigensystem:
     """The eigenpairs of a positive semidefinite matrix that stand clear of rounding.
 
@@ -34,21 +34,21 @@ def positive_eigensystem(
         max_rank: The most that exact arithmetic could give.
         removed: The norm of what was subtracted to form the matrix, whose rounding stays behind.
         eps: The unit roundoff of the products that formed it.
-        spare: For how many more such matrices there is room. Below `AMPLE_SPARE`, the matrix is
-            overwritten. With none, the solver is ten times as slow.
+        aside: A scratch file, with which the solve needs no more memory than the matrix, and
+            overwrites it. Without, it needs three more matrices and is somewhat faster.
     """
     if len(matrix) == 0:
         return Eigensystem(np.empty(0), np.empty((0, 0)), 0.0)
-    if spare >= AMPLE_SPARE:
+    if aside is None:
         ascending, vectors = checked_eigh(matrix)
         values, vectors = ascending[::-1], vectors[:, ::-1]
     else:
-        values, vectors = _descending_in_place(matrix, spare)
+        values, vectors = _descending_in_place(matrix, aside)
     floor = eps * (max(values[0], 0) + removed)
     # A negative eigenvalue is pure rounding, so it shows how large a positive one must be.
     cut = max(rounding_cut(floor, len(matrix), eps), -2 * values[-1])
     rank = min(max_rank, int((values > cut).sum()))
-    vectors = vectors[:, :rank].copy() if spare >= AMPLE_SPARE else vectors[:, :rank]
+    vectors = vectors[:, :rank].copy() if aside is None else vectors[:, :rank]
     return Eigensystem(values[:rank].copy(), vectors, float(floor))
 
 
@@ -102,23 +102,17 @@ def reproduces(matrix: Floats, values: Floats, vectors: Floats) -> bool:
     return all(error <= _CHECK_TOLERANCE for error in errors)
 
 
-def _descending_in_place(matrix: Floats, spare: int) -> tuple[Floats, Floats]:
-    """The eigensystem of a matrix that is contiguous by rows, which it overwrites."""
-    order = len(matrix)
-    probe = np.random.default_rng(0).standard_normal(order) / math.sqrt(order)
+def _descending_in_place(matrix: Floats, aside: IO[bytes]) -> tuple[Floats, Floats]:
+    """Checked along a direction whose image is taken before the matrix is overwritten."""
+    probe = np.random.default_rng(0).standard_normal(len(matrix)) / math.sqrt(len(matrix))
     np.negative(matrix, out=matrix)  # LAPACK's order is ascending
-    image, diagonal = matrix @ probe, matrix.diagonal().copy()
-    for driver in ("evr", "ev") if spare else ("ev",):
-        with suppress(np.linalg.LinAlgError):
-            values, vectors = scipy.linalg.eigh(
-                matrix.T, driver=driver, overwrite_a=True, check_finite=False
-            )
-            along, size = probe @ vectors, np.abs(values).max() or 1.0
-            errors = (vectors @ (values * along) - image) / size, vectors @ along - probe
-            if np.linalg.norm(errors) <= _CHECK_TOLERANCE:
-                return -values, vectors
-        mirror(matrix)[np.diag_indices(order)] = diagonal  # "evr" leaves the other triangle
-    raise _failure(order)
+    image = matrix @ probe
+    values, vectors = eigh_in_place(matrix, aside)
+    along, size = probe @ vectors, np.abs(values).max() or 1.0
+    errors = (vectors @ (values * along) - image) / size, vectors @ along - probe
+    if not np.linalg.norm(errors) <= _CHECK_TOLERANCE:
+        raise _failure(len(matrix))
+    return -values, vectors
 
 
 def _failure(order: int) -> BigridgeError:

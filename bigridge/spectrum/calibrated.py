@@ -20,13 +20,15 @@ _INDEPENDENT = 1e-11  # a known trace that adds less than this to the others add
 
 @dataclass(frozen=True)
 class CalibratedTraces:
-    """Attributes:
-    nodes: (k,), of the probes' Gauss rules, pooled.
-    weights: (k,), how many eigenvalues each stands for, by the probes alone.
-    n_probes: How many random ±1 vectors those were.
-    moments: The count, Σ e and Σ e².
-    penalties: (a,), at which the matrix was factored.
-    log_determinants: (a,), Σ log(1 + e/λ) there.
+    """The probes' estimate, and what is known.
+
+    Attributes:
+        nodes: (k,), of the probes' Gauss rules, pooled.
+        weights: (k,), how many eigenvalues each stands for, by the probes alone.
+        n_probes: How many random vectors those were.
+        moments: The count, Σ e and Σ e².
+        penalties: (a,), at which the matrix was factored.
+        log_determinants: (a,), Σ log(1 + e/λ) there.
     """
 
     nodes: Floats
@@ -60,6 +62,5 @@ class CalibratedTraces:
         nodes = self.nodes[:, None]
         design = np.hstack([nodes ** np.arange(3), np.log1p(nodes / self.penalties)])
         design *= np.sqrt(self.weights)[:, None]
-        sizes = np.sqrt(np.sum((design / np.abs(design).max(axis=0)) ** 2, axis=0))
-        sizes *= np.abs(design).max(axis=0)
+        sizes = np.linalg.norm(design, axis=0)
         return design / sizes, sizes

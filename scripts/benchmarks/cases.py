@@ -1,5 +1,8 @@
 """What several suites time."""
 
+import subprocess
+import tempfile
+
 import numpy as np
 import zarr
 from public_data import ROOT
@@ -18,6 +21,11 @@ def store_to_coefficients(store, clock, **options):
     with clock.running():
         result = fit(store / "X", store / "y", **options)
         return result.penalty, result.coef
+
+
+def run_program(command, clock):
+    with tempfile.TemporaryDirectory() as folder, clock.running():
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
 
 def has_public_data():

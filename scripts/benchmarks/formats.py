@@ -2,15 +2,14 @@
 
 import os
 import shutil
-import subprocess
-import tempfile
 from functools import partial
 
-import numpy as np
 import zarr
 
-from benchmarks.cases import difference, store_to_coefficients
-from benchmarks.workloads import TALL, WIDE
+from benchmarks.cases import difference, run_program, store_to_coefficients
+from benchmarks.workloads import TALL, WIDE, write_bed
+
+TOLERANCE = 1e-6  # of products in float32, which the default takes on these workloads
 
 
 def as_hdf5(store):
@@ -25,18 +24,8 @@ def as_hdf5(store):
 
 
 def as_bed(store):
-    from bed_reader import to_bed
-
     if not (path := store.with_suffix(".bed")).exists():
-        X, y = (zarr.open_array(store / name)[:] for name in "Xy")
-        p = X.shape[1]
-        variants = {
-            "chromosome": ["1"] * p,
-            "bp_position": np.arange(1, p + 1),
-            "allele_1": ["A"] * p,
-            "allele_2": ["G"] * p,
-        }
-        to_bed(path, X, {"pheno": y.astype(str), **variants})
+        write_bed(path, *(zarr.open_array(store / name)[:] for name in "Xy"))
     return path
 
 
@@ -48,20 +37,13 @@ def fit_bed(path, clock):
         return result.penalty, result.coef
 
 
-def kinship(arguments, path, clock):
-    with tempfile.TemporaryDirectory() as folder, clock.running():
-        subprocess.run(
-            [*arguments, str(path.with_suffix(""))], cwd=folder, check=True, capture_output=True
-        )
-
-
 def run(bench):
     for workload in (TALL, WIDE):
         store = workload.store(bench.folder)
         base, ours = bench.compare(
             *(partial(store_to_coefficients, each) for each in (store, as_hdf5(store)))
         )
-        assert difference(ours.answer[1], base.answer[1]) < 1e-9
+        assert difference(ours.answer[1], base.answer[1]) < TOLERANCE
         bench.report(
             f"HDF5 over Zarr, {workload}", ours.seconds / base.seconds, "x", f"{ours}; Zarr {base}"
         )
@@ -72,9 +54,10 @@ def run(bench):
     }
     commands = {name: command for name, command in commands.items() if shutil.which(name)}
     ours, *peers = bench.compare(
-        partial(fit_bed, path), *(partial(kinship, command, path) for command in commands.values())
+        partial(fit_bed, path),
+        *(partial(run_program, [*each, str(path.with_suffix(""))]) for each in commands.values()),
     )
-    assert difference(ours.answer[1], base.answer[1]) < 1e-9
+    assert difference(ours.answer[1], base.answer[1]) < TOLERANCE
     for name, peer in zip(commands, peers, strict=True):
         detail = f"{ours}; {name} {peer.seconds:.2f} s"
         bench.report(

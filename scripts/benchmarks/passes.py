@@ -15,11 +15,11 @@ TALL_GENOTYPES = replace(TALL, dtype="int8")
 
 # Small integers multiply exactly in float32: tall always, and wide when they are not scaled.
 CASES = {
-    TALL: {"double": ({}, 1.2), "single": ({"precision": "single"}, 0.75)},
+    TALL: {"default": ({}, 1.15), "double": ({"precision": "double"}, 1.2)},
     TALL_GENOTYPES: {"exact integers": ({}, 0.75)},
     WIDE: {
-        "double": ({}, 1.2),
-        "single": ({"precision": "single"}, 0.75),
+        "default": ({}, 0.75),
+        "double": ({"precision": "double"}, 1.2),
         "exact integers": ({"standardize": False}, 0.75),
     },
 }

@@ -78,5 +78,19 @@ class Workload:
         zarr.create_array(path, name="y", data=y, chunks=self.chunks[:1])
 
 
+def write_bed(path, X, y):
+    from bed_reader import to_bed
+
+    p = X.shape[1]
+    variants = {
+        "chromosome": (1 + 22 * np.arange(p) // p).astype(str),
+        "bp_position": np.arange(1, p + 1),
+        "allele_1": ["A"] * p,
+        "allele_2": ["G"] * p,
+    }
+    to_bed(path, X, {"pheno": y.astype(str), **variants})
+
+
 TALL = Workload((500_000, 500), (10_000, 500), "float32")
 WIDE = Workload((2_000, 200_000), (2_000, 5_000), "int8")
+PANEL = Workload((6_000, 60_000), (6_000, 5_000), "int8")

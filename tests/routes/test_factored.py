@@ -50,7 +50,7 @@ def eigensolves(monkeypatch):
 
 @pytest.fixture(params=SHAPES)
 def problem(request):
-    return drawn(*SHAPES[request.param], heritability=0.5, seed=1)[:2]
+    return drawn(*SHAPES[request.param], heritability=0.5)[:2]
 
 
 def by_eigensolve(X, y, penalty="mml", **options):
@@ -275,24 +275,20 @@ def test_the_command_reports_without_an_eigensolve(tmp_path, problem, eigensolve
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("matrices", "driver"), [(2.7, "ev"), (3.6, "evr")])
 @pytest.mark.parametrize("shape", [(1500, 3000), (3000, 1500)], ids=["wide", "tall"])
-def test_an_exact_fit_and_its_spectrum_fit_in_fewer_than_five_matrices(
-    tmp_path, monkeypatch, shape, matrices, driver
-):
+def test_an_exact_fit_and_its_spectrum_fit_in_fewer_than_five_matrices(tmp_path, shape):
     X, y = drawn(*shape, heritability=0.5)[:2]
     np.save(tmp_path / "X.npy", X)
-    budget, drivers = int(matrices * 8 * 1500**2), count_eigensolves(monkeypatch)
+    budget = int(2.7 * 8 * 1500**2)
     exact = by_eigensolve(X, y)
     expected = exact.coef, exact.coef_se, exact.summary.eigenvalues
-    drivers.clear()
     tracemalloc.start()
     with warnings.catch_warnings(action="error", category=br.AccuracyWarning):
         fit = br.fit(tmp_path / "X.npy", y, memory=budget)
         found = fit.coef, fit.coef_se, fit.summary.eigenvalues
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (fit.method, drivers) == ("gram", [driver])
+    assert fit.method == "gram"
     assert peak < budget
     for mine, theirs in zip(found, expected, strict=True):
         assert_close(mine, theirs, 1e-6)

@@ -1,24 +1,23 @@
 """Bases whose eigensolve waits until something asks for them."""
 
-import logging
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from bigridge.engine.budget import projecting
 from bigridge.engine.progress import phase
-from bigridge.engine.resources import Resources, Runtime, format_bytes
+from bigridge.engine.resources import Resources, Runtime
+from bigridge.files import Scratch
 from bigridge.numerics.blas import blas_threads
-from bigridge.numerics.eigen import AMPLE_SPARE
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.search import solve, solve_bytes
 from bigridge.routes.factored.system import LARGE_ORDER, System
 from bigridge.spectrum.choice import Choice, Penalty
 
+_FASTEST_MATRICES = 4  # the matrix, the solver's copy of it, and its workspace
 _MOST_REQUESTS = 3  # by then, an eigensolve would have cost about as much
-
-logger = logging.getLogger(__name__)
 
 
 class Solved(NamedTuple):
@@ -49,7 +48,7 @@ class DeferredBases(Sequence[Basis]):
     def __getitem__(self, index: Any) -> Any:
         if systems := self.pending:
             resources = self._runtime.local(self._held_bytes)
-            size = (AMPLE_SPARE + len(systems)) * 8 * systems[0].order ** 2
+            size = (_FASTEST_MATRICES - 1 + len(systems)) * 8 * systems[0].order ** 2
             with (
                 phase("Decomposing"),
                 projecting("Decomposing", min(size, resources.limit), resources),
@@ -94,18 +93,19 @@ class DeferredBases(Sequence[Basis]):
 
 
 def diagonalised(systems: Iterable[System], resources: Resources) -> Iterator[Basis]:
-    """Each by the fastest eigensolver that has room, beside the vectors of those before it."""
+    """Each in the room that the vectors of those before it leave."""
     free = resources.free
     for system in systems:
         matrix = 8 * system.order**2
-        spare = AMPLE_SPARE if system.order < LARGE_ORDER else max(0, free // matrix - 1)
-        if spare == 0:
-            logger.warning(
-                "%s",
-                f"The eigensolve of order {system.order:,} has room only for its slowest method. "
-                f"With {format_bytes(2 * matrix - free)} more memory it is ten times as fast.",
-            )
-        with blas_threads(resources.threads):
-            basis = system.diagonalised(spare)
+        is_ample = system.order < LARGE_ORDER or free >= _FASTEST_MATRICES * matrix
+        with blas_threads(resources.threads), nullcontext() if is_ample else _scratch() as aside:
+            basis = system.diagonalised(aside)
         free -= matrix
         yield basis
+
+
+@contextmanager
+def _scratch() -> Iterator[IO[bytes]]:
+    scratch = Scratch()
+    with scratch.writing() as folder, (folder / "reflectors").open("w+b") as file:
+        yield file

@@ -37,6 +37,7 @@ _CURVATURE_ERROR = 1e-6
 _FIRST_OFFSET, _LEAST_GAP = 3e-3, 1e-3  # in log λ; nearer factors would differ by rounding
 _CLEAR_OF_ZERO = 2e-4  # of the mean eigenvalue. Rows that nearly follow from others lie below
 _NEAR_ZERO = 1e-3  # of the least eigenvalue: for an interval that reaches a penalty of 0
+_RANGE = 1e-50, 1e50  # of the mean eigenvalue, so that fourth powers stay within float64
 _PROBE_RISK = 0.03  # that one probe misses the least eigenvalue; all must, to mislead
 
 
@@ -47,7 +48,7 @@ def solve_bytes(order: int) -> int:
 
 def solve(system: System, given: float | None, seed: int) -> tuple[Solution, Choice] | None:
     """At the `given` penalty, or at that of the greatest restricted evidence."""
-    if not (system.start.any() and system.frame.total_variance > 0):
+    if not (system.start.any() and _RANGE[0] < system.frame.total_variance < _RANGE[1]):
         return None
     matrix = np.empty((system.order, system.order))
     solution = _by_lanczos(system, matrix, given, seed)
@@ -93,8 +94,6 @@ def _by_lanczos(system: System, matrix: Floats, given: float | None, seed: int) 
     order, lift = system.order, system.frame.total_variance
     removed = system.write(matrix, lift)
     moments = np.array([order, np.trace(matrix), squared_norm(matrix)])
-    if not (np.isfinite(moments).all() and moments.all()):  # the squares have left float64
-        return None
     directions = np.random.default_rng(seed).standard_normal((order, _PROBES))
     own, probes = Lanczos(system.start, keep=True), Lanczos(directions, keep=False)
     probe_steps, are_traces_found = 0, False

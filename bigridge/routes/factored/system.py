@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import IO
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -43,8 +44,8 @@ class System(ABC):
         """
 
     @abstractmethod
-    def diagonalised(self, spare: int) -> Basis:
-        """With every eigenvector. `spare` is as in `positive_eigensystem`."""
+    def diagonalised(self, aside: IO[bytes] | None) -> Basis:
+        """With every eigenvector. `aside` is as in `positive_eigensystem`."""
 
     # For a fit of its only response without eigenvectors
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -64,15 +64,15 @@ class TallSystem(System):
     def write(self, out: Block, lift: float = 0.0) -> float:
         return self._write(out, self._active, self.frame.multiplier[self._active])
 
-    def diagonalised(self, spare: int) -> Basis:
+    def diagonalised(self, aside: IO[bytes] | None) -> Basis:
         frame, columns, (cross, total) = self.frame, self._active, self._with_y
-        if spare == 0:  # there is no room to put the constant columns' rows of V in afterwards
+        if aside and self.stretch is None:  # there is no room to add V's rows of 0 afterwards
             columns = np.arange(len(frame.multiplier))
         stretch = np.ones(len(columns)) if self.stretch is None else self.stretch
         gram = np.empty((len(columns), len(columns)))
         removed = self._write(gram, columns, frame.multiplier[columns] / stretch)
         values, vectors, floor = positive_eigensystem(
-            mirror(gram), frame.dimension, removed, self.eps, spare
+            mirror(gram), frame.dimension, removed, self.eps, aside
         )
         del gram
         z = vectors.T @ (cross[columns] / stretch[:, None]) / np.sqrt(values)[:, None]

@@ -1,6 +1,7 @@
 """A cohort's decomposition from the inner products of its rows, or from their root."""
 
 from dataclasses import dataclass
+from typing import IO
 
 import numpy as np
 
@@ -57,11 +58,11 @@ class WideSystem(System):
             np.subtract(self.kernel[below], change, out=out[below], casting="same_kind")
         return float(np.linalg.eigvalsh(inner).max(initial=0))
 
-    def diagonalised(self, spare: int) -> Basis:
+    def diagonalised(self, aside: IO[bytes] | None) -> Basis:
         matrix = np.empty((self.order, self.order))
         removed, rank = self.write(matrix), self.full_rank
         values, vectors, floor = positive_eigensystem(
-            mirror(matrix), rank, removed, self.eps, spare
+            mirror(matrix), rank, removed, self.eps, aside
         )
         del matrix
         smallest = float(values.min(initial=np.inf))
