@@ -16,10 +16,12 @@ from benchmarks.budget_data import (
     PATTERNED,
     TALL,
     TALL_800,
+    TALL_2000,
     TEXT,
     UNFORESEEN,
     WIDE,
     WIDE_800,
+    WIDE_2000,
     Data,
 )
 from bigridge import estimators, models
@@ -195,6 +197,19 @@ for rule in ("loo", "kfold"):
     add_plain("Summary.fit", summary, methodcaller("fit", rule), BOTH + LARGE_MATRICES, rule)
 add_plain("Summary.compare", summary, methodcaller("compare"))
 add_plain("Summary.path", summary, methodcaller("path"))
+
+# Without eigenvectors, and the eigensolve in place
+for covers, run in {
+    "Summary.fit": lambda subject, _: subject.summary.fit(500.0).coef,
+    "Summary.eigenvalues": lambda subject, _: subject.summary.eigenvalues,
+    "Fit.heritability_se": lambda subject, _: subject.heritability_se,
+    "Fit.coef_se": lambda subject, _: subject.coef_se,
+    "Fit.predict_interval": on_part("predict_interval", "few"),
+    "Fit.save": save,
+}.items():
+    add(covers, fit, run, [TALL_2000, WIDE_2000])
+add("fit", nothing, lambda _, given: fit(given).coef, [TALL_2000, WIDE_2000], "and coef")
+add_plain("Fit.coef_se", bayes, attrgetter("coef_se"), [TALL_2000, WIDE_2000], "bayes")
 
 # Coefficients
 add_plain("Fit.coef Fit.intercept Fit.covariate_coef", fit, attrgetter("coef", "intercept"))

@@ -72,6 +72,9 @@ WIDE = Data("wide", (500, 80_000), (60, 300), 40, _store)
 # In these two the square matrices, and not the blocks or the columns, fill the budget.
 TALL_800 = Data("tall-800", (40_000, 800), (400, 12), 40, _store)
 WIDE_800 = Data("wide-800", (800, 40_000), (60, 300), 40, _store)
+# These have room for three of their matrices, and so for no ordinary eigensolve.
+TALL_2000 = Data("tall-2000", (8_000, 2_000), (400, 12), 96, _store)
+WIDE_2000 = Data("wide-2000", (2_000, 8_000), (60, 300), 96, _store)
 # The models that hold wide data in memory cannot have it larger than the budget.
 HELD = Data("held", (100, 8_000), (60, 300), 40, _store)
 PATTERNED = Data("patterns", (100_000, 500), (400, 12), 160, _store)

@@ -161,6 +161,17 @@ def test_format_2_still_opens(tmp_path):
     assert_close(fit.summary.fit("kfold", folds=folds[::-1]).penalty, expected.penalty)
 
 
+def test_a_format_2_fit_without_eigenvectors_still_opens(tmp_path, monkeypatch):
+    """A wide fit at the penalty 50, saved as it would be at a large order."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-2-factored.zip", tmp_path)
+    X, y = np.load(tmp_path / "X.npy"), np.load(tmp_path / "y.npy")
+    for least_large_order in (20, 1500):
+        monkeypatch.setattr("bigridge.routes.route.LARGE_ORDER", least_large_order)
+        fit = br.load(tmp_path / "fit")
+        assert ("rank" in repr(fit.summary)) == (least_large_order > len(X))
+        assert_matches(fit, DenseFit(X, y, 50.0))
+
+
 READERS = {
     "npy": np.load,
     "zarr": lambda path: zarr.open_array(path)[:],
