@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,13 +23,14 @@ class Frame:
     The f columns u are orthonormal under the weights. Without an intercept c̄, x̄ and ȳ are 0.
 
     Attributes:
-        x_mean: (p,), what fills a gap, with or without an intercept.
+        x_mean: (p,), with or without an intercept.
         multiplier: (p,), 0 for a constant column.
         whitener: T, (c, f).
         x_loadings: Lx, (f, p).
         y_loadings: Ly, (f, q).
         y_squares: (q,), the weighted sum of squares of y - ȳ.
         total_variance: The sum of the scaled columns' variances.
+        shared_mean: (p,), under `shared_scaling`, where it fills the gaps in place of `x_mean`.
     """
 
     intercept: bool
@@ -45,6 +46,7 @@ class Frame:
     y_loadings: Floats
     y_squares: Floats
     total_variance: float
+    shared_mean: Floats | None = None
 
     @classmethod
     def of(cls, moments: ColumnMoments, n_columns: int, options: Options) -> Frame:
@@ -77,6 +79,12 @@ class Frame:
             total_variance=float(variance[x] @ multiplier**2) * weight / count,
         )
 
+    def scaled_as(self, mean: Floats, multiplier: Floats, own_variance: Floats) -> Frame:
+        """With the scales of more rows than its own, and with their `mean` in the gaps."""
+        multiplier = multiplier * self.varying
+        total = float(own_variance @ multiplier**2) * self.weight / self.n_rows
+        return replace(self, multiplier=multiplier, total_variance=total, shared_mean=mean)
+
     @property
     def n_fixed(self) -> int:
         """The rank of the unpenalised columns."""
@@ -101,6 +109,11 @@ class Frame:
     def x_centre(self) -> Floats:
         return self.x_mean if self.intercept else np.zeros_like(self.x_mean)
 
+    @property
+    def fill(self) -> Floats:
+        """What stands for x in a gap."""
+        return self.x_mean if self.shared_mean is None else self.shared_mean
+
     def whiten(self, covariates: Floats) -> Floats:
         """u, (b, f)."""
         return (covariates - self.covariate_centre) @ self.whitener
@@ -111,7 +124,7 @@ class Frame:
         centre = mean if self.intercept else np.zeros_like(mean)
         tile = np.subtract(x, centre, dtype=float)
         if gaps is not None:
-            np.copyto(tile, mean - centre, where=gaps)
+            np.copyto(tile, self.fill[columns] - centre, where=gaps)
         return tile
 
     def standardise(

@@ -87,11 +87,12 @@ def join(parts: Sequence[tuple[str, Part]], axis: int) -> Reduction:
 def _require_room(parts: Sequence[Part], axis: int, is_summed: bool = False) -> None:
     """For the sum of the statistics and its decomposition, beside the parts."""
     first, held = parts[0], sum(part.held_bytes for part in parts)
-    sizes = [bytes_in(_statistics("A part", part).record()) for part in parts]
+    kept = [_statistics("A part", part) for part in parts]
+    total = 0 if is_summed else max(bytes_in(each.record()) for each in kept)
     n, p = first.layout.shape
     shape = (n, p) if axis == ROWS else (n, sum(part.layout.n_columns for part in parts))
-    needed = first.route.decomposition_bytes(shape, max(sizes)) + (0 if is_summed else max(sizes))
-    require_room("Merging", needed, first.runtime.local(held))
+    needed = first.route.decomposition_bytes(shape, max(map(first.route.bases_bytes, kept)))
+    require_room("Merging", total + needed, first.runtime.local(held))
 
 
 def _as_shard(name: str, part: Reduction | GatheredShard) -> tuple[str, GatheredShard]:

@@ -92,14 +92,18 @@ class Route(ABC, Generic[S]):
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
         """What the calling process needs after the pass, given that it has `memory`."""
 
-    def decomposition_bytes(self, shape: tuple[int, int], statistics_bytes: int) -> int:
+    def bases_bytes(self, statistics: S) -> int:
+        """About what is made of these statistics."""
+        return bytes_in(statistics.record())
+
+    def decomposition_bytes(self, shape: tuple[int, int], bases_bytes: int) -> int:
         """Beside the statistics of X of this shape, where there is no dataset to plan from."""
         order = shape[1 - self.axis]
         matrices = (_SOLVE_MATRICES[self.method] - 2) * 8 * order**2
         if self.method == "gram" and order >= LARGE_ORDER:
-            is_alone = statistics_bytes < 16 * order**2
+            is_alone = bases_bytes < 16 * order**2
             matrices = solve_bytes(order) - 8 * order**2 if is_alone else 8 * order**2
-        return matrices + statistics_bytes + _FRAME_BYTES * shape[COLUMNS]
+        return matrices + bases_bytes + _FRAME_BYTES * shape[COLUMNS]
 
     def planned(
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources

@@ -36,12 +36,6 @@ class RandomizedBasis(WideBasis):
             "for an exact method."
         )
 
-    def combine(
-        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
-    ) -> Floats:
-        """The coordinates beyond the Ritz pairs are those of the traces' nodes, and are 0."""
-        return super().combine(regression, coordinates[: len(self.cohort.eigenvalues)], null_gains)
-
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """Estimates from random probes, with a warning that says how good they are."""
         (posterior,), frame = posteriors, self.cohort.frame

@@ -8,11 +8,10 @@ from typing import Self, cast
 
 import numpy as np
 
-from bigridge.arrays import EPS
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import ROWS
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
+from bigridge.engine.schedule import Footprint, Schedule
 from bigridge.errors import AccuracyWarning, BigridgeError
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
@@ -49,7 +48,7 @@ class RandomizedRoute(WideRoute):
         return Footprint(
             shared=self.solve_bytes(dataset, options, memory=0),
             per_task=16 * n * (self.probes + q),
-            per_tile_line=tile_line_bytes(n, options.impute) + 16 * (self.probes + q),
+            per_tile_line=self._line_bytes(dataset, options) + 16 * (self.probes + q),
         )
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
@@ -80,6 +79,7 @@ class RandomizedRoute(WideRoute):
         return [f"the fit is approximate, from {self.probes} random probes, and reports its error"]
 
     def announce(self, options: Options, in_parts: bool) -> None:
+        super().announce(options, in_parts)
         if in_parts:
             raise BigridgeError(
                 f"The randomized method ({self.reason}) makes many passes that depend on each "
@@ -99,8 +99,8 @@ class RandomizedRoute(WideRoute):
         self, regression: Regression, statistics: WideStatistics, penalty: float
     ) -> Iterator[Basis]:
         for index, held in enumerate(held_columns(regression)):
+            design, y = held.standardised(regression, statistics, index)
             moments = statistics.x_moments(index)
-            design, y = held.standardised(regression, moments, EPS)
             recurrences = Recurrences(regression, design, moments, y, self.probes)
             yield from recurrences.bases(held.responses, penalty)
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -11,11 +12,13 @@ from bigridge.arrays import EPS, Floats, Record, span_length, spans
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection
+from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint, runs_well, tile_line_bytes
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
+from bigridge.routes.resolution import tolerance_of
 from bigridge.routes.rows import (
     GLANCE_ROWS,
     Accumulator,
@@ -26,9 +29,11 @@ from bigridge.routes.rows import (
     add_tiles,
 )
 from bigridge.routes.wide.design import Design, TrainingColumns
+from bigridge.routes.wide.joint import joint_products
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.projection import Projection
 
+_COEF = "Coefficients"
 _REFINEMENT_SHARE = 1e-9
 _LEAST_BATCH = 32  # fewer rows would save little, at the price of many more passes
 
@@ -58,10 +63,9 @@ class WideBasis(Basis):
     def combine(
         self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
     ) -> Floats:
-        dual = self.vectors @ (coordinates / np.sqrt(self.cohort.eigenvalues)[:, None])
-        if null_gains is not None:
-            dual += self.remainder * null_gains
-        return self.design.map_products(regression, dual, np.asarray, dual.shape[1], "Coefficients")
+        dual = self._dual(coordinates, null_gains)
+        with reserving(dual.nbytes):
+            return self.design.map_products(regression, dual, np.asarray, dual.shape[1], _COEF)
 
     def coordinates_of(self, regression: Regression, vectors: Floats) -> Floats:
         images = self.design.times(regression, vectors)
@@ -75,21 +79,31 @@ class WideBasis(Basis):
         working_bytes: int = 0,
     ) -> Floats:
         """Its pass has twice the flops of the first."""
-        dual = self.vectors / np.sqrt(self.cohort.eigenvalues)
-        on_loadings = self._on_loadings(function)
+        job = partial(_on_scaled, self._on_loadings(function), np.sqrt(self.cohort.eigenvalues))
         title = "Standard errors"
-        return self.design.map_products(regression, dual, on_loadings, width, title, working_bytes)
+        return self.design.map_products(regression, self.vectors, job, width, title, working_bytes)
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
-        """One pass, and two more if a decomposition by TSQR has digits that the first one lost."""
-        coef = super().coef(regression, posteriors)
-        means = np.array([posterior.mean for posterior in posteriors]).T
-        if self.cohort.resolution.root_floor and self._cancels(means):
-            # Along a component that the penalty suppresses, the measured error is mostly rounding.
-            kept = np.array([each.gains * self.cohort.eigenvalues for each in posteriors]).T
-            error = means - self.coordinates_of(regression, coef)
-            coef += self.combine(regression, kept * error)
-        return coef
+        """One pass, and seldom two more."""
+        return self._refined(regression, posteriors, super().coef(regression, posteriors))
+
+    @classmethod
+    def coefs(
+        cls,
+        regression: Regression,
+        bases: Sequence[Self],
+        posteriors: Sequence[Sequence[Posterior]],
+    ) -> list[Floats]:
+        """One pass for all the cohorts."""
+        if len(bases) == 1:
+            return super().coefs(regression, bases, posteriors)
+        pairs = list(zip(bases, posteriors, strict=True))
+        duals = [basis._dual_of(regression, own) for basis, own in pairs]
+        found = joint_products(regression, [basis.design for basis in bases], duals, _COEF)
+        return [
+            basis._refined(regression, own, coef)
+            for (basis, own), coef in zip(pairs, found, strict=True)
+        ]
 
     @classmethod
     def training_rows(cls, regression: Regression, bases: Sequence[Self]) -> TrainingRows:
@@ -117,6 +131,37 @@ class WideBasis(Basis):
                 sums = basis._in_coordinates(regression, sums, each.penalties)
                 reports.append(each.report(*sums.finish(basis.cohort, whitened, noise)))
             yield np.concatenate(reports, axis=1)
+
+    def _dual(self, coordinates: Floats, null_gains: Floats | None) -> Floats:
+        """α (n, k), such that X̃ᵀα is what `combine` gives.
+
+        Any coordinates beyond the vectors are those of a quadrature's nodes, and are 0.
+        """
+        singular = np.sqrt(self.cohort.eigenvalues)[:, None]
+        dual = self.vectors @ (coordinates[: len(singular)] / singular)
+        if null_gains is not None:
+            dual += self.remainder * null_gains
+        return dual
+
+    def _dual_of(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
+        """That of `Basis.coef`."""
+        means = np.array([posterior.mean for posterior in posteriors]).T
+        gains = np.array([posterior.null_gain for posterior in posteriors])
+        floor = self.cohort.resolution.floor
+        limit = tolerance_of(regression.options) / floor if floor else 0.0
+        return self._dual(means, np.where(gains < limit, gains, 0.0))
+
+    def _refined(
+        self, regression: Regression, posteriors: Sequence[Posterior], coef: Floats
+    ) -> Floats:
+        """Two more passes, if a decomposition by TSQR has digits that the first one lost."""
+        means = np.array([posterior.mean for posterior in posteriors]).T
+        if self.cohort.resolution.root_floor and self._cancels(means):
+            # Along a component that the penalty suppresses, the measured error is mostly rounding.
+            kept = np.array([each.gains * self.cohort.eigenvalues for each in posteriors]).T
+            error = means - self.coordinates_of(regression, coef)
+            coef += self.combine(regression, kept * error)
+        return coef
 
     def _in_coordinates(self, regression: Regression, sums: RowSums, penalties: Floats) -> RowSums:
         """From new rows' products with the training rows to those with V."""
@@ -165,6 +210,12 @@ class WideBasis(Basis):
                 break
             length = (length + 1) // 2
         return length
+
+
+def _on_scaled(function: Callable[[Floats], Floats], singular: Floats, products: Floats) -> Floats:
+    """From rows of X̃ᵀU to those of V in place, which spares a scaled copy of U."""
+    products /= singular
+    return function(products)
 
 
 @dataclass(frozen=True)

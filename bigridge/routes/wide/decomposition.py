@@ -27,12 +27,14 @@ class WideSystem(System):
 
     Attributes:
         y: ỹ, (n, q).
-        kernel: K, in its lower triangle.
+        kernel: K, in its lower triangle; or a larger kernel, of which K is these `rows`.
+        rows: Ascending, (n,).
     """
 
     design: Design
     y: Floats
     kernel: Floats
+    rows: Indices | None
 
     @property
     def order(self) -> int:
@@ -48,14 +50,13 @@ class WideSystem(System):
 
     def write(self, out: Block, lift: float = 0.0) -> float:
         fixed = self.design.fixed_directions()
-        image = symmetric_times(self.kernel, fixed)
+        image = self._times(fixed)
         inner = fixed.T @ image
         image -= fixed @ (inner + lift * np.eye(len(inner))) / 2
         left, right = np.hstack([image, fixed]), np.hstack([fixed, image])
         for band in spans(self.order, _BAND):
-            below = band, slice(band.stop)
             change = left[band] @ right[: band.stop].T
-            np.subtract(self.kernel[below], change, out=out[below], casting="same_kind")
+            np.subtract(self._band(band), change, out=out[band, : band.stop], casting="same_kind")
         return float(np.linalg.eigvalsh(inner).max(initial=0))
 
     def diagonalised(self, aside: IO[bytes] | None) -> Basis:
@@ -78,6 +79,20 @@ class WideSystem(System):
         return WideFactoredBasis(
             cohort, vectors, nothing, self.design, system=self, solution=solution
         )
+
+    def _times(self, vectors: Floats) -> Floats:
+        """K times `vectors` (n, k)."""
+        if self.rows is None:
+            return symmetric_times(self.kernel, vectors)
+        padded = np.zeros((len(self.kernel), vectors.shape[1]))
+        padded[self.rows] = vectors
+        return symmetric_times(self.kernel, padded)[self.rows]
+
+    def _band(self, band: slice) -> Floats:
+        """Some rows of K, as far as the last one's diagonal. So no whole copy is ever cut out."""
+        if self.rows is None:
+            return self.kernel[band, : band.stop]
+        return self.kernel[self.rows[band]].take(self.rows[: band.stop], axis=1)
 
 
 def basis_from_root(responses: Indices, design: Design, y: Floats, root: Floats) -> WideBasis:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from bigridge.arrays import Floats, Mask, joined
+from bigridge.arrays import Block, Floats, Indices, Mask, joined
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
@@ -16,12 +17,15 @@ from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_li
 from bigridge.engine.tiles import masked_tiles
 from bigridge.formats.rechunk import arrange
 from bigridge.numerics.products import LONG_TILE_LENGTH, Operand, centred_operator, is_sparse
+from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.training import changed_source
 
-MOST_SWEPT = 64
-"""A product with more vectors is bound by its flops, and is quicker on whole tiles."""
+FINGERPRINT_SHARE = 1e-12
+"""What rounding may do to a cell, as a share of its column's standard deviation."""
+
+_MOST_SWEPT = 64  # a product with more vectors is bound by its flops, and wants whole tiles
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,10 @@ class Design:
         """An orthonormal basis (n, f) of the weighted unpenalised columns."""
         constant = np.ones((len(self.weights), int(self.frame.intercept)))
         return np.linalg.qr(np.hstack([constant, self.whitened]) * self.root)[0]
+
+    def with_probe(self, vectors: Floats) -> Floats:
+        """The probe above the transpose of √w · `vectors` (n, k), as a sweep takes them."""
+        return np.ascontiguousarray(np.vstack([self.probe, (vectors * self.root).T]))
 
     def with_tiles(self, extra: Footprint) -> Footprint:
         """A job's footprint, with that of the tiles which it is given."""
@@ -92,20 +100,21 @@ class Design:
     ) -> Floats:
         """Apply `function`, which gives `width` numbers for each, to the p rows of X̃ᵀ dual.
 
-        `dual` (n, k) must be orthogonal to the unpenalised columns. `working_bytes` is what the
-        function needs for each row on the way.
+        `dual` (n, k) must be orthogonal to the unpenalised columns, and is the caller's to account
+        for. `working_bytes` is what the function needs for each row on the way.
         """
-        p = len(self.frame.multiplier)
+        p, is_swept = len(self.frame.multiplier), dual.shape[1] <= _MOST_SWEPT
+        copies = 3 if is_swept else int(regression.training.source("x").density < 1)
         footprint = Footprint(
-            shared=2 * dual.nbytes,
-            per_task=2 * dual[:, :MOST_SWEPT].nbytes,
+            borrowed=dual.nbytes,
+            per_task=copies * dual.nbytes,
             per_tile_line=8 * (3 * dual.shape[1] + width) + working_bytes,
             per_block=lambda length: 8 * width * length,
-            best_tile=LONG_TILE_LENGTH if dual.shape[1] <= MOST_SWEPT else 0,
+            best_tile=LONG_TILE_LENGTH if is_swept else 0,
         )
         with reserving(8 * p * width):
             reader, blocks, schedule = self.plan_pass(regression, footprint)
-        job = partial(reader.products, dual * self.root, function)
+        job = partial(reader.products, dual, function)
         return joined(schedule.stream(title, job, blocks, 8 * width), p)
 
 
@@ -140,23 +149,57 @@ class TrainingColumns:
 
         With `sparse`, sparse data comes as an operator, which is good only for products.
         """
-        design, frame = self.design, self.design.frame
         for columns, stored in masked_tiles(self.x, blocks, self.tile_length, sparse):
-            mean = frame.x_mean[columns]
-            centre = mean if frame.intercept else np.zeros_like(mean)
-            with np.errstate(invalid="ignore", over="ignore"):
-                if is_sparse(stored):
-                    tile = centred_operator(stored[design.kept], centre)
-                    seen = tile.T @ design.probe
-                else:
-                    tile = stored.rows(design.kept).centred(centre, mean)
-                    seen = np.einsum("i,ij->j", design.probe, tile)  # wakes no BLAS's threads
-            # The fingerprint is of centred columns, with an intercept or without.
-            self.check(columns, seen - design.probe.sum() * (mean - centre))
-            yield columns, tile
+            yield columns, self.centred(columns, stored)
 
-    def check(self, columns: slice, seen: Floats) -> None:
-        """Refuse the columns unless `seen` is their fingerprint."""
+    def standardised(self, blocks: Iterable[slice], dtype: DTypeLike) -> Iterator[Block]:
+        """Yield each tile of X̃, made straight from the stored values in `dtype`."""
+        design, frame = self.design, self.design.frame
+        probe = np.ascontiguousarray(design.probe[None])
+        covariates = (design.whitened * design.root).astype(dtype)
+        for columns, stored in masked_tiles(self.x, blocks, self.tile_length):
+            own, mean, fill = stored.rows(design.kept), frame.x_mean[columns], frame.fill[columns]
+            with np.errstate(invalid="ignore", over="ignore"):
+                self._check(columns, own.products(mean, fill, probe)[0])
+            centre = mean if frame.intercept else np.zeros_like(mean)
+            multiplier = frame.multiplier[columns]
+            tile = own.scaled(centre, fill, design.root[:, 0], multiplier, dtype)
+            if covariates.size:
+                loadings = (frame.x_loadings[:, columns] * multiplier).astype(dtype)
+                tile -= np.matmul(covariates, loadings, out=np.empty_like(tile))
+            yield tile
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def centred(self, columns: slice, stored: Operand) -> Operand:
+        """One of `tiles`, from a tile of all the rows of X."""
+        design, frame = self.design, self.design.frame
+        mean = frame.x_mean[columns]
+        centre = mean if frame.intercept else np.zeros_like(mean)
+        if is_sparse(stored):
+            tile = centred_operator(stored if design.kept.all() else stored[design.kept], centre)
+            seen = tile.T @ design.probe
+        else:
+            tile = stored.rows(design.kept).centred(centre, frame.fill[columns])
+            seen = np.einsum("i,ij->j", design.probe, tile)  # which wakes no BLAS's threads
+        # The fingerprint is of centred columns, with an intercept or without.
+        self._check(columns, seen - design.probe.sum() * (mean - centre))
+        return tile
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def swept(self, columns: slice | Indices, stored: MaskedTile, left: Floats) -> Floats:
+        """`left` (1 + k, n) times the columns less their means, from all the rows of X."""
+        frame, tile = self.design.frame, stored.rows(self.design.kept)
+        return tile.products(frame.x_mean[columns], frame.fill[columns], left)
+
+    def checked(self, columns: slice, swept: Floats, left: Floats) -> Floats:
+        """(x - x̄)ᵀ times the vectors, (b, k), from the sweep of a `Design.with_probe` of them."""
+        frame, products = self.design.frame, swept[1:]
+        self._check(columns, swept[0])
+        if not frame.intercept:
+            products += np.outer(left[1:].sum(axis=1), frame.x_mean[columns])
+        return products.T
+
+    def _check(self, columns: slice, seen: Floats) -> None:
         design = self.design
         same = np.abs(seen - design.fingerprint[columns]) <= design.fingerprint_error[columns]
         if not same.all():
@@ -164,18 +207,17 @@ class TrainingColumns:
             raise changed_source(f"{column} has other values")
 
     def _products(self, dual: Floats, blocks: Iterable[slice]) -> Iterator[tuple[slice, Floats]]:
-        """(x - x̄)ᵀ dual for each tile, which for a few vectors is never formed in float64."""
-        design, frame = self.design, self.design.frame
-        if dual.shape[1] > MOST_SWEPT or self.x.density < 1:
+        """(x - x̄)ᵀ(√w · dual) for each tile, which for a few vectors is never whole in float64."""
+        root = self.design.root
+        if dual.shape[1] > _MOST_SWEPT or self.x.density < 1:
             for columns, tile in self.tiles(blocks, sparse=True):
-                yield columns, tile.T @ dual
+                if (root == 1).all():
+                    yield columns, tile.T @ dual
+                elif isinstance(tile, np.ndarray):  # it is smaller than the dual may be
+                    yield columns, np.multiply(tile, root, out=tile).T @ dual
+                else:
+                    yield columns, tile.T @ (dual * root)
             return
-        left = np.ascontiguousarray(np.vstack([design.probe, dual.T]))
+        left = self.design.with_probe(dual)
         for columns, stored in masked_tiles(self.x, blocks, self.tile_length):
-            mean = frame.x_mean[columns]
-            with np.errstate(invalid="ignore", over="ignore"):
-                products = stored.rows(design.kept).products(mean, mean, left)
-            self.check(columns, products[0])
-            if not frame.intercept:
-                products[1:] += np.outer(dual.sum(axis=0), mean)
-            yield columns, products[1:].T
+            yield columns, self.checked(columns, self.swept(columns, stored, left), left)

@@ -24,12 +24,6 @@ _ROWS_AT_ONCE = 256
 class WideFactoredBasis(FactoredBasis, WideBasis):
     _product_copies = 3
 
-    def combine(
-        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
-    ) -> Floats:
-        """The coordinates beyond the Ritz pairs are those of the traces' nodes, and are 0."""
-        return super().combine(regression, coordinates[: self.vectors.shape[1]], null_gains)
-
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """One pass, with the flops and the precision of the first."""
         (posterior,), p = posteriors, len(self.cohort.frame.multiplier)
@@ -71,13 +65,4 @@ class WideFactoredBasis(FactoredBasis, WideBasis):
 
 def _explained(reader: TrainingColumns, factor: Block, blocks: Iterable[slice]) -> list[Floats]:
     """x̃ᵀ(K + λI)⁻¹x̃ for each column of a run of blocks."""
-    design, frame, results = reader.design, reader.design.frame, []
-    for columns, tile in reader.tiles(blocks):
-        if design.whitened.shape[1]:
-            tile -= design.whitened @ frame.x_loadings[:, columns]
-        if (design.weights != 1).any():
-            tile *= design.root
-        scaled = tile if factor.dtype == tile.dtype else np.empty_like(tile, factor.dtype)
-        np.multiply(tile, frame.multiplier[columns], out=scaled, casting="same_kind")
-        results.append(inverse_forms(factor, scaled))
-    return results
+    return [inverse_forms(factor, tile) for tile in reader.standardised(blocks, factor.dtype)]

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigridge.arrays import Block, span_length
-from bigridge.blocks.dataset import RowValues, find_gaps
+from bigridge.blocks.dataset import RowValues
 from bigridge.blocks.source import Source
-from bigridge.engine.tiles import column_tiles
+from bigridge.engine.tiles import masked_tiles
 from bigridge.numerics.lanczos import Lanczos
-from bigridge.numerics.moments import centre_columns
 from bigridge.numerics.scaling import multipliers
 from bigridge.routes.options import Options
+from bigridge.routes.wide.moments import CohortRows, own_moments
 
 _LEAST_PENALTY = 0.25  # that of a heritability of 0.8
 _STEPS = 12
@@ -55,13 +55,13 @@ def _standardised(x: Source, values: RowValues, options: Options, blocks: Sequen
     used = values.used
     weights, start = values.weights[used], 0
     sample = np.empty((sum(map(span_length, blocks)), len(weights)), "f4")
-    for columns, whole in column_tiles(x, blocks, _TILE_LENGTH):
-        gaps = find_gaps(x, whole, (0, columns.start), options.impute, used)
-        tile, mean = centre_columns(whole[used], weights, None if gaps is None else gaps[used])
-        variance = weights @ tile**2 / weights.sum()
-        if not options.intercept:
-            tile += mean
-        tile *= multipliers(mean, variance, options.intercept, standardize=True)
-        sample[start : start + len(mean)] = tile.T * np.sqrt(weights / weights.mean())
+    rows = CohortRows(used, weights, np.empty((0, len(weights))))
+    root = np.sqrt(weights / weights.mean())
+    for _, whole in masked_tiles(x, blocks, _TILE_LENGTH):
+        tile = whole.rows(used)
+        mean, variance = own_moments(tile, rows)[:2]
+        centre = mean if options.intercept else np.zeros_like(mean)
+        scales = multipliers(mean, variance, options.intercept, standardize=True)
+        sample[start : start + len(mean)] = tile.scaled(centre, mean, root, scales, "f4").T
         start += len(mean)
     return sample

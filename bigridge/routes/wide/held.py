@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, Indices
+from bigridge.arrays import EPS, SINGLE_EPS, Floats, Indices
 from bigridge.blocks.dataset import RowValues
 from bigridge.numerics.gram import GramMoments
 from bigridge.numerics.moments import ColumnMoments, centre_columns
+from bigridge.numerics.scaling import multipliers
 from bigridge.routes.cohort import group_responses
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import explained_by_covariates
-from bigridge.routes.wide.design import Design
+from bigridge.routes.wide.design import FINGERPRINT_SHARE, Design
 from bigridge.routes.wide.moments import CohortRows
-from bigridge.routes.wide.statistics import XMoments
+from bigridge.routes.wide.statistics import WideStatistics
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,10 @@ class HeldColumns:
         return cls(responses, rows, covariates, y, moments.column_moments(0))
 
     def standardised(
-        self, regression: Regression, x: XMoments, eps: float
+        self, regression: Regression, statistics: WideStatistics, cohort: int
     ) -> tuple[Design, Floats]:
         """X̃, and ỹ (n, q), once the pass has given the moments of X."""
+        options, x = regression.options, statistics.x_moments(cohort)
         own, weights, probe = self.moments, self.rows.weights, self.rows.factors[0]
         all_columns = own._replace(
             mean=np.append(x.mean, own.mean),
@@ -61,11 +63,17 @@ class HeldColumns:
         # The statistics have the means already, and a view would keep a second copy of them.
         centres = {name: vars(frame)[name].copy() for name in ("covariate_centre", "y_centre")}
         frame = replace(frame, x_mean=x.mean, **centres)
+        if options.shared_scaling:
+            _, mean, variance, _ = statistics.x_moments(-1)
+            multiplier = multipliers(mean, variance, options.intercept, options.standardize)
+            frame = frame.scaled_as(mean, multiplier, x.variance)
         covariates, y = self.covariates, self.y
         if not frame.intercept:
             covariate_mean, y_mean = np.split(own.mean, [covariates.shape[1]])
             covariates, y = covariates + covariate_mean, y + y_mean
-        cell_error = max(1e-12, 4 * eps) * np.sqrt(np.abs(x.variance)) + 4 * EPS * np.abs(x.mean)
+        is_rounded = options.single and not statistics.has_exact_moments
+        share = 4 * SINGLE_EPS if is_rounded else FINGERPRINT_SHARE
+        cell_error = share * np.sqrt(np.abs(x.variance)) + 4 * EPS * np.abs(x.mean)
         design = Design(
             frame,
             kept=self.rows.kept,

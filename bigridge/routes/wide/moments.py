@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,6 +38,30 @@ class CohortRows:
         return np.ascontiguousarray(np.vstack([self.weights, self.factors]))
 
 
+@dataclass(frozen=True)
+class SharedRows:
+    """The n rows of a kernel from which each of C cohorts cuts its own.
+
+    Attributes:
+        rows: As a cohort that has no factors.
+        members: (C, n), which of them each cohort keeps.
+        left: (C, 2 + c, n), each cohort's own, with 0 in the other rows.
+    """
+
+    rows: CohortRows
+    members: Mask
+    left: Floats
+
+    @classmethod
+    def of(cls, kept: Mask, weights: Floats, cohorts: Sequence[CohortRows]) -> SharedRows:
+        """`kept` and `weights` are for all the rows of X."""
+        members = np.array([each.kept[kept] for each in cohorts])
+        left = np.zeros((len(cohorts), len(cohorts[0].left), members.shape[1]))
+        for padded, own, cohort in zip(left, members, cohorts, strict=True):
+            padded[:, own] = cohort.left
+        return cls(CohortRows(kept, weights[kept], left[0, :0]), members, left)
+
+
 class Moments(NamedTuple):
     """Weighted moments of b columns of X, in the data's units."""
 
@@ -56,6 +80,23 @@ def own_moments(tile: MaskedTile, rows: CohortRows) -> Moments:
         part = tile.columns(columns)
         _measure_exactly(moments, columns, part.filled(np.nan), part.gaps, rows)
     return moments
+
+
+def shared_moments(
+    tile: MaskedTile, fill: Floats, shared: SharedRows, cohorts: Sequence[CohortRows]
+) -> list[Moments]:
+    """Each cohort's, in one sweep of a tile of the shared rows. Their mean is the `fill`."""
+    left, found = shared.left, []
+    sums, squares = tile.products_and_squares(fill, left.reshape(-1, left.shape[2]), left[:, 0])
+    sums, totals = sums.reshape(*left.shape[:2], -1), left.sum(axis=2, keepdims=True)
+    for index, rows in enumerate(cohorts):
+        weight, own = rows.weights.sum(), shared.members[index]
+        moments, is_exact = _about(fill, weight, totals[index], sums[index], squares[index])
+        for columns in batches(~is_exact, len(own)):
+            x = tile.columns(columns).rows(own).filled(fill[columns])
+            _measure_exactly(moments, columns, x, None, rows)
+        found.append(moments)
+    return found
 
 
 def sparse_moments(measured: Operand, origin: Floats, rows: CohortRows) -> Moments:

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-from bigridge.arrays import EPS, SINGLE_EPS, Record
+from bigridge.arrays import SINGLE_EPS, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
+from bigridge.errors import BigridgeError
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.system import System
 from bigridge.routes.options import Method, Options
@@ -17,9 +18,12 @@ from bigridge.routes.wide.basis import WideBasis
 from bigridge.routes.wide.decomposition import WideSystem, basis_from_root
 from bigridge.routes.wide.foresight import foreseen_condition
 from bigridge.routes.wide.held import cohorts_of, held_columns
-from bigridge.routes.wide.statistics import WideJob, WideStatistics
+from bigridge.routes.wide.job import WideJob
+from bigridge.routes.wide.sharing import kernel_for, may_share, shared_rows
+from bigridge.routes.wide.statistics import WideStatistics
 
 _LEAST_SAMPLE = 512
+_CACHED_ORDER = 2048  # a larger float32 product is added up in memory, and so had better be rare
 
 
 class WideRoute(Route[WideStatistics]):
@@ -37,11 +41,12 @@ class WideRoute(Route[WideStatistics]):
         product = self.statistics_bytes(dataset, options) // 2 if in_single else 0
         # They are read before the pass, so only they and their centred copies count.
         row_values = 24 * n * (dataset.y.shape[COLUMNS] + self.cohorts * (dataset.n_covariates + 1))
+        best_tile = self._best_tile(by_product=in_single)
         return Footprint(
-            shared=row_values + self._column_bytes(dataset) // 2,
-            per_task=8 * n * n * self.cohorts + product,
-            per_tile_line=tile_line_bytes(n, options.impute),
-            best_tile=self._best_tile(by_product=in_single),
+            shared=row_values + self._column_bytes(dataset) // 2 + n * self._sweep_bytes(dataset),
+            per_task=8 * n * n * self._n_kernels(dataset, options) + product,
+            per_tile_line=self._line_bytes(dataset, options),
+            best_tile=2 * best_tile if in_single and n > _CACHED_ORDER else best_tile,
         )
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
@@ -50,14 +55,30 @@ class WideRoute(Route[WideStatistics]):
 
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
         matrix, columns = self.statistics_bytes(dataset, options), self._column_bytes(dataset)
-        return columns + self._matrices_bytes(dataset, matrix, memory - columns)
+        spared = (self.cohorts - self._n_kernels(dataset, options)) * matrix
+        return columns + self._matrices_bytes(dataset, matrix, memory - columns + spared) - spared
+
+    def bases_bytes(self, statistics: WideStatistics) -> int:
+        """Each cohort has vectors of its own, though it may have no kernel."""
+        members = statistics.members
+        further = 0 if members is None else 8 * (len(members) - 1) * members.shape[1] ** 2
+        return super().bases_bytes(statistics) + further
 
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         return len(cohorts_of(regression))
 
+    def announce(self, options: Options, in_parts: bool) -> None:
+        if options.shared_scaling and options.missing == "drop":
+            raise BigridgeError(
+                "shared_scaling (--shared-scaling) scales by the rows that lack a response too, "
+                'and cannot tell them from those that missing="drop" leaves out. Use '
+                'missing="mean", or give the rows to leave out a weight of 0.'
+            )
+
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> WideJob:
         rows = [held.rows for held in held_columns(regression)]
-        return WideJob(dataset.x, rows, regression.options, self._kernel, schedule.tile_length)
+        x, shared = dataset.x, shared_rows(regression, dataset.x, rows)
+        return WideJob(x, rows, shared, regression.options, self._kernel, schedule.tile_length)
 
     def restore(self, record: Record) -> WideStatistics:
         return WideStatistics.restore(record)
@@ -71,16 +92,18 @@ class WideRoute(Route[WideStatistics]):
     def systems(self, regression: Regression, statistics: WideStatistics) -> Iterator[System]:
         eps = self.eps(regression.options)
         for index, held in enumerate(held_columns(regression)):
-            design, y = held.standardised(regression, statistics.x_moments(index), eps)
-            kernel = statistics.kernels[index]
-            yield WideSystem(held.responses, design.frame, eps, design, y, kernel)
+            design, y = held.standardised(regression, statistics, index)
+            kernel, rows = kernel_for(regression, statistics, index, design)
+            yield WideSystem(held.responses, design.frame, eps, design, y, kernel, rows)
 
     def bases_from_roots(
         self, regression: Regression, statistics: WideStatistics
     ) -> Iterator[Basis]:
         for index, held in enumerate(held_columns(regression)):
-            design, y = held.standardised(regression, statistics.x_moments(index), EPS)
-            yield basis_from_root(held.responses, design, y, statistics.kernels[index])
+            design, y = held.standardised(regression, statistics, index)
+            root, rows = kernel_for(regression, statistics, index, design)
+            root = root if rows is None else root[:, rows]
+            yield basis_from_root(held.responses, design, y, root)
 
     def sample_length(self, dataset: Dataset, options: Options) -> int:
         """Unscaled, small integers are multiplied exactly, and one unseen column can dominate."""
@@ -97,6 +120,19 @@ class WideRoute(Route[WideStatistics]):
     def _kernel(self) -> Method | None:
         """How the pass keeps X̃X̃ᵀ."""
         return self.method
+
+    def _n_kernels(self, dataset: Dataset, options: Options) -> int:
+        """Cohorts that could share one, and do not, have less than one between them."""
+        return 1 if may_share(dataset.x, options) else self.cohorts
+
+    def _sweep_bytes(self, dataset: Dataset) -> int:
+        """For each row, of the vectors that multiply a tile; or for each column, of the results."""
+        return 8 * self.cohorts * (3 + dataset.n_covariates)
+
+    def _line_bytes(self, dataset: Dataset, options: Options) -> int:
+        """The gaps among calls take only a mask."""
+        impute = options.impute and not dataset.x.calls()
+        return tile_line_bytes(self.order(dataset), impute) + 2 * self._sweep_bytes(dataset)
 
     def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
         if 2 * self._column_bytes(dataset) < self.solve_bytes(dataset, options, memory=0):

@@ -1,0 +1,154 @@
+"""The pass over wide data: inner products of rows, summed over blocks of columns."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from bigridge.arrays import Floats, Mask
+from bigridge.blocks.dataset import find_gaps
+from bigridge.blocks.source import Source
+from bigridge.engine.tiles import masked_tiles
+from bigridge.numerics.blas import single_gram
+from bigridge.numerics.products import Operand, Product, choose_product, is_sparse, scale_block
+from bigridge.numerics.scaling import check_range, column_sizes, multipliers
+from bigridge.numerics.sweeps import MaskedTile
+from bigridge.routes.options import Method, Options
+from bigridge.routes.wide.moments import (
+    CohortRows,
+    Moments,
+    SharedRows,
+    own_moments,
+    shared_moments,
+    sparse_moments,
+)
+from bigridge.routes.wide.statistics import WideStatistics
+
+_SINGLE_RANGE = (1e-15, 1e15)  # of a column's norm, so that float32 holds its products
+
+
+@dataclass(frozen=True)
+class WideJob:
+    """Reads, checks, standardises and accumulates a run of column blocks.
+
+    Attributes:
+        shared: The rows of the only kernel, if the cohorts do not each have their own.
+    """
+
+    x: Source
+    cohorts: Sequence[CohortRows]
+    shared: SharedRows | None
+    options: Options
+    method: Method | None
+    tile_length: int
+
+    @np.errstate(over="ignore", invalid="ignore")  # check_range names the column
+    def __call__(self, blocks: Iterable[slice]) -> WideStatistics:
+        shared, is_scaled = self.shared, self.options.shared_scaling
+        statistics = WideStatistics.empty(self.method, self.cohorts, shared, is_scaled)
+        used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
+        sparse = self.method != "tsqr"
+        for columns, tile in masked_tiles(self.x, blocks, self.tile_length, sparse):
+            if not is_sparse(tile) and tile.gaps is not None:
+                self._check_gaps(tile, columns, shared.rows.kept if shared else used)
+                statistics.imputed += _count(tile.gaps) - _count(tile.gaps[~used])
+            if shared:
+                found = self._add_shared(statistics, tile, shared, columns)
+            else:
+                found = [
+                    self._add(statistics, index, _rows(tile, rows.kept), rows, columns)
+                    for index, rows in enumerate(self.cohorts)
+                ]
+            statistics.add_moments(columns, found)
+        return statistics
+
+    def _check_gaps(self, tile: MaskedTile, columns: slice, read: Mask) -> None:
+        """Refuse any that may not be imputed, in the rows that are `read`."""
+        values, corner, impute = tile.values, (0, columns.start), self.options.impute
+        if values.dtype.kind == "f":
+            find_gaps(self.x, values, corner, impute, read)
+        elif not impute and tile.rows(read).gaps is not None:
+            find_gaps(self.x, tile.filled(np.nan), corner, impute, read)
+
+    def _add_shared(
+        self, statistics: WideStatistics, whole: Operand, shared: SharedRows, columns: slice
+    ) -> list[Moments]:
+        """Return each cohort's moments, and last those that set the scales, if any do."""
+        tile = _rows(whole, shared.rows.kept)
+        overall = self._add(statistics, 0, tile, shared.rows, columns)
+        if is_sparse(tile):
+            found = [_measure_sparse(whole[rows.kept], rows)[1] for rows in self.cohorts]
+        else:
+            found = shared_moments(tile, overall.mean, shared, self.cohorts)
+        return [*found, overall] if self.options.shared_scaling else found
+
+    def _add(
+        self,
+        statistics: WideStatistics,
+        index: int,
+        tile: Operand,
+        rows: CohortRows,
+        columns: slice,
+    ) -> Moments:
+        """Measure a tile of these rows; then centre, impute, weight and scale it, and multiply."""
+        options = self.options
+        measured, moments = (
+            _measure_sparse(tile, rows) if is_sparse(tile) else (None, own_moments(tile, rows))
+        )
+        mean, variance, _ = moments
+        check_range(mean, variance, lambda column: self.x.describe_column(columns.start + column))
+        if self.method is None:
+            return moments
+        kernel, root = statistics.kernels[index], np.sqrt(rows.weights)
+        centre = mean if options.intercept else np.zeros_like(mean)
+        scales = multipliers(mean, variance, options.intercept, options.standardize)
+        if is_sparse(tile):  # its centring is left to the projection of the intercept
+            scaled = scale_block(measured if options.intercept else tile, root, scales)
+            _sparse_product(tile).add_gram(kernel, scaled.T)
+        elif self._suits_single(moments, rows, scales):
+            single_gram(kernel, tile.scaled(centre, mean, root, scales, "f4").T)
+        elif not self._add_integers(kernel, tile, rows):
+            statistics.add(index, tile.scaled(centre, mean, root, scales, float))
+        return moments
+
+    def _suits_single(self, moments: Moments, rows: CohortRows, scales: Floats) -> bool:
+        if self.method != "gram" or not self.options.single:
+            return False
+        sizes = column_sizes(moments.mean, moments.variance, self.options.intercept) * scales
+        norms = np.sqrt(rows.weights.sum()) * sizes[sizes > 0]
+        return bool(((_SINGLE_RANGE[0] < norms) & (norms < _SINGLE_RANGE[1])).all())
+
+    def _add_integers(self, kernel: Floats, tile: MaskedTile, rows: CohortRows) -> bool:
+        """Multiply exactly in float32 if the tile allows it, leaving the intercept to centre it."""
+        options, x = self.options, tile.values
+        if self.method != "gram" or tile.gaps is not None:
+            return False
+        unscaled = options.intercept and not options.standardize and bool((rows.weights == 1).all())
+        product = choose_product(x, single=False, unscaled=unscaled)
+        if not product or (measured := product.measure(x, product.origin(x, rows.weights))) is None:
+            return False
+        product.add_gram(kernel, measured.T)
+        return True
+
+
+def _rows(tile: Operand, kept: Mask) -> Operand:
+    if is_sparse(tile):
+        return tile if kept.all() else tile[kept]
+    return tile.rows(kept)
+
+
+def _count(gaps: Mask) -> int:
+    return int(np.count_nonzero(gaps))
+
+
+def _measure_sparse(x: Operand, rows: CohortRows) -> tuple[Operand, Moments]:
+    """x less a typical value of each column, and its moments."""
+    product = _sparse_product(x)
+    origin = product.origin(x, rows.weights)
+    measured = product.measure(x, origin)
+    return measured, sparse_moments(measured, origin, rows)
+
+
+def _sparse_product(x: Operand) -> Product:
+    return cast(Product, choose_product(x, single=False, unscaled=False))

@@ -1,0 +1,72 @@
+"""When cohorts share one kernel, and what to do for one that is too far from its centre.
+
+A cohort's own kernel is the shared one cut down to its rows, once its intercept is projected out,
+provided that both fill the gaps and scale the columns alike.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from bigridge.arrays import Floats, Indices
+from bigridge.blocks.source import Source
+from bigridge.engine.schedule import Footprint
+from bigridge.routes.options import Method, Options
+from bigridge.routes.regression import Regression
+from bigridge.routes.wide.design import Design, TrainingColumns
+from bigridge.routes.wide.moments import CohortRows, SharedRows
+from bigridge.routes.wide.statistics import WideStatistics
+
+_MOST_UNCENTRED = 16  # a cut-down kernel's trace, over that which centring leaves
+
+
+def may_share(x: Source, options: Options) -> bool:
+    """Whether all cohorts would scale and fill alike."""
+    has_gaps = options.impute and x.dtype.kind == "f"
+    return options.shared_scaling or not (options.standardize or has_gaps)
+
+
+def shared_rows(
+    regression: Regression, x: Source, cohorts: Sequence[CohortRows]
+) -> SharedRows | None:
+    """Unasked, those of any cohort, if one kernel of them is smaller than one for each."""
+    values = regression.training.row_values()
+    if regression.options.shared_scaling:
+        return SharedRows.of(values.weights > 0, values.weights, cohorts)
+    apart = sum(len(rows.weights) ** 2 for rows in cohorts)
+    if may_share(x, regression.options) and int(values.used.sum()) ** 2 < apart:
+        return SharedRows.of(values.used, values.weights, cohorts)
+    return None
+
+
+def kernel_for(
+    regression: Regression, statistics: WideStatistics, cohort: int, design: Design
+) -> tuple[Floats, Indices | None]:
+    """As `WideStatistics.kernel`; but at the price of a pass, if centring would leave little of it.
+
+    The guard sees what centring removes, but has no fit to judge where rounding hides all the rest.
+    """
+    (kernel, rows), frame, method = statistics.kernel(cohort), design.frame, statistics.method
+    if rows is None or not frame.intercept:
+        return kernel, rows
+    diagonal = np.einsum("ij,ij->j", kernel, kernel) if method == "tsqr" else kernel.diagonal()
+    if diagonal[rows].sum() <= _MOST_UNCENTRED * frame.total_variance * frame.n_rows:
+        return kernel, rows
+    footprint = Footprint(per_task=8 * frame.n_rows**2)
+    reader, blocks, schedule = design.plan_pass(regression, footprint)
+    job = partial(_own_kernel, reader, method)
+    return schedule.executor("Centring again").fold(job, blocks).kernel(0)
+
+
+def _own_kernel(
+    reader: TrainingColumns, method: Method | None, blocks: Iterable[slice]
+) -> WideStatistics:
+    design = reader.design
+    rows = CohortRows(design.kept, design.weights, design.probe[None])
+    statistics = WideStatistics.empty(method, [rows])
+    for columns, tile in reader.tiles(blocks):
+        tile *= design.root
+        tile *= design.frame.multiplier[columns]
+        statistics.add(0, tile)
+    return statistics
