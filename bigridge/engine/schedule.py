@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from bigridge.arrays import spans, whole_chunks
+from bigridge.arrays import round_up, spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.engine.budget import comfortable, over_budget
 from bigridge.engine.executor import Executor, Job, Result
@@ -126,6 +126,12 @@ def _spare_bytes(peak: int, resources: Resources) -> int:
     return min(max(0, comfortable(resources.free, resources) - peak), _BLOCK_BYTES)
 
 
+def _evened(block: int, length: int, threads: int) -> int:
+    """The longest block, up to this, of which each thread gets equally many."""
+    count = math.ceil(length / block)
+    return block if count <= threads else math.ceil(length / round_up(count, threads))
+
+
 def _candidates(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Iterator[Schedule]:
@@ -137,6 +143,8 @@ def _candidates(
     best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
     wanted_block = max(footprint.best_tile, _BLOCK_BYTES // line_bytes)
     best_block = max(_MIN_FAST_TILE, min(wanted_block, even_share))
+    if footprint.best_tile and source.chunks[axis] == 1:  # long blocks are few, and must divide
+        best_block = _evened(best_block, length, all_threads)
     shared = footprint.shared + (footprint.borrowed if resources.client else 0)
 
     def candidate(tasks: int, shrink: int, rechunk: bool) -> Schedule:

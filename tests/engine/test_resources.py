@@ -127,3 +127,11 @@ def test_a_setting_in_dasks_files_is_heeded_though_dask_is_not_loaded(tmp_path):
     code = "from bigridge.engine.allowances import core_allowance; print(core_allowance())"
     printed = subprocess.check_output([sys.executable, "-c", code], env={"HOME": str(tmp_path)})
     assert int(printed) == 7
+
+
+@pytest.mark.parametrize("threads", [2, 3, 8])
+def test_long_blocks_divide_evenly_among_the_threads(threads):
+    x = ArraySource(np.broadcast_to(1.0, (6000, 300_000)), "X")
+    schedule = schedule_pass(x, 1, Footprint(best_tile=4096), Resources(10**11, threads))
+    assert len(x.cut(1, schedule.block_length)) % threads == 0
+    assert 3500 < schedule.tile_length <= 4096
