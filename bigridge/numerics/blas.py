@@ -77,10 +77,10 @@ def add_product(total: Floats, left: Floats, right: Floats) -> None:
     form, stored = (b"N", (b, n)) if transposed else (b"T", (n, b))
     if k <= _MOST_VECTORS:
         for vector, sums in zip(left, total, strict=True):
-            _call("dgemv", form, *stored, 1.0, right, leading, vector, 1, 1.0, sums, 1)
+            call_routine("dgemv", form, *stored, 1.0, right, leading, vector, 1, 1.0, sums, 1)
     else:
         factors = right, leading, left, left_step
-        _call("dgemm", form, b"N", b, k, n, 1.0, *factors, 1.0, total, total_step)
+        call_routine("dgemm", form, b"N", b, k, n, 1.0, *factors, 1.0, total, total_step)
 
 
 def add_to_root(root: Floats, block: Floats) -> None:
@@ -97,7 +97,7 @@ def add_to_root(root: Floats, block: Floats) -> None:
     if block.size:
         panel = min(order, _QR_PANEL)
         factors, work, info = np.empty(panel * order), np.empty(panel * order), np.zeros(1, np.intc)
-        _call(
+        call_routine(
             "dtpqrt", depth, order, 0, panel, root, order, block, depth, factors, panel, work, info
         )
 
@@ -113,7 +113,7 @@ def subtract_row(tile: Block, row: Floats) -> Block:
     ones, row = np.ones(len(tile), tile.dtype), np.ascontiguousarray(row, tile.dtype)
     down, across = (row, ones) if transposed else (ones, row)
     routine = "dger" if tile.itemsize == 8 else "sger"
-    _call(routine, len(down), len(across), -1.0, down, 1, across, 1, tile, leading)
+    call_routine(routine, len(down), len(across), -1.0, down, 1, across, 1, tile, leading)
     return tile
 
 
@@ -134,7 +134,9 @@ def _syrk(routine: str, block: Block, alpha: float, beta: float, total: Block) -
     transposed, leading = layout
     transpose = b"N" if transposed else b"T"
     row_step = max(order, total.strides[0] // total.itemsize)
-    _call(routine, b"U", transpose, order, depth, alpha, block, leading, beta, total, row_step)
+    call_routine(
+        routine, b"U", transpose, order, depth, alpha, block, leading, beta, total, row_step
+    )
 
 
 def _row_step(matrix: Floats) -> int:
@@ -159,7 +161,7 @@ def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:
     return None
 
 
-def _call(name: str, *arguments: Block | bytes | float) -> None:
+def call_routine(name: str, *arguments: Block | bytes | float) -> None:
     """Call a routine of SciPy's public Cython BLAS or LAPACK, which ctypes does without the GIL."""
 
     def pointer(value: Block | bytes | float) -> object:

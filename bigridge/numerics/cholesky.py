@@ -3,7 +3,7 @@
 import numpy as np
 
 from bigridge.arrays import Block, Floats
-from bigridge.numerics.blas import _call
+from bigridge.numerics.blas import call_routine
 
 
 def symmetric_times(matrix: Floats, vectors: Floats) -> Floats:
@@ -11,7 +11,7 @@ def symmetric_times(matrix: Floats, vectors: Floats) -> Floats:
     order, columns = _order_of(matrix, "d"), np.ascontiguousarray(vectors.T, float)
     images = np.zeros_like(columns)
     for column, image in zip(columns, images, strict=True):
-        _call("dsymv", b"U", order, 1.0, matrix, order, column, 1, 0.0, image, 1)
+        call_routine("dsymv", b"U", order, 1.0, matrix, order, column, 1, 0.0, image, 1)
     return images.T
 
 
@@ -25,7 +25,7 @@ def factor_shifted(matrix: Block, shift: float) -> bool:
     """Overwrite M with L, where LLᵀ = M + shift·I. False if that is not positive definite."""
     order, info = _order_of(matrix, "fd"), np.zeros(1, np.intc)
     matrix[np.diag_indices(order)] += shift
-    _call("dpotrf" if matrix.itemsize == 8 else "spotrf", b"U", order, matrix, order, info)
+    call_routine("dpotrf" if matrix.itemsize == 8 else "spotrf", b"U", order, matrix, order, info)
     return not info[0]
 
 
@@ -44,7 +44,9 @@ def inverse_forms(factor: Block, vectors: Block) -> Floats:
         side, transpose, shape = b"L", b"T", solved.shape
     if solved.size:
         routine = "dtrsm" if factor.itemsize == 8 else "strsm"
-        _call(routine, side, b"U", transpose, b"N", *shape, 1.0, factor, order, solved, shape[0])
+        call_routine(
+            routine, side, b"U", transpose, b"N", *shape, 1.0, factor, order, solved, shape[0]
+        )
     return np.square(solved, out=solved).sum(axis=0, dtype=float)
 
 

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from bigridge.arrays import Floats, span_length, spans
-from bigridge.numerics.blas import _call
+from bigridge.numerics.blas import call_routine
 
 _PANEL = 128
 _BLOCK = 64  # LAPACK's workspaces hold this many lines, and a small square
@@ -28,7 +28,9 @@ def eigh_in_place(matrix: Floats, aside: IO[bytes]) -> tuple[Floats, Floats]:
     work, info = np.empty(_BLOCK * (order + 2 * _BLOCK)), np.zeros(1, np.intc)
     size = np.abs(matrix.diagonal()).max() or 1.0
     matrix /= size
-    _call("dsytrd", b"L", order, columns, order, diagonal, beside, scales, work, len(work), info)
+    call_routine(
+        "dsytrd", b"L", order, columns, order, diagonal, beside, scales, work, len(work), info
+    )
     panels = spans(order - 1, _PANEL)[::-1]
     for panel in panels:
         aside.write(matrix[panel, panel.start + 1 :].tobytes())
@@ -38,7 +40,9 @@ def eigh_in_place(matrix: Floats, aside: IO[bytes]) -> tuple[Floats, Floats]:
         count, length = span_length(panel), order - panel.start - 1
         reflectors = np.frombuffer(aside.read(8 * count * length)).reshape(count, length).copy()
         factors, target = (reflectors, length, scales[panel]), (columns[panel.start + 1 :], order)
-        _call("dormqr", b"L", b"N", length, order, count, *factors, *target, work, len(work), info)
+        call_routine(
+            "dormqr", b"L", b"N", length, order, count, *factors, *target, work, len(work), info
+        )
     return values * size, columns
 
 
@@ -50,8 +54,8 @@ def _tridiagonal_eigh(diagonal: Floats, beside: Floats, vectors: Floats) -> Floa
     problem = order, diagonal.copy(), beside.copy(), 0.0, 0.0, 0, 0
     results = found, values, vectors, order, order, support
     workspaces = work, len(work), integers, len(integers)
-    _call("dstemr", b"V", b"A", *problem, *results, 0, *workspaces, info)
+    call_routine("dstemr", b"V", b"A", *problem, *results, 0, *workspaces, info)
     if info[0] == 0 and found[0] == order:
         return values
-    _call("dsteqr", b"I", order, diagonal, beside, vectors, order, work, info)
+    call_routine("dsteqr", b"I", order, diagonal, beside, vectors, order, work, info)
     return diagonal
