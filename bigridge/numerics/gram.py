@@ -46,11 +46,11 @@ class GramMoments(Moments):
         if len(weights) == 0:
             return
         unscaled = bool((weights == 1).all())
-        if gaps is None and (p := parts[0].shape[1]):
+        if gaps is None and parts[0].shape[1]:
             product = choose_product(parts[0], single, unscaled)
             if product and self._add_uncentred(product, parts, weights):
                 return
-            if unscaled and DoubleProduct.suits(parts[0], self.origin[:p]):
+            if unscaled and len(weights) >= DoubleProduct.least_length:
                 self._add_uncentred(DoubleProduct(), parts, weights)
                 return
         longest = max(DoubleProduct.piece_length, CACHED_CELLS // len(self.origin))
@@ -120,10 +120,10 @@ class GramMoments(Moments):
     def _add_uncentred(self, product: Product, parts: Sequence[Block], weights: Floats) -> bool:
         """Multiply X before centring it; say whether its values allowed that."""
         x, others, k, weight = parts[0], np.hstack(parts[1:]), self.n_design, float(weights.sum())
-        p = x.shape[1]
-        if np.isnan(self.origin).any():
-            typical = np.append(product.origin(x, weights), others[weights.argmax()])
-            self.origin = np.where(np.isnan(self.origin), typical, self.origin)
+        # Earlier rows may have left an origin that is far from these, which would cost digits.
+        p, typical = x.shape[1], product.origin(x, weights)
+        if (unset := np.isnan(self.origin)).any():
+            self.origin = np.where(unset, np.append(typical, others[weights.argmax()]), self.origin)
         others = others - self.origin[p:]
         others_offset = weights @ others / weight
         others -= others_offset
@@ -131,14 +131,15 @@ class GramMoments(Moments):
         left, with_x = np.vstack([weights / weight, weighted]), np.zeros((1 + len(weighted), p))
         root = None if (weights == 1).all() else np.sqrt(weights)
         for rows in spans(len(weights), product.piece_length):
-            if (piece := product.measure(x[rows], self.origin[:p])) is None:
+            if (piece := product.measure(x[rows], typical)) is None:
                 return False  # only a product that takes the block as one piece can refuse
             with_x += exact_products(left[:, rows], piece)
             scaled = piece if root is None else scale_block(piece, root[rows])
             product.add_gram(self.scatter[:p, :p], scaled)
-        bridge = self._pool_rows(weights, np.append(with_x[0], others_offset))
+        x_offset = typical - self.origin[:p] + with_x[0]
+        bridge = self._pool_rows(weights, np.append(x_offset, others_offset))
         products = np.hstack([with_x[1:], weighted @ others[:, : k - p]])
-        add_gram(self.scatter, np.pad(with_x[:1], [(0, 0), (0, k - p)]), -weight)
+        add_gram(self.scatter[:p, :p], with_x[:1], -weight)
         add_gram(self.scatter, bridge[None, :k])
         self.scatter[p:] += products[: k - p]
         self.cross += products[k - p :].T + np.outer(bridge[:k], bridge[k:])

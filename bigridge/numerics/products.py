@@ -29,8 +29,8 @@ _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
 _SINGLE_RANGE = (1e-15, 1e15)
 _ORIGIN_SAMPLE = 31
-_LEAST_DOUBLE_DEPTH = 1024
-_DRIFT = 4  # in interquartile ranges
+_MOST_SWEEPS = 4  # for so few rows, packing the block costs more than sweeping it for each
+_MOST_MIRRORED = 1024
 
 
 Operand: TypeAlias = Any
@@ -78,7 +78,10 @@ def exact_products(left: Floats, block: Operand) -> Floats:
     """`left @ block` in float64."""
     products = np.zeros((len(left), block.shape[1]))
     for rows, piece in _in_double(block):
-        products += left[:, rows] @ piece
+        if len(left) <= _MOST_SWEEPS and not is_sparse(piece):
+            products += (left[:, None, rows] @ piece)[:, 0]
+        else:
+            products += left[:, rows] @ piece
     return products
 
 
@@ -126,7 +129,7 @@ class _SingleProduct:
     piece_length = sys.maxsize
 
     def origin(self, x: Block, weights: Floats) -> Floats:
-        return _quartiles(x)[1]
+        return _median(x, weights)
 
     def measure(self, x: Block, origin: Floats) -> Block | None:
         if np.can_cast(x.dtype, "f4") and (origin.astype("f4") == origin).all():
@@ -136,7 +139,12 @@ class _SingleProduct:
         return measured if x.dtype.kind != "f" or self._squares_fit(x, measured, origin) else None
 
     def add_gram(self, total: Floats, block: Block) -> None:
-        single_gram(total, block)
+        # NumPy has OpenBLAS fill the other triangle. For a narrow block with contiguous rows that
+        # is a fifth quicker, even after NumPy has mirrored it.
+        if block.flags.c_contiguous and len(total) <= _MOST_MIRRORED:
+            total += block.T @ block
+        else:
+            single_gram(total, block)
 
     def _squares_fit(self, x: Block, measured: Block, origin: Floats) -> bool:
         squares = np.einsum("ij,ij->j", measured, measured)
@@ -148,17 +156,10 @@ class DoubleProduct:
     """Plain float64, which spares the sweeps that centre each tile exactly."""
 
     piece_length = 256  # so many rows stay in cache
-
-    @staticmethod
-    def suits(x: Block, origin: Floats) -> bool:
-        """Whether the block is long enough to gain, and has not drifted from the origin."""
-        if len(x) < _LEAST_DOUBLE_DEPTH:
-            return False
-        low, middle, high = _quartiles(x)
-        return not (np.abs(middle - origin) > _DRIFT * (high - low)).any()
+    least_length = 1024  # a shorter block gains nothing
 
     def origin(self, x: Block, weights: Floats) -> Floats:
-        return _quartiles(x)[1]
+        return _median(x, weights)
 
     def measure(self, x: Block, origin: Floats) -> Block:
         return subtract_row(x.astype(float), origin)
@@ -167,10 +168,11 @@ class DoubleProduct:
         add_gram(total, block)
 
 
-def _quartiles(x: Block) -> Floats:
-    """(3, columns), of evenly spaced rows. Each is one of the column's own values."""
-    sample = np.sort(x[np.linspace(0, len(x) - 1, _ORIGIN_SAMPLE).astype(int)], axis=0)
-    return sample[_ORIGIN_SAMPLE // 4 :: _ORIGIN_SAMPLE // 4 + 1].astype(float)
+def _median(x: Block, weights: Floats) -> Floats:
+    """Of rows that are evenly spaced by weight. Each is one of the column's own values."""
+    ends = np.cumsum(weights)
+    rows = ends.searchsorted((np.arange(_ORIGIN_SAMPLE) + 0.5) / _ORIGIN_SAMPLE * ends[-1])
+    return np.asarray(np.sort(x[rows], axis=0)[_ORIGIN_SAMPLE // 2], dtype=float)
 
 
 class _IntegerProduct(_SingleProduct):
@@ -190,7 +192,7 @@ class _IntegerProduct(_SingleProduct):
 
     def add_gram(self, total: Floats, block: Block) -> None:
         for rows in spans(len(block), self._depth):
-            single_gram(total, block[rows])
+            super().add_gram(total, block[rows])
 
 
 def scale_block(block: Operand, by_row: Floats, by_column: Floats | None = None) -> Operand:

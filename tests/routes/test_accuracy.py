@@ -195,9 +195,9 @@ def test_single_precision_is_used_and_guarded(xy):
 def test_small_integers_are_multiplied_exactly_in_float32(
     monkeypatch, shape, dtype, low, high, in_single
 ):
-    calls, single_gram = [], products.single_gram
+    calls, add_gram = [], products._SingleProduct.add_gram
     monkeypatch.setattr(
-        products, "single_gram", lambda *arguments: calls.append(single_gram(*arguments))
+        products._SingleProduct, "add_gram", lambda *arguments: calls.append(add_gram(*arguments))
     )
     X, y = (
         np.random.default_rng(0).integers(low, high, shape).astype(dtype),
