@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, span_length
+from bigridge.arrays import Block, Floats, Indices, Mask, span_length
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import COLUMNS, ROWS, Source
@@ -35,7 +35,7 @@ class RowValues(NamedTuple):
         """Rows with every response."""
         return np.logical_and.reduce(self.observed, axis=1)
 
-    def take(self, rows: slice | Mask) -> RowValues:
+    def take(self, rows: slice | Mask | Indices) -> RowValues:
         return RowValues._make(array[rows] for array in self)
 
 

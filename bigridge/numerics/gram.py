@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,14 @@ from bigridge.numerics.products import (
 )
 
 _SPARSE_GAP_SHARE = 0.05
+
+
+class ColumnSquares(NamedTuple):
+    """Of the values that are present in each of the k + q columns: Σw, and Σw(x - centre)²."""
+
+    weight: Floats
+    about_mean: Floats
+    about_origin: Floats
 
 
 class GramMoments(Moments):
@@ -87,6 +96,38 @@ class GramMoments(Moments):
         add_gram(self.scatter, bridge[None, :k])
         self.cross += other.cross + np.outer(bridge[:k], bridge[k:])
         self.squares += other.squares + bridge[k:] ** 2
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def remove(self, part: GramMoments) -> None:
+        """Take out `part`: some of our rows but not all, measured from the same origin.
+
+        What is left keeps the rounding errors of the whole, so compare their `column_squares`.
+        """
+        k, whole_weight = self.n_design, self.weight
+        self.count -= part.count
+        self.weight -= part.weight
+        self.log_weight -= part.log_weight
+        difference = (part.offset - self.offset) * (whole_weight / self.weight)
+        self.offset = self.offset - part.weight / whole_weight * difference
+        bridge = np.sqrt(self.weight * (part.weight / whole_weight)) * difference
+        self.scatter -= part.scatter
+        add_gram(self.scatter, bridge[None, :k], -1)
+        self.cross -= part.cross + np.outer(bridge[:k], bridge[k:])
+        self.squares -= part.squares + bridge[k:] ** 2
+        if part.gap_gram is not None:
+            for ours, theirs in zip(self._gap_products(), part._gap_products(), strict=True):
+                ours -= theirs
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def column_squares(self) -> ColumnSquares:
+        weight = np.full(len(self.origin), self.weight)
+        if self.gap_gram is not None:
+            weight[: self.n_design] -= self.gap_gram.diagonal()
+        squares = np.append(self.scatter.diagonal(), self.squares)
+        from_origin = self.weight * self.offset**2
+        # Gaps stand at the origin, and so have drawn the mean towards it.
+        drawn = from_origin * (self.weight - weight) * reciprocal(np.maximum(weight, 0))
+        return ColumnSquares(weight, squares - drawn, squares + from_origin)
 
     def centred_products(self, first: int) -> tuple[Floats, Floats]:
         scatter = mirror(self.scatter)

@@ -139,8 +139,10 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         )
         most = route.max_cohorts(dataset, options, schedule, local.memory)
         worst = replace(route, cohorts=most)
-        each = schedule.tasks * most * route.statistics_bytes(dataset, options)
-        crowded = replace(schedule, peak=schedule.peak + each)
+        few, many = route.footprint(dataset, options), worst.footprint(dataset, options)
+        each = max(most * route.statistics_bytes(dataset, options), many.per_task - few.per_task)
+        each += schedule.tile_length * (many.per_tile_line - few.per_tile_line)
+        crowded = replace(schedule, peak=schedule.peak + schedule.tasks * each)
         peak = min(_peak(worst, dataset, options, crowded, local), max(peak, resources.memory))
     if resources.client:
         notes.append(f"runs on {resources.processes} workers of {resources.threads} threads")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -26,11 +27,15 @@ from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.tall.decomposition import TallSystem, basis_from_root, stretch_of
+from bigridge.routes.tall.sharing import LEAST_SHARING
 from bigridge.routes.tall.statistics import TallJob, TallStatistics
 
 # The gaps' own accumulators, and the copies and temporaries of a merge.
 _IMPUTING_MATRICES = {"gram": 8, "tsqr": 12}
 _GRADED_SOLVE_MATRICES = 10  # of the solve that copes with columns of very unequal size
+_SHARING_ACCUMULATORS = 3  # a batch's total, the rows that one cohort lacks, and their difference
+_MOST_BATCH_TILES = 8  # so that what each cohort lacks of a batch makes a deep product
+_BATCH_VALUE_BYTES = 24  # a response that waits, its copy while it is joined or centred, and masks
 _LEAST_SAMPLE = 2048
 _SAMPLE_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
 _SAMPLE_SHARE = 1 / 8
@@ -51,10 +56,14 @@ class TallRoute(Route[TallStatistics]):
         integers = dataset.x.holds_integers and dataset.weights is None
         if self.method == "gram" and (options.single or integers):
             per_task += matrix // 2  # a tile's product in float32
+        per_tile_line = tile_line_bytes(order + q, options.impute)
+        if self._plans_sharing:
+            per_task += _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)
+            per_tile_line += self._batch_line_bytes(dataset, options)
         return Footprint(
             shared=dataset.row_values_bytes(0)[0],
             per_task=per_task,
-            per_tile_line=tile_line_bytes(order + q, options.impute),
+            per_tile_line=per_tile_line,
             per_block=lambda length: 2 * dataset.row_values_bytes(length)[1],
             best_tile=self._best_tile(by_product=True),
         )
@@ -87,7 +96,9 @@ class TallRoute(Route[TallStatistics]):
             options,
             moments=QrMoments if self.method == "tsqr" else GramMoments,
             tile_length=schedule.tile_length,
+            batch_length=schedule.tile_length * self._batch_tiles(dataset),
             max_cohorts=self.max_cohorts(dataset, options, schedule, memory),
+            max_sharing=self._max_sharing(dataset, options, schedule, memory),
         )
 
     def restore(self, record: Record) -> TallStatistics:
@@ -122,6 +133,32 @@ class TallRoute(Route[TallStatistics]):
         statistics = self.job(regression, dataset, schedule)(blocks)
         bases = diagonalised(self.systems(regression, statistics), regression.runtime.local())
         return max(_least_squares_error(basis.cohort) for basis in bases)
+
+    @property
+    def _plans_sharing(self) -> bool:
+        return self.method == "gram" and self.cohorts >= LEAST_SHARING
+
+    def _max_sharing(
+        self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
+    ) -> int:
+        """Cohorts that were not foreseen share their products while they leave room for that."""
+        if self.method != "gram":
+            return 0
+        if not self._plans_sharing:
+            needed = _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)
+            needed += schedule.tile_length * self._batch_line_bytes(dataset, options)
+            schedule = replace(schedule, peak=schedule.peak + schedule.tasks * needed)
+        return self.max_cohorts(dataset, options, schedule, memory)
+
+    def _batch_tiles(self, dataset: Dataset) -> int:
+        tiles = math.ceil(dataset.x.shape[ROWS] / self._best_tile(by_product=True))
+        return min(tiles, _MOST_BATCH_TILES)
+
+    def _batch_line_bytes(self, dataset: Dataset, options: Options) -> int:
+        """What a batch of incomplete rows holds, for each row of a tile."""
+        x_bytes = dataset.x.shape[COLUMNS] * (dataset.x.dtype.itemsize + options.impute)
+        n_values = dataset.y.shape[COLUMNS] + dataset.n_covariates + 1
+        return self._batch_tiles(dataset) * (x_bytes + _BATCH_VALUE_BYTES * n_values)
 
     def _own_bytes(self, dataset: Dataset, options: Options) -> int:
         """The cohorts' own accumulators, beside that of the rows which they all have."""

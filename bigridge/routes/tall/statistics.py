@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import Block, Indices, Mask, Record
-from bigridge.blocks.dataset import Dataset, RowValues
+from bigridge.arrays import Indices, Record
+from bigridge.blocks.dataset import Dataset
 from bigridge.engine.tiles import row_tiles
 from bigridge.errors import BigridgeError
 from bigridge.numerics.gram import GramMoments
@@ -17,6 +17,8 @@ from bigridge.numerics.moments import Moments
 from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.cohort import group_responses
 from bigridge.routes.options import Options
+from bigridge.routes.tall.sharing import IncompleteRows
+from bigridge.routes.tall.tile import RowTile
 
 
 class TallStatistics:
@@ -50,21 +52,15 @@ class TallStatistics:
         counts = {"imputed": self.imputed, "rows_used": self.rows_used}
         return {"route": "tall", **counts, "complete": self.complete.record(), "partial": partial}
 
-    def add(self, x: Block, values: RowValues, gaps: Mask | None, single: bool) -> None:
-        def add_rows(moments: Moments, rows: Mask, responses: Indices | slice) -> None:
-            chosen = slice(None) if rows.all() else rows
-            kept = values.take(chosen)
-            parts = (x if rows.all() else x[rows], kept.covariates, kept.responses[:, responses])
-            moments.add(parts, kept.weights, None if gaps is None else gaps[chosen], single)
-
-        complete, used = values.complete, values.used
+    def add_complete(self, tile: RowTile, single: bool) -> Indices:
+        """Add the rows with every response, and find the cohorts. Return the rows that are left."""
+        complete, used = tile.values.complete, tile.values.used
         self.rows_used += int(used.sum())
-        self.imputed += 0 if gaps is None else int(gaps[used].sum())
-        add_rows(self.complete, complete, slice(None))
-        if (used & ~complete).any():
-            self._refine(group_responses(values.observed))
-            for responses, moments in self.partial:
-                add_rows(moments, values.observed[:, responses[0]] & ~complete, responses)
+        self.imputed += 0 if tile.gaps is None else int(tile.gaps[used].sum())
+        tile.take(np.flatnonzero(complete)).add_to(self.complete, slice(None), single)
+        if len(incomplete := np.flatnonzero(used & ~complete)):
+            self._refine(group_responses(tile.values.observed))
+        return incomplete
 
     def absorb(self, other: TallStatistics) -> None:
         self.complete.absorb(other.complete)
@@ -101,7 +97,10 @@ class TallStatistics:
         current = self.partial
         if not current:
             current = [(np.arange(n_responses), type(self.complete)(n_design, n_responses))]
-        if sum(len(set(label[responses])) for responses, _ in current) > self._max_cohorts:
+        count = sum(len(set(label[responses])) for responses, _ in current)
+        if count == len(self.partial):
+            return
+        if count > self._max_cohorts:
             raise BigridgeError(
                 "Responses that miss different rows each need their own Gram matrix, and the "
                 f"memory budget has room for {self._max_cohorts:,}. Raise memory= (--memory), or "
@@ -120,23 +119,34 @@ class TallStatistics:
 
 @dataclass(frozen=True)
 class TallJob:
-    """Reads, checks and accumulates a run of row blocks."""
+    """Reads, checks and accumulates a run of row blocks.
+
+    There is room for `max_cohorts`, and for up to `max_sharing` of them to share their products.
+    """
 
     dataset: Dataset
     options: Options
     moments: type[Moments]
     tile_length: int
+    batch_length: int
     max_cohorts: int
+    max_sharing: int
 
     def __call__(self, blocks: Iterable[slice]) -> TallStatistics:
         data, options = self.dataset, self.options
         complete = self.moments(data.x.shape[1] + data.n_covariates, data.y.shape[1])
         statistics = TallStatistics(complete, self.max_cohorts)
+        incomplete = IncompleteRows(
+            complete, self.tile_length, self.batch_length, options.single, self.max_sharing
+        )
         sparse = self.moments is GramMoments
         for _, x, values, gaps in row_tiles(
             data, blocks, self.tile_length, options.missing, sparse
         ):
-            statistics.add(x, values, gaps, options.single)
+            tile = RowTile(x, values, gaps)
+            if len(rows := statistics.add_complete(tile, options.single)):
+                incomplete.add(tile, rows, statistics.partial)
+        incomplete.flush(statistics.partial)
         return statistics
 
 

@@ -1,0 +1,129 @@
+"""Rows that lack some responses: each cohort takes their total, less the rows that it lacks.
+
+If m cohorts each lack a small share s of the rows, that takes 1 + m s products for each row, where
+adding each cohort's own rows takes up to m.
+
+A difference keeps the rounding errors of the total. So it is used only while, in every column, all
+that has been taken from a cohort is no more than the cohort has: that costs at most a bit or two.
+Otherwise the cohort adds its own rows of that batch. An outlier that it lacks fails the test, and
+so does any variation in a column that is constant in its rows, which thus stays exactly constant.
+"""
+
+from collections.abc import Sequence
+from typing import TypeAlias, cast
+
+import numpy as np
+
+from bigridge.arrays import Floats, Indices, Mask, even_spans
+from bigridge.numerics.gram import GramMoments
+from bigridge.numerics.moments import Moments, centre_columns
+from bigridge.numerics.products import is_sparse
+from bigridge.routes.tall.tile import Batch, RowTile
+
+Cohorts: TypeAlias = Sequence[tuple[Indices, Moments]]
+"""The responses of each, and the moments of its rows among the incomplete ones."""
+
+LEAST_SHARING = 3
+"""With fewer cohorts, no incomplete row belongs to two."""
+
+_DIFFERENCE_ROWS = 128  # a difference's sweeps cost about as much as multiplying so many rows
+_ORIGIN_SHARE = 1e-3  # far above rounding, and far below what any ordinary origin gives
+_LEAST_PRESENT_SHARE = 1e-6  # a weight that is present is a difference, too
+
+
+class IncompleteRows:
+    """Adds a task's incomplete rows to its cohorts. Some wait here until `flush`.
+
+    Args:
+        complete: The moments of the task's other rows, which every cohort has.
+        batch_length: How many rows may wait; no fewer than a tile has.
+        max_sharing: With more cohorts than this, there is no room for a batch and its total.
+            It is 0 for moments that cannot be subtracted.
+    """
+
+    def __init__(
+        self, complete: Moments, tile_length: int, batch_length: int, single: bool, max_sharing: int
+    ) -> None:
+        self._complete, self._single, self._max_sharing = complete, single, max_sharing
+        self._tile_length, self._batch_length = tile_length, batch_length
+        self._batch: Batch | None = None
+        self._taken: dict[int, Floats] = {}  # by response: the design's squares taken so far
+
+    def add(self, tile: RowTile, rows: Indices, cohorts: Cohorts) -> None:
+        """Add these `rows` of the tile. No row so far may tell a cohort's responses apart."""
+        if is_sparse(tile.x) or not self._can_share(cohorts):
+            self.flush(cohorts)
+            for responses, moments in cohorts:
+                own = rows[tile.values.observed[rows, responses[0]]]
+                tile.take(own).add_to(moments, responses, self._single)
+            return
+        if self._batch and not self._batch.has_room(tile, rows):
+            self.flush(cohorts)
+        self._batch = self._batch or Batch(tile, self._batch_length)
+        self._batch.append(tile, rows)
+
+    def flush(self, cohorts: Cohorts) -> None:
+        if not self._batch:
+            return
+        batch, self._batch = self._batch.joined(), None
+        has = batch.values.observed.T[[responses[0] for responses, _ in cohorts]]
+        subtracts = _worth_subtracting(has, batch.values.weights) & self._can_share(cohorts)
+        total = self._total(batch) if subtracts.any() else None
+        for (responses, moments), own, subtract in zip(cohorts, has, subtracts, strict=True):
+            if total and subtract and self._add_difference(moments, total, batch, ~own, responses):
+                continue
+            self._add_rows(moments, batch, own, responses)
+
+    def _can_share(self, cohorts: Cohorts) -> bool:
+        return LEAST_SHARING <= len(cohorts) <= self._max_sharing
+
+    def _add_rows(self, moments: Moments, batch: RowTile, rows: Mask, responses: Indices) -> None:
+        places = np.flatnonzero(rows)
+        for tile in even_spans(len(places), self._tile_length):
+            batch.take(places[tile]).add_to(moments, responses, self._single)
+
+    @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
+    def _total(self, batch: RowTile) -> GramMoments:
+        """Missing responses are first put at their means, where they add to no sum of squares."""
+        values = batch.values
+        means = centre_columns(values.responses, values.weights, ~values.observed)[1]
+        np.copyto(values.responses, means, where=~values.observed)
+        total = GramMoments(self._complete.n_design, self._complete.n_responses)
+        for rows in even_spans(len(values.weights), self._tile_length):
+            batch.part(rows).add_to(total, slice(None), self._single)
+        return total
+
+    @np.errstate(over="ignore", invalid="ignore")  # what is not finite fails the test
+    def _add_difference(
+        self, moments: Moments, total: GramMoments, batch: RowTile, lacks: Mask, responses: Indices
+    ) -> bool:
+        """Add `total` less the rows that the cohort `lacks`; say whether that was safe."""
+        k, rest = total.n_design, total.select(responses)
+        lacked = GramMoments(k, len(responses))
+        lacked.origin = rest.origin.copy()
+        self._add_rows(lacked, batch, lacks, responses)
+        before = rest.column_squares()
+        rest.remove(lacked)
+        after = rest.column_squares()
+
+        # The origin may be a value that the cohort lacks, so its distance counts as well.
+        taken = before.about_mean - after.about_mean + _ORIGIN_SHARE * before.about_origin
+        taken[:k] += self._taken.get(responses[0], 0)
+        columns = np.append(np.arange(k), k + responses)
+        kept = after.about_mean + cast(GramMoments, moments).column_squares().about_mean
+        kept += cast(GramMoments, self._complete).column_squares().about_mean[columns]
+        least_weight = np.maximum(before.weight / 4, _LEAST_PRESENT_SHARE * total.weight)
+        keeps_values = (after.weight >= least_weight) | np.isnan(rest.origin)
+        if not (keeps_values & np.isfinite(kept) & (taken <= kept)).all():
+            return False
+        moments.absorb(rest)
+        self._taken |= dict.fromkeys(responses, taken[:k])
+        return True
+
+
+def _worth_subtracting(has: Mask, weights: Floats) -> Mask:
+    """Which of m cohorts should take a difference, given the rows (m, b) that each `has`."""
+    n_rows, counts = len(weights), has.sum(axis=1)
+    saving = counts - (n_rows - counts + _DIFFERENCE_ROWS)
+    subtracts = (saving > 0) & np.array([2 * (weights @ own) >= weights.sum() for own in has])
+    return subtracts & (saving[subtracts].sum() > n_rows)  # the total must be paid for
