@@ -12,9 +12,10 @@ from samples import simulate, write_zarr
 
 import bigridge as br
 from bigridge.numerics.gram import GramMoments
+from bigridge.routes import precision as precision_module
 from bigridge.routes import route
+from bigridge.routes.tall import route as tall_route
 from bigridge.routes.tall import sharing
-from bigridge.routes.tall.route import TallRoute
 
 Q = 6
 
@@ -177,7 +178,7 @@ def test_saved_summaries_merge(tmp_path):
 
 @pytest.mark.usefixtures("small_batches")
 def test_cohorts_that_outgrow_the_room_for_sharing_add_their_own_rows(monkeypatch):
-    monkeypatch.setattr(TallRoute, "_max_sharing", lambda *_: Q)
+    monkeypatch.setattr(tall_route.TallRoute, "_max_sharing", lambda *_: Q)
     X, Y = with_gaps(900, 4, [0.05] * Q)
     Y = np.hstack([Y, Y[:, :1]])
     Y[[300, 800], Q] = np.nan
@@ -198,3 +199,21 @@ def test_the_plan_covers_batches_and_their_totals(tmp_path, is_stored, missing):
     finally:
         tracemalloc.stop()
     assert peak < br.plan(X, y, missing=missing).peak_memory
+
+
+@pytest.mark.parametrize(
+    ("share", "noise", "in_single", "solves"),
+    [(0.02, 1, True, 1), (0.8, 1, True, Q), (0.02, 1e-4, False, 2)],
+    ids=["complete rows suffice", "no complete rows", "the first response needs double"],
+)
+def test_the_look_at_precision_spares_eigensolves(monkeypatch, share, noise, in_single, solves):
+    rng, solved, error_of = np.random.default_rng(0), [], tall_route._least_squares_error
+    monkeypatch.setattr(precision_module, "LARGE_JOB_FLOPS", 0)
+    monkeypatch.setattr(
+        tall_route, "_least_squares_error", lambda cohort: solved.append(1) or error_of(cohort)
+    )
+    X = rng.standard_normal((20_000, 10))
+    Y = X[:, :Q] + rng.normal(0, [noise, *[1] * (Q - 1)], (len(X), Q))
+    Y[rng.random(Y.shape) < share] = np.nan
+    assert br.summarize(X, Y)._reduction.options.single == in_single
+    assert len(solved) == solves

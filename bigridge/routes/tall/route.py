@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
@@ -24,6 +25,7 @@ from bigridge.routes.frame import Frame
 from bigridge.routes.options import Options
 from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.regression import Regression
+from bigridge.routes.resolution import TOLERANCE
 from bigridge.routes.route import Route
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.tall.decomposition import TallSystem, basis_from_root, stretch_of
@@ -131,8 +133,21 @@ class TallRoute(Route[TallStatistics]):
     ) -> float:
         """That of least squares on the sample, which bounds it at any penalty on more rows."""
         statistics = self.job(regression, dataset, schedule)(blocks)
-        bases = diagonalised(self.systems(regression, statistics), regression.runtime.local())
-        return max(_least_squares_error(basis.cohort) for basis in bases)
+        if statistics.partial:
+            # Every cohort has the complete rows. If they are enough, that spares its eigensolve.
+            with suppress(BigridgeError):  # they may be too few
+                error = self._sample_error(regression, TallStatistics(statistics.complete))
+                if error <= TOLERANCE:
+                    return error
+        return self._sample_error(regression, statistics)
+
+    def _sample_error(self, regression: Regression, statistics: TallStatistics) -> float:
+        """The worst of the cohorts', or the first that is too much."""
+        worst = 0.0
+        for basis in diagonalised(self.systems(regression, statistics), regression.runtime.local()):
+            if (worst := max(_least_squares_error(basis.cohort), worst)) > TOLERANCE:
+                break
+        return worst
 
     @property
     def _plans_sharing(self) -> bool:
