@@ -50,7 +50,7 @@ def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
 
 def _method_for(fit: CohortFit) -> _Method:
     cohort, values = fit.cohort, fit.cohort.eigenvalues
-    shrunk = np.array([each.shrunk[: len(values)] for each in fit.posteriors])
+    shrunk = fit.posteriors.gather(lambda each: each.shrunk[..., : len(values)])
     if fit.basis.is_complete:
         # Where λ = 0 interpolates, a residual over 1 - leverage is 0/0: take the limit.
         least = _VANISHING_PENALTY * values.min(initial=np.inf) / values

@@ -1,16 +1,19 @@
-"""Brent's method for a root in a bracket.
+"""Roots in brackets: one by Brent's method, or many at once by Newton's.
 
-`scipy.optimize.brentq` takes the same steps, but importing its package loads SciPy's sparse and
-spatial packages too, which takes longer than all the work of a small fit.
+`scipy.optimize.brentq` takes Brent's steps too, but importing its package loads SciPy's sparse and
+spatial packages, which takes longer than all the work of a small fit.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bigridge.arrays import EPS
+import numpy as np
+
+from bigridge.arrays import EPS, Floats, Mask
 
 _TOLERANCE = 1e-12
+_LAST_NEWTON_STEP = 1e-9  # it leaves an error of about its square
 _MAX_STEPS = 100
 
 
@@ -48,6 +51,33 @@ def find_root(function: Callable[[float], float], low: float, high: float) -> tu
         if math.isnan(best.y):
             return last.x, False
     return best.x, False
+
+
+def find_roots(
+    function: Callable[[Floats], tuple[Floats, Floats]], low: Floats, high: Floats
+) -> tuple[Floats, Mask]:
+    """`find_root` for k functions, whose values and slopes `function` gives at points (..., k)."""
+    (at_low, at_high), _ = function(np.array([low, high]))
+    searching = np.sign(at_low) * np.sign(at_high) < 0
+    step, is_rising = high - low, at_low < 0
+    secant = low + step * at_low / np.where(searching, at_low - at_high, np.inf)
+    guess = np.where(searching | (abs(at_low) <= abs(at_high)), np.minimum(secant, high), high)
+    is_lost = np.isnan(at_low + at_high)
+    for _step in range(_MAX_STEPS):
+        if not searching.any():
+            break
+        value, slope = function(guess)
+        is_short = (value < 0) == is_rising
+        low, high = np.where(is_short, guess, low), np.where(is_short, high, guess)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            newton = guess - value / slope
+        # Bisect unless the step stays inside the bracket, and the steps are shrinking.
+        is_sound = (low <= newton) & (newton <= high) & (2 * abs(newton - guess) <= step)
+        target = np.where(is_sound, newton, (low + high) / 2)
+        step, guess = abs(target - guess), np.where(searching, target, guess)
+        is_lost |= searching & np.isnan(value)
+        searching &= step > np.where(is_sound, _LAST_NEWTON_STEP, _TOLERANCE)
+    return np.where(is_lost, high, guess), ~(searching | is_lost)
 
 
 def _straddle(first: _Point, second: _Point) -> bool:

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigridge.arrays import EPS
+from bigridge.arrays import EPS, Floats
 from bigridge.errors import AccuracyWarning
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.resolution import RESIDUAL_SLACK, TOLERANCE, tolerance_of
-from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.choice import Choices
+from bigridge.spectrum.posterior import Posterior
 
 _LEAST_SQUARES_TOLERANCE = 1e-10
 
@@ -33,15 +34,15 @@ def needs_more_digits(fits: Sequence[CohortFit]) -> bool:
 def unconverged_penalty(fits: Sequence[CohortFit]) -> float:
     """The least penalty at which further passes, still allowed, would improve a solve; or ∞."""
     allowed = fits[0].reduction.options.max_passes
-    penalties = (each.penalty for each in _unconverged(fits) if each.details["passes"] < allowed)
-    return min(penalties, default=math.inf)
+    penalties = (each.penalty[each.details["passes"] < allowed] for each in _unconverged(fits))
+    return min((float(each.min(initial=math.inf)) for each in penalties), default=math.inf)
 
 
 def warn_if_inexact(fits: Sequence[CohortFit], obstacle: str | None = None) -> None:
     """`obstacle` is what kept the fit from being redone more exactly."""
     route, options = fits[0].reduction.route, fits[0].reduction.options
     if unconverged := _unconverged(fits):
-        residual = max(choice.details["solve_residual"] for choice in unconverged)
+        residual = max(choices.details["solve_residual"].max() for choices in unconverged)
         message = (
             f"At this penalty the randomized solve has a relative residual of {residual:.0e}. "
             "Raise max_passes, lower tolerance, or use a larger penalty."
@@ -61,10 +62,9 @@ def warn_if_inexact(fits: Sequence[CohortFit], obstacle: str | None = None) -> N
 def warn_if_variances_cancel(fits: Sequence[CohortFit]) -> None:
     """A new row's part outside V is a difference of squares, whose rounding is divided by λ."""
     errors = [
-        EPS * fit.cohort.frame.total_variance * posterior.null_gain
+        EPS * fit.cohort.frame.total_variance * fit.posteriors.gather(_null_gain).max()
         for fit in fits
-        for posterior in fit.posteriors
-        if not fit.cohort.spans_everything and posterior.choice.status != "interpolating"
+        if not fit.cohort.spans_everything
     ]
     if (error := max(errors, default=0.0)) > TOLERANCE:
         warnings.warn(
@@ -75,39 +75,37 @@ def warn_if_variances_cancel(fits: Sequence[CohortFit]) -> None:
         )
 
 
-def _unconverged(fits: Sequence[CohortFit]) -> list[Choice]:
+def _null_gain(posterior: Posterior) -> Floats:
+    return np.where(posterior.choice.status == "interpolating", 0.0, posterior.null_gain)
+
+
+def _unconverged(fits: Sequence[CohortFit]) -> list[Choices]:
     """The choices that rest on an iterative solve, and report too large a residual for it."""
     limit = RESIDUAL_SLACK * fits[0].reduction.options.tolerance
-    choices = (posterior.choice for fit in fits for posterior in fit.posteriors)
-    return [choice for choice in choices if choice.details.get("solve_residual", 0) > limit]
+    return [
+        choices[late]
+        for choices in (fit.posteriors.choices for fit in fits)
+        if len(late := np.flatnonzero(choices.details.get("solve_residual", 0) > limit))
+    ]
 
 
 def _rounding_error(fits: Sequence[CohortFit]) -> float:
-    errors = (
-        fit.reduction.route.rounding_error(fit.cohort, posterior, float(squares))
-        for fit in fits
-        for posterior, squares in zip(fit.posteriors, fit.cohort.frame.y_squares, strict=True)
-        if not posterior.spectrum.is_empty
-    )
-    return max(errors, default=0.0)
+    return max(fit.rounding_error for fit in fits)
 
 
 def _least_squares_error(fit: CohortFit) -> float:
     """The largest error of any one coefficient or intercept, over its size or standard error."""
-    unpenalised = [
-        index
-        for index, each in enumerate(fit.posteriors)
-        if each.choice.penalty == 0 and not each.spectrum.is_empty
-    ]
-    if not unpenalised:
+    posteriors = fit.posteriors
+    unpenalised = np.flatnonzero((posteriors.choices.penalty == 0) & ~posteriors.spectra.empty)
+    if len(unpenalised) == 0:
         return 0.0
     frame = fit.cohort.frame
-    cells = np.ix_(np.flatnonzero(frame.varying), np.array(unpenalised))
+    cells = np.ix_(np.flatnonzero(frame.varying), unpenalised)
     scaled, errors = fit.on_penalty_scale(fit.coef)[cells], fit.on_penalty_scale(fit.coef_se)[cells]
     rounding = fit.cohort.resolution.solve_error(0.0) * np.linalg.norm(scaled, axis=0)
     sizes = np.fmax(np.abs(scaled), errors).min(axis=0)
     if frame.intercept and (lever := float(np.linalg.norm(frame.x_mean * frame.multiplier))):
-        noise = np.sqrt([fit.posteriors[index].sigma2 / frame.weight for index in unpenalised])
+        noise = np.sqrt(posteriors.gather(lambda each: each.sigma2)[unpenalised] / frame.weight)
         intercepts = np.abs(frame.intercepts(fit.coef))[unpenalised]
         sizes = np.fmin(sizes, np.fmax(intercepts, noise) / lever)
     return float(np.max(rounding / np.maximum(sizes, 1e-300)))

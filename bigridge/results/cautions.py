@@ -7,8 +7,8 @@ from pathlib import Path
 
 from bigridge.errors import StatisticalWarning, listing
 from bigridge.results.cohort_fit import CohortFit
-from bigridge.results.residuals import count_central_residuals, doubt_of_residuals
-from bigridge.spectrum.doubts import Doubt
+from bigridge.results.residuals import count_central_residuals, doubts_of_residuals
+from bigridge.spectrum.verdicts import Doubt
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -27,10 +27,10 @@ def describe(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> str |
     """The first doubt in full, and which other responses have one."""
     layout, order = fits[0].reduction.layout, fits[0].reduction.order
     listed = list(doubts)
+    if not any(listed):
+        return None
     named = zip(layout.response_labels(), (listed[at] for at in order), strict=True)
     found = [(name, doubt) for name, doubt in named if doubt]
-    if not found:
-        return None
     (name, doubt), others = found[0], [name for name, _ in found[1:]]
     if layout.single_response:
         return doubt.message
@@ -50,13 +50,11 @@ def warn_of_predictions(fits: Sequence[CohortFit], noise: bool, as_intervals: bo
     if not noise:
         warn_of_coefficients(fits)
         return
+    doubts = [doubt for fit in fits for doubt in fit.prediction_doubts]
     if as_intervals:
         count_central_residuals(fits)
-    doubts = (
-        doubt or (doubt_of_residuals(fit, response) if as_intervals else None)
-        for fit in fits
-        for response, doubt in enumerate(fit.prediction_doubts)
-    )
+        of_shape = (doubt for fit in fits for doubt in doubts_of_residuals(fit))
+        doubts = [first or second for first, second in zip(doubts, of_shape, strict=True)]
     warn(fits, doubts)
 
 

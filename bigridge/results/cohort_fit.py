@@ -14,18 +14,14 @@ from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.choices import pack_choices
-from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.doubts import (
-    Doubt,
-    doubt_of_choice,
-    doubt_of_coefficients,
-    doubt_of_predictions,
-)
+from bigridge.spectrum.choice import Choices
+from bigridge.spectrum.doubts import doubt_of_choice, doubt_of_coefficients, doubt_of_predictions
 from bigridge.spectrum.marginals import Marginals
-from bigridge.spectrum.mixture import make_posterior
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
+from bigridge.spectrum.spectrum import PerResponse
 from bigridge.spectrum.uncertainty import Uncertainty
+from bigridge.spectrum.verdicts import Doubt
 
 # Each may read the training data, so a saved fit keeps those that it has.
 _COSTLY = ("coef", "coef_se", "central_residuals", "left_out")
@@ -44,7 +40,7 @@ class CohortFit:
         self,
         reduction: Reduction,
         basis: Basis,
-        choices: Sequence[Choice],
+        choices: Choices,
         restricted: bool,
         by_evidence: bool,
     ) -> None:
@@ -64,7 +60,7 @@ class CohortFit:
         return self._on_summary if self.has_own_basis else self
 
     @cached_property
-    def posteriors_around(self) -> Sequence[Posterior]:
+    def posteriors_around(self) -> Posteriors:
         """For what depends on the evidence around the penalty, and not only at it."""
         if not self.has_own_basis:
             return self.posteriors
@@ -79,18 +75,32 @@ class CohortFit:
         return Uncertainty(self.posteriors)
 
     @cached_property
+    def rounding_error(self) -> float:
+        """About the most that rounding has changed any response's coefficients or σ²."""
+        route, cohort = self.reduction.route, self.cohort
+        y_squares: PerResponse = cohort.frame.y_squares
+        errors = (
+            route.rounding_error(cohort, posterior, y_squares[at])
+            for at, posterior in self.posteriors.slabs()
+            if not posterior.spectrum.is_empty
+        )
+        return max(errors, default=0.0)
+
+    @cached_property
     def choice_doubts(self) -> list[Doubt | None]:
-        return [doubt_of_choice(each, self._by_evidence) for each in self.posteriors]
+        return self.posteriors.gather(
+            partial(doubt_of_choice, by_evidence=self._by_evidence)
+        ).tolist()
 
     @cached_property
     def coefficient_doubts(self) -> list[Doubt | None]:
-        return list(map(doubt_of_coefficients, self.posteriors))
+        return self.posteriors.gather(doubt_of_coefficients).tolist()
 
     @cached_property
     def prediction_doubts(self) -> list[Doubt | None]:
         if self._by_evidence:
             return [None] * len(self.posteriors)
-        return list(map(doubt_of_predictions, self.posteriors))
+        return self.posteriors.gather(doubt_of_predictions).tolist()
 
     @property
     def smoother(self) -> Smoother:
@@ -122,7 +132,7 @@ class CohortFit:
     @property
     def needs_scores(self) -> bool:
         """Whether the marginals take more than the coefficients and their errors."""
-        return self.basis.is_complete and not all(each.is_ordinary for each in self.posteriors)
+        return self.basis.is_complete and not self.posteriors.is_ordinary
 
     def map_marginals(self, function: Callable[[Marginals], Floats], width: int) -> Floats:
         """`function` (p, width) of the posteriors of β̃ for each response, as (p, q, width)."""
@@ -151,7 +161,7 @@ class CohortFit:
 
     def record(self) -> Record:
         known = {name: vars(self)[name] for name in _COSTLY if name in vars(self)}
-        choices = pack_choices([posterior.choice for posterior in self.posteriors])
+        choices = pack_choices(self._choices)
         own = {"solution": self.basis.record()} if self.reduction.pending else {}
         return {"coef": self.coef, **known, **own, "choices": choices}
 
@@ -165,9 +175,8 @@ class CohortFit:
         basis = next(each for each in self.reduction.bases if first in each.cohort.responses)
         return CohortFit(self.reduction, basis, self._choices, self._restricted, self._by_evidence)
 
-    def _posteriors_of(self, cohort: Cohort) -> Sequence[Posterior]:
-        pairs = zip(cohort.spectra(self._restricted), self._choices, strict=True)
-        return [make_posterior(spectrum, choice) for spectrum, choice in pairs]
+    def _posteriors_of(self, cohort: Cohort) -> Posteriors:
+        return Posteriors(cohort.spectra(self._restricted), self._choices)
 
 
 def coefficients(fits: Sequence[CohortFit]) -> list[Floats]:
@@ -182,6 +191,6 @@ def coefficients(fits: Sequence[CohortFit]) -> list[Floats]:
 
 
 def _on_marginals(
-    function: Callable[[Marginals], Floats], posteriors: Sequence[Posterior], projection: Projection
+    function: Callable[[Marginals], Floats], posteriors: Posteriors, projection: Projection
 ) -> Floats:
     return np.stack([function(posterior.marginals(projection)) for posterior in posteriors], axis=1)

@@ -43,10 +43,15 @@ def comparison_table(
 
 def _log_bayes_factors(fit: BaseFit, best: BaseFit) -> Floats:
     """Cohort by cohort. Both are taken on the observations that `best` counts."""
-    factors = np.full(len(best._posteriors), np.nan)
     if fit.rule in RULES and RULES[fit.rule].tunes_many:
-        return factors
-    for index, (mine, theirs) in enumerate(zip(fit._posteriors, best._posteriors, strict=True)):
-        evidence = theirs.spectrum.at_components(mine.penalties).log_evidence
-        factors[index] = float(evidence) - theirs.log_evidence
-    return factors
+        return np.full(best._reduction.layout.n_responses, np.nan)
+    parts = []
+    for mine, theirs in zip(fit._fits, best._fits, strict=True):
+        penalties = mine.posteriors.gather(lambda posterior: posterior.penalties)
+        factors = np.empty(len(penalties))
+        for at, posterior in theirs.posteriors.slabs():
+            evidence = posterior.spectrum.at_components(penalties[at]).log_evidence
+            with np.errstate(invalid="ignore"):  # a constant y has infinite evidence in both
+                factors[at] = evidence - posterior.log_evidence
+        parts.append(factors)
+    return np.concatenate(parts)

@@ -19,8 +19,9 @@ from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.means import planes_of, stream_means
 from bigridge.results.smoother import Smoother
 from bigridge.routes.rows import Tile
-from bigridge.spectrum.doubts import Doubt
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.spectrum import PerResponse
+from bigridge.spectrum.verdicts import Doubt, Verdict, first_verdicts
 
 _MOST_ROWS, _FEWEST_ROWS = 100_000, 1000  # in the sample, as the budget allows
 _ROW_BYTES = 96  # for each response: three numbers, and copies of them
@@ -76,7 +77,7 @@ def stream_conformal(
     reduction = fits[0].reduction
     samples = [one for each in _left_out(fits) for one in np.hsplit(each, each.shape[1] // 3)]
     bins = [Bins.of(samples[at], level) for at in reduction.order]
-    cautions.warn(fits, (_doubt(posterior) for fit in fits for posterior in fit.posteriors))
+    cautions.warn(fits, (doubt for fit in fits for doubt in fit.posteriors.gather(_doubt)))
     reader, start = NewRowReader(new), 0
     for means in stream_means(reduction, planes_of(fits), new):
         scales = np.sqrt(reader.noise(slice(start, start + len(means))))[:, None]
@@ -146,13 +147,19 @@ def _sample_tile(smoothers: Sequence[Smoother], share: float, tile: Tile) -> Flo
     return sample[chosen & np.isfinite(sample).any(axis=(1, 2))]
 
 
-def _doubt(posterior: Posterior) -> Doubt | None:
+def _doubt(posterior: Posterior) -> PerResponse:
+    return first_verdicts(posterior, _on_left_out_rows(posterior))
+
+
+def _on_left_out_rows(posterior: Posterior) -> Iterator[Verdict]:
     """Whether a row that is left out has still had its say."""
-    redundant = posterior.choice.details.get("redundant_rows", 0)
-    if posterior.choice.component_penalties is not None and posterior.edf > 0.1 * posterior.dof:
+    if posterior.choice.component_penalties is not None:
         cause = 'This rule\'s components were found with every row left in. Use "mml" or "loo"'
-    elif redundant > 0.1 * posterior.sums.residual_df:
-        cause = "Some rows follow from the others. Keep one of each, and do not centre beforehand"
-    else:
-        return None
+        yield Verdict(posterior.edf > 0.1 * posterior.dof, _optimistic(cause))
+    redundant = posterior.choice.details.get("redundant_rows", 0)
+    cause = "Some rows follow from the others. Keep one of each, and do not centre beforehand"
+    yield Verdict(redundant > 0.1 * posterior.sums.residual_df, _optimistic(cause))
+
+
+def _optimistic(cause: str) -> Doubt:
     return Doubt("optimistic", f"These conformal intervals may be too narrow. {cause}.")

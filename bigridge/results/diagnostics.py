@@ -50,7 +50,7 @@ def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:
     parts, changes = reduction.training_rows("Influence").one(row), []
     for fit, rows in zip((each.completed for each in fits), parts, strict=True):
         residuals, slack = fit.smoother.residuals(rows)
-        gains = np.array([each.gains for each in fit.posteriors]) * np.sqrt(fit.cohort.eigenvalues)
+        gains = fit.posteriors.gather(lambda each: each.gains) * np.sqrt(fit.cohort.eigenvalues)
         # A row that determines a covariate is absorbed by it, and so has no pull on β.
         pull = rows.left.T @ (residuals / slack) if rows.predictable.all() else 0.0
         changes.append(fit.in_data_units(fit.basis.combine(reduction, gains.T * pull)))
@@ -69,15 +69,16 @@ def sampling_error(fit: CohortFit, truth: Floats | None) -> SamplingError:
     """Var β̂ = σ² V diag(e/(e + λ)²) Vᵀ and bias -s α, for α = Vᵀβ at `truth` (p, q) or the fit."""
     reduction, cohort, posteriors = fit.reduction, fit.cohort, fit.posteriors
     reduction.require_complete("The sampling error")
-    along = np.array([each.sigma2 * cohort.eigenvalues * each.gains**2 for each in posteriors])
+    along = posteriors.gather(lambda each: np.asarray(each.sigma2)[..., None] * each.gains**2)
+    along *= cohort.eigenvalues
     weigh = partial(Projection.weigh, variances=np.pad(along, [(0, 0), (0, 2)]))
     scaled = fit.basis.map_columns(reduction, weigh, len(posteriors))
     variance = scaled.T * cohort.frame.multiplier**2
     if truth is None:
-        alpha = np.array([each.mean for each in posteriors])
+        alpha = posteriors.gather(lambda each: each.mean)
     else:
         alpha = fit.basis.coordinates_of(reduction, fit.on_penalty_scale(truth)).T
-    squared_bias = ((alpha * np.array([each.shrunk for each in posteriors])) ** 2).sum(axis=1)
+    squared_bias = ((alpha * posteriors.gather(lambda each: each.shrunk)) ** 2).sum(axis=1)
     return SamplingError(variance, squared_bias, squared_bias + along.sum(axis=1))
 
 

@@ -66,7 +66,7 @@ def _predict(
         Predictor(
             fit.basis,
             coef=fit.on_penalty_scale(coef),
-            penalties=np.array([posterior.choice.penalty for posterior in fit.posteriors]),
+            penalties=fit.posteriors.choices.penalty,
             report=partial(_report, wanted, level, fit.uncertainty),
             working_bytes=fit.uncertainty.working_bytes,
         )

@@ -1,6 +1,5 @@
 """What the training rows' leave-one-out residuals say of a fit, where they are cheap to see."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -8,16 +7,24 @@ from functools import partial
 import numpy as np
 from scipy.special import stdtrit
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import Floats, Record, reciprocal
 from bigridge.errors import BigridgeError
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.smoother import Smoother
 from bigridge.routes.rows import Tile
-from bigridge.spectrum.doubts import Doubt, is_noiseless
+from bigridge.spectrum.doubts import is_noiseless
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.spectrum import PerResponse
+from bigridge.spectrum.verdicts import Doubt, Verdict, first_verdicts
 
 # How far from a half, beyond three standard errors, the share in the 50% interval may be.
 _TOLERATED = 0.1
+_NOT_NORMAL = Doubt(
+    "not normal",
+    "The residuals do not follow the normal model: its 50% interval holds {:.0%} of {:,.0f} "
+    'training rows, each left out in turn. Use method="conformal" (--method conformal), whose '
+    "intervals come from the residuals.",
+)
 
 
 def count_central_residuals(fits: Sequence[CohortFit]) -> None:
@@ -27,7 +34,7 @@ def count_central_residuals(fits: Sequence[CohortFit]) -> None:
     """
     if fits[0].central_residuals is not None:
         return
-    limits = [stdtrit([each.dof for each in fit.posteriors], 0.75) for fit in fits]
+    limits = [stdtrit(fit.posteriors.gather(lambda each: each.dof), 0.75) for fit in fits]
     counts = [np.zeros((2, len(fit.posteriors))) for fit in fits]
     # Nothing that the caller asked for needs the training data, so its absence is no error.
     with suppress(BigridgeError):
@@ -69,21 +76,14 @@ def recall_counts(fits: Sequence[CohortFit], record: Record) -> None:
         fit.central_residuals = record[f"cohort_{index}"]
 
 
-def doubt_of_residuals(fit: CohortFit, response: int) -> Doubt | None:
-    """Whether the middle of the predictive distribution holds far from half of the rows."""
-    posterior = fit.posteriors[response]
-    if fit.central_residuals is None or is_noiseless(posterior):
-        return None
-    central, seen = fit.central_residuals[:, response]
-    independent = min(seen, _independent_residuals(posterior))
-    if not independent or abs(central / seen - 0.5) <= _TOLERATED + 1.5 / math.sqrt(independent):
-        return None
-    return Doubt(
-        "not normal",
-        "The residuals do not follow the normal model: its 50% interval holds "
-        f"{central / seen:.0%} of {seen:,.0f} training rows, each left out in turn. Use "
-        'method="conformal" (--method conformal), whose intervals come from the residuals.',
-    )
+def doubts_of_residuals(fit: CohortFit) -> list[Doubt | None]:
+    """Whether the middle of each predictive distribution holds far from half of the rows."""
+    doubts = np.full(len(fit.posteriors), None)
+    if fit.central_residuals is not None:
+        for at, posterior in fit.posteriors.slabs():
+            verdicts = _on_residuals(posterior, *fit.central_residuals[:, at])
+            doubts[at] = first_verdicts(posterior, verdicts)
+    return doubts.tolist()
 
 
 def leave_one_out_errors(fits: Sequence[CohortFit]) -> Floats:
@@ -94,16 +94,23 @@ def leave_one_out_errors(fits: Sequence[CohortFit]) -> Floats:
     squares_of = partial(_left_out_squares, [fit.smoother for fit in fits])
     rows = fits[0].reduction.training_rows("Leaving one out")
     squares, weights = np.sum(list(rows.map(squares_of, 0, "Leaving one out")), axis=0)
-    ordinary = [each.choice.component_penalties is None for fit in fits for each in fit.posteriors]
-    return squares / np.where(ordinary & (weights > 0), weights, np.nan)
+    by_component = np.hstack([fit.posteriors.choices.has("component_penalties") for fit in fits])
+    return squares / np.where(~by_component & (weights > 0), weights, np.nan)
 
 
-def _independent_residuals(posterior: Posterior) -> float:
+def _on_residuals(posterior: Posterior, central: Floats, seen: Floats) -> Iterator[Verdict]:
+    yield Verdict(is_noiseless(posterior), None)
+    share, independent = central / seen, np.minimum(seen, _independent_residuals(posterior))
+    is_far = abs(share - 0.5) > _TOLERATED + 1.5 / np.sqrt(independent)
+    yield Verdict(is_far, _NOT_NORMAL, (share, seen))
+
+
+def _independent_residuals(posterior: Posterior) -> PerResponse:
     """tr(I - H)² / tr((I - H)²). It is small where a few components hold all that is left."""
     spectrum, shrunk = posterior.spectrum, posterior.shrunk
     unreached = spectrum.dimension - spectrum.rank
-    squares = unreached + float(spectrum.trace(shrunk**2))
-    return (unreached + float(spectrum.trace(shrunk))) ** 2 / squares if squares else 0.0
+    squares = unreached + spectrum.trace(shrunk**2)
+    return (unreached + spectrum.trace(shrunk)) ** 2 * reciprocal(np.asarray(squares))
 
 
 def _left_out_squares(smoothers: Sequence[Smoother], tile: Tile) -> Floats:
@@ -112,5 +119,5 @@ def _left_out_squares(smoothers: Sequence[Smoother], tile: Tile) -> Floats:
     for smoother, rows in zip(smoothers, tile[1], strict=True):
         weighted, slack = smoother.residuals(rows)
         squares = ((weighted / slack)[rows.predictable] ** 2).sum(axis=0)
-        sums.append([squares, np.full(len(squares), rows.weights @ rows.predictable)])
+        sums.append([squares, np.full(len(squares), rows.predictable_weight)])
     return np.hstack(sums)

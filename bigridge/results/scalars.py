@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,16 @@ from bigridge.results import cautions, curves
 from bigridge.results.attributes import DataAttributes, Number
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.results.intervals import Interval, check_level
-from bigridge.results.text import describe_fit
+from bigridge.results.text import MAX_RESPONSES_SHOWN, describe_fit
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
-from bigridge.spectrum.choice import Choice, Status
-from bigridge.spectrum.doubts import Doubt
+from bigridge.spectrum.choice import Choices, Status
 from bigridge.spectrum.evidence import heritability_interval
 from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.verdicts import Doubt
 
 _SCALARS = (
     "penalty", "status", "sigma2", "edf", "r2", "log_evidence", "heritability", "heritability_se"
@@ -36,45 +37,43 @@ class FitScalars(DataAttributes):
         reduction: Reduction,
         rule: str,
         restricted: bool,
-        choices: Sequence[Choice],
+        choices: Sequence[Choices],
         bases: Sequence[Basis] | None = None,
     ) -> None:
-        """`bases` are for a fit that has its own, without eigenvectors."""
+        """`choices` are by cohort. `bases` are for a fit that has its own, without eigenvectors."""
         super().__init__(reduction)
         self.rule, self.restricted = rule, restricted
         self._fits: list[CohortFit] = []
-        remaining, by_evidence = iter(choices), restricted and rule in ("mml", "bayes")
-        for basis in bases or reduction.bases:
-            own = [next(remaining) for _ in basis.cohort.responses]
+        by_evidence = restricted and rule in ("mml", "bayes")
+        for basis, own in zip(bases or reduction.bases, choices, strict=True):
             self._fits.append(CohortFit(reduction, basis, own, restricted, by_evidence))
 
     @property
     def penalty(self) -> Number:
         """λ, on the standardised scale."""
-        return self._each(lambda posterior: posterior.choice.penalty)
+        return self._chosen(lambda choices: choices.penalty)
 
     @property
     def status(self) -> Status | NDArray[np.str_]:
         """One of "interior", "no signal", "interpolating", "grid edge" and "fixed"."""
-        return self._each(lambda posterior: posterior.choice.status)
+        return self._chosen(lambda choices: choices.status)
 
     @property
     def converged(self) -> bool | Mask:
         """False if the search stopped short: at an end of a given grid, or of the range of δ."""
-        return self._each(lambda posterior: posterior.choice.converged)
+        return self._chosen(lambda choices: choices.converged)
 
     @property
     def details(self) -> dict[str, Number]:
         """What else the rule found, such as `delta` for "power" and `cv_error` for "loo"."""
-        found = [posterior.choice.details for posterior in self._posteriors]
-        names = dict.fromkeys(name for each in found for name in each)
-        columns = {name: [each.get(name, np.nan) for each in found] for name in names}
-        return {name: self._by_response(values) for name, values in columns.items()}
+        names = dict.fromkeys(name for fit in self._fits for name in fit.posteriors.choices.details)
+        return {name: self._chosen(partial(_detail, name)) for name in names}
 
     @property
     def component_penalties(self) -> Floats:
         """λₖ for each of `summary.eigenvalues`; equal, but for "power" and its kin."""
-        return self._by_response(padded([each.penalties for each in self._complete_posteriors]))
+        parts = [fit.completed.posteriors.gather(lambda each: each.penalties) for fit in self._fits]
+        return self._by_response(padded([row for part in parts for row in part]))
 
     @property
     def sigma2(self) -> Number:
@@ -89,18 +88,18 @@ class FitScalars(DataAttributes):
     @property
     def variance_df(self) -> Number:
         """Σ (e / (e + λ))²: the fitted values' total variance over repeated samples, over σ²."""
-        return self._by_response([each.variance_df for each in self._posteriors_around])
+        return self._each_around(lambda posterior: posterior.variance_df)
 
     @property
     def error_df(self) -> Number:
         """m - 2 edf + variance_df: what the noise adds to the expected RSS, over σ²."""
-        return self._by_response([each.error_df for each in self._posteriors_around])
+        return self._each_around(lambda posterior: posterior.error_df)
 
     @property
     def r2(self) -> Number:
         """1 - RSS / TSS on the training rows, weighted; 0 for a constant response."""
         totals = np.concatenate([fit.cohort.frame.y_squares for fit in self._fits])
-        explained = totals - [posterior.rss for posterior in self._posteriors]
+        explained = totals - self._gathered(lambda posterior: posterior.rss)
         return self._by_response(explained / np.where(totals == 0, 1, totals))
 
     @property
@@ -120,7 +119,7 @@ class FitScalars(DataAttributes):
     @property
     def heritability_se(self) -> Number:
         """From the curvature of the evidence; NaN on a boundary. The posterior sd for "bayes"."""
-        return self._by_response([each.heritability_se for each in self._posteriors_around])
+        return self._each_around(lambda posterior: posterior.heritability_se)
 
     def heritability_interval(self, level: float = 0.95) -> Interval:
         """The heritabilities whose restricted log evidence is within χ²₁(level)/2 of the greatest.
@@ -129,7 +128,8 @@ class FitScalars(DataAttributes):
         "bayes" it is the central posterior interval.
         """
         check_level(level)
-        ends = np.array([heritability_interval(each, level) for each in self._posteriors_around])
+        interval = partial(heritability_interval, level=level)
+        ends = np.concatenate([fit.posteriors_around.gather(interval) for fit in self._fits])
         return Interval(*map(self._by_response, ends.T))
 
     def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> DataFrame:
@@ -149,8 +149,8 @@ class FitScalars(DataAttributes):
 
     def __repr__(self) -> str:
         scalars = self._scalars() | self.details
-        listed = self._posteriors
-        posteriors = [listed[at] for at in self._reduction.order]
+        shown = range(min(MAX_RESPONSES_SHOWN, self._reduction.layout.n_responses))
+        posteriors = [fit.posteriors[index] for fit, index in map(self._place, shown)]
         doubt = self._doubt_text
         return describe_fit(self._reduction, self.rule, self.restricted, scalars, posteriors, doubt)
 
@@ -171,18 +171,6 @@ class FitScalars(DataAttributes):
         return [doubt for fit in self._fits for doubt in fit.choice_doubts]
 
     @property
-    def _posteriors(self) -> list[Posterior]:
-        return [posterior for fit in self._fits for posterior in fit.posteriors]
-
-    @property
-    def _posteriors_around(self) -> list[Posterior]:
-        return [posterior for fit in self._fits for posterior in fit.posteriors_around]
-
-    @property
-    def _complete_posteriors(self) -> list[Posterior]:
-        return [posterior for fit in self._fits for posterior in fit.completed.posteriors]
-
-    @property
     def _cohorts(self) -> list[Cohort]:
         return [fit.cohort for fit in self._fits]
 
@@ -195,8 +183,29 @@ class FitScalars(DataAttributes):
         return posterior
 
     def _posterior(self, response: int | str) -> Posterior:
-        position = self._reduction.layout.response_position(response)
-        return self._complete_posteriors[self._reduction.order[position]]
+        fit, index = self._place(self._reduction.layout.response_position(response))
+        return fit.completed.posteriors[index]
 
-    def _each(self, value: Callable[[Posterior], object]) -> Any:
-        return self._by_response([value(each) for each in self._posteriors])
+    def _place(self, position: int) -> tuple[CohortFit, int]:
+        """The fit that has this column of y, and where."""
+        fit = next(fit for fit in self._fits if position in fit.cohort.responses)
+        return fit, fit.cohort.responses.tolist().index(position)
+
+    def _each(self, quantity: Callable[[Posterior], object]) -> Any:
+        return self._by_response(self._gathered(quantity))
+
+    def _each_around(self, quantity: Callable[[Posterior], object]) -> Any:
+        parts = [fit.posteriors_around.gather(quantity) for fit in self._fits]
+        return self._by_response(np.concatenate(parts))
+
+    def _gathered(self, quantity: Callable[[Posterior], object]) -> Floats:
+        """Cohort by cohort."""
+        return np.concatenate([fit.posteriors.gather(quantity) for fit in self._fits])
+
+    def _chosen(self, field: Callable[[Choices], Floats]) -> Any:
+        parts = [field(fit.posteriors.choices) for fit in self._fits]
+        return self._by_response(np.concatenate(parts))
+
+
+def _detail(name: str, choices: Choices) -> Floats:
+    return choices.details.get(name, np.full(len(choices), np.nan))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from bigridge.arrays import Floats, Indices
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.rows import Rows
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
 
@@ -28,8 +27,8 @@ class Smoother:
     uncertainty: Uncertainty
 
     @classmethod
-    def of(cls, cohort: Cohort, posteriors: Sequence[Posterior]) -> Smoother:
-        shrunk = np.array([posterior.shrunk for posterior in posteriors])
+    def of(cls, cohort: Cohort, posteriors: Posteriors) -> Smoother:
+        shrunk = posteriors.gather(lambda posterior: posterior.shrunk)
         roots = np.sqrt(cohort.eigenvalues)
         return cls(cohort.responses, roots, shrunk, cohort.z, Uncertainty(posteriors))
 

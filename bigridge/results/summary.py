@@ -37,7 +37,7 @@ from bigridge.routes.updating import with_more_columns, with_more_rows
 from bigridge.saving.choices import unpack_choices
 from bigridge.saving.folder import saving
 from bigridge.saving.records import read_record, write_record
-from bigridge.spectrum.choice import Choice, Penalty
+from bigridge.spectrum.choice import Choices, Penalty
 from bigridge.tuning import check_request, tune
 
 
@@ -210,7 +210,7 @@ class Fit(BaseFit):
         summary: Summary,
         rule: str,
         restricted: bool,
-        choices: Sequence[Choice],
+        choices: Sequence[Choices],
         bases: Sequence[Basis] | None = None,
     ) -> None:
         super().__init__(summary._reduction, rule, restricted, choices, bases)
@@ -228,7 +228,7 @@ class Fit(BaseFit):
     def _load(cls, reduction: Reduction, folder: Path) -> Fit:
         record = read_record(folder / "fit")
         cohorts = [record[f"cohort_{index}"] for index in range(len(reduction.bases))]
-        choices = [choice for cohort in cohorts for choice in unpack_choices(cohort["choices"])]
+        choices = [unpack_choices(cohort["choices"]) for cohort in cohorts]
         solutions = [Solution.restore(each["solution"]) for each in cohorts if "solution" in each]
         pairs = zip(reduction.pending, solutions, strict=False)
         bases = [system.factored(solution) for system, solution in pairs]

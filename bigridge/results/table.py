@@ -14,7 +14,6 @@ from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.reduction import Reduction
 from bigridge.saving.output import data_frame
 from bigridge.spectrum.marginals import Marginals
-from bigridge.spectrum.mixture import Mixture
 
 HDBRR_C = 100.0
 
@@ -137,8 +136,8 @@ def _columns(fit: CohortFit, index: int, span: slice, measures: Floats) -> dict[
 
 def _hdbrr_columns(fit: CohortFit, index: int, span: slice, c: float) -> dict[str, Block]:
     """Selected is |β| beyond where normal densities of sd σβ and c σβ cross."""
-    posterior = fit.posteriors[index]
-    variance = posterior.coef_variance if isinstance(posterior, Mixture) else 0.0
+    mixture = fit.posteriors.mixtures.get(index)
+    variance = mixture.coef_variance if mixture else 0.0
     scaled = fit.coef[span, index] * reciprocal(fit.cohort.frame.multiplier[span])
     half_squares = scaled**2 * reciprocal(np.array([2 * variance]))
     threshold = math.log(c) / (1 - c**-2)

@@ -10,7 +10,8 @@ from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.evidence import heritability_interval
 from bigridge.spectrum.posterior import Posterior
 
-_MAX_RESPONSES_SHOWN = 12
+MAX_RESPONSES_SHOWN = 12
+
 _HIDDEN = (
     "unbounded", "undetermined", "prior_decided", "redundant_rows",
     "noise_df", "noise_scale", "coef_df", "coef_scale",
@@ -37,7 +38,10 @@ def describe_fit(
     posteriors: Sequence[Posterior],
     doubt: str | None,
 ) -> str:
-    """`scalars` has the attributes to show, each a scalar or an array (q,)."""
+    """`scalars` has the attributes to show, each a scalar or an array (q,).
+
+    `posteriors` are those of the responses that are shown.
+    """
     # On other data than genotypes, readers take a heritability for the share that X explains.
     hidden = _HIDDEN if reduction.schema.counted_alleles else (*_HIDDEN, *_GENETIC)
     shown = {name: value for name, value in scalars.items() if name not in hidden}
@@ -48,10 +52,10 @@ def describe_fit(
         body = align([[name, value] for name, value in scalars.items()], left=2)
     else:
         rows = list(zip(reduction.layout.response_labels(), *scalars.values(), strict=True))
-        body = align([["response", *scalars], *rows[:_MAX_RESPONSES_SHOWN]])
-        if len(rows) > _MAX_RESPONSES_SHOWN:
-            body.append(f"  ... and {len(rows) - _MAX_RESPONSES_SHOWN:,} more")
-    remarks = (*_choice_notes(posteriors[:_MAX_RESPONSES_SHOWN]), doubt)
+        body = align([["response", *scalars], *rows[:MAX_RESPONSES_SHOWN]])
+        if len(rows) > MAX_RESPONSES_SHOWN:
+            body.append(f"  ... and {len(rows) - MAX_RESPONSES_SHOWN:,} more")
+    remarks = (*_choice_notes(posteriors), doubt)
     notes = [f"  {remark}" for remark in remarks if remark]
     return "\n".join([title, *body, *notes, *_data_notes(reduction)])
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Generic, Self, TypeVar
 
@@ -15,6 +15,7 @@ from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import tolerance_of
 from bigridge.routes.rows import TrainingRows
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
 from bigridge.spectrum.uncertainty import Uncertainty
 
@@ -74,6 +75,11 @@ class Basis(ABC):
         vectors = {"vectors": self.vectors, "remainder": self.remainder}
         return self.cohort.record() | {"basis": vectors}
 
+    def without_responses(self) -> Self:
+        """For a visit to the training rows that needs only U, and so should not pay for y."""
+        cohort = self.cohort.without_responses()
+        return replace(self, cohort=cohort, remainder=self.remainder[:, :0])
+
     @classmethod
     def require_complete(cls, purpose: str) -> None:
         """Refuse `purpose`, which needs every eigenvector, if its route cannot find them."""
@@ -107,8 +113,8 @@ class Basis(ABC):
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """β̃, (p, q)."""
-        means = np.array([posterior.mean for posterior in posteriors]).T
-        gains = np.array([posterior.null_gain for posterior in posteriors])
+        gather = Posteriors.of(posteriors).gather
+        means, gains = gather(lambda each: each.mean).T, gather(lambda each: each.null_gain)
         # Divided by a penalty below the resolution, the remainder would be magnified rounding.
         floor = self.cohort.resolution.floor
         limit = tolerance_of(regression.options) / floor if floor else 0.0
@@ -126,7 +132,7 @@ class Basis(ABC):
 
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """The standard errors of β̃, (p, q)."""
-        uncertainty = Uncertainty(posteriors)
+        uncertainty = Uncertainty(Posteriors.of(posteriors))
         errors, working = uncertainty.standard_errors, uncertainty.working_bytes
         return self.map_columns(regression, errors, len(posteriors), working)
 

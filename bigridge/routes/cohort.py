@@ -1,8 +1,7 @@
 """The responses that are present in the same rows, and so share one decomposition."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import partial
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -10,8 +9,8 @@ import numpy as np
 from bigridge.arrays import Floats, Indices, Mask, Record
 from bigridge.routes.frame import Frame
 from bigridge.routes.resolution import Resolution
-from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.choice import Choice, Choices
+from bigridge.spectrum.spectrum import Spectra, Spectrum
 
 
 @dataclass(frozen=True)
@@ -52,19 +51,26 @@ class Cohort:
         """Whether V leaves no direction of β undetermined."""
         return len(self.eigenvalues) >= self.frame.varying.sum()
 
-    def spectra(self, restricted: bool) -> list[Spectrum]:
-        """One for each response."""
+    def spectra(self, restricted: bool) -> Spectra:
         frame = self.frame
-        spectrum = partial(
-            Spectrum,
+        return Spectra(
+            self.eigenvalues,
+            self.z,
+            self.rho,
             m=frame.dimension if restricted else frame.n_rows,
             dimension=frame.dimension,
             log_weight=frame.log_weight,
             total_variance=frame.total_variance,
             n_columns=int(frame.varying.sum()),
         )
-        pairs = zip(self.z, self.rho, strict=True)
-        return [spectrum(self.eigenvalues, z, float(rho)) for z, rho in pairs]
+
+    def without_responses(self) -> Self:
+        frame = self.frame
+        of_y = ("y_centre", "y_loadings", "y_squares")
+        frame = replace(frame, **{name: getattr(frame, name)[..., :0] for name in of_y})
+        return replace(
+            self, responses=self.responses[:0], frame=frame, z=self.z[:0], rho=self.rho[:0]
+        )
 
     def least_resolved_penalty(self, tolerance: float) -> float:
         """From here up, a fit needs nothing that the decomposition lacks."""
@@ -73,14 +79,16 @@ class Cohort:
         return 0.0
 
     def with_errors(
-        self, choice: Choice, restricted: bool, rule: Callable[[Spectrum], Choice] | None
-    ) -> Choice:
-        """Add how far a choice, made by `rule` or given, may be from the exact one."""
-        return choice
+        self, choices: Choices, restricted: bool, rule: Callable[[Spectrum], Choice] | None
+    ) -> Choices:
+        """Add how far the choices, made by `rule` or given, may be from the exact ones."""
+        return choices
 
 
 def group_responses(observed: Mask) -> list[Indices]:
     """Partition the q columns of `observed` (b, q) into groups present in the same rows."""
+    if observed.all():
+        return [np.arange(observed.shape[1])]
     groups: dict[bytes, list[int]] = {}
     for response, pattern in enumerate(np.packbits(observed, axis=0).T):
         groups.setdefault(pattern.tobytes(), []).append(response)

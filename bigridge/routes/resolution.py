@@ -1,12 +1,12 @@
 """How finely a summary resolves its spectrum, and so which fits it can be trusted with."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, Mask
 from bigridge.routes.options import Options
+from bigridge.spectrum.spectrum import PerResponse
 
 TOLERANCE = 1e-6
 """The relative error above which a fit is redone more exactly, or comes with a warning."""
@@ -36,11 +36,11 @@ class Resolution:
     root_floor: float = 0.0
     eps: float = EPS
 
-    def solve_error(self, penalty: float, misfit: float = 0.0) -> float:
+    def solve_error(self, penalty: PerResponse, misfit: PerResponse = 0.0) -> PerResponse:
         """About the relative error of the coefficients; `misfit` is ‖residual‖ / ‖β̃‖."""
-        hidden = self.deficient and penalty > 0  # at 0 the dropped directions take no part
-        least = penalty if hidden else self.smallest + penalty
-        return (self.floor + self.root_floor * misfit) / least + self.root_floor / math.sqrt(least)
+        hidden = self.deficient & (penalty > 0)  # at 0 the dropped directions take no part
+        least = np.where(hidden, penalty, self.smallest + penalty)
+        return (self.floor + self.root_floor * misfit) / least + self.root_floor / np.sqrt(least)
 
 
 def tolerance_of(options: Options) -> float:

@@ -17,6 +17,8 @@ from bigridge.spectrum.projection import Projection
 
 GLANCE_ROWS = 2000
 
+_SMALLEST_SLACK = 1e-30
+
 
 class Rows(NamedTuple):
     """The b rows of a tile that one cohort keeps. All but `y` are multiplied by √w.
@@ -64,6 +66,16 @@ class Rows(NamedTuple):
     def predictable(self) -> Mask:
         """False for a row that alone determines a covariate, which no other row can predict."""
         return 1 - np.einsum("ij,ij->i", self.fixed, self.fixed) > 1e-9
+
+    @property
+    def predictable_weight(self) -> float:
+        return float(self.weights @ self.predictable)
+
+    def inflation(self, shrunk: Floats) -> Floats:
+        """1 / (1 - leverage) (b, k) at k sets of s; 0 in a row that is not predictable."""
+        slack = self.left**2 @ shrunk.T
+        slack += self.unreached[:, None]
+        return self.predictable[:, None] / np.maximum(slack, _SMALLEST_SLACK, out=slack)
 
     def slack(self, shrunk: Floats) -> Floats:
         """1 - leverage (b, k) at k sets of s; NaN where it is within reach of its rounding."""

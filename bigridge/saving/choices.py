@@ -1,50 +1,45 @@
 """A fit's choices as one record, so that a thousand responses do not make a thousand files."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from bigridge.arrays import Floats, Record
-from bigridge.spectrum.choice import Choice
-
-_ARRAY_FIELDS = ("component_penalties", "nodes", "curve")
+from bigridge.arrays import Floats, Indices, Mask, Record, Shape
+from bigridge.spectrum.choice import ARRAY_FIELDS, Choices
 
 
-def pack_choices(choices: Sequence[Choice]) -> Record:
-    names = dict.fromkeys(name for choice in choices for name in choice.details)
+def pack_choices(choices: Choices) -> Record:
+    """An array field is saved as each response's shape, or None, and all the values in a row."""
     record: Record = {
-        "penalty": np.array([choice.penalty for choice in choices]),
-        "status": [choice.status for choice in choices],
-        "converged": [choice.converged for choice in choices],
-        "details": {
-            name: np.array([each.details.get(name, np.nan) for each in choices]) for name in names
-        },
+        "penalty": choices.penalty,
+        "status": choices.status.tolist(),
+        "converged": choices.converged.tolist(),
+        "details": choices.details,
     }
-    for name in _ARRAY_FIELDS:
-        arrays = [getattr(choice, name) for choice in choices]
-        if present := [array.ravel() for array in arrays if array is not None]:
-            shapes = [None if array is None else array.shape for array in arrays]
-            record[name] = {"shapes": shapes, "values": np.concatenate(present)}
+    for name in ARRAY_FIELDS:
+        if (values := getattr(choices, name)) is not None:
+            rows = values.shape[1:-1]
+            lengths = np.count_nonzero(~np.isnan(values[:, 0] if rows else values), axis=-1)
+            shapes = [(*rows, length) if length else None for length in lengths.tolist()]
+            record[name] = {"shapes": shapes, "values": values[_filled(values.shape, lengths)]}
     return record
 
 
-def unpack_choices(record: Record) -> list[Choice]:
-    arrays = {name: list(_split(**record[name])) for name in _ARRAY_FIELDS if name in record}
-    choices = []
-    for index, status in enumerate(record["status"]):
-        details = {name: float(each[index]) for name, each in record["details"].items()}
-        details = {name: value for name, value in details.items() if not math.isnan(value)}
-        own = {name: each[index] for name, each in arrays.items()}
-        penalty, converged = float(record["penalty"][index]), record["converged"][index]
-        choices.append(Choice(penalty, status, converged, details, **own))
-    return choices
+def unpack_choices(record: Record) -> Choices:
+    arrays = {name: _padded(**record[name]) for name in ARRAY_FIELDS if name in record}
+    status, converged = np.array(record["status"]), np.array(record["converged"])
+    return Choices(record["penalty"], status, converged, record["details"], **arrays)
 
 
-def _split(shapes: Sequence[Sequence[int] | None], values: Floats) -> Iterator[Floats | None]:
-    for shape in shapes:
-        if shape is None:
-            yield None
-        else:
-            piece, values = np.split(values, [math.prod(shape)])
-            yield piece.reshape(shape)
+def _padded(shapes: Sequence[Sequence[int] | None], values: Floats) -> Floats:
+    lengths = np.array([shape[-1] if shape else 0 for shape in shapes])
+    whole = np.full((len(shapes), *max(filter(None, shapes), key=math.prod)), np.nan)
+    whole[_filled(whole.shape, lengths)] = values
+    return whole
+
+
+def _filled(shape: Shape, lengths: Indices) -> Mask:
+    """Where an array (q, ..., longest) holds values, given each response's length (q,)."""
+    own = lengths.reshape(-1, *[1] * (len(shape) - 1))
+    return np.broadcast_to(np.arange(shape[-1]) < own, shape)

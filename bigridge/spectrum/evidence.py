@@ -12,7 +12,7 @@ from bigridge.spectrum.observations import for_evidence
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.rules.mml import Deviance, mml
 from bigridge.spectrum.search import level_set, no_signal
-from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.spectrum import PerResponse, Spectrum
 
 
 class Evidence:
@@ -26,16 +26,16 @@ class Evidence:
         """The fit by "mml"."""
         return Posterior(self.spectrum, mml(self.spectrum))
 
-    def penalty_interval(self, level: float) -> tuple[float, float]:
+    def penalty_interval(self, level: float) -> tuple[PerResponse, PerResponse]:
         """The λ whose log evidence is within χ²₁(level)/2 of the greatest."""
         return level_set(self.spectrum, Deviance(), self.best.choice, chdtri(1, 1 - level))
 
     def heritability_interval(self, level: float) -> Floats:
         """(2,); NaN where y or X is constant, or one row is left."""
         if self.spectrum.is_empty or self.spectrum.dimension < 2:
-            return np.full(2, math.nan)
+            return np.full((*np.shape(self.spectrum.rho), 2), math.nan)
         low, high = self.penalty_interval(level)
-        return self.spectrum.heritability_at(np.array([high, low]))
+        return self.spectrum.heritability_at(np.stack([high, low], axis=-1))
 
 
 def shows_signal(spectrum: Spectrum, significance: float) -> bool:

@@ -7,22 +7,16 @@ import numpy as np
 from scipy.special import gammaincc
 
 from bigridge.arrays import Floats
+from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.priors import Prior, expectation
 from bigridge.spectrum.projection import Projection
-from bigridge.spectrum.search import find_root
 from bigridge.spectrum.spectrum import Spectrum
 
 _NEGLIGIBLE_WEIGHT = 1e-11
 _KNOTS, _FINE_POINTS = 257, 16_385
-
-
-def make_posterior(spectrum: Spectrum, choice: Choice) -> Posterior:
-    if choice.nodes is None:
-        return Posterior(spectrum, choice)
-    return Mixture(spectrum, choice, choice.nodes)
 
 
 class Mixture(Posterior):
@@ -38,7 +32,7 @@ class Mixture(Posterior):
         sums = self.spectrum.at(self._nodes)
         self._weights, self._squares = self.prior.weights(sums), self.prior.squares(sums)
 
-    @property
+    @cached_property
     def dof(self) -> float:
         return self.prior.dof(self.spectrum)
 

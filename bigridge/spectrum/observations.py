@@ -8,49 +8,63 @@ it, so every criterion would run to λ = 0.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from bigridge.errors import BigridgeError, require_number
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.spectrum import PerResponse, Spectrum
+
+AnySpectrum = TypeVar("AnySpectrum", bound=Spectrum)
+
+COUNTED = ("redundant_rows", "noise_df", "noise_scale")
+"""The details that say which observations count. Responses that are taken together share them."""
 
 _CLIFF = 1e-4  # such a direction is only nearly 0 in data that was rounded afterwards
 _LARGEST_ROUNDED_SHARE = 0.1
 
 
-def redundancy(spectrum: Spectrum) -> dict[str, float]:
-    """For a choice's details: how many rows of wide data follow from the others, if any do.
+def redundant_rows(spectrum: Spectrum) -> PerResponse:
+    """How many rows of wide data follow from the others.
 
     Beyond half of them, a y without noise on an X of low rank is as likely, and none is deducted.
     """
-    dimension = spectrum.dimension
+    dimension, counts = spectrum.dimension, np.zeros(np.shape(spectrum.rho))
     if spectrum.counts is not None or spectrum.n_columns <= dimension:
-        return {}
-    values, left = spectrum.eigenvalues, spectrum.left_after_leading()
+        return counts
+    values = spectrum.eigenvalues
     cliffs = np.flatnonzero(values[1:] < _CLIFF * values[:-1]) + 1
     cliffs = cliffs[dimension - cliffs <= 1 + _LARGEST_ROUNDED_SHARE * dimension]
     for rank in map(int, (*cliffs, spectrum.rank)):
         if not max(2, dimension / 2 - 1) <= rank < dimension:
             continue
         # The smallest components hold the least signal, and so bound the noise best.
-        noise = spectrum.energy[rank // 2 : rank].mean()
-        if left[rank] <= _CLIFF * noise * (dimension - rank):
-            return {"redundant_rows": float(dimension - rank)}
-    return {}
+        smallest, beyond = spectrum.z[..., rank // 2 : rank], spectrum.z[..., rank:]
+        noise = np.vecdot(smallest, smallest) / smallest.shape[-1]
+        left = spectrum.rho + np.vecdot(beyond, beyond)
+        counts[(counts == 0) & (left <= _CLIFF * noise * (dimension - rank))] = dimension - rank
+    return counts
 
 
-def may_have_redundant_rows(spectrum: Spectrum) -> bool:
+def redundancy(spectrum: Spectrum) -> dict[str, float]:
+    """For a choice's details: that count, if there is one. All the responses have the same."""
+    count = float(redundant_rows(spectrum).max())
+    return {"redundant_rows": count} if count else {}
+
+
+def may_have_redundant_rows(spectrum: Spectrum) -> PerResponse:
     """Whether an exact fit could be due to such rows, though it need not be."""
     rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
     nears_zero = bool(spectrum.eigenvalues.min() < _CLIFF**2 * spectrum.eigenvalues.max())
     if spectrum.counts is not None:  # a quadrature has no rank, but a node at 0 shows it is short
         return nears_zero
-    if spectrum.rho or rank >= min(dimension, n_columns):
+    if rank >= min(dimension, n_columns):
         return False
     # Among many rows, a few dependent columns are only collinearity; and so is a spectrum that
     # fades into rounding, where repeated rows would leave a cliff.
-    return rank >= dimension / 2 - 1 or (rank < 0.9 * n_columns - 1 and not nears_zero)
+    is_short = rank >= dimension / 2 - 1 or (rank < 0.9 * n_columns - 1 and not nears_zero)
+    return is_short and spectrum.rho == 0
 
 
 def noise_prior(df: object, scale: object) -> dict[str, float]:
@@ -68,38 +82,43 @@ def noise_prior(df: object, scale: object) -> dict[str, float]:
     }
 
 
-def for_tuning(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
+def for_tuning(spectrum: AnySpectrum, details: Mapping[str, float]) -> AnySpectrum:
     """The spectrum that a rule sees, given what `redundancy` and `noise_prior` found."""
     counted = _with_noise_prior(_without_redundant_rows(spectrum, details), details)
     if "redundant_rows" not in details:
         return counted
     kept = slice(counted.dimension)
-    return replace(counted, eigenvalues=counted.eigenvalues[kept], z=counted.z[kept])
+    return replace(counted, eigenvalues=counted.eigenvalues[kept], z=counted.z[..., kept])
 
 
 def for_posterior(spectrum: Spectrum, choice: Choice) -> Spectrum:
     """What the rule saw, but with a place for every vector of the basis."""
-    counted = _without_redundant_rows(spectrum, choice.details)
+    details = _counted(choice)
+    counted = _without_redundant_rows(spectrum, details)
     # A mixture's prior on the noise is part of its own, joint prior.
-    return _with_noise_prior(counted, choice.details) if choice.nodes is None else counted
+    return _with_noise_prior(counted, details) if choice.nodes is None else counted
 
 
 def for_evidence(spectrum: Spectrum, choice: Choice) -> Spectrum:
     """What restricted "mml" would see, given the prior on the noise that `choice` had."""
     restricted = replace(spectrum, m=spectrum.dimension)
-    details = choice.details if choice.nodes is None else {}
+    details = _counted(choice) if choice.nodes is None else {}
     return for_tuning(restricted, {**details, **redundancy(spectrum)})
 
 
-def _without_redundant_rows(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
+def _counted(choice: Choice) -> dict[str, float]:
+    return {name: float(np.max(choice.details[name])) for name in COUNTED if name in choice.details}
+
+
+def _without_redundant_rows(spectrum: AnySpectrum, details: Mapping[str, float]) -> AnySpectrum:
     if not (count := int(details.get("redundant_rows", 0))):
         return spectrum
     dimension = spectrum.dimension - count
     z = np.where(np.arange(spectrum.rank) < dimension, spectrum.z, 0.0)
-    return replace(spectrum, z=z, rho=0.0, m=spectrum.m - count, dimension=dimension)
+    return replace(spectrum, z=z, rho=0 * spectrum.rho, m=spectrum.m - count, dimension=dimension)
 
 
-def _with_noise_prior(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
+def _with_noise_prior(spectrum: AnySpectrum, details: Mapping[str, float]) -> AnySpectrum:
     if "noise_df" not in details:
         return spectrum
     return spectrum.with_noise_prior(details["noise_df"], details["noise_scale"])

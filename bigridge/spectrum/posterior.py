@@ -1,16 +1,15 @@
-"""The posterior of one response at a chosen penalty, in the coordinates of V."""
+"""The posterior at a chosen penalty, in the coordinates of V."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, reciprocal
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.observations import for_posterior
 from bigridge.spectrum.projection import Projection
-from bigridge.spectrum.spectrum import Spectrum, Sums
+from bigridge.spectrum.spectrum import PerResponse, Spectrum, Sums
 
 
 class Posterior:
@@ -18,6 +17,9 @@ class Posterior:
 
     A⁻¹ = V diag(1 / (e + λ)) Vᵀ + (I - VVᵀ) / λ. The second term is absent at λ = 0, and for a
     prior with a penalty for each component.
+
+    Given `Spectra` and `Choices` that are alike, as `Posteriors` finds them, every property gains a
+    first axis of responses. The methods are for one response.
 
     Attributes:
         observed: The data's own spectrum.
@@ -36,73 +38,81 @@ class Posterior:
     @property
     def penalties(self) -> Floats:
         """λₖ, (r,)."""
-        own = self.choice.component_penalties
-        return np.full(len(self.spectrum.eigenvalues), self.choice.penalty) if own is None else own
-
-    @property
-    def sums(self) -> Sums:
-        return self.spectrum.at_components(self.penalties)
-
-    @property
-    def dof(self) -> float:
-        """The Student's degrees of freedom: each unpenalised component costs one."""
-        return self.spectrum.m - int((self.penalties == 0).sum())
+        return np.broadcast_to(self.sums.shrinkage.penalties, self.spectrum.z.shape)
 
     @cached_property
-    def sigma2(self) -> float:
-        return float(self.sums.penalised) / self.dof if self.dof else math.nan
+    def sums(self) -> Sums:
+        own, spectrum = self.choice.component_penalties, self.spectrum
+        return spectrum.at(self.choice.penalty) if own is None else spectrum.at_components(own)
+
+    @cached_property
+    def dof(self) -> PerResponse:
+        """The Student's degrees of freedom: each unpenalised component costs one."""
+        if (own := self.choice.component_penalties) is not None:
+            return self.spectrum.m - (own == 0).sum(axis=-1, dtype=float)
+        return self.spectrum.m - float(len(self.spectrum.eigenvalues)) * (self.choice.penalty == 0)
+
+    @cached_property
+    def sigma2(self) -> PerResponse:
+        return self.sums.penalised / np.where(self.dof, self.dof, np.nan)
 
     @property
     def shrunk(self) -> Floats:
         """s, (r,)."""
         return self.sums.shrinkage.shrunk
 
-    @property
+    @cached_property
     def gains(self) -> Floats:
         """1 / (e + λ), (r,)."""
-        return 1 / (self.spectrum.eigenvalues + self.penalties)
+        whole = self.spectrum.eigenvalues + self.sums.shrinkage.penalties
+        return np.divide(1, whole, out=whole)
 
     @property
-    def null_gain(self) -> float:
+    def null_gain(self) -> PerResponse:
         """A⁻¹ outside the span of V."""
-        return 1 / self.choice.penalty if self.is_ordinary and self.choice.penalty else 0.0
+        penalty = np.asarray(self.choice.penalty, dtype=float)
+        with np.errstate(over="ignore"):
+            return (reciprocal(penalty) if self.is_ordinary else np.zeros_like(penalty))[()]
 
     @property
     def mean(self) -> Floats:
         """Vᵀβ, (r,)."""
-        return np.sqrt(self.spectrum.eigenvalues) * self.spectrum.z * self.gains
+        mean = np.sqrt(self.spectrum.eigenvalues) * self.spectrum.z
+        return np.multiply(mean, self.gains, out=mean)
 
     @property
     def variances(self) -> Floats:
         """Squared standard errors, (r + 2,): along each of V, outside V, and of the noise."""
-        return self.sigma2 * np.append(self.gains, [self.null_gain, 1.0])
+        outside = self.null_gain[..., None]
+        gains = np.concatenate([self.gains, outside, np.ones_like(outside)], axis=-1)
+        return self.sigma2[..., None] * gains
 
     @property
-    def edf(self) -> float:
-        return float(self.spectrum.trace(self.spectrum.eigenvalues * self.gains))
+    def edf(self) -> PerResponse:
+        return self.spectrum.trace(self.spectrum.eigenvalues * self.gains)
 
     @property
-    def variance_df(self) -> float:
+    def variance_df(self) -> PerResponse:
         """tr HHᵀ = Σ (1 - s)²."""
-        return float(self.spectrum.trace((self.spectrum.eigenvalues * self.gains) ** 2))
+        return self.spectrum.trace((self.spectrum.eigenvalues * self.gains) ** 2)
 
     @property
-    def error_df(self) -> float:
+    def error_df(self) -> PerResponse:
         """m - tr(2H - HHᵀ) = m - r + Σ s²."""
         spectrum = self.spectrum
         unreached = spectrum.m - spectrum.noise_df - spectrum.rank
-        return unreached + float(spectrum.trace(self.shrunk**2))
+        return unreached + spectrum.trace(self.shrunk**2)
 
     @property
-    def rss(self) -> float:
-        return self.observed.rho + float(self.observed.form(self.shrunk**2))
+    def rss(self) -> PerResponse:
+        return self.observed.rho + self.observed.form(self.shrunk**2)
 
     @property
-    def log_evidence(self) -> float:
-        return float(self.sums.log_evidence)
+    def log_evidence(self) -> PerResponse:
+        return self.sums.log_evidence[()]
 
     @property
-    def heritability(self) -> float:
+    def heritability(self) -> PerResponse:
         """t / (t + λ), with t the sum of the scaled columns' variances.
 
         With a penalty for each component, λ is their harmonic mean weighted by e.
@@ -110,21 +120,19 @@ class Posterior:
         spectrum, penalty = self.spectrum, self.choice.penalty
         if self.choice.component_penalties is not None:
             with np.errstate(divide="ignore"):
-                penalty = spectrum.eigenvalues.sum() / self.sums.shrinkage.odds.sum()
-        return float(spectrum.heritability_at(np.array(penalty)))
+                penalty = spectrum.eigenvalues.sum() / self.sums.shrinkage.odds.sum(axis=-1)
+        return spectrum.heritability_at(np.asarray(penalty))[()]
 
     @property
-    def heritability_se(self) -> float:
+    def heritability_se(self) -> PerResponse:
         """From the curvature of the log evidence in log λ; NaN where that has no meaning."""
-        on_boundary = self.choice.status not in ("interior", "fixed")
-        if on_boundary or not self.is_ordinary or not self.sums.penalised:
-            return math.nan
         sums, spectrum, share = self.sums, self.spectrum, self.heritability
-        shrinkage = sums.shrinkage
-        bend = spectrum.form(shrinkage.rate * (shrinkage.kept - shrinkage.shrunk)) / sums.penalised
-        slope = sums.penalised_slope / sums.penalised
-        curvature = spectrum.m * (bend - slope**2) - sums.edf_slope
-        return share * (1 - share) * math.sqrt(2 / curvature) if curvature > 0 else math.nan
+        shrinkage, status = sums.shrinkage, self.choice.status
+        has_meaning = ((status == "interior") | (status == "fixed")) & self.is_ordinary
+        squares = np.where(has_meaning & (sums.penalised > 0), sums.penalised, np.nan)
+        bend = spectrum.form(shrinkage.rate * (shrinkage.kept - shrinkage.shrunk)) / squares
+        curvature = spectrum.m * (bend - (sums.penalised_slope / squares) ** 2) - sums.edf_slope
+        return share * (1 - share) * np.sqrt(2 / np.where(curvature > 0, curvature, np.nan))
 
     def marginals(self, projection: Projection) -> Marginals:
         with np.errstate(divide="ignore", invalid="ignore"):

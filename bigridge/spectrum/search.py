@@ -1,30 +1,59 @@
-"""Find the global optimum of a criterion in log λ: scan its slope, then polish each bracket."""
+"""Find the global optimum of a criterion in log λ: scan its slope, then polish each bracket.
+
+Responses share every penalty at which a slope is taken, so the sums are matrix products. Within a
+narrow bracket the slope is a polynomial to all its digits, whose root costs no further sums.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats
-from bigridge.numerics.roots import find_root
+from bigridge.arrays import EPS, Floats, Indices, Mask
+from bigridge.numerics.chebyshev import POINTS, interpolated_roots
+from bigridge.numerics.roots import find_roots
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.spectrum import Shrinkage, Spectrum, Sums
+from bigridge.spectrum.spectrum import PerResponse, Shrinkage, Spectra, Spectrum, Sums
 
 _STEP = 1 / 3  # each component turns over about one unit of log λ
+_NARROW = math.pi / 9  # no slope has a singularity within π/2 of the real log λ
 _MAX_POINTS = 400
 NEAR = math.log(1e3)  # beyond this every s is linear in λ or 1/λ, so a coarse step will do
 EDGE = math.log(1e10)  # here the fit equals its limit to ten digits
+_BEYOND = np.linspace(NEAR, EDGE, 5)[1:]
 _ABYSS = math.log(1e60)  # below the optimum for any ρ that floats can tell from 0
+
+_STATUSES = np.array(["no signal", "interpolating", "interior"])
+_INFINITY, _ZERO, _INTERIOR = range(3)
 
 
 class Criterion(Protocol):
-    """Something to minimise, on a log scale so that it has no units."""
+    """Something to minimise, on a log scale so that it has no units; and its slope in log λ."""
 
     def value(self, sums: Sums) -> Floats: ...
 
     def slope(self, sums: Sums) -> Floats: ...
+
+
+class _Bracket(NamedTuple):
+    """A narrow range of log λ, in which k responses each have a minimum."""
+
+    responses: Indices  # (k,)
+    centre: float
+    radius: float
+    first_values: Floats  # (k,), the criterion at the lower end
+    slopes: Floats  # (k, 13), at Chebyshev's points
+
+
+class _Candidates(NamedTuple):
+    """Each (K, q), with rows for λ = ∞, for λ = 0, and for the interior minima in ascending λ."""
+
+    penalties: Floats
+    values: Floats
+    converged: Mask
+    eligible: Mask
 
 
 def no_signal(spectrum: Spectrum) -> Choice:
@@ -38,90 +67,139 @@ def interpolating(spectrum: Spectrum) -> Choice:
 
 def minimise(spectrum: Spectrum, criterion: Criterion, max_points: int = _MAX_POINTS) -> Choice:
     """The best of the interior minima and the two boundaries; a tie goes to the boundary."""
-    candidates = [no_signal(spectrum), *_finite_minima(spectrum, criterion, max_points)]
-    return _best_of(candidates, spectrum, criterion)
+    return _best_of(_candidates(Spectra.of(spectrum), criterion, max_points), spectrum)
 
 
 def minimise_finitely(spectrum: Spectrum, criterion: Criterion) -> Choice:
     """The same for a criterion with a pole at λ = ∞, which wins only if there is nothing else."""
-    candidates = [
-        choice
-        for choice in _finite_minima(spectrum, criterion, _MAX_POINTS)
-        if choice.status == "interior" or criterion.slope(spectrum.at(choice.penalty)) >= 0
-    ]
-    return _best_of(candidates or [no_signal(spectrum)], spectrum, criterion)
+    candidates = _candidates(Spectra.of(spectrum), criterion, _MAX_POINTS)
+    eligible = candidates.eligible
+    eligible[_ZERO] &= criterion.slope(spectrum.at(interpolating(spectrum).penalty)) >= 0
+    eligible[_INFINITY] = ~eligible[_ZERO:].any(axis=0)
+    return _best_of(candidates, spectrum)
 
 
 def level_set(
     spectrum: Spectrum, criterion: Criterion, best: Choice, rise: float
-) -> tuple[float, float]:
+) -> tuple[PerResponse, PerResponse]:
     """The least and the greatest λ at which the criterion is within `rise` of its value at `best`.
 
     They are 0 and ∞ where it stays so up to an end of the search.
     """
-    limit = float(criterion.value(spectrum.at(best.penalty))) + rise
+    spectra, centre = Spectra.of(spectrum), np.log(best.penalty)
+    limit = criterion.value(spectra.at(best.penalty)) + rise
 
-    def excess(t: float) -> float:
-        return float(criterion.value(spectrum.at(math.exp(t)))) - limit
+    def excess(t: Floats) -> tuple[Floats, Floats]:
+        sums = spectra.at(np.exp(t))
+        return criterion.value(sums) - limit, criterion.slope(sums)
 
-    grid, values = _scan(spectrum, criterion.value, _MAX_POINTS)
-    trusted = np.exp(grid) >= spectrum.least_penalty
-    grid, values = grid[trusted], values[trusted]
-    inside = np.append(grid[values <= limit], math.log(best.penalty))
-    below, above = grid[grid < inside.min()], grid[grid > inside.max()]
-    low = math.exp(find_root(excess, below[-1], inside.min())[0]) if len(below) else 0.0
-    high = math.exp(find_root(excess, inside.max(), above[0])[0]) if len(above) else math.inf
-    return low, high
+    grid, shrinkage = _scan_table(spectra.eigenvalues.tobytes(), _MAX_POINTS)
+    trusted = _scanned(spectra, grid) & (np.exp(grid) >= spectra.least_penalty)[:, None]
+    inside = trusted & (criterion.value(Sums(spectra, shrinkage)) <= limit)
+
+    def end(direction: int) -> PerResponse:
+        outwards = direction * grid[:, None]
+        last = np.maximum(np.where(inside, outwards, -np.inf).max(axis=0), direction * centre)
+        beyond = np.where(trusted & (outwards > last), outwards, np.inf).min(axis=0)
+        is_open = np.isinf(beyond)
+        ends = direction * np.array([last, np.where(is_open, last, beyond)])
+        roots, _ = find_roots(excess, *np.sort(ends, axis=0))
+        return _as_for(spectrum, np.exp(np.where(is_open, direction * np.inf, roots)))
+
+    return end(-1), end(1)
 
 
-def is_better(value: float, other: float, spectrum: Spectrum) -> bool:
+def is_better(value: PerResponse, other: PerResponse, spectrum: Spectrum) -> PerResponse:
     """Whether a criterion's `value` is lower than `other` by more than rounding."""
     return value < other - 1024 * EPS * (spectrum.m + abs(value))
 
 
-def _finite_minima(spectrum: Spectrum, criterion: Criterion, max_points: int) -> list[Choice]:
-    """λ = 0, if it can be one, and then the interior minima."""
-    grid, slopes = _scan(spectrum, criterion.slope, max_points)
-    brackets = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
-    interior = [_polish(spectrum, criterion, grid[at : at + 2]) for at in brackets]
-    resolved = [choice for choice in interior if choice.penalty >= spectrum.least_penalty]
-    if spectrum.rho == 0 and not (resolved and (spectrum.overcounts or spectrum.least_penalty)):
-        return [interpolating(spectrum), *(resolved or interior)]
-    return resolved or interior
+def _candidates(spectra: Spectra, criterion: Criterion, max_points: int) -> _Candidates:
+    grid, shrinkage = _scan_table(spectra.eigenvalues.tobytes(), max_points)
+    slopes = np.where(_scanned(spectra, grid), criterion.slope(Sums(spectra, shrinkage)), np.nan)
+    brackets = list(_brackets(spectra, criterion, grid, slopes, np.arange(len(spectra))))
+    candidates = penalties, values, _, eligible = _polished(brackets, len(spectra))
+    eligible[_INFINITY], eligible[_ZERO] = True, spectra.rho == 0
+    for row, limit in enumerate((no_signal, interpolating)):
+        if eligible[row].any():
+            penalties[row] = penalty = limit(spectra).penalty
+            values[row] = criterion.value(spectra.at(penalty))
+    if spectra.overcounts or spectra.least_penalty:
+        # Towards λ = 0 the criterion then misleads, so any minimum above that region comes first.
+        resolved = eligible & (penalties >= spectra.least_penalty)
+        resolved[:_INTERIOR] = False
+        eligible[_ZERO:] &= resolved[_ZERO:] | ~resolved.any(axis=0)
+    return candidates
 
 
-def _best_of(candidates: list[Choice], spectrum: Spectrum, criterion: Criterion) -> Choice:
-    values = criterion.value(spectrum.at(np.array([choice.penalty for choice in candidates])))
-    best = 0
-    for index, value in enumerate(values):
-        if is_better(value, values[best], spectrum):
-            best = index
-    return candidates[best]
+def _brackets(
+    spectra: Spectra, criterion: Criterion, grid: Floats, slopes: Floats, responses: Indices
+) -> Iterator[_Bracket]:
+    """In ascending λ, wherever `slopes` (G, q) rise through 0. A wide step is scanned again."""
+    rises = (slopes[:-1] < 0) & (slopes[1:] >= 0)
+    for at in np.flatnonzero(rises.any(axis=1)):
+        own = np.flatnonzero(rises[at])
+        rising, (low, high) = spectra[own], grid[at : at + 2].tolist()
+        centre, radius = (low + high) / 2, (high - low) / 2
+        points = centre + radius * POINTS
+        inner = criterion.slope(rising.at(np.exp(points[1:-1, None])))
+        # The ends keep the signs that they had, whatever the rounding.
+        finer = np.concatenate([slopes[at : at + 1, own], inner, slopes[at + 1 : at + 2, own]])
+        if high - low > _NARROW:
+            yield from _brackets(rising, criterion, points, finer, responses[own])
+        else:
+            first_values = criterion.value(rising.at(math.exp(low)))
+            yield _Bracket(responses[own], centre, radius, first_values, finer.T)
 
 
-def _scan(
-    spectrum: Spectrum, function: Callable[[Sums], Floats], max_points: int
-) -> tuple[Floats, Floats]:
-    """Ascending log λ, and the function there."""
-    grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes(), max_points)
-    first = 1 if spectrum.rho == 0 else 0  # with no residual, nothing lies in the abyss
-    return grid[first:], function(Sums(spectrum, shrinkage))[first:]
-
-
-def _polish(spectrum: Spectrum, criterion: Criterion, bracket: Floats) -> Choice:
-    root, converged = find_root(
-        lambda t: float(criterion.slope(spectrum.at(math.exp(t)))), *bracket
+def _polished(brackets: list[_Bracket], count: int) -> _Candidates:
+    """The minima in the brackets of `count` responses. The boundaries' rows are left blank."""
+    filled, rows = np.full(count, _INTERIOR), []
+    for bracket in brackets:
+        rows.append(filled[bracket.responses])
+        filled[bracket.responses] += 1
+    shape = filled.max(), count
+    found = _Candidates(
+        np.ones(shape), np.zeros(shape), np.ones(shape, bool), np.zeros(shape, bool)
     )
-    return Choice(math.exp(root), "interior", converged)
+    if not brackets:
+        return found
+    responses, centres, radii, first_values, slopes = zip(*brackets, strict=True)
+    centre, radius = np.repeat([centres, radii], list(map(len, rows)), axis=1)
+    roots, integrals, converged = interpolated_roots(np.concatenate(slopes))
+    cells = np.concatenate(rows), np.concatenate(responses)
+    found.penalties[cells] = np.exp(centre + radius * roots)
+    found.values[cells] = np.concatenate(first_values) + radius * integrals
+    found.converged[cells], found.eligible[cells] = converged, True
+    return found
+
+
+def _best_of(candidates: _Candidates, spectrum: Spectrum) -> Choice:
+    """For each response, the first that is eligible, unless a later one is better."""
+    penalties, values, converged, eligible = candidates
+    best, each = eligible.argmax(axis=0), np.arange(eligible.shape[1])
+    for row in range(_ZERO, len(values)):
+        best[eligible[row] & is_better(values[row], values[best, each], spectrum)] = row
+    fields = penalties[best, each], _STATUSES[np.minimum(best, _INTERIOR)], converged[best, each]
+    return Choice(*(_as_for(spectrum, field) for field in fields))
+
+
+def _as_for(spectrum: Spectrum, values: Floats) -> PerResponse:
+    """`values` (q,), or the only one if the spectrum has no axis of responses."""
+    return values if isinstance(spectrum, Spectra) else values.item()
+
+
+def _scanned(spectra: Spectra, grid: Floats) -> Mask:
+    """The points (G, q) that count: with no residual, nothing lies in the abyss."""
+    return (grid > grid[0])[:, None] | (spectra.rho != 0)
 
 
 @lru_cache(maxsize=1)
 def _scan_table(eigenvalue_bytes: bytes, max_points: int) -> tuple[Floats, Shrinkage]:
-    """Responses that share their eigenvalues are tuned in turn, so one entry serves them all."""
+    """Ascending log λ, and the fractions there. One entry serves all the slabs of a cohort."""
     eigenvalues = np.frombuffer(eigenvalue_bytes)
     low, high = math.log(eigenvalues.min()), math.log(eigenvalues.max())
     count = min(max_points, math.ceil((high - low + 2 * NEAR) / _STEP))
-    beyond = np.linspace(NEAR, EDGE, 5)[1:]
     dense = np.linspace(low - NEAR, high + NEAR, count)
-    grid = np.concatenate([[low - _ABYSS], low - beyond[::-1], dense, high + beyond])
-    return grid, Shrinkage(eigenvalues, np.exp(grid)[:, None])
+    grid = np.concatenate([[low - _ABYSS], low - _BEYOND[::-1], dense, high + _BEYOND])
+    return grid, Shrinkage(eigenvalues, np.exp(grid)[:, None, None])

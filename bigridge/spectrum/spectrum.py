@@ -1,4 +1,4 @@
-"""The spectrum of one response, and its sums at given penalties.
+"""The spectrum of one response or of many, and its sums at given penalties.
 
 X̃ = U diag(√e) Vᵀ is X scaled, weighted, and with the unpenalised columns projected out; ỹ is y
 treated likewise. Penalty λ shrinks component k by the fraction sₖ = λ / (λ + eₖ).
@@ -7,12 +7,21 @@ treated likewise. Penalty λ shrinks component k by the fraction sₖ = λ / (λ
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any, Self, TypeAlias, overload
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Indices, Mask
+
+PerResponse: TypeAlias = Any
+"""A scalar for one response, and an array (q,) for q of them. The same code serves both."""
+
+Positions: TypeAlias = slice | Indices
+
+_AS_INFINITE = 1e307  # a penalty that gives s = 1, where ∞ would give ∞ / ∞
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class Spectrum:
 
     eigenvalues: Floats
     z: Floats
-    rho: float
+    rho: PerResponse
     m: float
     dimension: int
     log_weight: float
@@ -58,14 +67,14 @@ class Spectrum:
         return self.z**2
 
     @cached_property
-    def total(self) -> float:
+    def total(self) -> PerResponse:
         """‖ỹ‖²."""
-        return self.rho + float(self.energy.sum())
+        return self.rho + np.vecdot(self.z, self.z)
 
     @property
     def is_empty(self) -> bool:
         """Whether there is nothing to explain, or nothing to explain it with."""
-        return self.rank == 0 or self.total == 0
+        return self.rank == 0 or not self.total.any()
 
     @property
     def overcounts(self) -> bool:
@@ -80,7 +89,7 @@ class Spectrum:
         """Whether X can fit any ỹ, with no prior to say how large the noise is."""
         return self.rank == self.dimension and not self.noise_df
 
-    def with_noise_prior(self, df: float, scale: float) -> Spectrum:
+    def with_noise_prior(self, df: float, scale: float) -> Self:
         """Under σ² ~ IG(df/2, df·scale/2), which acts as df more residuals of variance `scale`."""
         squares = df * scale
         return replace(
@@ -113,6 +122,55 @@ class Spectrum:
         return Sums(self, Shrinkage(self.eigenvalues, penalties))
 
 
+@dataclass(frozen=True)
+class Spectra(Spectrum, Sequence[Spectrum]):
+    """Those of q responses that share their eigenvalues: z is (q, r), and ρ is (q,).
+
+    The last axis of penalties is that of the responses. So (q,) gives each its own, and (G, 1)
+    gives all the same G, with sums (G, q). Work on a slab of them at a time: see `slabs.py`.
+    """
+
+    @classmethod
+    def of(cls, spectrum: Spectrum) -> Spectra:
+        """With an axis of responses, if it had none."""
+        if isinstance(spectrum, Spectra):
+            return spectrum
+        return cls(z=spectrum.z[None], rho=np.array([spectrum.rho]), **_shared(spectrum))
+
+    @property
+    def empty(self) -> Mask:
+        """`is_empty` for each response."""
+        return (self.total == 0) | (self.rank == 0)
+
+    def form(self, values: Floats) -> Floats:
+        if values.ndim > 1 and values.shape[-2] > 1:
+            return np.vecdot(values, self.energy)
+        return (values[..., 0, :] if values.ndim > 1 else values) @ self.energy.T
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @overload
+    def __getitem__(self, at: int) -> Spectrum: ...
+
+    @overload
+    def __getitem__(self, at: slice | Indices) -> Spectra: ...
+
+    def __getitem__(self, at: int | Positions) -> Spectrum:
+        if isinstance(at, slice | np.ndarray):
+            some = Spectra(z=self.z[at], rho=self.rho[at], **_shared(self))
+            vars(some)["total"] = self.total[at]  # all ask for it, and it takes a pass over z
+            return some
+        return Spectrum(z=self.z[at], rho=float(self.rho[at]), **_shared(self))
+
+
+_SHARED = [each.name for each in fields(Spectrum) if each.name not in ("z", "rho")]
+
+
+def _shared(spectrum: Spectrum) -> dict[str, Any]:
+    return {name: getattr(spectrum, name) for name in _SHARED}
+
+
 class Shrinkage:
     """Fractions of each component, (..., r). They do not depend on y, so responses share them.
 
@@ -122,7 +180,7 @@ class Shrinkage:
     def __init__(self, eigenvalues: Floats, penalties: Floats) -> None:
         self.eigenvalues, self.penalties = eigenvalues, penalties
 
-    @cached_property
+    @property
     def odds(self) -> Floats:
         """e / λ."""
         with np.errstate(divide="ignore", over="ignore"):
@@ -131,17 +189,26 @@ class Shrinkage:
     @cached_property
     def shrunk(self) -> Floats:
         """s."""
-        return 1 / (1 + self.odds)
+        penalties = np.minimum(self.penalties, _AS_INFINITE)
+        whole = self.eigenvalues + penalties
+        return np.divide(penalties, whole, out=whole)
 
     @cached_property
     def kept(self) -> Floats:
         """1 - s."""
-        return self.eigenvalues / (self.eigenvalues + self.penalties)
+        whole = self.eigenvalues + self.penalties
+        return np.divide(self.eigenvalues, whole, out=whole)
 
     @cached_property
     def rate(self) -> Floats:
         """ds / d log λ = s (1 - s)."""
         return self.shrunk * self.kept
+
+    @cached_property
+    def log_inverse(self) -> Floats:
+        """-log s."""
+        odds = self.odds
+        return np.log1p(odds, out=odds)
 
     @cached_property
     def shrunk_squared(self) -> Floats:
@@ -199,7 +266,7 @@ class Sums:
     @property
     def complexity(self) -> Floats:
         """-Σ log s. Its slope is -edf."""
-        return self.spectrum.trace(np.log1p(self.shrinkage.odds))
+        return self.spectrum.trace(self.shrinkage.log_inverse)
 
     @property
     def log_evidence(self) -> Floats:

@@ -1,13 +1,10 @@
 """Standard errors and intervals for the q responses of one decomposition."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.special import stdtrit
 
 from bigridge.arrays import Floats
-from bigridge.spectrum.mixture import Mixture
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
 
 _COPIES = 10  # of a number for each response or node, in Newton's method for a quantile
@@ -16,15 +13,13 @@ _COPIES = 10  # of a number for each response or node, in Newton's method for a 
 class Uncertainty:
     """One matrix product serves all the Students; mixtures add their own part."""
 
-    def __init__(self, posteriors: Sequence[Posterior]) -> None:
-        self._variances = np.array([posterior.variances for posterior in posteriors])
-        self._dof = np.array([posterior.dof for posterior in posteriors])
-        if posteriors[0].spectrum.counts is not None:
+    def __init__(self, posteriors: Posteriors) -> None:
+        self._variances = posteriors.gather(lambda posterior: posterior.variances)
+        self._dof = posteriors.gather(lambda posterior: posterior.dof)
+        self.mixtures = posteriors.mixtures
+        if posteriors.spectra.counts is not None:
             # With no V to project on, solves give λ·aᵀA⁻¹a, which enters as the part outside V.
-            self._variances, posteriors = self._variances[:, -2:], []
-        self.mixtures = {
-            index: each for index, each in enumerate(posteriors) if isinstance(each, Mixture)
-        }
+            self._variances, self.mixtures = self._variances[:, -2:], {}
 
     @property
     def noise_variances(self) -> Floats:

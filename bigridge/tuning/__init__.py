@@ -13,9 +13,9 @@ from bigridge.engine.budget import project
 from bigridge.errors import BigridgeError, listing, require_choice, require_count, require_number
 from bigridge.routes.preflight import Planned
 from bigridge.routes.reduction import Reduction
-from bigridge.spectrum.choice import Choice, Penalty
+from bigridge.spectrum.choice import Choice, Choices, Penalty
 from bigridge.spectrum.observations import noise_prior
-from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose
+from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose, choose_each, choosing_bytes
 from bigridge.spectrum.rules.power import WIDEST_DELTAS
 from bigridge.spectrum.spectrum import Spectrum
 from bigridge.tuning.folds import plan_folds
@@ -23,9 +23,7 @@ from bigridge.tuning.grids import check_grid
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
 
-_SEARCH_BYTES = 4000  # for each eigenvalue: a few arrays over a grid of penalties
-
-VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold}
+VALIDATORS: dict[str, Callable[..., list[Choices]]] = {"loo": loo, "kfold": kfold}
 """Rules that need the rows, not only the spectrum."""
 
 
@@ -68,19 +66,18 @@ def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> N
 
 def tune(
     reduction: Reduction, penalty: Penalty, restricted: bool, options: Mapping[str, object]
-) -> list[Choice]:
-    """A choice for each response, cohort by cohort."""
+) -> list[Choices]:
+    """The choices of each cohort."""
     check_request(penalty, options)
     if not reduction.route.serves(penalty):
         reduction.require_complete(f"penalty={penalty!r}")
-    searched = _SEARCH_BYTES * max(cohort.rank for cohort in reduction.cohorts)
+    searched = max(choosing_bytes(len(each.responses), each.rank) for each in reduction.cohorts)
     project("Choosing the penalty", searched, reduction.resources(portable=False))
     if not isinstance(penalty, str):
         penalties = _for_each_response(penalty, reduction.layout.n_responses)
         return [
-            cohort.with_errors(Choice(float(penalties[response]), "fixed"), restricted, None)
+            cohort.with_errors(_fixed(penalties[cohort.responses]), restricted, None)
             for cohort in reduction.cohorts
-            for response in cohort.responses
         ]
     if penalty in VALIDATORS:
         return VALIDATORS[penalty](reduction, **options)
@@ -89,10 +86,15 @@ def tune(
         return choose(spectrum, penalty, **options)
 
     return [
-        cohort.with_errors(rule(spectrum), restricted, rule)
-        for cohort in reduction.cohorts
-        for spectrum in cohort.spectra(restricted)
+        each.with_errors(
+            choose_each(each.spectra(restricted), penalty, **options), restricted, rule
+        )
+        for each in reduction.cohorts
     ]
+
+
+def _fixed(penalties: Floats) -> Choices:
+    return Choices.assemble(len(penalties), [(slice(None), Choice(penalties, "fixed"))])
 
 
 def _check_ranges(options: Mapping[str, object], rank: float) -> None:

@@ -21,6 +21,7 @@ from bigridge.routes.rows import Rows
 from bigridge.tuning.assignment import Folds, FoldSpec, assign_early
 
 _SOLVE_MATRICES = 6  # a fold's training problem, its eigenvectors and the solver's workspace
+_SOLVE_CROSSES = 4  # and its products with the responses, as they are adjusted and rotated
 
 
 class Fold:
@@ -58,12 +59,14 @@ class Fold:
         on_x, on_y = inverse @ gram[:f, f:], inverse @ cross[:f]
         return gram[f:, f:] - gram[f:, :f] @ on_x, cross[f:] - gram[f:, :f] @ on_y, on_x, on_y
 
-    def squared_errors(self, response: int, coefficients: Floats) -> Floats:
-        """This fold's weighted sum of squared errors for each column of coefficients (k, G)."""
-        explained = 2 * self.cross[:, response, None] - mirror(self.gram) @ coefficients
-        total = self.squares[response]
+    def squared_errors(self, responses: int | slice, coefficients: Floats) -> Floats:
+        """This fold's weighted sums of squared errors (..., G), at coefficients (k, ..., G)."""
+        fitted = np.tensordot(mirror(self.gram), coefficients, 1)
+        explained = np.subtract(2 * self.cross[:, responses, None], fitted, out=fitted)
+        total = self.squares[responses, None]
+        left = total - np.einsum("i...,i...->...", coefficients, explained)
         # Errors lost in the rounding of this difference count as equal.
-        return np.maximum(total - np.einsum("ij,ij->j", coefficients, explained), 256 * EPS * total)
+        return np.maximum(left, 256 * EPS * total)
 
 
 def plan_folds(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
@@ -81,12 +84,14 @@ def fold_statistics(
     """For each cohort, its folds that are not empty."""
     assignment = Folds.parse(folds, seed, reduction.training)
     order = max(cohort.frame.n_fixed + cohort.rank for cohort in reduction.cohorts)
+    widest = max(len(cohort.responses) for cohort in reduction.cohorts)
     # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.
     all_at_once = reduction.route.basis.row_passes > 0
     _require_room(reduction, assignment.count, order, len(reduction.cohorts))
 
     def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
-        footprint = Footprint(per_task=8 * len(wanted) * order**2, per_tile_line=24 * order)
+        folds_bytes = 8 * (len(wanted) * order + (len(wanted) + 1) * widest) * order
+        footprint = Footprint(per_task=folds_bytes, per_tile_line=24 * (order + widest))
         start = partial(_FoldSums, reduction.cohorts, assignment, wanted)
         return reduction.training_rows("Cross-validation").fold(start, footprint, "Folds").folds
 
@@ -104,7 +109,8 @@ def fold_statistics(
 
 def _require_room(data: Planned | Reduction, n_folds: int, order: int, n_cohorts: int) -> None:
     kept = n_folds * n_cohorts if data.route.basis.row_passes else 1
-    size = 8 * (kept + _SOLVE_MATRICES) * order**2
+    crosses = (kept // n_cohorts + _SOLVE_CROSSES) * data.layout.n_responses
+    size = 8 * ((kept + _SOLVE_MATRICES) * order + crosses) * order
     data.require_room(f"Cross-validation over {n_folds:,} folds", size, ', or use penalty="loo"')
 
 

@@ -1,31 +1,33 @@
 """The penalties that cross-validation scores, and the choices that follow from the scores."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Indices, Mask, spans
 from bigridge.errors import BigridgeError, require_number
+from bigridge.numerics.roots import find_roots
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
-from bigridge.spectrum.choice import Choice, Status
-from bigridge.spectrum.observations import redundancy
+from bigridge.spectrum.choice import Choice, Choices, Status
+from bigridge.spectrum.observations import redundant_rows
 from bigridge.spectrum.rules import require_tunable
-from bigridge.spectrum.search import EDGE, NEAR, find_root, no_signal
-from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.search import EDGE, NEAR, no_signal
+from bigridge.spectrum.slabs import groups
+from bigridge.spectrum.spectrum import Spectra
 
 _STEP = 0.25  # a quintic through such points finds the minimum to about six digits
 _TIE = 1e-12
+_FITS_AT_ONCE = 512  # enough columns that a product runs at full speed
 _RESOLVED_FLOORS = 1e4  # below this many rounding errors, a score is mostly rounding
 
 
 def penalty_grids(reduction: Reduction, grid: ArrayLike | None) -> list[Floats]:
     """For each cohort, the caller's grid in ascending order, or else a dense one."""
     for cohort in reduction.cohorts:
-        require_tunable(cohort.spectra(True)[0])
+        require_tunable(cohort.spectra(True))
     if grid is None:
         return [_dense_grid(cohort) for cohort in reduction.cohorts]
     return [check_grid(grid)] * len(reduction.cohorts)
@@ -38,19 +40,40 @@ def check_grid(grid: object) -> Floats:
     return np.unique([require_number("grid", each, 0, math.inf, strict=True) for each in values])
 
 
+def score_bytes(reduction: Reduction, grids: Sequence[Floats]) -> int:
+    """Of a number for each response and penalty."""
+    return 8 * reduction.layout.n_responses * max(map(len, grids))
+
+
+def response_slabs(count: int, n_penalties: int) -> list[slice]:
+    """Runs of responses whose fits, at every penalty, are the columns of one product."""
+    return spans(count, max(1, _FITS_AT_ONCE // n_penalties))
+
+
 def choices_from(
     reduction: Reduction, grids: Sequence[Floats], scores: Sequence[Floats], own_grid: bool
-) -> list[Choice]:
+) -> list[Choices]:
     """`scores` has for each cohort (q, 1, G), or (q, 2, G) with standard errors."""
-    choices = []
-    for cohort, grid, table in zip(reduction.cohorts, grids, scores, strict=True):
-        for spectrum, rows in zip(cohort.spectra(True), table, strict=True):
-            if spectrum.is_empty:
-                choices.append(no_signal(spectrum))
-            else:
-                choice = _best_on_curve(np.vstack([grid, rows]), own_grid)
-                choices.append(replace(choice, details=choice.details | redundancy(spectrum)))
-    return choices
+    return [
+        Choices.assemble(len(table), _choices(cohort.spectra(True), grid, table, own_grid))
+        for cohort, grid, table in zip(reduction.cohorts, grids, scores, strict=True)
+    ]
+
+
+def _choices(
+    spectra: Spectra, grid: Floats, scores: Floats, interpolate: bool
+) -> Iterator[tuple[Indices, Choice]]:
+    """Responses whose best scores are at the same point of the grid are taken together."""
+    empty, redundant = spectra.empty, redundant_rows(spectra)
+    best = _best_points(np.where(empty[:, None], 0.0, scores[:, 0]))
+    for at in groups(empty, redundant, best):
+        if empty[at[0]]:
+            yield at, no_signal(spectra)
+            continue
+        choice = _choice_at(grid, scores[at], int(best[at[0]]), interpolate)
+        if count := redundant[at[0]]:
+            choice.details["redundant_rows"] = count
+        yield at, choice
 
 
 def _dense_grid(cohort: Cohort) -> Floats:
@@ -69,45 +92,59 @@ def _is_clean(cohort: Cohort) -> bool:
     return not cohort.resolution.deficient and cohort.resolution.solve_error(0.0) < 1e-12
 
 
-def _spanning_grid(spectra: Sequence[Spectrum], resolved: float) -> Floats:
+def _spanning_grid(spectra: Spectra, resolved: float) -> Floats:
     """Ascending penalties for responses that share their eigenvalues, none below `resolved`."""
-    values = spectra[0].eigenvalues
+    values = spectra.eigenvalues
     # With many rows and little noise the optimum, near σ²r/‖β‖², lies far below the spectrum.
-    plug_ins = [
-        each.rho / each.m / float(each.form(1 / values))
-        for each in spectra
-        if each.rho and each.energy.any()
-    ]
-    low, high = math.log(min([values[-1], *plug_ins])), math.log(values[0])
+    squared_norms = np.einsum("ij,ij,j->i", spectra.z, spectra.z, 1 / values)
+    noisy = (spectra.rho != 0) & (squared_norms != 0)
+    plug_ins = spectra.rho[noisy] / spectra.m / squared_norms[noisy]
+    low, high = math.log(plug_ins.min(initial=values[-1])), math.log(values[0])
     beyond = np.arange(1, EDGE - NEAR + 1)
     dense = np.arange(low - NEAR, high + NEAR, _STEP)
     grid = np.exp(np.concatenate([dense[0] - beyond[::-1], dense, dense[-1] + beyond]))
     return grid[grid >= resolved]
 
 
-def _best_on_curve(curve: Floats, interpolate: bool) -> Choice:
-    """The minimum of `curve`: rows of ascending penalties, scores, and perhaps standard errors."""
-    penalties, scores = curve[:2]
-    index = int(np.nanargmin(scores))
-    for end in (0, len(scores) - 1):
-        if scores[end] <= scores[index] * (1 + _TIE):
-            index = end
+def _best_points(scores: Floats) -> Indices:
+    """Where each row of `scores` (q, G) is least. A tie goes to an end, and to the upper first."""
+    best, each = np.nanargmin(scores, axis=1), np.arange(len(scores))
+    for end in (0, scores.shape[1] - 1):
+        best[scores[:, end] <= scores[each, best] * (1 + _TIE)] = end
+    return best
+
+
+def _choice_at(grid: Floats, scores: Floats, index: int, interpolate: bool) -> Choice:
+    """For k responses whose scores, (k, 1, G) or with errors (k, 2, G), are least at `index`."""
     status: Status = "interior"
-    if len(scores) == 1:
+    if len(grid) == 1:
         status = "fixed"
-    elif index in (0, len(scores) - 1):
+    elif index in (0, len(grid) - 1):
         # Our own grid runs on to where the fit meets its limits. The caller's may stop anywhere.
         status = ("no signal" if index else "interpolating") if interpolate else "grid edge"
-    converged = status != "grid edge"
-    point = curve[:, index]
+    curves = np.concatenate([np.broadcast_to(grid, (len(scores), 1, len(grid))), scores], axis=1)
+    points, converged = curves[..., index], np.full(len(scores), status != "grid edge")
     if interpolate and status == "interior":
-        from scipy.interpolate import make_interp_spline
+        between, converged = _spline_minima(grid, scores, index)
+        points = np.where(between[:, 1:2] <= points[:, 1:2], between, points)
+    penalties, *errors = points.T
+    details = dict(zip(("cv_error", "cv_error_se"), errors, strict=False))
+    return Choice(penalties, status, converged, details, curve=curves)
 
-        near = slice(max(0, index - 8), index + 9)
-        spline = make_interp_spline(np.log(penalties[near]), curve[1:, near].T, k=5)
-        ends = np.log(penalties[[index - 1, index + 1]])
-        root, converged = find_root(lambda t: float(spline(t, nu=1)[0]), *ends)
-        if spline(root)[0] <= scores[index]:
-            point = np.append(math.exp(root), spline(root))
-    details = dict(zip(("cv_error", "cv_error_se"), map(float, point[1:]), strict=False))
-    return Choice(float(point[0]), status, converged, details, curve=curve)
+
+def _spline_minima(grid: Floats, scores: Floats, index: int) -> tuple[Floats, Mask]:
+    """Beside `index`: each response's penalty with its scores there, and whether it converged."""
+    from scipy.interpolate import make_interp_spline
+
+    near = slice(max(0, index - 8), index + 9)
+    logs, values = np.log(grid[near]), scores[..., near]
+    # A spline is linear in its values, so one that gives their weights serves every response.
+    weights = make_interp_spline(logs, np.eye(len(logs)), k=5)
+    rises = values[:, 0] - scores[:, :1, index]  # a slope then loses no digits to the level
+
+    def slopes(t: Floats) -> tuple[Floats, Floats]:
+        return np.vecdot(weights(t, nu=1), rises), np.vecdot(weights(t, nu=2), rises)
+
+    low, high = (np.full(len(scores), math.log(grid[index + side])) for side in (-1, 1))
+    roots, converged = find_roots(slopes, low, high)
+    return np.column_stack([np.exp(roots), np.vecdot(weights(roots)[:, None], values)]), converged

@@ -4,63 +4,92 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, span_length
+from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Rows
-from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.choice import Choices
 from bigridge.spectrum.spectrum import Shrinkage
-from bigridge.tuning.grids import choices_from, penalty_grids
+from bigridge.tuning.grids import choices_from, penalty_grids, response_slabs, score_bytes
+from bigridge.tuning.loo_forms import sums_by_forms
 
-_SMALLEST_SLACK = 1e-30
+_SCORE_COPIES = 7  # the sums, the scores, and the curves as they are put together
+
+_Table: TypeAlias = tuple[Floats, Floats]
+"""A cohort's s (G, r) and z (q, r)."""
 
 
-def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
+def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choices]:
     """Minimise Σ wᵢ (residualᵢ / (1 - hᵢ))² / Σ wᵢ. No pass if wide; one if tall.
 
     The unpenalised columns are refitted without each row; the scaling and imputation stay.
     """
     grids = penalty_grids(reduction, grid)
-    tables = []
-    for cohort, penalties in zip(reduction.cohorts, grids, strict=True):
-        tables.append((Shrinkage(cohort.eigenvalues, penalties[:, None]).shrunk, cohort.z))
-    table_bytes = sum(shrunk.nbytes for shrunk, _ in tables)
-    footprint = Footprint(shared=table_bytes, per_tile_line=32 * max(map(len, grids)))
-    rows = reduction.training_rows("Cross-validation")
-    press = rows.fold(partial(_Press, tables), footprint, "Leaving one out")
-    if not all(press.weights):
+    reduction.require_complete("Cross-validation")
+    with reserving(_SCORE_COPIES * score_bytes(reduction, grids)):
+        squares, weights = _sums(reduction, grids)
+    if not all(weights):
         raise BigridgeError(
             'No row can be left out: each determines a covariate. Use penalty="mml".'
         )
-    sums = zip(press.squares, press.weights, strict=True)
-    scores = [squares[:, None] / weight for squares, weight in sums]
+    scores = [sums[:, None] / weight for sums, weight in zip(squares, weights, strict=True)]
     return choices_from(reduction, grids, scores, grid is None)
+
+
+def _sums(reduction: Reduction, grids: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+    """As in `_Press`, which forms the residuals only at penalties that no quadratic form serves."""
+    tables, squares, weights = [], [], np.zeros(len(grids))
+    for index, (basis, penalties) in enumerate(zip(reduction.bases, grids, strict=True)):
+        shrunk = Shrinkage(basis.cohort.eigenvalues, penalties[:, None]).shrunk
+        sums, weights[index] = sums_by_forms(reduction, basis, shrunk)
+        tables.append((shrunk[np.isnan(sums[0])], basis.cohort.z))
+        squares.append(sums)
+    if any(len(shrunk) for shrunk, _ in tables):
+        rows = reduction.training_rows("Cross-validation")
+        press = rows.fold(partial(_Press, tables), _footprint(tables), "Leaving one out")
+        weights = press.weights
+        for sums, rest in zip(squares, press.squares, strict=True):
+            sums[:, np.isnan(sums[0])] = rest
+    return squares, weights
+
+
+def _footprint(tables: Sequence[_Table]) -> Footprint:
+    shapes = [(*z.shape, len(shrunk)) for shrunk, z in tables if len(shrunk)]
+    fits = [span_length(response_slabs(q, count)[0]) * count for q, _, count in shapes]
+    coordinates = max(width * r for width, (_, r, _) in zip(fits, shapes, strict=True))
+    return Footprint(
+        shared=sum(shrunk.nbytes for shrunk, _ in tables),
+        per_task=8 * (coordinates + sum(q * count for q, _, count in shapes)),
+        per_tile_line=32 * (max(fits) + sum(len(z) for _, z in tables)),
+    )
 
 
 class _Press:
     """For each cohort, weighted sums of squared leave-one-out residuals, (q, G)."""
 
-    def __init__(self, tables: Sequence[tuple[Floats, Floats]]) -> None:
+    def __init__(self, tables: Sequence[_Table]) -> None:
         self._tables = tables
         self.squares = [np.zeros((len(z), len(shrunk))) for shrunk, z in tables]
         self.weights = np.zeros(len(tables))
 
     def add(self, cohort: int, rows: Rows) -> None:
-        shrunk, all_z = self._tables[cohort]
-        slack = rows.left**2 @ shrunk.T
-        slack += rows.unreached[:, None]
-        inflation = rows.predictable[:, None] / np.maximum(slack, _SMALLEST_SLACK, out=slack)
-        for response, z in enumerate(all_z):
-            residuals = (rows.left * z) @ shrunk.T
-            residuals += rows.remainder[:, response, None]
+        shrunk, z = self._tables[cohort]
+        self.weights[cohort] += rows.predictable_weight
+        if len(shrunk) == 0:
+            return
+        inflation = rows.inflation(shrunk)[:, None]
+        for slab in response_slabs(len(z), len(shrunk)):
+            residuals = np.tensordot(rows.left, z[slab, None] * shrunk, (1, 2))
+            residuals += rows.remainder[:, slab, None]
             residuals *= inflation
-            self.squares[cohort][response] += np.einsum("ij,ij->j", residuals, residuals)
-        self.weights[cohort] += rows.weights @ rows.predictable
+            self.squares[cohort][slab] += np.einsum("ijk,ijk->jk", residuals, residuals)
 
     def absorb(self, other: _Press) -> None:
         self.weights += other.weights

@@ -7,7 +7,8 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from bigridge.numerics.roots import find_root
+from bigridge.numerics.chebyshev import POINTS, interpolated_roots
+from bigridge.numerics.roots import find_root, find_roots
 
 SHAPES = {
     "line": lambda t: t,
@@ -50,3 +51,38 @@ def test_an_end_may_be_the_root_to_within_rounding(offset):
 
 def test_a_search_that_meets_nan_has_not_converged():
     assert find_root(lambda t: t if abs(t) >= 1 else math.nan, -1, 2) == (-1, False)
+
+
+@pytest.mark.parametrize("scale", [1, -1, 1e-200, 1e200])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda t: (np.expm1(t), np.exp(t)),
+        lambda t: (np.tanh(20 * t), 20 * (1 - np.tanh(20 * t) ** 2)),
+        lambda t: (np.arctan(t), 1 / (1 + t**2)),
+        lambda t: (np.where(t > 0, 1.0, -1.0), 0 * t),
+    ],
+    ids=["exponential", "flat at both ends", "overshooting", "jump"],
+)
+def test_many_roots_are_found_at_once(shape, scale):
+    roots, below, above = np.random.default_rng(0).uniform([-80, 0.7, 0.7], [80, 30, 30], (40, 3)).T
+    found, converged = find_roots(
+        lambda t: scale * np.array(shape(t - roots)), roots - below, roots + above
+    )
+    assert converged.all()
+    assert np.abs(found - roots).max() <= 1e-12
+
+
+def test_among_many_an_end_may_be_the_root_and_nan_is_no_root():
+    offsets = np.array([0, 1e-17, -1, -1 - 1e-15, -0.25, np.nan])
+    found, converged = find_roots(lambda t: (t + offsets, 1 + 0 * t), np.zeros(6), np.ones(6))
+    assert found[:5].tolist() == [0, 0, 1, 1, 0.25]
+    assert converged.tolist() == [True] * 5 + [False]
+
+
+def test_roots_and_integrals_from_values_at_chebyshevs_points():
+    roots = np.linspace(-0.99, 0.99, 30)
+    found, integrals, converged = interpolated_roots(np.expm1((POINTS - roots[:, None]) / 3))
+    assert converged.all()
+    assert np.abs(found - roots).max() < 1e-14
+    assert np.abs(integrals + 3 * np.expm1((-1 - roots) / 3) + roots + 1).max() < 1e-14

@@ -14,7 +14,7 @@ from bigridge.numerics.blas import blas_threads
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.search import solve, solve_bytes
 from bigridge.routes.factored.system import LARGE_ORDER, System
-from bigridge.spectrum.choice import Choice, Penalty
+from bigridge.spectrum.choice import Choices, Penalty
 
 _FASTEST_MATRICES = 4  # the matrix, the solver's copy of it, and its workspace
 _MOST_REQUESTS = 3  # by then, an eigensolve would have cost about as much
@@ -24,7 +24,7 @@ class Solved(NamedTuple):
     """One fit: for each cohort, a basis without eigenvectors and its only response's choice."""
 
     bases: list[Basis]
-    choices: list[Choice]
+    choices: list[Choices]
 
 
 class DeferredBases(Sequence[Basis]):
@@ -88,7 +88,7 @@ class DeferredBases(Sequence[Basis]):
             if found is None:
                 return None
             bases.append(system.factored(found[0]))
-            choices.append(found[1])
+            choices.append(Choices.of([found[1]]))
         return Solved(bases, choices)
 
 

@@ -10,7 +10,7 @@ from bigridge.numerics.lanczos import relative_residual
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.resolution import Resolution
 from bigridge.spectrum.calibrated import CalibratedTraces
-from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.spectrum import Spectra
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class FactoredCohort(Cohort):
     def spans_everything(self) -> bool:
         return False
 
-    def spectra(self, restricted: bool) -> list[Spectrum]:
+    def spectra(self, restricted: bool) -> Spectra:
         """The Ritz pairs give the forms, and the nodes the traces. A last takes the lift away."""
         (ritz,), traces = super().spectra(restricted), self.solution.traces
         nodes = np.append(traces.nodes, self.solution.lift)
@@ -75,4 +75,4 @@ class FactoredCohort(Cohort):
             z=np.pad(ritz.z, (0, len(nodes))),
             counts=np.pad(counts, (len(self.eigenvalues), 0)),
         )
-        return [spectrum]
+        return Spectra.of(spectrum)

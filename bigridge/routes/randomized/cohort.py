@@ -9,9 +9,9 @@ import numpy as np
 
 from bigridge.arrays import Floats, Record
 from bigridge.routes.cohort import Cohort
-from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.choice import Choice, Choices
 from bigridge.spectrum.quadrature import JACKKNIFE_GROUPS, Nodes, Traces
-from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.spectrum import Spectra, Spectrum
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class QuadratureCohort(Cohort):
     def spans_everything(self) -> bool:
         return False
 
-    def spectra(self, restricted: bool) -> list[Spectrum]:
-        return [self.spectrum(restricted, self.quadrature.traces.pooled())]
+    def spectra(self, restricted: bool) -> Spectra:
+        return Spectra.of(self.spectrum(restricted, self.quadrature.traces.pooled()))
 
     def spectrum(self, restricted: bool, nodes: Nodes) -> Spectrum:
         """The Ritz pairs, which give the forms, followed by `nodes`, which give the traces."""
@@ -81,12 +81,13 @@ class QuadratureCohort(Cohort):
         return 2 * self.quadrature.least_penalty
 
     def with_errors(
-        self, choice: Choice, restricted: bool, rule: Callable[[Spectrum], Choice] | None
-    ) -> Choice:
+        self, choices: Choices, restricted: bool, rule: Callable[[Spectrum], Choice] | None
+    ) -> Choices:
         """Add the passes, the residual of the solve and, for a tuned penalty, its standard error.
 
         That has two parts: the jackknife over the probes, and how far the last passes moved it.
         """
+        (choice,) = choices
         quadrature, penalty = self.quadrature, choice.penalty
         residual = self.solve_residual(penalty)
         details = {"passes": float(quadrature.passes), "solve_residual": residual}
@@ -98,4 +99,4 @@ class QuadratureCohort(Cohort):
             sampling = np.var(subsets) * (JACKKNIFE_GROUPS - 1)
             drift = earlier - math.log(penalty)
             details["penalty_se"] = penalty * math.sqrt(sampling + drift**2)
-        return replace(choice, details=choice.details | details)
+        return Choices.of([replace(choice, details=choice.details | details)])

@@ -1,14 +1,14 @@
 """Ways to choose the penalty. Each is a function from a spectrum to a choice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
-from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.observations import for_tuning, noise_prior, redundancy
+from bigridge.spectrum.choice import Choice, Choices
+from bigridge.spectrum.observations import for_tuning, noise_prior, redundancy, redundant_rows
 from bigridge.spectrum.rules.bayes import bayes, check_options
 from bigridge.spectrum.rules.componentwise import generalized
 from bigridge.spectrum.rules.edf import by_edf
@@ -21,7 +21,11 @@ from bigridge.spectrum.rules.mml import evidence_curve, mml
 from bigridge.spectrum.rules.pcr import pcr
 from bigridge.spectrum.rules.power import g_prior, power
 from bigridge.spectrum.search import no_signal
-from bigridge.spectrum.spectrum import Spectrum, Sums
+from bigridge.spectrum.slabs import groups, slab_bytes, slab_length, slabs
+from bigridge.spectrum.spectrum import Positions, Spectra, Spectrum, Sums
+
+_COPIES = 3  # z², and both z and z² of the responses in one bracket
+_TABLE_BYTES = 4000  # for each eigenvalue: a few arrays over a grid of penalties
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Rule:
         compared: Whether `Summary.compare` includes it by default.
         by_evidence: Whether it maximises the evidence, and so takes the `NOISE_PRIOR` options.
         tunes_many: Whether it fits a value to each component, which flatters its evidence.
+        batched: Whether it takes `Spectra` too, and so chooses for many responses at once.
         check: Given its options alone, refuses those that it would refuse on any data.
     """
 
@@ -45,25 +50,39 @@ class Rule:
     by_evidence: bool = False
     tunes_many: bool = False
     check: Callable[..., None] | None = None
+    batched: bool = False
 
 
 NOISE_PRIOR = ("noise_df", "noise_scale")
 
 RULES = {
-    "mml": Rule(mml, by_quadrature=True, by_evidence=True),
-    "em": Rule(em, em_curve, by_quadrature=True),
+    "mml": Rule(mml, by_quadrature=True, by_evidence=True, batched=True),
+    "em": Rule(em, em_curve, by_quadrature=True, batched=True),
     "bayes": Rule(bayes, by_quadrature=True, check=check_options),
     "power": Rule(power, by_evidence=True),
     "g-prior": Rule(g_prior, by_evidence=True),
     "generalized": Rule(generalized, by_evidence=True, tunes_many=True),
-    "gcv": Rule(gcv, gcv_curve, by_quadrature=True),
-    "aic": Rule(aic, aic_curve),
-    "bic": Rule(bic, bic_curve),
+    "gcv": Rule(gcv, gcv_curve, by_quadrature=True, batched=True),
+    "aic": Rule(aic, aic_curve, batched=True),
+    "bic": Rule(bic, bic_curve, batched=True),
     "hkb": Rule(hkb),
     "hk": Rule(hk, compared=False, tunes_many=True),
     "pcr": Rule(pcr, compared=False, tunes_many=True),
-    "edf": Rule(by_edf, by_quadrature=True, compared=False),
+    "edf": Rule(by_edf, by_quadrature=True, compared=False, batched=True),
 }
+
+
+def choose_each(spectra: Spectra, rule: str, **options: object) -> Choices:
+    """`choose` for every response: a slab at a time if the rule is batched, else one by one."""
+    parts = _alike(spectra) if RULES[rule].batched else enumerate(spectra)
+    return Choices.assemble(
+        len(spectra), ((at, choose(each, rule, **options)) for at, each in parts)
+    )
+
+
+def choosing_bytes(count: int, rank: int) -> int:
+    """What it takes to choose for `count` responses, and to check the choices."""
+    return _TABLE_BYTES * rank + slab_bytes(count, rank)
 
 
 def choose(spectrum: Spectrum, rule: str, **options: object) -> Choice:
@@ -89,3 +108,11 @@ def require_tunable(spectrum: Spectrum) -> None:
             "Too few rows to tune a penalty: only one is left after fitting the intercept and the "
             "covariates. Add rows, or pass a number as the penalty."
         )
+
+
+def _alike(spectra: Spectra) -> Iterator[tuple[Positions, Spectra]]:
+    """Slabs of responses for which the same observations count."""
+    length = slab_length(len(spectra.eigenvalues), _COPIES)
+    for positions in groups(spectra.empty, redundant_rows(spectra)):
+        for at in slabs(positions, length):
+            yield at, spectra[at]

@@ -6,9 +6,9 @@ import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_number
+from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice, Status
 from bigridge.spectrum.priors import Prior, UniformHeritability, expectation
-from bigridge.spectrum.search import find_root
 from bigridge.spectrum.spectrum import Spectrum
 
 _NEGLIGIBLE = 30.0  # how far the log density falls where the integral stops

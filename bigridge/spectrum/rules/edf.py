@@ -3,8 +3,8 @@
 import math
 
 from bigridge.errors import require_number
+from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.search import find_root
 from bigridge.spectrum.spectrum import Spectrum
 
 

@@ -33,10 +33,13 @@ def em(spectrum: Spectrum) -> Choice:
     marked where the evidence alone gives quite another noise variance or heritability.
     """
     choice = minimise_finitely(spectrum, EmObjective())
-    both = np.array([choice.penalty, mml(spectrum).penalty])
-    squares, shares = spectrum.at(both).penalised, spectrum.heritability_at(both)
-    if squares.max() > _NOISE_FACTOR * squares.min() or np.ptp(shares) > _HERITABILITY_GAP:
-        return replace(choice, details={"prior_decided": 1.0})
+    penalties = choice.penalty, mml(spectrum).penalty
+    squares = np.array([spectrum.at(each).penalised for each in penalties])
+    shares = spectrum.heritability_at(np.array(penalties))
+    differs = squares.max(axis=0) > _NOISE_FACTOR * squares.min(axis=0)
+    differs |= np.ptp(shares, axis=0) > _HERITABILITY_GAP
+    if differs.any():
+        return replace(choice, details={"prior_decided": np.where(differs, 1.0, np.nan)})
     return choice
 
 

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bigridge.errors import require_number
+from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules.mml import Deviance
-from bigridge.spectrum.search import find_root, is_better, minimise
+from bigridge.spectrum.search import is_better, minimise
 from bigridge.spectrum.spectrum import Spectrum
 
 _DELTAS = -1 + np.array(
@@ -37,10 +39,11 @@ def power(spectrum: Spectrum, *, delta: float | None = None) -> Choice:
     limit = _LARGEST_LOG_SPREAD / max(1, log_condition)
     if delta is not None:
         return _profile(spectrum, require_number("delta", delta, -1 - limit, limit - 1)).choice
-    ordinary = _profile(spectrum, 0.0)
+    profile = cache(partial(_profile, spectrum))  # the searches below return to some δ
+    ordinary = profile(0.0)
     if spectrum.rho == 0 and spectrum.rank < spectrum.dimension:
         return ordinary.choice  # noiseless: the evidence is unbounded at every δ
-    profiles = [_profile(spectrum, each) for each in _DELTAS[np.abs(1 + _DELTAS) <= limit]]
+    profiles = [profile(each) for each in _DELTAS[np.abs(1 + _DELTAS) <= limit].tolist()]
     if spectrum.overcounts:
         finite = [each for each in profiles if each.choice.status != "interpolating"]
         profiles = finite or [ordinary]
@@ -54,8 +57,8 @@ def power(spectrum: Spectrum, *, delta: float | None = None) -> Choice:
     if not 0 <= neighbour < len(profiles):
         return replace(best.choice, converged=False)
     ends = sorted((best.delta, profiles[neighbour].delta))
-    root, converged = find_root(lambda delta: _profile(spectrum, delta).slope, *ends)
-    polished = _profile(spectrum, root)
+    root, converged = find_root(lambda delta: profile(delta).slope, *ends)
+    polished = profile(root)
     if is_better(best.deviance, polished.deviance, spectrum) or root in ends:
         return replace(best.choice, converged=abs(best.slope) < 1e-6)
     return replace(polished.choice, converged=converged)
