@@ -87,11 +87,15 @@ class Posteriors(Sequence[Posterior]):
 
     @cached_property
     def _kinds(self) -> list[Indices]:
-        """Mixtures apart, the responses with the same form of prior and the same observations."""
+        """Mixtures apart, the responses with the same form of prior and the same observations.
+
+        They are in order of penalty, so that a search on a slab has few brackets to polish.
+        """
         spectra, choices = self.spectra, self.choices
         counted = [
             np.nan_to_num(choices.details[name]) for name in COUNTED if name in choices.details
         ]
         is_mixed, by_component = choices.has("nodes"), choices.has("component_penalties")
         kinds = groups(is_mixed, by_component, spectra.empty, redundant_rows(spectra), *counted)
-        return [positions for positions in kinds if not is_mixed[positions[0]]]
+        unmixed = (positions for positions in kinds if not is_mixed[positions[0]])
+        return [each[np.argsort(choices.penalty[each], kind="stable")] for each in unmixed]

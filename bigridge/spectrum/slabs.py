@@ -38,9 +38,9 @@ def groups(*keys: ArrayLike) -> list[Indices]:
 
 
 def slabs(positions: Indices, length: int) -> Iterator[Positions]:
-    """Runs of ascending `positions`; as slices where they have no gaps, so as to copy nothing."""
+    """Runs of `positions`; as slices where they have no gaps, so as to copy nothing."""
     for span in spans(len(positions), length):
-        run = positions[span]
+        run = np.sort(positions[span])
         first, last = int(run[0]), int(run[-1])
         yield slice(first, last + 1) if last - first < len(run) else run
 
