@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 
 from bigridge.arrays import DataFrame, Floats
+from bigridge.engine.allocator import release_freed
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Alleles, Ids
 from bigridge.formats.delimited.cells import to_numbers
@@ -63,6 +65,9 @@ def read_bim(path: Path) -> tuple[tuple[str, ...], Alleles]:
         names += variant_names(given, chromosomes, positions, Alleles(tuple(first), tuple(second)))
         counted += map(sys.intern, first)  # most are one of four letters
         other += map(sys.intern, second)
+    # The allocators would keep some 20 MB of the parsing throughout the pass.
+    pa.default_memory_pool().release_unused()
+    release_freed()
     return tuple(names), Alleles(tuple(counted), tuple(other))
 
 

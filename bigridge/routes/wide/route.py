@@ -6,7 +6,7 @@ from typing import ClassVar
 from bigridge.arrays import SINGLE_EPS, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
-from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
 from bigridge.errors import BigridgeError
 from bigridge.routes.basis import Basis
@@ -23,7 +23,6 @@ from bigridge.routes.wide.sharing import kernel_for, may_share, shared_rows
 from bigridge.routes.wide.statistics import WideStatistics
 
 _LEAST_SAMPLE = 512
-_CACHED_ORDER = 2048  # a larger float32 product is added up in memory, and so had better be rare
 
 
 class WideRoute(Route[WideStatistics]):
@@ -41,12 +40,15 @@ class WideRoute(Route[WideStatistics]):
         product = self.statistics_bytes(dataset, options) // 2 if in_single else 0
         # They are read before the pass, so only they and their centred copies count.
         row_values = 24 * n * (dataset.y.shape[COLUMNS] + self.cohorts * (dataset.n_covariates + 1))
-        best_tile = self._best_tile(by_product=in_single)
+        # The names are held already, but half of the numbers come only after the pass.
+        columns = (self._column_bytes(dataset) + _name_bytes(dataset.x)) // 2
+        # Adding each float32 product to the kernel costs as much as 100 more columns would.
+        best_tile = self._best_tile(by_product=in_single) * (2 if options.single else 1)
         return Footprint(
-            shared=row_values + self._column_bytes(dataset) // 2 + n * self._sweep_bytes(dataset),
+            shared=row_values + columns + n * self._sweep_bytes(dataset),
             per_task=8 * n * n * self._n_kernels(dataset, options) + product,
             per_tile_line=self._line_bytes(dataset, options),
-            best_tile=2 * best_tile if in_single and n > _CACHED_ORDER else best_tile,
+            best_tile=best_tile,
         )
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
@@ -143,4 +145,9 @@ class WideRoute(Route[WideStatistics]):
     def _column_bytes(self, dataset: Dataset) -> int:
         """What is kept for each column: moments, the frame, coefficients, a name."""
         numbers = 2 * (5 + dataset.n_covariates) * self.cohorts + 2 * dataset.y.shape[COLUMNS]
-        return 8 * dataset.x.shape[COLUMNS] * numbers + held_name_bytes(dataset.x.column_names)
+        return 8 * dataset.x.shape[COLUMNS] * numbers + _name_bytes(dataset.x)
+
+
+def _name_bytes(x: Source) -> int:
+    """A variant has its two alleles as well."""
+    return held_name_bytes(x.column_names) + (16 * x.shape[COLUMNS] if x.calls() else 0)
