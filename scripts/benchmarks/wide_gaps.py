@@ -6,6 +6,7 @@ import numpy as np
 import zarr
 
 from benchmarks.cases import difference
+from benchmarks.harness import run_once
 from benchmarks.workloads import WIDE
 
 TRAITS, MISSING = 10, 0.05
@@ -19,12 +20,11 @@ def traits_of(store):
     return traits
 
 
-def fit_traits(store, traits, clock):
+def fit_traits(store, traits, clock, penalty="mml"):
     from bigridge import fit
 
     with clock.running():
-        result = fit(store / "X", traits, shared_scaling=True)
-        return result.penalty, result.coef
+        return fit(store / "X", traits, penalty, shared_scaling=True).coef
 
 
 def dense_coefficients(store, trait, penalty):
@@ -46,8 +46,10 @@ def run(bench):
     store = WIDE.store(bench.folder)
     traits = traits_of(store)
     one, ten = bench.compare(*(partial(fit_traits, store, each) for each in (traits[:, 0], traits)))
-    penalties, coef = ten.answer
-    assert difference(coef[0], one.answer[1]) < 1e-6
-    assert difference(coef[-1], dense_coefficients(store, traits[:, -1], penalties[-1])) < 1e-6
+    assert difference(ten.answer[0], one.answer) < 1e-6
+    # A tuned penalty may be so large that the kernel hardly matters, and this one is not.
+    penalty = float(WIDE.shape[1])
+    coef = run_once(partial(fit_traits, store, traits, penalty=penalty)).answer
+    assert difference(coef[-1], dense_coefficients(store, traits[:, -1], penalty)) < 1e-6
     name = f"{TRAITS} traits over one, {WIDE}"
     bench.report(name, ten.seconds / one.seconds, "x", f"{ten}; one {one}", at_most=2.5)

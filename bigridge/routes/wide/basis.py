@@ -31,6 +31,7 @@ from bigridge.routes.rows import (
 from bigridge.routes.wide.design import Design, TrainingColumns
 from bigridge.routes.wide.joint import joint_products
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
 
 _COEF = "Coefficients"
@@ -145,8 +146,8 @@ class WideBasis(Basis):
 
     def _dual_of(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """That of `Basis.coef`."""
-        means = np.array([posterior.mean for posterior in posteriors]).T
-        gains = np.array([posterior.null_gain for posterior in posteriors])
+        gather = Posteriors.of(posteriors).gather
+        means, gains = gather(lambda each: each.mean).T, gather(lambda each: each.null_gain)
         floor = self.cohort.resolution.floor
         limit = tolerance_of(regression.options) / floor if floor else 0.0
         return self._dual(means, np.where(gains < limit, gains, 0.0))
@@ -155,10 +156,12 @@ class WideBasis(Basis):
         self, regression: Regression, posteriors: Sequence[Posterior], coef: Floats
     ) -> Floats:
         """Two more passes, if a decomposition by TSQR has digits that the first one lost."""
-        means = np.array([posterior.mean for posterior in posteriors]).T
-        if self.cohort.resolution.root_floor and self._cancels(means):
+        if not self.cohort.resolution.root_floor:
+            return coef
+        gather = Posteriors.of(posteriors).gather
+        if self._cancels(means := gather(lambda each: each.mean).T):
             # Along a component that the penalty suppresses, the measured error is mostly rounding.
-            kept = np.array([each.gains * self.cohort.eigenvalues for each in posteriors]).T
+            kept = (gather(lambda each: each.gains) * self.cohort.eigenvalues).T
             error = means - self.coordinates_of(regression, coef)
             coef += self.combine(regression, kept * error)
         return coef
