@@ -13,6 +13,10 @@ from benchmarks.harness import Bench, describe_machine
 SUITES = (
     "passes",
     "panel",
+    "responses",
+    "tall_gaps",
+    "wide_gaps",
+    "chunks",
     "growth",
     "formats",
     "peers",

@@ -138,7 +138,7 @@ def test_jobs_that_cannot_fit_are_refused_from_metadata():
     def empty(shape, chunks):
         return zarr.create_array({}, shape=shape, chunks=chunks, dtype="f4")
 
-    with refused(r"20,000 x 20,000 Gram matrix.*budget is 1GB.*memory=\"16"):
+    with refused(r"20,000 x 20,000 Gram matrix.*budget is 1GB.*memory=\"6.58GB"):
         br.summarize(
             empty((10**6, 20_000), (100, 20_000)),
             empty((10**6,), (1000,)),

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from bigridge.models.loading import AnyFit, Saved
 
 _DATA_FIELDS = (
-    "method", "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "constant_columns"
+    "method", "precision", "n_rows", "n_columns", "n_left_out", "n_imputed", "rank",
+    "constant_columns",
 )  # fmt: skip
 _FIT_FIELDS = ("variance_df", "error_df", "converged", "details", "intercept")
 

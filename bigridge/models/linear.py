@@ -64,8 +64,8 @@ class Reduced(NamedTuple):
         """No pass if tall. Wide data takes one, and must fit in memory."""
         if not isinstance(summary, Summary):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
-        reduction = summary._reduction
-        require_reducible(reduction, model)
+        require_reducible(summary._reduction, model)
+        reduction = summary._for_any_penalty()._reduction
         cohort = reduction.cohorts[0]
         _require_room(reduction, model, cohort.rank, copies)
         loadings = reduction.bases[0].combine(reduction, np.diag(np.sqrt(cohort.eigenvalues)))

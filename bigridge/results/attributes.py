@@ -26,6 +26,11 @@ class DataAttributes:
         return self._reduction.route.method
 
     @property
+    def precision(self) -> str:
+        """Of the pass's products: "single" if they were rounded to float32, else "double"."""
+        return "single" if self._reduction.options.single else "double"
+
+    @property
     def n_rows(self) -> int:
         """Rows that were used: those with a positive weight and at least one response."""
         return self._reduction.n_rows

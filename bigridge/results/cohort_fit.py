@@ -19,7 +19,6 @@ from bigridge.spectrum.doubts import doubt_of_choice, doubt_of_coefficients, dou
 from bigridge.spectrum.marginals import Marginals
 from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
-from bigridge.spectrum.spectrum import PerResponse
 from bigridge.spectrum.uncertainty import Uncertainty
 from bigridge.spectrum.verdicts import Doubt
 
@@ -78,9 +77,8 @@ class CohortFit:
     def rounding_error(self) -> float:
         """About the most that rounding has changed any response's coefficients or σ²."""
         route, cohort = self.reduction.route, self.cohort
-        y_squares: PerResponse = cohort.frame.y_squares
         errors = (
-            route.rounding_error(cohort, posterior, y_squares[at])
+            route.rounding_error(cohort, posterior, cohort.frame.y_squares[at])
             for at, posterior in self.posteriors.slabs()
             if not posterior.spectrum.is_empty
         )

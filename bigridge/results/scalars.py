@@ -150,7 +150,7 @@ class FitScalars(DataAttributes):
     def __repr__(self) -> str:
         scalars = self._scalars() | self.details
         shown = range(min(MAX_RESPONSES_SHOWN, self._reduction.layout.n_responses))
-        posteriors = [fit.posteriors[index] for fit, index in map(self._place, shown)]
+        posteriors = [fit.posteriors_around[index] for fit, index in map(self._place, shown)]
         doubt = self._doubt_text
         return describe_fit(self._reduction, self.rule, self.restricted, scalars, posteriors, doubt)
 

@@ -32,6 +32,7 @@ from bigridge.routes.factored.solution import Solution
 from bigridge.routes.options import require_flag
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rereading import refined
+from bigridge.routes.resolution import TOLERANCE
 from bigridge.routes.shards import GatheredShard
 from bigridge.routes.updating import with_more_columns, with_more_rows
 from bigridge.saving.choices import unpack_choices
@@ -182,12 +183,24 @@ class Summary(DataAttributes):
                 return record_counts(fit._fits)
         return None
 
+    def _for_any_penalty(self) -> Summary:
+        """For a model that has no guard: in double, if float32 was chosen and does not hold."""
+        reduction = self._reduction
+        if reduction.options.chose_single and any(
+            cohort.least_resolved_penalty(TOLERANCE) for cohort in reduction.cohorts
+        ):
+            return self._refined(math.inf) or self
+        return self
+
     def _improved_for(self, fit: Fit) -> Summary | None:
         """A finer summary of the same data, if this fit needs one and there is one. It is kept."""
         unconverged = unconverged_penalty(fit._fits)
         if unconverged == math.inf and not needs_more_digits(fit._fits):
             return None
-        if self._finer is None and (finer := refined(self._reduction, unconverged)):
+        return self._refined(unconverged)
+
+    def _refined(self, penalty: float) -> Summary | None:
+        if self._finer is None and (finer := refined(self._reduction, penalty)):
             self._finer = Summary(finer)
         return self._finer
 

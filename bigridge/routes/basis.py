@@ -113,12 +113,7 @@ class Basis(ABC):
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """β̃, (p, q)."""
-        gather = Posteriors.of(posteriors).gather
-        means, gains = gather(lambda each: each.mean).T, gather(lambda each: each.null_gain)
-        # Divided by a penalty below the resolution, the remainder would be magnified rounding.
-        floor = self.cohort.resolution.floor
-        limit = tolerance_of(regression.options) / floor if floor else 0.0
-        return self.combine(regression, means, np.where(gains < limit, gains, 0.0))
+        return self.combine(regression, *self._means_and_null_gains(regression, posteriors))
 
     @classmethod
     def coefs(
@@ -160,6 +155,17 @@ class Basis(ABC):
         cls, regression: Regression, predictors: Sequence[Predictor[Self]], new: NewRows
     ) -> Iterator[Floats]:
         """Yield the cohorts' reports side by side, for consecutive blocks of new rows."""
+
+    def _means_and_null_gains(
+        self, regression: Regression, posteriors: Sequence[Posterior]
+    ) -> tuple[Floats, Floats]:
+        """What `combine` makes the coefficients from."""
+        gather = Posteriors.of(posteriors).gather
+        means, gains = gather(lambda each: each.mean).T, gather(lambda each: each.null_gain)
+        # Divided by a penalty below the resolution, the remainder would be magnified rounding.
+        floor = self.cohort.resolution.floor
+        limit = tolerance_of(regression.options) / floor if floor else 0.0
+        return means, np.where(gains < limit, gains, 0.0)
 
     def _on_loadings(self, function: Callable[[Projection], Floats]) -> Callable[[Floats], Floats]:
         """`function` as a function of some rows of V. It pickles without the vectors."""

@@ -20,7 +20,7 @@ from bigridge.numerics.products import LONG_TILE_LENGTH
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.deferred import DeferredBases, diagonalised
-from bigridge.routes.factored.search import solve_bytes
+from bigridge.routes.factored.krylov import solve_bytes
 from bigridge.routes.factored.system import LARGE_ORDER, System
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
@@ -28,10 +28,10 @@ from bigridge.routes.rounding import fit_error
 from bigridge.routes.training import changed_source
 from bigridge.spectrum.choice import Penalty
 from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.spectrum import PerResponse
 
 # Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
 _SOLVE_MATRICES = {"gram": 5, "tsqr": 9}
-_IN_PLACE_MATRICES = 3  # the statistics, the matrix and its eigenvectors
 _TSQR_TILE_LENGTH = 1024
 _FRAME_BYTES = 48  # for each column, while its scale is worked out
 
@@ -216,8 +216,8 @@ class Route(ABC, Generic[S]):
         """About what `rounding_error` will be, with float32 products, judged from these blocks."""
         return math.inf
 
-    def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: float) -> float:
-        """About the most that rounding has changed one response's coefficients or σ²."""
+    def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: PerResponse) -> float:
+        """About the most that rounding has changed any response's coefficients or σ²."""
         squared, by_rows = self.method == "gram", self.axis == ROWS
         return fit_error(cohort, posterior, y_squares, squared=squared, by_rows=by_rows)
 
@@ -252,14 +252,13 @@ class Route(ABC, Generic[S]):
 
     def _matrices_bytes(self, dataset: Dataset, matrix: int, memory: int) -> int:
         """For the statistics and their solve. At a large order that can do with less `memory`."""
-        others = 2 * (self.cohorts - 1) * matrix
-        fastest = _SOLVE_MATRICES[self.method] * matrix + others
-        if self.method != "gram" or self.order(dataset) < LARGE_ORDER or fastest <= memory:
+        order = self.order(dataset)
+        fastest = (_SOLVE_MATRICES[self.method] + 2 * (self.cohorts - 1)) * matrix
+        has_lean_way = self.method == "gram" and order >= LARGE_ORDER and self.cohorts == 1
+        if not has_lean_way or fastest <= memory:
             return fastest
-        in_place = _IN_PLACE_MATRICES * matrix + others
-        if dataset.y.shape[COLUMNS] > 1 or in_place <= memory:
-            return in_place
-        return matrix + solve_bytes(self.order(dataset))
+        beside = matrix - 8 * order**2  # a number for each response, in each row of the matrix
+        return matrix + solve_bytes(order) + (_SOLVE_MATRICES[self.method] - 1) * beside
 
     def _best_tile(self, by_product: bool) -> int:
         """`by_product` says that tiles go through `numerics.products`, which likes them long."""

@@ -318,7 +318,8 @@ FREE = {
     # They wrap an input, start other processes, or are records of numbers.
     "Table", "Genotypes", "Expanded", "start_cluster", "Plan",
     # Attributes that are already held, or are at most one number for each column.
-    "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "method", "column_names",
+    "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "method", "precision",
+    "column_names",
     "covariate_names", "constant_columns", "eigenvalues", "probabilities", "LinearFit.path",
     "LogisticFit.path", "LogisticFit.coef_se", "LogisticFit.intercept_se",
     "LogisticFit.covariate_se", "LogisticFit.intercept", "LogisticFit.covariate_coef",

@@ -17,7 +17,7 @@ from samples import counted, drawn
 
 import bigridge as br
 from bigridge.routes import route
-from bigridge.routes.factored import deferred, search
+from bigridge.routes.factored import deferred, krylov
 
 SMALL_ORDER = 100
 SHAPES = {"tall": (600, 150), "wide": (150, 600)}
@@ -106,6 +106,27 @@ def test_the_tuned_fit_and_all_that_it_reports_equal_the_eigensolves(problem, ei
     assert_close(around[1], exact.heritability_interval(), 1e-6)
     assert_close(report[2], exact.predict_interval(problem[0][:7]), 1e-6)
     assert_close(report[1].iloc[:, :-1], exact.table().iloc[:, :-1], 1e-6)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_noise_gets_the_eigensolves_status_and_seldom_needs_it(eigensolves, shape):
+    spared = 0
+    for seed in range(12):
+        X, y, _ = drawn(*SHAPES[shape], heritability=0.0, seed=seed)
+        leading = np.linalg.svd((X - X.mean(axis=0)) / X.std(axis=0))[0][:, :2]
+        y -= leading @ (y @ leading)  # so that y says nothing of the largest eigenvalue
+        eigensolves.clear()
+        fit = br.fit(X, y)
+        report, interval, errors = repr(fit), fit.heritability_interval(), fit.coef_se
+        spared += fit.status == "no signal" and not eigensolves
+        exact = by_eigensolve(X, y)
+        assert fit.status == exact.status
+        assert report.splitlines()[-1] == repr(exact).splitlines()[-1] or fit.status == "interior"
+        for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "variance_df"):
+            assert_close(getattr(fit, name), getattr(exact, name), 1e-6, name)
+        assert_close(interval, exact.heritability_interval(), 1e-6)
+        assert_close(errors, exact.coef_se, 1e-6)
+    assert spared >= 6
 
 
 @pytest.mark.slow
@@ -225,7 +246,6 @@ def _rounded_after_centring(X, y):
 
 
 HARD = {
-    "no signal": ("wide", lambda X, y: (X, np.linalg.svd(X - X.mean(axis=0))[0][:, -2]), {}),
     "interpolating": ("wide", lambda X, y: (X, X @ X.T @ y), {}),
     "constant y": ("wide", lambda X, y: (X, np.ones(len(y))), {}),
     "constant X": ("wide", lambda X, y: (np.ones_like(X), y), {}),
@@ -298,9 +318,9 @@ def test_the_bound_on_the_least_eigenvalue_holds():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         values = np.append(rng.uniform(1, 3, 499), rng.uniform(0, 1))
-        lanczos = search.Lanczos(rng.standard_normal((500, 8)), keep=False)
+        lanczos = krylov.Lanczos(rng.standard_normal((500, 8)), keep=False)
         for step in range(1, 20):
             lanczos.advance(values[:, None] * lanczos.current)
             nodes = np.concatenate([lanczos.ritz(probe).values for probe in range(8)])
-            assert search._bound_below(nodes, 500, step) < values.min()
-        assert search._bound_below(nodes, 500, step) > values.min() - 0.2
+            assert krylov._bound_below(nodes, 500, step) < values.min()
+        assert krylov._bound_below(nodes, 500, step) > values.min() - 0.2

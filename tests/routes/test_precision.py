@@ -35,7 +35,7 @@ def stored(path, X):
 
 
 def in_single(result):
-    return result._reduction.options.single
+    return result.precision == "single"
 
 
 def passes(reads, x):
@@ -103,6 +103,15 @@ def test_the_guard_redoes_what_the_look_could_not_see(method):
     fit = summary.fit(1.0)
     assert (in_single(summary), in_single(fit), fit.method) == (True, False, "gram")
     assert_as_in_double(fit, X, y, 1.0, tolerance=1e-8)
+
+
+def test_a_model_without_a_guard_is_redone_too():
+    X, y = plain("tall")
+    X[:3] += 3e3
+    automatic, double = (br.summarize(X, y, precision=each) for each in ("auto", "double"))
+    assert in_single(automatic)
+    found, expected = (br.models.sign_constrained(each, 1, 1.0) for each in (automatic, double))
+    assert_close(found.coef, expected.coef, 1e-10)
 
 
 def test_least_squares_from_a_summary_in_single_keeps_its_ten_digits():

@@ -12,7 +12,8 @@ from bigridge.engine.resources import Resources, Runtime
 from bigridge.files import Scratch
 from bigridge.numerics.blas import blas_threads
 from bigridge.routes.basis import Basis
-from bigridge.routes.factored.search import solve, solve_bytes
+from bigridge.routes.factored.krylov import solve_bytes
+from bigridge.routes.factored.search import solve
 from bigridge.routes.factored.system import LARGE_ORDER, System
 from bigridge.spectrum.choice import Choices, Penalty
 

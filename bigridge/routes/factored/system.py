@@ -14,6 +14,7 @@ from bigridge.routes.basis import Basis
 from bigridge.routes.factored.solution import FactoredCohort, Solution
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
+from bigridge.spectrum.spectrum import Spectrum
 
 LARGE_ORDER = 1500
 """From here up an eigensolve costs enough, in time and in memory, to be worth avoiding."""
@@ -73,6 +74,10 @@ class System(ABC):
         return FactoredCohort(
             self.responses, self.frame, values, z, rho, resolution, solution, self.full_rank
         )
+
+    def spectrum(self, solution: Solution) -> Spectrum:
+        """That of the restricted evidence."""
+        return self.cohort(solution).spectra(True)[0]
 
     def require_room(self, regression: Regression, dtype: DTypeLike = float) -> None:
         size = self.order**2 * np.dtype(dtype).itemsize

@@ -27,6 +27,7 @@ from bigridge.routes.wide.statistics import WideStatistics
 from bigridge.spectrum.choice import Penalty
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.rules import RULES
+from bigridge.spectrum.spectrum import PerResponse
 
 _PROBE_COUNTS = (256, 192, 128, 96, 64, 48)
 _LEAST_PROBES = 32
@@ -109,7 +110,7 @@ class RandomizedRoute(WideRoute):
             return penalty in RULES and RULES[penalty].by_quadrature
         return bool(np.all(penalty))
 
-    def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: float) -> float:
+    def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: PerResponse) -> float:
         """It is lost in the error of the quadrature, which each choice reports."""
         return 0.0
 

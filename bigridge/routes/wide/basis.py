@@ -18,7 +18,6 @@ from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
-from bigridge.routes.resolution import tolerance_of
 from bigridge.routes.rows import (
     GLANCE_ROWS,
     Accumulator,
@@ -99,7 +98,7 @@ class WideBasis(Basis):
         if len(bases) == 1:
             return super().coefs(regression, bases, posteriors)
         pairs = list(zip(bases, posteriors, strict=True))
-        duals = [basis._dual_of(regression, own) for basis, own in pairs]
+        duals = [basis._dual(*basis._means_and_null_gains(regression, own)) for basis, own in pairs]
         found = joint_products(regression, [basis.design for basis in bases], duals, _COEF)
         return [
             basis._refined(regression, own, coef)
@@ -140,17 +139,9 @@ class WideBasis(Basis):
         """
         singular = np.sqrt(self.cohort.eigenvalues)[:, None]
         dual = self.vectors @ (coordinates[: len(singular)] / singular)
-        if null_gains is not None:
+        if null_gains is not None and self.cohort.resolution.deficient:  # else the remainder is 0
             dual += self.remainder * null_gains
         return dual
-
-    def _dual_of(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
-        """That of `Basis.coef`."""
-        gather = Posteriors.of(posteriors).gather
-        means, gains = gather(lambda each: each.mean).T, gather(lambda each: each.null_gain)
-        floor = self.cohort.resolution.floor
-        limit = tolerance_of(regression.options) / floor if floor else 0.0
-        return self._dual(means, np.where(gains < limit, gains, 0.0))
 
     def _refined(
         self, regression: Regression, posteriors: Sequence[Posterior], coef: Floats

@@ -18,6 +18,7 @@ from bigridge.routes.wide.design import TrainingColumns
 from bigridge.spectrum.posterior import Posterior
 
 _ROWS_AT_ONCE = 256
+_SINGLE_RANGE = 1e-20, 1e30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +28,10 @@ class WideFactoredBasis(FactoredBasis, WideBasis):
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """One pass, with the flops and the precision of the first."""
         (posterior,), p = posteriors, len(self.cohort.frame.multiplier)
-        dtype = float if self.system.eps == EPS else np.float32
-        factor = self.system.factor(regression, posterior.choice.penalty, dtype)
+        penalty = posterior.choice.penalty
+        size = penalty + self.solution.traces.nodes.max()
+        in_single = self.system.eps > EPS and _SINGLE_RANGE[0] < size < _SINGLE_RANGE[1]
+        factor = self.system.factor(regression, penalty, np.float32 if in_single else float)
         footprint = Footprint(
             borrowed=factor.nbytes,
             per_tile_line=len(factor) * factor.itemsize,

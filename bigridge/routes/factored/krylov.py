@@ -1,0 +1,123 @@
+"""What Lanczos learns of a system: the solution, a first estimate of the traces, and the rank."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bigridge.arrays import Floats
+from bigridge.numerics.cholesky import factor_shifted, squared_norm, symmetric_times
+from bigridge.numerics.eigen import rounding_cut
+from bigridge.numerics.lanczos import Lanczos, relative_residual
+from bigridge.routes.factored.solution import Solution
+from bigridge.routes.factored.system import System
+from bigridge.routes.resolution import Resolution
+from bigridge.spectrum.calibrated import CalibratedTraces
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.evidence import Evidence
+from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.spectrum import Spectrum
+
+COVERED_LEVEL = 0.999
+"""The quadratures converge over the evidence's interval at this level."""
+
+_MAX_STEPS = 300  # needing more, M + λI is too ill-conditioned for this to pay
+_PROBES, _LEAST_STEPS = 8, 12
+_SOLVE_RESIDUAL = 1e-12
+_FORM_RESIDUAL, _TRACE_RESIDUAL = 1e-5, 1e-4  # a quadrature's error is the square of these
+_EIGENVALUE_RESIDUAL = 1e-7
+_CLEAR_OF_ZERO = 2e-4  # of the mean eigenvalue. Rows that nearly follow from others lie below
+_PROBE_RISK = 0.03  # that one probe misses the least eigenvalue; all must, to mislead
+
+
+def solve_bytes(order: int) -> int:
+    """What a solve holds beside the statistics: one matrix, and Lanczos vectors."""
+    return 8 * order * (order + _MAX_STEPS)
+
+
+def by_lanczos(system: System, matrix: Floats, given: float | None, seed: int) -> Solution | None:
+    """Step until the solve, and the quadratures over all likely penalties, have converged."""
+    order, lift = system.order, system.frame.total_variance
+    removed = system.write(matrix, lift)
+    moments = np.array([order, np.trace(matrix), squared_norm(matrix)])
+    directions = np.random.default_rng(seed).standard_normal((order, _PROBES))
+    own, probes = Lanczos(system.start, keep=True), Lanczos(directions, keep=False)
+    probe_steps, are_traces_found = 0, False
+    for step in range(1, _MAX_STEPS + 1):
+        own.advance(symmetric_times(matrix, own.current))
+        if not are_traces_found:
+            probes.advance(symmetric_times(matrix, probes.current))
+            probe_steps += 1
+        if step < _LEAST_STEPS or step % (2 + step // 16):
+            continue
+        ritz, rules = own.ritz(0), [probes.ritz(index) for index in range(_PROBES)]
+        nodes = np.concatenate([each.values for each in rules])
+        if min(nodes.min(), ritz.values.min()) <= _least_allowed(system, moments, nodes, removed):
+            return None
+        weights = np.concatenate([each.first**2 / (each.first @ each.first) for each in rules])
+        nothing = np.empty(0)
+        traces = CalibratedTraces(
+            nodes, weights * order / _PROBES, _PROBES, moments, nothing, nothing
+        )
+        floor = system.eps * (nodes.max() + removed)
+        resolution = Resolution(
+            floor, _bound_below(nodes, order, probe_steps), False, 0, system.eps
+        )
+        solution = Solution(ritz.values, ritz.first, ritz.last, nothing, traces, lift, resolution)
+        best, (low, _) = evidence_interval(system.spectrum(solution), COVERED_LEVEL)
+        penalty = best if given is None else given
+        least = min(low, penalty)
+        residuals = [relative_residual(each.values, each.first, each.last, least) for each in rules]
+        are_traces_found = max(residuals) <= _TRACE_RESIDUAL
+        is_solved = solution.residual(penalty) <= _SOLVE_RESIDUAL
+        if are_traces_found and is_solved and solution.residual(least) <= _FORM_RESIDUAL:
+            return replace(solution, vectors=own.ritz_vectors(0, ritz))
+        if 2 * probe_steps > _MAX_STEPS:
+            return None
+    return None
+
+
+def with_full_rank(system: System, matrix: Floats, solution: Solution) -> Solution | None:
+    """Rows or columns that follow from others change the rank and the rows that count.
+
+    Only the eigenvalues show how. Where the probes cannot rule them out, one factor does.
+    """
+    traces, resolution = solution.traces, solution.resolution
+    removed = resolution.floor / system.eps - traces.nodes.max()
+    least = _least_allowed(system, traces.moments, traces.nodes, removed)
+    if resolution.smallest > least:
+        return solution
+    system.write(matrix, solution.lift)
+    if not factor_shifted(matrix, -least):
+        return None
+    return replace(solution, resolution=replace(resolution, smallest=least))
+
+
+def largest_eigenvalue(matrix: Floats, seed: int) -> float | None:
+    """From a random vector, since ỹ may have been adjusted for the leading components."""
+    lanczos = Lanczos(np.random.default_rng(seed).standard_normal((len(matrix), 1)), keep=False)
+    for step in range(1, _MAX_STEPS + 1):
+        lanczos.advance(symmetric_times(matrix, lanczos.current))
+        if step % _LEAST_STEPS == 0:
+            ritz = lanczos.ritz(0)
+            if abs(ritz.last[0]) <= _EIGENVALUE_RESIDUAL * ritz.values[0]:
+                return float(ritz.values[0])
+    return None
+
+
+def evidence_interval(spectrum: Spectrum, level: float) -> tuple[float, tuple[float, float]]:
+    """The best penalty, and the ends of its interval."""
+    evidence = Evidence(Posterior(spectrum, Choice(1.0, "fixed")))
+    return evidence.best.choice.penalty, evidence.penalty_interval(level)
+
+
+def _least_allowed(system: System, moments: Floats, nodes: Floats, removed: float) -> float:
+    """Above this, an eigensolve would neither drop an eigenvalue nor find a row redundant."""
+    cut = rounding_cut(system.eps * (nodes.max() + removed), system.order, system.eps)
+    return max(_CLEAR_OF_ZERO * moments[1] / moments[0], 2 * cut)
+
+
+def _bound_below(nodes: Floats, order: int, steps: int) -> float:
+    """Of the least eigenvalue, by Kuczyński and Woźniakowski's (1992) bound for a random start."""
+    share = (math.log(1.648 * math.sqrt(order) / _PROBE_RISK) / (2 * steps - 1)) ** 2
+    return float(nodes.min() - share * nodes.max())
