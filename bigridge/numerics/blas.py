@@ -39,14 +39,20 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
         _syrk("dsyrk", block, float(factor), 1.0, total)
 
 
-def single_gram(total: Floats, block: Block) -> None:
-    """`add_gram` for a float32 block: the product is float32, and the sum float64."""
+def single_gram(total: Floats, block: Block, product: Block | None = None) -> None:
+    """`add_gram` for a float32 block: the product is float32, and the sum float64.
+
+    A float32 `product` to work in, of the total's shape, spares the page faults of a new one.
+    """
     order = block.shape[1]
     if block.dtype != np.float32 or total.shape != (order, order):
         raise ValueError("the block must be float32, and as wide as the total")
     if block.size == 0:
         return
-    product = np.empty((order, order), np.float32)
+    if product is None:
+        product = np.empty((order, order), np.float32)
+    elif product.dtype != np.float32 or product.shape != total.shape:
+        raise ValueError("the product must be float32, and of the total's shape")
     bands = spans(order, 128)
     for band in bands:
         product[band, band] = 0  # BLAS leaves the upper triangle as it finds it

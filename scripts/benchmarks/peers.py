@@ -16,6 +16,7 @@ from benchmarks.cases import difference, has_public_data, store_to_coefficients
 from benchmarks.harness import run_once
 from benchmarks.workloads import TALL, WIDE
 
+PRECISIONS = ("auto", "double")
 PATIENCE = 100
 
 
@@ -78,20 +79,20 @@ def run(bench):
     fixed = {"dask-ml, one fixed penalty": dask_ml} if importlib.util.find_spec("dask_ml") else {}
     races = {
         "tall": (TALL.store(bench.folder), both | fixed, 10, 10),
-        "wide": (WIDE.store(bench.folder), tuning, 3, 5),
+        "wide": (WIDE.store(bench.folder), tuning, 5, 3),
     }
     if has_public_data():
-        races["cubic BlogFeedback"] = (blog_store(bench.folder), both, 5, None)
+        races["cubic BlogFeedback"] = (blog_store(bench.folder), both, 5, 5)
     recorded = {}
     for name, (store, peers, *targets) in races.items():
         ours = bench.compare(
             *(
                 partial(store_to_coefficients, store, precision=each)
-                for each in ("double", "single")
+                for each in PRECISIONS
             )
         )
         results = {peer: run_once(partial(case, store), PATIENCE) for peer, case in peers.items()}
-        summary = br.summarize(store / "X", store / "y")
+        summary = br.summarize(store / "X", store / "y", precision="double")
         for peer, result in results.items():
             agreement = "stopped"
             if result.answer:
@@ -104,7 +105,7 @@ def run(bench):
         best = min(
             (results[peer] for peer in results if peer in both), key=lambda result: result.seconds
         )
-        for precision, result, target in zip(("double", "single"), ours, targets, strict=True):
+        for precision, result, target in zip(PRECISIONS, ours, targets, strict=True):
             bench.report(
                 f"{name}: speed-up, {precision}",
                 best.seconds / result.seconds,
@@ -118,7 +119,7 @@ def run(bench):
             "x",
             at_most=0.2 if name in ("tall", "wide") else None,
         )
-        runs = {"bigridge": ours[0], "bigridge, single precision": ours[1], **results}
+        runs = {"bigridge": ours[0], "bigridge, double precision": ours[1], **results}
         recorded[name] = {
             who: {"seconds": each.seconds, "peak": each.peak, "finished": bool(each.answer)}
             for who, each in runs.items()

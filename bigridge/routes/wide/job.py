@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from bigridge.arrays import Floats, Mask
+from bigridge.arrays import Block, Floats, Mask
 from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
 from bigridge.engine.tiles import masked_tiles
@@ -48,16 +48,17 @@ class WideJob:
         shared, is_scaled = self.shared, self.options.shared_scaling
         statistics = WideStatistics.empty(self.method, self.cohorts, shared, is_scaled)
         used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
-        sparse = self.method != "tsqr"
+        sparse, largest = self.method != "tsqr", max(map(np.size, statistics.kernels), default=0)
+        work = np.empty(largest if self.options.single else 0, "f4")  # for each tile's product
         for columns, tile in masked_tiles(self.x, blocks, self.tile_length, sparse):
             if not is_sparse(tile) and tile.gaps is not None:
                 self._check_gaps(tile, columns, shared.rows.kept if shared else used)
                 statistics.imputed += _count(tile.gaps) - _count(tile.gaps[~used])
             if shared:
-                found = self._add_shared(statistics, tile, shared, columns)
+                found = self._add_shared(statistics, tile, shared, columns, work)
             else:
                 found = [
-                    self._add(statistics, index, _rows(tile, rows.kept), rows, columns)
+                    self._add(statistics, index, _rows(tile, rows.kept), rows, columns, work)
                     for index, rows in enumerate(self.cohorts)
                 ]
             statistics.add_moments(columns, found)
@@ -72,11 +73,16 @@ class WideJob:
             find_gaps(self.x, tile.filled(np.nan), corner, impute, read)
 
     def _add_shared(
-        self, statistics: WideStatistics, whole: Operand, shared: SharedRows, columns: slice
+        self,
+        statistics: WideStatistics,
+        whole: Operand,
+        shared: SharedRows,
+        columns: slice,
+        work: Block,
     ) -> list[Moments]:
         """Return each cohort's moments, and last those that set the scales, if any do."""
         tile = _rows(whole, shared.rows.kept)
-        overall = self._add(statistics, 0, tile, shared.rows, columns)
+        overall = self._add(statistics, 0, tile, shared.rows, columns, work)
         if is_sparse(tile):
             found = [_measure_sparse(whole[rows.kept], rows)[1] for rows in self.cohorts]
         else:
@@ -90,6 +96,7 @@ class WideJob:
         tile: Operand,
         rows: CohortRows,
         columns: slice,
+        work: Block,
     ) -> Moments:
         """Measure a tile of these rows; then centre, impute, weight and scale it, and multiply."""
         options = self.options
@@ -107,7 +114,8 @@ class WideJob:
             scaled = scale_block(measured if options.intercept else tile, root, scales)
             _sparse_product(tile).add_gram(kernel, scaled.T)
         elif self._suits_single(moments, rows, scales):
-            single_gram(kernel, tile.scaled(centre, mean, root, scales, "f4").T)
+            scaled = tile.scaled(centre, mean, root, scales, "f4")
+            single_gram(kernel, scaled.T, work[: kernel.size].reshape(kernel.shape))
         elif not self._add_integers(kernel, tile, rows):
             statistics.add(index, tile.scaled(centre, mean, root, scales, float))
         return moments
