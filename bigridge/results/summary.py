@@ -58,7 +58,8 @@ class Summary(DataAttributes):
         """Choose the penalty and form the posterior. Only "loo" and "kfold" on tall data read X.
 
         Under method="auto", a fit that needs more digits than the Gram matrix holds is redone by
-        TSQR, in one more pass that later fits share.
+        TSQR, in one more pass that later fits share. From min(n, p) = 1,500, the first fit that
+        needs the whole spectrum makes the eigensolve; "mml" and positive numbers seldom do.
 
         Args:
             penalty: A number, a number for each response, or a rule: "mml", "em", "bayes",

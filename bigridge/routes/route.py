@@ -109,6 +109,7 @@ class Route(ABC, Generic[S]):
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources
     ) -> tuple[Self, Schedule]:
         """This route and its pass, within the budgets of this process and of those that read."""
+        self.check(options)
         footprint = self.footprint(dataset, options)
         solve = self.solve_bytes(dataset, options, local.memory)
         if solve <= local.limit:
@@ -119,6 +120,9 @@ class Route(ABC, Generic[S]):
             job += f" for {self.cohorts:,} patterns of missing responses,"
             fewer = "responses that miss different rows"
         raise over_budget(job, needed, local, f", or use fewer {fewer}")
+
+    def check(self, options: Options) -> None:
+        """Refuse options that it cannot honour."""
 
     def max_cohorts(
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int

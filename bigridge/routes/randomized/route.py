@@ -80,7 +80,6 @@ class RandomizedRoute(WideRoute):
         return [f"the fit is approximate, from {self.probes} random probes, and reports its error"]
 
     def announce(self, options: Options, in_parts: bool) -> None:
-        super().announce(options, in_parts)
         if in_parts:
             raise BigridgeError(
                 f"The randomized method ({self.reason}) makes many passes that depend on each "

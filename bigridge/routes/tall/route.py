@@ -84,7 +84,7 @@ class TallRoute(Route[TallStatistics]):
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         return patterns_at_hand(dataset) or 1
 
-    def announce(self, options: Options, in_parts: bool) -> None:
+    def check(self, options: Options) -> None:
         if options.shared_scaling:
             raise BigridgeError(
                 "shared_scaling (--shared-scaling) is for data with more columns than rows. With "

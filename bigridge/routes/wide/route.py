@@ -69,7 +69,7 @@ class WideRoute(Route[WideStatistics]):
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         return len(cohorts_of(regression))
 
-    def announce(self, options: Options, in_parts: bool) -> None:
+    def check(self, options: Options) -> None:
         if options.shared_scaling and options.missing == "drop":
             raise BigridgeError(
                 "shared_scaling (--shared-scaling) scales by the rows that lack a response too, "
