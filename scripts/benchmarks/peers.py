@@ -86,10 +86,7 @@ def run(bench):
     recorded = {}
     for name, (store, peers, *targets) in races.items():
         ours = bench.compare(
-            *(
-                partial(store_to_coefficients, store, precision=each)
-                for each in PRECISIONS
-            )
+            *(partial(store_to_coefficients, store, precision=each) for each in PRECISIONS)
         )
         results = {peer: run_once(partial(case, store), PATIENCE) for peer, case in peers.items()}
         summary = br.summarize(store / "X", store / "y", precision="double")
