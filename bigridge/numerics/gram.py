@@ -19,6 +19,7 @@ from bigridge.numerics.products import (
     exact_products,
     scale_block,
 )
+from bigridge.strides import is_column_major
 
 _SPARSE_GAP_SHARE = 0.05
 
@@ -68,7 +69,7 @@ class GramMoments(Moments):
             self._add_centred([part[rows] for part in parts], weights[rows], piece_gaps)
 
     def _add_centred(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None) -> None:
-        k, by_columns = self.n_design, parts[0].strides[0] < parts[0].strides[1]
+        k, by_columns = self.n_design, is_column_major(parts[0])
         tile = np.empty((len(weights) + 1, len(self.origin)), order="F" if by_columns else "C")
         self._measure(tile[:-1], parts, weights, gaps)
         if gaps is not None:

@@ -25,9 +25,11 @@ LONG_TILE_LENGTH = 2048
 CACHED_CELLS = 2**17
 """So many float64 cells stay in cache from casting to multiplying."""
 
+SINGLE_RANGE = (1e-15, 1e15)
+"""Of a column's norm, so that float32 holds its products."""
+
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
-_SINGLE_RANGE = (1e-15, 1e15)
 _ORIGIN_SAMPLE = 31
 _MOST_SWEEPS = 4  # for so few rows, packing the block costs more than sweeping it for each
 _MOST_MIRRORED = 1024
@@ -148,8 +150,8 @@ class _SingleProduct:
 
     def _squares_fit(self, x: Block, measured: Block, origin: Floats) -> bool:
         squares = np.einsum("ij,ij->j", measured, measured)
-        tiny = squares < _SINGLE_RANGE[0] ** 2
-        return bool((squares < _SINGLE_RANGE[1] ** 2).all() and (x[:, tiny] == origin[tiny]).all())
+        tiny = squares < SINGLE_RANGE[0] ** 2
+        return bool((squares < SINGLE_RANGE[1] ** 2).all() and (x[:, tiny] == origin[tiny]).all())
 
 
 class DoubleProduct:

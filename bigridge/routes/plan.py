@@ -115,11 +115,8 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     local, notes = runtime.local(), []
     if may_choose_single(route, dataset, options):
         with suppress(BigridgeError):
-            single, for_pass = (
-                replace(options, chose_single=True),
-                runtime.for_pass(dataset.portable),
-            )
-            in_single = route.planned(dataset, single, local, for_pass)[1]
+            single = replace(options, chose_single=True)
+            _, in_single = route.planned(dataset, single, local, runtime.for_pass(dataset.portable))
             schedule = max(schedule, in_single, key=lambda each: each.peak)
             notes.append("a look at part of X will decide between single and double precision")
     x, resources = dataset.x, schedule.resources

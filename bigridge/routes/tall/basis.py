@@ -43,7 +43,8 @@ class TallBasis(Basis):
     def combine(
         self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
     ) -> Floats:
-        combined = self.vectors @ coordinates
+        """Any coordinates beyond the vectors are those of a quadrature's nodes, and are 0."""
+        combined = self.vectors @ coordinates[: self.vectors.shape[1]]
         return combined if null_gains is None else combined + self.remainder * null_gains
 
     def coordinates_of(self, regression: Regression, vectors: Floats) -> Floats:

@@ -20,12 +20,6 @@ _LINES_AT_ONCE = 256
 
 @dataclass(frozen=True, kw_only=True)
 class TallFactoredBasis(FactoredBasis, TallBasis):
-    def combine(
-        self, regression: Regression, coordinates: Floats, null_gains: Floats | None = None
-    ) -> Floats:
-        """The coordinates beyond the Ritz pairs are those of the traces' nodes, and are 0."""
-        return super().combine(regression, coordinates[: self.vectors.shape[1]], null_gains)
-
     def coef_se(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         (posterior,), varying = posteriors, self.cohort.frame.varying
         penalty, order = posterior.choice.penalty, self.system.order

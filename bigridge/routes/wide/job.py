@@ -11,7 +11,14 @@ from bigridge.blocks.dataset import find_gaps
 from bigridge.blocks.source import Source
 from bigridge.engine.tiles import masked_tiles
 from bigridge.numerics.blas import single_gram
-from bigridge.numerics.products import Operand, Product, choose_product, is_sparse, scale_block
+from bigridge.numerics.products import (
+    SINGLE_RANGE,
+    Operand,
+    Product,
+    choose_product,
+    is_sparse,
+    scale_block,
+)
 from bigridge.numerics.scaling import check_range, column_sizes, multipliers
 from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.options import Method, Options
@@ -24,8 +31,6 @@ from bigridge.routes.wide.moments import (
     sparse_moments,
 )
 from bigridge.routes.wide.statistics import WideStatistics
-
-_SINGLE_RANGE = (1e-15, 1e15)  # of a column's norm, so that float32 holds its products
 
 
 @dataclass(frozen=True)
@@ -125,7 +130,7 @@ class WideJob:
             return False
         sizes = column_sizes(moments.mean, moments.variance, self.options.intercept) * scales
         norms = np.sqrt(rows.weights.sum()) * sizes[sizes > 0]
-        return bool(((_SINGLE_RANGE[0] < norms) & (norms < _SINGLE_RANGE[1])).all())
+        return bool(((SINGLE_RANGE[0] < norms) & (norms < SINGLE_RANGE[1])).all())
 
     def _add_integers(self, kernel: Floats, tile: MaskedTile, rows: CohortRows) -> bool:
         """Multiply exactly in float32 if the tile allows it, leaving the intercept to centre it."""
