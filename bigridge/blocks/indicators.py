@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -88,6 +89,20 @@ class Coded(View):
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         numbers = self.parts[0].read_bytes(n_rows, min(n_columns, len(self._numbers_at)))
         return numbers + 8 * max(n_rows, self.chunks[ROWS]) * (n_columns + 5)
+
+    def line_sizes(self, axis: int) -> Indices:
+        if axis == ROWS:
+            return super().line_sizes(axis)
+        sizes = np.full(self.shape[axis], self.shape[ROWS])
+        for start, (codes, n_levels) in self._categories:
+            levels = np.maximum(codes[codes != NO_LEVEL], 0)
+            sizes[start : start + n_levels] = np.bincount(levels, minlength=n_levels)
+        return sizes
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        n_numbers = min(len(self._numbers_at), math.ceil(self.density * n_columns))
+        numbers = self.parts[0].read_bytes(n_rows, n_numbers)
+        return numbers + 40 * n_rows + 6 * self.sparse_bytes(n_rows, n_columns)
 
     def describe_cell(self, row: int, column: int) -> str:
         if column in self._numbers_at:

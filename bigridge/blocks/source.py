@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bigridge.arrays import Block, round_up, spans, whole_chunks
+from bigridge.arrays import Block, Indices, Item, round_up, shifted, spans, whole_chunks
+from bigridge.blocks.compressed import ENTRY_BYTES, value_dtype
 from bigridge.errors import BigridgeError, DataWarning
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ ROWS, COLUMNS = 0, 1
 
 MISSING_CALL = -127
 """Stands for NaN in int8 genotypes. Counting the other allele keeps it: 2 - (-127) wraps round."""
+
+_SPARSE_DENSITY = 1 / 3  # beyond it, indices cost more time and room than zeros do
 
 
 class Source(ABC):
@@ -101,10 +104,15 @@ class Source(ABC):
         return block[:, None][:, columns] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        """The block as a SciPy sparse array. Both slices must be bounded."""
+        """The block as a new CSR or CSC array, with each cell once. The slices must be bounded."""
         from scipy.sparse import csr_array
 
-        return csr_array(self.read(rows, columns))
+        block = self.read(rows, columns)
+        return csr_array(block.astype(value_dtype(block.dtype), copy=False))
+
+    def line_sizes(self, axis: int) -> Indices:
+        """How many entries a sparse read finds in each row or column: the mean, if not known."""
+        return np.broadcast_to(math.ceil(self.density * self.shape[1 - axis]), self.shape[axis])
 
     def calls(self) -> Source | None:
         """If it holds genotypes, the same matrix as int8, with `MISSING_CALL` in place of NaN."""
@@ -122,6 +130,24 @@ class Source(ABC):
         """Peak memory while reading a block of this shape that starts on a chunk's edge."""
         touched = map(round_up, (n_rows, n_columns), self.chunks)
         return math.prod(touched) * self.dtype.itemsize * self.read_copies
+
+    def sparse_bytes(self, n_rows: int, n_columns: int) -> int:
+        """The size of a block of this shape and the mean density, as a float64 compressed array."""
+        entries = math.ceil(self.density * n_rows * n_columns)
+        return ENTRY_BYTES * entries + 4 * (max(n_rows, n_columns) + 1)
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        """Peak memory while `read_sparse` reads such a block, and it is cast to float64."""
+        return self.read_bytes(n_rows, n_columns) + 4 * self.sparse_bytes(n_rows, n_columns)
+
+    def thinner_axis(self, n_rows: int, n_columns: int) -> int:
+        """The axis of which a block of this shape covers the smaller share."""
+        return COLUMNS if n_columns * self.shape[ROWS] < n_rows * self.shape[COLUMNS] else ROWS
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether so few cells are stored that it is best kept, and multiplied, as those."""
+        return self.density <= _SPARSE_DENSITY
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -165,6 +191,21 @@ def cut_between(sizes: Iterable[int], length: int) -> list[slice]:
         if stop - edges[-1] > length and edges[-1] < start < stop:
             edges.append(start)
     return [slice(*pair) for pair in itertools.pairwise([*edges, stop])]
+
+
+def cut_by_size(span: slice, sizes: Block, most: int, chunk: int = 1) -> list[slice]:
+    """Cover `span` with runs of whole chunks whose `sizes` add up to at most `most`, or of one."""
+    ends, edges = np.cumsum(sizes[span]), [0]
+    while (start := edges[-1]) < len(ends):
+        stop = int(ends.searchsorted(most + (ends[start - 1] if start else 0), side="right"))
+        stop = stop if stop == len(ends) else start + whole_chunks(stop - start, chunk)
+        edges.append(min(stop, len(ends)))
+    return [shifted(slice(*pair), span.start) for pair in itertools.pairwise(edges)]
+
+
+def oriented(axis: int, along: Item, across: Item) -> tuple[Item, Item]:
+    """As (for the rows, for the columns). It is its own inverse."""
+    return (along, across) if axis == ROWS else (across, along)
 
 
 def overlaps(edges: Sequence[int], span: slice) -> Iterator[tuple[int, slice]]:

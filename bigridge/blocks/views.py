@@ -5,15 +5,27 @@ from __future__ import annotations
 import bisect
 import copy
 import itertools
+import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
+from bigridge.blocks.compressed import ENTRY_BYTES, stacked
 from bigridge.blocks.names import NameIndex
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, overlaps
+from bigridge.blocks.source import (
+    COLUMNS,
+    ROWS,
+    Address,
+    Key,
+    Source,
+    cut_by_size,
+    oriented,
+    overlaps,
+)
 from bigridge.errors import BigridgeError
 from bigridge.strides import is_column_major, take
 
@@ -80,7 +92,8 @@ class Stack(View):
         super().__init__(matched, shape[:1] if is_vector else shape, dtype, chunks)
         self.label = f"the stack of {first.label} and {len(parts) - 1} more"
         self.read_copies = max(2, *(part.read_copies for part in self.parts))
-        self.density = max(part.density for part in self.parts)
+        stored = sum(part.density * part.shape[axis] for part in self.parts)
+        self.density = stored / self.shape[axis] if self.shape[axis] else 1.0
         names = [part.column_names for part in parts]
         if all(names):
             side_by_side = itertools.chain.from_iterable(filter(None, names))
@@ -92,10 +105,27 @@ class Stack(View):
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        from scipy.sparse import hstack, vstack
-
         blocks = [part.read_sparse(*window) for part, window in self._windows(rows, columns)]
-        return (vstack if self.axis == ROWS else hstack)(blocks)
+        return stacked(blocks, self.axis)
+
+    def line_sizes(self, axis: int) -> Indices:
+        sizes = (part.line_sizes(axis) for part in self.parts)
+        return np.concatenate(list(sizes)) if axis == self.axis else reduce(np.add, sizes)
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        dense = super().read_bytes(n_rows, n_columns)
+        return dense + (self.sparse_read_bytes(n_rows, n_columns) if self.density < 1 else 0)
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        length, breadth = oriented(self.axis, n_rows, n_columns)
+
+        def reading(part: Source) -> int:
+            lines = min(length, part.shape[self.axis])
+            if length < self.shape[self.axis] and part.density > self.density:
+                lines = min(lines, math.ceil(length * self.density / part.density))  # cut by size
+            return part.sparse_read_bytes(*oriented(self.axis, lines, breadth))
+
+        return max(map(reading, self.parts)) + 2 * self.sparse_bytes(n_rows, n_columns)
 
     def calls(self) -> Source | None:
         return self._over_calls()
@@ -139,6 +169,8 @@ class Selection(View):
         super().__init__([source], shape[:1] if is_vector else shape, source.dtype, source.chunks)
         self.read_copies = source.read_copies + 1
         self.density, names = source.density, source.column_names
+        if source.density < 1 and 0 not in self.shape:  # the fullest lines may be those chosen
+            self.density = min(1.0, int(self.line_sizes(axis).sum()) / math.prod(self.shape))
         self.column_names = tuple(names[i] for i in indices) if names and axis == COLUMNS else names
 
     def _read(self, key: Key) -> Block:
@@ -164,20 +196,43 @@ class Selection(View):
         return block[:, 0] if self.is_vector else block
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        from scipy.sparse import hstack, vstack
+        source, axis = self.parts[0], self._axis
+        lines, within = oriented(axis, rows, columns)
+        order = np.argsort(self._indices[lines], kind="stable")
+        wanted = self._indices[lines][order]
 
-        source, axis, window = self.parts[0], self._axis, [rows, columns]
-        wanted = self._indices[window[axis]]
-        line_bytes = 16 * source.density * span_length(window[1 - axis])
-        length = whole_chunks(int(self._PIECE_BYTES / max(1, line_bytes)), source.chunks[axis])
-        order = np.argsort(wanted)
+        def picked(block: sparray, places: Indices) -> sparray:
+            return block[:, places] if axis else block[places]
+
+        # Pieces are sized for whole lines, so a read of part of each can take several at once.
+        starts = self._piece_starts[:: source.shape[1 - axis] // span_length(within)]
         blocks = []
-        for run in np.split(wanted[order], np.flatnonzero(np.diff(wanted[order] // length)) + 1):
-            window[axis] = slice(int(run[0]), int(run[-1]) + 1)
-            block = source.read_sparse(*window).tocsr()
-            blocks.append(block[:, run - run[0]] if axis else block[run - run[0]])
-        block = (hstack if axis else vstack)(blocks, format="csr")
-        return block[:, np.argsort(order)] if axis else block[np.argsort(order)]
+        for run in np.split(wanted, wanted.searchsorted(starts)):
+            if len(run):
+                window = oriented(axis, slice(int(run[0]), int(run[-1]) + 1), within)
+                blocks.append(picked(source.read_sparse(*window), run - run[0]))
+        block = stacked(blocks, axis)
+        return block if (np.diff(order) > 0).all() else picked(block, np.argsort(order))
+
+    @cached_property
+    def _piece_starts(self) -> list[int]:
+        """Where to cut the source, so that a sparse read of one piece is bounded."""
+        source, axis = self.parts[0], self._axis
+        whole, most = slice(0, source.shape[axis]), self._PIECE_BYTES // ENTRY_BYTES
+        pieces = cut_by_size(whole, source.line_sizes(axis), most, source.chunks[axis])
+        return [piece.start for piece in pieces]
+
+    def line_sizes(self, axis: int) -> Indices:
+        sizes = self.parts[0].line_sizes(axis)
+        return sizes[self._indices] if axis == self._axis else sizes
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        source, axis = self.parts[0], self._axis
+        breadth = (n_rows, n_columns)[1 - axis]
+        lines = int(self._PIECE_BYTES / max(1, ENTRY_BYTES * source.density * breadth))
+        lines = min(source.shape[axis], whole_chunks(lines, source.chunks[axis]))
+        piece = source.sparse_read_bytes(*oriented(axis, lines, breadth))
+        return piece + 3 * self.sparse_bytes(n_rows, n_columns)
 
     def calls(self) -> Source | None:
         return self._over_calls()
@@ -272,6 +327,12 @@ class Transposed(View):
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         return self.parts[0].read_sparse(columns, rows).T
+
+    def line_sizes(self, axis: int) -> Indices:
+        return self.parts[0].line_sizes(1 - axis)
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        return self.parts[0].sparse_read_bytes(n_columns, n_rows)
 
     def cut(self, axis: int, length: int) -> list[slice]:
         return self.parts[0].cut(1 - axis, length)

@@ -1,4 +1,4 @@
-"""Cut a pass into blocks that fit the budget. Pure arithmetic: nothing is read."""
+"""Cut a pass into blocks that fit the budget. No value of X is read."""
 
 import itertools
 import math
@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from bigridge.arrays import round_up, spans, whole_chunks
-from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.compressed import ENTRY_BYTES
+from bigridge.blocks.source import COLUMNS, ROWS, Source, cut_by_size, oriented
 from bigridge.engine.budget import comfortable, over_budget
 from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.resources import Resources
@@ -18,6 +19,9 @@ _THREADED_TILE_BYTES = 2 * 2**20
 _MIN_FAST_TILE = 256  # a shallower product is bound by memory
 _BLOCKS_PER_THREAD = 8  # enough that threads finish together
 _SCRATCH_READ_COPIES = 3
+_SPARSE_SCRATCH_READ_COPIES = 6
+_SORT_COPIES = 4
+_UNEVENNESS = 1.25  # a sparse block may hold so many times its share of the entries
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Footprint:
         per_tile_line: For each line of a task's float64 tile.
         per_block: In each running task, given the lines in a block.
         best_tile: Lines in a tile, if its product wants more than the cache would hold.
+        sparse: Whether the job reads blocks with `Source.read_sparse`, and takes each whole.
+        sparse_copies: How many more copies of such a block it makes.
     """
 
     shared: int = 0
@@ -39,6 +45,8 @@ class Footprint:
     per_block: Callable[[int], int] = lambda _: 0
     best_tile: int = 0
     borrowed: int = 0
+    sparse: bool = False
+    sparse_copies: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,7 @@ class Schedule:
         rechunk: Whether the chunks lie so badly that X is first copied to scratch.
         peak: Projected working memory of each process, in bytes.
         resources: What it was made for.
+        sparse: Whether blocks are sized by their entries, and so must be read as sparse arrays.
     """
 
     axis: int
@@ -59,6 +68,17 @@ class Schedule:
     rechunk: bool
     peak: int
     resources: Resources
+    sparse: bool = False
+
+    def blocks(self, source: Source) -> list[slice]:
+        """Runs of at most `block_length` lines; shorter, if sparse lines are fuller than most."""
+        blocks = source.cut(self.axis, self.block_length)
+        if not self.sparse or len(blocks) == 1:
+            return blocks
+        sizes, chunk = source.line_sizes(self.axis), source.chunks[self.axis]
+        share = math.ceil(_UNEVENNESS * self.block_length * sizes.mean())
+        most = max(share, source.shape[1 - self.axis])
+        return [run for block in blocks for run in cut_by_size(block, sizes, most, chunk)]
 
     def executor(self, title: str) -> Executor:
         return Executor(self.resources, self.tasks, title, self.peak)
@@ -88,7 +108,7 @@ def schedule_pass(
         for schedule in candidates:
             if schedule.rechunk == rechunk and schedule.peak <= room:
                 return schedule
-    large_chunks = 2 * rechunk_bytes(source) > leanest
+    large_chunks = not source.is_sparse and 2 * rechunk_bytes(source) > leanest
     remedy = f", or store it in chunks smaller than {source.chunks}" if large_chunks else ""
     raise over_budget(f"A pass over {source.label}", leanest, resources, remedy)
 
@@ -108,7 +128,14 @@ def leanest_peak(source: Source, axis: int, footprint: Footprint, resources: Res
 def planned_blocks(source: Source, schedule: Schedule) -> list[slice]:
     if schedule.rechunk:
         return spans(source.shape[schedule.axis], schedule.block_length)
-    return source.cut(schedule.axis, schedule.block_length)
+    return schedule.blocks(source)
+
+
+def schedule_sort(source: Source, axis: int, resources: Resources) -> Schedule:
+    """The pass across `axis` which copies a sparse source to scratch, compressed along it."""
+    candidates = list(_sorts(source, axis, resources))
+    room = comfortable(resources.free, resources)
+    return next((each for each in candidates if each.peak <= room), candidates[-1])
 
 
 def tile_line_bytes(breadth: int, impute: bool) -> int:
@@ -136,6 +163,26 @@ def _candidates(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Iterator[Schedule]:
     """Schedules from the fastest to the leanest."""
+    candidates = _sparse_candidates if footprint.sparse else _dense_candidates
+    yield from candidates(source, axis, footprint, resources, rechunk=False)
+    if source.chunks[axis] > 1:
+        if footprint.sparse or source.is_sparse:
+            copying = min(each.peak for each in _sorts(source, axis, resources))
+        else:
+            copying = rechunk_bytes(source)
+        for schedule in candidates(source, axis, footprint, resources, rechunk=True):
+            yield replace(schedule, peak=max(schedule.peak, copying))
+
+
+def _sorts(source: Source, axis: int, resources: Resources) -> Iterator[Schedule]:
+    counts = 32 * source.shape[axis]
+    footprint = Footprint(per_task=counts, per_tile_line=8, sparse=True, sparse_copies=_SORT_COPIES)
+    return _sparse_candidates(source, 1 - axis, footprint, resources, rechunk=False)
+
+
+def _dense_candidates(
+    source: Source, axis: int, footprint: Footprint, resources: Resources, rechunk: bool
+) -> Iterator[Schedule]:
     length, breadth = source.shape[axis], source.shape[1 - axis]
     line_bytes = max(1, breadth) * source.dtype.itemsize
     all_threads = resources.threads * resources.processes
@@ -147,7 +194,7 @@ def _candidates(
         best_block = _evened(best_block, length, all_threads)
     shared = footprint.shared + (footprint.borrowed if resources.client else 0)
 
-    def candidate(tasks: int, shrink: int, rechunk: bool) -> Schedule:
+    def candidate(tasks: int, shrink: int) -> Schedule:
         chunk = 1 if rechunk else source.chunks[axis]
         block = min(length, whole_chunks(best_block // shrink, chunk))
         tile = max(1, min(block, best_tile // shrink))
@@ -156,23 +203,59 @@ def _candidates(
         if rechunk:
             reading = _SCRATCH_READ_COPIES * block * line_bytes
         else:
-            reading = source.read_bytes(*((block, breadth) if axis == ROWS else (breadth, block)))
+            reading = source.read_bytes(*oriented(axis, block, breadth))
         in_use = block * line_bytes if n_blocks > tasks else 0  # while the next block is read
         task = footprint.per_task + footprint.per_tile_line * tile + footprint.per_block(block)
         peak = shared + tasks * (task + reading + in_use)
-        if rechunk:
-            peak = max(peak, rechunk_bytes(source))
         # On small tiles BLAS's threads gain little, and NumPy's and SciPy's pools of them fight.
         is_small = n_blocks > 1 and 8 * tile * breadth < _THREADED_TILE_BYTES
         used = replace(resources, threads=tasks) if is_small and not resources.client else resources
         return Schedule(axis, block, tile, tasks, rechunk, peak, used)
 
-    for rechunk in (False, True) if source.chunks[axis] > 1 else (False,):
-        for tasks in range(resources.threads, 0, -1):
-            for shrink in (1, 2, 4):
-                yield candidate(tasks, shrink, rechunk)
-        for halvings in range(3, max(best_block, best_tile).bit_length() + 1):
-            yield candidate(1, 2**halvings, rechunk)
+    for tasks in range(resources.threads, 0, -1):
+        for shrink in (1, 2, 4):
+            yield candidate(tasks, shrink)
+    for halvings in range(3, max(best_block, best_tile).bit_length() + 1):
+        yield candidate(1, 2**halvings)
+
+
+def _sparse_candidates(
+    source: Source, axis: int, footprint: Footprint, resources: Resources, rechunk: bool
+) -> Iterator[Schedule]:
+    """Blocks are few and long, since each also costs as much as one dense line or several."""
+    length, breadth = source.shape[axis], source.shape[1 - axis]
+    line_bytes = ENTRY_BYTES * source.density * breadth + 4
+    all_threads = resources.threads * resources.processes
+    even_share = max(math.ceil(length / all_threads), int(_MIN_BLOCK_BYTES / line_bytes))
+    wanted_block = max(footprint.best_tile, int(_BLOCK_BYTES / line_bytes))
+    best_block = _evened(max(1, min(wanted_block, even_share)), length, all_threads)
+    shared = footprint.shared + (footprint.borrowed if resources.client else 0)
+
+    def candidate(tasks: int, shrink: int) -> Schedule:
+        chunk = 1 if rechunk else source.chunks[axis]
+        block = min(length, whole_chunks(best_block // shrink, chunk))
+        tasks = min(tasks, math.ceil(length / block))
+        fullest = oriented(axis, _fullest(source, axis, block), breadth)
+        size = source.sparse_bytes(*fullest)
+        reading = (
+            _SPARSE_SCRATCH_READ_COPIES * size if rechunk else source.sparse_read_bytes(*fullest)
+        )
+        copies = footprint.sparse_copies + (block < length)  # one is in use while the next is read
+        task = footprint.per_task + footprint.per_tile_line * block + footprint.per_block(block)
+        peak = shared + tasks * (task + reading + copies * size)
+        return Schedule(axis, block, block, tasks, rechunk, peak, resources, sparse=True)
+
+    for tasks in range(resources.threads, 0, -1):
+        for shrink in (1, 2, 4, 8, 16):
+            yield candidate(tasks, shrink)
+    for halvings in range(5, best_block.bit_length() + 1):
+        yield candidate(1, 2**halvings)
+
+
+def _fullest(source: Source, axis: int, block: int) -> int:
+    """How many average lines have the entries of the fullest block, or of one full line."""
+    length = source.shape[axis]
+    return min(length, math.ceil(max(_UNEVENNESS * block, 1 / max(source.density, 1 / length))))
 
 
 @dataclass(frozen=True)

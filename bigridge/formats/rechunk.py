@@ -13,6 +13,7 @@ from bigridge.blocks.source import ROWS, Key, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import Schedule, rechunk_bytes
 from bigridge.files import Scratch
+from bigridge.formats.sparse_rechunk import rechunk_sparse
 
 if TYPE_CHECKING:
     from bigridge.formats.zarr.array import ZarrArray
@@ -43,9 +44,12 @@ def best_copy(source: Source) -> Source:
 def arrange(source: Source, schedule: Schedule) -> tuple[Source, list[slice]]:
     """The source to read and its blocks, after one copying pass if the schedule asks for it."""
     if schedule.rechunk:
-        _copies[source] = _rechunk(source, schedule)
+        if schedule.sparse or source.is_sparse:
+            _copies[source] = rechunk_sparse(source, schedule.axis, schedule.resources)
+        else:
+            _copies[source] = _rechunk(source, schedule)
         source = _copies[source]
-    return source, source.cut(schedule.axis, schedule.block_length)
+    return source, schedule.blocks(source)
 
 
 def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:

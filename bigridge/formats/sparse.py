@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bigridge.arrays import Block, Shape, span_length
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
+import numpy as np
+
+from bigridge.arrays import Block, Indices, Record, Shape, span_length, spans
+from bigridge.blocks.compressed import along, from_lines
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, oriented
 from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
@@ -16,6 +20,13 @@ from bigridge.formats.format import Context, Format, converting, packages_of
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
+
+ARRAYS = ("data", "indices", "indptr")
+"""The values, their places within their lines, and where each line starts."""
+
+_PIECE_ENTRIES = 2**18
+
+_turning = threading.Lock()  # tasks that start together make one copy between them
 
 
 class SciPySparse(Format):
@@ -48,18 +59,22 @@ def as_loaded_from(source: Source, paths: Iterable[str], address: Address) -> So
 
 
 class SparseSource(Source):
-    """A SciPy matrix. It is copied once unless it is compressed along its long axis."""
+    """A SciPy matrix. It is copied once if it is read across the lines that it is compressed by."""
 
-    read_copies = 2
     saved_by_copy = True
 
     def __init__(self, matrix: sparray, label: str) -> None:
         from scipy.sparse import csc_array, csr_array
 
         super().__init__(label, matrix.shape, matrix.dtype)
-        compressed = csr_array if self.long_axis == ROWS else csc_array
-        self._matrix = compressed(matrix.reshape(self.shape))
-        self.density = self._matrix.nnz / max(1, math.prod(self.shape))
+        matrix = matrix.reshape(self.shape)
+        self._axis = {"csr": ROWS, "csc": COLUMNS}.get(matrix.format, self.long_axis)
+        matrix = (csr_array if self._axis == ROWS else csc_array)(matrix)
+        self._by_axis = {self._axis: matrix}
+        self.density = matrix.nnz / max(1, math.prod(self.shape))
+
+    def __getstate__(self) -> Record:
+        return {**vars(self), "_by_axis": {self._axis: self._by_axis[self._axis]}}
 
     def _read(self, key: Key) -> Block:
         if self.is_vector:
@@ -67,11 +82,36 @@ class SparseSource(Source):
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        n_rows, n_columns = self.shape
-        by_columns = span_length(rows) == n_rows and span_length(columns) < n_columns
-        if by_columns and self._matrix.format == "csr":
-            self._matrix = self._matrix.tocsc()  # or else each block would scan it all
-        return self._matrix[rows, columns]
+        shape = span_length(rows), span_length(columns)
+        is_along = shape[1 - self._axis] == self.shape[1 - self._axis]
+        axis = self._axis if is_along else self.thinner_axis(*shape)
+        matrix, (lines, within) = self._compressed(axis), oriented(axis, rows, columns)
+        edges = matrix.indptr[lines.start : lines.stop + 1]
+        values, places = (each[edges[0] : edges[-1]] for each in (matrix.data, matrix.indices))
+        return _narrowed(
+            from_lines(values, places, edges, self.shape[1 - axis], axis), within, axis
+        )
+
+    def line_sizes(self, axis: int) -> Indices:
+        if axis in self._by_axis:
+            return np.diff(self._by_axis[axis].indptr).astype(np.intp)
+        matrix, sizes = self._by_axis[self._axis], np.zeros(self.shape[axis], np.intp)
+        for piece in spans(matrix.nnz, max(_PIECE_ENTRIES, len(sizes))):  # bincount casts them all
+            sizes += np.bincount(matrix.indices[piece], minlength=len(sizes))
+        return sizes
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        return super().read_bytes(n_rows, n_columns) + self.sparse_bytes(n_rows, n_columns)
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        return 2 * self.sparse_bytes(n_rows, n_columns)
+
+    def _compressed(self, axis: int) -> sparray:
+        if axis not in self._by_axis:
+            with _turning:
+                if axis not in self._by_axis:
+                    self._by_axis[axis] = along(self._by_axis[self._axis], axis)
+        return self._by_axis[axis]
 
 
 class StoredSparse(View):
@@ -83,31 +123,58 @@ class StoredSparse(View):
             raise BigridgeError(
                 f"The arrays of {label} do not fit its shape {shape}. Write it again."
             )
-        self.density = data.shape[0] / max(1, math.prod(shape))
-        # Lines that fill one chunk of the stored values are, in effect, decoded together.
-        lines = shape[axis] * data.chunks[0] // max(1, data.shape[0])
-        lines = min(lines, 2**20 // max(1, shape[1 - axis]))
-        chunks = (lines, shape[COLUMNS]) if axis == ROWS else (shape[ROWS], lines)
-        super().__init__(arrays, shape, data.dtype, chunks)
+        self.density, breadth = data.shape[0] / max(1, math.prod(shape)), shape[1 - axis]
+        # Lines that fill a chunk of the values are decoded together. Only if they are well filled
+        # can a dense read afford them all.
+        lines = 1 if self.is_sparse else min(data.chunks[0], 2**20) // breadth
+        super().__init__(arrays, shape, data.dtype, oriented(axis, lines, breadth))
         self.label, self._axis, self._address = label, axis, data.address() and label
-        with_indices = 1 + indices.dtype.itemsize / data.dtype.itemsize
-        self.read_copies = 1 + math.ceil(3 * self.density * with_indices)
+        self.holds_integers = data.holds_integers
 
     def _read(self, key: Key) -> Block:
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        from scipy.sparse import csr_array
-
-        lines, within = (rows, columns) if self._axis == ROWS else (columns, rows)
-        data, indices, pointers = self.parts
-        edges = pointers.read(slice(lines.start, lines.stop + 1))[:, 0]
+        (lines, within), breadth = oriented(self._axis, rows, columns), self.shape[1 - self._axis]
+        edges = self._edges(lines)
         stored = slice(int(edges[0]), int(edges[-1]))
-        values, places = data.read(stored)[:, 0].copy(), indices.read(stored)[:, 0].copy()
-        shape = (len(edges) - 1, self.shape[1 - self._axis])
-        try:
-            block = csr_array((values, places, edges - edges[0]), shape=shape)
-            block.check_format(full_check=True)
-        except ValueError as error:
-            raise BigridgeError(f"{self.label} is corrupt ({error}). Write it again.") from error
-        return block[:, within] if self._axis == ROWS else block[:, within].T
+        values, places = (part.read(stored)[:, 0] for part in self.parts[:2])
+        if len(places) and not 0 <= places.min() <= places.max() < breadth:  # SciPy would crash
+            raise self._corrupt(f"its indices must be from 0 to {breadth - 1:,}")
+        block = from_lines(values, places, edges, breadth, self._axis)
+        return _narrowed(block, within, self._axis)
+
+    def line_sizes(self, axis: int) -> Indices:
+        if axis != self._axis:
+            return super().line_sizes(axis)
+        return np.diff(self._edges(slice(0, self.shape[axis])))
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        dense = n_rows * n_columns * self.dtype.itemsize
+        return dense + self.sparse_read_bytes(n_rows, n_columns)
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        lines, breadth = (n_rows, n_columns)[self._axis], self.shape[1 - self._axis]
+        entries = math.ceil(self.density * lines * breadth)
+        decoding = max(
+            part.read_bytes(min(part.shape[0], count + part.chunks[0]), 1)
+            for part, count in zip(self.parts, (entries, entries, lines + 1), strict=True)
+        )
+        return decoding + 2 * self.sparse_bytes(lines, breadth)
+
+    def _edges(self, lines: slice) -> Indices:
+        n_entries = self.parts[0].shape[0]
+        edges = self.parts[2].read(slice(lines.start, lines.stop + 1))[:, 0].astype(np.intp)
+        if not 0 <= edges[0] <= edges[-1] <= n_entries or (edges[1:] < edges[:-1]).any():
+            raise self._corrupt(f"its pointers must rise from 0 to at most {n_entries:,}")
+        return edges
+
+    def _corrupt(self, reason: str) -> BigridgeError:
+        return BigridgeError(f"{self.label} is corrupt ({reason}). Write it again.")
+
+
+def _narrowed(block: sparray, within: slice, axis: int) -> sparray:
+    """The part of each line that lies `within`."""
+    if span_length(within) == block.shape[1 - axis]:
+        return block
+    return block[oriented(axis, slice(None), within)]
