@@ -27,6 +27,8 @@ SUITES = (
     "workers",
     "budget",
     "startup",
+    "approximation",
+    "sparse",
     "large",
 )
 

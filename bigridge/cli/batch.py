@@ -111,7 +111,7 @@ def _describe_job(arguments: tuple[str, ...], folder: Path) -> Record:
 
 def _claim(folder: Path, job: Record) -> None:
     """Make the folder this job's, unless it is another's."""
-    from bigridge.engine.checkpoint import differences
+    from bigridge.engine.checkpoint_files import differences
     from bigridge.saving.folder import check_saveable
     from bigridge.saving.targets import atomic_path
 

@@ -90,6 +90,12 @@ class RemotePass:
             advance(len(blocks[part]))
         return results
 
+    def hold(self, blocks: Sequence[object], size: int) -> Futures:
+        """Leave each run's results, `size` bytes in all, on its worker, as another job's blocks."""
+        runs = split_evenly(blocks, self._n_runs())
+        parts = [dask.delayed(_hold)(self._shipped, _Run(run), size // len(runs)) for run in runs]
+        return list(self._client.compute(parts, optimize_graph=False))
+
     def _n_runs(self) -> int:
         return _RUNS_PER_THREAD * max(1, sum(self._client.nthreads().values()))
 
@@ -102,8 +108,9 @@ class RemotePass:
         self._shipped = self._client.scatter(self._work, broadcast=True, hash=False)
 
     def _submit(self, blocks: Sequence[object], merge: bool, priority: int = 0) -> Futures:
-        runs = split_evenly(blocks, self._n_runs())
-        parts = [dask.delayed(_run)(self._shipped, _Run(run)) for run in runs]
+        are_held = isinstance(blocks[0], Future)
+        runs = blocks if are_held else map(_Run, split_evenly(blocks, self._n_runs()))
+        parts = [dask.delayed(_run)(self._shipped, run) for run in runs]
         while merge and len(parts) > 1:
             groups = spans(len(parts), _MERGE_FAN_IN)
             parts = [dask.delayed(_merge)(*parts[group]) for group in groups]
@@ -141,8 +148,12 @@ class RemotePass:
 class _Run:
     """Hides a list of blocks from Dask, which would search it for nested tasks."""
 
-    def __init__(self, blocks: Sequence[object]) -> None:
-        self.blocks = blocks
+    def __init__(self, blocks: Sequence[object], size: int = 0) -> None:
+        self.blocks, self._size = blocks, size
+
+    def __sizeof__(self) -> int:
+        """Dask sends a task to its data only if it knows the data to be large."""
+        return self._size
 
 
 class _Work:
@@ -161,7 +172,7 @@ _gates: weakref.WeakValueDictionary[tuple[str, str], threading.Semaphore] = (
 _gates_lock = threading.Lock()
 
 
-def _run(work: _Work, run: _Run) -> object:
+def _run(work: _Work, run: _Run) -> Any:
     worker = get_worker()
     # An absent Zarr chunk reads as zeros, so an absent store must be caught before any read.
     for path in work.paths:
@@ -178,6 +189,10 @@ def _run(work: _Work, run: _Run) -> object:
         gate = _gates.setdefault((work.name, worker.address), threading.Semaphore(slots))
     with gate, blas_threads(threads // slots):
         return work.job(run.blocks)
+
+
+def _hold(work: _Work, run: _Run, size: int) -> _Run:
+    return _Run(_run(work, run), size)
 
 
 def _merge(first: Sum, *others: Sum) -> Sum:

@@ -20,7 +20,6 @@ _SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of
 _LEAST_CLASS_SAMPLE = 16
 _SAMPLE_COPIES = 5  # while it is ranked, and while the scale is fitted to it
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
-_CODE_ROUNDING = 1e-9  # must not be divided by a slack as small as itself
 
 _Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
 """From a cohort's rows to their true codes and their leave-one-out ones, each (b, q)."""
@@ -56,12 +55,11 @@ def _method_for(fit: CohortFit) -> _Method:
         least = _VANISHING_PENALTY * values.min(initial=np.inf) / values
         return partial(_exactly, np.maximum(shrunk, least), cohort.z)
     # tr(I - H) as a sum of positive terms, since m - edf cancels at a small penalty.
-    traces = [
-        each.spectrum.trace(each.shrunk) if len(values) else cohort.frame.dimension
+    slacks = [
+        cohort.frame.dimension - each.spectrum.rank + each.spectrum.trace(each.shrunk)
         for each in fit.posteriors
     ]
-    y = fit.reduction.training.row_values().responses[:, cohort.responses]
-    return partial(_at_mean_leverage, shrunk * cohort.z, np.array(traces) / cohort.frame.n_rows, y)
+    return partial(_at_mean_leverage, shrunk * cohort.z, np.array(slacks) / cohort.frame.n_rows)
 
 
 def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
@@ -70,17 +68,10 @@ def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
     return rows.y, rows.y - residuals / rows.slack(shrunk)
 
 
-def _at_mean_leverage(
-    shrunk_z: Floats, mean_slack: Floats, all_y: Floats, rows: Rows
-) -> tuple[Floats, Floats]:
-    """The same with the mean of 1 - leverage, as in GCV, for a basis that cannot give each row's.
-
-    Such a basis may also lack the part of y that X cannot reach, which `all_y` restores.
-    """
-    y = all_y[rows.positions]
-    beyond = np.where(np.abs(y - rows.y) > _CODE_ROUNDING, y - rows.y, 0)
-    residuals = beyond + rows.left @ shrunk_z.T / np.sqrt(rows.weights)[:, None]
-    return y, y - residuals / mean_slack
+def _at_mean_leverage(shrunk_z: Floats, mean_slack: Floats, rows: Rows) -> tuple[Floats, Floats]:
+    """The same with the mean of 1 - leverage, as in GCV, for a basis that lacks each row's."""
+    residuals = (rows.remainder + rows.left @ shrunk_z.T) / np.sqrt(rows.weights)[:, None]
+    return rows.y, rows.y - residuals / mean_slack
 
 
 def _leave_out(methods: Sequence[_Method], order: Indices, tile: Tile) -> Floats:

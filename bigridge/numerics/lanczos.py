@@ -1,15 +1,14 @@
 """Krylov methods for a positive semidefinite K that is known only by its products with vectors."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
-from bigridge.arrays import Floats, reciprocal
+from bigridge.arrays import Floats, Record, reciprocal
 
 _BREAKDOWN = 1e-10
-_DEFLATION_RESIDUAL = 0.02  # deflating a pair biases a trace by about the square of this
 
 
 class Ritz(NamedTuple):
@@ -19,6 +18,14 @@ class Ritz(NamedTuple):
     first: Floats  # (k,), v along each Ritz vector
     last: Floats  # (k,), each Ritz pair's residual, along the next Lanczos vector
     rotation: Floats  # (k, k), from Lanczos vectors to Ritz vectors
+
+
+class Rules(NamedTuple):
+    """A quadrature for each of b start vectors v: vᵀg(K)v ≈ Σ g(nodes) weights."""
+
+    nodes: Floats  # (b, k), ascending
+    weights: Floats  # (b, k)
+    residuals: Floats  # (b, k), of a Gauss rule's Ritz pairs
 
 
 def relative_residual(values: Floats, first: Floats, last: Floats, shift: float) -> float:
@@ -42,6 +49,23 @@ class Lanczos:
         self._keep = keep
         self._kept: list[Floats] = []
 
+    @classmethod
+    def restore(cls, record: Record) -> Self:
+        lanczos = cls(record["current"][:0], keep=False)
+        lanczos.norms, lanczos.current = record["norms"], record["current"]
+        lanczos._previous = record["previous"]
+        lanczos._diagonal, lanczos._beside = list(record["diagonal"]), list(record["beside"])
+        return lanczos
+
+    def record(self) -> Record:
+        """Without any vectors that were kept."""
+        vectors = {"norms": self.norms, "current": self.current, "previous": self._previous}
+        return vectors | {"diagonal": np.array(self._diagonal), "beside": np.array(self._beside)}
+
+    @property
+    def steps(self) -> int:
+        return len(self._diagonal)
+
     def advance(self, image: Floats) -> None:
         """Take K times `current`, which is overwritten."""
         size = np.linalg.norm(image, axis=0)
@@ -58,11 +82,9 @@ class Lanczos:
         self._beside.append(np.where(beside > _BREAKDOWN * largest, beside, 0.0))
         self._previous, self.current = self.current, image * reciprocal(self._beside[-1])
 
-    def ritz(self, column: int, steps_back: int = 0) -> Ritz:
-        """From all steps so far, or from all but the last few."""
-        stop = max(1, len(self._diagonal) - steps_back)
-        diagonal = np.array([step[column] for step in self._diagonal[:stop]])
-        beside = np.array([step[column] for step in self._beside[:stop]])
+    def ritz(self, column: int) -> Ritz:
+        diagonal = np.array([step[column] for step in self._diagonal])
+        beside = np.array([step[column] for step in self._beside])
         count = int(np.append(beside[:-1], 0).astype(bool).argmin()) + 1  # up to a breakdown
         values, rotation = scipy.linalg.eigh_tridiagonal(diagonal[:count], beside[: count - 1])
         values, rotation = values[::-1], rotation[:, ::-1]
@@ -74,38 +96,30 @@ class Lanczos:
         kept = np.array([vector[:, column] for vector in self._kept[: len(ritz.values)]])
         return kept.T @ ritz.rotation
 
+    def gauss(self) -> Rules:
+        """Every column's rule. It overestimates Σ e / (e + λ)."""
+        return self._rules(np.array(self._diagonal).T)
 
-class Sketch:
-    """Randomized block Krylov SVD (Musco and Musco 2015): finds K's leading eigenvectors."""
+    def radau(self, gauss: Rules, least: float) -> Rules:
+        """With one more node, fixed at `least`, which must lie below those of `gauss`.
 
-    def __init__(self, start: Floats) -> None:
-        self._blocks: list[Floats] = []
-        self._images: list[Floats] = []
-        self.current = self._fresh(start)
+        If no eigenvalue is less, it underestimates that sum (Golub and Meurant 2010). Whether or
+        not, the node's weight bounds that of all the eigenvalues that are.
+        """
+        corner = least + (gauss.residuals**2 / (gauss.nodes - least)).sum(axis=1)
+        return self._rules(np.array([*self._diagonal, corner]).T)
 
-    def advance(self, image: Floats) -> None:
-        self._blocks.append(self.current)
-        self._images.append(image.copy())
-        self.current = self._fresh(image)
-
-    def converged(self) -> tuple[Floats, Floats]:
-        """The Ritz values and vectors that are close enough to eigenpairs to be deflated."""
-        basis, images = np.hstack(self._blocks), np.hstack(self._images)
-        self._blocks, self._images = [], []
-        values, rotation = np.linalg.eigh(basis.T @ images)
-        basis, images = basis @ rotation, images @ rotation
-        images -= basis * values
-        close = np.linalg.norm(images, axis=0) < _DEFLATION_RESIDUAL * values
-        good = close & (values > _BREAKDOWN * values.max(initial=0))
-        return values[good], basis[:, good]
-
-    def _fresh(self, vectors: Floats) -> Floats:
-        """An orthonormal basis for what `vectors` add to the blocks so far."""
-        size = np.linalg.norm(vectors, axis=0).max(initial=0)
-        for block in self._blocks * 2:
-            vectors = vectors - block @ (block.T @ vectors)
-        left, singular, _ = np.linalg.svd(vectors, full_matrices=False)
-        return left[:, singular > 1e-7 * size]
+    def _rules(self, diagonals: Floats) -> Rules:
+        count, order = diagonals.shape
+        beside, steps = np.array(self._beside).T, np.arange(order)
+        # After a breakdown the nodes have no weight, and should not stretch the range.
+        is_reached = np.cumprod(np.c_[np.ones(count), beside[:, : order - 1] > 0], axis=1)
+        matrices = np.zeros((count, order, order))
+        matrices[:, steps, steps] = np.where(is_reached, diagonals, diagonals[:, :1])
+        matrices[:, steps[1:], steps[:-1]] = beside[:, : order - 1]
+        nodes, vectors = np.linalg.eigh(matrices)
+        weights = (self.norms[:, None] * vectors[:, 0]) ** 2
+        return Rules(nodes, weights, beside[:, -1:] * vectors[:, -1])
 
 
 def conjugate_gradients(

@@ -1,6 +1,5 @@
 """Whether a fit depends on what its summary does not resolve."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
@@ -9,8 +8,7 @@ import numpy as np
 from bigridge.arrays import EPS, Floats
 from bigridge.errors import AccuracyWarning
 from bigridge.results.cohort_fit import CohortFit
-from bigridge.routes.resolution import RESIDUAL_SLACK, TOLERANCE, tolerance_of
-from bigridge.spectrum.choice import Choices
+from bigridge.routes.resolution import TOLERANCE, tolerance_of
 from bigridge.spectrum.posterior import Posterior
 
 _LEAST_SQUARES_TOLERANCE = 1e-10
@@ -33,30 +31,23 @@ def needs_more_digits(fits: Sequence[CohortFit]) -> bool:
 
 def unconverged_penalty(fits: Sequence[CohortFit]) -> float:
     """The least penalty at which further passes, still allowed, would improve a solve; or ∞."""
-    allowed = fits[0].reduction.options.max_passes
-    penalties = (each.penalty[each.details["passes"] < allowed] for each in _unconverged(fits))
-    return min((float(each.min(initial=math.inf)) for each in penalties), default=math.inf)
+    return min(fit.cohort.unsettled_penalty(fit.posteriors.choices) for fit in fits)
 
 
 def warn_if_inexact(fits: Sequence[CohortFit], obstacle: str | None = None) -> None:
     """`obstacle` is what kept the fit from being redone more exactly."""
     route, options = fits[0].reduction.route, fits[0].reduction.options
-    if unconverged := _unconverged(fits):
-        residual = max(choices.details["solve_residual"].max() for choices in unconverged)
-        message = (
-            f"At this penalty the randomized solve has a relative residual of {residual:.0e}. "
-            "Raise max_passes, lower tolerance, or use a larger penalty."
-        )
-    elif (error := _rounding_error(fits)) > tolerance_of(options):
+    shortfalls = (fit.cohort.shortfall(fit.posteriors.choices) for fit in fits)
+    message = next(filter(None, shortfalls), None)
+    if not message and (error := _rounding_error(fits)) > tolerance_of(options):
         message = (
             f"Rounding may have changed this fit by {min(error, 1):.0e}, relatively: the columns "
             f"are nearly collinear or y is nearly noiseless. Use {route.remedy(options)}."
         )
-        if obstacle:
-            message += f" It could not be redone here: {obstacle}"
-    else:
-        return
-    warnings.warn(message, AccuracyWarning, stacklevel=4)
+    if message and obstacle:
+        message += f" It could not be redone here: {obstacle}"
+    if message:
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 def warn_if_variances_cancel(fits: Sequence[CohortFit]) -> None:
@@ -77,16 +68,6 @@ def warn_if_variances_cancel(fits: Sequence[CohortFit]) -> None:
 
 def _null_gain(posterior: Posterior) -> Floats:
     return np.where(posterior.choice.status == "interpolating", 0.0, posterior.null_gain)
-
-
-def _unconverged(fits: Sequence[CohortFit]) -> list[Choices]:
-    """The choices that rest on an iterative solve, and report too large a residual for it."""
-    limit = RESIDUAL_SLACK * fits[0].reduction.options.tolerance
-    return [
-        choices[late]
-        for choices in (fit.posteriors.choices for fit in fits)
-        if len(late := np.flatnonzero(choices.details.get("solve_residual", 0) > limit))
-    ]
 
 
 def _rounding_error(fits: Sequence[CohortFit]) -> float:

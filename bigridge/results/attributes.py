@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices
+from bigridge.arrays import EPS, Floats, Indices
 from bigridge.blocks.names import listed
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.reduction import Reduction
@@ -28,7 +28,10 @@ class DataAttributes:
     @property
     def precision(self) -> str:
         """Of the pass's products: "single" if they were rounded to float32, else "double"."""
-        return "single" if self._reduction.options.single else "double"
+        reduction = self._reduction
+        if not reduction.route.is_mergeable:  # it settles that pass by pass
+            return "single" if any(c.resolution.eps > EPS for c in reduction.cohorts) else "double"
+        return "single" if reduction.options.single else "double"
 
     @property
     def n_rows(self) -> int:

@@ -90,7 +90,10 @@ def _choice_notes(posteriors: Sequence[Posterior]) -> Iterator[str]:
         yield _interpolating_note(exact)
     if "grid edge" in statuses:
         yield "grid edge: the best penalty is at an end of your grid. Widen it, or leave it out"
-    if any(not choice.converged and choice.status != "grid edge" for choice in choices):
+    unconverged = [each for each in choices if not each.converged and each.status != "grid edge"]
+    if any("passes" in choice.details for choice in unconverged):
+        yield "not converged: the randomized method's errors are not small"
+    elif unconverged:
         yield "not converged: the optimum is at or beyond an end of the range that was searched"
     if count := int(max(choice.details.get("redundant_rows", 0) for choice in choices)):
         yield (

@@ -1,5 +1,6 @@
 """The responses that are present in the same rows, and so share one decomposition."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -83,6 +84,14 @@ class Cohort:
     ) -> Choices:
         """Add how far the choices, made by `rule` or given, may be from the exact ones."""
         return choices
+
+    def unsettled_penalty(self, choices: Choices) -> float:
+        """The least penalty that they need and that further passes would serve better; or ∞."""
+        return math.inf
+
+    def shortfall(self, choices: Choices) -> str | None:
+        """Why an approximation is not good enough for them, and the remedy; None if it is."""
+        return None
 
 
 def group_responses(observed: Mask) -> list[Indices]:

@@ -11,7 +11,7 @@ import numpy as np
 from bigridge.arrays import Floats, Item, Record, bytes_in
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.budget import require_room
-from bigridge.engine.checkpoint import differences
+from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
 from bigridge.inputs.schema import Schema
 from bigridge.routes.layout import Layout

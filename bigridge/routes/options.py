@@ -35,7 +35,7 @@ class Options:
         require_choice("precision", self.precision, get_args(Precision))
         if self.precision == "single" and self.method in ("tsqr", "randomized"):
             raise BigridgeError(
-                f"method={self.method!r} has no single precision. Leave precision out."
+                f"method={self.method!r} has no single precision to ask for. Leave precision out."
             )
         object.__setattr__(self, "seed", require_count("seed", self.seed, 0, 2**63))
         object.__setattr__(self, "max_passes", require_count("max_passes", self.max_passes, 8))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bigridge.arrays import spans, whole_chunks
+from bigridge.arrays import Indices, spans, whole_chunks
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.routes.cohort import group_responses
@@ -19,6 +19,11 @@ def patterns_at_hand(dataset: Dataset) -> int | None:
 
 
 def count_patterns(dataset: Dataset) -> int:
+    return len(find_patterns(dataset))
+
+
+def find_patterns(dataset: Dataset) -> list[Indices]:
+    """The responses of each. It reads y until no two are left together."""
     y, weights, (n, q) = dataset.y, dataset.weights, dataset.y.shape
     groups = [np.arange(q)]
     for rows in spans(n, whole_chunks(_CELLS_AT_ONCE // q, y.chunks[ROWS])):
@@ -30,4 +35,4 @@ def count_patterns(dataset: Dataset) -> int:
         if weights:
             present &= weights.read(rows) > 0
         groups = [group[part] for group in groups for part in group_responses(present[:, group])]
-    return len(groups)
+    return sorted(groups, key=min)

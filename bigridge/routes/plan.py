@@ -1,11 +1,13 @@
 """Choose the route and project its cost, from shapes, chunks and the count of cohorts."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.blocks.source import COLUMNS, ROWS, Source, oriented
 from bigridge.engine.budget import projected
+from bigridge.engine.checkpoint_files import saved_identity
 from bigridge.engine.resources import Resources, Runtime, format_bytes
 from bigridge.engine.schedule import Schedule, planned_blocks
 from bigridge.errors import BigridgeError
@@ -13,12 +15,22 @@ from bigridge.numerics.blas import MAX_ORDER
 from bigridge.routes.options import Method, Options
 from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.precision import may_choose_single
-from bigridge.routes.randomized.route import RandomizedRoute
+from bigridge.routes.randomized.tall import TallRandomizedRoute
+from bigridge.routes.randomized.wide import WideRandomizedRoute
 from bigridge.routes.route import AnyRoute
 from bigridge.routes.tall.route import TallRoute
 from bigridge.routes.wide.route import WideRoute
 
-ROUTES: tuple[type[AnyRoute], ...] = (TallRoute, WideRoute, RandomizedRoute)
+ROUTES: tuple[type[AnyRoute], ...] = (
+    TallRoute,
+    WideRoute,
+    TallRandomizedRoute,
+    WideRandomizedRoute,
+)
+
+_LONG_SECONDS, _WORTHWHILE_SPEED_UP = 600, 10  # an exact answer is worth any less of a wait
+_MOST_OBLONG = 4  # beyond it, the long side's further passes cost more than rechunking does
+_LEAST_BANDS = 4
 
 
 @dataclass(frozen=True)
@@ -26,7 +38,7 @@ class Plan:
     """How a summary will be computed.
 
     Attributes:
-        route: "tall" (p x p statistics, summed over rows) or "wide" (n x n, over columns).
+        route: "tall" (X̃ᵀX̃, with X read by rows) or "wide" (X̃X̃ᵀ, by columns).
         method: "gram", "tsqr" or "randomized".
         reason: Why that method.
         n_blocks: How many blocks a pass reads.
@@ -36,6 +48,7 @@ class Plan:
         memory: The budget of each process, in bytes.
         peak_memory: Projected working memory, in bytes, beyond Python and its libraries.
         notes: Costs and choices that the numbers do not show.
+        seconds: Roughly how long the summary and one fit take, if storage keeps up.
     """
 
     route: str
@@ -51,6 +64,7 @@ class Plan:
     memory: int
     peak_memory: int
     notes: tuple[str, ...]
+    seconds: float = math.nan
 
     def __repr__(self) -> str:
         most = "at most " if self.method == "randomized" else ""
@@ -63,6 +77,7 @@ class Plan:
             f"  passes  {most}{self.passes} for the summary{later}",
             f"  memory  {format_bytes(self.peak_memory)} projected peak, of a "
             f"{format_bytes(self.memory)} budget",
+            f"  time    {_roughly(self.seconds)}",
         ]
         return "\n".join([*lines, *(f"  note    {note}" for note in self.notes)])
 
@@ -72,11 +87,17 @@ def route_for(axis: int, method: Method) -> AnyRoute:
 
 
 def choose_route(
-    dataset: Dataset, options: Options, runtime: Runtime, axis: int | None = None, cohorts: int = 1
+    dataset: Dataset,
+    options: Options,
+    runtime: Runtime,
+    axis: int | None = None,
+    cohorts: int = 1,
+    side: int | None = None,
 ) -> tuple[AnyRoute, Schedule]:
     """Plan the reduction for `cohorts` patterns of missing responses, or refuse it.
 
     By default X is read along its long axis. Giving one also rules out turning to an approximation.
+    `side` is the axis for an approximation, once an earlier plan has settled it.
     """
     local, resources = runtime.local(), runtime.for_pass(dataset.portable)
 
@@ -84,7 +105,9 @@ def choose_route(
         route = replace(route, reason=reason, cohorts=cohorts)
         return route.planned(dataset, options, local, resources)
 
-    approximate = route_for(COLUMNS, "randomized")
+    if side is None:
+        side = _side_for(dataset.x, options, local) if axis is None else axis
+    approximate = route_for(side, "randomized")
     if options.method == approximate.method:
         return planned(approximate, "as asked")
     automatic = options.method == "auto"
@@ -109,9 +132,55 @@ def choose_route(
     return planned(exact, f"its {matrix} fits" if automatic else "as asked")
 
 
+def quicker_route(
+    exact: AnyRoute, dataset: Dataset, options: Options, runtime: Runtime
+) -> tuple[AnyRoute, Schedule] | None:
+    """The approximation, if the method is ours to choose and it would save a long wait."""
+    if options.method != "auto" or not exact.is_mergeable:
+        return None
+    local, resources = runtime.local(), runtime.for_pass(dataset.portable)
+    seconds = exact.core_seconds(dataset, options).on(local, resources)
+    # A job that has begun goes on as it began, whatever cores it now has.
+    begun = saved_identity(runtime.checkpoint).get("method") if runtime.checkpoint else None
+    if begun == exact.method or (seconds < _LONG_SECONDS and not begun):
+        return None
+    reason = f"an exact fit would take {_roughly(seconds)}"
+    route = replace(
+        route_for(exact.axis, "randomized"), reason=reason, cohorts=exact.cohorts, is_for_speed=True
+    )
+    with suppress(BigridgeError):
+        route, schedule = route.planned(dataset, options, local, resources)
+        quick = route.core_seconds(dataset, options).on(local, resources)
+        if begun or seconds > _WORTHWHILE_SPEED_UP * quick:
+            return route, schedule
+    return None
+
+
+def _side_for(x: Source, options: Options, local: Resources) -> int:
+    """The long axis, whose vectors are short; or the other, if that spares a copy of X."""
+    long = x.long_axis
+
+    def runs_against(axis: int) -> bool:
+        band = oriented(axis, x.chunks[axis], x.shape[1 - axis])
+        size = x.sparse_read_bytes(*band) if x.is_sparse else x.read_bytes(*band)
+        return _LEAST_BANDS * x.chunks[axis] > x.shape[axis] and _LEAST_BANDS * size > local.memory
+
+    is_near_square = x.shape[long] <= _MOST_OBLONG * x.shape[1 - long]
+    may_turn = is_near_square and not options.shared_scaling
+    return 1 - long if may_turn and runs_against(long) and not runs_against(1 - long) else long
+
+
+def _roughly(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
+        if seconds >= 2 * size:
+            return f"about {float(f'{seconds / size:.2g}'):,.0f} {unit}"
+    return "a second or so"
+
+
 def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     cohorts = patterns_at_hand(dataset)
     route, schedule = choose_route(dataset, options, runtime, cohorts=cohorts or 1)
+    route, schedule = quicker_route(route, dataset, options, runtime) or (route, schedule)
     local, notes = runtime.local(), []
     if may_choose_single(route, dataset, options):
         with suppress(BigridgeError):
@@ -122,14 +191,16 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     x, resources = dataset.x, schedule.resources
     (n, p), length = x.shape, schedule.block_length
     if schedule.rechunk:
-        size = format_bytes(n * p * x.dtype.itemsize)
+        size = format_bytes(x.sparse_bytes(n, p) if x.is_sparse else n * p * x.dtype.itemsize)
         notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")
     screening = route.screens_rows(options) and x.dtype.kind == "f"
     if screening:
         notes.append("a first pass finds the rows that have gaps")
     notes += route.notes(dataset, options, schedule, local.memory)
-    peak = _peak(route, dataset, options, schedule, local)
-    if cohorts is None:
+    later, of_later = route.later_peak(dataset, options, local, runtime.for_pass(dataset.portable))
+    peak = max(_peak(route, dataset, options, schedule, local), projected(later, resources))
+    notes += of_later
+    if cohorts is None and route.is_mergeable:
         notes.append(
             "y was not read, so the peak allows for its responses to miss different rows; if they "
             f"do not, it is {format_bytes(peak)}"
@@ -159,6 +230,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         memory=resources.memory,
         peak_memory=peak,
         notes=tuple(notes),
+        seconds=route.core_seconds(dataset, options).on(local, runtime.for_pass(dataset.portable)),
     )
 
 

@@ -12,7 +12,7 @@ from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.identity import identity
 from bigridge.blocks.source import COLUMNS, ROWS, inspect_sources
 from bigridge.blocks.views import stored_parts
-from bigridge.engine.checkpoint import prepare_folder
+from bigridge.engine.checkpoint_files import prepare_folder
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.files import check_apart
@@ -28,11 +28,11 @@ from bigridge.routes.training import TrainingData
 
 @dataclass(frozen=True)
 class Planned(Regression):
-    """A regression whose pass has a route. `in_parts` says that it has shards or checkpoints."""
+    """A regression whose pass has a route."""
 
     dataset: Dataset
     route: AnyRoute
-    in_parts: bool
+    is_shard: bool
 
 
 _CELLS_AT_ONCE = 2**15
@@ -63,7 +63,7 @@ def preflight(
 ) -> Planned:
     """`checked_plan`, which tells the user what it has found."""
     planned = checked_plan(inputs, options, runtime, axis, is_shard)
-    planned.route.announce(options, planned.in_parts)
+    planned.route.announce(options, is_shard)
     for note in inputs.notes:
         logger.info("%s", note)
     return planned
@@ -77,8 +77,7 @@ def checked_plan(
     is_shard: bool = False,
 ) -> Planned:
     """`axis` is as in `choose_route`. No value of X is read."""
-    dataset, in_parts = inputs.dataset(), is_shard or bool(runtime.checkpoint)
-    provisional = runtime.before_workers()
+    dataset, provisional = inputs.dataset(), runtime.before_workers()
     try:
         route, _ = choose_route(dataset, options, provisional, axis)
     except BigridgeError:  # the budget that is named must serve all the cohorts
@@ -95,15 +94,19 @@ def checked_plan(
     regression = Regression(layout, inputs.schema, options, training)
     cohorts = 1 if route.screens_rows(options) else route.count_cohorts(dataset, regression)
     if cohorts > 1:
-        route, _ = choose_route(dataset, options, provisional, axis, cohorts)
+        route, _ = choose_route(dataset, options, provisional, axis, cohorts, route.axis)
     if route.axis == ROWS and not is_shard:
         _check_row_values(dataset)
-    planned = Planned(**vars(regression), dataset=dataset, route=route, in_parts=in_parts)
-    for check in _checks.get():
-        check(planned)
+    planned = Planned(**vars(regression), dataset=dataset, route=route, is_shard=is_shard)
+    run_checks(planned)
     if runtime.checkpoint:
         prepare_folder(check_apart(runtime.checkpoint, dataset.paths()))
     return planned
+
+
+def run_checks(planned: Planned) -> None:
+    for check in _checks.get():
+        check(planned)
 
 
 def _check_row_values(dataset: Dataset) -> None:

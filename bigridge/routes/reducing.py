@@ -10,6 +10,7 @@ from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import ROWS
 from bigridge.engine.budget import projected, projecting
 from bigridge.engine.checkpoint import Checkpoint
+from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.progress import phase
 from bigridge.engine.resources import Runtime, format_bytes
 from bigridge.engine.schedule import Schedule
@@ -18,9 +19,9 @@ from bigridge.formats.rechunk import arrange
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.incomplete import without_incomplete_rows
 from bigridge.routes.options import Options
-from bigridge.routes.plan import choose_route
+from bigridge.routes.plan import choose_route, quicker_route
 from bigridge.routes.precision import with_precision
-from bigridge.routes.preflight import Planned, describe_job, preflight
+from bigridge.routes.preflight import Planned, describe_job, preflight, run_checks
 from bigridge.routes.reduction import Gathered, Reduction
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Statistics
@@ -39,10 +40,10 @@ def reduce_inputs(
     """Gather and decompose. `axis` is as in `choose_route`; `penalty` as in `Route.decompose`."""
     if penalty == 0:  # least squares is held to more digits than float32 has
         options = options.in_double_if_auto()
-    first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis)
+    first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis, may_hurry=axis is None)
     gathered = first.gather()
     with phase("Decomposing"), projecting("Decomposing", first.solve_bytes, runtime.local()):
-        reduction = gathered.decomposed(penalty)
+        reduction = gathered.decomposed(penalty, first.files)
     if not reduction.route.is_mergeable:  # it has read X again
         first.watch.verify()
     return reduction
@@ -63,21 +64,32 @@ def gather_shard(
 
 
 class _Pass:
-    """The first pass, once it has its workers and its final plan."""
+    """The first pass, once it has its workers and its final plan.
 
-    def __init__(self, planned: Planned, runtime: Runtime, axis: int | None) -> None:
+    With `may_hurry` its statistics need not be kept, so time alone can make it approximate.
+    """
+
+    def __init__(
+        self, planned: Planned, runtime: Runtime, axis: int | None, may_hurry: bool = False
+    ) -> None:
         dataset, options, training = planned.dataset, planned.options, planned.training
         self.watch, self._folder = InputWatch(dataset.paths()), runtime.checkpoint
         if screens := planned.route.screens_rows(options):
             dataset = without_incomplete_rows(dataset, runtime)
             training = replace(training, entries={**dataset.roles()})
         self.dataset = dataset
+        self.files: CheckpointFiles | None = None
         self._regression = Regression(planned.layout, planned.schema, options, training)
         route = planned.route
         cohorts = route.count_cohorts(dataset, self._regression) if screens else route.cohorts
-        self.route, self._schedule = choose_route(dataset, options, runtime, axis, cohorts)
-        if self.route.method != planned.route.method:  # the workers have less room than was hoped
-            self.route.announce(options, planned.in_parts)
+        chosen_route = choose_route(dataset, options, runtime, axis, cohorts, route.axis)
+        if may_hurry and (quicker := quicker_route(chosen_route[0], dataset, options, runtime)):
+            with suppress(BigridgeError):  # what is to be done with it may need the exact one
+                run_checks(replace(planned, route=quicker[0]))
+                chosen_route = quicker
+        self.route, self._schedule = chosen_route
+        if self.route.method != planned.route.method:  # the workers' room and speed are now known
+            self.route.announce(options, planned.is_shard)
         chosen = with_precision(self.route, self._regression, dataset, self._schedule)
         if chosen != options:
             with suppress(BigridgeError):  # float32 needs a matrix for its product
@@ -123,14 +135,13 @@ class _Pass:
         options, schedule = self._regression.options, self._schedule
         job = shard.job if shard else describe_job(self.dataset, options, self.route)
         part = (shard.index, shard.count) if shard else None
-        return Checkpoint(
-            self._folder,
-            identity=job | {"shard": part, "choice of precision": options.single},
-            restore=self.route.restore,
-            size=self.route.statistics_bytes(self.dataset, options),
-            writers=1 if schedule.resources.client else schedule.tasks,
-            verify=self.watch.verify,
-        )
+        identity = job | {"shard": part, "choice of precision": options.single}
+        if not self.route.is_mergeable:  # a run may go on for longer than was first allowed
+            del identity["max_passes"], identity["tolerance"]
+        self.files = CheckpointFiles(self._folder, identity, self.watch.verify)
+        size = self.route.statistics_bytes(self.dataset, options)
+        writers = 1 if schedule.resources.client else schedule.tasks
+        return Checkpoint(self.files, self.route.restore, size, writers)
 
 
 def _log_plan(dataset: Dataset, route: AnyRoute, schedule: Schedule) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigridge.arrays import Indices, Record, bytes_in
 from bigridge.blocks.names import held_name_bytes
+from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.resources import TRIFLE_BYTES
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
@@ -35,15 +36,19 @@ class Gathered(Regression):
         kept = self.statistics.record() if self.route.is_mergeable else {}
         return bytes_in(kept) + held_name_bytes(self.layout.column_names)
 
-    def decomposed(self, penalty: float = math.inf) -> Reduction:
-        """`penalty` is as in `Route.decompose`."""
+    def decomposed(
+        self, penalty: float = math.inf, checkpoint: CheckpointFiles | None = None
+    ) -> Reduction:
+        """The arguments are as in `Route.decompose`."""
         route, statistics = self.route, self.statistics
-        bases = route.decompose(self, statistics, penalty)
+        bases = route.decompose(self, statistics, penalty, checkpoint)
         return Reduction(
             layout=self.layout,
             schema=self.schema,
             options=self.options,
-            training=self.training,
+            training=self.training
+            if route.is_mergeable
+            else replace(self.training, is_needed=True),
             route=route,
             bases=bases if isinstance(bases, DeferredBases) else tuple(bases),
             n_rows=route.rows_used(self, statistics),

@@ -14,9 +14,6 @@ TOLERANCE = 1e-6
 SINGLE_TOLERANCE = 1e-4
 """The same, when single precision was asked for."""
 
-RESIDUAL_SLACK = 10
-"""A randomized solve stops on its tolerance at one penalty; at others it may be this far above."""
-
 _LARGEST_ROUNDING_SHARE = 1e-9
 
 

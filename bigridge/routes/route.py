@@ -12,11 +12,13 @@ from bigridge.arrays import EPS, SINGLE_EPS, Record, bytes_in
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.budget import over_budget
+from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.executor import Job
 from bigridge.engine.ledger import Recordable
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Footprint, Schedule, leanest_peak, schedule_pass
 from bigridge.numerics.products import LONG_TILE_LENGTH
+from bigridge.routes import timing
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.deferred import DeferredBases, diagonalised
@@ -58,6 +60,7 @@ class Route(ABC, Generic[S]):
         method: One of `methods`.
         reason: Why the plan picked it.
         cohorts: How many patterns of missing responses it was planned for.
+        is_for_speed: Whether it was picked over an exact one that fits.
         name: As a plan shows it.
         axis: The one along which its passes read X.
         basis: What `decompose` makes.
@@ -67,6 +70,7 @@ class Route(ABC, Generic[S]):
     method: Method
     reason: str = "as asked"
     cohorts: int = 1
+    is_for_speed: bool = False
 
     name: ClassVar[str]
     axis: ClassVar[int]
@@ -142,6 +146,21 @@ class Route(ABC, Generic[S]):
         """Over X, for the summary, at most."""
         return 1
 
+    def later_peak(
+        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
+    ) -> tuple[int, list[str]]:
+        """The memory of any passes after the first, and what a plan should say of them."""
+        return 0, []
+
+    def core_seconds(self, dataset: Dataset, options: Options) -> timing.CoreSeconds:
+        """For the summary, and one fit with its coefficients."""
+        x, order = dataset.x, self.order(dataset)
+        reading = timing.reading(x) * (1 + self.basis.column_passes)
+        products = timing.gram(x, order, self.method) * (1 if self.axis == ROWS else self.cohorts)
+        return timing.CoreSeconds(
+            reading + products, self.cohorts * timing.solve(order, self.method)
+        )
+
     def notes(
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
     ) -> list[str]:
@@ -158,8 +177,8 @@ class Route(ABC, Generic[S]):
     def count_cohorts(self, dataset: Dataset, regression: Regression) -> int:
         """How many to plan for. A pass that finds them as it goes may find more."""
 
-    def announce(self, options: Options, in_parts: bool) -> None:
-        """Warn or refuse before the pass, which `in_parts` has shards or checkpoints."""
+    def announce(self, options: Options, is_shard: bool) -> None:
+        """Warn or refuse before the pass."""
 
     @abstractmethod
     def job(
@@ -184,10 +203,17 @@ class Route(ABC, Generic[S]):
     def bases_from_roots(self, regression: Regression, statistics: S) -> Iterator[Basis]:
         """Each cohort's, from those of "tsqr"."""
 
-    def decompose(self, regression: Regression, statistics: S, penalty: float) -> Iterable[Basis]:
+    def decompose(
+        self,
+        regression: Regression,
+        statistics: S,
+        penalty: float,
+        checkpoint: CheckpointFiles | None = None,
+    ) -> Iterable[Basis]:
         """A basis for each cohort. The statistics stay as they are, so that more can be merged.
 
-        `penalty` is one that will be asked for, besides the best; ∞ if none is known.
+        `penalty` is one that will be asked for, besides the best; ∞ if none is known. `checkpoint`
+        is the first pass's, for a route that makes more.
         """
         if self.method == "tsqr":
             with regression.on_all_threads():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from bigridge.arrays import Record, split_evenly
 from bigridge.blocks.source import Source
-from bigridge.engine.checkpoint import differences
+from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
 from bigridge.routes.reduction import Gathered
 

@@ -37,6 +37,7 @@ class TrainingData:
         ids: Of X's rows, or their record.
         index: Of X, if it was a frame.
         protected: The files that sources depended on when they were last open.
+        is_needed: Whether results read X for more than its rows, as standard errors by solves do.
     """
 
     entries: dict[str, Entry]
@@ -46,6 +47,7 @@ class TrainingData:
     ids: Ids | Record | None = None
     index: Index | None = None
     protected: tuple[Path, ...] = ()
+    is_needed: bool = False
 
     @classmethod
     def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
@@ -142,7 +144,7 @@ class TrainingData:
         # A summary that holds the rest needs only X, and is of little use without it.
         # Any other needs all or nothing.
         needs_only_x = self.held is not None
-        entries = {"x": kept(self.entries["x"], needs_only_x)}
+        entries = {"x": kept(self.entries["x"], needs_only_x or self.is_needed)}
         needs_others = bool(entries["x"]) and not needs_only_x
         for role, entry in self.entries.items():
             if role != "x":

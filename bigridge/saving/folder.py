@@ -162,11 +162,12 @@ def _read_state(
     entries = _training_entries(folder, header["training"], moved, schema, runtime)
     ids = read_record(folder / "ids") if (folder / "ids").exists() else None
     protected = tuple(map(Path, header.get("inputs", ())))
+    training = TrainingData(entries, layout.shape, runtime, held, ids, protected=protected)
     shared: Record = {
         "layout": layout,
         "schema": schema,
         "options": Options(**read_record(folder / "options")),
-        "training": TrainingData(entries, layout.shape, runtime, held, ids, protected=protected),
+        "training": replace(training, is_needed=not route.is_mergeable),
         "route": route,
         "statistics": route.restore(found["statistics"]) if "statistics" in found else None,
     }

@@ -3,45 +3,42 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import Record
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.randomized.errors import Errors, Quadrature
 from bigridge.spectrum.choice import Choice, Choices
-from bigridge.spectrum.quadrature import JACKKNIFE_GROUPS, Nodes, Traces
+from bigridge.spectrum.quadrature import Nodes, Traces, jackknife_error
 from bigridge.spectrum.spectrum import Spectra, Spectrum
 
+_Rule: TypeAlias = Callable[[Spectrum], Choice]
 
-@dataclass(frozen=True)
-class Quadrature:
-    """What stands in for a full spectrum.
-
-    Attributes:
-        earlier: The traces as they stood a few passes before.
-        residuals: Of the Ritz pairs, (r,); they all point one way.
-        least_penalty: Below this the solve has not converged.
-    """
-
-    traces: Traces
-    earlier: Traces
-    residuals: Floats
-    passes: int
-    least_penalty: float = 0.0
+_SLACK = 10  # the passes stop on the tolerance at one penalty; others may be this far above it
+_MORE_PASSES = "Raise max_passes (--max-passes), which a checkpoint lets go on from here"
 
 
 @dataclass(frozen=True)
 class QuadratureCohort(Cohort):
-    """One response, since each has a Krylov space of its own. Its eigenpairs are Ritz pairs."""
+    """One response, with the Ritz pairs that solve for it in place of eigenpairs.
+
+    Its resolution's `smallest` is the least that any eigenvalue can be.
+    """
 
     quadrature: Quadrature
 
     @classmethod
     def restore(cls, record: Record) -> Self:
-        saved = record["quadrature"]
-        traces = {name: Traces(**saved[name]) for name in ("traces", "earlier")}
-        return super().restore(record | {"quadrature": Quadrature(**saved | traces)})
+        saved, resolution = dict(record["quadrature"]), record["resolution"]
+        if "earlier" in saved:  # format 1 has the traces of two passes before, and no bounds
+            saved |= {"lower": saved.pop("earlier"), "residuals": saved["residuals"][None]}
+            resolution = resolution | {"smallest": 0.0}
+        quadrature = Quadrature(
+            Traces(**saved.pop("traces")), Traces(**saved.pop("lower")), **saved
+        )
+        return super().restore(record | {"quadrature": quadrature, "resolution": resolution})
 
     @property
     def rank(self) -> int:
@@ -69,34 +66,120 @@ class QuadratureCohort(Cohort):
             least_penalty=self.quadrature.least_penalty,
         )
 
-    def solve_residual(self, penalty: float) -> float:
-        """‖ỹ - (X̃X̃ᵀ + λI)α‖ / ‖ỹ‖ for the solution α."""
-        (z,) = self.z
-        size = np.sqrt(self.rho[0] + z @ z)
-        if size == 0:
-            return 0.0
-        return float(abs(self.quadrature.residuals @ (z / (self.eigenvalues + penalty))) / size)
+    def errors(self, penalty: float) -> Errors:
+        return Errors(self, self.quadrature, penalty)
+
+    def with_least_penalty(self) -> Self:
+        penalties = self.eigenvalues.max(initial=1) * np.logspace(3, -16, 77)
+        least = next((each for each in penalties if self.errors(each).of_solve > self._limit), 0.0)
+        return replace(self, quadrature=replace(self.quadrature, least_penalty=float(least)))
 
     def least_resolved_penalty(self, tolerance: float) -> float:
         return 2 * self.quadrature.least_penalty
 
-    def with_errors(
-        self, choices: Choices, restricted: bool, rule: Callable[[Spectrum], Choice] | None
-    ) -> Choices:
-        """Add the passes, the residual of the solve and, for a tuned penalty, its standard error.
+    def penalty_to_resolve(self, spectrum: Spectrum, choice: Choice, rule: _Rule) -> float:
+        """That of the rule's `choice`, or a smaller one that may prove better once it is resolved.
 
-        That has two parts: the jackknife over the probes, and how far the last passes moved it.
+        Where M must have zeros, a quadrature makes a false optimum at λ = 0, which does not count.
         """
+        if not spectrum.least_penalty:
+            return float(choice.penalty)
+        rival = rule(replace(spectrum, least_penalty=0.0))
+        has_zeros = spectrum.rank > self.rank or spectrum.overcounts
+        is_false = has_zeros and rival.penalty < spectrum.eigenvalues.min()
+        return float(choice.penalty if is_false else min(choice.penalty, rival.penalty))
+
+    def with_errors(self, choices: Choices, restricted: bool, rule: _Rule | None) -> Choices:
+        """Add the passes and the errors, and take back `converged` unless those are small."""
+        (choice,), quadrature = choices, self.quadrature
+        errors, (spectrum,) = self.errors(choice.penalty), self.spectra(restricted)
+        details = {"passes": float(quadrature.passes), "solve_residual": 0.0, "coef_error": 0.0}
+        if len(self.eigenvalues) and math.isfinite(choice.penalty):
+            details |= {"solve_residual": errors.residual, "coef_error": errors.coef}
+            if rule and choice.penalty > 0:
+                log_error = self._log_penalty_error(spectrum, choice, restricted, rule)
+                details["coef_error"] += errors.with_penalty_off_by(log_error)
+                if choice.status in ("interior", "fixed"):
+                    details["penalty_se"] = choice.penalty * log_error
+                if (rival := self.penalty_to_resolve(spectrum, choice, rule)) < choice.penalty:
+                    details["unresolved_penalty"] = rival
+        choice = replace(choice, details=choice.details | details)
+        converged = choice.converged and not self._shortfall(choice)
+        return Choices.of([replace(choice, converged=converged)])
+
+    def unsettled_penalty(self, choices: Choices) -> float:
         (choice,) = choices
-        quadrature, penalty = self.quadrature, choice.penalty
-        residual = self.solve_residual(penalty)
-        details = {"passes": float(quadrature.passes), "solve_residual": residual}
-        if rule and choice.status in ("interior", "fixed") and 0 < penalty < math.inf:
-            *subsets, earlier = (
-                math.log(rule(self.spectrum(restricted, nodes)).penalty)
-                for nodes in (*quadrature.traces.jackknife(), quadrature.earlier.pooled())
+        errors = self._errors_of(choice)
+        if errors is None or self.quadrature.is_final:
+            return math.inf
+        is_unsolved = errors.of_solve > self._limit and errors.is_reducible
+        return errors.penalty if is_unsolved or self._has_loose_traces(errors) else math.inf
+
+    def shortfall(self, choices: Choices) -> str | None:
+        (choice,) = choices
+        return self._shortfall(choice)
+
+    @property
+    def _limit(self) -> float:
+        return min(_SLACK * self.quadrature.tolerance, self.quadrature.allowed_error)
+
+    def _has_loose_traces(self, errors: Errors) -> bool:
+        return errors.of_traces > _SLACK * self.quadrature.trace_tolerance
+
+    def _errors_of(self, choice: Choice) -> Errors | None:
+        """At the least penalty on which it rests; None if nothing was solved for."""
+        penalty = min(choice.penalty, choice.details.get("unresolved_penalty", math.inf))
+        return self.errors(penalty) if len(self.eigenvalues) and math.isfinite(penalty) else None
+
+    def _log_penalty_error(
+        self, spectrum: Spectrum, choice: Choice, restricted: bool, rule: _Rule
+    ) -> float:
+        """The jackknife over the probes, and the most that steps not taken could move it."""
+        quadrature, errors = self.quadrature, self.errors(choice.penalty)
+        is_interior = choice.status in ("interior", "fixed")
+
+        def log_penalty(nodes: Nodes) -> float:
+            other = rule(self.spectrum(restricted, nodes))
+            is_same_end = not is_interior and other.status == choice.status
+            return math.log(choice.penalty if is_same_end else other.penalty)
+
+        noise = jackknife_error([log_penalty(nodes) for nodes in quadrature.traces.jackknife()])
+        bias = abs(log_penalty(quadrature.lower.pooled()) - math.log(choice.penalty))
+        if is_interior:
+            bias += errors.in_log_penalty(spectrum, errors.edf_of_solve + errors.edf_leak)
+        return math.hypot(noise, bias)
+
+    def _shortfall(self, choice: Choice) -> str | None:
+        quadrature, errors = self.quadrature, self._errors_of(choice)
+        if quadrature.is_graded:
+            return (
+                "Some columns are over a million times the size of most, and the randomized method "
+                "cannot see the others beside them. Use standardize=True, or an exact method."
             )
-            sampling = np.var(subsets) * (JACKKNIFE_GROUPS - 1)
-            drift = earlier - math.log(penalty)
-            details["penalty_se"] = penalty * math.sqrt(sampling + drift**2)
-        return Choices.of([replace(choice, details=choice.details | details)])
+        if errors is None:
+            return None
+        if errors.of_solve > self._limit and not errors.is_reducible:
+            return (
+                f"Rounding may have changed this fit by {min(errors.of_solve, 1):.0e}, relatively: "
+                "the columns are nearly collinear or y is nearly noiseless. Use a larger penalty, "
+                'or method="tsqr".'
+            )
+        if errors.of_solve > self._limit or self._has_loose_traces(errors):
+            sizes = (_share(each) for each in (errors.coef, errors.sigma2, errors.of_traces))
+            return (
+                f"After {quadrature.passes} passes the randomized solve has a relative residual of "
+                f"{errors.residual:.0e} at a penalty of {errors.penalty:.3g}. The coefficients may "
+                "be off by {}, sigma2 by {} and edf by {}. ".format(*sizes)
+                + f"{_MORE_PASSES}; or use a larger penalty, or an exact method."
+            )
+        if (error := choice.details["coef_error"]) > quadrature.allowed_error:
+            return (
+                f"The randomized method's {len(quadrature.traces.weights)} probes leave the penalty "
+                f"so uncertain that the coefficients may be off by {_share(error)}. Raise memory= "
+                "(--memory), for more probes or an exact method."
+            )
+        return None
+
+
+def _share(error: float) -> str:
+    return f"{100 * error:.2g}%" if error < 0.99 else "100% or more"

@@ -1,108 +1,189 @@
-"""The randomized route. Its first pass is the wide one without the kernel; the rest multiply."""
+"""What the randomized route is on either side: its memory, its passes, and their checkpoints."""
 
+import logging
+import math
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
+from bigridge.arrays import Floats, even_spans, span_length
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.source import ROWS
-from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, Schedule
+from bigridge.engine.budget import require_room
+from bigridge.engine.checkpoint import BetweenPasses
+from bigridge.engine.checkpoint_files import CheckpointFiles
+from bigridge.engine.repeated import kept_bytes
+from bigridge.engine.resources import Resources, format_bytes
+from bigridge.engine.schedule import Footprint, Schedule, schedule_pass
 from bigridge.errors import AccuracyWarning, BigridgeError
+from bigridge.numerics.block_lanczos import MOST_COMPRESSED
+from bigridge.routes import timing
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
+from bigridge.routes.factored.system import System
 from bigridge.routes.options import Options
-from bigridge.routes.randomized.basis import RandomizedBasis
-from bigridge.routes.randomized.decomposition import SKETCH_VECTORS, Recurrences
+from bigridge.routes.randomized.cohort import QuadratureCohort
+from bigridge.routes.randomized.operator import keepable_bytes, product_footprint
+from bigridge.routes.randomized.problem import Problem
+from bigridge.routes.randomized.recurrences import WIDEST_BLOCK, Reading, Recurrences
+from bigridge.routes.randomized.steering import next_step
 from bigridge.routes.regression import Regression
-from bigridge.routes.route import Route
+from bigridge.routes.route import Route, S
 from bigridge.routes.training import changed_source
-from bigridge.routes.wide.held import held_columns
-from bigridge.routes.wide.route import WideRoute
-from bigridge.routes.wide.statistics import WideStatistics
 from bigridge.spectrum.choice import Penalty
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.rules import RULES
 from bigridge.spectrum.spectrum import PerResponse
 
-_PROBE_COUNTS = (256, 192, 128, 96, 64, 48)
-_LEAST_PROBES = 32
-_PROBE_ENTRIES = 500_000  # the relative error of a trace falls as 1 / √(rows x probes)
+_ENTRIES = 400_000  # the relative error of a trace falls as 1 / √(order x probes)
+_LEAST_PROBES, _MOST_FIRST_PROBES, _MOST_PROBES = 8, 128, 512
+_MOST_RANDOM = 31
+_LEAST_RANDOM = {"dense": 7, "sparse": 3}  # a dense pass costs little more for a few more vectors
+_SPARE_SHARE = 4  # of the budget, set aside for probes that may not be needed
+_PROBE_COPIES = 6  # two of the recurrence, and those of a step or of a new round
+_EIGENSOLVE_MATRICES = 5
+_TUNING_BYTES = 3000  # for each node
+_TYPICAL_PASSES = 10
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class RandomizedRoute(WideRoute):
-    """`probes` is how many random vectors estimate the traces."""
+class RandomizedRoute(Route[S]):
+    """Its first pass measures the columns, and the rest multiply.
 
+    Attributes:
+        n_random: How many random vectors join the responses' in their Krylov space.
+        probes: How many estimate the traces at first.
+        most_probes: How many a later round may have, if those prove too few.
+    """
+
+    n_random: int = 0
     probes: int = _LEAST_PROBES
+    most_probes: int = _LEAST_PROBES
 
-    basis = RandomizedBasis
     methods = ("randomized",)
     is_mergeable = False
 
-    def footprint(self, dataset: Dataset, options: Options) -> Footprint:
-        n, q = dataset.y.shape
-        return Footprint(
-            shared=self.solve_bytes(dataset, options, memory=0),
-            per_task=16 * n * (self.probes + q),
-            per_tile_line=self._line_bytes(dataset, options) + 16 * (self.probes + q),
-        )
+    # What a side adds
+
+    @abstractmethod
+    def problems(self, regression: Regression, statistics: S) -> Iterator[Problem]:
+        """One for each pattern of missing responses."""
+
+    @abstractmethod
+    def basis_of(self, problem: Problem, cohort: QuadratureCohort, vectors: Floats) -> Basis: ...
+
+    @abstractmethod
+    def standing_bytes(self, dataset: Dataset) -> int:
+        """What is kept for each column, and any values for each row."""
+
+    def product_footprint(self, dataset: Dataset, count: int) -> Footprint:
+        return product_footprint(dataset.x, self.axis, count)
+
+    # Memory and time
+
+    def order(self, dataset: Dataset) -> int:
+        return dataset.x.shape[1 - self.axis]
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
         return 0
 
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
-        n, q = dataset.y.shape
-        vectors = SKETCH_VECTORS + 2 * q * options.max_passes + 6 * (self.probes + q)
-        return 8 * n * vectors + self._column_bytes(dataset) + sum(dataset.row_values_bytes(n))
+        order, q = self.order(dataset), dataset.y.shape[1]
+        passing = self.product_footprint(dataset, self._most_vectors(q)).shared
+        return self.standing_bytes(dataset) + self._state_bytes(order, q, options) + passing
 
     def planned(
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources
     ) -> tuple[Self, Schedule]:
-        """With as many probes as are useful, or as fit."""
-        useful = _PROBE_ENTRIES / dataset.x.shape[ROWS]
-        for probes in (count for count in _PROBE_COUNTS if count <= useful):
-            route = replace(self, probes=probes)
+        """With as many vectors as are useful, or as fit."""
+        *roomy, leanest = self._sizes(dataset, options, local.memory)
+        for route in roomy:
             with suppress(BigridgeError):
-                return Route.planned(route, dataset, options, local, resources)
-        return super().planned(dataset, options, local, resources)
+                schedule = route._products(dataset, options, local, resources)
+                if schedule.peak <= schedule.resources.free:
+                    return Route.planned(route, dataset, options, local, resources)
+        planned = Route.planned(leanest, dataset, options, local, resources)
+        leanest._products(dataset, options, local, resources)
+        return planned
+
+    def later_peak(
+        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
+    ) -> tuple[int, list[str]]:
+        schedule = self._products(dataset, options, local, resources)
+        size = keepable_bytes(dataset.x, resources)
+        kept = kept_bytes(schedule, size)
+        where = "on the workers" if resources.client else "in memory"
+        what = "X stays" if resources.client or kept == size else f"{format_bytes(kept)} of X stays"
+        notes = [f"{what} {where} between passes"] if kept else []
+        return schedule.resources.held + schedule.peak + kept, notes
 
     def passes(self, options: Options) -> int:
-        return options.max_passes * self.cohorts
+        return 1 + (options.max_passes - 1) * self.cohorts
+
+    def core_seconds(self, dataset: Dataset, options: Options) -> timing.CoreSeconds:
+        count = self.n_random + self.probes + dataset.y.shape[1]
+        passes = min(_TYPICAL_PASSES, options.max_passes) * self.cohorts
+        each = timing.reading(dataset.x) + timing.products(dataset.x, count)
+        between = timing.recurrences(self.order(dataset), count)
+        return timing.CoreSeconds((passes + 1) * each, passes * between)
 
     def notes(
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
     ) -> list[str]:
-        return [f"the fit is approximate, from {self.probes} random probes, and reports its error"]
+        more = f" (or up to {self.most_probes})" if self.most_probes > self.probes else ""
+        return [
+            f"the fit is approximate, from {self.probes} probes{more}, and reports its error",
+            f"the time is for {_TYPICAL_PASSES} passes; a steep spectrum takes more",
+        ]
 
-    def announce(self, options: Options, in_parts: bool) -> None:
-        if in_parts:
+    # The passes
+
+    def announce(self, options: Options, is_shard: bool) -> None:
+        if is_shard:
             raise BigridgeError(
                 f"The randomized method ({self.reason}) makes many passes that depend on each "
-                "other, so it has no shards or checkpoints. Leave them out, or raise memory= "
-                "(--memory) for an exact method."
+                "other, so it has no shards. Use workers and a checkpoint instead, or raise "
+                "memory= (--memory) for an exact method."
             )
         if options.method == "auto":
+            remedy = 'Pass method="gram"' if self.is_for_speed else "Pass more memory= (--memory)"
             warnings.warn(
                 f"Using the approximate, randomized method, since {self.reason}. The fit reports "
-                "its error. Raise memory= (--memory) for an exact one, or pass "
-                'method="randomized" to accept this.',
+                f'its error. {remedy} for an exact one, or method="randomized" to accept this.',
                 AccuracyWarning,
                 stacklevel=2,
             )
 
     def decompose(
-        self, regression: Regression, statistics: WideStatistics, penalty: float
+        self,
+        regression: Regression,
+        statistics: S,
+        penalty: float,
+        checkpoint: CheckpointFiles | None = None,
     ) -> Iterator[Basis]:
-        for index, held in enumerate(held_columns(regression)):
-            design, y = held.standardised(regression, statistics, index)
-            moments = statistics.x_moments(index)
-            recurrences = Recurrences(regression, design, moments, y, self.probes)
-            yield from recurrences.bases(held.responses, penalty)
+        for index, problem in enumerate(self.problems(regression, statistics)):
+            files = checkpoint and checkpoint.stage(index)
+            recurrences = self._converged(problem, penalty, files)
+            yield from self._bases(recurrences)
+
+    def cohorts_in(self, regression: Regression, statistics: S) -> int:
+        return self.cohorts
+
+    def systems(self, regression: Regression, statistics: S) -> Iterator[System]:
+        """It forms no matrix."""
+        return iter(())
+
+    def bases_from_roots(self, regression: Regression, statistics: S) -> Iterator[Basis]:
+        """Nor any root."""
+        return iter(())
+
+    # Accuracy
 
     def serves(self, penalty: Penalty) -> bool:
         if isinstance(penalty, str):
@@ -110,7 +191,7 @@ class RandomizedRoute(WideRoute):
         return bool(np.all(penalty))
 
     def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: PerResponse) -> float:
-        """It is lost in the error of the quadrature, which each choice reports."""
+        """It is part of the error of the solve, which each choice reports."""
         return 0.0
 
     def finer(self, options: Options) -> Options:
@@ -120,15 +201,105 @@ class RandomizedRoute(WideRoute):
     def require_same_data(
         self, options: Options, before: Sequence[Basis], after: Sequence[Basis]
     ) -> None:
-        for pair in zip(before, after, strict=True):
-            old, new = (cast(RandomizedBasis, basis).design for basis in pair)
-            if not (np.abs(old.fingerprint - new.fingerprint) <= old.fingerprint_error).all():
-                raise changed_source("some columns have other values")
+        pairs = zip(before, after, strict=False)
+        if len(before) != len(after) or not all(_same(a.cohort, b.cohort) for a, b in pairs):
+            raise changed_source("some columns have other values")
 
-    @property
-    def _kernel(self) -> None:
-        return None
+    def _converged(
+        self, problem: Problem, penalty: float, files: CheckpointFiles | None
+    ) -> Recurrences:
+        """Make passes until the best penalty, and `penalty`, have settled."""
+        operator, q = problem.operator, len(problem.responses)
+        regression, route = operator.regression, self
+        if files and (saved := files.load()):
+            recurrences = Recurrences.restore(problem, saved)
+            most = max(self.most_probes, recurrences.probes.count)
+            route = replace(self, n_random=recurrences.n_random, most_probes=most)
+            logger.info("Resuming from %s: %d passes are done", files.folder, operator.passes + 1)
+        else:
+            recurrences = Recurrences.begun(problem, self.n_random, self.probes)
+        held = route._state_bytes(operator.order, regression.layout.n_responses, regression.options)
+        if route != self:
+            require_room("Resuming this checkpoint", held, regression.runtime.local())
+        operator.prepare(route._most_vectors(q), held + problem.standing_bytes)
+        saver = files and BetweenPasses(files, recurrences.record)
+        with saver.active() if saver else nullcontext(), regression.on_all_threads():
+            while step := next_step(recurrences, penalty, route.most_probes):
+                products = recurrences.multiply(step)
+                with saver.changing() if saver else nullcontext():
+                    recurrences.advance(step, *products)
+                del products
+        operator.release()
+        return recurrences
+
+    def _bases(self, recurrences: Recurrences) -> Iterator[Basis]:
+        problem = recurrences.problem
+        is_final = problem.operator.passes + 1 >= problem.operator.regression.options.max_passes
+        for cohort, place, coordinates in Reading(recurrences).cohorts(is_final):
+            if place:  # its responses have their own vectors now
+                recurrences.solvers[place - 1].blocks.clear()
+            vectors = recurrences.solvers[place].combine(coordinates)
+            yield self.basis_of(problem, cohort.with_least_penalty(), vectors)
+
+    def _sizes(self, dataset: Dataset, options: Options, memory: int) -> Iterator[Self]:
+        """From the most useful to the leanest."""
+        order, kind = self.order(dataset), "sparse" if dataset.x.is_sparse else "dense"
+        useful = _ENTRIES // order
+        n_random = min(max(useful, _LEAST_RANDOM[kind]), _MOST_RANDOM, order)
+        probes = min(max(useful, _LEAST_PROBES), _MOST_FIRST_PROBES)
+        each = 8 * order * (_PROBE_COPIES + 9)  # with its copies in a pass
+        most = min(_MOST_PROBES, probes + memory // (_SPARE_SHARE * each))
+        yield replace(self, n_random=n_random, probes=probes, most_probes=most)
+        while n_random or probes > _LEAST_PROBES:
+            yield replace(self, n_random=n_random, probes=probes, most_probes=probes)
+            # A vector of the Krylov space is kept from every pass, and so costs several probes.
+            if (
+                n_random and n_random * options.max_passes >= 2 * probes
+            ) or probes == _LEAST_PROBES:
+                n_random //= 2
+            else:
+                probes = max(_LEAST_PROBES, probes * 3 // 4)
+        yield replace(self, n_random=0, probes=probes, most_probes=probes)
+
+    def _products(
+        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
+    ) -> Schedule:
+        """That of the passes after the first."""
+        q = dataset.y.shape[1]
+        footprint = self.product_footprint(dataset, self._most_vectors(q))
+        held = 0
+        if not resources.client:
+            held = self.standing_bytes(dataset) + self._state_bytes(self.order(dataset), q, options)
+        footprint = replace(footprint, shared=footprint.shared + held)
+        return schedule_pass(dataset.x, self.axis, footprint, resources)
+
+    def _most_vectors(self, q: int) -> int:
+        return self.n_random + q + self.most_probes
+
+    def _state_bytes(self, order: int, q: int, options: Options) -> int:
+        """The Krylov bases, which become each response's own vectors; the probes; and tuning."""
+        steps, starts = options.max_passes - 1, self.n_random + q
+        sizes = [min(order, steps * span_length(each)) for each in even_spans(starts, WIDEST_BLOCK)]
+        own = min(MOST_COMPRESSED, sizes[0])
+        kept = max(sum(sizes) + own * min(q, WIDEST_BLOCK), sizes[0] + own * q)
+        vectors = kept + 4 * starts + _PROBE_COPIES * self.most_probes
+        matrices = 3 * sum(size**2 for size in sizes) + (_EIGENSOLVE_MATRICES - 3) * sizes[0] ** 2
+        nodes = self.most_probes * min(steps, order, _TYPICAL_PASSES)
+        return 8 * (order * vectors + matrices) + _TUNING_BYTES * nodes
 
     def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
         _, fewer = super()._largest_need(dataset, options)
         return f"The randomized route for {dataset.x.label}", fewer
+
+
+def _same(old: Cohort, new: Cohort) -> bool:
+    """By each column's mean and scale, by ‖ỹ‖² and by ‖X̃ᵀỹ‖²."""
+    before, after = old.frame, new.frame
+    spread = np.abs(before.x_mean) + 1 / np.where(before.varying, before.multiplier, math.inf)
+    moved = np.abs(before.x_mean - after.x_mean) > 1e-11 * spread
+    sums = [np.append(each.multiplier, each.y_squares) for each in (before, after)]
+    fits = [each.z**2 @ each.eigenvalues for each in (old, new)]
+    same_fit = np.allclose(
+        fits[0], fits[1], 1e-8 + 100 * max(old.resolution.eps, new.resolution.eps)
+    )
+    return not moved.any() and np.allclose(sums[0], sums[1], 1e-9, 0) and same_fit

@@ -1,0 +1,207 @@
+"""How far a fit from Ritz pairs may be from the exact one, at a given penalty.
+
+With r the residual of the solve and a the least that an eigenvalue can be, these are bounds:
+
+    on X̃ᵀX̃    ‖δβ‖ ≤ ‖r‖ / (a + λ)                       δS ≤ ‖r‖² / (a + λ)
+    on X̃X̃ᵀ    ‖δβ‖ ≤ ‖r‖ max √e / (e + λ), over e ≥ a     δS ≤ λ ‖r‖² / (a + λ)
+
+A small residual alone proves little: on a steep spectrum these are thousands of times as large.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigridge.arrays import EPS, Floats
+from bigridge.routes.cohort import Cohort
+from bigridge.spectrum.quadrature import Nodes, Traces, jackknife_error
+from bigridge.spectrum.spectrum import Spectrum
+
+STANDARD_ERRORS = 3
+"""A fit's error allows for the exact penalty to be so many from its own."""
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """What stands in for a full spectrum.
+
+    Attributes:
+        traces: By Gauss's rule, which overestimates the degrees of freedom.
+        lower: By Radau's, which underestimates them.
+        residuals: R (k, r), such that R · z / (θ + λ) is the residual of the solve.
+        least_penalty: Below this the solve has not converged.
+        is_tall: Whether the Ritz pairs are those of X̃ᵀX̃.
+        leak: Σ ‖residual‖² / θ over the pairs that were deflated as if they were exact.
+        is_final: Whether the passes stopped for another reason than that they were enough.
+        is_graded: Whether the columns differ too much in size for one Krylov space to see all.
+    """
+
+    traces: Traces
+    lower: Traces
+    residuals: Floats
+    passes: int
+    least_penalty: float = 0.0
+    is_tall: bool = False
+    leak: float = 0.0
+    tolerance: float = 1e-3
+    is_final: bool = False
+    is_graded: bool = False
+
+    @property
+    def allowed_error(self) -> float:
+        """In the coefficients of a fit that counts as converged, relatively."""
+        return max(0.02, 2 * self.tolerance)
+
+    @property
+    def trace_tolerance(self) -> float:
+        """Any less would be lost in the probes' noise."""
+        return max(1e-3, self.tolerance)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Those of one response at `penalty`. Each is relative."""
+
+    cohort: Cohort
+    quadrature: Quadrature
+    penalty: float
+
+    def at(self, penalty: float) -> Errors:
+        return Errors(self.cohort, self.quadrature, penalty)
+
+    # The solve
+
+    @property
+    def residual(self) -> float:
+        """Beside the right-hand side, which is X̃ᵀỹ or ỹ."""
+        (z,), (rho,) = self.cohort.z, self.cohort.rho
+        squares = self.cohort.eigenvalues @ z**2 if self.quadrature.is_tall else rho + z @ z
+        return _ratio(self._truncation, math.sqrt(squares))
+
+    @property
+    def coef(self) -> float:
+        smallest, penalty = self.cohort.resolution.smallest, self.penalty
+        worst = smallest if self.quadrature.is_tall else max(smallest, penalty)
+        gain = (1.0 if self.quadrature.is_tall else math.sqrt(worst)) / (worst + penalty)
+        return _ratio(gain * (self._truncation + self._rounding), _norm(self._coefficients))
+
+    @property
+    def sigma2(self) -> float:
+        return _ratio(self._squares_error, self._squares)
+
+    @property
+    def of_solve(self) -> float:
+        return max(self.residual, self.coef, self.sigma2)
+
+    @property
+    def is_reducible(self) -> bool:
+        """Whether further passes could do better, which they cannot once rounding is all."""
+        return self._truncation > self._rounding
+
+    def of_rounding(self, floor: float) -> float:
+        """`of_solve` for an exact solve, whose products had that error."""
+        cohort = replace(self.cohort, resolution=replace(self.cohort.resolution, floor=floor))
+        exact = replace(self.quadrature, residuals=self.quadrature.residuals[:0])
+        return Errors(cohort, exact, self.penalty).of_solve
+
+    def with_penalty_off_by(self, log_error: float) -> float:
+        """The most that the coefficients change within `STANDARD_ERRORS` of that size."""
+        factor = math.exp(min(STANDARD_ERRORS * log_error, 50))
+        others = (self.at(self.penalty * each)._coefficients for each in (factor, 1 / factor))
+        change = max(_norm(other - self._coefficients) for other in others)
+        return _ratio(change, _norm(self._coefficients))
+
+    # The traces. These are in degrees of freedom, and not relative.
+
+    @cached_property
+    def edf(self) -> float:
+        return self._edf(self.quadrature.traces.pooled())
+
+    @property
+    def edf_bracket(self) -> float:
+        """The most that more steps from the same probes could change."""
+        return abs(self.edf - self._edf(self.quadrature.lower.pooled()))
+
+    @property
+    def edf_leak(self) -> float:
+        return self.quadrature.leak / (self.cohort.resolution.smallest + self.penalty)
+
+    @property
+    def edf_noise(self) -> float:
+        return jackknife_error([self._edf(nodes) for nodes in self.quadrature.traces.jackknife()])
+
+    @property
+    def of_traces(self) -> float:
+        """Relative, and without the probes' noise."""
+        return _ratio(self.edf_bracket + self.edf_leak, self.edf)
+
+    def in_log_penalty(self, spectrum: Spectrum, edf_error: float) -> float:
+        """What an error in the degrees of freedom does to the best log λ, to first order."""
+        sums = spectrum.at(self.penalty)
+        shrinkage, growth = sums.shrinkage, sums.penalised_slope / sums.penalised
+        bend = spectrum.form(shrinkage.rate * (shrinkage.kept - shrinkage.shrunk)) / sums.penalised
+        observed = spectrum.m * (bend - growth**2) - sums.edf_slope
+        # Away from the optimum the observed curvature can vanish.
+        expected = spectrum.trace(shrinkage.kept**2) - sums.edf**2 / spectrum.m
+        return _ratio(edf_error, float(max(observed, abs(expected) / 10)))
+
+    @property
+    def edf_of_solve(self) -> float:
+        """The error in the degrees of freedom that would move λ as the solve's error may.
+
+        The evidence is level where they equal m λ‖β‖² / S.
+        """
+        growth = self.penalty * _norm(self._coefficients) ** 2
+        # λ‖β‖² is the slope of S in log λ, so its error is below that of S one step down.
+        by_slope = _ratio(self.at(self.penalty / math.e)._squares_error, growth)
+        return self.edf * (self.sigma2 + min(by_slope, self.coef * (2 + self.coef)))
+
+    @cached_property
+    def _dual(self) -> Floats:
+        return self.cohort.z[0] / (self.cohort.eigenvalues + self.penalty)
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        return np.sqrt(self.cohort.eigenvalues) * self._dual
+
+    @property
+    def _solution_norm(self) -> float:
+        return _norm(self._coefficients if self.quadrature.is_tall else self._dual)
+
+    @cached_property
+    def _truncation(self) -> float:
+        return _norm(self.quadrature.residuals @ self._dual)
+
+    @property
+    def _rounding(self) -> float:
+        """The residual that the products' rounding hides."""
+        return self.cohort.resolution.floor * self._solution_norm
+
+    @property
+    def _squares(self) -> float:
+        """S."""
+        return float(self.cohort.rho[0] + self.penalty * self.cohort.z[0] @ self._dual)
+
+    @property
+    def _squares_error(self) -> float:
+        least = self.cohort.resolution.smallest + self.penalty
+        error = self._truncation**2 / least + self._rounding * self._solution_norm
+        if self.quadrature.is_tall:  # there S is ‖ỹ‖² less the fit, which cancels
+            return error + 4 * EPS * float(self.cohort.frame.y_squares[0])
+        return self.penalty * error
+
+    def _edf(self, nodes: Nodes) -> float:
+        values, counts = nodes
+        return float(counts @ (values / (values + self.penalty)))
+
+
+def _norm(vector: Floats) -> float:
+    return math.hypot(*vector)  # whose squares do not underflow at a huge penalty
+
+
+def _ratio(error: float, size: float) -> float:
+    return error / size if size > 0 else math.inf if error else 0.0

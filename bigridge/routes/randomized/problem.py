@@ -1,0 +1,82 @@
+"""What the recurrences start from, on either side, once the first pass is made."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bigridge.arrays import Floats, Indices, bytes_in
+from bigridge.numerics.scaling import column_sizes
+from bigridge.routes.frame import Frame
+from bigridge.routes.randomized.operator import Operator
+
+_GRADED = 1e12  # between squared norms
+_SINGLE_RANGE = 1e6  # of a size or a mean weight, so that float32 holds any product of a few
+_SINGLE_OFFSET = 1e3  # of a mean, in standard deviations
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The q responses that are present in the same rows.
+
+    Attributes:
+        responses: Their positions in y.
+        variance: Of X's columns in those rows, (p,).
+        starts: The right-hand sides, X̃ᵀỹ or ỹ, (order, q).
+        totals: ‖ỹ‖², (q,).
+    """
+
+    operator: Operator
+    responses: Indices
+    variance: Floats
+    starts: Floats
+    totals: Floats
+
+    @cached_property
+    def removed(self) -> float:
+        """What the covariates take from the trace, and so what a product cancels."""
+        frame = self.operator.frame
+        return float((frame.x_loadings**2).sum(axis=0) @ frame.multiplier**2)
+
+    @cached_property
+    def trace(self) -> float:
+        """That of M; exactly 0 if the covariates leave only rounding of X."""
+        whole = float(self._squared_norms.sum())
+        return whole - self.removed if whole - self.removed > 1e-12 * whole else 0.0
+
+    @cached_property
+    def is_graded(self) -> bool:
+        squares = self._squared_norms[self.operator.frame.varying]
+        return bool(len(squares) and squares.max() > _GRADED * np.median(squares))
+
+    @cached_property
+    def suits_single(self) -> bool:
+        """Whether float32 has the range for the products, and the digits to centre the columns."""
+        frame = self.operator.frame
+        sizes, offsets = self._sizes[frame.varying], np.abs(frame.x_centre)
+        magnitudes = np.append(sizes, frame.weight / frame.n_rows)
+        in_range = (np.abs(np.log(magnitudes)) < np.log(_SINGLE_RANGE)).all()
+        is_near = (offsets < _SINGLE_OFFSET * np.where(frame.varying, self._sizes, 1e3)).all()
+        return bool(in_range and is_near)
+
+    @property
+    def standing_bytes(self) -> int:
+        """Its own arrays, and as much again for the statistics that they came from."""
+        return 2 * bytes_in(vars(self), vars(self.operator.frame))
+
+    def frame_of(self, index: int) -> Frame:
+        """For one of the responses."""
+        frame, one = self.operator.frame, slice(index, index + 1)
+        of_y = ("y_centre", "y_loadings", "y_squares")
+        return replace(frame, **{name: getattr(frame, name)[..., one] for name in of_y})
+
+    @property
+    def _sizes(self) -> Floats:
+        frame = self.operator.frame
+        return column_sizes(frame.x_mean, self.variance, frame.intercept)
+
+    @property
+    def _squared_norms(self) -> Floats:
+        """Of the scaled columns, before the covariates are removed."""
+        frame = self.operator.frame
+        return frame.weight * (self._sizes * frame.multiplier) ** 2

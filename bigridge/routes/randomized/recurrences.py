@@ -1,0 +1,174 @@
+"""The state of the passes: all that a checkpoint holds, and from which the cohorts are read.
+
+A truncated SVD alone is not ridge, since the tail of the spectrum carries the signal. So block
+Lanczos, from the right-hand sides and some random vectors, gives the quadratic forms, the solution
+at every λ and the leading components. Probes integrate the tail. All vectors share each pass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bigridge.arrays import EPS, SINGLE_EPS, Floats, Record, even_spans
+from bigridge.blocks.source import ROWS
+from bigridge.numerics.block_lanczos import BlockLanczos, RitzPairs
+from bigridge.routes.randomized.cohort import QuadratureCohort
+from bigridge.routes.randomized.errors import Quadrature
+from bigridge.routes.randomized.probes import Deflation, Estimate, Probes
+from bigridge.routes.randomized.problem import Problem
+from bigridge.routes.resolution import Resolution, clean_residuals
+from bigridge.spectrum.quadrature import Traces
+
+WIDEST_BLOCK = 48
+"""More start vectors go in further blocks, since each block has an eigensolve after each pass."""
+
+
+class Step(NamedTuple):
+    """What the next pass does. `restart` has a new round's count of probes, and its deflation."""
+
+    with_probes: bool = True
+    restart: tuple[int, Deflation] | None = None
+    single: bool = False
+
+
+@dataclass
+class Recurrences:
+    """Those of one problem.
+
+    Attributes:
+        solvers: Their start vectors are the random ones, and then the responses' in order.
+        eps: The unit roundoff of the coarsest pass so far.
+    """
+
+    problem: Problem
+    solvers: list[BlockLanczos]
+    probes: Probes
+    eps: float = EPS
+
+    @classmethod
+    def begun(cls, problem: Problem, n_random: int, n_probes: int) -> Recurrences:
+        operator = problem.operator
+        generator = np.random.default_rng(operator.regression.options.seed)
+        random = operator.project(generator.standard_normal((operator.order, n_random)))
+        starts = np.hstack([random, problem.starts])
+        groups = even_spans(starts.shape[1], WIDEST_BLOCK)
+        solvers = [BlockLanczos.of(starts[:, group], operator.project) for group in groups]
+        return cls(problem, solvers, Probes.drawn(operator, n_probes, Deflation.none(), solvers[0]))
+
+    @classmethod
+    def restore(cls, problem: Problem, record: Record) -> Recurrences:
+        problem.operator.passes, saved = record["passes"], record["solvers"]
+        solvers = [BlockLanczos.restore(saved[str(index)]) for index in range(len(saved))]
+        return cls(problem, solvers, Probes.restore(record["probes"]), record["eps"])
+
+    def record(self) -> Record:
+        solvers = {str(index): solver.record() for index, solver in enumerate(self.solvers)}
+        counts = {"passes": self.problem.operator.passes, "eps": self.eps}
+        return counts | {"solvers": solvers, "probes": self.probes.record()}
+
+    @property
+    def n_random(self) -> int:
+        return sum(each.starts.shape[1] for each in self.solvers) - len(self.problem.responses)
+
+    def multiply(self, step: Step) -> tuple[Probes, Floats]:
+        """Make the pass, and change nothing: return what `advance` takes."""
+        operator, probes = self.problem.operator, self.probes
+        if step.restart:
+            probes = Probes.drawn(operator, *step.restart, self.solvers[0])
+        vectors = [solver.current for solver in self.solvers]
+        vectors += [probes.lanczos.current] if step.with_probes else []
+        return probes, operator.times(np.hstack(vectors), step.single)
+
+    def advance(self, step: Step, probes: Probes, images: Floats) -> None:
+        operator = self.problem.operator
+        edges = np.cumsum([solver.current.shape[1] for solver in self.solvers])
+        *of_solvers, of_probes = np.split(images, edges, axis=1)
+        for solver, own in zip(self.solvers, of_solvers, strict=True):
+            solver.advance(np.ascontiguousarray(own), operator.project)
+        if step.with_probes:
+            probes.advance(np.ascontiguousarray(of_probes), self.solvers[0])
+        self.probes, self.eps = probes, SINGLE_EPS if step.single else self.eps
+        operator.passes += 1
+
+
+class Reading:
+    """What the recurrences show as they stand."""
+
+    def __init__(self, recurrences: Recurrences) -> None:
+        self.recurrences, problem = recurrences, recurrences.problem
+        self._pairs = [solver.ritz() for solver in recurrences.solvers]
+        largest = max(float(pairs.values.max(initial=0)) for pairs in self._pairs)
+        self.scale = largest + problem.removed
+        self._floor = recurrences.eps * self.scale
+        # Ritz values of the null space scatter around 0.
+        self._zero = max(EPS * problem.trace, 4 * self._floor) if problem.trace else np.inf
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the first Krylov space is the whole space, so that the traces are exact."""
+        return self.recurrences.solvers[0].size >= self.recurrences.problem.operator.dimension
+
+    @property
+    def leading(self) -> RitzPairs:
+        return self._pairs[0].take(self._pairs[0].values > self._zero)
+
+    def cohorts(self, is_final: bool = False) -> Iterator[tuple[QuadratureCohort, int, Floats]]:
+        """Yield each response's; the place of its solver; and its vectors in that one's basis."""
+        index = -self.recurrences.n_random
+        for place, pairs in enumerate(self._pairs):
+            is_kept = pairs.values > self._zero
+            kept, unreached = pairs.take(is_kept), (pairs.starts[~is_kept] ** 2).sum(axis=0)
+            for start in range(len(unreached)):
+                if index >= 0:
+                    own = kept.compressed(start)
+                    yield self._cohort(index, own, unreached[start], is_final), place, own.rotation
+                index += 1
+
+    @cached_property
+    def _estimate(self) -> Estimate:
+        problem, values = self.recurrences.problem, self.leading.values
+        dimension, zero = problem.operator.dimension, self._zero if problem.trace else 1.0
+        least = float(values.min(initial=problem.trace))
+        if not self.is_complete:
+            estimate = self.recurrences.probes.estimate(dimension, problem.trace, zero)
+            return estimate if estimate.smallest <= least else estimate._replace(smallest=0.0)
+        everything = np.append(values, np.full(max(0, dimension - len(values)), zero))
+        exact = Traces(everything, np.empty((0, 0)), np.empty((0, 0)), dimension, problem.trace)
+        return Estimate(exact, exact, least)
+
+    def _cohort(
+        self, index: int, pairs: RitzPairs, unreached: float, is_final: bool
+    ) -> QuadratureCohort:
+        recurrences, problem = self.recurrences, self.recurrences.problem
+        frame, operator = problem.frame_of(index), problem.operator
+        z, residuals, is_tall = pairs.starts[:, 0], pairs.residuals, operator.axis == ROWS
+        rounding, rho = EPS**2 * frame.y_squares, np.array([unreached])
+        if is_tall:  # X̃ᵀỹ has √θ z along each Ritz vector
+            z, residuals = z / np.sqrt(pairs.values), residuals * np.sqrt(pairs.values)
+            rounding, rho = EPS * frame.y_squares, problem.totals[[index]] - z @ z
+        traces, lower, smallest = self._estimate
+        quadrature = Quadrature(
+            traces,
+            lower,
+            residuals,
+            passes=operator.passes + 1,
+            is_tall=is_tall,
+            leak=0.0 if self.is_complete else recurrences.probes.deflation.leak,
+            tolerance=operator.regression.options.tolerance,
+            is_final=is_final,
+            is_graded=problem.is_graded,
+        )
+        return QuadratureCohort(
+            responses=problem.responses[[index]],
+            frame=frame,
+            eigenvalues=pairs.values,
+            z=z[None],
+            rho=clean_residuals(rho, rounding, frame.y_squares),
+            resolution=Resolution(self._floor, smallest, deficient=False, eps=recurrences.eps),
+            quadrature=quadrature,
+        )

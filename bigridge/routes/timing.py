@@ -1,0 +1,64 @@
+"""About how long the parts of a job take, in seconds of one core. They are good to a factor of 3.
+
+The rates are those of the benchmarks. Slow storage is not allowed for.
+"""
+
+import math
+from typing import NamedTuple
+
+from bigridge.blocks.source import Source
+from bigridge.engine.resources import Resources
+from bigridge.routes.factored.system import LARGE_ORDER
+
+_FLOPS = 30e9
+_DECODED_BYTES, _STREAMED_BYTES = 600e6, 4e9
+_SPARSE_GRAM_DENSITY, _SPARSE_GRAM_TERM = 0.03, 15e-9
+_DENSE_CELL, _DENSE_TERM = 1e-9, 0.1e-9  # of a product: for each cell, and for each vector too
+_SPARSE_TERM = 7e-9
+_RECURRENCE_TERM = 60e-9
+_LANCZOS_SWEEPS = 100
+
+
+class CoreSeconds(NamedTuple):
+    in_passes: float
+    in_caller: float
+
+    def on(self, local: Resources, resources: Resources) -> float:
+        """The seconds on the clock."""
+        cores = resources.threads * resources.processes
+        return self.in_passes / cores + self.in_caller / local.threads
+
+
+def reading(x: Source) -> float:
+    size = x.sparse_bytes(*x.shape) if x.is_sparse else math.prod(x.shape) * x.dtype.itemsize
+    return size / (_STREAMED_BYTES if x.is_at_hand or x.calls() else _DECODED_BYTES)
+
+
+def gram(x: Source, order: int, method: str) -> float:
+    """For the pass's products."""
+    terms = math.prod(x.shape) * order
+    if method == "tsqr":
+        return 3 * terms / _FLOPS
+    if x.density <= _SPARSE_GRAM_DENSITY:
+        return terms * x.density**2 * _SPARSE_GRAM_TERM
+    return terms / _FLOPS
+
+
+def solve(order: int, method: str) -> float:
+    """For one fit from the matrix."""
+    if method == "gram" and order >= LARGE_ORDER:
+        return order**3 / _FLOPS + _LANCZOS_SWEEPS * 4 * order**2 / _STREAMED_BYTES
+    return (20 if method == "tsqr" else 5) * order**3 / _FLOPS
+
+
+def products(x: Source, count: int) -> float:
+    """For one pass that multiplies `count` vectors by X and by its transpose."""
+    cells = math.prod(x.shape)
+    if x.is_sparse:
+        return (cells * x.density + sum(x.shape)) * count * _SPARSE_TERM
+    return cells * (_DENSE_CELL + count * _DENSE_TERM)
+
+
+def recurrences(order: int, count: int) -> float:
+    """For what is done with those vectors between two passes."""
+    return order * count * _RECURRENCE_TERM
