@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigridge.arrays import Block
+from bigridge.arrays import Block, Floats, Indices, Mask
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -39,6 +39,40 @@ def from_lines(values: Block, places: Block, edges: Block, breadth: int, axis: i
     block = csr_array((values, places.astype(index), pointers), shape=(len(edges) - 1, breadth))
     block.sum_duplicates()
     return block.T if axis else block
+
+
+def with_values(block: sparray, values: Block) -> sparray:
+    """The same cells with other values, one for each entry."""
+    return type(block)((values, block.indices, block.indptr), shape=block.shape)
+
+
+def cells_of(block: sparray, entries: Mask) -> tuple[Indices, Indices]:
+    """The rows and the columns of the chosen entries."""
+    chosen = np.flatnonzero(entries)
+    lines = block.indptr.searchsorted(chosen.astype(block.indptr.dtype), side="right") - 1
+    places = block.indices[chosen]
+    return (places, lines) if block.format == "csc" else (lines, places)
+
+
+def rows_with(block: sparray, entries: Mask) -> Mask:
+    """Which rows have any of the chosen entries."""
+    found = np.zeros(block.shape[0], bool)
+    found[cells_of(block, entries)[0]] = True
+    return found
+
+
+def filled(block: sparray, gaps: Mask | None, fill: Floats) -> sparray:
+    """A float64 block with its column's `fill` in each of the entries that are `gaps`."""
+    if gaps is None or not gaps.any():
+        return block
+    values = block.data.copy()
+    values[gaps] = fill[cells_of(block, gaps)[1]]
+    return with_values(block, values)
+
+
+def in_double(block: sparray) -> sparray:
+    """SciPy's own cast would sort and copy the indices as well."""
+    return with_values(block, block.data.astype(float, copy=False))
 
 
 def stacked(blocks: Sequence[sparray], axis: int) -> sparray:

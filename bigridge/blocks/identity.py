@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bigridge.arrays import Block
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError
 
@@ -24,13 +25,29 @@ def identity(source: Source) -> str:
         digest.update(stamp)
     if address and paths:
         return digest.hexdigest()
+    for values in _sparse_values(source) if source.is_sparse else _dense_values(source):
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()
+
+
+def _dense_values(source: Source) -> Iterator[Block]:
     axis = source.long_axis
     pieces = source.cut(axis, max(1, _PIECE_CELLS // max(1, source.shape[1 - axis])))
-    if pieces and not source.saved_by_copy:
-        pieces = [pieces[at] for at in sorted({0, len(pieces) // 2, len(pieces) - 1})]
-    for piece in pieces:
-        digest.update(np.ascontiguousarray(source.read_along(axis, piece)).data)
-    return digest.hexdigest()
+    return (source.read_along(axis, piece) for piece in _sampled(source, pieces))
+
+
+def _sparse_values(source: Source) -> Iterator[Block]:
+    axis = source.compressed_axis
+    yield np.array([axis])  # or a square matrix would pass for its transpose
+    for piece in _sampled(source, source.cut_sparse(axis, _PIECE_CELLS)):
+        block = source.read_sparse_along(axis, piece)
+        yield from (block.indptr, block.indices, block.data)
+
+
+def _sampled(source: Source, pieces: list[slice]) -> list[slice]:
+    if not pieces or source.saved_by_copy:
+        return pieces
+    return [pieces[at] for at in sorted({0, len(pieces) // 2, len(pieces) - 1})]
 
 
 class InputWatch:

@@ -45,13 +45,15 @@ class Coded(View):
             (int(at), each) for at, each in zip(edges, columns, strict=False) if each
         ]
         self._address, self.holds_integers = address, False
-        self.density = len(columns) / self.shape[1]
+        entries = len(self._categories) + numbers.density * len(self._numbers_at)
+        self.density, self.compressed_axis = entries / self.shape[1], numbers.compressed_axis
 
     def _read(self, key: Key) -> Block:
         rows, columns = key
         block = np.zeros((span_length(rows), span_length(columns)))
-        places, numbers = self._numbers(rows, columns)
-        block[:, places] = numbers
+        places, wanted = self._numbers(columns)
+        if len(places):
+            block[:, places] = self.parts[0].read(rows, wanted)
         for row, column, value in self._indicators(rows, columns):
             block[row, column] = value
         return block
@@ -59,19 +61,18 @@ class Coded(View):
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         from scipy.sparse import coo_array
 
-        places, numbers = self._numbers(rows, columns)
-        row, place = np.nonzero(numbers)
-        cells = [(row, places[place], numbers[row, place]), *self._indicators(rows, columns)]
+        places, wanted = self._numbers(columns)
+        cells = list(self._indicators(rows, columns))
+        if len(places):
+            numbers = self.parts[0].read_sparse(rows, wanted).tocoo()
+            cells.append((numbers.row, places[numbers.col], numbers.data.astype(float)))
         row, column, value = map(np.concatenate, zip(*cells, strict=True))
         return coo_array((value, (row, column)), (span_length(rows), span_length(columns))).tocsr()
 
-    def _numbers(self, rows: slice, columns: slice) -> tuple[Indices, Block]:
-        """Where they go in the block, and their values."""
+    def _numbers(self, columns: slice) -> tuple[Indices, slice]:
+        """Where they go in the block, and which of the numbers they are."""
         wanted = slice(*np.searchsorted(self._numbers_at, [columns.start, columns.stop]).tolist())
-        places = self._numbers_at[wanted] - columns.start
-        if len(places) == 0:
-            return places, np.empty((span_length(rows), 0))
-        return places, self.parts[0].read(rows, wanted)
+        return self._numbers_at[wanted] - columns.start, wanted
 
     def _indicators(self, rows: slice, columns: slice) -> Iterator[tuple[Indices, Indices, Floats]]:
         """Each category's cells that are not 0. A gap is a NaN at its first level."""
@@ -92,17 +93,20 @@ class Coded(View):
 
     def line_sizes(self, axis: int) -> Indices:
         if axis == ROWS:
-            return super().line_sizes(axis)
-        sizes = np.full(self.shape[axis], self.shape[ROWS])
+            return self.parts[0].line_sizes(axis) + len(self._categories)
+        sizes = np.empty(self.shape[axis], np.intp)
+        sizes[self._numbers_at] = self.parts[0].line_sizes(axis)
         for start, (codes, n_levels) in self._categories:
             levels = np.maximum(codes[codes != NO_LEVEL], 0)
             sizes[start : start + n_levels] = np.bincount(levels, minlength=n_levels)
         return sizes
 
     def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
-        n_numbers = min(len(self._numbers_at), math.ceil(self.density * n_columns))
-        numbers = self.parts[0].read_bytes(n_rows, n_numbers)
-        return numbers + 40 * n_rows + 6 * self.sparse_bytes(n_rows, n_columns)
+        numbers = self.parts[0]
+        # A block is cut by its entries, so it has room for only so many full columns.
+        room = n_columns if numbers.density < 1 else math.ceil(self.density * n_columns)
+        reading = numbers.sparse_read_bytes(n_rows, min(len(self._numbers_at), room))
+        return reading + 40 * n_rows + 6 * self.sparse_bytes(n_rows, n_columns)
 
     def describe_cell(self, row: int, column: int) -> str:
         if column in self._numbers_at:

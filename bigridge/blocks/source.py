@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Indices, Item, round_up, shifted, spans, whole_chunks
-from bigridge.blocks.compressed import ENTRY_BYTES, value_dtype
+from bigridge.blocks.compressed import ENTRY_BYTES, along, value_dtype
 from bigridge.errors import BigridgeError, DataWarning
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ class Source(ABC):
         chunks: The unit of decoding; (1, 1) where any slice costs only its own size.
         read_copies: Peak memory during a read, in multiples of the chunks that it touches.
         density: The share of cells that are stored; below 1, `read_sparse` is the cheaper read.
+        compressed_axis: That whose lines, rows or columns, `read_sparse` reads most cheaply.
         portable: Whether a pickled copy can be read in another process.
         paths: The local files and folders that it depends on, which no output may replace.
         reads_its_paths: False if those are only where its values came from.
@@ -53,6 +54,7 @@ class Source(ABC):
 
     read_copies = 1
     density = 1.0
+    compressed_axis = ROWS
     portable = True
     paths: Sequence[Path] = ()
     reads_its_paths = True
@@ -125,6 +127,16 @@ class Source(ABC):
     def cut(self, axis: int, length: int) -> list[slice]:
         """Cover `axis` with runs of whole chunks, each at most `length` long, or one chunk."""
         return spans(self.shape[axis], whole_chunks(length, self.chunks[axis]))
+
+    def read_sparse_along(self, axis: int, span: slice) -> sparray:
+        """Whole rows as CSR (axis 0), or whole columns as CSC (axis 1)."""
+        whole = slice(0, self.shape[1 - axis])
+        return along(self.read_sparse(*oriented(axis, span, whole)), axis)
+
+    def cut_sparse(self, axis: int, entries: int) -> list[slice]:
+        """Cover `axis` with runs of whole chunks, each of at most so many `entries`, or of one."""
+        sizes = self.line_sizes(axis) + 1  # an empty line still has a pointer
+        return cut_by_size(slice(0, len(sizes)), sizes, entries, self.chunks[axis])
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         """Peak memory while reading a block of this shape that starts on a chunk's edge."""
@@ -203,9 +215,9 @@ def cut_by_size(span: slice, sizes: Block, most: int, chunk: int = 1) -> list[sl
     return [shifted(slice(*pair), span.start) for pair in itertools.pairwise(edges)]
 
 
-def oriented(axis: int, along: Item, across: Item) -> tuple[Item, Item]:
-    """As (for the rows, for the columns). It is its own inverse."""
-    return (along, across) if axis == ROWS else (across, along)
+def oriented(axis: int, own: Item, other: Item) -> tuple[Item, Item]:
+    """What goes with `axis` and with the other, as (rows, columns). It is its own inverse."""
+    return (own, other) if axis == ROWS else (other, own)
 
 
 def overlaps(edges: Sequence[int], span: slice) -> Iterator[tuple[int, slice]]:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
-from bigridge.blocks.compressed import ENTRY_BYTES, stacked
+from bigridge.blocks.compressed import ENTRY_BYTES, stacked, with_values
 from bigridge.blocks.names import NameIndex
 from bigridge.blocks.source import (
     COLUMNS,
@@ -22,7 +22,6 @@ from bigridge.blocks.source import (
     Address,
     Key,
     Source,
-    cut_by_size,
     oriented,
     overlaps,
 )
@@ -94,6 +93,9 @@ class Stack(View):
         self.read_copies = max(2, *(part.read_copies for part in self.parts))
         stored = sum(part.density * part.shape[axis] for part in self.parts)
         self.density = stored / self.shape[axis] if self.shape[axis] else 1.0
+        sparse = [part for part in self.parts if part.density < 1] or self.parts
+        largest = max(sparse, key=lambda part: part.sparse_bytes(*part.shape))
+        self.compressed_axis = largest.compressed_axis
         names = [part.column_names for part in parts]
         if all(names):
             side_by_side = itertools.chain.from_iterable(filter(None, names))
@@ -169,6 +171,7 @@ class Selection(View):
         super().__init__([source], shape[:1] if is_vector else shape, source.dtype, source.chunks)
         self.read_copies = source.read_copies + 1
         self.density, names = source.density, source.column_names
+        self.compressed_axis = source.compressed_axis
         if source.density < 1 and 0 not in self.shape:  # the fullest lines may be those chosen
             self.density = min(1.0, int(self.line_sizes(axis).sum()) / math.prod(self.shape))
         self.column_names = tuple(names[i] for i in indices) if names and axis == COLUMNS else names
@@ -178,6 +181,9 @@ class Selection(View):
         window = [*key, slice(0, 1)][:2]
         wanted = self._indices[window[axis]]
         shape = [span_length(span) for span in window]
+        if source.is_sparse and 0 not in shape:  # what lies between the indices is not made dense
+            block = self.read_sparse(*window).toarray().astype(self.dtype, copy=False)
+            return block[:, 0] if self.is_vector else block
         block = np.empty(shape, self.dtype)
         # The indices may lie far apart, so read one bounded piece of the source at a time.
         line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
@@ -217,9 +223,7 @@ class Selection(View):
     @cached_property
     def _piece_starts(self) -> list[int]:
         """Where to cut the source, so that a sparse read of one piece is bounded."""
-        source, axis = self.parts[0], self._axis
-        whole, most = slice(0, source.shape[axis]), self._PIECE_BYTES // ENTRY_BYTES
-        pieces = cut_by_size(whole, source.line_sizes(axis), most, source.chunks[axis])
+        pieces = self.parts[0].cut_sparse(self._axis, self._PIECE_BYTES // ENTRY_BYTES)
         return [piece.start for piece in pieces]
 
     def line_sizes(self, axis: int) -> Indices:
@@ -238,6 +242,9 @@ class Selection(View):
         return self._over_calls()
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        if self.parts[0].is_sparse:
+            dense = n_rows * n_columns * self.dtype.itemsize
+            return 3 * dense + self.sparse_read_bytes(n_rows, n_columns)
         piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))
         return 2 * self.parts[0].read_bytes(n_rows, n_columns) + piece * self.read_copies
 
@@ -305,12 +312,37 @@ class Masked(SameShape):
     def __init__(self, source: Source, codes: Sequence[float]) -> None:
         super().__init__(source, np.result_type(source.dtype, "f4"))
         self._codes, self.holds_integers = list(codes), False
+        if 0 not in self._codes:
+            self.density, self.compressed_axis = source.density, source.compressed_axis
 
     def _read(self, key: Key) -> Block:
-        block = self.parts[0].read(*key).astype(self.dtype)
-        for code in self._codes:
-            block[block == code] = np.nan
+        block = self._masked(self.parts[0].read(*key))
         return block[:, 0] if self.is_vector else block
+
+    def read_sparse(self, rows: slice, columns: slice) -> sparray:
+        if self.density == 1:
+            return super().read_sparse(rows, columns)
+        block = self.parts[0].read_sparse(rows, columns)
+        return with_values(block, self._masked(block.data))
+
+    def _masked(self, stored: Block) -> Block:
+        values = stored.astype(self.dtype)
+        for code in self._codes:
+            values[values == code] = np.nan
+        return values
+
+    def line_sizes(self, axis: int) -> Indices:
+        return super().line_sizes(axis) if self.density == 1 else self.parts[0].line_sizes(axis)
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        stored = self.parts[0].read_bytes(n_rows, n_columns) if self.parts[0].density < 1 else 0
+        return stored + super().read_bytes(n_rows, n_columns)
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        if self.density == 1:
+            return super().sparse_read_bytes(n_rows, n_columns)
+        stored = self.parts[0].sparse_read_bytes(n_rows, n_columns)
+        return stored + self.sparse_bytes(n_rows, n_columns)
 
     def address(self) -> Address | None:
         inner = self.parts[0].address()
@@ -321,6 +353,7 @@ class Transposed(View):
     def __init__(self, source: Source) -> None:
         super().__init__([source], source.shape[::-1], source.dtype, source.chunks[::-1])
         self.read_copies, self.density = source.read_copies, source.density
+        self.compressed_axis = 1 - source.compressed_axis
 
     def _read(self, key: Key) -> Block:
         return self.parts[0].read(*key[::-1]).T

@@ -2,15 +2,20 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from bigridge.arrays import round_up, spans, whole_chunks
+from bigridge.arrays import round_up, span_length, spans, whole_chunks
 from bigridge.blocks.compressed import ENTRY_BYTES
 from bigridge.blocks.source import COLUMNS, ROWS, Source, cut_by_size, oriented
 from bigridge.engine.budget import comfortable, over_budget
 from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.resources import Resources
+from bigridge.numerics.products import CENTRING_COPIES
+
+SPARSE_LINE_BYTES = 64
+"""For each row and column of a sparse block that is centred: pointers, counts and centres."""
 
 _BLOCK_BYTES = 16 * 2**20  # large enough to hide the cost of a read
 _MIN_BLOCK_BYTES = 2**20  # smaller blocks are not worth a second thread
@@ -37,6 +42,7 @@ class Footprint:
         best_tile: Lines in a tile, if its product wants more than the cache would hold.
         sparse: Whether the job reads blocks with `Source.read_sparse`, and takes each whole.
         sparse_copies: How many more copies of such a block it makes.
+        longest_block: Lines in a sparse block, if more would only take memory.
     """
 
     shared: int = 0
@@ -47,6 +53,7 @@ class Footprint:
     borrowed: int = 0
     sparse: bool = False
     sparse_copies: int = 0
+    longest_block: int = sys.maxsize
 
 
 @dataclass(frozen=True)
@@ -104,7 +111,11 @@ def schedule_pass(
     # Where nothing has room for its slack, blocks that are small have the least of it.
     rooms = [comfortable(free, resources), min(free, 2 * leanest), free]
     rooms += [min(limit, 2 * leanest), min(limit, resources.memory)]
-    for rechunk, room in itertools.product((False, True), rooms):
+    # Read against its grain, a sparse source would be made dense whole.
+    is_swollen = (
+        source.is_sparse and not footprint.sparse and _chunk_bytes(source, axis) > _BLOCK_BYTES
+    )
+    for rechunk, room in itertools.product((is_swollen, not is_swollen), rooms):
         for schedule in candidates:
             if schedule.rechunk == rechunk and schedule.peak <= room:
                 return schedule
@@ -146,6 +157,11 @@ def tile_line_bytes(breadth: int, impute: bool) -> int:
 def rechunk_bytes(source: Source) -> int:
     """The least memory in which one task can copy `source` to scratch."""
     return 2 * source.read_bytes(*source.chunks)
+
+
+def _chunk_bytes(source: Source, axis: int) -> int:
+    """Of the shortest dense block."""
+    return source.chunks[axis] * source.shape[1 - axis] * source.dtype.itemsize
 
 
 def _spare_bytes(peak: int, resources: Resources) -> int:
@@ -228,7 +244,9 @@ def _sparse_candidates(
     all_threads = resources.threads * resources.processes
     even_share = max(math.ceil(length / all_threads), int(_MIN_BLOCK_BYTES / line_bytes))
     wanted_block = max(footprint.best_tile, int(_BLOCK_BYTES / line_bytes))
-    best_block = _evened(max(1, min(wanted_block, even_share)), length, all_threads)
+    best_block = _evened(
+        max(1, min(wanted_block, even_share, footprint.longest_block)), length, all_threads
+    )
     shared = footprint.shared + (footprint.borrowed if resources.client else 0)
 
     def candidate(tasks: int, shrink: int) -> Schedule:
@@ -297,3 +315,28 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
             at_once, peak = tasks * resources.processes + waiting, tasks * task + waiting * result
             return Grid(rows, columns, tile_bytes, tasks, at_once, peak)
     raise over_budget(f"A pass over {source.label}", task, resources)
+
+
+def schedule_sparse_grid(source: Source, result_row_bytes: int, resources: Resources) -> Grid:
+    """Cut `source` into whole lines, as stored if those fit, for a job that centres them."""
+    resources = resources.for_passes
+    candidates: list[Schedule] = []
+    line_bytes = (4 * result_row_bytes + SPARSE_LINE_BYTES, SPARSE_LINE_BYTES)
+    for axis in (source.compressed_axis, 1 - source.compressed_axis):
+        footprint = Footprint(
+            per_task=line_bytes[1 - axis] * source.shape[1 - axis],
+            per_tile_line=line_bytes[axis],
+            sparse_copies=CENTRING_COPIES,
+        )
+        candidates += _sparse_candidates(source, axis, footprint, resources, rechunk=False)
+    rooms = (comfortable(resources.free, resources), resources.free, resources.limit)
+    schedule = next((each for room in rooms for each in candidates if each.peak <= room), None)
+    if schedule is None:
+        leanest = min(each.peak for each in candidates)
+        raise over_budget(f"A pass over {source.label}", leanest, resources)
+    axis, tasks = schedule.axis, schedule.tasks
+    rows, columns = oriented(axis, schedule.blocks(source), [slice(0, source.shape[1 - axis])])
+    result = result_row_bytes * max(map(span_length, rows))
+    waiting = min(len(rows) * len(columns), _spare_bytes(schedule.peak, resources) // result)
+    at_once, peak = tasks * resources.processes + waiting, schedule.peak + waiting * result
+    return Grid(rows, columns, 0, tasks, at_once, peak)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigridge.arrays import Block, span_length
+from bigridge.arrays import Block, round_up, span_length
 from bigridge.blocks.memory import unmasked
 from bigridge.blocks.source import COLUMNS, ROWS, Key, Source, cut_between, overlaps
 from bigridge.errors import BigridgeError
@@ -95,7 +95,8 @@ class _SparseChunks(DaskSource):
         super().__init__(array, label)
         sizes = (*array.chunks, (1,))[:2]
         self._edges = [list(itertools.accumulate(each, initial=0)) for each in sizes]
-        if array.size:  # an estimate, which only chooses between two exact products
+        self.compressed_axis = self.thinner_axis(*self.chunks)
+        if array.size:  # an estimate, which sizes blocks and chooses between exact products
             first = self.read_sparse(*(self.cut(axis, 1)[0] for axis in (ROWS, COLUMNS)))
             self.density = first.nnz / math.prod(first.shape)
 
@@ -116,7 +117,13 @@ class _SparseChunks(DaskSource):
         ]
         if not grid or not grid[0]:
             return csr_array((span_length(rows), span_length(columns)), dtype=self.dtype)
-        return block_array(grid, format="csr")
+        block = block_array(grid, format="csr")
+        block.sum_duplicates()
+        return block
+
+    def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
+        touched = map(round_up, (n_rows, n_columns), self.chunks)
+        return 6 * self.sparse_bytes(*touched)  # the chunks, their slices, and the joining of those
 
     def _chunk(self, i: int, j: int) -> sparray:
         from scipy.sparse import csr_array

@@ -14,6 +14,7 @@ from bigridge.arrays import Block, Floats, span_length
 from bigridge.blocks.source import Key, Source
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, converting, packages_of
+from bigridge.formats.sparse import SparseSource
 from bigridge.formats.table import Kind, as_arrow
 from bigridge.formats.typed import Place, TypedTable, ragged
 
@@ -99,9 +100,18 @@ class FrameTable(TypedTable):
         if self._index_at in columns:
             frame = frame.copy(deep=False)
             frame.insert(len(self._dtypes), self._names[-1], frame.index, allow_duplicates=True)
-        source = _FrameSource(frame, list(map(self.place, columns)), self._widths, self.label)
+        places = list(map(self.place, columns))
+        source = self._sparse(places) or _FrameSource(frame, places, self._widths, self.label)
         source.column_names = self.names_of(columns)
         return source
+
+    def _sparse(self, places: Sequence[Place]) -> Source | None:
+        """If all these are sparse columns that leave out their zeros, a matrix that does too."""
+        fields = [place.field for place in places]
+        is_sparse = (at < len(self._dtypes) and _omits_zeros(self._dtypes[at]) for at in fields)
+        if not (fields and self.n_rows and all(is_sparse)):
+            return None
+        return SparseSource(self._frame.iloc[:, fields].sparse.to_coo().astype(float), self.label)
 
     def values(self, column: int) -> pa.Array | pa.ChunkedArray:
         import pandas as pd
@@ -197,6 +207,14 @@ class _FrameSource(Source):
                     raise ragged(self.label, str(series.name), first_row + row, found, width)
                 block[row] = numbers[elements]
         return block
+
+
+def _omits_zeros(dtype: Any) -> bool:
+    import pandas as pd
+
+    if not isinstance(dtype, pd.SparseDtype) or dtype.kind not in "biuf":
+        return False
+    return not pd.isna(dtype.fill_value) and bool(dtype.fill_value == 0)
 
 
 def _as_floats(series: pd.Series) -> Floats:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigridge.arrays import Block, Indices, Record, Shape, span_length, spans
-from bigridge.blocks.compressed import along, from_lines
+from bigridge.blocks.compressed import ENTRY_BYTES, along, from_lines
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, oriented
 from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
@@ -68,13 +68,14 @@ class SparseSource(Source):
 
         super().__init__(label, matrix.shape, matrix.dtype)
         matrix = matrix.reshape(self.shape)
-        self._axis = {"csr": ROWS, "csc": COLUMNS}.get(matrix.format, self.long_axis)
-        matrix = (csr_array if self._axis == ROWS else csc_array)(matrix)
-        self._by_axis = {self._axis: matrix}
+        axis = {"csr": ROWS, "csc": COLUMNS}.get(matrix.format, self.long_axis)
+        matrix = (csr_array if axis == ROWS else csc_array)(matrix)
+        self.compressed_axis, self._by_axis = axis, {axis: matrix}
         self.density = matrix.nnz / max(1, math.prod(self.shape))
 
     def __getstate__(self) -> Record:
-        return {**vars(self), "_by_axis": {self._axis: self._by_axis[self._axis]}}
+        axis = self.compressed_axis
+        return {**vars(self), "_by_axis": {axis: self._by_axis[axis]}}
 
     def _read(self, key: Key) -> Block:
         if self.is_vector:
@@ -82,26 +83,26 @@ class SparseSource(Source):
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        shape = span_length(rows), span_length(columns)
-        is_along = shape[1 - self._axis] == self.shape[1 - self._axis]
-        axis = self._axis if is_along else self.thinner_axis(*shape)
+        shape, axis = (span_length(rows), span_length(columns)), self.compressed_axis
+        if shape[1 - axis] < self.shape[1 - axis]:
+            axis = self.thinner_axis(*shape)
         matrix, (lines, within) = self._compressed(axis), oriented(axis, rows, columns)
         edges = matrix.indptr[lines.start : lines.stop + 1]
         values, places = (each[edges[0] : edges[-1]] for each in (matrix.data, matrix.indices))
-        return _narrowed(
-            from_lines(values, places, edges, self.shape[1 - axis], axis), within, axis
-        )
+        block = from_lines(values, places, edges, self.shape[1 - axis], axis)
+        return _narrowed(block, within, axis)
 
     def line_sizes(self, axis: int) -> Indices:
         if axis in self._by_axis:
             return np.diff(self._by_axis[axis].indptr).astype(np.intp)
-        matrix, sizes = self._by_axis[self._axis], np.zeros(self.shape[axis], np.intp)
+        matrix, sizes = self._by_axis[self.compressed_axis], np.zeros(self.shape[axis], np.intp)
         for piece in spans(matrix.nnz, max(_PIECE_ENTRIES, len(sizes))):  # bincount casts them all
             sizes += np.bincount(matrix.indices[piece], minlength=len(sizes))
         return sizes
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
-        return super().read_bytes(n_rows, n_columns) + self.sparse_bytes(n_rows, n_columns)
+        entries = min(n_rows * n_columns, self._by_axis[self.compressed_axis].nnz)  # it may be full
+        return super().read_bytes(n_rows, n_columns) + (4 + self.dtype.itemsize) * entries
 
     def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
         return 2 * self.sparse_bytes(n_rows, n_columns)
@@ -110,7 +111,7 @@ class SparseSource(Source):
         if axis not in self._by_axis:
             with _turning:
                 if axis not in self._by_axis:
-                    self._by_axis[axis] = along(self._by_axis[self._axis], axis)
+                    self._by_axis[axis] = along(self._by_axis[self.compressed_axis], axis)
         return self._by_axis[axis]
 
 
@@ -128,39 +129,45 @@ class StoredSparse(View):
         # can a dense read afford them all.
         lines = 1 if self.is_sparse else min(data.chunks[0], 2**20) // breadth
         super().__init__(arrays, shape, data.dtype, oriented(axis, lines, breadth))
-        self.label, self._axis, self._address = label, axis, data.address() and label
-        self.holds_integers = data.holds_integers
+        self.label, self.compressed_axis, self._address = label, axis, data.address() and label
 
     def _read(self, key: Key) -> Block:
         return self.read_sparse(*key).toarray()
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
-        (lines, within), breadth = oriented(self._axis, rows, columns), self.shape[1 - self._axis]
+        axis = self.compressed_axis
+        (lines, within), breadth = oriented(axis, rows, columns), self.shape[1 - axis]
         edges = self._edges(lines)
         stored = slice(int(edges[0]), int(edges[-1]))
         values, places = (part.read(stored)[:, 0] for part in self.parts[:2])
         if len(places) and not 0 <= places.min() <= places.max() < breadth:  # SciPy would crash
             raise self._corrupt(f"its indices must be from 0 to {breadth - 1:,}")
-        block = from_lines(values, places, edges, breadth, self._axis)
-        return _narrowed(block, within, self._axis)
+        return _narrowed(from_lines(values, places, edges, breadth, axis), within, axis)
 
     def line_sizes(self, axis: int) -> Indices:
-        if axis != self._axis:
+        if axis != self.compressed_axis:
             return super().line_sizes(axis)
         return np.diff(self._edges(slice(0, self.shape[axis])))
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
-        dense = n_rows * n_columns * self.dtype.itemsize
-        return dense + self.sparse_read_bytes(n_rows, n_columns)
+        axis = self.compressed_axis
+        lines = (n_rows, n_columns)[axis]
+        entries = min(lines * self.shape[1 - axis], self.parts[0].shape[0])  # they may be full
+        return n_rows * n_columns * self.dtype.itemsize + self._reading_bytes(lines, entries)
 
     def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
-        lines, breadth = (n_rows, n_columns)[self._axis], self.shape[1 - self._axis]
-        entries = math.ceil(self.density * lines * breadth)
+        axis = self.compressed_axis
+        lines = (n_rows, n_columns)[axis]
+        entries = math.ceil(self.density * lines * self.shape[1 - axis])
+        return self._reading_bytes(lines, entries)
+
+    def _reading_bytes(self, lines: int, entries: int) -> int:
+        """The arrays are decoded in turn, and then copied."""
         decoding = max(
             part.read_bytes(min(part.shape[0], count + part.chunks[0]), 1)
             for part, count in zip(self.parts, (entries, entries, lines + 1), strict=True)
         )
-        return decoding + 2 * self.sparse_bytes(lines, breadth)
+        return decoding + 2 * ENTRY_BYTES * (entries + lines)
 
     def _edges(self, lines: slice) -> Indices:
         n_entries = self.parts[0].shape[0]

@@ -11,7 +11,7 @@ from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, LocalFile, Location
 from bigridge.formats.numpy_array import NpzSource
-from bigridge.formats.sparse import SparseSource, StoredSparse, as_loaded_from
+from bigridge.formats.sparse import ARRAYS, SparseSource, StoredSparse, as_loaded_from
 
 _DAMAGE = (ValueError, TypeError, LookupError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 
@@ -39,13 +39,13 @@ class SparseNpz(Format):
 
 
 def _in_blocks(path: Path) -> Source | None:
-    """A matrix that is compressed along its long axis need not be loaded."""
+    """A matrix that is compressed by rows or by columns need not be loaded."""
     with np.load(path) as archive:
         layout, shape = archive["format"].astype(str).item(), tuple(archive["shape"].tolist())
-    axis = COLUMNS if shape[-1] > shape[0] else ROWS
-    if len(shape) != 2 or layout != ("csr", "csc")[axis]:
+    axis = {"csr": ROWS, "csc": COLUMNS}.get(layout)
+    if len(shape) != 2 or axis is None:
         return None
-    arrays = [NpzSource(path, name) for name in ("data", "indices", "indptr")]
+    arrays = [NpzSource(path, name) for name in ARRAYS]
     return StoredSparse(str(path), shape, axis, arrays)
 
 

@@ -39,7 +39,8 @@ class BothWays(View):
         original = copy.copy(original)
         super().__init__([original], original.shape, original.dtype, chunks)
         self._ways, self._scratch = oriented(axis, turned, original), scratch
-        self.density, self.column_names = turned.density, original.column_names
+        self.density, self.compressed_axis = original.density, axis
+        self.column_names = original.column_names
 
     def _read(self, key: Key) -> Block:
         return self._way(*map(span_length, key)).read(*key)

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import Mask
+from bigridge.blocks.compressed import rows_with
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import ROWS, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Runtime
-from bigridge.engine.schedule import schedule_grid
+from bigridge.engine.schedule import schedule_grid, schedule_sparse_grid
 
 
 def rows_with_gaps(source: Source, runtime: Runtime) -> Mask:
@@ -20,17 +21,24 @@ def rows_with_gaps(source: Source, runtime: Runtime) -> Mask:
     if source.dtype.kind == "f" and all(source.shape):
         # What is already in memory is not worth sending to the workers.
         resources = runtime.for_pass(source.portable and not source.saved_by_copy)
-        grid = schedule_grid(source, 1, resources)
+        grid = (schedule_sparse_grid if source.is_sparse else schedule_grid)(source, 1, resources)
         executor = Executor(resources, grid.tasks, "Finding gaps", grid.peak)
-        for rows, gaps in executor.stream(partial(_gaps_in, source), grid.cells):
+        for rows, gaps in executor.stream(
+            partial(_gaps_in, source), grid.cells, grid.results_at_once
+        ):
             found[rows] |= gaps
     return found
 
 
 def _gaps_in(source: Source, cells: Iterable[tuple[slice, slice]]) -> list[tuple[slice, Mask]]:
-    return [
-        (cell[ROWS], np.logical_or.reduce(np.isnan(source.read(*cell)), axis=1)) for cell in cells
-    ]
+    return [(rows, _has_gap(source, rows, columns)) for rows, columns in cells]
+
+
+def _has_gap(source: Source, rows: slice, columns: slice) -> Mask:
+    if not source.is_sparse:
+        return np.logical_or.reduce(np.isnan(source.read(rows, columns)), axis=1)
+    block = source.read_sparse(rows, columns)
+    return rows_with(block, np.isnan(block.data))
 
 
 def without_rows(sources: Mapping[str, Source], lacking: Mask) -> tuple[dict[str, Source], int]:

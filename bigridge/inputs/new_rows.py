@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask
+from bigridge.arrays import Floats, Mask
 from bigridge.blocks.cursor import Cursor
-from bigridge.blocks.dataset import find_gaps, refuse_cells
+from bigridge.blocks.dataset import find_gaps, find_sparse_gaps, refuse_cells
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.blocks.views import with_columns
@@ -18,6 +18,7 @@ from bigridge.formats.annotated import Ids
 from bigridge.inputs.matching import Matched
 from bigridge.inputs.new_values import OneIfAbsent, require_rows
 from bigridge.inputs.opener import Opener
+from bigridge.numerics.products import Operand, is_sparse
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,10 @@ class NewRows:
         return sum(Cursor.peak_bytes(source, n_rows) for source in (self.covariates, self.weights))
 
 
-def gaps_to_impute(x: Source, block: Block, corner: tuple[int, int], missing: str) -> Mask | None:
+def gaps_to_impute(x: Source, block: Operand, corner: tuple[int, int], missing: str) -> Mask | None:
     """Of a block of new rows. Under "drop" they stay NaN, and so does their row's prediction."""
-    gaps = find_gaps(x, block, corner, impute=missing != "error")
+    find = find_sparse_gaps if is_sparse(block) else find_gaps
+    gaps = find(x, block, corner, impute=missing != "error")
     return gaps if missing == "mean" else None
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, spans
+from bigridge.arrays import Block, Floats, Indices, spans
 from bigridge.numerics.blas import add_gram, single_gram, subtract_row
 
 if TYPE_CHECKING:
@@ -28,11 +28,16 @@ CACHED_CELLS = 2**17
 SINGLE_RANGE = (1e-15, 1e15)
 """Of a column's norm, so that float32 holds its products."""
 
+CENTRING_COPIES = 6
+"""Of a sparse block, to fill its gaps and measure it, were all its columns just over half full."""
+
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
 _ORIGIN_SAMPLE = 31
 _MOST_SWEEPS = 4  # for so few rows, packing the block costs more than sweeping it for each
 _MOST_MIRRORED = 1024
+_BANDS, _LEAST_BAND_CELLS = 64, 2**16
+_BAND_CELL_BYTES = 48  # a sparse product, its coordinates, and the cells that it adds to
 
 
 Operand: TypeAlias = Any
@@ -67,13 +72,44 @@ def is_sparse(block: object) -> bool:
 
 
 def centred_operator(x: sparray, centre: Floats) -> LinearOperator:
-    """x - centre for a sparse block, as an operator that never forms it."""
-    from scipy.sparse.linalg import aslinearoperator
+    """x - centre for a sparse block, as an operator that never forms it.
 
-    product, ones = _SparseProduct(), np.ones((x.shape[0], 1))
-    origin = product.origin(x, ones[:, 0]) if centre.any() else np.zeros_like(centre)
-    rest = aslinearoperator(ones) @ aslinearoperator((centre - origin)[None])
-    return aslinearoperator(product.measure(x, origin)) - rest
+    Only columns that are mostly filled are centred before the product. The mean of any other is
+    no larger than its spread.
+    """
+    from scipy.sparse.linalg import LinearOperator
+
+    origin = centre * (2 * _column_counts(x) > x.shape[0])
+    measured, rest = _SparseProduct().measure(x, origin), centre - origin
+
+    def times(vectors: Floats) -> Floats:
+        products: Floats = measured @ vectors
+        products -= rest @ vectors
+        return products
+
+    def transposed_times(vectors: Floats) -> Floats:
+        products: Floats = measured.T @ vectors
+        products -= np.multiply.outer(rest, vectors.sum(axis=0))
+        return products
+
+    return LinearOperator(
+        x.shape, times, transposed_times, matmat=times, rmatmat=transposed_times, dtype=float
+    )
+
+
+def sparse_gram_bytes(order: int) -> int:
+    """What adding a sparse block's product to a matrix takes, beside copies of the block."""
+    return _BAND_CELL_BYTES * order * min(order, _band_length(order))
+
+
+def _band_length(order: int) -> int:
+    return max(1, order // _BANDS, _LEAST_BAND_CELLS // order)
+
+
+def _column_counts(x: sparray) -> Block:
+    if x.format == "csc":
+        return np.diff(x.indptr).astype(np.intp)
+    return np.bincount(x.tocsr().indices, minlength=x.shape[1])
 
 
 def exact_products(left: Floats, block: Operand) -> Floats:
@@ -110,19 +146,23 @@ class _SparseProduct:
     piece_length = sys.maxsize
 
     def origin(self, x: Operand, weights: Floats) -> Floats:
-        filled = weights @ (x != 0) > weights.sum() / 2
-        return x[[int(weights.argmax())]].toarray()[0] * filled
+        origin = np.zeros(x.shape[1])
+        if len(filled := np.flatnonzero(weights @ (x != 0) > weights.sum() / 2)):
+            sample = x[_even_rows(weights)][:, filled].toarray()
+            origin[filled] = np.sort(sample, axis=0)[_ORIGIN_SAMPLE // 2]
+        return origin
 
     def measure(self, x: sparray, origin: Floats) -> sparray:
-        from scipy.sparse import csr_array
+        from scipy.sparse import csc_array, csr_array
 
         if not origin.any():
             return x
-        return x - csr_array(np.ones((x.shape[0], 1))) @ csr_array(origin[None])
+        layout = csc_array if x.format == "csc" else csr_array
+        return x - layout(np.ones((x.shape[0], 1))) @ layout(origin[None])
 
     def add_gram(self, total: Floats, block: Operand) -> None:
         by_rows, by_columns = block.tocsr(), block.T.tocsr()
-        for band in spans(len(total), max(1, len(total) // 8, 2**16 // len(total))):
+        for band in spans(len(total), _band_length(len(total))):
             product = (by_columns[band] @ by_rows).tocoo()
             total[band][product.row, product.col] += product.data
 
@@ -171,10 +211,14 @@ class DoubleProduct:
 
 
 def _median(x: Block, weights: Floats) -> Floats:
-    """Of rows that are evenly spaced by weight. Each is one of the column's own values."""
+    """Of a sample of rows. Each is one of the column's own values."""
+    return np.asarray(np.sort(x[_even_rows(weights)], axis=0)[_ORIGIN_SAMPLE // 2], dtype=float)
+
+
+def _even_rows(weights: Floats) -> Indices:
+    """Evenly spaced by weight."""
     ends = np.cumsum(weights)
-    rows = ends.searchsorted((np.arange(_ORIGIN_SAMPLE) + 0.5) / _ORIGIN_SAMPLE * ends[-1])
-    return np.asarray(np.sort(x[rows], axis=0)[_ORIGIN_SAMPLE // 2], dtype=float)
+    return ends.searchsorted((np.arange(_ORIGIN_SAMPLE) + 0.5) / _ORIGIN_SAMPLE * ends[-1])
 
 
 class _IntegerProduct(_SingleProduct):
@@ -203,7 +247,7 @@ def scale_block(block: Operand, by_row: Floats, by_column: Floats | None = None)
         if factors is None or (factors == 1).all():
             continue
         if is_sparse(block):
-            block = (block * factors).tocsr()
+            block = (block * factors).asformat(block.format)
         else:
             block *= factors.astype(block.dtype)
     return block

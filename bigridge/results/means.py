@@ -8,11 +8,13 @@ from typing import TypeAlias
 import numpy as np
 
 from bigridge.arrays import Block, Floats, span_length, spans
+from bigridge.blocks.compressed import filled, in_double
 from bigridge.blocks.source import Source
 from bigridge.engine.executor import Executor
-from bigridge.engine.schedule import schedule_grid
+from bigridge.engine.schedule import schedule_grid, schedule_sparse_grid
 from bigridge.engine.tiles import read_ahead
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
+from bigridge.numerics.products import Operand, centred_operator
 from bigridge.results.cohort_fit import CohortFit, coefficients
 from bigridge.routes.frame import Frame
 from bigridge.routes.reduction import Reduction
@@ -28,7 +30,8 @@ def planes_of(fits: Sequence[CohortFit]) -> list[Plane]:
 def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) -> Iterator[Floats]:
     """Yield ŷ (b, q) for consecutive blocks of rows."""
     resources = reduction.resources(new.x.portable)
-    grid = schedule_grid(new.x, 8 * reduction.layout.n_responses, resources)
+    schedule = schedule_sparse_grid if new.x.is_sparse else schedule_grid
+    grid = schedule(new.x, 8 * reduction.layout.n_responses, resources)
     job = _ProductJob(new.x, new.missing, planes, grid.tile_bytes)
     executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
     products = executor.stream(job, grid.cells, grid.results_at_once)
@@ -55,6 +58,9 @@ class _ProductJob:
     tile_bytes: int
 
     def __call__(self, cells: Iterable[tuple[slice, slice]]) -> list[Floats]:
+        if self.x.is_sparse:
+            blocks = read_ahead(lambda cell: in_double(self.x.read_sparse(*cell)), cells)
+            return [self._sparse_products(x, rows.start, columns) for (rows, columns), x in blocks]
         results = []
         for (rows, columns), block in read_ahead(lambda cell: self.x.read(*cell), cells):
             tiles = spans(len(block), max(1, self.tile_bytes // (8 * span_length(columns))))
@@ -67,4 +73,12 @@ class _ProductJob:
     def _products(self, x: Block, first_row: int, columns: slice) -> Floats:
         gaps = gaps_to_impute(self.x, x, (first_row, columns.start), self.missing)
         parts = [frame.centre(x, gaps, columns) @ coef[columns] for frame, coef in self.planes]
+        return np.hstack(parts)
+
+    def _sparse_products(self, x: Operand, first_row: int, columns: slice) -> Floats:
+        gaps, parts = gaps_to_impute(self.x, x, (first_row, columns.start), self.missing), []
+        for frame, coef in self.planes:
+            own = filled(x, gaps, frame.fill[columns])
+            centre = frame.x_mean[columns] * frame.intercept
+            parts.append(centred_operator(own, centre).matmat(coef[columns]))
         return np.hstack(parts)

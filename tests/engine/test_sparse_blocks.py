@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse
+from sparse_samples import scattered, stored
 
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, ROWS, oriented
@@ -14,21 +15,9 @@ from bigridge.blocks.views import Selection, Stack, Transposed
 from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import Footprint, schedule_pass
 from bigridge.formats.rechunk import arrange
-from bigridge.formats.sparse import ARRAYS, SparseSource, StoredSparse
+from bigridge.formats.sparse import SparseSource
 
 SPARSE = Footprint(sparse=True)
-
-
-def scattered(shape, count, seed=0, power=1):
-    """A high `power` crowds the entries into the first rows and columns."""
-    rng = np.random.default_rng(seed)
-    cells = [(length * rng.random(count) ** power).astype("i4") for length in shape]
-    return scipy.sparse.csr_array((rng.normal(size=count), cells), shape=shape)
-
-
-def stored(matrix):
-    arrays = [ArraySource(getattr(matrix, name), name) for name in ARRAYS]
-    return StoredSparse("X", matrix.shape, int(matrix.format == "csc"), arrays)
 
 
 def resources(memory="1GB"):

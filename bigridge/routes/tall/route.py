@@ -12,9 +12,11 @@ from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
+from bigridge.engine.tiles import suits_sparse_gram
 from bigridge.errors import BigridgeError
 from bigridge.numerics.gram import GramMoments
 from bigridge.numerics.moments import Moments
+from bigridge.numerics.products import CENTRING_COPIES, sparse_gram_bytes
 from bigridge.numerics.scaling import column_sizes
 from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.basis import Basis
@@ -38,6 +40,8 @@ _GRADED_SOLVE_MATRICES = 10  # of the solve that copes with columns of very uneq
 _SHARING_ACCUMULATORS = 3  # a batch's total, the rows that one cohort lacks, and their difference
 _MOST_BATCH_TILES = 8  # so that what each cohort lacks of a batch makes a deep product
 _BATCH_VALUE_BYTES = 24  # a response that waits, its copy while it is joined or centred, and masks
+_SPARSE_VALUE_BYTES = 64  # a response or a covariate beside a sparse row, centred and weighted
+_GAP_TILE_LENGTH = 128
 _LEAST_SAMPLE = 2048
 _SAMPLE_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
 _SAMPLE_SHARE = 1 / 8
@@ -54,6 +58,13 @@ class TallRoute(Route[TallStatistics]):
         matrix = self._matrix_bytes(dataset)
         per_task = self._accumulators(options) * matrix + 8 * order * q
         per_task += self._own_bytes(dataset, options)
+        footprint = Footprint(
+            shared=dataset.row_values_bytes(0)[0],
+            per_task=per_task,
+            per_block=lambda length: 2 * dataset.row_values_bytes(length)[1],
+        )
+        if self.method == "gram" and suits_sparse_gram(dataset.x):
+            return self._for_sparse(footprint, dataset, options)
         # Exact products of integers need nothing that weights them.
         integers = dataset.x.holds_integers and dataset.weights is None
         if self.method == "gram" and (options.single or integers):
@@ -62,12 +73,23 @@ class TallRoute(Route[TallStatistics]):
         if self._plans_sharing:
             per_task += _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)
             per_tile_line += self._batch_line_bytes(dataset, options)
-        return Footprint(
-            shared=dataset.row_values_bytes(0)[0],
-            per_task=per_task,
-            per_tile_line=per_tile_line,
-            per_block=lambda length: 2 * dataset.row_values_bytes(length)[1],
-            best_tile=self._best_tile(by_product=True),
+        best_tile = self._best_tile(by_product=True)
+        return replace(
+            footprint, per_task=per_task, per_tile_line=per_tile_line, best_tile=best_tile
+        )
+
+    def _for_sparse(self, footprint: Footprint, dataset: Dataset, options: Options) -> Footprint:
+        order, q = self.order(dataset), dataset.y.shape[COLUMNS]
+        working = sparse_gram_bytes(order)
+        if options.impute:
+            working += _GAP_TILE_LENGTH * tile_line_bytes(order + q, impute=True)
+            working += self._matrix_bytes(dataset) // 2 if options.single else 0
+        return replace(
+            footprint,
+            per_task=footprint.per_task + working,
+            per_tile_line=_SPARSE_VALUE_BYTES * (q + dataset.n_covariates + 1),
+            sparse=True,
+            sparse_copies=CENTRING_COPIES + 1,
         )
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
@@ -93,14 +115,16 @@ class TallRoute(Route[TallStatistics]):
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> TallJob:
         options, memory = regression.options, regression.runtime.local().memory
+        tile_length = _GAP_TILE_LENGTH if schedule.sparse else schedule.tile_length
         return TallJob(
             dataset.preloaded(),
             options,
             moments=QrMoments if self.method == "tsqr" else GramMoments,
-            tile_length=schedule.tile_length,
-            batch_length=schedule.tile_length * self._batch_tiles(dataset),
+            tile_length=tile_length,
+            batch_length=tile_length * self._batch_tiles(dataset),
             max_cohorts=self.max_cohorts(dataset, options, schedule, memory),
             max_sharing=self._max_sharing(dataset, options, schedule, memory),
+            sparse=schedule.sparse,
         )
 
     def restore(self, record: Record) -> TallStatistics:
@@ -157,7 +181,7 @@ class TallRoute(Route[TallStatistics]):
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
     ) -> int:
         """Cohorts that were not foreseen share their products while they leave room for that."""
-        if self.method != "gram":
+        if self.method != "gram" or schedule.sparse:
             return 0
         if not self._plans_sharing:
             needed = _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)

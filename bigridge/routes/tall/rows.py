@@ -11,12 +11,20 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, even_spans
+from bigridge.arrays import Floats, Mask, even_spans
+from bigridge.blocks.compressed import filled
 from bigridge.blocks.dataset import Dataset, RowValues
 from bigridge.blocks.source import ROWS
-from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
-from bigridge.engine.tiles import row_tiles
+from bigridge.engine.schedule import (
+    SPARSE_LINE_BYTES,
+    Footprint,
+    Schedule,
+    schedule_pass,
+    tile_line_bytes,
+)
+from bigridge.engine.tiles import row_tiles, suits_sparse_gram
 from bigridge.formats.rechunk import arrange
+from bigridge.numerics.products import CENTRING_COPIES, LONG_TILE_LENGTH, Operand, centred_operator
 from bigridge.routes.basis import Basis
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import TOLERANCE
@@ -26,6 +34,7 @@ from bigridge.routes.training import changed_source
 Value = TypeVar("Value")
 
 _GLANCE_BLOCKS, _GLANCE_TILE_LENGTH = 8, 128
+_SPARSE_TILE_BYTES = 32 * 2**20  # the rotated rows are dense
 
 
 class _Checksums:
@@ -102,8 +111,12 @@ class RotatedRows:
 
     def _plan_pass(self, extra: Footprint) -> tuple[_Reader, list[slice], Schedule]:
         regression, data = self.regression, self.regression.training.dataset()
-        vectors = sum(basis.vectors.nbytes for basis in self.bases)
-        line = tile_line_bytes(data.x.shape[1] + data.y.shape[1], impute=False)
+        vectors, sparse = (
+            sum(basis.vectors.nbytes for basis in self.bases),
+            suits_sparse_gram(data.x),
+        )
+        width = max(basis.vectors.shape[1] for basis in self.bases) if sparse else data.x.shape[1]
+        line = tile_line_bytes(width + data.y.shape[1] + data.n_covariates * sparse, impute=False)
         footprint = Footprint(
             shared=extra.shared + data.row_values_bytes(0)[0],
             borrowed=extra.borrowed + vectors,
@@ -111,11 +124,26 @@ class RotatedRows:
             per_tile_line=extra.per_tile_line + (1 + len(self.bases)) * line,
             per_block=lambda length: extra.per_block(length) + 2 * data.row_values_bytes(length)[1],
         )
+        if sparse:
+            footprint = replace(
+                footprint,
+                shared=footprint.shared + vectors,
+                per_task=footprint.per_task + SPARSE_LINE_BYTES * data.x.shape[1],
+                sparse=True,
+                sparse_copies=CENTRING_COPIES + 1,
+                longest_block=max(LONG_TILE_LENGTH, _SPARSE_TILE_BYTES // footprint.per_tile_line),
+            )
         schedule = schedule_pass(data.x, ROWS, footprint, regression.resources(data.portable))
         x, blocks = arrange(data.x, schedule)
         arranged = replace(data, x=x).preloaded()
         reader = _Reader(arranged, self.bases, regression.options.missing, schedule.tile_length)
+        if sparse:
+            reader = replace(reader, rotations=list(map(_unscaled_rotation, self.bases)))
         return reader, blocks, schedule
+
+
+def _unscaled_rotation(basis: Basis) -> Floats:
+    return np.multiply(basis.cohort.frame.multiplier[:, None], basis.vectors, order="C")
 
 
 def glance_blocks(regression: Regression) -> list[slice]:
@@ -139,12 +167,17 @@ def glance_blocks(regression: Regression) -> list[slice]:
 
 @dataclass(frozen=True)
 class _Reader:
-    """What goes to the tasks. `fold` and `map` are its jobs."""
+    """What goes to the tasks. `fold` and `map` are its jobs.
+
+    Attributes:
+        rotations: Only if X is read sparsely: each V, scaled in place of the columns of X.
+    """
 
     dataset: Dataset
     bases: Sequence[Basis]
     missing: str
     tile_length: int
+    rotations: Sequence[Floats] = ()
 
     def fold(
         self, start: Callable[[], Accumulator], blocks: Iterable[slice]
@@ -160,7 +193,7 @@ class _Reader:
 
     def tiles(self, blocks: Iterable[slice], checksums: _Checksums) -> Iterator[Tile]:
         for span, x, values, gaps in row_tiles(
-            self.dataset, blocks, self.tile_length, self.missing
+            self.dataset, blocks, self.tile_length, self.missing, sparse=bool(self.rotations)
         ):
             rotate = partial(self._rotate, span, x, values, gaps, checksums)
             yield span, [rotate(index) for index in range(len(self.bases))]
@@ -168,7 +201,7 @@ class _Reader:
     def _rotate(
         self,
         span: slice,
-        x: Block,
+        x: Operand,
         values: RowValues,
         gaps: Mask | None,
         checksums: _Checksums,
@@ -177,10 +210,16 @@ class _Reader:
         basis = self.bases[index]
         cohort, frame = basis.cohort, basis.cohort.frame
         kept = values.observed[:, cohort.responses[0]]
+        if self.rotations:
+            x, gaps = filled(x, gaps, frame.fill), None
         if not kept.all():
             x, values, gaps = x[kept], values.take(kept), None if gaps is None else gaps[kept]
         root, whitened = np.sqrt(values.weights)[:, None], frame.whiten(values.covariates)
-        scores = frame.standardise(x, gaps, whitened) @ basis.vectors
+        if self.rotations:
+            scores = centred_operator(x, frame.x_centre).matmat(self.rotations[index])
+            scores -= whitened @ (frame.x_loadings @ self.rotations[index])
+        else:
+            scores = frame.standardise(x, gaps, whitened) @ basis.vectors
         scores *= root
         y = values.responses[:, cohort.responses]
         projected = root * (y - frame.y_centre - whitened @ frame.y_loadings)

@@ -17,7 +17,6 @@ import numpy as np
 from bigridge.arrays import Floats, Indices, Mask, even_spans
 from bigridge.numerics.gram import GramMoments
 from bigridge.numerics.moments import Moments, centre_columns
-from bigridge.numerics.products import is_sparse
 from bigridge.routes.tall.tile import Batch, RowTile
 
 Cohorts: TypeAlias = Sequence[tuple[Indices, Moments]]
@@ -38,7 +37,7 @@ class IncompleteRows:
         complete: The moments of the task's other rows, which every cohort has.
         batch_length: How many rows may wait; no fewer than a tile has.
         max_sharing: With more cohorts than this, there is no room for a batch and its total.
-            It is 0 for moments that cannot be subtracted.
+            It is 0 for moments that cannot be subtracted, and for sparse rows.
     """
 
     def __init__(
@@ -51,7 +50,7 @@ class IncompleteRows:
 
     def add(self, tile: RowTile, rows: Indices, cohorts: Cohorts) -> None:
         """Add these `rows` of the tile. No row so far may tell a cohort's responses apart."""
-        if is_sparse(tile.x) or not self._can_share(cohorts):
+        if not self._can_share(cohorts):
             self.flush(cohorts)
             for responses, moments in cohorts:
                 own = rows[tile.values.observed[rows, responses[0]]]

@@ -122,6 +122,7 @@ class TallJob:
     """Reads, checks and accumulates a run of row blocks.
 
     There is room for `max_cohorts`, and for up to `max_sharing` of them to share their products.
+    If X is read as `sparse`, a block is one tile, and `tile_length` is for its rows with gaps.
     """
 
     dataset: Dataset
@@ -131,6 +132,7 @@ class TallJob:
     batch_length: int
     max_cohorts: int
     max_sharing: int
+    sparse: bool = False
 
     def __call__(self, blocks: Iterable[slice]) -> TallStatistics:
         data, options = self.dataset, self.options
@@ -139,13 +141,11 @@ class TallJob:
         incomplete = IncompleteRows(
             complete, self.tile_length, self.batch_length, options.single, self.max_sharing
         )
-        sparse = self.moments is GramMoments
-        for _, x, values, gaps in row_tiles(
-            data, blocks, self.tile_length, options.missing, sparse
-        ):
-            tile = RowTile(x, values, gaps)
-            if len(rows := statistics.add_complete(tile, options.single)):
-                incomplete.add(tile, rows, statistics.partial)
+        length = data.x.shape[0] if self.sparse else self.tile_length
+        for _, x, values, gaps in row_tiles(data, blocks, length, options.missing, self.sparse):
+            for tile in RowTile(x, values, gaps).with_dense_gaps(self.tile_length):
+                if len(rows := statistics.add_complete(tile, options.single)):
+                    incomplete.add(tile, rows, statistics.partial)
         incomplete.flush(statistics.partial)
         return statistics
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Indices, Mask
+from bigridge.arrays import Indices, Mask, spans
+from bigridge.blocks.compressed import rows_with
 from bigridge.blocks.dataset import RowValues
 from bigridge.numerics.moments import Moments
-from bigridge.numerics.products import Operand
+from bigridge.numerics.products import Operand, is_sparse
 
 
 class RowTile(NamedTuple):
@@ -26,6 +28,18 @@ class RowTile(NamedTuple):
     def part(self, rows: Indices | slice) -> RowTile:
         gaps = None if self.gaps is None else self.gaps[rows]
         return RowTile(self.x[rows], self.values.take(rows), gaps)
+
+    def with_dense_gaps(self, length: int) -> Iterator[RowTile]:
+        """Only dense rows can be imputed, so a sparse tile's rows with gaps come apart, as such."""
+        if self.gaps is None or not is_sparse(self.x):
+            yield self
+            return
+        has_gaps, whole = rows_with(self.x, self.gaps), self._replace(gaps=None)
+        yield whole.part(np.flatnonzero(~has_gaps))
+        rows = np.flatnonzero(has_gaps)
+        for span in spans(len(rows), length):
+            x = self.x[rows[span]].toarray()
+            yield RowTile(x, self.values.take(rows[span]), np.isnan(x))
 
     def add_to(self, moments: Moments, responses: Indices | slice, single: bool) -> None:
         parts = self.x, self.values.covariates, self.values.responses[:, responses]

@@ -10,13 +10,26 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Floats, Indices, Mask, joined
+from bigridge.blocks.compressed import filled
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
-from bigridge.engine.schedule import Footprint, Schedule, schedule_pass, tile_line_bytes
+from bigridge.engine.schedule import (
+    SPARSE_LINE_BYTES,
+    Footprint,
+    Schedule,
+    schedule_pass,
+    tile_line_bytes,
+)
 from bigridge.engine.tiles import masked_tiles
 from bigridge.formats.rechunk import arrange
-from bigridge.numerics.products import LONG_TILE_LENGTH, Operand, centred_operator, is_sparse
+from bigridge.numerics.products import (
+    CENTRING_COPIES,
+    LONG_TILE_LENGTH,
+    Operand,
+    centred_operator,
+    is_sparse,
+)
 from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
@@ -65,14 +78,25 @@ class Design:
 
     def with_tiles(self, extra: Footprint) -> Footprint:
         """A job's footprint, with that of the tiles which it is given."""
+        if extra.sparse:
+            return replace(
+                extra,
+                per_task=extra.per_task + SPARSE_LINE_BYTES * len(self.kept),
+                per_tile_line=extra.per_tile_line + SPARSE_LINE_BYTES,
+                sparse_copies=extra.sparse_copies + CENTRING_COPIES + 1,
+            )
         line = tile_line_bytes(len(self.kept), impute=False)
         return replace(extra, per_tile_line=extra.per_tile_line + line)
 
     def plan_pass(
         self, regression: Regression, extra: Footprint, portable: bool = True
     ) -> tuple[TrainingColumns, list[slice], Schedule]:
-        """Another pass over X, for a job that needs `extra` memory and may not be `portable`."""
+        """Another pass over X, for a job that needs `extra` memory and may not be `portable`.
+
+        A job that takes sparse tiles says so in `extra`, and gets them if X is sparse.
+        """
         x = regression.training.source("x")
+        extra = replace(extra, sparse=extra.sparse and x.is_sparse)
         resources = regression.resources(x.portable and portable)
         schedule = schedule_pass(x, COLUMNS, self.with_tiles(extra), resources)
         x, blocks = arrange(x, schedule)
@@ -82,7 +106,10 @@ class Design:
         """X̃ times `vectors` (p, k), up to a part in the span of the unpenalised columns."""
         k = vectors.shape[1]
         footprint = Footprint(
-            borrowed=vectors.nbytes, per_task=16 * self.frame.n_rows * k, per_tile_line=8 * k
+            borrowed=vectors.nbytes,
+            per_task=16 * self.frame.n_rows * k,
+            per_tile_line=8 * k,
+            sparse=True,
         )
         with reserving(vectors.nbytes):
             reader, blocks, schedule = self.plan_pass(regression, footprint)
@@ -104,13 +131,15 @@ class Design:
         for. `working_bytes` is what the function needs for each row on the way.
         """
         p, is_swept = len(self.frame.multiplier), dual.shape[1] <= _MOST_SWEPT
-        copies = 3 if is_swept else int(regression.training.source("x").density < 1)
+        copies = 3 if is_swept else int(regression.training.source("x").is_sparse)
         footprint = Footprint(
             borrowed=dual.nbytes,
             per_task=copies * dual.nbytes,
             per_tile_line=8 * (3 * dual.shape[1] + width) + working_bytes,
             per_block=lambda length: 8 * width * length,
             best_tile=LONG_TILE_LENGTH if is_swept else 0,
+            sparse=True,
+            longest_block=p if is_swept else max(LONG_TILE_LENGTH, len(dual) // 8),
         )
         with reserving(8 * p * width):
             reader, blocks, schedule = self.plan_pass(regression, footprint)
@@ -149,6 +178,7 @@ class TrainingColumns:
 
         With `sparse`, sparse data comes as an operator, which is good only for products.
         """
+        sparse = sparse and self.x.is_sparse
         for columns, stored in masked_tiles(self.x, blocks, self.tile_length, sparse):
             yield columns, self.centred(columns, stored)
 
@@ -176,8 +206,9 @@ class TrainingColumns:
         mean = frame.x_mean[columns]
         centre = mean if frame.intercept else np.zeros_like(mean)
         if is_sparse(stored):
-            tile = centred_operator(stored if design.kept.all() else stored[design.kept], centre)
-            seen = tile.T @ design.probe
+            own = stored if design.kept.all() else stored[design.kept]
+            tile = centred_operator(filled(own, np.isnan(own.data), frame.fill[columns]), centre)
+            seen = tile.rmatvec(design.probe)
         else:
             tile = stored.rows(design.kept).centred(centre, frame.fill[columns])
             seen = np.einsum("i,ij->j", design.probe, tile)  # which wakes no BLAS's threads
@@ -209,14 +240,16 @@ class TrainingColumns:
     def _products(self, dual: Floats, blocks: Iterable[slice]) -> Iterator[tuple[slice, Floats]]:
         """(x - x̄)ᵀ(√w · dual) for each tile, which for a few vectors is never whole in float64."""
         root = self.design.root
-        if dual.shape[1] > _MOST_SWEPT or self.x.density < 1:
-            for columns, tile in self.tiles(blocks, sparse=True):
-                if (root == 1).all():
-                    yield columns, tile.T @ dual
-                elif isinstance(tile, np.ndarray):  # it is smaller than the dual may be
-                    yield columns, np.multiply(tile, root, out=tile).T @ dual
-                else:
-                    yield columns, tile.T @ (dual * root)
+        if self.x.is_sparse:
+            weighted = np.multiply(dual, root, order="C")  # or SciPy would copy it for each block
+            for columns, operator in self.tiles(blocks, sparse=True):
+                yield columns, operator.rmatmat(weighted)
+            return
+        if dual.shape[1] > _MOST_SWEPT:
+            for columns, tile in self.tiles(blocks):
+                if (root != 1).any():
+                    tile *= root  # it is smaller than the dual may be
+                yield columns, tile.T @ dual
             return
         left = self.design.with_probe(dual)
         for columns, stored in masked_tiles(self.x, blocks, self.tile_length):

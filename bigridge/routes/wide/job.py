@@ -7,9 +7,10 @@ from typing import cast
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask
-from bigridge.blocks.dataset import find_gaps
+from bigridge.blocks.compressed import cells_of
+from bigridge.blocks.dataset import find_gaps, find_sparse_gaps
 from bigridge.blocks.source import Source
-from bigridge.engine.tiles import masked_tiles
+from bigridge.engine.tiles import masked_tiles, suits_sparse_gram
 from bigridge.numerics.blas import single_gram
 from bigridge.numerics.products import (
     SINGLE_RANGE,
@@ -26,11 +27,17 @@ from bigridge.routes.wide.moments import (
     CohortRows,
     Moments,
     SharedRows,
+    imputed,
     own_moments,
     shared_moments,
     sparse_moments,
 )
 from bigridge.routes.wide.statistics import WideStatistics
+
+
+def reads_sparsely(x: Source, method: Method | None) -> bool:
+    """Whether a `WideJob` takes whole sparse blocks."""
+    return x.is_sparse if method is None else method == "gram" and suits_sparse_gram(x)
 
 
 @dataclass(frozen=True)
@@ -53,17 +60,21 @@ class WideJob:
         shared, is_scaled = self.shared, self.options.shared_scaling
         statistics = WideStatistics.empty(self.method, self.cohorts, shared, is_scaled)
         used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
-        sparse, largest = self.method != "tsqr", max(map(np.size, statistics.kernels), default=0)
+        read, sparse = shared.rows.kept if shared else used, reads_sparsely(self.x, self.method)
+        largest = 0 if sparse else max(map(np.size, statistics.kernels), default=0)
         work = np.empty(largest if self.options.single else 0, "f4")  # for each tile's product
         for columns, tile in masked_tiles(self.x, blocks, self.tile_length, sparse):
-            if not is_sparse(tile) and tile.gaps is not None:
-                self._check_gaps(tile, columns, shared.rows.kept if shared else used)
+            if sparse:
+                gaps = find_sparse_gaps(self.x, tile, (0, columns.start), self.options.impute, read)
+                statistics.imputed += 0 if gaps is None else _count(used[cells_of(tile, gaps)[0]])
+            elif tile.gaps is not None:
+                self._check_gaps(tile, columns, read)
                 statistics.imputed += _count(tile.gaps) - _count(tile.gaps[~used])
             if shared:
                 found = self._add_shared(statistics, tile, shared, columns, work)
             else:
                 found = [
-                    self._add(statistics, index, _rows(tile, rows.kept), rows, columns, work)
+                    self._add(statistics, index, _rows(tile, rows), rows, columns, work)
                     for index, rows in enumerate(self.cohorts)
                 ]
             statistics.add_moments(columns, found)
@@ -86,10 +97,11 @@ class WideJob:
         work: Block,
     ) -> list[Moments]:
         """Return each cohort's moments, and last those that set the scales, if any do."""
-        tile = _rows(whole, shared.rows.kept)
+        tile = _rows(whole, shared.rows)
         overall = self._add(statistics, 0, tile, shared.rows, columns, work)
         if is_sparse(tile):
-            found = [_measure_sparse(whole[rows.kept], rows)[1] for rows in self.cohorts]
+            pairs = zip(shared.members, self.cohorts, strict=True)
+            found = [_measure_sparse(tile[own], rows)[1] for own, rows in pairs]
         else:
             found = shared_moments(tile, overall.mean, shared, self.cohorts)
         return [*found, overall] if self.options.shared_scaling else found
@@ -145,10 +157,11 @@ class WideJob:
         return True
 
 
-def _rows(tile: Operand, kept: Mask) -> Operand:
+def _rows(tile: Operand, rows: CohortRows) -> Operand:
+    """A dense tile keeps its gaps, and a sparse one has them filled."""
     if is_sparse(tile):
-        return tile if kept.all() else tile[kept]
-    return tile.rows(kept)
+        return imputed(tile if rows.kept.all() else tile[rows.kept], rows.weights)
+    return tile.rows(rows.kept)
 
 
 def _count(gaps: Mask) -> int:

@@ -30,6 +30,7 @@ def joint_products(
         per_tile_line=32 * n_vectors,
         per_block=lambda length: 8 * width * length,
         best_tile=LONG_TILE_LENGTH,
+        sparse=True,
     )
     with reserving(8 * p * width):
         reader, blocks, schedule = designs[0].plan_pass(regression, footprint)
@@ -67,7 +68,7 @@ class _JointJob:
 
     def __call__(self, blocks: Iterable[slice]) -> list[Floats]:
         first, results = self.readers[0], []
-        for columns, stored in masked_tiles(first.x, blocks, first.tile_length, sparse=True):
+        for columns, stored in masked_tiles(first.x, blocks, first.tile_length, first.x.is_sparse):
             multiply = self._one_by_one if is_sparse(stored) else self._together
             with np.errstate(invalid="ignore", over="ignore"):
                 pairs = zip(self.readers, multiply(columns, stored), strict=True)
@@ -77,7 +78,7 @@ class _JointJob:
 
     def _one_by_one(self, columns: slice, stored: Operand) -> Iterator[Floats]:
         for reader, left in zip(self.readers, self.lefts, strict=True):
-            yield reader.centred(columns, stored).T @ left[1:].T
+            yield reader.centred(columns, stored).rmatmat(left[1:].T)
 
     def _together(self, columns: slice, stored: MaskedTile) -> Iterator[Floats]:
         frames, tile = [reader.design.frame for reader in self.readers], stored.rows(self.used)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask, reciprocal, spans
+from bigridge.blocks.compressed import filled, with_values
 from bigridge.numerics.blas import add_product
 from bigridge.numerics.moments import centre_columns
 from bigridge.numerics.products import Operand, products_and_squares
@@ -104,6 +105,21 @@ def sparse_moments(measured: Operand, origin: Floats, rows: CohortRows) -> Momen
     left = rows.left
     sums, squares = products_and_squares(left, measured)
     return _about(origin, rows.weights.sum(), left.sum(axis=1)[:, None], sums, squares)[0]
+
+
+def imputed(x: Operand, weights: Floats) -> Operand:
+    """A sparse tile of the cohort's rows, with each column's mean in its gaps."""
+    gaps = np.isnan(x.data)
+    if not gaps.any():
+        return x
+    weight, lacking = weights.sum(), weights @ with_values(x, gaps)
+    mean = weights @ with_values(x, np.where(gaps, 0, x.data)) * reciprocal(weight - lacking)
+    # A column that is mostly entries may have a large mean, be constant, or be nearly all gaps.
+    is_full = 2 * (weights @ with_values(x, np.ones(x.nnz))) > weight
+    for columns in batches(is_full & (lacking > 0), len(weights)):
+        part = x[:, columns].toarray()
+        mean[columns] = centre_columns(part, weights, np.isnan(part))[1]
+    return filled(x, gaps, mean)
 
 
 def batches(chosen: Mask, n_rows: int) -> Iterator[Indices]:

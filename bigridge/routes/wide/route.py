@@ -7,8 +7,9 @@ from bigridge.arrays import SINGLE_EPS, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
+from bigridge.engine.schedule import SPARSE_LINE_BYTES, Footprint, Schedule, tile_line_bytes
 from bigridge.errors import BigridgeError
+from bigridge.numerics.products import CENTRING_COPIES, sparse_gram_bytes
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.system import System
 from bigridge.routes.options import Method, Options
@@ -18,7 +19,7 @@ from bigridge.routes.wide.basis import WideBasis
 from bigridge.routes.wide.decomposition import WideSystem, basis_from_root
 from bigridge.routes.wide.foresight import foreseen_condition
 from bigridge.routes.wide.held import cohorts_of, held_columns
-from bigridge.routes.wide.job import WideJob
+from bigridge.routes.wide.job import WideJob, reads_sparsely
 from bigridge.routes.wide.sharing import kernel_for, may_share, shared_rows
 from bigridge.routes.wide.statistics import WideStatistics
 
@@ -36,8 +37,12 @@ class WideRoute(Route[WideStatistics]):
         n = self.order(dataset)
         # Exact products of integers need nothing that scales or weights them.
         integers = dataset.x.holds_integers and dataset.weights is None and not options.standardize
-        in_single = self.method == "gram" and (options.single or integers)
+        sparse = reads_sparsely(dataset.x, self._kernel)
+        in_single = self.method == "gram" and (options.single or integers) and not sparse
         product = self.statistics_bytes(dataset, options) // 2 if in_single else 0
+        if sparse:
+            product = n * (SPARSE_LINE_BYTES + self._sweep_bytes(dataset))
+            product += sparse_gram_bytes(n) if self._kernel else 0
         # They are read before the pass, so only they and their centred copies count.
         row_values = 24 * n * (dataset.y.shape[COLUMNS] + self.cohorts * (dataset.n_covariates + 1))
         # The names are held already, but half of the numbers come only after the pass.
@@ -49,6 +54,8 @@ class WideRoute(Route[WideStatistics]):
             per_task=8 * n * n * self._n_kernels(dataset, options) + product,
             per_tile_line=self._line_bytes(dataset, options),
             best_tile=best_tile,
+            sparse=sparse,
+            sparse_copies=CENTRING_COPIES + 2,
         )
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
@@ -132,7 +139,9 @@ class WideRoute(Route[WideStatistics]):
         return 8 * self.cohorts * (3 + dataset.n_covariates)
 
     def _line_bytes(self, dataset: Dataset, options: Options) -> int:
-        """The gaps among calls take only a mask."""
+        """The gaps among calls take only a mask. A sparse column takes only its moments."""
+        if reads_sparsely(dataset.x, self._kernel):
+            return SPARSE_LINE_BYTES + 2 * self._sweep_bytes(dataset)
         impute = options.impute and not dataset.x.calls()
         return tile_line_bytes(self.order(dataset), impute) + 2 * self._sweep_bytes(dataset)
 
