@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Alleles, AnnotatedTable, Ids
 from bigridge.formats.genotypes.panels import panel_of
 from bigridge.formats.table import MatrixTable, Text, as_strings
@@ -11,6 +12,9 @@ from bigridge.formats.tree import Lookup, Node, Tree, read_text
 
 CONVERTED = "bigridge_converted"
 """Attribute of the root of such a store: the version of its layout."""
+
+DENSE_LAYOUT, SPARSE_LAYOUT = 1, 2
+"""The versions in which X is an array, and in which it is a group of compressed ones."""
 
 ROW_LABELS = "bigridge_row_labels"
 """Attribute of its root, true if its ids were a table's bare row labels."""
@@ -21,6 +25,11 @@ def open_converted(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
     root: Node = get("")
     if CONVERTED not in root.attrs or name not in ("", "X"):
         return None
+    if (version := root.attrs[CONVERTED]) > SPARSE_LAYOUT:
+        raise BigridgeError(
+            f"{tree.label} has layout version {version}, and this bigridge reads up to "
+            f"{SPARSE_LAYOUT}. Upgrade bigridge."
+        )
 
     def text(name: str) -> Text | None:
         node = get(name)

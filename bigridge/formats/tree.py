@@ -17,11 +17,11 @@ from bigridge.formats.coordinates import labelled
 from bigridge.formats.format import Context, Format, Location
 from bigridge.formats.genotypes.calls import Calls
 from bigridge.formats.matlab import as_in_matlab
-from bigridge.formats.sparse import StoredSparse
+from bigridge.formats.sparse import ARRAYS, StoredSparse
 from bigridge.formats.urls import joined, shown
 
 NAMES = "names"
-"""Attribute of an array that we convert: the sibling array that holds its columns' names."""
+"""Attribute of a matrix that we convert: the sibling array that holds its columns' names."""
 
 GENOTYPES = "bigridge_genotypes"
 """Attribute that marks an int8 array as genotype calls."""
@@ -64,16 +64,17 @@ class Tree(ABC):
         """The matrix at `name`: an array, or a group that holds a sparse one."""
         with self.nodes() as get:
             node: Node = get(name)
+            source: Source | None = None
             if is_array(node):
-                source, attributes = self.matrix(name), node.attrs
-                names = get(sibling(name, str(attributes[NAMES]))) if NAMES in attributes else None
+                source = self.matrix(name)
+            elif node is not None:
+                address = joined(self.container, name)
+                source = sparse_matrix(node, address, lambda part: self.open(f"{name}/{part}"))
+            if source:
+                names = get(sibling(name, str(node.attrs[NAMES]))) if NAMES in node.attrs else None
                 if is_array(names):
                     source.column_names = tuple(read_text(names))
                 return source
-            if node is not None:
-                address = joined(self.container, name)
-                if sparse := sparse_matrix(node, address, lambda part: self.open(f"{name}/{part}")):
-                    return sparse
         raise no_such_array(self.label, name, self.array_names())
 
 
@@ -143,6 +144,12 @@ def sparse_matrix(group: Node, address: str, member: Callable[[str], Source]) ->
     return source
 
 
+def sparse_attributes(shape: Shape, axis: int) -> Record:
+    """Those by which AnnData marks a group as a matrix that is compressed along `axis`."""
+    kind = "csr_matrix" if axis == ROWS else "csc_matrix"
+    return {"encoding-type": kind, "encoding-version": "0.1.0", "shape": list(shape)}
+
+
 def _sparse_layout(group: Node, attributes: Record) -> tuple[Shape, int, Sequence[str]] | None:
     """The shape, the compressed axis, and the names of the values, indices and pointers."""
     if "MATLAB_sparse" in attributes and "data" in group:
@@ -153,7 +160,7 @@ def _sparse_layout(group: Node, attributes: Record) -> tuple[Shape, int, Sequenc
         return None
     n_rows, n_columns = attributes["shape" if "shape" in attributes else "h5sparse_shape"]
     axis = ROWS if kind == "csr" else COLUMNS
-    return (int(n_rows), int(n_columns)), axis, ("data", "indices", "indptr")
+    return (int(n_rows), int(n_columns)), axis, ARRAYS
 
 
 def no_such_array(container: object, name: str, present: Sequence[str]) -> BigridgeError:

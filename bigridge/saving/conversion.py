@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -13,16 +14,17 @@ from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Shape, spans
 from bigridge.blocks.identity import InputWatch
-from bigridge.blocks.source import ROWS, Source, inspect_sources
+from bigridge.blocks.source import COLUMNS, ROWS, Source, inspect_sources
 from bigridge.engine.budget import project
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Footprint, schedule_pass
 from bigridge.files import PathLike
-from bigridge.formats.converted import CONVERTED, ROW_LABELS
+from bigridge.formats.converted import CONVERTED, DENSE_LAYOUT, ROW_LABELS, SPARSE_LAYOUT
 from bigridge.formats.genotypes.calls import MISSING_CALL
 from bigridge.formats.rechunk import arrange
-from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node
+from bigridge.formats.sparse_writing import CHUNK_ENTRIES, write_compressed
+from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
 from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
 from bigridge.inputs.assembly import Inputs
 from bigridge.saving.hdf5_file import new_hdf5_file
@@ -31,8 +33,10 @@ from bigridge.saving.records import storable_dtype
 from bigridge.saving.targets import atomic_path
 
 STORE_SUFFIXES = (".zarr", ".h5", ".hdf5")
-_LAYOUT_VERSION = 1
 _CHUNK_BYTES = 8 * 2**20
+_FEW_INDICATORS = 64
+_WAITING_ENTRY_BYTES = 64  # a chunk of each of three arrays, and the copies of one on its way
+_ENTRY_SHARE = 4 * _WAITING_ENTRY_BYTES  # so that those take a quarter of the budget at most
 
 
 def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite: bool) -> None:
@@ -43,6 +47,7 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
     if "y" in inputs.sources:
         inputs.dataset()  # checks the lengths
     inspect_sources(*inputs.sources.values())
+    is_sparse = _stays_sparse(inputs)
     labels: dict[str, Sequence[str] | None] = {
         "counted_alleles": inputs.schema.counted_alleles,
         "other_alleles": inputs.schema.other_alleles,
@@ -58,8 +63,12 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
         )
         for role, source in inputs.sources.items():
             name, axis = ("X", source.long_axis) if role == "x" else (role, ROWS)
-            as_calls = role == "x" and inputs.is_panel
-            array = _copy(source, axis, writer, name, as_calls, resources)
+            if role == "x" and is_sparse:
+                array = _copy_sparse(source, axis, writer, name, resources)
+            else:
+                array = _copy(
+                    source, axis, writer, name, role == "x" and inputs.is_panel, resources
+                )
             if source.column_names:
                 array.attrs[NAMES] = f"{name}_names"
                 labels[f"{name}_names"] = source.column_names
@@ -69,8 +78,41 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
                 writer.write_text(name, values)
         if inputs.ids and not inputs.ids.named:
             writer.root.attrs[ROW_LABELS] = True
-        writer.root.attrs[CONVERTED] = _LAYOUT_VERSION
+        writer.root.attrs[CONVERTED] = SPARSE_LAYOUT if is_sparse else DENSE_LAYOUT
         watch.verify()
+
+
+def _stays_sparse(inputs: Inputs) -> bool:
+    """A table with a few indicators is of more use, to any reader, as a plain array."""
+    x, schema = inputs.sources["x"], inputs.schema
+    is_table = bool(schema.column_levels) and x.shape[COLUMNS] - schema.n_columns <= _FEW_INDICATORS
+    return x.is_sparse and not (is_table or x.is_vector or 0 in x.shape)
+
+
+def _copy_sparse(
+    source: Source, axis: int, writer: _ZarrWriter | _Hdf5Writer, name: str, resources: Resources
+) -> Node:
+    chunk = max(1, min(CHUNK_ENTRIES, resources.memory // _ENTRY_SHARE))
+    footprint = Footprint(shared=_WAITING_ENTRY_BYTES * chunk, sparse=True, sparse_copies=2)
+    schedule = schedule_pass(source, axis, footprint, resources)
+    project("Converting", schedule.peak, resources, is_pass=True)
+    source, blocks = arrange(source, schedule)
+    group = writer.root.create_group(name)
+    group.attrs.update(sparse_attributes(source.shape, axis))
+
+    def create(part: str, dtype: DTypeLike, length: int) -> Node:
+        return writer.create_growing(f"{name}/{part}", dtype, length)
+
+    with progress_bar("Converting", len(blocks), resources.progress) as advance:
+
+        def watched() -> Iterator[slice]:
+            for block in blocks:
+                yield block
+                writer.check()
+                advance(1)
+
+        write_compressed(source, axis, watched(), create, chunk)
+    return group
 
 
 def _copy(
@@ -136,6 +178,9 @@ class _ZarrWriter:
             self._path, name, shape=shape, dtype=dtype, chunks=chunks, compressors=CHECKED_CODECS
         )
 
+    def create_growing(self, name: str, dtype: DTypeLike, chunk: int) -> Node:
+        return self.create(name, (0,), dtype, (chunk,))
+
     def write_text(self, name: str, values: Sequence[str]) -> None:
         chunks = (max(1, min(len(values), 2**18)),)
         array = create_array(self._path, name, shape=(len(values),), dtype=str, chunks=chunks)
@@ -151,12 +196,15 @@ class _Hdf5Writer:
         self.root: Node = file
         self.check = check
 
-    def create(self, name: str, shape: Shape, dtype: DTypeLike, chunks: Shape) -> Node:
+    def create(self, name: str, shape: Shape, dtype: DTypeLike, chunks: Shape, **more: Any) -> Node:
         # Floats gain little from gzip, and it is slow.
         compression = None if np.dtype(dtype).kind == "f" else "gzip"
         return self.root.create_dataset(
-            name, shape, dtype, chunks=chunks, compression=compression, fletcher32=True
+            name, shape, dtype, chunks=chunks, compression=compression, fletcher32=True, **more
         )
+
+    def create_growing(self, name: str, dtype: DTypeLike, chunk: int) -> Node:
+        return self.create(name, (0,), dtype, (chunk,), maxshape=(None,))
 
     def write_text(self, name: str, values: Sequence[str]) -> None:
         self.root.create_dataset(name, data=list(values), dtype=h5py.string_dtype())

@@ -29,11 +29,19 @@ from bigridge.routes.shards import GatheredShard, ShardLabel
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.training import Entry, TrainingData
 from bigridge.saving.ownership import HEADER, is_saved
-from bigridge.saving.records import read_record, write_record, write_source
+from bigridge.saving.records import (
+    open_source,
+    read_record,
+    write_record,
+    write_source,
+    write_sparse_source,
+)
 from bigridge.saving.targets import atomic_path, check_target
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
+_DENSE_VERSION = 2  # a file with no sparse copy says this, so that earlier releases open it
+_SPARSE_COPY = "sparse_training"
 _EMBEDDED = "embedded"
 _CODEC_BYTES = 8 * 2**20  # the copies of a chunk
 
@@ -53,7 +61,8 @@ def saving(
         n_cohorts = _write_state(folder, state)
         training = _save_training(folder, state.training)
         yield folder
-        header: Record = {"format": FORMAT_VERSION, "kind": kind, "cohorts": n_cohorts}
+        version = FORMAT_VERSION if any(folder.glob(f"{_SPARSE_COPY}_*")) else _DENSE_VERSION
+        header: Record = {"format": version, "kind": kind, "cohorts": n_cohorts}
         header |= {"training": training, "inputs": list(map(str, inputs))}
         root.attrs[HEADER] = header
 
@@ -181,11 +190,11 @@ def _read_state(
 
 def _save_training(folder: Path, training: TrainingData) -> dict[str, Entry]:
     """Record where the training data is, and copy in what later passes need but has no path."""
-    names = (f"training_{index}" for index in itertools.count())
+    numbers = itertools.count()
 
     def copied(source: Source) -> Address:
-        name = next(names)
-        write_source(folder / name, source)
+        name = f"{_SPARSE_COPY if source.is_sparse else 'training'}_{next(numbers)}"
+        (write_sparse_source if source.is_sparse else write_source)(folder / name, source)
         return {_EMBEDDED: name}
 
     lasting = training.lasting(copied)
@@ -217,11 +226,7 @@ def _training_entries(
 
 def _embedded(path: Path) -> Source:
     """A copy of training data inside a saved file, which is copied on when that is saved again."""
-    import zarr
-
-    from bigridge.formats.zarr.array import ZarrSource
-
-    source = ZarrSource(zarr.open_array(path, mode="r"))
+    source = open_source(path)
     # It is copied before its file is replaced, so it needs no protection.
     source.saved_by_copy, source.paths = True, ()
     return source

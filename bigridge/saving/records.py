@@ -8,12 +8,17 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Record, Shape, spans
 from bigridge.blocks.names import LazyNames
 from bigridge.blocks.source import Source
+from bigridge.formats.sparse import ARRAYS, StoredSparse
+from bigridge.formats.sparse_writing import write_compressed
+from bigridge.formats.tree import Node, is_array
 
 _CHUNK_BYTES = 2**20  # each is copied several times on its way to disk, and budgets may be small
+_CHUNK_ENTRIES = _CHUNK_BYTES // 16
 _MAX_JSON_ITEMS = 1000
 
 
@@ -70,6 +75,37 @@ def write_source(folder: Path, source: Source) -> None:
     for span in spans(source.shape[axis], chunks[axis]):
         array[(slice(None), span) if axis else span] = source.read_along(axis, span)
     mark_complete(array)
+
+
+def write_sparse_source(folder: Path, source: Source) -> None:
+    """As a record of its compressed arrays, along the axis by which it is held."""
+    import zarr
+
+    from bigridge.formats.zarr.array import CHECKED_CODECS, create_array
+
+    def create(name: str, dtype: DTypeLike, chunk: int) -> Node:
+        return create_array(
+            folder / name, shape=(0,), dtype=dtype, chunks=(chunk,), compressors=CHECKED_CODECS
+        )
+
+    axis = source.compressed_axis
+    values = {"shape": source.shape, "axis": axis}
+    attributes: Record = {"values": values, "arrays": ARRAYS, "records": [], "lists": []}
+    zarr.create_group(folder, zarr_format=3, attributes=attributes)
+    write_compressed(source, axis, source.cut_sparse(axis, _CHUNK_ENTRIES), create, _CHUNK_ENTRIES)
+
+
+def open_source(folder: Path) -> Source:
+    """What `write_source` or `write_sparse_source` wrote. Its values stay on disk."""
+    import zarr
+
+    from bigridge.formats.zarr.array import ZarrSource
+
+    node: Node = zarr.open(folder, mode="r")
+    if is_array(node):
+        return ZarrSource(node)
+    values, arrays = node.attrs["values"], [ZarrSource(node[name]) for name in ARRAYS]
+    return StoredSparse(str(folder), tuple(values["shape"]), values["axis"], arrays)
 
 
 def storable_dtype(source: Source) -> np.dtype[np.generic]:
