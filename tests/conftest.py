@@ -77,6 +77,12 @@ def small_blocks(monkeypatch):
 
 
 @pytest.fixture
+def few_vectors(monkeypatch):
+    """Give the randomized method only as many as it takes on large data."""
+    monkeypatch.setattr("bigridge.routes.randomized.route._ENTRIES", 0)
+
+
+@pytest.fixture
 def cli():
     """Run the command line, and check its exit code."""
 

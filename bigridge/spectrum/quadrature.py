@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -41,7 +42,12 @@ class Traces:
         shared = _on_shared_nodes(*rules) if rules[0].size else rules
         return cls(leading, *(shared if shared[0].size < rules[0].size else rules), count, total)
 
-    def pooled(self, probes: slice | Mask = slice(None)) -> Nodes:
+    @cached_property
+    def mean(self) -> Nodes:
+        """`pooled` over all the probes."""
+        return self.pooled(slice(None))
+
+    def pooled(self, probes: slice | Mask) -> Nodes:
         """The probes' mean, reweighted so that it has the known count and total exactly.
 
         That is the regression estimator, with the trace as a control variate.

@@ -7,6 +7,8 @@ from benchmarks.workloads import HERITABILITY, Workload
 
 THIRTY_GIGABYTES = Workload((60_000_000, 500), (40_000, 500), "int8")
 SQUARE = Workload((50_000, 50_000), (10_000, 1_000), "int8")
+BY_ROWS = Workload((300_000, 50_000), (500, 50_000), "int8")
+CASES = ((THIRTY_GIGABYTES, 2, "gram"), (SQUARE, 3, "randomized"), (BY_ROWS, 2, "randomized"))
 
 
 def fit(store, clock, **options):
@@ -18,7 +20,7 @@ def fit(store, clock, **options):
 
 
 def run(bench):
-    for workload, gigabytes, method in ((THIRTY_GIGABYTES, 2, "gram"), (SQUARE, 3, "randomized")):
+    for workload, gigabytes, method in CASES:
         result = run_once(
             partial(fit, workload.store(bench.folder), memory=f"{gigabytes}GB", method=method)
         )

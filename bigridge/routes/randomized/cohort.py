@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ from bigridge.routes.cohort import Cohort
 from bigridge.routes.randomized.errors import Errors, Quadrature
 from bigridge.spectrum.choice import Choice, Choices
 from bigridge.spectrum.quadrature import Nodes, Traces, jackknife_error
+from bigridge.spectrum.rules import choose
 from bigridge.spectrum.spectrum import Spectra, Spectrum
 
 _Rule: TypeAlias = Callable[[Spectrum], Choice]
@@ -40,6 +41,9 @@ class QuadratureCohort(Cohort):
         )
         return super().restore(record | {"quadrature": quadrature, "resolution": resolution})
 
+    def record(self) -> Record:
+        return super().record() | {"quadrature": asdict(self.quadrature)}
+
     @property
     def rank(self) -> int:
         """The most that it can be."""
@@ -50,7 +54,7 @@ class QuadratureCohort(Cohort):
         return False
 
     def spectra(self, restricted: bool) -> Spectra:
-        return Spectra.of(self.spectrum(restricted, self.quadrature.traces.pooled()))
+        return Spectra.of(self.spectrum(restricted, self.quadrature.traces.mean))
 
     def spectrum(self, restricted: bool, nodes: Nodes) -> Spectrum:
         """The Ritz pairs, which give the forms, followed by `nodes`, which give the traces."""
@@ -70,24 +74,26 @@ class QuadratureCohort(Cohort):
         return Errors(self, self.quadrature, penalty)
 
     def with_least_penalty(self) -> Self:
-        penalties = self.eigenvalues.max(initial=1) * np.logspace(3, -16, 77)
-        least = next((each for each in penalties if self.errors(each).of_solve > self._limit), 0.0)
+        if len(self.eigenvalues) == 0:
+            return self
+        penalties = self.eigenvalues.max() * np.logspace(3, -16, 77)
+        least = next((each for each in penalties if self._is_unresolved(self.errors(each))), 0.0)
         return replace(self, quadrature=replace(self.quadrature, least_penalty=float(least)))
 
     def least_resolved_penalty(self, tolerance: float) -> float:
         return 2 * self.quadrature.least_penalty
 
-    def penalty_to_resolve(self, spectrum: Spectrum, choice: Choice, rule: _Rule) -> float:
-        """That of the rule's `choice`, or a smaller one that may prove better once it is resolved.
+    def unresolved_optimum(self) -> float:
+        """A penalty too small to trust, where the evidence seems greater than at any other; or ∞.
 
         Where M must have zeros, a quadrature makes a false optimum at λ = 0, which does not count.
         """
-        if not spectrum.least_penalty:
-            return float(choice.penalty)
-        rival = rule(replace(spectrum, least_penalty=0.0))
-        has_zeros = spectrum.rank > self.rank or spectrum.overcounts
-        is_false = has_zeros and rival.penalty < spectrum.eigenvalues.min()
-        return float(choice.penalty if is_false else min(choice.penalty, rival.penalty))
+        (spectrum,) = self.spectra(True)
+        if not spectrum.least_penalty or spectrum.dimension < 2:
+            return math.inf
+        best = float(choose(replace(spectrum, least_penalty=0.0), "mml").penalty)
+        is_false = spectrum.rank > self.rank and best < spectrum.eigenvalues.min()
+        return best if best < spectrum.least_penalty and not is_false else math.inf
 
     def with_errors(self, choices: Choices, restricted: bool, rule: _Rule | None) -> Choices:
         """Add the passes and the errors, and take back `converged` unless those are small."""
@@ -101,7 +107,7 @@ class QuadratureCohort(Cohort):
                 details["coef_error"] += errors.with_penalty_off_by(log_error)
                 if choice.status in ("interior", "fixed"):
                     details["penalty_se"] = choice.penalty * log_error
-                if (rival := self.penalty_to_resolve(spectrum, choice, rule)) < choice.penalty:
+                if (rival := self.unresolved_optimum()) < choice.penalty:
                     details["unresolved_penalty"] = rival
         choice = replace(choice, details=choice.details | details)
         converged = choice.converged and not self._shortfall(choice)
@@ -110,7 +116,7 @@ class QuadratureCohort(Cohort):
     def unsettled_penalty(self, choices: Choices) -> float:
         (choice,) = choices
         errors = self._errors_of(choice)
-        if errors is None or self.quadrature.is_final:
+        if errors is None or errors.penalty >= 0.9 * self.quadrature.wanted:
             return math.inf
         is_unsolved = errors.of_solve > self._limit and errors.is_reducible
         return errors.penalty if is_unsolved or self._has_loose_traces(errors) else math.inf
@@ -122,6 +128,9 @@ class QuadratureCohort(Cohort):
     @property
     def _limit(self) -> float:
         return min(_SLACK * self.quadrature.tolerance, self.quadrature.allowed_error)
+
+    def _is_unresolved(self, errors: Errors) -> bool:
+        return errors.of_solve > self._limit or self._has_loose_traces(errors)
 
     def _has_loose_traces(self, errors: Errors) -> bool:
         return errors.of_traces > _SLACK * self.quadrature.trace_tolerance
@@ -144,10 +153,16 @@ class QuadratureCohort(Cohort):
             return math.log(choice.penalty if is_same_end else other.penalty)
 
         noise = jackknife_error([log_penalty(nodes) for nodes in quadrature.traces.jackknife()])
-        bias = abs(log_penalty(quadrature.lower.pooled()) - math.log(choice.penalty))
-        if is_interior:
-            bias += errors.in_log_penalty(spectrum, errors.edf_of_solve + errors.edf_leak)
-        return math.hypot(noise, bias)
+        if choice.status == "interpolating":
+            return math.hypot(noise, log_penalty(quadrature.lower.mean) - math.log(choice.penalty))
+        if not is_interior:
+            return noise
+        # The jackknife shows if this rule feels an error in the traces more than the evidence does.
+        edf_noise = errors.edf_noise
+        gain = max(errors.in_log_penalty(spectrum, 1.0), noise / edf_noise if edf_noise else 0.0)
+        return math.hypot(
+            noise, gain * (errors.edf_bracket + errors.edf_leak + errors.edf_of_solve)
+        )
 
     def _shortfall(self, choice: Choice) -> str | None:
         quadrature, errors = self.quadrature, self._errors_of(choice)
@@ -164,7 +179,7 @@ class QuadratureCohort(Cohort):
                 "the columns are nearly collinear or y is nearly noiseless. Use a larger penalty, "
                 'or method="tsqr".'
             )
-        if errors.of_solve > self._limit or self._has_loose_traces(errors):
+        if self._is_unresolved(errors):
             sizes = (_share(each) for each in (errors.coef, errors.sigma2, errors.of_traces))
             return (
                 f"After {quadrature.passes} passes the randomized solve has a relative residual of "
@@ -174,9 +189,9 @@ class QuadratureCohort(Cohort):
             )
         if (error := choice.details["coef_error"]) > quadrature.allowed_error:
             return (
-                f"The randomized method's {len(quadrature.traces.weights)} probes leave the penalty "
+                f"The {len(quadrature.traces.weights)} random probes leave the penalty "
                 f"so uncertain that the coefficients may be off by {_share(error)}. Raise memory= "
-                "(--memory), for more probes or an exact method."
+                "(--memory) and max_passes (--max-passes), or use an exact method."
             )
         return None
 

@@ -36,7 +36,7 @@ class Quadrature:
         least_penalty: Below this the solve has not converged.
         is_tall: Whether the Ritz pairs are those of X̃ᵀX̃.
         leak: Σ ‖residual‖² / θ over the pairs that were deflated as if they were exact.
-        is_final: Whether the passes stopped for another reason than that they were enough.
+        wanted: The passes did all that they could for this penalty; 0 if no more were allowed.
         is_graded: Whether the columns differ too much in size for one Krylov space to see all.
     """
 
@@ -48,7 +48,7 @@ class Quadrature:
     is_tall: bool = False
     leak: float = 0.0
     tolerance: float = 1e-3
-    is_final: bool = False
+    wanted: float = math.inf
     is_graded: bool = False
 
     @property
@@ -100,7 +100,8 @@ class Errors:
     @property
     def is_reducible(self) -> bool:
         """Whether further passes could do better, which they cannot once rounding is all."""
-        return self._truncation > self._rounding
+        of_compression = 100 * EPS * self.cohort.eigenvalues.max() * self._solution_norm
+        return bool(self._truncation > max(self._rounding, of_compression))
 
     def of_rounding(self, floor: float) -> float:
         """`of_solve` for an exact solve, whose products had that error."""
@@ -119,12 +120,12 @@ class Errors:
 
     @cached_property
     def edf(self) -> float:
-        return self._edf(self.quadrature.traces.pooled())
+        return self._edf(self.quadrature.traces.mean)
 
     @property
     def edf_bracket(self) -> float:
         """The most that more steps from the same probes could change."""
-        return abs(self.edf - self._edf(self.quadrature.lower.pooled()))
+        return abs(self.edf - self._edf(self.quadrature.lower.mean))
 
     @property
     def edf_leak(self) -> float:

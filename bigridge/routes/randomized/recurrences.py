@@ -117,7 +117,7 @@ class Reading:
     def leading(self) -> RitzPairs:
         return self._pairs[0].take(self._pairs[0].values > self._zero)
 
-    def cohorts(self, is_final: bool = False) -> Iterator[tuple[QuadratureCohort, int, Floats]]:
+    def cohorts(self) -> Iterator[tuple[QuadratureCohort, int, Floats]]:
         """Yield each response's; the place of its solver; and its vectors in that one's basis."""
         index = -self.recurrences.n_random
         for place, pairs in enumerate(self._pairs):
@@ -126,7 +126,7 @@ class Reading:
             for start in range(len(unreached)):
                 if index >= 0:
                     own = kept.compressed(start)
-                    yield self._cohort(index, own, unreached[start], is_final), place, own.rotation
+                    yield self._cohort(index, own, unreached[start]), place, own.rotation
                 index += 1
 
     @cached_property
@@ -141,9 +141,7 @@ class Reading:
         exact = Traces(everything, np.empty((0, 0)), np.empty((0, 0)), dimension, problem.trace)
         return Estimate(exact, exact, least)
 
-    def _cohort(
-        self, index: int, pairs: RitzPairs, unreached: float, is_final: bool
-    ) -> QuadratureCohort:
+    def _cohort(self, index: int, pairs: RitzPairs, unreached: float) -> QuadratureCohort:
         recurrences, problem = self.recurrences, self.recurrences.problem
         frame, operator = problem.frame_of(index), problem.operator
         z, residuals, is_tall = pairs.starts[:, 0], pairs.residuals, operator.axis == ROWS
@@ -160,7 +158,6 @@ class Reading:
             is_tall=is_tall,
             leak=0.0 if self.is_complete else recurrences.probes.deflation.leak,
             tolerance=operator.regression.options.tolerance,
-            is_final=is_final,
             is_graded=problem.is_graded,
         )
         return QuadratureCohort(

@@ -41,6 +41,7 @@ from bigridge.spectrum.spectrum import PerResponse
 
 _ENTRIES = 400_000  # the relative error of a trace falls as 1 / √(order x probes)
 _LEAST_PROBES, _MOST_FIRST_PROBES, _MOST_PROBES = 8, 128, 512
+_MOST_GROWTH = 16
 _MOST_RANDOM = 31
 _LEAST_RANDOM = {"dense": 7, "sparse": 3}  # a dense pass costs little more for a few more vectors
 _SPARE_SHARE = 4  # of the budget, set aside for probes that may not be needed
@@ -170,7 +171,7 @@ class RandomizedRoute(Route[S]):
         for index, problem in enumerate(self.problems(regression, statistics)):
             files = checkpoint and checkpoint.stage(index)
             recurrences = self._converged(problem, penalty, files)
-            yield from self._bases(recurrences)
+            yield from self._bases(recurrences, penalty)
 
     def cohorts_in(self, regression: Regression, statistics: S) -> int:
         return self.cohorts
@@ -232,14 +233,16 @@ class RandomizedRoute(Route[S]):
         operator.release()
         return recurrences
 
-    def _bases(self, recurrences: Recurrences) -> Iterator[Basis]:
+    def _bases(self, recurrences: Recurrences, penalty: float) -> Iterator[Basis]:
         problem = recurrences.problem
         is_final = problem.operator.passes + 1 >= problem.operator.regression.options.max_passes
-        for cohort, place, coordinates in Reading(recurrences).cohorts(is_final):
+        for cohort, place, coordinates in Reading(recurrences).cohorts():
             if place:  # its responses have their own vectors now
                 recurrences.solvers[place - 1].blocks.clear()
             vectors = recurrences.solvers[place].combine(coordinates)
-            yield self.basis_of(problem, cohort.with_least_penalty(), vectors)
+            quadrature = replace(cohort.quadrature, wanted=0.0 if is_final else penalty)
+            cohort = replace(cohort, quadrature=quadrature).with_least_penalty()
+            yield self.basis_of(problem, cohort, vectors)
 
     def _sizes(self, dataset: Dataset, options: Options, memory: int) -> Iterator[Self]:
         """From the most useful to the leanest."""
@@ -248,7 +251,7 @@ class RandomizedRoute(Route[S]):
         n_random = min(max(useful, _LEAST_RANDOM[kind]), _MOST_RANDOM, order)
         probes = min(max(useful, _LEAST_PROBES), _MOST_FIRST_PROBES)
         each = 8 * order * (_PROBE_COPIES + 9)  # with its copies in a pass
-        most = min(_MOST_PROBES, probes + memory // (_SPARE_SHARE * each))
+        most = min(_MOST_PROBES, _MOST_GROWTH * probes, probes + memory // (_SPARE_SHARE * each))
         yield replace(self, n_random=n_random, probes=probes, most_probes=most)
         while n_random or probes > _LEAST_PROBES:
             yield replace(self, n_random=n_random, probes=probes, most_probes=probes)

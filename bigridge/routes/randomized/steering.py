@@ -2,7 +2,6 @@
 
 import logging
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ _FIRST_RESTART = 4
 _NOISE_SHARE, _BIAS_SHARE = 0.6, 0.2  # of the error that the coefficients are allowed
 _WORTHWHILE_DEFLATION = 4  # in the condition number, which halves the steps
 _EXPLORING_SHARE, _EXPLORING_ERROR = 1 / 3, 0.1
+_LOW_QUANTILE = 0.02
 _SINGLE_SHARE = 0.02  # of the tolerance
 
 
@@ -84,9 +84,8 @@ def _needs(cohort: QuadratureCohort, wanted: float, may_explore: bool) -> _Needs
     quadrature, (spectrum,) = cohort.quadrature, cohort.spectra(True)
     penalty, noise, bias = min(wanted, no_signal(spectrum).penalty), 0.0, 0.0
     if spectrum.dimension >= 2:
-        rule = partial(choose, rule="mml")
-        best = rule(spectrum)
-        penalty = min(penalty, cohort.penalty_to_resolve(spectrum, best, rule))
+        best = choose(spectrum, "mml")
+        penalty = min(penalty, best.penalty, cohort.unresolved_optimum())
         if best.status == "interior":
             noise, bias = _effects_of_traces(cohort.errors(best.penalty), spectrum)
     errors = cohort.errors(penalty)
@@ -96,10 +95,11 @@ def _needs(cohort: QuadratureCohort, wanted: float, may_explore: bool) -> _Needs
     is_loose = lower.edf_bracket > tolerance * lower.edf
     # The solve's bound is far tighter once the probes have shown that no eigenvalue is near 0.
     may_bound = not cohort.resolution.smallest and spectrum.eigenvalues.min() > 10 * penalty
+    is_unexplored = may_explore and _is_unexplored(cohort)
     return _Needs(
         errors,
-        solving=is_unsolved or (may_explore and _is_unexplored(cohort)),
-        probing=is_loose or bias > _BIAS_SHARE or (is_unsolved and may_bound),
+        solving=is_unsolved or is_unexplored,
+        probing=is_loose or is_unexplored or bias > _BIAS_SHARE or (is_unsolved and may_bound),
         is_leaky=errors.edf_leak > tolerance * errors.edf,
         noise=noise / _NOISE_SHARE if bias < noise else 0.0,
     )
@@ -116,14 +116,14 @@ def _effects_of_traces(errors: Errors, spectrum: Spectrum) -> tuple[float, float
 
 
 def _is_unexplored(cohort: QuadratureCohort) -> bool:
-    """Whether the bulk of the spectrum, far below the best penalty so far, may yet explain y.
+    """Whether the small eigenvalues, far below the best penalty so far, may yet explain y.
 
     No bound rules that out on a steep spectrum, so only the first passes are spent on it.
     """
-    values, counts = cohort.quadrature.traces.pooled()
+    values, counts = cohort.quadrature.lower.mean
     order = np.argsort(values)
-    median = values[order][(np.cumsum(counts[order]) >= counts.sum() / 2).argmax()]
-    errors = cohort.errors(float(median))
+    low = values[order][(np.cumsum(counts[order]) >= _LOW_QUANTILE * counts.sum()).argmax()]
+    errors = cohort.errors(float(low))
     return errors.sigma2 > _EXPLORING_ERROR and errors.is_reducible
 
 
