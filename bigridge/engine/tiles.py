@@ -90,14 +90,14 @@ def masked_tiles(
     """
     calls = x.calls()
     for columns, tile in column_tiles(calls or x, blocks, tile_length, sparse):
-        if is_sparse(tile):
-            yield columns, tile
-        elif calls:
-            yield columns, MaskedTile.of(tile, tile == MISSING_CALL)
-        elif tile.dtype.kind == "f":
-            yield columns, MaskedTile.of(tile, ~np.isfinite(tile))
-        else:
-            yield columns, MaskedTile(tile)
+        yield columns, tile if is_sparse(tile) else masked(tile, are_calls=bool(calls))
+
+
+def masked(block: Block, are_calls: bool) -> MaskedTile:
+    if are_calls:
+        return MaskedTile.of(block, block == MISSING_CALL)
+    is_whole = block.dtype.kind != "f"
+    return MaskedTile(block) if is_whole else MaskedTile.of(block, ~np.isfinite(block))
 
 
 def _read(source: Source, axis: int, sparse: bool, span: slice) -> Operand:

@@ -12,6 +12,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, even_spans, spans
+from bigridge.blocks.compressed import filled
 from bigridge.numerics.products import Operand, Product, choose_product, is_sparse
 
 PIECE_CELLS = 2**17
@@ -38,8 +39,9 @@ def lines_of(tile: Operand, centre: Floats, fill: Floats, weights: Floats, axis:
         weights: For each line.
     """
     if is_sparse(tile):
-        measured, origin = measured_sparse(filled_sparse(tile, fill), np.ones(tile.shape[0]))
-        ones, rest = np.ones(tile.shape[0]), centre - origin
+        ones = np.ones(tile.shape[0])
+        measured, origin = measured_sparse(filled(tile, ~np.isfinite(tile.data), fill), ones)
+        rest = centre - origin
         if axis:
             return _SparseLines(measured.T.tocsr(), rest, ones, weights)
         return _SparseLines(measured.tocsr(), ones, rest, weights)
@@ -48,16 +50,6 @@ def lines_of(tile: Operand, centre: Floats, fill: Floats, weights: Floats, axis:
         gaps = None if gaps is None else gaps.T
         return _DenseLines(values.T, gaps, centre[:, None], in_gaps[:, None], weights)
     return _DenseLines(values, gaps, centre, in_gaps, weights)
-
-
-def filled_sparse(tile: Operand, fill: Floats) -> Operand:
-    """With each column's `fill` for its entries that are not finite."""
-    if np.isfinite(tile.data).all():
-        return tile
-    filled = tile.tocsr(copy=True)
-    gaps = ~np.isfinite(filled.data)
-    filled.data[gaps] = fill[filled.indices[gaps]]
-    return filled
 
 
 def measured_sparse(tile: Operand, weights: Floats) -> tuple[Operand, Floats]:

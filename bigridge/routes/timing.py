@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from bigridge.blocks.source import Source
 from bigridge.engine.resources import Resources
+from bigridge.engine.tiles import suits_sparse_gram
 from bigridge.routes.factored.system import LARGE_ORDER
 
 _FLOPS = 30e9
 _DECODED_BYTES, _STREAMED_BYTES = 600e6, 4e9
-_SPARSE_GRAM_DENSITY, _SPARSE_GRAM_TERM = 0.03, 15e-9
+_SPARSE_GRAM_TERM = 15e-9
 _DENSE_CELL, _DENSE_TERM = 1e-9, 0.1e-9  # of a product: for each cell, and for each vector too
 _SPARSE_TERM = 7e-9
 _RECURRENCE_TERM = 60e-9
@@ -39,7 +40,7 @@ def gram(x: Source, order: int, method: str) -> float:
     terms = math.prod(x.shape) * order
     if method == "tsqr":
         return 3 * terms / _FLOPS
-    if x.density <= _SPARSE_GRAM_DENSITY:
+    if suits_sparse_gram(x):
         return terms * x.density**2 * _SPARSE_GRAM_TERM
     return terms / _FLOPS
 

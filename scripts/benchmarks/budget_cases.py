@@ -17,11 +17,13 @@ from benchmarks.budget_data import (
     TALL,
     TALL_800,
     TALL_2000,
+    TALL_SPARSE,
     TEXT,
     UNFORESEEN,
     WIDE,
     WIDE_800,
     WIDE_2000,
+    WIDE_SPARSE,
     Data,
 )
 from bigridge import estimators, models
@@ -169,7 +171,6 @@ add_call("summarize", br.summarize, BOTH + LARGE_MATRICES, "gram", method="gram"
 add_call("summarize", br.summarize, BOTH, "tsqr", method="tsqr")
 add_call("summarize", br.summarize, BOTH, "single", precision="single")
 add_call("summarize", br.summarize, BOTH, "imputing", missing="mean")
-add_call("summarize", br.summarize, [WIDE], "randomized", method="randomized")
 add_call("summarize", br.summarize, [WIDE], "30 patterns", y="gappy", method="gram")
 add("summarize", nothing, lambda _, g: br.summarize(g["X"], "y", memory=g.memory), [TEXT])
 add("summarize", nothing, lambda _, given: expanded(given), [FACTORS])
@@ -210,6 +211,22 @@ for covers, run in {
     add(covers, fit, run, [TALL_2000, WIDE_2000])
 add("fit", nothing, lambda _, given: fit(given).coef, [TALL_2000, WIDE_2000], "and coef")
 add_plain("Fit.coef_se", bayes, attrgetter("coef_se"), [TALL_2000, WIDE_2000], "bayes")
+
+# The randomized method, and sparse data
+SPARSE, approximate = (TALL_SPARSE, WIDE_SPARSE), made_by(br.fit, method="randomized")
+LARGE = (TALL_2000, WIDE_2000, *SPARSE)
+add("fit", nothing, lambda _, given: approximate(given).coef, BOTH + LARGE, "randomized")
+add(
+    "plan",
+    made_by(br.plan, method="randomized"),
+    lambda _, given: given.call(br.summarize, method="randomized"),
+    LARGE,
+    "randomized",
+)
+add_plain("Fit.coef_se", approximate, attrgetter("coef_se"), LARGE, "randomized")
+add("Fit.predict_se", approximate, on_part("predict_se", "few"), LARGE[:2], "randomized")
+add("Fit.predict", approximate, on_part("predict"), SPARSE)
+add("convert", nothing, partial(convert, ".zarr"), SPARSE, "to Zarr")
 
 # Coefficients
 add_plain("Fit.coef Fit.intercept Fit.covariate_coef", fit, attrgetter("coef", "intercept"))

@@ -1,5 +1,6 @@
 """The data of the `budget` suite. Each kind has a small twin, on which libraries are warmed."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import zarr
 
+import bigridge as br
+from benchmarks.sparse import simulated
 from benchmarks.workloads import Workload
 
 PATTERNS = 30
@@ -67,6 +70,14 @@ def _panel(folder, shape):
     return {"X": path}
 
 
+def _sparse(folder, shape):
+    path = folder / "{}x{}-sparse.zarr".format(*shape)
+    if not path.exists():
+        X, y = simulated(shape, min(20 * max(shape), math.prod(shape) // 50))
+        br.convert(X, path, y=y)
+    return {"X": path / "X", "y": path / "y"}
+
+
 TALL = Data("tall", (200_000, 200), (400, 12), 40, _store)
 WIDE = Data("wide", (500, 80_000), (60, 300), 40, _store)
 # In these two the square matrices, and not the blocks or the columns, fill the budget.
@@ -82,4 +93,6 @@ PATTERNED = Data("patterns", (100_000, 500), (400, 12), 160, _store)
 UNFORESEEN = Data("stored y", (100_000, 500), (400, 12), 240, _store)
 FACTORS = Data("expanded", (50, 2_000), (50, 150), 300, _store)
 TEXT = Data("csv", (200, 200_000), (60, 300), 100, _text)
+TALL_SPARSE = Data("tall csr", (500_000, 20_000), (4_000, 200), 150, _sparse)
+WIDE_SPARSE = Data("wide csc", (20_000, 500_000), (200, 4_000), 150, _sparse)
 PANEL = Data("bed", (500, 100_000), (60, 300), 60, _panel)

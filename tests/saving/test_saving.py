@@ -172,6 +172,21 @@ def test_a_format_2_fit_without_eigenvectors_still_opens(tmp_path, monkeypatch):
         assert_matches(fit, DenseFit(X, y, 50.0))
 
 
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_randomized_fits_still_open(tmp_path, name):
+    """Of tall data, which format 1 has on the rows' side, and format 2 on the columns'."""
+    shutil.unpack_archive(Path(__file__).parents[1] / "saved/randomized.zip", tmp_path)
+    fit = br.load(tmp_path / name)
+    with np.load(tmp_path / f"{name}.npz") as saved:
+        for attribute in ("penalty", "edf", "coef"):
+            assert_close(getattr(fit, attribute), saved[attribute], 1e-12)
+        dense = DenseFit(saved["X"], saved["y"], fit.penalty)
+        assert_close(fit.predict_se(saved["X"]), dense.predict_se(saved["X"]), 1e-6)
+    fit.save(tmp_path / "again")
+    assert_close(br.load(tmp_path / "again").coef_se_of([0, 3]), dense.coef_se[[0, 3]], 1e-6)
+    assert fit.summary.fit().penalty == pytest.approx(fit.penalty, rel=0.02)
+
+
 READERS = {
     "npy": np.load,
     "zarr": lambda path: zarr.open_array(path)[:],

@@ -8,15 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Record, reciprocal
+from bigridge.blocks.compressed import with_values
 from bigridge.blocks.dataset import Dataset
 from bigridge.engine.tiles import read_ahead
 from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.lines import filled_sparse, measured_sparse
+from bigridge.numerics.lines import measured_sparse
 from bigridge.numerics.moments import ColumnMoments, centre_columns
-from bigridge.numerics.products import Operand, is_sparse, products_and_squares
+from bigridge.numerics.products import Operand, is_sparse
 from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.randomized.tiles import kept_rows, row_reader
-from bigridge.routes.wide.moments import CohortRows, own_moments
+from bigridge.routes.wide.moments import CohortRows, imputed, own_moments, sparse_moments
 
 
 @dataclass
@@ -161,20 +162,12 @@ def _of_dense(tile: MaskedTile, rows: CohortRows) -> tuple[Floats, Floats, Float
 
 
 def _of_sparse(tile: Operand, rows: CohortRows) -> tuple[Floats, Floats, Floats, Floats]:
-    """The same for a CSR array, whose gaps stand at its origin while it is measured."""
-    left, (n, p) = rows.left, tile.shape
-    present, is_gap = np.outer(left.sum(axis=1), np.ones(p)), np.isnan(tile.data)
-    if is_gap.any():
-        gaps = tile.copy()
-        gaps.data = is_gap.astype(float)
-        present -= left @ gaps
-        present[:, gaps.sum(axis=0) == n] = 0
-        largest = np.zeros(p)  # any of a column's own values will do, as a stand-in
-        largest[tile.indices[~is_gap]] = tile.data[~is_gap]
-        measured, origin = measured_sparse(filled_sparse(tile, largest), rows.weights)
-        measured = measured - measured * gaps
-    else:
-        measured, origin = measured_sparse(tile, rows.weights)
-    sums, squares = products_and_squares(left, measured)
-    offset = sums[0] * reciprocal(present[0])
-    return present, origin + offset, squares - sums[0] * offset, sums[1:] - present[1:] * offset
+    """The same for a CSR array."""
+    measured, origin = measured_sparse(imputed(tile, rows.weights), rows.weights)
+    mean, variance, cross = sparse_moments(measured, origin, rows)
+    present = np.outer(rows.left.sum(axis=1), np.ones(len(mean)))
+    if (is_gap := np.isnan(tile.data)).any():
+        gaps = with_values(tile, is_gap.astype(float))
+        present -= rows.left @ gaps
+        present[:, gaps.sum(axis=0) == tile.shape[0]] = 0
+    return present, mean, variance * rows.weights.sum(), cross

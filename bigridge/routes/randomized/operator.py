@@ -20,6 +20,7 @@ from bigridge.errors import AccuracyWarning
 from bigridge.formats.rechunk import arrange
 from bigridge.numerics.lanczos import conjugate_gradients
 from bigridge.numerics.lines import PIECE_CELLS, Lines
+from bigridge.numerics.products import CENTRING_COPIES
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.training import changed_source
@@ -27,7 +28,7 @@ from bigridge.routes.training import changed_source
 _MAX_SOLVE_PASSES = 300
 _SOLVE_COPIES = 7  # of its vectors, in conjugate gradients
 _PASS_COPIES = 3  # on their way to the tasks and back
-_ENTRIES_PER_CELL = 16  # of a sparse block, for each cell of a vector that it adds to
+_ENTRIES_PER_CELL = 8  # of a sparse block, for each cell of a vector that it adds to
 
 
 class Witness(NamedTuple):
@@ -165,7 +166,7 @@ def product_footprint(x: Source, axis: int, count: int) -> Footprint:
             per_tile_line=16 * (count + 2),
             best_tile=math.ceil(_ENTRIES_PER_CELL / max(x.density, 1 / x.shape[axis])),
             sparse=True,
-            sparse_copies=2,
+            sparse_copies=CENTRING_COPIES,
         )
     # A mask of the gaps, and copies of it and of the rows that count.
     line = order * (2 + x.dtype.itemsize)

@@ -204,7 +204,7 @@ class TallRandomizedRoute(RandomizedRoute[RowStatistics]):
         footprint = self.product_footprint(dataset, others)
         working = 24 * min(PIECE_CELLS, dataset.x.shape[ROWS] * dataset.x.shape[COLUMNS])
         sums = self.standing_bytes(dataset) + 48 * dataset.x.shape[COLUMNS] * (others + 2)
-        return replace(footprint, per_task=sums + working, sparse_copies=3)
+        return replace(footprint, per_task=sums + working)
 
     def product_footprint(self, dataset: Dataset, count: int) -> Footprint:
         return _with_row_values(product_footprint(dataset.x, ROWS, count), dataset)

@@ -5,22 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from bigridge.arrays import Mask
-from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps
-from bigridge.blocks.source import COLUMNS, MISSING_CALL, Source
+from bigridge.blocks.compressed import in_double, rows_with
+from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps, find_sparse_gaps
+from bigridge.blocks.source import ROWS, Source
+from bigridge.engine.tiles import masked
 from bigridge.numerics.products import Operand, is_sparse
-from bigridge.numerics.sweeps import MaskedTile
 
 
-def read_tile(x: Source, rows: slice, columns: slice) -> Operand:
+def read_tile(x: Source, axis: int, span: slice) -> Operand:
     """A float64 compressed array if X is sparse; else a `MaskedTile`. Genotypes stay int8."""
     if x.is_sparse:
-        return x.read_sparse(rows, columns).astype(float, copy=False)
-    if calls := x.calls():
-        values = calls.read(rows, columns)
-        return MaskedTile.of(values, values == MISSING_CALL)
-    values = x.read(rows, columns)
-    is_whole = values.dtype.kind != "f"
-    return MaskedTile(values) if is_whole else MaskedTile.of(values, ~np.isfinite(values))
+        return in_double(x.read_sparse_along(axis, span))
+    calls = x.calls()
+    return masked((calls or x).read_along(axis, span), are_calls=bool(calls))
 
 
 def kept_rows(tile: Operand, kept: Mask) -> Operand:
@@ -31,33 +28,27 @@ def kept_rows(tile: Operand, kept: Mask) -> Operand:
 
 def row_reader(dataset: Dataset, missing: str) -> Callable[[slice], tuple[Operand, RowValues]]:
     """For advancing blocks of rows. It refuses gaps, or drops their rows, as `missing` says."""
-    x, reader = dataset.x, RowReader(dataset)
+    reader = RowReader(dataset)
 
     def read(rows: slice) -> tuple[Operand, RowValues]:
-        tile, values = read_tile(x, rows, slice(0, x.shape[COLUMNS])), reader.read(rows)
-        tile = tile.tocsr() if is_sparse(tile) else tile
-        has_gaps = _rows_with(tile, lambda entries: ~np.isfinite(entries)) & values.used
-        if not has_gaps.any():
-            return tile, values
-        is_refused = has_gaps if missing == "error" else has_gaps & _rows_with(tile, np.isinf)
-        if is_refused.any():
-            row = rows.start + int(is_refused.argmax())
-            find_gaps(x, x.read(slice(row, row + 1)), (row, 0), impute=missing != "error")
-        if missing == "drop":
+        tile, values = read_tile(dataset.x, ROWS, rows), reader.read(rows)
+        has_gaps = _rows_with_gaps(dataset.x, tile, rows.start, missing != "error", values.used)
+        if has_gaps is not None and missing == "drop":
             values = values._replace(observed=values.observed & ~has_gaps[:, None])
         return tile, values
 
     return read
 
 
-def _rows_with(tile: Operand, test: Callable[[Operand], Mask]) -> Mask:
-    """Those that have a gap which passes the test."""
+def _rows_with_gaps(x: Source, tile: Operand, first: int, allowed: bool, used: Mask) -> Mask | None:
+    """Infinity, and gaps that are not `allowed`, are refused in the rows that are `used`."""
     if is_sparse(tile):
-        found = np.zeros(tile.shape[0], bool)
-        found[tile.indptr.searchsorted(np.flatnonzero(test(tile.data)), side="right") - 1] = True
-        return found
+        gaps = find_sparse_gaps(x, tile, (first, 0), allowed, used)
+        return None if gaps is None else rows_with(tile, gaps)
     if tile.gaps is None:
-        return np.zeros(len(tile.values), bool)
-    if tile.values.dtype.kind != "f":  # a missing call stands for NaN
-        return np.logical_or.reduce(tile.gaps, axis=1) & test(np.nan)
-    return np.logical_or.reduce(test(tile.values), axis=1)
+        return None
+    if tile.values.dtype.kind == "f":
+        find_gaps(x, tile.values, (first, 0), allowed, used)
+    elif not allowed:
+        find_gaps(x, tile.filled(np.nan), (first, 0), allowed, used)
+    return np.logical_or.reduce(tile.gaps, axis=1)

@@ -77,7 +77,7 @@ class _ColumnLoader:
 
     def _read(self, columns: slice) -> Lines:
         frame, kept = self.design.frame, self.design.kept
-        tile = kept_rows(read_tile(self.x, slice(0, len(kept)), columns), kept)
+        tile = kept_rows(read_tile(self.x, COLUMNS, columns), kept)
         fill, weights = frame.fill[columns], frame.multiplier[columns] ** 2
         centre = frame.x_mean[columns] if frame.intercept else np.zeros_like(fill)
         return lines_of(tile, centre, fill, weights, COLUMNS)
