@@ -16,15 +16,7 @@ from numpy.typing import DTypeLike
 from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
 from bigridge.blocks.compressed import ENTRY_BYTES, stacked, with_values
 from bigridge.blocks.names import NameIndex
-from bigridge.blocks.source import (
-    COLUMNS,
-    ROWS,
-    Address,
-    Key,
-    Source,
-    oriented,
-    overlaps,
-)
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, oriented, overlaps
 from bigridge.errors import BigridgeError
 from bigridge.strides import is_column_major, take
 

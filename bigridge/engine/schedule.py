@@ -111,11 +111,8 @@ def schedule_pass(
     # Where nothing has room for its slack, blocks that are small have the least of it.
     rooms = [comfortable(free, resources), min(free, 2 * leanest), free]
     rooms += [min(limit, 2 * leanest), min(limit, resources.memory)]
-    # Read against its grain, a sparse source would be made dense whole.
-    is_swollen = (
-        source.is_sparse and not footprint.sparse and _chunk_bytes(source, axis) > _BLOCK_BYTES
-    )
-    for rechunk, room in itertools.product((is_swollen, not is_swollen), rooms):
+    rechunks_first = not footprint.sparse and _would_swell(source, axis)
+    for rechunk, room in itertools.product((rechunks_first, not rechunks_first), rooms):
         for schedule in candidates:
             if schedule.rechunk == rechunk and schedule.peak <= room:
                 return schedule
@@ -159,9 +156,10 @@ def rechunk_bytes(source: Source) -> int:
     return 2 * source.read_bytes(*source.chunks)
 
 
-def _chunk_bytes(source: Source, axis: int) -> int:
-    """Of the shortest dense block."""
-    return source.chunks[axis] * source.shape[1 - axis] * source.dtype.itemsize
+def _would_swell(source: Source, axis: int) -> bool:
+    """Whether it is sparse, and lies so that even its shortest block would be large if dense."""
+    cells = source.chunks[axis] * source.shape[1 - axis]
+    return source.is_sparse and cells * source.dtype.itemsize > _BLOCK_BYTES
 
 
 def _spare_bytes(peak: int, resources: Resources) -> int:
@@ -244,9 +242,8 @@ def _sparse_candidates(
     all_threads = resources.threads * resources.processes
     even_share = max(math.ceil(length / all_threads), int(_MIN_BLOCK_BYTES / line_bytes))
     wanted_block = max(footprint.best_tile, int(_BLOCK_BYTES / line_bytes))
-    best_block = _evened(
-        max(1, min(wanted_block, even_share, footprint.longest_block)), length, all_threads
-    )
+    longest = min(wanted_block, even_share, footprint.longest_block)
+    best_block = _evened(max(1, longest), length, all_threads)
     shared = footprint.shared + (footprint.borrowed if resources.client else 0)
 
     def candidate(tasks: int, shrink: int) -> Schedule:
@@ -255,9 +252,8 @@ def _sparse_candidates(
         tasks = min(tasks, math.ceil(length / block))
         fullest = oriented(axis, _fullest(source, axis, block), breadth)
         size = source.sparse_bytes(*fullest)
-        reading = (
-            _SPARSE_SCRATCH_READ_COPIES * size if rechunk else source.sparse_read_bytes(*fullest)
-        )
+        from_scratch = _SPARSE_SCRATCH_READ_COPIES * size
+        reading = from_scratch if rechunk else source.sparse_read_bytes(*fullest)
         copies = footprint.sparse_copies + (block < length)  # one is in use while the next is read
         task = footprint.per_task + footprint.per_tile_line * block + footprint.per_block(block)
         peak = shared + tasks * (task + reading + copies * size)

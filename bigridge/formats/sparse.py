@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigridge.arrays import Block, Indices, Record, Shape, span_length, spans
-from bigridge.blocks.compressed import ENTRY_BYTES, along, from_lines
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, oriented
+from bigridge.blocks.compressed import ENTRY_BYTES, along, from_lines, stacked
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, cut_by_size, oriented
 from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 ARRAYS = ("data", "indices", "indptr")
 """The values, their places within their lines, and where each line starts."""
 
-_PIECE_ENTRIES = 2**18
+_COUNTED_ENTRIES = 2**18
+_NARROWED_ENTRIES = 2**20
 
 _turning = threading.Lock()  # tasks that start together make one copy between them
 
@@ -96,7 +97,9 @@ class SparseSource(Source):
         if axis in self._by_axis:
             return np.diff(self._by_axis[axis].indptr).astype(np.intp)
         matrix, sizes = self._by_axis[self.compressed_axis], np.zeros(self.shape[axis], np.intp)
-        for piece in spans(matrix.nnz, max(_PIECE_ENTRIES, len(sizes))):  # bincount casts them all
+        for piece in spans(
+            matrix.nnz, max(_COUNTED_ENTRIES, len(sizes))
+        ):  # bincount casts them all
             sizes += np.bincount(matrix.indices[piece], minlength=len(sizes))
         return sizes
 
@@ -136,13 +139,21 @@ class StoredSparse(View):
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         axis = self.compressed_axis
-        (lines, within), breadth = oriented(axis, rows, columns), self.shape[1 - axis]
+        lines, within = oriented(axis, rows, columns)
         edges = self._edges(lines)
-        stored = slice(int(edges[0]), int(edges[-1]))
+        if span_length(within) == self.shape[1 - axis] or len(edges) == 1:
+            return _narrowed(self._lines(edges), within, axis)
+        # Little of each line may be wanted, so they are never all held.
+        pieces = cut_by_size(slice(0, len(edges) - 1), np.diff(edges), _NARROWED_ENTRIES)
+        blocks = (self._lines(edges[piece.start : piece.stop + 1]) for piece in pieces)
+        return stacked([_narrowed(block, within, axis) for block in blocks], axis)
+
+    def _lines(self, edges: Indices) -> sparray:
+        stored, breadth = slice(int(edges[0]), int(edges[-1])), self.shape[1 - self.compressed_axis]
         values, places = (part.read(stored)[:, 0] for part in self.parts[:2])
         if len(places) and not 0 <= places.min() <= places.max() < breadth:  # SciPy would crash
             raise self._corrupt(f"its indices must be from 0 to {breadth - 1:,}")
-        return _narrowed(from_lines(values, places, edges, breadth, axis), within, axis)
+        return from_lines(values, places, edges, breadth, self.compressed_axis)
 
     def line_sizes(self, axis: int) -> Indices:
         if axis != self.compressed_axis:
@@ -150,19 +161,18 @@ class StoredSparse(View):
         return np.diff(self._edges(slice(0, self.shape[axis])))
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
-        axis = self.compressed_axis
-        lines = (n_rows, n_columns)[axis]
-        entries = min(lines * self.shape[1 - axis], self.parts[0].shape[0])  # they may be full
-        return n_rows * n_columns * self.dtype.itemsize + self._reading_bytes(lines, entries)
+        dense = n_rows * n_columns * self.dtype.itemsize
+        return dense + self._reading_bytes(n_rows, n_columns, density=1)  # these lines may be full
 
     def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
-        axis = self.compressed_axis
-        lines = (n_rows, n_columns)[axis]
-        entries = math.ceil(self.density * lines * self.shape[1 - axis])
-        return self._reading_bytes(lines, entries)
+        return self._reading_bytes(n_rows, n_columns, self.density)
 
-    def _reading_bytes(self, lines: int, entries: int) -> int:
+    def _reading_bytes(self, n_rows: int, n_columns: int, density: float) -> int:
         """The arrays are decoded in turn, and then copied."""
+        axis = self.compressed_axis
+        lines, breadth = (n_rows, n_columns)[axis], self.shape[1 - axis]
+        narrowed = n_rows * n_columns + max(_NARROWED_ENTRIES, breadth)
+        entries = min(math.ceil(density * lines * breadth), self.parts[0].shape[0], narrowed)
         decoding = max(
             part.read_bytes(min(part.shape[0], count + part.chunks[0]), 1)
             for part, count in zip(self.parts, (entries, entries, lines + 1), strict=True)

@@ -1,5 +1,6 @@
 """Blocks of sparse data are sized, read and rechunked by their entries."""
 
+import gc
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -59,6 +60,22 @@ def test_uneven_entries_are_cut_and_rechunked_by_their_number(axis, layout):
     share = matrix.nnz * schedule.block_length / matrix.shape[axis]
     assert max(block.nnz for block in found) < 1.3 * share < matrix.nnz / 2
     assert_joins_to(read_all(source, source.cut(1 - axis, 900), 1 - axis), 1 - axis, matrix)
+
+
+def test_a_few_columns_of_stored_rows_are_picked_a_piece_at_a_time(monkeypatch):
+    monkeypatch.setattr("bigridge.formats.sparse._NARROWED_ENTRIES", 40)
+    matrix = scattered((90, 60), 500, power=2)
+    assert (stored(matrix).read(slice(3, 80), slice(1, 4)) == matrix[3:80, 1:4].toarray()).all()
+
+
+def test_a_scratch_copy_goes_with_its_source():
+    source = stored(scattered((300, 400), 2000))
+    schedule = replace(schedule_pass(source, COLUMNS, SPARSE, resources()), rechunk=True)
+    folder = arrange(source, schedule)[0]._scratch.path
+    assert any(folder.iterdir())
+    del source
+    gc.collect()
+    assert not folder.exists()
 
 
 @pytest.mark.usefixtures("small_blocks")
