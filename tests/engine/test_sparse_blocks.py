@@ -2,6 +2,7 @@
 
 import gc
 import pickle
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from bigridge.blocks.source import COLUMNS, ROWS, oriented
 from bigridge.blocks.views import Selection, Stack, Transposed
 from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import Footprint, schedule_pass
+from bigridge.engine.tiles import read_ahead
 from bigridge.formats.rechunk import arrange
 from bigridge.formats.sparse import SparseSource
 
@@ -90,3 +92,19 @@ def test_views_are_read_sparsely(monkeypatch, axis):
     source, blocks = arrange(source, schedule_pass(source, axis, SPARSE, resources()))
     expected = scipy.sparse.csr_array(np.hstack([left.toarray(), right])[:, chosen].T)
     assert_joins_to(read_all(source, blocks, axis), axis, expected)
+
+
+def test_closing_a_reader_joins_no_thread():
+    """The garbage collector may close it where joining would deadlock."""
+    release, finished = threading.Event(), threading.Event()
+
+    def read(block):
+        if block:
+            release.wait(10)
+            finished.set()
+
+    reader = read_ahead(read, [0, 1])
+    next(reader)
+    reader.close()
+    assert not finished.is_set()
+    release.set()
