@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Block, Item, Mask, even_spans, shifted, span_length, spans
+from bigridge.arrays import Item, Mask, even_spans, shifted, span_length, spans
 from bigridge.blocks.compressed import in_double, rows_with
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps, find_sparse_gaps
 from bigridge.blocks.source import COLUMNS, MISSING_CALL, ROWS, Source
@@ -71,7 +71,7 @@ def row_tiles(
 
 def column_tiles(
     x: Source, blocks: Iterable[slice], tile_length: int, sparse: bool = False
-) -> Iterator[tuple[slice, Block]]:
+) -> Iterator[tuple[slice, Operand]]:
     """Yield each tile's columns and its part of X: with `sparse`, a whole block as float64 CSC."""
     for columns, block in read_ahead(partial(_read, x, COLUMNS, sparse), blocks):
         if sparse:
@@ -101,6 +101,6 @@ def masked(block: Block, are_calls: bool) -> MaskedTile:
 
 
 def _read(source: Source, axis: int, sparse: bool, span: slice) -> Operand:
-    return (
-        in_double(source.read_sparse_along(axis, span)) if sparse else source.read_along(axis, span)
-    )
+    if sparse:
+        return in_double(source.read_sparse_along(axis, span))
+    return source.read_along(axis, span)

@@ -111,12 +111,10 @@ class RotatedRows:
 
     def _plan_pass(self, extra: Footprint) -> tuple[_Reader, list[slice], Schedule]:
         regression, data = self.regression, self.regression.training.dataset()
-        vectors, sparse = (
-            sum(basis.vectors.nbytes for basis in self.bases),
-            suits_sparse_gram(data.x),
-        )
+        vectors = sum(basis.vectors.nbytes for basis in self.bases)
+        sparse = suits_sparse_gram(data.x)
         width = max(basis.vectors.shape[1] for basis in self.bases) if sparse else data.x.shape[1]
-        line = tile_line_bytes(width + data.y.shape[1] + data.n_covariates * sparse, impute=False)
+        line = tile_line_bytes(width + data.y.shape[1], impute=False)
         footprint = Footprint(
             shared=extra.shared + data.row_values_bytes(0)[0],
             borrowed=extra.borrowed + vectors,
