@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Item, Mask, even_spans, shifted, span_length, spans
+from bigridge.arrays import Block, Item, Mask, even_spans, shifted, span_length, spans
 from bigridge.blocks.compressed import in_double, rows_with
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps, find_sparse_gaps
 from bigridge.blocks.source import COLUMNS, MISSING_CALL, ROWS, Source
