@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 from bigridge.engine.budget import comfortable
 from bigridge.engine.executor import Job
@@ -50,6 +50,15 @@ class RepeatedPass(Generic[Loaded]):
         self._lock = threading.Lock()
         self._on_workers: list[Any] = []
 
+    def take_over(self, earlier: Self) -> None:
+        """Keep what another plan of the same pass kept, as far as its blocks and the room allow."""
+        if earlier._blocks != self._blocks:
+            return
+        if self._schedule.resources.client and self._room:
+            self._on_workers = earlier._on_workers
+        for start, loaded in earlier._kept.items():
+            self._keep(start, loaded)
+
     def fold(self, job: Job[Loaded, Sum], title: str) -> Sum:
         executor, resources = self._schedule.executor(title), self._schedule.resources
         if not resources.client:
@@ -69,12 +78,15 @@ class RepeatedPass(Generic[Loaded]):
             if block.start in self._kept:
                 return self._kept[block.start]
             loaded = read(block)
-            with self._lock:
-                if loaded.nbytes <= self._room:
-                    self._kept[block.start], self._room = loaded, self._room - loaded.nbytes
+            self._keep(block.start, loaded)
             return loaded
 
         return remembered
+
+    def _keep(self, start: int, loaded: Loaded) -> None:
+        with self._lock:
+            if loaded.nbytes <= self._room:
+                self._kept[start], self._room = loaded, self._room - loaded.nbytes
 
     def _held(self) -> list[Any]:
         """The loaded runs, as futures. Dask reads again those of a worker that has gone."""

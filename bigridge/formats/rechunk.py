@@ -13,6 +13,7 @@ from bigridge.blocks.source import ROWS, Key, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import Schedule, rechunk_bytes
 from bigridge.files import Scratch
+from bigridge.formats.genotypes.calls import Calls
 from bigridge.formats.sparse_rechunk import rechunk_sparse
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class ScratchCopy(Source):
     """The same values in other chunks, for as long as this object lives."""
 
     def __init__(self, original: Source, stored: Source, scratch: Scratch) -> None:
-        super().__init__(original.label, original.shape, original.dtype, stored.chunks)
+        super().__init__(original.label, original.shape, stored.dtype, stored.chunks)
         self.read_copies, self.column_names = stored.read_copies, original.column_names
         self._stored, self._scratch = stored, scratch
 
@@ -46,13 +47,16 @@ def arrange(source: Source, schedule: Schedule) -> tuple[Source, list[slice]]:
     if schedule.rechunk:
         if schedule.sparse or source.is_sparse:
             _copies[source] = rechunk_sparse(source, schedule.axis, schedule.resources)
+        elif calls := source.calls():  # a quarter of the size, and quicker to multiply
+            _copies[source] = Calls(_rechunk(calls, schedule, like=source))
         else:
-            _copies[source] = _rechunk(source, schedule)
+            _copies[source] = _rechunk(source, schedule, like=source)
         source = _copies[source]
     return source, schedule.blocks(source)
 
 
-def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
+def _rechunk(source: Source, schedule: Schedule, like: Source) -> ScratchCopy:
+    """The copy has the label and the names of `like`."""
     from bigridge.formats.zarr.array import ZarrSource, create_array  # Zarr is slow to import
 
     axis, across, resources = schedule.axis, 1 - schedule.axis, schedule.resources
@@ -75,7 +79,7 @@ def _rechunk(source: Source, schedule: Schedule) -> ScratchCopy:
         bands = spans(source.shape[across], breadth)
         peak = min(resources.free, _ROOM_SHARE * tasks * chunks_at_once * least)
         list(Executor(resources, tasks, "Rechunking", peak).stream(job, bands))
-    return ScratchCopy(source, ZarrSource(target), scratch)
+    return ScratchCopy(like, ZarrSource(target), scratch)
 
 
 def _copy_bands(

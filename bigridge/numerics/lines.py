@@ -12,7 +12,6 @@ from typing import Protocol, cast
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, even_spans, spans
-from bigridge.blocks.compressed import filled
 from bigridge.numerics.products import Operand, Product, choose_product, is_sparse
 
 PIECE_CELLS = 2**17
@@ -34,13 +33,13 @@ def lines_of(tile: Operand, centre: Floats, fill: Floats, weights: Floats, axis:
     """The rows (axis 0) or the columns (axis 1) of tile - centre, with `fill` in its gaps.
 
     Args:
-        tile: A `MaskedTile`; or a float64 CSR or CSC array, whose gaps are what is not finite.
+        tile: A `MaskedTile`; or a float64 CSR or CSC array, with its gaps filled already.
         centre, fill: For each column.
         weights: For each line.
     """
     if is_sparse(tile):
         ones = np.ones(tile.shape[0])
-        measured, origin = measured_sparse(filled(tile, ~np.isfinite(tile.data), fill), ones)
+        measured, origin = measured_sparse(tile, ones)
         rest = centre - origin
         if axis:
             return _SparseLines(measured.T.tocsr(), rest, ones, weights)
@@ -50,6 +49,11 @@ def lines_of(tile: Operand, centre: Floats, fill: Floats, weights: Floats, axis:
         gaps = None if gaps is None else gaps.T
         return _DenseLines(values.T, gaps, centre[:, None], in_gaps[:, None], weights)
     return _DenseLines(values, gaps, centre, in_gaps, weights)
+
+
+def sparse_width(order: int, count: int) -> int:
+    """How many vectors to multiply at once. Entries reach into them at random, so cache counts."""
+    return 1 if 8 * order <= _CACHED_BYTES < 8 * order * count else count
 
 
 def measured_sparse(tile: Operand, weights: Floats) -> tuple[Operand, Floats]:
@@ -121,10 +125,7 @@ class _SparseLines:
         return sum(array.nbytes for array in arrays)
 
     def add_product(self, total: Floats, vectors: Block) -> None:
-        order, count = vectors.shape
-        # Each entry reaches into the vectors at random, which is quick only within the cache.
-        is_one_at_a_time = 8 * order <= _CACHED_BYTES < 8 * order * count
-        for some in spans(count, 1 if is_one_at_a_time else count):
+        for some in spans(vectors.shape[1], sparse_width(*vectors.shape)):
             part = np.ascontiguousarray(vectors[:, some])
             images = self.entries @ part
             images -= np.outer(self.left, self.right @ part)

@@ -191,7 +191,8 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     x, resources = dataset.x, schedule.resources
     (n, p), length = x.shape, schedule.block_length
     if schedule.rechunk:
-        size = format_bytes(x.sparse_bytes(n, p) if x.is_sparse else n * p * x.dtype.itemsize)
+        cell = (x.calls() or x).dtype.itemsize
+        size = format_bytes(x.sparse_bytes(n, p) if x.is_sparse else n * p * cell)
         notes.append(f"chunks of {x.chunks} run against the pass: {size} goes to scratch first")
     screening = route.screens_rows(options) and x.dtype.kind == "f"
     if screening:

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from bigridge.arrays import Record
 from bigridge.formats.converted import CONVERTED, ROW_LABELS
-from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES
+from bigridge.formats.sparse import ARRAYS
+from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
 
 HEADER = "bigridge"
 """Attribute of the root of a saved summary, shard, fit or model."""
@@ -17,6 +18,7 @@ HDF5_VALUES = "values"
 
 _METADATA = "zarr.json"
 _ARRAY_ATTRIBUTES = {COMPLETE, GENOTYPES, NAMES}
+_SPARSE_MARKS = {COMPLETE, *sparse_attributes((0, 0), 0)}
 _RECORD_ATTRIBUTES = {"values", "arrays", "records", "lists"}
 _CONVERTED_ARRAYS = re.compile(
     r"(X|y|covariates|weights)(_names)?|(row|family)_ids|(counted|other)_alleles"
@@ -62,12 +64,19 @@ def _foreign_in_folder(root: Path) -> Iterator[str]:
 
 def _foreign_in_group(root: Path, is_converted: bool) -> Iterator[Path]:
     for member in _members(root):
-        if (_CONVERTED_ARRAYS if is_converted else _COPIED_ARRAYS).fullmatch(member.name):
+        if is_converted and _is_sparse_x(member.name, set(_attributes(member))):
+            for part in _members(member):
+                yield from _foreign_in_array(part) if part.name in ARRAYS else [part]
+        elif (_CONVERTED_ARRAYS if is_converted else _COPIED_ARRAYS).fullmatch(member.name):
             yield from _foreign_in_array(member)
         elif is_converted:
             yield member
         else:
             yield from _foreign_in_record(member)
+
+
+def _is_sparse_x(name: str, marks: set[str]) -> bool:
+    return name == "X" and marks - {NAMES} == _SPARSE_MARKS
 
 
 def _foreign_in_record(folder: Path) -> Iterator[Path]:
@@ -107,6 +116,12 @@ def _foreign_attributes(names: set[str]) -> list[str]:
     return [f"the attribute {name!r}" for name in sorted(names)]
 
 
+def _is_our_dataset(node: Node) -> bool:
+    import h5py
+
+    return isinstance(node, h5py.Dataset) and set(node.attrs) <= _ARRAY_ATTRIBUTES
+
+
 def _foreign_in_hdf5(path: Path) -> Iterator[str]:
     import h5py
 
@@ -119,7 +134,10 @@ def _foreign_in_hdf5(path: Path) -> Iterator[str]:
         yield from _foreign_attributes(set(file.attrs) - {CONVERTED, ROW_LABELS})
         for name in file:
             node = file.get(name)
-            if not isinstance(node, h5py.Dataset) or set(node.attrs) - _ARRAY_ATTRIBUTES:
+            if is_converted and isinstance(node, h5py.Group) and _is_sparse_x(name, {*node.attrs}):
+                ours = [part for part in ARRAYS if _is_our_dataset(node.get(part))]
+                yield from (f"{name}/{part}" for part in node if part not in ours)
+            elif not _is_our_dataset(node):
                 yield name
             elif is_converted:
                 yield from () if _CONVERTED_ARRAYS.fullmatch(name) else [name]

@@ -78,7 +78,7 @@ def test_options_solves_and_saving(tmp_path, monkeypatch, shape, sparse):
     seed=st.integers(0, 99),
 )
 def test_any_data_and_options_give_the_exact_fit(size, form, missing, flags, seed):
-    (n, p), rng = size, np.random.default_rng(seed)
+    n, rng = size[0], np.random.default_rng(seed)
     intercept, standardize, is_weighted, has_covariates, has_two = flags
     X = rng.integers(1, 9, size) * (rng.random(size) < (0.2 if form[0] == "c" else 0.9)) * 1.0
     X[:, 0] = rng.integers(1, 9, n) + (1e6 if intercept and form != "i1" else 0)

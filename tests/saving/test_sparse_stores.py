@@ -60,6 +60,16 @@ def test_a_matrix_with_no_entries(tmp_path, suffix):
     assert_close(fit.predict(path), fit.predict(np.zeros((9, 4))))
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_sparse_store_is_replaced_unless_others_added_to_it(tmp_path, suffix):
+    X, path = scattered((30, 20), 60), tmp_path / f"store.{suffix}"
+    br.convert(X, path)
+    br.convert(X, path, overwrite=True)
+    root_of(path, "r+")["X"].create_group("notes")
+    with pytest.raises(br.BigridgeError, match="X/notes"):
+        br.convert(X, path, overwrite=True)
+
+
 def test_what_is_only_nominally_sparse_stays_dense(tmp_path):
     table = pd.DataFrame({"site": list("abcdefghij" * 4), "age": np.sin(np.arange(40))})
     for name, X in {"table.h5": table, "full.h5": scattered((20, 10), 150)}.items():

@@ -19,7 +19,7 @@ from bigridge.engine.schedule import Footprint, schedule_pass
 from bigridge.errors import AccuracyWarning
 from bigridge.formats.rechunk import arrange
 from bigridge.numerics.lanczos import conjugate_gradients
-from bigridge.numerics.lines import PIECE_CELLS, Lines
+from bigridge.numerics.lines import PIECE_CELLS, Lines, sparse_width
 from bigridge.numerics.products import CENTRING_COPIES
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
@@ -53,6 +53,7 @@ class Operator(ABC):
         self.regression, self.frame, self.passes = regression, frame, 0
         self._pass: RepeatedPass[Lines] | None = None
         self._witness: Witness | None = None
+        self._is_sparse = regression.training.source("x").is_sparse
 
     @property
     @abstractmethod
@@ -70,7 +71,7 @@ class Operator(ABC):
 
     def prepare(self, count: int, held: int) -> None:
         """Plan for passes with up to `count` vectors, beside the `held` bytes of the caller."""
-        x, self._pass = self.regression.training.source("x"), None
+        x, earlier = self.regression.training.source("x"), self._pass
         with reserving(held):
             resources = self.regression.resources(self._is_portable(x))
         footprint = self._with_reading(product_footprint(x, self.axis, count))
@@ -78,6 +79,8 @@ class Operator(ABC):
         x, blocks = arrange(x, schedule)
         size = keepable_bytes(x, resources)
         self._pass = RepeatedPass(self._loader(x), blocks, schedule, size)
+        if earlier:
+            self._pass.take_over(earlier)
 
     def solves_at_once(self, wanted: int, further_copies: int) -> int:
         """As many of them as half the budget holds, with the caller's copies of each vector."""
@@ -98,7 +101,10 @@ class Operator(ABC):
     def times(self, vectors: Floats, single: bool = False) -> Floats:
         assert self._pass, "the passes must be prepared"
         scaled = self._before(vectors)
-        job = partial(_products, scaled.astype("f4" if single else float, copy=False))
+        shipped: Block = scaled.astype("f4") if single else scaled
+        if self._is_sparse and sparse_width(*scaled.shape) == 1:
+            shipped = np.asfortranarray(scaled)
+        job = partial(_products, shipped)
         return self._after(self._pass.fold(job, f"Pass {self.passes + 2}").value, scaled)
 
     def solve(self, right: Floats, penalty: float, tolerance: float, at_once: int) -> Floats:
@@ -160,10 +166,11 @@ def product_footprint(x: Source, axis: int, count: int) -> Footprint:
     order = x.shape[1 - axis]
     vectors = 8 * order * count
     if x.is_sparse:
+        width = max(sparse_width(order, each) for each in range(1, count + 1))
         return Footprint(
             shared=_PASS_COPIES * vectors,
-            per_task=3 * vectors,
-            per_tile_line=16 * (count + 2),
+            per_task=vectors + 16 * order * width,
+            per_tile_line=16 * (width + 2),
             best_tile=math.ceil(_ENTRIES_PER_CELL / max(x.density, 1 / x.shape[axis])),
             sparse=True,
             sparse_copies=CENTRING_COPIES,
@@ -188,7 +195,7 @@ def keepable_bytes(x: Source, resources: Resources) -> int:
 
 
 def _products(vectors: Block, blocks: Iterable[Lines]) -> Total:
-    total = Total(np.zeros(vectors.shape))
+    total = Total(np.zeros_like(vectors, float))
     for lines in blocks:
         lines.add_product(total.value, vectors)
     return total

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import EPS, SINGLE_EPS, Floats, Record, even_spans
+from bigridge.arrays import EPS, SINGLE_EPS, Floats, Record, even_spans, span_length
 from bigridge.blocks.source import ROWS
-from bigridge.numerics.block_lanczos import BlockLanczos, RitzPairs
+from bigridge.numerics.block_lanczos import MOST_COMPRESSED, BlockLanczos, RitzPairs
 from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.errors import Quadrature
 from bigridge.routes.randomized.probes import Deflation, Estimate, Probes
@@ -26,6 +26,32 @@ from bigridge.spectrum.quadrature import Traces
 
 WIDEST_BLOCK = 48
 """More start vectors go in further blocks, since each block has an eigensolve after each pass."""
+
+_STEP_COPIES, _RULE_COPIES = 4, 3
+_TUNING_BYTES = 2 * 10**6
+
+
+class Sizes(NamedTuple):
+    """How many vectors of each kind there are."""
+
+    n_random: int
+    n_responses: int
+    n_probes: int
+
+    @property
+    def n_vectors(self) -> int:
+        return sum(self)
+
+    def held_bytes(self, order: int, steps: int) -> int:
+        """The Krylov bases, which become each response's own vectors; the probes; and tuning."""
+        q, starts = self.n_responses, self.n_random + self.n_responses
+        sizes = [min(order, steps * span_length(each)) for each in even_spans(starts, WIDEST_BLOCK)]
+        own = min(MOST_COMPRESSED, sizes[0])
+        kept = max(sum(sizes) + own * min(q, WIDEST_BLOCK), sizes[0] + own * q)
+        vectors = kept + _STEP_COPIES * starts + (2 + _STEP_COPIES) * self.n_probes
+        matrices = 3 * sum(size**2 for size in sizes) + 2 * sizes[0] ** 2  # with an eigensolve
+        rules = _RULE_COPIES * self.n_probes * min(steps, order) ** 2
+        return 8 * (order * vectors + matrices + rules) + _TUNING_BYTES
 
 
 class Step(NamedTuple):

@@ -11,9 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, even_spans, span_length
+from bigridge.arrays import Floats, round_up
 from bigridge.blocks.dataset import Dataset
-from bigridge.engine.budget import require_room
+from bigridge.engine.budget import comfortable
 from bigridge.engine.checkpoint import BetweenPasses
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.repeated import kept_bytes
@@ -29,7 +29,7 @@ from bigridge.routes.options import Options
 from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.operator import keepable_bytes, product_footprint
 from bigridge.routes.randomized.problem import Problem
-from bigridge.routes.randomized.recurrences import WIDEST_BLOCK, Reading, Recurrences
+from bigridge.routes.randomized.recurrences import Reading, Recurrences, Sizes, Step
 from bigridge.routes.randomized.steering import next_step
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route, S
@@ -44,11 +44,9 @@ _LEAST_PROBES, _MOST_FIRST_PROBES, _MOST_PROBES = 8, 128, 512
 _MOST_GROWTH = 16
 _MOST_RANDOM = 31
 _LEAST_RANDOM = {"dense": 7, "sparse": 3}  # a dense pass costs little more for a few more vectors
-_SPARE_SHARE = 4  # of the budget, set aside for probes that may not be needed
-_PROBE_COPIES = 6  # two of the recurrence, and those of a step or of a new round
-_EIGENSOLVE_MATRICES = 5
-_TUNING_BYTES = 3000  # for each node
-_TYPICAL_PASSES = 10
+_SPARE_SHARE = 2  # of the budget, for further probes
+_PROBE_BYTES = 120  # for each entry, in the recurrence and in a pass
+_TYPICAL_PASSES, _STEPS_AHEAD = 10, 12
 
 logger = logging.getLogger(__name__)
 
@@ -95,34 +93,34 @@ class RandomizedRoute(Route[S]):
         return 0
 
     def solve_bytes(self, dataset: Dataset, options: Options, memory: int) -> int:
-        order, q = self.order(dataset), dataset.y.shape[1]
-        passing = self.product_footprint(dataset, self._most_vectors(q)).shared
-        return self.standing_bytes(dataset) + self._state_bytes(order, q, options) + passing
+        passing = self.product_footprint(dataset, self._largest(dataset).n_vectors).shared
+        return self._held_bytes(dataset, options) + passing
 
     def planned(
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources
     ) -> tuple[Self, Schedule]:
         """With as many vectors as are useful, or as fit."""
         *roomy, leanest = self._sizes(dataset, options, local.memory)
+        planned = Route.planned(leanest, dataset, options, local, resources)
+        fastest = leanest._products(dataset, options, local, resources)
         for route in roomy:
             with suppress(BigridgeError):
-                schedule = route._products(dataset, options, local, resources)
-                if schedule.peak <= schedule.resources.free:
+                if _is_nearly_as_fast(route._products(dataset, options, local, resources), fastest):
                     return Route.planned(route, dataset, options, local, resources)
-        planned = Route.planned(leanest, dataset, options, local, resources)
-        leanest._products(dataset, options, local, resources)
         return planned
 
     def later_peak(
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources
     ) -> tuple[int, list[str]]:
-        schedule = self._products(dataset, options, local, resources)
+        largest = self._products(dataset, options, local, resources)
+        early = replace(options, max_passes=min(options.max_passes, _STEPS_AHEAD + 1))
+        first = replace(self, most_probes=self.probes)._products(dataset, early, local, resources)
         size = keepable_bytes(dataset.x, resources)
-        kept = kept_bytes(schedule, size)
+        kept, peak = kept_bytes(first, size), largest.peak + kept_bytes(largest, size)
         where = "on the workers" if resources.client else "in memory"
         what = "X stays" if resources.client or kept == size else f"{format_bytes(kept)} of X stays"
         notes = [f"{what} {where} between passes"] if kept else []
-        return schedule.resources.held + schedule.peak + kept, notes
+        return max(peak, first.peak + kept), notes
 
     def passes(self, options: Options) -> int:
         return 1 + (options.max_passes - 1) * self.cohorts
@@ -210,27 +208,30 @@ class RandomizedRoute(Route[S]):
         self, problem: Problem, penalty: float, files: CheckpointFiles | None
     ) -> Recurrences:
         """Make passes until the best penalty, and `penalty`, have settled."""
-        operator, q = problem.operator, len(problem.responses)
-        regression, route = operator.regression, self
-        if files and (saved := files.load()):
-            recurrences = Recurrences.restore(problem, saved)
-            most = max(self.most_probes, recurrences.probes.count)
-            route = replace(self, n_random=recurrences.n_random, most_probes=most)
-            logger.info("Resuming from %s: %d passes are done", files.folder, operator.passes + 1)
-        else:
-            recurrences = Recurrences.begun(problem, self.n_random, self.probes)
-        held = route._state_bytes(operator.order, regression.layout.n_responses, regression.options)
-        if route != self:
-            require_room("Resuming this checkpoint", held, regression.runtime.local())
-        operator.prepare(route._most_vectors(q), held + problem.standing_bytes)
+        operator, planned = problem.operator, None
+        recurrences = self._begun(problem, files)
         saver = files and BetweenPasses(files, recurrences.record)
-        with saver.active() if saver else nullcontext(), regression.on_all_threads():
-            while step := next_step(recurrences, penalty, route.most_probes):
+        with saver.active() if saver else nullcontext(), operator.regression.on_all_threads():
+            while step := next_step(recurrences, penalty, self.most_probes):
+                # Blocks of X are kept in the room that the vectors do not need yet.
+                if (needs := _needs_of(recurrences, step)) != planned:
+                    operator.prepare(*(planned := needs))
                 products = recurrences.multiply(step)
                 with saver.changing() if saver else nullcontext():
                     recurrences.advance(step, *products)
                 del products
         operator.release()
+        return recurrences
+
+    def _begun(self, problem: Problem, files: CheckpointFiles | None) -> Recurrences:
+        if not (files and (saved := files.load())):
+            return Recurrences.begun(problem, self.n_random, self.probes)
+        recurrences, operator = Recurrences.restore(problem, saved), problem.operator
+        logger.info("Resuming from %s: %d passes are done", files.folder, operator.passes + 1)
+        if recurrences.n_random > self.n_random or recurrences.probes.count > self.most_probes:
+            sizes = Sizes(recurrences.n_random, len(problem.responses), recurrences.probes.count)
+            needed = sizes.held_bytes(operator.order, operator.regression.options.max_passes - 1)
+            operator.regression.require_room("Resuming a run that had more memory", needed)
         return recurrences
 
     def _bases(self, recurrences: Recurrences, penalty: float) -> Iterator[Basis]:
@@ -250,9 +251,11 @@ class RandomizedRoute(Route[S]):
         useful = _ENTRIES // order
         n_random = min(max(useful, _LEAST_RANDOM[kind]), _MOST_RANDOM, order)
         probes = min(max(useful, _LEAST_PROBES), _MOST_FIRST_PROBES)
-        each = 8 * order * (_PROBE_COPIES + 9)  # with its copies in a pass
-        most = min(_MOST_PROBES, _MOST_GROWTH * probes, probes + memory // (_SPARE_SHARE * each))
-        yield replace(self, n_random=n_random, probes=probes, most_probes=most)
+        spare = memory // (_SPARE_SHARE * _PROBE_BYTES * order)
+        most = min(_MOST_PROBES, _MOST_GROWTH * probes, probes + spare)
+        while most >= 2 * probes:
+            yield replace(self, n_random=n_random, probes=probes, most_probes=most)
+            most //= 2
         while n_random or probes > _LEAST_PROBES:
             yield replace(self, n_random=n_random, probes=probes, most_probes=probes)
             # A vector of the Krylov space is kept from every pass, and so costs several probes.
@@ -268,31 +271,41 @@ class RandomizedRoute(Route[S]):
         self, dataset: Dataset, options: Options, local: Resources, resources: Resources
     ) -> Schedule:
         """That of the passes after the first."""
-        q = dataset.y.shape[1]
-        footprint = self.product_footprint(dataset, self._most_vectors(q))
-        held = 0
-        if not resources.client:
-            held = self.standing_bytes(dataset) + self._state_bytes(self.order(dataset), q, options)
+        footprint = self.product_footprint(dataset, self._largest(dataset).n_vectors)
+        held = 0 if resources.client else self._held_bytes(dataset, options)
         footprint = replace(footprint, shared=footprint.shared + held)
         return schedule_pass(dataset.x, self.axis, footprint, resources)
 
-    def _most_vectors(self, q: int) -> int:
-        return self.n_random + q + self.most_probes
+    def _largest(self, dataset: Dataset) -> Sizes:
+        return Sizes(self.n_random, dataset.y.shape[1], self.most_probes)
 
-    def _state_bytes(self, order: int, q: int, options: Options) -> int:
-        """The Krylov bases, which become each response's own vectors; the probes; and tuning."""
-        steps, starts = options.max_passes - 1, self.n_random + q
-        sizes = [min(order, steps * span_length(each)) for each in even_spans(starts, WIDEST_BLOCK)]
-        own = min(MOST_COMPRESSED, sizes[0])
-        kept = max(sum(sizes) + own * min(q, WIDEST_BLOCK), sizes[0] + own * q)
-        vectors = kept + 4 * starts + _PROBE_COPIES * self.most_probes
-        matrices = 3 * sum(size**2 for size in sizes) + (_EIGENSOLVE_MATRICES - 3) * sizes[0] ** 2
-        nodes = self.most_probes * min(steps, order, _TYPICAL_PASSES)
-        return 8 * (order * vectors + matrices) + _TUNING_BYTES * nodes
+    def _held_bytes(self, dataset: Dataset, options: Options) -> int:
+        vectors = self._largest(dataset).held_bytes(self.order(dataset), options.max_passes - 1)
+        return self.standing_bytes(dataset) + vectors
 
     def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
         _, fewer = super()._largest_need(dataset, options)
         return f"The randomized route for {dataset.x.label}", fewer
+
+
+def _needs_of(recurrences: Recurrences, step: Step) -> tuple[int, int]:
+    """For this pass and the next few: the most vectors, and the bytes held beside them."""
+    problem, operator = recurrences.problem, recurrences.problem.operator
+    probes = step.restart[0] if step.restart else recurrences.probes.count
+    sizes = Sizes(recurrences.n_random, len(problem.responses), probes)
+    options, layout = operator.regression.options, operator.regression.layout
+    steps = min(round_up(operator.passes + 1, _STEPS_AHEAD), options.max_passes - 1)
+    others = 8 * operator.order * MOST_COMPRESSED * (layout.n_responses - sizes.n_responses)
+    return sizes.n_vectors, sizes.held_bytes(
+        operator.order, steps
+    ) + problem.standing_bytes + others
+
+
+def _is_nearly_as_fast(schedule: Schedule, fastest: Schedule) -> bool:
+    """Vectors must not crowd out the blocks, whose overheads would then fill the pass."""
+    at_once, most = (each.tasks * each.block_length for each in (schedule, fastest))
+    fits = schedule.peak <= comfortable(schedule.resources.free, schedule.resources)
+    return fits and schedule.rechunk == fastest.rechunk and 2 * at_once >= most
 
 
 def _same(old: Cohort, new: Cohort) -> bool:

@@ -94,7 +94,7 @@ def _needs(cohort: QuadratureCohort, wanted: float, may_explore: bool) -> _Needs
     is_unsolved = errors.of_solve > quadrature.tolerance and errors.is_reducible
     is_loose = lower.edf_bracket > tolerance * lower.edf
     # The solve's bound is far tighter once the probes have shown that no eigenvalue is near 0.
-    may_bound = not cohort.resolution.smallest and spectrum.eigenvalues.min() > 10 * penalty
+    may_bound = not cohort.resolution.smallest and spectrum.eigenvalues.min() > 100 * penalty
     is_unexplored = may_explore and _is_unexplored(cohort)
     return _Needs(
         errors,

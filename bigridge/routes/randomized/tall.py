@@ -15,7 +15,7 @@ from bigridge.engine.budget import reserving
 from bigridge.engine.repeated import Loader
 from bigridge.engine.schedule import Footprint, Schedule
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
-from bigridge.numerics.lines import Lines, lines_of
+from bigridge.numerics.lines import Lines
 from bigridge.numerics.sweeps import PIECE_CELLS
 from bigridge.routes.basis import Basis, Predictor
 from bigridge.routes.frame import Frame
@@ -33,7 +33,7 @@ from bigridge.routes.randomized.moments import CohortSums, RowJob, RowStatistics
 from bigridge.routes.randomized.operator import Operator, product_footprint
 from bigridge.routes.randomized.problem import Problem
 from bigridge.routes.randomized.route import RandomizedRoute
-from bigridge.routes.randomized.tiles import kept_rows, row_reader
+from bigridge.routes.randomized.tiles import kept_lines, row_reader
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import explained_by_covariates
 from bigridge.routes.rows import RowSums
@@ -97,8 +97,7 @@ class _RowLoader:
         def lines(rows: slice) -> Lines:
             tile, values = read(rows)
             kept = values.observed[:, self.response]
-            weights = values.weights[kept]
-            return lines_of(kept_rows(tile, kept), self.centre, self.fill, weights, ROWS)
+            return kept_lines(tile, kept, self.centre, self.fill, values.weights[kept], ROWS)
 
         return lines
 

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bigridge.arrays import Mask
-from bigridge.blocks.compressed import in_double, rows_with
+from bigridge.arrays import Floats, Mask
+from bigridge.blocks.compressed import filled, in_double, rows_with
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps, find_sparse_gaps
 from bigridge.blocks.source import ROWS, Source
 from bigridge.engine.tiles import masked
+from bigridge.numerics.lines import Lines, lines_of
 from bigridge.numerics.products import Operand, is_sparse
 
 
@@ -24,6 +25,16 @@ def kept_rows(tile: Operand, kept: Mask) -> Operand:
     if is_sparse(tile):
         return tile if kept.all() else tile[kept]
     return tile.rows(kept)
+
+
+def kept_lines(
+    tile: Operand, kept: Mask, centre: Floats, fill: Floats, weights: Floats, axis: int
+) -> Lines:
+    """`lines_of` the rows that are kept."""
+    tile = kept_rows(tile, kept)
+    if is_sparse(tile):
+        tile = filled(tile, np.isnan(tile.data), fill)
+    return lines_of(tile, centre, fill, weights, axis)
 
 
 def row_reader(dataset: Dataset, missing: str) -> Callable[[slice], tuple[Operand, RowValues]]:

@@ -13,7 +13,7 @@ from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.engine.budget import reserving
 from bigridge.engine.repeated import Loader
-from bigridge.numerics.lines import Lines, lines_of
+from bigridge.numerics.lines import Lines
 from bigridge.routes.basis import Basis
 from bigridge.routes.options import Options
 from bigridge.routes.randomized.basis import (
@@ -27,7 +27,7 @@ from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.operator import Operator
 from bigridge.routes.randomized.problem import Problem
 from bigridge.routes.randomized.route import RandomizedRoute
-from bigridge.routes.randomized.tiles import kept_rows, read_tile
+from bigridge.routes.randomized.tiles import kept_lines, read_tile
 from bigridge.routes.regression import Regression
 from bigridge.routes.rows import RowSums
 from bigridge.routes.wide.basis import WideBasis
@@ -76,11 +76,10 @@ class _ColumnLoader:
         return self._read
 
     def _read(self, columns: slice) -> Lines:
-        frame, kept = self.design.frame, self.design.kept
-        tile = kept_rows(read_tile(self.x, COLUMNS, columns), kept)
+        frame, tile = self.design.frame, read_tile(self.x, COLUMNS, columns)
         fill, weights = frame.fill[columns], frame.multiplier[columns] ** 2
         centre = frame.x_mean[columns] if frame.intercept else np.zeros_like(fill)
-        return lines_of(tile, centre, fill, weights, COLUMNS)
+        return kept_lines(tile, self.design.kept, centre, fill, weights, COLUMNS)
 
 
 class WideSolvingBasis(SolvingBasis, WideBasis):
