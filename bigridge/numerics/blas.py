@@ -110,17 +110,26 @@ def add_to_root(root: Floats, block: Floats) -> None:
 
 def subtract_row(tile: Block, row: Floats) -> Block:
     """`tile -= row`, as a rank-one update: the same bits, at a third of NumPy's cost."""
-    layout = _fortran_layout(tile)
-    suits_blas = tile.size > 0 and tile.dtype.char in "fd" and row.shape == tile.shape[1:]
-    if layout is None or not suits_blas:
+    if tile.dtype.char in "fd" and row.shape == tile.shape[1:] and _fortran_layout(tile):
+        add_outer(tile, np.full(len(tile), -1.0, tile.dtype), row)
+    else:
         tile -= row
-        return tile
-    transposed, leading = layout
-    ones, row = np.ones(len(tile), tile.dtype), np.ascontiguousarray(row, tile.dtype)
-    down, across = (row, ones) if transposed else (ones, row)
-    routine = "dger" if tile.itemsize == 8 else "sger"
-    call_routine(routine, len(down), len(across), -1.0, down, 1, across, 1, tile, leading)
     return tile
+
+
+def add_outer(total: Block, column: Floats, row: Floats) -> None:
+    """`total += numpy.outer(column, row)`, for floats that are contiguous along either axis."""
+    layout = _fortran_layout(total)
+    if layout is None or total.shape != (len(column), len(row)) or total.dtype.char not in "fd":
+        raise ValueError("the total must be contiguous floats, of the shape of the product")
+    transposed, leading = layout
+    column, row = (np.ascontiguousarray(each, total.dtype) for each in (column, row))
+    down, across = (row, column) if transposed else (column, row)
+    if total.shape[1] == 1 and total.flags.c_contiguous:  # one long column, not many short ones
+        down, across, leading = column, row, len(column)
+    if total.size:
+        routine = "dger" if total.itemsize == 8 else "sger"
+        call_routine(routine, len(down), len(across), 1.0, down, 1, across, 1, total, leading)
 
 
 def mirror(matrix: Floats) -> Floats:

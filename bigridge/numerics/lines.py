@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, cast
+from typing import Protocol
 
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, even_spans, spans
-from bigridge.numerics.products import Operand, Product, choose_product, is_sparse
+from bigridge.numerics.blas import add_outer
+from bigridge.numerics.products import Operand, is_sparse
 
 PIECE_CELLS = 2**17
 """So many stay in cache from casting to multiplying."""
@@ -38,12 +39,7 @@ def lines_of(tile: Operand, centre: Floats, fill: Floats, weights: Floats, axis:
         weights: For each line.
     """
     if is_sparse(tile):
-        ones = np.ones(tile.shape[0])
-        measured, origin = measured_sparse(tile, ones)
-        rest = centre - origin
-        if axis:
-            return _SparseLines(measured.T.tocsr(), rest, ones, weights)
-        return _SparseLines(measured.tocsr(), ones, rest, weights)
+        return _sparse_lines(tile, centre, weights, axis)
     values, gaps, in_gaps = tile.values, tile.gaps, fill - centre
     if axis:
         gaps = None if gaps is None else gaps.T
@@ -56,13 +52,15 @@ def sparse_width(order: int, count: int) -> int:
     return 1 if 8 * order <= _CACHED_BYTES < 8 * order * count else count
 
 
-def measured_sparse(tile: Operand, weights: Floats) -> tuple[Operand, Floats]:
-    """Less a typical value of each column that is mostly filled; and those values."""
-    if tile.shape[0] == 0:
-        return tile, np.zeros(tile.shape[1])
-    product = cast(Product, choose_product(tile, single=False, unscaled=False))
-    origin = product.origin(tile, weights)
-    return product.measure(tile, origin), origin
+def _sparse_lines(tile: Operand, centre: Floats, weights: Floats, axis: int) -> Lines:
+    """Full columns are centred at once. A zero keeps any other's mean within √b of its spread."""
+    entries, ones = (tile.T if axis else tile).tocsr(), np.ones(tile.shape[0])
+    counts = np.diff(entries.indptr) if axis else np.bincount(entries.indices, None, len(centre))
+    if (origin := centre * (counts == len(ones))).any():
+        entries, centre = entries.copy(), centre - origin
+        entries.data -= np.repeat(origin, counts) if axis else origin[entries.indices]
+    left, right = (centre, ones) if axis else (ones, centre)
+    return _SparseLines(entries, left, right, weights)
 
 
 @dataclass(frozen=True)
@@ -125,11 +123,12 @@ class _SparseLines:
         return sum(array.nbytes for array in arrays)
 
     def add_product(self, total: Floats, vectors: Block) -> None:
+        entries, transposed = self.entries, self.entries.T
+        along, back = self.right @ vectors, np.empty(vectors.shape[1])
         for some in spans(vectors.shape[1], sparse_width(*vectors.shape)):
-            part = np.ascontiguousarray(vectors[:, some])
-            images = self.entries @ part
-            images -= np.outer(self.left, self.right @ part)
+            images = entries @ vectors[:, some]
+            add_outer(images, self.left, -along[some])
             images *= self.weights[:, None]
-            products = self.entries.T @ images
-            products -= np.outer(self.right, self.left @ images)
-            total[:, some] += products
+            back[some] = self.left @ images
+            total[:, some] += transposed @ images
+        add_outer(total, self.right, -back)

@@ -61,7 +61,7 @@ class Product(Protocol):
 def choose_product(x: Operand, single: bool, unscaled: bool) -> Product | None:
     """`unscaled` says that neither weights nor scales will multiply the block."""
     if is_sparse(x):
-        return _SparseProduct()
+        return SparseProduct()
     if unscaled and x.dtype.kind in "biu":
         return _IntegerProduct(fallback=single)
     return _SingleProduct() if single else None
@@ -80,7 +80,7 @@ def centred_operator(x: sparray, centre: Floats) -> LinearOperator:
     from scipy.sparse.linalg import LinearOperator
 
     origin = centre * (2 * _column_counts(x) > x.shape[0])
-    measured, rest = _SparseProduct().measure(x, origin), centre - origin
+    measured, rest = SparseProduct().measure(x, origin), centre - origin
 
     def times(vectors: Floats) -> Floats:
         products: Floats = measured @ vectors
@@ -142,7 +142,7 @@ def _in_double(block: Operand) -> Iterator[tuple[slice, Operand]]:
         yield rows, block[rows].astype(float)
 
 
-class _SparseProduct:
+class SparseProduct:
     piece_length = sys.maxsize
 
     def origin(self, x: Operand, weights: Floats) -> Floats:

@@ -198,8 +198,8 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     if screening:
         notes.append("a first pass finds the rows that have gaps")
     notes += route.notes(dataset, options, schedule, local.memory)
-    later, of_later = route.later_peak(dataset, options, local, runtime.for_pass(dataset.portable))
-    peak = max(_peak(route, dataset, options, schedule, local), projected(later, resources))
+    later, of_later = route.later_peak(dataset, options, runtime.for_pass(dataset.portable))
+    peak = max(_peak(route, dataset, options, schedule, local), later)
     notes += of_later
     if cohorts is None and route.is_mergeable:
         notes.append(

@@ -147,9 +147,9 @@ class Route(ABC, Generic[S]):
         return 1
 
     def later_peak(
-        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
+        self, dataset: Dataset, options: Options, resources: Resources
     ) -> tuple[int, list[str]]:
-        """The memory of any passes after the first, and what a plan should say of them."""
+        """The projected peak of any passes after the first, and what a plan should say of them."""
         return 0, []
 
     def core_seconds(self, dataset: Dataset, options: Options) -> timing.CoreSeconds:

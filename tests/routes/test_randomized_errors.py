@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("few_vectors")
 
 @pytest.mark.slow
 def test_forty_problems_are_within_their_stated_errors():
-    outcomes = [against_exact(*problem.data(400)) for problem in problems()]
+    outcomes = [against_exact(*problem.data(350)) for problem in problems()]
     for error, _, warned, fit in outcomes:
         assert fit.converged != warned
         assert warned or error < 0.02

@@ -145,7 +145,7 @@ def test_sparse_data_costs_its_non_zeros():
 def test_as_many_blocks_are_kept_as_fit(tmp_path):
     X, y = drawn(20_000, 200, 0.5)[:2]
     x, reads = counted(tmp_path / "X", X, (250, 200))
-    for memory, is_whole in (("1GB", True), ("40MB", False)):
+    for memory, is_whole in (("1GB", True), ("55MB", False)):
         reads.clear()
         fit = br.fit(x, y, method="randomized", memory=memory)
         sweeps, notes = (

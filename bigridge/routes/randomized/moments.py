@@ -12,12 +12,11 @@ from bigridge.blocks.compressed import with_values
 from bigridge.blocks.dataset import Dataset
 from bigridge.engine.tiles import read_ahead
 from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.lines import measured_sparse
 from bigridge.numerics.moments import ColumnMoments, centre_columns
 from bigridge.numerics.products import Operand, is_sparse
 from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.randomized.tiles import kept_rows, row_reader
-from bigridge.routes.wide.moments import CohortRows, imputed, own_moments, sparse_moments
+from bigridge.routes.wide.moments import CohortRows, imputed, measure_sparse, own_moments
 
 
 @dataclass
@@ -163,8 +162,7 @@ def _of_dense(tile: MaskedTile, rows: CohortRows) -> tuple[Floats, Floats, Float
 
 def _of_sparse(tile: Operand, rows: CohortRows) -> tuple[Floats, Floats, Floats, Floats]:
     """The same for a CSR array."""
-    measured, origin = measured_sparse(imputed(tile, rows.weights), rows.weights)
-    mean, variance, cross = sparse_moments(measured, origin, rows)
+    mean, variance, cross = measure_sparse(imputed(tile, rows.weights), rows)[1]
     present = np.outer(rows.left.sum(axis=1), np.ones(len(mean)))
     if (is_gap := np.isnan(tile.data)).any():
         gaps = with_values(tile, is_gap.astype(float))

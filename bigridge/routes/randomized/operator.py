@@ -20,7 +20,6 @@ from bigridge.errors import AccuracyWarning
 from bigridge.formats.rechunk import arrange
 from bigridge.numerics.lanczos import conjugate_gradients
 from bigridge.numerics.lines import PIECE_CELLS, Lines, sparse_width
-from bigridge.numerics.products import CENTRING_COPIES
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.training import changed_source
@@ -169,11 +168,11 @@ def product_footprint(x: Source, axis: int, count: int) -> Footprint:
         width = max(sparse_width(order, each) for each in range(1, count + 1))
         return Footprint(
             shared=_PASS_COPIES * vectors,
-            per_task=vectors + 16 * order * width,
+            per_task=vectors + 8 * order * width,
             per_tile_line=16 * (width + 2),
             best_tile=math.ceil(_ENTRIES_PER_CELL / max(x.density, 1 / x.shape[axis])),
             sparse=True,
-            sparse_copies=CENTRING_COPIES,
+            sparse_copies=2,
         )
     # A mask of the gaps, and copies of it and of the rows that count.
     line = order * (2 + x.dtype.itemsize)

@@ -13,7 +13,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, round_up
 from bigridge.blocks.dataset import Dataset
-from bigridge.engine.budget import comfortable
+from bigridge.engine.budget import comfortable, projected
 from bigridge.engine.checkpoint import BetweenPasses
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.repeated import kept_bytes
@@ -102,25 +102,26 @@ class RandomizedRoute(Route[S]):
         """With as many vectors as are useful, or as fit."""
         *roomy, leanest = self._sizes(dataset, options, local.memory)
         planned = Route.planned(leanest, dataset, options, local, resources)
-        fastest = leanest._products(dataset, options, local, resources)
+        fastest = leanest._products(dataset, options, resources)
         for route in roomy:
             with suppress(BigridgeError):
-                if _is_nearly_as_fast(route._products(dataset, options, local, resources), fastest):
+                if _is_nearly_as_fast(route._products(dataset, options, resources), fastest):
                     return Route.planned(route, dataset, options, local, resources)
         return planned
 
     def later_peak(
-        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
+        self, dataset: Dataset, options: Options, resources: Resources
     ) -> tuple[int, list[str]]:
-        largest = self._products(dataset, options, local, resources)
+        largest = self._products(dataset, options, resources)
         early = replace(options, max_passes=min(options.max_passes, _STEPS_AHEAD + 1))
-        first = replace(self, most_probes=self.probes)._products(dataset, early, local, resources)
+        first = replace(self, most_probes=self.probes)._products(dataset, early, resources)
         size = keepable_bytes(dataset.x, resources)
-        kept, peak = kept_bytes(first, size), largest.peak + kept_bytes(largest, size)
+        kept = kept_bytes(first, size)
+        peaks = (projected(s.peak + kept_bytes(s, size), s.resources) for s in (first, largest))
         where = "on the workers" if resources.client else "in memory"
         what = "X stays" if resources.client or kept == size else f"{format_bytes(kept)} of X stays"
         notes = [f"{what} {where} between passes"] if kept else []
-        return max(peak, first.peak + kept), notes
+        return max(peaks), notes
 
     def passes(self, options: Options) -> int:
         return 1 + (options.max_passes - 1) * self.cohorts
@@ -211,7 +212,7 @@ class RandomizedRoute(Route[S]):
         operator, planned = problem.operator, None
         recurrences = self._begun(problem, files)
         saver = files and BetweenPasses(files, recurrences.record)
-        with saver.active() if saver else nullcontext(), operator.regression.on_all_threads():
+        with saver.active() if saver else nullcontext():
             while step := next_step(recurrences, penalty, self.most_probes):
                 # Blocks of X are kept in the room that the vectors do not need yet.
                 if (needs := _needs_of(recurrences, step)) != planned:
@@ -267,13 +268,11 @@ class RandomizedRoute(Route[S]):
                 probes = max(_LEAST_PROBES, probes * 3 // 4)
         yield replace(self, n_random=0, probes=probes, most_probes=probes)
 
-    def _products(
-        self, dataset: Dataset, options: Options, local: Resources, resources: Resources
-    ) -> Schedule:
+    def _products(self, dataset: Dataset, options: Options, resources: Resources) -> Schedule:
         """That of the passes after the first."""
         footprint = self.product_footprint(dataset, self._largest(dataset).n_vectors)
-        held = 0 if resources.client else self._held_bytes(dataset, options)
-        footprint = replace(footprint, shared=footprint.shared + held)
+        if not resources.client:
+            resources = replace(resources, held=resources.held + self._held_bytes(dataset, options))
         return schedule_pass(dataset.x, self.axis, footprint, resources)
 
     def _largest(self, dataset: Dataset) -> Sizes:

@@ -16,6 +16,7 @@ from bigridge.engine.repeated import Loader
 from bigridge.engine.schedule import Footprint, Schedule
 from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
 from bigridge.numerics.lines import Lines
+from bigridge.numerics.products import CENTRING_COPIES
 from bigridge.numerics.sweeps import PIECE_CELLS
 from bigridge.routes.basis import Basis, Predictor
 from bigridge.routes.frame import Frame
@@ -203,7 +204,7 @@ class TallRandomizedRoute(RandomizedRoute[RowStatistics]):
         footprint = self.product_footprint(dataset, others)
         working = 24 * min(PIECE_CELLS, dataset.x.shape[ROWS] * dataset.x.shape[COLUMNS])
         sums = self.standing_bytes(dataset) + 48 * dataset.x.shape[COLUMNS] * (others + 2)
-        return replace(footprint, per_task=sums + working)
+        return replace(footprint, per_task=sums + working, sparse_copies=CENTRING_COPIES)
 
     def product_footprint(self, dataset: Dataset, count: int) -> Footprint:
         return _with_row_values(product_footprint(dataset.x, ROWS, count), dataset)

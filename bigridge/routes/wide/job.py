@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from bigridge.numerics.blas import single_gram
 from bigridge.numerics.products import (
     SINGLE_RANGE,
     Operand,
-    Product,
+    SparseProduct,
     choose_product,
     is_sparse,
     scale_block,
@@ -28,9 +27,9 @@ from bigridge.routes.wide.moments import (
     Moments,
     SharedRows,
     imputed,
+    measure_sparse,
     own_moments,
     shared_moments,
-    sparse_moments,
 )
 from bigridge.routes.wide.statistics import WideStatistics
 
@@ -101,7 +100,7 @@ class WideJob:
         overall = self._add(statistics, 0, tile, shared.rows, columns, work)
         if is_sparse(tile):
             pairs = zip(shared.members, self.cohorts, strict=True)
-            found = [_measure_sparse(tile[own], rows)[1] for own, rows in pairs]
+            found = [measure_sparse(tile[own], rows)[1] for own, rows in pairs]
         else:
             found = shared_moments(tile, overall.mean, shared, self.cohorts)
         return [*found, overall] if self.options.shared_scaling else found
@@ -118,7 +117,7 @@ class WideJob:
         """Measure a tile of these rows; then centre, impute, weight and scale it, and multiply."""
         options = self.options
         measured, moments = (
-            _measure_sparse(tile, rows) if is_sparse(tile) else (None, own_moments(tile, rows))
+            measure_sparse(tile, rows) if is_sparse(tile) else (None, own_moments(tile, rows))
         )
         mean, variance, _ = moments
         check_range(mean, variance, lambda column: self.x.describe_column(columns.start + column))
@@ -129,7 +128,7 @@ class WideJob:
         scales = multipliers(mean, variance, options.intercept, options.standardize)
         if is_sparse(tile):  # its centring is left to the projection of the intercept
             scaled = scale_block(measured if options.intercept else tile, root, scales)
-            _sparse_product(tile).add_gram(kernel, scaled.T)
+            SparseProduct().add_gram(kernel, scaled.T)
         elif self._suits_single(moments, rows, scales):
             scaled = tile.scaled(centre, mean, root, scales, "f4")
             single_gram(kernel, scaled.T, work[: kernel.size].reshape(kernel.shape))
@@ -166,15 +165,3 @@ def _rows(tile: Operand, rows: CohortRows) -> Operand:
 
 def _count(gaps: Mask) -> int:
     return int(np.count_nonzero(gaps))
-
-
-def _measure_sparse(x: Operand, rows: CohortRows) -> tuple[Operand, Moments]:
-    """x less a typical value of each column, and its moments."""
-    product = _sparse_product(x)
-    origin = product.origin(x, rows.weights)
-    measured = product.measure(x, origin)
-    return measured, sparse_moments(measured, origin, rows)
-
-
-def _sparse_product(x: Operand) -> Product:
-    return cast(Product, choose_product(x, single=False, unscaled=False))

@@ -12,7 +12,7 @@ from bigridge.arrays import Floats, Indices, Mask, reciprocal, spans
 from bigridge.blocks.compressed import filled, with_values
 from bigridge.numerics.blas import add_product
 from bigridge.numerics.moments import centre_columns
-from bigridge.numerics.products import Operand, products_and_squares
+from bigridge.numerics.products import Operand, SparseProduct, products_and_squares
 from bigridge.numerics.sweeps import PIECE_CELLS, MaskedTile
 
 _MOST_CANCELLATION = 4  # a variance may be the difference of squares so many times as large
@@ -100,11 +100,13 @@ def shared_moments(
     return found
 
 
-def sparse_moments(measured: Operand, origin: Floats, rows: CohortRows) -> Moments:
-    """Of a sparse tile of the cohort's rows, given less its `origin`."""
-    left = rows.left
+def measure_sparse(x: Operand, rows: CohortRows) -> tuple[Operand, Moments]:
+    """A sparse tile of the cohort's rows less a typical value of each column; and its moments."""
+    product, left = SparseProduct(), rows.left
+    origin = product.origin(x, rows.weights)
+    measured = product.measure(x, origin)
     sums, squares = products_and_squares(left, measured)
-    return _about(origin, rows.weights.sum(), left.sum(axis=1)[:, None], sums, squares)[0]
+    return measured, _about(origin, rows.weights.sum(), left.sum(axis=1)[:, None], sums, squares)[0]
 
 
 def imputed(x: Operand, weights: Floats) -> Operand:
