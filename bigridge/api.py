@@ -75,14 +75,16 @@ def summarize(
             always are; "drop" leaves out the rows that lack any value, which costs a pass if X is
             wide.
         method: "gram"; "tsqr", which keeps twice the digits at three times the cost;
-            "randomized", approximate, for when n and p are both huge; or "auto" to choose.
+            "randomized", approximate, for when n and p are both huge; or "auto" to choose. That
+            is approximate only with a warning, for want of memory or to save a long wait.
         precision: "double"; "single", for float32 products with float64 sums; or "auto", which on
             a large job takes those if a look at X shows that they will cost less than 1e-6.
         memory: Working memory for each process, like "2GB". Half the job's allowance by default.
         client: A `distributed.Client`. By default the active one, or else threads.
-        checkpoint: A folder in which the pass keeps its progress, and from which it resumes.
+        checkpoint: A folder in which the passes keep their progress, and from which they resume.
         progress: Whether to draw progress bars. By default only in a terminal or a notebook.
-        seed, tolerance, max_passes: For "randomized": its random probes, and when it stops.
+        seed, tolerance, max_passes: For "randomized": its random vectors, the relative error of
+            its solve at which it stops, and the most passes that it may make.
     """
     arguments = locals()
     return Summary(reduce_inputs(*prepare(X, y, {name: arguments[name] for name in KEYWORDS})))

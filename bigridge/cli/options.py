@@ -122,7 +122,7 @@ data = _together(
     ),
     click.option("--seed", type=int, default=0, help="For random probes and folds."),
     click.option(
-        "--tolerance", type=float, default=1e-3, help="randomized: the residual at which to stop."
+        "--tolerance", type=float, default=1e-3, help="randomized: the error at which to stop."
     ),
     click.option("--max-passes", type=int, default=39, help="randomized: the most passes."),
 )

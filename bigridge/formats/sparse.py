@@ -97,9 +97,8 @@ class SparseSource(Source):
         if axis in self._by_axis:
             return np.diff(self._by_axis[axis].indptr).astype(np.intp)
         matrix, sizes = self._by_axis[self.compressed_axis], np.zeros(self.shape[axis], np.intp)
-        for piece in spans(
-            matrix.nnz, max(_COUNTED_ENTRIES, len(sizes))
-        ):  # bincount casts them all
+        length = max(_COUNTED_ENTRIES, len(sizes))  # bincount casts all that it is given
+        for piece in spans(matrix.nnz, length):
             sizes += np.bincount(matrix.indices[piece], minlength=len(sizes))
         return sizes
 

@@ -23,9 +23,8 @@ def rows_with_gaps(source: Source, runtime: Runtime) -> Mask:
         resources = runtime.for_pass(source.portable and not source.saved_by_copy)
         grid = (schedule_sparse_grid if source.is_sparse else schedule_grid)(source, 1, resources)
         executor = Executor(resources, grid.tasks, "Finding gaps", grid.peak)
-        for rows, gaps in executor.stream(
-            partial(_gaps_in, source), grid.cells, grid.results_at_once
-        ):
+        job = partial(_gaps_in, source)
+        for rows, gaps in executor.stream(job, grid.cells, grid.results_at_once):
             found[rows] |= gaps
     return found
 

@@ -138,6 +138,8 @@ def quicker_route(
     """The approximation, if the method is ours to choose and it would save a long wait."""
     if options.method != "auto" or not exact.is_mergeable:
         return None
+    if exact.axis == ROWS and patterns_at_hand(dataset) is None:  # each would take its own passes
+        return None
     local, resources = runtime.local(), runtime.for_pass(dataset.portable)
     seconds = exact.core_seconds(dataset, options).on(local, resources)
     # A job that has begun goes on as it began, whatever cores it now has.

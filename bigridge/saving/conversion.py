@@ -66,9 +66,8 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
             if role == "x" and is_sparse:
                 array = _copy_sparse(source, axis, writer, name, resources)
             else:
-                array = _copy(
-                    source, axis, writer, name, role == "x" and inputs.is_panel, resources
-                )
+                as_calls = role == "x" and inputs.is_panel
+                array = _copy(source, axis, writer, name, as_calls, resources)
             if source.column_names:
                 array.attrs[NAMES] = f"{name}_names"
                 labels[f"{name}_names"] = source.column_names

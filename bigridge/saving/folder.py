@@ -38,9 +38,8 @@ from bigridge.saving.records import (
 )
 from bigridge.saving.targets import atomic_path, check_target
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 2
 
-_DENSE_VERSION = 2  # a file with no sparse copy says this, so that earlier releases open it
 _SPARSE_COPY = "sparse_training"
 _EMBEDDED = "embedded"
 _CODEC_BYTES = 8 * 2**20  # the copies of a chunk
@@ -61,8 +60,7 @@ def saving(
         n_cohorts = _write_state(folder, state)
         training = _save_training(folder, state.training)
         yield folder
-        version = FORMAT_VERSION if any(folder.glob(f"{_SPARSE_COPY}_*")) else _DENSE_VERSION
-        header: Record = {"format": version, "kind": kind, "cohorts": n_cohorts}
+        header: Record = {"format": FORMAT_VERSION, "kind": kind, "cohorts": n_cohorts}
         header |= {"training": training, "inputs": list(map(str, inputs))}
         root.attrs[HEADER] = header
 

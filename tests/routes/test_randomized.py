@@ -1,12 +1,14 @@
 """The randomized route, against the exact one."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import assert_close
-from samples import counted, simulate
+from samples import Panel, counted, simulate, write_zarr
 
 import bigridge as br
 
@@ -35,7 +37,11 @@ def test_the_defaults_are_within_three_percent_and_report_their_error(tmp_path, 
     assert len(reads) / x.nchunks == 3  # to measure, to keep, and for the coefficients
     assert relative(fit.coef, exact.coef) < fit.details["coef_error"] < 0.02
     for rule in ("em", "gcv", "bayes"):
-        approximate, wanted = fit.summary.fit(rule), exact.summary.fit(rule)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            approximate = fit.summary.fit(rule)
+        # GCV's minimum is so flat that the same probes may leave its coefficients over 2% off.
+        assert approximate.converged or (rule == "gcv" and "probes" in str(caught[0].message))
+        wanted = exact.summary.fit(rule)
         assert abs(approximate.penalty - wanted.penalty) < 3.5 * approximate.details["penalty_se"]
         assert approximate.heritability == pytest.approx(wanted.heritability, rel=0.03)
 
@@ -107,6 +113,14 @@ def test_genotypes_with_missing_calls(panel):
     assert_close(fit.coef, br.fit(panel.X, panel.y, 20.0, missing="mean").coef, 1e-7)
 
 
+def test_a_tall_bed_goes_to_scratch_as_calls(tmp_path):
+    panel, options = Panel(tmp_path, 20_000, 60), {"method": "randomized", "memory": "8MB"}
+    assert any("1.2MB goes to scratch" in note for note in br.plan(panel.bed, **options).notes)
+    fit = br.fit(panel.bed, panel.y, 20.0, **options)
+    assert fit._reduction.training.source("x").calls().dtype == np.int8
+    assert_close(fit.coef, br.fit(panel.X, panel.y, 20.0, missing="mean").coef, 1e-3)
+
+
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize(("value", "missing"), [(np.nan, "error"), (np.inf, "mean")])
 def test_a_bad_value_is_named_unless_its_row_is_left_out(form, value, missing):
@@ -126,6 +140,13 @@ def test_many_responses_take_several_blocks(monkeypatch, shape):
     Y[:, 1], Y[:, 2] = 0, -Y[:, 0]
     fit = br.fit(X, Y, 9.0, method="randomized", tolerance=1e-9)
     assert_close(fit.coef, br.fit(X, Y, 9.0).coef, 1e-7)
+
+
+def test_patterns_in_a_stored_y_are_found(tmp_path):
+    X, Y = simulate(90, 12, q=3)
+    Y[::7, 0] = Y[::9, 2] = np.nan
+    fit = br.fit(X, write_zarr(tmp_path / "y", Y, (20, 3)), 4.0, method="randomized")
+    assert_close(fit.coef, br.fit(X, Y, 4.0).coef)
 
 
 def test_later_solves_refuse_data_that_has_changed(xy):

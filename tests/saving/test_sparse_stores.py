@@ -91,14 +91,13 @@ def test_a_damaged_store_and_a_later_layout_are_refused(tmp_path):
 def test_a_saved_fit_holds_a_sparse_copy(tmp_path):
     X, y = scattered((30, 2000), 500), np.sin(np.arange(30))
     br.summarize(X, y).save(path := tmp_path / "summary")
-    assert zarr.open_group(path).attrs["bigridge"]["format"] == 3
     assert size_of(path / "sparse_training_0") < 50_000
     assert_matches(br.load(path).fit(1.0), DenseFit(X.toarray(), y, 1.0))
 
 
-def test_layout_2_and_format_3_still_open(tmp_path):
+def test_a_sparse_store_and_a_sparse_copy_in_a_fit_still_open(tmp_path):
     """Two stores of one matrix, and its summary from memory."""
-    shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-3-sparse.zip", tmp_path)
+    shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-2-sparse.zip", tmp_path)
     dense = DenseFit(np.load(tmp_path / "X.npy"), np.load(tmp_path / "y.npy"), 2.0)
     assert_matches(br.load(tmp_path / "summary").fit(2.0), dense)
     for suffix in SUFFIXES:

@@ -1,26 +1,23 @@
-"""What the randomized route is on either side: its memory, its passes, and their checkpoints."""
+"""What the randomized route is on either side: its vectors, its memory and its time."""
 
-import logging
 import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, round_up
+from bigridge.arrays import Floats
 from bigridge.blocks.dataset import Dataset
 from bigridge.engine.budget import comfortable, projected
-from bigridge.engine.checkpoint import BetweenPasses
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.repeated import kept_bytes
 from bigridge.engine.resources import Resources, format_bytes
 from bigridge.engine.schedule import Footprint, Schedule, schedule_pass
 from bigridge.errors import AccuracyWarning, BigridgeError
-from bigridge.numerics.block_lanczos import MOST_COMPRESSED
 from bigridge.routes import timing
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
@@ -28,9 +25,9 @@ from bigridge.routes.factored.system import System
 from bigridge.routes.options import Options
 from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.operator import keepable_bytes, product_footprint
+from bigridge.routes.randomized.passes import STEPS_AHEAD, Passes
 from bigridge.routes.randomized.problem import Problem
-from bigridge.routes.randomized.recurrences import Reading, Recurrences, Sizes, Step
-from bigridge.routes.randomized.steering import next_step
+from bigridge.routes.randomized.recurrences import Sizes
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route, S
 from bigridge.routes.training import changed_source
@@ -41,14 +38,12 @@ from bigridge.spectrum.spectrum import PerResponse
 
 _ENTRIES = 400_000  # the relative error of a trace falls as 1 / √(order x probes)
 _LEAST_PROBES, _MOST_FIRST_PROBES, _MOST_PROBES = 8, 128, 512
-_MOST_GROWTH = 16
+_MOST_GROWTH = 16  # of the probes, and so of the flops of a pass
 _MOST_RANDOM = 31
 _LEAST_RANDOM = {"dense": 7, "sparse": 3}  # a dense pass costs little more for a few more vectors
 _SPARE_SHARE = 2  # of the budget, for further probes
 _PROBE_BYTES = 120  # for each entry, in the recurrence and in a pass
-_TYPICAL_PASSES, _STEPS_AHEAD = 10, 12
-
-logger = logging.getLogger(__name__)
+_TYPICAL_PASSES = 10
 
 
 @dataclass(frozen=True)
@@ -113,11 +108,14 @@ class RandomizedRoute(Route[S]):
         self, dataset: Dataset, options: Options, resources: Resources
     ) -> tuple[int, list[str]]:
         largest = self._products(dataset, options, resources)
-        early = replace(options, max_passes=min(options.max_passes, _STEPS_AHEAD + 1))
+        early = replace(options, max_passes=min(options.max_passes, STEPS_AHEAD + 1))
         first = replace(self, most_probes=self.probes)._products(dataset, early, resources)
         size = keepable_bytes(dataset.x, resources)
         kept = kept_bytes(first, size)
-        peaks = (projected(s.peak + kept_bytes(s, size), s.resources) for s in (first, largest))
+        peaks = [
+            projected(schedule.peak + kept_bytes(schedule, size), schedule.resources)
+            for schedule in (first, largest)
+        ]
         where = "on the workers" if resources.client else "in memory"
         what = "X stays" if resources.client or kept == size else f"{format_bytes(kept)} of X stays"
         notes = [f"{what} {where} between passes"] if kept else []
@@ -168,9 +166,9 @@ class RandomizedRoute(Route[S]):
         checkpoint: CheckpointFiles | None = None,
     ) -> Iterator[Basis]:
         for index, problem in enumerate(self.problems(regression, statistics)):
-            files = checkpoint and checkpoint.stage(index)
-            recurrences = self._converged(problem, penalty, files)
-            yield from self._bases(recurrences, penalty)
+            passes = Passes(problem, penalty, self.n_random, self.probes, self.most_probes)
+            for cohort, vectors in passes.run(checkpoint and checkpoint.stage(index)):
+                yield self.basis_of(problem, cohort, vectors)
 
     def cohorts_in(self, regression: Regression, statistics: S) -> int:
         return self.cohorts
@@ -205,47 +203,6 @@ class RandomizedRoute(Route[S]):
         if len(before) != len(after) or not all(_same(a.cohort, b.cohort) for a, b in pairs):
             raise changed_source("some columns have other values")
 
-    def _converged(
-        self, problem: Problem, penalty: float, files: CheckpointFiles | None
-    ) -> Recurrences:
-        """Make passes until the best penalty, and `penalty`, have settled."""
-        operator, planned = problem.operator, None
-        recurrences = self._begun(problem, files)
-        saver = files and BetweenPasses(files, recurrences.record)
-        with saver.active() if saver else nullcontext():
-            while step := next_step(recurrences, penalty, self.most_probes):
-                # Blocks of X are kept in the room that the vectors do not need yet.
-                if (needs := _needs_of(recurrences, step)) != planned:
-                    operator.prepare(*(planned := needs))
-                products = recurrences.multiply(step)
-                with saver.changing() if saver else nullcontext():
-                    recurrences.advance(step, *products)
-                del products
-        operator.release()
-        return recurrences
-
-    def _begun(self, problem: Problem, files: CheckpointFiles | None) -> Recurrences:
-        if not (files and (saved := files.load())):
-            return Recurrences.begun(problem, self.n_random, self.probes)
-        recurrences, operator = Recurrences.restore(problem, saved), problem.operator
-        logger.info("Resuming from %s: %d passes are done", files.folder, operator.passes + 1)
-        if recurrences.n_random > self.n_random or recurrences.probes.count > self.most_probes:
-            sizes = Sizes(recurrences.n_random, len(problem.responses), recurrences.probes.count)
-            needed = sizes.held_bytes(operator.order, operator.regression.options.max_passes - 1)
-            operator.regression.require_room("Resuming a run that had more memory", needed)
-        return recurrences
-
-    def _bases(self, recurrences: Recurrences, penalty: float) -> Iterator[Basis]:
-        problem = recurrences.problem
-        is_final = problem.operator.passes + 1 >= problem.operator.regression.options.max_passes
-        for cohort, place, coordinates in Reading(recurrences).cohorts():
-            if place:  # its responses have their own vectors now
-                recurrences.solvers[place - 1].blocks.clear()
-            vectors = recurrences.solvers[place].combine(coordinates)
-            quadrature = replace(cohort.quadrature, wanted=0.0 if is_final else penalty)
-            cohort = replace(cohort, quadrature=quadrature).with_least_penalty()
-            yield self.basis_of(problem, cohort, vectors)
-
     def _sizes(self, dataset: Dataset, options: Options, memory: int) -> Iterator[Self]:
         """From the most useful to the leanest."""
         order, kind = self.order(dataset), "sparse" if dataset.x.is_sparse else "dense"
@@ -260,9 +217,7 @@ class RandomizedRoute(Route[S]):
         while n_random or probes > _LEAST_PROBES:
             yield replace(self, n_random=n_random, probes=probes, most_probes=probes)
             # A vector of the Krylov space is kept from every pass, and so costs several probes.
-            if (
-                n_random and n_random * options.max_passes >= 2 * probes
-            ) or probes == _LEAST_PROBES:
+            if probes == _LEAST_PROBES or n_random * options.max_passes >= 2 * probes:
                 n_random //= 2
             else:
                 probes = max(_LEAST_PROBES, probes * 3 // 4)
@@ -287,19 +242,6 @@ class RandomizedRoute(Route[S]):
         return f"The randomized route for {dataset.x.label}", fewer
 
 
-def _needs_of(recurrences: Recurrences, step: Step) -> tuple[int, int]:
-    """For this pass and the next few: the most vectors, and the bytes held beside them."""
-    problem, operator = recurrences.problem, recurrences.problem.operator
-    probes = step.restart[0] if step.restart else recurrences.probes.count
-    sizes = Sizes(recurrences.n_random, len(problem.responses), probes)
-    options, layout = operator.regression.options, operator.regression.layout
-    steps = min(round_up(operator.passes + 1, _STEPS_AHEAD), options.max_passes - 1)
-    others = 8 * operator.order * MOST_COMPRESSED * (layout.n_responses - sizes.n_responses)
-    return sizes.n_vectors, sizes.held_bytes(
-        operator.order, steps
-    ) + problem.standing_bytes + others
-
-
 def _is_nearly_as_fast(schedule: Schedule, fastest: Schedule) -> bool:
     """Vectors must not crowd out the blocks, whose overheads would then fill the pass."""
     at_once, most = (each.tasks * each.block_length for each in (schedule, fastest))
@@ -314,7 +256,6 @@ def _same(old: Cohort, new: Cohort) -> bool:
     moved = np.abs(before.x_mean - after.x_mean) > 1e-11 * spread
     sums = [np.append(each.multiplier, each.y_squares) for each in (before, after)]
     fits = [each.z**2 @ each.eigenvalues for each in (old, new)]
-    same_fit = np.allclose(
-        fits[0], fits[1], 1e-8 + 100 * max(old.resolution.eps, new.resolution.eps)
-    )
-    return not moved.any() and np.allclose(sums[0], sums[1], 1e-9, 0) and same_fit
+    rounding = 1e-8 + 100 * max(old.resolution.eps, new.resolution.eps)
+    is_same_fit = np.allclose(fits[0], fits[1], rounding, 0)
+    return is_same_fit and np.allclose(sums[0], sums[1], 1e-9, 0) and not moved.any()

@@ -176,7 +176,7 @@ class TallRandomizedRoute(RandomizedRoute[RowStatistics]):
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> RowJob:
         everything = [np.arange(dataset.y.shape[COLUMNS])]
-        patterns = find_patterns(dataset) if self.cohorts > 1 else everything
+        patterns = everything if patterns_at_hand(dataset) == 1 else find_patterns(dataset)
         return RowJob(dataset.preloaded(), regression.options.missing, patterns)
 
     def restore(self, record: Record) -> RowStatistics:
