@@ -131,7 +131,8 @@ class BlockLanczos:
 
 
 def _unit(vectors: Floats) -> Floats:
-    return vectors * reciprocal(np.linalg.norm(vectors, axis=0))
+    scaled = vectors * reciprocal(np.abs(vectors).max(axis=0))  # or the squares could overflow
+    return scaled * reciprocal(np.linalg.norm(scaled, axis=0))
 
 
 def _span(vectors: Floats, least: float) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from benchmarks.hard_problems import against_exact, problems
-from samples import simulate
+from samples import drawn, simulate
 
 import bigridge as br
 
@@ -46,6 +46,24 @@ def test_columns_too_unequal_to_see_are_not_passed_over(xy):
     X[:, 0] *= 1e9
     with pytest.warns(br.AccuracyWarning, match="standardize=True"):
         assert not br.fit(X, y, method="randomized", standardize=False).converged
+
+
+@pytest.mark.parametrize("size", [(900, 400), (400, 900)])
+def test_units_change_nothing_or_are_refused(size):
+    X, y, _ = drawn(*size, 0.5)
+    options = {"method": "randomized", "standardize": False}
+    expected = br.fit(X, y, **options).penalty
+    for unit in (2.0**-150, 2.0**150):
+        penalty = br.fit(X * unit, y / unit, **options).penalty / unit**2
+        assert penalty == pytest.approx(expected, rel=1e-5)  # the shared nodes do not scale
+    with pytest.raises(br.BigridgeError, match="Change the units"):
+        br.fit(X * 1e-100, y, **options)
+
+
+def test_many_repeated_rows_do_not_shift_the_penalty_in_silence():
+    X, y, _ = drawn(800, 2000, 0.5)
+    with pytest.warns(br.AccuracyWarning, match="follow from the others"):
+        assert not br.fit(np.r_[X, X[:15]], np.r_[y, y[:15]], method="randomized").converged
 
 
 def test_a_fit_that_cancels_on_the_columns_side_is_guarded():

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
+from scipy.special import chdtr
 
 from bigridge.arrays import Record
 from bigridge.routes.cohort import Cohort
@@ -18,6 +19,7 @@ from bigridge.spectrum.spectrum import Spectra, Spectrum
 _Rule: TypeAlias = Callable[[Spectrum], Choice]
 
 _SLACK = 10  # the passes stop on the tolerance at one penalty; others may be this far above it
+_LUMPING, _LEAST_REDUNDANT, _CHANCE = 4, 2, 1e-9
 _MORE_PASSES = "Raise max_passes (--max-passes), which a checkpoint lets go on from here"
 
 
@@ -129,6 +131,19 @@ class QuadratureCohort(Cohort):
     def _limit(self) -> float:
         return min(_SLACK * self.quadrature.tolerance, self.quadrature.allowed_error)
 
+    def _has_redundant_rows(self, errors: Errors) -> bool:
+        """Whether ỹ has far less than noise along the least eigenvalues that the probes see."""
+        frame, (values, counts) = self.frame, self.quadrature.traces.mean
+        if self.quadrature.is_tall or frame.varying.sum() <= frame.dimension:
+            return False
+        order = np.argsort(values)
+        seen = np.cumsum(counts[order])
+        # Each quadrature lumps eigenvalues in its own way, so ỹ's is given a wider range.
+        is_within = self.eigenvalues < _LUMPING * values[order, None]
+        squares = (self.rho[0] + is_within @ self.z[0] ** 2) * frame.dimension / errors.squares
+        is_clear = seen >= _LEAST_REDUNDANT
+        return bool((chdtr(seen[is_clear], squares[is_clear]) < _CHANCE).any())
+
     def _is_unresolved(self, errors: Errors) -> bool:
         return errors.of_solve > self._limit or self._has_loose_traces(errors)
 
@@ -173,6 +188,12 @@ class QuadratureCohort(Cohort):
             )
         if errors is None:
             return None
+        if choice.status == "interior" and self._has_redundant_rows(self.errors(choice.penalty)):
+            return (
+                "Some rows seem to follow from the others, in both X and y. The randomized method "
+                "cannot deduct them, so its penalty is too small. Keep one of each repeated row, "
+                "and pass unadjusted data with its covariates; or use an exact method."
+            )
         if errors.of_solve > self._limit and not errors.is_reducible:
             return (
                 f"Rounding may have changed this fit by {min(errors.of_solve, 1):.0e}, relatively: "

@@ -79,8 +79,9 @@ class Errors:
     def residual(self) -> float:
         """Beside the right-hand side, which is X̃ᵀỹ or ỹ."""
         (z,), (rho,) = self.cohort.z, self.cohort.rho
-        squares = self.cohort.eigenvalues @ z**2 if self.quadrature.is_tall else rho + z @ z
-        return _ratio(self._truncation, math.sqrt(squares))
+        if self.quadrature.is_tall:
+            return _ratio(self._truncation, _norm(np.sqrt(self.cohort.eigenvalues) * z))
+        return _ratio(self._truncation, math.sqrt(rho + z @ z))
 
     @property
     def coef(self) -> float:
@@ -91,7 +92,12 @@ class Errors:
 
     @property
     def sigma2(self) -> float:
-        return _ratio(self._squares_error, self._squares)
+        return _ratio(self._squares_error, self.squares)
+
+    @property
+    def squares(self) -> float:
+        """S itself."""
+        return float(self.cohort.rho[0] + self.penalty * self.cohort.z[0] @ self._dual)
 
     @property
     def of_solve(self) -> float:
@@ -181,11 +187,6 @@ class Errors:
     def _rounding(self) -> float:
         """The residual that the products' rounding hides."""
         return self.cohort.resolution.floor * self._solution_norm
-
-    @property
-    def _squares(self) -> float:
-        """S."""
-        return float(self.cohort.rho[0] + self.penalty * self.cohort.z[0] @ self._dual)
 
     @property
     def _squares_error(self) -> float:

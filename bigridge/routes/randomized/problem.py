@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, bytes_in
+from bigridge.errors import BigridgeError
 from bigridge.numerics.scaling import column_sizes
 from bigridge.routes.frame import Frame
 from bigridge.routes.randomized.operator import Operator
 
+_RANGE = 1e135
 _GRADED = 1e12  # between squared norms
 _SINGLE_RANGE = 1e6  # of a size or a mean weight, so that float32 holds any product of a few
 _SINGLE_OFFSET = 1e3  # of a mean, in standard deviations
@@ -31,6 +33,13 @@ class Problem:
     variance: Floats
     starts: Floats
     totals: Floats
+
+    def __post_init__(self) -> None:
+        if self.trace and not 1 / _RANGE < self.trace < _RANGE:
+            raise BigridgeError(
+                f"The weighted squares of X add up to {self.trace:.0e}, which is beyond the "
+                "randomized method. Change the units of X or the weights, or use standardize=True."
+            )
 
     @cached_property
     def removed(self) -> float:
