@@ -30,7 +30,7 @@ ROUTES: tuple[type[AnyRoute], ...] = (
 
 _LONG_SECONDS, _WORTHWHILE_SPEED_UP = 600, 10  # an exact answer is worth any less of a wait
 _MOST_OBLONG = 4  # beyond it, the long side's further passes cost more than rechunking does
-_LEAST_BANDS = 4
+_BANDS_AT_ONCE = 4  # of chunks: two tasks, each reading one ahead
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _side_for(x: Source, options: Options, local: Resources) -> int:
     def runs_against(axis: int) -> bool:
         band = oriented(axis, x.chunks[axis], x.shape[1 - axis])
         size = x.sparse_read_bytes(*band) if x.is_sparse else x.read_bytes(*band)
-        return _LEAST_BANDS * x.chunks[axis] > x.shape[axis] and _LEAST_BANDS * size > local.memory
+        return _BANDS_AT_ONCE * size > local.memory
 
     is_near_square = x.shape[long] <= _MOST_OBLONG * x.shape[1 - long]
     may_turn = is_near_square and not options.shared_scaling
