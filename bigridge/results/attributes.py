@@ -30,7 +30,8 @@ class DataAttributes:
         """Of the pass's products: "single" if they were rounded to float32, else "double"."""
         reduction = self._reduction
         if not reduction.route.is_mergeable:  # it settles that pass by pass
-            return "single" if any(c.resolution.eps > EPS for c in reduction.cohorts) else "double"
+            eps = max(cohort.resolution.eps for cohort in reduction.cohorts)
+            return "single" if eps > EPS else "double"
         return "single" if reduction.options.single else "double"
 
     @property

@@ -105,13 +105,17 @@ def choose_route(
         route = replace(route, reason=reason, cohorts=cohorts)
         return route.planned(dataset, options, local, resources)
 
-    if side is None:
-        side = _side_for(dataset.x, options, local) if axis is None else axis
-    approximate = route_for(side, "randomized")
-    if options.method == approximate.method:
-        return planned(approximate, "as asked")
-    automatic = options.method == "auto"
+    def approximate(reason: str) -> tuple[AnyRoute, Schedule]:
+        if side is None and axis is None:
+            best = route_for(_side_for(dataset.x, options, local), "randomized")
+            with suppress(BigridgeError):  # the longer vectors may not fit
+                return planned(best, reason)
+        return planned(route_for(along if side is None else side, "randomized"), reason)
+
     along = dataset.x.long_axis if axis is None else axis
+    if options.method == "randomized":
+        return approximate("as asked")
+    automatic = options.method == "auto"
     exact = replace(route_for(along, "gram" if automatic else options.method), cohorts=cohorts)
     # Tall cohorts share one pass, where the approximation would make dozens for each of them.
     may_approximate = automatic and axis is None and (cohorts == 1 or along == COLUMNS)
@@ -119,7 +123,7 @@ def choose_route(
     matrix = f"{order:,} x {order:,} matrix"
     if order > MAX_ORDER:
         if may_approximate:
-            return planned(approximate, f"an exact {matrix} is beyond LAPACK")
+            return approximate(f"an exact {matrix} is beyond LAPACK")
         n, p = dataset.x.shape
         raise BigridgeError(
             f"X is {n:,} x {p:,}, so its Gram matrix has order {order:,}, and LAPACK stops at "
@@ -128,7 +132,7 @@ def choose_route(
     needed = exact.solve_bytes(dataset, options, memory=0)
     if may_approximate and needed > local.limit:
         with suppress(BigridgeError):  # the exact route's refusal then says what would do
-            return planned(approximate, f"an exact {matrix} needs {format_bytes(needed)}")
+            return approximate(f"an exact {matrix} needs {format_bytes(needed)}")
     return planned(exact, f"its {matrix} fits" if automatic else "as asked")
 
 
@@ -144,7 +148,7 @@ def quicker_route(
     seconds = exact.core_seconds(dataset, options).on(local, resources)
     # A job that has begun goes on as it began, whatever cores it now has.
     begun = saved_identity(runtime.checkpoint).get("method") if runtime.checkpoint else None
-    if begun == exact.method or (seconds < _LONG_SECONDS and not begun):
+    if begun != "randomized" and (begun or seconds < _LONG_SECONDS):
         return None
     reason = f"an exact fit would take {_roughly(seconds)}"
     route = replace(

@@ -42,13 +42,12 @@ class Gathered(Regression):
         """The arguments are as in `Route.decompose`."""
         route, statistics = self.route, self.statistics
         bases = route.decompose(self, statistics, penalty, checkpoint)
+        training = self.training if route.is_mergeable else replace(self.training, is_needed=True)
         return Reduction(
             layout=self.layout,
             schema=self.schema,
             options=self.options,
-            training=self.training
-            if route.is_mergeable
-            else replace(self.training, is_needed=True),
+            training=training,
             route=route,
             bases=bases if isinstance(bases, DeferredBases) else tuple(bases),
             n_rows=route.rows_used(self, statistics),

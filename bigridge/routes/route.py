@@ -157,9 +157,8 @@ class Route(ABC, Generic[S]):
         x, order = dataset.x, self.order(dataset)
         reading = timing.reading(x) * (1 + self.basis.column_passes)
         products = timing.gram(x, order, self.method) * (1 if self.axis == ROWS else self.cohorts)
-        return timing.CoreSeconds(
-            reading + products, self.cohorts * timing.solve(order, self.method)
-        )
+        solving = self.cohorts * timing.solve(order, self.method)
+        return timing.CoreSeconds(reading + products, solving)
 
     def notes(
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int

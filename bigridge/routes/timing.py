@@ -1,4 +1,4 @@
-"""About how long the parts of a job take, in seconds of one core. They are good to a factor of 3.
+"""About how long the parts of a job take, in seconds of one core. They are only rough.
 
 The rates are those of the benchmarks. Slow storage is not allowed for.
 """

@@ -177,6 +177,17 @@ def test_a_large_job_turns_to_single_precision_only_where_that_is_safe(monkeypat
         assert relative(fit.coef * unit, exact.coef) < fit.details["coef_error"] + 1e-8 < 2e-3
 
 
+@pytest.mark.usefixtures("few_vectors")
+def test_a_later_penalty_that_single_precision_cannot_serve_is_redone_in_double(monkeypatch):
+    monkeypatch.setattr("bigridge.routes.randomized.steering.LARGE_JOB_CELLS", 0)
+    X, y = genotypes(1000, 100)
+    X = np.c_[X, X[:, :20]]  # at a small penalty, their differences magnify any rounding
+    summary = br.summarize(X, y, method="randomized")
+    fit = summary.fit(0.01)
+    assert (summary.precision, fit.precision, fit.converged) == ("single", "double", True)
+    assert relative(fit.coef, br.fit(X, y, 0.01).coef) < 1e-3
+
+
 @pytest.mark.parametrize("size", [(400, 900), (900, 400)])
 def test_the_reported_residual_and_errors_are_the_real_ones(size):
     X, y = genotypes(*size)

@@ -85,6 +85,11 @@ def test_the_side_follows_the_shape_and_the_chunks(shape, chunks, route, is_copi
     assert plan.peak_memory <= plan.memory
 
 
+def test_it_rechunks_after_all_if_the_longer_vectors_do_not_fit():
+    routes = [plan_of((200_000, 700_000), (50, 700_000), memory=each) for each in ("3GB", "900MB")]
+    assert [each.route for each in routes] == ["tall", "wide"]
+
+
 def test_the_long_side_gives_the_same_fit(monkeypatch, stored):
     exact = br.fit(*stored)
     monkeypatch.setattr(planning, "_side_for", lambda x, *_: 1 - x.long_axis)

@@ -8,7 +8,7 @@ from typing import Self, TypeAlias
 import numpy as np
 from scipy.special import chdtr
 
-from bigridge.arrays import Record
+from bigridge.arrays import EPS, Record
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.randomized.errors import Errors, Quadrature
 from bigridge.spectrum.choice import Choice, Choices
@@ -19,8 +19,8 @@ from bigridge.spectrum.spectrum import Spectra, Spectrum
 _Rule: TypeAlias = Callable[[Spectrum], Choice]
 
 _SLACK = 10  # the passes stop on the tolerance at one penalty; others may be this far above it
-_LUMPING, _LEAST_REDUNDANT, _CHANCE = 4, 2, 1e-9
-_MORE_PASSES = "Raise max_passes (--max-passes), which a checkpoint lets go on from here"
+_LUMPING = 4  # two quadratures may put one eigenvalue's weight so many times apart
+_LEAST_REDUNDANT, _CHANCE = 2, 1e-9
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,8 @@ class QuadratureCohort(Cohort):
         if "earlier" in saved:  # format 1 has the traces of two passes before, and no bounds
             saved |= {"lower": saved.pop("earlier"), "residuals": saved["residuals"][None]}
             resolution = resolution | {"smallest": 0.0}
-        quadrature = Quadrature(
-            Traces(**saved.pop("traces")), Traces(**saved.pop("lower")), **saved
-        )
+        traces, lower = (Traces(**saved.pop(name)) for name in ("traces", "lower"))
+        quadrature = Quadrature(traces, lower, **saved)
         return super().restore(record | {"quadrature": quadrature, "resolution": resolution})
 
     def record(self) -> Record:
@@ -120,7 +119,9 @@ class QuadratureCohort(Cohort):
         errors = self._errors_of(choice)
         if errors is None or errors.penalty >= 0.9 * self.quadrature.wanted:
             return math.inf
-        is_unsolved = errors.of_solve > self._limit and errors.is_reducible
+        # Passes for a penalty at which float32 does not hold stay in double.
+        may_gain = errors.is_reducible or self.resolution.eps > EPS
+        is_unsolved = errors.of_solve > self._limit and may_gain
         return errors.penalty if is_unsolved or self._has_loose_traces(errors) else math.inf
 
     def shortfall(self, choices: Choices) -> str | None:
@@ -138,7 +139,6 @@ class QuadratureCohort(Cohort):
             return False
         order = np.argsort(values)
         seen = np.cumsum(counts[order])
-        # Each quadrature lumps eigenvalues in its own way, so ỹ's is given a wider range.
         is_within = self.eigenvalues < _LUMPING * values[order, None]
         squares = (self.rho[0] + is_within @ self.z[0] ** 2) * frame.dimension / errors.squares
         is_clear = seen >= _LEAST_REDUNDANT
@@ -175,9 +175,8 @@ class QuadratureCohort(Cohort):
         # The jackknife shows if this rule feels an error in the traces more than the evidence does.
         edf_noise = errors.edf_noise
         gain = max(errors.in_log_penalty(spectrum, 1.0), noise / edf_noise if edf_noise else 0.0)
-        return math.hypot(
-            noise, gain * (errors.edf_bracket + errors.edf_leak + errors.edf_of_solve)
-        )
+        edf_bias = errors.edf_bracket + errors.edf_leak + errors.edf_of_solve
+        return math.hypot(noise, gain * edf_bias)
 
     def _shortfall(self, choice: Choice) -> str | None:
         quadrature, errors = self.quadrature, self._errors_of(choice)
@@ -195,18 +194,20 @@ class QuadratureCohort(Cohort):
                 "and pass unadjusted data with its covariates; or use an exact method."
             )
         if errors.of_solve > self._limit and not errors.is_reducible:
+            remedy = 'precision="double"' if self.resolution.eps > EPS else 'method="tsqr"'
             return (
                 f"Rounding may have changed this fit by {min(errors.of_solve, 1):.0e}, relatively: "
                 "the columns are nearly collinear or y is nearly noiseless. Use a larger penalty, "
-                'or method="tsqr".'
+                f"or {remedy}."
             )
         if self._is_unresolved(errors):
-            sizes = (_share(each) for each in (errors.coef, errors.sigma2, errors.of_traces))
+            coef, sigma2, edf = map(_share, (errors.coef, errors.sigma2, errors.of_traces))
             return (
                 f"After {quadrature.passes} passes the randomized solve has a relative residual of "
                 f"{errors.residual:.0e} at a penalty of {errors.penalty:.3g}. The coefficients may "
-                "be off by {}, sigma2 by {} and edf by {}. ".format(*sizes)
-                + f"{_MORE_PASSES}; or use a larger penalty, or an exact method."
+                f"be off by {coef}, sigma2 by {sigma2} and edf by {edf}. Raise max_passes "
+                "(--max-passes), which goes on from any checkpoint; or use a larger penalty, or an "
+                "exact method."
             )
         if (error := choice.details["coef_error"]) > quadrature.allowed_error:
             return (
