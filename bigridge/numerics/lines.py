@@ -13,10 +13,7 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Mask, even_spans, spans
 from bigridge.numerics.blas import add_outer
-from bigridge.numerics.products import Operand, is_sparse
-
-PIECE_CELLS = 2**17
-"""So many stay in cache from casting to multiplying."""
+from bigridge.numerics.products import CACHED_CELLS, Operand, column_counts, is_sparse
 
 _PIECE_LINES = 384
 _CACHED_BYTES = 4 * 2**20
@@ -55,7 +52,7 @@ def sparse_width(order: int, count: int) -> int:
 def _sparse_lines(tile: Operand, centre: Floats, weights: Floats, axis: int) -> Lines:
     """Full columns are centred at once. A zero keeps any other's mean within √b of its spread."""
     entries, ones = (tile.T if axis else tile).tocsr(), np.ones(tile.shape[0])
-    counts = np.diff(entries.indptr) if axis else np.bincount(entries.indices, None, len(centre))
+    counts = column_counts(tile)
     if (origin := centre * (counts == len(ones))).any():
         entries, centre = entries.copy(), centre - origin
         entries.data -= np.repeat(origin, counts) if axis else origin[entries.indices]
@@ -93,7 +90,7 @@ class _DenseLines:
         is_exact = np.can_cast(values.dtype, dtype)
         centre = np.broadcast_to(self.centre.astype(dtype if is_exact else float), shape)[lines]
         in_gaps = np.broadcast_to(self.in_gaps.astype(dtype), shape)[lines]
-        windows = even_spans(shape[1], PIECE_CELLS // len(values))
+        windows = even_spans(shape[1], CACHED_CELLS // len(values))
         buffer = np.empty_like(values[:, windows[0]], dtype)
         for across in windows:
             piece: Block = buffer[:, : across.stop - across.start]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, spans
+from bigridge.arrays import Block, Floats, Indices, Mask, spans
 from bigridge.numerics.blas import add_gram, single_gram, subtract_row
 
 if TYPE_CHECKING:
@@ -71,6 +71,13 @@ def is_sparse(block: object) -> bool:
     return hasattr(block, "nnz")
 
 
+def kept_rows(tile: Operand, kept: Mask) -> Operand:
+    """Of a sparse block or a `MaskedTile`, which is copied only if some are left out."""
+    if is_sparse(tile):
+        return tile if kept.all() else tile[kept]
+    return tile.rows(kept)
+
+
 def centred_operator(x: sparray, centre: Floats) -> LinearOperator:
     """x - centre for a sparse block, as an operator that never forms it.
 
@@ -79,7 +86,7 @@ def centred_operator(x: sparray, centre: Floats) -> LinearOperator:
     """
     from scipy.sparse.linalg import LinearOperator
 
-    origin = centre * (2 * _column_counts(x) > x.shape[0])
+    origin = centre * (2 * column_counts(x) > x.shape[0])
     measured, rest = SparseProduct().measure(x, origin), centre - origin
 
     def times(vectors: Floats) -> Floats:
@@ -106,7 +113,7 @@ def _band_length(order: int) -> int:
     return max(1, order // _BANDS, _LEAST_BAND_CELLS // order)
 
 
-def _column_counts(x: sparray) -> Block:
+def column_counts(x: sparray) -> Block:
     if x.format == "csc":
         return np.diff(x.indptr).astype(np.intp)
     return np.bincount(x.tocsr().indices, minlength=x.shape[1])

@@ -187,11 +187,11 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     cohorts = patterns_at_hand(dataset)
     route, schedule = choose_route(dataset, options, runtime, cohorts=cohorts or 1)
     route, schedule = quicker_route(route, dataset, options, runtime) or (route, schedule)
-    local, notes = runtime.local(), []
+    local, for_pass, notes = runtime.local(), runtime.for_pass(dataset.portable), []
     if may_choose_single(route, dataset, options):
         with suppress(BigridgeError):
             single = replace(options, chose_single=True)
-            _, in_single = route.planned(dataset, single, local, runtime.for_pass(dataset.portable))
+            _, in_single = route.planned(dataset, single, local, for_pass)
             schedule = max(schedule, in_single, key=lambda each: each.peak)
             notes.append("a look at part of X will decide between single and double precision")
     x, resources = dataset.x, schedule.resources
@@ -204,7 +204,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
     if screening:
         notes.append("a first pass finds the rows that have gaps")
     notes += route.notes(dataset, options, schedule, local.memory)
-    later, of_later = route.later_peak(dataset, options, runtime.for_pass(dataset.portable))
+    later, of_later = route.later_peak(dataset, options, for_pass)
     peak = max(_peak(route, dataset, options, schedule, local), later)
     notes += of_later
     if cohorts is None and route.is_mergeable:
@@ -237,7 +237,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
         memory=resources.memory,
         peak_memory=peak,
         notes=tuple(notes),
-        seconds=route.core_seconds(dataset, options).on(local, runtime.for_pass(dataset.portable)),
+        seconds=route.core_seconds(dataset, options).on(local, for_pass),
     )
 
 

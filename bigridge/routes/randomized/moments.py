@@ -13,9 +13,9 @@ from bigridge.blocks.dataset import Dataset
 from bigridge.engine.tiles import read_ahead
 from bigridge.numerics.gram import GramMoments
 from bigridge.numerics.moments import ColumnMoments, centre_columns
-from bigridge.numerics.products import Operand, is_sparse
+from bigridge.numerics.products import Operand, is_sparse, kept_rows
 from bigridge.numerics.sweeps import MaskedTile
-from bigridge.routes.randomized.tiles import kept_rows, row_reader
+from bigridge.routes.randomized.tiles import row_reader
 from bigridge.routes.wide.moments import CohortRows, imputed, measure_sparse, own_moments
 
 

@@ -19,7 +19,8 @@ from bigridge.engine.schedule import Footprint, schedule_pass
 from bigridge.errors import AccuracyWarning
 from bigridge.formats.rechunk import arrange
 from bigridge.numerics.lanczos import conjugate_gradients
-from bigridge.numerics.lines import PIECE_CELLS, Lines, sparse_width
+from bigridge.numerics.lines import Lines, sparse_width
+from bigridge.numerics.products import CACHED_CELLS
 from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.training import changed_source
@@ -178,7 +179,7 @@ def product_footprint(x: Source, axis: int, count: int) -> Footprint:
     line = order * (2 + x.dtype.itemsize)
     return Footprint(
         shared=_PASS_COPIES * vectors,
-        per_task=vectors + 16 * min(PIECE_CELLS, math.prod(x.shape)),
+        per_task=vectors + 16 * min(CACHED_CELLS, math.prod(x.shape)),
         per_block=lambda length: length * line,
     )
 

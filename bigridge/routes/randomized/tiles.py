@@ -10,7 +10,7 @@ from bigridge.blocks.dataset import Dataset, RowReader, RowValues, find_gaps, fi
 from bigridge.blocks.source import ROWS, Source
 from bigridge.engine.tiles import masked
 from bigridge.numerics.lines import Lines, lines_of
-from bigridge.numerics.products import Operand, is_sparse
+from bigridge.numerics.products import Operand, is_sparse, kept_rows
 
 
 def read_tile(x: Source, axis: int, span: slice) -> Operand:
@@ -19,12 +19,6 @@ def read_tile(x: Source, axis: int, span: slice) -> Operand:
         return in_double(x.read_sparse_along(axis, span))
     calls = x.calls()
     return masked((calls or x).read_along(axis, span), are_calls=bool(calls))
-
-
-def kept_rows(tile: Operand, kept: Mask) -> Operand:
-    if is_sparse(tile):
-        return tile if kept.all() else tile[kept]
-    return tile.rows(kept)
 
 
 def kept_lines(

@@ -29,6 +29,7 @@ from bigridge.numerics.products import (
     Operand,
     centred_operator,
     is_sparse,
+    kept_rows,
 )
 from bigridge.numerics.sweeps import MaskedTile
 from bigridge.routes.frame import Frame
@@ -206,7 +207,7 @@ class TrainingColumns:
         mean = frame.x_mean[columns]
         centre = mean if frame.intercept else np.zeros_like(mean)
         if is_sparse(stored):
-            own = stored if design.kept.all() else stored[design.kept]
+            own = kept_rows(stored, design.kept)
             tile = centred_operator(filled(own, np.isnan(own.data), frame.fill[columns]), centre)
             seen = tile.rmatvec(design.probe)
         else:

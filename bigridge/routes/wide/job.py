@@ -17,6 +17,7 @@ from bigridge.numerics.products import (
     SparseProduct,
     choose_product,
     is_sparse,
+    kept_rows,
     scale_block,
 )
 from bigridge.numerics.scaling import check_range, column_sizes, multipliers
@@ -158,9 +159,8 @@ class WideJob:
 
 def _rows(tile: Operand, rows: CohortRows) -> Operand:
     """A dense tile keeps its gaps, and a sparse one has them filled."""
-    if is_sparse(tile):
-        return imputed(tile if rows.kept.all() else tile[rows.kept], rows.weights)
-    return tile.rows(rows.kept)
+    own = kept_rows(tile, rows.kept)
+    return imputed(own, rows.weights) if is_sparse(own) else own
 
 
 def _count(gaps: Mask) -> int:
