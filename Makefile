@@ -3,21 +3,24 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
+# The two test processes have a core each, and BLAS's idle threads would spin on the other's.
+# Passes still run as two tasks, so that their merging is tested.
+THREADS := OPENBLAS_NUM_THREADS=1 DASK_NUM_WORKERS=2
+
 .PHONY: demo test quick oldest lint benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/bigridge demo
 
-# The two test processes have a core each, and BLAS's idle threads would spin on the other's.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(THREADS) $(BIN)/pytest -q -n 2 --dist worksteal
 
 quick: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m "not slow"
+	$(THREADS) $(BIN)/pytest -q -n 2 -m "not slow"
 
 # Some of the tests, at the oldest versions that pyproject.toml allows.
 oldest: $(OLDEST)/.test
-	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
+	$(THREADS) $(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
 		tests/formats tests/inputs tests/numerics tests/saving tests/cli \
 		tests/routes/test_exactness.py tests/engine/test_distributed.py
 

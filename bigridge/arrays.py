@@ -32,6 +32,9 @@ Item = TypeVar("Item")
 EPS = float(np.finfo(np.float64).eps)
 SINGLE_EPS = float(np.finfo(np.float32).eps)
 
+TOLERANCE = 1e-6
+"""The relative error above which a fit is redone more exactly, or comes with a warning."""
+
 
 def spans(stop: int, length: int, start: int = 0) -> list[slice]:
     """Cut `range(start, stop)` into consecutive slices of `length`; the last may be shorter."""

@@ -30,11 +30,12 @@ MODULES = {
 }
 SLOW_OR_OPTIONAL = {
     "aiohttp", "anndata", "bed_reader", "cloudpickle", "cyvcf2", "dask", "dask_jobqueue",
-    "distributed", "fsspec", "h5py", "hdf5plugin", "matplotlib", "numcodecs", "pandas", "pgenlib",
-    "pyarrow", "scipy", "sklearn", "tqdm", "xarray", "zarr",
+    "distributed", "fsspec", "h5py", "hdf5plugin", "llvmlite", "matplotlib", "numba", "numcodecs",
+    "pandas", "pgenlib", "pyarrow", "scipy", "sklearn", "tqdm", "xarray", "zarr",
 }  # fmt: skip
 NEEDLESS_IN_A_SMALL_FIT = {
-    "dask", "h5py", "numcodecs", "pandas", "scipy.optimize", "scipy.sparse", "scipy.spatial", "zarr"
+    "dask", "h5py", "numba", "numcodecs", "pandas", "scipy.optimize", "scipy.sparse",
+    "scipy.spatial", "zarr",
 }  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Mask
+from bigridge.arrays import Block, Indices, Mask
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -59,15 +59,6 @@ def rows_with(block: sparray, entries: Mask) -> Mask:
     found = np.zeros(block.shape[0], bool)
     found[cells_of(block, entries)[0]] = True
     return found
-
-
-def filled(block: sparray, gaps: Mask | None, fill: Floats) -> sparray:
-    """A float64 block with its column's `fill` in each of the entries that are `gaps`."""
-    if gaps is None or not gaps.any():
-        return block
-    values = block.data.copy()
-    values[gaps] = fill[cells_of(block, gaps)[1]]
-    return with_values(block, values)
 
 
 def in_double(block: sparray) -> sparray:

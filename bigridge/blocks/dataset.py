@@ -4,26 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bigridge.arrays import Block, Floats, Indices, Mask, span_length
-from bigridge.blocks.compressed import cells_of
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError
 
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
-
 _PRELOAD_BYTES = 8 * 2**20
-_INFINITY_REMEDY = "Correct it, or make it NaN and impute it."
-_GAP_REMEDY = (
-    'Fill it in; or fit with missing="mean" (--missing mean) to impute column means, or with '
-    'missing="drop" to leave such rows out.'
-)
 
 
 class RowValues(NamedTuple):
@@ -142,51 +133,9 @@ def refuse_cells(
     """Raise for the first invalid cell of a block whose first cell is `source[corner]`."""
     if invalid.any():
         row, column = map(int, np.unravel_index(invalid.argmax(), invalid.shape))
-        raise _refusal(source, block[row, column], corner[0] + row, corner[1] + column, remedy)
-
-
-def _refusal(source: Source, value: float, row: int, column: int, remedy: str) -> BigridgeError:
-    text = "NaN" if np.isnan(value) else f"{value:g}".replace("inf", "infinity")
-    return BigridgeError(f"Found {text} at {source.describe_cell(row, column)}. {remedy}")
-
-
-def find_gaps(
-    x: Source, block: Block, corner: tuple[int, int], impute: bool, rows: Mask | None = None
-) -> Mask | None:
-    """The NaN cells of a block of X, or None if it has none.
-
-    Infinity, and NaN unless it is to be imputed, are refused in the `rows` that are used.
-    """
-    if block.dtype.kind != "f":
-        return None
-    finite = np.isfinite(block)
-    if finite.all():
-        return None
-    used = ~finite if rows is None else ~finite & rows[:, None]
-    gaps = np.isnan(block)
-    refuse_cells(x, block, used & ~gaps, corner, _INFINITY_REMEDY)
-    if not impute:
-        refuse_cells(x, block, used, corner, _GAP_REMEDY)
-    return gaps if used.any() else None
-
-
-def find_sparse_gaps(
-    x: Source, block: sparray, corner: tuple[int, int], impute: bool, rows: Mask | None = None
-) -> Mask | None:
-    """As `find_gaps`, but which of a compressed block's entries they are, in the used `rows`."""
-    gaps = ~np.isfinite(block.data)
-    if rows is not None and gaps.any():
-        gaps[gaps] = rows[cells_of(block, gaps)[ROWS]]
-    if not gaps.any():
-        return None
-    infinite = gaps & np.isinf(block.data)
-    if infinite.any() or not impute:
-        refused, remedy = (infinite, _INFINITY_REMEDY) if infinite.any() else (gaps, _GAP_REMEDY)
-        down, across = cells_of(block, refused)
-        first = np.lexsort((across, down))[0]
-        row, column = corner[0] + int(down[first]), corner[1] + int(across[first])
-        raise _refusal(x, block.data[refused][first], row, column, remedy)
-    return gaps
+        value, cell = block[row, column], source.describe_cell(corner[0] + row, corner[1] + column)
+        text = "NaN" if np.isnan(value) else f"{value:g}".replace("inf", "infinity")
+        raise BigridgeError(f"Found {text} at {cell}. {remedy}")
 
 
 def _is_small(source: Source) -> bool:

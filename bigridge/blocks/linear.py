@@ -1,4 +1,4 @@
-"""Linear functions of a source's columns, with its gaps filled first."""
+"""Linear functions of a source's columns."""
 
 from __future__ import annotations
 
@@ -9,34 +9,12 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, shifted, span_length, spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
-from bigridge.blocks.views import SameShape, View
+from bigridge.blocks.views import View
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 _PIECE_CELLS = 2**18
-
-
-class Centred(SameShape):
-    """(x - centre) · scale, column by column.
-
-    Args:
-        fill: What stands for NaN; None passes NaN on, to be refused by whoever uses that row.
-    """
-
-    def __init__(self, source: Source, centre: Floats, scale: Floats, fill: Floats | None) -> None:
-        super().__init__(source, np.dtype(float))
-        self._centre, self._scale, self._fill = centre, scale, fill
-        self.is_vector, self.holds_integers, self.column_names = False, False, None
-
-    def _read(self, key: Key) -> Block:
-        block, columns = self.parts[0].read(*key).astype(float), key[COLUMNS]
-        if self._fill is not None:
-            np.copyto(block, self._fill[columns], where=np.isnan(block))
-        block -= self._centre[columns]
-        with np.errstate(invalid="ignore"):
-            block *= self._scale[columns]
-        return block
 
 
 class RowFunction(View):

@@ -9,7 +9,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -33,6 +33,18 @@ MISSING_CALL = -127
 """Stands for NaN in int8 genotypes. Counting the other allele keeps it: 2 - (-127) wraps round."""
 
 _SPARSE_DENSITY = 1 / 3  # beyond it, indices cost more time and room than zeros do
+
+
+class PackedCalls(NamedTuple):
+    """Some variants' calls, coded as in a PLINK .bed: four samples to a byte, from its low bits up.
+
+    Attributes:
+        codes: (variants, bytes). The two bits 0, 1, 2 and 3 mean 2 copies, no call, 1 copy and 0.
+        rows: Which of the samples in `codes` were asked for, in that order.
+    """
+
+    codes: Block
+    rows: Indices
 
 
 class Source(ABC):
@@ -119,6 +131,15 @@ class Source(ABC):
     def calls(self) -> Source | None:
         """If it holds genotypes, the same matrix as int8, with `MISSING_CALL` in place of NaN."""
         return None
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether it stores int8 calls at two bits each, and so has `read_packed`."""
+        return False
+
+    def read_packed(self, rows: Indices, columns: Indices) -> Iterator[PackedCalls]:
+        """Yield these calls as they are stored, in pieces of consecutive `columns`."""
+        raise NotImplementedError
 
     def read_along(self, axis: int, span: slice) -> Block:
         """Whole rows (axis 0) or whole columns (axis 1)."""

@@ -16,7 +16,16 @@ from numpy.typing import DTypeLike
 from bigridge.arrays import Block, Indices, shifted, span_length, whole_chunks
 from bigridge.blocks.compressed import ENTRY_BYTES, stacked, with_values
 from bigridge.blocks.names import NameIndex
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, oriented, overlaps
+from bigridge.blocks.source import (
+    COLUMNS,
+    ROWS,
+    Address,
+    Key,
+    PackedCalls,
+    Source,
+    oriented,
+    overlaps,
+)
 from bigridge.errors import BigridgeError
 from bigridge.strides import is_column_major, take
 
@@ -123,6 +132,16 @@ class Stack(View):
 
     def calls(self) -> Source | None:
         return self._over_calls()
+
+    @property
+    def is_packed(self) -> bool:
+        return self.axis == COLUMNS and all(part.is_packed for part in self.parts)
+
+    def read_packed(self, rows: Indices, columns: Indices) -> Iterator[PackedCalls]:
+        owners = np.searchsorted(self._edges, columns, side="right") - 1
+        for run in np.split(np.arange(len(columns)), 1 + np.flatnonzero(np.diff(owners))):
+            owner = owners[run[0]]
+            yield from self.parts[owner].read_packed(rows, columns[run] - self._edges[owner])
 
     def _windows(
         self, rows: slice, columns: slice = slice(0, 1)
@@ -235,6 +254,14 @@ class Selection(View):
 
     def calls(self) -> Source | None:
         return self._over_calls()
+
+    @property
+    def is_packed(self) -> bool:
+        return self.parts[0].is_packed
+
+    def read_packed(self, rows: Indices, columns: Indices) -> Iterator[PackedCalls]:
+        chosen, others = oriented(self._axis, rows, columns)
+        return self.parts[0].read_packed(*oriented(self._axis, self._indices[chosen], others))
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
         if self.parts[0].is_sparse:

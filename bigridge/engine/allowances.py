@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 
 from bigridge.dask_settings import dask_setting
+from bigridge.numerics.threads import blas_threads
 
 if sys.platform != "win32":
     import resource
@@ -20,11 +21,12 @@ _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def core_allowance() -> int:
-    """Cores under affinity, cgroups and Slurm, or Dask's `num_workers` setting."""
+    """Dask's `num_workers`; or else the cores under affinity, cgroups, Slurm and BLAS's limit."""
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     quotas = _system_limits(int(time.monotonic()))[1]
-    return int(dask_setting("num_workers") or min(cores, *quotas, _slurm_cores() or cores))
+    least = min(cores, *quotas, _slurm_cores() or cores, blas_threads.allowed())
+    return int(dask_setting("num_workers") or least)
 
 
 def memory_allowance() -> int:

@@ -18,7 +18,7 @@ from bigridge.engine.budget import projecting
 from bigridge.engine.ledger import Ledger, Sum
 from bigridge.engine.progress import Advance, progress_bar
 from bigridge.engine.resources import Resources
-from bigridge.numerics.blas import blas_threads
+from bigridge.numerics.threads import blas_threads
 
 Result = TypeVar("Result")
 Job = Callable[[Iterable[Item]], Result]

@@ -33,7 +33,7 @@ from bigridge.engine.resources import DEFAULT_SHARE, Resources
 from bigridge.engine.workers import WorkerWatch
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
-from bigridge.numerics.blas import blas_threads
+from bigridge.numerics.threads import blas_threads
 
 _BATCH_SECONDS = 20.0
 _RUNS_PER_THREAD = 2

@@ -44,7 +44,7 @@ class RepeatedPass(Generic[Loaded]):
         self, loader: Loader[Loaded], blocks: Sequence[slice], schedule: Schedule, size: int
     ) -> None:
         self._loader, self._blocks, self._size = loader, blocks, size
-        self._room = kept_bytes(schedule, size)
+        self.form, self._room = schedule.form, kept_bytes(schedule, size)
         self._schedule = replace(schedule, peak=schedule.peak + self._room)
         self._kept: dict[int, Loaded] = {}
         self._lock = threading.Lock()

@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 from bigridge.arrays import round_up, span_length, spans, whole_chunks
 from bigridge.blocks.compressed import ENTRY_BYTES
@@ -12,7 +13,11 @@ from bigridge.blocks.source import COLUMNS, ROWS, Source, cut_by_size, oriented
 from bigridge.engine.budget import comfortable, over_budget
 from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.resources import Resources
-from bigridge.numerics.products import CENTRING_COPIES
+from bigridge.kernels.sparse import CENTRING_COPIES
+from bigridge.kernels.tile import LONG_TILE_LENGTH, STRIP
+
+Form: TypeAlias = Literal["dense", "sparse", "packed"]
+"""The kind of tile that a pass reads. Sparse blocks are sized by their entries, and taken whole."""
 
 SPARSE_LINE_BYTES = 64
 """For each row and column of a sparse block that is centred: pointers, counts and centres."""
@@ -26,6 +31,10 @@ _BLOCKS_PER_THREAD = 8  # enough that threads finish together
 _SCRATCH_READ_COPIES = 3
 _SPARSE_SCRATCH_READ_COPIES = 6
 _SORT_COPIES = 4
+_PACKED_COPIES = 6  # of a tile, as its rows are picked and it is turned and recoded
+_PACKED_LINE_BYTES, _PACKED_CROSS_BYTES = 640, 128  # what codes mean, in a line and across it
+_STRIP_COPIES = 3
+_PACKED_TASK_BYTES = 4 * 2**20  # tables, their sums, and pieces of a file
 _UNEVENNESS = 1.25  # a sparse block may hold so many times its share of the entries
 
 
@@ -40,8 +49,9 @@ class Footprint:
         per_tile_line: For each line of a task's float64 tile.
         per_block: In each running task, given the lines in a block.
         best_tile: Lines in a tile, if its product wants more than the cache would hold.
-        sparse: Whether the job reads blocks with `Source.read_sparse`, and takes each whole.
-        sparse_copies: How many more copies of such a block it makes.
+        form: That in which the job reads X.
+        n_vectors: About how many it multiplies a packed tile by.
+        sparse_copies: How many more copies of a sparse block it makes.
         longest_block: Lines in a sparse block, if more would only take memory.
     """
 
@@ -51,7 +61,8 @@ class Footprint:
     per_block: Callable[[int], int] = lambda _: 0
     best_tile: int = 0
     borrowed: int = 0
-    sparse: bool = False
+    form: Form = "dense"
+    n_vectors: int = 8
     sparse_copies: int = 0
     longest_block: int = sys.maxsize
 
@@ -65,7 +76,7 @@ class Schedule:
         rechunk: Whether the chunks lie so badly that X is first copied to scratch.
         peak: Projected working memory of each process, in bytes.
         resources: What it was made for.
-        sparse: Whether blocks are sized by their entries, and so must be read as sparse arrays.
+        form: That in which X must be read.
     """
 
     axis: int
@@ -75,12 +86,12 @@ class Schedule:
     rechunk: bool
     peak: int
     resources: Resources
-    sparse: bool = False
+    form: Form = "dense"
 
     def blocks(self, source: Source) -> list[slice]:
         """Runs of at most `block_length` lines; shorter, if sparse lines are fuller than most."""
         blocks = source.cut(self.axis, self.block_length)
-        if not self.sparse or len(blocks) == 1:
+        if self.form != "sparse" or len(blocks) == 1:
             return blocks
         sizes, chunk = source.line_sizes(self.axis), source.chunks[self.axis]
         share = math.ceil(_UNEVENNESS * self.block_length * sizes.mean())
@@ -111,7 +122,7 @@ def schedule_pass(
     # Where nothing has room for its slack, blocks that are small have the least of it.
     rooms = [comfortable(free, resources), min(free, 2 * leanest), free]
     rooms += [min(limit, 2 * leanest), min(limit, resources.memory)]
-    rechunks_first = not footprint.sparse and _would_swell(source, axis)
+    rechunks_first = footprint.form != "sparse" and _would_swell(source, axis)
     for rechunk, room in itertools.product((rechunks_first, not rechunks_first), rooms):
         for schedule in candidates:
             if schedule.rechunk == rechunk and schedule.peak <= room:
@@ -151,6 +162,27 @@ def tile_line_bytes(breadth: int, impute: bool) -> int:
     return breadth * (36 if impute else 18)
 
 
+def with_tiles(
+    footprint: Footprint, source: Source, axis: int, dense_line: int | None = None
+) -> Footprint:
+    """With the working memory of dense or packed tiles. `dense_line` is for each dense line."""
+    breadth = source.shape[1 - axis]
+    line = tile_line_bytes(breadth, impute=False) if dense_line is None else dense_line
+    if footprint.form == "packed":
+        strips = _STRIP_COPIES * 8 * min(footprint.n_vectors, STRIP)
+        packed_line = _PACKED_COPIES * breadth // 4 + _PACKED_LINE_BYTES + strips
+        # Other integers than calls may turn out not to pack.
+        line, longer = (packed_line, 2) if source.calls() else (max(line, packed_line), 1)
+        footprint = replace(
+            footprint,
+            per_task=footprint.per_task
+            + _PACKED_TASK_BYTES
+            + (strips + _PACKED_CROSS_BYTES) * breadth,
+            best_tile=max(footprint.best_tile, longer * LONG_TILE_LENGTH),
+        )
+    return replace(footprint, per_tile_line=footprint.per_tile_line + line)
+
+
 def rechunk_bytes(source: Source) -> int:
     """The least memory in which one task can copy `source` to scratch."""
     return 2 * source.read_bytes(*source.chunks)
@@ -177,10 +209,10 @@ def _candidates(
     source: Source, axis: int, footprint: Footprint, resources: Resources
 ) -> Iterator[Schedule]:
     """Schedules from the fastest to the leanest."""
-    candidates = _sparse_candidates if footprint.sparse else _dense_candidates
+    candidates = _sparse_candidates if footprint.form == "sparse" else _dense_candidates
     yield from candidates(source, axis, footprint, resources, rechunk=False)
     if source.chunks[axis] > 1:
-        if footprint.sparse or source.is_sparse:
+        if footprint.form == "sparse" or source.is_sparse:
             copying = min(each.peak for each in _sorts(source, axis, resources))
         else:
             copying = rechunk_bytes(source)
@@ -190,7 +222,9 @@ def _candidates(
 
 def _sorts(source: Source, axis: int, resources: Resources) -> Iterator[Schedule]:
     counts = 32 * source.shape[axis]
-    footprint = Footprint(per_task=counts, per_tile_line=8, sparse=True, sparse_copies=_SORT_COPIES)
+    footprint = Footprint(
+        per_task=counts, per_tile_line=8, form="sparse", sparse_copies=_SORT_COPIES
+    )
     return _sparse_candidates(source, 1 - axis, footprint, resources, rechunk=False)
 
 
@@ -198,7 +232,9 @@ def _dense_candidates(
     source: Source, axis: int, footprint: Footprint, resources: Resources, rechunk: bool
 ) -> Iterator[Schedule]:
     length, breadth = source.shape[axis], source.shape[1 - axis]
-    line_bytes = max(1, breadth) * source.dtype.itemsize
+    calls = source.calls() if footprint.form == "packed" else None
+    source, stays_packed = calls or source, bool(calls and calls.is_packed and not rechunk)
+    line_bytes = math.ceil(max(1, breadth) * source.dtype.itemsize / (4 if stays_packed else 1))
     all_threads = resources.threads * resources.processes
     even_share = max(length // (all_threads * _BLOCKS_PER_THREAD), _MIN_BLOCK_BYTES // line_bytes)
     best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
@@ -216,6 +252,8 @@ def _dense_candidates(
         tasks = min(tasks, n_blocks)
         if rechunk:
             reading = _SCRATCH_READ_COPIES * block * line_bytes
+        elif stays_packed:
+            reading = block * line_bytes
         else:
             reading = source.read_bytes(*oriented(axis, block, breadth))
         in_use = block * line_bytes if n_blocks > tasks else 0  # while the next block is read
@@ -224,7 +262,7 @@ def _dense_candidates(
         # On small tiles BLAS's threads gain little, and NumPy's and SciPy's pools of them fight.
         is_small = n_blocks > 1 and 8 * tile * breadth < _THREADED_TILE_BYTES
         used = replace(resources, threads=tasks) if is_small and not resources.client else resources
-        return Schedule(axis, block, tile, tasks, rechunk, peak, used)
+        return Schedule(axis, block, tile, tasks, rechunk, peak, used, footprint.form)
 
     for tasks in range(resources.threads, 0, -1):
         for shrink in (1, 2, 4):
@@ -257,7 +295,7 @@ def _sparse_candidates(
         copies = footprint.sparse_copies + (block < length)  # one is in use while the next is read
         task = footprint.per_task + footprint.per_tile_line * block + footprint.per_block(block)
         peak = shared + tasks * (task + reading + copies * size)
-        return Schedule(axis, block, block, tasks, rechunk, peak, resources, sparse=True)
+        return Schedule(axis, block, block, tasks, rechunk, peak, resources, form="sparse")
 
     for tasks in range(resources.threads, 0, -1):
         for shrink in (1, 2, 4, 8, 16):

@@ -45,7 +45,7 @@ def best_copy(source: Source) -> Source:
 def arrange(source: Source, schedule: Schedule) -> tuple[Source, list[slice]]:
     """The source to read and its blocks, after one copying pass if the schedule asks for it."""
     if schedule.rechunk:
-        if schedule.sparse or source.is_sparse:
+        if schedule.form == "sparse" or source.is_sparse:
             _copies[source] = rechunk_sparse(source, schedule.axis, schedule.resources)
         elif calls := source.calls():  # a quarter of the size, and quicker to multiply
             _copies[source] = Calls(_rechunk(calls, schedule, like=source))

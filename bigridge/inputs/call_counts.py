@@ -10,8 +10,8 @@ from bigridge.arrays import Floats
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.engine.executor import Total
 from bigridge.engine.resources import Runtime
-from bigridge.engine.schedule import Footprint, schedule_pass
-from bigridge.engine.tiles import column_tiles
+from bigridge.engine.schedule import Footprint, Form, schedule_pass, with_tiles
+from bigridge.engine.tiles import dense_form, tiles_along
 from bigridge.formats.rechunk import arrange
 
 
@@ -40,22 +40,24 @@ class CallCounts(NamedTuple):
 def count_calls(calls: Source, runtime: Runtime, title: str) -> CallCounts:
     n, p = calls.shape
     resources = runtime.for_pass(calls.portable)
-    footprint = Footprint(per_task=8 * (n + 2 * p), per_tile_line=8 * n)
+    footprint = Footprint(per_task=8 * (n + 2 * p), form=dense_form(calls, n_vectors=1))
+    footprint = with_tiles(footprint, calls, COLUMNS, dense_line=8 * n)
     schedule = schedule_pass(calls, COLUMNS, footprint, resources)
     calls, blocks = arrange(calls, schedule)
-    job = partial(_counting_job, calls, schedule.tile_length)
+    job = partial(_counting_job, calls, schedule.tile_length, schedule.form)
     return _parts(schedule.executor(title).fold(job, blocks), calls)
 
 
-def _counting_job(calls: Source, tile_length: int, blocks: Iterable[slice]) -> Total:
+def _counting_job(calls: Source, tile_length: int, form: Form, blocks: Iterable[slice]) -> Total:
     n, p = calls.shape
     total = Total(np.zeros(n + 2 * p))
     by_sample, by_variant, copies = _parts(total, calls)
-    for columns, tile in column_tiles(calls, blocks, tile_length):
-        is_missing = np.isnan(tile)
-        by_sample += is_missing.sum(axis=1)
-        by_variant[columns] = is_missing.sum(axis=0)
-        copies[columns] = np.nansum(tile, axis=0, dtype=float)
+    ones = np.ones((n, 1))
+    for columns, tile in tiles_along(calls, COLUMNS, blocks, tile_length, form):
+        by_sample += tile.gaps_by_row()
+        by_variant[columns] = tile.gap_sums(ones)[:, 0]
+        nothing = np.zeros(tile.shape[1])
+        copies[columns] = tile.centred(nothing, nothing).rmatmat(ones)[:, 0]
     return total
 
 

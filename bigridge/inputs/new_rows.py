@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Floats, Mask
+from bigridge.arrays import Floats
 from bigridge.blocks.cursor import Cursor
-from bigridge.blocks.dataset import find_gaps, find_sparse_gaps, refuse_cells
+from bigridge.blocks.dataset import refuse_cells
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.blocks.views import with_columns
@@ -19,7 +19,6 @@ from bigridge.formats.genotypes.alignment import Alignment
 from bigridge.inputs.matching import Matched
 from bigridge.inputs.new_values import OneIfAbsent, require_rows
 from bigridge.inputs.opener import Opener
-from bigridge.numerics.products import Operand, is_sparse
 
 
 @dataclass(frozen=True)
@@ -60,13 +59,6 @@ class NewRows:
     def row_values_bytes(self, n_rows: int) -> int:
         """Peak memory while reading the covariates and the weights of a block."""
         return sum(Cursor.peak_bytes(source, n_rows) for source in (self.covariates, self.weights))
-
-
-def gaps_to_impute(x: Source, block: Operand, corner: tuple[int, int], missing: str) -> Mask | None:
-    """Of a block of new rows. Under "drop" they stay NaN, and so does their row's prediction."""
-    find = find_sparse_gaps if is_sparse(block) else find_gaps
-    gaps = find(x, block, corner, impute=missing != "error")
-    return gaps if missing == "mean" else None
 
 
 class NewRowReader:

@@ -14,7 +14,8 @@ import scipy.linalg
 
 from bigridge.arrays import EPS, Floats, Indices
 from bigridge.errors import needing_extra
-from bigridge.numerics.blas import add_gram, blas_threads
+from bigridge.numerics.blas import add_gram
+from bigridge.numerics.threads import blas_threads
 
 _TOLERANCE = 1e-6  # of the optimality conditions, as a share of the l1 penalty
 _SWEEPS, _MAX_ROUNDS = 10, 200

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from bigridge.arrays import DataFrame, Floats, Record, span_length, spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.identity import InputWatch
-from bigridge.blocks.linear import Centred, LinearMap, RowFunction
+from bigridge.blocks.linear import LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.names import NumberedNames
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Stack, Vector
+from bigridge.design.centred import Centred
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped

@@ -14,7 +14,7 @@ from bigridge.models.linear import LinearFit, Reduced, require_reducible
 from bigridge.models.slab_chain import MEAN_SLAB, Chain
 from bigridge.models.slab_evidence import Problem
 from bigridge.models.slab_start import likely_start
-from bigridge.numerics.blas import blas_threads
+from bigridge.numerics.threads import blas_threads
 from bigridge.results.cautions import warn_caller
 from bigridge.results.summary import Summary
 from bigridge.routes.preflight import Planned

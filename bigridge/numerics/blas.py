@@ -1,19 +1,17 @@
-"""In-place BLAS that releases the GIL, and control of BLAS's threads."""
+"""In-place BLAS that releases the GIL."""
 
 import ctypes
-import re
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg import cython_blas, cython_lapack
-from threadpoolctl import ThreadpoolController
 
 from bigridge.arrays import Block, Floats, spans
 
 _QR_PANEL = 32
+_BAND = 128
 _MOST_VECTORS = 3  # for so few, packing the matrix costs more than sweeping it for each
 
 MAX_ORDER = 46_340
@@ -39,54 +37,61 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
         _syrk("dsyrk", block, float(factor), 1.0, total)
 
 
-def single_gram(total: Floats, block: Block, product: Block | None = None) -> None:
-    """`add_gram` for a float32 block: the product is float32, and the sum float64.
+def single_gram(block: Block) -> Block:
+    """`block.T @ block` for a float32 block (b, k), in float32, as the lower triangle of (k, k).
 
-    A float32 `product` to work in, of the total's shape, spares the page faults of a new one.
+    What lies above the diagonal means nothing.
     """
-    order = block.shape[1]
-    if block.dtype != np.float32 or total.shape != (order, order):
-        raise ValueError("the block must be float32, and as wide as the total")
-    if block.size == 0:
-        return
-    if product is None:
-        product = np.empty((order, order), np.float32)
-    elif product.dtype != np.float32 or product.shape != total.shape:
-        raise ValueError("the product must be float32, and of the total's shape")
-    bands = spans(order, 128)
-    for band in bands:
-        product[band, band] = 0  # BLAS leaves the upper triangle as it finds it
+    if block.dtype != np.float32 or not block.size:
+        raise ValueError("the block must be float32, and not empty")
+    product = np.empty((block.shape[1],) * 2, np.float32)
     _syrk("ssyrk", block, 1.0, 0.0, product)
-    for band in bands:
-        total[band, : band.stop] += product[band, : band.stop]
+    return product
 
 
-def add_product(total: Floats, left: Floats, right: Floats) -> None:
+def add_lower(total: Floats, matrix: Block) -> None:
+    """Add the lower triangle of `matrix` to that of `total`."""
+    for band in spans(len(total), _BAND):
+        total[band, : band.start] += matrix[band, : band.start]
+        total[band, band] += np.tril(matrix[band, band])
+
+
+def add_product(total: Block, left: Block, right: Block) -> None:
     """`total += left @ right` in SciPy's BLAS, whose threads would fight NumPy's.
 
-    Args:
-        total: (k, b), with contiguous rows.
-        left: (k, n), with contiguous rows.
-        right: (n, b), contiguous along either axis.
+    All three are float64 or all are float32, and each is contiguous along one of its axes.
     """
-    (k, n), b = left.shape, right.shape[1]
-    if total.shape != (k, b) or len(right) != n:
+    (m, depth), k = left.shape, right.shape[1]
+    if total.shape != (m, k) or len(right) != depth:
         raise ValueError("the shapes do not make a product")
-    if any(each.dtype != np.float64 for each in (total, left, right)):
-        raise ValueError("the matrices must be float64")
-    if not (k and n and b):
+    if not total.dtype == left.dtype == right.dtype or total.dtype.char not in "fd":
+        raise ValueError("the matrices must all be float64, or all float32")
+    if not (m and depth and k):
         return
-    total_step, left_step, layout = _row_step(total), _row_step(left), _fortran_layout(right)
-    if layout is None:
-        raise ValueError("the right factor must be contiguous along an axis")
-    transposed, leading = layout
-    form, stored = (b"N", (b, n)) if transposed else (b"T", (n, b))
+    prefix, is_turned, total_step = "d" if total.itemsize == 8 else "s", *_layout_for_blas(total)
+    (is_left_turned, left_step), (is_right_turned, right_step) = map(
+        _layout_for_blas, (left, right)
+    )
     if k <= _MOST_VECTORS:
-        for vector, sums in zip(left, total, strict=True):
-            call_routine("dgemv", form, *stored, 1.0, right, leading, vector, 1, 1.0, sums, 1)
+        form, stored = (b"T", (depth, m)) if is_left_turned else (b"N", (m, depth))
+        steps = right_step if is_right_turned else 1, total_step if is_turned else 1
+        for vector, sums in zip(right.T, total.T, strict=True):
+            operands = left, left_step, vector, steps[0], 1.0, sums, steps[1]
+            call_routine(f"{prefix}gemv", form, *stored, 1.0, *operands)
+    elif is_turned:  # Fortran sees totalᵀ, which gains rightᵀ leftᵀ
+        forms = b"N" if is_right_turned else b"T", b"N" if is_left_turned else b"T"
+        operands = right, right_step, left, left_step, 1.0, total, total_step
+        call_routine(f"{prefix}gemm", *forms, k, m, depth, 1.0, *operands)
     else:
-        factors = right, leading, left, left_step
-        call_routine("dgemm", form, b"N", b, k, n, 1.0, *factors, 1.0, total, total_step)
+        forms = b"T" if is_left_turned else b"N", b"T" if is_right_turned else b"N"
+        operands = left, left_step, right, right_step, 1.0, total, total_step
+        call_routine(f"{prefix}gemm", *forms, m, k, depth, 1.0, *operands)
+
+
+def for_blas(matrix: Block, dtype: DTypeLike = float) -> Block:
+    """The matrix itself, or a copy if it has another type or is contiguous along neither axis."""
+    matrix = np.asarray(matrix, dtype)
+    return matrix if _fortran_layout(matrix) else np.ascontiguousarray(matrix)
 
 
 def add_to_root(root: Floats, block: Floats) -> None:
@@ -102,7 +107,7 @@ def add_to_root(root: Floats, block: Floats) -> None:
         raise ValueError("the root must be float64, Fortran-contiguous and as wide as the block")
     if block.size:
         panel = min(order, _QR_PANEL)
-        factors, work, info = np.empty(panel * order), np.empty(panel * order), np.zeros(1, np.intc)
+        factors, work, info = np.empty(panel * order), np.empty(panel * order), blas_integers(1)
         call_routine(
             "dtpqrt", depth, order, 0, panel, root, order, block, depth, factors, panel, work, info
         )
@@ -154,13 +159,10 @@ def _syrk(routine: str, block: Block, alpha: float, beta: float, total: Block) -
     )
 
 
-def _row_step(matrix: Floats) -> int:
-    """The leading dimension of a matrix with contiguous rows, which Fortran sees transposed."""
-    (rows, columns), (down, across) = matrix.shape, matrix.strides
-    step = down // matrix.itemsize if rows > 1 else columns
-    if step < columns or (columns > 1 and across != matrix.itemsize):
-        raise ValueError("the matrix must have contiguous rows")
-    return step
+def _layout_for_blas(matrix: Block) -> tuple[bool, int]:
+    if (layout := _fortran_layout(matrix)) is None:
+        raise ValueError("the matrix must be contiguous along an axis")
+    return layout
 
 
 def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:
@@ -176,18 +178,31 @@ def _fortran_layout(matrix: Floats) -> tuple[bool, int] | None:
     return None
 
 
+def blas_integers(count: int) -> Block:
+    """Zeros of the type in which `call_routine` takes and gives arrays of integers."""
+    return np.zeros(count, _integer_type())
+
+
 def call_routine(name: str, *arguments: Block | bytes | float) -> None:
     """Call a routine of SciPy's public Cython BLAS or LAPACK, which ctypes does without the GIL."""
+    integer, real = _integer_type(), ctypes.c_float if name.startswith("s") else ctypes.c_double
 
     def pointer(value: Block | bytes | float) -> object:
         if isinstance(value, np.ndarray):
             return value.ctypes.data
         if isinstance(value, bytes):
             return value
-        real = ctypes.c_float if name.startswith("s") else ctypes.c_double
-        return ctypes.byref(real(value) if isinstance(value, float) else ctypes.c_int(value))
+        return ctypes.byref(real(value) if isinstance(value, float) else integer(value))
 
     _routine(name, len(arguments))(*map(pointer, arguments))
+
+
+@cache
+def _integer_type() -> type[ctypes.c_int32 | ctypes.c_int64]:
+    """SciPy can be built for either. LAPACK shows which by how much it writes of its version."""
+    version = np.full((3, 2), -1, np.int32)
+    _routine("ilaver", 3)(*(part.ctypes.data for part in version))
+    return ctypes.c_int32 if version[0, 1] == -1 else ctypes.c_int64
 
 
 @cache
@@ -196,35 +211,7 @@ def _routine(name: str, n_arguments: int) -> Callable[..., None]:
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    if signature.count(b"*") != n_arguments or not re.search(rb"[( ]int \*", signature):
+    if signature.count(b"*") != n_arguments:
         raise ImportError(f"this SciPy's {name} has an unexpected signature: {signature!r}")
     pointer = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_arguments)(pointer)
-
-
-class _SharedLimit:
-    """BLAS's thread count is global, so the first task in sets it and the last out restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._restore = ExitStack()
-        self._controller = ThreadpoolController()
-
-    @contextmanager
-    def __call__(self, threads: int) -> Iterator[None]:
-        with self._lock:
-            if self._holders == 0:
-                self._restore.enter_context(self._controller.limit(limits=threads, user_api="blas"))
-            self._holders += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._restore.close()
-
-
-blas_threads = _SharedLimit()
-"""Runs a `with` block on this many BLAS threads."""

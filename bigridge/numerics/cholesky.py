@@ -2,17 +2,31 @@
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats
-from bigridge.numerics.blas import call_routine
+from bigridge.arrays import Block, Floats, spans
+from bigridge.numerics.blas import add_product, blas_integers, call_routine, for_blas
+
+_BAND = 128
+_MOST_SWEEPS = 3
 
 
-def symmetric_times(matrix: Floats, vectors: Floats) -> Floats:
-    """`matrix` (k, k) times `vectors` (k, b), one at a time: for a few, that beats `dsymm`."""
-    order, columns = _order_of(matrix, "d"), np.ascontiguousarray(vectors.T, float)
-    images = np.zeros_like(columns)
-    for column, image in zip(columns, images, strict=True):
-        call_routine("dsymv", b"U", order, 1.0, matrix, order, column, 1, 0.0, image, 1)
-    return images.T
+def symmetric_times(matrix: Block, vectors: Floats) -> Floats:
+    """`matrix` (k, k) times `vectors` (k, b), in float64 whatever the matrix's type."""
+    order = _order_of(matrix, "fd")
+    if matrix.itemsize == 8 and vectors.shape[1] <= _MOST_SWEEPS:
+        columns = np.ascontiguousarray(vectors.T, float)
+        images = np.zeros_like(columns)
+        for column, image in zip(columns, images, strict=True):
+            call_routine("dsymv", b"U", order, 1.0, matrix, order, column, 1, 0.0, image, 1)
+        return images.T
+    # Each band is used twice while it is in cache, which `dsymm` does not manage.
+    vectors, images = for_blas(vectors), np.zeros(vectors.shape)
+    for band in spans(order, _BAND):
+        before = slice(band.start)
+        piece, corner = for_blas(matrix[band, before]), np.tril(matrix[band, band])
+        add_product(images[band], for_blas(corner + np.tril(corner, -1).T), vectors[band])
+        add_product(images[band], piece, vectors[before])
+        add_product(images[before], piece.T, vectors[band])
+    return images
 
 
 def squared_norm(matrix: Floats) -> float:
@@ -23,31 +37,47 @@ def squared_norm(matrix: Floats) -> float:
 
 def factor_shifted(matrix: Block, shift: float) -> bool:
     """Overwrite M with L, where LLᵀ = M + shift·I. False if that is not positive definite."""
-    order, info = _order_of(matrix, "fd"), np.zeros(1, np.intc)
+    order, info = _order_of(matrix, "fd"), blas_integers(1)
     matrix[np.diag_indices(order)] += shift
     call_routine("dpotrf" if matrix.itemsize == 8 else "spotrf", b"U", order, matrix, order, info)
     return not info[0]
 
 
 def inverse_forms(factor: Block, vectors: Block) -> Floats:
-    """vᵀ(LLᵀ)⁻¹v = ‖L⁻¹v‖² for each column v of `vectors` (k, b), which may be overwritten.
-
-    The solve is in the factor's precision, takes k²b flops, and releases the GIL.
-    """
-    order, solved = _order_of(factor, "fd"), np.asarray(vectors, factor.dtype)
-    if len(solved) != order:
-        raise ValueError("the vectors must be as long as the factor")
-    if solved.flags.c_contiguous:  # Fortran sees Vᵀ and Lᵀ
-        side, transpose, shape = b"R", b"N", solved.shape[::-1]
-    else:
-        solved = np.asfortranarray(solved)
-        side, transpose, shape = b"L", b"T", solved.shape
-    if solved.size:
-        routine = "dtrsm" if factor.itemsize == 8 else "strsm"
-        call_routine(
-            routine, side, b"U", transpose, b"N", *shape, 1.0, factor, order, solved, shape[0]
-        )
+    """vᵀ(LLᵀ)⁻¹v = ‖L⁻¹v‖² for each column v of `vectors` (k, b), which may be overwritten."""
+    solved = _triangular("trsm", factor, vectors)
     return np.square(solved, out=solved).sum(axis=0, dtype=float)
+
+
+def invert_factor(factor: Block) -> None:
+    """Overwrite L with L⁻¹, and what lies above its diagonal with zeros."""
+    order, routine = _order_of(factor, "fd"), "dtrtri" if factor.itemsize == 8 else "strtri"
+    call_routine(routine, b"U", b"N", order, factor, order, blas_integers(1))
+    for index, row in enumerate(factor):
+        row[index + 1 :] = 0
+
+
+def lower_times(lower: Block, vectors: Block) -> Block:
+    """A lower triangular matrix times `vectors` (k, b), which may be overwritten."""
+    return _triangular("trmm", lower, vectors)
+
+
+def _triangular(operation: str, lower: Block, vectors: Block) -> Block:
+    """A product or a solve in the matrix's precision. It takes k²b flops, and releases the GIL."""
+    order, result = _order_of(lower, "fd"), np.asarray(vectors, lower.dtype)
+    if len(result) != order:
+        raise ValueError("the vectors must be as long as the factor")
+    if result.flags.c_contiguous:  # Fortran sees Vᵀ and Lᵀ
+        side, transpose, shape = b"R", b"N", result.shape[::-1]
+    else:
+        result = np.asfortranarray(result)
+        side, transpose, shape = b"L", b"T", result.shape
+    if result.size:
+        routine = ("d" if lower.itemsize == 8 else "s") + operation
+        call_routine(
+            routine, side, b"U", transpose, b"N", *shape, 1.0, lower, order, result, shape[0]
+        )
+    return result
 
 
 def _order_of(matrix: Block, types: str) -> int:

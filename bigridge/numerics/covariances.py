@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from bigridge.arrays import Floats, Indices, spans
-from bigridge.numerics.blas import add_gram, add_to_root, call_routine, mirror
+from bigridge.numerics.blas import add_gram, add_to_root, blas_integers, call_routine, mirror
 from bigridge.numerics.cholesky import factor_shifted
 
 _BAND = 64
@@ -60,7 +60,7 @@ class KernelCovariance:
         dual = projector @ _solved(factor.T, z)
         images = np.array([kernel @ dual for kernel in self.kernels]) * self.units[:, None]
         average = images @ _solved(factor.T, images.T)
-        call_routine("dpotri", b"U", order, factor, order, np.zeros(1, np.intc))
+        call_routine("dpotri", b"U", order, factor, order, blas_integers(1))
         inverse = mirror(factor)
         traces = np.array([np.vdot(inverse, kernel) for kernel in self.kernels]) * self.units
         return Solve(float(log_determinant), dual, images @ dual, traces, average)
@@ -70,7 +70,7 @@ class KernelCovariance:
         factor, _ = self._factor(variances)
         if factor is None:
             return np.full((len(variances),) * 2, np.nan)
-        order, info = len(factor), np.zeros(1, np.intc)
+        order, info = len(factor), blas_integers(1)
         diagonals = [kernel.diagonal().copy() for kernel in self.kernels]
         try:
             for kernel in self.kernels:

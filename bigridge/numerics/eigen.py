@@ -8,10 +8,12 @@ import scipy.linalg
 
 from bigridge.arrays import EPS, Floats
 from bigridge.errors import BigridgeError
+from bigridge.numerics.rounding import Rounding
 from bigridge.numerics.tridiagonal import eigh_in_place
 
 _SYEVD_MAX_ORDER = 32_766  # its workspace size overflows a 32-bit integer after this
 _CHECK_TOLERANCE = 1e-10
+_IN_DOUBLE = Rounding()
 
 
 class Eigensystem(NamedTuple):
@@ -24,7 +26,7 @@ def positive_eigensystem(
     matrix: Floats,
     max_rank: int,
     removed: float = 0.0,
-    eps: float = EPS,
+    rounding: Rounding = _IN_DOUBLE,
     aside: IO[bytes] | None = None,
 ) -> Eigensystem:
     """The eigenpairs of a positive semidefinite matrix that stand clear of rounding.
@@ -33,7 +35,7 @@ def positive_eigensystem(
         matrix: (k, k), symmetric.
         max_rank: The most that exact arithmetic could give.
         removed: The norm of what was subtracted to form the matrix, whose rounding stays behind.
-        eps: The unit roundoff of the products that formed it.
+        rounding: That of the products that formed it.
         aside: A scratch file, with which the solve needs no more memory than the matrix, and
             overwrites it. Without, it needs three more matrices and is somewhat faster.
     """
@@ -44,17 +46,12 @@ def positive_eigensystem(
         values, vectors = ascending[::-1], vectors[:, ::-1]
     else:
         values, vectors = _descending_in_place(matrix, aside)
-    floor = eps * (max(values[0], 0) + removed)
+    size = max(values[0], 0) + removed
     # A negative eigenvalue is pure rounding, so it shows how large a positive one must be.
-    cut = max(rounding_cut(floor, len(matrix), eps), -2 * values[-1])
+    cut = max(rounding.cut(size, len(matrix)), -2 * values[-1])
     rank = min(max_rank, int((values > cut).sum()))
     vectors = vectors[:, :rank].copy() if aside is None else vectors[:, :rank]
-    return Eigensystem(values[:rank].copy(), vectors, float(floor))
-
-
-def rounding_cut(floor: float, order: int, eps: float) -> float:
-    """Up to here an eigenvalue may be only the rounding of the products, or of the solver."""
-    return floor * max(2, EPS / eps * max(32, 4 * math.sqrt(order)))
+    return Eigensystem(values[:rank].copy(), vectors, float(rounding.floor(size)))
 
 
 def positive_svd(

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from bigridge.arrays import Floats, span_length, spans
-from bigridge.numerics.blas import call_routine
+from bigridge.numerics.blas import blas_integers, call_routine
 
 _PANEL = 128
 _BLOCK = 64  # LAPACK's workspaces hold this many lines, and a small square
@@ -25,7 +25,7 @@ def eigh_in_place(matrix: Floats, aside: IO[bytes]) -> tuple[Floats, Floats]:
     """
     order, columns = len(matrix), matrix.T  # as Fortran sees it
     diagonal, beside, scales = np.zeros((3, order))
-    work, info = np.empty(_BLOCK * (order + 2 * _BLOCK)), np.zeros(1, np.intc)
+    work, info = np.empty(_BLOCK * (order + 2 * _BLOCK)), blas_integers(1)
     size = np.abs(matrix.diagonal()).max() or 1.0
     matrix /= size
     call_routine(
@@ -49,8 +49,8 @@ def eigh_in_place(matrix: Floats, aside: IO[bytes]) -> tuple[Floats, Floats]:
 def _tridiagonal_eigh(diagonal: Floats, beside: Floats, vectors: Floats) -> Floats:
     """By relatively robust representations or, in the rare case that they fail, by QR."""
     order = len(diagonal)
-    values, work, integers = np.empty(order), np.empty(18 * order), np.empty(10 * order, np.intc)
-    (found, info), support = np.zeros((2, 1), np.intc), np.empty(2 * order, np.intc)
+    values, work, integers = np.empty(order), np.empty(18 * order), blas_integers(10 * order)
+    found, info, support = blas_integers(1), blas_integers(1), blas_integers(2 * order)
     problem = order, diagonal.copy(), beside.copy(), 0.0, 0.0, 0, 0
     results = found, values, vectors, order, order, support
     workspaces = work, len(work), integers, len(integers)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats
+from bigridge.arrays import EPS, TOLERANCE, Floats
 from bigridge.errors import AccuracyWarning
 from bigridge.results.cohort_fit import CohortFit
-from bigridge.routes.resolution import TOLERANCE, tolerance_of
+from bigridge.routes.resolution import tolerance_of
 from bigridge.spectrum.posterior import Posterior
 
 _LEAST_SQUARES_TOLERANCE = 1e-10

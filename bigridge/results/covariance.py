@@ -3,7 +3,8 @@
 import numpy as np
 
 from bigridge.arrays import Floats
-from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
+from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.kernels.dense import DenseTile
 from bigridge.results.cohort_fit import CohortFit
 from bigridge.routes.reduction import Reduction
 
@@ -28,8 +29,9 @@ def of_coefficients(fit: CohortFit, columns: list[int]) -> Floats:
 def of_predictions(fit: CohortFit, new: NewRows) -> Floats:
     """σ² (X̃A⁻¹X̃ᵀ + F₀(FᵀWF)⁻¹F₀ᵀ + diag(1/w)) at the new rows, (q, b, b)."""
     frame, reader, rows = fit.cohort.frame, NewRowReader(new), slice(0, new.x.shape[0])
-    block, whitened = new.x.read(), frame.whiten(reader.covariates(rows))
-    x = frame.standardise(block, gaps_to_impute(new.x, block, (0, 0), new.missing), whitened)
+    centred = frame.centred_new(new.x, DenseTile(new.x.read()), (0, 0), new.missing)
+    whitened = frame.whiten(reader.covariates(rows))
+    x = frame.standardise(centred, whitened)
     noise = frame.centre_leverage + whitened @ whitened.T + np.diag(reader.noise(rows))
     return _covariance(fit, x.T, noise)
 

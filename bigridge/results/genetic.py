@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import Floats, reciprocal
-from bigridge.blocks.linear import Centred
+from bigridge.design.centred import Centred
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.accuracy import warn_if_variances_cancel

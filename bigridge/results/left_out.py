@@ -15,12 +15,12 @@ from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS
 from bigridge.blocks.views import Selection
+from bigridge.design.frame import Frame
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.cohort_fit import CohortFit, coefficients
 from bigridge.results.intervals import stream_intervals
 from bigridge.results.smoother import Smoother
-from bigridge.routes.frame import Frame
 from bigridge.routes.rows import LeftOut, Tile
 
 MOST_ROWS = 20_000

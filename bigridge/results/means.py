@@ -7,16 +7,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, span_length, spans
-from bigridge.blocks.compressed import filled, in_double
+from bigridge.arrays import Floats, spans
 from bigridge.blocks.source import Source
+from bigridge.design.frame import Frame
 from bigridge.engine.executor import Executor
-from bigridge.engine.schedule import schedule_grid, schedule_sparse_grid
-from bigridge.engine.tiles import read_ahead
-from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
-from bigridge.numerics.products import Operand, centred_operator
+from bigridge.engine.schedule import Form, schedule_grid, schedule_sparse_grid
+from bigridge.engine.tiles import product_form, read_ahead, read_tile
+from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.kernels.tile import Tile
 from bigridge.results.cohort_fit import CohortFit, coefficients
-from bigridge.routes.frame import Frame
 from bigridge.routes.reduction import Reduction
 
 Plane: TypeAlias = tuple[Frame, Floats]
@@ -32,7 +31,13 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     resources = reduction.resources(new.x.portable)
     schedule = schedule_sparse_grid if new.x.is_sparse else schedule_grid
     grid = schedule(new.x, 8 * reduction.layout.n_responses, resources)
-    job = _ProductJob(new.x, new.missing, planes, grid.tile_bytes)
+    job = _ProductJob(
+        new.x,
+        new.missing,
+        planes,
+        product_form(new.x, reduction.layout.n_responses),
+        grid.tile_bytes,
+    )
     executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
     products = executor.stream(job, grid.cells, grid.results_at_once)
     effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]
@@ -55,30 +60,26 @@ class _ProductJob:
     x: Source
     missing: str
     planes: Sequence[Plane]
+    form: Form
     tile_bytes: int
 
     def __call__(self, cells: Iterable[tuple[slice, slice]]) -> list[Floats]:
-        if self.x.is_sparse:
-            blocks = read_ahead(lambda cell: in_double(self.x.read_sparse(*cell)), cells)
-            return [self._sparse_products(x, rows.start, columns) for (rows, columns), x in blocks]
-        results = []
-        for (rows, columns), block in read_ahead(lambda cell: self.x.read(*cell), cells):
-            tiles = spans(len(block), max(1, self.tile_bytes // (8 * span_length(columns))))
-            parts = [
-                self._products(block[tile], rows.start + tile.start, columns) for tile in tiles
+        blocks = read_ahead(lambda cell: read_tile(self.x, *cell, self.form), cells)
+        return [self._of_block(block, rows.start, columns) for (rows, columns), block in blocks]
+
+    def _of_block(self, block: Tile, first_row: int, columns: slice) -> Floats:
+        if self.form != "dense":
+            return self._of_tile(block, first_row, columns)
+        tiles = spans(block.shape[0], max(1, self.tile_bytes // (8 * block.shape[1])))
+        return np.vstack(
+            [self._of_tile(block.rows(tile), first_row + tile.start, columns) for tile in tiles]
+        )
+
+    def _of_tile(self, tile: Tile, first_row: int, columns: slice) -> Floats:
+        corner = first_row, columns.start
+        return np.hstack(
+            [
+                frame.centred_new(self.x, tile, corner, self.missing).matmat(coef[columns])
+                for frame, coef in self.planes
             ]
-            results.append(np.concatenate(parts))
-        return results
-
-    def _products(self, x: Block, first_row: int, columns: slice) -> Floats:
-        gaps = gaps_to_impute(self.x, x, (first_row, columns.start), self.missing)
-        parts = [frame.centre(x, gaps, columns) @ coef[columns] for frame, coef in self.planes]
-        return np.hstack(parts)
-
-    def _sparse_products(self, x: Operand, first_row: int, columns: slice) -> Floats:
-        gaps, parts = gaps_to_impute(self.x, x, (first_row, columns.start), self.missing), []
-        for frame, coef in self.planes:
-            own = filled(x, gaps, frame.fill[columns])
-            centre = frame.x_mean[columns] * frame.intercept
-            parts.append(centred_operator(own, centre).matmat(coef[columns]))
-        return np.hstack(parts)
+        )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import DataFrame, Floats, Record, padded
+from bigridge.arrays import TOLERANCE, DataFrame, Floats, Record, padded
 from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
@@ -32,7 +32,6 @@ from bigridge.routes.factored.solution import Solution
 from bigridge.routes.options import require_flag
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rereading import refined
-from bigridge.routes.resolution import TOLERANCE
 from bigridge.routes.shards import GatheredShard
 from bigridge.routes.updating import with_more_columns, with_more_rows
 from bigridge.saving.choices import unpack_choices

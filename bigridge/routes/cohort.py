@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask, Record
-from bigridge.routes.frame import Frame
+from bigridge.design.frame import Frame
 from bigridge.routes.resolution import Resolution
 from bigridge.spectrum.choice import Choice, Choices
 from bigridge.spectrum.spectrum import Spectra, Spectrum

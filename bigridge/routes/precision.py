@@ -1,6 +1,7 @@
-"""Settle precision="auto": multiply in float32 where a look at X says that the guard will hold.
+"""Settle precision="auto": multiply in 32 bits where a trial says that the guard will hold.
 
-The look is at the same lines whatever the budget or the shard, so all parts of a job agree.
+The trial is of the same lines whatever the budget or the shard, so all parts of a job agree. The
+pass then measures its own rounding, and the guard goes by that.
 """
 
 import logging
@@ -20,22 +21,22 @@ from bigridge.routes.resolution import TOLERANCE
 from bigridge.routes.route import AnyRoute
 
 LARGE_JOB_FLOPS = 5e10
-"""A smaller product takes about a second of one core, which is not worth a look."""
+"""A smaller product takes about a second of one core, which is not worth a trial."""
 
 _MOST_PLACES = 32
-_CHUNKS_FOR_A_PLACE = 32  # so that the look decodes a small share of a chunked X
+_CHUNKS_FOR_A_PLACE = 32  # so that the trial decodes a small share of a chunked X
 _LEAST_CHUNKS = 8
 
 logger = logging.getLogger(__name__)
 
 
 def may_choose_single(route: AnyRoute, dataset: Dataset, options: Options) -> bool:
-    """From the shapes alone: whether "auto" will look at the data."""
+    """From the shapes alone: whether "auto" will consider 32 bits."""
     x, length = dataset.x, dataset.x.shape[route.axis]
     is_large = length * route.order(dataset) ** 2 >= LARGE_JOB_FLOPS
     is_open = options.precision == "auto" and route.method == "gram" and x.density == 1
-    is_cheap = _LEAST_CHUNKS * x.chunks[route.axis] <= length
-    return is_large and is_open and is_cheap and route.sample_length(dataset, options) > 0
+    is_cheap = route.packs(x) or _LEAST_CHUNKS * x.chunks[route.axis] <= length
+    return is_large and is_open and is_cheap and route.trial_length(dataset, options) > 0
 
 
 def with_precision(
@@ -46,7 +47,7 @@ def with_precision(
     if not may_choose_single(route, dataset, options):
         return options
     single, error = replace(options, chose_single=True), math.inf
-    places = _places(dataset.x, route.axis, route.sample_length(dataset, options))
+    places = _places(dataset.x, route.axis, route.trial_length(dataset, options))
     blocks = [part for at in places for part in spans(at.stop, schedule.block_length, at.start)]
     # Whatever is wrong with these lines, it is for the pass to say so.
     with suppress(BigridgeError), warnings.catch_warnings(action="ignore"):

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigridge.arrays import Indices, Record, bytes_in
 from bigridge.blocks.names import held_name_bytes
+from bigridge.design.frame import Frame
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.resources import TRIFLE_BYTES
 from bigridge.formats.genotypes.variants import VARIANT_BYTES
@@ -22,7 +23,6 @@ from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.deferred import DeferredBases, Solved
 from bigridge.routes.factored.system import System
-from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Statistics
 from bigridge.routes.rows import TrainingRows

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 
 from bigridge.arrays import Indices
+from bigridge.blocks.source import Source
+from bigridge.design.frame import Frame
+from bigridge.design.moments import ColumnMoments
 from bigridge.engine.budget import require_room
 from bigridge.engine.resources import Resources, Runtime
 from bigridge.errors import BigridgeError
 from bigridge.inputs.schema import Schema
-from bigridge.numerics.blas import blas_threads
-from bigridge.numerics.moments import ColumnMoments
 from bigridge.numerics.scaling import check_range
-from bigridge.routes.frame import Frame
+from bigridge.numerics.threads import blas_threads
 from bigridge.routes.layout import Layout
 from bigridge.routes.options import Options
 from bigridge.routes.training import TrainingData
@@ -34,6 +35,9 @@ class Regression:
         """What earlier passes have left in this process."""
         return 0
 
+    def open_x(self) -> Source:
+        return self.training.source("x")
+
     def resources(self, portable: bool) -> Resources:
         """For a further pass, over data that workers can read if it is `portable`."""
         return self.runtime.for_pass(portable, self.held_bytes)
@@ -49,7 +53,8 @@ class Regression:
     def frame(self, responses: Indices, moments: ColumnMoments) -> Frame:
         """A cohort's frame, if its values and its count of rows allow a fit."""
         check_range(moments.mean, moments.variance, partial(self._describe_column, responses))
-        frame = Frame.of(moments, self.layout.n_columns, self.options)
+        options = self.options
+        frame = Frame.of(moments, self.layout.n_columns, options.intercept, options.standardize)
         self.require_rows(responses, frame.n_rows, frame.n_fixed)
         return frame
 

@@ -4,15 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, Mask
+from bigridge.arrays import EPS, TOLERANCE, Floats, Mask
 from bigridge.routes.options import Options
 from bigridge.spectrum.spectrum import PerResponse
 
-TOLERANCE = 1e-6
-"""The relative error above which a fit is redone more exactly, or comes with a warning."""
-
 SINGLE_TOLERANCE = 1e-4
-"""The same, when single precision was asked for."""
+"""What stands for `TOLERANCE` when single precision was asked for."""
 
 _LARGEST_ROUNDING_SHARE = 1e-9
 

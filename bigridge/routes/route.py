@@ -10,14 +10,16 @@ import numpy as np
 
 from bigridge.arrays import EPS, SINGLE_EPS, Record, bytes_in
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.design.design import changed_source
 from bigridge.engine.budget import over_budget
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.executor import Job
 from bigridge.engine.ledger import Recordable
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, Schedule, leanest_peak, schedule_pass
-from bigridge.numerics.products import LONG_TILE_LENGTH
+from bigridge.engine.schedule import Footprint, Form, Schedule, leanest_peak, schedule_pass
+from bigridge.engine.tiles import gram_form
+from bigridge.kernels.tile import LONG_TILE_LENGTH
 from bigridge.routes import timing
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
@@ -27,10 +29,12 @@ from bigridge.routes.factored.system import LARGE_ORDER, System
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
 from bigridge.routes.rounding import fit_error
-from bigridge.routes.training import changed_source
 from bigridge.spectrum.choice import Penalty
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.spectrum import PerResponse
+
+LIKELY_PENALTY = 0.5
+"""What a trial of float32 assumes, as a multiple of the total variance: a heritability of 2/3."""
 
 # Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
 _SOLVE_MATRICES = {"gram": 5, "tsqr": 9}
@@ -83,6 +87,14 @@ class Route(ABC, Generic[S]):
     @abstractmethod
     def order(self, dataset: Dataset) -> int:
         """Of the matrix whose spectrum it finds."""
+
+    def form(self, x: Source) -> Form:
+        """That in which its pass reads X."""
+        return gram_form(x) if self.method == "gram" else "dense"
+
+    def packs(self, x: Source) -> bool:
+        """Whether X is sure to be multiplied as packed calls. Other integers may turn out to be."""
+        return self.form(x) == "packed" and bool(x.calls())
 
     @abstractmethod
     def footprint(self, dataset: Dataset, options: Options) -> Footprint:
@@ -243,7 +255,7 @@ class Route(ABC, Generic[S]):
         """The unit roundoff of its products."""
         return SINGLE_EPS if options.single and self.method == "gram" else EPS
 
-    def sample_length(self, dataset: Dataset, options: Options) -> int:
+    def trial_length(self, dataset: Dataset, options: Options) -> int:
         """The lines that `foreseen_error` needs; 0 if float32 is not worth considering."""
         return 0
 
@@ -298,7 +310,7 @@ class Route(ABC, Generic[S]):
         return matrix + solve_bytes(order) + (_SOLVE_MATRICES[self.method] - 1) * beside
 
     def _best_tile(self, by_product: bool) -> int:
-        """`by_product` says that tiles go through `numerics.products`, which likes them long."""
+        """`by_product` says that each tile's product has a fixed cost, and so wants it long."""
         if self.method == "tsqr":
             return _TSQR_TILE_LENGTH
         return LONG_TILE_LENGTH if by_product else 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bigridge.blocks.source import Source
 from bigridge.engine.resources import Resources
-from bigridge.engine.tiles import suits_sparse_gram
+from bigridge.engine.tiles import gram_form
 from bigridge.routes.factored.system import LARGE_ORDER
 
 _FLOPS = 30e9
@@ -40,7 +40,7 @@ def gram(x: Source, order: int, method: str) -> float:
     terms = math.prod(x.shape) * order
     if method == "tsqr":
         return 3 * terms / _FLOPS
-    if suits_sparse_gram(x):
+    if gram_form(x) == "sparse":
         return terms * x.density**2 * _SPARSE_GRAM_TERM
     return terms / _FLOPS
 

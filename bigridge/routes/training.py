@@ -14,6 +14,7 @@ from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Address, Source
 from bigridge.blocks.views import Stack
+from bigridge.design.design import changed_source
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Ids
@@ -165,13 +166,6 @@ class TrainingData:
         if source.density < 1:
             return Opener(self.runtime, source.label).open(source.read_sparse(*whole)).matrix()
         return ArraySource(source.read().reshape(source.stored_shape), source.label)
-
-
-def changed_source(difference: str) -> BigridgeError:
-    return BigridgeError(
-        f"The training data has changed since it was summarised: {difference}. Summarise it "
-        "again, or point bigridge.load at the original."
-    )
 
 
 def _paths_in(entry: object) -> Iterator[Path]:

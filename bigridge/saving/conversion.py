@@ -103,7 +103,7 @@ def _copy_sparse(
     source: Source, axis: int, writer: _ZarrWriter | _Hdf5Writer, name: str, resources: Resources
 ) -> Node:
     chunk = max(1, min(CHUNK_ENTRIES, resources.memory // _ENTRY_SHARE))
-    footprint = Footprint(shared=_WAITING_ENTRY_BYTES * chunk, sparse=True, sparse_copies=2)
+    footprint = Footprint(shared=_WAITING_ENTRY_BYTES * chunk, form="sparse", sparse_copies=2)
     schedule = schedule_pass(source, axis, footprint, resources)
     project("Converting", schedule.peak, resources, is_pass=True)
     source, blocks = arrange(source, schedule)

@@ -20,7 +20,7 @@ from bigridge.engine.tiles import read_ahead
 from bigridge.formats.rechunk import arrange
 from bigridge.formats.sparse import SparseSource
 
-SPARSE = Footprint(sparse=True)
+SPARSE = Footprint(form="sparse")
 
 
 def resources(memory="1GB"):

@@ -12,7 +12,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import counted, simulate
 
 import bigridge as br
-from bigridge.numerics import products
+from bigridge.kernels import dense
 
 NIST_DIGITS = {
     "norris": 12,
@@ -195,10 +195,8 @@ def test_single_precision_is_used_and_guarded(xy):
 def test_small_integers_are_multiplied_exactly_in_float32(
     monkeypatch, shape, dtype, low, high, in_single
 ):
-    calls, add_gram = [], products._SingleProduct.add_gram
-    monkeypatch.setattr(
-        products._SingleProduct, "add_gram", lambda *arguments: calls.append(add_gram(*arguments))
-    )
+    calls, single_gram = [], dense.single_gram
+    monkeypatch.setattr(dense, "single_gram", lambda block: calls.append(1) or single_gram(block))
     X, y = (
         np.random.default_rng(0).integers(low, high, shape).astype(dtype),
         np.sin(np.arange(shape[0])),

@@ -10,7 +10,7 @@ from samples import Panel, opened, refused, simulate
 
 import bigridge as br
 from bigridge.formats.genotypes.calls import Calls
-from bigridge.numerics import sweeps
+from bigridge.kernels import dense as dense_tiles
 
 
 def awkward_calls(rng, n, p):
@@ -34,7 +34,7 @@ def awkward_calls(rng, n, p):
     seed=st.integers(0, 2**16),
 )
 def test_any_options(tmp_path, monkeypatch, n, options, way, spread, n_covariates, seed):
-    monkeypatch.setattr(sweeps, "PIECE_CELLS", 40)
+    monkeypatch.setattr(dense_tiles, "PIECE_CELLS", 40)
     rng, (method, precision) = np.random.default_rng(seed), way
     X, y = awkward_calls(rng, n, 45), rng.normal(3, 1, n)
     y[-2] = np.nan

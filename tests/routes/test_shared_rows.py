@@ -11,7 +11,7 @@ from oracle import DenseFit, assert_matches, assert_same_fit
 from samples import simulate, write_zarr
 
 import bigridge as br
-from bigridge.numerics.gram import GramMoments
+from bigridge.design.gram import GramMoments
 from bigridge.routes import precision as precision_module
 from bigridge.routes import route
 from bigridge.routes.tall import route as tall_route
@@ -31,9 +31,9 @@ def multiplied(monkeypatch):
     """The number of rows in each product."""
     lengths, add = [], GramMoments.add
 
-    def counted(moments, parts, weights, *rest):
+    def counted(moments, tile, others, weights, *rest):
         lengths.append(len(weights))
-        add(moments, parts, weights, *rest)
+        add(moments, tile, others, weights, *rest)
 
     monkeypatch.setattr(GramMoments, "add", counted)
     return lengths

@@ -1,5 +1,6 @@
 """Decode a PLINK 1 .bed: each variant in turn, four samples to a byte, from its low bits up."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -9,15 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Block, span_length, spans
-from bigridge.blocks.source import MISSING_CALL, Key, Source
+from bigridge.arrays import Block, Indices, round_up, span_length, spans
+from bigridge.blocks.source import MISSING_CALL, Key, PackedCalls, Source
 from bigridge.errors import BigridgeError
 
 MAGIC = b"\x6c\x1b\x01"
 
 _COUNTS = np.array([2, MISSING_CALL, 1, 0], "i1")  # by the two bits of a call
 _FOUR_CALLS = _COUNTS[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view("u4")[:, 0]
-_PIECE_BYTES = 2**15  # `take` widens each to an index of eight, and those should stay in cache
+_UNPACKED_BYTES = 2**15  # `take` widens each to an index of eight, and those should stay in cache
+_PIECE_BYTES = 2**20
+_LEAST_READ_BYTES = 2**13  # reading fewer costs no less
 
 
 class BedSource(Source):
@@ -26,27 +29,56 @@ class BedSource(Source):
     read_copies = 2
 
     def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
-        super().__init__(str(path), (n_samples, n_variants), np.dtype("i1"), (n_samples, 1))
+        n_bands = math.ceil(n_samples / (4 * _LEAST_READ_BYTES))
+        chunks = round_up(math.ceil(n_samples / max(1, n_bands)), 32), 1
+        super().__init__(str(path), (n_samples, n_variants), np.dtype("i1"), chunks)
         self._path, self._address = path, {"bed": str(path), "shape": self.shape}
         self._variant_bytes = math.ceil(n_samples / 4)
         self.paths = [path.with_suffix(suffix) for suffix in (".bed", ".bim", ".fam")]
         with self._opened():
             pass
 
+    @property
+    def is_packed(self) -> bool:
+        return True
+
+    def read_packed(self, rows: Indices, columns: Indices) -> Iterator[PackedCalls]:
+        wanted = self._bytes_to_read(int(rows.min()), int(rows.max()) + 1)
+        for codes in self._pieces(wanted, columns, _PIECE_BYTES):
+            yield PackedCalls(codes, rows - 4 * wanted.start)
+
     def _read(self, key: Key) -> Block:
         rows, columns = key
-        wanted = slice(rows.start // 4, math.ceil(rows.stop / 4))
-        words = np.empty((span_length(columns), span_length(wanted)), "u4")
-        with self._opened() as file:
-            file.seek(len(MAGIC) + columns.start * self._variant_bytes)
-            for piece in spans(len(words), max(1, _PIECE_BYTES // max(1, self._variant_bytes))):
-                packed = np.empty((span_length(piece), self._variant_bytes), "u1")
-                if file.readinto(packed.data) < packed.size:
-                    raise BigridgeError(f"{self._path} was cut short as it was read. Restore it.")
-                # No byte is out of range, and any mode but "raise" spares a copy of the output.
-                _FOUR_CALLS.take(packed[:, wanted], out=words[piece], mode="wrap")
+        wanted, start = self._bytes_to_read(rows.start, rows.stop), 0
+        needed = slice(rows.start // 4 - wanted.start, math.ceil(rows.stop / 4) - wanted.start)
+        words = np.empty((span_length(columns), span_length(needed)), "u4")
+        for codes in self._pieces(wanted, np.arange(columns.start, columns.stop), _UNPACKED_BYTES):
+            # No byte is out of range, and any mode but "raise" spares a copy of the output.
+            _FOUR_CALLS.take(codes[:, needed], out=words[start : start + len(codes)], mode="wrap")
+            start += len(codes)
         first = rows.start % 4
         return words.view("i1")[:, first : first + span_length(rows)].T
+
+    def _bytes_to_read(self, first_row: int, stop_row: int) -> slice:
+        """Of each variant: those that hold these rows, or all if few would be skipped."""
+        needed = slice(first_row // 4, math.ceil(stop_row / 4))
+        is_short = self._variant_bytes - span_length(needed) < _LEAST_READ_BYTES // 2
+        return slice(0, self._variant_bytes) if is_short else needed
+
+    def _pieces(self, wanted: slice, columns: Indices, size: int) -> Iterator[Block]:
+        """Yield the `wanted` bytes of these variants, about `size` bytes at a time."""
+        width = span_length(wanted)
+        with self._opened() as file:
+            for piece in spans(len(columns), max(1, size // max(1, width))):
+                own, codes = columns[piece], np.empty((span_length(piece), width), "u1")
+                is_apart = np.diff(own) * self._variant_bytes != width
+                for start, stop in itertools.pairwise([0, *np.flatnonzero(is_apart) + 1, len(own)]):
+                    file.seek(len(MAGIC) + int(own[start]) * self._variant_bytes + wanted.start)
+                    if file.readinto(codes[start:stop].data) < codes[start:stop].size:
+                        raise BigridgeError(
+                            f"{self._path} was cut short as it was read. Restore it."
+                        )
+                yield codes
 
     @contextmanager
     def _opened(self) -> Iterator[BufferedReader]:

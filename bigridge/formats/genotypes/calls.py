@@ -1,9 +1,11 @@
 """Counts of alleles, as a matrix of numbers."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bigridge.arrays import Block, Indices
-from bigridge.blocks.source import COLUMNS, MISSING_CALL, Address, Key, Source
+from bigridge.blocks.source import COLUMNS, MISSING_CALL, Address, Key, PackedCalls, Source
 from bigridge.blocks.views import SameShape
 
 MISSING_ALLELE, ABSENT_ALLELE = -1, -2
@@ -98,6 +100,17 @@ class Swapped(SameShape):
 
     def calls(self) -> Source | None:
         return self._over_calls()
+
+    @property
+    def is_packed(self) -> bool:
+        return self.parts[0].is_packed
+
+    def read_packed(self, rows: Indices, columns: Indices) -> Iterator[PackedCalls]:
+        is_swapped = self._swapped[columns]
+        for codes, own_rows in self.parts[0].read_packed(rows, columns):
+            own, is_swapped = np.split(is_swapped, [len(codes)])
+            homozygous = ~(codes ^ codes >> 1) & 0b01010101  # where a call's two bits are equal
+            yield PackedCalls(np.where(own[:, None], codes ^ 3 * homozygous, codes), own_rows)
 
     def address(self) -> Address | None:
         inner = self.parts[0].address()

@@ -16,7 +16,7 @@ from bigridge.models.grouped.estimates import GroupEstimates, estimate_each
 from bigridge.models.grouped.fit import GroupedFit
 from bigridge.models.grouped.labels import Grouping, Groups, grouping_of
 from bigridge.models.grouped.ordinary import relative_weights
-from bigridge.numerics.blas import blas_threads
+from bigridge.numerics.threads import blas_threads
 from bigridge.results.cautions import warn_caller
 from bigridge.routes.arguments import prepare
 from bigridge.routes.grouped.route import grouped_route

@@ -10,7 +10,7 @@ from bigridge.engine.budget import projecting
 from bigridge.engine.progress import phase
 from bigridge.engine.resources import Resources, Runtime
 from bigridge.files import Scratch
-from bigridge.numerics.blas import blas_threads
+from bigridge.numerics.threads import blas_threads
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.krylov import solve_bytes
 from bigridge.routes.factored.search import solve

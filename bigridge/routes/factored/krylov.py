@@ -7,7 +7,6 @@ import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.numerics.cholesky import factor_shifted, squared_norm, symmetric_times
-from bigridge.numerics.eigen import rounding_cut
 from bigridge.numerics.lanczos import Lanczos, relative_residual
 from bigridge.routes.factored.solution import Solution
 from bigridge.routes.factored.system import System
@@ -35,10 +34,14 @@ def solve_bytes(order: int) -> int:
     return 8 * order * (order + _MAX_STEPS)
 
 
-def by_lanczos(system: System, matrix: Floats, given: float | None, seed: int) -> Solution | None:
-    """Step until the solve, and the quadratures over all likely penalties, have converged."""
+def by_lanczos(
+    system: System, matrix: Floats, removed: float, given: float | None, seed: int
+) -> Solution | None:
+    """Step until the solve, and the quadratures over all likely penalties, have converged.
+
+    `matrix` is the system's, lifted to the total variance; `removed` is what writing it returned.
+    """
     order, lift = system.order, system.frame.total_variance
-    removed = system.write(matrix, lift)
     moments = np.array([order, np.trace(matrix), squared_norm(matrix)])
     directions = np.random.default_rng(seed).standard_normal((order, _PROBES))
     own, probes = Lanczos(system.start, keep=True), Lanczos(directions, keep=False)
@@ -59,7 +62,7 @@ def by_lanczos(system: System, matrix: Floats, given: float | None, seed: int) -
         traces = CalibratedTraces(
             nodes, weights * order / _PROBES, _PROBES, moments, nothing, nothing
         )
-        floor = system.eps * (nodes.max() + removed)
+        floor = system.rounding.floor(nodes.max() + removed)
         resolution = Resolution(
             floor, _bound_below(nodes, order, probe_steps), False, 0, system.eps
         )
@@ -77,13 +80,14 @@ def by_lanczos(system: System, matrix: Floats, given: float | None, seed: int) -
     return None
 
 
-def with_full_rank(system: System, matrix: Floats, solution: Solution) -> Solution | None:
+def with_full_rank(
+    system: System, matrix: Floats, solution: Solution, removed: float
+) -> Solution | None:
     """Rows or columns that follow from others change the rank and the rows that count.
 
     Only the eigenvalues show how. Where the probes cannot rule them out, one factor does.
     """
     traces, resolution = solution.traces, solution.resolution
-    removed = resolution.floor / system.eps - traces.nodes.max()
     least = _least_allowed(system, traces.moments, traces.nodes, removed)
     if resolution.smallest > least:
         return solution
@@ -113,7 +117,7 @@ def evidence_interval(spectrum: Spectrum, level: float) -> tuple[float, tuple[fl
 
 def _least_allowed(system: System, moments: Floats, nodes: Floats, removed: float) -> float:
     """Above this, an eigensolve would neither drop an eigenvalue nor find a row redundant."""
-    cut = rounding_cut(system.eps * (nodes.max() + removed), system.order, system.eps)
+    cut = system.rounding.cut(nodes.max() + removed, system.order)
     return max(_CLEAR_OF_ZERO * moments[1] / moments[0], 2 * cut)
 
 

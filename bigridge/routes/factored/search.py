@@ -45,10 +45,11 @@ def solve(system: System, given: float | None, seed: int) -> tuple[Solution, Cho
     if not (system.start.any() and _RANGE[0] < system.frame.total_variance < _RANGE[1]):
         return None
     matrix = np.empty((system.order, system.order))
-    solution = by_lanczos(system, matrix, given, seed)
+    removed = system.write(matrix, system.frame.total_variance)
+    solution = by_lanczos(system, matrix, removed, given, seed)
     if solution is None or _choice(system, solution, given).status == "interpolating":
         return None
-    solution = with_full_rank(system, matrix, solution)
+    solution = with_full_rank(system, matrix, solution, removed)
     while solution is not None:
         choice = _choice(system, solution, given)
         if choice.status == "no signal":

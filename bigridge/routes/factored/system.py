@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Floats, Indices
+from bigridge.design.frame import Frame
 from bigridge.errors import BigridgeError
 from bigridge.numerics.cholesky import factor_shifted
+from bigridge.numerics.rounding import Rounding
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.solution import FactoredCohort, Solution
-from bigridge.routes.frame import Frame
 from bigridge.routes.regression import Regression
 from bigridge.spectrum.spectrum import Spectrum
 
@@ -32,6 +33,11 @@ class System(ABC):
     responses: Indices
     frame: Frame
     eps: float
+
+    @property
+    @abstractmethod
+    def rounding(self) -> Rounding:
+        """That of M."""
 
     @property
     @abstractmethod

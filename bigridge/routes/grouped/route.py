@@ -2,28 +2,27 @@
 
 import hashlib
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Record
+from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.engine.schedule import Footprint, Schedule
 from bigridge.errors import BigridgeError
+from bigridge.kernels.tile import Tile
 from bigridge.numerics.blas import MAX_ORDER
-from bigridge.numerics.products import Operand, is_sparse
 from bigridge.routes.factored.system import LARGE_ORDER
 from bigridge.routes.options import Options
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Route, S
 from bigridge.routes.tall.route import TallRoute
 from bigridge.routes.tall.statistics import TallStatistics
-from bigridge.routes.wide.job import WideJob
-from bigridge.routes.wide.moments import CohortRows, Moments
+from bigridge.routes.wide.job import ExactImages, WideJob
 from bigridge.routes.wide.route import WideRoute
-from bigridge.routes.wide.statistics import WideStatistics
+from bigridge.routes.wide.rows import CohortRows
+from bigridge.routes.wide.statistics import WideStatistics, XMoments
 
 _DEEP_PRODUCT = 128  # columns; with fewer, the kernel's trip through memory takes most of the time
 _SEARCH_COPIES = 8  # of a number for each pair of groups, and for each group and row
@@ -67,10 +66,11 @@ class GroupedWideRoute(_Grouped[WideStatistics], WideRoute):
         further = 8 * n * n * self._n_kernels(dataset, options) * (self.n_groups - 1)
         runs = 1 + int(np.count_nonzero(np.diff(self.groups)))
         is_interleaved = runs > max(self.n_groups, len(self.groups) // _DEEP_PRODUCT)
+        own_columns = 0 if plain.form == "sparse" else n // 4 if self.packs(dataset.x) else 9 * n
         return replace(
             plain,
             per_task=plain.per_task + further,
-            per_tile_line=plain.per_tile_line + (0 if plain.sparse else 9 * n),  # a group's columns
+            per_tile_line=plain.per_tile_line + own_columns,
             best_tile=max(plain.best_tile, _DEEP_PRODUCT * self.n_groups * is_interleaved),
             sparse_copies=plain.sparse_copies + 2,
         )
@@ -124,27 +124,20 @@ class _GroupedJob(WideJob):
     def _empty(self) -> WideStatistics:
         statistics, count = super()._empty(), int(self.groups.max()) + 1
         statistics.kernels = [np.zeros((count * len(k), len(k))) for k in statistics.kernels]
+        statistics.errors = None  # those of their sum would not hold once the groups are weighted
         return statistics
 
-    def _multiply(
+    def _add(
         self,
         kernel: Floats,
-        tile: Operand,
-        moments: Moments,
+        tile: Tile,
+        moments: XMoments,
         rows: CohortRows,
-        columns: slice,
-        work: Block,
+        images: ExactImages | None,
     ) -> None:
-        for group, own, part in _by_group(tile, self.groups[columns]):
-            its_moments = Moments._make(each[..., own] for each in moments)
-            super()._multiply(unstacked(kernel)[group], part, its_moments, rows, columns, work)
-
-
-def _by_group(tile: Operand, groups: Indices) -> Iterator[tuple[int, Indices, Operand]]:
-    """Each group that the tile has, with its columns' positions and their values."""
-    for group in np.unique(groups).tolist():
-        own = np.flatnonzero(groups == group)
-        if len(own) == len(groups):
-            yield group, own, tile
-        else:
-            yield group, own, tile[:, own] if is_sparse(tile) else tile.columns(own)
+        groups = self.groups[moments.positions]
+        for group in np.unique(groups).tolist():
+            own = np.flatnonzero(groups == group)
+            part = tile if len(own) == len(groups) else tile.columns(own)
+            its_moments = XMoments._make(each[..., own] for each in moments)
+            super()._add(unstacked(kernel)[group], part, its_moments, rows, images)

@@ -10,6 +10,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask, reciprocal
+from bigridge.design.frame import Frame
+from bigridge.design.joint import joint_products
 from bigridge.engine.budget import reserving
 from bigridge.numerics.blas import mirror
 from bigridge.numerics.covariances import KernelCovariance, RootCovariance, weighted_sum
@@ -19,7 +21,6 @@ from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.deferred import diagonalised
 from bigridge.routes.factored.system import System
-from bigridge.routes.frame import Frame
 from bigridge.routes.grouped.route import unstacked
 from bigridge.routes.reduction import Gathered, Reduction
 from bigridge.routes.resolution import Resolution
@@ -31,7 +32,6 @@ from bigridge.routes.tall.statistics import TallStatistics
 from bigridge.routes.wide.basis import WideBasis
 from bigridge.routes.wide.decomposition import WideSystem
 from bigridge.routes.wide.held import held_columns
-from bigridge.routes.wide.joint import joint_products
 from bigridge.routes.wide.statistics import WideStatistics
 
 _COEF = "Coefficients"
@@ -201,7 +201,7 @@ def grouped_systems(regression: Gathered | Reduction, groups: Indices) -> Iterat
         for index, held in enumerate(held_columns(regression)):
             design, y = held.standardised(regression, statistics, index)
             wide = WideSystem(
-                held.responses, design.frame, eps, design, y, *statistics.kernel(index)
+                held.responses, design.frame, eps, None, design, y, *statistics.kernel(index)
             )
             yield _WideGroups(regression, wide, groups, statistics.x_moments(index).variance)
     elif isinstance(route, TallRoute) and isinstance(statistics, TallStatistics):
@@ -223,7 +223,7 @@ def scaled_products(reduction: Reduction, duals: Sequence[Floats]) -> Sequence[F
     if len(designs) != 1:
         return joint_products(reduction, designs, duals, _COEF) if designs else duals
     with reserving(duals[0].nbytes):
-        return [designs[0].map_products(reduction, duals[0], np.asarray, duals[0].shape[1], _COEF)]
+        return [designs[0].rmatmat(reduction, duals[0], _COEF)]
 
 
 def for_one_response(basis: Basis, index: int) -> Basis:

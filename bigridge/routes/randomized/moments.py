@@ -7,59 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Record, reciprocal
-from bigridge.blocks.compressed import with_values
+from bigridge.arrays import Indices, Record
 from bigridge.blocks.dataset import Dataset
-from bigridge.engine.tiles import read_ahead
-from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.moments import ColumnMoments, centre_columns
-from bigridge.numerics.products import Operand, is_sparse, kept_rows
-from bigridge.numerics.sweeps import MaskedTile
-from bigridge.routes.randomized.tiles import row_reader
-from bigridge.routes.wide.moments import CohortRows, imputed, measure_sparse, own_moments
-
-
-@dataclass
-class ColumnSums:
-    """Weighted moments of each of p columns with k others, over the rows in which it has a value.
-
-    A gap that is filled with its column's mean adds nothing to them, so they serve for imputing.
-
-    Attributes:
-        weight: Of those rows, (p,).
-        mean: (p,).
-        scatter: (p,), about that mean.
-        others_mean: (k, p).
-        cross: (k, p), about both means.
-    """
-
-    weight: Floats
-    mean: Floats
-    scatter: Floats
-    others_mean: Floats
-    cross: Floats
-
-    @classmethod
-    def empty(cls, p: int, k: int) -> ColumnSums:
-        return cls(np.zeros(p), np.zeros(p), np.zeros(p), np.zeros((k, p)), np.zeros((k, p)))
-
-    @classmethod
-    def of(cls, tile: Operand, others: Floats, weights: Floats) -> ColumnSums:
-        centred, centre = centre_columns(others, weights)
-        rows = CohortRows(np.ones(len(weights), bool), weights, centred.T * weights)
-        present, mean, scatter, cross = (_of_sparse if is_sparse(tile) else _of_dense)(tile, rows)
-        others_mean = centre[:, None] + present[1:] * reciprocal(present[0])
-        return cls(present[0], mean, scatter, others_mean, cross)
-
-    def absorb(self, other: ColumnSums) -> None:
-        share = other.weight * reciprocal(self.weight + other.weight)
-        shift, others_shift = other.mean - self.mean, other.others_mean - self.others_mean
-        bridge = self.weight * share * shift
-        self.scatter += other.scatter + bridge * shift
-        self.cross += other.cross + bridge * others_shift
-        self.mean += share * shift
-        self.others_mean += share * others_shift
-        self.weight += other.weight
+from bigridge.design.gram import GramMoments
+from bigridge.design.moments import ColumnMoments, centre_columns
+from bigridge.engine.schedule import Form
+from bigridge.engine.tiles import RowTile, row_tiles
+from bigridge.kernels.dense import DenseTile
+from bigridge.kernels.moments import ColumnSums, column_sums
 
 
 @dataclass
@@ -78,6 +33,16 @@ class CohortSums:
 
     def record(self) -> Record:
         return {"responses": self.responses, "x": vars(self.x), "others": self.others.record()}
+
+    def add(self, tile: RowTile) -> None:
+        """Add rows that all have the responses."""
+        x, (responses, covariates, weights, _), _ = tile
+        own = responses[:, self.responses]
+        self.others.add(DenseTile(covariates), own, weights)
+        centred, centre = centre_columns(np.hstack([covariates, own]), weights)
+        sums = column_sums(x, weights, centred * weights[:, None])
+        sums.others_mean += centre[:, None]
+        self.x.absorb(sums)
 
     def column_moments(self) -> ColumnMoments:
         """Of [X, covariates, y]."""
@@ -122,6 +87,7 @@ class RowJob:
     dataset: Dataset
     missing: str
     patterns: Sequence[Indices]
+    form: Form
 
     @np.errstate(over="ignore", invalid="ignore")  # the frame's check names the column
     def __call__(self, blocks: Iterable[slice]) -> RowStatistics:
@@ -131,41 +97,11 @@ class RowJob:
             for own in self.patterns
         ]
         statistics = RowStatistics(cohorts)
-        for _, (tile, values) in read_ahead(row_reader(self.dataset, self.missing), blocks):
-            statistics.rows_used += int(values.used.sum())
-            statistics.imputed += _count_gaps(kept_rows(tile, values.used))
+        whole = self.dataset.x.shape[0]
+        for _, tile in row_tiles(self.dataset, blocks, whole, self.missing, self.form):
+            statistics.rows_used += int(tile.values.used.sum())
+            statistics.imputed += int(tile.gaps[tile.values.used].sum())
             for cohort in cohorts:
-                if (kept := values.observed[:, cohort.responses[0]]).any():
-                    own = values.take(kept)
-                    parts = own.covariates, own.responses[:, cohort.responses]
-                    cohort.others.add(parts, own.weights, gaps=None, single=False)
-                    sums = ColumnSums.of(kept_rows(tile, kept), np.hstack(parts), own.weights)
-                    cohort.x.absorb(sums)
+                if (kept := tile.values.observed[:, cohort.responses[0]]).any():
+                    cohort.add(tile.where(kept))
         return statistics
-
-
-def _count_gaps(tile: Operand) -> int:
-    if is_sparse(tile):
-        return int(np.count_nonzero(np.isnan(tile.data)))
-    return 0 if tile.gaps is None else int(np.count_nonzero(tile.gaps))
-
-
-def _of_dense(tile: MaskedTile, rows: CohortRows) -> tuple[Floats, Floats, Floats, Floats]:
-    """The rows' `left` summed over each column's values; the means, scatters and products."""
-    mean, variance, cross = own_moments(tile, rows)
-    if tile.gaps is None:
-        present = np.outer(rows.left.sum(axis=1), np.ones(len(mean)))
-    else:  # not a difference, so that a column with no value has exactly no weight
-        present = MaskedTile(tile.values, ~tile.gaps).gap_products(rows.left)
-    return present, mean, variance * rows.weights.sum(), cross
-
-
-def _of_sparse(tile: Operand, rows: CohortRows) -> tuple[Floats, Floats, Floats, Floats]:
-    """The same for a CSR array."""
-    mean, variance, cross = measure_sparse(imputed(tile, rows.weights), rows)[1]
-    present = np.outer(rows.left.sum(axis=1), np.ones(len(mean)))
-    if (is_gap := np.isnan(tile.data)).any():
-        gaps = with_values(tile, is_gap.astype(float))
-        present -= rows.left @ gaps
-        present[:, gaps.sum(axis=0) == tile.shape[0]] = 0
-    return present, mean, variance * rows.weights.sum(), cross

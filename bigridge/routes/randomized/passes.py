@@ -66,7 +66,7 @@ class Passes:
         logger.info("Resuming from %s: %d passes are done", files.folder, operator.passes + 1)
         sizes = Sizes(recurrences.n_random, len(self.problem.responses), recurrences.probes.count)
         if sizes.n_random > self.n_random or sizes.n_probes > self.most_probes:
-            needed = sizes.held_bytes(operator.order, self._most_steps)
+            needed = sizes.held_bytes(operator.design.order, self._most_steps)
             operator.regression.require_room("Resuming a run that had more memory", needed)
         return recurrences
 
@@ -77,5 +77,5 @@ class Passes:
         sizes = Sizes(recurrences.n_random, len(problem.responses), probes)
         steps = min(round_up(operator.passes + 1, STEPS_AHEAD), self._most_steps)
         others = operator.regression.layout.n_responses - sizes.n_responses
-        standing = problem.standing_bytes + 8 * operator.order * MOST_COMPRESSED * others
-        return sizes.n_vectors, standing + sizes.held_bytes(operator.order, steps)
+        standing = problem.standing_bytes + 8 * operator.design.order * MOST_COMPRESSED * others
+        return sizes.n_vectors, standing + sizes.held_bytes(operator.design.order, steps)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, bytes_in
+from bigridge.design.frame import Frame
 from bigridge.errors import BigridgeError
 from bigridge.numerics.scaling import column_sizes
-from bigridge.routes.frame import Frame
 from bigridge.routes.randomized.operator import Operator
 
 _RANGE = 1e135
@@ -44,7 +44,7 @@ class Problem:
     @cached_property
     def removed(self) -> float:
         """What the covariates take from the trace, and so what a product cancels."""
-        frame = self.operator.frame
+        frame = self.operator.design.frame
         return float((frame.x_loadings**2).sum(axis=0) @ frame.multiplier**2)
 
     @cached_property
@@ -55,13 +55,13 @@ class Problem:
 
     @cached_property
     def is_graded(self) -> bool:
-        squares = self._squared_norms[self.operator.frame.varying]
+        squares = self._squared_norms[self.operator.design.frame.varying]
         return bool(len(squares) and squares.max() > _GRADED * np.median(squares))
 
     @cached_property
     def suits_single(self) -> bool:
         """Whether float32 has the range for the products, and the digits to centre the columns."""
-        frame = self.operator.frame
+        frame = self.operator.design.frame
         sizes, offsets = self._sizes[frame.varying], np.abs(frame.x_centre)
         magnitudes = np.append(sizes, frame.weight / frame.n_rows)
         in_range = (np.abs(np.log(magnitudes)) < np.log(_SINGLE_RANGE)).all()
@@ -71,21 +71,21 @@ class Problem:
     @property
     def standing_bytes(self) -> int:
         """Its own arrays, and as much again for the statistics that they came from."""
-        return 2 * bytes_in(vars(self), vars(self.operator.frame))
+        return 2 * bytes_in(vars(self), vars(self.operator.design.frame))
 
     def frame_of(self, index: int) -> Frame:
         """For one of the responses."""
-        frame, one = self.operator.frame, slice(index, index + 1)
+        frame, one = self.operator.design.frame, slice(index, index + 1)
         of_y = ("y_centre", "y_loadings", "y_squares")
         return replace(frame, **{name: getattr(frame, name)[..., one] for name in of_y})
 
     @property
     def _sizes(self) -> Floats:
-        frame = self.operator.frame
+        frame = self.operator.design.frame
         return column_sizes(frame.x_mean, self.variance, frame.intercept)
 
     @property
     def _squared_norms(self) -> Floats:
         """Of the scaled columns, before the covariates are removed."""
-        frame = self.operator.frame
+        frame = self.operator.design.frame
         return frame.weight * (self._sizes * frame.multiplier) ** 2

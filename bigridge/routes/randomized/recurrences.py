@@ -80,10 +80,12 @@ class Recurrences:
     def begun(cls, problem: Problem, n_random: int, n_probes: int) -> Recurrences:
         operator = problem.operator
         generator = np.random.default_rng(operator.regression.options.seed)
-        random = operator.project(generator.standard_normal((operator.order, n_random)))
+        random = operator.design.project(
+            generator.standard_normal((operator.design.order, n_random))
+        )
         starts = np.hstack([random, problem.starts])
         groups = even_spans(starts.shape[1], WIDEST_BLOCK)
-        solvers = [BlockLanczos.of(starts[:, group], operator.project) for group in groups]
+        solvers = [BlockLanczos.of(starts[:, group], operator.design.project) for group in groups]
         return cls(problem, solvers, Probes.drawn(operator, n_probes, Deflation.none(), solvers[0]))
 
     @classmethod
@@ -115,7 +117,7 @@ class Recurrences:
         edges = np.cumsum([solver.current.shape[1] for solver in self.solvers])
         *of_solvers, of_probes = np.split(images, edges, axis=1)
         for solver, own in zip(self.solvers, of_solvers, strict=True):
-            solver.advance(np.ascontiguousarray(own), operator.project)
+            solver.advance(np.ascontiguousarray(own), operator.design.project)
         if step.with_probes:
             probes.advance(np.ascontiguousarray(of_probes), self.solvers[0])
         self.probes, self.eps = probes, SINGLE_EPS if step.single else self.eps
@@ -137,7 +139,9 @@ class Reading:
     @property
     def is_complete(self) -> bool:
         """Whether the first Krylov space is the whole space, so that the traces are exact."""
-        return self.recurrences.solvers[0].size >= self.recurrences.problem.operator.dimension
+        return (
+            self.recurrences.solvers[0].size >= self.recurrences.problem.operator.design.dimension
+        )
 
     @property
     def leading(self) -> RitzPairs:
@@ -158,7 +162,7 @@ class Reading:
     @cached_property
     def _estimate(self) -> Estimate:
         problem, values = self.recurrences.problem, self.leading.values
-        dimension, zero = problem.operator.dimension, self._zero if problem.trace else 1.0
+        dimension, zero = problem.operator.design.dimension, self._zero if problem.trace else 1.0
         least = float(values.min(initial=problem.trace))
         if not self.is_complete:
             estimate = self.recurrences.probes.estimate(dimension, problem.trace, zero)
@@ -170,7 +174,7 @@ class Reading:
     def _cohort(self, index: int, pairs: RitzPairs, unreached: float) -> QuadratureCohort:
         recurrences, problem = self.recurrences, self.recurrences.problem
         frame, operator = problem.frame_of(index), problem.operator
-        z, residuals, is_tall = pairs.starts[:, 0], pairs.residuals, operator.axis == ROWS
+        z, residuals, is_tall = pairs.starts[:, 0], pairs.residuals, operator.design.axis == ROWS
         rounding, rho = EPS**2 * frame.y_squares, np.array([unreached])
         if is_tall:  # X̃ᵀỹ has √θ z along each Ritz vector
             z, residuals = z / np.sqrt(pairs.values), residuals * np.sqrt(pairs.values)

@@ -12,11 +12,14 @@ import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.blocks.dataset import Dataset
+from bigridge.blocks.source import Source
+from bigridge.design.design import changed_source, gram_footprint, keepable_bytes
 from bigridge.engine.budget import comfortable, projected
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.repeated import kept_bytes
 from bigridge.engine.resources import Resources, format_bytes
-from bigridge.engine.schedule import Footprint, Schedule, schedule_pass
+from bigridge.engine.schedule import Footprint, Form, Schedule, schedule_pass
+from bigridge.engine.tiles import product_form
 from bigridge.errors import AccuracyWarning, BigridgeError
 from bigridge.routes import timing
 from bigridge.routes.basis import Basis
@@ -24,13 +27,11 @@ from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.system import System
 from bigridge.routes.options import Options
 from bigridge.routes.randomized.cohort import QuadratureCohort
-from bigridge.routes.randomized.operator import keepable_bytes, product_footprint
 from bigridge.routes.randomized.passes import STEPS_AHEAD, Passes
 from bigridge.routes.randomized.problem import Problem
 from bigridge.routes.randomized.recurrences import Sizes
 from bigridge.routes.regression import Regression
 from bigridge.routes.route import Route, S
-from bigridge.routes.training import changed_source
 from bigridge.spectrum.choice import Penalty
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.rules import RULES
@@ -77,12 +78,15 @@ class RandomizedRoute(Route[S]):
         """What is kept for each column, and any values for each row."""
 
     def product_footprint(self, dataset: Dataset, count: int) -> Footprint:
-        return product_footprint(dataset.x, self.axis, count)
+        return gram_footprint(dataset.x, self.axis, count)
 
     # Memory and time
 
     def order(self, dataset: Dataset) -> int:
         return dataset.x.shape[1 - self.axis]
+
+    def form(self, x: Source) -> Form:
+        return product_form(x)
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
         return 0

@@ -66,7 +66,7 @@ def next_step(recurrences: Recurrences, wanted: float, most_probes: int) -> Step
     has_time = left >= max(_FIRST_RESTART, probes.lanczos.steps // 2)
     if is_due and has_time and (restart := _restart(reading, needs, most_probes)):
         return Step(restart=restart, single=single)
-    can_complete = solver.size + left * solver.current.shape[1] >= operator.dimension
+    can_complete = solver.size + left * solver.current.shape[1] >= operator.design.dimension
     completing = can_complete and any(each.noise > 1 or each.is_leaky for each in needs)
     return Step(probing, single=single) if solving or probing or completing else None
 

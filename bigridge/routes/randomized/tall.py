@@ -1,7 +1,7 @@
 """The columns' side: vectors have length p, and X is read by rows, with y and the weights."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,16 +10,17 @@ from bigridge.arrays import Floats, Record, spans
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
-from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.by_rows import RowDesign, with_row_values
+from bigridge.design.design import gram_footprint
+from bigridge.design.frame import Frame
 from bigridge.engine.budget import reserving
-from bigridge.engine.repeated import Loader
 from bigridge.engine.schedule import Footprint, Schedule
-from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
-from bigridge.numerics.lines import Lines
-from bigridge.numerics.products import CENTRING_COPIES
-from bigridge.numerics.sweeps import PIECE_CELLS
+from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.kernels.dense import DenseTile
+from bigridge.kernels.sparse import CENTRING_COPIES
+from bigridge.kernels.tile import PIECE_CELLS
 from bigridge.routes.basis import Basis, Predictor
-from bigridge.routes.frame import Frame
 from bigridge.routes.options import Options
 from bigridge.routes.patterns import count_patterns, find_patterns, patterns_at_hand
 from bigridge.routes.randomized.basis import (
@@ -31,10 +32,9 @@ from bigridge.routes.randomized.basis import (
 )
 from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.moments import CohortSums, RowJob, RowStatistics
-from bigridge.routes.randomized.operator import Operator, product_footprint
+from bigridge.routes.randomized.operator import Operator
 from bigridge.routes.randomized.problem import Problem
 from bigridge.routes.randomized.route import RandomizedRoute
-from bigridge.routes.randomized.tiles import kept_lines, row_reader
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import explained_by_covariates
 from bigridge.routes.rows import RowSums
@@ -42,65 +42,6 @@ from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.tall.route import TallRoute
 
 _NEW_ROW_COPIES = 5
-
-
-class TallOperator(Operator):
-    """X̃ᵀX̃ over the rows that have `response`. The covariates go by their Schur complement."""
-
-    axis = ROWS
-
-    def __init__(self, regression: Regression, frame: Frame, response: int) -> None:
-        super().__init__(regression, frame)
-        self._response, self._dataset = response, regression.training.dataset()
-
-    @property
-    def order(self) -> int:
-        return len(self.frame.multiplier)
-
-    @property
-    def dimension(self) -> int:
-        return int(self.frame.varying.sum())
-
-    def project(self, vectors: Floats) -> Floats:
-        return vectors * self.frame.varying[:, None]
-
-    def _loader(self, x: Source) -> Loader[Lines]:
-        dataset, missing = replace(self._dataset, x=x).preloaded(), self.regression.options.missing
-        return _RowLoader(dataset, missing, self._response, self.frame.x_centre, self.frame.fill)
-
-    def _before(self, vectors: Floats) -> Floats:
-        return vectors * self.frame.multiplier[:, None]
-
-    def _after(self, products: Floats, scaled: Floats) -> Floats:
-        if len(loadings := self.frame.x_loadings):
-            products -= loadings.T @ (loadings @ scaled)
-        products *= self.frame.multiplier[:, None]
-        return products
-
-    def _is_portable(self, x: Source) -> bool:
-        return self._dataset.portable
-
-    def _with_reading(self, footprint: Footprint) -> Footprint:
-        return _with_row_values(footprint, self._dataset)
-
-
-@dataclass(frozen=True)
-class _RowLoader:
-    dataset: Dataset
-    missing: str
-    response: int
-    centre: Floats
-    fill: Floats
-
-    def __call__(self) -> Callable[[slice], Lines]:
-        read = row_reader(self.dataset, self.missing)
-
-        def lines(rows: slice) -> Lines:
-            tile, values = read(rows)
-            kept = values.observed[:, self.response]
-            return kept_lines(tile, kept, self.centre, self.fill, values.weights[kept], ROWS)
-
-        return lines
 
 
 class TallSolvingBasis(SolvingBasis, TallBasis):
@@ -116,13 +57,13 @@ class TallSolvingBasis(SolvingBasis, TallBasis):
         reader, cursor, n_rows = NewRowReader(new), Cursor(new.x), new.x.shape[ROWS]
         length = predictors[0].basis._operator(regression).solves_at_once(n_rows, _NEW_ROW_COPIES)
         for rows in spans(n_rows, length):
-            block, reports = cursor.read(rows), []
-            gaps = gaps_to_impute(new.x, block, (rows.start, 0), new.missing)
+            tile, reports = DenseTile(cursor.read(rows)), []
             covariates, noise = reader.covariates(rows), reader.noise(rows)
             for each in predictors:
                 cohort = each.basis.cohort
                 whitened = cohort.frame.whiten(covariates)
-                x = cohort.frame.standardise(block, gaps, whitened)
+                centred = cohort.frame.centred_new(new.x, tile, (rows.start, 0), new.missing)
+                x = cohort.frame.standardise(centred, whitened)
                 # With no V to project on, all of λ·x̃ᵀA⁻¹x̃ counts as lying outside it.
                 outside = each.basis._unexplained(regression, each.penalties[0], x)
                 sums = RowSums(x[:, :0], outside, x @ each.coef)
@@ -130,7 +71,7 @@ class TallSolvingBasis(SolvingBasis, TallBasis):
             yield np.concatenate(reports, axis=1)
 
     def _operator(self, regression: Regression) -> Operator:
-        return TallOperator(regression, self.cohort.frame, int(self.cohort.responses[0]))
+        return _operator(regression, self.cohort.frame, int(self.cohort.responses[0]))
 
     def _estimated_shares(
         self, regression: Regression, penalty: float, generator: np.random.Generator
@@ -138,7 +79,7 @@ class TallSolvingBasis(SolvingBasis, TallBasis):
         """E[v · A⁻¹v], entry by entry over the probes v, is A⁻¹'s diagonal."""
         with reserving(24 * len(self.vectors) * PROBES):
             operator, at_once = self._solver(regression, PROBES)
-        probes = generator.choice([-1.0, 1.0], (operator.order, PROBES))
+        probes = generator.choice([-1.0, 1.0], (operator.design.order, PROBES))
         probes *= operator.solve(probes, penalty, ESTIMATE_TOLERANCE, at_once)
         share, error = mean_and_error(probes)
         return penalty * share, penalty * error
@@ -149,7 +90,7 @@ class TallSolvingBasis(SolvingBasis, TallBasis):
         operator, at_once = self._solver(regression, len(columns), further_copies=2)
         shares = []
         for some in spans(len(columns), at_once):
-            units = np.equal.outer(np.arange(operator.order), columns[some]).astype(float)
+            units = np.equal.outer(np.arange(operator.design.order), columns[some]).astype(float)
             solved = operator.solve(units, penalty, EXACT_TOLERANCE, at_once)
             shares.append(penalty * np.einsum("ij,ij->j", units, solved))
         return np.concatenate(shares)
@@ -177,7 +118,7 @@ class TallRandomizedRoute(RandomizedRoute[RowStatistics]):
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> RowJob:
         everything = [np.arange(dataset.y.shape[COLUMNS])]
         patterns = everything if patterns_at_hand(dataset) == 1 else find_patterns(dataset)
-        return RowJob(dataset.preloaded(), regression.options.missing, patterns)
+        return RowJob(dataset.preloaded(), regression.options.missing, patterns, schedule.form)
 
     def restore(self, record: Record) -> RowStatistics:
         return RowStatistics.restore(record)
@@ -191,8 +132,8 @@ class TallRandomizedRoute(RandomizedRoute[RowStatistics]):
             regression.require_rows(responses, sums.others.count, intercept)
             moments = sums.column_moments()
             frame = regression.frame(responses, moments)
-            operator = TallOperator(regression, frame, int(responses[0]))
-            variance = moments.variance[: operator.order]
+            operator = _operator(regression, frame, int(responses[0]))
+            variance = moments.variance[: operator.design.order]
             yield Problem(operator, responses, variance, *_with_y(sums, frame))
 
     def basis_of(self, problem: Problem, cohort: QuadratureCohort, vectors: Floats) -> Basis:
@@ -207,11 +148,16 @@ class TallRandomizedRoute(RandomizedRoute[RowStatistics]):
         return replace(footprint, per_task=sums + working, sparse_copies=CENTRING_COPIES)
 
     def product_footprint(self, dataset: Dataset, count: int) -> Footprint:
-        return _with_row_values(product_footprint(dataset.x, ROWS, count), dataset)
+        return with_row_values(gram_footprint(dataset.x, ROWS, count), dataset)
 
     def standing_bytes(self, dataset: Dataset) -> int:
         numbers = (8 + 4 * dataset.n_covariates) * self.cohorts + 5 * dataset.y.shape[COLUMNS]
         return 8 * dataset.x.shape[COLUMNS] * numbers + held_name_bytes(dataset.x.column_names)
+
+
+def _operator(regression: Regression, frame: Frame, response: int) -> Operator:
+    dataset, missing = regression.training.dataset(), regression.options.missing
+    return Operator(regression, RowDesign(frame, dataset, missing, response))
 
 
 def _with_y(sums: CohortSums, frame: Frame) -> tuple[Floats, Floats]:
@@ -225,11 +171,3 @@ def _with_y(sums: CohortSums, frame: Frame) -> tuple[Floats, Floats]:
     explained = explained_by_covariates(totals, frame.y_squares, squared=True)
     cross[:, explained], totals[explained] = 0, 0
     return cross, totals
-
-
-def _with_row_values(footprint: Footprint, dataset: Dataset) -> Footprint:
-    def per_block(length: int) -> int:
-        return footprint.per_block(length) + 3 * dataset.row_values_bytes(length)[1]
-
-    shared = footprint.shared + dataset.row_values_bytes(0)[0]
-    return replace(footprint, shared=shared, per_block=per_block)

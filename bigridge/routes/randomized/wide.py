@@ -3,17 +3,16 @@
 For any a, λ·aᵀA⁻¹a = ‖a‖² - kᵀ(X̃X̃ᵀ + λI)⁻¹k, with k = X̃a.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from bigridge.arrays import Floats, spans
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.by_columns import ColumnDesign
 from bigridge.engine.budget import reserving
-from bigridge.engine.repeated import Loader
-from bigridge.numerics.lines import Lines
+from bigridge.engine.tiles import read_lines
 from bigridge.routes.basis import Basis
 from bigridge.routes.options import Options
 from bigridge.routes.randomized.basis import (
@@ -27,59 +26,12 @@ from bigridge.routes.randomized.cohort import QuadratureCohort
 from bigridge.routes.randomized.operator import Operator
 from bigridge.routes.randomized.problem import Problem
 from bigridge.routes.randomized.route import RandomizedRoute
-from bigridge.routes.randomized.tiles import kept_lines, read_tile
 from bigridge.routes.regression import Regression
 from bigridge.routes.rows import RowSums
 from bigridge.routes.wide.basis import WideBasis
-from bigridge.routes.wide.design import Design
 from bigridge.routes.wide.held import held_columns
 from bigridge.routes.wide.route import WideRoute
 from bigridge.routes.wide.statistics import WideStatistics
-
-
-class WideOperator(Operator):
-    """X̃X̃ᵀ."""
-
-    axis = COLUMNS
-
-    def __init__(self, regression: Regression, design: Design) -> None:
-        super().__init__(regression, design.frame)
-        self.design, self._fixed = design, design.fixed_directions()
-
-    @property
-    def order(self) -> int:
-        return self.frame.n_rows
-
-    @property
-    def dimension(self) -> int:
-        return self.frame.dimension
-
-    def project(self, vectors: Floats) -> Floats:
-        return vectors - self._fixed @ (self._fixed.T @ vectors)
-
-    def _loader(self, x: Source) -> Loader[Lines]:
-        return _ColumnLoader(x, self.design)
-
-    def _before(self, vectors: Floats) -> Floats:
-        return self.project(vectors) * self.design.root
-
-    def _after(self, products: Floats, scaled: Floats) -> Floats:
-        return self.project(products * self.design.root)
-
-
-@dataclass(frozen=True)
-class _ColumnLoader:
-    x: Source
-    design: Design
-
-    def __call__(self) -> Callable[[slice], Lines]:
-        return self._read
-
-    def _read(self, columns: slice) -> Lines:
-        frame, tile = self.design.frame, read_tile(self.x, COLUMNS, columns)
-        fill, weights = frame.fill[columns], frame.multiplier[columns] ** 2
-        centre = frame.x_mean[columns] if frame.intercept else np.zeros_like(fill)
-        return kept_lines(tile, self.design.kept, centre, fill, weights, COLUMNS)
 
 
 class WideSolvingBasis(SolvingBasis, WideBasis):
@@ -87,7 +39,7 @@ class WideSolvingBasis(SolvingBasis, WideBasis):
     _product_copies = 8  # conjugate gradients work on them
 
     def _operator(self, regression: Regression) -> Operator:
-        return WideOperator(regression, self.design)
+        return Operator(regression, self.design)
 
     def _estimated_shares(
         self, regression: Regression, penalty: float, generator: np.random.Generator
@@ -95,11 +47,13 @@ class WideSolvingBasis(SolvingBasis, WideBasis):
         """E[(x̃ᵀv)(x̃ᵀ(K + λI)⁻¹v)] over the probes v is x̃ᵀ(K + λI)⁻¹x̃."""
         with reserving(32 * self.cohort.frame.n_rows * PROBES):
             operator, at_once = self._solver(regression, PROBES)
-        probes = operator.project(generator.choice([-1.0, 1.0], (operator.order, PROBES)))
+        probes = operator.design.project(
+            generator.choice([-1.0, 1.0], (operator.design.order, PROBES))
+        )
         both = np.hstack([probes, operator.solve(probes, penalty, ESTIMATE_TOLERANCE, at_once)])
         operator.release()
         title = "Standard errors"
-        explained, error = self.design.map_products(regression, both, _explained, 2, title).T
+        explained, error = self.design.rmatmat(regression, both, title, _explained, 2).T
         return 1 - explained, error
 
     def _exact_shares(
@@ -109,8 +63,8 @@ class WideSolvingBasis(SolvingBasis, WideBasis):
 
         def scaled(column: int) -> Floats:
             one = slice(column, column + 1)
-            values = x.read(columns=one)[self.design.kept].astype(float)
-            return frame.centre(values, np.isnan(values), one) * frame.multiplier[column]
+            tile = self.design.centred(read_lines(x, COLUMNS, "dense", one), one)
+            return tile.to_array() * frame.multiplier[column]
 
         operator, at_once = self._solver(regression, len(columns), further_copies=3)
         explained = [
@@ -133,7 +87,7 @@ class WideSolvingBasis(SolvingBasis, WideBasis):
         self, operator: Operator, penalty: float, products: Floats, at_once: int
     ) -> Floats:
         """kᵀ(X̃X̃ᵀ + λI)⁻¹k for b vectors a, whose `products` are (X - x̄) diag(multiplier) a."""
-        right = operator.project(products * self.design.root)
+        right = operator.design.project(products * self.design.root)
         return np.einsum(
             "ij,ij->j", right, operator.solve(right, penalty, EXACT_TOLERANCE, at_once)
         )
@@ -152,10 +106,10 @@ class WideRandomizedRoute(RandomizedRoute[WideStatistics], WideRoute):
         for index, held in enumerate(held_columns(regression)):
             design, y = held.standardised(regression, statistics, index)
             variance, totals = statistics.x_moments(index).variance, np.einsum("ij,ij->j", y, y)
-            yield Problem(WideOperator(regression, design), held.responses, variance, y, totals)
+            yield Problem(Operator(regression, design), held.responses, variance, y, totals)
 
     def basis_of(self, problem: Problem, cohort: QuadratureCohort, vectors: Floats) -> Basis:
-        assert isinstance(problem.operator, WideOperator)
+        assert isinstance(problem.operator.design, ColumnDesign)
         y = problem.starts[:, problem.responses == cohort.responses[0]]
         remainder = y - vectors @ cohort.z.T if cohort.rho.any() else np.zeros_like(y)
         return WideSolvingBasis(cohort, vectors, remainder, problem.operator.design)

@@ -8,13 +8,13 @@ from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Record, joined, shifted, spans
+from bigridge.arrays import Floats, Record, joined, spans
 from bigridge.blocks.source import ROWS
 from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint, schedule_pass, tile_line_bytes
-from bigridge.engine.tiles import read_ahead
+from bigridge.engine.tiles import tiles_along
 from bigridge.formats.rechunk import arrange
-from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
+from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor, Report
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
@@ -116,16 +116,14 @@ class _NewRowsJob:
     tile_length: int
 
     def __call__(self, blocks: Iterable[slice]) -> list[Floats]:
-        reader, results = NewRowReader(self.new), []
-        for rows, block in read_ahead(self.new.x.read, blocks):
-            for tile in spans(len(block), self.tile_length):
-                here, reports = shifted(tile, rows.start), []
-                gaps = gaps_to_impute(self.new.x, block[tile], (here.start, 0), self.new.missing)
-                covariates, noise = reader.covariates(here), reader.noise(here)
-                for cohort, project, coef, report in self.parts:
-                    whitened = cohort.frame.whiten(covariates)
-                    x = cohort.frame.standardise(block[tile], gaps, whitened)
-                    sums = RowSums(*project(x), x @ coef)
-                    reports.append(report(*sums.finish(cohort, whitened, noise), np.vecdot(x, x)))
-                results.append(np.concatenate(reports, axis=1))
+        new, reader, results = self.new, NewRowReader(self.new), []
+        for rows, tile in tiles_along(new.x, ROWS, blocks, self.tile_length, "dense"):
+            covariates, noise, reports = reader.covariates(rows), reader.noise(rows), []
+            for cohort, project, coef, report in self.parts:
+                frame, whitened = cohort.frame, cohort.frame.whiten(covariates)
+                centred = frame.centred_new(new.x, tile, (rows.start, 0), new.missing)
+                x = frame.standardise(centred, whitened)
+                sums = RowSums(*project(x), x @ coef)
+                reports.append(report(*sums.finish(cohort, whitened, noise), np.vecdot(x, x)))
+            results.append(np.concatenate(reports, axis=1))
         return results

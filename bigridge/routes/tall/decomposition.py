@@ -8,15 +8,16 @@ import numpy as np
 import scipy.linalg
 
 from bigridge.arrays import EPS, Block, Floats, Indices, spans
+from bigridge.design.frame import Frame
+from bigridge.design.gram import GramMoments
+from bigridge.design.tsqr import QrMoments
 from bigridge.numerics.blas import mirror
 from bigridge.numerics.eigen import positive_eigensystem, positive_svd
-from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.tsqr import QrMoments
+from bigridge.numerics.rounding import Rounding, measured_error
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.solution import Solution
 from bigridge.routes.factored.system import System
-from bigridge.routes.frame import Frame
 from bigridge.routes.resolution import Resolution, clean_residuals, explained_by_covariates
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.tall.factored import TallFactoredBasis
@@ -50,6 +51,10 @@ class TallSystem(System):
     stretch: Floats | None
 
     @property
+    def rounding(self) -> Rounding:
+        return self._rounding(self._active, self.frame.multiplier[self._active])
+
+    @property
     def order(self) -> int:
         return len(self._active)
 
@@ -70,9 +75,9 @@ class TallSystem(System):
             columns = np.arange(len(frame.multiplier))
         stretch = np.ones(len(columns)) if self.stretch is None else self.stretch
         gram = np.empty((len(columns), len(columns)))
-        removed = self._write(gram, columns, frame.multiplier[columns] / stretch)
+        removed = self._write(gram, columns, unit := frame.multiplier[columns] / stretch)
         values, vectors, floor = positive_eigensystem(
-            mirror(gram), frame.dimension, removed, self.eps, aside
+            mirror(gram), frame.dimension, removed, self._rounding(columns, unit), aside
         )
         del gram
         z = vectors.T @ (cross[columns] / stretch[:, None]) / np.sqrt(values)[:, None]
@@ -107,6 +112,12 @@ class TallSystem(System):
         explained = explained_by_covariates(total, frame.y_squares, squared=True)
         cross[:, explained], total[explained] = 0, 0
         return cross, total
+
+    def _rounding(self, columns: Indices, unit: Floats) -> Rounding:
+        """That of what `_write` gives."""
+        if (errors := self.moments.errors) is None:
+            return Rounding(self.eps)
+        return Rounding(self.eps, measured_error(errors[columns] * unit[:, None] ** 2))
 
     def _write(self, out: Block, columns: Indices, unit: Floats) -> float:
         """For these ascending columns, each multiplied by its `unit`."""

@@ -43,11 +43,10 @@ class TallFactoredBasis(FactoredBasis, TallBasis):
         data, missing = regression.training.dataset(), regression.options.missing
         coef, sizes = self.coef(regression, [posterior])[:, 0], []
         project = self._projector(regression, np.array([penalty]))[0]
-        for _, block, values, gaps in row_tiles(data, blocks, _LINES_AT_ONCE, missing):
-            kept = values.observed[:, self.cohort.responses[0]]
-            values, gaps = values.take(kept), None if gaps is None else gaps[kept]
+        for _, tile in row_tiles(data, blocks, _LINES_AT_ONCE, missing, "dense"):
+            own, values, _ = tile.with_response(self.cohort.responses[0])
             whitened = frame.whiten(values.covariates)
-            x = frame.standardise(block[kept], gaps, whitened)
+            x = frame.standardise(frame.centred(own), whitened)
             y = values.responses[:, self.cohort.responses] - frame.baseline(whitened)
             residuals = np.sqrt(values.weights) * (y[:, 0] - x @ coef)
             leverage = frame.fixed_leverage(whitened) + project(x)[1] / penalty

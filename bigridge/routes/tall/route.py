@@ -8,25 +8,23 @@ from typing import cast
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Record
+from bigridge.arrays import TOLERANCE, Floats, Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
-from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes
-from bigridge.engine.tiles import suits_sparse_gram
+from bigridge.design.frame import Frame
+from bigridge.design.gram import GAP_PIECE, GramMoments
+from bigridge.design.moments import Moments
+from bigridge.design.tsqr import QrMoments
+from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes, with_tiles
 from bigridge.errors import BigridgeError
-from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.moments import Moments
-from bigridge.numerics.products import CENTRING_COPIES, sparse_gram_bytes
+from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes
 from bigridge.numerics.scaling import column_sizes
-from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.deferred import diagonalised
-from bigridge.routes.frame import Frame
 from bigridge.routes.options import Options
 from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.regression import Regression
-from bigridge.routes.resolution import TOLERANCE
 from bigridge.routes.route import Route
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.tall.decomposition import TallSystem, basis_from_root, stretch_of
@@ -39,8 +37,8 @@ _GRADED_SOLVE_MATRICES = 10  # of the solve that copes with columns of very uneq
 _SHARING_ACCUMULATORS = 3  # a batch's total, the rows that one cohort lacks, and their difference
 _MOST_BATCH_TILES = 8  # so that what each cohort lacks of a batch makes a deep product
 _BATCH_VALUE_BYTES = 24  # a response that waits, its copy while it is joined or centred, and masks
-_SPARSE_VALUE_BYTES = 64  # a response or a covariate beside a sparse row, centred and weighted
-_GAP_TILE_LENGTH = 128
+_VALUE_BYTES = 64  # a response or a covariate beside a sparse or a packed row, centred and weighted
+_GAP_CELL_BYTES = 48  # of a piece whose rows have gaps: its values and its gaps, and their copies
 _LEAST_SAMPLE = 2048
 _SAMPLE_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
 _SAMPLE_SHARE = 1 / 8
@@ -61,35 +59,33 @@ class TallRoute(Route[TallStatistics]):
             shared=dataset.row_values_bytes(0)[0],
             per_task=per_task,
             per_block=lambda length: 2 * dataset.row_values_bytes(length)[1],
+            form=self.form(dataset.x),
+            n_vectors=order,
         )
-        if self.method == "gram" and suits_sparse_gram(dataset.x):
-            return self._for_sparse(footprint, dataset, options)
+        if footprint.form != "dense" and options.impute:  # a dense tile's lines allow for this
+            piece = map(min, GAP_PIECE, dataset.x.shape)
+            per_task += _GAP_CELL_BYTES * (math.prod(piece) + order * GAP_PIECE[1] // 2)
+        beside_line = _VALUE_BYTES * (q + dataset.n_covariates + 1)
+        if footprint.form == "sparse":
+            return replace(
+                footprint,
+                per_task=per_task + sparse_gram_bytes(order),
+                per_tile_line=beside_line,
+                sparse_copies=CENTRING_COPIES + 1,
+            )
         # Exact products of integers need nothing that weights them.
         integers = dataset.x.holds_integers and dataset.weights is None
-        if self.method == "gram" and (options.single or integers):
+        if self.method == "gram" and (options.single or integers) and not self.packs(dataset.x):
             per_task += matrix // 2  # a tile's product in float32
-        per_tile_line = tile_line_bytes(order + q, options.impute)
+        per_tile_line = beside_line if self.packs(dataset.x) else 0
         if self._plans_sharing:
             per_task += _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)
             per_tile_line += self._batch_line_bytes(dataset, options)
         best_tile = self._best_tile(by_product=True)
-        return replace(
+        footprint = replace(
             footprint, per_task=per_task, per_tile_line=per_tile_line, best_tile=best_tile
         )
-
-    def _for_sparse(self, footprint: Footprint, dataset: Dataset, options: Options) -> Footprint:
-        order, q = self.order(dataset), dataset.y.shape[COLUMNS]
-        working = sparse_gram_bytes(order)
-        if options.impute:
-            working += _GAP_TILE_LENGTH * tile_line_bytes(order + q, impute=True)
-            working += self._matrix_bytes(dataset) // 2 if options.single else 0
-        return replace(
-            footprint,
-            per_task=footprint.per_task + working,
-            per_tile_line=_SPARSE_VALUE_BYTES * (q + dataset.n_covariates + 1),
-            sparse=True,
-            sparse_copies=CENTRING_COPIES + 1,
-        )
+        return with_tiles(footprint, dataset.x, ROWS, tile_line_bytes(order + q, options.impute))
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
         return self._matrix_bytes(dataset) * min(self._accumulators(options), 4)
@@ -114,16 +110,15 @@ class TallRoute(Route[TallStatistics]):
 
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> TallJob:
         options, memory = regression.options, regression.runtime.local().memory
-        tile_length = _GAP_TILE_LENGTH if schedule.sparse else schedule.tile_length
         return TallJob(
             dataset.preloaded(),
             options,
             moments=QrMoments if self.method == "tsqr" else GramMoments,
-            tile_length=tile_length,
-            batch_length=tile_length * self._batch_tiles(dataset),
+            tile_length=schedule.tile_length,
+            batch_length=schedule.tile_length * self._batch_tiles(dataset),
             max_cohorts=self.max_cohorts(dataset, options, schedule, memory),
             max_sharing=self._max_sharing(dataset, options, schedule, memory),
-            sparse=schedule.sparse,
+            form=schedule.form,
         )
 
     def restore(self, record: Record) -> TallStatistics:
@@ -146,10 +141,14 @@ class TallRoute(Route[TallStatistics]):
         for responses, moments, frame, stretch in _framed(regression, statistics):
             yield basis_from_root(responses, cast(QrMoments, moments), frame, stretch)
 
-    def sample_length(self, dataset: Dataset, options: Options) -> int:
+    def trial_length(self, dataset: Dataset, options: Options) -> int:
         length = max(_LEAST_SAMPLE, _SAMPLE_ROWS_PER_COLUMN * self.order(dataset))
         is_exact = dataset.x.holds_integers and dataset.weights is None and not options.impute
-        return 0 if is_exact or _SAMPLE_SHARE * dataset.x.shape[ROWS] < length else length
+        return (
+            0
+            if is_exact or self.packs(dataset.x) or _SAMPLE_SHARE * dataset.x.shape[ROWS] < length
+            else length
+        )
 
     def foreseen_error(
         self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
@@ -180,7 +179,7 @@ class TallRoute(Route[TallStatistics]):
         self, dataset: Dataset, options: Options, schedule: Schedule, memory: int
     ) -> int:
         """Cohorts that were not foreseen share their products while they leave room for that."""
-        if self.method != "gram" or schedule.sparse:
+        if self.method != "gram" or schedule.form == "sparse":
             return 0
         if not self._plans_sharing:
             needed = _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)
@@ -194,7 +193,9 @@ class TallRoute(Route[TallStatistics]):
 
     def _batch_line_bytes(self, dataset: Dataset, options: Options) -> int:
         """What a batch of incomplete rows holds, for each row of a tile."""
-        x_bytes = dataset.x.shape[COLUMNS] * (dataset.x.dtype.itemsize + options.impute)
+        x = dataset.x
+        cell = 1 if self.packs(x) else 2 * x.dtype.itemsize + options.impute  # as they are joined
+        x_bytes = x.shape[COLUMNS] * cell
         n_values = dataset.y.shape[COLUMNS] + dataset.n_covariates + 1
         return self._batch_tiles(dataset) * (x_bytes + _BATCH_VALUE_BYTES * n_values)
 

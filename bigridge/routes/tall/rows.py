@@ -11,25 +11,26 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import Floats, Mask, even_spans
-from bigridge.blocks.compressed import filled
-from bigridge.blocks.dataset import Dataset, RowValues
+from bigridge.arrays import TOLERANCE, Floats, even_spans
+from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import ROWS
+from bigridge.design.design import changed_source
 from bigridge.engine.schedule import (
     SPARSE_LINE_BYTES,
     Footprint,
+    Form,
     Schedule,
     schedule_pass,
     tile_line_bytes,
+    with_tiles,
 )
-from bigridge.engine.tiles import row_tiles, suits_sparse_gram
+from bigridge.engine.tiles import RowTile, gram_form, row_tiles
 from bigridge.formats.rechunk import arrange
-from bigridge.numerics.products import CENTRING_COPIES, LONG_TILE_LENGTH, Operand, centred_operator
+from bigridge.kernels.sparse import CENTRING_COPIES
+from bigridge.kernels.tile import LONG_TILE_LENGTH
 from bigridge.routes.basis import Basis
 from bigridge.routes.regression import Regression
-from bigridge.routes.resolution import TOLERANCE
 from bigridge.routes.rows import GLANCE_ROWS, Accumulator, Rows, Tile, add_tiles
-from bigridge.routes.training import changed_source
 
 Value = TypeVar("Value")
 
@@ -112,22 +113,25 @@ class RotatedRows:
     def _plan_pass(self, extra: Footprint) -> tuple[_Reader, list[slice], Schedule]:
         regression, data = self.regression, self.regression.training.dataset()
         vectors = sum(basis.vectors.nbytes for basis in self.bases)
-        sparse = suits_sparse_gram(data.x)
-        width = max(basis.vectors.shape[1] for basis in self.bases) if sparse else data.x.shape[1]
+        form = gram_form(data.x)
+        rank = max(basis.vectors.shape[1] for basis in self.bases)
+        width = rank if form == "sparse" else data.x.shape[1]
         line = tile_line_bytes(width + data.y.shape[1], impute=False)
         footprint = Footprint(
-            shared=extra.shared + data.row_values_bytes(0)[0],
+            shared=extra.shared + data.row_values_bytes(0)[0] + vectors * (form != "dense"),
             borrowed=extra.borrowed + vectors,
             per_task=extra.per_task,
             per_tile_line=extra.per_tile_line + (1 + len(self.bases)) * line,
             per_block=lambda length: extra.per_block(length) + 2 * data.row_values_bytes(length)[1],
+            form=form,
+            n_vectors=rank,
         )
-        if sparse:
+        if form == "packed":
+            footprint = with_tiles(footprint, data.x, ROWS, dense_line=0)
+        elif form == "sparse":
             footprint = replace(
                 footprint,
-                shared=footprint.shared + vectors,
                 per_task=footprint.per_task + SPARSE_LINE_BYTES * data.x.shape[1],
-                sparse=True,
                 sparse_copies=CENTRING_COPIES + 1,
                 longest_block=max(LONG_TILE_LENGTH, _SPARSE_TILE_BYTES // footprint.per_tile_line),
             )
@@ -135,8 +139,8 @@ class RotatedRows:
         x, blocks = arrange(data.x, schedule)
         arranged = replace(data, x=x).preloaded()
         reader = _Reader(arranged, self.bases, regression.options.missing, schedule.tile_length)
-        if sparse:
-            reader = replace(reader, rotations=list(map(_unscaled_rotation, self.bases)))
+        if form != "dense":
+            reader = replace(reader, form=form, rotations=list(map(_unscaled_rotation, self.bases)))
         return reader, blocks, schedule
 
 
@@ -168,13 +172,14 @@ class _Reader:
     """What goes to the tasks. `fold` and `map` are its jobs.
 
     Attributes:
-        rotations: Only if X is read sparsely: each V, scaled in place of the columns of X.
+        rotations: Unless X is read dense: each V, scaled in place of the columns of X.
     """
 
     dataset: Dataset
     bases: Sequence[Basis]
     missing: str
     tile_length: int
+    form: Form = "dense"
     rotations: Sequence[Floats] = ()
 
     def fold(
@@ -190,34 +195,22 @@ class _Reader:
         return [_Checked([function(tile) for tile in self.tiles(blocks, checksums)], checksums)]
 
     def tiles(self, blocks: Iterable[slice], checksums: _Checksums) -> Iterator[Tile]:
-        for span, x, values, gaps in row_tiles(
-            self.dataset, blocks, self.tile_length, self.missing, sparse=bool(self.rotations)
-        ):
-            rotate = partial(self._rotate, span, x, values, gaps, checksums)
+        data, length = self.dataset, self.tile_length
+        for span, tile in row_tiles(data, blocks, length, self.missing, self.form):
+            rotate = partial(self._rotate, span, tile, checksums)
             yield span, [rotate(index) for index in range(len(self.bases))]
 
-    def _rotate(
-        self,
-        span: slice,
-        x: Operand,
-        values: RowValues,
-        gaps: Mask | None,
-        checksums: _Checksums,
-        index: int,
-    ) -> Rows:
+    def _rotate(self, span: slice, tile: RowTile, checksums: _Checksums, index: int) -> Rows:
         basis = self.bases[index]
         cohort, frame = basis.cohort, basis.cohort.frame
-        kept = values.observed[:, cohort.responses[0]]
-        if self.rotations:
-            x, gaps = filled(x, gaps, frame.fill), None
-        if not kept.all():
-            x, values, gaps = x[kept], values.take(kept), None if gaps is None else gaps[kept]
+        kept = tile.values.observed[:, cohort.responses[0]]
+        x, values, _ = tile.where(kept)
         root, whitened = np.sqrt(values.weights)[:, None], frame.whiten(values.covariates)
         if self.rotations:
-            scores = centred_operator(x, frame.x_centre).matmat(self.rotations[index])
+            scores = frame.centred(x).matmat(self.rotations[index])
             scores -= whitened @ (frame.x_loadings @ self.rotations[index])
         else:
-            scores = frame.standardise(x, gaps, whitened) @ basis.vectors
+            scores = frame.standardise(frame.centred(x), whitened) @ basis.vectors
         scores *= root
         y = values.responses[:, cohort.responses]
         projected = root * (y - frame.y_centre - whitened @ frame.y_loadings)

@@ -15,9 +15,12 @@ from typing import TypeAlias, cast
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask, even_spans
-from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.moments import Moments, centre_columns
-from bigridge.routes.tall.tile import Batch, RowTile
+from bigridge.blocks.dataset import RowValues
+from bigridge.design.gram import GramMoments
+from bigridge.design.moments import Moments
+from bigridge.engine.tiles import RowTile
+from bigridge.kernels.dense import DenseTile
+from bigridge.kernels.moments import column_sums
 
 Cohorts: TypeAlias = Sequence[tuple[Indices, Moments]]
 """The responses of each, and the moments of its rows among the incomplete ones."""
@@ -45,7 +48,7 @@ class IncompleteRows:
     ) -> None:
         self._complete, self._single, self._max_sharing = complete, single, max_sharing
         self._tile_length, self._batch_length = tile_length, batch_length
-        self._batch: Batch | None = None
+        self._waiting: list[RowTile] = []
         self._taken: dict[int, Floats] = {}  # by response: the design's squares taken so far
 
     def add(self, tile: RowTile, rows: Indices, cohorts: Cohorts) -> None:
@@ -54,17 +57,18 @@ class IncompleteRows:
             self.flush(cohorts)
             for responses, moments in cohorts:
                 own = rows[tile.values.observed[rows, responses[0]]]
-                tile.take(own).add_to(moments, responses, self._single)
+                add_rows(moments, tile.rows(own), responses, self._single)
             return
-        if self._batch and not self._batch.has_room(tile, rows):
+        n_waiting = sum(len(each.gaps) for each in self._waiting)
+        is_unlike = any(type(each.x) is not type(tile.x) for each in self._waiting)
+        if is_unlike or n_waiting + len(rows) > self._batch_length:
             self.flush(cohorts)
-        self._batch = self._batch or Batch(tile, self._batch_length)
-        self._batch.append(tile, rows)
+        self._waiting.append(tile.rows(rows))
 
     def flush(self, cohorts: Cohorts) -> None:
-        if not self._batch:
+        if not self._waiting:
             return
-        batch, self._batch = self._batch.joined(), None
+        batch, self._waiting = _stacked(self._waiting), []
         has = batch.values.observed.T[[responses[0] for responses, _ in cohorts]]
         subtracts = _worth_subtracting(has, batch.values.weights) & self._can_share(cohorts)
         total = self._total(batch) if subtracts.any() else None
@@ -79,17 +83,17 @@ class IncompleteRows:
     def _add_rows(self, moments: Moments, batch: RowTile, rows: Mask, responses: Indices) -> None:
         places = np.flatnonzero(rows)
         for tile in even_spans(len(places), self._tile_length):
-            batch.take(places[tile]).add_to(moments, responses, self._single)
+            add_rows(moments, batch.rows(places[tile]), responses, self._single)
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
     def _total(self, batch: RowTile) -> GramMoments:
         """Missing responses are first put at their means, where they add to no sum of squares."""
         values = batch.values
-        means = centre_columns(values.responses, values.weights, ~values.observed)[1]
+        means = column_sums(DenseTile(values.responses), values.weights).mean
         np.copyto(values.responses, means, where=~values.observed)
         total = GramMoments(self._complete.n_design, self._complete.n_responses)
         for rows in even_spans(len(values.weights), self._tile_length):
-            batch.part(rows).add_to(total, slice(None), self._single)
+            add_rows(total, batch.rows(rows), slice(None), self._single)
         return total
 
     @np.errstate(over="ignore", invalid="ignore")  # what is not finite fails the test
@@ -118,6 +122,20 @@ class IncompleteRows:
         moments.absorb(rest)
         self._taken |= dict.fromkeys(responses, taken[:k])
         return True
+
+
+def add_rows(moments: Moments, tile: RowTile, responses: Indices | slice, single: bool) -> None:
+    """Add all the tile's rows, with their covariates and these responses."""
+    values = tile.values
+    others = np.hstack([values.covariates, values.responses[:, responses]])
+    moments.add(tile.x, others, values.weights, single)
+
+
+def _stacked(tiles: Sequence[RowTile]) -> RowTile:
+    """One below another. Their responses are a copy, which the caller may change."""
+    x, values, gaps = zip(*tiles, strict=True)
+    joined = RowValues._make(map(np.concatenate, zip(*values, strict=True)))
+    return RowTile(x[0].stacked(x), joined, np.concatenate(gaps))
 
 
 def _worth_subtracting(has: Mask, weights: Floats) -> Mask:

@@ -10,15 +10,15 @@ import numpy as np
 
 from bigridge.arrays import Indices, Record
 from bigridge.blocks.dataset import Dataset
-from bigridge.engine.tiles import row_tiles
+from bigridge.design.gram import GramMoments
+from bigridge.design.moments import Moments
+from bigridge.design.tsqr import QrMoments
+from bigridge.engine.schedule import Form
+from bigridge.engine.tiles import RowTile, row_tiles
 from bigridge.errors import BigridgeError
-from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.moments import Moments
-from bigridge.numerics.tsqr import QrMoments
 from bigridge.routes.cohort import group_responses
 from bigridge.routes.options import Options
-from bigridge.routes.tall.sharing import IncompleteRows
-from bigridge.routes.tall.tile import RowTile
+from bigridge.routes.tall.sharing import IncompleteRows, add_rows
 
 
 class TallStatistics:
@@ -56,8 +56,8 @@ class TallStatistics:
         """Add the rows with every response, and find the cohorts. Return the rows that are left."""
         complete, used = tile.values.complete, tile.values.used
         self.rows_used += int(used.sum())
-        self.imputed += 0 if tile.gaps is None else int(tile.gaps[used].sum())
-        tile.take(np.flatnonzero(complete)).add_to(self.complete, slice(None), single)
+        self.imputed += int(tile.gaps[used].sum())
+        add_rows(self.complete, tile.where(complete), slice(None), single)
         if len(incomplete := np.flatnonzero(used & ~complete)):
             self._refine(group_responses(tile.values.observed))
         return incomplete
@@ -122,7 +122,6 @@ class TallJob:
     """Reads, checks and accumulates a run of row blocks.
 
     There is room for `max_cohorts`, and for up to `max_sharing` of them to share their products.
-    If X is read as `sparse`, a block is one tile, and `tile_length` is for its rows with gaps.
     """
 
     dataset: Dataset
@@ -132,7 +131,7 @@ class TallJob:
     batch_length: int
     max_cohorts: int
     max_sharing: int
-    sparse: bool = False
+    form: Form
 
     def __call__(self, blocks: Iterable[slice]) -> TallStatistics:
         data, options = self.dataset, self.options
@@ -141,18 +140,17 @@ class TallJob:
         incomplete = IncompleteRows(
             complete, self.tile_length, self.batch_length, options.single, self.max_sharing
         )
-        length = data.x.shape[0] if self.sparse else self.tile_length
-        for _, x, values, gaps in row_tiles(data, blocks, length, options.missing, self.sparse):
-            for tile in RowTile(x, values, gaps).with_dense_gaps(self.tile_length):
-                if len(rows := statistics.add_complete(tile, options.single)):
-                    incomplete.add(tile, rows, statistics.partial)
+        for _, tile in row_tiles(data, blocks, self.tile_length, options.missing, self.form):
+            if len(rows := statistics.add_complete(tile, options.single)):
+                incomplete.add(tile, rows, statistics.partial)
         incomplete.flush(statistics.partial)
         return statistics
 
 
 def _restore_moments(record: Record) -> Moments:
     moments = QrMoments(0, 0) if "root" in record else GramMoments(0, 0)
-    for name, value in record.items():
+    unmeasured = {} if "root" in record else {"errors": None}  # as earlier releases saved them
+    for name, value in (unmeasured | record).items():
         if isinstance(value, np.ndarray):
             value = np.array(value, order="F" if name == "root" else "C")
         setattr(moments, name, value)

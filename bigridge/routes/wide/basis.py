@@ -12,9 +12,12 @@ from bigridge.arrays import EPS, Floats, Record, span_length, spans
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection
+from bigridge.design.by_columns import ColumnDesign, TrainingColumns
+from bigridge.design.joint import joint_products
 from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint, runs_well, tile_line_bytes
-from bigridge.inputs.new_rows import NewRowReader, NewRows, gaps_to_impute
+from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.kernels.dense import DenseTile
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.regression import Regression
@@ -27,8 +30,6 @@ from bigridge.routes.rows import (
     TrainingRows,
     add_tiles,
 )
-from bigridge.routes.wide.design import Design, TrainingColumns
-from bigridge.routes.wide.joint import joint_products
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.posteriors import Posteriors
 from bigridge.spectrum.projection import Projection
@@ -42,7 +43,7 @@ _LEAST_BATCH = 32  # fewer rows would save little, at the price of many more pas
 class WideBasis(Basis):
     """`vectors` is U, (n, r), and `remainder` is (I - UUᵀ)ỹ, (n, q)."""
 
-    design: Design
+    design: ColumnDesign
 
     row_passes, column_passes = 0, 1
     _cohort_type: ClassVar[type[Cohort]] = Cohort
@@ -52,7 +53,7 @@ class WideBasis(Basis):
     def restore(cls, record: Record) -> Self:
         cohort, arrays = cls._cohort_type.restore(record), dict(record["basis"])
         vectors, remainder = arrays.pop("vectors"), arrays.pop("remainder")
-        return cls(cohort, vectors, remainder, Design(cohort.frame, **arrays))
+        return cls(cohort, vectors, remainder, ColumnDesign(cohort.frame, **arrays))
 
     def record(self) -> Record:
         record = super().record()
@@ -65,10 +66,10 @@ class WideBasis(Basis):
     ) -> Floats:
         dual = self._dual(coordinates, null_gains)
         with reserving(dual.nbytes):
-            return self.design.map_products(regression, dual, np.asarray, dual.shape[1], _COEF)
+            return self.design.rmatmat(regression, dual, _COEF)
 
     def coordinates_of(self, regression: Regression, vectors: Floats) -> Floats:
-        images = self.design.times(regression, vectors)
+        images = self.design.matmat(regression, vectors)
         return self.vectors.T @ images / np.sqrt(self.cohort.eigenvalues)[:, None]
 
     def map_columns(
@@ -81,7 +82,7 @@ class WideBasis(Basis):
         """Its pass has twice the flops of the first."""
         job = partial(_on_scaled, self._on_loadings(function), np.sqrt(self.cohort.eigenvalues))
         title = "Standard errors"
-        return self.design.map_products(regression, self.vectors, job, width, title, working_bytes)
+        return self.design.rmatmat(regression, self.vectors, title, job, width, working_bytes)
 
     def coef(self, regression: Regression, posteriors: Sequence[Posterior]) -> Floats:
         """One pass, and seldom two more."""
@@ -193,6 +194,7 @@ class WideBasis(Basis):
             per_task=2 * products,
             per_tile_line=tile_line_bytes(n_rows, impute=False),
             per_block=reading,
+            n_vectors=n_rows,
         )
 
     def _batch_length(self, regression: Regression, new: NewRows, working_bytes: int) -> int:
@@ -200,7 +202,7 @@ class WideBasis(Basis):
         x, length = regression.training.source("x"), max(1, new.x.shape[ROWS])
         resources = regression.resources(new.portable and x.portable)
         while length > _LEAST_BATCH:
-            need = self.design.with_tiles(self._batch_footprint(new.x, length, working_bytes))
+            need = self.design.with_tiles(x, self._batch_footprint(new.x, length, working_bytes))
             if runs_well(x, COLUMNS, need, resources):
                 break
             length = (length + 1) // 2
@@ -267,10 +269,10 @@ class _CrossKernelJob:
         sums = RowSums(np.zeros((b, frame.n_rows)), np.zeros(b), np.zeros((b, q)))
         cursor = Cursor(self.x, COLUMNS)
         for columns, known in self.training.tiles(blocks):
-            block = cursor.read(columns)
-            gaps = gaps_to_impute(self.x, block, (0, columns.start), self.missing)
-            x = frame.standardise(block, gaps, self.whitened, columns)
+            tile = DenseTile(cursor.read(columns))
+            centred = frame.centred_new(self.x, tile, (0, columns.start), self.missing)
+            x = frame.standardise(centred, self.whitened, columns)
             squared_norms, signal = np.einsum("ij,ij->i", x, x), x @ self.coef[columns]
             x *= frame.multiplier[columns]
-            sums.absorb(RowSums(x @ known.T, squared_norms, signal))
+            sums.absorb(RowSums(known.matmat(x.T).T, squared_norms, signal))
         return sums

@@ -6,16 +6,17 @@ from typing import IO
 import numpy as np
 
 from bigridge.arrays import EPS, Block, Floats, Indices, spans
+from bigridge.design.by_columns import ColumnDesign
 from bigridge.numerics.blas import mirror
 from bigridge.numerics.cholesky import symmetric_times
 from bigridge.numerics.eigen import positive_eigensystem, positive_svd
+from bigridge.numerics.rounding import Rounding
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
 from bigridge.routes.factored.solution import Solution
 from bigridge.routes.factored.system import System
 from bigridge.routes.resolution import Resolution, clean_residuals
 from bigridge.routes.wide.basis import WideBasis
-from bigridge.routes.wide.design import Design
 from bigridge.routes.wide.factored import WideFactoredBasis
 
 _BAND = 64
@@ -26,15 +27,21 @@ class WideSystem(System):
     """M = (I - QQᵀ) K (I - QQᵀ), for an orthonormal basis Q of the unpenalised columns.
 
     Attributes:
+        measured: What 32-bit products did to the kernel, as in `Rounding`.
         y: ỹ, (n, q).
         kernel: K, in its lower triangle; or a larger kernel, of which K is these `rows`.
         rows: Ascending, (n,).
     """
 
-    design: Design
+    measured: float | None
+    design: ColumnDesign
     y: Floats
     kernel: Floats
     rows: Indices | None
+
+    @property
+    def rounding(self) -> Rounding:
+        return Rounding(self.eps, self.measured)
 
     @property
     def order(self) -> int:
@@ -63,7 +70,7 @@ class WideSystem(System):
         matrix = np.empty((self.order, self.order))
         removed, rank = self.write(matrix), self.full_rank
         values, vectors, floor = positive_eigensystem(
-            mirror(matrix), rank, removed, self.eps, aside
+            mirror(matrix), rank, removed, self.rounding, aside
         )
         del matrix
         smallest = float(values.min(initial=np.inf))
@@ -95,7 +102,7 @@ class WideSystem(System):
         return self.kernel[self.rows[band]].take(self.rows[: band.stop], axis=1)
 
 
-def basis_from_root(responses: Indices, design: Design, y: Floats, root: Floats) -> WideBasis:
+def basis_from_root(responses: Indices, design: ColumnDesign, y: Floats, root: Floats) -> WideBasis:
     """Project the unpenalised columns out of the kernel's root, and take its SVD."""
     fixed, rank = design.fixed_directions(), design.frame.dimension
     removed = root @ fixed
@@ -107,7 +114,7 @@ def basis_from_root(responses: Indices, design: Design, y: Floats, root: Floats)
 
 def _basis(
     responses: Indices,
-    design: Design,
+    design: ColumnDesign,
     y: Floats,
     values: Floats,
     vectors: Floats,
@@ -124,7 +131,7 @@ def _basis(
     return WideBasis(cohort, vectors, remainder, design)
 
 
-def _without_fixed(design: Design, vectors: Floats) -> Floats:
+def _without_fixed(design: ColumnDesign, vectors: Floats) -> Floats:
     """Remove, in place, what rounding has left of the unpenalised columns."""
     fixed = design.fixed_directions()
     loadings = fixed.T @ vectors

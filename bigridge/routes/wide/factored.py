@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import EPS, Block, Floats, joined, span_length, spans
+from bigridge.design.by_columns import TrainingColumns
 from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint
-from bigridge.numerics.cholesky import inverse_forms
+from bigridge.numerics.cholesky import inverse_forms, invert_factor
 from bigridge.routes.factored.basis import SOLVE_TILE_LENGTH, FactoredBasis
 from bigridge.routes.regression import Regression
 from bigridge.routes.rows import GLANCE_ROWS, LeftOut, RowSums
 from bigridge.routes.wide.basis import WideBasis
-from bigridge.routes.wide.design import TrainingColumns
 from bigridge.spectrum.posterior import Posterior
 
 _ROWS_AT_ONCE = 256
@@ -34,10 +34,13 @@ class WideFactoredBasis(FactoredBasis, WideBasis):
         size = penalty + self.solution.traces.nodes.max()
         in_single = self.system.eps > EPS and _SINGLE_RANGE[0] < size < _SINGLE_RANGE[1]
         factor = self.system.factor(regression, penalty, np.float32 if in_single else float)
+        with regression.on_all_threads():
+            invert_factor(factor)
         footprint = Footprint(
             borrowed=factor.nbytes,
-            per_tile_line=len(factor) * factor.itemsize,
+            per_tile_line=len(factor) * factor.itemsize * (not regression.open_x().calls()),
             best_tile=SOLVE_TILE_LENGTH,
+            n_vectors=len(factor),
         )
         with reserving(factor.nbytes + 16 * p):
             reader, blocks, schedule = self.design.plan_pass(regression, footprint)
@@ -74,6 +77,16 @@ class WideFactoredBasis(FactoredBasis, WideBasis):
         return RowSums(sums.products[:, :0], outside, sums.signal)
 
 
-def _explained(reader: TrainingColumns, factor: Block, blocks: Iterable[slice]) -> list[Floats]:
-    """x̃ᵀ(K + λI)⁻¹x̃ for each column of a run of blocks."""
-    return [inverse_forms(factor, tile) for tile in reader.standardised(blocks, factor.dtype)]
+def _explained(reader: TrainingColumns, inverse: Block, blocks: Iterable[slice]) -> list[Floats]:
+    """x̃ᵀ(K + λI)⁻¹x̃ = ‖L⁻¹x̃‖² for each column of a run of blocks, given the `inverse` L⁻¹."""
+    design, frame, results = reader.design, reader.design.frame, []
+    covariates = inverse @ (design.whitened * design.root).astype(inverse.dtype)
+    for columns, tile in reader.tiles(blocks):
+        scales = frame.multiplier[columns]
+        loadings = (frame.x_loadings[:, columns] * scales).astype(inverse.dtype)
+        results.append(explained := np.zeros(len(scales)))
+        for rows, images in tile.lower_products(inverse, design.root[:, 0], scales):
+            if covariates.size:
+                images -= covariates[rows] @ loadings
+            explained += np.square(images, out=images).sum(axis=0, dtype=float)
+    return results

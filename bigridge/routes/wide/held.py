@@ -8,14 +8,15 @@ import numpy as np
 
 from bigridge.arrays import EPS, SINGLE_EPS, Floats, Indices
 from bigridge.blocks.dataset import RowValues
-from bigridge.numerics.gram import GramMoments
-from bigridge.numerics.moments import ColumnMoments, centre_columns
+from bigridge.design.by_columns import FINGERPRINT_SHARE, ColumnDesign
+from bigridge.design.gram import GramMoments
+from bigridge.design.moments import ColumnMoments, centre_columns
+from bigridge.kernels.dense import DenseTile
 from bigridge.numerics.scaling import multipliers
 from bigridge.routes.cohort import group_responses
 from bigridge.routes.regression import Regression
 from bigridge.routes.resolution import explained_by_covariates
-from bigridge.routes.wide.design import FINGERPRINT_SHARE, Design
-from bigridge.routes.wide.moments import CohortRows
+from bigridge.routes.wide.rows import CohortRows
 from bigridge.routes.wide.statistics import WideStatistics
 
 
@@ -40,20 +41,21 @@ class HeldColumns:
     def select(cls, everything: RowValues, responses: Indices) -> HeldColumns:
         kept = everything.observed[:, responses[0]]
         weights = everything.weights[kept]
-        parts = (everything.covariates[kept], everything.responses[np.ix_(kept, responses)])
+        parts = everything.covariates[kept], everything.responses[np.ix_(kept, responses)]
         moments = GramMoments(everything.covariates.shape[1], len(responses))
         with np.errstate(over="ignore", invalid="ignore"):
-            moments.add(parts, weights, gaps=None, single=False)
+            moments.add(DenseTile(parts[0]), parts[1], weights)
             covariates, y = (centre_columns(part, weights)[0] for part in parts)
-            rows = CohortRows(kept, weights, np.vstack([_probe(weights), covariates.T * weights]))
+            factors = np.column_stack([_probe(weights), covariates * weights[:, None]])
+        rows = CohortRows(kept, weights, factors)
         return cls(responses, rows, covariates, y, moments.column_moments(0))
 
     def standardised(
         self, regression: Regression, statistics: WideStatistics, cohort: int
-    ) -> tuple[Design, Floats]:
+    ) -> tuple[ColumnDesign, Floats]:
         """X̃, and ỹ (n, q), once the pass has given the moments of X."""
         options, x = regression.options, statistics.x_moments(cohort)
-        own, weights, probe = self.moments, self.rows.weights, self.rows.factors[0]
+        own, weights, probe = self.moments, self.rows.weights, self.rows.factors[:, 0].copy()
         all_columns = own._replace(
             mean=np.append(x.mean, own.mean),
             variance=np.append(x.variance, own.variance),
@@ -74,7 +76,7 @@ class HeldColumns:
         is_rounded = options.single and not statistics.has_exact_moments
         share = 4 * SINGLE_EPS if is_rounded else FINGERPRINT_SHARE
         cell_error = share * np.sqrt(np.abs(x.variance)) + 4 * EPS * np.abs(x.mean)
-        design = Design(
+        design = ColumnDesign(
             frame,
             kept=self.rows.kept,
             weights=weights,

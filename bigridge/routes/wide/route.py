@@ -1,30 +1,38 @@
 """The wide route: its memory, and the way from its pass to its basis."""
 
+import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import ClassVar
 
-from bigridge.arrays import SINGLE_EPS, Record
+from bigridge.arrays import Record, span_length
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.schedule import SPARSE_LINE_BYTES, Footprint, Schedule, tile_line_bytes
+from bigridge.engine.schedule import (
+    SPARSE_LINE_BYTES,
+    Footprint,
+    Schedule,
+    tile_line_bytes,
+    with_tiles,
+)
 from bigridge.errors import BigridgeError
 from bigridge.formats.genotypes.variants import VARIANT_BYTES
-from bigridge.numerics.products import CENTRING_COPIES, sparse_gram_bytes
+from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes
+from bigridge.numerics.rounding import measured_error
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.system import System
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
-from bigridge.routes.route import Route
+from bigridge.routes.route import LIKELY_PENALTY, Route
 from bigridge.routes.wide.basis import WideBasis
 from bigridge.routes.wide.decomposition import WideSystem, basis_from_root
-from bigridge.routes.wide.foresight import foreseen_condition
 from bigridge.routes.wide.held import cohorts_of, held_columns
-from bigridge.routes.wide.job import WideJob, reads_sparsely
+from bigridge.routes.wide.job import WideJob
 from bigridge.routes.wide.sharing import kernel_for, may_share, shared_rows
 from bigridge.routes.wide.statistics import WideStatistics
 
-_LEAST_SAMPLE = 512
+_TRIAL_LENGTH = 1024
 
 
 class WideRoute(Route[WideStatistics]):
@@ -35,28 +43,39 @@ class WideRoute(Route[WideStatistics]):
         return dataset.x.shape[ROWS]
 
     def footprint(self, dataset: Dataset, options: Options) -> Footprint:
-        n = self.order(dataset)
-        # Exact products of integers need nothing that scales or weights them.
-        integers = dataset.x.holds_integers and dataset.weights is None and not options.standardize
-        sparse = reads_sparsely(dataset.x, self._kernel)
-        in_single = self.method == "gram" and (options.single or integers) and not sparse
-        product = self.statistics_bytes(dataset, options) // 2 if in_single else 0
-        if sparse:
-            product = n * (SPARSE_LINE_BYTES + self._sweep_bytes(dataset))
-            product += sparse_gram_bytes(n) if self._kernel else 0
+        n, x, form = self.order(dataset), dataset.x, self.form(dataset.x)
         # They are read before the pass, so only they and their centred copies count.
         row_values = 24 * n * (dataset.y.shape[COLUMNS] + self.cohorts * (dataset.n_covariates + 1))
         # The names are held already, but half of the numbers come only after the pass.
-        columns = (self._column_bytes(dataset) + _name_bytes(dataset.x)) // 2
+        columns = (self._column_bytes(dataset) + _name_bytes(x)) // 2
+        sweep = self._sweep_bytes(dataset)
+        footprint = Footprint(
+            shared=row_values + columns + n * sweep,
+            per_task=8 * n * n * self._n_kernels(dataset, options),
+            per_tile_line=2 * sweep,
+            form=form,
+            n_vectors=sweep // 8,
+        )
+        if form == "sparse":
+            working = n * (SPARSE_LINE_BYTES + sweep) + sparse_gram_bytes(n) * bool(self._kernel)
+            return replace(
+                footprint,
+                per_task=footprint.per_task + working,
+                per_tile_line=footprint.per_tile_line + SPARSE_LINE_BYTES,
+                sparse_copies=CENTRING_COPIES + 2,
+            )
+        # Exact products of integers need nothing that scales or weights them.
+        integers = x.holds_integers and dataset.weights is None and not options.standardize
+        in_single = self.method == "gram" and (options.single or integers) and not self.packs(x)
         # Adding each float32 product to the kernel costs as much as 100 more columns would.
-        best_tile = self._best_tile(by_product=in_single) * (2 if options.single else 1)
-        return Footprint(
-            shared=row_values + columns + n * self._sweep_bytes(dataset),
-            per_task=8 * n * n * self._n_kernels(dataset, options) + product,
-            per_tile_line=self._line_bytes(dataset, options),
-            best_tile=best_tile,
-            sparse=sparse,
-            sparse_copies=CENTRING_COPIES + 2,
+        footprint = replace(
+            footprint,
+            per_task=footprint.per_task + self.statistics_bytes(dataset, options) // 2 * in_single,
+            best_tile=self._best_tile(by_product=in_single)
+            * (2 if in_single and options.single else 1),
+        )
+        return with_tiles(
+            footprint, x, COLUMNS, tile_line_bytes(n, options.impute and not x.calls())
         )
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
@@ -88,7 +107,9 @@ class WideRoute(Route[WideStatistics]):
     def job(self, regression: Regression, dataset: Dataset, schedule: Schedule) -> WideJob:
         rows = [held.rows for held in held_columns(regression)]
         x, shared = dataset.x, shared_rows(regression, dataset.x, rows)
-        return WideJob(x, rows, shared, regression.options, self._kernel, schedule.tile_length)
+        return WideJob(
+            x, rows, shared, regression.options, self._kernel, schedule.tile_length, schedule.form
+        )
 
     def restore(self, record: Record) -> WideStatistics:
         return WideStatistics.restore(record)
@@ -104,7 +125,8 @@ class WideRoute(Route[WideStatistics]):
         for index, held in enumerate(held_columns(regression)):
             design, y = held.standardised(regression, statistics, index)
             kernel, rows = kernel_for(regression, statistics, index, design)
-            yield WideSystem(held.responses, design.frame, eps, design, y, kernel, rows)
+            measured = statistics.measured_error(index)
+            yield WideSystem(held.responses, design.frame, eps, measured, design, y, kernel, rows)
 
     def bases_from_roots(
         self, regression: Regression, statistics: WideStatistics
@@ -115,16 +137,23 @@ class WideRoute(Route[WideStatistics]):
             root = root if rows is None else root[:, rows]
             yield basis_from_root(held.responses, design, y, root)
 
-    def sample_length(self, dataset: Dataset, options: Options) -> int:
-        """Unscaled, small integers are multiplied exactly, and one unseen column can dominate."""
-        n, p = dataset.x.shape
-        return min(max(_LEAST_SAMPLE, n // 3), p // 10) if options.standardize else 0
+    def trial_length(self, dataset: Dataset, options: Options) -> int:
+        """Integers that are not scaled, and cannot be packed, are multiplied exactly as it is."""
+        x = dataset.x
+        is_exact = x.holds_integers and not options.standardize and self.form(x) == "dense"
+        return 0 if is_exact else min(_TRIAL_LENGTH, x.shape[COLUMNS] // 10)
 
     def foreseen_error(
         self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
     ) -> float:
-        values = regression.training.row_values()
-        return SINGLE_EPS * foreseen_condition(dataset.x, values, regression.options, blocks)
+        """The rounding of other columns is independent, and the penalty a share of the mean e."""
+        if self.packs(dataset.x):  # whose error does not depend on the spectrum
+            return 0.0
+        statistics = self.job(regression, dataset, schedule)(blocks)
+        pairs = zip(statistics.errors or (), statistics.kernels, strict=True)
+        errors = [measured_error(each) / (kernel.diagonal().mean() or 1) for each, kernel in pairs]
+        share = sum(map(span_length, blocks)) / dataset.x.shape[COLUMNS]
+        return max(errors) * math.sqrt(share) / LIKELY_PENALTY
 
     @property
     def _kernel(self) -> Method | None:
@@ -138,13 +167,6 @@ class WideRoute(Route[WideStatistics]):
     def _sweep_bytes(self, dataset: Dataset) -> int:
         """For each row, of the vectors that multiply a tile; or for each column, of the results."""
         return 8 * self.cohorts * (3 + dataset.n_covariates)
-
-    def _line_bytes(self, dataset: Dataset, options: Options) -> int:
-        """The gaps among calls take only a mask. A sparse column takes only its moments."""
-        if reads_sparsely(dataset.x, self._kernel):
-            return SPARSE_LINE_BYTES + 2 * self._sweep_bytes(dataset)
-        impute = options.impute and not dataset.x.calls()
-        return tile_line_bytes(self.order(dataset), impute) + 2 * self._sweep_bytes(dataset)
 
     def _largest_need(self, dataset: Dataset, options: Options) -> tuple[str, str]:
         if 2 * self._column_bytes(dataset) < self.solve_bytes(dataset, options, memory=0):

@@ -11,11 +11,11 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices
 from bigridge.blocks.source import Source
+from bigridge.design.by_columns import ColumnDesign, TrainingColumns
 from bigridge.engine.schedule import Footprint
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
-from bigridge.routes.wide.design import Design, TrainingColumns
-from bigridge.routes.wide.moments import CohortRows, SharedRows
+from bigridge.routes.wide.rows import CohortRows, SharedRows
 from bigridge.routes.wide.statistics import WideStatistics, add_columns
 
 _MOST_UNCENTRED = 16  # a cut-down kernel's trace, over that which centring leaves
@@ -41,7 +41,7 @@ def shared_rows(
 
 
 def kernel_for(
-    regression: Regression, statistics: WideStatistics, cohort: int, design: Design
+    regression: Regression, statistics: WideStatistics, cohort: int, design: ColumnDesign
 ) -> tuple[Floats, Indices | None]:
     """As `WideStatistics.kernel`; but at the price of a pass, if centring would leave little of it.
 
@@ -53,7 +53,7 @@ def kernel_for(
     diagonal = np.einsum("ij,ij->j", kernel, kernel) if method == "tsqr" else kernel.diagonal()
     if diagonal[rows].sum() <= _MOST_UNCENTRED * frame.total_variance * frame.n_rows:
         return kernel, rows
-    footprint = Footprint(per_task=8 * frame.n_rows**2)
+    footprint = Footprint(per_task=8 * frame.n_rows**2, per_tile_line=8 * frame.n_rows)
     reader, blocks, schedule = design.plan_pass(regression, footprint)
     job = partial(_own_kernel, reader, method)
     return schedule.executor("Centring again").fold(job, blocks).kernel(0)
@@ -63,10 +63,9 @@ def _own_kernel(
     reader: TrainingColumns, method: Method | None, blocks: Iterable[slice]
 ) -> WideStatistics:
     design = reader.design
-    rows = CohortRows(design.kept, design.weights, design.probe[None])
+    rows = CohortRows(design.kept, design.weights, design.probe[:, None])
     statistics = WideStatistics.empty(method, [rows])
     for columns, tile in reader.tiles(blocks):
-        tile *= design.root
-        tile *= design.frame.multiplier[columns]
-        add_columns(method, statistics.kernels[0], tile)
+        scales = design.frame.multiplier[columns]
+        add_columns(method, statistics.kernels[0], tile, design.root[:, 0], scales)
     return statistics

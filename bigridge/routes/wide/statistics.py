@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bigridge.arrays import Floats, Indices, Mask, Record
-from bigridge.numerics.blas import add_gram, add_to_root
+from bigridge.kernels.tile import CentredTile
+from bigridge.numerics.blas import add_to_root
+from bigridge.numerics.rounding import N_PROBES, measured_error
 from bigridge.routes.options import Method
-from bigridge.routes.wide.moments import CohortRows, Moments, SharedRows
+from bigridge.routes.wide.rows import CohortRows, SharedRows
 
 
 class XMoments(NamedTuple):
@@ -38,6 +40,8 @@ class WideStatistics:
         members: (cohorts, n), which rows of that one kernel each cohort has; else None.
         columns: The moments of each cohort, tile by tile; and last, under `shared_scaling`, those
             of all the rows.
+        errors: What 32-bit products did to each kernel, as `measured_error` takes it; None if that
+            is not known.
         has_exact_moments: False if they were saved by a release that rounded them as it did the
             products.
     """
@@ -46,6 +50,7 @@ class WideStatistics:
     kernels: list[Floats]
     members: Mask | None
     columns: list[list[XMoments]]
+    errors: list[Floats] | None
     imputed: int = 0
     has_exact_moments: bool = True
 
@@ -60,21 +65,24 @@ class WideStatistics:
         owners = [shared.rows] if shared else cohorts
         kernels = [_zeros(len(rows.weights), method) for rows in owners if method]
         columns = [
-            [XMoments(np.empty(0, np.uint32), np.empty(0), np.empty(0), rows.factors[:, :0])]
+            [XMoments(np.empty(0, np.uint32), np.empty(0), np.empty(0), rows.factors[:0].T)]
             for rows in ([*cohorts, *owners] if shared_scaling else cohorts)
         ]
-        return cls(method, kernels, shared.members if shared else None, columns)
+        errors = [np.zeros((len(kernel), N_PROBES)) for kernel in kernels]
+        return cls(method, kernels, shared.members if shared else None, columns, errors)
 
     @classmethod
     def restore(cls, record: Record) -> WideStatistics:
         method, count = record["method"], len(record["cohorts"])
         entries = [record["cohorts"][str(index)] for index in range(count)]
         kernels = [each["kernel"] for each in entries if "kernel" in each]
+        errors = [np.array(each["errors"]) for each in entries if "errors" in each]
         return cls(
             method,
             kernels=[np.array(kernel, order=_layout(method)) for kernel in kernels],
             members=record.get("members"),
             columns=[[XMoments(*(each[name] for name in _SAVED_FIELDS))] for each in entries],
+            errors=errors if len(errors) == len(kernels) else None,
             imputed=record["imputed"],
             has_exact_moments=record.get("has_exact_moments", False),
         )
@@ -86,13 +94,14 @@ class WideStatistics:
         }
         for index, kernel in enumerate(self.kernels):
             cohorts[str(index)]["kernel"] = kernel
+        for index, errors in enumerate(self.errors or ()):
+            cohorts[str(index)]["errors"] = errors
         names = ("method", "imputed", "members", "has_exact_moments")
         return {"route": "wide", "cohorts": cohorts} | {name: vars(self)[name] for name in names}
 
-    def add_moments(self, columns: slice, moments: Sequence[Moments]) -> None:
-        positions = np.arange(columns.start, columns.stop, dtype=np.uint32)
+    def add_moments(self, moments: Sequence[XMoments]) -> None:
         for tiles, each in zip(self.columns, moments, strict=True):
-            tiles.append(XMoments(positions, *each))
+            tiles.append(each)
 
     def absorb(self, other: WideStatistics, first_column: int = 0) -> None:
         """`first_column` is where the other's columns start, if it counted them from 0."""
@@ -101,6 +110,11 @@ class WideStatistics:
         for index, mine in enumerate(self.kernels):
             theirs = (other.kernels[0], None) if self.members is not None else other.kernel(index)
             self._add_kernel(mine, *theirs)
+        if self.errors is not None and other.errors is not None:
+            more_errors = other.errors if self.members is not None else other._errors_by_cohort()
+            self.errors = list(map(np.add, self.errors, more_errors))
+        else:
+            self.errors = None
         for tiles, more in zip(self.columns, other.columns, strict=True):
             tiles += [each._replace(positions=each.positions + first_column) for each in more]
         self.imputed += other.imputed
@@ -114,6 +128,10 @@ class WideStatistics:
         if self.members is None:
             return self.kernels[cohort], None
         return self.kernels[0], np.flatnonzero(self.members[cohort])
+
+    def measured_error(self, cohort: int) -> float | None:
+        """What 32-bit products did to the cohort's kernel; None if that is not known."""
+        return None if self.errors is None else measured_error(self._errors_by_cohort()[cohort])
 
     def x_moments(self, cohort: int) -> XMoments:
         """In the order of X, whatever the order in which they came."""
@@ -131,7 +149,12 @@ class WideStatistics:
         kernels = [_zeros(int(rows.sum()), self.method) for rows in self.members]
         for index, kernel in enumerate(kernels):
             self._add_kernel(kernel, *self.kernel(index))
+        self.errors = self.errors and self._errors_by_cohort()
         self.kernels, self.members = kernels, None
+
+    def _errors_by_cohort(self) -> list[Floats]:
+        errors = self.errors or []
+        return errors if self.members is None else [errors[0][rows] for rows in self.members]
 
     def _add_kernel(self, total: Floats, kernel: Floats, rows: Indices | None) -> None:
         if self.method == "tsqr":
@@ -140,12 +163,19 @@ class WideStatistics:
             total += kernel if rows is None else kernel[np.ix_(rows, rows)]
 
 
-def add_columns(method: Method | None, kernel: Floats, tile: Floats) -> None:
-    """Add standardised columns (n, b), which may be overwritten."""
+def add_columns(
+    method: Method | None,
+    kernel: Floats,
+    tile: CentredTile,
+    root: Floats,
+    scales: Floats,
+    single: bool = False,
+) -> None:
+    """Add a tile's columns, with its rows multiplied by `root` and its columns by `scales`."""
     if method == "tsqr":
-        add_to_root(kernel, tile.T)
+        add_to_root(kernel, tile.scaled(root, scales).T)
     else:
-        add_gram(kernel, tile.T)
+        tile.add_row_gram(kernel, root, scales, single)
 
 
 def _zeros(order: int, method: Method | None) -> Floats:

@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
+from bigridge.arrays import Floats, Indices, even_spans, reciprocal, spans
+from bigridge.design.moments import Moments
+from bigridge.kernels.tile import Tile
 from bigridge.numerics.blas import add_gram, mirror
-from bigridge.numerics.moments import Moments
-from bigridge.numerics.products import (
-    CACHED_CELLS,
-    DoubleProduct,
-    Product,
-    choose_product,
-    exact_products,
-    scale_block,
-)
-from bigridge.strides import is_column_major
+from bigridge.numerics.rounding import N_PROBES
 
-_SPARSE_GAP_SHARE = 0.05
+GAP_PIECE = 1024, 128
+"""The rows and the columns that are made dense at once, to be summed at the gaps."""
 
 
 class ColumnSquares(NamedTuple):
@@ -41,6 +34,7 @@ class GramMoments(Moments):
         squares: (q,), the diagonal of its response part.
         gap_cross: (k, k + q), MᵀWD; None until a gap is seen.
         gap_gram: (k, k), MᵀWM; None until a gap is seen.
+        errors: (k, N_PROBES), the sum of the tiles' `Scatter.errors`; None if some are not known.
     """
 
     def __init__(self, n_design: int, n_responses: int) -> None:
@@ -50,34 +44,36 @@ class GramMoments(Moments):
         self.squares = np.zeros(n_responses)
         self.gap_cross: Floats | None = None
         self.gap_gram: Floats | None = None
+        self.errors: Floats | None = np.zeros((n_design, N_PROBES))
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
-    def add(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None, single: bool) -> None:
+    def add(self, tile: Tile, others: Floats, weights: Floats, single: bool = False) -> None:
+        """The tile is measured from typical values of its own, multiplied, and only then centred.
+
+        Earlier rows may have left an origin that is far from these, which would cost digits.
+        """
         if len(weights) == 0:
             return
-        unscaled = bool((weights == 1).all())
-        if gaps is None and parts[0].shape[1]:
-            product = choose_product(parts[0], single, unscaled)
-            if product and self._add_uncentred(product, parts, weights):
-                return
-            if unscaled and len(weights) >= DoubleProduct.least_length:
-                self._add_uncentred(DoubleProduct(), parts, weights)
-                return
-        longest = max(DoubleProduct.piece_length, CACHED_CELLS // len(self.origin))
-        for rows in even_spans(len(weights), longest):
-            piece_gaps = None if gaps is None else gaps[rows]
-            self._add_centred([part[rows] for part in parts], weights[rows], piece_gaps)
-
-    def _add_centred(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None) -> None:
-        k, by_columns = self.n_design, is_column_major(parts[0])
-        tile = np.empty((len(weights) + 1, len(self.origin)), order="F" if by_columns else "C")
-        self._measure(tile[:-1], parts, weights, gaps)
-        if gaps is not None:
-            self._add_gaps(tile[:-1], weights, gaps)
-        self._centre(tile, weights)
-        add_gram(self.scatter, tile[:, :k])
-        self.cross += tile[:, :k].T @ tile[:, k:]
-        self.squares += np.einsum("ij,ij->j", tile[:, k:], tile[:, k:])
+        p, k, weight = tile.shape[1], self.n_design, float(weights.sum())
+        typical = tile.typical(weights)
+        origin = self._start_from(typical, others, weights)
+        centre, others = np.where(np.isnan(typical), origin[:p], typical), others - origin[p:]
+        self._add_gaps(tile, others, weights)
+        others -= (others_offset := weights @ others / weight)
+        weighted, of_x = others * weights[:, None], self.scatter[:p, :p]
+        vectors = np.column_stack([weights / weight, weighted])
+        with_x, errors = tile.centred(centre, origin[:p]).add_column_gram(
+            of_x, weights, vectors, single
+        )
+        self._add_errors(errors if errors is not None else np.zeros((p, N_PROBES)))
+        add_gram(of_x, with_x.T[:1], -weight)
+        offset = np.append(centre - origin[:p] + with_x[:, 0], others_offset)
+        bridge = self._pool_rows(weights, offset)
+        add_gram(self.scatter, bridge[None, :k])
+        products = np.hstack([with_x.T[1:], weighted.T @ others[:, : k - p]])
+        self.scatter[p:] += products[: k - p]
+        self.cross += products[k - p :].T + np.outer(bridge[:k], bridge[k:])
+        self.squares += np.einsum("ij,ij->j", others, weighted)[k - p :] + bridge[k:] ** 2
 
     @np.errstate(over="ignore", invalid="ignore")
     def absorb(self, other: GramMoments) -> None:
@@ -93,6 +89,7 @@ class GramMoments(Moments):
             gap_cross += other_cross - np.outer(other_gram.diagonal(), step)
             gap_gram += other_gram
         bridge = self._pool(other.count, other.weight, other.log_weight, other.offset - step)
+        self._add_errors(other.errors)
         self.scatter += other.scatter
         add_gram(self.scatter, bridge[None, :k])
         self.cross += other.cross + np.outer(bridge[:k], bridge[k:])
@@ -111,6 +108,7 @@ class GramMoments(Moments):
         difference = (part.offset - self.offset) * (whole_weight / self.weight)
         self.offset = self.offset - part.weight / whole_weight * difference
         bridge = np.sqrt(self.weight * (part.weight / whole_weight)) * difference
+        self._add_errors(part.errors, sign=-1)
         self.scatter -= part.scatter
         add_gram(self.scatter, bridge[None, :k], -1)
         self.cross -= part.cross + np.outer(bridge[:k], bridge[k:])
@@ -145,7 +143,7 @@ class GramMoments(Moments):
         chosen = copy.copy(self)
         chosen.origin, chosen.offset = self.origin[columns], self.offset[columns]
         chosen.n_responses = len(responses)
-        chosen.scatter = self.scatter.copy()
+        chosen.scatter, chosen.errors = self.scatter.copy(), copy.copy(self.errors)
         chosen.cross, chosen.squares = self.cross[:, responses], self.squares[responses]
         if self.gap_cross is not None and self.gap_gram is not None:
             chosen.gap_cross, chosen.gap_gram = self.gap_cross[:, columns], self.gap_gram.copy()
@@ -159,34 +157,11 @@ class GramMoments(Moments):
             self._move_gaps(self.offset[:k] * self.weight * reciprocal(present))
             self.gap_cross = self.gap_gram = None
 
-    def _add_uncentred(self, product: Product, parts: Sequence[Block], weights: Floats) -> bool:
-        """Multiply X before centring it; say whether its values allowed that."""
-        x, others, k, weight = parts[0], np.hstack(parts[1:]), self.n_design, float(weights.sum())
-        # Earlier rows may have left an origin that is far from these, which would cost digits.
-        p, typical = x.shape[1], product.origin(x, weights)
-        if (unset := np.isnan(self.origin)).any():
-            self.origin = np.where(unset, np.append(typical, others[weights.argmax()]), self.origin)
-        others = others - self.origin[p:]
-        others_offset = weights @ others / weight
-        others -= others_offset
-        weighted = others.T * weights
-        left, with_x = np.vstack([weights / weight, weighted]), np.zeros((1 + len(weighted), p))
-        root = None if (weights == 1).all() else np.sqrt(weights)
-        for rows in spans(len(weights), product.piece_length):
-            if (piece := product.measure(x[rows], typical)) is None:
-                return False  # only a product that takes the block as one piece can refuse
-            with_x += exact_products(left[:, rows], piece)
-            scaled = piece if root is None else scale_block(piece, root[rows])
-            product.add_gram(self.scatter[:p, :p], scaled)
-        x_offset = typical - self.origin[:p] + with_x[0]
-        bridge = self._pool_rows(weights, np.append(x_offset, others_offset))
-        products = np.hstack([with_x[1:], weighted @ others[:, : k - p]])
-        add_gram(self.scatter[:p, :p], with_x[:1], -weight)
-        add_gram(self.scatter, bridge[None, :k])
-        self.scatter[p:] += products[: k - p]
-        self.cross += products[k - p :].T + np.outer(bridge[:k], bridge[k:])
-        self.squares += np.einsum("ij,ji->j", others, weighted)[k - p :] + bridge[k:] ** 2
-        return True
+    def _add_errors(self, errors: Floats | None, sign: int = 1) -> None:
+        if self.errors is None or errors is None:
+            self.errors = None
+        else:
+            self.errors[: len(errors)] += sign * errors
 
     def _gap_products(self) -> tuple[Floats, Floats]:
         if self.gap_cross is None or self.gap_gram is None:
@@ -194,21 +169,20 @@ class GramMoments(Moments):
             self.gap_gram = np.zeros(self.scatter.shape)
         return self.gap_cross, self.gap_gram
 
-    def _add_gaps(self, rows: Floats, weights: Floats, gaps: Mask) -> None:
-        columns = np.flatnonzero(gaps.any(axis=0))
-        marks = gaps[:, columns]
-        gap_cross, gap_gram = self._gap_products()
-        if marks.sum() < _SPARSE_GAP_SHARE * marks.size:
-            from scipy.sparse import csr_array
-
-            indicator = csr_array(marks)
-            weighted = csr_array(indicator.T * weights)
-            both = (weighted @ indicator).toarray()
-        else:
-            weighted = marks.T * weights
-            both = weighted @ marks
-        gap_cross[columns] += weighted @ rows
-        gap_gram[np.ix_(columns, columns)] += both
+    def _add_gaps(self, tile: Tile, others: Floats, weights: Floats) -> None:
+        """Add to MᵀWD and MᵀWM. The `others` are measured from the origin already."""
+        with_gaps, p = np.flatnonzero(tile.gaps_by_row()), tile.shape[1]
+        for span in even_spans(len(with_gaps), GAP_PIECE[0]):
+            rows, (gap_cross, gap_gram) = with_gaps[span], self._gap_products()
+            part, own = tile.rows(rows), weights[rows, None]
+            gap_cross[:p, p:] += part.gap_sums(own * others[rows])
+            for strip in spans(p, GAP_PIECE[1]):
+                values = part.columns(strip).to_array() - self.origin[strip]
+                is_gap = np.isnan(values)
+                values[is_gap] = 0
+                sums = part.gap_sums(own * np.hstack([values, is_gap]))
+                gap_cross[:p, strip] += sums[:, : values.shape[1]]
+                gap_gram[:p, strip] += sums[:, values.shape[1] :]
 
     def _move_gaps(self, step: Floats) -> None:
         k = self.n_design

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from bigridge.numerics.gram import GramMoments
+from bigridge.kernels.dense import DenseTile
+from bigridge.design.gram import GramMoments
 
 
 def scatter_error(X, weights, single):
     """Of tiles of 2,000 rows, relative to the columns' own sums of squares."""
     moments = GramMoments(X.shape[1], 1)
     for x, w in zip(np.split(X, len(X) // 2000), np.split(weights, len(X) // 2000), strict=True):
-        gaps = np.isnan(x)
-        moments.add([x, np.zeros((len(x), 1))], w, gaps if gaps.any() else None, single)
+        moments.add(DenseTile(x), np.zeros((len(x), 1)), w, single)
     moments.impute()
     X = X.astype(np.longdouble)
     X = np.nan_to_num(X - weights @ np.nan_to_num(X) / (weights @ ~np.isnan(X)))
@@ -28,7 +28,7 @@ def test_no_digits_are_lost_to_an_untypical_origin(trouble, single, tolerance):
     if trouble == "a heavy row":
         weights[2777] = 1e9
     elif trouble == "a far first row":
-        X[0, 0], X[5, 1] = 300, np.nan  # a tile with a gap is measured from its first row
+        X[0, 0], X[5, 1] = 300, np.nan
     elif trouble == "a far first tile":
         X[:2000, 0] += 1000
     assert scatter_error(X, weights, single) < tolerance

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Mask, reciprocal
-from bigridge.numerics.blas import add_to_root
-from bigridge.numerics.moments import Moments
+from bigridge.arrays import Floats, Indices, reciprocal
+from bigridge.design.moments import Moments
+from bigridge.kernels.tile import Tile
+from bigridge.numerics.blas import add_to_root, subtract_row
 
 
 class QrMoments(Moments):
@@ -23,19 +23,25 @@ class QrMoments(Moments):
         self.root = np.zeros((n_design + n_responses,) * 2, order="F")
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
-    def add(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None, single: bool) -> None:
+    def add(self, tile: Tile, others: Floats, weights: Floats, single: bool = False) -> None:
         if len(weights) == 0:
             return
-        if gaps is not None:
+        if has_gaps := tile.gaps_by_row().any():
             self._make_room_for_gaps()
-        width = len(self.origin)
-        tile = np.empty((len(weights) + 1, len(self.root)), order="F")
-        self._measure(tile[:-1, :width], parts, weights, gaps)
-        tile[:, width:] = 0
-        if gaps is not None:
-            tile[:-1, width : width + gaps.shape[1]] = gaps
-        self._centre(tile, weights)
-        add_to_root(self.root, tile)
+        p, width = tile.shape[1], len(self.origin)
+        origin = self._start_from(tile.typical(weights), others, weights)
+        block = np.empty((len(weights) + 1, len(self.root)), order="F")
+        rows = block[:-1]
+        rows[:, :p] = tile.centred(origin[:p], origin[:p]).to_array()
+        rows[:, p:width], rows[:, width:] = others - origin[p:], 0
+        if has_gaps:
+            rows[:, width : width + p] = np.isnan(tile.to_array())
+        subtract_row(rows, offset := weights @ rows / weights.sum())
+        if (weights != 1).any():
+            rows *= np.sqrt(weights)[:, None]
+        # The pairwise update is a rank-one term, which rides in the product as a last row.
+        block[-1] = self._pool_rows(weights, offset)
+        add_to_root(self.root, block)
 
     @np.errstate(over="ignore", invalid="ignore")
     def absorb(self, other: QrMoments) -> None:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices, Mask, Record, reciprocal
-from bigridge.numerics.blas import subtract_row
+from bigridge.arrays import Floats, Indices, Record
+from bigridge.kernels.tile import Tile
 
 
 class ColumnMoments(NamedTuple):
@@ -60,8 +59,8 @@ class Moments(ABC):
         """Each column's sum of squares; and its products with the design from column `first` on."""
 
     @abstractmethod
-    def add(self, parts: Sequence[Block], weights: Floats, gaps: Mask | None, single: bool) -> None:
-        """Add b rows, given as blocks side by side. `gaps` marks the NaNs of the first block."""
+    def add(self, tile: Tile, others: Floats, weights: Floats, single: bool = False) -> None:
+        """Add b rows: the first columns as a tile, which may have gaps, and then the `others`."""
 
     @abstractmethod
     def absorb(self, other: Self) -> None:
@@ -85,34 +84,11 @@ class Moments(ABC):
     def record(self) -> Record:
         return dict(vars(self))
 
-    def _measure(
-        self, rows: Floats, parts: Sequence[Block], weights: Floats, gaps: Mask | None
-    ) -> None:
-        """Write D into `rows`, (b, k + q)."""
-        if (unset := np.isnan(self.origin)).any():
-            heaviest = np.concatenate([part[weights.argmax()] for part in parts], dtype=float)
-            if gaps is not None:
-                heaviest[: gaps.shape[1]] = heaviest_present(parts[0], weights, gaps)
-            self.origin[unset] = heaviest[unset]
-        start = 0
-        for part in parts:
-            rows[:, start : start + part.shape[1]] = part
-            start += part.shape[1]
-        subtract_row(rows, self.origin)
-        if gaps is not None:
-            np.copyto(rows[:, : gaps.shape[1]], 0.0, where=gaps)
-
-    def _centre(self, tile: Floats, weights: Floats) -> None:
-        """Centre and weight all rows of `tile` but the last, and pool their mean.
-
-        The pairwise update is a rank-one term, so it goes in the last row, to ride in the product.
-        """
-        rows = tile[:-1]
-        offset = weights @ rows / weights.sum()
-        subtract_row(rows, offset)
-        if (weights != 1).any():
-            rows *= np.sqrt(weights)[:, None]
-        tile[-1] = self._pool_rows(weights, offset)
+    def _start_from(self, typical: Floats, others: Floats, weights: Floats) -> Floats:
+        """Give an origin to the columns that had none, and return it, with 0 for NaN."""
+        found = np.append(typical, others[weights.argmax()])
+        self.origin = np.where(np.isnan(self.origin), found, self.origin)
+        return np.nan_to_num(self.origin)
 
     def _pool_rows(self, weights: Floats, offset: Floats) -> Floats:
         return self._pool(len(weights), float(weights.sum()), float(np.log(weights).sum()), offset)
@@ -134,25 +110,10 @@ class Moments(ABC):
         return np.nan_to_num(self.origin - other.origin)
 
 
-def heaviest_present(block: Block, weights: Floats, gaps: Mask) -> Floats:
-    """For each column, its value in the heaviest row that has one; NaN if none does."""
-    order = np.argsort(-weights, kind="stable")
-    rows = order[gaps[order].argmin(axis=0)]
-    return np.asarray(block[rows, np.arange(block.shape[1])], dtype=float)
-
-
-def centre_columns(x: Block, weights: Floats, gaps: Mask | None = None) -> tuple[Floats, Floats]:
-    """`x` in float64 minus its weighted column means, with 0 in the gaps; and those means."""
-    # Measuring from a value of the column first makes a constant column exactly zero.
-    if gaps is None:
-        origin, present = x[weights.argmax()].astype(float), np.full(x.shape[1], weights.sum())
-    else:
-        origin, present = np.nan_to_num(heaviest_present(x, weights, gaps)), weights @ ~gaps
-    tile = subtract_row(x.astype(float), origin)
-    if gaps is not None:
-        np.copyto(tile, 0.0, where=gaps)
-    offset = weights @ tile * reciprocal(present)
-    subtract_row(tile, offset)
-    if gaps is not None:
-        np.copyto(tile, 0.0, where=gaps)
-    return tile, origin + offset
+def centre_columns(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Covariates or responses (n, k) less their weighted means; and those means."""
+    origin = values[weights.argmax()]  # measured from this, a constant column is exactly zero
+    centred = values - origin
+    offset = weights @ centred / weights.sum()
+    centred -= offset
+    return centred, origin + offset

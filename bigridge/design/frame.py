@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, reciprocal
+from bigridge.arrays import TOLERANCE, Floats, Indices, Mask, reciprocal
+from bigridge.blocks.source import Source
+from bigridge.design.moments import ColumnMoments
+from bigridge.engine.tiles import checked_gaps
 from bigridge.errors import AccuracyWarning
+from bigridge.kernels.tile import CentredTile, Tile
 from bigridge.numerics.eigen import positive_eigensystem
-from bigridge.numerics.moments import ColumnMoments
 from bigridge.numerics.scaling import column_sizes, multipliers
-from bigridge.routes.options import Options
-from bigridge.routes.resolution import TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -49,22 +50,24 @@ class Frame:
     shared_mean: Floats | None = None
 
     @classmethod
-    def of(cls, moments: ColumnMoments, n_columns: int, options: Options) -> Frame:
+    def of(
+        cls, moments: ColumnMoments, n_columns: int, intercept: bool, standardize: bool
+    ) -> Frame:
         count, weight, log_weight, mean, variance, cross = moments
         x = slice(n_columns)
         covariates = slice(n_columns, n_columns + len(cross))
         y = slice(covariates.stop, None)
-        size = column_sizes(mean, variance, options.intercept)
-        if options.intercept:
+        size = column_sizes(mean, variance, intercept)
+        if intercept:
             centre, max_rank = mean, count - 1
         else:
             centre, max_rank = np.zeros_like(mean), count
             cross = cross + weight * np.outer(mean[covariates], mean)
         whitener = _whitener(cross[:, covariates], size[covariates], max_rank)
         loadings = whitener.T @ cross * np.sign(size)
-        multiplier = multipliers(mean[x], variance[x], options.intercept, options.standardize)
+        multiplier = multipliers(mean[x], variance[x], intercept, standardize)
         return cls(
-            intercept=options.intercept,
+            intercept=intercept,
             n_rows=count,
             weight=weight,
             log_weight=log_weight,
@@ -120,20 +123,27 @@ class Frame:
             return np.zeros((len(covariates), self.whitener.shape[1]))
         return (covariates - self.covariate_centre) @ self.whitener
 
-    def centre(self, x: Block, gaps: Mask | None, columns: slice = slice(None)) -> Floats:
-        """x - x̄ in float64, with the training means in the gaps."""
-        mean = self.x_mean[columns]
-        centre = mean if self.intercept else np.zeros_like(mean)
-        tile = np.subtract(x, centre, dtype=float)
-        if gaps is not None:
-            np.copyto(tile, self.fill[columns] - centre, where=gaps)
-        return tile
+    def centred(self, tile: Tile, columns: slice | Indices = slice(None)) -> CentredTile:
+        """x - x̄ for a tile of these `columns`, with the training means in its gaps."""
+        return tile.centred(self.x_mean[columns] * self.intercept, self.fill[columns])
+
+    def centred_new(
+        self, x: Source, tile: Tile, corner: tuple[int, int], missing: str
+    ) -> CentredTile:
+        """The same for new rows, from `x[corner]` on, whose gaps go as `missing` says.
+
+        Under "drop" they stay NaN, and so does their row's prediction.
+        """
+        checked_gaps(x, tile, corner, allowed=missing != "error")
+        columns = slice(corner[1], corner[1] + tile.shape[1])
+        fill = self.fill[columns] if missing == "mean" else np.full(tile.shape[1], np.nan)
+        return tile.centred(self.x_mean[columns] * self.intercept, fill)
 
     def standardise(
-        self, x: Block, gaps: Mask | None, whitened: Floats, columns: slice = slice(None)
+        self, centred: CentredTile, whitened: Floats, columns: slice = slice(None)
     ) -> Floats:
         """x̃, (b, columns)."""
-        tile = self.centre(x, gaps, columns)
+        tile = centred.to_array()
         if whitened.shape[1]:
             tile -= whitened @ self.x_loadings[:, columns]
         tile *= self.multiplier[columns]

@@ -1,0 +1,238 @@
+"""A cohort's X̃, read by columns, each of which is checked against its fingerprint."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bigridge.arrays import Floats, Indices, Mask, joined, spans
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.design.design import Design, Lines, Training, changed_source
+from bigridge.design.frame import Frame
+from bigridge.engine.budget import reserving
+from bigridge.engine.executor import Total
+from bigridge.engine.repeated import Loader
+from bigridge.engine.schedule import (
+    SPARSE_LINE_BYTES,
+    Footprint,
+    Form,
+    Schedule,
+    schedule_pass,
+    with_tiles,
+)
+from bigridge.engine.tiles import dense_form, read_lines, tiles_along
+from bigridge.formats.rechunk import arrange
+from bigridge.kernels.sparse import CENTRING_COPIES
+from bigridge.kernels.tile import LONG_TILE_LENGTH, CentredTile, Tile
+
+FINGERPRINT_SHARE = 1e-12
+"""What rounding may do to a cell, as a share of its column's standard deviation."""
+
+_MOST_SWEPT = 64  # so few vectors share one sweep with the probe
+_STRIP = 512  # of more, so many are weighted at once
+
+
+@dataclass(frozen=True)
+class ColumnDesign(Design):
+    """What turns a block of X's columns into X̃'s, and tells whether it has changed.
+
+    Attributes:
+        kept: Which rows of X the cohort's n are.
+        weights: (n,).
+        whitened: The frame's u for those rows, (n, f).
+        probe: (n,), fixed at random.
+        fingerprint: The probe times each centred column, (p,).
+        fingerprint_error: (p,), how far rounding alone can move it.
+    """
+
+    frame: Frame
+    kept: Mask
+    weights: Floats
+    whitened: Floats
+    probe: Floats
+    fingerprint: Floats
+    fingerprint_error: Floats
+
+    axis = COLUMNS
+
+    @property
+    def order(self) -> int:
+        return self.frame.n_rows
+
+    @property
+    def dimension(self) -> int:
+        return self.frame.dimension
+
+    @property
+    def root(self) -> Floats:
+        """√w, (n, 1)."""
+        return np.sqrt(self.weights)[:, None]
+
+    def fixed_directions(self) -> Floats:
+        """An orthonormal basis (n, f) of the weighted unpenalised columns."""
+        constant = np.ones((len(self.weights), int(self.frame.intercept)))
+        return np.linalg.qr(np.hstack([constant, self.whitened]) * self.root)[0]
+
+    def project(self, vectors: Floats) -> Floats:
+        fixed = self.fixed_directions()
+        return vectors - fixed @ (fixed.T @ vectors)
+
+    def centred(self, tile: Tile, columns: slice | Indices) -> CentredTile:
+        """x - x̄ in the cohort's rows, from a tile of all the rows of X."""
+        return self.frame.centred(tile.where(self.kept), columns)
+
+    def with_probe(self, vectors: Floats) -> Floats:
+        """The probe beside √w · `vectors` (n, k), so that one sweep multiplies and checks."""
+        return np.column_stack([self.probe, vectors * self.root])
+
+    def with_tiles(self, x: Source, extra: Footprint) -> Footprint:
+        """A job's footprint, with that of the tiles which it is given.
+
+        A job that takes sparse tiles says so by its form, and gets them if X is sparse.
+        """
+        if not (extra.form == "sparse" and x.is_sparse):
+            return with_tiles(replace(extra, form=dense_form(x)), x, COLUMNS)
+        return replace(
+            extra,
+            per_task=extra.per_task + SPARSE_LINE_BYTES * len(self.kept),
+            per_tile_line=extra.per_tile_line + SPARSE_LINE_BYTES,
+            sparse_copies=extra.sparse_copies + CENTRING_COPIES + 1,
+        )
+
+    def plan_pass(
+        self, training: Training, extra: Footprint, portable: bool = True
+    ) -> tuple[TrainingColumns, list[slice], Schedule]:
+        """Another pass over X, for a job that needs `extra` memory and may not be `portable`."""
+        x = training.open_x()
+        resources = training.resources(x.portable and portable)
+        schedule = schedule_pass(x, COLUMNS, self.with_tiles(x, extra), resources)
+        x, blocks = arrange(x, schedule)
+        return TrainingColumns(x, self, schedule.tile_length, schedule.form), blocks, schedule
+
+    def matmat(self, training: Training, vectors: Floats) -> Floats:
+        """X̃ times `vectors` (p, k), up to a part in the span of the unpenalised columns."""
+        k = vectors.shape[1]
+        footprint = Footprint(
+            borrowed=vectors.nbytes,
+            per_task=16 * self.frame.n_rows * k,
+            per_tile_line=8 * k,
+            n_vectors=k,
+            form="sparse",
+        )
+        with reserving(vectors.nbytes):
+            reader, blocks, schedule = self.plan_pass(training, footprint)
+        total = schedule.executor("Projecting").fold(partial(reader.images, vectors), blocks)
+        return total.value * self.root
+
+    def rmatmat(
+        self,
+        training: Training,
+        dual: Floats,
+        title: str,
+        function: Callable[[Floats], Floats] = np.asarray,
+        width: int | None = None,
+        working_bytes: int = 0,
+    ) -> Floats:
+        """X̃ᵀ dual; or a `function` of its p rows, which gives `width` numbers for each.
+
+        `dual` (n, k) must be orthogonal to the unpenalised columns, and is the caller's to account
+        for. `working_bytes` is what the function needs for each row on the way.
+        """
+        (n, k), p = dual.shape, len(self.frame.multiplier)
+        is_swept, width = k <= _MOST_SWEPT, k if width is None else width
+        is_copied = (self.weights != 1).any() or training.open_x().is_sparse
+        footprint = Footprint(
+            borrowed=dual.nbytes,
+            per_task=3 * dual.nbytes if is_swept else 8 * n * min(k, _STRIP) * is_copied,
+            per_tile_line=8 * (3 * k + width) + working_bytes,
+            per_block=lambda length: 8 * width * length,
+            best_tile=LONG_TILE_LENGTH if is_swept else 0,
+            n_vectors=k,
+            form="sparse",
+            longest_block=p if is_swept else max(LONG_TILE_LENGTH, n // 8),
+        )
+        with reserving(8 * p * width):
+            reader, blocks, schedule = self.plan_pass(training, footprint)
+        job = partial(reader.products, dual, function)
+        return joined(schedule.stream(title, job, blocks, 8 * width), p)
+
+    def _loader(self, x: Source, form: Form) -> Loader[Lines]:
+        return partial(partial, self._read, x, form)
+
+    def _read(self, x: Source, form: Form, columns: slice) -> Lines:
+        tile = self.centred(read_lines(x, COLUMNS, form, columns), columns)
+        return Lines(tile, COLUMNS, self.frame.multiplier[columns] ** 2)
+
+    def _before(self, vectors: Floats) -> Floats:
+        return self.project(vectors) * self.root
+
+    def _after(self, products: Floats, scaled: Floats) -> Floats:
+        return self.project(products * self.root)
+
+
+@dataclass(frozen=True)
+class TrainingColumns:
+    """Reads X again, refusing it if any column has changed. `products` and `images` are jobs."""
+
+    x: Source
+    design: ColumnDesign
+    tile_length: int
+    form: Form
+
+    def products(
+        self, dual: Floats, function: Callable[[Floats], Floats], blocks: Iterable[slice]
+    ) -> list[Floats]:
+        multiplier = self.design.frame.multiplier
+        return [
+            function(products * multiplier[columns, None])
+            for columns, products in self._products(dual, blocks)
+        ]
+
+    def images(self, vectors: Floats, blocks: Iterable[slice]) -> Total:
+        frame = self.design.frame
+        total = Total(np.zeros((frame.n_rows, vectors.shape[1])))
+        for columns, tile in self.tiles(blocks):
+            total.value += tile.matmat(vectors[columns] * frame.multiplier[columns, None])
+        return total
+
+    def stored_tiles(self, blocks: Iterable[slice]) -> Iterator[tuple[slice, Tile]]:
+        """Yield each tile's columns and all its rows, unchecked."""
+        return tiles_along(self.x, COLUMNS, blocks, self.tile_length, self.form)
+
+    def tiles(self, blocks: Iterable[slice]) -> Iterator[tuple[slice, CentredTile]]:
+        """Yield each tile's columns and x - x̄ (n, b), not yet scaled or weighted."""
+        for columns, stored in self.stored_tiles(blocks):
+            tile = self.design.centred(stored, columns)
+            self.checked(columns, tile.rmatmat(self.design.probe[:, None]))
+            yield columns, tile
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def checked(self, columns: slice, swept: Floats) -> Floats:
+        """Check (x - x̄)ᵀ times a `with_probe` of some vectors, and return their own part."""
+        design, frame, seen = self.design, self.design.frame, swept[:, 0]
+        if not frame.intercept:  # the fingerprint is of centred columns all the same
+            seen = seen - design.probe.sum() * frame.x_mean[columns]
+        same = np.abs(seen - design.fingerprint[columns]) <= design.fingerprint_error[columns]
+        if not same.all():
+            column = self.x.describe_column(columns.start + int(same.argmin()))
+            raise changed_source(f"{column} has other values")
+        return swept[:, 1:]
+
+    def _products(self, dual: Floats, blocks: Iterable[slice]) -> Iterator[tuple[slice, Floats]]:
+        """Yield each tile's columns, and (x - x̄)ᵀ(√w · dual)."""
+        design, root = self.design, self.design.root
+        if dual.shape[1] <= _MOST_SWEPT:
+            vectors = design.with_probe(dual)
+            for columns, stored in self.stored_tiles(blocks):
+                yield (
+                    columns,
+                    self.checked(columns, design.centred(stored, columns).rmatmat(vectors)),
+                )
+            return
+        for columns, tile in self.tiles(blocks):
+            strips = (dual[:, strip] for strip in spans(dual.shape[1], _STRIP))
+            weighted = strips if (root == 1).all() else (strip * root for strip in strips)
+            yield columns, np.hstack([tile.rmatmat(strip) for strip in weighted])

@@ -1,0 +1,171 @@
+"""X̃, which is never held: each product with it is a pass over the rows or the columns of X."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from bigridge.arrays import Floats, spans
+from bigridge.blocks.source import ROWS, Source
+from bigridge.design.frame import Frame
+from bigridge.engine.executor import Total
+from bigridge.engine.repeated import Loader, RepeatedPass
+from bigridge.engine.resources import Resources
+from bigridge.engine.schedule import Footprint, Form, schedule_pass, with_tiles
+from bigridge.engine.tiles import product_form
+from bigridge.errors import BigridgeError
+from bigridge.formats.rechunk import arrange
+from bigridge.kernels.sparse import CENTRING_COPIES, sparse_width
+from bigridge.kernels.tile import PIECE_CELLS, CentredTile
+
+PASS_COPIES = 3
+"""Of the vectors of a product, on their way to the tasks and back."""
+
+_ENTRIES_PER_CELL = 8  # of a sparse block, for each cell of a vector that it adds to
+
+
+class Training(Protocol):
+    """What a pass needs of the regression that a design belongs to."""
+
+    def open_x(self) -> Source: ...
+
+    def resources(self, portable: bool) -> Resources: ...
+
+
+class Lines(NamedTuple):
+    """Some centred rows (axis 0) or columns (axis 1) of X, and a weight for each."""
+
+    tile: CentredTile
+    axis: int
+    weights: Floats
+
+    @property
+    def nbytes(self) -> int:
+        return self.tile.nbytes + self.weights.nbytes
+
+    def gram_times(self, vectors: Floats, single: bool = False) -> Floats:
+        """The weighted sum of the lines' outer products, times `vectors`."""
+        tile = self.tile
+        out, back = (tile.matmat, tile.rmatmat)[:: 1 if self.axis == ROWS else -1]
+        images = out(vectors, single)
+        images *= self.weights[:, None]
+        return back(images, single)
+
+
+class Design(ABC):
+    """The X̃ of one cohort. Its Gram matrix M is X̃ᵀX̃ if X is read by rows, and else X̃X̃ᵀ.
+
+    Attributes:
+        axis: The one along which X is read.
+    """
+
+    axis: ClassVar[int]
+    frame: Frame
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """That of M."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int:
+        """That of the space on which `project` puts vectors."""
+
+    @abstractmethod
+    def project(self, vectors: Floats) -> Floats:
+        """Remove from `vectors` (order, k) the directions that the model does not have."""
+
+    def plan_gram_passes(self, training: Training, count: int) -> RepeatedPass[Lines]:
+        """For `gram_times`, with up to `count` vectors. Blocks are kept where there is room."""
+        x = training.open_x()
+        resources = training.resources(self._is_portable(x))
+        footprint = self._with_reading(gram_footprint(x, self.axis, count))
+        schedule = schedule_pass(x, self.axis, footprint, resources)
+        x, blocks = arrange(x, schedule)
+        loader, size = self._loader(x, schedule.form), keepable_bytes(x, resources)
+        return RepeatedPass(loader, blocks, schedule, size)
+
+    def gram_times(
+        self, passes: RepeatedPass[Lines], vectors: Floats, single: bool, title: str
+    ) -> Floats:
+        """M times `vectors` (order, k), in one pass. With `single`, products may be in 32 bits."""
+        scaled, count = self._before(vectors), vectors.shape[1]
+        width = sparse_width(self.order, count) if passes.form == "sparse" else count
+        shipped = np.asfortranarray(scaled) if width == 1 else scaled
+        total = passes.fold(partial(_gram_times, shipped, width, single), title)
+        return self._after(total.value, scaled)
+
+    @abstractmethod
+    def _loader(self, x: Source, form: Form) -> Loader[Lines]:
+        """Of the lines of X, or of its scratch copy."""
+
+    @abstractmethod
+    def _before(self, vectors: Floats) -> Floats:
+        """What the lines' Gram matrix is to multiply."""
+
+    @abstractmethod
+    def _after(self, products: Floats, scaled: Floats) -> Floats:
+        """M times the vectors, from that product with them as they were `scaled`."""
+
+    def _is_portable(self, x: Source) -> bool:
+        return x.portable
+
+    def _with_reading(self, footprint: Footprint) -> Footprint:
+        """With what is read beside X."""
+        return footprint
+
+
+def gram_footprint(x: Source, axis: int, count: int) -> Footprint:
+    """Of a pass that multiplies `count` vectors by the Gram matrix, a whole block at a time."""
+    order, form = x.shape[1 - axis], product_form(x)
+    vectors = 8 * order * count
+    if form == "sparse":
+        width = max(sparse_width(order, each) for each in range(1, count + 1))
+        return Footprint(
+            shared=PASS_COPIES * vectors,
+            per_task=vectors + 8 * order * width,
+            per_tile_line=16 * (width + 2),
+            best_tile=math.ceil(_ENTRIES_PER_CELL / max(x.density, 1 / x.shape[axis])),
+            form=form,
+            sparse_copies=CENTRING_COPIES,
+        )
+    pieces = 16 * min(PIECE_CELLS, math.prod(x.shape))
+    bare = Footprint(
+        shared=PASS_COPIES * vectors, per_task=2 * vectors + pieces, form=form, n_vectors=count
+    )
+    # A dense block has a mask of its gaps, and copies of that and of the rows that count.
+    tiled = with_tiles(bare, x, axis, dense_line=order * (2 + x.dtype.itemsize))
+    line = tiled.per_tile_line + 16 * count
+    return replace(tiled, per_tile_line=0, per_block=lambda length: length * line)
+
+
+def keepable_bytes(x: Source, resources: Resources) -> int:
+    """About what all the blocks of X take once loaded; 0 if they are as quickly read again."""
+    form, cells = product_form(x), math.prod(x.shape)
+    if form == "sparse":
+        return x.sparse_bytes(*x.shape) + 32 * sum(x.shape)
+    if form == "packed" and x.calls():
+        return cells // 4 + 32 * sum(x.shape)
+    if form == "dense" and x.is_at_hand and not resources.client:
+        return 0
+    return cells * (2 if x.calls() else x.dtype.itemsize + (x.dtype.kind == "f")) + 8 * sum(x.shape)
+
+
+def changed_source(difference: str) -> BigridgeError:
+    return BigridgeError(
+        f"The training data has changed since it was summarised: {difference}. Summarise it "
+        "again, or point bigridge.load at the original."
+    )
+
+
+def _gram_times(vectors: Floats, width: int, single: bool, blocks: Iterable[Lines]) -> Total:
+    total = Total(np.zeros_like(vectors))
+    for lines in blocks:
+        for some in spans(vectors.shape[1], max(1, width)):
+            total.value[:, some] += lines.gram_times(vectors[:, some], single)
+    return total

@@ -1,0 +1,271 @@
+"""Tiles of any dtype, centred a piece at a time so that their float64 form stays in cache."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
+from bigridge.blocks.source import MISSING_CALL
+from bigridge.kernels.tile import PIECE_CELLS, CentredTile, Positions, Scatter, Tile
+from bigridge.numerics.blas import (
+    add_gram,
+    add_lower,
+    add_product,
+    for_blas,
+    single_gram,
+    subtract_row,
+)
+from bigridge.numerics.cholesky import symmetric_times
+from bigridge.numerics.rounding import rounding_probes
+from bigridge.strides import is_column_major, take
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+_LEAST_DEPTH = 256  # a shallower product is bound by memory
+_MOST_SWEPT, _SPARSE_GAP_SHARE = 32, 0.05
+_EXACT_LIMIT = 2**24  # float32 holds every integer up to here
+_LEAST_EXACT_DEPTH = 512
+_SINGLE_RANGE = 1e-30, 1e30  # of a sum of squares, so that float32 holds all its terms that count
+
+
+class DenseTile(Tile):
+    """Values as they are stored, by rows or by columns.
+
+    Args:
+        are_calls: Whether `MISSING_CALL` marks a gap, as what is not finite does among floats.
+    """
+
+    def __init__(self, values: Block, are_calls: bool = False) -> None:
+        self.values, self.shape, self._are_calls = values, values.shape, are_calls
+        self._is_unsearched = are_calls or values.dtype.kind == "f"
+        self._gaps: Mask | None = None
+        self._listed_gaps: sparray | None = None
+
+    @property
+    def gaps(self) -> Mask | None:
+        """None if there are none. They are sought on first use, when the tile is in cache."""
+        if self._is_unsearched:
+            is_present = (
+                self.values != MISSING_CALL if self._are_calls else np.isfinite(self.values)
+            )
+            self._gaps, self._is_unsearched = None if is_present.all() else ~is_present, False
+        return self._gaps
+
+    def rows(self, positions: Positions) -> Self:
+        return self._part(positions, axis=0)
+
+    def columns(self, positions: Positions) -> Self:
+        return self._part(positions, axis=1)
+
+    @classmethod
+    def stacked(cls, tiles: Sequence[Self]) -> Self:
+        return cls(np.concatenate([tile.values for tile in tiles]), tiles[0]._are_calls)
+
+    def to_array(self) -> Floats:
+        values = self.values.astype(float)
+        if self._are_calls:
+            values[values == MISSING_CALL] = np.nan
+        return values
+
+    def gaps_by_row(self) -> Indices:
+        if self.gaps is None:
+            return np.zeros(self.shape[0], np.intp)
+        return np.count_nonzero(self.gaps, axis=1)
+
+    def infinite_rows(self) -> Mask:
+        return np.logical_or.reduce(np.isinf(self.values), axis=1)
+
+    def gap_sums(self, vectors: Floats) -> Floats:
+        gaps, n_columns = self.gaps, self.shape[1]
+        if gaps is None:
+            return np.zeros((n_columns, vectors.shape[1]))
+        # Listing the gaps costs more than a sweep does, and so is only for many vectors.
+        if (
+            vectors.shape[1] > _MOST_SWEPT
+            and np.count_nonzero(gaps) < _SPARSE_GAP_SHARE * gaps.size
+        ):
+            from scipy.sparse import csr_array
+
+            if self._listed_gaps is None:
+                self._listed_gaps = csr_array(gaps.T)
+            return self._listed_gaps @ vectors
+        nothing = np.zeros(n_columns)
+        return DenseTile(gaps.view("i1")).centred(nothing, nothing).rmatmat(vectors)
+
+    def centred(self, centre: Floats, fill: Floats) -> CentredDense:
+        return CentredDense(self.values, self.gaps, centre, fill - centre)
+
+    def _part(self, positions: Positions, axis: int) -> Self:
+        if isinstance(positions, slice):
+            values = self.values[:, positions] if axis else self.values[positions]
+        else:
+            values = take(self.values, positions, axis)
+        part = type(self)(values, self._are_calls)
+        part._is_unsearched = self._is_unsearched or self._gaps is not None
+        return part
+
+
+@dataclass(frozen=True)
+class CentredDense(CentredTile):
+    """`values` less `centre`, except at the `gaps`, where a column has its `in_gaps`."""
+
+    values: Block
+    gaps: Mask | None
+    centre: Floats
+    in_gaps: Floats
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + (0 if self.gaps is None else self.gaps.nbytes)
+
+    def matmat(self, vectors: Floats, single: bool = False) -> Floats:
+        total = np.zeros((len(self.values), vectors.shape[1]))
+        for rows, columns, piece in self._pieces("f4" if single else float):
+            _add_product(total[rows], piece, vectors[columns])
+        return total
+
+    def rmatmat(self, vectors: Floats, single: bool = False) -> Floats:
+        total = np.zeros((len(self.centre), vectors.shape[1]))
+        for rows, columns, piece in self._pieces("f4" if single else float):
+            _add_product(total[columns], piece.T, vectors[rows])
+        return total
+
+    def sums(self, vectors: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        sums, squares = (np.zeros((len(self.centre), each.shape[1])) for each in (vectors, weights))
+        for rows, columns, piece in self._pieces(float):
+            _add_product(sums[columns], piece.T, vectors[rows])
+            _add_product(squares[columns], np.square(piece, out=piece).T, weights[rows])
+        return sums, squares
+
+    def to_array(self, dtype: DTypeLike = float) -> Block:
+        values = np.empty_like(self.values, dtype)
+        for rows, columns in self._windows():
+            self._write(values[rows, columns], rows, columns)
+        return values
+
+    def scaled(self, root: Floats, scales: Floats, dtype: DTypeLike = float) -> Block:
+        is_weighted = (root != 1).any()
+        if not is_weighted and (scales == 1).all():
+            return self.to_array(dtype)
+        values = np.empty_like(self.values, dtype)
+        for rows, columns, piece in self._pieces(float):  # whose range holds any units
+            if is_weighted:
+                piece *= root[rows, None]
+            np.multiply(piece, scales[columns], out=values[rows, columns], casting="same_kind")
+        return values
+
+    def add_row_gram(self, total: Floats, root: Floats, scales: Floats, single: bool) -> None:
+        if self.gaps is None and (root == 1).all() and np.isin(scales, (0, 1)).all():
+            whole = CentredDense(self.values, None, np.round(self.centre), self.in_gaps)
+            if whole._add_integers(total, scales, axis=1):
+                return
+        if single:
+            product = single_gram(self.scaled(root, scales, "f4").T)
+            if _is_in_range(product.diagonal()).all():
+                add_lower(total, product)
+                return
+        add_gram(total, self.scaled(root, scales).T)
+
+    def add_column_gram(
+        self, total: Floats, weights: Floats, vectors: Floats, single: bool
+    ) -> Scatter:
+        ones, root = np.ones(len(self.centre)), np.sqrt(weights)
+        if (weights == 1).all() and self._add_integers(total, ones, axis=0):
+            return Scatter(self.rmatmat(vectors))
+        if single:
+            product = single_gram(self.scaled(root, ones, "f4"))
+            if self._is_zero(~_is_in_range(product.diagonal())):
+                add_lower(total, product)
+                return self._measured(product, weights, vectors)
+        products = np.zeros((len(ones), vectors.shape[1]))
+        depth = max(_LEAST_DEPTH, PIECE_CELLS // max(1, len(ones)))
+        buffer = np.empty_like(self.values[:depth], float)
+        for rows in even_spans(len(weights), depth):
+            piece = self._write(buffer[: len(root[rows])], rows, slice(None))
+            _add_product(products, piece.T, vectors[rows])
+            if (root[rows] != 1).any():
+                piece *= root[rows, None]
+            add_gram(total, piece)
+        return Scatter(products)
+
+    def _measured(self, product: Block, weights: Floats, vectors: Floats) -> Scatter:
+        """Compare a float32 DᵀWD with the exact one, along probes on the scale of the columns."""
+        norms = np.sqrt(product.diagonal().astype(float))[:, None]
+        probes = rounding_probes(len(norms)) * reciprocal(norms)
+        both = self.rmatmat(np.hstack([vectors, weights[:, None] * self.matmat(probes)]))
+        products, exact = np.split(both, [vectors.shape[1]], axis=1)
+        return Scatter(products, (symmetric_times(product, probes) - exact) * norms)
+
+    def _add_integers(self, total: Floats, scales: Floats, axis: int) -> bool:
+        """Sum over `axis` in float32 if that is exact, as for small integers. Say whether it is."""
+        constants = np.append(self.centre, self.in_gaps)
+        if self.values.dtype.kind == "f" or (constants != np.round(constants)).any():
+            return False
+        values = self.scaled(np.ones(len(self.values)), scales, "f4").swapaxes(0, axis)
+        depth = int(_EXACT_LIMIT // max(1.0, float(values.max()), -float(values.min())) ** 2)
+        if depth < _LEAST_EXACT_DEPTH:
+            return False
+        for lines in spans(len(values), depth):
+            add_lower(total, single_gram(values[lines]))
+        return True
+
+    def _is_zero(self, columns: Mask) -> bool:
+        """Whether these columns are exactly 0."""
+        is_zero = self.values[:, columns] == self.centre[columns]
+        if self.gaps is not None:
+            is_zero = np.where(self.gaps[:, columns], self.in_gaps[columns] == 0, is_zero)
+        return bool(is_zero.all())
+
+    def _pieces(self, dtype: DTypeLike) -> Iterator[tuple[slice, slice, Block]]:
+        """Yield each window and its values, all in one buffer."""
+        if windows := self._windows():
+            buffer = np.empty_like(self.values[windows[0]], dtype)
+        for rows, columns in windows:
+            n, b = self.values[rows, columns].shape
+            yield rows, columns, self._write(buffer[:n, :b], rows, columns)
+
+    def _windows(self) -> list[tuple[slice, slice]]:
+        """Rectangles that stay in cache, as long as they can be the way that the values lie."""
+        by_columns = is_column_major(self.values)
+        across, along = self.values.T.shape if by_columns else self.values.shape
+        runs = even_spans(along, math.ceil(PIECE_CELLS / max(1, min(across, _LEAST_DEPTH))))
+        bands = even_spans(across, max(1, PIECE_CELLS // runs[0].stop)) if runs else []
+        return [(run, band) if by_columns else (band, run) for band in bands for run in runs]
+
+    @np.errstate(over="ignore", invalid="ignore")  # at gaps, and beyond float32's range
+    def _write(self, piece: Block, rows: slice, columns: slice) -> Block:
+        """Put this window of D in `piece`, with no more than the rounding of each result."""
+        values, centre = self.values[rows, columns], self.centre[columns]
+        if piece.dtype == float or np.can_cast(values.dtype, piece.dtype):
+            piece[:] = values
+            subtract_row(piece, rounded := centre.astype(piece.dtype))
+            if (rest := centre - rounded).any():
+                subtract_row(piece, rest)
+        else:
+            np.subtract(values, centre, out=piece, casting="unsafe")
+        if self.gaps is not None:
+            np.copyto(
+                piece, self.in_gaps[columns].astype(piece.dtype), where=self.gaps[rows, columns]
+            )
+        return piece
+
+
+def _add_product(total: Floats, piece: Block, vectors: Floats) -> None:
+    """`total += piece @ vectors`, multiplied in the piece's precision."""
+    vectors = for_blas(vectors, piece.dtype)
+    if piece.dtype == total.dtype:
+        add_product(total, piece, vectors)
+    else:
+        add_product(product := np.zeros_like(total, piece.dtype), piece, vectors)
+        total += product
+
+
+def _is_in_range(squares: Block) -> Mask:
+    return (_SINGLE_RANGE[0] < squares) & (squares < _SINGLE_RANGE[1])

@@ -1,0 +1,273 @@
+"""Tiles of hard calls at two bits each, multiplied by the tables of `lookup.py`.
+
+A table is built for four lines of the dimension that a product sums over. If those are variants it
+holds their centred values, and a missing call is just a fourth code. If they are samples, all the
+variants must share it. Each variant is then measured from the count nearest its centre, and the
+rest of its centring, and its missing calls, are added afterwards.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from bigridge.arrays import Block, Floats, Indices, reciprocal, round_up, spans
+from bigridge.blocks.source import PackedCalls
+from bigridge.kernels import bits, lookup
+from bigridge.kernels.bits import CALLS_IN_WORD, COUNTS, OFFSETS
+from bigridge.kernels.tile import STRIP, CentredTile, Positions, Scatter, Tile
+from bigridge.numerics.blas import add_outer
+from bigridge.numerics.threads import blas_threads, on_threads
+from bigridge.strides import is_column_major
+
+_SUMMED_LINES = lookup.SUMMED_WORDS * CALLS_IN_WORD
+_LARGEST_SUM = 2**31 - _SUMMED_LINES  # in int32, with room for each term's rounding
+
+
+class PackedTile(Tile):
+    """`words` (⌈n / 32⌉, b) has the samples as its lines. The bits beyond the last one are 0."""
+
+    def __init__(self, words: Block, n_rows: int) -> None:
+        self.words, self.shape = words, (n_rows, words.shape[1])
+
+    @classmethod
+    def of(cls, calls: Block) -> Self | None:
+        """From int8 counts (n, b), with `MISSING_CALL`; None if there is any other value."""
+        by_columns = is_column_major(calls)
+        places = np.ascontiguousarray(calls.T if by_columns else calls, "i1")
+        words = np.empty((_n_words(places.shape[1]), len(places)), np.uint64)
+        if not bits.pack(places, words):
+            return None
+        return cls(words if by_columns else _transposed(words, calls.shape[1]), len(calls))
+
+    @classmethod
+    def side_by_side(cls, pieces: Iterable[PackedCalls], shape: tuple[int, int]) -> Self:
+        """From the pieces of a source that is packed already."""
+        words, start = np.empty((_n_words(shape[0]), shape[1]), np.uint64), 0
+        for codes, rows in pieces:
+            padded = np.zeros((len(codes), round_up(codes.shape[1], 8)), "u1")
+            padded[:, : codes.shape[1]] = codes
+            piece = cls(padded.view("<u8").T, 4 * codes.shape[1]).rows(rows)
+            words[:, start : start + len(codes)] = piece.words
+            start += len(codes)
+        return cls(words, shape[0])
+
+    def rows(self, positions: Positions) -> Self:
+        rows = np.arange(self.shape[0])[positions]
+        if len(rows) and rows[0] % CALLS_IN_WORD == 0 and (np.diff(rows) == 1).all():
+            words = self.words[rows[0] // CALLS_IN_WORD :][: _n_words(len(rows))]
+            words = np.array(words, np.uint64, order="C")
+            words[-1] &= np.uint64(2**64 - 1 >> 2 * (-len(rows) % CALLS_IN_WORD))
+        else:
+            words = _transposed(self.turned().take(rows, axis=1), self.shape[1])
+        return type(self)(words, len(rows))
+
+    def columns(self, positions: Positions) -> Self:
+        return type(self)(np.ascontiguousarray(self.words[:, positions]), self.shape[0])
+
+    @classmethod
+    def stacked(cls, tiles: Sequence[Self]) -> Self:
+        turned = np.hstack([tile.turned() for tile in tiles])
+        return cls(_transposed(turned, tiles[0].shape[1]), turned.shape[1])
+
+    def turned(self) -> Block:
+        """Words (⌈b / 32⌉, n) that have the variants as their lines."""
+        return _transposed(self.words, self.shape[0])
+
+    def to_array(self) -> Floats:
+        return self.centred(np.zeros(self.shape[1]), np.full(self.shape[1], np.nan)).to_array()
+
+    def gaps_by_row(self) -> Indices:
+        turned = self.turned()
+        turned &= ~(turned >> np.uint64(1)) & bits.LOW_BITS
+        return np.bitwise_count(turned).sum(axis=0, dtype=np.intp)
+
+    def gap_sums(self, vectors: Floats) -> Floats:
+        """There may be vectors for only the first rows."""
+        totals = np.zeros((self.shape[1], vectors.shape[1]))
+        bits.add_at_gaps(self.words[: _n_words(len(vectors))], _own(vectors, float), totals)
+        return totals
+
+    def centred(self, centre: Floats, fill: Floats) -> CentredPacked:
+        return CentredPacked(self, centre, fill)
+
+
+@dataclass(frozen=True)
+class CentredPacked(CentredTile):
+    """The calls stay as they are, and each product works out what their codes mean."""
+
+    tile: PackedTile
+    centre: Floats
+    fill: Floats
+
+    @property
+    def nbytes(self) -> int:
+        return self.tile.words.nbytes
+
+    def matmat(self, vectors: Floats, single: bool = False) -> Floats:
+        turned, meanings = self.tile.turned(), self._meanings()
+        products = np.empty((turned.shape[1], vectors.shape[1]))
+
+        def multiply(strip: slice) -> None:
+            products[:, strip] = _product(turned, meanings, vectors[:, strip], single)
+
+        on_threads(multiply, _strips(vectors.shape[1]))
+        return products
+
+    def rmatmat(self, vectors: Floats, single: bool = False) -> Floats:
+        offsets, products = _Offsets.of(self), np.empty((len(self.centre), vectors.shape[1]))
+
+        def multiply(strip: slice) -> None:
+            products[:, strip] = offsets.rmatmat(vectors[:, strip], single)
+
+        on_threads(multiply, _strips(vectors.shape[1]))
+        return products
+
+    def sums(self, vectors: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        return self.rmatmat(vectors), _Offsets.of(self).squares(weights)
+
+    def to_array(self) -> Floats:
+        values = np.empty(self.tile.shape)
+        bits.unpack(self.tile.words, _own(self._meanings().T, float), values)
+        return values
+
+    def add_row_gram(self, total: Floats, root: Floats, scales: Floats, single: bool) -> None:
+        """With `single` each term is rounded to an integer, and they are summed exactly in int32.
+
+        Unlike that of float32, this error does not grow with the largest eigenvalue.
+        """
+        turned = self.tile.turned()
+        values = np.zeros((CALLS_IN_WORD * len(turned), 4))
+        values[: len(scales)] = self._meanings() * scales[:, None]
+        products: Block = values[:, :, None] * values[:, None, :]
+        runs = spans(len(turned), lookup.SUMMED_WORDS)
+        units = np.ones(len(runs))
+        if single:
+            # By Cauchy-Schwarz no sum exceeds the largest on the diagonal. So they all fit in the
+            # end, and it does no harm if some wrap round on the way.
+            for index, squares in enumerate(
+                np.split(values**2, [32 * run.stop for run in runs])[:-1]
+            ):
+                diagonal = _product(turned[runs[index]], squares, np.ones((len(squares), 1)), False)
+                units[index] = diagonal.max() / _LARGEST_SUM
+            products *= reciprocal(units).repeat(_SUMMED_LINES)[: len(products), None, None]
+            products = np.rint(products).clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.int32)
+        shares = blas_threads.count
+        operands = turned, products, units, _own(root, float), total
+        on_threads(lambda share: lookup.add_gram(*operands, share, shares), range(shares))
+
+    def add_column_gram(
+        self, total: Floats, weights: Floats, vectors: Floats, single: bool
+    ) -> Scatter:
+        """It is exact: in float32 if all the terms are small integers, and else in float64."""
+        constants = np.append(self.centre, self.fill)
+        are_integers = bool((weights == 1).all() and np.isin(constants, (0, 1, 2)).all())
+
+        def add(strip: slice) -> None:
+            below, own = slice(strip.start, None), self._columns(strip).to_array()
+            own *= weights[:, None]
+            total[below, strip] += np.tril(
+                _Offsets.of(self._columns(below)).rmatmat(own, single=are_integers)
+            )
+
+        on_threads(add, spans(len(total), STRIP))
+        return Scatter(self.rmatmat(vectors))
+
+    def lower_products(
+        self, lower: Block, root: Floats, scales: Floats
+    ) -> Iterator[tuple[slice, Block]]:
+        offsets, single = _Offsets.of(self), lower.dtype == np.float32
+        for band in spans(len(lower), STRIP * blas_threads.count):
+            products = np.empty((len(lower[band]), len(scales)))
+
+            def multiply(strip: slice, band: slice = band, products: Floats = products) -> None:
+                vectors = (lower[band][strip, : band.stop] * root[: band.stop]).T
+                products[strip] = offsets.rmatmat(vectors, single).T * scales
+
+            on_threads(multiply, spans(len(products), STRIP))
+            yield band, products
+
+    def _meanings(self) -> Floats:
+        """The value of D for each column and code, (b, 4)."""
+        return np.where(np.isnan(COUNTS), self.fill[:, None], COUNTS) - self.centre[:, None]
+
+    def _columns(self, span: slice) -> CentredPacked:
+        return CentredPacked(self.tile.columns(span), self.centre[span], self.fill[span])
+
+
+@dataclass(frozen=True)
+class _Offsets:
+    """D = sign · offset + shift, and `in_gaps` more at each gap. All three are (b,).
+
+    A variant's commonest calls have the offset 0, so a rare one loses no digits to its centring.
+    """
+
+    tile: PackedTile
+    words: Block
+    sign: Floats
+    shift: Floats
+    in_gaps: Floats
+
+    @classmethod
+    def of(cls, centred: CentredPacked) -> Self:
+        tile, typical = centred.tile, np.rint(centred.centre).clip(0, 2)
+        bits.recode(tile.words, typical, words := np.empty_like(tile.words))
+        sign = np.where(typical == 2, -1.0, 1.0)
+        return cls(tile, words, sign, typical - centred.centre, centred.fill - typical)
+
+    def rmatmat(self, vectors: Block, single: bool) -> Floats:
+        """Dᵀ times `vectors`, which may be for only the first rows."""
+        vectors = _own(vectors, float)
+        products = self._product(OFFSETS, vectors, single)
+        products *= self.sign[:, None]
+        add_outer(products, self.shift, vectors.sum(axis=0, dtype=float))
+        if self.in_gaps.any():
+            products += self.in_gaps[:, None] * self.tile.gap_sums(vectors)
+        return products
+
+    def squares(self, weights: Floats) -> Floats:
+        """The transpose of D's squares, times `weights` (n, m)."""
+        sign, shift, in_gaps = (each[:, None] for each in (self.sign, self.shift, self.in_gaps))
+        squares = self._product(OFFSETS**2, weights, single=False)
+        if self.shift.any():
+            squares += 2 * sign * shift * self._product(OFFSETS, weights, single=False)
+            squares += shift**2 * weights.sum(axis=0)
+        if self.in_gaps.any():
+            squares += in_gaps * (in_gaps + 2 * shift) * self.tile.gap_sums(weights)
+        return squares
+
+    def _product(self, meaning: Floats, vectors: Block, single: bool) -> Floats:
+        return _product(self.words, np.tile(meaning, (len(vectors), 1)), vectors, single)
+
+
+def _product(words: Block, meanings: Floats, vectors: Block, single: bool) -> Floats:
+    """The sum over the lines of what each call means, times its line's row of `vectors`."""
+    totals = np.zeros((words.shape[1], vectors.shape[1]))
+    lookup.add_product(words, meanings, _own(vectors, "f4" if single else float), totals)
+    return totals
+
+
+def _strips(count: int) -> list[slice]:
+    """Runs of whole panels of so many vectors, enough of them for each thread to have one."""
+    share = round_up(math.ceil(count / blas_threads.count), lookup.PANEL_BYTES // 4)
+    return spans(count, max(1, min(STRIP, share)))
+
+
+def _transposed(words: Block, n_lines: int) -> Block:
+    turned = np.empty((_n_words(words.shape[1]), n_lines), np.uint64)
+    bits.transpose(_own(words, np.uint64), turned)
+    return turned
+
+
+def _own(array: Block, dtype: DTypeLike) -> Block:
+    """In the one layout that the kernels are compiled for."""
+    return np.require(array, dtype, ["C", "W", "A", "E"])
+
+
+def _n_words(n_lines: int) -> int:
+    return math.ceil(n_lines / CALLS_IN_WORD)
