@@ -4,14 +4,13 @@ An array of words (w, m) holds a matrix of up to 32w lines, each of m calls. Wor
 of the lines from 32i on, from its low bits up. The codes are those of a PLINK .bed.
 """
 
-from typing import Any
-
 import numpy as np
 from numba.extending import register_jitable
 
 from bigridge.arrays import Block, Floats
 from bigridge.blocks.source import MISSING_CALL
 from bigridge.kernels.compiling import compiled
+from bigridge.kernels.vectors import trailing_zeros
 
 CALLS_IN_WORD = 32
 COUNTS = np.array([2.0, np.nan, 1.0, 0.0])
@@ -22,6 +21,7 @@ OFFSETS = np.array([0.0, 1.0, 2.0, -1.0])
 
 LOW_BITS = np.uint64(0x5555_5555_5555_5555)
 
+_CACHED_PLACES = 64
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 # The low half of every run of 32, 16, 8, 4 and 2 calls.
 _LOW_HALVES = tuple(np.uint64((2**64 - 1) // (2 ** (32 >> step) + 1)) for step in range(5))
@@ -103,29 +103,41 @@ def recode(words: Block, typical: Floats, offsets: Block) -> None:
 
 
 @register_jitable
-def _lowest_call(marks: Any) -> Any:
-    """Which call of a word is the first whose low bit is set. LLVM makes this one instruction."""
-    below, count = (marks & -marks) - _ONE, 0
-    while below:
-        below, count = below & (below - _ONE), count + 1
-    return count // 2
+def list_gaps(words: Block, start: int, stop: int) -> tuple[Block, Block]:
+    """The missing calls of some places, each as 32 · (place - start) + its line in its word.
+
+    Those of word i lie between the edges i and i + 1, which come second.
+    """
+    marks = np.empty((len(words), stop - start), np.uint64)
+    places, edges = np.empty(stop - start + 1, np.intp), np.zeros(len(words) + 1, np.intp)
+    for index in range(len(words)):
+        own, count = words[index, start:stop], 0
+        for place in range(len(own)):
+            marks[index, place] = rest = own[place] & ~(own[place] >> _ONE) & LOW_BITS
+            while rest:  # LLVM knows this loop as one instruction
+                rest, count = rest & (rest - _ONE), count + 1
+        edges[index + 1] = edges[index] + count
+    cells, end = np.empty(edges[-1], np.int32), 0
+    for index in range(len(words)):
+        count = 0
+        for place in range(stop - start):  # with no branch, which would seldom be foreseen
+            places[count] = place
+            count += marks[index, place] != 0
+        for place in places[:count]:
+            rest = marks[index, place]
+            while rest:
+                cells[end] = 32 * place + trailing_zeros(rest) // 2
+                rest, end = rest & (rest - _ONE), end + 1
+    return cells, edges
 
 
 @compiled
-def add_at_gaps(words: Block, vectors: Block, totals: Floats) -> None:
+def add_at_gaps(words: Block, vectors: Floats, totals: Floats) -> None:
     """For each missing call, add its line's row of `vectors` to its place's row of `totals`."""
-    places = np.empty(words.shape[1] + 1, np.intp)
-    for index in range(len(words)):
-        own, count = words[index], 0
-        for place in range(len(own)):  # with no branch, which would seldom be foreseen
-            places[count] = place
-            count += (own[place] & ~(own[place] >> _ONE) & LOW_BITS) != 0
-        for place in places[:count]:
-            gaps, total = own[place] & ~(own[place] >> _ONE) & LOW_BITS, totals[place]
-            while gaps:
-                line = 32 * index + _lowest_call(gaps)
-                gaps &= gaps - _ONE
-                if line < len(vectors):
-                    vector = vectors[line]
-                    for column in range(len(total)):
-                        total[column] += vector[column]
+    for start in range(0, words.shape[1], _CACHED_PLACES):
+        cells, edges = list_gaps(words, start, min(start + _CACHED_PLACES, words.shape[1]))
+        for index in range(len(words)):
+            for cell in cells[edges[index] : edges[index + 1]]:
+                total, vector = totals[start + (cell >> 5)], vectors[32 * index + (cell & 31)]
+                for column in range(len(total)):
+                    total[column] += vector[column]

@@ -1,6 +1,7 @@
 """Compile a kernel with numba on its first use, and keep the machine code for later processes."""
 
 import hashlib
+import inspect
 import os
 import stat
 import tempfile
@@ -18,16 +19,24 @@ from llvmlite import binding
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_HELPERS = [Path(__file__).with_name(name) for name in ("bits.py", "vectors.py")]
 _lock = threading.Lock()
 
 
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate a kernel. It takes its arguments by position, and releases the GIL."""
+    """Decorate a kernel. It takes its arguments by position, and releases the GIL.
+
+    One version serves every layout of an argument named `strided`.
+    """
+    names = list(inspect.signature(function).parameters)
 
     @wraps(function)
     def call(*arguments: Any, **_: Any) -> Result:
+        types = dict(zip(names, map(numba.typeof, arguments), strict=True))
+        if "strided" in types:
+            types["strided"] = types["strided"].copy(layout="A", readonly=True)
         with _lock:
-            kernel = _kernel(cast(FunctionType, function), tuple(map(numba.typeof, arguments)))
+            kernel = _kernel(cast(FunctionType, function), tuple(types.values()))
         return kernel(*arguments)
 
     return call
@@ -38,7 +47,9 @@ def _kernel(function: FunctionType, types: tuple[object, ...]) -> Callable[..., 
     """The machine code for these types of argument, from the cache if any folder can hold one."""
     # numba numbers a function's cached versions without a lock. Workers that start together on
     # other processors could then load each other's code, so each version has a name of its own.
-    version = types, binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    # Nor does it notice a change to what a kernel calls in another file.
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    version = types, processor, [path.read_bytes() for path in _HELPERS]
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ += "_" + hashlib.sha256(repr(version).encode()).hexdigest()[:16]
     options = {"nogil": True, "error_model": "numpy"}

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
+from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, span_length, spans
 from bigridge.blocks.source import MISSING_CALL
 from bigridge.kernels.tile import PIECE_CELLS, CentredTile, Positions, Scatter, Tile
 from bigridge.numerics.blas import (
@@ -22,14 +22,15 @@ from bigridge.numerics.blas import (
     subtract_row,
 )
 from bigridge.numerics.cholesky import symmetric_times
-from bigridge.numerics.rounding import rounding_probes
+from bigridge.numerics.rounding import N_PROBES, rounding_probes
 from bigridge.strides import is_column_major, take
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 _LEAST_DEPTH = 256  # a shallower product is bound by memory
-_MOST_SWEPT, _SPARSE_GAP_SHARE = 32, 0.05
+_MOST_SWEEPS = 6
+_LEAST_LISTED, _SPARSE_GAP_SHARE = 32, 0.05
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
 _SINGLE_RANGE = 1e-30, 1e30  # of a sum of squares, so that float32 holds all its terms that count
@@ -88,7 +89,7 @@ class DenseTile(Tile):
             return np.zeros((n_columns, vectors.shape[1]))
         # Listing the gaps costs more than a sweep does, and so is only for many vectors.
         if (
-            vectors.shape[1] > _MOST_SWEPT
+            vectors.shape[1] > _LEAST_LISTED
             and np.count_nonzero(gaps) < _SPARSE_GAP_SHARE * gaps.size
         ):
             from scipy.sparse import csr_array
@@ -185,10 +186,7 @@ class CentredDense(CentredTile):
                 add_lower(total, product)
                 return self._measured(product, weights, vectors)
         products = np.zeros((len(ones), vectors.shape[1]))
-        depth = max(_LEAST_DEPTH, PIECE_CELLS // max(1, len(ones)))
-        buffer = np.empty_like(self.values[:depth], float)
-        for rows in even_spans(len(weights), depth):
-            piece = self._write(buffer[: len(root[rows])], rows, slice(None))
+        for rows, piece in self._row_pieces(max(PIECE_CELLS, _LEAST_DEPTH * len(ones))):
             _add_product(products, piece.T, vectors[rows])
             if (root[rows] != 1).any():
                 piece *= root[rows, None]
@@ -197,11 +195,13 @@ class CentredDense(CentredTile):
 
     def _measured(self, product: Block, weights: Floats, vectors: Floats) -> Scatter:
         """Compare a float32 DᵀWD with the exact one, along probes on the scale of the columns."""
-        norms = np.sqrt(product.diagonal().astype(float))[:, None]
+        norms, k = np.sqrt(product.diagonal().astype(float))[:, None], vectors.shape[1]
         probes = rounding_probes(len(norms)) * reciprocal(norms)
-        both = self.rmatmat(np.hstack([vectors, weights[:, None] * self.matmat(probes)]))
-        products, exact = np.split(both, [vectors.shape[1]], axis=1)
-        return Scatter(products, (symmetric_times(product, probes) - exact) * norms)
+        across, sums = np.ascontiguousarray(probes.T), np.zeros((k + N_PROBES, len(norms)))
+        for rows, piece in self._row_pieces(2 * PIECE_CELLS):
+            left = np.vstack([vectors[rows].T, _times(across, piece.T) * weights[rows]])
+            sums += _times(np.ascontiguousarray(left), piece)
+        return Scatter(sums[:k].T, (symmetric_times(product, probes) - sums[k:].T) * norms)
 
     def _add_integers(self, total: Floats, scales: Floats, axis: int) -> bool:
         """Sum over `axis` in float32 if that is exact, as for small integers. Say whether it is."""
@@ -230,6 +230,14 @@ class CentredDense(CentredTile):
         for rows, columns in windows:
             n, b = self.values[rows, columns].shape
             yield rows, columns, self._write(buffer[:n, :b], rows, columns)
+
+    def _row_pieces(self, cells: int) -> Iterator[tuple[slice, Floats]]:
+        """Yield runs of whole rows in float64, of up to so many `cells` and all in one buffer."""
+        n, b = self.values.shape
+        length = max(1, cells // max(1, b))
+        buffer = np.empty_like(self.values[:length], float)
+        for rows in even_spans(n, length):
+            yield rows, self._write(buffer[: span_length(rows)], rows, slice(None))
 
     def _windows(self) -> list[tuple[slice, slice]]:
         """Rectangles that stay in cache, as long as they can be the way that the values lie."""
@@ -265,6 +273,11 @@ def _add_product(total: Floats, piece: Block, vectors: Floats) -> None:
     else:
         add_product(product := np.zeros_like(total, piece.dtype), piece, vectors)
         total += product
+
+
+def _times(left: Floats, piece: Floats) -> Floats:
+    """`left @ piece`. For a few rows, packing the piece costs more than sweeping it for each."""
+    return (left[:, None] @ piece)[:, 0] if len(left) <= _MOST_SWEEPS else left @ piece
 
 
 def _is_in_range(squares: Block) -> Mask:

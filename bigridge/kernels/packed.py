@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -21,8 +22,9 @@ from bigridge.blocks.source import PackedCalls
 from bigridge.kernels import bits, lookup
 from bigridge.kernels.bits import CALLS_IN_WORD, COUNTS, OFFSETS
 from bigridge.kernels.tile import STRIP, CentredTile, Positions, Scatter, Tile
+from bigridge.kernels.vectors import VECTOR_BYTES
 from bigridge.numerics.blas import add_outer
-from bigridge.numerics.threads import blas_threads, on_threads
+from bigridge.numerics.threads import share_out
 from bigridge.strides import is_column_major
 
 _SUMMED_LINES = lookup.SUMMED_WORDS * CALLS_IN_WORD
@@ -88,9 +90,8 @@ class PackedTile(Tile):
         return np.bitwise_count(turned).sum(axis=0, dtype=np.intp)
 
     def gap_sums(self, vectors: Floats) -> Floats:
-        """There may be vectors for only the first rows."""
         totals = np.zeros((self.shape[1], vectors.shape[1]))
-        bits.add_at_gaps(self.words[: _n_words(len(vectors))], _own(vectors, float), totals)
+        bits.add_at_gaps(self.words, _own(vectors, float), totals)
         return totals
 
     def centred(self, centre: Floats, fill: Floats) -> CentredPacked:
@@ -110,23 +111,10 @@ class CentredPacked(CentredTile):
         return self.tile.words.nbytes
 
     def matmat(self, vectors: Floats, single: bool = False) -> Floats:
-        turned, meanings = self.tile.turned(), self._meanings()
-        products = np.empty((turned.shape[1], vectors.shape[1]))
-
-        def multiply(strip: slice) -> None:
-            products[:, strip] = _product(turned, meanings, vectors[:, strip], single)
-
-        on_threads(multiply, _strips(vectors.shape[1]))
-        return products
+        return _product(self.tile.turned(), self._meanings(), vectors, single)
 
     def rmatmat(self, vectors: Floats, single: bool = False) -> Floats:
-        offsets, products = _Offsets.of(self), np.empty((len(self.centre), vectors.shape[1]))
-
-        def multiply(strip: slice) -> None:
-            products[:, strip] = offsets.rmatmat(vectors[:, strip], single)
-
-        on_threads(multiply, _strips(vectors.shape[1]))
-        return products
+        return _Offsets.of(self).rmatmat(vectors, single)
 
     def sums(self, vectors: Floats, weights: Floats) -> tuple[Floats, Floats]:
         return self.rmatmat(vectors), _Offsets.of(self).squares(weights)
@@ -157,9 +145,7 @@ class CentredPacked(CentredTile):
                 units[index] = diagonal.max() / _LARGEST_SUM
             products *= reciprocal(units).repeat(_SUMMED_LINES)[: len(products), None, None]
             products = np.rint(products).clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.int32)
-        shares = blas_threads.count
-        operands = turned, products, units, _own(root, float), total
-        on_threads(lambda share: lookup.add_gram(*operands, share, shares), range(shares))
+        share_out(partial(lookup.add_gram, turned, products, units, _own(root, float), total))
 
     def add_column_gram(
         self, total: Floats, weights: Floats, vectors: Floats, single: bool
@@ -168,29 +154,21 @@ class CentredPacked(CentredTile):
         constants = np.append(self.centre, self.fill)
         are_integers = bool((weights == 1).all() and np.isin(constants, (0, 1, 2)).all())
 
-        def add(strip: slice) -> None:
+        for strip in spans(len(total), STRIP):
             below, own = slice(strip.start, None), self._columns(strip).to_array()
-            own *= weights[:, None]
-            total[below, strip] += np.tril(
-                _Offsets.of(self._columns(below)).rmatmat(own, single=are_integers)
-            )
-
-        on_threads(add, spans(len(total), STRIP))
+            products = _Offsets.of(self._columns(below)).rmatmat(own, are_integers, weights)
+            products[: len(own.T)] = np.tril(products[: len(own.T)])
+            total[below, strip] += products
         return Scatter(self.rmatmat(vectors))
 
     def lower_products(
         self, lower: Block, root: Floats, scales: Floats
     ) -> Iterator[tuple[slice, Block]]:
         offsets, single = _Offsets.of(self), lower.dtype == np.float32
-        for band in spans(len(lower), STRIP * blas_threads.count):
-            products = np.empty((len(lower[band]), len(scales)))
-
-            def multiply(strip: slice, band: slice = band, products: Floats = products) -> None:
-                vectors = (lower[band][strip, : band.stop] * root[: band.stop]).T
-                products[strip] = offsets.rmatmat(vectors, single).T * scales
-
-            on_threads(multiply, spans(len(products), STRIP))
-            yield band, products
+        for band in spans(len(lower), STRIP):
+            products = offsets.rmatmat(lower[band, : band.stop].T, single, root[: band.stop])
+            products *= scales[:, None]
+            yield band, products.T
 
     def _meanings(self) -> Floats:
         """The value of D for each column and code, (b, 4)."""
@@ -220,42 +198,44 @@ class _Offsets:
         sign = np.where(typical == 2, -1.0, 1.0)
         return cls(tile, words, sign, typical - centred.centre, centred.fill - typical)
 
-    def rmatmat(self, vectors: Block, single: bool) -> Floats:
-        """Dᵀ times `vectors`, which may be for only the first rows."""
-        vectors = _own(vectors, float)
-        products = self._product(OFFSETS, vectors, single)
+    def rmatmat(self, vectors: Block, single: bool, root: Floats | None = None) -> Floats:
+        """Dᵀ times diag(root) · `vectors`, which may be for only the first rows."""
+        root = np.ones(len(vectors)) if root is None else root
+        gaps = (self.tile.words, self.sign * self.in_gaps) if self.in_gaps.any() else None
+        products = _product(self.words, OFFSETS, vectors, single, root, gaps)
         products *= self.sign[:, None]
-        add_outer(products, self.shift, vectors.sum(axis=0, dtype=float))
-        if self.in_gaps.any():
-            products += self.in_gaps[:, None] * self.tile.gap_sums(vectors)
+        if self.shift.any():
+            add_outer(products, self.shift, np.einsum("i,ij->j", root, vectors))
         return products
 
     def squares(self, weights: Floats) -> Floats:
         """The transpose of D's squares, times `weights` (n, m)."""
         sign, shift, in_gaps = (each[:, None] for each in (self.sign, self.shift, self.in_gaps))
-        squares = self._product(OFFSETS**2, weights, single=False)
+        squares = _product(self.words, OFFSETS**2, weights, single=False)
         if self.shift.any():
-            squares += 2 * sign * shift * self._product(OFFSETS, weights, single=False)
+            squares += 2 * sign * shift * _product(self.words, OFFSETS, weights, single=False)
             squares += shift**2 * weights.sum(axis=0)
         if self.in_gaps.any():
             squares += in_gaps * (in_gaps + 2 * shift) * self.tile.gap_sums(weights)
         return squares
 
-    def _product(self, meaning: Floats, vectors: Block, single: bool) -> Floats:
-        return _product(self.words, np.tile(meaning, (len(vectors), 1)), vectors, single)
 
-
-def _product(words: Block, meanings: Floats, vectors: Block, single: bool) -> Floats:
-    """The sum over the lines of what each call means, times its line's row of `vectors`."""
-    totals = np.zeros((words.shape[1], vectors.shape[1]))
-    lookup.add_product(words, meanings, _own(vectors, "f4" if single else float), totals)
-    return totals
-
-
-def _strips(count: int) -> list[slice]:
-    """Runs of whole panels of so many vectors, enough of them for each thread to have one."""
-    share = round_up(math.ceil(count / blas_threads.count), lookup.PANEL_BYTES // 4)
-    return spans(count, max(1, min(STRIP, share)))
+def _product(
+    words: Block,
+    meanings: Floats,
+    vectors: Block,
+    single: bool,
+    root: Floats | None = None,
+    gaps: tuple[Block, Floats] | None = None,
+) -> Floats:
+    """`lookup.add_product` as a new array. `meanings` may be the same four for every line."""
+    (n_lines, k), dtype = vectors.shape, np.dtype("f4" if single else float)
+    meanings = _own(np.broadcast_to(meanings, (n_lines, 4)), dtype)
+    root = np.ones(n_lines) if root is None else _own(root, float)
+    totals = np.zeros((words.shape[1], round_up(k, VECTOR_BYTES // dtype.itemsize)))
+    gaps = gaps or (words[:0], np.empty(0))
+    share_out(partial(lookup.add_product, words, meanings, vectors, root, *gaps, totals))
+    return totals[:, :k]
 
 
 def _transposed(words: Block, n_lines: int) -> Block:

@@ -18,13 +18,13 @@ from bigridge.numerics.cholesky import lower_times
 LONG_TILE_LENGTH = 2048
 """Long enough that what a product does once for each tile costs little."""
 
-PIECE_CELLS = 2**17
-"""So many float64 cells stay in cache from casting to multiplying."""
+PIECE_CELLS = 2**18
+"""So many float64 cells stay in cache, and are enough that Python's share of a sweep is small."""
 
 Positions: TypeAlias = slice | Indices
 
-STRIP = 128
-"""So many vectors are copied at once, to be multiplied by a packed tile."""
+STRIP = 256
+"""So many columns of a triangular product with a packed tile are made at once."""
 
 _SAMPLE_ROWS = 31
 

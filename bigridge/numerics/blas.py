@@ -12,6 +12,7 @@ from bigridge.arrays import Block, Floats, spans
 
 _QR_PANEL = 32
 _BAND = 128
+_MOST_MIRRORED = 1024
 _MOST_VECTORS = 3  # for so few, packing the matrix costs more than sweeping it for each
 
 MAX_ORDER = 46_340
@@ -38,22 +39,20 @@ def add_gram(total: Floats, block: Floats, factor: float = 1.0) -> None:
 
 
 def single_gram(block: Block) -> Block:
-    """`block.T @ block` for a float32 block (b, k), in float32, as the lower triangle of (k, k).
-
-    What lies above the diagonal means nothing.
-    """
-    if block.dtype != np.float32 or not block.size:
-        raise ValueError("the block must be float32, and not empty")
-    product = np.empty((block.shape[1],) * 2, np.float32)
+    """`block.T @ block` for a float32 block (b, k), in float32. Only its lower triangle is sure."""
+    if block.dtype != np.float32:
+        raise ValueError("the block must be float32")
+    if block.shape[1] <= _MOST_MIRRORED:  # NumPy's is a tenth quicker, even with its mirroring
+        return block.T @ block
+    product = np.zeros((block.shape[1],) * 2, np.float32)
     _syrk("ssyrk", block, 1.0, 0.0, product)
     return product
 
 
 def add_lower(total: Floats, matrix: Block) -> None:
-    """Add the lower triangle of `matrix` to that of `total`."""
+    """Add the lower triangle of `matrix` to that of `total`, and some cells above it too."""
     for band in spans(len(total), _BAND):
-        total[band, : band.start] += matrix[band, : band.start]
-        total[band, band] += np.tril(matrix[band, band])
+        total[band, : band.stop] += matrix[band, : band.stop]
 
 
 def add_product(total: Block, left: Block, right: Block) -> None:

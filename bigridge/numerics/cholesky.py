@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, spans
+from bigridge.arrays import Block, Floats, span_length, spans
 from bigridge.numerics.blas import add_product, blas_integers, call_routine, for_blas
 
-_BAND = 128
-_MOST_SWEEPS = 3
+_BAND = 64
+_FACTOR_PANEL = 256
+_MOST_SWEEPS, _MOST_CACHED = 4, 1024
 
 
 def symmetric_times(matrix: Block, vectors: Floats) -> Floats:
     """`matrix` (k, k) times `vectors` (k, b), in float64 whatever the matrix's type."""
     order = _order_of(matrix, "fd")
+    if order <= _MOST_CACHED:
+        matrix = np.asarray(matrix, float)
     if matrix.itemsize == 8 and vectors.shape[1] <= _MOST_SWEEPS:
         columns = np.ascontiguousarray(vectors.T, float)
         images = np.zeros_like(columns)
@@ -38,8 +41,18 @@ def squared_norm(matrix: Floats) -> float:
 def factor_shifted(matrix: Block, shift: float) -> bool:
     """Overwrite M with L, where LLᵀ = M + shift·I. False if that is not positive definite."""
     order, info = _order_of(matrix, "fd"), blas_integers(1)
+    kind = "d" if matrix.itemsize == 8 else "s"
     matrix[np.diag_indices(order)] += shift
-    call_routine("dpotrf" if matrix.itemsize == 8 else "spotrf", b"U", order, matrix, order, info)
+    # By panels, since on several threads OpenBLAS's own `potrf` takes a quarter as long again.
+    for panel in spans(order, _FACTOR_PANEL):
+        corner, width, left = matrix[panel, panel], span_length(panel), order - panel.stop
+        call_routine(f"{kind}potrf", b"U", width, corner, order, info)
+        if info[0] or not left:
+            break
+        below, rest = matrix[panel.stop :, panel], matrix[panel.stop :, panel.stop :]
+        solve = b"L", b"U", b"T", b"N", width, left, 1.0, corner, order, below, order
+        call_routine(f"{kind}trsm", *solve)
+        call_routine(f"{kind}syrk", b"U", b"T", left, width, -1.0, below, order, 1.0, rest, order)
     return not info[0]
 
 

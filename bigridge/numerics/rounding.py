@@ -6,6 +6,7 @@ errors that repeat from tile to tile, and those of rare rows, which a sample of 
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,16 @@ from bigridge.arrays import EPS, Floats
 
 N_PROBES = 4
 
+_SURE = 4  # standard errors
+_MARGIN = 1.25  # for the probes' noise, and since a tuned penalty moves with the errors too
 
+
+@lru_cache(4)
 def rounding_probes(order: int) -> Floats:
     """Ω, (order, N_PROBES): signs that are the same in every process, so that errors add."""
-    return np.random.default_rng(0).choice([-1.0, 1.0], (order, N_PROBES))
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (order, N_PROBES))
+    probes.flags.writeable = False
+    return probes
 
 
 def measured_error(errors: Floats) -> float:
@@ -30,7 +37,17 @@ def measured_error(errors: Floats) -> float:
     if not largest:
         return 0.0
     squares = np.mean((errors / largest) ** 2, axis=1)
-    return float(largest * math.sqrt(squares @ squares / squares.sum()))
+    return float(_MARGIN * largest * math.sqrt(squares @ squares / squares.sum()))
+
+
+def growth_of_errors(first: Floats, second: Floats, share: float) -> float:
+    """The relative error of a whole pass over that of a `share` of it, from that of its two halves.
+
+    Errors that are independent average out. Where columns have few distinct values they repeat.
+    """
+    alike = np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second) or 1)
+    repeating = alike if alike > _SURE / math.sqrt(first.size) else 0.0
+    return math.sqrt(repeating + (1 - repeating) * share)
 
 
 class Rounding(NamedTuple):

@@ -3,14 +3,12 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before it can be found
 from threadpoolctl import ThreadpoolController
-
-from bigridge.arrays import Item
 
 _VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"
 
@@ -65,11 +63,10 @@ blas_threads = _SharedLimit()
 """Runs a `with` block on this many BLAS threads."""
 
 
-def on_threads(work: Callable[[Item], object], items: Sequence[Item]) -> None:
-    """Do `work`, which releases the GIL, for each item, on the threads that this task has."""
-    if (count := min(blas_threads.count, len(items))) <= 1:
-        for item in items:
-            work(item)
+def share_out(work: Callable[[int, int], object]) -> None:
+    """Call `work(share, of)`, which releases the GIL, on each of the threads that this task has."""
+    if (count := blas_threads.count) == 1:
+        work(0, 1)
         return
     with ThreadPoolExecutor(count) as pool:
-        list(pool.map(work, items))
+        list(pool.map(work, range(count), [count] * count))

@@ -197,7 +197,10 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime) -> Plan:
             single = replace(options, chose_single=True)
             _, in_single = route.planned(dataset, single, local, for_pass)
             schedule = max(schedule, in_single, key=lambda each: each.peak)
-            notes.append("a look at part of X will decide between single and double precision")
+            if not route.packs(dataset.x):
+                notes.append("a trial on part of X will decide between single and double precision")
+    if note := route.packing_note(dataset.x):
+        notes.append(note)
     x, resources = dataset.x, schedule.resources
     (n, p), length = x.shape, schedule.block_length
     if schedule.rechunk:

@@ -1,7 +1,6 @@
 """Settle precision="auto": multiply in 32 bits where a trial says that the guard will hold.
 
-The trial is of the same lines whatever the budget or the shard, so all parts of a job agree. The
-pass then measures its own rounding, and the guard goes by that.
+The trial only saves a second pass. The pass measures its own rounding, and the guard goes by that.
 """
 
 import logging
@@ -10,15 +9,17 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 
-from bigridge.arrays import even_spans, spans
+import numpy as np
+
+from bigridge.arrays import TOLERANCE, Indices, even_spans
 from bigridge.blocks.dataset import Dataset
-from bigridge.blocks.source import Source
+from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.views import Selection
 from bigridge.engine.schedule import Schedule
 from bigridge.errors import BigridgeError
 from bigridge.routes.options import Options
 from bigridge.routes.regression import Regression
-from bigridge.routes.resolution import TOLERANCE
-from bigridge.routes.route import AnyRoute
+from bigridge.routes.route import AnyRoute, Trial
 
 LARGE_JOB_FLOPS = 5e10
 """A smaller product takes about a second of one core, which is not worth a trial."""
@@ -40,30 +41,39 @@ def may_choose_single(route: AnyRoute, dataset: Dataset, options: Options) -> bo
 
 
 def with_precision(
-    route: AnyRoute, regression: Regression, dataset: Dataset, schedule: Schedule
+    route: AnyRoute, regression: Regression, dataset: Dataset, schedule: Schedule, penalty: float
 ) -> Options:
-    """The options of the pass. `schedule` is that for double precision."""
+    """The options of the pass. `schedule` is that for double; `penalty` is as in `Trial`."""
     options = regression.options
     if not may_choose_single(route, dataset, options):
         return options
     single, error = replace(options, chose_single=True), math.inf
-    places = _places(dataset.x, route.axis, route.trial_length(dataset, options))
-    blocks = [part for at in places for part in spans(at.stop, schedule.block_length, at.start)]
+    if route.packs(dataset.x):  # its error is far below the guard's limit, whatever the LD
+        return single
+    lines = _trial_lines(dataset.x, route.axis, route.trial_length(dataset, options))
+    roles = dataset.roles() if route.axis == ROWS else {"x": dataset.x}
+    sample = replace(dataset, **{role: Selection(roles[role], route.axis, lines) for role in roles})
+    share = len(lines) / dataset.x.shape[route.axis]
+    trial = Trial(replace(regression, options=single), sample, schedule, share, penalty)
     # Whatever is wrong with these lines, it is for the pass to say so.
-    with suppress(BigridgeError), warnings.catch_warnings(action="ignore"):
-        error = route.foreseen_error(replace(regression, options=single), dataset, schedule, blocks)
+    with (
+        suppress(BigridgeError),
+        warnings.catch_warnings(action="ignore"),
+        regression.on_all_threads(),
+    ):
+        error = route.foreseen_error(trial)
     chosen = single if error <= TOLERANCE else options
     kind = "single" if chosen.single else "double"
     logger.info("Multiplying in %s precision: float32 may cost %.0e, relatively", kind, error)
     return chosen
 
 
-def _places(x: Source, axis: int, count: int) -> list[slice]:
-    """About `count` lines, in runs that are spread over X and start on chunks' edges."""
+def _trial_lines(x: Source, axis: int, count: int) -> Indices:
+    """About so many, in runs that are spread over X and start on chunks' edges."""
     length, chunk = x.shape[axis], x.chunks[axis]
     n_places = min(_MOST_PLACES, max(1, length // (_CHUNKS_FOR_A_PLACE * chunk)))
     run, places = math.ceil(count / n_places), []
     for stratum in even_spans(length, math.ceil(length / n_places)):
         start = max(stratum.start, (stratum.start + stratum.stop - run) // 2 // chunk * chunk)
-        places.append(slice(start, min(start + run, stratum.stop)))
-    return places
+        places.append(np.arange(start, min(start + run, stratum.stop)))
+    return np.concatenate(places)

@@ -10,7 +10,7 @@ from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import ROWS
 from bigridge.engine.budget import projected, projecting
 from bigridge.engine.checkpoint import Checkpoint
-from bigridge.engine.checkpoint_files import CheckpointFiles
+from bigridge.engine.checkpoint_files import CheckpointFiles, saved_identity
 from bigridge.engine.progress import phase
 from bigridge.engine.resources import Runtime, format_bytes
 from bigridge.engine.schedule import Schedule
@@ -27,6 +27,8 @@ from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Statistics
 from bigridge.routes.shards import GatheredShard, ShardLabel
 
+_PRECISION = "choice of precision"
+
 logger = logging.getLogger(__name__)
 
 
@@ -40,7 +42,8 @@ def reduce_inputs(
     """Gather and decompose. `axis` is as in `choose_route`; `penalty` as in `Route.decompose`."""
     if penalty == 0:  # least squares is held to more digits than float32 has
         options = options.in_double_if_auto()
-    first = _Pass(preflight(inputs, options, runtime, axis), runtime, axis, may_hurry=axis is None)
+    planned = preflight(inputs, options, runtime, axis)
+    first = _Pass(planned, runtime, axis, may_hurry=axis is None, penalty=penalty)
     gathered = first.gather()
     with phase("Decomposing"), projecting("Decomposing", first.solve_bytes, runtime.local()):
         reduction = gathered.decomposed(penalty, first.files)
@@ -73,6 +76,7 @@ class _Pass:
     """The first pass, once it has its workers and its final plan.
 
     With `may_hurry` its statistics need not be kept, so time alone can make it approximate.
+    `penalty` is as in `Route.decompose`.
     """
 
     def __init__(
@@ -82,6 +86,7 @@ class _Pass:
         axis: int | None,
         may_hurry: bool = False,
         given: AnyRoute | None = None,
+        penalty: float = math.inf,
     ) -> None:
         dataset, options, training = planned.dataset, planned.options, planned.training
         self.watch, self._folder = InputWatch(dataset.paths()), runtime.checkpoint
@@ -101,7 +106,13 @@ class _Pass:
         self.route, self._schedule = chosen_route
         if self.route.method != planned.route.method:  # the workers' room and speed are now known
             self.route.announce(options, planned.is_shard)
-        chosen = with_precision(self.route, self._regression, dataset, self._schedule)
+        # A job goes on as it began, though a trial on this processor might come out otherwise.
+        if (
+            begun := saved_identity(self._folder).get(_PRECISION) if self._folder else None
+        ) is None:
+            chosen = with_precision(self.route, self._regression, dataset, self._schedule, penalty)
+        else:
+            chosen = replace(options, chose_single=begun and options.precision == "auto")
         if chosen != options:
             with suppress(BigridgeError):  # float32 needs a matrix for its product
                 self.route, self._schedule = self.route.planned(
@@ -146,7 +157,7 @@ class _Pass:
         options, schedule = self._regression.options, self._schedule
         job = shard.job if shard else describe_job(self.dataset, options, self.route)
         part = (shard.index, shard.count) if shard else None
-        identity = job | {"shard": part, "choice of precision": options.single}
+        identity = job | {"shard": part, _PRECISION: options.single}
         if not self.route.is_mergeable:  # a run may go on for longer than was first allowed
             del identity["max_passes"], identity["tolerance"]
         self.files = CheckpointFiles(self._folder, identity, self.watch.verify)
@@ -165,3 +176,5 @@ def _log_plan(dataset: Dataset, route: AnyRoute, schedule: Schedule) -> None:
         f"{schedule.tasks} at a time {where}, in {format_bytes(peak)} of a "
         f"{format_bytes(resources.memory)} budget",
     )
+    if note := route.packing_note(dataset.x):
+        logger.info("%s", note.capitalize())

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -33,9 +33,6 @@ from bigridge.spectrum.choice import Penalty
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.spectrum import PerResponse
 
-LIKELY_PENALTY = 0.5
-"""What a trial of float32 assumes, as a multiple of the total variance: a heritability of 2/3."""
-
 # Square matrices alive at once: the statistics, the matrix, and the solver's copy and workspace.
 _SOLVE_MATRICES = {"gram": 5, "tsqr": 9}
 _TSQR_TILE_LENGTH = 1024
@@ -49,6 +46,22 @@ class Statistics(Recordable, Protocol):
 
     def append(self, other: Self) -> None:
         """Add that of further data, which comes after ours along the route's axis."""
+
+
+class Trial(NamedTuple):
+    """Some lines of X, to be multiplied in float32.
+
+    Attributes:
+        sample: Those lines.
+        share: Of all the lines.
+        penalty: The least that will be asked for; ∞ if it is to be tuned, or is not known.
+    """
+
+    regression: Regression
+    sample: Dataset
+    schedule: Schedule
+    share: float
+    penalty: float
 
 
 S = TypeVar("S", bound=Statistics)
@@ -95,6 +108,13 @@ class Route(ABC, Generic[S]):
     def packs(self, x: Source) -> bool:
         """Whether X is sure to be multiplied as packed calls. Other integers may turn out to be."""
         return self.form(x) == "packed" and bool(x.calls())
+
+    def packing_note(self, x: Source) -> str | None:
+        """For a plan and the log, if its pass reads X packed."""
+        if self.form(x) != "packed":
+            return None
+        what = "calls" if x.calls() else "blocks that hold only 0, 1 and 2"
+        return f"{what} are packed at 2 bits each, and multiplied by lookup tables"
 
     @abstractmethod
     def footprint(self, dataset: Dataset, options: Options) -> Footprint:
@@ -259,10 +279,8 @@ class Route(ABC, Generic[S]):
         """The lines that `foreseen_error` needs; 0 if float32 is not worth considering."""
         return 0
 
-    def foreseen_error(
-        self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
-    ) -> float:
-        """About what `rounding_error` will be, with float32 products, judged from these blocks."""
+    def foreseen_error(self, trial: Trial) -> float:
+        """About what `rounding_error` will be, if the whole pass is made as the trial is."""
         return math.inf
 
     def rounding_error(self, cohort: Cohort, posterior: Posterior, y_squares: PerResponse) -> float:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import SINGLE_EPS, Block, Floats
 from bigridge.numerics.cholesky import factor_shifted, squared_norm, symmetric_times
 from bigridge.numerics.lanczos import Lanczos, relative_residual
 from bigridge.routes.factored.solution import Solution
-from bigridge.routes.factored.system import System
+from bigridge.routes.factored.system import System, suits_single
 from bigridge.routes.resolution import Resolution
 from bigridge.spectrum.calibrated import CalibratedTraces
 from bigridge.spectrum.choice import Choice
@@ -26,6 +26,7 @@ _SOLVE_RESIDUAL = 1e-12
 _FORM_RESIDUAL, _TRACE_RESIDUAL = 1e-5, 1e-4  # a quadrature's error is the square of these
 _EIGENVALUE_RESIDUAL = 1e-7
 _CLEAR_OF_ZERO = 2e-4  # of the mean eigenvalue. Rows that nearly follow from others lie below
+_SINGLE_MARGIN = 100
 _PROBE_RISK = 0.03  # that one probe misses the least eigenvalue; all must, to mislead
 
 
@@ -81,7 +82,7 @@ def by_lanczos(
 
 
 def with_full_rank(
-    system: System, matrix: Floats, solution: Solution, removed: float
+    system: System, matrix: Block, solution: Solution, removed: float
 ) -> Solution | None:
     """Rows or columns that follow from others change the rank and the rows that count.
 
@@ -91,6 +92,10 @@ def with_full_rank(
     least = _least_allowed(system, traces.moments, traces.nodes, removed)
     if resolution.smallest > least:
         return solution
+    # A factor's rounding goes with the root mean square of the eigenvalues.
+    typical = math.sqrt(traces.moments[2] / traces.moments[0])
+    if _SINGLE_MARGIN * SINGLE_EPS * typical < least and suits_single(typical):
+        matrix = matrix.reshape(-1).view("f4")[: matrix.size].reshape(matrix.shape)
     system.write(matrix, solution.lift)
     if not factor_shifted(matrix, -least):
         return None

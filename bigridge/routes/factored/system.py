@@ -21,6 +21,11 @@ LARGE_ORDER = 1500
 """From here up an eigensolve costs enough, in time and in memory, to be worth avoiding."""
 
 
+def suits_single(size: float) -> bool:
+    """Whether float32 has the range to factor a matrix whose eigenvalues are of this size."""
+    return 1e-20 < size < 1e30
+
+
 @dataclass(frozen=True)
 class System(ABC):
     """M is X̃ᵀX̃ or X̃X̃ᵀ, whichever the route gathered. The statistics behind it stay as they are.

@@ -1,14 +1,14 @@
 """The tall route: its memory, and the way from its pass to its basis."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
-from bigridge.arrays import TOLERANCE, Floats, Indices, Record
+from bigridge.arrays import TOLERANCE, Floats, Indices, Record, even_spans, reciprocal, spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.frame import Frame
@@ -18,6 +18,7 @@ from bigridge.design.tsqr import QrMoments
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes, with_tiles
 from bigridge.errors import BigridgeError
 from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes
+from bigridge.numerics.rounding import growth_of_errors
 from bigridge.numerics.scaling import column_sizes
 from bigridge.routes.basis import Basis
 from bigridge.routes.cohort import Cohort
@@ -25,7 +26,7 @@ from bigridge.routes.factored.deferred import diagonalised
 from bigridge.routes.options import Options
 from bigridge.routes.patterns import patterns_at_hand
 from bigridge.routes.regression import Regression
-from bigridge.routes.route import Route
+from bigridge.routes.route import Route, Trial
 from bigridge.routes.tall.basis import TallBasis
 from bigridge.routes.tall.decomposition import TallSystem, basis_from_root, stretch_of
 from bigridge.routes.tall.sharing import LEAST_SHARING
@@ -39,7 +40,7 @@ _MOST_BATCH_TILES = 8  # so that what each cohort lacks of a batch makes a deep 
 _BATCH_VALUE_BYTES = 24  # a response that waits, its copy while it is joined or centred, and masks
 _VALUE_BYTES = 64  # a response or a covariate beside a sparse or a packed row, centred and weighted
 _GAP_CELL_BYTES = 48  # of a piece whose rows have gaps: its values and its gaps, and their copies
-_LEAST_SAMPLE = 2048
+_LEAST_SAMPLE = 4096
 _SAMPLE_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
 _SAMPLE_SHARE = 1 / 8
 
@@ -150,24 +151,31 @@ class TallRoute(Route[TallStatistics]):
             else length
         )
 
-    def foreseen_error(
-        self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
-    ) -> float:
-        """That of least squares on the sample, which bounds it at any penalty on more rows."""
-        statistics = self.job(regression, dataset, schedule)(blocks)
+    def foreseen_error(self, trial: Trial) -> float:
+        """From least squares on the sample, which is as badly conditioned as any fit."""
+        regression, sample, schedule, share, _ = trial
+        job, length = self.job(regression, sample, schedule), sample.x.shape[ROWS]
+        statistics, rest = (
+            job(spans(half.stop, schedule.block_length, half.start))
+            for half in even_spans(length, math.ceil(length / 2))
+        )
+        growth = growth_of_errors(*map(_relative_errors, (statistics, rest)), share)
+        statistics.absorb(rest)
         if statistics.partial:
             # Every cohort has the complete rows. If they are enough, that spares its eigensolve.
             with suppress(BigridgeError):  # they may be too few
-                error = self._sample_error(regression, TallStatistics(statistics.complete))
-                if error <= TOLERANCE:
+                complete = TallStatistics(statistics.complete)
+                if (error := self._sample_error(regression, complete, growth)) <= TOLERANCE:
                     return error
-        return self._sample_error(regression, statistics)
+        return self._sample_error(regression, statistics, growth)
 
-    def _sample_error(self, regression: Regression, statistics: TallStatistics) -> float:
+    def _sample_error(
+        self, regression: Regression, statistics: TallStatistics, growth: float
+    ) -> float:
         """The worst of the cohorts', or the first that is too much."""
         worst = 0.0
         for basis in diagonalised(self.systems(regression, statistics), regression.runtime.local()):
-            if (worst := max(_least_squares_error(basis.cohort), worst)) > TOLERANCE:
+            if (worst := max(growth * _least_squares_error(basis.cohort), worst)) > TOLERANCE:
                 break
         return worst
 
@@ -232,10 +240,19 @@ def affordable_stretch(regression: Regression, frame: Frame, variance: Floats) -
     return stretch_of((sizes * frame.multiplier * np.sqrt(frame.weight))[frame.varying])
 
 
+def _relative_errors(statistics: TallStatistics) -> Floats:
+    """Those of the first cohort's products, as shares of the columns' sums of squares."""
+    moments = cast(GramMoments, next(statistics.cohorts())[1])
+    return cast(Floats, moments.errors) * reciprocal(moments.scatter.diagonal())[:, None]
+
+
 def _least_squares_error(cohort: Cohort) -> float:
     """Relative, of the coefficients or of any response's σ²."""
     resolution = cohort.resolution
     if resolution.deficient or not (cohort.rank and cohort.rho.all()):
         return math.inf
     of_sigma2 = resolution.floor * (cohort.z**2 @ (1 / cohort.eigenvalues) / cohort.rho).max()
-    return max(resolution.solve_error(0.0), float(of_sigma2))
+    # Chance lowers a sample's least eigenvalue: by the square of this if the spectrum is flat
+    # (Marchenko and Pastur 1967), and by about this if it falls as 1/k.
+    by_chance = 1 - math.sqrt(cohort.rank / cohort.frame.n_rows)
+    return max(by_chance * resolution.solve_error(0.0), float(of_sigma2))

@@ -12,13 +12,13 @@ from bigridge.engine.budget import reserving
 from bigridge.engine.schedule import Footprint
 from bigridge.numerics.cholesky import inverse_forms, invert_factor
 from bigridge.routes.factored.basis import SOLVE_TILE_LENGTH, FactoredBasis
+from bigridge.routes.factored.system import suits_single
 from bigridge.routes.regression import Regression
 from bigridge.routes.rows import GLANCE_ROWS, LeftOut, RowSums
 from bigridge.routes.wide.basis import WideBasis
 from bigridge.spectrum.posterior import Posterior
 
 _ROWS_AT_ONCE = 256
-_SINGLE_RANGE = 1e-20, 1e30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +32,7 @@ class WideFactoredBasis(FactoredBasis, WideBasis):
         (posterior,), p = posteriors, len(self.cohort.frame.multiplier)
         penalty = posterior.choice.penalty
         size = penalty + self.solution.traces.nodes.max()
-        in_single = self.system.eps > EPS and _SINGLE_RANGE[0] < size < _SINGLE_RANGE[1]
+        in_single = self.system.eps > EPS and suits_single(size)
         factor = self.system.factor(regression, penalty, np.float32 if in_single else float)
         with regression.on_all_threads():
             invert_factor(factor)

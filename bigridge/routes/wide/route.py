@@ -1,11 +1,13 @@
 """The wide route: its memory, and the way from its pass to its basis."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar
 
-from bigridge.arrays import Record, span_length
+import numpy as np
+
+from bigridge.arrays import Floats, Record, spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS, Source
@@ -24,7 +26,7 @@ from bigridge.routes.basis import Basis
 from bigridge.routes.factored.system import System
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
-from bigridge.routes.route import LIKELY_PENALTY, Route
+from bigridge.routes.route import Route, Trial
 from bigridge.routes.wide.basis import WideBasis
 from bigridge.routes.wide.decomposition import WideSystem, basis_from_root
 from bigridge.routes.wide.held import cohorts_of, held_columns
@@ -32,7 +34,7 @@ from bigridge.routes.wide.job import WideJob
 from bigridge.routes.wide.sharing import kernel_for, may_share, shared_rows
 from bigridge.routes.wide.statistics import WideStatistics
 
-_TRIAL_LENGTH = 1024
+_TRIAL_LENGTH, _BULK_ROWS = 1024, 256
 
 
 class WideRoute(Route[WideStatistics]):
@@ -143,17 +145,14 @@ class WideRoute(Route[WideStatistics]):
         is_exact = x.holds_integers and not options.standardize and self.form(x) == "dense"
         return 0 if is_exact else min(_TRIAL_LENGTH, x.shape[COLUMNS] // 10)
 
-    def foreseen_error(
-        self, regression: Regression, dataset: Dataset, schedule: Schedule, blocks: Sequence[slice]
-    ) -> float:
-        """The rounding of other columns is independent, and the penalty a share of the mean e."""
-        if self.packs(dataset.x):  # whose error does not depend on the spectrum
-            return 0.0
-        statistics = self.job(regression, dataset, schedule)(blocks)
+    def foreseen_error(self, trial: Trial) -> float:
+        """Each column has a scale of its own, so their errors are independent, and average out."""
+        regression, sample, schedule, share, penalty = trial
+        blocks = spans(sample.x.shape[COLUMNS], schedule.block_length)
+        statistics = self.job(regression, sample, schedule)(blocks)
         pairs = zip(statistics.errors or (), statistics.kernels, strict=True)
-        errors = [measured_error(each) / (kernel.diagonal().mean() or 1) for each, kernel in pairs]
-        share = sum(map(span_length, blocks)) / dataset.x.shape[COLUMNS]
-        return max(errors) * math.sqrt(share) / LIKELY_PENALTY
+        errors = (measured_error(each) / _least(kernel, share * penalty) for each, kernel in pairs)
+        return max(errors) * math.sqrt(share)
 
     @property
     def _kernel(self) -> Method | None:
@@ -178,6 +177,13 @@ class WideRoute(Route[WideStatistics]):
         """What is kept for each column: moments, the frame, coefficients, a name."""
         numbers = 2 * (5 + dataset.n_covariates) * self.cohorts + 2 * dataset.y.shape[COLUMNS]
         return 8 * dataset.x.shape[COLUMNS] * numbers + _name_bytes(dataset.x)
+
+
+def _least(kernel: Floats, penalty: float) -> float:
+    """About the least of e + λ. A tuned penalty is the mean e at a heritability of a half."""
+    some = slice(None, None, math.ceil(len(kernel) / _BULK_ROWS))
+    bulk = np.median(np.linalg.eigvalsh(kernel[some, some])) if penalty < math.inf else 0.0
+    return float(min(kernel.diagonal().mean(), penalty + max(0, bulk) / 2)) or 1.0
 
 
 def _name_bytes(x: Source) -> int:
