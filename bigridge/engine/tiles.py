@@ -50,6 +50,11 @@ def dense_form(x: Source, n_vectors: int | None = None) -> Form:
     return "packed" if may_be_calls and work >= PACKED_WORK else "dense"
 
 
+def is_sure_to_pack(x: Source, form: Form) -> bool:
+    """Whether X is read packed, and is known to be calls. Other integers may turn out to be."""
+    return form == "packed" and bool(x.calls())
+
+
 def read_tile(x: Source, rows: slice, columns: slice, form: Form) -> Tile:
     """The slices must be bounded. Integers other than 0, 1 and 2 stay dense in any `form`."""
     if form == "sparse":

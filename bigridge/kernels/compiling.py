@@ -49,7 +49,8 @@ def _kernel(function: FunctionType, types: tuple[object, ...]) -> Callable[..., 
     # other processors could then load each other's code, so each version has a name of its own.
     # Nor does it notice a change to what a kernel calls in another file.
     processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    version = types, processor, [path.read_bytes() for path in _HELPERS]
+    target = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    version = types, processor, target, [path.read_bytes() for path in _HELPERS]
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ += "_" + hashlib.sha256(repr(version).encode()).hexdigest()[:16]
     options = {"nogil": True, "error_model": "numpy"}

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, span_length, spans
-from bigridge.blocks.source import MISSING_CALL
+from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
+from bigridge.blocks.source import MISSING_CALL, oriented
 from bigridge.kernels.tile import PIECE_CELLS, CentredTile, Positions, Scatter, Tile
 from bigridge.numerics.blas import (
     add_gram,
@@ -27,6 +27,8 @@ from bigridge.strides import is_column_major, take
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
+
+_Window: TypeAlias = tuple[slice, slice]
 
 _LEAST_DEPTH = 256  # a shallower product is bound by memory
 _MOST_SWEEPS = 6
@@ -162,17 +164,30 @@ class CentredDense(CentredTile):
             np.multiply(piece, scales[columns], out=values[rows, columns], casting="same_kind")
         return values
 
-    def add_row_gram(self, total: Floats, root: Floats, scales: Floats, single: bool) -> None:
+    def add_row_gram(self, total: Floats, root: Floats, scales: Floats) -> None:
         if self.gaps is None and (root == 1).all() and np.isin(scales, (0, 1)).all():
             whole = CentredDense(self.values, None, np.round(self.centre), self.in_gaps)
             if whole._add_integers(total, scales, axis=1):
                 return
-        if single:
-            product = single_gram(self.scaled(root, scales, "f4").T)
-            if _is_in_range(product.diagonal()).all():
-                add_lower(total, product)
-                return
         add_gram(total, self.scaled(root, scales).T)
+
+    def add_rounded_row_gram(
+        self, total: Floats, root: Floats, scales: Floats, probes: Floats
+    ) -> Floats:
+        rounded, images = np.empty_like(self.values, "f4"), np.zeros(probes.shape)
+        for _, columns, piece in self._pieces(float, self._whole_lines(1, PIECE_CELLS)):
+            if (root != 1).any():
+                piece *= root[:, None]
+            rounded[:, columns] = np.multiply(piece, scales[columns], out=piece)
+            add_product(along := np.zeros((piece.shape[1], probes.shape[1])), piece.T, probes)
+            add_product(images, piece, along)
+        product = single_gram(rounded.T)
+        del rounded
+        if _is_in_range(product.diagonal()).all():
+            add_lower(total, product)
+        else:
+            self.add_row_gram(total, root, scales)
+        return images
 
     def add_column_gram(
         self, total: Floats, weights: Floats, vectors: Floats, single: bool
@@ -186,7 +201,8 @@ class CentredDense(CentredTile):
                 add_lower(total, product)
                 return self._measured(product, weights, vectors)
         products = np.zeros((len(ones), vectors.shape[1]))
-        for rows, piece in self._row_pieces(max(PIECE_CELLS, _LEAST_DEPTH * len(ones))):
+        cells = max(PIECE_CELLS, _LEAST_DEPTH * len(ones))
+        for rows, _, piece in self._pieces(float, self._whole_lines(0, cells)):
             _add_product(products, piece.T, vectors[rows])
             if (root[rows] != 1).any():
                 piece *= root[rows, None]
@@ -198,7 +214,7 @@ class CentredDense(CentredTile):
         norms, k = np.sqrt(product.diagonal().astype(float))[:, None], vectors.shape[1]
         probes = rounding_probes(len(norms)) * reciprocal(norms)
         across, sums = np.ascontiguousarray(probes.T), np.zeros((k + N_PROBES, len(norms)))
-        for rows, piece in self._row_pieces(2 * PIECE_CELLS):
+        for rows, _, piece in self._pieces(float, self._whole_lines(0, 2 * PIECE_CELLS)):
             left = np.vstack([vectors[rows].T, _times(across, piece.T) * weights[rows]])
             sums += _times(np.ascontiguousarray(left), piece)
         return Scatter(sums[:k].T, (symmetric_times(product, probes) - sums[k:].T) * norms)
@@ -223,23 +239,23 @@ class CentredDense(CentredTile):
             is_zero = np.where(self.gaps[:, columns], self.in_gaps[columns] == 0, is_zero)
         return bool(is_zero.all())
 
-    def _pieces(self, dtype: DTypeLike) -> Iterator[tuple[slice, slice, Block]]:
+    def _pieces(
+        self, dtype: DTypeLike, windows: list[_Window] | None = None
+    ) -> Iterator[tuple[slice, slice, Block]]:
         """Yield each window and its values, all in one buffer."""
-        if windows := self._windows():
+        if windows := windows or self._windows():
             buffer = np.empty_like(self.values[windows[0]], dtype)
         for rows, columns in windows:
             n, b = self.values[rows, columns].shape
             yield rows, columns, self._write(buffer[:n, :b], rows, columns)
 
-    def _row_pieces(self, cells: int) -> Iterator[tuple[slice, Floats]]:
-        """Yield runs of whole rows in float64, of up to so many `cells` and all in one buffer."""
-        n, b = self.values.shape
-        length = max(1, cells // max(1, b))
-        buffer = np.empty_like(self.values[:length], float)
-        for rows in even_spans(n, length):
-            yield rows, self._write(buffer[: span_length(rows)], rows, slice(None))
+    def _whole_lines(self, axis: int, cells: int) -> list[_Window]:
+        """Runs of whole rows (axis 0) or whole columns (axis 1), of up to so many `cells`."""
+        length, breadth = oriented(axis, *self.values.shape)
+        runs = even_spans(length, max(1, cells // max(1, breadth)))
+        return [oriented(axis, run, slice(None)) for run in runs]
 
-    def _windows(self) -> list[tuple[slice, slice]]:
+    def _windows(self) -> list[_Window]:
         """Rectangles that stay in cache, as long as they can be the way that the values lie."""
         by_columns = is_column_major(self.values)
         across, along = self.values.T.shape if by_columns else self.values.shape

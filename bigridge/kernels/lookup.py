@@ -23,8 +23,9 @@ from bigridge.kernels.vectors import (
 )
 
 SUMMED_WORDS = 16
-"""So many words' terms are summed in the tables' own type, before they are added in float64."""
+"""So many words' integers are summed in int32. More would need a coarser unit."""
 
+_SUMMED_FLOATS = 64  # words, which then round no worse than BLAS's sums do
 _TABLES = 8  # a word's bytes, all applied between one load and one store of the sums
 _STRIDE = 257  # between tables, so that their commonest entries fall in different sets of the cache
 _MOST_PLACES = 8192  # whose sums stay in cache beside the tables
@@ -46,6 +47,28 @@ def _add_terms(words: Block, terms: Block, pairs: Block, tables: Block, sums: Bl
                 set_sum(tables, lanes * entry, pairs, lanes * low, lanes * (16 + high))
     for place in range(len(words)):
         add_entries(sums, tables, _STRIDE, words, place)
+
+
+@register_jitable
+def _gather(panel: Block, root: Floats, lines: Block) -> None:
+    """Fill `lines` with a vector for each row of diag(root) · `panel`, and then with zeros."""
+    lanes = lanes_of(lines)
+    lines[:] = 0
+    for line in range(len(panel)):
+        for lane in range(panel.shape[1]):
+            lines[np.uint64(lanes * line + lane)] = root[line] * panel[line, lane]
+
+
+@register_jitable
+def _set_terms(terms: Block, lines: Block, meanings: Block) -> None:
+    """Multiply each of the first 32 lines by its four `meanings`."""
+    lanes = lanes_of(terms)
+    terms[:] = 0
+    for line in range(min(32, len(meanings))):
+        for code in range(4):
+            add_multiple(
+                terms, lanes * (4 * line + code), lines, lanes * line, meanings[line, code]
+            )
 
 
 @compiled
@@ -70,30 +93,26 @@ def add_product(
     """
     (n_lines, k), n_places, lanes = strided.shape, words.shape[1], lanes_of(meanings)
     terms, pairs = zero_vectors(128, meanings), zero_vectors(32, meanings)
-    tables, lines = zero_vectors(_TABLES * _STRIDE, meanings), zero_vectors(32, meanings)
     n_words, n_runs = (n_lines + 31) // 32, (n_places + _MOST_PLACES - 1) // _MOST_PLACES
+    tables = zero_vectors(_TABLES * _STRIDE, meanings)
+    lines = zero_vectors(32 * min(n_words, _SUMMED_FLOATS), meanings)
     sums = zero_vectors(min(n_places, _MOST_PLACES), meanings)
     for run in range(n_runs):
         start, stop = n_places * run // n_runs, n_places * (run + 1) // n_runs
-        for first in range(0, n_words, SUMMED_WORDS):
-            last = min(first + SUMMED_WORDS, n_words)
-            cells, edges = list_gaps(gaps[first:last], start, stop)
+        for first in range(0, n_words, _SUMMED_FLOATS):
+            count = min(_SUMMED_FLOATS, n_words - first)
+            cells, edges = list_gaps(gaps[first : first + count], start, stop)
+            rows = slice(32 * first, 32 * (first + count))
             for panel in range(share * lanes, k, of * lanes):
-                for index in range(first, last):
-                    lines[:], terms[:] = 0, 0
-                    for line in range(min(32, n_lines - 32 * index)):
-                        row = 32 * index + line
-                        for lane in range(min(lanes, k - panel)):
-                            lines[lanes * line + lane] = root[row] * strided[row, panel + lane]
-                        for code in range(4):
-                            term = lanes * (4 * line + code)
-                            add_multiple(terms, term, lines, lanes * line, meanings[row, code])
-                    _add_terms(words[index, start:stop], terms, pairs, tables, sums)
-                    if len(gaps):
-                        for cell in cells[edges[index - first] : edges[index - first + 1]]:
-                            place, line = cell >> 5, cell & 31
-                            factor = in_gaps[start + place]
-                            add_multiple(sums, lanes * place, lines, lanes * line, factor)
+                _gather(strided[rows, panel : panel + lanes], root[rows], lines)
+                for index in range(count):
+                    _set_terms(terms, lines[32 * lanes * index :], meanings[32 * (first + index) :])
+                    _add_terms(words[first + index, start:stop], terms, pairs, tables, sums)
+                    for cell in cells[edges[index] : edges[index + 1]] if len(gaps) else cells:
+                        place, line = cell >> 5, 32 * index + (cell & 31)
+                        add_multiple(
+                            sums, lanes * place, lines, lanes * line, in_gaps[start + place]
+                        )
                 for place in range(stop - start):
                     cell = (start + place) * totals.shape[1] + panel
                     add_multiple(totals, cell, sums, lanes * place, 1.0)

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bigridge.arrays import Block, Floats, Indices, reciprocal, round_up, spans
+from bigridge.arrays import Block, Floats, Indices, round_up, spans
 from bigridge.blocks.source import PackedCalls
 from bigridge.kernels import bits, lookup
 from bigridge.kernels.bits import CALLS_IN_WORD, COUNTS, OFFSETS
@@ -124,28 +124,31 @@ class CentredPacked(CentredTile):
         bits.unpack(self.tile.words, _own(self._meanings().T, float), values)
         return values
 
-    def add_row_gram(self, total: Floats, root: Floats, scales: Floats, single: bool) -> None:
-        """With `single` each term is rounded to an integer, and they are summed exactly in int32.
+    def add_row_gram(self, total: Floats, root: Floats, scales: Floats) -> None:
+        turned, values = self.tile.turned(), self._padded_values(scales)
+        products, units = values[:, :, None] * values[:, None, :], np.ones(len(turned))
+        share_out(partial(lookup.add_gram, turned, products, units, _own(root, float), total))
+
+    def add_rounded_row_gram(
+        self, total: Floats, root: Floats, scales: Floats, probes: Floats
+    ) -> Floats:
+        """Each term is rounded to a multiple of a unit, and those are summed exactly in int32.
 
         Unlike that of float32, this error does not grow with the largest eigenvalue.
         """
-        turned = self.tile.turned()
-        values = np.zeros((CALLS_IN_WORD * len(turned), 4))
-        values[: len(scales)] = self._meanings() * scales[:, None]
-        products: Block = values[:, :, None] * values[:, None, :]
-        runs = spans(len(turned), lookup.SUMMED_WORDS)
-        units = np.ones(len(runs))
-        if single:
+        turned, values = self.tile.turned(), self._padded_values(scales)
+        products, units = values[:, :, None] * values[:, None, :], []
+        for lines in spans(len(values), _SUMMED_LINES):
             # By Cauchy-Schwarz no sum exceeds the largest on the diagonal. So they all fit in the
             # end, and it does no harm if some wrap round on the way.
-            for index, squares in enumerate(
-                np.split(values**2, [32 * run.stop for run in runs])[:-1]
-            ):
-                diagonal = _product(turned[runs[index]], squares, np.ones((len(squares), 1)), False)
-                units[index] = diagonal.max() / _LARGEST_SUM
-            products *= reciprocal(units).repeat(_SUMMED_LINES)[: len(products), None, None]
-            products = np.rint(products).clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.int32)
-        share_out(partial(lookup.add_gram, turned, products, units, _own(root, float), total))
+            words, squares = turned[lines.start // CALLS_IN_WORD :], values[lines] ** 2
+            diagonal = _product(words, squares, np.ones((len(squares), 1)), single=False)
+            units.append(diagonal.max() / _LARGEST_SUM or 1.0)
+            products[lines] /= units[-1]
+        multiples = np.rint(products).clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.int32)
+        operands = turned, multiples, np.array(units), _own(root, float), total
+        share_out(partial(lookup.add_gram, *operands))
+        return self._row_gram_times(root, scales, probes)
 
     def add_column_gram(
         self, total: Floats, weights: Floats, vectors: Floats, single: bool
@@ -173,6 +176,12 @@ class CentredPacked(CentredTile):
     def _meanings(self) -> Floats:
         """The value of D for each column and code, (b, 4)."""
         return np.where(np.isnan(COUNTS), self.fill[:, None], COUNTS) - self.centre[:, None]
+
+    def _padded_values(self, scales: Floats) -> Floats:
+        """`_meanings` times the `scales`, and zeros for the rest of the last word's columns."""
+        return np.pad(
+            self._meanings() * scales[:, None], [(0, -len(scales) % CALLS_IN_WORD), (0, 0)]
+        )
 
     def _columns(self, span: slice) -> CentredPacked:
         return CentredPacked(self.tile.columns(span), self.centre[span], self.fill[span])
@@ -205,7 +214,7 @@ class _Offsets:
         products = _product(self.words, OFFSETS, vectors, single, root, gaps)
         products *= self.sign[:, None]
         if self.shift.any():
-            add_outer(products, self.shift, np.einsum("i,ij->j", root, vectors))
+            add_outer(products, self.shift, root @ vectors)
         return products
 
     def squares(self, weights: Floats) -> Floats:

@@ -123,7 +123,7 @@ class CentredSparse(CentredTile):
     def to_array(self) -> Floats:
         return self.entries.toarray() - self.centre
 
-    def add_row_gram(self, total: Floats, root: Floats, scales: Floats, single: bool) -> None:
+    def add_row_gram(self, total: Floats, root: Floats, scales: Floats) -> None:
         entries = self.centred_first(_is_mostly_entries(self.entries, root**2)).entries
         _add_gram(total, _scaled(entries, root[:, None], scales).T)
 

@@ -132,7 +132,7 @@ class CentredTile(ABC):
         """A new array (n, b)."""
 
     @abstractmethod
-    def add_row_gram(self, total: Floats, root: Floats, scales: Floats, single: bool) -> None:
+    def add_row_gram(self, total: Floats, root: Floats, scales: Floats) -> None:
         """Add ZZᵀ to the lower triangle of `total`, for Z = diag(root) D diag(scales).
 
         A column whose centre is not 0 may be shifted by a constant, for an intercept to take up.
@@ -143,6 +143,13 @@ class CentredTile(ABC):
         self, total: Floats, weights: Floats, vectors: Floats, single: bool
     ) -> Scatter:
         """Add DᵀWD to the lower triangle of `total`, and multiply `vectors` (n, k) by Dᵀ."""
+
+    def add_rounded_row_gram(
+        self, total: Floats, root: Floats, scales: Floats, probes: Floats
+    ) -> Floats:
+        """`add_row_gram` in 32 bits, if this storage has a way. Return the exact ZZᵀ · `probes`."""
+        self.add_row_gram(total, root, scales)
+        return self._row_gram_times(root, scales, probes)
 
     def scaled(self, root: Floats, scales: Floats, dtype: DTypeLike = float) -> Block:
         """Z = diag(root) D diag(scales), as a new array."""
@@ -156,6 +163,10 @@ class CentredTile(ABC):
     ) -> Iterator[tuple[slice, Block]]:
         """Yield consecutive rows of LZ, for a lower triangular L, and in its precision."""
         yield slice(0, len(lower)), lower_times(lower, self.scaled(root, scales, lower.dtype))
+
+    def _row_gram_times(self, root: Floats, scales: Floats, vectors: Floats) -> Floats:
+        images = self.rmatmat(root[:, None] * vectors) * scales[:, None] ** 2
+        return root[:, None] * self.matmat(images)
 
 
 def heaviest_values(values: Floats, weights: Floats) -> Floats:

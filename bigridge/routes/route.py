@@ -18,7 +18,7 @@ from bigridge.engine.executor import Job
 from bigridge.engine.ledger import Recordable
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import Footprint, Form, Schedule, leanest_peak, schedule_pass
-from bigridge.engine.tiles import gram_form
+from bigridge.engine.tiles import gram_form, is_sure_to_pack
 from bigridge.kernels.tile import LONG_TILE_LENGTH
 from bigridge.routes import timing
 from bigridge.routes.basis import Basis
@@ -106,8 +106,7 @@ class Route(ABC, Generic[S]):
         return gram_form(x) if self.method == "gram" else "dense"
 
     def packs(self, x: Source) -> bool:
-        """Whether X is sure to be multiplied as packed calls. Other integers may turn out to be."""
-        return self.form(x) == "packed" and bool(x.calls())
+        return is_sure_to_pack(x, self.form(x))
 
     def packing_note(self, x: Source) -> str | None:
         """For a plan and the log, if its pass reads X packed."""

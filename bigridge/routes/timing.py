@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from bigridge.blocks.source import Source
 from bigridge.engine.resources import Resources
-from bigridge.engine.tiles import gram_form
+from bigridge.engine.tiles import gram_form, is_sure_to_pack
 from bigridge.routes.factored.system import LARGE_ORDER
 
 _FLOPS = 30e9
 _DECODED_BYTES, _STREAMED_BYTES = 600e6, 4e9
 _SPARSE_GRAM_TERM = 15e-9
 _DENSE_CELL, _DENSE_TERM = 1e-9, 0.1e-9  # of a product: for each cell, and for each vector too
+_PACKED_GRAM_SPEED_UP, _PACKED_PRODUCT_SPEED_UP = 6, 4
 _SPARSE_TERM = 7e-9
 _RECURRENCE_TERM = 60e-9
 _LANCZOS_SWEEPS = 100
@@ -32,6 +33,8 @@ class CoreSeconds(NamedTuple):
 
 def reading(x: Source) -> float:
     size = x.sparse_bytes(*x.shape) if x.is_sparse else math.prod(x.shape) * x.dtype.itemsize
+    if (calls := x.calls()) and calls.is_packed:
+        return math.prod(x.shape) / _STREAMED_BYTES / 2
     return size / (_STREAMED_BYTES if x.is_at_hand or x.calls() else _DECODED_BYTES)
 
 
@@ -42,7 +45,7 @@ def gram(x: Source, order: int, method: str) -> float:
         return 3 * terms / _FLOPS
     if gram_form(x) == "sparse":
         return terms * x.density**2 * _SPARSE_GRAM_TERM
-    return terms / _FLOPS
+    return terms / _FLOPS / (_PACKED_GRAM_SPEED_UP if _packs(x) else 1)
 
 
 def solve(order: int, method: str) -> float:
@@ -57,9 +60,15 @@ def products(x: Source, count: int) -> float:
     cells = math.prod(x.shape)
     if x.is_sparse:
         return (cells * x.density + sum(x.shape)) * count * _SPARSE_TERM
-    return cells * (_DENSE_CELL + count * _DENSE_TERM)
+    return (
+        cells * (_DENSE_CELL + count * _DENSE_TERM) / (_PACKED_PRODUCT_SPEED_UP if _packs(x) else 1)
+    )
 
 
 def recurrences(order: int, count: int) -> float:
     """For what is done with those vectors between two passes."""
     return order * count * _RECURRENCE_TERM
+
+
+def _packs(x: Source) -> bool:
+    return is_sure_to_pack(x, gram_form(x))

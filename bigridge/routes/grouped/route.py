@@ -19,7 +19,7 @@ from bigridge.routes.regression import Regression
 from bigridge.routes.route import AnyRoute, Route, S
 from bigridge.routes.tall.route import TallRoute
 from bigridge.routes.tall.statistics import TallStatistics
-from bigridge.routes.wide.job import ExactImages, WideJob
+from bigridge.routes.wide.job import RoundedSum, WideJob
 from bigridge.routes.wide.route import WideRoute
 from bigridge.routes.wide.rows import CohortRows
 from bigridge.routes.wide.statistics import WideStatistics, XMoments
@@ -133,11 +133,11 @@ class _GroupedJob(WideJob):
         tile: Tile,
         moments: XMoments,
         rows: CohortRows,
-        images: ExactImages | None,
+        rounded: RoundedSum | None,
     ) -> None:
         groups = self.groups[moments.positions]
         for group in np.unique(groups).tolist():
             own = np.flatnonzero(groups == group)
             part = tile if len(own) == len(groups) else tile.columns(own)
             its_moments = XMoments._make(each[..., own] for each in moments)
-            super()._add(unstacked(kernel)[group], part, its_moments, rows, images)
+            super()._add(unstacked(kernel)[group], part, its_moments, rows, rounded)

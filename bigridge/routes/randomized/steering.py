@@ -22,6 +22,7 @@ _LEAST_STEPS = 3  # of a round of probes
 _FIRST_RESTART = 4
 _NOISE_SHARE, _BIAS_SHARE = 0.6, 0.2  # of the error that the coefficients are allowed
 _WORTHWHILE_DEFLATION = 4  # in the condition number, which halves the steps
+_SPARE_PROBES, _WORTHWHILE_GROWTH = 1.25, 1.5  # as multiples of those needed, and of those in use
 _EXPLORING_SHARE, _EXPLORING_ERROR = 1 / 3, 0.1
 _LOW_QUANTILE = 0.02
 _SINGLE_SHARE = 0.02  # of the tolerance
@@ -141,8 +142,9 @@ def _restart(
     is_lacking = noise > 1 or any(each.probing for each in needs)
     if is_lacking and old >= _WORTHWHILE_DEFLATION * new:  # which takes noise away too
         return probes.count, deflation
-    if noise > 1 and most_probes >= 1.5 * probes.count:
-        return min(most_probes, math.ceil(2 * probes.count * min(noise, 100) ** 2)), deflation
+    enough = min(most_probes, math.ceil(_SPARE_PROBES * probes.count * min(noise, 100) ** 2))
+    if enough >= _WORTHWHILE_GROWTH * probes.count:
+        return enough, deflation
     return (probes.count, deflation) if any(each.is_leaky for each in needs) else None
 
 

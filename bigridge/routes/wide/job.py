@@ -7,11 +7,10 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats
 from bigridge.blocks.source import COLUMNS, Source
-from bigridge.design.design import Lines
 from bigridge.engine.schedule import Form
 from bigridge.engine.tiles import checked_gaps, tiles_along
 from bigridge.kernels.moments import ColumnSums, column_sums, subset_sums
-from bigridge.kernels.tile import Tile
+from bigridge.kernels.tile import CentredTile, Tile
 from bigridge.numerics.cholesky import symmetric_times
 from bigridge.numerics.rounding import rounding_probes
 from bigridge.numerics.scaling import check_range, multipliers
@@ -20,17 +19,17 @@ from bigridge.routes.wide.rows import CohortRows, SharedRows
 from bigridge.routes.wide.statistics import WideStatistics, XMoments, add_columns
 
 
-class ExactImages:
-    """One kernel's product with the probes of `numerics.rounding`, summed in float64."""
+class RoundedSum:
+    """Adds to one kernel in 32 bits, and keeps its exact product with a few probes."""
 
     def __init__(self, weights: Floats) -> None:
-        self._root = np.sqrt(weights)[:, None]
-        self._unit = self._root / np.linalg.norm(self._root)
+        self._root = np.sqrt(weights)
+        self._unit = self._root[:, None] / np.linalg.norm(self._root)
         self._probes = self._without_constant(rounding_probes(len(weights)))
         self._images = np.zeros_like(self._probes)
 
-    def add(self, lines: Lines) -> None:
-        self._images += self._root * lines.gram_times(self._root * self._probes)
+    def add(self, kernel: Floats, tile: CentredTile, scales: Floats) -> None:
+        self._images += tile.add_rounded_row_gram(kernel, self._root, scales, self._probes)
 
     def errors_of(self, kernel: Floats) -> Floats:
         return self._without_constant(symmetric_times(kernel, self._probes) - self._images)
@@ -62,8 +61,8 @@ class WideJob:
         owners = [shared.rows] if shared else self.cohorts
         used = np.logical_or.reduce([rows.kept for rows in self.cohorts])
         read = shared.rows.kept if shared else used
-        is_measured = options.single and statistics.errors
-        exact = [ExactImages(rows.weights) if is_measured else None for rows in owners]
+        is_rounded = options.single and self.method == "gram"
+        sums = [RoundedSum(rows.weights) if is_rounded else None for rows in owners]
         for columns, whole in tiles_along(self.x, COLUMNS, blocks, self.tile_length, self.form):
             gaps = checked_gaps(self.x, whole, (0, columns.start), options.impute, read)
             statistics.imputed += int(gaps[used].sum())
@@ -72,13 +71,13 @@ class WideJob:
                 tile = whole.where(rows.kept)
                 found.append(moments := self._measured(tile, rows, columns))
                 if self.method:
-                    self._add(statistics.kernels[index], tile, moments, rows, exact[index])
+                    self._add(statistics.kernels[index], tile, moments, rows, sums[index])
             if shared:  # whose own moments set the scales, if any do
                 found = self._of_cohorts(tile, shared, moments) + found * options.shared_scaling
             statistics.add_moments(found)
-        if is_measured:
-            pairs = zip(filter(None, exact), statistics.kernels, strict=True)
-            statistics.errors = [images.errors_of(kernel) for images, kernel in pairs]
+        if is_rounded and statistics.errors:
+            pairs = zip(filter(None, sums), statistics.kernels, strict=True)
+            statistics.errors = [each.errors_of(kernel) for each, kernel in pairs]
         return statistics
 
     def _empty(self) -> WideStatistics:
@@ -104,15 +103,16 @@ class WideJob:
         tile: Tile,
         moments: XMoments,
         rows: CohortRows,
-        images: ExactImages | None,
+        rounded: RoundedSum | None,
     ) -> None:
         """Centre, impute, weight and scale a tile, and add its product to the kernel."""
         options, mean = self.options, moments.mean
         centred = tile.centred(mean if options.intercept else np.zeros_like(mean), mean)
         scales = multipliers(mean, moments.variance, options.intercept, options.standardize)
-        add_columns(self.method, kernel, centred, np.sqrt(rows.weights), scales, options.single)
-        if images:
-            images.add(Lines(centred, COLUMNS, scales**2))
+        if rounded:
+            rounded.add(kernel, centred, scales)
+        else:
+            add_columns(self.method, kernel, centred, np.sqrt(rows.weights), scales)
 
 
 def _moments(positions: Block, sums: ColumnSums, rows: CohortRows) -> XMoments:

@@ -169,13 +169,12 @@ def add_columns(
     tile: CentredTile,
     root: Floats,
     scales: Floats,
-    single: bool = False,
 ) -> None:
     """Add a tile's columns, with its rows multiplied by `root` and its columns by `scales`."""
     if method == "tsqr":
         add_to_root(kernel, tile.scaled(root, scales).T)
     else:
-        tile.add_row_gram(kernel, root, scales, single)
+        tile.add_row_gram(kernel, root, scales)
 
 
 def _zeros(order: int, method: Method | None) -> Floats:
