@@ -21,7 +21,7 @@ quick: $(VENV)/.dev
 # Some of the tests, at the oldest versions that pyproject.toml allows.
 oldest: $(OLDEST)/.test
 	$(THREADS) $(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
-		tests/formats tests/inputs tests/numerics tests/saving tests/cli \
+		tests/formats tests/inputs tests/kernels tests/numerics tests/saving tests/cli \
 		tests/routes/test_exactness.py tests/engine/test_distributed.py
 
 lint: $(VENV)/.dev

@@ -278,6 +278,16 @@ def counted(path, values, chunks):
     return zarr.open_array(CountingStore(LocalStore(path, read_only=True), reads), mode="r"), reads
 
 
+def awkward_calls(rng, n, p):
+    """With variants that are rare, fixed, nearly all missing and all missing."""
+    X = rng.binomial(2, rng.uniform(0.02, 0.98, p), (n, p)).astype(float)
+    X[:, 0], X[:, 1], X[:, 2] = 2, 1, np.nan
+    X[3, 1] = 2
+    X[2:, 3] = np.nan
+    X[rng.random((n, p)) < 0.05] = np.nan
+    return X
+
+
 class Panel:
     def __init__(self, folder, n, p):
         rng = np.random.default_rng(0)

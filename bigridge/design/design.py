@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from bigridge.arrays import Floats, spans
-from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.source import Source, oriented
 from bigridge.design.frame import Frame
 from bigridge.engine.executor import Total
 from bigridge.engine.repeated import Loader, RepeatedPass
@@ -49,8 +49,7 @@ class Lines(NamedTuple):
 
     def gram_times(self, vectors: Floats, single: bool = False) -> Floats:
         """The weighted sum of the lines' outer products, times `vectors`."""
-        tile = self.tile
-        out, back = (tile.matmat, tile.rmatmat)[:: 1 if self.axis == ROWS else -1]
+        out, back = oriented(self.axis, self.tile.matmat, self.tile.rmatmat)
         images = out(vectors, single)
         images *= self.weights[:, None]
         return back(images, single)

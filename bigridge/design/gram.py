@@ -13,8 +13,8 @@ from bigridge.kernels.tile import Tile
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.rounding import N_PROBES
 
-GAP_PIECE = 1024, 128
-"""The rows and the columns that are made dense at once, to be summed at the gaps."""
+_GAP_ROWS, _GAP_COLUMNS = (1024, 4096), 128
+_GAP_CELL_BYTES = 48  # of a piece whose rows have gaps: its values and its gaps, and their copies
 
 
 class ColumnSquares(NamedTuple):
@@ -172,11 +172,11 @@ class GramMoments(Moments):
     def _add_gaps(self, tile: Tile, others: Floats, weights: Floats) -> None:
         """Add to MᵀWD and MᵀWM. The `others` are measured from the origin already."""
         with_gaps, p = np.flatnonzero(tile.gaps_by_row()), tile.shape[1]
-        for span in even_spans(len(with_gaps), GAP_PIECE[0]):
+        for span in even_spans(len(with_gaps), _gap_rows(p)):
             rows, (gap_cross, gap_gram) = with_gaps[span], self._gap_products()
             part, own = tile.rows(rows), weights[rows, None]
             gap_cross[:p, p:] += part.gap_sums(own * others[rows])
-            for strip in spans(p, GAP_PIECE[1]):
+            for strip in spans(p, _GAP_COLUMNS):
                 values = part.columns(strip).to_array() - self.origin[strip]
                 is_gap = np.isnan(values)
                 values[is_gap] = 0
@@ -198,3 +198,14 @@ class GramMoments(Moments):
         self.scatter -= np.outer(shift, shift / self.weight)
         self.offset[:k] += shift / self.weight
         gap_cross[:, :k] += gap_gram * step
+
+
+def gap_working_bytes(n_rows: int, n_columns: int) -> int:
+    """What summing at the gaps of a tile takes, beside the matrices of the sums."""
+    height = min(n_rows, _gap_rows(n_columns)) + n_columns // 2
+    return _GAP_CELL_BYTES * height * min(n_columns, _GAP_COLUMNS)
+
+
+def _gap_rows(n_columns: int) -> int:
+    """How many are made dense at once. Each such piece also costs a sweep of two matrices."""
+    return int(np.clip(2 * n_columns, *_GAP_ROWS))

@@ -187,7 +187,7 @@ def _run(work: _Work, run: _Run) -> Any:
     slots = min(threads, max(1, memory // work.task_bytes))
     with _gates_lock:
         gate = _gates.setdefault((work.name, worker.address), threading.Semaphore(slots))
-    with gate, blas_threads(threads // slots):
+    with gate, blas_threads(threads // slots, on_worker=True):
         return work.job(run.blocks)
 
 

@@ -33,17 +33,17 @@ class _SharedLimit:
         BLAS is asked what it made of them, since a Dask cluster leaves its workers' values behind
         in the process that started it.
         """
-        if not any(map(os.environ.get, _VARIABLES)):
-            return sys.maxsize
         with self._lock:
             return self._allowed if self._holders else self._most_threads()
 
     @contextmanager
-    def __call__(self, threads: int) -> Iterator[None]:
+    def __call__(self, threads: int, on_worker: bool = False) -> Iterator[None]:
+        """A worker has all the threads that it was given, though Dask sets its variables to 1."""
         with self._lock:
             if self._holders == 0:
                 self._allowed, self.count = self._most_threads(), threads
-                self._restore.enter_context(self._libraries.limit(limits=threads))
+                limit = threads if on_worker else min(threads, self._allowed)
+                self._restore.enter_context(self._libraries.limit(limits=limit))
             self._holders += 1
         try:
             yield
@@ -55,12 +55,14 @@ class _SharedLimit:
                     self.count = 1
 
     def _most_threads(self) -> int:
+        if not any(map(os.environ.get, _VARIABLES)):
+            return sys.maxsize
         counts = (library.num_threads for library in self._libraries.lib_controllers)
         return max(filter(None, counts), default=sys.maxsize)
 
 
 blas_threads = _SharedLimit()
-"""Runs a `with` block on this many BLAS threads."""
+"""Runs a `with` block on this many BLAS threads, or on as many as are allowed."""
 
 
 def share_out(work: Callable[[int, int], object]) -> None:

@@ -12,11 +12,13 @@ import bigridge as br
 from benchmarks.budget_data import (
     FACTORS,
     HELD,
+    PACKED,
     PANEL,
     PATTERNED,
     TALL,
     TALL_800,
     TALL_2000,
+    TALL_PACKED,
     TALL_SPARSE,
     TEXT,
     UNFORESEEN,
@@ -183,7 +185,12 @@ add_call("summarize", br.summarize, BOTH, "imputing", missing="mean")
 add_call("summarize", br.summarize, [WIDE], "30 patterns", y="gappy", method="gram")
 add("summarize", nothing, lambda _, g: br.summarize(g["X"], "y", memory=g.memory), [TEXT])
 add("summarize", nothing, lambda _, given: expanded(given), [FACTORS])
-add("summarize", nothing, lambda _, g: br.summarize(g["X"], memory=g.memory), [PANEL])
+add(
+    "summarize",
+    nothing,
+    lambda _, g: br.summarize(g["X"], memory=g.memory),
+    [PANEL, PACKED, TALL_PACKED],
+)
 add(
     "summarize",
     nothing,
@@ -262,7 +269,7 @@ add(
     lambda subject, given: subject.save_scores(given.folder / "scores"),
     [PANEL],
 )
-add_plain("Fit.association", panel_fit, methodcaller("association"), [PANEL])
+add_plain("Fit.association", panel_fit, methodcaller("association"), [PANEL, PACKED])
 add(
     "Fit.association",
     panel_fit,

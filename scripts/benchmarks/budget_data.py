@@ -96,3 +96,6 @@ TEXT = Data("csv", (200, 200_000), (60, 300), 100, _text)
 TALL_SPARSE = Data("tall csr", (500_000, 20_000), (4_000, 200), 150, _sparse)
 WIDE_SPARSE = Data("wide csc", (20_000, 500_000), (200, 4_000), 150, _sparse)
 PANEL = Data("bed", (500, 100_000), (60, 300), 60, _panel)
+# Large enough to be packed, as is its twin, so that numba is among the libraries that are warmed.
+PACKED = Data("packed", (2_000, 60_000), (1_000, 48_000), 130, _panel)
+TALL_PACKED = Data("tall bed", (100_000, 1_200), (48_000, 1_000), 130, _panel)

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.generators import genotypes
 from benchmarks.harness import run_once
 
 N_ROWS, N_NEW_ROWS, N_COLUMNS = 2000, 4000, 6000
@@ -18,9 +19,10 @@ SEARCHES = {"default search": {}, "with 13 penalties": {"alphas": np.logspace(0,
 
 
 def simulated():
-    """Training rows, their y, new rows and their y. y has variance 1."""
+    """Training rows, their y, new rows and their y. y has a variance of about 1."""
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((N_ROWS + N_NEW_ROWS, N_COLUMNS), "f4")
+    X = genotypes(slice(0, N_ROWS + N_NEW_ROWS), slice(0, N_COLUMNS)).astype("f4")
+    X = rng.permutation(X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 0.1)
     coef = rng.normal(0, np.sqrt(HERITABILITIES / np.bincount(GROUPS))[GROUPS]).astype("f4")
     y = X @ coef + rng.normal(0, np.sqrt(1 - HERITABILITIES.sum()), len(X)).astype("f4")
     return X[:N_ROWS], y[:N_ROWS], X[N_ROWS:], y[N_ROWS:]

@@ -1,67 +1,78 @@
-"""A whole fit of a .bed with missing calls, against the floor, plink2 and BOLT-REML."""
+"""A whole fit of a .bed with LD, families and missing calls, against the floor and plink2."""
 
 import os
 import shutil
 from functools import partial
 
 import numpy as np
-import zarr
+from scipy.optimize import brentq
 
 from benchmarks.cases import difference, floor, run_program
-from benchmarks.workloads import PANEL, write_bed
-
-MISSING_SHARE = 0.005
+from benchmarks.workloads import PANEL
 
 
-def as_bed(store):
-    if not (path := store.with_suffix(".gappy.bed")).exists():
-        X, y = (zarr.open_array(store / name)[:] for name in "Xy")
-        gaps = np.random.default_rng(0).integers(X.size, size=round(MISSING_SHARE * X.size))
-        X.reshape(-1)[gaps] = -127
-        write_bed(path, X, y)
-    return path
-
-
-def fit_bed(path, clock, errors=False):
-    with clock.running():  # imports too, as the peers' start-up counts
+def fit_bed(path, clock, errors=False, **options):
+    with clock.running():  # imports too, as plink2's start-up counts
         import bigridge
 
-        fit = bigridge.fit(path)
-        return fit.penalty, fit.coef, fit.coef_se if errors else None
+        fit = bigridge.fit(path, **options)
+        return fit.penalty, fit.coef, fit.coef_se if errors else fit.details
 
 
-def by_eigensolve(path):
-    import bigridge
+def by_numpy(path):
+    """The penalty, the coefficients and their errors, from a dense eigensolve in float64."""
+    from bed_reader import open_bed
 
-    summary = bigridge.summarize(path, precision="double")
-    _ = summary.eigenvalues
-    fit = summary.fit()
-    return fit.penalty, fit.coef, fit.coef_se
+    with open_bed(path) as bed:
+        return dense_reml(bed.read(dtype=float), bed.pheno.astype(float))
+
+
+def dense_reml(X, y):
+    """The same for an X with NaN for its missing calls, and more columns than rows."""
+    Z = np.nan_to_num(X - np.nanmean(X, axis=0), copy=False)
+    scale = np.where(Z.any(axis=0), np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z)), np.inf)
+    Z /= scale
+    e, U = (each[..., 1:] for each in np.linalg.eigh(Z @ Z.T))
+    z = y @ U
+
+    def slope(penalty):
+        shrunk = penalty / (penalty + e)
+        return len(e) * (shrunk * (1 - shrunk)) @ z**2 / (shrunk @ z**2) - (1 - shrunk).sum()
+
+    penalty = brentq(slope, e.mean() / 100, e.mean() * 100, rtol=1e-13)
+    loadings, gains = Z.T @ U, 1 / (e + penalty)
+    variances = gains @ z**2 / len(e) * (1 - np.einsum("ij,ij,j->i", loadings, loadings, gains))
+    return penalty, loadings @ (gains * z) / scale, np.sqrt(variances) / scale
 
 
 def run(bench):
-    store = PANEL.store(bench.folder)
-    path, cores = as_bed(store), str(len(os.sched_getaffinity(0)))
-    prefix = str(path.with_suffix(""))
-    peers = {
-        "plink2 --make-rel": (["plink2", "--threads", cores, "--make-rel", "bin"], 1.5),
-        "BOLT-REML": (["bolt", "--numThreads", cores, "--reml", "--phenoUseFam"], 4),
+    path, cores = PANEL.bed(bench.folder), len(os.sched_getaffinity(0))
+    targets = {
+        "the fit": ({}, 0.3),
+        "with standard errors": ({"errors": True}, 0.6),
+        "by the randomized method": ({"method": "randomized"}, 0.25),
+        "in double precision": ({"precision": "double"}, None),
     }
-    for name in [name for name, (command, _) in peers.items() if not shutil.which(command[0])]:
-        print(f"  {name} is skipped: {peers.pop(name)[0][0]} is not installed")
-    base, ours, with_errors, *theirs = bench.compare(
-        partial(floor, store),
-        partial(fit_bed, path),
-        partial(fit_bed, path, errors=True),
-        *(partial(run_program, [*command, "--bfile", prefix]) for command, _ in peers.values()),
-    )
-    for name, each, most in ((str(PANEL), ours, 0.45), ("with standard errors", with_errors, 0.8)):
+    cases = [partial(fit_bed, path, **options) for options, _ in targets.values()]
+    if shutil.which("plink2"):
+        command = f"plink2 --threads {cores} --make-rel bin --bfile".split()
+        cases.append(partial(run_program, [*command, str(path.with_suffix(""))]))
+    else:
+        print("  plink2 is skipped: it is not installed")
+    base, *runs = bench.compare(partial(floor, PANEL.store(bench.folder)), *cases)
+    for (name, (_, most)), each in zip(targets.items(), runs, strict=False):
         bench.report(name, each.seconds / base.seconds, "x", f"{each}; floor {base}", at_most=most)
-    for (name, (_, least)), peer in zip(peers.items(), theirs, strict=True):
-        speed_up, detail = peer.seconds / ours.seconds, f"{peer.seconds:.1f} s"
-        bench.report(f"speed-up over {name}", speed_up, "x", detail, at_least=least)
-    names = "penalty", "coefficients", "standard errors"
-    for name, found, exact in zip(names, with_errors.answer, by_eigensolve(path), strict=True):
-        bench.report(
-            f"{name}, off the double eigensolve", difference(found, exact), "", at_most=1e-6
-        )
+    plain, with_errors, randomized, _, *peers = runs
+    for peer in peers:
+        speed_up, detail = peer.seconds / plain.seconds, f"{peer.seconds:.1f} s"
+        bench.report("speed-up over plink2 --make-rel", speed_up, "x", detail, at_least=3)
+    names, exact = ("penalty", "coefficients", "standard errors"), by_numpy(path)
+    for name, *pair in zip(names, with_errors.answer, exact, strict=True):
+        bench.report(f"{name}, off a dense solve", difference(*pair), "", at_most=1e-6)
+    penalty, coef, details = randomized.answer
+    stated, detail = details["coef_error"], f"in {details['passes']:.0f} passes"
+    bench.report(
+        "randomized coefficients, off it", difference(coef, exact[1]), "", detail, at_most=stated
+    )
+    off = abs(penalty - exact[0]) / details["penalty_se"]
+    bench.report("randomized penalty, in its standard errors", off, "", at_most=3)

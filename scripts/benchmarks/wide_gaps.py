@@ -34,7 +34,7 @@ def dense_coefficients(store, trait, penalty):
     def standardised():
         for start in range(0, x.shape[1], x.chunks[1]):
             block = x[:, start : start + x.chunks[1]].astype(float)
-            scale = block.std(axis=0)
+            scale = np.where(block.std(axis=0) > 0, block.std(axis=0), np.inf)
             yield (block[kept] - block[kept].mean(axis=0)) / scale, scale
 
     kernel = sum(block @ block.T for block, _ in standardised())

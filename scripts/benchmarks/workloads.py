@@ -1,4 +1,4 @@
-"""Generated Zarr stores with default compression, holding X and y."""
+"""Generated Zarr stores with default compression, holding X and y; and .bed files."""
 
 import itertools
 import os
@@ -8,14 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import zarr
 
-from bigridge.arrays import span_length, spans
+from benchmarks import generators
+from bigridge.arrays import spans
 
 HERITABILITY = 0.5
+MISSING_SHARE = 0.005
+
+_BED_CODES = np.array([3, 2, 0, 1], "u1")  # for 0, 1 and 2 copies, and for no call
 
 
 @dataclass(frozen=True)
 class Workload:
-    """Normal float32 values, or int8 genotypes, with a response that X half explains."""
+    """Correlated float32 values, or int8 genotypes with LD and families; X half explains y."""
 
     shape: tuple[int, int]
     chunks: tuple[int, int]
@@ -30,67 +34,61 @@ class Workload:
         return replace(self, shape=(n * factor, p) if n >= p else (n, p * factor))
 
     def store(self, folder):
-        path = folder / "{}x{}-{}x{}-{}.zarr".format(*self.shape, *self.chunks, self.dtype)
+        path = folder / f"{self._name}.zarr"
         if not (path / "y").exists():
-            self._write(path)
+            layout = {"shape": self.shape, "chunks": self.chunks, "dtype": self.dtype}
+            x = zarr.create_array(path, name="X", overwrite=True, **layout)
+            y = self._generate(x.__setitem__)
+            zarr.create_array(path, name="y", data=y, chunks=self.chunks[:1])
         return path
 
-    def _write(self, path):
+    def bed(self, folder):
+        """The same calls with some missing, and y in the .fam. Chunks must be whole columns."""
+        path, (n, p) = folder / f"{self._name}.bed", self.shape
+
+        def write(window, calls):
+            codes = np.zeros((calls.shape[1], -(-n // 4) * 4), "u1")
+            codes[:, :n] = _BED_CODES[calls.T]
+            rng, count = np.random.default_rng(window[1].start), round(MISSING_SHARE * calls.size)
+            codes[rng.integers(len(codes), size=count), rng.integers(n, size=count)] = _BED_CODES[3]
+            packed = sum(codes[:, place::4] << 2 * place for place in range(4))
+            with path.open("r+b") as file:
+                file.seek(3 + window[1].start * packed.shape[1])
+                file.write(packed.tobytes())
+
+        if not path.with_suffix(".fam").exists():
+            path.write_bytes(b"\x6c\x1b\x01")
+            y = self._generate(write)
+            variants = (f"{1 + 22 * at // p} v{at} 0 {at + 1} A G\n" for at in range(p))
+            path.with_suffix(".bim").write_text("".join(variants))
+            samples = (f"0 s{at} 0 0 0 {value}\n" for at, value in enumerate(y))
+            path.with_suffix(".fam").write_text("".join(samples))
+        return path
+
+    @property
+    def _name(self):
+        return "{}x{}-{}x{}-{}".format(*self.shape, *self.chunks, self.dtype)
+
+    def _generate(self, write):
+        """Call `write(window, block)` for each chunk, and return y."""
         (n, p), rng = self.shape, np.random.default_rng(0)
-        x = zarr.create_array(
-            path, name="X", shape=self.shape, chunks=self.chunks, dtype=self.dtype, overwrite=True
-        )
-        frequency = rng.uniform(0.05, 0.5, p).astype("f4")
-        # A random byte becomes a genotype, in Hardy-Weinberg proportions.
-        thresholds = (
-            (256 * np.array([(1 - frequency) ** 2, 1 - frequency**2]))
-            .round()
-            .clip(max=255)
-            .astype("u1")
-        )
-        thresholds[1] -= 1
-        genotypes = self.dtype == "int8"
-        deviation = np.sqrt(2 * frequency * (1 - frequency)) if genotypes else 1
-        effects = (rng.normal(0, np.sqrt(HERITABILITY / p), p) / deviation).astype("f4")
-        y = rng.normal(0, np.sqrt(1 - HERITABILITY), n)
+        floats = generators.features if n >= p else generators.profiles
+        block_at = generators.genotypes if self.dtype == "int8" else floats
+        effects, signal = rng.standard_normal(p, "f4"), np.zeros(n)
 
-        def write_chunk(window):
-            rows, columns = window
-            own, size = (
-                np.random.default_rng([rows.start, columns.start]),
-                (span_length(rows), span_length(columns)),
-            )
-            if genotypes:
-                draw = np.frombuffer(own.bytes(size[0] * size[1]), np.uint8).reshape(size)
-                block = (draw >= thresholds[0, columns]).view("i1") + (
-                    draw > thresholds[1, columns]
-                ).view("i1")
-            else:
-                block = own.standard_normal(size, "f4")
-            x[window] = block
-            return rows, np.einsum("ij,j->i", block, effects[columns])
+        def chunk(window):
+            write(window, block := block_at(*window))
+            return window[0], np.einsum("ij,j->i", block, effects[window[1]])
 
+        windows = itertools.product(*map(spans, self.shape, self.chunks))
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            for rows, signal in pool.map(
-                write_chunk, itertools.product(spans(n, self.chunks[0]), spans(p, self.chunks[1]))
-            ):
-                y[rows] += signal
-        zarr.create_array(path, name="y", data=y, chunks=self.chunks[:1])
-
-
-def write_bed(path, X, y):
-    from bed_reader import to_bed
-
-    p = X.shape[1]
-    variants = {
-        "chromosome": (1 + 22 * np.arange(p) // p).astype(str),
-        "bp_position": np.arange(1, p + 1),
-        "allele_1": ["A"] * p,
-        "allele_2": ["G"] * p,
-    }
-    to_bed(path, X, {"pheno": y.astype(str), **variants})
+            for rows, part in pool.map(chunk, windows):
+                signal[rows] += part
+        signal = (signal - signal.mean()) * np.sqrt(HERITABILITY) / signal.std()
+        return signal + rng.normal(0, np.sqrt(1 - HERITABILITY), n)
 
 
 TALL = Workload((500_000, 500), (10_000, 500), "float32")
 WIDE = Workload((2_000, 200_000), (2_000, 5_000), "int8")
+WIDE_FLOATS = Workload((2_000, 100_000), (2_000, 2_500), "float32")
 PANEL = Workload((6_000, 60_000), (6_000, 5_000), "int8")

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bigridge.kernels.dense import DenseTile
 from bigridge.design.gram import GramMoments
+from bigridge.kernels.dense import DenseTile
 
 
 def scatter_error(X, weights, single):

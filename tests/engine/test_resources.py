@@ -1,6 +1,7 @@
 """Cores, budgets and the schedules that keep to them."""
 
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -8,6 +9,7 @@ import threading
 import dask.config
 import numpy as np
 import pytest
+from conftest import require
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bigridge as br
@@ -32,6 +34,41 @@ def test_tasks_share_the_cores_with_blas_and_restore_it():
     with threadpool_limits(3):
         assert list(Executor(Resources(2**30, 2), 2, "").stream(job, range(4))) == [{1}] * 4
         assert threads() == {3}
+
+
+_THREADS_IN_A_FIT = """
+import os, numpy, bigridge, threadpoolctl
+from bigridge.kernels.dense import CentredDense
+{prelude}
+seen, add = set(), CentredDense.add_column_gram
+def watched(*arguments):
+    seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+    return add(*arguments)
+CentredDense.add_column_gram = watched
+X = numpy.random.default_rng(0).random((1000, 400))
+bigridge.fit(X[:300, :200], X[:300, 399])
+print(bigridge.plan(numpy.ones((10**6, 9)), numpy.ones(10**6)).tasks, max(seen))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("variables", "prelude", "expected"),
+    [
+        ({}, "", (2, 2)),
+        ({"OPENBLAS_NUM_THREADS": "1"}, "", (1, 1)),
+        ({"OMP_NUM_THREADS": "1"}, "", (1, 1)),
+        ({"OMP_NUM_THREADS": "1", "DASK_NUM_WORKERS": "2"}, "", (2, 1)),
+        ({}, "os.environ['OMP_NUM_THREADS'] = '1'  # as Dask's nannies leave it", (2, 2)),
+    ],
+)
+def test_the_variables_for_threads_are_obeyed(variables, prelude, expected):
+    """`expected` is the count of tasks, and that of BLAS's threads, in a job of two cores."""
+    require(min(len(os.sched_getaffinity(0)), *cgroup_cores(), 2) == 2, "it needs two cores")
+    plain = {name: value for name, value in os.environ.items() if "_NUM_" not in name}
+    command = [sys.executable, "-c", _THREADS_IN_A_FIT.format(prelude=prelude)]
+    printed = subprocess.check_output(command, env=plain | variables | {"SLURM_CPUS_PER_TASK": "2"})
+    assert tuple(map(int, printed.split())) == expected
 
 
 def test_the_next_block_is_read_while_this_one_is_in_use():

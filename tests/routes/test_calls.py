@@ -6,21 +6,11 @@ from bed_reader import to_bed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, assert_matches
-from samples import Panel, opened, refused, simulate
+from samples import Panel, awkward_calls, opened, refused, simulate
 
 import bigridge as br
 from bigridge.formats.genotypes.calls import Calls
 from bigridge.kernels import dense as dense_tiles
-
-
-def awkward_calls(rng, n, p):
-    """With variants that are rare, fixed, nearly all missing and all missing."""
-    X = rng.binomial(2, rng.uniform(0.02, 0.98, p), (n, p)).astype(float)
-    X[:, 0], X[:, 1], X[:, 2] = 2, 1, np.nan
-    X[3, 1] = 2
-    X[2:, 3] = np.nan
-    X[rng.random((n, p)) < 0.05] = np.nan
-    return X
 
 
 @pytest.mark.usefixtures("small_blocks")

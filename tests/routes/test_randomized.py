@@ -168,7 +168,7 @@ def test_a_large_job_turns_to_single_precision_only_where_that_is_safe(monkeypat
         (X + 0.1, {}, "single"),
         (X, {"precision": "double"}, "double"),
         (X, {"tolerance": 1e-7}, "double"),
-        (X + 1e7, {}, "double"),
+        (X + 1e7, {}, "single"),
         (X * 1e30, {}, "double"),
     ]:
         fit = br.fit(stored, y, 900.0, method="randomized", **options)

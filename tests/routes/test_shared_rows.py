@@ -206,13 +206,13 @@ def test_the_plan_covers_batches_and_their_totals(tmp_path, is_stored, missing):
     [(0.02, 1, True, 1), (0.8, 1, True, Q), (0.02, 1e-4, False, 2)],
     ids=["complete rows suffice", "no complete rows", "the first response needs double"],
 )
-def test_the_look_at_precision_spares_eigensolves(monkeypatch, share, noise, in_single, solves):
+def test_the_trial_of_precision_spares_eigensolves(monkeypatch, share, noise, in_single, solves):
     rng, solved, error_of = np.random.default_rng(0), [], tall_route._least_squares_error
     monkeypatch.setattr(precision_module, "LARGE_JOB_FLOPS", 0)
     monkeypatch.setattr(
         tall_route, "_least_squares_error", lambda cohort: solved.append(1) or error_of(cohort)
     )
-    X = rng.standard_normal((20_000, 10))
+    X = rng.standard_normal((40_000, 10))
     Y = X[:, :Q] + rng.normal(0, [noise, *[1] * (Q - 1)], (len(X), Q))
     Y[rng.random(Y.shape) < share] = np.nan
     assert br.summarize(X, Y)._reduction.options.single == in_single

@@ -20,7 +20,7 @@ _COUNTS = np.array([2, MISSING_CALL, 1, 0], "i1")  # by the two bits of a call
 _FOUR_CALLS = _COUNTS[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view("u4")[:, 0]
 _UNPACKED_BYTES = 2**15  # `take` widens each to an index of eight, and those should stay in cache
 _PIECE_BYTES = 2**20
-_LEAST_READ_BYTES = 2**13  # reading fewer costs no less
+_LEAST_READ_BYTES = 2**12  # reading fewer costs no less
 
 
 class BedSource(Source):

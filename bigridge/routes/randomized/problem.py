@@ -14,7 +14,6 @@ from bigridge.routes.randomized.operator import Operator
 _RANGE = 1e135
 _GRADED = 1e12  # between squared norms
 _SINGLE_RANGE = 1e6  # of a size or a mean weight, so that float32 holds any product of a few
-_SINGLE_OFFSET = 1e3  # of a mean, in standard deviations
 
 
 @dataclass(frozen=True)
@@ -60,13 +59,10 @@ class Problem:
 
     @cached_property
     def suits_single(self) -> bool:
-        """Whether float32 has the range for the products, and the digits to centre the columns."""
+        """Whether float32 has the range for the products."""
         frame = self.operator.design.frame
-        sizes, offsets = self._sizes[frame.varying], np.abs(frame.x_centre)
-        magnitudes = np.append(sizes, frame.weight / frame.n_rows)
-        in_range = (np.abs(np.log(magnitudes)) < np.log(_SINGLE_RANGE)).all()
-        is_near = (offsets < _SINGLE_OFFSET * np.where(frame.varying, self._sizes, 1e3)).all()
-        return bool(in_range and is_near)
+        magnitudes = np.append(self._sizes[frame.varying], frame.weight / frame.n_rows)
+        return bool((np.abs(np.log(magnitudes)) < np.log(_SINGLE_RANGE)).all())
 
     @property
     def standing_bytes(self) -> int:

@@ -12,7 +12,7 @@ from bigridge.arrays import TOLERANCE, Floats, Indices, Record, even_spans, reci
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.frame import Frame
-from bigridge.design.gram import GAP_PIECE, GramMoments
+from bigridge.design.gram import GramMoments, gap_working_bytes
 from bigridge.design.moments import Moments
 from bigridge.design.tsqr import QrMoments
 from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes, with_tiles
@@ -39,7 +39,6 @@ _SHARING_ACCUMULATORS = 3  # a batch's total, the rows that one cohort lacks, an
 _MOST_BATCH_TILES = 8  # so that what each cohort lacks of a batch makes a deep product
 _BATCH_VALUE_BYTES = 24  # a response that waits, its copy while it is joined or centred, and masks
 _VALUE_BYTES = 64  # a response or a covariate beside a sparse or a packed row, centred and weighted
-_GAP_CELL_BYTES = 48  # of a piece whose rows have gaps: its values and its gaps, and their copies
 _LEAST_SAMPLE = 4096
 _SAMPLE_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
 _SAMPLE_SHARE = 1 / 8
@@ -64,8 +63,7 @@ class TallRoute(Route[TallStatistics]):
             n_vectors=order,
         )
         if footprint.form != "dense" and options.impute:  # a dense tile's lines allow for this
-            piece = map(min, GAP_PIECE, dataset.x.shape)
-            per_task += _GAP_CELL_BYTES * (math.prod(piece) + order * GAP_PIECE[1] // 2)
+            per_task += gap_working_bytes(*dataset.x.shape)
         beside_line = _VALUE_BYTES * (q + dataset.n_covariates + 1)
         if footprint.form == "sparse":
             return replace(
