@@ -45,9 +45,9 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 @cache
 def _kernel(function: FunctionType, types: tuple[object, ...]) -> Callable[..., Any]:
     """The machine code for these types of argument, from the cache if any folder can hold one."""
-    # numba numbers a function's cached versions without a lock. Workers that start together on
-    # other processors could then load each other's code, so each version has a name of its own.
-    # Nor does it notice a change to what a kernel calls in another file.
+    # numba numbers a function's cached versions without a lock, so workers that start together on
+    # other processors could load each other's code. Nor does it notice a change to what a kernel
+    # calls in another file. So each version has a name of its own.
     processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     target = numba.config.CPU_NAME, numba.config.CPU_FEATURES
     version = types, processor, target, [path.read_bytes() for path in _HELPERS]
@@ -67,7 +67,7 @@ def _temporary_cache() -> Iterator[None]:
     folder = Path(tempfile.gettempdir(), f"bigridge-kernels-{os.getuid()}")
     folder.mkdir(0o700, exist_ok=True)
     status = folder.lstat()
-    if status.st_uid != os.getuid() or status.st_mode != stat.S_IFDIR | 0o700:
+    if status.st_uid != os.getuid() or not stat.S_ISDIR(status.st_mode) or status.st_mode & 0o077:
         raise PermissionError(f"others could have put code in {folder}")
     earlier, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:

@@ -90,6 +90,7 @@ class PackedTile(Tile):
         return np.bitwise_count(turned).sum(axis=0, dtype=np.intp)
 
     def gap_sums(self, vectors: Floats) -> Floats:
+        _require(len(vectors) == self.shape[0])
         totals = np.zeros((self.shape[1], vectors.shape[1]))
         bits.add_at_gaps(self.words, _own(vectors, float), totals)
         return totals
@@ -127,7 +128,7 @@ class CentredPacked(CentredTile):
     def add_row_gram(self, total: Floats, root: Floats, scales: Floats) -> None:
         turned, values = self.tile.turned(), self._padded_values(scales)
         products, units = values[:, :, None] * values[:, None, :], np.ones(len(turned))
-        share_out(partial(lookup.add_gram, turned, products, units, _own(root, float), total))
+        _add_gram(turned, products, units, root, total)
 
     def add_rounded_row_gram(
         self, total: Floats, root: Floats, scales: Floats, probes: Floats
@@ -146,8 +147,7 @@ class CentredPacked(CentredTile):
             units.append(diagonal.max() / _LARGEST_SUM or 1.0)
             products[lines] /= units[-1]
         multiples = np.rint(products).clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.int32)
-        operands = turned, multiples, np.array(units), _own(root, float), total
-        share_out(partial(lookup.add_gram, *operands))
+        _add_gram(turned, multiples, np.array(units), root, total)
         return self._row_gram_times(root, scales, probes)
 
     def add_column_gram(
@@ -241,10 +241,22 @@ def _product(
     (n_lines, k), dtype = vectors.shape, np.dtype("f4" if single else float)
     meanings = _own(np.broadcast_to(meanings, (n_lines, 4)), dtype)
     root = np.ones(n_lines) if root is None else _own(root, float)
+    _require(len(root) == n_lines <= CALLS_IN_WORD * len(words))
     totals = np.zeros((words.shape[1], round_up(k, VECTOR_BYTES // dtype.itemsize)))
     gaps = gaps or (words[:0], np.empty(0))
     share_out(partial(lookup.add_product, words, meanings, vectors, root, *gaps, totals))
     return totals[:, :k]
+
+
+def _add_gram(words: Block, products: Block, units: Floats, root: Floats, total: Floats) -> None:
+    _require(total.shape == (words.shape[1], len(root)) == total.T.shape and total.flags.carray)
+    share_out(partial(lookup.add_gram, words, products, units, _own(root, float), total))
+
+
+def _require(fits: bool) -> None:
+    """The kernels check no index, so a wrong shape would corrupt memory."""
+    if not fits:
+        raise ValueError("the shapes do not make a product")
 
 
 def _transposed(words: Block, n_lines: int) -> Block:

@@ -140,9 +140,9 @@ class WideRoute(Route[WideStatistics]):
             yield basis_from_root(held.responses, design, y, root)
 
     def trial_length(self, dataset: Dataset, options: Options) -> int:
-        """Integers that are not scaled, and cannot be packed, are multiplied exactly as it is."""
+        """Integers that are not scaled, other than calls, are multiplied exactly and as quickly."""
         x = dataset.x
-        is_exact = x.holds_integers and not options.standardize and self.form(x) == "dense"
+        is_exact = x.holds_integers and not options.standardize and not self.packs(x)
         return 0 if is_exact else min(_TRIAL_LENGTH, x.shape[COLUMNS] // 10)
 
     def foreseen_error(self, trial: Trial) -> float:
