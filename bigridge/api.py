@@ -77,8 +77,8 @@ def summarize(
         method: "gram"; "tsqr", which keeps twice the digits at three times the cost;
             "randomized", approximate, for when n and p are both huge; or "auto" to choose. That
             is approximate only with a warning, for want of memory or to save a long wait.
-        precision: "double"; "single", for float32 products with float64 sums; or "auto", which on
-            a large job takes those if a look at X shows that they will cost less than 1e-6.
+        precision: "double"; "single", for 32-bit products with float64 sums; or "auto", which takes
+            those on a large job where they are measured to cost less than 1e-6.
         memory: Working memory for each process, like "2GB". Half the job's allowance by default.
         client: A `distributed.Client`. By default the active one, or else threads.
         checkpoint: A folder in which the passes keep their progress, and from which they resume.

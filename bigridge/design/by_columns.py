@@ -14,15 +14,9 @@ from bigridge.design.design import Design, Lines, Training, changed_source
 from bigridge.design.frame import Frame
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
+from bigridge.engine.footprint import SPARSE_LINE_BYTES, Footprint, Form, with_tiles
 from bigridge.engine.repeated import Loader
-from bigridge.engine.schedule import (
-    SPARSE_LINE_BYTES,
-    Footprint,
-    Form,
-    Schedule,
-    schedule_pass,
-    with_tiles,
-)
+from bigridge.engine.schedule import Schedule, schedule_pass
 from bigridge.engine.tiles import dense_form, read_lines, tiles_along
 from bigridge.formats.rechunk import arrange
 from bigridge.kernels.sparse import CENTRING_COPIES

@@ -9,8 +9,8 @@ from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.source import ROWS, Source
 from bigridge.design.design import Design, Lines
 from bigridge.design.frame import Frame
+from bigridge.engine.footprint import Footprint, Form
 from bigridge.engine.repeated import Loader
-from bigridge.engine.schedule import Footprint, Form
 from bigridge.engine.tiles import RowTile, read_lines
 
 

@@ -13,9 +13,10 @@ from bigridge.arrays import Floats, spans
 from bigridge.blocks.source import Source, oriented
 from bigridge.design.frame import Frame
 from bigridge.engine.executor import Total
+from bigridge.engine.footprint import Footprint, Form, with_tiles
 from bigridge.engine.repeated import Loader, RepeatedPass
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, Form, schedule_pass, with_tiles
+from bigridge.engine.schedule import schedule_pass
 from bigridge.engine.tiles import product_form
 from bigridge.errors import BigridgeError
 from bigridge.formats.rechunk import arrange

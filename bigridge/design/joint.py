@@ -10,7 +10,7 @@ from bigridge.arrays import Floats, Mask, joined
 from bigridge.design.by_columns import FINGERPRINT_SHARE, ColumnDesign, TrainingColumns
 from bigridge.design.design import Training
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.kernels.tile import LONG_TILE_LENGTH, Tile
 
 _MOST_SHIFT = 4  # of a cohort's mean from the sweep's centre, in its standard deviations

@@ -13,7 +13,7 @@ from bigridge.arrays import Indices, Item, Mask, even_spans, shifted, span_lengt
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues, refuse_cells
 from bigridge.blocks.source import COLUMNS, ROWS, Source, oriented
 from bigridge.engine.executor import Result
-from bigridge.engine.schedule import Form
+from bigridge.engine.footprint import Form
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.sparse import SparseTile
 from bigridge.kernels.tile import Positions, Tile

@@ -9,8 +9,9 @@ import numpy as np
 from bigridge.arrays import Floats
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.engine.executor import Total
+from bigridge.engine.footprint import Footprint, Form, with_tiles
 from bigridge.engine.resources import Runtime
-from bigridge.engine.schedule import Footprint, Form, schedule_pass, with_tiles
+from bigridge.engine.schedule import schedule_pass
 from bigridge.engine.tiles import dense_form, tiles_along
 from bigridge.formats.rechunk import arrange
 

@@ -243,7 +243,8 @@ class CentredDense(CentredTile):
         self, dtype: DTypeLike, windows: list[_Window] | None = None
     ) -> Iterator[tuple[slice, slice, Block]]:
         """Yield each window and its values, all in one buffer."""
-        if windows := windows or self._windows():
+        windows = windows or self._windows()
+        if windows:
             buffer = np.empty_like(self.values[windows[0]], dtype)
         for rows, columns in windows:
             n, b = self.values[rows, columns].shape

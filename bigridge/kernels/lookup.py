@@ -46,7 +46,7 @@ def _add_terms(words: Block, terms: Block, pairs: Block, tables: Block, sums: Bl
                 entry = table * _STRIDE + 16 * high + low
                 set_sum(tables, lanes * entry, pairs, lanes * low, lanes * (16 + high))
     for place in range(len(words)):
-        add_entries(sums, tables, _STRIDE, words, place)
+        add_entries(sums, lanes * place, tables, _STRIDE, words[place])
 
 
 @register_jitable

@@ -4,6 +4,7 @@ A vector is 64 bytes, a line of cache. Each function takes contiguous arrays, an
 vector's first number in the flattened array. Nothing is checked.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -19,22 +20,18 @@ _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 
 
 class _Code:
-    """Writes the instructions of one call, on vectors as long as those of the array `like`."""
+    """Writes the instructions of one call, on vectors of so many `lanes`. An array is a pointer."""
 
-    def __init__(self, context: Any, builder: Any, types: Any, arguments: Any, like: int) -> None:
-        self.context, self.builder, self.types, self.arguments = context, builder, types, arguments
-        self.lanes = 8 * VECTOR_BYTES // types[like].dtype.bitwidth
+    def __init__(self, builder: Any, lanes: int) -> None:
+        self.builder, self.lanes = builder, lanes
 
-    def number(self, array: int, position: Any) -> Any:
-        """The address of one number, in the argument at this place."""
-        struct = self.context.make_array(self.types[array])
-        data = struct(self.context, self.builder, self.arguments[array]).data
-        return self.builder.gep(data, [position])
+    def number(self, array: Any, position: Any) -> Any:
+        return self.builder.load(self.builder.gep(array, [position]))
 
-    def load(self, array: int, position: Any) -> Any:
+    def load(self, array: Any, position: Any) -> Any:
         return self.builder.load(self._vector(array, position), align=4)
 
-    def store(self, vector: Any, array: int, position: Any) -> None:
+    def store(self, vector: Any, array: Any, position: Any) -> None:
         self.builder.store(vector, self._vector(array, position), align=4)
 
     def add(self, first: Any, second: Any) -> Any:
@@ -47,15 +44,32 @@ class _Code:
         lane_zero = ir.Constant(ir.VectorType(_LANE, self.lanes), None)
         return self.builder.shuffle_vector(first, empty, lane_zero)
 
-    def _vector(self, array: int, position: Any) -> Any:
-        kind = ir.VectorType(self.context.get_value_type(self.types[array].dtype), self.lanes)
-        return self.builder.bitcast(self.number(array, position), kind.as_pointer())
+    def _vector(self, array: Any, position: Any) -> Any:
+        kind = ir.VectorType(array.type.pointee, self.lanes)
+        return self.builder.bitcast(self.builder.gep(array, [position]), kind.as_pointer())
+
+
+def _generator(write: Callable[..., None], like: Any) -> Callable[..., None]:
+    """Have numba call `write(code, *arguments)`, on vectors of the type of the array `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def plain(kind: Any, value: Any) -> Any:
+            is_array = isinstance(kind, numba.types.Array)
+            return context.make_array(kind)(context, builder, value).data if is_array else value
+
+        write(_Code(builder, _lanes(like)), *map(plain, signature.args, arguments))
+
+    return generate
+
+
+def _lanes(array_type: Any) -> int:
+    return 8 * VECTOR_BYTES // array_type.dtype.bitwidth
 
 
 @intrinsic
 def lanes_of(_: Any, array: Any) -> Any:
     """How many of the array's numbers make a vector, as a constant for the compiler."""
-    return numba.int64(array), lambda *_: _INDEX(8 * VECTOR_BYTES // array.dtype.bitwidth)
+    return numba.int64(array), lambda *_: _INDEX(_lanes(array))
 
 
 @register_jitable
@@ -70,77 +84,57 @@ def zero_vectors(count: int, like: Block) -> Block:
 def set_sum(_: Any, out: Any, at: Any, terms: Any, first: Any, second: Any) -> Any:
     """out[at] = terms[first] + terms[second]"""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (_, at, _, first, second) = (
-            _Code(context, builder, signature.args, arguments, 0),
-            arguments,
-        )
-        code.store(code.add(code.load(2, first), code.load(2, second)), 0, at)
+    def write(code: _Code, out: Any, at: Any, terms: Any, first: Any, second: Any) -> None:
+        code.store(code.add(code.load(terms, first), code.load(terms, second)), out, at)
 
-    return numba.void(out, numba.int64, terms, numba.int64, numba.int64), generate
+    return numba.void(out, numba.int64, terms, numba.int64, numba.int64), _generator(write, out)
 
 
 @intrinsic
 def add_multiple(_: Any, out: Any, at: Any, terms: Any, term: Any, factor: Any) -> Any:
     """out[at] += factor * terms[term], for a vector of `terms` and in the floats of `out`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (_, at, _, term, factor) = (
-            _Code(context, builder, signature.args, arguments, 2),
-            arguments,
-        )
-        total, vector = code.load(0, at), code.load(2, term)
+    def write(code: _Code, out: Any, at: Any, terms: Any, term: Any, factor: Any) -> None:
+        builder, total, vector = code.builder, code.load(out, at), code.load(terms, term)
         if vector.type != total.type:
             is_whole = isinstance(vector.type.element, ir.IntType)
             vector = (builder.sitofp if is_whole else builder.fpext)(vector, total.type)
-        code.store(builder.fadd(total, builder.fmul(vector, code.splat(factor))), 0, at)
+        code.store(builder.fadd(total, builder.fmul(vector, code.splat(factor))), out, at)
 
-    return numba.void(out, numba.int64, terms, numba.int64, out.dtype), generate
+    return numba.void(out, numba.int64, terms, numba.int64, out.dtype), _generator(write, terms)
 
 
 @intrinsic
-def add_entries(_: Any, out: Any, tables: Any, stride: Any, words: Any, place: Any) -> Any:
-    """To a place's vector of `out`, add an entry of each of eight tables, by its word's bytes.
+def add_entries(_: Any, out: Any, at: Any, tables: Any, stride: Any, word: Any) -> Any:
+    """out[at] += an entry of each of eight tables, `stride` vectors apart, by a word's bytes."""
 
-    The tables are `stride` vectors apart.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code = _Code(context, builder, signature.args, arguments, like=0)
-        _, _, stride, _, place = arguments
-        at, word = builder.mul(place, _INDEX(code.lanes)), builder.load(code.number(3, place))
-        total = code.load(0, at)
+    def write(code: _Code, out: Any, at: Any, tables: Any, stride: Any, word: Any) -> None:
+        builder, total = code.builder, code.load(out, at)
         for table in range(8):
             byte = builder.and_(builder.lshr(word, _INDEX(8 * table)), _INDEX(255))
             entry = builder.add(byte, builder.mul(stride, _INDEX(table)))
-            total = code.add(total, code.load(1, builder.mul(entry, _INDEX(code.lanes))))
-        code.store(total, 0, at)
+            total = code.add(total, code.load(tables, builder.mul(entry, _INDEX(code.lanes))))
+        code.store(total, out, at)
 
-    return numba.void(out, tables, numba.int64, words, numba.int64), generate
+    return numba.void(out, numba.int64, tables, numba.int64, word), _generator(write, out)
 
 
 @intrinsic
 def set_choices(_: Any, out: Any, at: Any, four: Any, first: Any, words: Any, line: Any) -> Any:
     """out[at] = one of `four` numbers from `first` on, by the code of this line in each word."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        code, (_, at, _, first, _, line) = (
-            _Code(context, builder, signature.args, arguments, 0),
-            arguments,
-        )
-        codes = builder.lshr(code.load(4, _INDEX(0)), code.splat(builder.add(line, line)))
+    def write(code: _Code, out: Any, at: Any, four: Any, first: Any, words: Any, line: Any) -> None:
+        builder, chosen = code.builder, code.splat(code.number(four, first))
+        codes = builder.lshr(code.load(words, _INDEX(0)), code.splat(builder.add(line, line)))
         codes = builder.and_(codes, code.splat(_INDEX(3)))
-        choices = [
-            code.splat(builder.load(code.number(2, builder.add(first, _INDEX(k)))))
-            for k in range(4)
-        ]
-        chosen = choices[0]
-        for k in range(1, 4):
-            is_this = builder.icmp_unsigned("==", codes, code.splat(_INDEX(k)))
-            chosen = builder.select(is_this, choices[k], chosen)
-        code.store(chosen, 0, at)
+        for choice in map(_INDEX, range(1, 4)):
+            number = code.number(four, builder.add(first, choice))
+            is_chosen = builder.icmp_unsigned("==", codes, code.splat(choice))
+            chosen = builder.select(is_chosen, code.splat(number), chosen)
+        code.store(chosen, out, at)
 
-    return numba.void(out, numba.int64, four, numba.int64, words, numba.int64), generate
+    signature = numba.void(out, numba.int64, four, numba.int64, words, numba.int64)
+    return signature, _generator(write, out)
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from scipy.special import expit, log_expit
 
 from bigridge.arrays import EPS, Floats
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.routes.reduction import Reduction

@@ -27,7 +27,7 @@ class DataAttributes:
 
     @property
     def precision(self) -> str:
-        """Of the pass's products: "single" if they were rounded to float32, else "double"."""
+        """Of the pass's products: "single" if they were rounded to 32 bits, else "double"."""
         reduction = self._reduction
         if not reduction.route.is_mergeable:  # it settles that pass by pass
             eps = max(cohort.resolution.eps for cohort in reduction.cohorts)

@@ -11,7 +11,8 @@ from bigridge.arrays import Floats, spans
 from bigridge.blocks.source import Source
 from bigridge.design.frame import Frame
 from bigridge.engine.executor import Executor
-from bigridge.engine.schedule import Form, schedule_grid, schedule_sparse_grid
+from bigridge.engine.footprint import Form
+from bigridge.engine.schedule import schedule_grid, schedule_sparse_grid
 from bigridge.engine.tiles import product_form, read_ahead, read_tile
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.kernels.tile import Tile

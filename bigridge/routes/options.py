@@ -44,7 +44,7 @@ class Options:
 
     @property
     def single(self) -> bool:
-        """Whether products may be rounded to float32."""
+        """Whether products may be rounded to 32 bits."""
         return self.precision == "single" or self.chose_single
 
     def in_double_if_auto(self) -> Self:

@@ -107,9 +107,8 @@ class _Pass:
         if self.route.method != planned.route.method:  # the workers' room and speed are now known
             self.route.announce(options, planned.is_shard)
         # A job goes on as it began, though a trial on this processor might come out otherwise.
-        if (
-            begun := saved_identity(self._folder).get(_PRECISION) if self._folder else None
-        ) is None:
+        begun = saved_identity(self._folder).get(_PRECISION) if self._folder else None
+        if begun is None:
             chosen = with_precision(self.route, self._regression, dataset, self._schedule, penalty)
         else:
             chosen = replace(options, chose_single=begun and options.precision == "auto")

@@ -15,9 +15,10 @@ from bigridge.design.design import changed_source
 from bigridge.engine.budget import over_budget
 from bigridge.engine.checkpoint_files import CheckpointFiles
 from bigridge.engine.executor import Job
+from bigridge.engine.footprint import Footprint, Form
 from bigridge.engine.ledger import Recordable
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, Form, Schedule, leanest_peak, schedule_pass
+from bigridge.engine.schedule import Schedule, leanest_peak, schedule_pass
 from bigridge.engine.tiles import gram_form, is_sure_to_pack
 from bigridge.kernels.tile import LONG_TILE_LENGTH
 from bigridge.routes import timing
@@ -106,6 +107,7 @@ class Route(ABC, Generic[S]):
         return gram_form(x) if self.method == "gram" else "dense"
 
     def packs(self, x: Source) -> bool:
+        """Whether its pass is sure to multiply X as packed calls."""
         return is_sure_to_pack(x, self.form(x))
 
     def packing_note(self, x: Source) -> str | None:

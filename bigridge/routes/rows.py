@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask
+from bigridge.engine.footprint import Footprint
 from bigridge.engine.ledger import Mergeable
-from bigridge.engine.schedule import Footprint
 from bigridge.routes.cohort import Cohort
 from bigridge.spectrum.projection import Projection
 

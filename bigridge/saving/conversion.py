@@ -16,9 +16,10 @@ from bigridge.arrays import Block, Shape, spans
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import COLUMNS, ROWS, Source, inspect_sources
 from bigridge.engine.budget import project
+from bigridge.engine.footprint import Footprint
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
-from bigridge.engine.schedule import Footprint, schedule_pass
+from bigridge.engine.schedule import schedule_pass
 from bigridge.files import PathLike
 from bigridge.formats.converted import (
     CONVERTED,

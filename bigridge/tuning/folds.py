@@ -10,7 +10,7 @@ import numpy as np
 
 from bigridge.arrays import EPS, Floats, Mask
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.eigen import positive_eigensystem

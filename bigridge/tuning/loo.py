@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats, span_length
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.routes.reduction import Reduction
 from bigridge.routes.rows import Rows

@@ -14,7 +14,7 @@ from scipy.linalg.blas import dtrmm
 
 from bigridge.arrays import Floats, spans
 from bigridge.engine.budget import comfortable
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.numerics.blas import add_gram
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis
 from bigridge.routes.reduction import Reduction

@@ -16,8 +16,9 @@ import bigridge as br
 from bigridge.blocks.memory import ArraySource
 from bigridge.engine.allowances import cgroup_cores, cgroup_limits
 from bigridge.engine.executor import Executor
+from bigridge.engine.footprint import Footprint
 from bigridge.engine.resources import Resources, format_bytes, parse_memory
-from bigridge.engine.schedule import Footprint, schedule_grid, schedule_pass
+from bigridge.engine.schedule import schedule_grid, schedule_pass
 from bigridge.engine.tiles import read_ahead
 
 

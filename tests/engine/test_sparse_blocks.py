@@ -14,8 +14,9 @@ from sparse_samples import scattered, stored
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, ROWS, oriented
 from bigridge.blocks.views import Selection, Stack, Transposed
+from bigridge.engine.footprint import Footprint
 from bigridge.engine.resources import Runtime
-from bigridge.engine.schedule import Footprint, schedule_pass
+from bigridge.engine.schedule import schedule_pass
 from bigridge.engine.tiles import read_ahead
 from bigridge.formats.rechunk import arrange
 from bigridge.formats.sparse import SparseSource

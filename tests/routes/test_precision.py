@@ -253,6 +253,25 @@ def test_a_merge_remembers_that_a_part_was_in_single(tmp_path):
         assert_as_in_double(summary.fit(), X, y)
 
 
+def test_statistics_that_were_saved_unmeasured_go_by_the_bound(kind):
+    """Earlier releases saved them so."""
+    X, y = CORRELATED["embeddings" if kind == "tall" else "profiles"]()
+    reduction = br.summarize(X, y)._reduction
+    record = reduction.statistics.record()
+
+    def sums(record):
+        return record["complete"] if kind == "tall" else record["cohorts"]["0"]
+
+    del sums(record)["errors"]
+    unmeasured = reduction.route.restore(record)
+    (old,), (new,) = (
+        reduction.route.systems(reduction, each) for each in (unmeasured, reduction.statistics)
+    )
+    assert old.rounding.floor(1e6) == 1e6 * np.finfo("f4").eps != new.rounding.floor(1e6)
+    reduction.statistics.absorb(unmeasured)
+    assert sums(reduction.statistics.record()).get("errors") is None
+
+
 def test_a_bad_value_in_the_sample_is_still_refused(kind):
     X, y = plain(kind)
     X[1:, 1:] = np.nan

@@ -9,7 +9,8 @@ import numpy as np
 from bigridge.arrays import Floats, Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.schedule import Footprint, Schedule
+from bigridge.engine.footprint import Footprint
+from bigridge.engine.schedule import Schedule
 from bigridge.errors import BigridgeError
 from bigridge.kernels.tile import Tile
 from bigridge.numerics.blas import MAX_ORDER

@@ -11,7 +11,7 @@ from bigridge.arrays import Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.design.gram import GramMoments
 from bigridge.design.moments import ColumnMoments, centre_columns
-from bigridge.engine.schedule import Form
+from bigridge.engine.footprint import Form
 from bigridge.engine.tiles import RowTile, row_tiles
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.moments import ColumnSums, column_sums

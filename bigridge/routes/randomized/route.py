@@ -16,9 +16,10 @@ from bigridge.blocks.source import Source
 from bigridge.design.design import changed_source, gram_footprint, keepable_bytes
 from bigridge.engine.budget import comfortable, projected
 from bigridge.engine.checkpoint_files import CheckpointFiles
+from bigridge.engine.footprint import Footprint, Form
 from bigridge.engine.repeated import kept_bytes
 from bigridge.engine.resources import Resources, format_bytes
-from bigridge.engine.schedule import Footprint, Form, Schedule, schedule_pass
+from bigridge.engine.schedule import Schedule, schedule_pass
 from bigridge.engine.tiles import product_form
 from bigridge.errors import AccuracyWarning, BigridgeError
 from bigridge.routes import timing

@@ -15,7 +15,8 @@ from bigridge.design.by_rows import RowDesign, with_row_values
 from bigridge.design.design import gram_footprint
 from bigridge.design.frame import Frame
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint, Schedule
+from bigridge.engine.footprint import Footprint
+from bigridge.engine.schedule import Schedule
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.sparse import CENTRING_COPIES

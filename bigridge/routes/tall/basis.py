@@ -11,7 +11,8 @@ import numpy as np
 from bigridge.arrays import Floats, Record, joined, spans
 from bigridge.blocks.source import ROWS
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint, schedule_pass, tile_line_bytes
+from bigridge.engine.footprint import Footprint, tile_line_bytes
+from bigridge.engine.schedule import schedule_pass
 from bigridge.engine.tiles import tiles_along
 from bigridge.formats.rechunk import arrange
 from bigridge.inputs.new_rows import NewRowReader, NewRows

@@ -15,7 +15,8 @@ from bigridge.design.frame import Frame
 from bigridge.design.gram import GramMoments, gap_working_bytes
 from bigridge.design.moments import Moments
 from bigridge.design.tsqr import QrMoments
-from bigridge.engine.schedule import Footprint, Schedule, tile_line_bytes, with_tiles
+from bigridge.engine.footprint import Footprint, tile_line_bytes, with_tiles
+from bigridge.engine.schedule import Schedule
 from bigridge.errors import BigridgeError
 from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes
 from bigridge.numerics.rounding import growth_of_errors
@@ -157,7 +158,7 @@ class TallRoute(Route[TallStatistics]):
             job(spans(half.stop, schedule.block_length, half.start))
             for half in even_spans(length, math.ceil(length / 2))
         )
-        growth = growth_of_errors(*map(_relative_errors, (statistics, rest)), share)
+        growth = growth_of_errors(_relative_errors(statistics), _relative_errors(rest), share)
         statistics.absorb(rest)
         if statistics.partial:
             # Every cohort has the complete rows. If they are enough, that spares its eigensolve.

@@ -15,15 +15,14 @@ from bigridge.arrays import TOLERANCE, Floats, even_spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import ROWS
 from bigridge.design.design import changed_source
-from bigridge.engine.schedule import (
+from bigridge.engine.footprint import (
     SPARSE_LINE_BYTES,
     Footprint,
     Form,
-    Schedule,
-    schedule_pass,
     tile_line_bytes,
     with_tiles,
 )
+from bigridge.engine.schedule import Schedule, schedule_pass
 from bigridge.engine.tiles import RowTile, gram_form, row_tiles
 from bigridge.formats.rechunk import arrange
 from bigridge.kernels.sparse import CENTRING_COPIES

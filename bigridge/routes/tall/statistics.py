@@ -13,7 +13,7 @@ from bigridge.blocks.dataset import Dataset
 from bigridge.design.gram import GramMoments
 from bigridge.design.moments import Moments
 from bigridge.design.tsqr import QrMoments
-from bigridge.engine.schedule import Form
+from bigridge.engine.footprint import Form
 from bigridge.engine.tiles import RowTile, row_tiles
 from bigridge.errors import BigridgeError
 from bigridge.routes.cohort import group_responses

@@ -15,7 +15,8 @@ from bigridge.blocks.views import Selection
 from bigridge.design.by_columns import ColumnDesign, TrainingColumns
 from bigridge.design.joint import joint_products
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint, runs_well, tile_line_bytes
+from bigridge.engine.footprint import Footprint, tile_line_bytes
+from bigridge.engine.schedule import runs_well
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.kernels.dense import DenseTile
 from bigridge.routes.basis import HELD_TILE_LENGTH, Basis, Predictor

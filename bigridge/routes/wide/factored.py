@@ -9,7 +9,7 @@ import numpy as np
 from bigridge.arrays import EPS, Block, Floats, joined, span_length, spans
 from bigridge.design.by_columns import TrainingColumns
 from bigridge.engine.budget import reserving
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.numerics.cholesky import inverse_forms, invert_factor
 from bigridge.routes.factored.basis import SOLVE_TILE_LENGTH, FactoredBasis
 from bigridge.routes.factored.system import suits_single

@@ -7,7 +7,7 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats
 from bigridge.blocks.source import COLUMNS, Source
-from bigridge.engine.schedule import Form
+from bigridge.engine.footprint import Form
 from bigridge.engine.tiles import checked_gaps, tiles_along
 from bigridge.kernels.moments import ColumnSums, column_sums, subset_sums
 from bigridge.kernels.tile import CentredTile, Tile
@@ -72,8 +72,9 @@ class WideJob:
                 found.append(moments := self._measured(tile, rows, columns))
                 if self.method:
                     self._add(statistics.kernels[index], tile, moments, rows, sums[index])
-            if shared:  # whose own moments set the scales, if any do
-                found = self._of_cohorts(tile, shared, moments) + found * options.shared_scaling
+            if shared:
+                for_scales = [moments] if options.shared_scaling else []
+                found = self._of_cohorts(tile, shared, moments) + for_scales
             statistics.add_moments(found)
         if is_rounded and statistics.errors:
             pairs = zip(filter(None, sums), statistics.kernels, strict=True)

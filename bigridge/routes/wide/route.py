@@ -11,13 +11,8 @@ from bigridge.arrays import Floats, Record, spans
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.engine.schedule import (
-    SPARSE_LINE_BYTES,
-    Footprint,
-    Schedule,
-    tile_line_bytes,
-    with_tiles,
-)
+from bigridge.engine.footprint import SPARSE_LINE_BYTES, Footprint, tile_line_bytes, with_tiles
+from bigridge.engine.schedule import Schedule
 from bigridge.errors import BigridgeError
 from bigridge.formats.genotypes.variants import VARIANT_BYTES
 from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes

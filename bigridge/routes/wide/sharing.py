@@ -12,7 +12,7 @@ import numpy as np
 from bigridge.arrays import Floats, Indices
 from bigridge.blocks.source import Source
 from bigridge.design.by_columns import ColumnDesign, TrainingColumns
-from bigridge.engine.schedule import Footprint
+from bigridge.engine.footprint import Footprint
 from bigridge.routes.options import Method, Options
 from bigridge.routes.regression import Regression
 from bigridge.routes.wide.rows import CohortRows, SharedRows
