@@ -3,6 +3,7 @@
 import ast
 import csv
 import graphlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -85,7 +86,10 @@ def test_a_fit_of_arrays_loads_no_table_or_cluster_library():
 
 def modules_loaded_by(code, folder):
     script = f"import sys\n{code}\nprint(*sys.modules)"
-    printed = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=folder)
+    # The Makefile sets one of Dask's settings, and it takes Dask to read those.
+    unset = {name: value for name, value in os.environ.items() if not name.startswith("DASK_")}
+    command = [sys.executable, "-c", script]
+    printed = subprocess.check_output(command, text=True, cwd=folder, env=unset)
     return set(printed.splitlines()[-1].split())
 
 
