@@ -26,15 +26,16 @@ _lock = threading.Lock()
 def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate a kernel. It takes its arguments by position, and releases the GIL.
 
-    One version serves every layout of an argument named `strided`.
+    One version serves every layout of an argument named `strided`, or `strided_total` if it is
+    written to.
     """
     names = list(inspect.signature(function).parameters)
 
     @wraps(function)
     def call(*arguments: Any, **_: Any) -> Result:
         types = dict(zip(names, map(numba.typeof, arguments), strict=True))
-        if "strided" in types:
-            types["strided"] = types["strided"].copy(layout="A", readonly=True)
+        for name in types.keys() & {"strided", "strided_total"}:
+            types[name] = types[name].copy(layout="A", readonly=name == "strided")
         with _lock:
             kernel = _kernel(cast(FunctionType, function), tuple(types.values()))
         return kernel(*arguments)

@@ -29,24 +29,50 @@ _SUMMED_FLOATS = 64  # words, which then round no worse than BLAS's sums do
 _TABLES = 8  # a word's bytes, all applied between one load and one store of the sums
 _STRIDE = 257  # between tables, so that their commonest entries fall in different sets of the cache
 _MOST_PLACES = 8192  # whose sums stay in cache beside the tables
+_TURNED_PLACES = 128  # whose sums stay in the nearest cache while they are read across
 
 
 @register_jitable
-def _add_terms(words: Block, terms: Block, pairs: Block, tables: Block, sums: Block) -> None:
-    """Add to each place's sum the term of each of 32 lines, which is vector 4 · line + code."""
+def _bytes_in_use(words: Block) -> tuple[Block, Block]:
+    """For each row of words and each table, the bytes that occur; and how many those are."""
+    found = np.empty((len(words), _TABLES, 256), np.uint8)
+    counts, occurs = np.zeros((len(words), _TABLES), np.intp), np.empty((_TABLES, 256), np.uint8)
+    for index in range(len(words)):
+        occurs[:] = 0
+        for word in words[index]:
+            for table in range(_TABLES):
+                occurs[table, (word >> np.uint64(8 * table)) & np.uint64(255)] = 1
+        for table in range(_TABLES):
+            count = 0
+            for byte in range(256):
+                found[index, table, count] = byte
+                count += occurs[table, byte]
+            counts[index, table] = count
+    return found, counts
+
+
+@register_jitable
+def _set_pairs(pairs: Block, terms: Block, table: int) -> None:
+    """Sum the terms of a table's first two lines under their 16 codes, and then of the others."""
     lanes = lanes_of(terms)
-    for table in range(_TABLES):
-        for half in range(2):
-            first = 16 * table + 8 * half
-            for codes in range(16):
-                low, high = first + codes % 4, first + 4 + codes // 4
-                set_sum(pairs, lanes * (16 * half + codes), terms, lanes * low, lanes * high)
-        for high in range(16):
-            for low in range(16):
-                entry = table * _STRIDE + 16 * high + low
-                set_sum(tables, lanes * entry, pairs, lanes * low, lanes * (16 + high))
+    for half in range(2):
+        first = 16 * table + 8 * half
+        for codes in range(16):
+            low, high = first + codes % 4, first + 4 + codes // 4
+            set_sum(pairs, lanes * (16 * half + codes), terms, lanes * low, lanes * high)
+
+
+@register_jitable
+def _set_entry(tables: Block, pairs: Block, table: int, byte: int) -> None:
+    lanes, low, high = lanes_of(pairs), byte & 15, 16 + (byte >> 4)
+    set_sum(tables, lanes * (table * _STRIDE + byte), pairs, lanes * low, lanes * high)
+
+
+@register_jitable
+def _look_up(words: Block, tables: Block, sums: Block) -> None:
+    """Add to each place's sum the entries of its word's bytes."""
     for place in range(len(words)):
-        add_entries(sums, lanes * place, tables, _STRIDE, words[place])
+        add_entries(sums, lanes_of(sums) * place, tables, _STRIDE, words[place])
 
 
 @register_jitable
@@ -107,7 +133,11 @@ def add_product(
                 _gather(strided[rows, panel : panel + lanes], root[rows], lines)
                 for index in range(count):
                     _set_terms(terms, lines[32 * lanes * index :], meanings[32 * (first + index) :])
-                    _add_terms(words[first + index, start:stop], terms, pairs, tables, sums)
+                    for table in range(_TABLES):
+                        _set_pairs(pairs, terms, table)
+                        for byte in range(256):
+                            _set_entry(tables, pairs, table, byte)
+                    _look_up(words[first + index, start:stop], tables, sums)
                     for cell in cells[edges[index] : edges[index + 1]] if len(gaps) else cells:
                         place, line = cell >> 5, 32 * index + (cell & 31)
                         add_multiple(
@@ -119,41 +149,63 @@ def add_product(
                 sums[:] = 0
 
 
+@register_jitable
+def _add_turned(
+    rows: Floats, sums: Floats, root: Floats, panel: int, start: int, stop: int
+) -> None:
+    """Add the `sums` of the places from `start` to `stop` to a panel's rows, up to the diagonal."""
+    for first in range(start, stop, _TURNED_PLACES):
+        for lane in range(len(rows)):
+            cells = rows[lane, first : min(first + _TURNED_PLACES, stop, panel + lane + 1)]
+            own, roots, factor = sums[first - start :], root[first:], root[panel + lane]
+            for place in range(len(cells)):
+                cells[place] += factor * roots[place] * own[place, lane]
+
+
 @compiled
 def add_gram(
-    words: Block, products: Block, units: Floats, root: Floats, total: Floats, share: int, of: int
+    words: Block,
+    products: Block,
+    units: Floats,
+    root: Floats,
+    strided_total: Floats,
+    share: int,
+    of: int,
 ) -> None:
-    """Add to the lower triangle of `total` (m, m) the Gram matrix of the places.
+    """Add to the lower triangle of `strided_total` (m, m) the Gram matrix of the places.
 
     Args:
         products: (32w, 4, 4): what a line adds for two places that have these codes.
         units: What the products are multiples of, in each run of `SUMMED_WORDS`.
         root: (m,), which multiplies each row and each column.
     """
-    n_places, lanes, is_weighted = words.shape[1], lanes_of(products), (root != 1).any()
+    n_places, lanes = words.shape[1], lanes_of(products)
     terms, pairs = zero_vectors(128, products), zero_vectors(32, products)
     tables, own = zero_vectors(_TABLES * _STRIDE, products), np.zeros(lanes, words.dtype)
     sums = zero_vectors(min(n_places, _MOST_PLACES), products)
-    for panel in range(share * lanes, n_places, of * lanes):
-        width = min(lanes, n_places - panel)
-        for start in range(panel, n_places, _MOST_PLACES):
-            stop = min(start + _MOST_PLACES, n_places)
+    doubles = zero_vectors(len(sums) // lanes_of(root), root)
+    in_use, counts = _bytes_in_use(words)  # seldom half of them, and every panel builds them anew
+    for panel in range(share * lanes, n_places, of * lanes):  # of rows, up to the diagonal
+        end = min(panel + lanes, n_places)
+        n_runs = (end + _MOST_PLACES - 1) // _MOST_PLACES
+        for run in range(n_runs):
+            start, stop = end * run // n_runs, end * (run + 1) // n_runs
             for index in range(len(words)):
-                for lane in range(width):
+                for lane in range(end - panel):
                     own[lane] = words[index, panel + lane]
-                for term in range(128):
-                    four = 4 * (128 * index + term)
-                    set_choices(terms, lanes * term, products, four, own, term // 4)
-                _add_terms(words[index, start:stop], terms, pairs, tables, sums)
-                if index % SUMMED_WORDS < SUMMED_WORDS - 1 and index < len(words) - 1:
-                    continue
-                unit = units[index // SUMMED_WORDS]
-                for place in range(start, stop):
-                    at = lanes * (place - start)
-                    if place >= panel + lanes and not is_weighted:
-                        add_multiple(total, place * n_places + panel, sums, at, unit)
-                        continue
-                    for lane in range(min(width, place - panel + 1)):
-                        weight = root[place] * root[panel + lane]
-                        total[place, panel + lane] += unit * weight * sums[at + lane]
-                sums[: lanes * (stop - start)] = 0
+                for line in range(32):
+                    first = 16 * (32 * index + line)
+                    set_choices(terms, 4 * lanes * line, products, first, own, line)
+                for table in range(_TABLES):
+                    _set_pairs(pairs, terms, table)
+                    for byte in in_use[index, table, : counts[index, table]]:
+                        _set_entry(tables, pairs, table, np.intp(byte))
+                _look_up(words[index, start:stop], tables, sums)
+                if index % SUMMED_WORDS == SUMMED_WORDS - 1 or index == len(words) - 1:
+                    for at in range(0, lanes * (stop - start), lanes):
+                        add_multiple(doubles, at, sums, at, units[index // SUMMED_WORDS])
+                    sums[: lanes * (stop - start)] = 0
+            _add_turned(
+                strided_total[panel:end], doubles.reshape(-1, lanes), root, panel, start, stop
+            )
+            doubles[: lanes * (stop - start)] = 0

@@ -85,9 +85,7 @@ class PackedTile(Tile):
         return self.centred(np.zeros(self.shape[1]), np.full(self.shape[1], np.nan)).to_array()
 
     def gaps_by_row(self) -> Indices:
-        turned = self.turned()
-        turned &= ~(turned >> np.uint64(1)) & bits.LOW_BITS
-        return np.bitwise_count(turned).sum(axis=0, dtype=np.intp)
+        return np.bitwise_count(_missing(self.turned())).sum(axis=0, dtype=np.intp)
 
     def gap_sums(self, vectors: Floats) -> Floats:
         _require(len(vectors) == self.shape[0])
@@ -118,7 +116,8 @@ class CentredPacked(CentredTile):
         return _Offsets.of(self).rmatmat(vectors, single)
 
     def sums(self, vectors: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        return self.rmatmat(vectors), _Offsets.of(self).squares(weights)
+        offsets = _Offsets.of(self)
+        return offsets.rmatmat(vectors, single=False), offsets.squares(weights)
 
     def to_array(self) -> Floats:
         values = np.empty(self.tile.shape)
@@ -126,9 +125,7 @@ class CentredPacked(CentredTile):
         return values
 
     def add_row_gram(self, total: Floats, root: Floats, scales: Floats) -> None:
-        turned, values = self.tile.turned(), self._padded_values(scales)
-        products, units = values[:, :, None] * values[:, None, :], np.ones(len(turned))
-        _add_gram(turned, products, units, root, total)
+        _add_gram(self.tile.turned(), self._products(scales), root, total)
 
     def add_rounded_row_gram(
         self, total: Floats, root: Floats, scales: Floats, probes: Floats
@@ -137,32 +134,43 @@ class CentredPacked(CentredTile):
 
         Unlike that of float32, this error does not grow with the largest eigenvalue.
         """
-        turned, values = self.tile.turned(), self._padded_values(scales)
-        products, units = values[:, :, None] * values[:, None, :], []
-        for lines in spans(len(values), _SUMMED_LINES):
+        turned, products, units = self.tile.turned(), self._products(scales), []
+        for lines in spans(len(products), _SUMMED_LINES):
             # By Cauchy-Schwarz no sum exceeds the largest on the diagonal. So they all fit in the
             # end, and it does no harm if some wrap round on the way.
-            words, squares = turned[lines.start // CALLS_IN_WORD :], values[lines] ** 2
+            words, squares = (
+                turned[lines.start // CALLS_IN_WORD :],
+                products[lines].diagonal(0, 1, 2),
+            )
             diagonal = _product(words, squares, np.ones((len(squares), 1)), single=False)
             units.append(diagonal.max() / _LARGEST_SUM or 1.0)
             products[lines] /= units[-1]
         multiples = np.rint(products).clip(-_LARGEST_SUM, _LARGEST_SUM).astype(np.int32)
-        _add_gram(turned, multiples, np.array(units), root, total)
+        _add_gram(turned, multiples, root, total, np.array(units))
         return self._row_gram_times(root, scales, probes)
 
     def add_column_gram(
         self, total: Floats, weights: Floats, vectors: Floats, single: bool
     ) -> Scatter:
-        """It is exact: in float32 if all the terms are small integers, and else in float64."""
-        constants = np.append(self.centre, self.fill)
-        are_integers = bool((weights == 1).all() and np.isin(constants, (0, 1, 2)).all())
+        """It is exact: the offsets are multiplied in int32 if there are no weights, or in float64.
 
-        for strip in spans(len(total), STRIP):
-            below, own = slice(strip.start, None), self._columns(strip).to_array()
-            products = _Offsets.of(self._columns(below)).rmatmat(own, are_integers, weights)
-            products[: len(own.T)] = np.tril(products[: len(own.T)])
-            total[below, strip] += products
-        return Scatter(self.rmatmat(vectors))
+        The rest of D is R = shift + in_gaps at each gap. It adds RᵀWH + HᵀWR, for H = D - R/2.
+        """
+        tile, offsets = self.tile, _Offsets.of(self)
+        products = weights[:, None, None] * np.outer(OFFSETS, OFFSETS)
+        exact = products.astype(np.int32) if (weights == 1).all() else products
+        _add_gram(offsets.words, exact, offsets.sign, total)
+        shift, in_gaps = offsets.shift, offsets.in_gaps
+        if shift.any() or in_gaps.any():
+            for strip in spans(len(total), STRIP):
+                centre, fill = (self.centre + shift / 2)[strip], (self.fill - in_gaps / 2)[strip]
+                half = tile.columns(strip).centred(centre, fill).to_array()
+                half *= weights[:, None]
+                rest = in_gaps[:, None] * tile.gap_sums(half)
+                add_outer(rest, shift, half.sum(axis=0))
+                total[strip.start :, strip] += rest[strip.start :]
+                total[strip, : strip.stop] += rest[: strip.stop].T
+        return Scatter(offsets.rmatmat(vectors, single=False))
 
     def lower_products(
         self, lower: Block, root: Floats, scales: Floats
@@ -177,14 +185,10 @@ class CentredPacked(CentredTile):
         """The value of D for each column and code, (b, 4)."""
         return np.where(np.isnan(COUNTS), self.fill[:, None], COUNTS) - self.centre[:, None]
 
-    def _padded_values(self, scales: Floats) -> Floats:
-        """`_meanings` times the `scales`, and zeros for the rest of the last word's columns."""
-        return np.pad(
-            self._meanings() * scales[:, None], [(0, -len(scales) % CALLS_IN_WORD), (0, 0)]
-        )
-
-    def _columns(self, span: slice) -> CentredPacked:
-        return CentredPacked(self.tile.columns(span), self.centre[span], self.fill[span])
+    def _products(self, scales: Floats) -> Floats:
+        """What each column adds to ZZᵀ for two rows that have these codes, (b, 4, 4)."""
+        values = self._meanings() * scales[:, None]
+        return values[:, :, None] * values[:, None, :]
 
 
 @dataclass(frozen=True)
@@ -205,7 +209,9 @@ class _Offsets:
         tile, typical = centred.tile, np.rint(centred.centre).clip(0, 2)
         bits.recode(tile.words, typical, words := np.empty_like(tile.words))
         sign = np.where(typical == 2, -1.0, 1.0)
-        return cls(tile, words, sign, typical - centred.centre, centred.fill - typical)
+        has_gaps = np.bitwise_or.reduce(_missing(tile.words), axis=0) != 0
+        in_gaps = np.where(has_gaps, centred.fill - typical, 0)
+        return cls(tile, words, sign, typical - centred.centre, in_gaps)
 
     def rmatmat(self, vectors: Block, single: bool, root: Floats | None = None) -> Floats:
         """Dᵀ times diag(root) · `vectors`, which may be for only the first rows."""
@@ -248,9 +254,19 @@ def _product(
     return totals[:, :k]
 
 
-def _add_gram(words: Block, products: Block, units: Floats, root: Floats, total: Floats) -> None:
-    _require(total.shape == (words.shape[1], len(root)) == total.T.shape and total.flags.carray)
-    share_out(partial(lookup.add_gram, words, products, units, _own(root, float), total))
+def _add_gram(
+    words: Block, products: Block, root: Floats, total: Floats, units: Floats | None = None
+) -> None:
+    """`lookup.add_gram`, for `products` that may stop short of the end of the last word."""
+    _require(total.shape == (words.shape[1], len(root)) == total.T.shape)
+    padded = np.pad(products, [(0, CALLS_IN_WORD * len(words) - len(products)), (0, 0), (0, 0)])
+    units = np.ones(len(words)) if units is None else units
+    share_out(partial(lookup.add_gram, words, padded, units, _own(root, float), total))
+
+
+def _missing(words: Block) -> Block:
+    """Words that have a bit set for each missing call."""
+    return words & ~(words >> np.uint64(1)) & bits.LOW_BITS
 
 
 def _require(fits: bool) -> None:

@@ -120,20 +120,29 @@ def add_entries(_: Any, out: Any, at: Any, tables: Any, stride: Any, word: Any) 
 
 
 @intrinsic
-def set_choices(_: Any, out: Any, at: Any, four: Any, first: Any, words: Any, line: Any) -> Any:
-    """out[at] = one of `four` numbers from `first` on, by the code of this line in each word."""
+def set_choices(_: Any, out: Any, at: Any, square: Any, first: Any, words: Any, line: Any) -> Any:
+    """Four vectors from out[at] on, one for each row of the 4 x 4 numbers from `first` on.
 
-    def write(code: _Code, out: Any, at: Any, four: Any, first: Any, words: Any, line: Any) -> None:
-        builder, chosen = code.builder, code.splat(code.number(four, first))
+    Each lane takes the number of that row for the code which its own word has in this line.
+    """
+
+    def write(
+        code: _Code, out: Any, at: Any, square: Any, first: Any, words: Any, line: Any
+    ) -> None:
+        builder = code.builder
         codes = builder.lshr(code.load(words, _INDEX(0)), code.splat(builder.add(line, line)))
-        codes = builder.and_(codes, code.splat(_INDEX(3)))
-        for choice in map(_INDEX, range(1, 4)):
-            number = code.number(four, builder.add(first, choice))
-            is_chosen = builder.icmp_unsigned("==", codes, code.splat(choice))
-            chosen = builder.select(is_chosen, code.splat(number), chosen)
-        code.store(chosen, out, at)
+        is_odd, is_high = (
+            builder.icmp_unsigned("!=", builder.and_(codes, code.splat(bit)), code.splat(_INDEX(0)))
+            for bit in map(_INDEX, (1, 2))
+        )
+        for row in range(4):
+            cells = (builder.add(first, _INDEX(4 * row + column)) for column in range(4))
+            a, b, c, d = (code.splat(code.number(square, cell)) for cell in cells)
+            low, high = builder.select(is_odd, b, a), builder.select(is_odd, d, c)
+            position = builder.add(at, _INDEX(row * code.lanes))
+            code.store(builder.select(is_high, high, low), out, position)
 
-    signature = numba.void(out, numba.int64, four, numba.int64, words, numba.int64)
+    signature = numba.void(out, numba.int64, square, numba.int64, words, numba.int64)
     return signature, _generator(write, out)
 
 
