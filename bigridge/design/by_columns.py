@@ -221,10 +221,8 @@ class TrainingColumns:
         if dual.shape[1] <= _MOST_SWEPT:
             vectors = design.with_probe(dual)
             for columns, stored in self.stored_tiles(blocks):
-                yield (
-                    columns,
-                    self.checked(columns, design.centred(stored, columns).rmatmat(vectors)),
-                )
+                swept = design.centred(stored, columns).rmatmat(vectors)
+                yield columns, self.checked(columns, swept)
             return
         for columns, tile in self.tiles(blocks):
             strips = (dual[:, strip] for strip in spans(dual.shape[1], _STRIP))

@@ -7,7 +7,7 @@ of the lines from 32i on, from its low bits up. The codes are those of a PLINK .
 import numpy as np
 from numba.extending import register_jitable
 
-from bigridge.arrays import Block, Floats
+from bigridge.arrays import Block, Floats, Mask
 from bigridge.blocks.source import MISSING_CALL
 from bigridge.kernels.compiling import compiled
 from bigridge.kernels.vectors import trailing_zeros
@@ -86,20 +86,24 @@ def transpose(words: Block, turned: Block) -> None:
 
 
 @compiled
-def recode(words: Block, typical: Floats, offsets: Block) -> None:
+def recode(words: Block, typical: Floats, offsets: Block) -> Mask:
     """Fill `offsets` with the codes of `OFFSETS`, for each call less its place's `typical` count.
 
-    Where that count is 2 the sign is turned. A missing call becomes 0.
+    Where that count is 2 the sign is turned. A missing call becomes 0, and the places that have
+    any are returned.
     """
+    missing = np.zeros(words.shape[1], np.uint64)
     for index in range(len(words)):
         own, target = words[index], offsets[index]
         for place in range(len(own)):
             low, high = own[place] & LOW_BITS, (own[place] >> _ONE) & LOW_BITS
             zeros, ones, twos = high & low, high & ~low, LOW_BITS ^ (high | low)
+            missing[place] |= low & ~high
             count = typical[place]
             low = zeros | twos if count == 1 else ones
             high = twos if count == 0 else zeros
             target[place] = low | (high << _ONE)
+    return missing != 0
 
 
 @register_jitable

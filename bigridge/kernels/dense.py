@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 _Window: TypeAlias = tuple[slice, slice]
 
 _LEAST_DEPTH = 256  # a shallower product is bound by memory
-_MOST_SWEEPS = 6
 _LEAST_LISTED, _SPARSE_GAP_SHARE = 32, 0.05
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
@@ -213,10 +212,9 @@ class CentredDense(CentredTile):
         """Compare a float32 DᵀWD with the exact one, along probes on the scale of the columns."""
         norms, k = np.sqrt(product.diagonal().astype(float))[:, None], vectors.shape[1]
         probes = rounding_probes(len(norms)) * reciprocal(norms)
-        across, sums = np.ascontiguousarray(probes.T), np.zeros((k + N_PROBES, len(norms)))
+        sums = np.zeros((k + N_PROBES, len(norms)))
         for rows, _, piece in self._pieces(float, self._whole_lines(0, 2 * PIECE_CELLS)):
-            left = np.vstack([vectors[rows].T, _times(across, piece.T) * weights[rows]])
-            sums += _times(np.ascontiguousarray(left), piece)
+            sums += np.vstack([vectors[rows].T, (piece @ probes).T * weights[rows]]) @ piece
         return Scatter(sums[:k].T, (symmetric_times(product, probes) - sums[k:].T) * norms)
 
     def _add_integers(self, total: Floats, scales: Floats, axis: int) -> bool:
@@ -290,11 +288,6 @@ def _add_product(total: Floats, piece: Block, vectors: Floats) -> None:
     else:
         add_product(product := np.zeros_like(total, piece.dtype), piece, vectors)
         total += product
-
-
-def _times(left: Floats, piece: Floats) -> Floats:
-    """`left @ piece`. For a few rows, packing the piece costs more than sweeping it for each."""
-    return (left[:, None] @ piece)[:, 0] if len(left) <= _MOST_SWEEPS else left @ piece
 
 
 def _is_in_range(squares: Block) -> Mask:

@@ -85,7 +85,9 @@ class PackedTile(Tile):
         return self.centred(np.zeros(self.shape[1]), np.full(self.shape[1], np.nan)).to_array()
 
     def gaps_by_row(self) -> Indices:
-        return np.bitwise_count(_missing(self.turned())).sum(axis=0, dtype=np.intp)
+        turned = self.turned()
+        turned &= ~(turned >> np.uint64(1)) & bits.LOW_BITS
+        return np.bitwise_count(turned).sum(axis=0, dtype=np.intp)
 
     def gap_sums(self, vectors: Floats) -> Floats:
         _require(len(vectors) == self.shape[0])
@@ -207,9 +209,8 @@ class _Offsets:
     @classmethod
     def of(cls, centred: CentredPacked) -> Self:
         tile, typical = centred.tile, np.rint(centred.centre).clip(0, 2)
-        bits.recode(tile.words, typical, words := np.empty_like(tile.words))
+        has_gaps = bits.recode(tile.words, typical, words := np.empty_like(tile.words))
         sign = np.where(typical == 2, -1.0, 1.0)
-        has_gaps = np.bitwise_or.reduce(_missing(tile.words), axis=0) != 0
         in_gaps = np.where(has_gaps, centred.fill - typical, 0)
         return cls(tile, words, sign, typical - centred.centre, in_gaps)
 
@@ -262,11 +263,6 @@ def _add_gram(
     padded = np.pad(products, [(0, CALLS_IN_WORD * len(words) - len(products)), (0, 0), (0, 0)])
     units = np.ones(len(words)) if units is None else units
     share_out(partial(lookup.add_gram, words, padded, units, _own(root, float), total))
-
-
-def _missing(words: Block) -> Block:
-    """Words that have a bit set for each missing call."""
-    return words & ~(words >> np.uint64(1)) & bits.LOW_BITS
 
 
 def _require(fits: bool) -> None:

@@ -32,13 +32,8 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     resources = reduction.resources(new.x.portable)
     schedule = schedule_sparse_grid if new.x.is_sparse else schedule_grid
     grid = schedule(new.x, 8 * reduction.layout.n_responses, resources)
-    job = _ProductJob(
-        new.x,
-        new.missing,
-        planes,
-        product_form(new.x, reduction.layout.n_responses),
-        grid.tile_bytes,
-    )
+    form = product_form(new.x, reduction.layout.n_responses)
+    job = _ProductJob(new.x, new.missing, planes, form, grid.tile_bytes)
     executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
     products = executor.stream(job, grid.cells, grid.results_at_once)
     effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bigridge.blocks.source import Source
 from bigridge.engine.resources import Resources
-from bigridge.engine.tiles import gram_form, is_sure_to_pack
+from bigridge.engine.tiles import gram_form, is_sure_to_pack, product_form
 from bigridge.routes.factored.system import LARGE_ORDER
 
 _FLOPS = 30e9
@@ -43,9 +43,9 @@ def gram(x: Source, order: int, method: str) -> float:
     terms = math.prod(x.shape) * order
     if method == "tsqr":
         return 3 * terms / _FLOPS
-    if gram_form(x) == "sparse":
+    if (form := gram_form(x)) == "sparse":
         return terms * x.density**2 * _SPARSE_GRAM_TERM
-    return terms / _FLOPS / (_PACKED_GRAM_SPEED_UP if _packs(x) else 1)
+    return terms / _FLOPS / (_PACKED_GRAM_SPEED_UP if is_sure_to_pack(x, form) else 1)
 
 
 def solve(order: int, method: str) -> float:
@@ -60,15 +60,10 @@ def products(x: Source, count: int) -> float:
     cells = math.prod(x.shape)
     if x.is_sparse:
         return (cells * x.density + sum(x.shape)) * count * _SPARSE_TERM
-    return (
-        cells * (_DENSE_CELL + count * _DENSE_TERM) / (_PACKED_PRODUCT_SPEED_UP if _packs(x) else 1)
-    )
+    speed_up = _PACKED_PRODUCT_SPEED_UP if is_sure_to_pack(x, product_form(x)) else 1
+    return cells * (_DENSE_CELL + count * _DENSE_TERM) / speed_up
 
 
 def recurrences(order: int, count: int) -> float:
     """For what is done with those vectors between two passes."""
     return order * count * _RECURRENCE_TERM
-
-
-def _packs(x: Source) -> bool:
-    return is_sure_to_pack(x, gram_form(x))

@@ -205,6 +205,18 @@ def test_moments_whole_pooled_and_of_subsets(tile_of, case):
         assert_moments(found, case.centred(0, case.mean)[rows], weights[rows], others[rows])
 
 
+@settings(max_examples=25)
+@given(case=cases)
+def test_the_gram_matrix_of_columns_about_any_centre_and_into_a_corner(tile_of, case):
+    (n, b), weights = case.X.shape, case.weights
+    centre, fill = case.rng.uniform(0, 2, (2, b))
+    D, total = case.centred(centre, fill), np.ones((b + 2, b + 2))
+    tile = tile_of(case.X).centred(centre, fill)
+    tile.add_column_gram(total[:b, :b], weights, np.ones((n, 1)), single=False)
+    expected = np.pad(D.T * weights @ D, (0, 2)) + 1
+    assert_near(np.tril(total), np.tril(expected), 1 + 4 * weights.sum(), 1e-14)
+
+
 @pytest.mark.parametrize(("n", "b"), [(8300, 40), (40, 8300), (2100, 2100)])
 def test_packed_tiles_longer_than_any_run_of_their_kernels(n, b):
     case = Case(n, b, missing=0.02, spread=0, seed=0)

@@ -73,9 +73,8 @@ class Probes:
         cls, operator: Operator, count: int, deflation: Deflation, basis: BlockLanczos
     ) -> Probes:
         generator = np.random.default_rng([operator.regression.options.seed, 2, operator.passes])
-        signs = operator.design.project(
-            generator.choice([-1.0, 1.0], (operator.design.order, count))
-        )
+        signs = generator.choice([-1.0, 1.0], (operator.design.order, count))
+        signs = operator.design.project(signs)
         return cls(Lanczos(deflation.applied(signs, basis), keep=False), deflation, operator.passes)
 
     @classmethod

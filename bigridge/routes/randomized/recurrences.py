@@ -78,14 +78,12 @@ class Recurrences:
 
     @classmethod
     def begun(cls, problem: Problem, n_random: int, n_probes: int) -> Recurrences:
-        operator = problem.operator
+        operator, design = problem.operator, problem.operator.design
         generator = np.random.default_rng(operator.regression.options.seed)
-        random = operator.design.project(
-            generator.standard_normal((operator.design.order, n_random))
-        )
+        random = design.project(generator.standard_normal((design.order, n_random)))
         starts = np.hstack([random, problem.starts])
         groups = even_spans(starts.shape[1], WIDEST_BLOCK)
-        solvers = [BlockLanczos.of(starts[:, group], operator.design.project) for group in groups]
+        solvers = [BlockLanczos.of(starts[:, group], design.project) for group in groups]
         return cls(problem, solvers, Probes.drawn(operator, n_probes, Deflation.none(), solvers[0]))
 
     @classmethod
@@ -139,9 +137,8 @@ class Reading:
     @property
     def is_complete(self) -> bool:
         """Whether the first Krylov space is the whole space, so that the traces are exact."""
-        return (
-            self.recurrences.solvers[0].size >= self.recurrences.problem.operator.design.dimension
-        )
+        recurrences = self.recurrences
+        return recurrences.solvers[0].size >= recurrences.problem.operator.design.dimension
 
     @property
     def leading(self) -> RitzPairs:

@@ -47,9 +47,7 @@ class WideSolvingBasis(SolvingBasis, WideBasis):
         """E[(x̃ᵀv)(x̃ᵀ(K + λI)⁻¹v)] over the probes v is x̃ᵀ(K + λI)⁻¹x̃."""
         with reserving(32 * self.cohort.frame.n_rows * PROBES):
             operator, at_once = self._solver(regression, PROBES)
-        probes = operator.design.project(
-            generator.choice([-1.0, 1.0], (operator.design.order, PROBES))
-        )
+        probes = self.design.project(generator.choice([-1.0, 1.0], (self.design.order, PROBES)))
         both = np.hstack([probes, operator.solve(probes, penalty, ESTIMATE_TOLERANCE, at_once)])
         operator.release()
         title = "Standard errors"

@@ -75,9 +75,11 @@ class TallRoute(Route[TallStatistics]):
             )
         # Exact products of integers need nothing that weights them.
         integers = dataset.x.holds_integers and dataset.weights is None
-        if self.method == "gram" and (options.single or integers) and not self.packs(dataset.x):
+        per_tile_line = 0
+        if self.packs(dataset.x):
+            per_tile_line += beside_line
+        elif self.method == "gram" and (options.single or integers):
             per_task += matrix // 2  # a tile's product in float32
-        per_tile_line = beside_line if self.packs(dataset.x) else 0
         if self._plans_sharing:
             per_task += _SHARING_ACCUMULATORS * self.statistics_bytes(dataset, options)
             per_tile_line += self._batch_line_bytes(dataset, options)
@@ -144,11 +146,8 @@ class TallRoute(Route[TallStatistics]):
     def trial_length(self, dataset: Dataset, options: Options) -> int:
         length = max(_LEAST_SAMPLE, _SAMPLE_ROWS_PER_COLUMN * self.order(dataset))
         is_exact = dataset.x.holds_integers and dataset.weights is None and not options.impute
-        return (
-            0
-            if is_exact or self.packs(dataset.x) or _SAMPLE_SHARE * dataset.x.shape[ROWS] < length
-            else length
-        )
+        is_short = _SAMPLE_SHARE * dataset.x.shape[ROWS] < length
+        return 0 if is_exact or self.packs(dataset.x) or is_short else length
 
     def foreseen_error(self, trial: Trial) -> float:
         """From least squares on the sample, which is as badly conditioned as any fit."""

@@ -65,15 +65,12 @@ class WideRoute(Route[WideStatistics]):
         integers = x.holds_integers and dataset.weights is None and not options.standardize
         in_single = self.method == "gram" and (options.single or integers) and not self.packs(x)
         # Adding each float32 product to the kernel costs as much as 100 more columns would.
-        footprint = replace(
-            footprint,
-            per_task=footprint.per_task + self.statistics_bytes(dataset, options) // 2 * in_single,
-            best_tile=self._best_tile(by_product=in_single)
-            * (2 if in_single and options.single else 1),
-        )
-        return with_tiles(
-            footprint, x, COLUMNS, tile_line_bytes(n, options.impute and not x.calls())
-        )
+        best_tile = self._best_tile(by_product=in_single)
+        best_tile *= 2 if in_single and options.single else 1
+        product = self.statistics_bytes(dataset, options) // 2 if in_single else 0
+        footprint = replace(footprint, per_task=footprint.per_task + product, best_tile=best_tile)
+        dense_line = tile_line_bytes(n, options.impute and not x.calls())
+        return with_tiles(footprint, x, COLUMNS, dense_line)
 
     def statistics_bytes(self, dataset: Dataset, options: Options) -> int:
         n, q = dataset.y.shape
