@@ -173,17 +173,21 @@ class CentredDense(CentredTile):
     def add_rounded_row_gram(
         self, total: Floats, root: Floats, scales: Floats, probes: Floats
     ) -> Floats:
+        """The diagonal is summed in float64: its terms do not cancel, so it would round worst."""
         rounded, images = np.empty_like(self.values, "f4"), np.zeros(probes.shape)
+        diagonal = total.diagonal().copy()
         for _, columns, piece in self._pieces(float, self._whole_lines(1, PIECE_CELLS)):
             if (root != 1).any():
                 piece *= root[:, None]
             rounded[:, columns] = np.multiply(piece, scales[columns], out=piece)
             add_product(along := np.zeros((piece.shape[1], probes.shape[1])), piece.T, probes)
             add_product(images, piece, along)
+            diagonal += np.einsum("ij,ij->i", piece, piece)
         product = single_gram(rounded.T)
         del rounded
         if _is_in_range(product.diagonal()).all():
             add_lower(total, product)
+            np.fill_diagonal(total, diagonal)
         else:
             self.add_row_gram(total, root, scales)
         return images

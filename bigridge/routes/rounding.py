@@ -7,11 +7,13 @@ from bigridge.routes.cohort import Cohort
 from bigridge.spectrum.posterior import Posterior
 from bigridge.spectrum.spectrum import PerResponse
 
+_TUNING_MARGIN = 1.5  # which makes about three of the standard deviations that are seen
+
 
 def fit_error(
     cohort: Cohort, posterior: Posterior, y_squares: PerResponse, *, squared: bool, by_rows: bool
 ) -> float:
-    """About the largest relative error, of the coefficients or of σ², among these responses.
+    """About the largest relative error, of any response's coefficients, σ² or tuned penalty.
 
     Args:
         squared: Whether a Gram matrix was formed.
@@ -33,7 +35,24 @@ def fit_error(
         error = np.fmax(error, in_squares / squares + 2 * in_root / np.sqrt(squares))
     elif by_rows:
         error = np.fmax(error, _saturated_noise_error(cohort, posterior) / squares)
+    if not by_rows and cohort.resolution.eps > EPS and posterior.is_ordinary:
+        error = np.hypot(error, (choice.status == "interior") * _tuning_error(cohort, posterior))
     return float(np.max(error))
+
+
+def _tuning_error(cohort: Cohort, posterior: Posterior) -> PerResponse:
+    """How far rounding X̃X̃ᵀ moves a tuned log λ. The coefficients and σ² follow by no more.
+
+    A random error of the matrix changes the evidence's slope in log λ, and the optimum moves by
+    that over the expected curvature. So this counts only where the evidence is nearly flat.
+    """
+    spectrum, gains, shrunk = posterior.spectrum, posterior.gains, posterior.shrunk
+    unreached = spectrum.m - spectrum.rank  # dimensions whose s is 1
+    mean = (spectrum.trace(shrunk) + unreached) / spectrum.m
+    curvature = spectrum.trace((shrunk - mean[..., None]) ** 2) + unreached * (1 - mean) ** 2
+    squares = spectrum.trace(gains * (2 * shrunk - mean[..., None]) ** 2) * spectrum.trace(gains)
+    slope = cohort.resolution.floor * np.sqrt(2 * squares / spectrum.m)
+    return _TUNING_MARGIN * slope / np.maximum(curvature, EPS)
 
 
 def _coefficient_error(

@@ -29,7 +29,10 @@ def kind(request):
 
 def plain(kind, noise=1.0, seed=0):
     rng = np.random.default_rng(seed)
-    X = rng.standard_normal(SHAPES[kind]) + 100
+    X = rng.standard_normal(SHAPES[kind])
+    if kind == "wide":  # were the rows all alike, they would say little about the penalty
+        X *= np.geomspace(0.4, 1.6, len(X))[:, None]
+    X += 100
     return X, X @ rng.standard_normal(X.shape[1]) / X.shape[1] ** 0.5 + rng.normal(0, noise, len(X))
 
 
@@ -113,6 +116,32 @@ def test_correlated_data_is_multiplied_in_single_with_no_second_pass(name):
     assert in_single(fit)
     assert exact.summary.eigenvalues[0] > 10 * exact.summary.eigenvalues.mean()
     assert 1e-9 < off_by(fit, exact, X) < 1e-6
+
+
+def independent(n, p, n_responses):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p)) + 100
+    signal = X @ rng.standard_normal((p, n_responses)) / p**0.5
+    return X, signal + rng.standard_normal(signal.shape)
+
+
+@pytest.mark.parametrize("shape", [(300, 6000), (300, 20_000)])
+def test_a_penalty_that_is_tuned_on_flat_evidence_keeps_its_digits(monkeypatch, shape):
+    monkeypatch.setattr(precision, "TOLERANCE", 1)  # as if the trial had foreseen nothing
+    X, Y = independent(*shape, n_responses=12)
+    assert in_single(br.summarize(X, Y))
+    for y in Y.T:
+        assert_as_in_double(br.fit(X, y), X, y)
+
+
+def test_flat_evidence_is_foreseen_and_does_not_matter_to_a_given_penalty(tmp_path):
+    X, Y = independent(300, 30_000, n_responses=1)
+    x, reads = stored(tmp_path, X)
+    assert not in_single(br.fit(x, Y[:, 0]))
+    assert passes(reads, x) < 1.15
+    given = br.fit(x, Y[:, 0], 30_000.0)
+    assert in_single(given)
+    assert_as_in_double(given, X, Y[:, 0], 30_000.0)
 
 
 def test_tall_columns_with_few_values_repeat_their_errors_and_stay_in_double():

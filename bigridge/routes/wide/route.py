@@ -16,6 +16,7 @@ from bigridge.engine.schedule import Schedule
 from bigridge.errors import BigridgeError
 from bigridge.formats.genotypes.variants import VARIANT_BYTES
 from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes
+from bigridge.numerics.cholesky import squared_norm
 from bigridge.numerics.rounding import measured_error
 from bigridge.routes.basis import Basis
 from bigridge.routes.factored.system import System
@@ -143,8 +144,10 @@ class WideRoute(Route[WideStatistics]):
         blocks = spans(sample.x.shape[COLUMNS], schedule.block_length)
         statistics = self.job(regression, sample, schedule)(blocks)
         pairs = zip(statistics.errors or (), statistics.kernels, strict=True)
-        errors = (measured_error(each) / _least(kernel, share * penalty) for each, kernel in pairs)
-        return max(errors) * math.sqrt(share)
+        return math.sqrt(share) * max(
+            measured_error(errors) / _least(kernel, share * penalty) * _flatness(kernel, trial)
+            for errors, kernel in pairs
+        )
 
     @property
     def _kernel(self) -> Method | None:
@@ -176,6 +179,20 @@ def _least(kernel: Floats, penalty: float) -> float:
     some = slice(None, None, math.ceil(len(kernel) / _BULK_ROWS))
     bulk = np.median(np.linalg.eigvalsh(kernel[some, some])) if penalty < math.inf else 0.0
     return float(min(kernel.diagonal().mean(), penalty + max(0, bulk) / 2)) or 1.0
+
+
+def _flatness(kernel: Floats, trial: Trial) -> float:
+    """By how much tuning will magnify the errors, at a heritability of a half; at least 1.
+
+    The guard's formula then comes to √(72 / n) over the eigenvalues' relative variance, of which
+    chance alone gives n / p.
+    """
+    n, sampled, trace = len(kernel), trial.sample.x.shape[COLUMNS], kernel.trace()
+    if trial.penalty < math.inf or not trace:
+        return 1.0
+    by_chance = n / sampled
+    beyond_chance = max(0, n * squared_norm(kernel) / trace**2 - 1 - by_chance - 1 / n)
+    return max(1, math.sqrt(72 / n) / (beyond_chance + trial.share * by_chance))
 
 
 def _name_bytes(x: Source) -> int:
