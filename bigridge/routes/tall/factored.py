@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Floats, Mask, span_length, spans
+from bigridge.arrays import Floats, Mask
 from bigridge.engine.tiles import row_tiles
-from bigridge.numerics.cholesky import inverse_forms
+from bigridge.numerics.cholesky import inverse_forms, invert_factor
 from bigridge.routes.factored.basis import FactoredBasis
 from bigridge.routes.regression import Regression
 from bigridge.routes.tall.basis import Projector, TallBasis
 from bigridge.routes.tall.rows import glance_blocks
 from bigridge.spectrum.posterior import Posterior
 
-_LINES_AT_ONCE = 256
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,14 +25,12 @@ class TallFactoredBasis(FactoredBasis, TallBasis):
     ) -> tuple[Floats, Floats]:
         """What a column explains is here a difference, which loses its digits if it is tiny."""
         (posterior,), varying = posteriors, self.cohort.frame.varying
-        penalty, order = posterior.choice.penalty, self.system.order
-        factor, diagonal = self.system.factor(regression, penalty), np.empty(order)
-        for batch in spans(order, _LINES_AT_ONCE):
-            with regression.on_all_threads():
-                units = np.eye(order, span_length(batch), -batch.start)
-                diagonal[batch] = inverse_forms(factor, units)
+        penalty = posterior.choice.penalty
+        factor = self.system.factor(regression, penalty)
+        with regression.on_all_threads():
+            invert_factor(factor)
         shares = np.zeros(len(varying))
-        shares[varying] = penalty * diagonal
+        shares[varying] = penalty * np.einsum("ij,ij->j", factor, factor)
         return self._errors(posterior, shares), np.where(varying, 1 - shares, 0.0)[:, None]
 
     def left_out_sizes(self, regression: Regression, posterior: Posterior) -> Floats:
@@ -43,7 +41,7 @@ class TallFactoredBasis(FactoredBasis, TallBasis):
         data, missing = regression.training.dataset(), regression.options.missing
         coef, sizes = self.coef(regression, [posterior])[:, 0], []
         project = self._projector(regression, np.array([penalty]))[0]
-        for _, tile in row_tiles(data, blocks, _LINES_AT_ONCE, missing, "dense"):
+        for _, tile in row_tiles(data, blocks, _ROWS_AT_ONCE, missing, "dense"):
             own, values, _ = tile.with_response(self.cohort.responses[0])
             whitened = frame.whiten(values.covariates)
             x = frame.standardise(frame.centred(own), whitened)

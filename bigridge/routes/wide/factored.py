@@ -89,4 +89,5 @@ def _explained(reader: TrainingColumns, inverse: Block, blocks: Iterable[slice])
             if covariates.size:
                 images -= covariates[rows] @ loadings
             explained += np.square(images, out=images).sum(axis=0, dtype=float)
+            del images  # or it would stay while the next are made
     return results
