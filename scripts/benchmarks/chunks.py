@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from benchmarks.cases import difference
+from benchmarks.generators import features
 
 COUNTS = (8_000, 16_000, 32_000, 64_000)
 CHUNK = (8, 32)  # a kilobyte of float32
@@ -14,7 +15,7 @@ CHUNK = (8, 32)  # a kilobyte of float32
 def as_chunks(folder, count):
     if not (path := folder / f"{count}-chunks.h5").exists():
         rng = np.random.default_rng(0)
-        X = rng.standard_normal((count * CHUNK[0], CHUNK[1]), "f4")
+        X = features(slice(0, count * CHUNK[0]), slice(0, CHUNK[1]))
         with h5py.File(path, "w") as file:
             file.create_dataset("X", data=X, chunks=CHUNK, compression="gzip")
             file["y"] = X @ rng.normal(size=CHUNK[1]) + rng.normal(size=len(X))

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.sparse import csr_array
 
 POPULATIONS, FOUNDERS, FAMILY = 3, 50, 40
 SEGMENT = 100
@@ -10,6 +11,7 @@ SEGMENT = 100
 
 _DRIFT = 0.03  # Wright's F between populations
 _CROSSOVER = 1 / 30  # from one segment to the next
+_TOPICS, _TOPICAL_SHARE = 100, 0.5
 
 
 def genotypes(rows, columns, seed=0):
@@ -44,6 +46,22 @@ def profiles(rows, columns, seed=0):
     n, rng = rows.stop, np.random.default_rng([seed, 2, columns.start])
     noise = rng.standard_normal((n, columns.stop - columns.start), "f4")
     return _mixing(n, seed) @ noise + _means(columns, seed)
+
+
+def documents(shape, words, seed=0):
+    """Sparse rows of unit norm, each of which counts so many `words` of Zipf frequencies.
+
+    Half of a row's words follow its topic's own ranking, so columns occur together.
+    """
+    (n, p), rng = shape, np.random.default_rng([seed, 4])
+    ranks = ((p + 1) ** rng.random((n, words))).astype("i4") - 1
+    first_word = rng.integers(_TOPICS, size=(n, 1), dtype="i4") * (p // _TOPICS)
+    columns = (ranks + first_word * (rng.random(ranks.shape) < _TOPICAL_SHARE)) % p
+    starts = np.arange(n + 1, dtype="i4") * words
+    counts = csr_array((np.ones(columns.size), columns.ravel(), starts), shape)
+    counts.sum_duplicates()
+    counts.data /= np.repeat(np.sqrt(counts.power(2).sum(axis=1)), np.diff(counts.indptr))
+    return counts
 
 
 @cache

@@ -4,31 +4,28 @@ import tempfile
 from functools import partial
 
 import numpy as np
-import scipy.sparse
 
+from benchmarks.generators import documents
 from benchmarks.harness import run_once
 from benchmarks.workloads import HERITABILITY
 
 SHAPE, ENTRIES = (200_000, 100_000), 2_000_000
 LARGE_SHAPE, LARGE_ENTRIES, HELD_OUT = (5_000_000, 200_000), 50_000_000, 200_000
+SETTINGS = {
+    "default": {},
+    "unscaled": {"standardize": False},
+    "unscaled, more passes": {"standardize": False, "max_passes": 200},
+}
 SCIPY_VECTORS = 33
-PENALTIES = np.geomspace(1 / 30, 30, 10)  # times the simulated one
+SIMULATED_PENALTY = (1 - HERITABILITY) / HERITABILITY  # for the columns as they are
+PENALTIES = SIMULATED_PENALTY * np.geomspace(1 / 30, 30, 10)
 
 
 def simulated(shape, entries, seed=0):
-    """Normal entries at random places, and a y that they half explain. All seeds share β."""
-    (n, p), rng = shape, np.random.default_rng([1, seed])
-    pointers = np.append(0, np.cumsum(rng.multinomial(entries, np.full(n, 1 / n)))).astype("i4")
-    places = rng.integers(0, p, entries, "i4")
-    X = scipy.sparse.csr_array((rng.standard_normal(entries), places, pointers), shape=shape)
-    X.sum_duplicates()
-    effects = np.random.default_rng(0).normal(0, np.sqrt(HERITABILITY * n / entries), p)
-    return X, X @ effects + rng.normal(0, np.sqrt(1 - HERITABILITY), n)
-
-
-def simulated_penalty(shape, entries):
-    """σ² over the variance of the effects, for columns as they are."""
-    return (1 - HERITABILITY) / HERITABILITY * entries / shape[0]
+    """Documents with so many words in all, and a y that they half explain. All seeds share β."""
+    X, rng = documents(shape, entries // shape[0], seed), np.random.default_rng([1, seed])
+    effects = np.random.default_rng(0).normal(0, np.sqrt(HERITABILITY), shape[1])
+    return X, X @ effects + rng.normal(0, np.sqrt(1 - HERITABILITY), shape[0])
 
 
 def scipy_product(clock):
@@ -61,11 +58,11 @@ def write(store, clock):
     convert(X, store, y=y)
 
 
-def from_disk(store, clock):
+def from_disk(store, clock, **options):
     from bigridge import fit
 
     with clock.running():
-        result = fit(store, method="randomized", standardize=False, memory="2GB")
+        result = fit(store, method="randomized", memory="2GB", **options)
         _ = result.coef
     return held_out_error(result.predict), result.penalty, result.details, result.converged
 
@@ -75,9 +72,8 @@ def scikit_learn(clock):
     from sklearn.linear_model import Ridge
 
     X, y = simulated(LARGE_SHAPE, LARGE_ENTRIES)
-    penalties = PENALTIES * simulated_penalty(LARGE_SHAPE, LARGE_ENTRIES)
     with clock.running():
-        models = [Ridge(alpha=penalty).fit(X, y) for penalty in penalties]
+        models = [Ridge(alpha=penalty).fit(X, y) for penalty in PENALTIES]
     return min(held_out_error(model.predict) for model in models)
 
 
@@ -91,17 +87,21 @@ def run(bench):
         ratio = result.seconds / floor.seconds
         bench.report(f"{name}, in SciPy's products", ratio, "x", detail, at_most=60)
     detail = f"{fuller}, {fuller.answer[0]:.0f} passes"
-    bench.report("ten times the non-zeros", fuller.seconds / plain.seconds, "x", detail, at_most=12)
+    bench.report("ten times the words", fuller.seconds / plain.seconds, "x", detail, at_most=12)
 
     with tempfile.TemporaryDirectory(dir=bench.folder) as folder:
         run_once(partial(write, store := f"{folder}/sparse.zarr"))
-        ours, peer = bench.compare(partial(from_disk, store), scikit_learn)
-    error, penalty, details, _ = ours.answer
-    truth = simulated_penalty(LARGE_SHAPE, LARGE_ENTRIES)
-    bench.report("5,000,000 x 200,000 from disk", ours.peak / 1e9, "GB", f"{details}", at_most=2)
-    off = 100 * abs(penalty / truth - 1)
-    bench.report("  its penalty, off by", off, "%", f"{penalty:.4g} for {truth:g}", at_most=2)
-    detail = f"{ours}, against {peer}"
-    bench.report("  speed-up on Ridge", peer.seconds / ours.seconds, "x", detail, at_least=1)
-    detail = f"{error:.5f} against {peer.answer:.5f}"
-    bench.report("  held-out error, over Ridge's", error / peer.answer, "x", detail, at_most=1.001)
+        peer, *runs = bench.compare(
+            scikit_learn, *(partial(from_disk, store, **options) for options in SETTINGS.values())
+        )
+    for name, ours in zip(SETTINGS, runs, strict=True):
+        error, penalty, details, converged = ours.answer
+        detail = f"converged: {converged}; {details}"
+        bench.report(f"5,000,000 x 200,000, {name}", ours.peak / 1e9, "GB", detail, at_most=2)
+        if not SETTINGS[name].get("standardize", True):
+            off = 100 * abs(penalty / SIMULATED_PENALTY - 1)
+            bench.report("  its penalty, off the simulated one by", off, "%", at_most=2)
+        detail = f"{ours}, against {peer}"
+        bench.report("  speed-up on Ridge", peer.seconds / ours.seconds, "x", detail, at_least=1)
+        ratio, detail = error / peer.answer, f"{error:.5f} against {peer.answer:.5f}"
+        bench.report("  held-out error, over Ridge's", ratio, "x", detail, at_most=1.001)

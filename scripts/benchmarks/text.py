@@ -1,10 +1,13 @@
 """Fitting a 2 GB CSV, against the time that pyarrow takes to parse it."""
 
 from functools import partial
+from itertools import count, takewhile
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv
+
+from benchmarks.generators import features
 
 _FILE_BYTES, _COLUMNS, _ROWS_AT_ONCE = 2 * 10**9, 100, 50_000
 
@@ -14,8 +17,8 @@ def write_table(path):
     rng, draft = np.random.default_rng(0), path.with_suffix(".part")
     effects, names = rng.normal(0, 0.1, _COLUMNS), [*(f"x{j}" for j in range(_COLUMNS)), "y"]
     with draft.open("wb") as file:
-        while file.tell() < _FILE_BYTES:
-            X = rng.standard_normal((_COLUMNS, _ROWS_AT_ONCE))
+        for start in takewhile(lambda _: file.tell() < _FILE_BYTES, count(0, _ROWS_AT_ONCE)):
+            X = features(slice(start, start + _ROWS_AT_ONCE), slice(0, _COLUMNS)).T
             columns = np.vstack([X, effects @ X + rng.standard_normal(_ROWS_AT_ONCE)]).round(6)
             csv.write_csv(
                 pa.table(list(columns), names),
