@@ -140,10 +140,8 @@ class CentredPacked(CentredTile):
         for lines in spans(len(products), _SUMMED_LINES):
             # By Cauchy-Schwarz no sum exceeds the largest on the diagonal. So they all fit in the
             # end, and it does no harm if some wrap round on the way.
-            words, squares = (
-                turned[lines.start // CALLS_IN_WORD :],
-                products[lines].diagonal(0, 1, 2),
-            )
+            words = turned[lines.start // CALLS_IN_WORD :]
+            squares = products[lines].diagonal(axis1=1, axis2=2)
             diagonal = _product(words, squares, np.ones((len(squares), 1)), single=False)
             units.append(diagonal.max() / _LARGEST_SUM or 1.0)
             products[lines] /= units[-1]

@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy.sparse import csr_array
 
 POPULATIONS, FOUNDERS, FAMILY = 3, 50, 40
 SEGMENT = 100
@@ -53,6 +52,8 @@ def documents(shape, words, seed=0):
 
     Half of a row's words follow its topic's own ranking, so columns occur together.
     """
+    from scipy.sparse import csr_array  # here, or every timed process would start with it loaded
+
     (n, p), rng = shape, np.random.default_rng([seed, 4])
     ranks = ((p + 1) ** rng.random((n, words))).astype("i4") - 1
     first_word = rng.integers(_TOPICS, size=(n, 1), dtype="i4") * (p // _TOPICS)

@@ -9,8 +9,8 @@ from benchmarks.generators import documents
 from benchmarks.harness import run_once
 from benchmarks.workloads import HERITABILITY
 
-SHAPE, ENTRIES = (200_000, 100_000), 2_000_000
-LARGE_SHAPE, LARGE_ENTRIES, HELD_OUT = (5_000_000, 200_000), 50_000_000, 200_000
+SHAPE, WORDS = (200_000, 100_000), 2_000_000
+LARGE_SHAPE, LARGE_WORDS, HELD_OUT = (5_000_000, 200_000), 50_000_000, 200_000
 SETTINGS = {
     "default": {},
     "unscaled": {"standardize": False},
@@ -21,40 +21,40 @@ SIMULATED_PENALTY = (1 - HERITABILITY) / HERITABILITY  # for the columns as they
 PENALTIES = SIMULATED_PENALTY * np.geomspace(1 / 30, 30, 10)
 
 
-def simulated(shape, entries, seed=0):
+def simulated(shape, words, seed=0):
     """Documents with so many words in all, and a y that they half explain. All seeds share β."""
-    X, rng = documents(shape, entries // shape[0], seed), np.random.default_rng([1, seed])
+    X, rng = documents(shape, words // shape[0], seed), np.random.default_rng([1, seed])
     effects = np.random.default_rng(0).normal(0, np.sqrt(HERITABILITY), shape[1])
     return X, X @ effects + rng.normal(0, np.sqrt(1 - HERITABILITY), shape[0])
 
 
 def scipy_product(clock):
     """X Xᵀ times a block of vectors, as one pass has it."""
-    X, _ = simulated(SHAPE, ENTRIES)
+    X, _ = simulated(SHAPE, WORDS)
     vectors = np.random.default_rng(0).normal(size=(SHAPE[0], SCIPY_VECTORS))
     X @ (X.T @ vectors)
     with clock.running():
         X @ (X.T @ vectors)
 
 
-def in_memory(entries, transposed, clock):
+def in_memory(words, transposed, clock):
     from bigridge import fit
 
-    X, y = simulated(SHAPE[::-1] if transposed else SHAPE, entries)
+    X, y = simulated(SHAPE[::-1] if transposed else SHAPE, words)
     with clock.running():
         result = fit(X, y, method="randomized")
         return result.details["passes"], result.converged, result.coef
 
 
 def held_out_error(predict):
-    X, y = simulated((HELD_OUT, LARGE_SHAPE[1]), HELD_OUT * LARGE_ENTRIES // LARGE_SHAPE[0], seed=1)
+    X, y = simulated((HELD_OUT, LARGE_SHAPE[1]), HELD_OUT * LARGE_WORDS // LARGE_SHAPE[0], seed=1)
     return np.mean((y - predict(X)) ** 2)
 
 
 def write(store, clock):
     from bigridge import convert
 
-    X, y = simulated(LARGE_SHAPE, LARGE_ENTRIES)
+    X, y = simulated(LARGE_SHAPE, LARGE_WORDS)
     convert(X, store, y=y)
 
 
@@ -71,14 +71,14 @@ def scikit_learn(clock):
     """Its data is already in memory, and it is given the best of its penalties for nothing."""
     from sklearn.linear_model import Ridge
 
-    X, y = simulated(LARGE_SHAPE, LARGE_ENTRIES)
+    X, y = simulated(LARGE_SHAPE, LARGE_WORDS)
     with clock.running():
         models = [Ridge(alpha=penalty).fit(X, y) for penalty in PENALTIES]
     return min(held_out_error(model.predict) for model in models)
 
 
 def run(bench):
-    cases = [(ENTRIES, False), (10 * ENTRIES, False), (ENTRIES, True)]
+    cases = [(WORDS, False), (10 * WORDS, False), (WORDS, True)]
     floor, plain, fuller, wide = bench.compare(
         scipy_product, *(partial(in_memory, *case) for case in cases)
     )

@@ -1,7 +1,6 @@
 """Fitting a 2 GB CSV, against the time that pyarrow takes to parse it."""
 
 from functools import partial
-from itertools import count, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +16,8 @@ def write_table(path):
     rng, draft = np.random.default_rng(0), path.with_suffix(".part")
     effects, names = rng.normal(0, 0.1, _COLUMNS), [*(f"x{j}" for j in range(_COLUMNS)), "y"]
     with draft.open("wb") as file:
-        for start in takewhile(lambda _: file.tell() < _FILE_BYTES, count(0, _ROWS_AT_ONCE)):
+        start = 0
+        while file.tell() < _FILE_BYTES:
             X = features(slice(start, start + _ROWS_AT_ONCE), slice(0, _COLUMNS)).T
             columns = np.vstack([X, effects @ X + rng.standard_normal(_ROWS_AT_ONCE)]).round(6)
             csv.write_csv(
@@ -25,6 +25,7 @@ def write_table(path):
                 file,
                 csv.WriteOptions(include_header=not file.tell()),
             )
+            start += _ROWS_AT_ONCE
     draft.rename(path)
 
 
