@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from bigridge.api import convert, fit, load, merge, plan, summarize, summarize_shard
     from bigridge.engine.clusters import start_cluster
     from bigridge.formats.specs import Expanded, Genotypes, Table
+    from bigridge.planning.plan import Plan
     from bigridge.results.summary import Fit, Shard, Summary
-    from bigridge.routes.plan import Plan
 
 __version__ = "0.1.0"
 
@@ -44,7 +44,7 @@ _HOMES = {
     "Expanded": "formats.specs",
     "Genotypes": "formats.specs",
     "Table": "formats.specs",
-    "Plan": "routes.plan",
+    "Plan": "planning.plan",
     "start_cluster": "engine.clusters",
 }
 

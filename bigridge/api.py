@@ -8,22 +8,23 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
+from bigridge.design.options import Method, Missing, Precision
+from bigridge.design.patterns import patterns_at_hand
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import PathLike, is_path
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.assembly import assemble
+from bigridge.planning.plan import Plan, make_plan
+from bigridge.reducing.arguments import KEYWORDS, Keywords, prepare
+from bigridge.reducing.first_pass import gather_shard, reduce_inputs
+from bigridge.reducing.merging import merge_parts
 from bigridge.results.fitting import Request
 from bigridge.results.summary import Fit, Shard, Summary
-from bigridge.routes.arguments import KEYWORDS, Keywords, prepare
-from bigridge.routes.merging import merge_parts
-from bigridge.routes.options import Method, Missing, Precision
-from bigridge.routes.plan import Plan, make_plan
-from bigridge.routes.reducing import gather_shard, reduce_inputs
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.shards import GatheredShard
 from bigridge.saving.output import require_suffix
 from bigridge.saving.targets import check_target
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.shards import GatheredShard
 from bigridge.spectrum.choice import Penalty
 
 if TYPE_CHECKING:
@@ -119,13 +120,19 @@ def merge(
             raise BigridgeError(
                 f"Part {place} is a {type(part).__name__}. Pass summaries, shards or their paths."
             )
-        state = opened._gathered if isinstance(opened, Shard) else opened._reduction
+        state = opened._gathered if isinstance(opened, Shard) else _summarised(opened)
         if memory is not None:
             runtime = replace(state.runtime, memory=memory)
             state = replace(state, training=replace(state.training, runtime=runtime))
         return str(part) if is_path(part) else f"part {place}", state
 
     return Summary(merge_parts(itertools.starmap(named, enumerate(parts))))
+
+
+def _summarised(part: Summary | Fit) -> Reduction:
+    if type(part) not in (Summary, Fit):
+        raise BigridgeError(f"A {type(part).__name__} cannot be merged. Pass summaries or shards.")
+    return part._reduction
 
 
 def fit(
@@ -151,8 +158,9 @@ def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
     Of X it reads only metadata, except that text must be parsed to learn its shape. Responses
     that are in memory or in a plain file are looked at, for their patterns of missing values.
     """
-    inputs, settings, runtime = prepare(X, y, options)
-    made = make_plan(inputs.dataset(), settings, runtime)
+    inputs, chosen, runtime = prepare(X, y, options)
+    dataset = inputs.dataset()
+    made = make_plan(dataset, chosen, runtime, patterns_at_hand(dataset))
     return replace(made, notes=inputs.notes + made.notes)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import is_dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -86,10 +87,10 @@ def split_evenly(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
     return [items[size * index // count : size * (index + 1) // count] for index in range(count)]
 
 
-def bytes_in(*records: Record) -> int:
-    """The size of all the arrays in some records. Views of one array count as that, once."""
+def bytes_in(*values: object) -> int:
+    """The size of all the arrays in some dataclasses or containers. Views of one count once."""
     owners = {}
-    for array in _arrays_in(records):
+    for array in _arrays_in(values):
         owner = array.base if isinstance(array.base, np.ndarray) else array
         owners[id(owner)] = owner.nbytes
     return sum(owners.values())
@@ -97,10 +98,14 @@ def bytes_in(*records: Record) -> int:
 
 def _arrays_in(values: Iterable[object]) -> Iterator[Block]:
     for value in values:
-        if isinstance(value, dict):
-            yield from _arrays_in(value.values())
-        elif isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray):
             yield value
+        elif isinstance(value, dict):
+            yield from _arrays_in(value.values())
+        elif isinstance(value, list | tuple):
+            yield from _arrays_in(value)
+        elif is_dataclass(value):
+            yield from _arrays_in(vars(value).values())
 
 
 def joined(blocks: Iterable[Floats], length: int) -> Floats:
@@ -112,3 +117,35 @@ def joined(blocks: Iterable[Floats], length: int) -> Floats:
         whole[start : start + len(block)] = block
         start += len(block)
     return whole
+
+
+def scattered(length: int, parts: Iterable[tuple[slice | Indices, NDArray[Any]]]) -> NDArray[Any]:
+    """One array of this `length`, from parts that each give its values at some ascending positions.
+
+    A part that has all the positions is returned as it is, since it may be too large to copy.
+    """
+    whole = None
+    for positions, values in parts:
+        if len(values) == length:
+            whole = values
+            continue
+        if whole is None:
+            whole = np.empty((length, *values.shape[1:]), values.dtype)
+        whole[positions] = values
+    assert whole is not None, "there must be a part"
+    return whole
+
+
+def regrouped(blocks: Iterable[Block], length: int) -> Iterator[Block]:
+    """Yield the same lines `length` at a time, so that no chunk of a store is written twice."""
+    held: list[Block] = []
+    for block in blocks:
+        while len(block):
+            room = length - sum(map(len, held))
+            held.append(block[:room])
+            if len(block) >= room:
+                yield np.concatenate(held)
+                held = []
+            block = block[room:]
+    if held:
+        yield np.concatenate(held)

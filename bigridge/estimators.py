@@ -8,16 +8,16 @@ import numpy as np
 from bigridge import api, models
 from bigridge.arrays import Floats
 from bigridge.blocks.source import ROWS
+from bigridge.design.options import Method, Missing, Precision
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.format import packages_of
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.models.classification import Classifier, Labels, Probabilities
 from bigridge.models.logistic import LogisticFit
+from bigridge.reducing.arguments import Keywords, prepare
+from bigridge.reducing.first_pass import reduce_inputs
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.summary import Fit, Summary
-from bigridge.routes.arguments import Keywords, prepare
-from bigridge.routes.options import Method, Missing, Precision
-from bigridge.routes.reducing import reduce_inputs
 
 with needing_extra("sklearn", "The estimators need scikit-learn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -14,9 +14,7 @@ from samples import SHAPES, Panel, simulate, write_zarr
 
 import bigridge
 from bigridge.cli import main
-from bigridge.engine import schedule
-from bigridge.formats.delimited import dialect, table
-from bigridge.routes import route
+from bigridge.thresholds import thresholds
 
 settings.register_profile(
     "seeded",
@@ -32,6 +30,13 @@ def require(available, reason):
     """Skip for want of something optional, except in CI, where everything must run."""
     if not available:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(autouse=True)
+def default_thresholds():
+    """Any test may set `thresholds`."""
+    yield
+    thresholds.reset()
 
 
 @pytest.fixture(scope="session")
@@ -64,22 +69,17 @@ def xy(shape):
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
+def small_blocks():
     """Cut small test data into many blocks and tiles, as large data is."""
-    for name, value in {
-        "_BLOCK_BYTES": 1500,
-        "_MIN_BLOCK_BYTES": 1,
-        "_TILE_BYTES": 600,
-        "_MIN_FAST_TILE": 2,
-    }.items():
-        monkeypatch.setattr(schedule, name, value)
-    monkeypatch.setattr(route, "LONG_TILE_LENGTH", 2)
+    thresholds.block_bytes, thresholds.least_block_bytes = 1500, 1
+    thresholds.tile_bytes, thresholds.least_fast_tile = 600, 2
+    thresholds.gram_tile_length = 2
 
 
 @pytest.fixture
-def few_vectors(monkeypatch):
+def few_vectors():
     """Give the randomized method only as many as it takes on large data."""
-    monkeypatch.setattr("bigridge.routes.randomized.route._ENTRIES", 0)
+    thresholds.probe_entries = 0
 
 
 @pytest.fixture
@@ -126,10 +126,10 @@ def frame():
 
 
 @pytest.fixture
-def many_blocks(monkeypatch):
+def many_blocks():
     """Parse a small text file in many blocks."""
-    monkeypatch.setattr(table, "_BLOCK_BYTES", 400)
-    monkeypatch.setattr(dialect, "_SAMPLE_BYTES", 700)
+    thresholds.text_block_bytes = 400
+    thresholds.text_sample_bytes = 700
 
 
 @pytest.fixture

@@ -334,3 +334,8 @@ def opened(data):
 
 def refused(pattern):
     return pytest.raises(bigridge.BigridgeError, match=pattern)
+
+
+def foreseen_rounding(fit):
+    """The guard's own estimate of what rounding has done to a fit."""
+    return fit._posterior.known("rounding_errors").max()

@@ -135,7 +135,7 @@ except SystemExit as stop:
 
 def test_a_rule_is_a_function_and_a_line(monkeypatch, xy):
     def times_mean_eigenvalue(spectrum, *, factor=1.0):
-        return Choice(factor * spectrum.trace(spectrum.eigenvalues) / spectrum.rank, "fixed")
+        return Choice.of(factor * spectrum.trace(spectrum.eigenvalues) / spectrum.rank)
 
     monkeypatch.setitem(RULES, "mean", Rule(times_mean_eigenvalue))
     summary = br.summarize(*xy)

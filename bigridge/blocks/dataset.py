@@ -13,8 +13,7 @@ from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.memory import HeldCopy
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.errors import BigridgeError
-
-_PRELOAD_BYTES = 8 * 2**20
+from bigridge.thresholds import thresholds
 
 
 class RowValues(NamedTuple):
@@ -140,4 +139,4 @@ def refuse_cells(
 
 def _is_small(source: Source) -> bool:
     size = source.shape[ROWS] * source.shape[COLUMNS] * source.dtype.itemsize
-    return size <= _PRELOAD_BYTES and source.chunks != (1, 1)
+    return size <= thresholds.preload_bytes and source.chunks != (1, 1)

@@ -28,6 +28,7 @@ from bigridge.blocks.source import (
 )
 from bigridge.errors import BigridgeError
 from bigridge.strides import is_column_major, take
+from bigridge.thresholds import thresholds
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -172,8 +173,6 @@ class Stack(View):
 class Selection(View):
     """Chosen rows (axis 0) or columns (axis 1) of a source, in the order given."""
 
-    _PIECE_BYTES = 8 * 2**20
-
     def __init__(self, source: Source, axis: int, indices: Indices) -> None:
         self._axis, self._indices = axis, indices
         shape = list(source.shape)
@@ -198,7 +197,9 @@ class Selection(View):
         block = np.empty(shape, self.dtype)
         # The indices may lie far apart, so read one bounded piece of the source at a time.
         line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
-        pieces = wanted // whole_chunks(self._PIECE_BYTES // line_bytes, source.chunks[axis])
+        pieces = wanted // whole_chunks(
+            thresholds.selection_bytes // line_bytes, source.chunks[axis]
+        )
         for index, piece in enumerate(np.unique(pieces)):
             places = np.flatnonzero(pieces == piece)
             first = int(wanted[places].min())
@@ -234,7 +235,7 @@ class Selection(View):
     @cached_property
     def _piece_starts(self) -> list[int]:
         """Where to cut the source, so that a sparse read of one piece is bounded."""
-        pieces = self.parts[0].cut_sparse(self._axis, self._PIECE_BYTES // ENTRY_BYTES)
+        pieces = self.parts[0].cut_sparse(self._axis, thresholds.selection_bytes // ENTRY_BYTES)
         return [piece.start for piece in pieces]
 
     def line_sizes(self, axis: int) -> Indices:
@@ -247,7 +248,7 @@ class Selection(View):
     def sparse_read_bytes(self, n_rows: int, n_columns: int) -> int:
         source, axis = self.parts[0], self._axis
         breadth = (n_rows, n_columns)[1 - axis]
-        lines = int(self._PIECE_BYTES / max(1, ENTRY_BYTES * source.density * breadth))
+        lines = int(thresholds.selection_bytes / max(1, ENTRY_BYTES * source.density * breadth))
         lines = min(source.shape[axis], whole_chunks(lines, source.chunks[axis]))
         piece = source.sparse_read_bytes(*oriented(axis, lines, breadth))
         return piece + 3 * self.sparse_bytes(n_rows, n_columns)
@@ -267,7 +268,7 @@ class Selection(View):
         if self.parts[0].is_sparse:
             dense = n_rows * n_columns * self.dtype.itemsize
             return 3 * dense + self.sparse_read_bytes(n_rows, n_columns)
-        piece = min(self._PIECE_BYTES, self.parts[0].read_bytes(*self.parts[0].shape))
+        piece = min(thresholds.selection_bytes, self.parts[0].read_bytes(*self.parts[0].shape))
         return 2 * self.parts[0].read_bytes(n_rows, n_columns) + piece * self.read_copies
 
     def address(self) -> Address | None:

@@ -89,8 +89,8 @@ def _describe_job(arguments: tuple[str, ...], folder: Path) -> Record:
     """Check all that a task would before its pass, and return what its shard will record."""
     from bigridge.engine.resources import UNLIMITED
     from bigridge.files import check_apart
-    from bigridge.routes.arguments import prepare, take_keywords
-    from bigridge.routes.preflight import describe_job, preflight
+    from bigridge.reducing.arguments import prepare, take_keywords
+    from bigridge.reducing.preflight import describe_job, preflight
 
     with summarize.make_context("bigridge array-job", ["--out", "", *arguments]) as context:
         settings = dict(context.params)
@@ -106,7 +106,7 @@ def _describe_job(arguments: tuple[str, ...], folder: Path) -> Record:
     runtime = replace(runtime, memory=runtime.memory or UNLIMITED)
     planned = preflight(inputs, chosen, runtime, is_shard=True)
     check_apart(folder, planned.dataset.paths())
-    return describe_job(planned.dataset, chosen, planned.route)
+    return describe_job(planned.plan.costs)
 
 
 def _claim(folder: Path, job: Record) -> None:

@@ -22,8 +22,9 @@ from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
     from bigridge.models.loading import AnyFit, Saved
+    from bigridge.planning.planner import Planned
+    from bigridge.reducing.preflight import Check
     from bigridge.results.fitting import Request
-    from bigridge.routes.preflight import Check, Planned
 
 _RUNTIME = ("memory", "progress")
 
@@ -225,9 +226,9 @@ def summary_of(
 
     A `request`, and `check`, may refuse the data before the pass.
     """
+    from bigridge.reducing.arguments import prepare
+    from bigridge.reducing.preflight import checked_first
     from bigridge.results.fitting import Request
-    from bigridge.routes.arguments import prepare
-    from bigridge.routes.preflight import checked_first
     from bigridge.saving.ownership import is_saved
 
     if y is None and is_saved(Path(x).expanduser()):

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PATIENCE_SECONDS = 5.0
+from bigridge.thresholds import thresholds
 
 
 class _PatientHandler(logging.Handler):
@@ -16,7 +16,7 @@ class _PatientHandler(logging.Handler):
         super().__init__()
         self.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
         self._held: list[logging.LogRecord] | None = []
-        self._timer = threading.Timer(_PATIENCE_SECONDS, self._speak_up)
+        self._timer = threading.Timer(thresholds.log_patience_seconds, self._speak_up)
         self._timer.daemon = True
 
     def emit(self, record: logging.LogRecord) -> None:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
     from bigridge.inputs.schema import Schema
     from bigridge.models.loading import AnyFit, Saved
-    from bigridge.routes.preflight import Planned
-    from bigridge.routes.reduction import Reduction
+    from bigridge.planning.planner import Planned
+    from bigridge.solvers.reduction import Reduction
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 _OF_RIDGE = ("diagnostics", "plot", "estimates", "association", "manhattan")
@@ -58,7 +58,7 @@ class Outputs:
 
         They are checked again once the inputs are open, if the command summarises any.
         """
-        from bigridge.routes.preflight import checked_first
+        from bigridge.reducing.preflight import checked_first
 
         given = {name: settings.pop(name) for name in cls.__annotations__ if name in settings}
         outputs, context = cls(saves=saves, **given), click.get_current_context()
@@ -82,6 +82,7 @@ class Outputs:
         from bigridge.files import check_apart
         from bigridge.results.liability import liability_factors
         from bigridge.results.scores import require_variants
+        from bigridge.solvers.limits import Need, require_spectrum
 
         inputs = set(data.training.paths())
         for path in self._files().values():
@@ -91,9 +92,11 @@ class Outputs:
             require_variants(self._schemas[0])
         if self.prevalence:
             liability_factors(data.layout, data.training, self.prevalence)
-        for name in ("diagnostics", "plot", "association", "manhattan"):
+        needs = dict.fromkeys(("diagnostics", "plot"), Need.EVERY_ROW)
+        needs |= dict.fromkeys(("association", "manhattan"), Need.EVERY_COLUMN)
+        for name, need in needs.items():
             if getattr(self, name):
-                data.route.basis.require_complete(f"--{name}")
+                require_spectrum(data, need, f"--{name}")
 
     def check_penalty(self, penalty: str | float) -> None:
         from bigridge.results.association import require_testable
@@ -117,7 +120,9 @@ class Outputs:
     def write(self, result: Saved) -> None:
         asked = [name for name in (*_OF_RIDGE, "prevalence") if getattr(self, name)]
         if asked and not isinstance(result, bigridge.Fit):
-            raise BigridgeError(f"--{asked[0]} is for ordinary ridge fits. Use --table.")
+            raise BigridgeError(
+                f"--{asked[0]} is for ridge, generalised and grouped fits. Use --table."
+            )
         if self.out:
             result.save(self.out, overwrite=self.overwrite)
         if isinstance(result, bigridge.Summary | bigridge.Shard):

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from bigridge.models.loading import AnyFit
     from bigridge.results.held_out import HeldOutScores
     from bigridge.results.prediction import IntervalMethod, Prediction
-    from bigridge.routes.reduction import Reduction
+    from bigridge.solvers.reduction import Reduction
 
 
 @click.command(cls=Command)
@@ -127,7 +127,6 @@ def _genetic(
 
     refuse_given(["weights", "method"], "A genetic value has no noise of its own")
     fit = result.fit if isinstance(result, bigridge.models.Classifier) else result
-    fit = fit.transformed if isinstance(fit, bigridge.models.GroupedFit) else fit
     if not isinstance(fit, bigridge.Fit):
         raise BigridgeError(
             f"{saved} has no posterior of genetic values. Leave out --genetic, or write its marker "
@@ -135,7 +134,7 @@ def _genetic(
         )
     if settings["covariates"]:
         click.echo("The covariates are no part of a genetic value, and were not read.", err=True)
-    return Prediction.genetic(fit._fits, take_inputs(x, None, settings)["X"], level)
+    return Prediction.genetic(fit._posterior, take_inputs(x, None, settings)["X"], level)
 
 
 def _deliver(prediction: Prediction, values: NewValues, outputs: Outputs, as_json: bool) -> None:
@@ -187,14 +186,13 @@ def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched
         y=None if y is None else inputs["y"],
         targets=as_keys(inputs["y"]) if y is None else (),
     )
-    schema = result._schema if isinstance(result, bigridge.models.GeneralizedFit) else None
-    return reduction.match(inputs["X"], inputs["covariates"], wanted, schema)
+    return reduction.match(inputs["X"], inputs["covariates"], wanted)
 
 
 def _is_weighted(reduction: Reduction) -> bool:
     """Weights of 0 and 1 only leave rows out, so they do not count."""
-    frames = reduction.frames
-    return any(frame.weight != frame.n_rows or frame.log_weight != 0 for frame in frames)
+    standards = [side.standardisation for side in reduction.sides]
+    return any(each.weight != each.n_rows or each.log_weight != 0 for each in standards)
 
 
 def _notes(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> list[str]:
@@ -208,8 +206,8 @@ def _notes(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> 
         return notes
     effects = []
     if "lower" in prediction.fields:
-        frame = reduction.frames[0]
-        mean = frame.weight / frame.n_rows
+        standard = reduction.sides[0].standardisation
+        mean = standard.weight / standard.n_rows
         effects.append(f"have intervals for weight 1 (the mean in training was {mean:.3g})")
     if values.weights and scores.n_unweighted:
         effects += ["are not scored"] if values.responses else []

@@ -24,7 +24,6 @@ _DATA_FIELDS = (
     "method", "precision", "n_rows", "n_columns", "n_left_out", "n_imputed", "rank",
     "constant_columns",
 )  # fmt: skip
-_FIT_FIELDS = ("variance_df", "error_df", "converged", "details", "intercept")
 
 
 @contextmanager
@@ -55,10 +54,7 @@ def show(
     if not as_json:
         echo(result._report(prevalence) if isinstance(result, bigridge.Fit) else repr(result))
         return
-    fields = _fields(result)
-    if isinstance(result, bigridge.Fit):
-        fields |= result._estimate_fields(prevalence)
-    echo(json.dumps(_plain(fields), allow_nan=False))
+    echo(json.dumps(_plain(_fields(result, prevalence)), allow_nan=False))
 
 
 def show_table(table: pd.DataFrame, as_json: bool) -> None:
@@ -69,42 +65,24 @@ def show_table(table: pd.DataFrame, as_json: bool) -> None:
         echo(rows.to_string(index=False, float_format="{:.7g}".format))
 
 
-def _fields(result: Saved | bigridge.Plan) -> dict[str, object]:
+def _fields(result: Saved | bigridge.Plan, prevalence: list[float] | None) -> dict[str, object]:
     if isinstance(result, bigridge.Plan):
         return vars(result)
     if isinstance(result, bigridge.Shard):
         return {"shard": str(result._gathered.label)}
-    if isinstance(result, bigridge.Summary | bigridge.Fit):
-        return _ridge_fields(result)
+    if isinstance(result, bigridge.Summary):
+        return _data_fields(result)
+    if isinstance(result, bigridge.Fit):
+        return result._report_fields(prevalence) | _data_fields(result)
     if isinstance(result, bigridge.models.Classifier):
         own = {"classes": result.classes, "probabilities": result.probabilities}
-        return own | _fields(result.fit)
-    if isinstance(result, bigridge.models.GroupedFit):
-        return _grouped_fields(result)
-    fitted = result if isinstance(result, bigridge.models.LinearFit) else result.transformed
-    sizes = {"n_rows": fitted.n_rows, "n_columns": len(result.coef)}
-    return {**result.details, "intercept": result.intercept, **sizes, **_notes(result)}
+        return own | _fields(result.fit, None)
+    return {**result.details, "intercept": result.intercept, **_data_fields(result)}
 
 
-def _ridge_fields(result: bigridge.Summary | bigridge.Fit) -> dict[str, object]:
-    data = {name: getattr(result, name) for name in _DATA_FIELDS} | _notes(result)
-    if not isinstance(result, bigridge.Fit):
-        return data
-    further = {name: getattr(result, name) for name in _FIT_FIELDS}
-    how = {"rule": result.rule, "restricted": result.restricted}
-    return how | result._scalars() | further | {"doubt": result._doubt_text} | data
-
-
-def _grouped_fields(fit: bigridge.models.GroupedFit) -> dict[str, object]:
-    """`penalty` is in the order of the `components`, and null where it is infinite."""
-    names = ("penalty", "converged", "intercept", *_DATA_FIELDS)
-    own = {name: getattr(fit, name) for name in names}
-    rows, doubt = fit.components().reset_index().to_dict("records"), " ".join(fit._doubts) or None
-    return fit._scalars() | {"components": rows, "doubt": doubt} | own | _notes(fit)
-
-
-def _notes(result: AnyFit | bigridge.Summary) -> dict[str, object]:
-    return {"notes": result._reduction.layout.notes}
+def _data_fields(result: AnyFit | bigridge.Summary) -> dict[str, object]:
+    fields = {name: getattr(result, name) for name in _DATA_FIELDS}
+    return fields | {"notes": result._reduction.layout.notes}
 
 
 def _plain(value: object) -> object:

@@ -1,1 +1,1 @@
-"""The standardised X: its moments, its Gram matrix or root, and its products as passes."""
+"""The standardised X: what a pass gathers of it by rows or by columns, and its products."""

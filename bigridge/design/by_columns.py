@@ -1,4 +1,4 @@
-"""A cohort's X̃, read by columns, each of which is checked against its fingerprint."""
+"""A pattern's X̃, read by columns, each of which is checked against its fingerprint."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask, joined, spans
 from bigridge.blocks.source import COLUMNS, Source
-from bigridge.design.design import Design, Lines, Training, changed_source
-from bigridge.design.frame import Frame
+from bigridge.design.design import Design, WeightedTile
+from bigridge.design.regression import Regression
+from bigridge.design.standardisation import Standardisation
+from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
 from bigridge.engine.footprint import SPARSE_LINE_BYTES, Footprint, Form, with_tiles
@@ -34,15 +36,15 @@ class ColumnDesign(Design):
     """What turns a block of X's columns into X̃'s, and tells whether it has changed.
 
     Attributes:
-        kept: Which rows of X the cohort's n are.
+        kept: Which rows of X the pattern's n are.
         weights: (n,).
-        whitened: The frame's u for those rows, (n, f).
+        whitened: the standardisation's u for those rows, (n, f).
         probe: (n,), fixed at random.
         fingerprint: The probe times each centred column, (p,).
         fingerprint_error: (p,), how far rounding alone can move it.
     """
 
-    frame: Frame
+    standardisation: Standardisation
     kept: Mask
     weights: Floats
     whitened: Floats
@@ -54,11 +56,11 @@ class ColumnDesign(Design):
 
     @property
     def order(self) -> int:
-        return self.frame.n_rows
+        return self.standardisation.n_rows
 
     @property
     def dimension(self) -> int:
-        return self.frame.dimension
+        return self.standardisation.dimension
 
     @property
     def root(self) -> Floats:
@@ -67,7 +69,7 @@ class ColumnDesign(Design):
 
     def fixed_directions(self) -> Floats:
         """An orthonormal basis (n, f) of the weighted unpenalised columns."""
-        constant = np.ones((len(self.weights), int(self.frame.intercept)))
+        constant = np.ones((len(self.weights), int(self.standardisation.intercept)))
         return np.linalg.qr(np.hstack([constant, self.whitened]) * self.root)[0]
 
     def project(self, vectors: Floats) -> Floats:
@@ -75,8 +77,8 @@ class ColumnDesign(Design):
         return vectors - fixed @ (fixed.T @ vectors)
 
     def centred(self, tile: Tile, columns: slice | Indices) -> CentredTile:
-        """x - x̄ in the cohort's rows, from a tile of all the rows of X."""
-        return self.frame.centred(tile.where(self.kept), columns)
+        """x - x̄ in the pattern's rows, from a tile of all the rows of X."""
+        return self.standardisation.centred(tile.where(self.kept), columns)
 
     def with_probe(self, vectors: Floats) -> Floats:
         """The probe beside √w · `vectors` (n, k), so that one sweep multiplies and checks."""
@@ -97,33 +99,33 @@ class ColumnDesign(Design):
         )
 
     def plan_pass(
-        self, training: Training, extra: Footprint, portable: bool = True
+        self, regression: Regression, extra: Footprint, portable: bool = True
     ) -> tuple[TrainingColumns, list[slice], Schedule]:
         """Another pass over X, for a job that needs `extra` memory and may not be `portable`."""
-        x = training.open_x()
-        resources = training.resources(x.portable and portable)
+        x = regression.open_x()
+        resources = regression.resources(x.portable and portable)
         schedule = schedule_pass(x, COLUMNS, self.with_tiles(x, extra), resources)
         x, blocks = arrange(x, schedule)
         return TrainingColumns(x, self, schedule.tile_length, schedule.form), blocks, schedule
 
-    def matmat(self, training: Training, vectors: Floats) -> Floats:
+    def matmat(self, regression: Regression, vectors: Floats) -> Floats:
         """X̃ times `vectors` (p, k), up to a part in the span of the unpenalised columns."""
         k = vectors.shape[1]
         footprint = Footprint(
             borrowed=vectors.nbytes,
-            per_task=16 * self.frame.n_rows * k,
+            per_task=16 * self.standardisation.n_rows * k,
             per_tile_line=8 * k,
             n_vectors=k,
             form="sparse",
         )
         with reserving(vectors.nbytes):
-            reader, blocks, schedule = self.plan_pass(training, footprint)
+            reader, blocks, schedule = self.plan_pass(regression, footprint)
         total = schedule.executor("Projecting").fold(partial(reader.images, vectors), blocks)
         return total.value * self.root
 
     def rmatmat(
         self,
-        training: Training,
+        regression: Regression,
         dual: Floats,
         title: str,
         function: Callable[[Floats], Floats] = np.asarray,
@@ -135,9 +137,9 @@ class ColumnDesign(Design):
         `dual` (n, k) must be orthogonal to the unpenalised columns, and is the caller's to account
         for. `working_bytes` is what the function needs for each row on the way.
         """
-        (n, k), p = dual.shape, len(self.frame.multiplier)
+        (n, k), p = dual.shape, len(self.standardisation.multiplier)
         is_swept, width = k <= _MOST_SWEPT, k if width is None else width
-        is_copied = (self.weights != 1).any() or training.open_x().is_sparse
+        is_copied = (self.weights != 1).any() or regression.open_x().is_sparse
         footprint = Footprint(
             borrowed=dual.nbytes,
             per_task=3 * dual.nbytes if is_swept else 8 * n * min(k, _STRIP) * is_copied,
@@ -149,16 +151,16 @@ class ColumnDesign(Design):
             longest_block=p if is_swept else max(LONG_TILE_LENGTH, n // 8),
         )
         with reserving(8 * p * width):
-            reader, blocks, schedule = self.plan_pass(training, footprint)
+            reader, blocks, schedule = self.plan_pass(regression, footprint)
         job = partial(reader.products, dual, function)
         return joined(schedule.stream(title, job, blocks, 8 * width), p)
 
-    def _loader(self, x: Source, form: Form) -> Loader[Lines]:
+    def _loader(self, regression: Regression, x: Source, form: Form) -> Loader[WeightedTile]:
         return partial(partial, self._read, x, form)
 
-    def _read(self, x: Source, form: Form, columns: slice) -> Lines:
+    def _read(self, x: Source, form: Form, columns: slice) -> WeightedTile:
         tile = self.centred(read_lines(x, COLUMNS, form, columns), columns)
-        return Lines(tile, COLUMNS, self.frame.multiplier[columns] ** 2)
+        return WeightedTile(tile, COLUMNS, self.standardisation.multiplier[columns] ** 2)
 
     def _before(self, vectors: Floats) -> Floats:
         return self.project(vectors) * self.root
@@ -179,17 +181,17 @@ class TrainingColumns:
     def products(
         self, dual: Floats, function: Callable[[Floats], Floats], blocks: Iterable[slice]
     ) -> list[Floats]:
-        multiplier = self.design.frame.multiplier
+        multiplier = self.design.standardisation.multiplier
         return [
             function(products * multiplier[columns, None])
             for columns, products in self._products(dual, blocks)
         ]
 
     def images(self, vectors: Floats, blocks: Iterable[slice]) -> Total:
-        frame = self.design.frame
-        total = Total(np.zeros((frame.n_rows, vectors.shape[1])))
+        standard = self.design.standardisation
+        total = Total(np.zeros((standard.n_rows, vectors.shape[1])))
         for columns, tile in self.tiles(blocks):
-            total.value += tile.matmat(vectors[columns] * frame.multiplier[columns, None])
+            total.value += tile.matmat(vectors[columns] * standard.multiplier[columns, None])
         return total
 
     def stored_tiles(self, blocks: Iterable[slice]) -> Iterator[tuple[slice, Tile]]:
@@ -206,9 +208,9 @@ class TrainingColumns:
     @np.errstate(invalid="ignore", over="ignore")
     def checked(self, columns: slice, swept: Floats) -> Floats:
         """Check (x - x̄)ᵀ times a `with_probe` of some vectors, and return their own part."""
-        design, frame, seen = self.design, self.design.frame, swept[:, 0]
-        if not frame.intercept:  # the fingerprint is of centred columns all the same
-            seen = seen - design.probe.sum() * frame.x_mean[columns]
+        design, standard, seen = self.design, self.design.standardisation, swept[:, 0]
+        if not standard.intercept:  # the fingerprint is of centred columns all the same
+            seen = seen - design.probe.sum() * standard.x_mean[columns]
         same = np.abs(seen - design.fingerprint[columns]) <= design.fingerprint_error[columns]
         if not same.all():
             column = self.x.describe_column(columns.start + int(same.argmin()))

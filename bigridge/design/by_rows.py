@@ -1,4 +1,4 @@
-"""A cohort's X̃, read by rows together with y and the weights."""
+"""A pattern's X̃, read by rows together with y and the weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,8 +7,9 @@ from functools import partial
 from bigridge.arrays import Floats
 from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.source import ROWS, Source
-from bigridge.design.design import Design, Lines
-from bigridge.design.frame import Frame
+from bigridge.design.design import Design, WeightedTile
+from bigridge.design.regression import Regression
+from bigridge.design.standardisation import Standardisation
 from bigridge.engine.footprint import Footprint, Form
 from bigridge.engine.repeated import Loader
 from bigridge.engine.tiles import RowTile, read_lines
@@ -18,52 +19,53 @@ from bigridge.engine.tiles import RowTile, read_lines
 class RowDesign(Design):
     """Over the rows that have `response`. The covariates go by their Schur complement."""
 
-    frame: Frame
-    dataset: Dataset
-    missing: str
+    standardisation: Standardisation
     response: int
 
     axis = ROWS
 
     @property
     def order(self) -> int:
-        return len(self.frame.multiplier)
+        return len(self.standardisation.multiplier)
 
     @property
     def dimension(self) -> int:
-        return int(self.frame.varying.sum())
+        return int(self.standardisation.varying.sum())
 
     def project(self, vectors: Floats) -> Floats:
-        return vectors * self.frame.varying[:, None]
+        return vectors * self.standardisation.varying[:, None]
 
-    def _loader(self, x: Source, form: Form) -> Loader[Lines]:
-        return partial(replace(self, dataset=replace(self.dataset, x=x).preloaded())._reader, form)
+    def _loader(self, regression: Regression, x: Source, form: Form) -> Loader[WeightedTile]:
+        dataset = replace(regression.training.dataset(), x=x).preloaded()
+        return partial(self._reader, dataset, regression.options.missing, form)
 
-    def _reader(self, form: Form) -> Callable[[slice], Lines]:
-        x, reader = self.dataset.x, RowReader(self.dataset)
+    def _reader(
+        self, dataset: Dataset, missing: str, form: Form
+    ) -> Callable[[slice], WeightedTile]:
+        x, reader = dataset.x, RowReader(dataset)
 
-        def read(rows: slice) -> Lines:
+        def read(rows: slice) -> WeightedTile:
             tile, values = read_lines(x, ROWS, form, rows), reader.read(rows)
-            whole = RowTile.checked(x, rows.start, tile, values, self.missing)
+            whole = RowTile.checked(x, rows.start, tile, values, missing)
             own = whole.with_response(self.response)
-            return Lines(self.frame.centred(own.x), ROWS, own.values.weights)
+            return WeightedTile(self.standardisation.centred(own.x), ROWS, own.values.weights)
 
         return read
 
     def _before(self, vectors: Floats) -> Floats:
-        return vectors * self.frame.multiplier[:, None]
+        return vectors * self.standardisation.multiplier[:, None]
 
     def _after(self, products: Floats, scaled: Floats) -> Floats:
-        if len(loadings := self.frame.x_loadings):
+        if len(loadings := self.standardisation.x_loadings):
             products -= loadings.T @ (loadings @ scaled)
-        products *= self.frame.multiplier[:, None]
+        products *= self.standardisation.multiplier[:, None]
         return products
 
-    def _is_portable(self, x: Source) -> bool:
-        return self.dataset.portable
+    def _is_portable(self, regression: Regression) -> bool:
+        return regression.training.dataset().portable
 
-    def _with_reading(self, footprint: Footprint) -> Footprint:
-        return with_row_values(footprint, self.dataset)
+    def _with_reading(self, regression: Regression, footprint: Footprint) -> Footprint:
+        return with_row_values(footprint, regression.training.dataset())
 
 
 def with_row_values(footprint: Footprint, dataset: Dataset) -> Footprint:

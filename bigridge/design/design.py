@@ -5,23 +5,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from bigridge.arrays import Floats, spans
 from bigridge.blocks.source import Source, oriented
-from bigridge.design.frame import Frame
+from bigridge.design.regression import Regression
+from bigridge.design.standardisation import Standardisation
 from bigridge.engine.executor import Total
 from bigridge.engine.footprint import Footprint, Form, with_tiles
 from bigridge.engine.repeated import Loader, RepeatedPass
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import schedule_pass
 from bigridge.engine.tiles import product_form
-from bigridge.errors import BigridgeError
 from bigridge.formats.rechunk import arrange
 from bigridge.kernels.sparse import CENTRING_COPIES, sparse_width
-from bigridge.kernels.tile import PIECE_CELLS, CentredTile
+from bigridge.kernels.tile import CentredTile
+from bigridge.thresholds import thresholds
 
 PASS_COPIES = 3
 """Of the vectors of a product, on their way to the tasks and back."""
@@ -29,15 +30,7 @@ PASS_COPIES = 3
 _ENTRIES_PER_CELL = 8  # of a sparse block, for each cell of a vector that it adds to
 
 
-class Training(Protocol):
-    """What a pass needs of the regression that a design belongs to."""
-
-    def open_x(self) -> Source: ...
-
-    def resources(self, portable: bool) -> Resources: ...
-
-
-class Lines(NamedTuple):
+class WeightedTile(NamedTuple):
     """Some centred rows (axis 0) or columns (axis 1) of X, and a weight for each."""
 
     tile: CentredTile
@@ -57,41 +50,41 @@ class Lines(NamedTuple):
 
 
 class Design(ABC):
-    """The X̃ of one cohort. Its Gram matrix M is X̃ᵀX̃ if X is read by rows, and else X̃X̃ᵀ.
+    """The X̃ of one pattern. Its Gram matrix M is X̃ᵀX̃ if X is read by rows, and else X̃X̃ᵀ.
 
     Attributes:
         axis: The one along which X is read.
     """
 
     axis: ClassVar[int]
-    frame: Frame
+    standardisation: Standardisation
 
     @property
     @abstractmethod
     def order(self) -> int:
-        """That of M."""
+        """The order of M."""
 
     @property
     @abstractmethod
     def dimension(self) -> int:
-        """That of the space on which `project` puts vectors."""
+        """The dimension of the space on which `project` puts vectors."""
 
     @abstractmethod
     def project(self, vectors: Floats) -> Floats:
         """Remove from `vectors` (order, k) the directions that the model does not have."""
 
-    def plan_gram_passes(self, training: Training, count: int) -> RepeatedPass[Lines]:
+    def plan_gram_passes(self, regression: Regression, count: int) -> RepeatedPass[WeightedTile]:
         """For `gram_times`, with up to `count` vectors. Blocks are kept where there is room."""
-        x = training.open_x()
-        resources = training.resources(self._is_portable(x))
-        footprint = self._with_reading(gram_footprint(x, self.axis, count))
+        x = regression.open_x()
+        resources = regression.resources(self._is_portable(regression))
+        footprint = self._with_reading(regression, gram_footprint(x, self.axis, count))
         schedule = schedule_pass(x, self.axis, footprint, resources)
         x, blocks = arrange(x, schedule)
-        loader, size = self._loader(x, schedule.form), keepable_bytes(x, resources)
+        loader, size = self._loader(regression, x, schedule.form), keepable_bytes(x, resources)
         return RepeatedPass(loader, blocks, schedule, size)
 
     def gram_times(
-        self, passes: RepeatedPass[Lines], vectors: Floats, single: bool, title: str
+        self, passes: RepeatedPass[WeightedTile], vectors: Floats, single: bool, title: str
     ) -> Floats:
         """M times `vectors` (order, k), in one pass. With `single`, products may be in 32 bits."""
         scaled, count = self._before(vectors), vectors.shape[1]
@@ -101,8 +94,8 @@ class Design(ABC):
         return self._after(total.value, scaled)
 
     @abstractmethod
-    def _loader(self, x: Source, form: Form) -> Loader[Lines]:
-        """Of the lines of X, or of its scratch copy."""
+    def _loader(self, regression: Regression, x: Source, form: Form) -> Loader[WeightedTile]:
+        """What loads the lines of X, or of its scratch copy."""
 
     @abstractmethod
     def _before(self, vectors: Floats) -> Floats:
@@ -112,16 +105,16 @@ class Design(ABC):
     def _after(self, products: Floats, scaled: Floats) -> Floats:
         """M times the vectors, from that product with them as they were `scaled`."""
 
-    def _is_portable(self, x: Source) -> bool:
-        return x.portable
+    def _is_portable(self, regression: Regression) -> bool:
+        return regression.open_x().portable
 
-    def _with_reading(self, footprint: Footprint) -> Footprint:
-        """With what is read beside X."""
+    def _with_reading(self, regression: Regression, footprint: Footprint) -> Footprint:
+        """The footprint, with that of what is read beside X."""
         return footprint
 
 
 def gram_footprint(x: Source, axis: int, count: int) -> Footprint:
-    """Of a pass that multiplies `count` vectors by the Gram matrix, a whole block at a time."""
+    """The memory of a pass that multiplies `count` vectors by M, a whole block at a time."""
     order, form = x.shape[1 - axis], product_form(x)
     vectors = 8 * order * count
     if form == "sparse":
@@ -134,7 +127,7 @@ def gram_footprint(x: Source, axis: int, count: int) -> Footprint:
             form=form,
             sparse_copies=CENTRING_COPIES,
         )
-    pieces = 16 * min(PIECE_CELLS, math.prod(x.shape))
+    pieces = 16 * min(thresholds.piece_cells, math.prod(x.shape))
     bare = Footprint(
         shared=PASS_COPIES * vectors, per_task=2 * vectors + pieces, form=form, n_vectors=count
     )
@@ -156,14 +149,7 @@ def keepable_bytes(x: Source, resources: Resources) -> int:
     return cells * (2 if x.calls() else x.dtype.itemsize + (x.dtype.kind == "f")) + 8 * sum(x.shape)
 
 
-def changed_source(difference: str) -> BigridgeError:
-    return BigridgeError(
-        f"The training data has changed since it was summarised: {difference}. Summarise it "
-        "again, or point bigridge.load at the original."
-    )
-
-
-def _gram_times(vectors: Floats, width: int, single: bool, blocks: Iterable[Lines]) -> Total:
+def _gram_times(vectors: Floats, width: int, single: bool, blocks: Iterable[WeightedTile]) -> Total:
     total = Total(np.zeros_like(vectors))
     for lines in blocks:
         for some in spans(vectors.shape[1], max(1, width)):

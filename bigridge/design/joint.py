@@ -1,4 +1,4 @@
-"""Products with the X̃ᵀ of several cohorts, in one pass and in one sweep of each tile."""
+"""Products with the X̃ᵀ of several patterns, in one pass and in one sweep of each tile."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,20 +8,24 @@ import numpy as np
 
 from bigridge.arrays import Floats, Mask, joined
 from bigridge.design.by_columns import FINGERPRINT_SHARE, ColumnDesign, TrainingColumns
-from bigridge.design.design import Training
+from bigridge.design.regression import Regression
 from bigridge.engine.budget import reserving
 from bigridge.engine.footprint import Footprint
 from bigridge.kernels.tile import LONG_TILE_LENGTH, Tile
 
-_MOST_SHIFT = 4  # of a cohort's mean from the sweep's centre, in its standard deviations
+_MOST_SHIFT = 4  # of a pattern's mean from the sweep's centre, in its standard deviations
 
 
 def joint_products(
-    training: Training, designs: Sequence[ColumnDesign], duals: Sequence[Floats], title: str
+    regression: Regression, designs: Sequence[ColumnDesign], duals: Sequence[Floats], title: str
 ) -> list[Floats]:
     """Each X̃ᵀ dual, (p, k), for a dual (n, k) that is orthogonal to the unpenalised columns."""
     widths = [dual.shape[1] for dual in duals]
-    p, width, n_vectors = len(designs[0].frame.multiplier), sum(widths), sum(widths) + len(duals)
+    p, width, n_vectors = (
+        len(designs[0].standardisation.multiplier),
+        sum(widths),
+        sum(widths) + len(duals),
+    )
     footprint = Footprint(
         shared=24 * len(designs[0].kept) * n_vectors,
         per_tile_line=32 * n_vectors,
@@ -31,7 +35,7 @@ def joint_products(
         n_vectors=n_vectors,
     )
     with reserving(8 * p * width):
-        reader, blocks, schedule = designs[0].plan_pass(training, footprint)
+        reader, blocks, schedule = designs[0].plan_pass(regression, footprint)
     job = _JointJob.of(reader, designs, duals)
     products = joined(schedule.stream(title, job, blocks, 8 * width), p)
     return np.split(products, np.cumsum(widths)[:-1], axis=1)
@@ -39,10 +43,10 @@ def joint_products(
 
 @dataclass(frozen=True)
 class _JointJob:
-    """Sweeps the rows that any cohort keeps about one centre, and then moves to each cohort's.
+    """Sweeps the rows that any pattern keeps about one centre, and then moves to each pattern's.
 
     Attributes:
-        vectors: For each cohort, its probe and its weighted duals, (n, 1 + k).
+        vectors: For each pattern, its probe and its weighted duals, (n, 1 + k).
         padded: Those side by side, over all the rows `used`.
     """
 
@@ -70,7 +74,8 @@ class _JointJob:
         for columns, stored in first.stored_tiles(blocks):
             with np.errstate(invalid="ignore", over="ignore"):
                 parts = [
-                    reader.checked(columns, swept) * reader.design.frame.multiplier[columns, None]
+                    reader.checked(columns, swept)
+                    * reader.design.standardisation.multiplier[columns, None]
                     for reader, swept in zip(self.readers, multiply(columns, stored), strict=True)
                 ]
             results.append(np.hstack(parts))
@@ -82,15 +87,21 @@ class _JointJob:
 
     def _together(self, columns: slice, stored: Tile) -> Iterator[Floats]:
         designs, tile = [reader.design for reader in self.readers], stored.where(self.used)
-        centre = designs[0].frame.fill[columns]
+        centre = designs[0].standardisation.fill[columns]
         sums, start = tile.centred(centre, centre).rmatmat(self.padded), 0
-        is_filled_alike = all((each.frame.fill[columns] == centre).all() for each in designs)
+        is_filled_alike = all(
+            (each.standardisation.fill[columns] == centre).all() for each in designs
+        )
         in_gaps = np.zeros_like(sums) if is_filled_alike else tile.gap_sums(self.padded)
         for design, vectors in zip(designs, self.vectors, strict=True):
-            frame, own = design.frame, slice(start, start + vectors.shape[1])
-            swept = sums[:, own] + in_gaps[:, own] * (frame.fill[columns] - centre)[:, None]
-            swept -= np.outer(frame.x_mean[columns] * frame.intercept - centre, vectors.sum(axis=0))
-            for far in tile.batches(_costs_digits(design, columns, frame.x_mean[columns] - centre)):
+            standard, own = design.standardisation, slice(start, start + vectors.shape[1])
+            swept = sums[:, own] + in_gaps[:, own] * (standard.fill[columns] - centre)[:, None]
+            swept -= np.outer(
+                standard.x_mean[columns] * standard.intercept - centre, vectors.sum(axis=0)
+            )
+            for far in tile.batches(
+                _costs_digits(design, columns, standard.x_mean[columns] - centre)
+            ):
                 again = design.centred(stored.columns(far), columns.start + far)
                 swept[far] = again.rmatmat(vectors)
             yield swept

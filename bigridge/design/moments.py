@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Record
+from bigridge.arrays import Floats, Indices
 from bigridge.kernels.tile import Tile
 
 
@@ -23,6 +24,7 @@ class ColumnMoments(NamedTuple):
     covariate_cross: Floats  # (c, p + c + q), centred
 
 
+@dataclass(init=False, eq=False, repr=False)
 class Moments(ABC):
     """What every accumulator of the rows of [design, responses], with k and q columns, keeps.
 
@@ -37,6 +39,14 @@ class Moments(ABC):
         origin: (k + q,); NaN for a column with no value yet.
         offset: The weighted mean of D.
     """
+
+    n_design: int
+    n_responses: int
+    count: int
+    weight: float
+    log_weight: float
+    origin: Floats
+    offset: Floats
 
     def __init__(self, n_design: int, n_responses: int) -> None:
         self.n_design, self.n_responses = n_design, n_responses
@@ -80,9 +90,6 @@ class Moments(ABC):
         squares, cross = self.centred_products(n_columns)
         variance = squares / self.weight
         return ColumnMoments(self.count, self.weight, self.log_weight, self.mean, variance, cross)
-
-    def record(self) -> Record:
-        return dict(vars(self))
 
     def _start_from(self, typical: Floats, others: Floats, weights: Floats) -> Floats:
         """Give an origin to the columns that had none, and return it, with 0 for NaN."""

@@ -6,30 +6,34 @@ from typing import TypeVar
 
 from bigridge.arrays import Record
 from bigridge.engine.checkpoint_files import CheckpointFiles
-from bigridge.engine.ledger import Ledger, Recordable
+from bigridge.engine.ledger import Ledger, Mergeable
+from bigridge.thresholds import thresholds
 
-_WORK_PER_SAVE = 40  # seconds of work for each second spent saving: an overhead of 2.5%
-_LEAST_INTERVAL = 0.25
 _ASSUMED_BYTES_PER_SECOND = 200e6  # until a save has been timed
 _TRIFLING_SECONDS = 0.1
 
-Kept = TypeVar("Kept", bound=Recordable)
+Kept = TypeVar("Kept", bound=Mergeable)
 
 
 class Checkpoint(Ledger[Kept]):
     """Holds a pass's statistics with the spans that they cover, so any blocking can resume.
 
     Args:
-        restore: Makes statistics of their record.
+        encode, restore: Make a record of statistics, and statistics of a record.
         size: About how many bytes the statistics take.
         writers: How many tasks hand in work on their own.
     """
 
     def __init__(
-        self, files: CheckpointFiles, restore: Callable[[Record], Kept], size: int, writers: int
+        self,
+        files: CheckpointFiles,
+        encode: Callable[[Kept], Record],
+        restore: Callable[[Record], Kept],
+        size: int,
+        writers: int,
     ) -> None:
         super().__init__()
-        self._files, self._writers = files, writers
+        self._files, self._encode, self._writers = files, encode, writers
         self._assumed_cost = size / _ASSUMED_BYTES_PER_SECOND
         self._done: list[tuple[int, int]] = []
         self._unsaved = False
@@ -39,7 +43,10 @@ class Checkpoint(Ledger[Kept]):
 
     @property
     def interval(self) -> float:
-        return max(_LEAST_INTERVAL, _WORK_PER_SAVE * (self._files.cost or self._assumed_cost))
+        return max(
+            thresholds.least_save_seconds,
+            thresholds.work_per_save * (self._files.cost or self._assumed_cost),
+        )
 
     @property
     def n_done(self) -> int:
@@ -79,7 +86,7 @@ class Checkpoint(Ledger[Kept]):
 
     def _save(self) -> None:
         assert self.total is not None
-        record = {"done": self._done, "statistics": self.total.record()}
+        record = {"done": self._done, "statistics": self._encode(self.total)}
         self._unsaved = not self._files.save(record)
 
 
@@ -99,7 +106,7 @@ class BetweenPasses:
         self._unsaved = False
         yield
         self._unsaved, cost = True, self._files.cost or 0.0
-        if cost < _TRIFLING_SECONDS or self._files.age >= _WORK_PER_SAVE * cost:
+        if cost < _TRIFLING_SECONDS or self._files.age >= thresholds.work_per_save * cost:
             self._save()
 
     def _save(self) -> None:

@@ -19,7 +19,8 @@ from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.files import PathLike
 from bigridge.signals import exit_on_sigterm
 
-_VERSION = 1
+_VERSION = 2
+_ARRAY = "array in the archive"
 _LATEST, _PREVIOUS = "latest.npz", "previous.npz"
 _STAGE = "stage-"
 
@@ -114,8 +115,8 @@ class CheckpointFiles:
                 stacklevel=3,
             )
 
-    def _require_same(self, theirs: Record) -> None:
-        if changed := differences(self._identity | {"format": _VERSION}, theirs):
+    def _require_same(self, saved: Record) -> None:
+        if changed := differences(self._identity | {"format": _VERSION}, saved):
             raise BigridgeError(
                 f"The checkpoint in {self.folder} is from a run with a different or changed "
                 f"{listing(changed)}. Repeat that run exactly, or use an empty folder."
@@ -155,18 +156,23 @@ def differences(first: Record, second: Record) -> list[str]:
 
 
 def _extract_arrays(value: object, arrays: Record) -> Any:
-    """The record as JSON: each array moves to `arrays`, and leaves its name there in a list."""
+    """The record as JSON: each array moves to `arrays`, and leaves its name in its place."""
     if isinstance(value, dict):
         return {key: _extract_arrays(item, arrays) for key, item in value.items()}
     if isinstance(value, np.ndarray):
         name = f"array{len(arrays)}"
         arrays[name] = value
-        return [name]
+        return {_ARRAY: name}
+    if isinstance(value, list):
+        return [_extract_arrays(item, arrays) for item in value]
     return value
 
 
 def _restore_arrays(value: Any, arrays: Record) -> Any:
-    if isinstance(value, dict):
-        return {key: _restore_arrays(item, arrays) for key, item in value.items()}
-    is_array = isinstance(value, list) and len(value) == 1 and isinstance(value[0], str)
-    return arrays[value[0]] if is_array else value
+    if isinstance(value, list):
+        return [_restore_arrays(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if _ARRAY in value:
+        return arrays[value[_ARRAY]]
+    return {key: _restore_arrays(item, arrays) for key, item in value.items()}

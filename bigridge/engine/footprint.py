@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from bigridge.blocks.source import Source
-from bigridge.kernels.tile import LONG_TILE_LENGTH, STRIP
+from bigridge.kernels.tile import LONG_TILE_LENGTH
+from bigridge.thresholds import thresholds
 
 Form: TypeAlias = Literal["dense", "sparse", "packed"]
 """The kind of tile that a pass reads. Sparse blocks are sized by their entries, and taken whole."""
@@ -61,7 +62,7 @@ def with_tiles(
     breadth = source.shape[1 - axis]
     line = tile_line_bytes(breadth, impute=False) if dense_line is None else dense_line
     if footprint.form == "packed":
-        strips = _STRIP_COPIES * 8 * min(footprint.n_vectors, STRIP)
+        strips = _STRIP_COPIES * 8 * min(footprint.n_vectors, thresholds.packed_strip)
         packed_line = _PACKED_COPIES * breadth // 4 + _PACKED_LINE_BYTES + strips
         # Other integers than calls may turn out not to pack.
         line, longer = (packed_line, 2) if source.calls() else (max(line, packed_line), 1)

@@ -5,17 +5,10 @@ import threading
 from collections.abc import Sequence
 from typing import Any, Generic, Protocol, Self, TypeVar
 
-from bigridge.arrays import Record
-
 
 class Mergeable(Protocol):
     def absorb(self, other: Self) -> None:
         """Add in the statistics of other blocks, leaving `other` as it is."""
-
-
-class Recordable(Mergeable, Protocol):
-    def record(self) -> Record:
-        """All that they hold, for a checkpoint or a saved file."""
 
 
 Sum = TypeVar("Sum", bound=Mergeable)

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeAlias
 
-_PATIENCE_SECONDS = 1.0
-_LEAST_GAP, _LONGEST_GAP = 5.0, 600.0  # seconds between lines
-_GAP_SHARE = 0.1  # of the time so far, so that hours make dozens of lines and not thousands
+from bigridge.thresholds import thresholds
+
+_LONGEST_GAP = 600.0  # seconds between lines
 
 Advance: TypeAlias = Callable[[int], None]
 
@@ -40,7 +40,7 @@ def phase(title: str) -> Iterator[None]:
     logger.info("%s", title)
     start = time.monotonic()
     yield
-    if (seconds := time.monotonic() - start) >= _PATIENCE_SECONDS:
+    if (seconds := time.monotonic() - start) >= thresholds.bar_patience_seconds:
         logger.info("%s: done in %s", title, format_seconds(seconds))
 
 
@@ -55,21 +55,23 @@ def format_seconds(seconds: float) -> str:
 def _bar(title: str, total: int | None, show: bool | None) -> Iterator[Advance]:
     from tqdm import tqdm
 
-    delay = 0 if show else _PATIENCE_SECONDS
+    delay = 0 if show else thresholds.bar_patience_seconds
     with tqdm(total=total, desc=title, unit="block", delay=delay, leave=bool(show)) as bar:
         yield bar.update
 
 
 @contextmanager
 def _lines(title: str, total: int | None) -> Iterator[Advance]:
-    start, done, next_line = time.monotonic(), 0, _LEAST_GAP
+    start, done, next_line = time.monotonic(), 0, thresholds.least_log_gap_seconds
 
     def update(count: int) -> None:
         nonlocal done, next_line
         done, elapsed = done + count, time.monotonic() - start
         if elapsed < next_line or done == total:
             return
-        next_line = elapsed + min(_LONGEST_GAP, max(_LEAST_GAP, _GAP_SHARE * elapsed))
+        next_line = elapsed + min(
+            _LONGEST_GAP, max(thresholds.least_log_gap_seconds, thresholds.log_gap_share * elapsed)
+        )
         if total is None:
             logger.info("%s: %s blocks so far", title, f"{done:,}")
         else:

@@ -13,12 +13,9 @@ from bigridge.engine.executor import Executor, Job, Result
 from bigridge.engine.footprint import SPARSE_LINE_BYTES, Footprint, Form
 from bigridge.engine.resources import Resources
 from bigridge.kernels.sparse import CENTRING_COPIES
+from bigridge.thresholds import thresholds
 
-_BLOCK_BYTES = 16 * 2**20  # large enough to hide the cost of a read
-_MIN_BLOCK_BYTES = 2**20  # smaller blocks are not worth a second thread
-_TILE_BYTES = 2**20  # stays in cache from casting to multiplying
 _THREADED_TILE_BYTES = 2 * 2**20
-_MIN_FAST_TILE = 256  # a shallower product is bound by memory
 _BLOCKS_PER_THREAD = 8  # enough that threads finish together
 _SCRATCH_READ_COPIES = 3
 _SPARSE_SCRATCH_READ_COPIES = 6
@@ -93,7 +90,7 @@ def schedule_pass(
 
 def runs_well(source: Source, axis: int, footprint: Footprint, resources: Resources) -> bool:
     """Whether it fits with its slack, and with tiles that do not crawl."""
-    tile = min(_MIN_FAST_TILE // 4, source.shape[axis])
+    tile = min(thresholds.least_fast_tile // 4, source.shape[axis])
     candidates = list(_candidates(source, axis, footprint, resources))
     room = comfortable(resources.for_passes.limit, resources)
     return any(each.peak <= room and each.tile_length >= tile for each in candidates)
@@ -124,12 +121,12 @@ def rechunk_bytes(source: Source) -> int:
 def _would_swell(source: Source, axis: int) -> bool:
     """Whether it is sparse, and lies so that even its shortest block would be large if dense."""
     cells = source.chunks[axis] * source.shape[1 - axis]
-    return source.is_sparse and cells * source.dtype.itemsize > _BLOCK_BYTES
+    return source.is_sparse and cells * source.dtype.itemsize > thresholds.block_bytes
 
 
 def _spare_bytes(peak: int, resources: Resources) -> int:
     """For results that wait to be taken, beside those in progress."""
-    return min(max(0, comfortable(resources.free, resources) - peak), _BLOCK_BYTES)
+    return min(max(0, comfortable(resources.free, resources) - peak), thresholds.block_bytes)
 
 
 def _evened(block: int, length: int, threads: int) -> int:
@@ -169,10 +166,16 @@ def _dense_candidates(
     source, stays_packed = calls or source, bool(calls and calls.is_packed and not rechunk)
     line_bytes = math.ceil(max(1, breadth) * source.dtype.itemsize / (4 if stays_packed else 1))
     all_threads = resources.threads * resources.processes
-    even_share = max(length // (all_threads * _BLOCKS_PER_THREAD), _MIN_BLOCK_BYTES // line_bytes)
-    best_tile = max(_MIN_FAST_TILE, footprint.best_tile, _TILE_BYTES // (8 * max(1, breadth)))
-    wanted_block = max(footprint.best_tile, _BLOCK_BYTES // line_bytes)
-    best_block = max(_MIN_FAST_TILE, min(wanted_block, even_share))
+    even_share = max(
+        length // (all_threads * _BLOCKS_PER_THREAD), thresholds.least_block_bytes // line_bytes
+    )
+    best_tile = max(
+        thresholds.least_fast_tile,
+        footprint.best_tile,
+        thresholds.tile_bytes // (8 * max(1, breadth)),
+    )
+    wanted_block = max(footprint.best_tile, thresholds.block_bytes // line_bytes)
+    best_block = max(thresholds.least_fast_tile, min(wanted_block, even_share))
     if footprint.best_tile and source.chunks[axis] == 1:  # long blocks are few, and must divide
         best_block = _evened(best_block, length, all_threads)
     shared = footprint.shared + (footprint.borrowed if resources.client else 0)
@@ -211,8 +214,10 @@ def _sparse_candidates(
     length, breadth = source.shape[axis], source.shape[1 - axis]
     line_bytes = ENTRY_BYTES * source.density * breadth + 4
     all_threads = resources.threads * resources.processes
-    even_share = max(math.ceil(length / all_threads), int(_MIN_BLOCK_BYTES / line_bytes))
-    wanted_block = max(footprint.best_tile, int(_BLOCK_BYTES / line_bytes))
+    even_share = max(
+        math.ceil(length / all_threads), int(thresholds.least_block_bytes / line_bytes)
+    )
+    wanted_block = max(footprint.best_tile, int(thresholds.block_bytes / line_bytes))
     longest = min(wanted_block, even_share, footprint.longest_block)
     best_block = _evened(max(1, longest), length, all_threads)
     shared = footprint.shared + (footprint.borrowed if resources.client else 0)
@@ -265,18 +270,18 @@ def schedule_grid(source: Source, result_row_bytes: int, resources: Resources) -
     (n_rows, n_columns), (chunk_rows, chunk_columns) = source.shape, source.chunks
     all_threads = resources.threads * resources.processes
     even_share = source.read_bytes(*source.shape) // (all_threads * _BLOCKS_PER_THREAD)
-    block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, even_share))
+    block_bytes = min(thresholds.block_bytes, max(thresholds.least_block_bytes, even_share))
     rooms = (comfortable(resources.free, resources), resources.free, resources.limit)
     for room, halvings in itertools.product(rooms, range(block_bytes.bit_length())):
         size = block_bytes >> halvings
         cells = max(1, size // source.dtype.itemsize)
         width = min(n_columns, whole_chunks(cells // chunk_rows, chunk_columns))
         height = whole_chunks(min(cells // width, size // result_row_bytes, n_rows), chunk_rows)
-        tile_bytes, result = min(size, _TILE_BYTES), height * result_row_bytes
+        tile_bytes, result = min(size, thresholds.tile_bytes), height * result_row_bytes
         block = source.read_bytes(height, width) + height * width * source.dtype.itemsize
         task = block + 2 * max(tile_bytes, 8 * width) + 4 * result
         tasks = min(resources.threads, room // task)
-        if tasks >= (1 if size < _MIN_BLOCK_BYTES else resources.threads):
+        if tasks >= (1 if size < thresholds.least_block_bytes else resources.threads):
             rows, columns = source.cut(ROWS, height), source.cut(COLUMNS, width)
             waiting = min(len(rows) * len(columns), _spare_bytes(tasks * task, resources) // result)
             at_once, peak = tasks * resources.processes + waiting, tasks * task + waiting * result

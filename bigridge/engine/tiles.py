@@ -17,12 +17,9 @@ from bigridge.engine.footprint import Form
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.sparse import SparseTile
 from bigridge.kernels.tile import Positions, Tile
-
-PACKED_WORK = 2.5e10
-"""Fewer multiply-adds take BLAS about a second of one core, which loading numba would cost."""
+from bigridge.thresholds import thresholds
 
 _SWEEP_WORK = 64  # casting and centring a cell costs as much as so many multiply-adds
-_WORTHWHILE_DENSITY = 0.03  # SciPy's product beats a dense syrk below about this
 _INFINITY_REMEDY = "Correct it, or make it NaN and impute it."
 _GAP_REMEDY = (
     'Fill it in; or fit with missing="mean" (--missing mean) to impute column means, or with '
@@ -32,7 +29,7 @@ _GAP_REMEDY = (
 
 def gram_form(x: Source) -> Form:
     """That in which to read X for its Gram matrix, or for as many products."""
-    return "sparse" if x.density <= _WORTHWHILE_DENSITY else dense_form(x)
+    return "sparse" if x.density <= thresholds.most_sparse_density else dense_form(x)
 
 
 def product_form(x: Source, n_vectors: int | None = None) -> Form:
@@ -47,7 +44,7 @@ def dense_form(x: Source, n_vectors: int | None = None) -> Form:
     """
     work = math.prod(x.shape) * (_SWEEP_WORK + (n_vectors or min(x.shape) / 2))
     may_be_calls = x.dtype.kind in "biu" or x.calls()
-    return "packed" if may_be_calls and work >= PACKED_WORK else "dense"
+    return "packed" if may_be_calls and work >= thresholds.least_packed_work else "dense"
 
 
 def is_sure_to_pack(x: Source, form: Form) -> bool:

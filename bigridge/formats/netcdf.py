@@ -14,9 +14,9 @@ from bigridge.formats.coding import coding_of
 from bigridge.formats.format import LocalFile, Location
 from bigridge.formats.tree import Lookup, Node, Tree, TreeFormat
 from bigridge.formats.urls import joined
+from bigridge.thresholds import thresholds
 
 # Mapped pages count as resident memory, so a read maps this much at a time and lets it go.
-_WINDOW_BYTES = 8 * 2**20
 
 
 class ClassicNetCdf(TreeFormat):
@@ -87,13 +87,13 @@ class NetCdfSource(Source):
         rows, *columns = key
         # A long row is touched only where it is read, give or take what the system reads ahead.
         touched = min(self._row_bytes, block[:1].nbytes + 2**16)
-        for part in spans(rows.stop, max(1, _WINDOW_BYTES // touched), rows.start):
+        for part in spans(rows.stop, max(1, thresholds.netcdf_window_bytes // touched), rows.start):
             variable = _map_variables(self._file)[self._name]
             block[shifted(part, -rows.start)] = variable[part, *columns]
         return block
 
     def read_bytes(self, n_rows: int, n_columns: int) -> int:
-        window = min(_WINDOW_BYTES, n_rows * self._row_bytes)
+        window = min(thresholds.netcdf_window_bytes, n_rows * self._row_bytes)
         return super().read_bytes(n_rows, n_columns) + window
 
 

@@ -16,7 +16,7 @@ from bigridge.formats.genotypes.plink import Plink
 from bigridge.formats.genotypes.raw import Raw
 from bigridge.formats.genotypes.vcf import Vcf
 from bigridge.formats.genotypes.vcf_zarr import open_vcf_zarr
-from bigridge.formats.hdf5 import Hdf5
+from bigridge.formats.hdf5.format import Hdf5
 from bigridge.formats.libsvm import Libsvm
 from bigridge.formats.matrix_market import MatrixMarket
 from bigridge.formats.netcdf import ClassicNetCdf

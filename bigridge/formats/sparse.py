@@ -17,6 +17,7 @@ from bigridge.blocks.views import View
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, converting, packages_of
+from bigridge.thresholds import thresholds
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -25,7 +26,6 @@ ARRAYS = ("data", "indices", "indptr")
 """The values, their places within their lines, and where each line starts."""
 
 _COUNTED_ENTRIES = 2**18
-_NARROWED_ENTRIES = 2**20
 
 _turning = threading.Lock()  # tasks that start together make one copy between them
 
@@ -143,7 +143,7 @@ class StoredSparse(View):
         if span_length(within) == self.shape[1 - axis] or len(edges) == 1:
             return _narrowed(self._lines(edges), within, axis)
         # Little of each line may be wanted, so they are never all held.
-        pieces = cut_by_size(slice(0, len(edges) - 1), np.diff(edges), _NARROWED_ENTRIES)
+        pieces = cut_by_size(slice(0, len(edges) - 1), np.diff(edges), thresholds.narrowed_entries)
         blocks = (self._lines(edges[piece.start : piece.stop + 1]) for piece in pieces)
         return stacked([_narrowed(block, within, axis) for block in blocks], axis)
 
@@ -170,7 +170,7 @@ class StoredSparse(View):
         """The arrays are decoded in turn, and then copied."""
         axis = self.compressed_axis
         lines, breadth = (n_rows, n_columns)[axis], self.shape[1 - axis]
-        narrowed = n_rows * n_columns + max(_NARROWED_ENTRIES, breadth)
+        narrowed = n_rows * n_columns + max(thresholds.narrowed_entries, breadth)
         entries = min(math.ceil(density * lines * breadth), self.parts[0].shape[0], narrowed)
         decoding = max(
             part.read_bytes(min(part.shape[0], count + part.chunks[0]), 1)

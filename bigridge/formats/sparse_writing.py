@@ -13,9 +13,6 @@ from bigridge.blocks.source import Source
 from bigridge.formats.sparse import ARRAYS
 from bigridge.formats.tree import COMPLETE, Node
 
-CHUNK_ENTRIES = 2**18
-"""A block takes several chunks, so that decoding the two at its ends again costs little."""
-
 _LEAST_CHUNK_ENTRIES = 2**10  # how many entries there are may be only an estimate
 
 Create: TypeAlias = Callable[[str, DTypeLike, int], Node]

@@ -19,12 +19,12 @@ from urllib.parse import quote
 from bigridge.arrays import Record
 from bigridge.errors import BigridgeError
 from bigridge.formats.urls import shown
+from bigridge.thresholds import thresholds
 
 _ATTEMPTS = 7
-_FIRST_PAUSE = 0.125  # seconds; it doubles each time
 _PATIENCE = 120  # seconds of pauses for one request, however long the server asks for
 _MAX_UNASKED_BYTES = 64 * 2**20  # from a server that answers a range with the whole file
-_PAGE_BYTES, _PAGES = 2**18, 16
+_PAGES = 16
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def fetch(url: str, span: slice | None = None, options: Record | None = None) ->
         ) from error
     system, waited = fsspec.filesystem("http", **(options or {})), 0.0
     for attempt in range(1, _ATTEMPTS + 1):
-        pause = _FIRST_PAUSE * 2 ** (attempt - 1) * random.uniform(0.75, 1.25)
+        pause = thresholds.first_retry_seconds * 2 ** (attempt - 1) * random.uniform(0.75, 1.25)
         try:
             return fsspec.asyn.sync(system.loop, _request, system, url, span)
         except _TransientError as error:
@@ -157,7 +157,7 @@ class WebFile(io.RawIOBase):
     @cached_property
     def _head(self) -> Reply:
         """The first page; or all, from a server that ignores Range."""
-        return self._fetch(slice(0, _PAGE_BYTES))
+        return self._fetch(slice(0, thresholds.web_page_bytes))
 
     @property
     def _size(self) -> int:
@@ -176,13 +176,15 @@ class WebFile(io.RawIOBase):
         return len(content)
 
     def _holding(self, span: slice) -> Reply:
-        page = span.start // _PAGE_BYTES
+        page = span.start // thresholds.web_page_bytes
         if span.stop <= len(self._head.content):
             return self._head
-        if span.stop > (page + 1) * _PAGE_BYTES:
+        if span.stop > (page + 1) * thresholds.web_page_bytes:
             return self._fetch(span, self._size)
         if page not in self._pages:
-            whole_page = slice(page * _PAGE_BYTES, (page + 1) * _PAGE_BYTES)
+            whole_page = slice(
+                page * thresholds.web_page_bytes, (page + 1) * thresholds.web_page_bytes
+            )
             self._pages[page] = self._fetch(whole_page, self._size)
         self._pages.move_to_end(page)
         if len(self._pages) > _PAGES:

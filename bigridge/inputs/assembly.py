@@ -15,7 +15,8 @@ from bigridge.blocks.expansion import Terms
 from bigridge.blocks.names import listed
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
-from bigridge.engine.resources import Runtime, format_bytes, memory_allowance
+from bigridge.engine.allowances import memory_allowance
+from bigridge.engine.resources import Runtime, format_bytes
 from bigridge.errors import BigridgeError, listing, require_count
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.specs import Expanded, as_keys, as_spellings

@@ -23,7 +23,12 @@ from bigridge.inputs.opener import Opener
 
 @dataclass(frozen=True)
 class NewRows:
-    """X, covariates and weights with the columns of the fit, in its order."""
+    """X, covariates and weights with the columns of the fit, in its order.
+
+    Attributes:
+        are_differences: Whether each is the difference of two rows, and so a contrast of the
+            coefficients alone.
+    """
 
     x: Source
     covariates: Source
@@ -31,6 +36,7 @@ class NewRows:
     missing: str
     ids: Ids | None = None
     alignment: Alignment | None = None
+    are_differences: bool = False
 
     @classmethod
     def of(
@@ -48,6 +54,13 @@ class NewRows:
             require_rows(source, n_rows)
         inspect_sources(matched.x, covariates, precisions)
         return cls(matched.x, covariates, precisions, missing, matched.ids, matched.alignment)
+
+    @classmethod
+    def differences(cls, x: Source, covariates: Floats, noise: Floats | float = 0.0) -> NewRows:
+        """Contrasts, each with an independent `noise` whose variance is that many times σ²."""
+        with np.errstate(divide="ignore"):
+            weights = ArraySource(1 / np.full(x.shape[ROWS], noise), "weights")
+        return cls(x, ArraySource(covariates, "covariates"), weights, "error", are_differences=True)
 
     @property
     def portable(self) -> bool:

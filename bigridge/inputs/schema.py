@@ -32,7 +32,7 @@ class Schema:
             - (dropped). Empty if all were X.
         terms: How X was expanded, if it was.
         samples: A digest of a panel's sample ids, in their order.
-        unpacks: False in saved format 1, whose fits took packed values as they were stored.
+        unpacks: Whether the fit applied any `scale_factor` and `add_offset` of its arrays.
         weights_name: The column that held the weights, if it had a name.
         case_control: The responses in which 0 is missing; None if new ones must show it.
         records: For each training row, the row of X as it was passed, if some have several.
@@ -68,14 +68,6 @@ class Schema:
         """Unnamed numbers."""
         n_covariates = covariates.shape[1] if covariates else 0
         return cls(x.shape[1], covariate_levels=(None,) * n_covariates)
-
-    @classmethod
-    def from_record(cls, record: Record) -> Schema:
-        if terms := record["terms"]:
-            terms = Terms(terms["powers"], terms["products"], tuple(map(tuple, terms["knots"])))
-        levels = tuple(each and tuple(each) for each in record.get("column_levels", ()))
-        restored: Record = {"unpacks": False, **record, "terms": terms, "column_levels": levels}
-        return cls(**restored)
 
     @property
     def variants(self) -> Variants | None:

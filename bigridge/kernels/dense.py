@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Floats, Indices, Mask, even_spans, reciprocal, spans
 from bigridge.blocks.source import MISSING_CALL, oriented
-from bigridge.kernels.tile import PIECE_CELLS, CentredTile, Positions, Scatter, Tile
+from bigridge.kernels.tile import CentredTile, Positions, Scatter, Tile
 from bigridge.numerics.blas import (
     add_gram,
     add_lower,
@@ -24,13 +24,13 @@ from bigridge.numerics.blas import (
 from bigridge.numerics.cholesky import symmetric_times
 from bigridge.numerics.rounding import N_PROBES, rounding_probes
 from bigridge.strides import is_column_major, take
+from bigridge.thresholds import thresholds
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 _Window: TypeAlias = tuple[slice, slice]
 
-_LEAST_DEPTH = 256  # a shallower product is bound by memory
 _LEAST_LISTED, _SPARSE_GAP_SHARE = 32, 0.05
 _EXACT_LIMIT = 2**24  # float32 holds every integer up to here
 _LEAST_EXACT_DEPTH = 512
@@ -176,7 +176,7 @@ class CentredDense(CentredTile):
         """The diagonal is summed in float64: its terms do not cancel, so it would round worst."""
         rounded, images = np.empty_like(self.values, "f4"), np.zeros(probes.shape)
         diagonal = total.diagonal().copy()
-        for _, columns, piece in self._pieces(float, self._whole_lines(1, PIECE_CELLS)):
+        for _, columns, piece in self._pieces(float, self._whole_lines(1, thresholds.piece_cells)):
             if (root != 1).any():
                 piece *= root[:, None]
             rounded[:, columns] = np.multiply(piece, scales[columns], out=piece)
@@ -204,7 +204,7 @@ class CentredDense(CentredTile):
                 add_lower(total, product)
                 return self._measured(product, weights, vectors)
         products = np.zeros((len(ones), vectors.shape[1]))
-        cells = max(PIECE_CELLS, _LEAST_DEPTH * len(ones))
+        cells = max(thresholds.piece_cells, thresholds.least_product_depth * len(ones))
         for rows, _, piece in self._pieces(float, self._whole_lines(0, cells)):
             _add_product(products, piece.T, vectors[rows])
             if (root[rows] != 1).any():
@@ -217,7 +217,7 @@ class CentredDense(CentredTile):
         norms, k = np.sqrt(product.diagonal().astype(float))[:, None], vectors.shape[1]
         probes = rounding_probes(len(norms)) * reciprocal(norms)
         sums = np.zeros((k + N_PROBES, len(norms)))
-        for rows, _, piece in self._pieces(float, self._whole_lines(0, 2 * PIECE_CELLS)):
+        for rows, _, piece in self._pieces(float, self._whole_lines(0, 2 * thresholds.piece_cells)):
             sums += np.vstack([vectors[rows].T, (piece @ probes).T * weights[rows]]) @ piece
         return Scatter(sums[:k].T, (symmetric_times(product, probes) - sums[k:].T) * norms)
 
@@ -262,8 +262,11 @@ class CentredDense(CentredTile):
         """Rectangles that stay in cache, as long as they can be the way that the values lie."""
         by_columns = is_column_major(self.values)
         across, along = self.values.T.shape if by_columns else self.values.shape
-        runs = even_spans(along, math.ceil(PIECE_CELLS / max(1, min(across, _LEAST_DEPTH))))
-        bands = even_spans(across, max(1, PIECE_CELLS // runs[0].stop)) if runs else []
+        runs = even_spans(
+            along,
+            math.ceil(thresholds.piece_cells / max(1, min(across, thresholds.least_product_depth))),
+        )
+        bands = even_spans(across, max(1, thresholds.piece_cells // runs[0].stop)) if runs else []
         return [(run, band) if by_columns else (band, run) for band in bands for run in runs]
 
     @np.errstate(over="ignore", invalid="ignore")  # at gaps, and beyond float32's range

@@ -21,11 +21,12 @@ from bigridge.arrays import Block, Floats, Indices, round_up, spans
 from bigridge.blocks.source import PackedCalls
 from bigridge.kernels import bits, lookup
 from bigridge.kernels.bits import CALLS_IN_WORD, COUNTS, OFFSETS
-from bigridge.kernels.tile import STRIP, CentredTile, Positions, Scatter, Tile
+from bigridge.kernels.tile import CentredTile, Positions, Scatter, Tile
 from bigridge.kernels.vectors import VECTOR_BYTES
 from bigridge.numerics.blas import add_outer
 from bigridge.numerics.threads import share_out
 from bigridge.strides import is_column_major
+from bigridge.thresholds import thresholds
 
 _SUMMED_LINES = lookup.SUMMED_WORDS * CALLS_IN_WORD
 _LARGEST_SUM = 2**31 - _SUMMED_LINES  # in int32, with room for each term's rounding
@@ -162,7 +163,7 @@ class CentredPacked(CentredTile):
         _add_gram(offsets.words, exact, offsets.sign, total)
         shift, in_gaps = offsets.shift, offsets.in_gaps
         if shift.any() or in_gaps.any():
-            for strip in spans(len(total), STRIP):
+            for strip in spans(len(total), thresholds.packed_strip):
                 centre, fill = (self.centre + shift / 2)[strip], (self.fill - in_gaps / 2)[strip]
                 half = tile.columns(strip).centred(centre, fill).to_array()
                 half *= weights[:, None]
@@ -176,7 +177,7 @@ class CentredPacked(CentredTile):
         self, lower: Block, root: Floats, scales: Floats
     ) -> Iterator[tuple[slice, Block]]:
         offsets, single = _Offsets.of(self), lower.dtype == np.float32
-        for band in spans(len(lower), STRIP):
+        for band in spans(len(lower), thresholds.packed_strip):
             products = offsets.rmatmat(lower[band, : band.stop].T, single, root[: band.stop])
             products *= scales[:, None]
             yield band, products.T

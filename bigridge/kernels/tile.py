@@ -14,17 +14,14 @@ from numpy.typing import DTypeLike
 
 from bigridge.arrays import Block, Floats, Indices, Mask, spans
 from bigridge.numerics.cholesky import lower_times
+from bigridge.thresholds import thresholds
 
 LONG_TILE_LENGTH = 2048
 """Long enough that what a product does once for each tile costs little."""
 
-PIECE_CELLS = 2**18
-"""So many float64 cells stay in cache, and are enough that Python's share of a sweep is small."""
 
 Positions: TypeAlias = slice | Indices
 
-STRIP = 256
-"""So many columns of a triangular product with a packed tile are made at once."""
 
 _SAMPLE_ROWS = 31
 
@@ -90,7 +87,7 @@ class Tile(ABC):
     def batches(self, chosen: Mask) -> Iterator[Indices]:
         """The chosen columns, so few at a time that their float64 copies take little memory."""
         columns = np.flatnonzero(chosen)
-        length = max(1, min(PIECE_CELLS // self.shape[0], len(chosen) // 8))
+        length = max(1, min(thresholds.piece_cells // self.shape[0], len(chosen) // 8))
         return (columns[span] for span in spans(len(columns), length))
 
 

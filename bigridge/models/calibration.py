@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
 from bigridge.arrays import Floats, Indices
+from bigridge.saving.schemas import register
 
 _OFFSET_PRECISION = 1e-3  # only enough to keep a class with no rows finite
 _WILDEST_CODE = 3.0  # a row of high leverage can be given any code, and must not set the scale
@@ -71,3 +72,6 @@ class Calibration:
     def probabilities(self, codes: Floats) -> Floats:
         """(n, classes), from codes (n, classes) or (n,)."""
         return softmax(self.scale * code_of_each_class(codes + self.offsets), axis=1)
+
+
+register("calibration", Calibration, "scale offsets")

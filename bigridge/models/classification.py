@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from bigridge.arrays import DataFrame, Floats, reciprocal
+from bigridge.arrays import DataFrame, Floats, Indices, reciprocal
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.new_rows import NewRows
 from bigridge.models.calibration import Calibration, code_of_each_class
 from bigridge.models.left_out_codes import left_out_codes
+from bigridge.models.model import OtherModel
+from bigridge.reducing.arguments import prepare
 from bigridge.results.fitting import Request
 from bigridge.results.prediction import Prediction
 from bigridge.results.summary import Fit
-from bigridge.routes.arguments import prepare
-from bigridge.routes.reduction import Reduction
 from bigridge.saving import output
-from bigridge.saving.records import read_record, write_record
+from bigridge.saving.folder import check_saveable, save
+from bigridge.solvers.reduction import Reduction
 
 Labels: TypeAlias = NDArray[np.generic]
 """Numbers or strings, as y spells its classes."""
@@ -53,14 +53,16 @@ def classifier(
     inputs, settings, runtime = prepare(X, y, keywords, labels=True)
     summary = request.summary(inputs, settings, runtime)
     if probabilities == "calibrated":  # leaving rows out needs the eigenvectors
-        summary._reduction.diagonalised()
+        summary._reduction.solvers()
     fit = request.fit_of(summary)
-    calibration = Calibration.of(*left_out_codes(fit)) if probabilities == "calibrated" else None
+    calibration = (
+        Calibration.of(*left_out_codes(fit._posterior)) if probabilities == "calibrated" else None
+    )
     return Classifier(fit, np.array(inputs.classes), calibration)
 
 
 @dataclass(eq=False, repr=False)
-class Classifier:
+class Classifier(OtherModel):
     """Predicts labels, and their probabilities.
 
     Attributes:
@@ -97,23 +99,26 @@ class Classifier:
         self.fit.save_scores(path, overwrite=overwrite)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        with self.fit._saving(path, "classifier", overwrite) as folder:
-            record = {"classes": self.classes.tolist(), "calibration": self._calibration}
-            write_record(folder / "model", record)
-
-    @classmethod
-    def _load(cls, reduction: Reduction, folder: Path) -> Classifier:
-        record = read_record(folder / "model")
-        calibration = Calibration(**record["calibration"]) if record.get("calibration") else None
-        return cls(Fit._load(reduction, folder), np.array(record["classes"]), calibration)
+        """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
+        check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
+        self.fit._posterior.solved_coef()
+        model = {"classes": self.classes.tolist(), "calibration": self._calibration}
+        records = self.fit._records() | {"model": model}
+        save(path, "classifier", self.fit._saved_state(), overwrite, **records)
 
     def __repr__(self) -> str:
         classes = ", ".join(map(str, self.classes))
         return f"Classifier of {classes}, with {self.probabilities} probabilities\n{self.fit!r}"
 
     @property
-    def _reduction(self) -> Reduction:
+    def _reduction(self) -> Reduction:  # type: ignore[override]
         return self.fit._reduction
+
+    def _ranks(self) -> Indices:
+        return self.fit._ranks()
+
+    def _lacks(self, name: str) -> str:
+        return f"A classifier has no {name}. The regression of its codes has: use its fit.{name}."
 
     def _labelled(self, x: object, covariates: object) -> DataFrame:
         new = self._reduction.new_rows(x, covariates)
@@ -122,11 +127,11 @@ class Classifier:
     def _scores(self, new: NewRows) -> tuple[Floats, Floats]:
         """What `predict` compares, and the probabilities."""
         if self._calibration:
-            codes = Prediction.of(self.fit._fits, new).to_array()
+            codes = Prediction.of(self.fit._posterior, new).to_array()
             return codes, self._calibration.probabilities(codes)
-        values = Prediction.of(self.fit._fits, new, ("prediction", "se")).to_array()
+        values = Prediction.of(self.fit._posterior, new, ("prediction", "se")).to_array()
         means, errors = np.moveaxis(values, -1, 0)
-        dof = self.fit._each(lambda posterior: posterior.dof)
+        dof = self.fit._scalar("dof")
         t = np.where(errors == 0, np.copysign(np.inf, means), means * reciprocal(errors))
         masses = np.maximum(stdtr(dof, code_of_each_class(t)), np.finfo(float).tiny)
         return means, masses / masses.sum(axis=1, keepdims=True)

@@ -16,9 +16,10 @@ from bigridge.arrays import EPS, Floats, Indices
 from bigridge.errors import needing_extra
 from bigridge.numerics.blas import add_gram
 from bigridge.numerics.threads import blas_threads
+from bigridge.thresholds import thresholds
 
 _TOLERANCE = 1e-6  # of the optimality conditions, as a share of the l1 penalty
-_SWEEPS, _MAX_ROUNDS = 10, 200
+_SWEEPS = 10
 _MAX_HELD = 50  # coefficients that one Newton step may set to 0
 _NEWCOMERS = 20  # a working set may double the support, and add this many
 _NEARLY_IN = 0.95  # a column with this share of the pull it needs may enter as others move
@@ -99,7 +100,7 @@ class ElasticNet:
 
     def _minimise(self) -> bool:
         coef, (l1, l2) = self._coef, self._l1_and_l2()
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(thresholds.most_descent_rounds):
             working = self._working_set(l1)
             coef[working] = self._descend(working, coef[working])
             if len(support := np.flatnonzero(coef)):

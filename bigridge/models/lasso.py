@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import EPS, Floats, Record, reciprocal
+from bigridge.blocks.source import COLUMNS
+from bigridge.design.regression import Regression
 from bigridge.engine.progress import phase
 from bigridge.errors import AccuracyWarning, require_choice, require_number
 from bigridge.models.descent import ElasticNet, Path
-from bigridge.models.linear import LinearFit, Reduced, require_reducible
+from bigridge.models.linear import LinearFit, ReducedProblem, require_reducible
 from bigridge.numerics.eigen import positive_eigensystem
+from bigridge.planning.planner import Planned
 from bigridge.results.cautions import warn_caller
 from bigridge.results.summary import Summary
-from bigridge.routes.preflight import Planned
-from bigridge.routes.reduction import Reduction
 from bigridge.spectrum.choice import Status
 from bigridge.spectrum.evidence import shows_signal
 from bigridge.tuning.assignment import Folds, FoldSpec
@@ -57,14 +58,14 @@ def lasso(
         folds, seed: As for the "kfold" rule.
     """
     given, l1_ratio = _checked(penalty, l1_ratio, grid)
-    problem = Reduced.of(summary, _NAME)
-    if _uses_folds(penalty, problem.reduction, problem.cohort.frame.n_rows):
+    problem = ReducedProblem.of(summary, _NAME)
+    if _uses_folds(penalty, problem.reduction, problem.solver.standardisation.n_rows):
         assignment = Folds.parse(folds, seed, problem.reduction.training)
     else:
         assignment = None
-    solver = ElasticNet(problem.design, problem.z, problem.cohort.frame.weight, l1_ratio)
+    net = ElasticNet(problem.design, problem.z, problem.solver.standardisation.weight, l1_ratio)
     with phase("Following the lasso's path"):
-        path = solver.path(given) if len(given) else _default_path(problem, solver)
+        path = net.path(given) if len(given) else _default_path(problem, net)
 
     if assignment:
         with phase("Cross-validating the path"):
@@ -127,22 +128,22 @@ def _descending(grid: ArrayLike | None) -> Floats:
     return np.unique([check(each) for each in np.ravel([] if grid is None else grid)])[::-1]
 
 
-def _default_path(problem: Reduced, solver: ElasticNet) -> Path:
-    is_wide = problem.reduction.route.name == "wide"
+def _default_path(problem: ReducedProblem, net: ElasticNet) -> Path:
+    is_wide = problem.reduction.route.axis == COLUMNS
     least_share = 1e-2 if is_wide else 1e-4  # a wide path soon fills up
     shares = np.geomspace(1 + 1e-12, least_share, _PATH_POINTS)
-    path = solver.path((solver.largest_penalty or 1.0) * shares)
+    path = net.path((net.largest_penalty or 1.0) * shares)
     for _ in range(_MAX_FURTHER_DECADES):
         if not _ends_too_soon(problem, path):
             break
-        path = path.followed_by(solver.path(path.penalties[-1] * _FURTHER_DECADE))
+        path = path.followed_by(net.path(path.penalties[-1] * _FURTHER_DECADE))
     return path
 
 
-def _ends_too_soon(problem: Reduced, path: Path) -> bool:
+def _ends_too_soon(problem: ReducedProblem, path: Path) -> bool:
     """As it may where the noise is small, or where X or y is in awkward units."""
     total = problem.rho + float(problem.z @ problem.z)
-    negligible = problem.rho / max(problem.cohort.frame.dimension, 1) + _EXACT_FIT * total
+    negligible = problem.rho / max(problem.solver.standardisation.dimension, 1) + _EXACT_FIT * total
     if problem.rss(path.coef[:, -1:])[0] - problem.rho <= negligible:
         return False
     # Unstandardised, the column most correlated with y may be too small to have entered yet.
@@ -153,8 +154,8 @@ def _ends_too_soon(problem: Reduced, path: Path) -> bool:
     return bool(is_last_best or path.penalties[-1] > entry / 10)
 
 
-def _uses_folds(penalty: str | float, data: Planned | Reduction, n_rows: int) -> bool:
-    are_free = n_rows >= _FEWEST_ROWS_FOR_FOLDS and data.route.basis.row_passes == 0
+def _uses_folds(penalty: str | float, data: Regression, n_rows: int) -> bool:
+    are_free = n_rows >= _FEWEST_ROWS_FOR_FOLDS and data.route.axis == COLUMNS
     return penalty == "kfold" or (penalty == "auto" and are_free)
 
 
@@ -164,7 +165,7 @@ class _Scores(NamedTuple):
     converged: bool = True
 
 
-def _may_be_chance(problem: Reduced, path: Path, scores: _Scores) -> bool:
+def _may_be_chance(problem: ReducedProblem, path: Path, scores: _Scores) -> bool:
     """On pure noise, the minimum over a path is usually a little below the empty model's."""
     criterion, best = scores.criterion, scores.criterion.argmin()
     if path.coef[:, 0].any() or criterion[0] > criterion[best] + scores.gain_errors[best]:
@@ -172,8 +173,8 @@ def _may_be_chance(problem: Reduced, path: Path, scores: _Scores) -> bool:
     return not _shows_signal(problem, _SOME_SIGNAL)
 
 
-def _shows_signal(problem: Reduced, significance: float) -> bool:
-    (spectrum,) = problem.cohort.spectra(restricted=True)
+def _shows_signal(problem: ReducedProblem, significance: float) -> bool:
+    spectrum = problem.solver.spectrum()
     return shows_signal(spectrum, significance)
 
 
@@ -188,8 +189,8 @@ def _status(path: Path, best: int, is_given: bool) -> Status:
     return "grid edge" if is_given else "interpolating"
 
 
-def _gcv(problem: Reduced, path: Path) -> _Scores:
-    m = max(problem.cohort.frame.dimension, 1)
+def _gcv(problem: ReducedProblem, path: Path) -> _Scores:
+    m = max(problem.solver.standardisation.dimension, 1)
     # With the usual power of 2 throughout, a chance dip near interpolation is often the minimum.
     used = path.edf / m
     values = problem.rss(path.coef) / m / np.maximum(1 - used, EPS) ** (2 + used**3)
@@ -199,9 +200,9 @@ def _gcv(problem: Reduced, path: Path) -> _Scores:
     return _Scores(np.where(path.edf > m - 1, np.inf, values), errors)
 
 
-def _information(problem: Reduced, path: Path, bic: bool) -> _Scores:
-    frame, counts = problem.cohort.frame, np.count_nonzero(path.coef, axis=0)
-    m, n = frame.dimension, max(frame.n_rows, 3)
+def _information(problem: ReducedProblem, path: Path, bic: bool) -> _Scores:
+    standard, counts = problem.solver.standardisation, np.count_nonzero(path.coef, axis=0)
+    m, n = standard.dimension, max(standard.n_rows, 3)
     price = math.log(math.log(n)) * math.log(n if bic else max(2, len(path.coef)))
     rss = np.maximum(problem.rss(path.coef), np.finfo(float).tiny)
     values = m * np.log(rss / m) + price * counts
@@ -210,7 +211,9 @@ def _information(problem: Reduced, path: Path, bic: bool) -> _Scores:
     return _Scores(np.where(is_too_full, np.inf, values), np.zeros(len(values)))
 
 
-def _cross_validation(problem: Reduced, path: Path, l1_ratio: float, folds: Folds) -> _Scores:
+def _cross_validation(
+    problem: ReducedProblem, path: Path, l1_ratio: float, folds: Folds
+) -> _Scores:
     (statistics,) = fold_statistics(problem.reduction, folds, folds.seed)
     held_out, converged = [], True
     for fold in statistics:
@@ -222,17 +225,17 @@ def _cross_validation(problem: Reduced, path: Path, l1_ratio: float, folds: Fold
 
 
 def _held_out(
-    problem: Reduced, l1_ratio: float, penalties: Floats, fold: Fold
+    problem: ReducedProblem, l1_ratio: float, penalties: Floats, fold: Fold
 ) -> tuple[Floats, bool]:
     """The fold's squared errors (G,), and whether the other rows' path converged."""
-    cohort = problem.cohort
-    gram, cross, on_x, on_y = fold.training_problem(cohort)
-    values, vectors, _ = positive_eigensystem(gram, len(gram), cohort.eigenvalues.max(initial=0))
-    singular = np.sqrt(cohort.eigenvalues)[:, None]
+    solver = problem.solver
+    gram, cross, on_x, on_y = fold.training_problem(solver)
+    values, vectors, _ = positive_eigensystem(gram, len(gram), solver.values.max(initial=0))
+    singular = np.sqrt(solver.values)[:, None]
     design = (problem.design.T @ (vectors * np.sqrt(values) / singular)).T
     z = cross[:, 0] @ vectors / np.sqrt(values)
-    solver = ElasticNet(design, z, cohort.frame.weight - fold.weight, l1_ratio)
-    path = solver.path(penalties, with_edf=False)
+    net = ElasticNet(design, z, solver.standardisation.weight - fold.weight, l1_ratio)
+    path = net.path(penalties, with_edf=False)
     along = problem.design @ path.coef / singular
     errors = fold.squared_errors(0, np.vstack([on_y - on_x @ along, along]))
     return errors, path.converged

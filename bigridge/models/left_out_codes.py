@@ -12,32 +12,32 @@ from bigridge.arrays import Floats, Indices, shifted, span_length, spans
 from bigridge.engine.budget import project, reserving
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cautions import warn_caller
-from bigridge.results.cohort_fit import CohortFit
-from bigridge.results.summary import Fit
-from bigridge.routes.rows import Rows, Tile
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.smoother import rows_of
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.rows import Rows, RowsBySolver
+from bigridge.thresholds import thresholds
 
-_SAMPLE_CODES = 2**18  # 65,536 rows of each of two classes, or 2,621 of each of ten
 _LEAST_CLASS_SAMPLE = 16
 _SAMPLE_COPIES = 5  # while it is ranked, and while the scale is fitted to it
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
 
 _Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
-"""From a cohort's rows to their true codes and their leave-one-out ones, each (b, q)."""
+"""From a solver's rows to their true codes and their leave-one-out ones, each (b, q)."""
 
 
-def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
+def left_out_codes(posterior: Posterior) -> tuple[Floats, Indices, Floats]:
     """Codes (m, classes), and the rows' classes and weights (m,). No pass if wide; one if tall."""
-    if fit.rule in ("generalized", "hk"):
+    if posterior.rule in ("generalized", "hk"):
         warn_caller(
-            f'penalty="{fit.rule}" tunes every component on all the rows, so leaving one out '
+            f'penalty="{posterior.rule}" tunes every component on all the rows, so leaving one out '
             'flatters it, and the probabilities may be overconfident. Use penalty="mml".'
         )
-    reduction = fit._reduction
+    reduction, solutions = posterior.reduction, posterior.solutions(whole=True)
     n_classes = max(2, reduction.layout.n_responses)
-    job = partial(_leave_out, [_method_for(each.completed) for each in fit._fits], reduction.order)
-    # Not `reduction.training_rows`, which refuses a basis that is incomplete.
-    rows = reduction.route.basis.training_rows(reduction, reduction.bases)
-    size = max(_LEAST_CLASS_SAMPLE, _SAMPLE_CODES // n_classes**2)
+    order = np.argsort(np.concatenate([each.responses for each in solutions]))
+    job, rows = partial(_leave_out, list(map(_method_for, solutions)), order), rows_of(solutions)
+    size = max(_LEAST_CLASS_SAMPLE, thresholds.calibration_codes // n_classes**2)
     row_bytes = 8 * (n_classes + 2)
     sample_bytes = _SAMPLE_COPIES * row_bytes * min(reduction.n_rows, size * n_classes)
     with reserving(sample_bytes):
@@ -47,19 +47,18 @@ def left_out_codes(fit: Fit) -> tuple[Floats, Indices, Floats]:
     return sample[:, 2:], sample[:, 0].astype(np.intp), sample[:, 1]
 
 
-def _method_for(fit: CohortFit) -> _Method:
-    cohort, values = fit.cohort, fit.cohort.eigenvalues
-    shrunk = fit.posteriors.gather(lambda each: each.shrunk[..., : len(values)])
-    if fit.basis.is_complete:
+def _method_for(solution: Solution) -> _Method:
+    _, solver, spectral = solution
+    values = solver.values
+    shrunk = spectral.gather(lambda each: each.shrunk[..., : len(values)])
+    if isinstance(solver, EigenSolver):
         # Where λ = 0 interpolates, a residual over 1 - leverage is 0/0: take the limit.
         least = _VANISHING_PENALTY * values.min(initial=np.inf) / values
-        return partial(_exactly, np.maximum(shrunk, least), cohort.z)
+        return partial(_exactly, np.maximum(shrunk, least), solver.z)
     # tr(I - H) as a sum of positive terms, since m - edf cancels at a small penalty.
-    slacks = [
-        cohort.frame.dimension - each.spectrum.rank + each.spectrum.trace(each.shrunk)
-        for each in fit.posteriors
-    ]
-    return partial(_at_mean_leverage, shrunk * cohort.z, np.array(slacks) / cohort.frame.n_rows)
+    unreached = solver.standardisation.dimension - spectral.spectrum.rank
+    slacks = unreached + spectral.gather(lambda each: each.spectrum.trace(each.shrunk))
+    return partial(_at_mean_leverage, shrunk * solver.z, slacks / solver.standardisation.n_rows)
 
 
 def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
@@ -69,13 +68,13 @@ def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
 
 
 def _at_mean_leverage(shrunk_z: Floats, mean_slack: Floats, rows: Rows) -> tuple[Floats, Floats]:
-    """The same with the mean of 1 - leverage, as in GCV, for a basis that lacks each row's."""
+    """`_exactly` with the mean of 1 - leverage, as in GCV, for a solver that lacks each row's."""
     residuals = (rows.remainder + rows.left @ shrunk_z.T) / np.sqrt(rows.weights)[:, None]
     return rows.y, rows.y - residuals / mean_slack
 
 
-def _leave_out(methods: Sequence[_Method], order: Indices, tile: Tile) -> Floats:
-    """(b, 2 + classes): the class, the weight and the codes. All cohorts keep the same rows."""
+def _leave_out(methods: Sequence[_Method], order: Indices, tile: RowsBySolver) -> Floats:
+    """(b, 2 + classes): the class, the weight and the codes. All solvers keep the same rows."""
 
     def by_class(columns: Sequence[Floats]) -> Floats:
         codes = np.hstack(columns)[:, order]

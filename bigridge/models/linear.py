@@ -1,36 +1,40 @@
-"""A fitted plane, and the small problem from which most models find theirs."""
+"""A fitted plane, and the small problem from which most models find other_part."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Record
+from bigridge.blocks.names import name_index
+from bigridge.blocks.source import ROWS
+from bigridge.design.regression import Regression
+from bigridge.design.training import TrainingData
 from bigridge.engine.allocator import release_freed
-from bigridge.engine.budget import over_budget, require_room
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
-from bigridge.results.attributes import DataAttributes
-from bigridge.results.means import stream_means
-from bigridge.results.prediction import Prediction, PredictsMeans, require_variants_in
+from bigridge.models.model import OtherModel
+from bigridge.planning import steps
+from bigridge.results.means import Plane
+from bigridge.results.prediction import Prediction, PredictsMeans
 from bigridge.results.scores import save_scores
 from bigridge.results.summary import Summary
-from bigridge.results.table import plain_table
 from bigridge.results.text import describe_model
-from bigridge.routes.cohort import Cohort
-from bigridge.routes.preflight import Planned
-from bigridge.routes.reduction import Reduction
-from bigridge.saving.folder import frames_only, saving
-from bigridge.saving.records import write_record
+from bigridge.saving.folder import save
+from bigridge.saving.output import data_frame
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.side import Primal
+from bigridge.solvers.solver import Solver
+from bigridge.spectrum.choice import Status
 
 _REDUCED_COPIES = 4  # the design, and a solver's own copies of it
 
 
-def require_reducible(data: Planned | Reduction, model: str) -> None:
-    data.route.basis.require_complete(model)
+def require_reducible(data: Regression, model: str) -> None:
+    require_spectrum(data, Need.MODEL, model)
     if data.layout.n_responses > 1:
         raise BigridgeError(
             f"{model} takes one response, and this summary has {data.layout.n_responses}. "
@@ -38,57 +42,44 @@ def require_reducible(data: Planned | Reduction, model: str) -> None:
         )
 
 
-def _require_room(reduction: Reduction, model: str, rank: int, copies: int) -> None:
-    needed = copies * 8 * rank * reduction.layout.n_columns
-    local, remedy = reduction.resources(portable=False), ", or use fewer columns"
-    is_wide = reduction.route.basis.column_passes
-    job = f"{model} holds wide data in memory, and so" if is_wide else model
-    if is_wide and needed > local.memory:
-        raise over_budget(job, needed, local, remedy)
-    require_room(job, needed, local, remedy)
-
-
-class Reduced(NamedTuple):
+class ReducedProblem(NamedTuple):
     """‖ỹ - X̃β‖² = ρ + ‖z - design β‖², with design = diag(√e)Vᵀ over the columns that vary."""
 
     reduction: Reduction
+    solver: Solver
     design: Floats  # (r, varying columns)
     z: Floats
     rho: float
 
-    @property
-    def cohort(self) -> Cohort:
-        return self.reduction.cohorts[0]
-
     @classmethod
-    def of(cls, summary: Summary, model: str, copies: int = _REDUCED_COPIES) -> Reduced:
+    def of(cls, summary: Summary, model: str, copies: int = _REDUCED_COPIES) -> ReducedProblem:
         """No pass if tall. Wide data takes one, and must fit in memory."""
         if not isinstance(summary, Summary):
             raise BigridgeError(f"{model} starts from a summary. Pass bigridge.summarize(X, y).")
         require_reducible(summary._reduction, model)
-        reduction = summary._for_any_penalty()._reduction
-        cohort = reduction.cohorts[0]
-        _require_room(reduction, model, cohort.rank, copies)
-        loadings = reduction.bases[0].combine(reduction, np.diag(np.sqrt(cohort.eigenvalues)))
-        design = loadings[cohort.frame.varying].T
+        reduction = summary._for_any_penalty()
+        (solver,) = reduction.solvers()
+        steps.reduced_problem(reduction, model, solver.rank, copies)
+        loadings = solver.combine(reduction, np.diag(np.sqrt(solver.values)))
+        design = loadings[solver.standardisation.varying].T
         del loadings
         release_freed()  # the solvers' copies may not fit the holes that these leave
-        return cls(reduction, design, cohort.z[0], float(cohort.rho[0]))
+        return cls(reduction, solver, design, solver.z[0], float(solver.rho[0]))
 
     def rss(self, coef: Floats) -> Floats:
-        """For each column of `coef`."""
+        """The residual sum of squares for each column of `coef`."""
         return self.rho + ((self.z[:, None] - self.design @ coef) ** 2).sum(axis=0)
 
     def for_all_columns(self, values: Floats, in_data_units: bool = True) -> Floats:
         """From the varying columns on the scale of the penalty, along the last axis, to all p."""
-        frame = self.cohort.frame
-        full = np.zeros((*values.shape[:-1], len(frame.multiplier)))
-        full[..., frame.varying] = values
-        return full * frame.multiplier if in_data_units else full
+        standard = self.solver.standardisation
+        full = np.zeros((*values.shape[:-1], len(standard.multiplier)))
+        full[..., standard.varying] = values
+        return full * standard.multiplier if in_data_units else full
 
 
 @dataclass(eq=False, repr=False)
-class LinearFit(DataAttributes, PredictsMeans):
+class LinearFit(OtherModel, PredictsMeans):
     """Coefficients for one response, in the data's own units.
 
     Attributes:
@@ -108,12 +99,21 @@ class LinearFit(DataAttributes, PredictsMeans):
         return self.details.get("penalty", np.nan)
 
     @property
+    def converged(self) -> bool:
+        return self.details["converged"]
+
+    @property
+    def status(self) -> Status:
+        """As for ridge; "fixed" for a model that searches for no penalty."""
+        return self.details.get("status", "fixed")
+
+    @property
     def intercept(self) -> float:
-        return float(self._reduction.cohorts[0].frame.intercepts(self.coef[:, None])[0])
+        return self._plane.intercept.item()
 
     @property
     def covariate_coef(self) -> Floats:
-        return self._reduction.cohorts[0].frame.covariate_coef(self.coef[:, None])[:, 0]
+        return self._plane.covariate_coef[:, 0]
 
     @property
     def path(self) -> dict[str, Floats]:
@@ -122,22 +122,25 @@ class LinearFit(DataAttributes, PredictsMeans):
 
     def table(self) -> DataFrame:
         """A row for each column of X."""
-        names = self._reduction.layout.column_labels()
-        return plain_table(self._reduction, names, coef=self.coef, **self._columns)
+        columns, names = (
+            {"coef": self.coef, **self._columns},
+            self._reduction.layout.column_labels(),
+        )
+        steps.plain_table(self._reduction, len(columns))
+        return data_frame(columns, name_index(names))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
         check_apart(path, self._reduction.training.paths())
-        with saving(path, "linear", frames_only(self._reduction), overwrite) as folder:
-            write_record(folder / "model", self._record())
+        save(path, "linear", _without_vectors(self._reduction), overwrite, model=self._record())
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
         """As `Fit.save_scores`. Those of a logistic fit are log odds."""
-        save_scores(self._reduction, self._reduction.schema, lambda: self.coef, path, overwrite)
+        save_scores(self._reduction, lambda: self.coef, path, overwrite)
 
     def __getstate__(self) -> Record:
         """Like a saved one, a pickled one holds neither vectors nor training data."""
-        return vars(self) | {"_reduction": frames_only(self._reduction)}
+        return vars(self) | {"_reduction": _without_vectors(self._reduction)}
 
     def __repr__(self) -> str:
         return describe_model(self._reduction, self.model, self.details)
@@ -146,15 +149,31 @@ class LinearFit(DataAttributes, PredictsMeans):
         own = {"model": self.model, "coef": self.coef, "details": self.details}
         return own | {"columns": self._columns, "path": self._path}
 
-    @classmethod
-    def _restore(cls, reduction: Reduction, record: Record) -> Self:
-        names = ("model", "coef", "details", "columns", "path")
-        return cls(reduction, *(record[name] for name in names))
-
     def _prediction(self, x: object, covariates: object) -> Prediction:
         layout = replace(self._reduction.layout, single_response=True)
         reduction = replace(self._reduction, layout=layout)
-        new = reduction.new_rows(x, covariates)
-        planes = [(reduction.cohorts[0].frame, self.coef[:, None])]
-        lost = require_variants_in(lambda: planes, new)
-        return Prediction(reduction, new, partial(stream_means, reduction, planes, new), lost=lost)
+        return Prediction.of_means(
+            reduction, lambda: [self._plane], reduction.new_rows(x, covariates)
+        )
+
+    @property
+    def _plane(self) -> Plane:
+        return Plane.of(self._reduction.sides[0], self.coef[:, None])
+
+    def _lacks(self, name: str) -> str:
+        own = f"its details[{name!r}]" if name in self.details else "bigridge.fit, which has it"
+        return f"A {self.model} fit has no {name}. Use {own}."
+
+
+def _without_vectors(reduction: Reduction) -> Reduction:
+    """A plane needs neither vectors nor training data, so it is kept as tall, with none."""
+    (solver,), nothing = reduction.solvers(), np.empty((0, 0))
+    side = Primal.of(solver.responses, solver.standardisation)
+    return replace(
+        reduction,
+        training=TrainingData({"x": None}, reduction.layout.shape, reduction.runtime),
+        route=replace(reduction.route, axis=ROWS),
+        statistics=None,
+        sides=[side],
+        solved=[replace(solver, side=side, vectors=nothing, remainder=nothing)],
+    )

@@ -1,34 +1,98 @@
-"""Open anything that was saved. Each model reads its own records."""
+"""Open anything that was saved."""
 
-from collections.abc import Callable, Mapping
-from pathlib import Path
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias, cast
 
+import numpy as np
+
+from bigridge.arrays import Record
+from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.source import ROWS
 from bigridge.engine.resources import Runtime
 from bigridge.files import PathLike
+from bigridge.models.change_of_variables import GeneralizedPosterior, Given
 from bigridge.models.classification import Classifier
 from bigridge.models.generalized import GeneralizedFit
 from bigridge.models.grouped.fit import GroupedFit
+from bigridge.models.grouped.grams import grouped_grams
+from bigridge.models.grouped.posterior import GroupedPosterior
 from bigridge.models.linear import LinearFit
-from bigridge.models.logistic import load_linear_or_logistic
+from bigridge.models.logistic import LogisticFit
+from bigridge.results.posterior import Posterior
 from bigridge.results.summary import Fit, Shard, Summary
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.shards import GatheredShard
 from bigridge.saving.folder import loading
+from bigridge.solvers.cholesky.solver import CholeskySolver
+from bigridge.solvers.decomposing import decomposed
+from bigridge.solvers.reduction import Gathered, Reduction
+from bigridge.solvers.shards import GatheredShard
+from bigridge.solvers.solver import Solver
 
-AnyFit: TypeAlias = Fit | LinearFit | Classifier | GeneralizedFit | GroupedFit
+AnyFit: TypeAlias = Fit | LinearFit | Classifier
 Saved: TypeAlias = Summary | Shard | AnyFit
-
-_LOADERS: dict[str, Callable[[Reduction, Path], Saved]] = {
-    "summary": Summary._load,
-    "fit": Fit._load,
-    "classifier": Classifier._load,
-    "generalized": GeneralizedFit._load,
-    "grouped": GroupedFit._load,
-    "linear": load_linear_or_logistic,
-}
 
 
 def load_saved(path: PathLike, moved: Mapping[str, object], runtime: Runtime) -> Saved:
-    with loading(path, moved, runtime) as (kind, state, folder):
-        return Shard(state) if isinstance(state, GatheredShard) else _LOADERS[kind](state, folder)
+    with loading(path, moved, runtime) as (kind, state, records):
+        if isinstance(state, GatheredShard):
+            return Shard(state)
+        if kind == "grouped":
+            return _grouped(cast(Gathered, state), records["model"])
+        reduction = decomposed(state) if isinstance(state, Gathered) else state
+        return _LOADERS[kind](reduction, records)
+
+
+def _summary(reduction: Reduction, records: Record) -> Summary:
+    return Summary(reduction, records.get("summary"))
+
+
+def _fit(reduction: Reduction, records: Record) -> Fit:
+    saved = records["fit"]
+    if reduction.pending and saved["estimates"]:
+        solvers: Sequence[Solver] = list(
+            map(CholeskySolver.of, reduction.pending, saved["estimates"])
+        )
+    else:
+        solvers = reduction.solvers()
+    how, known = (saved["rule"], saved["restricted"], saved["choice"]), saved["known"]
+    # A tall summary takes the default rule's check of the residuals for that of any other.
+    is_default = saved["rule"] == "mml" and reduction.route.axis == ROWS
+    shared = {name: known[name] for name in known.keys() & {"central_residuals"} if is_default}
+    return Fit(Posterior(reduction, *how, solvers, known), Summary(reduction, shared))
+
+
+def _classifier(reduction: Reduction, records: Record) -> Classifier:
+    saved = records["model"]
+    return Classifier(_fit(reduction, records), np.array(saved["classes"]), saved["calibration"])
+
+
+def _generalized(reduction: Reduction, records: Record) -> GeneralizedFit:
+    saved, solved = records["model"], _fit(reduction, records)
+    y = None if saved["y"] is None else ArraySource(saved["y"], "y")
+    names = saved["names"], saved["covariate_names"]
+    given = Given(saved["schema"], *names, saved["change"], saved["facts"], y)
+    posterior = GeneralizedPosterior(solved._posterior, given, saved["known"])
+    return GeneralizedFit(posterior, solved.summary)
+
+
+def _grouped(gathered: Gathered, saved: Record) -> GroupedFit:
+    sides = [each.gram.side for each in grouped_grams(gathered, saved["grouping"].groups)]
+    found = saved["grouping"], saved["estimates"]
+    return GroupedFit(GroupedPosterior(gathered.reduction(sides=sides), *found, (), saved["known"]))
+
+
+def _linear(reduction: Reduction, records: Record) -> LinearFit:
+    saved = records["model"]
+    shared = [saved[name] for name in ("model", "coef", "details", "columns", "path")]
+    if "classes" not in saved:
+        return LinearFit(reduction, *shared)
+    own = {"classes": np.array(saved["classes"]), "_unpenalised_se": saved["unpenalised_se"]}
+    return LogisticFit(reduction, *shared, **own)
+
+
+_LOADERS: dict[str, Callable[[Reduction, Record], Saved]] = {
+    "summary": _summary,
+    "fit": _fit,
+    "classifier": _classifier,
+    "generalized": _generalized,
+    "linear": _linear,
+}

@@ -6,7 +6,6 @@ import math
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from pathlib import Path
 from typing import Unpack
 
 import numpy as np
@@ -27,16 +26,17 @@ from bigridge.models.classification import Labels, best_class, labelled_table
 from bigridge.models.linear import LinearFit
 from bigridge.models.logistic_newton import Newton
 from bigridge.models.logistic_penalty import CRITERIA, best_penalty
+from bigridge.reducing.arguments import Keywords, prepare
+from bigridge.reducing.first_pass import reduce_inputs
+from bigridge.reducing.preflight import checked_first
 from bigridge.results.cautions import warn_caller
-from bigridge.routes.arguments import Keywords, prepare
-from bigridge.routes.preflight import checked_first
-from bigridge.routes.reducing import reduce_inputs
-from bigridge.routes.reduction import Reduction
-from bigridge.saving.records import read_record
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.reduction import Reduction
 from bigridge.spectrum.choice import Status
 from bigridge.spectrum.doubts import doubt_of_coefficients
-from bigridge.spectrum.posterior import Posterior
-from bigridge.spectrum.projection import Projection
+from bigridge.spectrum.marginals import Projection
+from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.rules import choose
 
 _ABSURD_LOG_ODDS = 20.0  # odds of 500 million to 1
@@ -69,12 +69,12 @@ def logistic(
             "classifier(), or recode y."
         )
     watch = InputWatch(inputs.dataset().paths())
-    with checked_first(lambda planned: planned.route.basis.require_complete("Logistic ridge")):
+    with checked_first(lambda planned: require_spectrum(planned, Need.MODEL, "Logistic ridge")):
         # Nothing is merged with this summary, and Newton's method can use the statistics' room.
-        reduction = reduce_inputs(inputs, settings.in_double_if_auto(), runtime).diagonalised()
-        reduction = replace(reduction, statistics=None)
-    reduction.require_complete("Logistic ridge")  # the workers may have had too little room
-    if not reduction.cohorts[0].frame.y_squares.any():
+        reduction = reduce_inputs(inputs, settings.in_double_if_auto(), runtime)
+    (solver,) = reduction.eigensolvers(Need.MODEL, "Logistic ridge")
+    reduction = replace(reduction, statistics=None)
+    if not solver.standardisation.y_squares.any():
         raise BigridgeError("Only one class has rows with a positive weight. Check the weights.")
     newton = Newton(reduction)
     ridge, status = (
@@ -83,18 +83,18 @@ def logistic(
     log_evidence = newton.solve(ridge)
     _warn_if_separated(newton, ridge, status)
 
-    basis, cohort, f = reduction.bases[0], newton.cohort, newton.n_fixed
+    f = newton.n_fixed
     cv_error = {"cv_error": newton.left_out_loss(ridge)} if penalty == "loo" else {}
     covariance = newton.covariance(ridge)
     penalised = covariance[f:, f:]
     job = partial(_coef_and_errors, newton.point[f:], penalised, ridge)
     with reserving(2 * covariance.nbytes):  # and the information
-        coef, errors = basis.map_columns(reduction, job, 2).T
-        unpenalised_errors = _unpenalised_errors(reduction, covariance, ridge)
-    constant, loadings = np.split(newton.point[:f], [int(cohort.frame.intercept)])
-    frame = replace(
-        cohort.frame,
-        y_centre=constant.sum(keepdims=True) / math.sqrt(cohort.frame.weight),
+        coef, errors = solver.map_columns(reduction, job, 2).T
+        unpenalised_errors = _unpenalised_errors(reduction, solver, covariance, ridge)
+    constant, loadings = np.split(newton.point[:f], [int(solver.standardisation.intercept)])
+    standard = replace(
+        solver.standardisation,
+        y_centre=constant.sum(keepdims=True) / math.sqrt(solver.standardisation.weight),
         y_loadings=loadings[:, None],
     )
     details = {
@@ -109,12 +109,13 @@ def logistic(
         **cv_error,
     }
     watch.verify()
+    side = solver.side.standardised_by(standard)
     return LogisticFit(
-        replace(reduction, bases=(replace(basis, cohort=replace(cohort, frame=frame)),)),
+        replace(reduction, sides=[side], solved=[replace(solver, side=side)]),
         model="logistic ridge",
-        coef=coef * frame.multiplier,
+        coef=coef * standard.multiplier,
         details=details,
-        _columns={"se": errors * frame.multiplier},
+        _columns={"se": errors * standard.multiplier},
         classes=np.array(inputs.classes),
         _unpenalised_se=unpenalised_errors,
     )
@@ -125,11 +126,11 @@ class LogisticFit(LinearFit):
     """`coef` is on the scale of the log odds of the second of the sorted `classes`."""
 
     classes: Labels = field(default_factory=lambda: np.array([False, True]))
-    _unpenalised_se: Floats | None = None  # older files lack them
+    _unpenalised_se: Floats | None = None
 
     @property
     def coef_se(self) -> Floats:
-        """From the Laplace approximation."""
+        """Standard errors, from the Laplace approximation."""
         self._warn_if_penalty_is_uncertain()
         return self._columns["se"]
 
@@ -139,7 +140,7 @@ class LogisticFit(LinearFit):
 
     @property
     def covariate_se(self) -> Floats:
-        """(c,)."""
+        """The standard errors of the covariates' coefficients, (c,)."""
         return self._require_unpenalised_se()[1:]
 
     def decision_function(self, X: Data, covariates: DataOrColumns = None) -> Floats:
@@ -160,12 +161,12 @@ class LogisticFit(LinearFit):
     @cached_property
     def _is_penalty_uncertain(self) -> bool:
         """Judged by the evidence of ridge on the ±1 codes, which is about as flat and is free."""
-        (spectrum,), status = self._reduction.cohorts[0].spectra(True), self.details["status"]
+        spectrum, status = self._reduction.solved[0].spectrum(), self.details["status"]
         if status == "fixed" or spectrum.is_empty:
             return False
         if status == "no signal":
             return True
-        return doubt_of_coefficients(Posterior(spectrum, choose(spectrum, "mml"))) is not None
+        return bool(doubt_of_coefficients(BatchPosterior(spectrum, choose(spectrum, "mml")))[0])
 
     def _warn_if_penalty_is_uncertain(self) -> None:
         if self._is_penalty_uncertain:
@@ -193,22 +194,12 @@ class LogisticFit(LinearFit):
         return labelled_table(self.classes, odds, _probabilities(odds), prediction.new)
 
 
-def load_linear_or_logistic(reduction: Reduction, folder: Path) -> LinearFit:
-    """Both are saved as the kind "linear"."""
-    record = read_record(folder / "model")
-    if "classes" not in record:
-        return LinearFit._restore(reduction, record)
-    return replace(
-        LogisticFit._restore(reduction, record),
-        classes=np.array(record["classes"]),
-        _unpenalised_se=record.get("unpenalised_se"),
-    )
-
-
 def _warn_if_separated(newton: Newton, penalty: float, status: Status) -> None:
     # With an orthonormal design, the root mean square of the log odds follows from the point.
-    scales = np.r_[np.ones(newton.n_fixed), np.sqrt(newton.cohort.eigenvalues)]
-    log_odds = np.linalg.norm(scales * newton.point) / math.sqrt(newton.cohort.frame.weight)
+    scales = np.r_[np.ones(newton.n_fixed), np.sqrt(newton.solver.values)]
+    log_odds = np.linalg.norm(scales * newton.point) / math.sqrt(
+        newton.solver.standardisation.weight
+    )
     if status == "fixed" and newton.at.least_margin > 0 and log_odds > _ABSURD_LOG_ODDS:
         warn_caller(
             f"The columns separate the classes, so only penalty={penalty:g} limits the log odds, "
@@ -231,20 +222,24 @@ def _coef_and_errors(
     return np.column_stack([projection.scores @ mode, errors])
 
 
-def _unpenalised_errors(reduction: Reduction, covariance: Floats, penalty: float) -> Floats:
+def _unpenalised_errors(
+    reduction: Reduction, solver: EigenSolver, covariance: Floats, penalty: float
+) -> Floats:
     """Standard errors (1 + c,) of the intercept and the covariates' coefficients. A pass if wide.
 
     Both are linear in the unpenalised coordinates θ and in β̃, whose `covariance` with V is given:
     γ = T(θᵤ - Lx β), and the intercept is θ₀/√Σw - x̄β - c̄γ.
     """
-    (basis,), frame = reduction.bases, reduction.cohorts[0].frame
-    on_gamma = np.vstack([-frame.covariate_centre, np.eye(len(frame.whitener))]) @ frame.whitener
-    on_constant = np.eye(len(on_gamma), int(frame.intercept)) / math.sqrt(frame.weight)
-    on_coef = -on_gamma @ frame.x_loadings
-    on_coef[0] -= frame.x_centre
-    on_coef *= frame.multiplier
-    scores, squares = basis.coordinates_of(reduction, on_coef.T).T, (on_coef**2).sum(axis=1)
-    along_v = Projection.of(scores, squares, np.zeros(len(scores)), basis.cohort.spans_everything)
+    standard = solver.standardisation
+    on_gamma = (
+        np.vstack([-standard.covariate_centre, np.eye(len(standard.whitener))]) @ standard.whitener
+    )
+    on_constant = np.eye(len(on_gamma), int(standard.intercept)) / math.sqrt(standard.weight)
+    on_coef = -on_gamma @ standard.x_loadings
+    on_coef[0] -= standard.x_centre
+    on_coef *= standard.multiplier
+    scores, squares = solver.coordinates_of(reduction, on_coef.T).T, (on_coef**2).sum(axis=1)
+    along_v = Projection.of(scores, squares, np.zeros(len(scores)), solver.spans_everything)
     joint = along_v._replace(scores=np.hstack([on_constant, on_gamma, scores]))
     return _laplace_errors(covariance, penalty, joint)
 

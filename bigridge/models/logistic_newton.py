@@ -14,8 +14,10 @@ from bigridge.engine.budget import reserving
 from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rows import Rows
+from bigridge.solvers.limits import Need
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.rows import Rows
+from bigridge.solvers.training_rows import training_rows
 
 _MAX_STEPS = 60
 _DECREMENT = 1e-13  # of the log-likelihood, for each unit of weight
@@ -38,7 +40,7 @@ class _Derivatives:
         self.gradient = np.zeros(len(point))
         self.information = np.zeros((len(point), len(point)))
 
-    def add(self, cohort: int, rows: Rows) -> None:
+    def add(self, index: int, rows: Rows) -> None:
         design, margin = _design_and_margins(rows, self._point, self._root_eigenvalues)
         root, sign = np.sqrt(rows.weights), np.sign(rows.y[:, 0])
         self.least_margin = min(self.least_margin, float(margin.min(initial=math.inf)))
@@ -64,7 +66,7 @@ class _LeftOut:
         self._point, self._root_eigenvalues, self._factor = point, root_eigenvalues, factor
         self.log_likelihood = self.weight = 0.0
 
-    def add(self, cohort: int, rows: Rows) -> None:
+    def add(self, index: int, rows: Rows) -> None:
         design, margin = _design_and_margins(rows, self._point, self._root_eigenvalues)
         solved = scipy.linalg.solve_triangular(self._factor, design.T, trans="T")
         variance = np.einsum("ij,ij->j", solved, solved) / np.maximum(rows.weights, 1)
@@ -83,9 +85,10 @@ class Newton:
     """Keeps its point, so that each penalty starts from the last one's solution."""
 
     def __init__(self, reduction: Reduction) -> None:
-        self._rows, self.cohort = reduction.training_rows("Logistic ridge"), reduction.cohorts[0]
-        self.n_fixed = self.cohort.frame.n_fixed
-        self.penalised = np.arange(self.n_fixed + len(self.cohort.eigenvalues)) >= self.n_fixed
+        (self.solver,) = reduction.eigensolvers(Need.MODEL, "Logistic ridge")
+        self._rows = training_rows(reduction, [self.solver])
+        self.n_fixed = self.solver.standardisation.n_fixed
+        self.penalised = np.arange(self.n_fixed + len(self.solver.values)) >= self.n_fixed
         self.point, self.steps, self.converged = np.zeros(len(self.penalised)), 0, False
         self.at = self._derivatives(self.point)
 
@@ -111,7 +114,7 @@ class Newton:
         """Move uphill, halving the step until it helps; say whether there was anywhere to go."""
         slope = self.at.gradient - penalty * self.penalised * self.point
         step = scipy.linalg.cho_solve(self.factor(penalty), slope)
-        slack = _DECREMENT * self.cohort.frame.weight
+        slack = _DECREMENT * self.solver.standardisation.weight
         if slope @ step <= slack * 1e-3:
             return False
         before = self._objective(self.at, self.point, penalty)
@@ -136,7 +139,7 @@ class Newton:
     def left_out_loss(self, penalty: float) -> float:
         """The mean log loss of approximate leave-one-out, after `solve`. One pass if tall."""
         factor = self.factor(penalty)[0]
-        start = partial(_LeftOut, self.point, np.sqrt(self.cohort.eigenvalues), factor)
+        start = partial(_LeftOut, self.point, np.sqrt(self.solver.values), factor)
         footprint = Footprint(shared=factor.nbytes, per_tile_line=24 * len(factor))
         with reserving(self._matrix_bytes):
             total = self._rows.fold(start, footprint, "Leaving one out")
@@ -148,7 +151,7 @@ class Newton:
 
     def _derivatives(self, point: Floats) -> _Derivatives:
         self.steps += 1
-        start = partial(_Derivatives, point, np.sqrt(self.cohort.eigenvalues))
+        start = partial(_Derivatives, point, np.sqrt(self.solver.values))
         footprint = Footprint(per_task=self._matrix_bytes, per_tile_line=24 * len(point))
         with reserving(self._matrix_bytes):  # the information at the last point
             return self._rows.fold(start, footprint, f"Newton step {self.steps}")

@@ -28,12 +28,14 @@ def _evidence(newton: Newton, penalty: float) -> float:
 
 def _left_out(newton: Newton, penalty: float) -> float:
     newton.solve(penalty)
-    return -newton.cohort.frame.weight * newton.left_out_loss(penalty) - _excess(newton, penalty)
+    return -newton.solver.standardisation.weight * newton.left_out_loss(penalty) - _excess(
+        newton, penalty
+    )
 
 
 def _excess(newton: Newton, penalty: float) -> float:
     """How far log τ is beyond the flat part of its prior."""
-    variance = newton.cohort.eigenvalues.sum() / (penalty * newton.cohort.frame.weight)
+    variance = newton.solver.values.sum() / (penalty * newton.solver.standardisation.weight)
     return math.log(max(1.0, math.sqrt(variance) / _PLAUSIBLE_SD))
 
 
@@ -52,11 +54,11 @@ def best_penalty(newton: Newton, rule: str) -> tuple[float, Status]:
 
 def _maximise(newton: Newton, rule: str) -> tuple[float, Status]:
     """Start from least squares' penalty, and move a bracket until the maximum lies inside it."""
-    values, (spectrum,) = newton.cohort.eigenvalues, newton.cohort.spectra(True)
+    values, spectrum = newton.solver.values, newton.solver.spectrum()
     if spectrum.is_empty:
         return 1.0, "no signal"
     lowest, highest = math.log(values[-1] * 1e-8), math.log(values[0] * 1e6)
-    start = np.clip(choose(spectrum, "mml").penalty / 8, values[-1] * 1e-3, values[0] * 10)
+    start = np.clip(choose(spectrum, "mml").penalty.item() / 8, values[-1] * 1e-3, values[0] * 10)
     # On a lattice that the spectrum alone fixes, the start leaves no trace in the result.
     centre = highest - _BRACKET * round((highest - math.log(start)) / _BRACKET)
     loss = cache(lambda t: -CRITERIA[rule](newton, math.exp(t)))

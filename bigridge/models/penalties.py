@@ -14,10 +14,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from bigridge.arrays import EPS, Block, Floats, reciprocal
+from bigridge.arrays import EPS, Block, Floats, reciprocal, span_length, spans
 from bigridge.errors import BigridgeError, require_count
+from bigridge.saving.schemas import register
 
 _MAX_DENSE_ORDER = 10_000
+_CELLS_AT_ONCE = 2**18
 
 
 def fused_penalty(n_columns: int, order: int = 1) -> csr_array:
@@ -58,13 +60,36 @@ class Whitening:
         return x @ self.root if self.kind == "dense" else self._solve(x[:, : self.width].T, "N").T
 
     def coefficients(self, theta: Floats) -> Floats:
-        """B θ."""
+        """B θ, for θ (width, k)."""
         if self.kind == "banded":
-            return np.pad(self._solve(theta[:, None], "T")[:, 0], (0, len(self.null) - self.width))
-        return self.root @ theta if self.kind == "dense" else self.root * theta
+            return np.pad(self._solve(theta, "T"), [(0, len(self.null) - self.width), (0, 0)])
+        return self.root @ theta if self.kind == "dense" else self.root[:, None] * theta
+
+    def coordinates(self, beta: Floats) -> Floats:
+        """The θ (width,) of β = Bθ + Nγ."""
+        if self.kind == "diagonal":
+            return beta * reciprocal(self.root)
+        if self.kind == "dense":  # B's columns are orthogonal, to each other and to N
+            return beta @ self.root / (self.root**2).sum(axis=0)
+        head = (beta - self.null @ beta[self.width :])[: self.width]
+        bands = enumerate(self.root)
+        return np.sum([np.pad(band[: -k or None] * head[k:], (0, k)) for k, band in bands], axis=0)
+
+    def row_norms(self) -> Floats:
+        """The length of each of B's rows, (p,)."""
+        if self.kind != "banded":
+            return self.root if self.kind == "diagonal" else np.linalg.norm(self.root, axis=1)
+        squares = np.zeros(len(self.null))
+        for some in spans(self.width, max(1, _CELLS_AT_ONCE // self.width)):
+            units = np.eye(self.width, span_length(some), -some.start)
+            squares += (self.coefficients(units) ** 2).sum(axis=1)
+        return np.sqrt(squares)
 
     def _solve(self, right: Floats, transpose: str) -> Floats:
         return scipy.linalg.lapack.dtbtrs(self.root, right, uplo="L", trans=transpose)[0]
+
+
+register("whitening", Whitening, "kind root null")
 
 
 def from_factors(factors: ArrayLike, n_columns: int) -> Whitening:

@@ -7,11 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, lsq_linear, minimize
 
 from bigridge.arrays import Floats
+from bigridge.design.regression import Regression
 from bigridge.errors import AccuracyWarning, BigridgeError, require_number
-from bigridge.models.linear import LinearFit, Reduced, require_reducible
+from bigridge.models.linear import LinearFit, ReducedProblem, require_reducible
 from bigridge.results.summary import Summary
-from bigridge.routes.preflight import Planned
-from bigridge.routes.reduction import Reduction
 from bigridge.tuning import check_request
 
 _NAME = "Sign-constrained ridge"
@@ -29,17 +28,17 @@ def sign_constrained(
     """
     if isinstance(summary, Summary):  # anything else is refused just below
         check_signs(summary._reduction, signs, penalty)
-    problem = Reduced.of(summary, _NAME)
+    problem = ReducedProblem.of(summary, _NAME)
     chosen = summary.fit(penalty).penalty if isinstance(penalty, str) else penalty
     ridge = float(np.ravel(chosen)[0])
-    wanted = np.broadcast_to(signs, summary.n_columns)[problem.cohort.frame.varying]
+    wanted = np.broadcast_to(signs, summary.n_columns)[problem.solver.standardisation.varying]
     coef, converged = np.zeros(len(wanted)), True
     if problem.z.any() and np.isfinite(ridge):
         # The solvers' tolerances are absolute, so the problem is brought to unit size.
-        x_size, y_size = np.sqrt(problem.cohort.eigenvalues[0] + ridge), np.linalg.norm(problem.z)
+        x_size, y_size = np.sqrt(problem.solver.values[0] + ridge), np.linalg.norm(problem.z)
         bounds = Bounds(np.where(wanted > 0, 0, -np.inf), np.where(wanted < 0, 0, np.inf))
         design, z = problem.design / x_size, problem.z / y_size
-        least = problem.cohort.eigenvalues[-1] if problem.cohort.spans_everything else 0.0
+        least = problem.solver.values[-1] if problem.solver.spans_everything else 0.0
         coef, converged = _solve(design, z, ridge / x_size**2, least / x_size**2, bounds)
         coef = np.clip(coef, bounds.lb, bounds.ub) * y_size / x_size
     if not converged:
@@ -53,7 +52,7 @@ def sign_constrained(
     return LinearFit(problem.reduction, "sign-constrained ridge", coef, details)
 
 
-def check_signs(data: Planned | Reduction, signs: ArrayLike, penalty: str | float) -> None:
+def check_signs(data: Regression, signs: ArrayLike, penalty: str | float) -> None:
     """All that can be refused without a pass."""
     require_reducible(data, _NAME)
     p = data.layout.n_columns

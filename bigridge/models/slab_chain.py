@@ -12,8 +12,8 @@ from scipy.special import expit
 
 from bigridge.arrays import Floats
 from bigridge.models.slab_evidence import (
-    Evidence,
-    Problem,
+    InclusionEvidence,
+    SlabProblem,
     log_density,
     log_prior_of_slab,
     noisy_root,
@@ -44,7 +44,7 @@ class Chain:
     """Its state is each column's prior variance (p,), which is 0 outside the slab; σ²; and g."""
 
     def __init__(
-        self, problem: Problem, variances: Floats, sigma2: float, generator: np.random.Generator
+        self, problem: SlabProblem, variances: Floats, sigma2: float, generator: np.random.Generator
     ) -> None:
         self._problem, self._generator = problem, generator
         self.variances, self.sigma2 = variances.copy(), sigma2
@@ -57,7 +57,7 @@ class Chain:
         gammas = self._generator.gamma(_SLAB_SHAPE, size=len(self.variances))
         fresh = _WIDENINGS[self._widening] * _SLAB_RATE / gammas
         offered = np.where(self.variances, self.variances, fresh)
-        evidence = Evidence(self._problem, self.variances, self.sigma2)
+        evidence = InclusionEvidence(self._problem, self.variances, self.sigma2)
         log_odds = evidence.log_odds(offered)
         log_posterior = evidence.initial_log_density + self._log_prior()
         self._flip(evidence, offered, log_odds)
@@ -80,7 +80,7 @@ class Chain:
         of_slab = log_prior_of_slab(self._size, len(self.variances))
         return of_slab + _LOG_WIDENING_PRIOR[self._widening] + math.log(self.sigma2) / 2
 
-    def _flip(self, evidence: Evidence, offered: Floats, log_odds: Floats) -> None:
+    def _flip(self, evidence: InclusionEvidence, offered: Floats, log_odds: Floats) -> None:
         """Draw each column's indicator in turn. Few change, so skip to the next that does."""
         thresholds, column = self._generator.logistic(size=len(offered)), 0
         while True:
@@ -91,7 +91,7 @@ class Chain:
             evidence.set_variance(column, 0.0 if evidence.variances[column] else offered[column])
             log_odds, column = evidence.log_odds(offered), column + 1
 
-    def _swap(self, evidence: Evidence) -> None:
+    def _swap(self, evidence: InclusionEvidence) -> None:
         """Redraw which column holds a place in the slab: flips rarely trade correlated columns."""
         count = int(np.count_nonzero(evidence.variances))
         if count in (0, len(evidence.variances)):

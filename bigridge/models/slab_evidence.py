@@ -11,7 +11,7 @@ from bigridge.arrays import EPS, Floats
 _LEAST_NOISE = 1e-12  # as a share of the slab's variance: any less is lost in their sum
 
 
-class Problem(NamedTuple):
+class SlabProblem(NamedTuple):
     """z = design β + N(0, σ²I), and m - r more dimensions of noise whose sum of squares is ρ."""
 
     design: Floats  # (r, p)
@@ -24,7 +24,7 @@ class Problem(NamedTuple):
         return self.rho + float(self.z @ self.z)
 
 
-class Evidence:
+class InclusionEvidence:
     """What the data says of each column a, where z has covariance K = σ²I + design V designᵀ.
 
     It takes r²p flops to form, and rp for each change of V.
@@ -36,7 +36,7 @@ class Evidence:
         initial_log_density: `log_density` before any change.
     """
 
-    def __init__(self, problem: Problem, variances: Floats, sigma2: float) -> None:
+    def __init__(self, problem: SlabProblem, variances: Floats, sigma2: float) -> None:
         root, z, self.initial_log_density = _factorised(problem, variances, sigma2)
         self._whitened = dtrtrs(root, problem.design, lower=True)[0]
         self.variances = variances.copy()
@@ -81,7 +81,7 @@ class Evidence:
         return row, gain, precisions, pulls
 
 
-def log_density(problem: Problem, variances: Floats, sigma2: float) -> float:
+def log_density(problem: SlabProblem, variances: Floats, sigma2: float) -> float:
     """Of z and ρ, up to a constant."""
     return _factorised(problem, variances, sigma2)[2]
 
@@ -97,7 +97,9 @@ def log_prior_of_slab(size: int, p: int) -> float:
     return math.lgamma(size + 1) + math.lgamma(p - size + 1) - math.lgamma(p + 2)
 
 
-def _factorised(problem: Problem, variances: Floats, sigma2: float) -> tuple[Floats, Floats, float]:
+def _factorised(
+    problem: SlabProblem, variances: Floats, sigma2: float
+) -> tuple[Floats, Floats, float]:
     """L, where K = LLᵀ; L⁻¹z; and the log density."""
     slab = np.flatnonzero(variances)
     spread = problem.design[:, slab] * np.sqrt(variances[slab])

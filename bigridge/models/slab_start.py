@@ -5,13 +5,13 @@ import scipy.linalg
 
 from bigridge.arrays import EPS, Floats, Indices
 from bigridge.models.slab_chain import MEAN_SLAB
-from bigridge.models.slab_evidence import Evidence, Problem, log_prior_of_slab
+from bigridge.models.slab_evidence import InclusionEvidence, SlabProblem, log_prior_of_slab
 
 _REWEIGHTINGS = 40
 _SPANNED = 1e-6  # a column with less of its norm outside the earlier ones adds nothing
 
 
-def likely_start(problem: Problem) -> tuple[Floats, float]:
+def likely_start(problem: SlabProblem) -> tuple[Floats, float]:
     """Each column's prior variance (p,), and σ², with the most relevant columns in the slab.
 
     A chain that adds one column at a time cannot find effects that only show together.
@@ -35,13 +35,13 @@ def likely_start(problem: Problem) -> tuple[Floats, float]:
     return variances, float(noises[best])
 
 
-def _by_relevance(problem: Problem) -> Indices:
+def _by_relevance(problem: SlabProblem) -> Indices:
     """Independent columns, strongest first by MacKay's automatic relevance determination."""
     design, z, _, m = problem
     variances = np.full(design.shape[1], problem.total / np.sum(design**2))
     sigma2 = problem.total / m / 100  # more would drop columns too soon, and less would fit noise
     for _ in range(_REWEIGHTINGS):
-        evidence = Evidence(problem, variances, sigma2)
+        evidence = InclusionEvidence(problem, variances, sigma2)
         coef, edfs = variances * evidence.pulls, variances * evidence.precisions
         variances = coef**2 / np.maximum(edfs, EPS)
     ranked = np.argsort(-np.abs(coef), kind="stable")[: min(len(z), m - 1)]

@@ -10,14 +10,14 @@ from scipy.special import entr
 from bigridge.arrays import Floats, reciprocal
 from bigridge.engine.progress import phase
 from bigridge.errors import AccuracyWarning, BigridgeError, require_count
-from bigridge.models.linear import LinearFit, Reduced, require_reducible
+from bigridge.models.linear import LinearFit, ReducedProblem, require_reducible
 from bigridge.models.slab_chain import MEAN_SLAB, Chain
-from bigridge.models.slab_evidence import Problem
+from bigridge.models.slab_evidence import SlabProblem
 from bigridge.models.slab_start import likely_start
 from bigridge.numerics.threads import blas_threads
+from bigridge.planning.planner import Planned
 from bigridge.results.cautions import warn_caller
 from bigridge.results.summary import Summary
-from bigridge.routes.preflight import Planned
 from bigridge.spectrum.rules import choose
 
 SPIKE = 0.005
@@ -61,19 +61,19 @@ def spike_and_slab(
             f"Spike and slab stops where rank² x columns is {MAX_SWEEP_FLOPS:.0e}, and here it is "
             f"{flops:.1e}. Screen the columns first, or use the lasso."
         )
-    reduced = Reduced.of(summary, _NAME, _DESIGN_COPIES)
+    reduced = ReducedProblem.of(summary, _NAME, _DESIGN_COPIES)
     if not reduced.z.any():
         raise BigridgeError(
             "Spike and slab needs a response and columns that vary. Check the data."
         )
-    p, m = reduced.design.shape[1], reduced.cohort.frame.dimension
-    eigenvalues, spike = reduced.cohort.eigenvalues, SPIKE * MEAN_SLAB * min(1, m / p)
+    p, m = reduced.design.shape[1], reduced.solver.standardisation.dimension
+    eigenvalues, spike = reduced.solver.values, SPIKE * MEAN_SLAB * min(1, m / p)
     x_size, y_size = math.sqrt(eigenvalues.sum() / p), math.sqrt(_noise_estimate(reduced))
     # The design's rows are orthogonal, so the spikes only add to each row's noise. Dividing that
     # out leaves a problem whose spike is exactly 0.
     row_noise = np.sqrt(1 + spike * eigenvalues / x_size**2)
     design = np.divide(reduced.design, x_size * row_noise[:, None], order="F")
-    problem = Problem(design, reduced.z / (y_size * row_noise), reduced.rho / y_size**2, m)
+    problem = SlabProblem(design, reduced.z / (y_size * row_noise), reduced.rho / y_size**2, m)
 
     # NumPy's and SciPy's pools take turns here, and would fight.
     with phase("Sampling"), blas_threads(1):
@@ -115,18 +115,20 @@ def _counts(sweeps: int, burn_in: int, seed: int) -> tuple[int, int, int]:
     return *lengths, require_count("seed", seed, 0)
 
 
-def _noise_estimate(reduced: Reduced) -> float:
+def _noise_estimate(reduced: ReducedProblem) -> float:
     """σ̂², which sets the least width of the slab."""
-    (spectrum,) = reduced.cohort.spectra(restricted=True)
+    spectrum = reduced.solver.spectrum()
     ridge = choose(spectrum, "mml")
-    estimate = float(np.ravel(spectrum.at(ridge.penalty).penalised)[0]) / spectrum.m
+    estimate = spectrum.at(ridge.penalty).penalised.item() / spectrum.m
     if spectrum.rank < spectrum.m and ridge.status != "interpolating":
         return estimate
     # Where X can fit any y, a narrow slab on every column would pass for noise.
-    return max(estimate, spectrum.total / spectrum.m / 2)
+    return max(estimate, spectrum.total.item() / spectrum.m / 2)
 
 
-def _burnt_in(problem: Problem, sweeps: int, generators: list[np.random.Generator]) -> list[Chain]:
+def _burnt_in(
+    problem: SlabProblem, sweeps: int, generators: list[np.random.Generator]
+) -> list[Chain]:
     """Two chains from far apart. One that settles in a negligible mode restarts from the other."""
     starts = likely_start(problem), (np.zeros(problem.design.shape[1]), problem.total / problem.m)
     chains = [Chain(problem, *start, each) for start, each in zip(starts, generators, strict=True)]

@@ -11,10 +11,8 @@ import numpy as np
 
 from bigridge.arrays import Floats, Mask, reciprocal
 from bigridge.numerics.covariances import Covariance
+from bigridge.thresholds import thresholds
 
-MAX_STEPS = 200
-
-_AVERAGE_STEPS = 15  # and one for each group: an exact step costs as much as that many
 _HALVINGS = 30
 # Gains in the deviance. The root of one is the distance to the optimum, in standard errors.
 _SETTLED, _UNSEEN, _IMMATERIAL, _NEAR = 1e-15, 1e-7, 1e-3, 0.1
@@ -82,8 +80,8 @@ def maximise(likelihood: Likelihood, point: Point) -> tuple[Point, bool]:
     """
     bounds = likelihood.bounds(len(point.variances))
     correction = np.zeros_like(point.average)  # what the Hessian has beyond the average
-    for step in range(MAX_STEPS):
-        is_exact = step >= _AVERAGE_STEPS + len(bounds)
+    for step in range(thresholds.most_reml_steps):
+        is_exact = step >= thresholds.average_information_steps + len(bounds)
         target, gain = _newton(point, point.average, bounds)
         if gain <= _SETTLED:
             return point, True

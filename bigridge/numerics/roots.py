@@ -1,56 +1,34 @@
-"""Roots in brackets: one by Brent's method, or many at once by Newton's.
+"""Roots in brackets: one by SciPy's Brent's method, or many at once by Newton's.
 
-`scipy.optimize.brentq` takes Brent's steps too, but importing its package loads SciPy's sparse and
-spatial packages, which takes longer than all the work of a small fit.
+SciPy's optimisers take longer to import than a small fit takes to run, and the default rule needs
+only `find_roots`.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, Mask
+from bigridge.arrays import Floats, Mask
 
 _TOLERANCE = 1e-12
 _LAST_NEWTON_STEP = 1e-9  # it leaves an error of about its square
 _MAX_STEPS = 100
 
 
-class _Point(NamedTuple):
-    x: float
-    y: float
-
-
 def find_root(function: Callable[[float], float], low: float, high: float) -> tuple[float, bool]:
     """A root in a bracket that a scan found, and whether the search converged."""
+    from scipy.optimize import brentq
 
-    def at(x: float) -> _Point:
-        return _Point(float(x), float(function(float(x))))
-
-    last, best = at(low), at(high)
-    if not _straddle(last, best):  # an end is a root, if only to within rounding
-        return min(last, best, key=lambda end: abs(end.y)).x, True
-    for _ in range(_MAX_STEPS):
-        if _straddle(last, best):
-            across = last  # the root always lies between `best` and this
-            step = earlier_step = best.x - last.x
-        if abs(across.y) < abs(best.y):
-            last, best, across = best, across, best
-        least, half = (_TOLERANCE + 4 * EPS * abs(best.x)) / 2, (across.x - best.x) / 2
-        if best.y == 0 or abs(half) < least:
-            return best.x, True
-        is_gaining = abs(earlier_step) > least and abs(best.y) < abs(last.y)
-        trial = _interpolated_step(last, best, across) if is_gaining else math.inf
-        # Bisect unless the step stays well inside the bracket, and the steps are shrinking.
-        if 2 * abs(trial) < min(abs(earlier_step), 3 * abs(half) - least):
-            earlier_step, step = step, trial
-        else:
-            earlier_step = step = half
-        last, best = best, at(best.x + (step if abs(step) > least else math.copysign(least, half)))
-        if math.isnan(best.y):
-            return last.x, False
-    return best.x, False
+    function = cache(function)  # Brent's method starts at the ends too
+    at_low, at_high = function(low), function(high)
+    if not np.sign(at_low) * np.sign(at_high) < 0:  # an end is a root, if only to within rounding
+        return float(low if abs(at_low) <= abs(at_high) else high), True
+    try:
+        root, result = brentq(function, low, high, xtol=_TOLERANCE, full_output=True, disp=False)
+    except ValueError:  # the function is NaN somewhere in the bracket
+        return float(low), False
+    return root, result.converged
 
 
 def find_roots(
@@ -78,16 +56,3 @@ def find_roots(
         is_lost |= searching & np.isnan(value)
         searching &= step > np.where(is_sound, _LAST_NEWTON_STEP, _TOLERANCE)
     return np.where(is_lost, high, guess), ~(searching | is_lost)
-
-
-def _straddle(first: _Point, second: _Point) -> bool:
-    return first.y < 0 < second.y or second.y < 0 < first.y
-
-
-def _interpolated_step(last: _Point, best: _Point, across: _Point) -> float:
-    """From `best` to the root of the secant, or of the inverse quadratic through three points."""
-    if last.x == across.x:
-        return -best.y * (best.x - last.x) / (best.y - last.y)
-    to_last, to_across = ((each.y - best.y) / (each.x - best.x) for each in (last, across))
-    divisor = to_across * to_last * (across.y - last.y)
-    return -best.y * (across.y * to_across - last.y * to_last) / divisor if divisor else math.inf

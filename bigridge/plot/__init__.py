@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike
 from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.plot.labels import drawable
 from bigridge.results.curves import least_resolved_penalty, path_penalties
 from bigridge.results.diagnostics import stream_diagnostics
 from bigridge.results.intervals import check_level
+from bigridge.results.means import Plane
 from bigridge.results.smoother import FIELDS
 from bigridge.results.summary import Fit
+from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.spectrum.choice import Choice
 
 with needing_extra("plot", "Plots need matplotlib"):
@@ -54,12 +57,13 @@ _CRITERIA = {
 
 def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None) -> Figure:
     """All the pictures that apply. Tall data takes one pass, and wide data up to three."""
+    fit = drawable(fit)
     if figure is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure()
-    fit._reduction.require_complete("The overview")
-    bayesian = fit._posterior(response).choice.nodes is not None
+    require_spectrum(fit._reduction, Need.EVERY_ROW, "The overview")
+    bayesian = fit._of_response(response).choice.nodes is not None
     layout = [["criterion", "trace", "spectrum"], ["coefficients", "coefficients", "observed"]]
     if bayesian:
         layout[1][0] = "penalty_posterior"
@@ -76,10 +80,13 @@ def overview(fit: Fit, *, response: int | str = 0, figure: Figure | None = None)
 
 def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """What the rule optimises, against the penalty."""
+    fit = drawable(fit)
     curve = fit.criterion(response=response)
-    values, name = fit._posterior(response).spectrum.eigenvalues, curve.columns[1]
+    values, name = fit._of_response(response).spectrum.eigenvalues, curve.columns[1]
     if name == "cv_error" and len(curve) > 50:  # the grid's far ends are flat
-        chosen = np.clip(fit._posterior(response).choice.penalty, values[-1] / 1e3, values[0] * 10)
+        chosen = np.clip(
+            fit._of_response(response).choice.penalty.item(), values[-1] / 1e3, values[0] * 10
+        )
         low, high = min(values[-1], chosen) / 100, max(values[0], chosen) * 100
         curve = curve[curve["penalty"].between(low, high)]
     ax = titled_axes(ax, "Choice of penalty", "penalty", _CRITERIA.get(name, name.upper()))
@@ -95,8 +102,9 @@ def criterion(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
 
 def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The paths of the largest standardised coefficients, on a scale that suits the fit."""
+    fit = drawable(fit)
     path = fit.summary.path(_trace_penalties(fit, response))
-    paths = _one(fit, path.coef, response) * _scales(fit, response)
+    paths = _paths_as_given(fit, _one(fit, path.coef, response), response) * _scales(fit, response)
     sizes = np.abs(_one(fit, fit.coef, response) * _scales(fit, response))
     largest = np.argsort(-sizes)[:_TRACES]
     shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""
@@ -109,7 +117,7 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     ax.plot(path.penalties, paths[:, largest[_NAMED:]], color=GREY, linewidth=0.5)
     # Near least squares, collinear columns dwarf the fit. A fit with no signal has no scale of its
     # own, so the path where the average component is halved sets the least.
-    values = fit._posterior(response).spectrum.eigenvalues
+    values = fit._of_response(response).spectrum.eigenvalues
     shrunk = paths[path.penalties >= values.sum() / max(1, len(values))]
     if reach := 2.5 * max(sizes.max(), np.abs(shrunk).max(initial=0)):
         ax.set_ylim(*np.clip(ax.get_ylim(), -reach, reach))
@@ -120,20 +128,21 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
 
 def spectrum(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The eigenvalues, and the fraction of each component that the fit keeps."""
-    posterior = fit._posterior(response)
+    fit = drawable(fit)
+    posterior = fit._of_response(response)
     values = posterior.spectrum.eigenvalues
     order, marker = np.arange(1, len(values) + 1), "." if len(values) < 100 else ""
-    title = f"Spectrum and shrinkage (edf {round(posterior.edf, 2):,g})"
+    title = f"Spectrum and shrinkage (edf {round(posterior.edf.item(), 2):,g})"
     ax = titled_axes(ax, title, "component", "eigenvalue")
     ax.semilogy(order, values, color=BLUE, marker=marker)
     label_log_axis(ax.yaxis)
     ax.yaxis.label.set_color(BLUE)
     ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     kept = ax.twinx()
-    if (np.diff(posterior.shrunk) >= -1e-9).all():
-        kept.plot(order, 1 - posterior.shrunk, color=ORANGE, marker=marker)
+    if (np.diff(posterior.shrunk[0]) >= -1e-9).all():
+        kept.plot(order, 1 - posterior.shrunk[0], color=ORANGE, marker=marker)
     else:  # a line would zigzag
-        kept.plot(order, 1 - posterior.shrunk, color=ORANGE, linestyle="", marker=".")
+        kept.plot(order, 1 - posterior.shrunk[0], color=ORANGE, linestyle="", marker=".")
     kept.set_ylim(-0.03, 1.03)
     kept.set_ylabel("fraction kept", color=ORANGE)
     return ax
@@ -146,8 +155,9 @@ def coefficients(
 
     Of many, the largest that exclude 0 are named; or the largest of all, if none does.
     """
+    fit = drawable(fit)
     check_level(level)
-    if fit._posterior(response).choice.status == "no signal":
+    if fit._of_response(response).choice.status.item() == "no signal":
         return _all_zero(ax, fit.n_columns)
     arrays = (fit.coef, *fit.coef_interval(level))
     coef, lower, upper = (_one(fit, each, response) * _scales(fit, response) for each in arrays)
@@ -174,6 +184,7 @@ def coefficients(
 
 def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """For "bayes": the posterior density of log λ, with its 95% interval."""
+    fit = drawable(fit)
     curve = fit.penalty_density(response=response)
     ends = fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
     visible = curve["penalty"][curve["density_of_log"] > 1e-3 * curve["density_of_log"].max()]
@@ -201,6 +212,7 @@ def observed(
     response: int | str = 0,
 ) -> Axes:
     """Observed against predicted: on new data, or else on the training rows, each left out."""
+    fit = drawable(fit)
     position = _position(fit, response)
     if X is None:
         predicted, actual = _left_out_sample(fit, position)
@@ -224,14 +236,23 @@ def observed(
     return ax
 
 
+def _paths_as_given(fit: Fit, paths: Floats, response: int | str) -> Floats:
+    """From one response's coefficients (G, p) in the summary's columns."""
+    side = fit._posterior.reduction.side_of(position := _position(fit, response))
+    place = int(np.searchsorted(side.responses, position))
+    return fit._posterior.as_given(
+        Plane.of(side.for_responses(slice(place, place + 1)), paths.T)
+    ).coef.T
+
+
 def _trace_penalties(fit: Fit, response: int | str) -> Floats:
     """They span the spectrum, and reach a little past the fit's own but not far below it."""
-    low, *_, high = path_penalties(fit._reduction, None)
-    choice = fit._posterior(response).choice
+    low, *_, high = path_penalties(fit.summary._reduction, None)
+    choice = fit._of_response(response).choice
     if _has_one_penalty(choice):
-        low = np.clip(low, min(choice.penalty, high / 100) / 1000, choice.penalty / 3)
-        high = max(high, 3 * choice.penalty)
-    return np.geomspace(max(low, least_resolved_penalty(fit._reduction)), high, 50)
+        low = np.clip(low, min(choice.penalty.item(), high / 100) / 1000, choice.penalty.item() / 3)
+        high = max(high, 3 * choice.penalty.item())
+    return np.geomspace(max(low, least_resolved_penalty(fit.summary._reduction)), high, 50)
 
 
 def _all_zero(ax: Axes | None, n_columns: int) -> Axes:
@@ -266,7 +287,7 @@ def _draw_envelope(ax: Axes, coef: Floats, lower: Floats, upper: Floats) -> None
 def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
     """Evenly spaced rows, so that a billion of them need no more memory than the picture."""
     step, start, blocks = math.ceil(fit._reduction.layout.n_input_rows / _POINTS), 0, []
-    for block in stream_diagnostics(fit._fits):
+    for block in stream_diagnostics(fit._posterior):
         blocks.append(block[-start % step :: step, position].copy())
         start += len(block)
     fields = dict(zip(FIELDS, np.concatenate(blocks).T, strict=True))
@@ -275,21 +296,25 @@ def _left_out_sample(fit: Fit, position: int) -> tuple[Floats, Floats]:
 
 
 def _has_one_penalty(choice: Choice) -> bool:
-    is_finite = choice.status not in _LIMITS and 0 < choice.penalty < math.inf
+    is_finite = choice.status.item() not in _LIMITS and 0 < choice.penalty.item() < math.inf
     return is_finite and choice.component_penalties is None
 
 
 def _mark_penalty(ax: Axes, fit: Fit, response: int | str, at_top: bool = False) -> None:
     """One that is out of sight is named at that edge, with no line."""
-    choice = fit._posterior(response).choice
+    choice = fit._of_response(response).choice
     if choice.component_penalties is not None:
         return
-    label = f"{choice.penalty:.4g}"
-    if choice.status not in ("interior", "fixed"):
-        label = choice.status if choice.status in _LIMITS else f"{label} ({choice.status})"
+    label = f"{choice.penalty.item():.4g}"
+    if choice.status.item() not in ("interior", "fixed"):
+        label = (
+            choice.status.item()
+            if choice.status.item() in _LIMITS
+            else f"{label} ({choice.status.item()})"
+        )
     low, high = ax.get_xlim()
-    place = float(np.clip(choice.penalty, low, high))
-    if place == choice.penalty:
+    place = float(np.clip(choice.penalty.item(), low, high))
+    if place == choice.penalty.item():
         ax.axvline(place, color=ORANGE, linestyle="--", linewidth=1)
     else:
         label = f"← {label}" if place == low else f"{label} →"
@@ -312,6 +337,5 @@ def _one(fit: Fit, values: Floats, response: int | str) -> Floats:
 
 def _scales(fit: Fit, response: int | str) -> Floats:
     """What takes coefficients to the scale of the penalty."""
-    position = _position(fit, response)
-    cohort = next(each for each in fit._cohorts if position in each.responses)
-    return reciprocal(cohort.frame.multiplier)
+    side = fit._reduction.side_of(_position(fit, response))
+    return reciprocal(side.standardisation.multiplier)

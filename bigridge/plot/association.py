@@ -10,7 +10,7 @@ from scipy.special import betaincinv, chdtri, log_ndtr
 from bigridge.arrays import Floats, Indices
 from bigridge.formats.format import in_natural_order
 from bigridge.formats.genotypes.variants import Variants, plain_chromosome
-from bigridge.plot.labels import BLUE, GREY, ORANGE, titled_axes
+from bigridge.plot.labels import BLUE, GREY, ORANGE, drawable, titled_axes
 from bigridge.results.association import require_one_penalty, statistics
 from bigridge.results.summary import Fit
 from bigridge.results.text import MAX_RESPONSES_SHOWN
@@ -22,6 +22,7 @@ _LABEL_GAP = 0.022  # of the width
 
 def manhattan(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """Each column's -log₁₀ p along the genome, with Bonferroni's 5% line and the top hit named."""
+    fit = drawable(fit)
     heights = _minus_log_p(_z(fit, response))
     schema, tested = fit._reduction.schema, np.flatnonzero(np.isfinite(heights))
     variants = None if schema.terms else schema.variants
@@ -52,7 +53,7 @@ def qq(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
 
     The title has the inflation: the median of z², over that of χ²₁.
     """
-    z = _z(fit, response)
+    z = _z(drawable(fit), response)
     z = z[np.isfinite(z)]
     inflation = f" (inflation {np.median(z**2) / chdtri(1, 0.5):.3f})" if len(z) else ""
     ax = titled_axes(ax, f"Quantiles{inflation}", "expected -log₁₀ p", "observed -log₁₀ p")
@@ -81,8 +82,8 @@ def both_for_each_response(fit: Fit) -> Figure:
 
 
 def _z(fit: Fit, response: int | str) -> Floats:
-    require_one_penalty(fit._fits, fit.rule)
-    return statistics(*fit._place(fit._reduction.layout.response_position(response)))["z"]
+    require_one_penalty(fit._posterior)
+    return statistics(fit._posterior, fit._reduction.layout.response_position(response))["z"]
 
 
 def _minus_log_p(z: Floats) -> Floats:

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
 from bigridge.arrays import Floats, Indices
+from bigridge.errors import BigridgeError
+from bigridge.results.summary import Fit
 
 BLUE, ORANGE, GREY = "#1f6fb4", "#d9620b", "#9aa0a6"
 _MOST_LABELS, _LABEL_LENGTH, _LABEL_POINTS = 20, 24, 8
@@ -80,3 +82,14 @@ def _spread(places: Floats, gap: float) -> Floats:
     pushed_right = np.maximum.accumulate(places - steps)
     pushed_left = np.minimum.accumulate((places - steps)[::-1])[::-1]
     return steps + np.clip((pushed_left + pushed_right) / 2, 0, 1 - gap - steps[-1])
+
+
+def drawable(model: object) -> Fit:
+    """The fit to draw: a classifier's is that of its codes. Other models are refused by name."""
+    fit = vars(model).get("fit", model) if hasattr(model, "__dict__") else model
+    if not isinstance(fit, Fit):
+        raise BigridgeError(
+            f"A {type(model).__name__} has no posterior to draw. Pass a ridge, a generalised or a "
+            "grouped fit, or a classifier."
+        )
+    return fit

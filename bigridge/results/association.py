@@ -1,20 +1,20 @@
 """The mixed-model score test of each column: z = x̃ᵀ(K + λI)⁻¹ỹ / √(σ²/λ · x̃ᵀ(K + λI)⁻¹x̃)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import erfc
 
 from bigridge.arrays import DataFrame, Floats, Record, spans
-from bigridge.blocks.names import name_index_bytes
 from bigridge.errors import BigridgeError
-from bigridge.results.cohort_fit import CohortFit, coefficients
+from bigridge.planning import steps
+from bigridge.results.posterior import Posterior
 from bigridge.saving.output import data_frame
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.reduction import Reduction
+from bigridge.thresholds import thresholds
 
-_BLOCK_ROWS = 2**12
-_BLOCK_BYTES = 1000 * _BLOCK_ROWS  # with the text that it becomes
-_ROW_BYTES = 120
 _BY_COMPONENT = ("power", "g-prior", "generalized", "pcr")
 _ABSORBED = 1e-10  # of what a column would explain, if the covariates had left it alone
 
@@ -28,60 +28,64 @@ def require_testable(penalty: str | float) -> None:
         )
 
 
-def require_one_penalty(fits: Sequence[CohortFit], rule: str) -> None:
-    fits[0].reduction.require_complete("A test of association")
-    least = min(fit.posteriors.choices.penalty.min() for fit in fits)
-    require_testable(float(least) if rule == "fixed" else rule)
+def require_one_penalty(posterior: Posterior) -> None:
+    require_spectrum(posterior.data, Need.EVERY_COLUMN, "A test of association")
+    least = float(posterior.choice.penalty.min())
+    require_testable(least if posterior.rule == "fixed" else posterior.rule)
 
 
-def statistics(fit: CohortFit, index: int, span: slice = slice(None)) -> dict[str, Floats]:
-    """`effect`, `se`, `z` and `p` of some columns, for one of the cohort's responses.
+def statistics(posterior: Posterior, response: int, span: slice = slice(None)) -> dict[str, Floats]:
+    """`effect`, `se`, `z` and `p` of some columns, for one response.
 
     The effect is that of generalised least squares, β̃ / h with h = x̃ᵀ(K + λI)⁻¹x̃, and so is not
     shrunk. All are NaN for a column that is constant, or that the covariates already hold.
     """
-    frame, posterior = fit.cohort.frame, fit.posteriors[index]
-    explained, multiplier = fit.explained[span, index], frame.multiplier[span]
-    removed = ((frame.x_loadings[:, span] * multiplier) ** 2).sum(axis=0)
-    least = _ABSORBED * removed / (removed + posterior.choice.penalty)
-    coef_variance = posterior.variances[-2] or np.nan
-    explained = np.where((multiplier > 0) & (explained > least), explained, np.nan)
-    effect = fit.coef[span, index] / explained
-    error = multiplier * np.sqrt(coef_variance / explained)
+    standard, own = (
+        posterior.reduction.side_of(response).standardisation,
+        posterior.of_response(response),
+    )
+    explained, solved = (
+        posterior.explained()[response, span],
+        posterior.solved_scales(response)[span],
+    )
+    removed = ((standard.x_loadings[:, span] * solved) ** 2).sum(axis=0)
+    least = _ABSORBED * removed / (removed + own.choice.penalty)
+    explained = np.where((solved > 0) & (explained > least), explained, np.nan)
+    target = np.broadcast_to(posterior.target, len(standard.multiplier))[span]
+    effect = target + (posterior.coef()[response, span] - target) / explained
+    variance = own.coef_variance.item() or np.nan
+    error = posterior.scales(response)[span] * np.sqrt(variance / explained)
     z = effect / error
     return {"effect": effect, "se": error, "z": z, "p": erfc(np.abs(z) / math.sqrt(2))}
 
 
-def association_blocks(fits: Sequence[CohortFit]) -> Iterator[DataFrame]:
+def association_blocks(posterior: Posterior) -> Iterator[DataFrame]:
     """Consecutive parts of the table, with the response and the name as their first columns."""
-    reduction, layout = fits[0].reduction, fits[0].reduction.layout
-    coefficients(fits)
-    places = [(fit, index) for fit in fits for index in range(fit.explained.shape[1])]
-    reduction.require_room("The table of associations", _BLOCK_BYTES)
-    for response, place in zip(layout.response_labels(), reduction.order, strict=True):
-        fit, index = places[place]
-        for span in spans(layout.n_columns, _BLOCK_ROWS):
-            labels = {} if layout.single_response else {"response": response}
-            columns = {"name": layout.column_labels()[span], **_variant_columns(fit, span)}
-            yield data_frame({**labels, **columns, **statistics(fit, index, span)})
+    data, layout = posterior.data, posterior.data.layout
+    posterior.coef(), posterior.explained()  # their passes come first, while there is most room
+    data.require_room("The table of associations", steps.TABLE_BLOCK_BYTES)
+    for response, label in enumerate(layout.response_labels()):
+        for span in spans(layout.n_columns, thresholds.table_block_rows):
+            labels = {} if layout.single_response else {"response": label}
+            columns = {
+                "name": layout.column_labels()[span],
+                **_variant_columns(data, response, span),
+            }
+            yield data_frame({**labels, **columns, **statistics(posterior, response, span)})
 
 
-def association_table(fits: Sequence[CohortFit]) -> DataFrame:
+def association_table(posterior: Posterior) -> DataFrame:
     import pandas as pd
 
-    reduction, layout = fits[0].reduction, fits[0].reduction.layout
-    each = _ROW_BYTES * layout.n_columns + name_index_bytes(layout.column_labels())
-    reduction.require_room(
-        f"A table of {layout.n_columns * layout.n_responses:,} associations",
-        3 * each * layout.n_responses,  # its parts, their join, and its index
-        ", or write it block by block, with association(out=...)",
+    steps.association_table(posterior.data)
+    table = pd.concat(association_blocks(posterior))
+    return table.set_index(
+        "name" if posterior.data.layout.single_response else ["response", "name"]
     )
-    table = pd.concat(association_blocks(fits))
-    return table.set_index("name" if layout.single_response else ["response", "name"])
 
 
-def _variant_columns(fit: CohortFit, span: slice) -> Record:
-    schema = fit.reduction.schema
+def _variant_columns(data: Reduction, response: int, span: slice) -> Record:
+    schema = data.schema
     if schema.terms or not (variants := schema.variants):
         return {}
     known: Record = {
@@ -91,4 +95,4 @@ def _variant_columns(fit: CohortFit, span: slice) -> Record:
         "other_allele": variants.other,
     }
     columns = {name: values[span] for name, values in known.items() if values is not None}
-    return columns | {"frequency": fit.cohort.frame.x_mean[span] / 2}
+    return columns | {"frequency": data.side_of(response).standardisation.x_mean[span] / 2}

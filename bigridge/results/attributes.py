@@ -1,14 +1,13 @@
-"""What a summary and a fit both say about the training data."""
+"""What a summary and every model say about the training data."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
-import numpy as np
+from numpy.typing import NDArray
 
 from bigridge.arrays import EPS, Floats, Indices
 from bigridge.blocks.names import listed
-from bigridge.routes.cohort import Cohort
-from bigridge.routes.reduction import Reduction
+from bigridge.solvers.limits import has_spectrum
+from bigridge.solvers.reduction import Reduction
 
 Number: TypeAlias = float | Floats
 """For each response: a scalar if y was a vector, else an array (q,)."""
@@ -17,8 +16,9 @@ Count: TypeAlias = int | Indices
 
 
 class DataAttributes:
-    def __init__(self, reduction: Reduction) -> None:
-        self._reduction = reduction
+    """The attributes that a summary and every model have."""
+
+    _reduction: Reduction
 
     @property
     def method(self) -> str:
@@ -27,12 +27,12 @@ class DataAttributes:
 
     @property
     def precision(self) -> str:
-        """Of the pass's products: "single" if they were rounded to 32 bits, else "double"."""
+        """That of the pass's products: "single" if they were rounded to 32 bits, else "double"."""
         reduction = self._reduction
-        if not reduction.route.is_mergeable:  # it settles that pass by pass
-            eps = max(cohort.resolution.eps for cohort in reduction.cohorts)
+        if not has_spectrum(reduction):  # it settles that pass by pass
+            eps = max(solver.bounds.eps for solver in reduction.solved)
             return "single" if eps > EPS else "double"
-        return "single" if reduction.options.single else "double"
+        return "single" if reduction.route.single else "double"
 
     @property
     def n_rows(self) -> int:
@@ -46,8 +46,10 @@ class DataAttributes:
     @property
     def n_left_out(self) -> Count:
         """For each response, the rows where it is missing or the weight is 0."""
-        total = self._reduction.layout.n_input_rows
-        return self._by_cohort(total - frame.n_rows for frame in self._reduction.frames)
+        kept = self._reduction.by_side(
+            side.standardisation.n_rows for side in self._reduction.sides
+        )
+        return self._unwrapped(self._reduction.layout.n_input_rows - kept)
 
     @property
     def n_imputed(self) -> int:
@@ -57,7 +59,7 @@ class DataAttributes:
     @property
     def rank(self) -> Count:
         """For each response, the rank of X once the intercept and covariates are removed."""
-        return self._by_cohort(cohort.rank for cohort in self._cohorts)
+        return self._unwrapped(self._ranks())
 
     @property
     def column_names(self) -> tuple[str, ...] | None:
@@ -73,26 +75,11 @@ class DataAttributes:
         """Positions of the columns that are constant in some response's rows: coefficient 0."""
         return self._reduction.constant_columns
 
-    @property
-    def _cohorts(self) -> list[Cohort]:
-        return self._reduction.cohorts
+    def _ranks(self) -> Indices:
+        return self._reduction.by_side(solver.rank for solver in self._reduction.solvers())
 
-    def _by_cohort(self, values: Iterable[object]) -> Any:
-        pairs = zip(values, self._reduction.responses, strict=True)
-        return self._by_response([value for value, responses in pairs for _ in responses])
-
-    def _by_response(self, values: Sequence[object] | Floats) -> Any:
-        """Put values listed cohort by cohort in y's order; unwrap them if y was a vector."""
-        return self._unwrapped(np.asarray(values)[self._reduction.order])
-
-    def _unwrapped(self, ordered: Floats) -> Any:
+    def _unwrapped(self, ordered: NDArray[Any]) -> Any:
+        """Without the first axis of responses, if y was a vector."""
         if not self._reduction.layout.single_response:
             return ordered
         return ordered[0] if ordered.ndim > 1 else ordered[0].item()
-
-    def _by_field(self, parts: Iterable[Sequence[Floats]]) -> list[Floats]:
-        """The same for each field of the cohorts' results, whose first axes are their responses."""
-        fields = zip(*parts, strict=True)
-        if len(self._reduction.bases) == 1:  # they are in order, and may be too large to copy
-            return [self._unwrapped(only) for (only,) in fields]
-        return [self._by_response(np.concatenate(each)) for each in fields]

@@ -2,20 +2,21 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
+
+from bigridge.design.layout import Layout
 from bigridge.errors import StatisticalWarning, listing
-from bigridge.results.cohort_fit import CohortFit
-from bigridge.results.residuals import count_central_residuals, doubts_of_residuals
-from bigridge.spectrum.verdicts import Doubt
+from bigridge.results.posterior import Posterior
+from bigridge.results.residuals import doubts_of_residuals
+from bigridge.spectrum.verdicts import Doubts
 
 _PACKAGE = Path(__file__).parents[1]
 
 
-def warn(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> None:
-    """`doubts` has an entry for each response, cohort by cohort."""
-    if message := describe(fits, doubts):
+def warn(layout: Layout, doubts: Doubts) -> None:
+    if message := describe(layout, doubts):
         warn_caller(message)
 
 
@@ -23,39 +24,34 @@ def warn_caller(message: str) -> None:
     warnings.warn(message, StatisticalWarning, stacklevel=_depth_of_caller())
 
 
-def describe(fits: Sequence[CohortFit], doubts: Iterable[Doubt | None]) -> str | None:
+def describe(layout: Layout, doubts: Doubts) -> str | None:
     """The first doubt in full, and which other responses have one."""
-    layout, order = fits[0].reduction.layout, fits[0].reduction.order
-    listed = list(doubts)
-    if not any(listed):
+    if not any(doubts):
         return None
-    named = zip(layout.response_labels(), (listed[at] for at in order), strict=True)
-    found = [(name, doubt) for name, doubt in named if doubt]
-    (name, doubt), others = found[0], [name for name, _ in found[1:]]
+    named = zip(layout.response_labels(), doubts, strict=True)
+    (name, doubt), *others = ((name, doubt) for name, doubt in named if doubt)
     if layout.single_response:
         return doubt.message
-    also = f" Also in doubt: {listing(others, limit=5)}." if others else ""
+    also = f" Also in doubt: {listing((name for name, _ in others), limit=5)}." if others else ""
     return f"Response {name!r}: {doubt.message}{also}"
 
 
-def warn_of_coefficients(fits: Sequence[CohortFit]) -> None:
-    warn(fits, (doubt for fit in fits for doubt in fit.coefficient_doubts))
+def warn_of_coefficients(posterior: Posterior) -> None:
+    warn(posterior.data.layout, posterior.coefficient_doubts())
 
 
-def warn_of_predictions(fits: Sequence[CohortFit], noise: bool, as_intervals: bool) -> None:
+def warn_of_predictions(posterior: Posterior, noise: bool, as_intervals: bool) -> None:
     """Without the `noise`, a prediction is as uncertain as the coefficients are.
 
     A standard error holds whatever the shape of the residuals; a Student interval does not.
     """
     if not noise:
-        warn_of_coefficients(fits)
+        warn_of_coefficients(posterior)
         return
-    doubts = [doubt for fit in fits for doubt in fit.prediction_doubts]
+    doubts = posterior.prediction_doubts()
     if as_intervals:
-        count_central_residuals(fits)
-        of_shape = (doubt for fit in fits for doubt in doubts_of_residuals(fit))
-        doubts = [first or second for first, second in zip(doubts, of_shape, strict=True)]
-    warn(fits, doubts)
+        doubts = np.where(doubts.astype(bool), doubts, doubts_of_residuals(posterior))
+    warn(posterior.data.layout, doubts)
 
 
 def _depth_of_caller() -> int:

@@ -14,17 +14,18 @@ import numpy as np
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.planning import steps
 from bigridge.results import cautions
-from bigridge.results.cohort_fit import CohortFit
-from bigridge.results.means import planes_of, stream_means
-from bigridge.results.smoother import Smoother
-from bigridge.routes.rows import Tile
-from bigridge.spectrum.posterior import Posterior
-from bigridge.spectrum.spectrum import PerResponse
-from bigridge.spectrum.verdicts import Doubt, Verdict, first_verdicts
+from bigridge.results.means import stream_means
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.smoother import Smoother, by_row, rows_of
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.rows import Rows, RowsBySolver
+from bigridge.spectrum.posterior import BatchPosterior
+from bigridge.spectrum.verdicts import Doubt, Doubts, Verdict, first_verdicts
+from bigridge.thresholds import thresholds
 
-_MOST_ROWS, _FEWEST_ROWS = 100_000, 1000  # in the sample, as the budget allows
-_ROW_BYTES = 96  # for each response: three numbers, and copies of them
+_FEWEST_ROWS = 1000  # in the sample, whatever the budget
 _MOST_BINS, _LEAST_IN_BIN, _LEAST_OUTSIDE = 40, 400, 20
 _MOST_CROSSING = 0.2
 _SLACK = 1e-9  # 1 - 0.95 is not quite 0.05
@@ -63,23 +64,23 @@ class Bins:
         )
 
     def at(self, predictions: Floats) -> Floats:
-        """(b, 2)."""
+        """The margins (b, 2) of these predictions."""
         return self.margins[np.searchsorted(self.edges, predictions)]
 
 
 def stream_conformal(
-    fits: Sequence[CohortFit], new: NewRows, wanted: Sequence[str], level: float
+    posterior: Posterior, new: NewRows, wanted: Sequence[str], level: float
 ) -> Iterator[Floats]:
-    """Yield the `wanted` fields (b, q, k) for consecutive blocks of rows.
+    """Yield the `wanted` fields (b, q, k) for blocks of rows in the solved columns.
 
     The first call on a tall fit reads the training data once. A wide fit never does.
     """
-    reduction = fits[0].reduction
-    samples = [one for each in _left_out(fits) for one in np.hsplit(each, each.shape[1] // 3)]
-    bins = [Bins.of(samples[at], level) for at in reduction.order]
-    cautions.warn(fits, (doubt for fit in fits for doubt in fit.posteriors.gather(_doubt)))
+    require_spectrum(posterior.data, Need.EVERY_ROW, "A conformal interval")
+    samples = posterior.once("left_out", partial(_all_samples, posterior))
+    bins = [Bins.of(sample, level) for sample in samples]
+    cautions.warn(posterior.data.layout, posterior.gather(_doubt))
     reader, start = NewRowReader(new), 0
-    for means in stream_means(reduction, planes_of(fits), new):
+    for means in stream_means(posterior.reduction, posterior.solved_planes(), new):
         scales = np.sqrt(reader.noise(slice(start, start + len(means))))[:, None]
         margins = [each.at(column) for each, column in zip(bins, means.T, strict=True)]
         lower, upper = means + scales * np.transpose(margins, (2, 1, 0))
@@ -110,53 +111,45 @@ def _cuts(fitted: Floats, left_out: Floats, size: int) -> list[int]:
     return cuts[1:]
 
 
-def _left_out(fits: Sequence[CohortFit]) -> list[Floats]:
-    """Each cohort's sample (n, 3q), as `Bins.of` takes it for each response; gathered once."""
-    known = [fit.left_out for fit in fits if fit.left_out is not None]
-    if known:
-        return known
-    reduction, q = fits[0].reduction, fits[0].reduction.layout.n_responses
-    rows = reduction.training_rows("A conformal interval")
-    affordable = reduction.resources(portable=False).limit // (4 * _ROW_BYTES * q)
-    share = min(_MOST_ROWS, max(_FEWEST_ROWS, affordable)) / min(
-        cohort.frame.n_rows for cohort in reduction.cohorts
-    )
-    job = partial(_sample_tile, [fit.smoother for fit in fits], share)
-    sample = np.concatenate(list(rows.map(job, 24 * q, "Leaving one out")))
-    ends = np.cumsum([3 * len(fit.posteriors) for fit in fits])
-    samples = np.hsplit(sample.reshape(len(sample), 3 * q), ends[:-1])
-    for fit, own in zip(fits, samples, strict=True):
-        fit.left_out = own
-    return samples
+def _all_samples(posterior: Posterior) -> Floats:
+    """(q, n, 3), as `Bins.of` takes it for each response."""
+    data = posterior.data
+    count = min(thresholds.most_conformal_rows, max(_FEWEST_ROWS, steps.conformal_rows(data)))
+    share = count / min(side.standardisation.n_rows for side in data.sides)
+    return posterior.collect(partial(_samples, share), whole=True)
 
 
-def _sample_tile(smoothers: Sequence[Smoother], share: float, tile: Tile) -> Floats:
-    """That share of the rows; NaN where a cohort lacks one."""
-    span, parts = tile
-    blocks = []
-    for smoother, rows in zip(smoothers, parts, strict=True):
-        weighted, slack = smoother.residuals(rows)
-        residuals = weighted / np.sqrt(rows.weights)[:, None]
-        columns = rows.y - residuals, rows.y - residuals / slack, weighted / slack
-        block = np.full((span.stop - span.start, len(smoother.responses), 3), np.nan)
-        block[rows.positions - span.start] = np.stack(columns, axis=-1)
-        blocks.append(block)
-    sample = np.concatenate(blocks, axis=1)
+def _samples(share: float, solutions: Sequence[Solution]) -> list[Floats]:
+    smoothers = list(map(Smoother.of, solutions))
+    ends = np.cumsum([len(each.responses) for each in solutions])
+    job = partial(_sample_tile, smoothers, share)
+    sample = np.concatenate(list(rows_of(solutions).map(job, 24 * ends[-1], "Leaving one out")))
+    return np.split(sample.swapaxes(0, 1), ends[:-1])
+
+
+def _sample_tile(smoothers: Sequence[Smoother], share: float, tile: RowsBySolver) -> Floats:
+    """That share of the rows, (b, q, 3). They depend on their positions alone."""
     # Multiples of the golden ratio spread evenly, follow no period of the file, and need no seed.
-    chosen = np.arange(span.start, span.stop) * _GOLDEN % 1 < share
-    return sample[chosen & np.isfinite(sample).any(axis=(1, 2))]
+    chosen = np.arange(tile[0].start, tile[0].stop) * _GOLDEN % 1 < share
+    return by_row(_sampled_fields, smoothers, 3, tile)[chosen]
 
 
-def _doubt(posterior: Posterior) -> PerResponse:
+def _sampled_fields(smoother: Smoother, rows: Rows) -> Floats:
+    weighted, slack = smoother.residuals(rows)
+    residuals = weighted / np.sqrt(rows.weights)[:, None]
+    return np.stack([rows.y - residuals, rows.y - residuals / slack, weighted / slack], axis=-1)
+
+
+def _doubt(posterior: BatchPosterior) -> Doubts:
     return first_verdicts(posterior, _on_left_out_rows(posterior))
 
 
-def _on_left_out_rows(posterior: Posterior) -> Iterator[Verdict]:
+def _on_left_out_rows(posterior: BatchPosterior) -> Iterator[Verdict]:
     """Whether a row that is left out has still had its say."""
     if posterior.choice.component_penalties is not None:
         cause = 'This rule\'s components were found with every row left in. Use "mml" or "loo"'
         yield Verdict(posterior.edf > 0.1 * posterior.dof, _optimistic(cause))
-    redundant = posterior.choice.details.get("redundant_rows", 0)
+    redundant = posterior.choice.detail("redundant_rows", 0)
     cause = "Some rows follow from the others. Keep one of each, and do not centre beforehand"
     yield Verdict(redundant > 0.1 * posterior.sums.residual_df, _optimistic(cause))
 

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError, require_number
-from bigridge.routes.basis import Basis
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.resolution import tolerance_of
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.solver import Solver
 from bigridge.spectrum.mixture import Mixture
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.rules import RULES
 from bigridge.spectrum.rules.mml import evidence_curve
 
@@ -28,9 +27,9 @@ class CoefficientPath(NamedTuple):
 
 
 def path_penalties(reduction: Reduction, penalties: ArrayLike | None) -> Floats:
-    """Those given, or else a grid that spans the spectrum as far down as it is resolved."""
+    """The given penalties, or else a grid that spans the spectrum as far down as it is resolved."""
     if penalties is None:
-        values = np.concatenate([cohort.eigenvalues for cohort in reduction.cohorts])
+        values = np.concatenate([solver.values for solver in reduction.solvers()])
         low, high = _range_around(values)
         low = min(max(low, least_resolved_penalty(reduction)), high / 10)
         return np.geomspace(low, high, _PATH_POINTS)
@@ -42,39 +41,29 @@ def path_penalties(reduction: Reduction, penalties: ArrayLike | None) -> Floats:
 
 def least_resolved_penalty(reduction: Reduction) -> float:
     """From here up, a fit needs nothing that the summary lacks."""
-    tolerance = tolerance_of(reduction.options)
-    return max(cohort.least_resolved_penalty(tolerance) for cohort in reduction.cohorts)
-
-
-def require_room(reduction: Reduction, count: int) -> None:
-    """For a path at `count` penalties, and with several cohorts its copies in y's order."""
-    layout, copies = reduction.layout, 1 if len(reduction.cohorts) == 1 else 3
-    rank = max(cohort.rank for cohort in reduction.cohorts)
-    needed = 8 * count * layout.n_responses * (copies * layout.n_columns + 3 * rank)
-    job = f"A path of {layout.n_columns:,} coefficients at {count:,} penalties"
-    reduction.require_room_with_v(job, needed, ", or pass fewer penalties")
+    tolerance = reduction.options.rounding_tolerance
+    return max(solver.least_resolved_penalty(tolerance) for solver in reduction.solvers())
 
 
 def coefficient_path(
-    reduction: Reduction, basis: Basis, penalties: Floats
+    reduction: Reduction, solver: Solver, penalties: Floats
 ) -> tuple[Floats, Floats]:
-    """A cohort's edf (q, G) and β (q, G, p), by one product with V."""
-    cohort = basis.cohort
-    (q, r), count = cohort.z.shape, len(penalties)
-    gains = 1 / (cohort.eigenvalues + penalties[:, None])
-    coordinates = (np.sqrt(cohort.eigenvalues) * cohort.z)[:, None] * gains
-    coef = basis.combine(reduction, coordinates.reshape(q * count, r).T).T
-    coef *= cohort.frame.multiplier
-    edf = cohort.spectra(True)[0].at(penalties).edf
+    """A solver's edf (q, G) and β (q, G, p), by one product with V."""
+    (q, r), count = solver.z.shape, len(penalties)
+    gains = 1 / (solver.values + penalties[:, None])
+    coordinates = (np.sqrt(solver.values) * solver.z)[:, None] * gains
+    coef = solver.combine(reduction, coordinates.reshape(q * count, r).T).T
+    coef *= solver.standardisation.multiplier
+    edf = solver.spectrum()[:1].at(penalties).edf
     return np.tile(edf, (q, 1)), coef.T.reshape(-1, q, count).transpose(1, 2, 0)
 
 
-def criterion_curve(rule: str, posterior: Posterior) -> dict[str, Floats]:
+def criterion_curve(rule: str, posterior: BatchPosterior) -> dict[str, Floats]:
     """Penalties, and what the rule optimises there; the log evidence for rules without a curve."""
     spectrum, choice = posterior.spectrum, posterior.choice
     if choice.curve is not None:
-        return dict(zip(("penalty", "cv_error", "cv_error_se"), choice.curve, strict=False))
-    values, on_boundary = spectrum.eigenvalues, choice.status not in ("interior", "fixed")
+        return dict(zip(("penalty", "cv_error", "cv_error_se"), choice.curve[0], strict=False))
+    values, on_boundary = spectrum.eigenvalues, choice.status.item() not in ("interior", "fixed")
     if posterior.is_ordinary and not on_boundary and 0 < choice.penalty < math.inf:
         values = np.append(values, choice.penalty)
     penalties = np.geomspace(*_range_around(values), _CURVE_POINTS)

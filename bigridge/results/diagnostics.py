@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -9,26 +10,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Floats, span_length
+from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError, DataWarning, require_count
 from bigridge.formats.table import Text
-from bigridge.results.cohort_fit import CohortFit
-from bigridge.results.smoother import FIELDS, Smoother
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rows import Tile
-from bigridge.spectrum.projection import Projection
+from bigridge.planning import steps
+from bigridge.results.means import Plane
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.smoother import FIELDS, Smoother, by_row, rows_of
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.training_rows import left_out_by_solves, row_image
+from bigridge.spectrum.marginals import Projection
 
 
-def stream_diagnostics(fits: Sequence[CohortFit]) -> Iterator[Floats]:
+def stream_diagnostics(posterior: Posterior) -> Iterator[Floats]:
     """Yield the FIELDS (b, q, 6) for consecutive rows of X; NaN where a row was left out."""
-    reduction, q = fits[0].reduction, fits[0].reduction.layout.n_responses
-    rows = reduction.training_rows("Diagnosing rows")
-    job = partial(_diagnose_tile, [fit.smoother for fit in fits], q)
-    yield from rows.map(job, 8 * len(FIELDS) * q, "Diagnosing")
+    require_spectrum(posterior.data, Need.EVERY_ROW, "Diagnosing rows")
+    y, start = posterior.given_y(), 0
+    shape = posterior.data.layout.n_input_rows, len(FIELDS)
+    for block in posterior.stream(_diagnose, shape, whole=True):
+        if y:
+            residuals = block[..., FIELDS.index("residual")]
+            block[..., FIELDS.index("fitted")] = (
+                y.read(slice(start, start + len(block))) - residuals
+            )
+        start += len(block)
+        yield block
 
 
 def id_columns(reduction: Reduction) -> dict[str, Text] | None:
-    """Those of the training rows. A loaded fit reads them from their file, which may be gone."""
+    """The ids of the training rows. A loaded fit reads them from their file, which may be gone."""
     try:
         ids = reduction.training.row_ids()
     except BigridgeError as error:
@@ -42,19 +54,20 @@ def id_columns(reduction: Reduction) -> dict[str, Text] | None:
     return None
 
 
-def influence(fits: Sequence[CohortFit], row: int) -> list[Floats]:
-    """For each cohort, β - β₍ᵢ₎ = A⁻¹x̃ᵢwᵢ · (the leave-one-out residual), as (p, q)."""
-    reduction = fits[0].reduction
-    reduction.require_room("Influence", 3 * reduction.layout.coef_bytes)
-    row = require_count("row", row, 0, reduction.layout.n_input_rows - 1)
-    parts, changes = reduction.training_rows("Influence").one(row), []
-    for fit, rows in zip((each.completed for each in fits), parts, strict=True):
-        residuals, slack = fit.smoother.residuals(rows)
-        gains = fit.posteriors.gather(lambda each: each.gains) * np.sqrt(fit.cohort.eigenvalues)
-        # A row that determines a covariate is absorbed by it, and so has no pull on β.
-        pull = rows.left.T @ (residuals / slack) if rows.predictable.all() else 0.0
-        changes.append(fit.in_data_units(fit.basis.combine(reduction, gains.T * pull)))
-    return changes
+def influence(posterior: Posterior, row: int) -> Floats:
+    """β - β₍ᵢ₎ (q, p). In the solved columns that is A⁻¹x̃ᵢwᵢ times the leave-one-out residual."""
+    steps.for_each_coefficient(posterior.data, "Influence", 3)
+    row = require_count("row", row, 0, posterior.data.layout.n_input_rows - 1)
+
+    def change(solution: Solution) -> tuple[Floats]:
+        pull = _pull_in_coordinates if isinstance(solution.solver, EigenSolver) else _pull_by_solves
+        scaled, on_whitened = pull(solution, row)
+        standard, coef = solution.standardisation, solution.in_data_units(scaled)
+        covariate_coef = standard.whitener @ (on_whitened - standard.x_loadings @ coef)
+        plane = Plane(solution.responses, standard, coef, covariate_coef, np.zeros(coef.shape[1]))
+        return (posterior.as_given(plane, is_change=True).coef.T,)
+
+    return posterior.collect_each(change)[0]
 
 
 class SamplingError(NamedTuple):
@@ -65,26 +78,57 @@ class SamplingError(NamedTuple):
     mse: Floats  # likewise: the squared bias plus the total variance
 
 
-def sampling_error(fit: CohortFit, truth: Floats | None) -> SamplingError:
-    """Var β̂ = σ² V diag(e/(e + λ)²) Vᵀ and bias -s α, for α = Vᵀβ at `truth` (p, q) or the fit."""
-    reduction, cohort, posteriors = fit.reduction, fit.cohort, fit.posteriors
-    reduction.require_complete("The sampling error")
-    along = posteriors.gather(lambda each: np.asarray(each.sigma2)[..., None] * each.gains**2)
-    along *= cohort.eigenvalues
-    weigh = partial(Projection.weigh, variances=np.pad(along, [(0, 0), (0, 2)]))
-    scaled = fit.basis.map_columns(reduction, weigh, len(posteriors))
-    variance = scaled.T * cohort.frame.multiplier**2
-    if truth is None:
-        alpha = posteriors.gather(lambda each: each.mean)
-    else:
-        alpha = fit.basis.coordinates_of(reduction, fit.on_penalty_scale(truth)).T
-    squared_bias = ((alpha * posteriors.gather(lambda each: each.shrunk)) ** 2).sum(axis=1)
-    return SamplingError(variance, squared_bias, squared_bias + along.sum(axis=1))
+def sampling_error(posterior: Posterior, truth: Floats | None) -> list[Floats]:
+    """Var β̂ = σ² V diag(e/(e + λ)²) Vᵀ and bias -s α, for α = Vᵀβ at `truth` (q, p) or the fit."""
+    require_spectrum(posterior.data, Need.EVERY_COLUMN, "The sampling error")
+    steps.for_each_coefficient(posterior.data, "The sampling error", 4)
+    solved = None if truth is None else posterior.coef_as_solved(truth)
+
+    def errors(solution: Solution) -> SamplingError:
+        reduction, solver, spectral = solution
+        noise = spectral.gather(lambda each: each.sigma2[:, None])
+        along = noise * spectral.gather(lambda each: each.gains**2) * solver.values
+        weigh = partial(Projection.weigh, variances=np.hstack([along, 0 * noise, noise]))
+        scaled = posterior.map_columns(solution, weigh, len(spectral))
+        variance = scaled.T * posterior.scales(solver.responses[0]) ** 2
+        if solved is None:
+            alpha = spectral.gather(lambda each: each.mean)
+        else:
+            contrasts = solved[solver.responses] * reciprocal(solver.standardisation.multiplier)
+            alpha = solution.eigen.coordinates_of(reduction, contrasts.T).T
+        squared_bias = ((alpha * spectral.gather(lambda each: each.shrunk)) ** 2).sum(axis=1)
+        return SamplingError(variance, squared_bias, squared_bias + along.sum(axis=1))
+
+    return posterior.collect_each(errors, whole=True)
 
 
-def _diagnose_tile(smoothers: Sequence[Smoother], n_responses: int, tile: Tile) -> Floats:
-    span, parts = tile
-    block = np.full((span_length(span), n_responses, len(FIELDS)), np.nan)
-    for smoother, rows in zip(smoothers, parts, strict=True):
-        block[np.ix_(rows.positions - span.start, smoother.responses)] = smoother.diagnose(rows)
-    return block
+def _diagnose(solutions: Sequence[Solution]) -> Iterator[Floats]:
+    smoothers, q = list(map(Smoother.of, solutions)), sum(len(each.responses) for each in solutions)
+    job = partial(by_row, Smoother.diagnose, smoothers, len(FIELDS))
+    return rows_of(solutions).map(job, 8 * len(FIELDS) * q, "Diagnosing")
+
+
+def _pull_in_coordinates(solution: Solution, row: int) -> tuple[Floats, Floats]:
+    """One row's pull on β̃ (p, q), and on the coefficients of the whitened covariates (f, q)."""
+    reduction, solver, spectral = solution
+    (rows,) = rows_of([solution]).one(row)
+    residuals, slack = Smoother.of(solution).residuals(rows)
+    # A row that determines a covariate is absorbed by it, and so has no pull on β.
+    pulls = residuals / slack if rows.predictable.all() else np.zeros_like(residuals)
+    gains = spectral.gather(lambda each: each.gains) * np.sqrt(solver.values)
+    whitened = rows.fixed[:, int(solver.standardisation.intercept) :]
+    return solver.combine(reduction, gains.T * (rows.left.T @ pulls)), whitened.T @ pulls
+
+
+def _pull_by_solves(solution: Solution, row: int) -> tuple[Floats, Floats]:
+    """`_pull_in_coordinates`, for a solver that has no eigenvectors."""
+    reduction, solver, spectral = solution
+    standard, penalty = solver.standardisation, spectral.choice.penalty.item()
+    if math.isfinite(penalty):
+        rows = left_out_by_solves(reduction, solver, spectral, np.array([row]))
+        if (pulls := np.nan_to_num(rows.residuals / rows.slack)).any():
+            image = row_image(reduction, solver, row) * pulls
+            solved = solver.inverse(reduction, penalty, 1).solve(image)
+            (scaled,) = solver.side.coefficients(reduction, [solver.side], [solved])
+            return scaled, rows.whitened.T * np.sqrt(rows.weights) * pulls
+    return np.zeros((len(standard.multiplier), 1)), np.zeros_like(standard.y_loadings)

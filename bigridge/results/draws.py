@@ -6,8 +6,10 @@ import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.engine.budget import reserving
-from bigridge.results.cohort_fit import CohortFit
-from bigridge.routes.reduction import Reduction
+from bigridge.planning import steps
+from bigridge.results.means import Plane
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.solvers.limits import Need, require_spectrum
 
 
 class Draws(NamedTuple):
@@ -20,55 +22,55 @@ class Draws(NamedTuple):
     penalty: Floats  # (size,)
 
 
-def require_room(reduction: Reduction, size: int) -> None:
-    """For the draws, their part outside V or their copy in y's order, and their coordinates."""
-    reduction.require_complete("Drawing from the posterior")
-    layout, rank = reduction.layout, max(cohort.rank for cohort in reduction.cohorts)
-    copies = 2 if len(reduction.cohorts) == 1 else 3
-    needed = 8 * size * (layout.n_responses * (copies * layout.n_columns + 3 * rank) + 3 * rank)
-    job = f"Drawing {size:,} times from the posterior of {layout.n_columns:,} coefficients"
-    reduction.require_room_with_v(job, needed, ", or take fewer draws at a time")
+def draw(posterior: Posterior, size: int, generator: np.random.Generator) -> list[Floats]:
+    """The fields of `Draws`. Wide data takes two cheap passes."""
+    require_spectrum(posterior.data, Need.DRAWS, "Drawing from the posterior")
+
+    def of_solution(solution: Solution) -> Draws:
+        steps.draws(solution.reduction, size, solution.reduction.solved)
+        return _draw(posterior, solution, size, generator)
+
+    posterior.solved_coef()  # one pass for all the responses
+    return posterior.collect_each(of_solution, whole=True)
 
 
-def draw(fit: CohortFit, size: int, generator: np.random.Generator) -> Draws:
-    """Draws for a cohort's responses, with their first axis. Two cheap passes if wide."""
-    mean, fit = fit.coef, fit.completed
-    cohort, frame = fit.cohort, fit.cohort.frame
-    q, p = len(fit.posteriors), len(frame.multiplier)
+def _draw(whole: Posterior, solution: Solution, size: int, generator: np.random.Generator) -> Draws:
+    reduction, solver, standard = solution.reduction, solution.eigen, solution.standardisation
+    q, p = len(solver.responses), len(standard.multiplier)
     penalties, variances = np.empty((2, q, size))
-    along, outside = np.empty((q, size, len(cohort.eigenvalues))), np.empty((q, size))
-    for index, posterior in enumerate(fit.posteriors):
+    along, outside = np.empty((q, size, len(solver.values))), np.empty((q, size))
+    for index, posterior in enumerate(map(solution.spectral.of_response, range(q))):
         penalties[index], variances[index] = posterior.draw_hyperparameters(size, generator)
         gains, null_gains = posterior.gains_given(penalties[index])
-        shift = np.sqrt(cohort.eigenvalues) * posterior.spectrum.z * (gains - posterior.gains)
+        shift = np.sqrt(solver.values) * posterior.spectrum.z * (gains - posterior.gains)
         scales = np.sqrt(variances[index, :, None] * gains)
         along[index] = shift + scales * generator.standard_normal(gains.shape)
         outside[index] = np.sqrt(variances[index] * null_gains)
 
     # V a + (I - VVᵀ) η is V (a - Vᵀη) + η.
     coordinates, free = along.reshape(q * size, -1).T, np.zeros((p, 1))
-    if outside.any() and not cohort.spans_everything:
+    if outside.any() and not solver.spans_everything:
         free = generator.standard_normal((p, q * size))
         free *= outside.ravel()
-        coordinates = coordinates - fit.basis.coordinates_of(fit.reduction, free)
+        coordinates = coordinates - solver.coordinates_of(reduction, free)
     with reserving(free.nbytes):
-        coef = fit.basis.combine(fit.reduction, coordinates)
+        coef = solver.combine(reduction, coordinates)
     coef += free
-    by_response = fit.in_data_units(coef).reshape(p, q, size)
-    by_response += mean[..., None]
+    by_response = solution.in_data_units(coef).reshape(p, q, size)
+    by_response += whole.solved_coef()[solver.responses].T[..., None]
 
-    noise = generator.standard_normal((1 + frame.whitener.shape[1], q * size))
+    noise = generator.standard_normal((1 + standard.whitener.shape[1], q * size))
     noise *= np.sqrt(variances.ravel())
-    loadings = np.repeat(frame.y_loadings, size, axis=1) - frame.x_loadings @ coef + noise[1:]
-    covariate_coef = frame.whitener @ loadings
-    centre = np.repeat(frame.y_centre, size)
-    if frame.intercept:
-        centre += noise[0] / np.sqrt(frame.weight)
-    intercept = centre - frame.x_centre @ coef - frame.covariate_centre @ covariate_coef
+    loadings = np.repeat(standard.y_loadings, size, axis=1) - standard.x_loadings @ coef + noise[1:]
+    covariate_coef = standard.whitener @ loadings
+    centre = np.repeat(standard.y_centre, size)
+    if standard.intercept:
+        centre += noise[0] / np.sqrt(standard.weight)
+    plane = whole.as_given(Plane(solver.responses, standard, coef, covariate_coef, centre))
     return Draws(
-        by_response.transpose(1, 2, 0),
-        intercept.reshape(q, size),
-        covariate_coef.T.reshape(q, size, len(covariate_coef)),
+        plane.coef.reshape(-1, q, size).transpose(1, 2, 0),
+        plane.intercept.reshape(q, size),
+        plane.covariate_coef.T.reshape(q, size, len(plane.covariate_coef)),
         variances,
         penalties,
     )

@@ -3,78 +3,217 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import DataFrame, Floats
+from bigridge.arrays import DataFrame, Floats, Indices, Mask, Record, padded, scattered
+from bigridge.blocks.source import ROWS
 from bigridge.errors import BigridgeError, require_count, require_number
 from bigridge.files import PathLike
 from bigridge.formats.specs import Columns, Data, DataOrColumns
-from bigridge.results import cautions, covariance, diagnostics, draws
+from bigridge.planning import steps
+from bigridge.results import association, cautions, curves, diagnostics, draws
 from bigridge.results.attributes import Number
-from bigridge.results.cohort_fit import coefficients
 from bigridge.results.diagnostics import SamplingError
-from bigridge.results.genomics import FitGenomics
-from bigridge.results.intervals import Interval, check_level, unpenalised_errors
-from bigridge.results.prediction import (
-    MEANS,
-    IntervalMethod,
-    Out,
-    Prediction,
-    PredictsMeans,
-    require_variants_of,
-)
-from bigridge.results.residuals import count_before_parting
+from bigridge.results.estimates import Estimates, complete, complete_cheaply
+from bigridge.results.intervals import Interval, check_level
+from bigridge.results.liability import liability_factors
+from bigridge.results.lost_variants import require_enough
+from bigridge.results.means import Plane
+from bigridge.results.posterior import Posterior
+from bigridge.results.prediction import MEANS, IntervalMethod, Out, Prediction, PredictsMeans
+from bigridge.results.residuals import central_residuals
+from bigridge.results.scores import save_scores
 from bigridge.results.smoother import FIELDS
-from bigridge.results.table import HDBRR_C, CoefficientTable
+from bigridge.results.table import HDBRR_C, CoefficientTable, coef_margins
+from bigridge.results.text import MAX_RESPONSES_SHOWN, choice_notes, describe_fit
 from bigridge.saving import output
-from bigridge.saving.folder import saving
-from bigridge.saving.records import write_record
+from bigridge.saving.folder import check_saveable, save
+from bigridge.saving.targets import check_target
+from bigridge.solvers.cholesky.solver import CholeskySolver
+from bigridge.solvers.limits import has_spectrum
+from bigridge.solvers.reduction import Reduction
+from bigridge.spectrum.choice import Status
+from bigridge.spectrum.evidence import heritability_interval
+from bigridge.spectrum.mixture import Mixture
+from bigridge.spectrum.posterior import BatchPosterior
+
+REPORTED = ("sigma2", "edf", "r2", "log_evidence", "heritability", "heritability_se")
+_SAVED = (
+    "coef", "coef_se", "explained", "unpenalised_se", "central_residuals", "left_out",
+    "loo_accuracy",
+)  # fmt: skip
+"""The results that may have read the training data, and which a saved fit therefore keeps."""
 
 
-class BaseFit(FitGenomics, PredictsMeans):
+class BaseFit(PredictsMeans):
+    """A posterior's results, in the shapes and with the checks and warnings that users get."""
+
+    _kind: ClassVar[str] = "fit"  # in a saved file
+    _model: ClassVar[str] = "Ridge"  # in a report
+    _further_fields: ClassVar[tuple[str, ...]] = (
+        "rule", "restricted", "variance_df", "error_df", "converged", "details", "intercept",
+    )  # fmt: skip
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+
+    # The choice, and the variances
+
+    @property
+    def rule(self) -> str:
+        """How the penalty was chosen, or "fixed"."""
+        return self._posterior.rule
+
+    @property
+    def restricted(self) -> bool:
+        """Whether the intercept and the covariates were deducted from the count of rows."""
+        return self._posterior.restricted
+
+    @property
+    def penalty(self) -> Number:
+        """λ, on the standardised scale."""
+        return self._unwrapped(self._posterior.choice.penalty.copy())
+
+    @property
+    def status(self) -> Status | NDArray[np.str_]:
+        """One of "interior", "no signal", "interpolating", "grid edge" and "fixed"."""
+        return self._unwrapped(self._posterior.choice.status.copy())
+
+    @property
+    def converged(self) -> bool | Mask:
+        """False if the search stopped short: at an end of a given grid, or of the range of δ."""
+        return self._unwrapped(self._posterior.choice.converged.copy())
+
+    @property
+    def details(self) -> dict[str, Number]:
+        """What else the rule found, such as `delta` for "power" and `cv_error` for "loo"."""
+        details = self._posterior.choice.details
+        return {name: self._unwrapped(values.copy()) for name, values in details.items()}
+
+    @property
+    def component_penalties(self) -> Floats:
+        """λₖ for each of `summary.eigenvalues`; equal, but for "power" and its kin."""
+        rows: dict[int, Floats] = {}
+        for responses, spectral in self._posterior.spectral("whole"):
+            rows.update(zip(responses, spectral.gather(lambda each: each.penalties), strict=True))
+        return self._unwrapped(padded([rows[response] for response in sorted(rows)]))
+
+    @property
+    def sigma2(self) -> Number:
+        """The noise variance at weight 1: the penalised sum of squares over m."""
+        return self._scalar("sigma2")
+
+    @property
+    def edf(self) -> Number:
+        """Effective degrees of freedom, Σ e / (e + λ), without the intercept and the covariates."""
+        return self._scalar("edf")
+
+    @property
+    def variance_df(self) -> Number:
+        """Σ (e / (e + λ))²: the fitted values' total variance over repeated samples, over σ²."""
+        return self._scalar("variance_df")
+
+    @property
+    def error_df(self) -> Number:
+        """m - 2 edf + variance_df: what the noise adds to the expected RSS, over σ²."""
+        return self._scalar("error_df")
+
+    @property
+    def r2(self) -> Number:
+        """1 - RSS / TSS on the training rows, weighted; 0 for a constant response."""
+        return self._scalar("r2")
+
+    @property
+    def log_evidence(self) -> Number:
+        """The log marginal likelihood of y at this penalty."""
+        return self._scalar("log_evidence")
+
+    @property
+    def heritability(self) -> Number:
+        """The share of variance that the prior gives to X: t / (t + λ), t = Σ column variances.
+
+        For genotypes this is the SNP heritability. It is not what X explains: where columns are
+        strongly correlated and their effects cancel, it can be near 1 beside a small `r2`.
+        """
+        return self._scalar("heritability")
+
+    @property
+    def heritability_se(self) -> Number:
+        """From the curvature of the evidence; NaN on a boundary. The posterior sd for "bayes"."""
+        return self._scalar("heritability_se")
+
+    def heritability_interval(self, level: float = 0.95) -> Interval:
+        """The heritabilities whose restricted log evidence is within χ²₁(level)/2 of the greatest.
+
+        It is one-sided on a boundary, and the same whichever rule chose the penalty; but for
+        "bayes" it is the central posterior interval.
+        """
+        check_level(level)
+        return Interval(*map(self._unwrapped, self._heritability_ends(level).T))
+
+    def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> DataFrame:
+        """For "bayes": the posteriors of the penalty, both variance components and heritability."""
+        check_level(level)
+        rows = self._mixture(response).hyperparameters(level)
+        columns = ["mean", "sd", "median", "lower", "upper"]
+        return output.data_frame(list(rows.values()), list(rows), columns)
+
+    def penalty_density(self, *, response: int | str = 0) -> DataFrame:
+        """For "bayes": the posterior density of log λ, and of u = λ / (1 + λ)."""
+        return output.data_frame(curves.density_curve(self._mixture(response)))
+
+    def criterion(self, *, response: int | str = 0) -> DataFrame:
+        """What the rule optimises, against λ; ordinary ridge's log evidence if it has no curve."""
+        return output.data_frame(curves.criterion_curve(self.rule, self._of_response(response)))
+
+    # The coefficients, and predictions
+
     @property
     def coef(self) -> Floats:
         """Posterior means of β, (p,)."""
-        return self._joined(coefficients(self._fits))
+        return self._unwrapped(self._posterior.coef().copy())
 
     @property
     def coef_se(self) -> Floats:
         """√(σ² A⁻¹ⱼⱼ), the scale of each Student posterior, (p,). For "bayes", the sd."""
-        cautions.warn_of_coefficients(self._fits)
-        return self._joined(fit.coef_se for fit in self._fits)
+        cautions.warn_of_coefficients(self._posterior)
+        return self._unwrapped(self._posterior.coef_se().copy())
 
     @property
     def intercept(self) -> Number:
-        pairs = zip(self._reduction.frames, coefficients(self._fits), strict=True)
-        intercepts = [frame.intercepts(coef) for frame, coef in pairs]
-        return self._by_response(np.concatenate(intercepts))
+        return self._of_planes(lambda plane: plane.intercept)
 
     @property
     def intercept_se(self) -> Number:
-        return self._by_response(self._unpenalised_errors[0])
+        return self._unwrapped(self._posterior.unpenalised_se()[:, 0].copy())
 
     @property
     def covariate_coef(self) -> Floats:
-        """(c,)."""
-        pairs = zip(self._reduction.frames, coefficients(self._fits), strict=True)
-        return self._joined(frame.covariate_coef(coef) for frame, coef in pairs)
+        """The coefficients of the covariates, (c,)."""
+        return self._of_planes(lambda plane: plane.covariate_coef)
 
     @property
     def covariate_se(self) -> Floats:
-        """(c,)."""
-        return self._by_response(self._unpenalised_errors[1:].T)
+        """The standard errors of the covariates' coefficients, (c,)."""
+        return self._unwrapped(self._posterior.unpenalised_se()[:, 1:].copy())
 
     def coef_se_of(self, columns: Columns) -> Floats:
-        """`coef_se` for some columns, by name or position; exact also on the randomized route."""
+        """`coef_se` for some columns, by name or position; exact with every method."""
         chosen = self._reduction.layout.column_positions(columns)
-        cautions.warn_of_coefficients(self._fits)
-        return self._joined(fit.coef_se_of(chosen) for fit in self._fits)
+        cautions.warn_of_coefficients(self._posterior)
+        posterior = self._posterior
+        if not chosen:
+            return self._unwrapped(np.empty((len(posterior.choice), 0)))
+        if has_spectrum(self._reduction):
+            return self._unwrapped(posterior.coef_se()[:, chosen])
+        return self._unwrapped(posterior.errors_of(lambda _: posterior.unit_contrasts(chosen)))
 
     def coef_covariance(self, columns: Columns | None = None) -> Floats:
         """σ² A⁻¹ for some columns, or all, as (k, k). Its diagonal is `coef_se` squared.
@@ -83,22 +222,20 @@ class BaseFit(FitGenomics, PredictsMeans):
         """
         everything = range(self.n_columns)
         chosen = self._reduction.layout.column_positions(everything if columns is None else columns)
-        covariance.require_room(self._reduction, len(chosen), "coefficients")
-        cautions.warn_of_coefficients(self._fits)
-        parts = [covariance.of_coefficients(fit.completed, chosen) for fit in self._fits]
-        return self._by_response(np.concatenate(parts))
+        steps.covariance(self._reduction, len(chosen), "coefficients")
+        cautions.warn_of_coefficients(self._posterior)
+        return self._unwrapped(
+            self._posterior.covariance_of(self._posterior.unit_contrasts(chosen))
+        )
 
     def coef_interval(self, level: float = 0.95) -> Interval:
         """Central credible intervals for the coefficients."""
         check_level(level)
         remedy = ", or write them block by block, with table(out=...)"
-        size = 5 * self._reduction.layout.coef_bytes
-        self._reduction.require_room("An interval for each coefficient", size, remedy)
-        cautions.warn_of_coefficients(self._fits)
-        margins = [fit.coef_margins(level) for fit in self._fits]
-        below, above = (self._joined(each[..., end] for each in margins) for end in (0, 1))
-        coef = self.coef
-        return Interval(np.add(below, coef, out=below), np.add(above, coef, out=above))
+        steps.for_each_coefficient(self._reduction, "An interval for each coefficient", 5, remedy)
+        cautions.warn_of_coefficients(self._posterior)
+        margins, coef = coef_margins(self._posterior, level), self._posterior.coef()
+        return Interval(*(self._unwrapped(coef + margins[..., end]) for end in (0, 1)))
 
     def table(
         self,
@@ -115,13 +252,15 @@ class BaseFit(FitGenomics, PredictsMeans):
         `evidence` grade, and for "bayes" `hdbrr_score` and `hdbrr_selected`.
 
         Args:
-            hdbrr_c: How many times wider than the prior is the slab that HDBRR selects for.
+            hdbrr_c: How many times wider than the prior is the batch that HDBRR selects for.
             out: A path (.csv, .tsv, .parquet) to write block by block, and to return.
         """
         check_level(level)
         c = require_number("hdbrr_c", hdbrr_c, 1, math.inf, strict=True)
-        cautions.warn_of_coefficients(self._fits)
-        table = CoefficientTable(self._fits, level, c if self.rule == "bayes" else None)
+        cautions.warn_of_coefficients(self._posterior)
+        table = CoefficientTable(
+            self._posterior, level, c if self.rule == "bayes" else None, self._column_labels()
+        )
         if out is None:
             return table.whole()
         inputs = self._reduction.training.paths()
@@ -148,7 +287,7 @@ class BaseFit(FitGenomics, PredictsMeans):
         """
         output.check_out(out, overwrite, self._reduction.training.paths())
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
-        return Prediction.of(self._fits, new, ("se",), noise=noise).deliver(out, overwrite)
+        return Prediction.of(self._posterior, new, ("se",), noise=noise).deliver(out, overwrite)
 
     def predict_covariance(
         self,
@@ -158,16 +297,15 @@ class BaseFit(FitGenomics, PredictsMeans):
         noise: bool = True,
         weights: Data | float | None = None,
     ) -> Floats:
-        """Of the predictions for b rows jointly, (b, b). Its diagonal is `predict_se` squared.
+        """The covariance of b rows' predictions, (b, b). Its diagonal is `predict_se` squared.
 
         The rows are read whole, and wide data takes one cheap pass. Arguments are as there.
         """
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
-        covariance.require_room(self._reduction, new.x.shape[0], "predictions")
-        require_variants_of(self._fits, new)
-        cautions.warn_of_predictions(self._fits, noise, as_intervals=False)
-        parts = [covariance.of_predictions(fit.completed, new) for fit in self._fits]
-        return self._by_response(np.concatenate(parts))
+        steps.covariance(self._reduction, new.x.shape[0], "predictions")
+        require_enough(new.alignment, self._posterior.planes)
+        cautions.warn_of_predictions(self._posterior, noise, as_intervals=False)
+        return self._unwrapped(self._posterior.covariance_of(new))
 
     def predict_interval(
         self,
@@ -192,7 +330,7 @@ class BaseFit(FitGenomics, PredictsMeans):
         """
         output.check_out(out, overwrite, self._reduction.training.paths())
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
-        prediction = Prediction.of(self._fits, new, ("lower", "upper"), level, method, noise)
+        prediction = Prediction.of(self._posterior, new, ("lower", "upper"), level, method, noise)
         return prediction.deliver_interval(out, overwrite)
 
     def draw(self, size: int = 1000, seed: int | np.random.Generator | None = None) -> draws.Draws:
@@ -202,9 +340,9 @@ class BaseFit(FitGenomics, PredictsMeans):
             `coef` (size, p), `intercept`, `covariate_coef`, `sigma2` and `penalty`.
         """
         size, generator = require_count("size", size, 1), np.random.default_rng(seed)
-        draws.require_room(self._reduction, size)
-        cautions.warn_of_coefficients(self._fits)
-        return draws.Draws(*self._by_field(draws.draw(fit, size, generator) for fit in self._fits))
+        found = draws.draw(self._posterior, size, generator)
+        cautions.warn_of_coefficients(self._posterior)
+        return draws.Draws(*map(self._unwrapped, found))
 
     def diagnostics(
         self, *, out: PathLike | None = None, overwrite: bool = False
@@ -216,7 +354,7 @@ class BaseFit(FitGenomics, PredictsMeans):
         a table there starts with the rows' ids, as one of predictions does.
         """
         output.check_out(out, overwrite, self._reduction.training.paths())
-        layout, blocks = self._reduction.layout, diagnostics.stream_diagnostics(self._fits)
+        layout, blocks = self._reduction.layout, diagnostics.stream_diagnostics(self._posterior)
         labels = layout.field_labels(FIELDS)
         shape = (layout.n_input_rows, len(labels))
         if out is None:
@@ -229,7 +367,7 @@ class BaseFit(FitGenomics, PredictsMeans):
 
     def influence(self, row: int) -> Floats:
         """How much lower each coefficient would be without this row of X, at the same penalty."""
-        return self._joined(diagnostics.influence(self._fits, row))
+        return self._unwrapped(diagnostics.influence(self._posterior, row))
 
     def sampling_error(self, true_coef: ArrayLike | None = None) -> SamplingError:
         """Each coefficient's variance over repeated samples; and the total squared bias and MSE.
@@ -237,40 +375,247 @@ class BaseFit(FitGenomics, PredictsMeans):
         The totals are on the standardised scale, over the directions that X determines, and take
         `true_coef`, or else the fitted coefficients, as the truth.
         """
-        self._reduction.require_room("The sampling error", 4 * self._reduction.layout.coef_bytes)
-        truths: Sequence[Floats | None] = [None] * len(self._fits)
+        truth = None
         if true_coef is not None:
             truth = np.atleast_2d(np.asarray(true_coef, dtype=float))
             if truth.shape != (self._reduction.layout.n_responses, self.n_columns):
                 raise BigridgeError(
                     f"true_coef has shape {np.shape(true_coef)}. Give it the shape of coef."
                 )
-            truths = [truth[fit.cohort.responses].T for fit in self._fits]
-        fits = [fit.completed for fit in self._fits]
-        return SamplingError(*self._by_field(map(diagnostics.sampling_error, fits, truths)))
+        errors = diagnostics.sampling_error(self._posterior, truth)
+        return SamplingError(*map(self._unwrapped, errors))
+
+    # As a mixed model
+
+    def genetic_values(
+        self,
+        X: Data,
+        level: float | None = None,
+        *,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> DataFrame | PathLike:
+        """Breeding values: a row for each row of X, by its id. No covariates are needed.
+
+        With u the row, centred by the training means and scaled, its columns are `genetic_value`
+        uᵀβ̃; `se`, the root of the prediction error variance σ²uᵀA⁻¹u; and `reliability`, one less
+        that variance over the prior's σ²/λ·‖u‖². A wide fit reads its training data again.
+
+        Args:
+            level: Adds the `lower` and `upper` ends of an interval, like 0.95.
+            out: A path to write block by block, as for `predict`, and to return.
+        """
+        output.check_out(out, overwrite, self._reduction.training.paths())
+        prediction = Prediction.genetic(self._posterior, X, level)
+        if out is None:
+            return prediction.to_frame()
+        prediction.deliver(out, overwrite)
+        return out
+
+    def association(
+        self, *, out: PathLike | None = None, overwrite: bool = False
+    ) -> DataFrame | PathLike:
+        """The mixed-model score test of each column, as in EMMAX, for each response.
+
+        Its columns are a variant's `chromosome`, `position`, `allele`, `other_allele` and
+        `frequency`; and its unshrunk `effect`, with `se`, `z` and the two-sided `p`. For wide data
+        it shares the passes of `coef` and `coef_se`. `out` is as in `table`.
+        """
+        association.require_one_penalty(self._posterior)
+        if out is None:
+            return association.association_table(self._posterior)
+        inputs = self._check_table(out, overwrite)
+        blocks = association.association_blocks(self._posterior)
+        output.write_tables(out, blocks, overwrite=overwrite, inputs=inputs)
+        return out
+
+    def estimates(
+        self,
+        prevalence: ArrayLike | None = None,
+        *,
+        out: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> DataFrame | PathLike:
+        """The `estimate` and `se` of the variance components and the fixed effects, by name.
+
+        The rows are `genetic_variance`, `residual_variance`, `heritability`, `loo_accuracy`, the
+        `intercept` and the covariates. The accuracy is the correlation of y with its leave-one-out
+        prediction, both less the covariates' part. Wide data takes two cheap passes; tall, one.
+
+        Args:
+            prevalence: Of a case-control trait in the population; one for all responses, or one
+                for each. It adds `liability_heritability`.
+            out: As in `table`.
+        """
+        inputs = [] if out is None else self._check_table(out, overwrite)
+        if prevalence is not None:  # a wrong one is refused before any pass
+            liability_factors(self._reduction.layout, self._reduction.training, prevalence)
+        complete(self._posterior)
+        table = Estimates(self._posterior, prevalence).table()
+        if out is None:
+            return table.set_index(list(table.columns[:-2]))
+        output.write_tables(out, [table], overwrite=overwrite, inputs=inputs)
+        return out
+
+    def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a genotype fit's effects for `plink2 --score FILE 1 2 3 header`.
+
+        It warns of variants that plink2 would skip, or count otherwise.
+        """
+        save_scores(self._reduction, self._posterior.coef, path, overwrite)
+
+    # Saving
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that holds the summary too, and predicts means on its own."""
-        count_before_parting(self._fits)
-        with self._saving(path, "fit", overwrite):
-            pass
+        check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
+        self._prepare_to_part()
+        save(path, self._kind, self._saved_state(), overwrite, **self._records())
 
-    @contextmanager
-    def _saving(self, path: PathLike, kind: str, overwrite: bool) -> Iterator[Path]:
-        """Yield the folder, for the record of a model that is built on this fit."""
-        reduction = self._reduction
-        if not reduction.pending:  # else the statistics stand in for the eigenvectors
-            reduction = replace(reduction, statistics=None)
-        with saving(path, kind, reduction, overwrite) as folder:
-            coefficients(self._fits)
-            cohorts = {f"cohort_{index}": fit.record() for index, fit in enumerate(self._fits)}
-            record = {"rule": self.rule, "restricted": self.restricted, **cohorts}
-            write_record(folder / "fit", record)
-            yield folder
+    def __getstate__(self) -> Record:
+        """Like a saved fit, a pickled one predicts and warns without its training data."""
+        self._prepare_to_part()
+        return vars(self)
+
+    def __repr__(self) -> str:
+        return self._report(None)
 
     @property
-    def _unpenalised_errors(self) -> Floats:
-        return np.hstack([unpenalised_errors(fit) for fit in self._fits])
+    def _reduction(self) -> Reduction:  # type: ignore[override]
+        return self._posterior.data
+
+    def _prepare_to_part(self) -> None:
+        """Find what needs the training data, which a saved fit may never see again."""
+        posterior, reduction = self._posterior, self._posterior.reduction
+        posterior.solved_coef()
+        if reduction.route.axis == ROWS or not reduction.pending:  # a kernel can tell it later
+            central_residuals(posterior)
+
+    def _saved_state(self) -> Reduction:
+        """The statistics are kept only while they stand in for the eigenvectors."""
+        reduction = self._posterior.reduction
+        return replace(reduction, statistics=None) if reduction.solved else reduction
+
+    def _records(self) -> dict[str, Record]:
+        posterior = self._posterior
+        solvers = [each.solver for each in posterior.solutions()]
+        estimates = [each.estimate for each in solvers if isinstance(each, CholeskySolver)]
+        record: Record = {
+            "rule": self.rule,
+            "restricted": self.restricted,
+            "choice": posterior.choice,
+        }
+        record["estimates"] = estimates if posterior.reduction.pending else []
+        return {"fit": record | {"known": self._known()}}
+
+    def _known(self, names: Iterable[str] = _SAVED) -> Record:
+        found = {name: self._posterior.known(name) for name in names}
+        return {name: values for name, values in found.items() if values is not None}
+
+    # Reports
+
+    def _report(self, prevalence: ArrayLike | None) -> str:
+        estimates, scalars = (
+            self._estimates(prevalence),
+            self._scalars() | self._posterior.choice.details,
+        )
+        lines = [*self._model_lines(), *(estimates.lines() if estimates else ())]
+        if not self._shows_heritability:
+            del scalars["heritability"], scalars["heritability_se"]
+        remarks = *self._choice_notes(), self._doubt_text
+        return describe_fit(self._reduction, self._title, scalars, lines, remarks)
+
+    def _report_fields(self, prevalence: ArrayLike | None) -> Record:
+        """The report for --json, under the names of the attributes where there are any."""
+        fields = {name: self._unwrapped(values) for name, values in self._scalars().items()}
+        fields |= {name: getattr(self, name) for name in self._further_fields}
+        fields |= {"doubt": self._doubt_text}
+        if not (estimates := self._estimates(prevalence)):
+            return fields
+        fields["loo_accuracy"] = None
+        for name, value, error in estimates.scalars:
+            fields |= {name: self._unwrapped(value), f"{name}_se": self._unwrapped(error)}
+        fields.pop("loo_accuracy_se", None)
+        is_known = self._posterior.known("unpenalised_se") is not None
+        for name in ("intercept_se", "covariate_coef", "covariate_se"):
+            fields[name] = getattr(self, name) if is_known else None
+        return fields | {"covariate_names": self.covariate_names}
+
+    def _prepare_report(self, prevalence: ArrayLike | None) -> None:
+        """Make the passes that a report is worth, before the fit is saved with what they find."""
+        if self._estimates(prevalence):
+            complete_cheaply(self._posterior)
+
+    def _estimates(self, prevalence: ArrayLike | None) -> Estimates | None:
+        """On other data than genotypes, a report would be misread for giving them unasked."""
+        is_wanted = self._reduction.schema.variants or prevalence is not None
+        return Estimates(self._posterior, prevalence) if is_wanted else None
+
+    def _scalars(self) -> Record:
+        """The arrays (q,) that reports give."""
+        choice = self._posterior.choice
+        scalars: Record = {"penalty": choice.penalty, "status": choice.status}
+        scalars |= {name: self._posterior.scalar(name) for name in REPORTED}
+        if self._reduction.schema.counted_alleles:
+            scalars["h2_lower"], scalars["h2_upper"] = self._heritability_ends(0.95).T
+        return scalars
+
+    @property
+    def _title(self) -> str:
+        how = "a fixed penalty" if self.rule == "fixed" else self.rule
+        return f"{self._model} fit of {{}}, by {how}{'' if self.restricted else ' (unrestricted)'}"
+
+    @property
+    def _shows_heritability(self) -> bool:
+        """On other data than genotypes, readers take it for the share that X explains."""
+        return bool(self._reduction.schema.counted_alleles)
+
+    def _model_lines(self) -> list[str]:
+        """What a report says of this model alone."""
+        return []
+
+    def _choice_notes(self) -> Iterable[str]:
+        shown = range(min(MAX_RESPONSES_SHOWN, len(self._posterior.choice)))
+        return choice_notes([self._posterior.of_response(at, "around") for at in shown])
+
+    @property
+    def _doubt_text(self) -> str | None:
+        return cautions.describe(self._reduction.layout, self._posterior.choice_doubts())
+
+    # What the answers share
+
+    def _ranks(self) -> Indices:
+        return self._posterior.rank()
+
+    def _scalar(self, name: str) -> Number:
+        return self._unwrapped(self._posterior.scalar(name))
+
+    def _heritability_ends(self, level: float) -> Floats:
+        return self._posterior.gather(partial(heritability_interval, level=level), "around")
+
+    def _of_planes(self, field: Callable[[Plane], Floats]) -> Any:
+        parts = ((plane.responses, field(plane).T) for plane in self._posterior.planes())
+        return self._unwrapped(scattered(len(self._posterior.choice), parts))
+
+    def _of_response(self, response: int | str) -> BatchPosterior:
+        position = self._reduction.layout.response_position(response)
+        return self._posterior.of_response(position, "whole")
+
+    def _mixture(self, response: int | str) -> Mixture:
+        if not isinstance(posterior := self._of_response(response), Mixture):
+            raise BigridgeError(
+                'Only penalty="bayes", on a y and an X that vary, has a posterior for λ.'
+            )
+        return posterior
+
+    def _column_labels(self) -> Record:
+        """The leading columns of the table of coefficients."""
+        schema = self._reduction.schema
+        return (
+            {"allele": schema.counted_alleles}
+            if schema.counted_alleles and not schema.terms
+            else {}
+        )
 
     def _prediction(
         self,
@@ -281,4 +626,11 @@ class BaseFit(FitGenomics, PredictsMeans):
         method: IntervalMethod = "student",
     ) -> Prediction:
         new = self._reduction.new_rows(x, covariates)
-        return Prediction.of(self._fits, new, fields, level, method)
+        return Prediction.of(self._posterior, new, fields, level, method)
+
+    def _check_table(self, out: PathLike, overwrite: bool) -> list[Path]:
+        """Return the inputs, which it may not replace."""
+        inputs = list(self._reduction.training.paths())
+        output.require_suffix(out, output.TABLE_SUFFIXES)
+        check_target(out, overwrite=overwrite, inputs=inputs)
+        return inputs

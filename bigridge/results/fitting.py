@@ -7,14 +7,15 @@ from typing import Self
 import numpy as np
 
 from bigridge.arrays import Record
+from bigridge.design.options import Options, require_flag
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.inputs.assembly import Inputs
+from bigridge.planning.planner import Planned
+from bigridge.reducing.arguments import take_keywords
+from bigridge.reducing.first_pass import reduce_inputs
+from bigridge.reducing.preflight import checked_first
 from bigridge.results.summary import Fit, Summary
-from bigridge.routes.arguments import take_keywords
-from bigridge.routes.options import Options, require_flag
-from bigridge.routes.preflight import Planned, checked_first
-from bigridge.routes.reducing import reduce_inputs
 from bigridge.spectrum.choice import Penalty
 from bigridge.tuning import check_against_plan, check_request
 

@@ -7,8 +7,7 @@ from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.dataset import refuse_cells
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_values import NewValues
-
-_TILE_CELLS = 2**14
+from bigridge.thresholds import thresholds
 
 
 class HeldOutScores:
@@ -37,7 +36,7 @@ class HeldOutScores:
     def add(self, block: Floats) -> None:
         """The next rows of a prediction, (b, q) or (b, q, fields)."""
         block = block.reshape(len(block), len(self._count), len(self._fields))
-        for tile in spans(len(block), max(1, _TILE_CELLS // len(self._count))):
+        for tile in spans(len(block), max(1, thresholds.scored_cells // len(self._count))):
             rows = shifted(tile, self._start)
             try:
                 weights = self._read_weights(rows)

@@ -1,6 +1,6 @@
-"""Standard errors and intervals of predictions, which need each new row in the coordinates of V."""
+"""Standard errors and intervals of predictions, and of genetic values g = (x - x̄)ᵀβ."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats, reciprocal
-from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS
-from bigridge.blocks.views import Stack
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.accuracy import warn_if_variances_cancel
-from bigridge.results.cohort_fit import CohortFit, coefficients
-from bigridge.routes.basis import Predictor, Report
-from bigridge.spectrum.projection import Projection
-from bigridge.spectrum.uncertainty import Uncertainty
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.solvers.new_rows import Report
+from bigridge.spectrum.marginals import Projection
+from bigridge.spectrum.spectral_posterior import Uncertainty
+
+GENETIC = ("genetic_value", "se", "reliability")
 
 
 class Interval(NamedTuple):
@@ -26,37 +26,41 @@ class Interval(NamedTuple):
 
 
 def stream_intervals(
-    fits: Sequence[CohortFit], new: NewRows, wanted: Sequence[str], level: float = 0.95
+    posterior: Posterior, new: NewRows, wanted: Sequence[str], level: float
 ) -> Iterator[Floats]:
-    """Yield the `wanted` fields (b, q, k) for consecutive blocks of rows."""
-    warn_if_variances_cancel(fits)
-    order = np.argsort(np.concatenate([fit.cohort.responses for fit in fits]))
-    return (block[:, order] for block in _predict(fits, new, wanted, level))
+    """Yield the `wanted` fields (b, q, k) for blocks of rows in the solved columns."""
+    return _stream(
+        posterior,
+        new,
+        len(wanted),
+        lambda each: partial(_report, wanted, level, each.spectral.uncertainty()),
+    )
 
 
-def unpenalised_errors(fit: CohortFit) -> Floats:
-    """Standard errors (1 + c, q) of the intercept and the covariates' coefficients.
+def stream_genetic(posterior: Posterior, new: NewRows, level: float | None) -> Iterator[Floats]:
+    """Yield the GENETIC fields, and at a `level` its interval, (b, q, k) for blocks of rows.
 
-    The intercept is the mean at x = 0, c = 0. A covariate's coefficient is how far the mean moves
-    from its value at the centre, per unit of that covariate; that value is independent of it.
+    The rows are in the solved columns, and have no noise.
     """
-    if fit.unpenalised_se is not None:
-        return fit.unpenalised_se
-    frame = fit.cohort.frame
-    steps = np.sqrt(reciprocal(frame.weight * (frame.whitener**2).sum(axis=1)))
-    # A herd may be one of thousands of covariates, so their rows of X are not each a copy.
-    centres = np.broadcast_to(frame.x_centre, (len(steps), len(frame.x_mean)))
-    rows = [np.zeros((1, len(frame.x_mean))), centres]
-    x = Stack([ArraySource(each, "X") for each in rows if len(each)], ROWS)
-    covariates = np.vstack([np.zeros_like(steps), frame.covariate_centre + np.diag(steps)])
-    noiseless = ArraySource(np.full(len(covariates), np.inf), "weights")
-    new = NewRows(x, ArraySource(covariates, "covariates"), noiseless, missing="error")
-    errors = np.concatenate(list(_predict([fit], new, ["se"])))[..., 0]
-    at_centre = frame.centre_leverage * fit.uncertainty.noise_variances
-    taken = (covariates[1:] - frame.covariate_centre).diagonal()
-    errors[1:] = np.sqrt(np.maximum(errors[1:] ** 2 - at_centre, 0)) * reciprocal(taken)[:, None]
-    fit.unpenalised_se = errors
-    return errors
+
+    def report(each: Solution) -> Report:
+        standard, uncertainty = each.standardisation, each.spectral.uncertainty()
+        prior = uncertainty.coef_variance * (len(posterior.unpenalised) == 0)
+        centre = standard.y_centre, standard.centre_leverage
+        return partial(_genetic_report, level, uncertainty, *centre, prior)
+
+    return _stream(posterior, new, len(GENETIC) + 2 * (level is not None), report)
+
+
+def _stream(
+    posterior: Posterior, new: NewRows, width: int, report_of: Callable[[Solution], Report]
+) -> Iterator[Floats]:
+    def of_batch(solutions: Sequence[Solution]) -> Iterator[Floats]:
+        warn_if_variances_cancel(solutions)
+        return posterior.report(solutions, new, map(report_of, solutions))
+
+    posterior.solved_coef()  # one pass for all the responses
+    return posterior.stream(of_batch, (new.x.shape[ROWS], width))
 
 
 def check_level(level: object) -> None:
@@ -64,30 +68,6 @@ def check_level(level: object) -> None:
         raise BigridgeError(
             f"level={level!r} is not a probability. Pass one between 0 and 1, like 0.95."
         )
-
-
-def stream_reports(
-    fits: Sequence[CohortFit], new: NewRows, reports: Sequence[Report]
-) -> Iterator[Floats]:
-    """Yield each cohort's report, side by side, for consecutive blocks of rows."""
-    predictors = [
-        Predictor(
-            fit.basis,
-            coef=fit.on_penalty_scale(coef),
-            penalties=fit.posteriors.choices.penalty,
-            report=report,
-            working_bytes=fit.uncertainty.working_bytes,
-        )
-        for fit, coef, report in zip(fits, coefficients(fits), reports, strict=True)
-    ]
-    return fits[0].basis.predict(fits[0].reduction, predictors, new)
-
-
-def _predict(
-    fits: Sequence[CohortFit], new: NewRows, wanted: Sequence[str], level: float = 0.95
-) -> Iterator[Floats]:
-    reports = [partial(_report, wanted, level, fit.uncertainty) for fit in fits]
-    return stream_reports(fits, new, reports)
 
 
 def _report(
@@ -105,3 +85,24 @@ def _report(
         margins = uncertainty.margins(projection, level)
         values["lower"], values["upper"] = means + margins[..., 0], means + margins[..., 1]
     return np.stack([values[name] for name in wanted], axis=-1)
+
+
+def _genetic_report(
+    level: float | None,
+    uncertainty: Uncertainty,
+    centre: Floats,
+    centre_leverage: float,
+    prior_variances: Floats,
+    means: Floats,
+    projection: Projection,
+    squared_norms: Floats,
+) -> Floats:
+    """With u the centred, scaled row, PEV = σ²uᵀA⁻¹u and the reliability is 1 - PEV/(σ²/λ·‖u‖²)."""
+    projection = projection._replace(noise=np.maximum(projection.noise - centre_leverage, 0))
+    values, errors = means - centre, uncertainty.standard_errors(projection)
+    prior = np.outer(squared_norms, prior_variances)
+    reliability = np.maximum(prior - errors**2, 0) * reciprocal(prior)  # 0 for a row of only gaps
+    fields = [values, errors, np.where(prior_variances > 0, reliability, np.nan)]
+    if level is not None:
+        fields += list(values + np.moveaxis(uncertainty.margins(projection, level), -1, 0))
+    return np.stack(fields, axis=-1)

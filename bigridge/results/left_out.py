@@ -1,128 +1,130 @@
-"""The leave-one-out accuracy: how well each training row is predicted from all the others.
+"""How well each training row is predicted from all the others.
 
-It is the weighted correlation of y with its left-out prediction, once the covariates' fitted part
-is taken from both. Otherwise a trait that sex explains would seem well predicted by any markers.
+The accuracy is the weighted correlation of y with its left-out prediction, once the covariates'
+fitted part is taken from both. Otherwise a trait that sex explains would seem well predicted by any
+markers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices
-from bigridge.blocks.dataset import Dataset, RowReader
-from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import ROWS
-from bigridge.blocks.views import Selection
-from bigridge.design.frame import Frame
+from bigridge.arrays import Floats
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.standardisation import Standardisation
 from bigridge.errors import BigridgeError
-from bigridge.inputs.new_rows import NewRows
-from bigridge.results.cohort_fit import CohortFit, coefficients
-from bigridge.results.intervals import stream_intervals
-from bigridge.results.smoother import Smoother
-from bigridge.routes.rows import LeftOut, Tile
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.smoother import Smoother, rows_of
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.rows import LeftOut, RowsBySolver
+from bigridge.solvers.training_rows import evenly_spaced, left_out_by_solves
+from bigridge.thresholds import thresholds
 
-MOST_ROWS = 20_000
-"""Where each row costs a solve, so many serve: a correlation then has an error under 0.01."""
-
-
-def is_free(fits: Sequence[CohortFit]) -> bool:
-    """Whether it takes neither a pass nor a factorisation."""
-    first = fits[0]
-    needs_coef = first.reduction.layout.n_covariates and not all(fit.has("coef") for fit in fits)
-    return first.basis.is_complete and not first.basis.row_passes and not needs_coef
+_TITLE = "Leaving one out"
 
 
-def measure_accuracy(fits: Sequence[CohortFit]) -> None:
-    """Give each fit its `loo_accuracy`. Tall data takes a pass, over a sample if it can."""
-    if fits[0].loo_accuracy is not None:
-        return
-    reduction = fits[0].reduction
-    reduction.require_complete("The leave-one-out accuracy")
-    effects = _covariate_effects(fits)
-    samples = [_sample(fit) for fit in fits]
-    if all(samples):
-        parts = zip(reduction.frames, effects, filter(None, samples), strict=True)
-        sums = [_sums(*each) for each in parts]
-    else:
-        job = partial(_tile_sums, reduction.frames, effects, [fit.smoother for fit in fits])
-        total = sum(reduction.training_rows("Leaving one out").map(job, 0, "Leaving one out"))
-        sums = np.split(total, np.cumsum([len(fit.posteriors) for fit in fits])[:-1], axis=1)
-    for fit, own in zip(fits, sums, strict=True):
+def are_at_hand(posterior: Posterior) -> bool:
+    """Whether all the rows can be left out with neither a pass nor a factorisation."""
+    return posterior.has_eigenvectors and posterior.data.route.axis == COLUMNS
+
+
+def is_accuracy_free(posterior: Posterior) -> bool:
+    needs_coef = posterior.reduction.layout.n_covariates and posterior.known("coef") is None
+    return are_at_hand(posterior) and not needs_coef
+
+
+def accuracy(posterior: Posterior) -> Floats:
+    """A correlation for each response. Tall data takes a pass, over a sample if it can."""
+
+    def measure() -> Floats:
+        require_spectrum(posterior.data, Need.EVERY_ROW, "The leave-one-out accuracy")
+        sums, choice = posterior.collect(partial(_batch_sums, posterior)), posterior.choice
         # With no signal, a row's prediction is the others' mean, which correlates with it at -1.
         # And a penalty for each component was found with the row left in.
-        choices = fit.posteriors.choices
-        has_none = (choices.status == "no signal") | choices.has("component_penalties")
-        fit.loo_accuracy = np.where(has_none, np.nan, _correlations(own))
+        has_none = (choice.status == "no signal") | choice.has("component_penalties")
+        return np.where(has_none, np.nan, _correlations(sums.T))
+
+    return posterior.once("loo_accuracy", measure)
 
 
-def _covariate_effects(fits: Sequence[CohortFit]) -> list[Floats]:
-    """Those of each frame's u, (f, q)."""
-    frames = [fit.cohort.frame for fit in fits]
-    if not fits[0].reduction.layout.n_covariates:
-        return [frame.y_loadings for frame in frames]
-    pairs = zip(frames, coefficients(fits), strict=True)
-    return [frame.y_loadings - frame.x_loadings @ coef for frame, coef in pairs]
+def mean_squared_errors(posterior: Posterior) -> Floats:
+    """Σ w (residual / (1 - h))² / Σ w for each response. A pass if tall.
+
+    NaN for a penalty on each component, since those components were found with the row left in.
+    """
+    squares, weights = posterior.collect(partial(_summed, _left_out_squares), whole=True).T
+    has_none = posterior.choice.has("component_penalties") | (weights == 0)
+    return squares / np.where(has_none, np.nan, weights)
 
 
-def _sample(fit: CohortFit) -> LeftOut | None:
+def _summed(function: Callable[..., Floats], solutions: Sequence[Solution]) -> list[Floats]:
+    """For each solution, the sum (q, k) over all the tiles of `function` (k, all their q)."""
+    job = partial(function, list(map(Smoother.of, solutions)))
+    total = np.sum(list(rows_of(solutions).map(job, 0, _TITLE)), axis=0)
+    return np.split(total.T, np.cumsum([len(each.responses) for each in solutions])[:-1])
+
+
+def _batch_sums(posterior: Posterior, solutions: Sequence[Solution]) -> list[Floats]:
+    standards = [each.standardisation for each in solutions]
+    effects = [_covariate_effects(posterior, each) for each in solutions]
+    if all(samples := [_sample(each) for each in solutions]):
+        parts = zip(standards, effects, filter(None, samples), strict=True)
+        return [_sums(*each).T for each in parts]
+    whole = solutions if isinstance(solutions[0].solver, EigenSolver) else posterior.solutions(True)
+    return _summed(partial(_tile_sums, standards, effects), whole)
+
+
+def _covariate_effects(posterior: Posterior, solution: Solution) -> Floats:
+    """The coefficients (f, q) of the whitened covariates."""
+    standard = solution.standardisation
+    if not len(standard.y_loadings):
+        return standard.y_loadings
+    return standard.y_loadings - standard.x_loadings @ posterior.solved_coef()[solution.responses].T
+
+
+def _sample(solution: Solution) -> LeftOut | None:
     """Evenly spaced rows, where they cost much less than all the rows in U would."""
-    reduction, n_rows = fit.reduction, fit.reduction.layout.n_input_rows
-    if not fit.basis.row_passes:
-        return fit.basis.left_out(reduction, fit.posteriors[0], MOST_ROWS)
+    reduction, solver, spectral = solution
+    n_rows, is_tall = reduction.layout.n_input_rows, reduction.route.axis == ROWS
+    positions = evenly_spaced(n_rows, thresholds.most_left_out_rows)
     # Only a whole pass can tell that data which is opened anew is what was summarised.
-    is_sound = reduction.training.is_open and fit.posteriors.is_ordinary
-    rows = np.arange(0, n_rows, 1 + (n_rows - 1) // MOST_ROWS)
-    if is_sound and fit.has_own_basis:
-        return _predicted(fit, rows)
-    if is_sound and len(rows) < n_rows:
+    if is_tall and not (reduction.training.is_open and spectral.is_ordinary):
+        return None
+    if not isinstance(solver, EigenSolver):
+        rows = left_out_by_solves(reduction, solver, spectral, positions)
+        return rows if len(rows.weights) else None
+    if is_tall and len(positions) < n_rows:
         # Picking rows takes more room than reading them all. Any other fault comes again then.
         with suppress(BigridgeError):
-            return _predicted(fit, rows)
+            rows = left_out_by_solves(reduction, solver, spectral, positions)
+            return rows if len(rows.weights) else None
     return None
 
 
-def _predicted(fit: CohortFit, rows: Indices) -> LeftOut | None:
-    """A training row's leverage is w se²/σ², with se that of its predicted mean."""
-    data, responses = fit.reduction.training.dataset(), fit.cohort.responses
-    chosen = Dataset(**{role: Selection(each, ROWS, rows) for role, each in data.roles().items()})
-    values = RowReader(chosen).read(slice(0, len(rows)))
-    kept = values.observed[:, responses[0]]
-    if not kept.any():
-        return None
-    values = values.take(kept)
-    new = NewRows(
-        Selection(data.x, ROWS, rows[kept]),
-        ArraySource(values.covariates, "covariates"),
-        ArraySource(np.full(kept.sum(), np.inf), "weights"),
-        fit.reduction.options.missing,
-    )
-    predicted = np.concatenate(list(stream_intervals([fit], new, ["prediction", "se"])))
-    y, weights = values.responses[:, responses], values.weights[:, None]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        slack = 1 - weights * predicted[..., 1] ** 2 / fit.uncertainty.noise_variances
-    residuals = np.sqrt(weights) * (y - predicted[..., 0])
-    whitened = fit.cohort.frame.whiten(values.covariates)
-    return LeftOut.of(values.weights, whitened, y, residuals, slack)
-
-
 def _tile_sums(
-    frames: Sequence[Frame], effects: Sequence[Floats], smoothers: Sequence[Smoother], tile: Tile
+    standards: Sequence[Standardisation],
+    effects: Sequence[Floats],
+    smoothers: Sequence[Smoother],
+    tile: RowsBySolver,
 ) -> Floats:
     parts = []
-    for frame, effect, smoother, rows in zip(frames, effects, smoothers, tile[1], strict=True):
-        whitened = rows.fixed[:, int(frame.intercept) :] / np.sqrt(rows.weights)[:, None]
+    for standard, effect, smoother, rows in zip(
+        standards, effects, smoothers, tile[1], strict=True
+    ):
+        whitened = rows.fixed[:, int(standard.intercept) :] / np.sqrt(rows.weights)[:, None]
         sample = LeftOut(rows.weights, whitened, rows.y, *smoother.residuals(rows))
-        parts.append(_sums(frame, effect, sample))
+        parts.append(_sums(standard, effect, sample))
     return np.hstack(parts)
 
 
-def _sums(frame: Frame, effects: Floats, rows: LeftOut) -> Floats:
+def _sums(standard: Standardisation, effects: Floats, rows: LeftOut) -> Floats:
     """Weighted sums (6, q) of 1, a, b, a², b² and ab, for the observed a and the predicted b."""
     errors = rows.residuals / rows.slack / np.sqrt(rows.weights)[:, None]
     weights = rows.weights[:, None] * np.isfinite(errors)
-    a = rows.y - frame.y_centre - rows.whitened @ effects
+    a = rows.y - standard.y_centre - rows.whitened @ effects
     b = a - np.nan_to_num(errors)
     return np.array([(weights * each).sum(axis=0) for each in (1, a, b, a * a, b * b, a * b)])
 
@@ -131,3 +133,13 @@ def _sums(frame: Frame, effects: Floats, rows: LeftOut) -> Floats:
 def _correlations(sums: Floats) -> Floats:
     a, b, aa, bb, ab = sums[1:] / sums[0]
     return (ab - a * b) / np.sqrt((aa - a * a) * (bb - b * b))
+
+
+def _left_out_squares(smoothers: Sequence[Smoother], tile: RowsBySolver) -> Floats:
+    """The weighted squares and the weights of one tile, (2, q)."""
+    sums = []
+    for smoother, rows in zip(smoothers, tile[1], strict=True):
+        weighted, slack = smoother.residuals(rows)
+        squares = ((weighted / slack)[rows.predictable] ** 2).sum(axis=0)
+        sums.append([squares, np.full(len(squares), rows.predictable_weight)])
+    return np.hstack(sums)

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from bigridge.arrays import Floats, Indices
+from bigridge.design.layout import Layout
+from bigridge.design.training import TrainingData
 from bigridge.errors import BigridgeError, listing, require_number
-from bigridge.routes.layout import Layout
-from bigridge.routes.training import TrainingData
 
 
 def liability_factors(layout: Layout, training: TrainingData, prevalence: ArrayLike) -> Floats:

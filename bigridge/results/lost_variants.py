@@ -2,27 +2,25 @@
 
 import logging
 import warnings
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from bigridge.arrays import Floats, Mask, reciprocal
+from bigridge.arrays import Mask, reciprocal
 from bigridge.errors import BigridgeError, DataWarning
 from bigridge.formats.genotypes.alignment import Alignment
+from bigridge.results.means import Plane
 
 MOST_LOST = 1 / 3
 
-Score: TypeAlias = tuple[Floats, Floats]
-"""A cohort's mean counts (p,), and its coefficients (p, q)."""
 
 logger = logging.getLogger(__name__)
 
 
-def require_enough(alignment: Alignment | None, scores: Callable[[], list[Score]]) -> float:
+def require_enough(alignment: Alignment | None, planes: Callable[[], Sequence[Plane]]) -> float:
     """Warn of variants that are absent or in doubt, or refuse them. Return the share lost.
 
-    The `scores` may cost a pass, and are asked for only if they are needed.
+    The `planes` may cost a pass, and are asked for only if they are needed.
     """
     if alignment is None:
         return 0.0
@@ -30,7 +28,7 @@ def require_enough(alignment: Alignment | None, scores: Callable[[], list[Score]
     absent, inferred = alignment.is_absent, alignment.is_inferred
     if not (absent.any() or inferred.any()):
         return 0.0
-    parts = scores()
+    parts = planes()
     lost, sentences = _share(absent, parts), []
     if lost > MOST_LOST:
         raise BigridgeError(
@@ -52,12 +50,13 @@ def require_enough(alignment: Alignment | None, scores: Callable[[], list[Score]
     return lost
 
 
-def _share(chosen: Mask, scores: list[Score]) -> float:
-    """Of Σ β² Var x, without linkage and at Hardy-Weinberg's variances, for the worst response.
+def _share(chosen: Mask, planes: Sequence[Plane]) -> float:
+    """Their share of Σ β² Var x for the worst response, at Hardy-Weinberg and with no linkage.
 
     Where the coefficients are those of other columns, as of products, all variants count alike.
     """
-    if len(scores[0][0]) != len(chosen):
+    if len(planes[0].coef) != len(chosen):
         return float(chosen.mean())
-    squares = np.hstack([coef**2 * np.abs(mean * (2 - mean))[:, None] for mean, coef in scores])
+    pairs = ((each.standardisation.x_mean, each.coef) for each in planes)
+    squares = np.hstack([coef**2 * np.abs(mean * (2 - mean))[:, None] for mean, coef in pairs])
     return float((chosen @ squares * reciprocal(squares.sum(axis=0))).max())

@@ -3,28 +3,48 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, spans
+from bigridge.arrays import Floats, Indices, spans
 from bigridge.blocks.source import Source
-from bigridge.design.frame import Frame
+from bigridge.design.standardisation import Standardisation
 from bigridge.engine.executor import Executor
 from bigridge.engine.footprint import Form
 from bigridge.engine.schedule import schedule_grid, schedule_sparse_grid
 from bigridge.engine.tiles import product_form, read_ahead, read_tile
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.kernels.tile import Tile
-from bigridge.results.cohort_fit import CohortFit, coefficients
-from bigridge.routes.reduction import Reduction
-
-Plane: TypeAlias = tuple[Frame, Floats]
-"""A cohort's frame, and its β (p, q) in the data's units."""
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.side import Side
 
 
-def planes_of(fits: Sequence[CohortFit]) -> list[Plane]:
-    return list(zip((fit.cohort.frame for fit in fits), coefficients(fits), strict=True))
+class Plane(NamedTuple):
+    """ŷ = level + (x - x̄)β + (c - c̄)γ, for responses that share their training means.
+
+    Attributes:
+        coef: β (p, k), in the data's units.
+        covariate_coef: γ, (c, k).
+    """
+
+    responses: Indices
+    standardisation: Standardisation
+    coef: Floats
+    covariate_coef: Floats
+    level: Floats
+
+    @classmethod
+    def of(cls, side: Side, coef: Floats) -> Self:
+        """With the unpenalised coefficients that go with β."""
+        standard = side.standardisation
+        return cls(side.responses, standard, coef, standard.covariate_coef(coef), standard.y_centre)
+
+    @property
+    def intercept(self) -> Floats:
+        standard = self.standardisation
+        covariate_part = standard.covariate_centre @ self.covariate_coef
+        return self.level - standard.x_centre @ self.coef - covariate_part
 
 
 def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) -> Iterator[Floats]:
@@ -36,12 +56,15 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     job = _ProductJob(new.x, new.missing, planes, form, grid.tile_bytes)
     executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
     products = executor.stream(job, grid.cells, grid.results_at_once)
-    effects = [(frame, frame.covariate_coef(coef)) for frame, coef in planes]
-    reader, order = NewRowReader(new), reduction.order
+    reader, order = (
+        NewRowReader(new),
+        np.argsort(np.concatenate([each.responses for each in planes])),
+    )
     for rows in grid.rows:
         covariates, baselines = reader.covariates(rows), []
-        for frame, gamma in effects:
-            baselines.append(frame.y_centre + (covariates - frame.covariate_centre) @ gamma)
+        for plane in planes:
+            centred = covariates - plane.standardisation.covariate_centre
+            baselines.append(plane.level + centred @ plane.covariate_coef)
         means = np.hstack(baselines)
         for product in itertools.islice(products, len(grid.columns)):
             means += product
@@ -75,7 +98,7 @@ class _ProductJob:
         corner = first_row, columns.start
         return np.hstack(
             [
-                frame.centred_new(self.x, tile, corner, self.missing).matmat(coef[columns])
-                for frame, coef in self.planes
+                standard.centred_new(self.x, tile, corner, self.missing).matmat(coef[columns])
+                for _, standard, coef, *_ in self.planes
             ]
         )

@@ -6,8 +6,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Literal, TypeAlias, TypeVar, get_args
 
@@ -16,20 +15,27 @@ import numpy as np
 from bigridge.arrays import DataFrame, Floats, Shape
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import Source
+from bigridge.design.centred import Centred
 from bigridge.errors import BigridgeError, DataWarning, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.formats.table import Text
 from bigridge.inputs.new_rows import NewRows
-from bigridge.results.cautions import warn_of_predictions
-from bigridge.results.cohort_fit import CohortFit
+from bigridge.results.attributes import DataAttributes
+from bigridge.results.cautions import warn_of_coefficients, warn_of_predictions
 from bigridge.results.conformal import stream_conformal
-from bigridge.results.genetic import GENETIC, stream_genetic
-from bigridge.results.intervals import Interval, check_level, stream_intervals
+from bigridge.results.intervals import (
+    GENETIC,
+    Interval,
+    check_level,
+    stream_genetic,
+    stream_intervals,
+)
 from bigridge.results.lost_variants import require_enough
-from bigridge.results.means import Plane, planes_of, stream_means
-from bigridge.routes.reduction import Reduction
+from bigridge.results.means import Plane, stream_means
+from bigridge.results.posterior import Posterior
 from bigridge.saving import output
+from bigridge.solvers.reduction import Reduction
 
 Out = TypeVar("Out", bound=PathLike | Shaped)
 """A path to write or an array to fill, which is then returned in place of a new array."""
@@ -69,9 +75,17 @@ class Prediction:
     lost: float = 0.0
 
     @classmethod
+    def of_means(
+        cls, reduction: Reduction, planes: Callable[[], Sequence[Plane]], new: NewRows
+    ) -> Prediction:
+        """The `planes` may cost a pass, and so are asked for only when they are needed."""
+        lost = require_enough(new.alignment, planes)
+        return cls(reduction, new, lambda: stream_means(reduction, planes(), new), lost=lost)
+
+    @classmethod
     def of(
         cls,
-        fits: Sequence[CohortFit],
+        posterior: Posterior,
         new: NewRows,
         fields: tuple[str, ...] = MEANS,
         level: float = 0.95,
@@ -80,29 +94,33 @@ class Prediction:
     ) -> Prediction:
         """`noise` is False if the weights of `new` are infinite, as they are for the mean."""
         check_interval(level, method, noise)
-        reduction = fits[0].reduction
+        means = cls.of_means(posterior.data, posterior.planes, new)
+        if fields == MEANS:
+            return means
 
         def compute() -> Iterable[Floats]:
-            if fields == MEANS:
-                return stream_means(reduction, planes_of(fits), new)
             if method == "conformal":
-                return stream_conformal(fits, new, fields, level)
-            warn_of_predictions(fits, noise, as_intervals="lower" in fields)
-            return stream_intervals(fits, new, fields, level)
+                return stream_conformal(posterior, posterior.as_solved(new), fields, level)
+            warn_of_predictions(posterior, noise, as_intervals="lower" in fields)
+            return stream_intervals(posterior, posterior.as_solved(new), fields, level)
 
-        return cls(reduction, new, compute, fields, lost=require_variants_of(fits, new))
+        return replace(means, compute=compute, fields=fields, offset=posterior.offset(new))
 
     @classmethod
-    def genetic(cls, fits: Sequence[CohortFit], x: object, level: float | None) -> Prediction:
+    def genetic(cls, posterior: Posterior, x: object, level: float | None) -> Prediction:
         """Genetic values, with intervals if there is a `level`. They need no covariates."""
-        reduction = fits[0].reduction
+        data = posterior.data
         if level is not None:
             check_level(level)
-        rows = reduction.match(x, None, schema=reduction.schema.without_covariates())
-        new = reduction.new_rows(rows, None)
+        new = replace(data, schema=data.schema.without_covariates()).new_rows(x, None, np.inf)
+        means, centred = cls.of_means(data, posterior.planes, new), _about_the_mean(data, new)
+
+        def compute() -> Iterable[Floats]:
+            warn_of_coefficients(posterior)
+            return stream_genetic(posterior, posterior.as_solved(centred), level)
+
         fields = GENETIC if level is None else (*GENETIC, "lower", "upper")
-        compute = partial(stream_genetic, fits, new, level)
-        return cls(reduction, new, compute, fields, lost=require_variants_of(fits, new))
+        return replace(means, compute=compute, fields=fields, offset=posterior.offset(centred))
 
     @property
     def shape(self) -> Shape:
@@ -119,12 +137,12 @@ class Prediction:
         if self.shape[0] == 0:
             yield np.empty(self.shape)
             return
-        start, moved = 0, np.array([name != "se" for name in self.fields])
+        start, moved = 0, np.array([name not in ("se", "reliability") for name in self.fields])
         incomplete, watch = 0, InputWatch(set(self.new.paths()) - {also_written})
         for block in self.compute():
             if self.offset:
                 known = self.offset.read(slice(start, start + len(block)))
-                block = block + (known if block.ndim == 2 else np.where(moved, known[..., None], 0))
+                block = block + np.where(moved, known[..., None], 0)
             start += len(block)
             incomplete += np.isnan(block).reshape(len(block), -1).all(axis=1).sum()
             if self.observe:
@@ -143,7 +161,7 @@ class Prediction:
         return output.collect(self.shape, self.blocks())
 
     def to_frame(self) -> DataFrame:
-        """Indexed by the rows' ids, if they have any; with their families, if they need them."""
+        """A table, indexed by any ids of the rows; and by their families, if they need them."""
         (table,) = output.as_frames([self.to_array()], self._labels, self._ids)
         if not (headings := list(self._ids or ())):
             return table
@@ -187,17 +205,22 @@ class Prediction:
         return self.reduction.layout.field_labels(self.fields)
 
 
-def require_variants_of(fits: Sequence[CohortFit], new: NewRows) -> float:
-    return require_variants_in(partial(planes_of, fits), new)
+def _about_the_mean(data: Reduction, new: NewRows) -> NewRows:
+    """A fit with an intercept centres the rows by itself."""
+    standard = data.sides[0].standardisation
+    if standard.intercept:
+        return new
+    if any((side.standardisation.x_mean != standard.x_mean).any() for side in data.sides):
+        raise BigridgeError(
+            "Without an intercept, responses that miss different rows have no common mean to "
+            "measure genetic values from. Fit with an intercept, or fit each response apart."
+        )
+    fill = standard.fill if new.missing == "mean" else None
+    return replace(new, x=Centred(new.x, standard.x_mean, np.ones(len(standard.x_mean)), fill))
 
 
-def require_variants_in(planes: Callable[[], Sequence[Plane]], new: NewRows) -> float:
-    """`require_enough`, for a model whose planes are in X's own columns."""
-    return require_enough(new.alignment, lambda: [(frame.x_mean, coef) for frame, coef in planes()])
-
-
-class PredictsMeans(ABC):
-    _reduction: Reduction
+class PredictsMeans(DataAttributes, ABC):
+    """What every model of a numeric response has."""
 
     def predict(
         self,

@@ -11,12 +11,12 @@ from bigridge.files import PathLike
 from bigridge.formats.genotypes.scores import unscorable, write_scores
 from bigridge.formats.genotypes.variants import Variants
 from bigridge.inputs.schema import Schema
-from bigridge.routes.reduction import Reduction
 from bigridge.saving.targets import atomic_path, check_target
+from bigridge.solvers.reduction import Reduction
 
 
 def require_variants(schema: Schema) -> tuple[Sequence[str], Variants]:
-    """With their names."""
+    """A panel's names and variants. Any other data is refused."""
     if schema.terms or not (schema.column_names and schema.variants):
         raise BigridgeError(
             "A file of scores (--scores) needs variants and alleles. Fit a panel of genotypes, or "
@@ -27,13 +27,12 @@ def require_variants(schema: Schema) -> tuple[Sequence[str], Variants]:
 
 def save_scores(
     reduction: Reduction,
-    schema: Schema,
     coef: Callable[[], Floats],
     path: PathLike,
     overwrite: bool,
 ) -> None:
     """`coef` may cost a pass, so it is asked for once all else has been checked."""
-    names, variants = require_variants(schema)
+    names, variants = require_variants(reduction.schema)
     inputs = list(reduction.training.paths())
     check_target(path, overwrite=overwrite, inputs=inputs)
     traits, effects = reduction.layout.response_labels(), np.atleast_2d(coef())

@@ -5,53 +5,48 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
-from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import TOLERANCE, DataFrame, Floats, Record, padded
+from bigridge.arrays import DataFrame, Floats, Record, padded, scattered
+from bigridge.blocks.source import ROWS
+from bigridge.design.options import require_flag
 from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.planning import steps
+from bigridge.reducing.rereading import more_exact
+from bigridge.reducing.updating import with_more_columns, with_more_rows
 from bigridge.results import cautions, curves
 from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, warn_if_inexact
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
 from bigridge.results.fit import BaseFit
-from bigridge.results.residuals import (
-    count_before_parting,
-    count_central_residuals,
-    recall_counts,
-    record_counts,
-)
+from bigridge.results.posterior import Posterior
+from bigridge.results.residuals import central_residuals
 from bigridge.results.text import describe_summary
-from bigridge.routes.basis import Basis
-from bigridge.routes.factored.solution import Solution
-from bigridge.routes.options import require_flag
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rereading import refined
-from bigridge.routes.shards import GatheredShard
-from bigridge.routes.updating import with_more_columns, with_more_rows
-from bigridge.saving.choices import unpack_choices
-from bigridge.saving.folder import saving
-from bigridge.saving.records import read_record, write_record
-from bigridge.spectrum.choice import Choices, Penalty
-from bigridge.tuning import check_request, tune
+from bigridge.saving.folder import check_saveable, save
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.shards import GatheredShard
+from bigridge.spectrum.choice import Choice, Penalty
+from bigridge.tuning import tune
 
 
 class Summary(DataAttributes):
     """All that ridge regression needs from the data. Get one from `summarize` or `load`."""
 
-    _finer: Summary | None = None
-    _central_residuals: Record | None = None  # by cohort, as counted under "mml"
+    def __init__(self, reduction: Reduction, known: Record | None = None) -> None:
+        """`known` has results that every fit starts with."""
+        self._reduction, self._known = reduction, known or {}
+        self._reread: Summary | None = None
 
     @property
     def eigenvalues(self) -> Floats:
-        """Of X̃ᵀX̃, descending; with many responses, a row for each, filled out with NaN."""
-        self._reduction.require_complete("Listing the eigenvalues")
-        return self._by_cohort(padded([cohort.eigenvalues for cohort in self._reduction.cohorts]))
+        """Those of X̃ᵀX̃, descending. Many responses have a row each, filled out with NaN."""
+        solvers = self._reduction.eigensolvers(Need.EIGENVALUES, "Listing the eigenvalues")
+        return self._unwrapped(self._reduction.by_side(padded([each.values for each in solvers])))
 
     def fit(self, penalty: Penalty = "mml", *, restricted: bool = True, **options: object) -> Fit:
         """Choose the penalty and form the posterior. Only "loo" and "kfold" on tall data read X.
@@ -74,7 +69,7 @@ class Summary(DataAttributes):
         """
         with phase("Choosing the penalty" if isinstance(penalty, str) else "Fitting"):
             fit = self._fit(penalty, restricted, options)
-        cautions.warn(fit._fits, fit._doubts)
+        cautions.warn(self._reduction.layout, fit._posterior.choice_doubts())
         return fit
 
     def update(
@@ -89,7 +84,7 @@ class Summary(DataAttributes):
 
         With y, X has more rows; without, more columns for the same rows.
         """
-        self._reduction.require_complete("Adding data")
+        require_spectrum(self._reduction, Need.MERGING, "Adding data")
         if y is not None:
             return Summary(with_more_rows(self._reduction, X, y, covariates, weights))
         if covariates is not None or weights is not None:
@@ -110,37 +105,32 @@ class Summary(DataAttributes):
         """
         if rules is None:
             rules = free_rules(self._reduction)
-        reduction = self._reduction.diagonalised()
-        fit_by = partial(self._fit, restricted=restricted, options={})
+        self._reduction.solvers()  # most rules need the eigensolve, so no factor is worth making
         listed = [rules] if isinstance(rules, str) else rules
-        return comparison_table(reduction, fit_by, listed)
+        return comparison_table(lambda rule: self._fit(rule, restricted, {})._posterior, listed)
 
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
         grid = curves.path_penalties(self._reduction, penalties)
-        curves.require_room(self._reduction, len(grid))
+        steps.path(self._reduction, len(grid), self._reduction.solvers())
         # The least penalty asks the most of the summary, so its fit decides which one serves.
         reduction = self.fit(float(grid.min()))._reduction
-        parts = (curves.coefficient_path(reduction, basis, grid) for basis in reduction.bases)
-        return curves.CoefficientPath(grid, *self._by_field(parts))
+        solvers, count = reduction.solvers(), reduction.layout.n_responses
+        fields = zip(
+            *(curves.coefficient_path(reduction, each, grid) for each in solvers), strict=True
+        )
+        places = [solver.responses for solver in solvers]
+        edf, coef = (scattered(count, zip(places, each, strict=True)) for each in fields)
+        return curves.CoefficientPath(grid, self._unwrapped(edf), self._unwrapped(coef))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a Zarr folder that `load` opens. A wide X held only in memory is copied in."""
-        with saving(path, "summary", self._reduction, overwrite) as folder:
-            if counts := self._central_residuals or self._count_central_residuals():
-                write_record(folder / "residuals", counts)
-
-    @classmethod
-    def _load(cls, reduction: Reduction, folder: Path) -> Summary:
-        summary = cls(reduction)
-        if (folder / "residuals").exists():
-            summary._central_residuals = read_record(folder / "residuals")
-        return summary
+        check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
+        save(path, "summary", self._reduction, overwrite, summary=self._known_apart_from_rows())
 
     def __getstate__(self) -> Record:
         """A pickle leaves a tall X behind, as a saved file does."""
-        counts = self._central_residuals or self._count_central_residuals()
-        return vars(self) | {"_central_residuals": counts}
+        return vars(self) | {"_known": self._known_apart_from_rows()}
 
     def __repr__(self) -> str:
         return describe_summary(self._reduction)
@@ -148,61 +138,58 @@ class Summary(DataAttributes):
     def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
         """`fit`, which leaves it to the caller to tell of any doubts."""
         restricted = require_flag("restricted", restricted)
-        # Splits may come from a generator, and a finer summary would need them again.
+        # Splits may come from a generator, and a more exact summary would need them again.
         options = {
             name: list(each) if isinstance(each, Iterator) else each
             for name, each in options.items()
         }
-        fit = self._tuned(penalty, restricted, options)
-        obstacle = None
-        try:
-            better = self._improved_for(fit)
-        except BigridgeError as error:
-            better, obstacle = None, str(error)
-        if better:
-            return better._fit(penalty, restricted, options)
-        warn_if_inexact(fit._fits, obstacle)
-        return fit
+        summary, obstacle = self, None
+        while True:
+            posterior = summary._tuned(penalty, restricted, options)
+            wanted = unconverged_penalty(posterior)
+            if wanted == math.inf and not needs_more_digits(posterior):
+                break
+            try:
+                more_exact = summary._more_exact(wanted)
+            except BigridgeError as error:
+                more_exact, obstacle = None, str(error)
+            if more_exact is None:
+                break
+            summary = more_exact
+        warn_if_inexact(posterior, obstacle)
+        return Fit(posterior, summary)
 
-    def _tuned(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
-        """Without eigenvectors, if those are not yet known and the request allows."""
-        check_request(penalty, options)
-        rule, reduction = penalty if isinstance(penalty, str) else "fixed", self._reduction
-        is_plain = rule == "fixed" or (restricted and not options)
-        if is_plain and (solved := reduction.without_eigenvectors(penalty)):
-            return Fit(self, rule, restricted, solved.choices, solved.bases)
-        return Fit(self, rule, restricted, tune(reduction, penalty, restricted, options))
+    def _tuned(
+        self, penalty: Penalty, restricted: bool, options: Mapping[str, object]
+    ) -> Posterior:
+        reduction, rule = self._reduction, penalty if isinstance(penalty, str) else "fixed"
+        tuned = tune(reduction, penalty, restricted, options)
+        parts = ((solver.responses, choice) for solver, choice in tuned)
+        choice = Choice.assemble(reduction.layout.n_responses, parts)
+        solvers = [solver for solver, _ in tuned]
+        return Posterior(reduction, rule, restricted, choice, solvers, self._known)
 
-    def _count_central_residuals(self) -> Record | None:
-        """Those of the default rule, for fits that will no longer have the rows to glance at."""
-        reduction = self._reduction
-        if reduction.route.basis.row_passes and reduction.training.is_open:
-            with suppress(BigridgeError):  # too few rows to tune on
-                fit = self._tuned("mml", True, {})
-                count_central_residuals(fit._fits)
-                return record_counts(fit._fits)
-        return None
+    def _more_exact(self, penalty: float) -> Summary | None:
+        """The next more exact summary of the same data, if there is one. Later fits share it."""
+        if not self._reread and (reduction := more_exact(self._reduction, penalty)):
+            self._reread = Summary(reduction)
+        return self._reread
 
-    def _for_any_penalty(self) -> Summary:
+    def _for_any_penalty(self) -> Reduction:
         """For a model that has no guard: in double, if float32 was chosen and does not hold."""
         reduction = self._reduction
-        if reduction.options.chose_single and any(
-            cohort.least_resolved_penalty(TOLERANCE) for cohort in reduction.cohorts
-        ):
-            return self._refined(math.inf) or self
-        return self
+        if reduction.chose_single and curves.least_resolved_penalty(reduction):
+            return (self._more_exact(math.inf) or self)._reduction
+        return reduction
 
-    def _improved_for(self, fit: Fit) -> Summary | None:
-        """A finer summary of the same data, if this fit needs one and there is one. It is kept."""
-        unconverged = unconverged_penalty(fit._fits)
-        if unconverged == math.inf and not needs_more_digits(fit._fits):
-            return None
-        return self._refined(unconverged)
-
-    def _refined(self, penalty: float) -> Summary | None:
-        if self._finer is None and (finer := refined(self._reduction, penalty)):
-            self._finer = Summary(finer)
-        return self._finer
+    def _known_apart_from_rows(self) -> Record:
+        """The default rule's check of the residuals, for fits that will lack the rows of tall data."""
+        reduction = self._reduction
+        if not self._known and reduction.route.axis == ROWS and reduction.training.is_open:
+            with suppress(BigridgeError):  # too few rows to tune on
+                if (counts := central_residuals(self._tuned("mml", True, {}))) is not None:
+                    return {"central_residuals": counts}
+        return self._known
 
 
 class Fit(BaseFit):
@@ -211,46 +198,16 @@ class Fit(BaseFit):
     With q responses each scalar becomes (q,), and each vector gains a first axis of length q.
     For wide data the coefficients cost one pass over X and their standard errors another, each
     when first used.
-
-    Attributes:
-        summary: What this was fitted from; it gives other fits without another pass.
-        rule: How the penalty was chosen, or "fixed".
-        restricted: Whether the intercept and the covariates were deducted from the row count.
     """
 
-    def __init__(
-        self,
-        summary: Summary,
-        rule: str,
-        restricted: bool,
-        choices: Sequence[Choices],
-        bases: Sequence[Basis] | None = None,
-    ) -> None:
-        super().__init__(summary._reduction, rule, restricted, choices, bases)
-        self.summary = summary
-        if summary._central_residuals:
-            recall_counts(self._fits, summary._central_residuals)
+    def __init__(self, posterior: Posterior, summary: Summary) -> None:
+        super().__init__(posterior)
+        self._summary = summary
 
-    def __getstate__(self) -> Record:
-        """Like a saved fit, a pickled one predicts and warns without its training data."""
-        count_before_parting(self._fits)
-        _ = self.coef
-        return vars(self)
-
-    @classmethod
-    def _load(cls, reduction: Reduction, folder: Path) -> Fit:
-        record = read_record(folder / "fit")
-        cohorts = [record[f"cohort_{index}"] for index in range(len(reduction.bases))]
-        choices = [unpack_choices(cohort["choices"]) for cohort in cohorts]
-        solutions = [Solution.restore(each["solution"]) for each in cohorts if "solution" in each]
-        pairs = zip(reduction.pending, solutions, strict=False)
-        bases = [system.factored(solution) for system, solution in pairs]
-        fit = cls(Summary(reduction), record["rule"], record["restricted"], choices, bases)
-        for cohort_fit, saved in zip(fit._fits, cohorts, strict=True):
-            cohort_fit.recall(saved)
-        if fit.rule == "mml" and reduction.route.basis.row_passes:
-            fit.summary._central_residuals = record_counts(fit._fits)
-        return fit
+    @property
+    def summary(self) -> Summary:
+        """What this was fitted from. It gives other fits without another pass."""
+        return self._summary
 
 
 class Shard:
@@ -260,8 +217,7 @@ class Shard:
         self._gathered = gathered
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        with saving(path, "shard", self._gathered, overwrite):
-            pass
+        save(path, "shard", self._gathered, overwrite)
 
     def __repr__(self) -> str:
         n_rows, n_columns = self._gathered.layout.shape

@@ -2,131 +2,181 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Block, DataFrame, Floats, reciprocal, shifted, spans
-from bigridge.blocks.names import name_index, name_index_bytes
+from bigridge.arrays import (
+    Block,
+    DataFrame,
+    Floats,
+    Index,
+    Mask,
+    Record,
+    reciprocal,
+    shifted,
+    spans,
+)
+from bigridge.blocks.names import name_index
+from bigridge.design.layout import Layout
 from bigridge.engine.allocator import release_freed
-from bigridge.results.cohort_fit import CohortFit
-from bigridge.routes.reduction import Reduction
-from bigridge.saving.output import data_frame
-from bigridge.spectrum.marginals import Marginals
+from bigridge.planning import steps
+from bigridge.results.posterior import Posterior, Solution
+from bigridge.solvers.limits import has_spectrum
+from bigridge.spectrum.marginals import Marginals, Projection
+from bigridge.spectrum.mixture import Mixture
+from bigridge.spectrum.posterior import BatchPosterior
+from bigridge.spectrum.spectral_posterior import SpectralPosterior, student_margins
+from bigridge.thresholds import thresholds
 
 HDBRR_C = 100.0
-
 _GRADES = ("none", "weak", "positive", "strong", "very strong")  # Kass and Raftery (1995)
 _GRADE_EDGES = (0, 2, 6, 10)
-_N_MEASURES = 6
-_BLOCK_ROWS = 2**12
-_BLOCK_BYTES = 1000 * _BLOCK_ROWS  # with the text that it becomes
-_ROW_BYTES, _HDBRR_BYTES, _ALLELE_BYTES, _CODE_BYTES = 65, 9, 24, 16
+_HDBRR_BYTES, _LABEL_BYTES = 9, 24  # of a row
 
 
 class CoefficientTable:
-    """A row for each response and column of X. HDBRR's columns are there if its `hdbrr_c` is."""
+    """A row for each response and column of X. HDBRR's columns are there if its `hdbrr_c` is.
 
-    def __init__(self, fits: Sequence[CohortFit], level: float, hdbrr_c: float | None) -> None:
-        self._fits, self._level, self._hdbrr_c = fits, level, hdbrr_c
-        self._reduction, self._layout = fits[0].reduction, fits[0].reduction.layout
-        schema = self._reduction.schema
-        self._alleles = None if schema.terms else schema.counted_alleles
+    `labels` are leading columns, such as the alleles, with an entry for each column of X.
+    """
+
+    def __init__(
+        self, posterior: Posterior, level: float, hdbrr_c: float | None, labels: Record
+    ) -> None:
+        self._posterior, self._level, self._hdbrr_c = posterior, level, hdbrr_c
+        self._layout, self._labels = posterior.data.layout, labels
+        self._n_mapped = self._layout.n_responses * _needs_scores(posterior)
 
     def whole(self) -> DataFrame:
-        import pandas as pd
 
         layout, p = self._layout, self._layout.n_columns
-        remedy = ", or write it block by block, with table(out=...)"
-        job = f"A table of {p * layout.n_responses:,} coefficients"
-        compact = self._whole_bytes(False) > self._reduction.resources(portable=False).limit
-        self._reduction.require_room(job, self._whole_bytes(compact), remedy)
+        further = _HDBRR_BYTES * bool(self._hdbrr_c) + _LABEL_BYTES * len(self._labels)
+        compact = steps.whole_table(self._posterior.data, self._n_mapped, further)
         blocks = self._values()
         first = next(blocks)  # any passes are made now, before the table takes its room
-        index = name_index(layout.column_labels(), compact)
-        if not layout.single_response:
-            levels = [layout.response_labels(), index]
-            index = pd.MultiIndex.from_product(levels, names=["response", "name"])
+        index = by_response(name_index(layout.column_labels(), compact), layout, "name")
         if compact:
             release_freed()  # every byte counts
         columns = {name: np.empty(len(index), block.dtype) for name, block in first[-1].items()}
         for response, span, values in itertools.chain([first], blocks):
             for name, block in values.items():
                 columns[name][shifted(span, response * p)] = block
-        table = _frame(columns, self._alleles and self._alleles * layout.n_responses)
+        labels = {name: tuple(each) * layout.n_responses for name, each in self._labels.items()}
+        table = _as_frame(columns, labels)
         table.index = index
         return table
 
     def blocks(self) -> Iterator[DataFrame]:
-        """The same in consecutive parts, with the index as their first columns."""
-        self._reduction.require_room("The table of coefficients", self._working_bytes())
+        """Yield the table in consecutive parts, with the index as their first columns."""
+        steps.table_blocks(self._posterior.data, self._n_mapped)
         names, responses = self._layout.column_labels(), self._layout.response_labels()
         for response, span, values in self._values():
-            table = _frame(values, self._alleles and self._alleles[span])
-            table.insert(0, "name", names[span])
-            if not self._layout.single_response:
-                table.insert(0, "response", responses[response])
-            yield table
+            leading: Record = (
+                {} if self._layout.single_response else {"response": responses[response]}
+            )
+            leading["name"] = names[span]
+            yield _as_frame(
+                values, leading | {name: all_[span] for name, all_ in self._labels.items()}
+            )
 
     def _values(self) -> Iterator[tuple[int, slice, dict[str, Block]]]:
         """In the table's order: a response's position in y, some columns of X, and their rows."""
-        measure = partial(_measures, self._level)
-        places = []
-        for fit in self._fits:
-            _ = fit.coef, fit.coef_se  # their passes come first, while there is most room
-            mapped = fit.map_marginals(measure, _N_MEASURES) if fit.needs_scores else None
-            places += [(fit, index, mapped) for index in range(len(fit.posteriors))]
-        for response, place in enumerate(self._reduction.order):
-            fit, index, mapped = places[place]
-            for span in spans(self._layout.n_columns, _BLOCK_ROWS):
+        posterior, measure = self._posterior, partial(_measures, self._level)
+        coef, errors = posterior.coef(), posterior.coef_se()  # first, while there is most room
+        mapped = _map_marginals(posterior, measure, steps.N_MEASURES) if self._n_mapped else None
+        has_prior = np.ones(self._layout.n_columns, bool)
+        has_prior[posterior.unpenalised] = False
+        target = np.broadcast_to(posterior.target, len(has_prior))
+        for response in range(self._layout.n_responses):
+            own, scales = posterior.of_response(response), posterior.scales(response)
+            for span in spans(self._layout.n_columns, thresholds.table_block_rows):
+                cells, unit = (response, span), reciprocal(scales[span])
+                scaled = (coef[cells] - target[span]) * unit
                 if mapped is None:
-                    values = _columns(fit, index, span, measure(fit.students(index, span)))
+                    measures = measure(_students(own, scaled, errors[cells] * unit))
                 else:
-                    values = _columns(fit, index, span, mapped[span, index])
+                    measures = mapped[cells]
+                values = _columns(
+                    coef[cells], errors[cells], scales[span], has_prior[span], measures
+                )
                 if self._hdbrr_c:
-                    values |= _hdbrr_columns(fit, index, span, self._hdbrr_c)
+                    values |= _hdbrr_columns(own, scaled * has_prior[span], self._hdbrr_c)
                 yield response, span, values
 
-    def _working_bytes(self) -> int:
-        mapped = sum(len(fit.posteriors) for fit in self._fits if fit.needs_scores)
-        return _BLOCK_BYTES + 8 * _N_MEASURES * self._layout.n_columns * mapped
 
-    def _whole_bytes(self, compact: bool) -> int:
-        layout = self._layout
-        row = _ROW_BYTES + _HDBRR_BYTES * bool(self._hdbrr_c) + _ALLELE_BYTES * bool(self._alleles)
-        names = name_index_bytes(layout.column_labels(), compact)
-        if not layout.single_response:  # a MultiIndex sorts the names, and gives each row codes
-            row, names = row + _CODE_BYTES, 6 * names
-        return row * layout.n_columns * layout.n_responses + names + self._working_bytes()
+def coef_margins(posterior: Posterior, level: float) -> Floats:
+    """(q, p, 2): the ends of central intervals, measured from the coefficients."""
+    if posterior.choice.nodes is None or not _needs_scores(posterior):
+        return student_margins(posterior.coef_se(), posterior.scalar("dof")[:, None], level)
+    margins = _map_marginals(posterior, partial(Marginals.margins, level=level), 2)
+    for response, own in enumerate(margins):
+        own *= posterior.scales(response)[:, None]
+    return margins
 
 
-def plain_table(reduction: Reduction, names: Sequence[str], **columns: Floats) -> DataFrame:
-    """For a model that has only a few numbers for each column of X."""
-    needed = 8 * len(columns) * len(names) + name_index_bytes(names)
-    reduction.require_room(f"A table of {len(names):,} coefficients", needed)
-    return data_frame(columns, name_index(names))
+def by_response(index: Index, layout: Layout, name: str) -> Index:
+    """An index that repeats for each response, unless y was a vector."""
+    import pandas as pd
+
+    if layout.single_response:
+        return index
+    return pd.MultiIndex.from_product([layout.response_labels(), index], names=["response", name])
 
 
-def _frame(values: dict[str, Block], alleles: Sequence[str] | None) -> DataFrame:
+def _needs_scores(posterior: Posterior) -> bool:
+    """Whether the marginals take more than the coefficients and their errors."""
+    is_ordinary = posterior.choice.component_penalties is None and posterior.choice.nodes is None
+    return has_spectrum(posterior.data) and not is_ordinary
+
+
+def _map_marginals(
+    posterior: Posterior, function: Callable[[Marginals], Floats], width: int
+) -> Floats:
+    """`function` (p, width) of the posteriors of the scaled coefficients, as (q, p, width)."""
+
+    def mapped(each: Solution) -> tuple[Floats]:
+        job = partial(_on_marginals, function, each.spectral)
+        return (posterior.map_columns(each, job, width * len(each.spectral)).swapaxes(0, 1),)
+
+    return posterior.collect_each(mapped)[0]
+
+
+def _on_marginals(
+    function: Callable[[Marginals], Floats], spectral: SpectralPosterior, projection: Projection
+) -> Floats:
+    posteriors = map(spectral.of_response, range(len(spectral)))
+    return np.stack([function(each.marginals(projection)) for each in posteriors], axis=1)
+
+
+def _students(posterior: BatchPosterior, centres: Floats, scales: Floats) -> Marginals:
+    prior = np.sqrt(posterior.coef_variance.item()) if posterior.choice.penalty else np.nan
+    priors = np.full((len(centres), 1), prior)
+    return Marginals(centres[:, None], scales[:, None], priors, np.ones(1), posterior.dof.item())
+
+
+def _as_frame(values: dict[str, Block], leading: Record) -> DataFrame:
     import pandas as pd
 
     grades = pd.Categorical.from_codes(values["evidence"], _GRADES, ordered=True)
     table = pd.DataFrame(values | {"evidence": grades}, copy=False)
-    if alleles:
-        table.insert(0, "allele", alleles)
+    for place, (name, column) in enumerate(leading.items()):
+        table.insert(place, name, column)
     return table
 
 
-def _columns(fit: CohortFit, index: int, span: slice, measures: Floats) -> dict[str, Block]:
-    """Each (b,), for one of the cohort's responses."""
-    coef, multiplier = fit.coef[span, index], fit.cohort.frame.multiplier[span]
-    ends = coef + measures[:, :4].T * multiplier
-    neighbourhood, two_log_bf = np.where(multiplier == 0, np.nan, measures[:, 4:].T)
+def _columns(
+    coef: Floats, errors: Floats, scales: Floats, has_prior: Mask, measures: Floats
+) -> dict[str, Block]:
+    """The table's columns (b,), for some coefficients of one response."""
+    ends = coef + measures[:, :4].T * scales
+    neighbourhood, two_log_bf = np.where(scales == 0, np.nan, measures[:, 4:].T)
+    two_log_bf[~has_prior] = np.nan
     grades = np.where(two_log_bf > -math.inf, np.searchsorted(_GRADE_EDGES, two_log_bf), -1)
     return {
         "coef": coef,
-        "se": fit.coef_se[span, index],
+        "se": errors,
         **dict(zip(("lower", "upper", "lower_50", "upper_50"), ends, strict=True)),
         "neighbourhood": neighbourhood,
         "two_log_bf": two_log_bf,
@@ -134,12 +184,10 @@ def _columns(fit: CohortFit, index: int, span: slice, measures: Floats) -> dict[
     }
 
 
-def _hdbrr_columns(fit: CohortFit, index: int, span: slice, c: float) -> dict[str, Block]:
+def _hdbrr_columns(posterior: BatchPosterior, scaled: Floats, c: float) -> dict[str, Block]:
     """Selected is |β| beyond where normal densities of sd σβ and c σβ cross."""
-    mixture = fit.posteriors.mixtures.get(index)
-    variance = mixture.coef_variance if mixture else 0.0
-    scaled = fit.coef[span, index] * reciprocal(fit.cohort.frame.multiplier[span])
-    half_squares = scaled**2 * reciprocal(np.array([2 * variance]))
+    variance = posterior.coef_variance if isinstance(posterior, Mixture) else np.zeros(1)
+    half_squares = scaled**2 * reciprocal(2 * variance)
     threshold = math.log(c) / (1 - c**-2)
     return {"hdbrr_score": -np.expm1(-half_squares), "hdbrr_selected": half_squares > threshold}
 

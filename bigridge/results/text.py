@@ -1,14 +1,14 @@
 """Summaries and fits as text for people."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from bigridge.arrays import Record
 from bigridge.errors import listing
-from bigridge.routes.reduction import Reduction
+from bigridge.solvers.reduction import Reduction
 from bigridge.spectrum.evidence import heritability_interval
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posterior import BatchPosterior
 
 MAX_RESPONSES_SHOWN = 12
 
@@ -17,13 +17,12 @@ _HIDDEN = (
     "noise_df", "noise_scale", "coef_df", "coef_scale",
 )  # fmt: skip
 _NEGLIGIBLE_SHARE = 1e-3
-_GENETIC = ("heritability", "heritability_se")
 
 
 def describe_summary(reduction: Reduction) -> str:
-    facts = [reduction.route.name, reduction.route.method]
+    facts = [reduction.route.side, reduction.route.method]
     if not reduction.pending:  # the rank alone is not worth an eigensolve
-        ranks = [cohort.rank for cohort in reduction.cohorts]
+        ranks = [solver.rank for solver in reduction.solved]
         low, high = min(ranks), max(ranks)
         facts.append(f"rank {low:,}" if low == high else f"rank {low:,} to {high:,}")
     title = f"Summary of {_shape(reduction)} ({', '.join(facts)})"
@@ -31,40 +30,36 @@ def describe_summary(reduction: Reduction) -> str:
 
 
 def describe_fit(
-    reduction: Reduction,
-    rule: str,
-    restricted: bool,
+    data: Reduction,
+    title: str,
     scalars: Record,
-    estimates: Sequence[str],
-    posteriors: Sequence[Posterior],
-    doubt: str | None,
+    lines: Sequence[str],
+    remarks: Iterable[str | None],
 ) -> str:
-    """`scalars` has the attributes to show, each a scalar or an array (q,).
-
-    `estimates` are lines to follow them. `posteriors` are those of the responses shown.
-    """
-    # On other data than genotypes, readers take a heritability for the share that X explains.
-    hidden = _HIDDEN if reduction.schema.counted_alleles else (*_HIDDEN, *_GENETIC)
-    shown = {name: value for name, value in scalars.items() if name not in hidden}
-    scalars = {name: value for name, value in shown.items() if np.any(value == value)}  # not NaN
-    how = "a fixed penalty" if rule == "fixed" else rule
-    title = f"Ridge fit of {_shape(reduction)}, by {how}{'' if restricted else ' (unrestricted)'}"
-    if reduction.layout.single_response:
-        body = align([[name, value] for name, value in scalars.items()], left=2)
+    """`title` has {} for the shape. The `scalars`, each (q,), are followed by further `lines`."""
+    shown = {name: values for name, values in scalars.items() if name not in _HIDDEN}
+    shown = {name: each.tolist() for name, each in shown.items() if np.any(each == each)}  # not NaN
+    if data.layout.single_response:
+        body = align([[name, *values] for name, values in shown.items()], left=2)
     else:
-        rows = list(zip(reduction.layout.response_labels(), *scalars.values(), strict=True))
-        body = align([["response", *scalars], *rows[:MAX_RESPONSES_SHOWN]])
-        if len(rows) > MAX_RESPONSES_SHOWN:
-            body.append(f"  ... and {len(rows) - MAX_RESPONSES_SHOWN:,} more")
-    remarks = (*_choice_notes(posteriors), doubt)
+        body = listed_rows(
+            {"response": data.layout.response_labels(), **shown}, MAX_RESPONSES_SHOWN
+        )
     notes = [f"  {remark}" for remark in remarks if remark]
-    return "\n".join([title, *body, *estimates, *notes, *_data_notes(reduction)])
+    return "\n".join([title.format(_shape(data)), *body, *lines, *notes, *_data_notes(data)])
 
 
-def describe_model(reduction: Reduction, model: str, details: Record, notes: bool = True) -> str:
+def listed_rows(columns: Mapping[str, Sequence[object]], most: int) -> list[str]:
+    """The lines of a table with these columns, and at `most` so many rows."""
+    rows = list(zip(*columns.values(), strict=True))
+    more = [f"  ... and {len(rows) - most:,} more"] if len(rows) > most else []
+    return [*align([list(columns), *rows[:most]]), *more]
+
+
+def describe_model(reduction: Reduction, model: str, details: Record) -> str:
     title = f"{model.capitalize()} fit of {_shape(reduction)}"
     body = align(list(details.items()), left=2)
-    return "\n".join([title, *body, *(_data_notes(reduction) if notes else [])])
+    return "\n".join([title, *body, *_data_notes(reduction)])
 
 
 def align(rows: Sequence[Sequence[object]], left: int = 1) -> list[str]:
@@ -81,9 +76,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _choice_notes(posteriors: Sequence[Posterior]) -> Iterator[str]:
+def choice_notes(posteriors: Sequence[BatchPosterior]) -> Iterator[str]:
+    """What a report says of these responses' choices, each of which has a posterior to itself."""
     choices = [posterior.choice for posterior in posteriors]
-    statuses = {choice.status for choice in choices}
+    statuses = {choice.status.item() for choice in choices}
     if "no signal" in statuses:
         yield _no_signal_note([each for each in posteriors if each.choice.status == "no signal"])
     if "interpolating" in statuses:
@@ -96,15 +92,15 @@ def _choice_notes(posteriors: Sequence[Posterior]) -> Iterator[str]:
         yield "not converged: the randomized method's errors are not small"
     elif unconverged:
         yield "not converged: the optimum is at or beyond an end of the range that was searched"
-    if count := int(max(choice.details.get("redundant_rows", 0) for choice in choices)):
+    if count := int(max(choice.detail("redundant_rows", 0).item() for choice in choices)):
         yield (
             f"{counted(count, 'row')} not counted: both X and y follow there from the other rows, "
             "as when a row is repeated or the data was centred beforehand"
         )
 
 
-def _no_signal_note(posteriors: Sequence[Posterior]) -> str:
-    most = np.fmax.reduce([heritability_interval(each, 0.95)[1] for each in posteriors])
+def _no_signal_note(posteriors: Sequence[BatchPosterior]) -> str:
+    most = np.fmax.reduce([heritability_interval(each, 0.95)[0, 1] for each in posteriors])
     if np.isnan(most):
         return "no signal: y or X does not vary"
     return (
@@ -113,9 +109,9 @@ def _no_signal_note(posteriors: Sequence[Posterior]) -> str:
     )
 
 
-def _interpolating_note(posteriors: Sequence[Posterior]) -> str:
+def _interpolating_note(posteriors: Sequence[BatchPosterior]) -> str:
     note = "interpolating: the best penalty is 0, so the fit is least squares"
-    most = 1 - min(heritability_interval(each, 0.95)[0] for each in posteriors)
+    most = 1 - min(heritability_interval(each, 0.95)[0, 0] for each in posteriors)
     if most < _NEGLIGIBLE_SHARE:
         return note
     return f"{note}, though the data allows noise of up to {100 * most:.3g}% of the variance"
@@ -133,7 +129,8 @@ def _shape(reduction: Reduction) -> str:
 
 def _data_notes(reduction: Reduction) -> list[str]:
     layout, notes = reduction.layout, []
-    left_out = [layout.n_input_rows - frame.n_rows for frame in reduction.frames]
+    standards = [side.standardisation for side in reduction.sides]
+    left_out = [layout.n_input_rows - standard.n_rows for standard in standards]
     if max(left_out):
         fewest = "" if min(left_out) == max(left_out) else f"{min(left_out):,} to "
         most = counted(max(left_out), "row")
@@ -145,7 +142,7 @@ def _data_notes(reduction: Reduction) -> list[str]:
         names = layout.column_labels()
         shown = listing((names[column] for column in constant), limit=5)
         notes.append(f"{counted(len(constant), 'constant column')}, with coefficient 0: {shown}")
-    rank = min(frame.whitener.shape[1] for frame in reduction.frames)
+    rank = min(standard.whitener.shape[1] for standard in standards)
     if rank < layout.n_covariates:
         notes.append(
             f"the covariates are collinear (rank {rank}), so their coefficients are not unique"

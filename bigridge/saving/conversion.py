@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ import numpy as np
 import zarr
 from numpy.typing import DTypeLike
 
-from bigridge.arrays import Block, Shape, spans
+from bigridge.arrays import Block, Shape, regrouped, spans
 from bigridge.blocks.identity import InputWatch
-from bigridge.blocks.source import COLUMNS, ROWS, Source, inspect_sources
+from bigridge.blocks.source import COLUMNS, MISSING_CALL, ROWS, Source, inspect_sources
 from bigridge.engine.budget import project
 from bigridge.engine.footprint import Footprint
 from bigridge.engine.progress import progress_bar
@@ -28,9 +28,8 @@ from bigridge.formats.converted import (
     SPARSE_LAYOUT,
     variant_arrays,
 )
-from bigridge.formats.genotypes.calls import MISSING_CALL
 from bigridge.formats.rechunk import arrange
-from bigridge.formats.sparse_writing import CHUNK_ENTRIES, write_compressed
+from bigridge.formats.sparse_writing import write_compressed
 from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
 from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
 from bigridge.inputs.assembly import Inputs
@@ -38,6 +37,7 @@ from bigridge.saving.hdf5_file import new_hdf5_file
 from bigridge.saving.output import require_suffix
 from bigridge.saving.records import storable_dtype
 from bigridge.saving.targets import atomic_path
+from bigridge.thresholds import thresholds
 
 STORE_SUFFIXES = (".zarr", ".h5", ".hdf5")
 _CHUNK_BYTES = 8 * 2**20
@@ -103,7 +103,7 @@ def _stays_sparse(inputs: Inputs) -> bool:
 def _copy_sparse(
     source: Source, axis: int, writer: _ZarrWriter | _Hdf5Writer, name: str, resources: Resources
 ) -> Node:
-    chunk = max(1, min(CHUNK_ENTRIES, resources.memory // _ENTRY_SHARE))
+    chunk = max(1, min(thresholds.sparse_chunk_entries, resources.memory // _ENTRY_SHARE))
     footprint = Footprint(shared=_WAITING_ENTRY_BYTES * chunk, form="sparse", sparse_copies=2)
     schedule = schedule_pass(source, axis, footprint, resources)
     project("Converting", schedule.peak, resources, is_pass=True)
@@ -156,27 +156,12 @@ def _copy(
 
     targets = spans(source.shape[axis], chunks[axis])
     with progress_bar("Converting", len(targets), resources.progress) as advance:
-        for span, chunk in zip(targets, _regrouped(map(lines, blocks), chunks[axis]), strict=False):
+        for span, chunk in zip(targets, regrouped(map(lines, blocks), chunks[axis]), strict=False):
             window = (span,) if axis == ROWS else (slice(None), span)
             array[window] = chunk[:, 0] if source.is_vector else chunk.swapaxes(0, axis)
             writer.check()
             advance(1)
     return array
-
-
-def _regrouped(blocks: Iterable[Block], length: int) -> Iterator[Block]:
-    """The same lines, `length` at a time, so that no chunk is written twice."""
-    held: list[Block] = []
-    for block in blocks:
-        while len(block):
-            room = length - sum(map(len, held))
-            held.append(block[:room])
-            if len(block) >= room:
-                yield np.concatenate(held)
-                held = []
-            block = block[room:]
-    if held:
-        yield np.concatenate(held)
 
 
 class _ZarrWriter:

@@ -7,13 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bigridge.arrays import Record
-from bigridge.blocks.dataset import RowValues
 from bigridge.blocks.expansion import TermNames
 from bigridge.blocks.names import held_name_bytes
-from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
+from bigridge.blocks.source import Address, Source
+from bigridge.design.regression import Regression
+from bigridge.design.training import Entry, TrainingData
 from bigridge.engine.budget import project
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
@@ -21,13 +20,6 @@ from bigridge.files import PathLike, is_zarr_folder
 from bigridge.inputs.matching import match_x
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.schema import Schema
-from bigridge.routes.layout import Layout
-from bigridge.routes.options import Options
-from bigridge.routes.plan import route_for
-from bigridge.routes.reduction import Gathered, Reduction
-from bigridge.routes.shards import GatheredShard, ShardLabel
-from bigridge.routes.tall.basis import TallBasis
-from bigridge.routes.training import Entry, TrainingData
 from bigridge.saving.ownership import HEADER, is_saved
 from bigridge.saving.records import (
     open_source,
@@ -36,33 +28,36 @@ from bigridge.saving.records import (
     write_source,
     write_sparse_source,
 )
+from bigridge.saving.schemas import decode, encode
 from bigridge.saving.targets import atomic_path, check_target
+from bigridge.saving.upgrade import old_shard_label, upgraded
+from bigridge.solvers.reduction import Gathered, Reduction
+from bigridge.solvers.shards import GatheredShard
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SPARSE_COPY = "sparse_training"
 _EMBEDDED = "embedded"
 _CODEC_BYTES = 8 * 2**20  # the copies of a chunk
 
 
-@contextmanager
-def saving(
-    path: PathLike, kind: str, state: Reduction | GatheredShard, overwrite: bool
-) -> Iterator[Path]:
-    """Save `state`, and yield the folder for more records before it takes its name."""
+def save(
+    path: PathLike, kind: str, state: Reduction | GatheredShard, overwrite: bool, **records: Record
+) -> None:
+    """Write `state`, and the further `records` of what was made from it."""
     import zarr
 
     inputs = list(dict.fromkeys(state.training.paths()))
     check_saveable(path, overwrite=overwrite, inputs=inputs)
     _project("Saving", state)
+    records = _records_of(state) | records
     with atomic_path(path, overwrite=overwrite, inputs=inputs) as folder:
         root = zarr.create_group(folder, zarr_format=3)
-        n_cohorts = _write_state(folder, state)
-        training = _save_training(folder, state.training)
-        yield folder
-        header: Record = {"format": FORMAT_VERSION, "kind": kind, "cohorts": n_cohorts}
-        header |= {"training": training, "inputs": list(map(str, inputs))}
-        root.attrs[HEADER] = header
+        for name, record in records.items():
+            write_record(folder / name, encode(record))
+        header: Record = {"format": FORMAT_VERSION, "kind": kind, "records": list(records)}
+        header |= {"training": _save_training(folder, state.training)}
+        root.attrs[HEADER] = header | {"inputs": list(map(str, inputs))}
 
 
 def check_saveable(path: PathLike, *, overwrite: bool, inputs: Iterable[Path]) -> Path:
@@ -76,8 +71,8 @@ def check_saveable(path: PathLike, *, overwrite: bool, inputs: Iterable[Path]) -
 @contextmanager
 def loading(
     path: PathLike, moved: Mapping[str, object], runtime: Runtime
-) -> Iterator[tuple[str, Reduction | GatheredShard, Path]]:
-    """Yield what kind of file this is, its state, and the folder for further records.
+) -> Iterator[tuple[str, Gathered | Reduction, Record]]:
+    """Yield what kind of file this is, its state, and all its records by name.
 
     `moved` has, by role, training data that is no longer where it was.
     """
@@ -93,9 +88,14 @@ def loading(
                 f"{path} has format version {header['format']}, and this bigridge reads up to "
                 f"{FORMAT_VERSION}. Upgrade bigridge."
             )
-        state = _read_state(folder, header, moved, runtime)
+        if header["format"] < FORMAT_VERSION:
+            header, records = upgraded(folder, header)
+        else:
+            records = {name: read_record(folder / name) for name in header["records"]}
+        records = decode(records)
+        state = _state_of(records, _training(folder, header, records, moved, runtime))
         _project("Loading", state)
-        yield header["kind"], state, folder
+        yield header["kind"], state, records
     except BigridgeError:
         raise
     except Exception as error:  # damage can surface anywhere from JSON to a checksum
@@ -107,83 +107,62 @@ def loading(
 def saved_job(folder: Path) -> Record:
     """What a saved shard shares with the others of its job. Its statistics are not read."""
     try:
-        label = read_record(folder / "pass" / "shard")
+        is_old = _header(folder)["format"] < FORMAT_VERSION
+        label = old_shard_label(folder) if is_old else read_record(folder / "job" / "shard")
     except Exception as error:  # damage can surface anywhere from JSON to a checksum
         raise BigridgeError(f"{folder} is no shard, or is damaged. Remove it.") from error
-    return ShardLabel(**label).shared
+    return decode(label).shared
 
 
-def frames_only(reduction: Reduction) -> Reduction:
-    """For a model that needs neither vectors nor training data: it is saved as tall, with none."""
-    nothing = np.empty((0, 0))
-    bases = tuple(TallBasis(cohort, nothing, nothing) for cohort in reduction.cohorts)
-    training = TrainingData({"x": None}, reduction.layout.shape, reduction.runtime)
-    return replace(reduction, bases=bases, statistics=None, training=training)
-
-
-def _project(job: str, state: Reduction | GatheredShard) -> None:
+def _project(job: str, state: Regression) -> None:
     """Never a refusal: what has been computed can always be kept, and opened again."""
     text = held_name_bytes(state.layout.column_names)  # their JSON, and copies of it
     project(job, _CODEC_BYTES + text, state.resources(portable=False))
 
 
-def _write_state(folder: Path, state: Reduction | GatheredShard) -> int:
-    """Return how many cohorts it has records of: none, if only the statistics are known."""
-    if isinstance(state, Reduction):
-        bases, shard = () if state.pending else state.bases, None
-        counts = {"n_rows": state.n_rows, "n_imputed": state.n_imputed}
-    else:
-        bases, shard, counts = (), state.label, {"n_rows": 0, "n_imputed": 0}
-    write_record(folder / "layout", _layout_record(state) | counts)
-    write_record(folder / "schema", vars(state.schema))
-    write_record(folder / "options", vars(state.options))
-    for index, basis in enumerate(bases):
-        write_record(folder / f"cohort_{index}", basis.record())
-    row_values = state.training.held._asdict() if state.training.held else None
-    record: Record = {"method": state.route.method, "row_values": row_values, "shard": shard}
-    if state.statistics:
-        record["statistics"] = state.statistics.record()
-    write_record(folder / "pass", record)
-    return len(bases)
+def _records_of(state: Reduction | GatheredShard) -> dict[str, Record]:
+    layout, unexpanded = state.layout, None
+    # The names of expanded columns follow from far fewer, and are made again from those.
+    if state.schema.terms and isinstance(names := layout.column_names, TermNames):
+        layout, unexpanded = replace(layout, column_names=None), tuple(names.columns)
+    job: Record = {"layout": layout, "unexpanded_names": unexpanded, "schema": state.schema}
+    job |= {"options": state.options, "route": state.route, "shard": None}
+    gathered = {"row_values": state.training.held, "statistics": state.statistics}
+    if isinstance(state, GatheredShard):
+        return {"job": job | {"shard": state.label}, "pass": gathered}
+    solved = {"n_rows": state.n_rows, "n_imputed": state.n_imputed, "solvers": list(state.solved)}
+    return {"job": job, "pass": gathered, "solved": solved}
 
 
-def _layout_record(state: Reduction | GatheredShard) -> Record:
-    """The names of expanded columns follow from far fewer, and are made again from those."""
-    names = state.layout.column_names
-    if not (state.schema.terms and isinstance(names, TermNames)):
-        return vars(state.layout)
-    return vars(state.layout) | {"column_names": None, "unexpanded_names": tuple(names.columns)}
+def _state_of(records: Record, training: TrainingData) -> Gathered | Reduction:
+    """Where no solver was saved, it is for the reader to make what it needs of the statistics."""
+    job, statistics = records["job"], records["pass"]["statistics"]
+    layout, schema = job["layout"], job["schema"]
+    if job["unexpanded_names"]:
+        layout = replace(layout, column_names=TermNames(job["unexpanded_names"], schema.terms))
+    regression = layout, schema, job["options"], training, job["route"]
+    if job["shard"]:
+        return GatheredShard(*regression, statistics, job["shard"])
+    solved = records["solved"]
+    if not (solvers := solved["solvers"]):
+        return Gathered(*regression, statistics)
+    counts, sides = (solved["n_rows"], solved["n_imputed"]), [solver.side for solver in solvers]
+    return Reduction(*regression, statistics, *counts, sides, solved=solvers)
 
 
-def _read_state(
-    folder: Path, header: Record, moved: Mapping[str, object], runtime: Runtime
-) -> Reduction | GatheredShard:
-    found, sizes = read_record(folder / "pass"), read_record(folder / "layout")
-    counts = {name: sizes.pop(name) for name in ("n_rows", "n_imputed")}
-    schema = Schema.from_record(read_record(folder / "schema"))
-    if schema.terms and (unexpanded := sizes.pop("unexpanded_names", None)):
-        sizes["column_names"] = TermNames(unexpanded, schema.terms)
-    layout = Layout(**sizes)
-    held = RowValues(**found["row_values"]) if found["row_values"] else None
-    route = route_for(COLUMNS if held else ROWS, found["method"])  # the file names no route
-    entries = _training_entries(folder, header["training"], moved, schema, runtime)
-    ids = read_record(folder / "ids") if (folder / "ids").exists() else None
-    protected = tuple(map(Path, header.get("inputs", ())))
-    training = TrainingData(entries, layout.shape, runtime, held, ids, protected=protected)
-    shared: Record = {
-        "layout": layout,
-        "schema": schema,
-        "options": Options(**read_record(folder / "options")),
-        "training": replace(training, is_needed=not route.is_mergeable),
-        "route": route,
-        "statistics": route.restore(found["statistics"]) if "statistics" in found else None,
-    }
-    if found["shard"]:
-        return GatheredShard(**shared, label=ShardLabel(**found["shard"]))
-    if header["cohorts"] == 0:
-        return Gathered(**shared).decomposed()
-    cohorts = (read_record(folder / f"cohort_{index}") for index in range(header["cohorts"]))
-    return Reduction(**shared, **counts, bases=tuple(map(route.basis.restore, cohorts)))
+def _training(
+    folder: Path, header: Record, records: Record, moved: Mapping[str, object], runtime: Runtime
+) -> TrainingData:
+    job = records["job"]
+    return TrainingData(
+        _training_entries(folder, header["training"], moved, job["schema"], runtime),
+        job["layout"].shape,
+        runtime,
+        held=records["pass"]["row_values"],
+        ids=read_record(folder / "ids") if (folder / "ids").exists() else None,
+        protected=tuple(map(Path, header["inputs"])),
+        is_needed=job["route"].method == "randomized",
+    )
 
 
 def _save_training(folder: Path, training: TrainingData) -> dict[str, Entry]:

@@ -1,16 +1,16 @@
 """Nested records of arrays and plain values, as Zarr groups with checksums."""
 
-import dataclasses
 import itertools
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from bigridge.arrays import Block, Record, Shape, spans
+from bigridge.arrays import Block, Record, Shape, regrouped, spans
 from bigridge.blocks.names import LazyNames
 from bigridge.blocks.source import Source
 from bigridge.formats.sparse import ARRAYS, StoredSparse
@@ -20,18 +20,29 @@ from bigridge.formats.tree import Node, is_array
 _CHUNK_BYTES = 2**20  # each is copied several times on its way to disk, and budgets may be small
 _CHUNK_ENTRIES = _CHUNK_BYTES // 16
 _MAX_JSON_ITEMS = 1000
+_STACKED, _SHAPE, _SHAPES, _FLAT = "stacked", "shape", "shapes", "flat"
+
+
+class _Flat(NamedTuple):
+    """Arrays that are written end to end, as one."""
+
+    arrays: Sequence[Block]
 
 
 def write_record(folder: Path, record: Record) -> None:
-    """A group with an array for each array, a subgroup for each record, and the rest as JSON."""
+    """A group with an array for each array, a subgroup for each record, and the rest as JSON.
+
+    A list of records or of arrays takes no more files than one of them would.
+    """
     import zarr
 
+    record = {name: _as_storable(value) for name, value in record.items()}
     values: Record = {}
     arrays, records, lists = [], [], []
     for name, value in record.items():
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray | _Flat):
             arrays.append(name)
-        elif isinstance(value, dict) or dataclasses.is_dataclass(value):
+        elif isinstance(value, dict):
             records.append(name)
         elif isinstance(value, list | tuple | LazyNames) and len(value) > _MAX_JSON_ITEMS:
             lists.append(name)
@@ -40,12 +51,13 @@ def write_record(folder: Path, record: Record) -> None:
     attributes = {"values": values, "arrays": arrays, "records": records, "lists": lists}
     zarr.create_group(folder, zarr_format=3, attributes=attributes)
     for name in arrays:
-        _write_array(folder / name, record[name])
+        (_write_flat if isinstance(record[name], _Flat) else _write_array)(
+            folder / name, record[name]
+        )
     for name in lists:  # a million names would make the metadata slow to open
         _write_array(folder / name, _json_bytes(record[name]))
     for name in records:
-        inner = record[name]
-        write_record(folder / name, inner if isinstance(inner, dict) else dict(vars(inner)))
+        write_record(folder / name, record[name])
 
 
 def read_record(folder: Path) -> Record:
@@ -59,7 +71,7 @@ def read_record(folder: Path) -> Record:
     for name in attributes["lists"]:
         record[name] = tuple(json.loads(_read_array(folder / name).tobytes()))
     for name in attributes["records"]:
-        record[name] = read_record(folder / name)
+        record[name] = _unstacked(read_record(folder / name))
     return record
 
 
@@ -78,7 +90,7 @@ def write_source(folder: Path, source: Source) -> None:
 
 
 def write_sparse_source(folder: Path, source: Source) -> None:
-    """As a record of its compressed arrays, along the axis by which it is held."""
+    """Write a record of its compressed arrays, along the axis by which it is held."""
     import zarr
 
     from bigridge.formats.zarr.array import CHECKED_CODECS, create_array
@@ -109,8 +121,59 @@ def open_source(folder: Path) -> Source:
 
 
 def storable_dtype(source: Source) -> np.dtype[np.generic]:
-    """Its own in this machine's byte order, or float64 for a long double."""
+    """The source's type in this machine's byte order, or float64 for a long double."""
     return np.dtype(float) if source.dtype.itemsize > 8 else source.dtype.newbyteorder("=")
+
+
+def _as_storable(value: Any) -> Any:
+    """A list of records becomes a record of lists, and a list of arrays one flat array."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        return value.tolist()
+    if isinstance(value, np.ndarray) and value.ndim > 2:
+        return {_SHAPE: value.shape, _FLAT: _Flat([value])}
+    if not isinstance(value, list):
+        return value
+    if any(isinstance(each, dict) for each in value):
+        return {_STACKED: len(value)} | {name: [each[name] for each in value] for name in value[0]}
+    if arrays := [each for each in value if isinstance(each, np.ndarray)]:
+        shapes = tuple(None if each is None else each.shape for each in value)
+        return {_SHAPES: shapes, _FLAT: _Flat(arrays)}
+    return [each.item() if isinstance(each, np.generic) else each for each in value]
+
+
+def _unstacked(record: Record) -> Any:
+    """The inverse of `_as_storable`, for a record that has been read."""
+    if _STACKED in record:
+        count = record.pop(_STACKED)
+        return [{name: each[at] for name, each in record.items()} for at in range(count)]
+    if _FLAT not in record:
+        return record
+    if _SHAPE in record:
+        return record[_FLAT].reshape(record[_SHAPE])
+    shapes, flat = record[_SHAPES], record[_FLAT]
+    ends = np.cumsum([0 if shape is None else math.prod(shape) for shape in shapes])
+    parts = zip(shapes, np.split(flat, ends[:-1]), strict=True)
+    return [None if shape is None else part.reshape(shape) for shape, part in parts]
+
+
+def _write_flat(folder: Path, flat: _Flat) -> None:
+    from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
+
+    size, dtype = sum(each.size for each in flat.arrays), flat.arrays[0].dtype
+    length = max(1, min(size, _CHUNK_BYTES // dtype.itemsize))
+    array = create_array(
+        folder, shape=(size,), dtype=dtype, chunks=(length,), compressors=CHECKED_CODECS
+    )
+    pieces = (piece for each in flat.arrays for piece in _pieces(each, length))
+    for span, chunk in zip(spans(size, length), regrouped(pieces, length), strict=True):
+        array[span] = chunk
+    mark_complete(array)
+
+
+def _pieces(values: Block, length: int) -> Iterator[Block]:
+    """Yield its cells by rows, about `length` at a time, so that it is never copied whole."""
+    step = max(1, length // max(1, math.prod(values.shape[1:])))
+    return (values[rows].ravel() for rows in spans(len(values), step))
 
 
 def _json_bytes(items: Sequence[object]) -> Block:
@@ -152,10 +215,12 @@ def _read_array(folder: Path) -> Block:
         return np.empty(array.shape, array.dtype)
     source = ZarrSource(array)
     list(source.inspect())
-    return source.read().reshape(array.shape)
+    return np.require(source.read(), requirements="W").reshape(array.shape)
 
 
 def _to_json(value: object) -> object:
+    if isinstance(value, list | tuple):
+        return list(map(_to_json, value))
     value = value.item() if isinstance(value, np.generic) else value
     # JSON has no infinity.
     return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
@@ -164,4 +229,4 @@ def _to_json(value: object) -> object:
 def _from_json(value: object) -> object:
     if isinstance(value, dict):
         return float(value["float"])
-    return tuple(value) if isinstance(value, list) else value
+    return tuple(map(_from_json, value)) if isinstance(value, list) else value

@@ -1,78 +1,91 @@
-"""What a rule decides, for one response or for many."""
+"""What a rule decides for each of q responses."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Literal, TypeAlias, get_args, overload
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import Floats, Indices, Mask
-from bigridge.spectrum.spectrum import PerResponse, Positions
+from bigridge.arrays import Floats, Mask
+from bigridge.spectrum.spectrum import Positions
 
 Status: TypeAlias = Literal["interior", "no signal", "interpolating", "grid edge", "fixed"]
-
 Penalty: TypeAlias = str | float | Sequence[float] | Floats
 """What a caller asks for: a rule, a number, or a number for each response."""
 
-ARRAY_FIELDS = {"component_penalties": 1, "nodes": 1, "curve": 2}
-"""With the number of axes that each has for one response."""
-
+_ARRAY_FIELDS = ("component_penalties", "nodes", "curve")
 _STATUS_DTYPE = np.array(get_args(Status)).dtype
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A penalty, and how it was reached. For `Spectra`, a field may have a first axis of responses.
+    """Penalties, and how they were reached. Every field has a first axis of responses.
+
+    A response that lacks a detail, or some of an array's last axis, has NaN there.
 
     Attributes:
         penalty: λ. On a boundary it is the end of the search, where the fit has met its limit.
         status: "interior", "no signal" (λ → ∞), "interpolating" (λ → 0), "grid edge" (an end of
             the caller's grid) or "fixed".
         details: Further numbers that the rule found, by name.
-        component_penalties: (r,), for a prior that lives in the span of V and replaces λ.
-        nodes: The penalties over which a fully Bayesian posterior is integrated.
-        curve: Rows of penalties, cross-validation scores and, for K folds, their standard errors.
+        component_penalties: (q, r), for a prior that lives in the span of V and replaces λ.
+        nodes: (q, J), the penalties over which a fully Bayesian posterior is integrated.
+        curve: (q, 2 or 3, G), penalties, cross-validation scores and any standard errors.
     """
 
-    penalty: PerResponse
-    status: PerResponse
-    converged: PerResponse = True
-    details: dict[str, PerResponse] = field(default_factory=dict)
+    penalty: Floats
+    status: NDArray[np.str_]
+    converged: Mask
+    details: dict[str, Floats]
     component_penalties: Floats | None = None
     nodes: Floats | None = None
     curve: Floats | None = None
 
-
-@dataclass(frozen=True)
-class Choices(Choice, Sequence[Choice]):
-    """Those of q responses. Every field has their axis, and is NaN where a response lacks it."""
+    @classmethod
+    def of(
+        cls,
+        penalty: ArrayLike,
+        status: ArrayLike = "fixed",
+        converged: ArrayLike = True,
+        details: Mapping[str, ArrayLike] | None = None,
+        **arrays: Floats,
+    ) -> Choice:
+        """From a penalty for each response. A single status, flag or detail serves them all."""
+        penalties = np.atleast_1d(np.asarray(penalty, float))
+        count = len(penalties)
+        statuses, flags = np.full(count, status, _STATUS_DTYPE), np.full(count, converged, bool)
+        return cls(penalties, statuses, flags, {}, **arrays).with_details(**details or {})
 
     @classmethod
-    def of(cls, choices: Sequence[Choice]) -> Choices:
-        return cls.assemble(len(choices), enumerate(choices))
-
-    @classmethod
-    def assemble(cls, count: int, parts: Iterable[tuple[int | Positions, Choice]]) -> Choices:
+    def assemble(cls, count: int, parts: Iterable[tuple[Positions, Choice]]) -> Choice:
         """From the choices at some positions each, which together cover `count` responses."""
-        penalty, status = np.empty(count), np.empty(count, _STATUS_DTYPE)
-        converged = np.empty(count, bool)
-        details: dict[str, Floats] = {}
+        whole = cls.of(np.empty(count))
         arrays: dict[str, Floats] = {}
         for at, part in parts:
-            penalty[at], status[at], converged[at] = part.penalty, part.status, part.converged
+            whole.penalty[at], whole.status[at] = part.penalty, part.status
+            whole.converged[at] = part.converged
             for name, values in part.details.items():
-                if not np.isnan(values).all():
-                    details[name] = _placed(values, at, details.get(name), (count,))
-            for name, axes in ARRAY_FIELDS.items():
-                if (values := getattr(part, name)) is not None:
-                    shape = count, *values.shape[-axes:]
-                    arrays[name] = _placed(values, at, arrays.get(name), shape)
-        return cls(penalty, status, converged, details, **arrays)
+                whole.details[name] = _placed(values, at, whole.details.get(name), count)
+            for name, values in part._arrays.items():
+                arrays[name] = _placed(values, at, arrays.get(name), count)
+        return cls(whole.penalty, whole.status, whole.converged, _present(whole.details), **arrays)
+
+    def with_details(self, **details: ArrayLike) -> Choice:
+        """With these as well, unless they are NaN for every response."""
+        more = {name: np.full(len(self), values, float) for name, values in details.items()}
+        return replace(self, details=self.details | _present(more))
+
+    def detail(self, name: str, default: float = math.nan) -> Floats:
+        """One of the details, (q,), with the `default` for responses that lack it."""
+        values = self.details.get(name, np.full(len(self), np.nan))
+        return np.where(np.isnan(values), default, values)
 
     def has(self, name: str) -> Mask:
-        """Which responses have this one of the `ARRAY_FIELDS`."""
+        """Which responses have `component_penalties`, `nodes` or a `curve`."""
         if (values := getattr(self, name)) is None:
             return np.zeros(len(self), bool)
         return ~np.isnan(values.reshape(len(self), -1)[:, 0])
@@ -80,36 +93,28 @@ class Choices(Choice, Sequence[Choice]):
     def __len__(self) -> int:
         return len(self.penalty)
 
-    @overload
-    def __getitem__(self, at: int) -> Choice: ...
-
-    @overload
-    def __getitem__(self, at: slice | Indices) -> Choices: ...
-
-    def __getitem__(self, at: int | Positions) -> Choice:
-        """What none of those responses has is left out."""
-        scalars = self.penalty[at], self.status[at], self.converged[at]
+    def __getitem__(self, at: Positions) -> Choice:
+        """That of some responses. What none of them has is left out."""
         details = _present({name: values[at] for name, values in self.details.items()})
-        held = {name: getattr(self, name) for name in ARRAY_FIELDS}
-        arrays = _present({name: each[at] for name, each in held.items() if each is not None})
-        if isinstance(at, slice | np.ndarray):
-            return Choices(*scalars, details, **arrays)
-        if "nodes" in arrays:
-            arrays["nodes"] = arrays["nodes"][~np.isnan(arrays["nodes"])]
-        penalty, status, converged = (each.item() for each in scalars)
-        numbers = {name: float(value) for name, value in details.items()}
-        return Choice(penalty, status, converged, numbers, **arrays)
+        arrays = _present({name: values[at] for name, values in self._arrays.items()})
+        for name, values in arrays.items():
+            is_filled = ~np.isnan(values).all(axis=tuple(range(values.ndim - 1)))
+            arrays[name] = values[..., : np.flatnonzero(is_filled)[-1] + 1]
+        return Choice(self.penalty[at], self.status[at], self.converged[at], details, **arrays)
+
+    @property
+    def _arrays(self) -> dict[str, Floats]:
+        named = {name: getattr(self, name) for name in _ARRAY_FIELDS}
+        return {name: values for name, values in named.items() if values is not None}
 
 
-def _placed(
-    values: Floats, at: int | Positions, whole: Floats | None, shape: tuple[int, ...]
-) -> Floats:
-    """`whole` with `values` at some responses. Its last axis grows to `shape` if it must."""
+def _placed(values: Floats, at: Positions, whole: Floats | None, count: int) -> Floats:
+    """`whole` with `values` at some of its `count` responses. Its last axis grows if it must."""
     if whole is None:
-        whole = np.full(shape, np.nan)
-    elif (lacking := shape[-1] - whole.shape[-1]) > 0:
-        whole = np.pad(whole, [(0, 0), (0, lacking)], constant_values=np.nan)
-    whole[(at, *map(slice, shape[1:]))] = values
+        whole = np.full((count, *values.shape[1:]), np.nan)
+    elif values.ndim > 1 and (lacking := values.shape[-1] - whole.shape[-1]) > 0:
+        whole = np.concatenate([whole, np.full((*whole.shape[:-1], lacking), np.nan)], axis=-1)
+    whole[(at, *map(slice, values.shape[1:]))] = values
     return whole
 
 

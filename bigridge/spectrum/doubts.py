@@ -1,8 +1,7 @@
 """Reasons not to trust a choice, its predictive intervals or its coefficients' intervals.
 
 Each check asks what would follow if the data came from the ridge model that the restricted
-evidence supports. It needs only the spectrum. Given the posterior of many responses, a check gives
-an array that holds a `Doubt` or None for each.
+evidence supports. It needs only the spectrum.
 """
 
 import math
@@ -11,14 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Mask
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.evidence import Evidence
 from bigridge.spectrum.observations import may_have_redundant_rows
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.search import interpolating, no_signal
-from bigridge.spectrum.spectrum import PerResponse, Spectrum
-from bigridge.spectrum.verdicts import Doubt, Verdict, first_verdicts
+from bigridge.spectrum.spectrum import Spectrum
+from bigridge.spectrum.verdicts import Doubt, Doubts, Verdict, first_verdicts
 
 _LEVEL = 0.95
 _LEAST_COVERAGE = 0.85  # of coefficients, at the worst penalty that the evidence allows
@@ -90,29 +89,29 @@ _NARROW_COEFFICIENTS, _WIDE_COEFFICIENTS = (
 )
 
 
-def doubt_of_choice(posterior: Posterior, by_evidence: bool) -> PerResponse:
-    """`by_evidence` says that the choice rests on the restricted evidence itself."""
+def doubt_of_choice(posterior: BatchPosterior, by_evidence: bool) -> Doubts:
+    """Reasons not to trust the choice. `by_evidence`: it rests on the restricted evidence."""
     return first_verdicts(posterior, _on_choice(posterior, by_evidence))
 
 
-def doubt_of_predictions(posterior: Posterior) -> PerResponse:
-    """Of the errors and intervals of new responses."""
+def doubt_of_predictions(posterior: BatchPosterior) -> Doubts:
+    """Each response's reason not to trust the errors and intervals of new responses."""
     return first_verdicts(posterior, _on_predictions(posterior))
 
 
-def doubt_of_coefficients(posterior: Posterior) -> PerResponse:
-    """Of errors and intervals that take a tuned λ as known. A given λ is the caller's prior."""
+def doubt_of_coefficients(posterior: BatchPosterior) -> Doubts:
+    """Reasons not to take a tuned λ as known in errors. A given λ is the caller's prior."""
     return first_verdicts(posterior, _on_coefficients(posterior))
 
 
-def is_noiseless(posterior: Posterior) -> PerResponse:
+def is_noiseless(posterior: BatchPosterior) -> Mask:
     """Whether X gives y exactly, and not merely because it can fit any y."""
     return _is_exact(posterior) & (posterior.spectrum.rank < posterior.spectrum.dimension)
 
 
-def _on_choice(posterior: Posterior, by_evidence: bool) -> Iterator[Verdict]:
+def _on_choice(posterior: BatchPosterior, by_evidence: bool) -> Iterator[Verdict]:
     choice, spectrum = posterior.choice, posterior.spectrum
-    yield Verdict(spectrum.is_empty or choice.status == "fixed", None)
+    yield Verdict(spectrum.empty | (choice.status == "fixed"), None)
     for name, doubt in _FLAGGED.items():
         if name in choice.details:
             yield Verdict(~np.isnan(choice.details[name]), doubt)
@@ -127,7 +126,7 @@ def _on_choice(posterior: Posterior, by_evidence: bool) -> Iterator[Verdict]:
     yield Verdict((excess > _ERROR_FACTOR) & ~is_noiseless(posterior), _PREDICTS_BADLY, (excess,))
 
 
-def _on_predictions(posterior: Posterior) -> Iterator[Verdict]:
+def _on_predictions(posterior: BatchPosterior) -> Iterator[Verdict]:
     choice = posterior.choice
     yield Verdict(_lacks_null_space(posterior), _ROW_SPACE)
     if choice.nodes is not None or not (evidence := _evidence(posterior)):
@@ -141,10 +140,10 @@ def _on_predictions(posterior: Posterior) -> Iterator[Verdict]:
     yield Verdict(coverage < _LEAST_PREDICTIVE_COVERAGE, _NARROW_PREDICTIONS, (coverage,))
 
 
-def _on_coefficients(posterior: Posterior) -> Iterator[Verdict]:
+def _on_coefficients(posterior: BatchPosterior) -> Iterator[Verdict]:
     choice = posterior.choice
     yield Verdict(_lacks_null_space(posterior), _ROW_SPACE)
-    yield Verdict(posterior.is_ordinary and choice.status == "fixed", None)
+    yield Verdict(posterior.is_ordinary & (choice.status == "fixed"), None)
     if choice.nodes is not None or not (evidence := _evidence(posterior)):
         return
     spectrum, best = evidence.spectrum, evidence.best
@@ -153,7 +152,7 @@ def _on_coefficients(posterior: Posterior) -> Iterator[Verdict]:
     lowest = np.where(low, low, interpolating(spectrum).penalty)
     ends = lowest, np.minimum(high, no_signal(spectrum).penalty)
     mean, errors = posterior.mean[..., : len(spectrum.eigenvalues)], []
-    for truth in (best, *(Posterior(spectrum, Choice(end, "fixed")) for end in ends)):
+    for truth in (best, *(BatchPosterior(spectrum, Choice.of(end, "fixed")) for end in ends)):
         errors.append(_total_variance(truth) + ((truth.mean - mean) ** 2).sum(axis=-1))
     ratios = _total_variance(posterior) / np.array(errors)
     shares = spectrum.heritability_at(np.array([high, low]))
@@ -162,11 +161,11 @@ def _on_coefficients(posterior: Posterior) -> Iterator[Verdict]:
     yield Verdict(width > _WIDTH_FACTOR, _WIDE_COEFFICIENTS, (*shares, width))
 
 
-def _is_exact(posterior: Posterior) -> PerResponse:
+def _is_exact(posterior: BatchPosterior) -> Mask:
     return posterior.sums.penalised <= _NO_NOISE * posterior.spectrum.total
 
 
-def _evidence(posterior: Posterior) -> Evidence | None:
+def _evidence(posterior: BatchPosterior) -> Evidence | None:
     """None where it has nothing to say, or lies below what a quadrature resolves."""
     spectrum = posterior.spectrum
     if spectrum.is_empty or spectrum.dimension < 2:
@@ -175,7 +174,7 @@ def _evidence(posterior: Posterior) -> Evidence | None:
     return evidence if np.all(evidence.best.choice.penalty >= spectrum.least_penalty) else None
 
 
-def _lacks_null_space(posterior: Posterior) -> bool:
+def _lacks_null_space(posterior: BatchPosterior) -> bool:
     """Whether a new row may have a part outside V, to which the prior gives no variance.
 
     In tall data it has none if the rank is short by collinearity, but has if rows are replicates.
@@ -185,14 +184,14 @@ def _lacks_null_space(posterior: Posterior) -> bool:
     return is_wide and choice.component_penalties is not None
 
 
-def _inflation(posterior: Posterior, spectrum: Spectrum) -> PerResponse:
+def _inflation(posterior: BatchPosterior, spectrum: Spectrum) -> Floats:
     """1 / (1 - h) at the mean leverage h: the variance of a new response, in units of σ²."""
     shrunk = posterior.shrunk[..., : len(spectrum.eigenvalues)]
     slack = spectrum.dimension - spectrum.rank + spectrum.trace(shrunk)
     return np.where(slack > 0, spectrum.dimension / slack, math.inf)
 
 
-def _prediction_error(posterior: Posterior, truth: Posterior) -> PerResponse:
+def _prediction_error(posterior: BatchPosterior, truth: BatchPosterior) -> Floats:
     """The mean squared error on new rows, if y came from the prior and noise of `truth`."""
     spectrum = truth.spectrum
     shrunk = posterior.shrunk[..., : len(spectrum.eigenvalues)]
@@ -220,13 +219,13 @@ def _spread(spectrum: Spectrum) -> Floats:
     return np.exp(np.interp(np.log(values), np.log(knots), np.log(factors)))
 
 
-def _total_variance(posterior: Posterior) -> PerResponse:
+def _total_variance(posterior: BatchPosterior) -> Floats:
     """σ² tr A⁻¹."""
     spectrum, variances = posterior.spectrum, posterior.variances
     outside = spectrum.n_columns - spectrum.rank
     return spectrum.trace(variances[..., :-2]) + outside * variances[..., -2]
 
 
-def _coverage(ratio: PerResponse) -> PerResponse:
+def _coverage(ratio: Floats) -> Floats:
     """Of a normal interval whose variance is `ratio` times the error's."""
     return 2 * ndtr(ndtri((1 + _LEVEL) / 2) * np.sqrt(np.maximum(ratio, 0))) - 1

@@ -1,6 +1,9 @@
-"""The marginal posteriors of many quantities at once: Students, or mixtures of them."""
+"""Linear functions of β: in the form that a posterior can evaluate, and their marginal posteriors."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, logsumexp, stdtr, stdtrit
@@ -8,6 +11,29 @@ from scipy.special import betaln, logsumexp, stdtr, stdtrit
 from bigridge.arrays import Floats
 
 _MAX_NEWTON_STEPS = 60
+
+
+class Projection(NamedTuple):
+    """b quantities of the form aᵀβ + independent noise, split as the posterior needs them."""
+
+    scores: Floats  # (b, r): Vᵀa
+    outside: Floats  # (b,): ‖a‖² - ‖Vᵀa‖²
+    noise: Floats  # (b,): the noise's variance, in units of σ²
+
+    @classmethod
+    def of(
+        cls, scores: Floats, squared_norms: Floats, noise: Floats, spans_everything: bool
+    ) -> Projection:
+        if spans_everything:
+            return cls(scores, np.zeros(len(scores)), noise)
+        outside = np.maximum(squared_norms - np.einsum("ij,ij->i", scores, scores), 0)
+        return cls(scores, outside, noise)
+
+    def weigh(self, variances: Floats) -> Floats:
+        """The variances (b, k) of these quantities under k sets of `BatchPosterior.variances`."""
+        along, (outside, noise) = variances[:, :-2], variances[:, -2:].T
+        inside = self.scores**2 @ along.T
+        return inside + np.outer(self.outside, outside) + np.outer(self.noise, noise)
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,13 @@ it, so every criterion would run to λ = 0.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
+from bigridge.arrays import Floats, Mask
 from bigridge.errors import BigridgeError, require_number
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.spectrum import PerResponse, Spectrum
-
-AnySpectrum = TypeVar("AnySpectrum", bound=Spectrum)
+from bigridge.spectrum.spectrum import Spectrum
 
 COUNTED = ("redundant_rows", "noise_df", "noise_scale")
 """The details that say which observations count. Responses that are taken together share them."""
@@ -25,12 +23,12 @@ _CLIFF = 1e-4  # such a direction is only nearly 0 in data that was rounded afte
 _LARGEST_ROUNDED_SHARE = 0.1
 
 
-def redundant_rows(spectrum: Spectrum) -> PerResponse:
+def redundant_rows(spectrum: Spectrum) -> Floats:
     """How many rows of wide data follow from the others.
 
     Beyond half of them, a y without noise on an X of low rank is as likely, and none is deducted.
     """
-    dimension, counts = spectrum.dimension, np.zeros(np.shape(spectrum.rho))
+    dimension, counts = spectrum.dimension, np.zeros(len(spectrum))
     if spectrum.counts is not None or spectrum.n_columns <= dimension:
         return counts
     values = spectrum.eigenvalues
@@ -48,23 +46,23 @@ def redundant_rows(spectrum: Spectrum) -> PerResponse:
 
 
 def redundancy(spectrum: Spectrum) -> dict[str, float]:
-    """For a choice's details: that count, if there is one. All the responses have the same."""
+    """For a choice's details: any count of redundant rows, which the responses must share."""
     count = float(redundant_rows(spectrum).max())
     return {"redundant_rows": count} if count else {}
 
 
-def may_have_redundant_rows(spectrum: Spectrum) -> PerResponse:
+def may_have_redundant_rows(spectrum: Spectrum) -> Mask:
     """Whether an exact fit could be due to such rows, though it need not be."""
     rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
     nears_zero = bool(spectrum.eigenvalues.min() < _CLIFF**2 * spectrum.eigenvalues.max())
     if spectrum.counts is not None:  # a quadrature has no rank, but a node at 0 shows it is short
-        return nears_zero
+        return np.full(len(spectrum), nears_zero)
     if rank >= min(dimension, n_columns):
-        return False
+        return np.zeros(len(spectrum), bool)
     # Among many rows, a few dependent columns are only collinearity; and so is a spectrum that
     # fades into rounding, where repeated rows would leave a cliff.
     is_short = rank >= dimension / 2 - 1 or (rank < 0.9 * n_columns - 1 and not nears_zero)
-    return is_short and spectrum.rho == 0
+    return is_short & (spectrum.rho == 0)
 
 
 def noise_prior(df: object, scale: object) -> dict[str, float]:
@@ -82,7 +80,7 @@ def noise_prior(df: object, scale: object) -> dict[str, float]:
     }
 
 
-def for_tuning(spectrum: AnySpectrum, details: Mapping[str, float]) -> AnySpectrum:
+def for_tuning(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
     """The spectrum that a rule sees, given what `redundancy` and `noise_prior` found."""
     counted = _with_noise_prior(_without_redundant_rows(spectrum, details), details)
     if "redundant_rows" not in details:
@@ -110,7 +108,7 @@ def _counted(choice: Choice) -> dict[str, float]:
     return {name: float(np.max(choice.details[name])) for name in COUNTED if name in choice.details}
 
 
-def _without_redundant_rows(spectrum: AnySpectrum, details: Mapping[str, float]) -> AnySpectrum:
+def _without_redundant_rows(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
     if not (count := int(details.get("redundant_rows", 0))):
         return spectrum
     dimension = spectrum.dimension - count
@@ -118,7 +116,7 @@ def _without_redundant_rows(spectrum: AnySpectrum, details: Mapping[str, float])
     return replace(spectrum, z=z, rho=0 * spectrum.rho, m=spectrum.m - count, dimension=dimension)
 
 
-def _with_noise_prior(spectrum: AnySpectrum, details: Mapping[str, float]) -> AnySpectrum:
+def _with_noise_prior(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
     if "noise_df" not in details:
         return spectrum
     return spectrum.with_noise_prior(details["noise_df"], details["noise_scale"])

@@ -29,7 +29,7 @@ class Prior:
         """The inverse of `details`."""
         if "coef_df" not in choice.details:
             return UniformHeritability()
-        return Prior(*(choice.details[each.name] for each in fields(Prior)))
+        return Prior(*(choice.details[each.name].item() for each in fields(Prior)))
 
     def details(self) -> dict[str, float]:
         return asdict(self)
@@ -62,10 +62,10 @@ class Prior:
         """log λ below which the density surely rises, and above which it surely falls."""
         noise, coef = self.noise_df * self.noise_scale, self.coef_df * self.coef_scale
         dof = self.dof(spectrum)
-        steepest = float(spectrum.form(1 / spectrum.eigenvalues)) + coef
-        low = self.coef_df * (spectrum.rho + noise) / (dof * steepest)
+        steepest = spectrum.form(1 / spectrum.eigenvalues).item() + coef
+        low = self.coef_df * (spectrum.rho.item() + noise) / (dof * steepest)
         used = self.coef_df + spectrum.rank
-        high = (spectrum.total + noise) * used / (coef * max(dof - used, self.noise_df))
+        high = (spectrum.total.item() + noise) * used / (coef * max(dof - used, self.noise_df))
         return math.log(low) - 0.5, math.log(high) + 1.5
 
 
@@ -88,8 +88,8 @@ class UniformHeritability(Prior):
     def mode_bounds(self, spectrum: Spectrum) -> tuple[float, float]:
         """With no residual the density may grow all the way to λ = 0, so the search just ends."""
         values, signal = spectrum.eigenvalues, _signal(spectrum)
-        if spectrum.rho:
-            steepest = spectrum.m * float(spectrum.form(1 / values)) / spectrum.rho
+        if rho := spectrum.rho.item():
+            steepest = spectrum.m * spectrum.form(1 / values).item() / rho
             low = 1 / (steepest + 1 / signal)
         else:
             low = min(values.min(), signal) / math.exp(EDGE)

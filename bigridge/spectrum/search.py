@@ -15,7 +15,7 @@ from bigridge.arrays import EPS, Floats, Indices, Mask
 from bigridge.numerics.chebyshev import POINTS, interpolated_roots
 from bigridge.numerics.roots import find_roots
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.spectrum import PerResponse, Shrinkage, Spectra, Spectrum, Sums
+from bigridge.spectrum.spectrum import Shrinkage, Spectrum, Sums
 
 _STEP = 1 / 3  # each component turns over about one unit of log λ
 _NARROW = math.pi / 9  # no slope has a singularity within π/2 of the real log λ
@@ -58,88 +58,90 @@ class _Candidates(NamedTuple):
 
 def no_signal(spectrum: Spectrum) -> Choice:
     largest = spectrum.eigenvalues.max() if spectrum.rank else math.inf
-    return Choice(float(largest * math.exp(EDGE)), "no signal")
+    return Choice.of(np.full(len(spectrum), largest * math.exp(EDGE)), "no signal")
 
 
 def interpolating(spectrum: Spectrum) -> Choice:
-    return Choice(float(spectrum.eigenvalues.min() / math.exp(EDGE)), "interpolating")
+    return Choice.of(
+        np.full(len(spectrum), spectrum.eigenvalues.min() / math.exp(EDGE)), "interpolating"
+    )
 
 
 def minimise(spectrum: Spectrum, criterion: Criterion, max_points: int = _MAX_POINTS) -> Choice:
     """The best of the interior minima and the two boundaries; a tie goes to the boundary."""
-    return _best_of(_candidates(Spectra.of(spectrum), criterion, max_points), spectrum)
+    return _best_of(_candidates(spectrum, criterion, max_points), spectrum)
 
 
 def minimise_finitely(spectrum: Spectrum, criterion: Criterion) -> Choice:
-    """The same for a criterion with a pole at λ = ∞, which wins only if there is nothing else."""
-    candidates = _candidates(Spectra.of(spectrum), criterion, _MAX_POINTS)
+    """`minimise` for a criterion with a pole at λ = ∞, which wins only if nothing else can."""
+    candidates = _candidates(spectrum, criterion, _MAX_POINTS)
     eligible = candidates.eligible
-    eligible[_ZERO] &= criterion.slope(spectrum.at(interpolating(spectrum).penalty)) >= 0
+    eligible[_ZERO] &= criterion.slope(spectrum.at(interpolating(spectrum).penalty[0])) >= 0
     eligible[_INFINITY] = ~eligible[_ZERO:].any(axis=0)
     return _best_of(candidates, spectrum)
 
 
 def level_set(
     spectrum: Spectrum, criterion: Criterion, best: Choice, rise: float
-) -> tuple[PerResponse, PerResponse]:
+) -> tuple[Floats, Floats]:
     """The least and the greatest λ at which the criterion is within `rise` of its value at `best`.
 
     They are 0 and ∞ where it stays so up to an end of the search.
     """
-    spectra, centre = Spectra.of(spectrum), np.log(best.penalty)
-    limit = criterion.value(spectra.at(best.penalty)) + rise
+    centre = np.log(best.penalty)
+    limit = criterion.value(spectrum.at(best.penalty)) + rise
 
     def excess(t: Floats) -> tuple[Floats, Floats]:
-        sums = spectra.at(np.exp(t))
+        sums = spectrum.at(np.exp(t))
         return criterion.value(sums) - limit, criterion.slope(sums)
 
-    grid, shrinkage = _scan_table(spectra.eigenvalues.tobytes(), _MAX_POINTS)
-    trusted = _scanned(spectra, grid) & (np.exp(grid) >= spectra.least_penalty)[:, None]
-    inside = trusted & (criterion.value(Sums(spectra, shrinkage)) <= limit)
+    grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes(), _MAX_POINTS)
+    trusted = _scanned(spectrum, grid) & (np.exp(grid) >= spectrum.least_penalty)[:, None]
+    inside = trusted & (criterion.value(Sums(spectrum, shrinkage)) <= limit)
 
-    def end(direction: int) -> PerResponse:
+    def end(direction: int) -> Floats:
         outwards = direction * grid[:, None]
         last = np.maximum(np.where(inside, outwards, -np.inf).max(axis=0), direction * centre)
         beyond = np.where(trusted & (outwards > last), outwards, np.inf).min(axis=0)
         is_open = np.isinf(beyond)
         ends = direction * np.array([last, np.where(is_open, last, beyond)])
         roots, _ = find_roots(excess, *np.sort(ends, axis=0))
-        return _as_for(spectrum, np.exp(np.where(is_open, direction * np.inf, roots)))
+        return np.exp(np.where(is_open, direction * np.inf, roots))
 
     return end(-1), end(1)
 
 
-def is_better(value: PerResponse, other: PerResponse, spectrum: Spectrum) -> PerResponse:
+def is_better(value: Floats, other: Floats, spectrum: Spectrum) -> Mask:
     """Whether a criterion's `value` is lower than `other` by more than rounding."""
     return value < other - 1024 * EPS * (spectrum.m + abs(value))
 
 
-def _candidates(spectra: Spectra, criterion: Criterion, max_points: int) -> _Candidates:
-    grid, shrinkage = _scan_table(spectra.eigenvalues.tobytes(), max_points)
-    slopes = np.where(_scanned(spectra, grid), criterion.slope(Sums(spectra, shrinkage)), np.nan)
-    brackets = list(_brackets(spectra, criterion, grid, slopes, np.arange(len(spectra))))
-    candidates = penalties, values, _, eligible = _polished(brackets, len(spectra))
-    eligible[_INFINITY], eligible[_ZERO] = True, spectra.rho == 0
+def _candidates(spectrum: Spectrum, criterion: Criterion, max_points: int) -> _Candidates:
+    grid, shrinkage = _scan_table(spectrum.eigenvalues.tobytes(), max_points)
+    slopes = np.where(_scanned(spectrum, grid), criterion.slope(Sums(spectrum, shrinkage)), np.nan)
+    brackets = list(_brackets(spectrum, criterion, grid, slopes, np.arange(len(spectrum))))
+    candidates = penalties, values, _, eligible = _polished(brackets, len(spectrum))
+    eligible[_INFINITY], eligible[_ZERO] = True, spectrum.rho == 0
     for row, limit in enumerate((no_signal, interpolating)):
         if eligible[row].any():
-            penalties[row] = penalty = limit(spectra).penalty
-            values[row] = criterion.value(spectra.at(penalty))
-    if spectra.overcounts or spectra.least_penalty:
+            penalties[row] = penalty = limit(spectrum).penalty[0]
+            values[row] = criterion.value(spectrum.at(penalty))
+    if spectrum.overcounts or spectrum.least_penalty:
         # Towards λ = 0 the criterion then misleads, so any minimum above that region comes first.
-        resolved = eligible & (penalties >= spectra.least_penalty)
+        resolved = eligible & (penalties >= spectrum.least_penalty)
         resolved[:_INTERIOR] = False
         eligible[_ZERO:] &= resolved[_ZERO:] | ~resolved.any(axis=0)
     return candidates
 
 
 def _brackets(
-    spectra: Spectra, criterion: Criterion, grid: Floats, slopes: Floats, responses: Indices
+    spectrum: Spectrum, criterion: Criterion, grid: Floats, slopes: Floats, responses: Indices
 ) -> Iterator[_Bracket]:
     """In ascending λ, wherever `slopes` (G, q) rise through 0. A wide step is scanned again."""
     rises = (slopes[:-1] < 0) & (slopes[1:] >= 0)
     for at in np.flatnonzero(rises.any(axis=1)):
         own = np.flatnonzero(rises[at])
-        rising, (low, high) = spectra[own], grid[at : at + 2].tolist()
+        rising, (low, high) = spectrum[own], grid[at : at + 2].tolist()
         centre, radius = (low + high) / 2, (high - low) / 2
         points = centre + radius * POINTS
         inner = criterion.slope(rising.at(np.exp(points[1:-1, None])))
@@ -181,22 +183,17 @@ def _best_of(candidates: _Candidates, spectrum: Spectrum) -> Choice:
     for row in range(_ZERO, len(values)):
         best[eligible[row] & is_better(values[row], values[best, each], spectrum)] = row
     fields = penalties[best, each], _STATUSES[np.minimum(best, _INTERIOR)], converged[best, each]
-    return Choice(*(_as_for(spectrum, field) for field in fields))
+    return Choice.of(*fields)
 
 
-def _as_for(spectrum: Spectrum, values: Floats) -> PerResponse:
-    """`values` (q,), or the only one if the spectrum has no axis of responses."""
-    return values if isinstance(spectrum, Spectra) else values.item()
-
-
-def _scanned(spectra: Spectra, grid: Floats) -> Mask:
+def _scanned(spectrum: Spectrum, grid: Floats) -> Mask:
     """The points (G, q) that count: with no residual, nothing lies in the abyss."""
-    return (grid > grid[0])[:, None] | (spectra.rho != 0)
+    return (grid > grid[0])[:, None] | (spectrum.rho != 0)
 
 
 @lru_cache(maxsize=1)
 def _scan_table(eigenvalue_bytes: bytes, max_points: int) -> tuple[Floats, Shrinkage]:
-    """Ascending log λ, and the fractions there. One entry serves all the slabs of a cohort."""
+    """Ascending log λ, and the fractions there. One entry serves all the batches of responses."""
     eigenvalues = np.frombuffer(eigenvalue_bytes)
     low, high = math.log(eigenvalues.min()), math.log(eigenvalues.max())
     count = min(max_points, math.ceil((high - low + 2 * NEAR) / _STEP))

@@ -1,4 +1,4 @@
-"""The spectrum of one response or of many, and its sums at given penalties.
+"""The spectrum of q responses that share their eigenvalues, and its sums at given penalties.
 
 X̃ = U diag(√e) Vᵀ is X scaled, weighted, and with the unpenalised columns projected out; ỹ is y
 treated likewise. Penalty λ shrinks component k by the fraction sₖ = λ / (λ + eₖ).
@@ -7,17 +7,14 @@ treated likewise. Penalty λ shrinks component k by the fraction sₖ = λ / (λ
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, TypeAlias, overload
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask
-
-PerResponse: TypeAlias = Any
-"""A scalar for one response, and an array (q,) for q of them. The same code serves both."""
 
 Positions: TypeAlias = slice | Indices
 
@@ -28,10 +25,13 @@ _AS_INFINITE = 1e307  # a penalty that gives s = 1, where ∞ would give ∞ / �
 class Spectrum:
     """All that tuning needs.
 
+    The last axis of penalties is that of the responses. So (q,) gives each its own, and (G, 1)
+    gives all the same G, with sums (G, q). A single response takes any list of penalties.
+
     Attributes:
         eigenvalues: e, (r,), positive and descending.
-        z: Uᵀỹ, (r,).
-        rho: ‖ỹ‖² - ‖z‖², the part of ỹ that no column reaches.
+        z: Uᵀỹ, (q, r).
+        rho: ‖ỹ‖² - ‖z‖², the part of ỹ that no column reaches, (q,).
         m: The observations counted: `dimension` if restricted, else all rows kept.
         dimension: Rows kept, less the rank of the unpenalised columns.
         log_weight: Σ log wᵢ.
@@ -46,7 +46,7 @@ class Spectrum:
 
     eigenvalues: Floats
     z: Floats
-    rho: PerResponse
+    rho: Floats
     m: float
     dimension: int
     log_weight: float
@@ -56,6 +56,18 @@ class Spectrum:
     n_columns: int = 0
     noise_df: float = 0.0
     noise_squares: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, responses: Positions) -> Spectrum:
+        some = replace(self, z=self.z[responses], rho=self.rho[responses])
+        vars(some)["total"] = self.total[responses]  # all ask for it, and it takes a pass over z
+        return some
+
+    def one_by_one(self) -> Iterator[Spectrum]:
+        """Yield the spectrum of each response alone."""
+        return (self[index : index + 1] for index in range(len(self)))
 
     @property
     def rank(self) -> int:
@@ -67,14 +79,19 @@ class Spectrum:
         return self.z**2
 
     @cached_property
-    def total(self) -> PerResponse:
+    def total(self) -> Floats:
         """‖ỹ‖²."""
         return self.rho + np.vecdot(self.z, self.z)
 
     @property
     def is_empty(self) -> bool:
         """Whether there is nothing to explain, or nothing to explain it with."""
-        return self.rank == 0 or not self.total.any()
+        return bool(self.empty.all())
+
+    @property
+    def empty(self) -> Mask:
+        """The responses that have nothing to explain, or nothing to explain it with."""
+        return (self.total == 0) | (self.rank == 0)
 
     @property
     def overcounts(self) -> bool:
@@ -96,14 +113,24 @@ class Spectrum:
             self, m=self.m + df, rho=self.rho + squares, noise_df=df, noise_squares=squares
         )
 
+    def with_nodes(self, nodes: Floats, counts: Floats) -> Self:
+        """Its own Ritz pairs then give only the forms, and a quadrature's nodes the traces."""
+        return replace(
+            self,
+            eigenvalues=np.append(self.eigenvalues, nodes),
+            z=np.pad(self.z, [(0, 0), (0, len(nodes))]),
+            counts=np.pad(counts, (len(self.eigenvalues), 0)),
+        )
+
     def heritability_at(self, penalties: Floats) -> Floats:
         """t / (t + λ), with t the sum of the scaled columns' variances."""
         signal = self.total_variance
         return signal / (signal + penalties) if signal else np.zeros_like(penalties)
 
     def left_after_leading(self) -> Floats:
-        """The RSS of least squares on the first 0, 1, ..., r components."""
-        return self.rho + np.append(np.cumsum(self.energy[::-1])[::-1], 0.0)
+        """The RSS of least squares on the first 0, 1, ..., r components, (q, r + 1)."""
+        tails = np.cumsum(self.energy[:, ::-1], axis=1)[:, ::-1]
+        return self.rho[:, None] + np.pad(tails, [(0, 0), (0, 1)])
 
     def trace(self, values: Floats) -> Floats:
         """Σ g(eₖ), given g at the eigenvalues along the last axis."""
@@ -111,7 +138,9 @@ class Spectrum:
 
     def form(self, values: Floats) -> Floats:
         """Σ g(eₖ) zₖ², given g at the eigenvalues along the last axis."""
-        return values @ self.energy
+        if values.ndim > 1 and values.shape[-2] > 1:
+            return np.vecdot(values, self.energy)
+        return (values[..., 0, :] if values.ndim > 1 else values) @ self.energy.T
 
     def at(self, penalty: float | Floats) -> Sums:
         """Sums at one penalty, or at each of an array of them."""
@@ -120,55 +149,6 @@ class Spectrum:
     def at_components(self, penalties: Floats) -> Sums:
         """Sums with a penalty for each component along the last axis."""
         return Sums(self, Shrinkage(self.eigenvalues, penalties))
-
-
-@dataclass(frozen=True)
-class Spectra(Spectrum, Sequence[Spectrum]):
-    """Those of q responses that share their eigenvalues: z is (q, r), and ρ is (q,).
-
-    The last axis of penalties is that of the responses. So (q,) gives each its own, and (G, 1)
-    gives all the same G, with sums (G, q). Work on a slab of them at a time: see `slabs.py`.
-    """
-
-    @classmethod
-    def of(cls, spectrum: Spectrum) -> Spectra:
-        """With an axis of responses, if it had none."""
-        if isinstance(spectrum, Spectra):
-            return spectrum
-        return cls(z=spectrum.z[None], rho=np.array([spectrum.rho]), **_shared(spectrum))
-
-    @property
-    def empty(self) -> Mask:
-        """`is_empty` for each response."""
-        return (self.total == 0) | (self.rank == 0)
-
-    def form(self, values: Floats) -> Floats:
-        if values.ndim > 1 and values.shape[-2] > 1:
-            return np.vecdot(values, self.energy)
-        return (values[..., 0, :] if values.ndim > 1 else values) @ self.energy.T
-
-    def __len__(self) -> int:
-        return len(self.z)
-
-    @overload
-    def __getitem__(self, at: int) -> Spectrum: ...
-
-    @overload
-    def __getitem__(self, at: slice | Indices) -> Spectra: ...
-
-    def __getitem__(self, at: int | Positions) -> Spectrum:
-        if isinstance(at, slice | np.ndarray):
-            some = Spectra(z=self.z[at], rho=self.rho[at], **_shared(self))
-            vars(some)["total"] = self.total[at]  # all ask for it, and it takes a pass over z
-            return some
-        return Spectrum(z=self.z[at], rho=float(self.rho[at]), **_shared(self))
-
-
-_SHARED = [each.name for each in fields(Spectrum) if each.name not in ("z", "rho")]
-
-
-def _shared(spectrum: Spectrum) -> dict[str, Any]:
-    return {name: getattr(spectrum, name) for name in _SHARED}
 
 
 class Shrinkage:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bigridge.spectrum.posterior import Posterior
-from bigridge.spectrum.spectrum import PerResponse
+from bigridge.arrays import Floats, Mask
+from bigridge.spectrum.posterior import BatchPosterior
 
 
 @dataclass(frozen=True)
@@ -18,28 +19,32 @@ class Doubt:
     message: str
 
 
+Doubts: TypeAlias = NDArray[np.object_]
+"""A `Doubt` or None for each response."""
+
+
 class Verdict(NamedTuple):
     """Where it `holds`, a response has this doubt, or none. `numbers` fill in the message."""
 
-    holds: PerResponse
+    holds: Mask | bool
     doubt: Doubt | None
-    numbers: tuple[PerResponse, ...] = ()
+    numbers: tuple[Floats, ...] = ()
 
 
-def first_verdicts(posterior: Posterior, verdicts: Iterable[Verdict]) -> PerResponse:
+def first_verdicts(posterior: BatchPosterior, verdicts: Iterable[Verdict]) -> Doubts:
     """Each response's doubt, by the first verdict that holds. No more are drawn than are needed."""
-    shape = np.shape(posterior.choice.penalty)
-    doubts, undecided = np.full(shape, None), np.ones(shape, bool)
+    count = len(posterior.choice)
+    doubts, undecided = np.full(count, None), np.ones(count, bool)
     # A check is worked out for responses that an earlier one has decided too, on any numbers.
     with np.errstate(all="ignore"):
         for holds, doubt, numbers in verdicts:
             decided = undecided & holds
             if doubt and numbers:
-                rows = zip(*(np.asarray(each)[decided].tolist() for each in numbers), strict=True)
+                rows = zip(*(each[decided].tolist() for each in numbers), strict=True)
                 doubts[decided] = [Doubt(doubt.label, doubt.message.format(*row)) for row in rows]
             else:
                 doubts[decided] = doubt
             undecided &= ~decided
             if not undecided.any():
                 break
-    return doubts[()]
+    return doubts

@@ -9,13 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import Floats, Record
+from bigridge.design.regression import Regression
 from bigridge.engine.budget import project
 from bigridge.errors import BigridgeError, listing, require_choice, require_count, require_number
-from bigridge.routes.preflight import Planned
-from bigridge.routes.reduction import Reduction
-from bigridge.spectrum.choice import Choice, Choices, Penalty
+from bigridge.planning.planner import Planned
+from bigridge.solvers.krylov.solver import KrylovSolver
+from bigridge.solvers.limits import Need, require_spectrum, serves
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.solver import Solver
+from bigridge.spectrum.choice import Choice, Penalty
 from bigridge.spectrum.observations import noise_prior
-from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose, choose_each, choosing_bytes
+from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose, choosing_bytes
 from bigridge.spectrum.rules.power import WIDEST_DELTAS
 from bigridge.spectrum.spectrum import Spectrum
 from bigridge.tuning.folds import plan_folds
@@ -23,7 +27,7 @@ from bigridge.tuning.grids import check_grid
 from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
 
-VALIDATORS: dict[str, Callable[..., list[Choices]]] = {"loo": loo, "kfold": kfold}
+VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold}
 """Rules that need the rows, not only the spectrum."""
 
 
@@ -54,8 +58,7 @@ def check_request(penalty: Penalty, options: Mapping[str, object]) -> None:
 
 def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> None:
     """Refuse what the shapes and the route rule out. Folds in `options` become an assignment."""
-    if not planned.route.serves(penalty):
-        planned.route.basis.require_complete(f"penalty={penalty!r}")
+    _require_served(planned, penalty)
     if not isinstance(penalty, str):
         _for_each_response(penalty, planned.layout.n_responses)
     n, p = planned.layout.shape
@@ -66,35 +69,43 @@ def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> N
 
 def tune(
     reduction: Reduction, penalty: Penalty, restricted: bool, options: Mapping[str, object]
-) -> list[Choices]:
-    """The choices of each cohort."""
+) -> list[tuple[Solver, Choice]]:
+    """Each solver with its choice. No eigensolve is made where the request allows that."""
     check_request(penalty, options)
-    if not reduction.route.serves(penalty):
-        reduction.require_complete(f"penalty={penalty!r}")
-    searched = max(choosing_bytes(len(each.responses), each.rank) for each in reduction.cohorts)
+    _require_served(reduction, penalty)
+    is_plain = not isinstance(penalty, str) or (restricted and not options)
+    if is_plain and (factored := reduction.factored(penalty)):
+        return list(factored)
+    solvers = reduction.solvers()
+    searched = max(choosing_bytes(len(each.responses), each.rank) for each in solvers)
     project("Choosing the penalty", searched, reduction.resources(portable=False))
+
+    def by_rule(spectrum: Spectrum) -> Choice:
+        return choose(spectrum, str(penalty), **options)
+
+    rule = None
     if not isinstance(penalty, str):
         penalties = _for_each_response(penalty, reduction.layout.n_responses)
-        return [
-            cohort.with_errors(_fixed(penalties[cohort.responses]), restricted, None)
-            for cohort in reduction.cohorts
-        ]
-    if penalty in VALIDATORS:
-        return VALIDATORS[penalty](reduction, **options)
-
-    def rule(spectrum: Spectrum) -> Choice:
-        return choose(spectrum, penalty, **options)
-
+        choices = [Choice.of(penalties[solver.responses]) for solver in solvers]
+    elif penalty in VALIDATORS:
+        choices = VALIDATORS[penalty](reduction, **options)
+    else:
+        rule = by_rule
+        choices = [rule(solver.spectrum(restricted)) for solver in solvers]
     return [
-        each.with_errors(
-            choose_each(each.spectra(restricted), penalty, **options), restricted, rule
+        (
+            each,
+            each.with_errors(choice, restricted, rule)
+            if isinstance(each, KrylovSolver)
+            else choice,
         )
-        for each in reduction.cohorts
+        for each, choice in zip(solvers, choices, strict=True)
     ]
 
 
-def _fixed(penalties: Floats) -> Choices:
-    return Choices.assemble(len(penalties), [(slice(None), Choice(penalties, "fixed"))])
+def _require_served(regression: Regression, penalty: Penalty) -> None:
+    if not serves(regression, penalty):
+        require_spectrum(regression, Need.RULE, f"penalty={penalty!r}")
 
 
 def _check_ranges(options: Mapping[str, object], rank: float) -> None:
@@ -112,7 +123,7 @@ def _check_ranges(options: Mapping[str, object], rank: float) -> None:
 
 
 def _options_of(rule: str) -> dict[str, object]:
-    """With their defaults."""
+    """The options that a rule takes, with their defaults."""
     function = VALIDATORS[rule] if rule in VALIDATORS else RULES[rule].choose
     parameters = inspect.signature(function).parameters.items()
     own = {name: each.default for name, each in parameters if each.kind is each.KEYWORD_ONLY}

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from bigridge.arrays import Indices, spans
 from bigridge.blocks.dataset import RowReader
+from bigridge.design.training import TrainingData
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import is_path
 from bigridge.formats.specs import Data, Table
 from bigridge.inputs.fold_labels import joined_labels
 from bigridge.inputs.joining.candidates import Samples
-from bigridge.routes.preflight import Planned
-from bigridge.routes.training import TrainingData
+from bigridge.planning.planner import Planned
 
 Split: TypeAlias = tuple[ArrayLike, ArrayLike]
 """The training rows and the held-out rows."""

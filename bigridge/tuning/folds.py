@@ -9,35 +9,34 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import EPS, Floats, Mask
-from bigridge.engine.budget import reserving
+from bigridge.blocks.source import ROWS
 from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import add_gram, mirror
 from bigridge.numerics.eigen import positive_eigensystem
-from bigridge.routes.cohort import Cohort
-from bigridge.routes.preflight import Planned
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rows import Rows
+from bigridge.planning import steps
+from bigridge.planning.planner import Planned
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.rows import Rows
+from bigridge.solvers.solver import Solver
+from bigridge.solvers.training_rows import training_rows
 from bigridge.tuning.assignment import Folds, FoldSpec, assign_early
-
-_SOLVE_MATRICES = 6  # a fold's training problem, its eigenvectors and the solver's workspace
-_SOLVE_CROSSES = 4  # and its products with the responses, as they are adjusted and rotated
 
 
 class Fold:
     """Cross-products over one fold of the design [fixed, U√e] (k columns) and ỹ (q columns)."""
 
-    def __init__(self, cohort: Cohort) -> None:
-        order = cohort.frame.n_fixed + len(cohort.eigenvalues)
+    def __init__(self, solver: Solver) -> None:
+        order = solver.standardisation.n_fixed + len(solver.values)
         self.weight = 0.0
         self.gram = np.zeros((order, order))
-        self.cross = np.zeros((order, len(cohort.responses)))
-        self.squares = np.zeros(len(cohort.responses))
+        self.cross = np.zeros((order, len(solver.responses)))
+        self.squares = np.zeros(len(solver.responses))
 
-    def add(self, cohort: Cohort, rows: Rows, chosen: Mask) -> None:
+    def add(self, solver: Solver, rows: Rows, chosen: Mask) -> None:
         left = rows.left[chosen]
-        design = np.hstack([rows.fixed[chosen], left * np.sqrt(cohort.eigenvalues)])
-        y = rows.remainder[chosen] + left @ cohort.z.T
+        design = np.hstack([rows.fixed[chosen], left * np.sqrt(solver.values)])
+        y = rows.remainder[chosen] + left @ solver.z.T
         self.weight += float(rows.weights[chosen].sum())
         add_gram(self.gram, design)
         self.cross += design.T @ y
@@ -49,11 +48,11 @@ class Fold:
         self.cross += other.cross
         self.squares += other.squares
 
-    def training_problem(self, cohort: Cohort) -> tuple[Floats, Floats, Floats, Floats]:
+    def training_problem(self, solver: Solver) -> tuple[Floats, Floats, Floats, Floats]:
         """Without this fold: X̃ᵀX̃, X̃ᵀỹ, and the regressions of X̃ and ỹ on the fixed columns."""
-        f, values = cohort.frame.n_fixed, cohort.eigenvalues
+        f, values = solver.standardisation.n_fixed, solver.values
         gram = np.diag(np.append(np.ones(f), values)) - mirror(self.gram)
-        cross = np.pad((cohort.z * np.sqrt(values)).T, [(f, 0), (0, 0)]) - self.cross
+        cross = np.pad((solver.z * np.sqrt(values)).T, [(f, 0), (0, 0)]) - self.cross
         sizes, directions, _ = positive_eigensystem(gram[:f, :f], f, removed=1e4)
         inverse = directions / sizes @ directions.T
         on_x, on_y = inverse @ gram[:f, f:], inverse @ cross[:f]
@@ -71,61 +70,52 @@ class Fold:
 
 def plan_folds(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
     """Before the pass: assign the rows, and refuse folds whose matrices will have no room."""
-    assignment, route = assign_early(folds, seed, planned), planned.route
-    order = route.order(planned.dataset)
-    with reserving(2 * route.cohorts * 8 * order**2):  # the statistics and the vectors
-        _require_room(planned, assignment.count, order, route.cohorts)
+    assignment = assign_early(folds, seed, planned)
+    steps.folds_after(planned, assignment.count)
     return assignment
 
 
 def fold_statistics(
     reduction: Reduction, folds: FoldSpec | Folds, seed: int
 ) -> list[Iterator[Fold]]:
-    """For each cohort, its folds that are not empty."""
-    assignment = Folds.parse(folds, seed, reduction.training)
-    order = max(cohort.frame.n_fixed + cohort.rank for cohort in reduction.cohorts)
-    widest = max(len(cohort.responses) for cohort in reduction.cohorts)
+    """For each pattern, its folds that are not empty."""
+    assignment, solvers = Folds.parse(folds, seed, reduction.training), reduction.solvers()
+    order = max(solver.standardisation.n_fixed + solver.rank for solver in solvers)
+    widest = max(len(solver.responses) for solver in solvers)
     # Where the rows cost nothing to visit again, only one fold's matrix is kept at a time.
-    all_at_once = reduction.route.basis.row_passes > 0
-    _require_room(reduction, assignment.count, order, len(reduction.cohorts))
+    all_at_once = reduction.route.axis == ROWS
+    steps.folds(reduction, assignment.count, order, len(solvers))
 
     def gather(wanted: Sequence[tuple[int, int]]) -> dict[tuple[int, int], Fold]:
         folds_bytes = 8 * (len(wanted) * order + (len(wanted) + 1) * widest) * order
         footprint = Footprint(per_task=folds_bytes, per_tile_line=24 * (order + widest))
-        start = partial(_FoldSums, reduction.cohorts, assignment, wanted)
-        return reduction.training_rows("Cross-validation").fold(start, footprint, "Folds").folds
+        start = partial(_FoldSums, solvers, assignment, wanted)
+        return training_rows(reduction, solvers).fold(start, footprint, "Folds").folds
 
-    cohorts, labels = range(len(reduction.cohorts)), range(assignment.count)
-    gathered = gather(list(itertools.product(cohorts, labels))) if all_at_once else {}
+    places, labels = range(len(solvers)), range(assignment.count)
+    gathered = gather(list(itertools.product(places, labels))) if all_at_once else {}
 
-    def folds_of(cohort: int) -> Iterator[Fold]:
-        for key in itertools.product([cohort], labels):
+    def folds_of(index: int) -> Iterator[Fold]:
+        for key in itertools.product([index], labels):
             fold = gathered[key] if all_at_once else gather([key])[key]
             if fold.weight:
                 yield fold
 
-    return [folds_of(cohort) for cohort in cohorts]
-
-
-def _require_room(data: Planned | Reduction, n_folds: int, order: int, n_cohorts: int) -> None:
-    kept = n_folds * n_cohorts if data.route.basis.row_passes else 1
-    crosses = (kept // n_cohorts + _SOLVE_CROSSES) * data.layout.n_responses
-    size = 8 * ((kept + _SOLVE_MATRICES) * order + crosses) * order
-    data.require_room(f"Cross-validation over {n_folds:,} folds", size, ', or use penalty="loo"')
+    return [folds_of(index) for index in places]
 
 
 class _FoldSums:
     def __init__(
-        self, cohorts: Sequence[Cohort], assignment: Folds, wanted: Sequence[tuple[int, int]]
+        self, solvers: Sequence[Solver], assignment: Folds, wanted: Sequence[tuple[int, int]]
     ) -> None:
-        self._cohorts, self._assignment = cohorts, assignment
-        self.folds = {key: Fold(cohorts[key[0]]) for key in wanted}
+        self._cohorts, self._assignment = solvers, assignment
+        self.folds = {key: Fold(solvers[key[0]]) for key in wanted}
 
-    def add(self, cohort: int, rows: Rows) -> None:
+    def add(self, index: int, rows: Rows) -> None:
         labels = self._assignment.of(rows.positions)
         for label in np.unique(labels):
-            if fold := self.folds.get((cohort, int(label))):
-                fold.add(self._cohorts[cohort], rows, labels == label)
+            if fold := self.folds.get((index, int(label))):
+                fold.add(self._cohorts[index], rows, labels == label)
 
     def absorb(self, other: _FoldSums) -> None:
         for key, fold in self.folds.items():

@@ -9,28 +9,28 @@ from numpy.typing import ArrayLike
 from bigridge.arrays import Floats, Indices, Mask, spans
 from bigridge.errors import BigridgeError, require_number
 from bigridge.numerics.roots import find_roots
-from bigridge.routes.cohort import Cohort
-from bigridge.routes.reduction import Reduction
-from bigridge.spectrum.choice import Choice, Choices, Status
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.solver import Solver
+from bigridge.spectrum.batches import alike_in
+from bigridge.spectrum.choice import Choice, Status
 from bigridge.spectrum.observations import redundant_rows
 from bigridge.spectrum.rules import require_tunable
 from bigridge.spectrum.search import EDGE, NEAR, no_signal
-from bigridge.spectrum.slabs import groups
-from bigridge.spectrum.spectrum import Spectra
+from bigridge.spectrum.spectrum import Spectrum
+from bigridge.thresholds import thresholds
 
 _STEP = 0.25  # a quintic through such points finds the minimum to about six digits
 _TIE = 1e-12
-_FITS_AT_ONCE = 512  # enough columns that a product runs at full speed
 _RESOLVED_FLOORS = 1e4  # below this many rounding errors, a score is mostly rounding
 
 
 def penalty_grids(reduction: Reduction, grid: ArrayLike | None) -> list[Floats]:
-    """For each cohort, the caller's grid in ascending order, or else a dense one."""
-    for cohort in reduction.cohorts:
-        require_tunable(cohort.spectra(True))
+    """For each pattern, the caller's grid in ascending order, or else a dense one."""
+    for solver in reduction.solvers():
+        require_tunable(solver.spectrum())
     if grid is None:
-        return [_dense_grid(cohort) for cohort in reduction.cohorts]
-    return [check_grid(grid)] * len(reduction.cohorts)
+        return [_dense_grid(solver) for solver in reduction.solvers()]
+    return [check_grid(grid)] * len(reduction.solvers())
 
 
 def check_grid(grid: object) -> Floats:
@@ -41,64 +41,62 @@ def check_grid(grid: object) -> Floats:
 
 
 def score_bytes(reduction: Reduction, grids: Sequence[Floats]) -> int:
-    """Of a number for each response and penalty."""
+    """The size of a number for each response and penalty."""
     return 8 * reduction.layout.n_responses * max(map(len, grids))
 
 
-def response_slabs(count: int, n_penalties: int) -> list[slice]:
+def response_batches(count: int, n_penalties: int) -> list[slice]:
     """Runs of responses whose fits, at every penalty, are the columns of one product."""
-    return spans(count, max(1, _FITS_AT_ONCE // n_penalties))
+    return spans(count, max(1, thresholds.fits_at_once // n_penalties))
 
 
-def choices_from(
+def choice_from(
     reduction: Reduction, grids: Sequence[Floats], scores: Sequence[Floats], own_grid: bool
-) -> list[Choices]:
-    """`scores` has for each cohort (q, 1, G), or (q, 2, G) with standard errors."""
+) -> list[Choice]:
+    """`scores` has for each pattern (q, 1, G), or (q, 2, G) with standard errors."""
     return [
-        Choices.assemble(len(table), _choices(cohort.spectra(True), grid, table, own_grid))
-        for cohort, grid, table in zip(reduction.cohorts, grids, scores, strict=True)
+        Choice.assemble(len(table), _choices(solver.spectrum(), grid, table, own_grid))
+        for solver, grid, table in zip(reduction.solvers(), grids, scores, strict=True)
     ]
 
 
 def _choices(
-    spectra: Spectra, grid: Floats, scores: Floats, interpolate: bool
+    spectrum: Spectrum, grid: Floats, scores: Floats, interpolate: bool
 ) -> Iterator[tuple[Indices, Choice]]:
     """Responses whose best scores are at the same point of the grid are taken together."""
-    empty, redundant = spectra.empty, redundant_rows(spectra)
+    empty, redundant = spectrum.empty, redundant_rows(spectrum)
     best = _best_points(np.where(empty[:, None], 0.0, scores[:, 0]))
-    for at in groups(empty, redundant, best):
+    for at in alike_in(empty, redundant, best):
         if empty[at[0]]:
-            yield at, no_signal(spectra)
+            yield at, no_signal(spectrum[at])
             continue
         choice = _choice_at(grid, scores[at], int(best[at[0]]), interpolate)
-        if count := redundant[at[0]]:
-            choice.details["redundant_rows"] = count
-        yield at, choice
+        yield at, choice.with_details(redundant_rows=redundant[at[0]] or math.nan)
 
 
-def _dense_grid(cohort: Cohort) -> Floats:
-    values, resolution = cohort.eigenvalues, cohort.resolution
+def _dense_grid(solver: Solver) -> Floats:
+    values, bounds = solver.values, solver.bounds
     if len(values) == 0:
         return np.ones(1)
     # Leaving rows out can open a null space, so the error at λ is floor/λ whatever the rank.
-    floor = max(resolution.floor, resolution.root_floor**2)
-    floor *= min(1.0, values[-1] / resolution.smallest)
-    resolved = 0.0 if _is_clean(cohort) else _RESOLVED_FLOORS * floor
-    return _spanning_grid(cohort.spectra(True), resolved)
+    floor = max(bounds.floor, bounds.root_floor**2)
+    floor *= min(1.0, values[-1] / bounds.smallest)
+    resolved = 0.0 if _is_clean(solver) else _RESOLVED_FLOORS * floor
+    return _spanning_grid(solver.spectrum(), resolved)
 
 
-def _is_clean(cohort: Cohort) -> bool:
+def _is_clean(solver: Solver) -> bool:
     """Whether the scores stay accurate all the way down to λ = 0."""
-    return not cohort.resolution.deficient and cohort.resolution.solve_error(0.0) < 1e-12
+    return not solver.bounds.deficient and bool(solver.bounds.solve_error(0.0) < 1e-12)
 
 
-def _spanning_grid(spectra: Spectra, resolved: float) -> Floats:
+def _spanning_grid(spectrum: Spectrum, resolved: float) -> Floats:
     """Ascending penalties for responses that share their eigenvalues, none below `resolved`."""
-    values = spectra.eigenvalues
+    values = spectrum.eigenvalues
     # With many rows and little noise the optimum, near σ²r/‖β‖², lies far below the spectrum.
-    squared_norms = np.einsum("ij,ij,j->i", spectra.z, spectra.z, 1 / values)
-    noisy = (spectra.rho != 0) & (squared_norms != 0)
-    plug_ins = spectra.rho[noisy] / spectra.m / squared_norms[noisy]
+    squared_norms = np.einsum("ij,ij,j->i", spectrum.z, spectrum.z, 1 / values)
+    noisy = (spectrum.rho != 0) & (squared_norms != 0)
+    plug_ins = spectrum.rho[noisy] / spectrum.m / squared_norms[noisy]
     low, high = math.log(plug_ins.min(initial=values[-1])), math.log(values[0])
     beyond = np.arange(1, EDGE - NEAR + 1)
     dense = np.arange(low - NEAR, high + NEAR, _STEP)
@@ -129,7 +127,7 @@ def _choice_at(grid: Floats, scores: Floats, index: int, interpolate: bool) -> C
         points = np.where(between[:, 1:2] <= points[:, 1:2], between, points)
     penalties, *errors = points.T
     details = dict(zip(("cv_error", "cv_error_se"), errors, strict=False))
-    return Choice(penalties, status, converged, details, curve=curves)
+    return Choice.of(penalties, status, converged, details, curve=curves)
 
 
 def _spline_minima(grid: Floats, scores: Floats, index: int) -> tuple[Floats, Mask]:

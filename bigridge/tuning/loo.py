@@ -13,26 +13,27 @@ from bigridge.arrays import Floats, span_length
 from bigridge.engine.budget import reserving
 from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rows import Rows
-from bigridge.spectrum.choice import Choices
+from bigridge.solvers.limits import Need
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.rows import Rows
+from bigridge.solvers.training_rows import training_rows
+from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage
-from bigridge.tuning.grids import choices_from, penalty_grids, response_slabs, score_bytes
+from bigridge.tuning.grids import choice_from, penalty_grids, response_batches, score_bytes
 from bigridge.tuning.loo_forms import sums_by_forms
 
 _SCORE_COPIES = 7  # the sums, the scores, and the curves as they are put together
 
 _Table: TypeAlias = tuple[Floats, Floats]
-"""A cohort's s (G, r) and z (q, r)."""
+"""A pattern's s (G, r) and z (q, r)."""
 
 
-def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choices]:
+def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
     """Minimise Σ wᵢ (residualᵢ / (1 - hᵢ))² / Σ wᵢ. No pass if wide; one if tall.
 
     The unpenalised columns are refitted without each row; the scaling and imputation stay.
     """
     grids = penalty_grids(reduction, grid)
-    reduction.require_complete("Cross-validation")
     with reserving(_SCORE_COPIES * score_bytes(reduction, grids)):
         squares, weights = _sums(reduction, grids)
     if not all(weights):
@@ -40,19 +41,20 @@ def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choices]
             'No row can be left out: each determines a covariate. Use penalty="mml".'
         )
     scores = [sums[:, None] / weight for sums, weight in zip(squares, weights, strict=True)]
-    return choices_from(reduction, grids, scores, grid is None)
+    return choice_from(reduction, grids, scores, grid is None)
 
 
 def _sums(reduction: Reduction, grids: Sequence[Floats]) -> tuple[list[Floats], Floats]:
     """As in `_Press`, which forms the residuals only at penalties that no quadratic form serves."""
+    solvers = reduction.eigensolvers(Need.RULE, "Cross-validation")
     tables, squares, weights = [], [], np.zeros(len(grids))
-    for index, (basis, penalties) in enumerate(zip(reduction.bases, grids, strict=True)):
-        shrunk = Shrinkage(basis.cohort.eigenvalues, penalties[:, None]).shrunk
-        sums, weights[index] = sums_by_forms(reduction, basis, shrunk)
-        tables.append((shrunk[np.isnan(sums[0])], basis.cohort.z))
+    for index, (solver, penalties) in enumerate(zip(solvers, grids, strict=True)):
+        shrunk = Shrinkage(solver.values, penalties[:, None]).shrunk
+        sums, weights[index] = sums_by_forms(reduction, solver, shrunk)
+        tables.append((shrunk[np.isnan(sums[0])], solver.z))
         squares.append(sums)
     if any(len(shrunk) for shrunk, _ in tables):
-        rows = reduction.training_rows("Cross-validation")
+        rows = training_rows(reduction, solvers)
         press = rows.fold(partial(_Press, tables), _footprint(tables), "Leaving one out")
         weights = press.weights
         for sums, rest in zip(squares, press.squares, strict=True):
@@ -62,7 +64,7 @@ def _sums(reduction: Reduction, grids: Sequence[Floats]) -> tuple[list[Floats], 
 
 def _footprint(tables: Sequence[_Table]) -> Footprint:
     shapes = [(*z.shape, len(shrunk)) for shrunk, z in tables if len(shrunk)]
-    fits = [span_length(response_slabs(q, count)[0]) * count for q, _, count in shapes]
+    fits = [span_length(response_batches(q, count)[0]) * count for q, _, count in shapes]
     coordinates = max(width * r for width, (_, r, _) in zip(fits, shapes, strict=True))
     return Footprint(
         shared=sum(shrunk.nbytes for shrunk, _ in tables),
@@ -72,26 +74,26 @@ def _footprint(tables: Sequence[_Table]) -> Footprint:
 
 
 class _Press:
-    """For each cohort, weighted sums of squared leave-one-out residuals, (q, G)."""
+    """For each pattern, weighted sums of squared leave-one-out residuals, (q, G)."""
 
     def __init__(self, tables: Sequence[_Table]) -> None:
         self._tables = tables
         self.squares = [np.zeros((len(z), len(shrunk))) for shrunk, z in tables]
         self.weights = np.zeros(len(tables))
 
-    def add(self, cohort: int, rows: Rows) -> None:
-        shrunk, z = self._tables[cohort]
-        self.weights[cohort] += rows.predictable_weight
+    def add(self, index: int, rows: Rows) -> None:
+        shrunk, z = self._tables[index]
+        self.weights[index] += rows.predictable_weight
         if len(shrunk) == 0:
             return
         inflation = rows.inflation(shrunk)[:, None]
-        for slab in response_slabs(len(z), len(shrunk)):
-            residuals = np.tensordot(rows.left, z[slab, None] * shrunk, (1, 2))
-            residuals += rows.remainder[:, slab, None]
+        for batch in response_batches(len(z), len(shrunk)):
+            residuals = np.tensordot(rows.left, z[batch, None] * shrunk, (1, 2))
+            residuals += rows.remainder[:, batch, None]
             residuals *= inflation
-            self.squares[cohort][slab] += np.einsum("ijk,ijk->jk", residuals, residuals)
+            self.squares[index][batch] += np.einsum("ijk,ijk->jk", residuals, residuals)
 
     def absorb(self, other: _Press) -> None:
         self.weights += other.weights
-        for mine, theirs in zip(self.squares, other.squares, strict=True):
-            mine += theirs
+        for own, more in zip(self.squares, other.squares, strict=True):
+            own += more

@@ -13,36 +13,41 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 
 from bigridge.arrays import Floats, spans
+from bigridge.blocks.source import COLUMNS
 from bigridge.engine.budget import comfortable
 from bigridge.engine.footprint import Footprint
 from bigridge.numerics.blas import add_gram
-from bigridge.routes.basis import HELD_TILE_LENGTH, Basis
-from bigridge.routes.reduction import Reduction
-from bigridge.routes.rows import Rows
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.rows import Rows
+from bigridge.solvers.side import HELD_TILE_LENGTH
+from bigridge.solvers.training_rows import training_rows
+from bigridge.thresholds import thresholds
 
-_RESPONSES_AT_ONCE = 512
 _MOST_CANCELLATION = 1e3  # so that a score keeps thirteen digits
 
 
-def sums_by_forms(reduction: Reduction, basis: Basis, shrunk: Floats) -> tuple[Floats, float]:
-    """A cohort's sums of squares (q, G) at G sets of s, and the weight of the rows in them.
+def sums_by_forms(
+    reduction: Reduction, solver: EigenSolver, shrunk: Floats
+) -> tuple[Floats, float]:
+    """A pattern's sums of squares (q, G) at G sets of s, and the weight of the rows in them.
 
     The sums are NaN at a penalty where a form would be slower or less exact, or has no room.
     """
-    cohort, weight = basis.cohort, 0.0
-    (q, r), n = cohort.z.shape, cohort.frame.n_rows
+    weight = 0.0
+    (q, r), n = solver.z.shape, solver.standardisation.n_rows
     squares = np.full((q, len(shrunk)), np.nan)
-    footprint = Footprint(per_task=8 * r * (r + _RESPONSES_AT_ONCE), per_tile_line=16 * r)
+    footprint = Footprint(per_task=8 * r * (r + thresholds.forms_at_once), per_tile_line=16 * r)
     local = reduction.resources(portable=False)
     size = footprint.per_task + 2 * min(n, HELD_TILE_LENGTH) * footprint.per_tile_line
-    is_faster = basis.row_passes == 0 and r >= cohort.frame.dimension and q > r
+    is_faster = reduction.route.axis == COLUMNS and r >= solver.standardisation.dimension and q > r
     if not is_faster or size > comfortable(local.limit, local):
         return squares, weight
-    rows = basis.training_rows(reduction, [basis.without_responses()])
+    rows = training_rows(reduction, [solver.for_responses(slice(0))])  # which does not pay for y
     for column, fractions in zip(squares.T, shrunk, strict=True):
         form = rows.fold(partial(_Form, fractions), footprint, "Leaving one out")
         if form.keeps_its_digits:
-            column[:], weight = form.at(cohort.z), form.weight
+            column[:], weight = form.at(solver.z), form.weight
         del form  # before the next takes its room
     return squares, weight
 
@@ -56,7 +61,7 @@ class _Form:
         self._least_inflation = np.inf
         self.weight = 0.0
 
-    def add(self, cohort: int, rows: Rows) -> None:
+    def add(self, index: int, rows: Rows) -> None:
         inflation = rows.inflation(self._shrunk[None])
         design = rows.left * self._shrunk
         design *= inflation
@@ -78,7 +83,7 @@ class _Form:
     def at(self, z: Floats) -> Floats:
         """zᵀTz for each row of z (q, r). It uses up T."""
         np.fill_diagonal(self._lower, self._lower.diagonal() / 2)
-        slabs = (z[span] for span in spans(len(z), _RESPONSES_AT_ONCE))
+        batches = (z[span] for span in spans(len(z), thresholds.forms_at_once))
         return np.concatenate(
-            [np.vecdot(dtrmm(2.0, self._lower.T, each.T).T, each) for each in slabs]
+            [np.vecdot(dtrmm(2.0, self._lower.T, each.T).T, each) for each in batches]
         )

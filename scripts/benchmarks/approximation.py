@@ -1,18 +1,18 @@
 """The randomized method against the exact one, on 40 problems, with many vectors and with few."""
 
-from unittest import mock
-
 import numpy as np
 
 from benchmarks.hard_problems import against_exact, problems
+from bigridge.thresholds import thresholds
 
 ORDER = 1_200
 
 
 def run(bench):
     report(bench, "as at this size")
-    with mock.patch("bigridge.routes.randomized.route._ENTRIES", 0):
-        report(bench, "as at order 60,000")
+    thresholds.probe_entries = 0
+    report(bench, "as at order 60,000")
+    thresholds.reset()
 
 
 def report(bench, vectors):

@@ -19,7 +19,7 @@ SQUARE = Workload((50_000, 50_000), (50_000, 1_000), "int8")
 def fit(path, clock):
     """It also returns each pass's count of vectors, and whether they were in 32 bits."""
     import bigridge
-    from bigridge.routes.randomized.operator import Operator
+    from bigridge.solvers.krylov.operator import Operator
 
     passes, times = [], Operator.times
 

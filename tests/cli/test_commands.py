@@ -16,6 +16,7 @@ from oracle import assert_close, assert_same_fit
 from samples import simulate, write_zarr
 
 import bigridge as br
+from bigridge.thresholds import thresholds
 
 
 @pytest.fixture
@@ -139,9 +140,7 @@ def test_help_loads_no_heavy_library():
 def test_progress_is_drawn_on_a_terminal_and_not_elsewhere(monkeypatch, capsys, xy):
     import termios
 
-    from bigridge.engine import progress
-
-    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    thresholds.bar_patience_seconds = 0
     br.summarize(*xy)
     assert capsys.readouterr().err == ""
     screen, terminal = os.openpty()

@@ -10,8 +10,9 @@ import pytest
 from samples import simulate
 
 import bigridge as br
-from bigridge.cli import log, main
+from bigridge.cli import main
 from bigridge.engine import progress
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -19,11 +20,11 @@ FIT = ("fit", "X", "y", "--checkpoint", "progress", "--out", "fit", "--table", "
 
 
 @pytest.fixture
-def long_run(monkeypatch):
+def long_run():
     """Any run counts as long."""
-    monkeypatch.setattr(log, "_PATIENCE_SECONDS", 0)
-    monkeypatch.setattr(progress, "_LEAST_GAP", 0)
-    monkeypatch.setattr(progress, "_GAP_SHARE", 0)
+    thresholds.log_patience_seconds = 0
+    thresholds.least_log_gap_seconds = 0
+    thresholds.log_gap_share = 0
 
 
 def messages(result):
@@ -58,8 +59,8 @@ def test_quiet_writes_nothing(cli):
 
 
 @pytest.mark.usefixtures("stores")
-def test_a_short_run_writes_nothing(cli, monkeypatch):
-    monkeypatch.setattr(log, "_PATIENCE_SECONDS", 3600)
+def test_a_short_run_writes_nothing(cli):
+    thresholds.log_patience_seconds = 3600
     assert cli(*FIT).stderr == ""
 
 

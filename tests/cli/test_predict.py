@@ -13,7 +13,7 @@ from sklearn import metrics
 import bigridge as br
 from bigridge.formats.delimited import table
 from bigridge.formats.zarr.array import ZarrSource
-from bigridge.results import held_out
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 COLUMNS = ["a", "b", "c"]
@@ -74,8 +74,8 @@ def assert_scores(report, y, predicted, weights=None, response=None):
         "new.zarr",
     ],
 )
-def test_weights_and_scores_from_each_place(monkeypatch, predict, new, dense, arguments):
-    monkeypatch.setattr(held_out, "_TILE_CELLS", 7)
+def test_weights_and_scores_from_each_place(predict, new, dense, arguments):
+    thresholds.scored_cells = 7
     new.to_csv("new.csv", index=False)
     new.iloc[:, ::-1].to_parquet("new.parquet")
     new.rename(columns={"y": "outcome", "w": "precision"}).to_csv("renamed.csv", index=False)

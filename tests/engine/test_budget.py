@@ -15,7 +15,7 @@ from samples import counted, refused, simulate, write_zarr
 import bigridge as br
 from bigridge import models
 from bigridge.blocks.expansion import TermNames, Terms
-from bigridge.results import table as table_module
+from bigridge.thresholds import thresholds
 
 MB = 10**6
 
@@ -98,14 +98,14 @@ def test_a_refusal_blames_the_columns_when_they_fill_the_budget():
 
 @pytest.mark.parametrize("rule", ["mml", "bayes"])
 @pytest.mark.parametrize("shape", [(60, 11), (15, 40)], ids=["tall", "wide"])
-def test_a_table_in_blocks_is_the_whole_one(tmp_path, monkeypatch, shape, rule):
+def test_a_table_in_blocks_is_the_whole_one(tmp_path, shape, rule):
     X, Y = with_patterns(*shape, q=3)
     X[:, 2], Y[0, 2], Y[2, 2] = 1, np.nan, 0  # responses 0 and 2 share a cohort
     fit = br.fit(X, Y, rule)
     whole = fit.table(0.9)
     for response, (lower, upper) in enumerate(zip(*fit.coef_interval(0.9), strict=True)):
         assert_close(whole.loc[f"y{response}", ["lower", "upper"]].T, [lower, upper])
-    monkeypatch.setattr(table_module, "_BLOCK_ROWS", 4)
+    thresholds.table_block_rows = 4
     assert fit.table(0.9, out=tmp_path / "table.parquet") == tmp_path / "table.parquet"
     pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "table.parquet"), whole.reset_index())
     with refused("table.parquet.*overwrite"):

@@ -13,7 +13,7 @@ from oracle import assert_same_fit
 from samples import counted, simulate, write_zarr
 
 import bigridge as br
-from bigridge.engine import checkpoint, schedule
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -43,9 +43,9 @@ READ = ("bigridge.formats.zarr.direct", "DirectReader._chunk")
 
 
 @pytest.fixture
-def eager(monkeypatch):
-    monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", 0)
-    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
+def eager():
+    thresholds.least_save_seconds = 0
+    thresholds.work_per_save = 0
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_a_killed_driver_resumes(tmp_path, xy, stored, where, nth, number, most_
 
 @pytest.mark.usefixtures("eager")
 @pytest.mark.parametrize("method", ["gram", "tsqr"])
-def test_a_pass_that_fails_keeps_its_work_for_any_blocking(tmp_path, monkeypatch, shape, method):
+def test_a_pass_that_fails_keeps_its_work_for_any_blocking(tmp_path, shape, method):
     X, Y = simulate(*shape, q=2)
     X[::7, 3] = Y[::9, 1] = np.nan
     x, reads = counted(tmp_path / "X", X, (5, 5))
@@ -119,7 +119,7 @@ def test_a_pass_that_fails_keeps_its_work_for_any_blocking(tmp_path, monkeypatch
     with pytest.raises(br.BigridgeError, match="went away"):
         br.summarize(x, Y, checkpoint=tmp_path / "progress", **options)
     x.store.reads = reads
-    monkeypatch.setattr(schedule, "_BLOCK_BYTES", 4000)
+    thresholds.block_bytes = 4000
     summary = br.summarize(x, Y, checkpoint=tmp_path / "progress", **options)
     assert len(reads) < x.nchunks
     assert max(Counter(reads).values()) == 1

@@ -9,6 +9,7 @@ from oracle import assert_close, assert_same_fit
 from samples import simulate, store
 
 import bigridge as br
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -55,8 +56,8 @@ def test_data_that_cannot_travel_is_reduced_here(tmp_path, client, xy):
         assert_same_fit(br.fit(stored, y, client=client), expected)
 
 
-def test_a_large_array_stays_out_of_the_graph(client, monkeypatch):
-    monkeypatch.undo()
+def test_a_large_array_stays_out_of_the_graph(client):
+    thresholds.reset()
     X, y = simulate(40_000, 40)
     assert_same_fit(br.fit(X, y, client=client), br.fit(X, y))
 

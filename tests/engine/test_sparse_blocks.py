@@ -20,6 +20,7 @@ from bigridge.engine.schedule import schedule_pass
 from bigridge.engine.tiles import read_ahead
 from bigridge.formats.rechunk import arrange
 from bigridge.formats.sparse import SparseSource
+from bigridge.thresholds import thresholds
 
 SPARSE = Footprint(form="sparse")
 
@@ -65,8 +66,8 @@ def test_uneven_entries_are_cut_and_rechunked_by_their_number(axis, layout):
     assert_joins_to(read_all(source, source.cut(1 - axis, 900), 1 - axis), 1 - axis, matrix)
 
 
-def test_a_few_columns_of_stored_rows_are_picked_a_piece_at_a_time(monkeypatch):
-    monkeypatch.setattr("bigridge.formats.sparse._NARROWED_ENTRIES", 40)
+def test_a_few_columns_of_stored_rows_are_picked_a_piece_at_a_time():
+    thresholds.narrowed_entries = 40
     matrix = scattered((90, 60), 500, power=2)
     assert (stored(matrix).read(slice(3, 80), slice(1, 4)) == matrix[3:80, 1:4].toarray()).all()
 
@@ -83,8 +84,8 @@ def test_a_scratch_copy_goes_with_its_source():
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("axis", [ROWS, COLUMNS])
-def test_views_are_read_sparsely(monkeypatch, axis):
-    monkeypatch.setattr(Selection, "_PIECE_BYTES", 600)
+def test_views_are_read_sparsely(axis):
+    thresholds.selection_bytes = 600
     left, right = scattered((90, 60), 500, power=2), np.arange(180, dtype=">f2").reshape(90, 2)
     source = Stack([stored(left), ArraySource(right, "X")], COLUMNS)
     chosen = np.random.default_rng(0).integers(0, 62, 40)

@@ -16,12 +16,13 @@ from bigridge.blocks.source import COLUMNS, MISSING_CALL, ROWS
 from bigridge.blocks.views import Selection, Stack
 from bigridge.formats.genotypes import bed
 from bigridge.formats.genotypes.calls import Swapped
+from bigridge.thresholds import thresholds
 
 
 @settings(max_examples=60)
 @given(n=st.integers(1, 23), p=st.integers(1, 9), seed=st.integers(0, 2**16))
-def test_any_window_of_any_bytes(tmp_path, monkeypatch, n, p, seed):
-    monkeypatch.setattr(bed, "_PIECE_BYTES", 10)
+def test_any_window_of_any_bytes(tmp_path, n, p, seed):
+    thresholds.bed_piece_bytes = 10
     rng, path = np.random.default_rng(seed), tmp_path / "random.bed"
     path.write_bytes(bed.MAGIC + rng.bytes(-(-n // 4) * p))
     with open_bed(path, n, p) as oracle:
@@ -32,8 +33,8 @@ def test_any_window_of_any_bytes(tmp_path, monkeypatch, n, p, seed):
     np.testing.assert_array_equal(source.read(*window), expected[window], strict=True)
 
 
-def test_views_keep_calls_as_int8_and_by_columns(tmp_path, monkeypatch):
-    monkeypatch.setattr(Selection, "_PIECE_BYTES", 100)
+def test_views_keep_calls_as_int8_and_by_columns(tmp_path):
+    thresholds.selection_bytes = 100
     panel, rng = Panel(tmp_path, 41, 30), np.random.default_rng(0)
     halves = (panel.write("a", columns=slice(12)), panel.write("b", columns=slice(12, None)))
     rows, columns, swapped = rng.permutation(41)[:35], rng.permutation(30)[:25], np.arange(0, 25, 2)

@@ -16,6 +16,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import save, text
 
 import bigridge as br
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("many_blocks")
 
@@ -171,8 +172,8 @@ def test_files_with_nothing_to_read(tmp_path, content):
 
 
 @pytest.mark.slow
-def test_a_very_wide_file(tmp_path, monkeypatch):
-    monkeypatch.undo()
+def test_a_very_wide_file(tmp_path):
+    thresholds.reset()
     X = np.random.default_rng(0).integers(0, 3, (30, 100_000))
     y = X[:, :50].sum(axis=1)
     np.savetxt(
@@ -210,8 +211,8 @@ def test_convert_keeps_roles_and_names(tmp_path, cli, frame, suffix):
 
 
 @pytest.mark.slow
-def test_blogfeedback_from_its_files(tmp_path, monkeypatch, cli, data, real, reference):
-    monkeypatch.undo()
+def test_blogfeedback_from_its_files(tmp_path, cli, data, real, reference):
+    thresholds.reset()
     with zipfile.ZipFile(data / "BlogFeedback.zip") as archive:
         archive.extractall(tmp_path)
     printed = cli(

@@ -20,7 +20,8 @@ from samples import opened, refused
 
 import bigridge as br
 from bigridge.blocks.source import MISSING_CALL
-from bigridge.formats.genotypes import pgen, spool
+from bigridge.formats.genotypes import pgen
+from bigridge.thresholds import thresholds
 
 WITH_DOSAGES = [kind for kind in EXPORTS if kind != "bed"]
 ONE_OF_EACH = ["pgen", "vcf-forced", "bgen-1.2", "raw"]
@@ -38,15 +39,11 @@ def soft(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def small_pieces(monkeypatch):
-    monkeypatch.setattr(pgen, "_PIECE_CELLS", 200)
-    monkeypatch.setattr(pgen, "_MANY_VARIANTS", 40)
-    for name, value in {
-        "_MOST_PARSED_BYTES": 2000,
-        "_SKIPPED_BYTES": 20,
-        "_READ_BYTES": 300,
-    }.items():
-        monkeypatch.setattr(spool, name, value)
+def small_pieces():
+    thresholds.pgen_cells = 200
+    thresholds.pgen_many_variants = 40
+    thresholds.most_parsed_bytes = 2000
+    thresholds.spool_skipped_bytes, thresholds.spool_read_bytes = 20, 300
 
 
 def counted(kind, X):

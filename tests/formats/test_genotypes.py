@@ -13,7 +13,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import Panel
 
 import bigridge as br
-from bigridge.formats.genotypes import plink_text
+from bigridge.thresholds import thresholds
 
 PEERS = json.loads((Path(__file__).parents[1] / "saved/genotype_peers.json").read_text())
 
@@ -123,8 +123,8 @@ def test_a_mistake_is_found_before_the_pass_for_frequencies(cli, panel, caplog, 
     assert caplog.text.count("Allele frequencies") == 1
 
 
-def test_a_bim_is_read_in_blocks(panel, monkeypatch):
-    monkeypatch.setattr(plink_text, "_BIM_BLOCK_BYTES", 50)
+def test_a_bim_is_read_in_blocks(panel):
+    thresholds.bim_block_bytes = 50
     bim = panel.bed.with_suffix(".bim")
     lines = ["", *bim.read_text().splitlines()]
     bim.write_text("\n".join(lines))

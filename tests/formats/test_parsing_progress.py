@@ -13,8 +13,7 @@ from samples import opened, save, simulate, text
 from scipy.io import mmwrite
 from sklearn.datasets import dump_svmlight_file
 
-from bigridge.engine import progress
-from bigridge.formats.delimited import table
+from bigridge.thresholds import thresholds
 
 CONTENT = text(pd.DataFrame(simulate(20_000, 4)[0]).add_prefix("x")).encode()
 
@@ -36,10 +35,10 @@ WAYS = {
 
 
 @pytest.mark.parametrize("name", WAYS)
-def test_the_log_gives_the_share_done_and_the_time_left(tmp_path, monkeypatch, caplog, name):
-    monkeypatch.setattr(table, "_BLOCK_BYTES", 2**15)
-    monkeypatch.setattr(progress, "_LEAST_GAP", 0)
-    monkeypatch.setattr(progress, "_GAP_SHARE", 0)
+def test_the_log_gives_the_share_done_and_the_time_left(tmp_path, caplog, name):
+    thresholds.text_block_bytes = 2**15
+    thresholds.least_log_gap_seconds = 0
+    thresholds.log_gap_share = 0
     with caplog.at_level(logging.INFO, "bigridge"):
         opened(WAYS[name](tmp_path)).matrix()
     assert caplog.messages[0] == f"Parsing {name}"

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 
 import bigridge as br
-from bigridge.engine import tiles
+from bigridge.thresholds import thresholds
 
 
 @pytest.mark.slow
@@ -24,8 +24,8 @@ from bigridge.engine import tiles
     n=st.integers(20, 70), p=st.integers(4, 80), seed=st.integers(0, 999), plain=st.booleans(),
     options=st.fixed_dictionaries({"intercept": st.booleans(), "standardize": st.booleans()}),
 )  # fmt: skip
-def test_the_sparse_product_is_exact(monkeypatch, n, p, seed, plain, options):
-    monkeypatch.setattr(tiles, "_WORTHWHILE_DENSITY", 1)
+def test_the_sparse_product_is_exact(n, p, seed, plain, options):
+    thresholds.most_sparse_density = 1
     rng = np.random.default_rng(seed)
     X, Y = rng.normal(3, 1, (n, p)) * (rng.random((n, p)) < 0.15), rng.normal(size=(n, 2))
     X[:, 1], X[:, 2] = 0.1, rng.normal(1e8 * options["intercept"], 1, n)

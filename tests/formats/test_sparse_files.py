@@ -16,11 +16,11 @@ from samples import opened, save
 from sklearn.datasets import dump_svmlight_file
 
 import bigridge as br
-from bigridge.engine import tiles
 from bigridge.engine.resources import Runtime
 from bigridge.formats.libsvm import Libsvm
 from bigridge.formats.locating import locate
 from bigridge.inputs.opener import Opener
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -30,8 +30,8 @@ def matrix_of(data):
 
 
 @pytest.fixture
-def xy(xy, monkeypatch):
-    monkeypatch.setattr(tiles, "_WORTHWHILE_DENSITY", 0.9)
+def xy(xy):
+    thresholds.most_sparse_density = 0.9
     X, y = xy
     return X.round(3) * (np.random.default_rng(0).random(X.shape) < 0.3), y.round(3)
 

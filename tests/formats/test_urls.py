@@ -16,7 +16,7 @@ from reading import assert_reads
 from samples import opened, refused, simulate
 
 import bigridge as br
-from bigridge.formats import web
+from bigridge.thresholds import thresholds
 
 X, Y = simulate(40, 4)
 ARRAYS = ["a.zarr/X", "a.zarr/sharded", "old.zarr/X", "a.h5/X"]
@@ -66,9 +66,9 @@ class Server(http.server.ThreadingHTTPServer):
 
 
 @pytest.fixture
-def server(tmp_path, monkeypatch):
-    monkeypatch.setattr(web, "_FIRST_PAUSE", 1e-4)
-    monkeypatch.setattr(web, "_PAGE_BYTES", 1024)
+def server(tmp_path):
+    thresholds.first_retry_seconds = 1e-4
+    thresholds.web_page_bytes = 1024
     zarr.create_array(tmp_path / "a.zarr", name="X", data=X, chunks=(20, 4))
     zarr.create_array(tmp_path / "a.zarr", name="sharded", data=X, chunks=(10, 4), shards=(20, 4))
     zarr.create_array(tmp_path / "old.zarr", name="X", data=X, chunks=(20, 4), zarr_format=2)

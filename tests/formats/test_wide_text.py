@@ -13,11 +13,12 @@ import bigridge as br
 from bigridge.blocks.names import NameIndex
 from bigridge.engine.resources import Resources, parse_memory
 from bigridge.formats import name_lookup
-from bigridge.formats.delimited import cells, splitting
+from bigridge.formats.delimited import splitting
 from bigridge.formats.delimited.memory import Extent
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.table import DelimitedTable
 from bigridge.formats.format import Location
+from bigridge.thresholds import thresholds
 
 WAYS = {
     "plain": {},
@@ -93,8 +94,8 @@ def test_one_long_cell_or_title_does_not_make_a_file_wide(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Line 15 of .* sums up:bigridge.DataWarning")
 @pytest.mark.parametrize("quoting", [0, 2])
-def test_gaps_categories_ids_and_totals_in_long_lines(tmp_path, monkeypatch, quoting):
-    monkeypatch.setattr(cells, "_PIECE_CELLS", 999)
+def test_gaps_categories_ids_and_totals_in_long_lines(tmp_path, quoting):
+    thresholds.text_piece_cells = 999
     frame = pd.DataFrame(np.abs(numbers(13, 9000))).add_prefix("g").rename(columns={"g0": "y"})
     frame.iloc[[2, 11], [5, 8990]] = np.nan
     total = frame.sum().round(3).to_frame("Total").T

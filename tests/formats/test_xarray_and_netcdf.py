@@ -10,7 +10,7 @@ from reading import assert_reads, netCDF4
 from samples import opened, refused, simulate
 
 import bigridge as br
-from bigridge.formats import netcdf
+from bigridge.thresholds import thresholds
 
 
 def labelled(X):
@@ -72,8 +72,8 @@ def test_the_same_times_in_another_order_are_refused():
 
 @pytest.mark.parametrize("alone", [True, False])
 @pytest.mark.parametrize("dtype", ["i1", "i2", "f8"])
-def test_record_variables(tmp_path, monkeypatch, dtype, alone):
-    monkeypatch.setattr(netcdf, "_WINDOW_BYTES", 100)
+def test_record_variables(tmp_path, dtype, alone):
+    thresholds.netcdf_window_bytes = 100
     X, path = np.arange(33).reshape(11, 3), tmp_path / "a.nc"
     with netCDF4.Dataset(path, "w", format="NETCDF3_CLASSIC") as file:
         file.createDimension("time", None)

@@ -15,7 +15,7 @@ from samples import refused
 from scipy import optimize, stats
 
 import bigridge as br
-from bigridge.results import left_out
+from bigridge.thresholds import thresholds
 
 SHAPES = {"tall": (90, 25), "wide": (45, 70)}
 
@@ -81,9 +81,9 @@ class Problem:
 
 
 @pytest.fixture
-def factored(monkeypatch):
+def factored():
     """Fit small data without eigenvectors, as large data is."""
-    monkeypatch.setattr("bigridge.routes.route.LARGE_ORDER", 10)
+    thresholds.large_order = 10
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -99,7 +99,7 @@ def test_against_dense_algebra(n, p, intercept, standardize, seed):
 def test_without_eigenvectors(side):
     problem = Problem(SHAPES[side])
     problem.check(fit := problem.fit())
-    assert fit._fits[0].has_own_basis
+    assert not fit._posterior.has_eigenvectors
 
 
 @pytest.mark.usefixtures("factored")
@@ -110,8 +110,8 @@ def test_a_column_of_tiny_scale_keeps_its_digits():
     assert_close(problem.fit().association().z, problem.association()[:, 2], 1e-6)
 
 
-def test_the_accuracy_of_many_rows_is_that_of_a_sample(monkeypatch):
-    monkeypatch.setattr(left_out, "MOST_ROWS", 30)
+def test_the_accuracy_of_many_rows_is_that_of_a_sample():
+    thresholds.most_left_out_rows = 30
     problem = Problem(SHAPES["tall"])
     rows = np.flatnonzero(problem.dense.kept) % 3 == 0
     assert_close(problem.fit().estimates().estimate["loo_accuracy"], problem.accuracy(rows))

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from oracle import assert_close
 
 from bigridge.blocks.source import MISSING_CALL
-from bigridge.kernels import dense, packed
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.moments import ColumnSums, column_sums, subset_sums
 from bigridge.kernels.packed import PackedTile
@@ -16,6 +15,7 @@ from bigridge.kernels.sparse import SparseTile
 from bigridge.numerics.blas import add_product
 from bigridge.numerics.rounding import rounding_probes
 from bigridge.numerics.threads import blas_threads
+from bigridge.thresholds import thresholds
 
 
 def as_calls(X, order):
@@ -69,10 +69,10 @@ cases = st.builds(
 
 
 @pytest.fixture(params=KINDS)
-def tile_of(request, monkeypatch):
-    monkeypatch.setattr(dense, "PIECE_CELLS", 900)
-    monkeypatch.setattr(dense, "_LEAST_DEPTH", 16)
-    monkeypatch.setattr(packed, "STRIP", 40)
+def tile_of(request):
+    thresholds.piece_cells = 900
+    thresholds.least_product_depth = 16
+    thresholds.packed_strip = 40
     return KINDS[request.param]
 
 

@@ -20,6 +20,7 @@ from sklearn.metrics import log_loss
 import bigridge as br
 from bigridge import models
 from bigridge.models import left_out_codes
+from bigridge.thresholds import thresholds
 
 
 def student_probabilities(X, labels, penalty, **options):
@@ -153,11 +154,11 @@ def test_the_randomized_route_is_calibrated_nearly_as_an_exact_one(p, penalty):
     assert_close(near, exact, 0.03)
 
 
-def test_many_rows_are_sampled_in_bounded_memory(monkeypatch):
+def test_many_rows_are_sampled_in_bounded_memory():
     X, labels, _ = rare_class(400_000)
     w = np.exp(X[:, 0])
     fit = models.classifier(X, labels, weights=w, probabilities="student", memory="16MB").fit
-    monkeypatch.setattr(left_out_codes, "_SAMPLE_CODES", 8000)
+    thresholds.calibration_codes = 8000
     tracemalloc.start()
     codes, classes, weights = left_out_codes.left_out_codes(fit)
     peak = tracemalloc.get_traced_memory()[1]

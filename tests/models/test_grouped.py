@@ -15,6 +15,7 @@ from samples import refused, write_zarr
 
 import bigridge as br
 from bigridge.models import grouped_ridge
+from bigridge.thresholds import thresholds
 
 SHAPES = {"tall": (70, (8, 10, 6)), "wide": (55, (12, 40, 20))}
 SIGNAL = (0.45, 0.15, 0.0)
@@ -183,15 +184,15 @@ def test_groups_that_cannot_be_told_apart(sizes, difference):
     assert "hardly tell" in repr(fit)
 
 
-def test_exact_newton_steps_reach_the_same_optimum(xyg, monkeypatch):
+def test_exact_newton_steps_reach_the_same_optimum(xyg):
     X, y, groups = xyg
     expected = grouped_ridge(X, y, groups=groups)
-    monkeypatch.setattr("bigridge.numerics.reml._AVERAGE_STEPS", -10)
+    thresholds.average_information_steps = -10
     assert_close(1 / grouped_ridge(X, y, groups=groups).penalty, 1 / expected.penalty, 1e-7)
 
 
-def test_a_search_that_stops_short_says_so(xyg, monkeypatch):
-    monkeypatch.setattr("bigridge.numerics.reml.MAX_STEPS", 1)
+def test_a_search_that_stops_short_says_so(xyg):
+    thresholds.most_reml_steps = 1
     X, y, groups = xyg
     with pytest.warns(br.StatisticalWarning, match="did not converge"):
         assert not grouped_ridge(X, y, groups=groups).converged

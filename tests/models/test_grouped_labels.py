@@ -18,7 +18,7 @@ LABELS = ["u", "v", "v", "u"]
 
 def labels_of(groups, x=FRAME, **options):
     fit = grouped_ridge(x, Y, groups=groups, **options)
-    return [fit._grouping.labels[group] for group in fit._grouping.groups]
+    return [fit._posterior.grouping.labels[group] for group in fit._posterior.grouping.groups]
 
 
 @pytest.mark.parametrize(

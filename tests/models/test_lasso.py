@@ -11,7 +11,7 @@ from sklearn.model_selection import PredefinedSplit
 
 import bigridge as br
 from bigridge import models
-from bigridge.models import descent
+from bigridge.thresholds import thresholds
 
 
 @pytest.mark.parametrize("l1_ratio", [1, 0.5])
@@ -184,8 +184,8 @@ def test_solutions_are_optimal_among_linked_and_repeated_markers(l1_ratio, stand
 
 
 @pytest.mark.parametrize("penalty", ["auto", 0.01])
-def test_a_solver_that_stops_short_warns(monkeypatch, xy, penalty):
-    monkeypatch.setattr(descent, "_MAX_ROUNDS", 0)
+def test_a_solver_that_stops_short_warns(xy, penalty):
+    thresholds.most_descent_rounds = 0
     with pytest.warns(br.AccuracyWarning, match="did not converge"):
         assert not models.lasso(br.summarize(*xy), penalty).details["converged"]
 

@@ -10,7 +10,7 @@ from samples import counted, drawn, simulate, write_zarr
 
 import bigridge as br
 from bigridge import models
-from bigridge.results import conformal
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.filterwarnings("error::bigridge.StatisticalWarning")
 
@@ -44,15 +44,15 @@ def test_margins_are_order_statistics_of_the_refits(shape):
 
 @pytest.mark.parametrize("level", [0.5, 0.95])
 @pytest.mark.parametrize("most_rows", [100_000, 4000])
-def test_they_cover_where_the_noise_is_small_and_where_it_is_large(monkeypatch, level, most_rows):
-    monkeypatch.setattr(conformal, "_MOST_ROWS", most_rows)
+def test_they_cover_where_the_noise_is_small_and_where_it_is_large(level, most_rows):
+    thresholds.most_conformal_rows = most_rows
     (X, y), (X_new, y_new) = skewed(20_000), skewed(30_000, seed=1)
     order = np.argsort(y)  # a sample must not follow the order of the file
     fit = br.fit(X[order], y[order])
     for rows in (X_new[:, 0] < 0.3, X_new[:, 0] > 0.7):
         interval = fit.predict_interval(X_new[rows], level, method="conformal")
         assert coverage(interval, y_new[rows]) == pytest.approx(level, abs=0.03)
-    assert len(fit._fits[0].left_out) == pytest.approx(min(most_rows, 20_000), abs=5)
+    assert len(fit._posterior.known("left_out")[0]) == pytest.approx(min(most_rows, 20_000), abs=5)
 
 
 @pytest.mark.parametrize("kind", ["no signal", "categories", "wide"])

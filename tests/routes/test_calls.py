@@ -10,7 +10,7 @@ from samples import Panel, awkward_calls, opened, refused, simulate
 
 import bigridge as br
 from bigridge.formats.genotypes.calls import Calls
-from bigridge.kernels import dense as dense_tiles
+from bigridge.thresholds import thresholds
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -23,8 +23,8 @@ from bigridge.kernels import dense as dense_tiles
     n_covariates=st.sampled_from([0, 1, 4]),
     seed=st.integers(0, 2**16),
 )
-def test_any_options(tmp_path, monkeypatch, n, options, way, spread, n_covariates, seed):
-    monkeypatch.setattr(dense_tiles, "PIECE_CELLS", 40)
+def test_any_options(tmp_path, n, options, way, spread, n_covariates, seed):
+    thresholds.piece_cells = 40
     rng, (method, precision) = np.random.default_rng(seed), way
     X, y = awkward_calls(rng, n, 45), rng.normal(3, 1, n)
     y[-2] = np.nan
@@ -85,7 +85,7 @@ def test_moments_are_double_in_single_precision(dtype):
     X, y = simulate(30, 70)
     X, weights = (X + 50).astype(dtype), np.linspace(1, 3, 30)
     summary = br.summarize(X, y, weights=weights, covariates=np.sin(y), precision="single")
-    frame = summary._reduction.cohorts[0].frame
+    frame = summary._reduction.sides[0].standardisation
     mean = np.average(X, axis=0, weights=weights)
     deviation = np.sqrt(np.average((X - mean) ** 2, axis=0, weights=weights))
     assert_close(frame.x_mean, mean, 1e-15)

@@ -16,17 +16,12 @@ from oracle import DenseFit, assert_close, assert_matches
 from samples import counted, drawn
 
 import bigridge as br
-from bigridge.routes import route
-from bigridge.routes.factored import deferred, krylov
+from bigridge.solvers.cholesky import estimate
+from bigridge.thresholds import thresholds
 
 SMALL_ORDER = 100
 SHAPES = {"tall": (600, 150), "wide": (150, 600)}
 AROUND = ("heritability_se", "variance_df", "error_df")
-
-
-def treat_as_large(monkeypatch):
-    for module in (route, deferred):
-        monkeypatch.setattr(module, "LARGE_ORDER", SMALL_ORDER)
 
 
 def count_eigensolves(monkeypatch):
@@ -44,7 +39,7 @@ def count_eigensolves(monkeypatch):
 
 @pytest.fixture
 def eigensolves(monkeypatch):
-    treat_as_large(monkeypatch)
+    thresholds.large_order = SMALL_ORDER
     return count_eigensolves(monkeypatch)
 
 
@@ -85,7 +80,7 @@ def test_it_equals_the_dense_solve(shape, dtype, chunk, flags, penalty, seed):
     stored = zarr.create_array({}, data=X, chunks=(chunk, chunk))
     new = rng.normal(size=(5, shape[1])), rng.normal(size=(5, 2)) if adjusted else None
     with pytest.MonkeyPatch.context() as patch:
-        treat_as_large(patch)
+        thresholds.large_order = SMALL_ORDER
         drivers = count_eigensolves(patch)
         fit, dense = br.fit(stored, y, penalty, **options), DenseFit(X, y, penalty, **options)
         assert_matches(fit, dense, tolerance=1e-7)
@@ -150,8 +145,6 @@ ASKERS = {
 }
 READERS = {
     "diagnostics": lambda fit: fit.diagnostics(),
-    "influence": lambda fit: fit.influence(3),
-    "covariance": lambda fit: fit.coef_covariance([0, 5]),
     "draws": lambda fit: fit.draw(3, seed=0).sigma2,
     "sampling_error": lambda fit: fit.sampling_error().variance,
     "path": lambda fit: fit.summary.path([1.0, 50.0]).coef,
@@ -170,6 +163,17 @@ def test_the_spectrum_comes_once_when_first_asked_for(tmp_path, problem, eigenso
     assert (fit.penalty, fit.edf) == before
     if name in ASKERS:
         assert set(Counter(reads).values()) == {1}
+    assert_close(found, ask(by_eigensolve(*problem)), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [lambda fit: fit.influence(3), lambda fit: fit.coef_covariance([0, 5])],
+    ids=["influence", "covariance"],
+)
+def test_what_needs_only_solves_needs_no_eigensolve(problem, eigensolves, ask):
+    found = ask(br.fit(*problem))
+    assert eigensolves == []
     assert_close(found, ask(by_eigensolve(*problem)), 1e-6)
 
 
@@ -318,9 +322,9 @@ def test_the_bound_on_the_least_eigenvalue_holds():
     for seed in range(20):
         rng = np.random.default_rng(seed)
         values = np.append(rng.uniform(1, 3, 499), rng.uniform(0, 1))
-        lanczos = krylov.Lanczos(rng.standard_normal((500, 8)), keep=False)
+        lanczos = estimate.Lanczos(rng.standard_normal((500, 8)), keep=False)
         for step in range(1, 20):
             lanczos.advance(values[:, None] * lanczos.current)
             nodes = np.concatenate([lanczos.ritz(probe).values for probe in range(8)])
-            assert krylov._bound_below(nodes, 500, step) < values.min()
-        assert krylov._bound_below(nodes, 500, step) > values.min() - 0.2
+            assert estimate._bound_below(nodes, 500, step) < values.min()
+        assert estimate._bound_below(nodes, 500, step) > values.min() - 0.2

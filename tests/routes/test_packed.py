@@ -14,22 +14,22 @@ from formats.exporting import Exported
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
-from samples import Panel, awkward_calls, opened, refused
+from samples import Panel, awkward_calls, foreseen_rounding, opened, refused
 
 import bigridge as br
-from bigridge.engine import repeated, tiles
+from bigridge.engine import repeated
 from bigridge.formats.genotypes import bed
 from bigridge.kernels.packed import PackedTile
-from bigridge.routes import precision
+from bigridge.thresholds import thresholds
 
 HUMAN_PANEL = Path("/usr/share/doc/bolt-lmm/examples/examples.tar.xz")
 SIZES = {"tall": (150, 37), "wide": (70, 210)}
 
 
 @pytest.fixture(autouse=True)
-def _every_job_is_large(monkeypatch):
-    monkeypatch.setattr(tiles, "PACKED_WORK", 0)
-    monkeypatch.setattr(precision, "LARGE_JOB_FLOPS", 0)
+def _every_job_is_large():
+    thresholds.least_packed_work = 0
+    thresholds.least_flops_for_single = 0
 
 
 @pytest.fixture
@@ -48,10 +48,10 @@ def never_unpacked(monkeypatch):
 
 
 @pytest.fixture
-def short_reads(monkeypatch):
+def short_reads():
     """Read a small .bed in bands of rows and in many pieces, as a large one is."""
-    monkeypatch.setattr(bed, "_LEAST_READ_BYTES", 8)
-    monkeypatch.setattr(bed, "_PIECE_BYTES", 100)
+    thresholds.least_bed_read_bytes = 8
+    thresholds.bed_piece_bytes = 100
 
 
 @pytest.mark.usefixtures("small_blocks", "short_reads", "never_unpacked")
@@ -65,7 +65,7 @@ def short_reads(monkeypatch):
     seed=st.integers(0, 2**16),
 )
 def test_any_options(tmp_path, monkeypatch, size, options, is_double, spread, n_covariates, seed):
-    monkeypatch.setattr("bigridge.routes.tall.rows.glance_blocks", lambda _: [])
+    monkeypatch.setattr("bigridge.solvers.rotated_rows.glance_blocks", lambda _: [])
     rng, n = np.random.default_rng(seed), size[0]
     X, y = awkward_calls(rng, *size), rng.normal(3, 1, n)
     y[rng.integers(n, size=4)] = np.nan
@@ -132,8 +132,8 @@ def test_arrays_are_packed_where_they_hold_only_calls(packed_tiles, size, dtype)
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("size", SIZES.values(), ids=SIZES)
-def test_traits_with_their_own_gaps_and_leave_one_out(tmp_path, monkeypatch, size):
-    monkeypatch.setattr("bigridge.routes.tall.sharing._DIFFERENCE_ROWS", 0)
+def test_traits_with_their_own_gaps_and_leave_one_out(tmp_path, size):
+    thresholds.difference_rows = 0
     panel, rng = Panel(tmp_path, *size), np.random.default_rng(2)
     Y = panel.y[:, None] + rng.normal(size=(size[0], 5))
     Y[rng.random(Y.shape) < 0.15] = np.nan
@@ -169,7 +169,7 @@ def test_shards_merge_with_their_measured_errors(tmp_path):
     merged = br.merge(sorted(tmp_path.glob("shard?"))).fit(40.0)
     whole = br.fit(panel.bed, penalty=40.0)
     assert merged.precision == whole.precision == "single"
-    assert 0.3 < merged._fits[0].rounding_error / whole._fits[0].rounding_error < 3
+    assert 0.3 < foreseen_rounding(merged) / foreseen_rounding(whole) < 3
     assert_matches(merged, DenseFit(panel.X, panel.y, 40.0), tolerance=1e-6)
 
 
@@ -181,8 +181,8 @@ def assert_within_a_millionth(fit, X, y):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("heritability", [0.2, 0.9])
-def test_families_and_ld_cost_no_digits(tmp_path, monkeypatch, packed_tiles, heritability):
-    monkeypatch.setattr("bigridge.routes.route.LARGE_ORDER", 100)
+def test_families_and_ld_cost_no_digits(tmp_path, packed_tiles, heritability):
+    thresholds.large_order = 100
     X, rng = generators.genotypes(slice(0, 900), slice(0, 5000)) * 1.0, np.random.default_rng(0)
     signal = X @ rng.normal(size=5000)
     y = signal / signal.std() + rng.normal(0, (1 / heritability - 1) ** 0.5, 900)

@@ -11,7 +11,7 @@ from oracle import DenseFit, assert_matches, assert_same_fit
 from samples import counted, simulate, store, write_zarr
 
 import bigridge as br
-from bigridge.blocks import dataset
+from bigridge.thresholds import thresholds
 
 
 def times_read(reads):
@@ -55,8 +55,8 @@ def test_coefficients_and_errors_cost_a_pass_each_only_when_wide(tmp_path, xy):
 
 
 @pytest.mark.usefixtures("small_blocks")
-def test_a_long_response_streams_without_being_decoded_for_each_block(tmp_path, monkeypatch):
-    monkeypatch.setattr(dataset, "_PRELOAD_BYTES", 0)
+def test_a_long_response_streams_without_being_decoded_for_each_block(tmp_path):
+    thresholds.preload_bytes = 0
     X, y = simulate(400, 10)
     stored, reads = counted(tmp_path / "y", y, (150,))
     with dask.config.set(num_workers=2):

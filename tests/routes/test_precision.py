@@ -1,5 +1,6 @@
 """precision="auto": float32 where it will do, and double, with no second pass, where not."""
 
+import copy
 import logging
 from functools import partial
 
@@ -7,19 +8,19 @@ import numpy as np
 import pytest
 from benchmarks import generators
 from oracle import assert_close
-from samples import counted
+from samples import counted, foreseen_rounding
 
 import bigridge as br
-from bigridge.engine import checkpoint
-from bigridge.routes import precision
+from bigridge.solvers.decomposing import grams
+from bigridge.thresholds import thresholds
 
 SHAPES = {"tall": (40_000, 40), "wide": (300, 6000)}
 
 
 @pytest.fixture(autouse=True)
-def _every_job_is_large(monkeypatch, request):
+def _every_job_is_large(request):
     if "by_size" not in request.node.name:
-        monkeypatch.setattr(precision, "LARGE_JOB_FLOPS", 0)
+        thresholds.least_flops_for_single = 0
 
 
 @pytest.fixture(params=SHAPES)
@@ -126,8 +127,8 @@ def independent(n, p, n_responses):
 
 
 @pytest.mark.parametrize("shape", [(300, 6000), (300, 20_000)])
-def test_a_penalty_that_is_tuned_on_flat_evidence_keeps_its_digits(monkeypatch, shape):
-    monkeypatch.setattr(precision, "TOLERANCE", 1)  # as if the trial had foreseen nothing
+def test_a_penalty_that_is_tuned_on_flat_evidence_keeps_its_digits(shape):
+    thresholds.trial_tolerance = 1  # as if the trial had foreseen nothing
     X, Y = independent(*shape, n_responses=12)
     assert in_single(br.summarize(X, Y))
     for y in Y.T:
@@ -166,15 +167,15 @@ def _rare_twins(X):
     ids=["continuous", "whole", "few values", "heavy tails", "rare twins"],
 )
 @pytest.mark.parametrize("name", ["embeddings", "profiles"])
-def test_the_measured_error_covers_the_real_one(monkeypatch, name, change):
-    monkeypatch.setattr("bigridge.routes.resolution.SINGLE_TOLERANCE", 1.0)
+def test_the_measured_error_covers_the_real_one(name, change):
+    thresholds.single_tolerance = 1.0
     X, y = CORRELATED[name]()
     if change is not _rare_twins or name == "embeddings":
         X = change(X)
     X[:, -1] += 1e-3 * np.arange(len(X)) % 1
     exact = br.fit(X, y, precision="double")
     single = br.fit(X, y, exact.penalty, precision="single")
-    assert off_by(single, exact, X) < single._fits[0].rounding_error
+    assert off_by(single, exact, X) < foreseen_rounding(single)
 
 
 @pytest.mark.slow
@@ -185,12 +186,12 @@ def test_blogfeedback_is_not_given_to_single(real):
     assert fit.penalty == pytest.approx(410.88, abs=0.005)
 
 
-def test_a_resumed_pass_keeps_the_precision_that_it_began_in(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "_LEAST_INTERVAL", 0)
-    monkeypatch.setattr(checkpoint, "_WORK_PER_SAVE", 0)
+def test_a_resumed_pass_keeps_the_precision_that_it_began_in(tmp_path):
+    thresholds.least_save_seconds = 0
+    thresholds.work_per_save = 0
     X, y = plain("tall")
     assert in_single(br.summarize(X, y, checkpoint=tmp_path))
-    monkeypatch.setattr(precision, "TOLERANCE", 0)  # as if the trial now came out otherwise
+    thresholds.trial_tolerance = 0  # as if the trial now came out otherwise
     assert not in_single(br.summarize(X, y))
     resumed = br.summarize(X, y, checkpoint=tmp_path)
     assert in_single(resumed)
@@ -286,19 +287,13 @@ def test_statistics_that_were_saved_unmeasured_go_by_the_bound(kind):
     """Earlier releases saved them so."""
     X, y = CORRELATED["embeddings" if kind == "tall" else "profiles"]()
     reduction = br.summarize(X, y)._reduction
-    record = reduction.statistics.record()
-
-    def sums(record):
-        return record["complete"] if kind == "tall" else record["cohorts"]["0"]
-
-    del sums(record)["errors"]
-    unmeasured = reduction.route.restore(record)
-    (old,), (new,) = (
-        reduction.route.systems(reduction, each) for each in (unmeasured, reduction.statistics)
-    )
+    unmeasured = copy.deepcopy(reduction.statistics)
+    (unmeasured.complete if kind == "tall" else unmeasured).errors = None
+    (old,), (new,) = (grams(reduction, each) for each in (unmeasured, reduction.statistics))
     assert old.rounding.floor(1e6) == 1e6 * np.finfo("f4").eps != new.rounding.floor(1e6)
     reduction.statistics.absorb(unmeasured)
-    assert sums(reduction.statistics.record()).get("errors") is None
+    merged = reduction.statistics
+    assert (merged.complete if kind == "tall" else merged).errors is None
 
 
 def test_a_bad_value_in_the_sample_is_still_refused(kind):

@@ -11,6 +11,7 @@ from oracle import assert_close
 from samples import Panel, counted, simulate, write_zarr
 
 import bigridge as br
+from bigridge.thresholds import thresholds
 
 
 def relative(found, expected):
@@ -50,9 +51,9 @@ def test_the_defaults_are_within_three_percent_and_report_their_error(tmp_path, 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("shape", [(70, 40), (60, 90)])
-def test_options_solves_and_saving(tmp_path, monkeypatch, shape, sparse):
-    monkeypatch.setattr("bigridge.engine.schedule._BLOCK_BYTES", 15_000)
-    monkeypatch.setattr("bigridge.engine.schedule._TILE_BYTES", 15_000)
+def test_options_solves_and_saving(tmp_path, shape, sparse):
+    thresholds.block_bytes = 15_000
+    thresholds.tile_bytes = 15_000
     X, Y = simulate(*shape, q=3)
     X *= np.random.default_rng(0).random(shape) < 0.25
     X[:, 1], X[5, 2], Y[4, 1] = 2, np.nan, np.nan
@@ -134,8 +135,8 @@ def test_a_bad_value_is_named_unless_its_row_is_left_out(form, value, missing):
     assert_close(fit.coef, br.fit(X, y, 2.0, missing=missing).coef, 1e-6)
 
 
-def test_many_responses_take_several_blocks(monkeypatch, shape):
-    monkeypatch.setattr("bigridge.routes.randomized.recurrences.WIDEST_BLOCK", 7)
+def test_many_responses_take_several_blocks(shape):
+    thresholds.widest_krylov_block = 7
     X, Y = simulate(*shape, q=6)
     Y[:, 1], Y[:, 2] = 0, -Y[:, 0]
     fit = br.fit(X, Y, 9.0, method="randomized", tolerance=1e-9)
@@ -159,8 +160,8 @@ def test_later_solves_refuse_data_that_has_changed(xy):
 
 @pytest.mark.usefixtures("few_vectors")
 @pytest.mark.parametrize("size", [(400, 1200), (1200, 400)])
-def test_a_large_job_turns_to_single_precision_only_where_that_is_safe(monkeypatch, size):
-    monkeypatch.setattr("bigridge.routes.randomized.steering.LARGE_JOB_CELLS", 0)
+def test_a_large_job_turns_to_single_precision_only_where_that_is_safe(size):
+    thresholds.least_cells_for_single = 0
     X, y = genotypes(*size)
     exact = br.fit(X, y, 900.0)
     for stored, options, precision in [
@@ -178,8 +179,8 @@ def test_a_large_job_turns_to_single_precision_only_where_that_is_safe(monkeypat
 
 
 @pytest.mark.usefixtures("few_vectors")
-def test_a_later_penalty_that_single_precision_cannot_serve_is_redone_in_double(monkeypatch):
-    monkeypatch.setattr("bigridge.routes.randomized.steering.LARGE_JOB_CELLS", 0)
+def test_a_later_penalty_that_single_precision_cannot_serve_is_redone_in_double():
+    thresholds.least_cells_for_single = 0
     X, y = genotypes(1000, 100)
     X = np.c_[X, X[:, :20]]  # at a small penalty, their differences magnify any rounding
     summary = br.summarize(X, y, method="randomized")

@@ -13,9 +13,11 @@ from oracle import assert_close
 from samples import counted, drawn, write_zarr
 
 import bigridge as br
-from bigridge.routes import plan as planning
-from bigridge.routes.preflight import checked_first
-from bigridge.routes.randomized.recurrences import Recurrences
+from bigridge.planning import planner
+from bigridge.reducing.preflight import checked_first
+from bigridge.solvers.krylov.recurrences import Recurrences
+from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.thresholds import thresholds
 
 SIZES = {"tall": (900, 400), "wide": (400, 900)}
 
@@ -24,7 +26,7 @@ DRIVER = """
 import os, signal, sys
 import bigridge as br
 from distributed import Client
-from bigridge.routes.randomized.recurrences import Recurrences
+from bigridge.solvers.krylov.recurrences import Recurrences
 multiply = Recurrences.multiply
 def dying(self, step):
     if self.problem.operator.passes == 3:
@@ -92,7 +94,7 @@ def test_it_rechunks_after_all_if_the_longer_vectors_do_not_fit():
 
 def test_the_long_side_gives_the_same_fit(monkeypatch, stored):
     exact = br.fit(*stored)
-    monkeypatch.setattr(planning, "_side_for", lambda x, *_: 1 - x.long_axis)
+    monkeypatch.setattr(planner, "_side_for", lambda x, *_: 1 - x.long_axis)
     fit = br.fit(*stored, method="randomized")
     assert abs(fit.penalty - exact.penalty) < 3 * fit.details["penalty_se"]
     assert np.linalg.norm(fit.coef - exact.coef) < 0.02 * np.linalg.norm(exact.coef)
@@ -122,17 +124,17 @@ def test_auto_weighs_time(monkeypatch):
     assert plan_of((10**9, 500), (40_000, 500), memory="2GB").method == "gram"
 
 
-def test_time_never_makes_it_approximate_in_silence_or_against_the_request(monkeypatch, tmp_path):
+def test_time_never_makes_it_approximate_in_silence_or_against_the_request(tmp_path):
     X, y = drawn(60, 20, 0.5)[:2]
-    monkeypatch.setattr(planning, "_LONG_SECONDS", 0)
-    monkeypatch.setattr(planning, "_WORTHWHILE_SPEED_UP", 0)
+    thresholds.short_wait_seconds = 0
+    thresholds.worthwhile_speed_up = 0
     with pytest.warns(br.AccuracyWarning, match='an exact fit would take.*method="gram"'):
         assert br.fit(X, y, checkpoint=tmp_path).method == "randomized"
     assert br.fit(X, y, "loo").method == "gram"
     assert br.merge([br.summarize_shard(X, y, at, 2) for at in (0, 1)]).method == "gram"
-    with checked_first(lambda planned: planned.route.basis.require_complete("A model")):
+    with checked_first(lambda planned: require_spectrum(planned, Need.MODEL, "A model")):
         assert br.summarize(X, y).method == "gram"
-    monkeypatch.undo()  # on more cores, the job still goes on as it began
+    thresholds.reset()  # on more cores, the job still goes on as it began
     with pytest.warns(br.AccuracyWarning, match="approximate, randomized"):
         assert br.fit(X, y, checkpoint=tmp_path).method == "randomized"
 

@@ -13,8 +13,7 @@ from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
 from samples import Panel, counted, drawn, refused, simulate
 
 import bigridge as br
-from bigridge.routes import route
-from bigridge.routes.wide.statistics import WideStatistics
+from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 
@@ -113,16 +112,16 @@ def test_the_randomized_method_means_the_same():
     assert_close(approximate.heritability, exact.heritability)
 
 
-def test_fits_without_eigenvectors_cut_the_kernel_down(tmp_path, monkeypatch):
+def test_fits_without_eigenvectors_cut_the_kernel_down(tmp_path):
     X, Y, _ = drawn(200, 400, 0.6, q=2)
     X[::9, ::4] = Y[:12, 0] = Y[-9:, 1] = np.nan
     expected = br.fit(X, Y, covariates=np.sin(range(200)), **SHARED)
-    monkeypatch.setattr(route, "LARGE_ORDER", 10)
+    thresholds.large_order = 10
     summary = br.summarize(X, Y, covariates=np.sin(range(200)), **SHARED)
     summary.fit().save(tmp_path / "fit")
     for fit in (summary.fit(), br.load(tmp_path / "fit")):
         assert_same_fit(fit, expected, 1e-6)
-    assert summary._reduction.bases.pending
+    assert summary._reduction.pending
 
 
 @pytest.mark.parametrize("shared_scaling", [False, True])
@@ -217,13 +216,12 @@ def test_columns_that_share_a_kernel_merge_with_those_that_cannot(method, step):
     assert list(map(n_kernels, summaries)) == [1, 3][::step]
 
 
-def test_statistics_of_the_release_keep_their_looser_fingerprints():
-    record = br.summarize(*simulate(10, 30))._reduction.statistics.record()
-    merged = WideStatistics.restore(record)
-    assert merged.has_exact_moments
-    del record["members"], record["has_exact_moments"]
-    merged.append(WideStatistics.restore(record))
-    assert not merged.has_exact_moments
+def test_statistics_with_rounded_moments_keep_their_looser_fingerprints():
+    merged, rounded = (br.summarize(*simulate(10, 30))._reduction.statistics for _ in range(2))
+    assert merged.moment_error == 1e-12
+    rounded.moment_error = 1e-7
+    merged.append(rounded)
+    assert merged.moment_error == 1e-7
 
 
 def test_refusals():

@@ -12,18 +12,17 @@ from samples import simulate, write_zarr
 
 import bigridge as br
 from bigridge.design.gram import GramMoments
-from bigridge.routes import precision as precision_module
-from bigridge.routes import route
-from bigridge.routes.tall import route as tall_route
-from bigridge.routes.tall import sharing
+from bigridge.planning.tall import TallCosts
+from bigridge.reducing import precision
+from bigridge.thresholds import thresholds
 
 Q = 6
 
 
 @pytest.fixture
-def small_batches(monkeypatch, small_blocks):
-    monkeypatch.setattr(route, "LONG_TILE_LENGTH", 10)
-    monkeypatch.setattr(sharing, "_DIFFERENCE_ROWS", 0)
+def small_batches(small_blocks):
+    thresholds.gram_tile_length = 10
+    thresholds.difference_rows = 0
 
 
 @pytest.fixture
@@ -178,7 +177,7 @@ def test_saved_summaries_merge(tmp_path):
 
 @pytest.mark.usefixtures("small_batches")
 def test_cohorts_that_outgrow_the_room_for_sharing_add_their_own_rows(monkeypatch):
-    monkeypatch.setattr(tall_route.TallRoute, "_max_sharing", lambda *_: Q)
+    monkeypatch.setattr(TallCosts, "max_sharing", lambda *_: Q)
     X, Y = with_gaps(900, 4, [0.05] * Q)
     Y = np.hstack([Y, Y[:, :1]])
     Y[[300, 800], Q] = np.nan
@@ -207,13 +206,13 @@ def test_the_plan_covers_batches_and_their_totals(tmp_path, is_stored, missing):
     ids=["complete rows suffice", "no complete rows", "the first response needs double"],
 )
 def test_the_trial_of_precision_spares_eigensolves(monkeypatch, share, noise, in_single, solves):
-    rng, solved, error_of = np.random.default_rng(0), [], tall_route._least_squares_error
-    monkeypatch.setattr(precision_module, "LARGE_JOB_FLOPS", 0)
+    rng, solved, error_of = np.random.default_rng(0), [], precision._least_squares_error
+    thresholds.least_flops_for_single = 0
     monkeypatch.setattr(
-        tall_route, "_least_squares_error", lambda cohort: solved.append(1) or error_of(cohort)
+        precision, "_least_squares_error", lambda cohort: solved.append(1) or error_of(cohort)
     )
     X = rng.standard_normal((40_000, 10))
     Y = X[:, :Q] + rng.normal(0, [noise, *[1] * (Q - 1)], (len(X), Q))
     Y[rng.random(Y.shape) < share] = np.nan
-    assert br.summarize(X, Y)._reduction.options.single == in_single
+    assert br.summarize(X, Y)._reduction.route.single == in_single
     assert len(solved) == solves

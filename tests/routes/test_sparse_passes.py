@@ -14,8 +14,8 @@ from sparse_samples import scattered, stored
 
 import bigridge as br
 from bigridge.blocks.identity import identity
-from bigridge.engine import tiles
 from bigridge.formats.sparse import SparseSource
+from bigridge.thresholds import thresholds
 
 FORMS = {
     "csr": scipy.sparse.csr_matrix,
@@ -33,8 +33,8 @@ SHAPES = {"tall": (60, 24), "wide": (24, 60)}
 
 
 @pytest.fixture
-def sparse_gram(monkeypatch, small_blocks):
-    monkeypatch.setattr(tiles, "_WORTHWHILE_DENSITY", 1 / 3)
+def sparse_gram(small_blocks):
+    thresholds.most_sparse_density = 1 / 3
 
 
 def small(shape, seed=0):

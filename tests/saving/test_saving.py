@@ -16,6 +16,7 @@ from samples import simulate, write_zarr
 
 import bigridge as br
 from bigridge.saving import records
+from bigridge.thresholds import thresholds
 
 
 def test_round_trip(tmp_path, shape):
@@ -104,7 +105,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("damage", ["flip", "chunk", "array", "version", "header"])
 def test_damage_is_refused(tmp_path, damage):
     br.fit(*simulate(30, 4)).save(tmp_path / "fit")
-    chunk, header = tmp_path / "fit/cohort_0/z/c/0/0", tmp_path / "fit/zarr.json"
+    chunk, header = tmp_path / "fit/solved/solvers/z/flat/c/0", tmp_path / "fit/zarr.json"
     if damage == "flip":
         content = bytearray(chunk.read_bytes())
         content[-8] ^= 1
@@ -112,7 +113,7 @@ def test_damage_is_refused(tmp_path, damage):
     elif damage == "chunk":
         chunk.unlink()
     elif damage == "array":
-        shutil.rmtree(chunk.parents[2])
+        shutil.rmtree(chunk.parents[1])
     elif damage == "version":
         metadata = json.loads(header.read_text())
         metadata["attributes"]["bigridge"]["format"] = 99
@@ -161,12 +162,12 @@ def test_format_2_still_opens(tmp_path):
     assert_close(fit.summary.fit("kfold", folds=folds[::-1]).penalty, expected.penalty)
 
 
-def test_a_format_2_fit_without_eigenvectors_still_opens(tmp_path, monkeypatch):
+def test_a_format_2_fit_without_eigenvectors_still_opens(tmp_path):
     """A wide fit at the penalty 50, saved as it would be at a large order."""
     shutil.unpack_archive(Path(__file__).parents[1] / "saved/format-2-factored.zip", tmp_path)
     X, y = np.load(tmp_path / "X.npy"), np.load(tmp_path / "y.npy")
     for least_large_order in (20, 1500):
-        monkeypatch.setattr("bigridge.routes.route.LARGE_ORDER", least_large_order)
+        thresholds.large_order = least_large_order
         fit = br.load(tmp_path / "fit")
         assert ("rank" in repr(fit.summary)) == (least_large_order > len(X))
         assert_matches(fit, DenseFit(X, y, 50.0))

@@ -14,7 +14,7 @@ from oracle import DenseFit, assert_close, assert_matches
 from sparse_samples import scattered
 
 import bigridge as br
-from bigridge.saving import conversion
+from bigridge.thresholds import thresholds
 
 SUFFIXES = ["zarr", "h5"]
 
@@ -41,8 +41,8 @@ def test_a_matrix_is_compressed_along_its_long_axis(tmp_path, suffix, shape, lay
 
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize(("suffix", "dtype"), [("zarr", "?"), ("h5", "f4")])
-def test_names_and_ids_are_kept_across_chunks(tmp_path, monkeypatch, suffix, dtype):
-    monkeypatch.setattr(conversion, "CHUNK_ENTRIES", 50)
+def test_names_and_ids_are_kept_across_chunks(tmp_path, suffix, dtype):
+    thresholds.sparse_chunk_entries = 50
     X, y = scattered((40, 20), 150).astype(dtype), np.sin(np.arange(40))
     ids, names = [f"cell{at}" for at in range(40)], [f"gene{at}" for at in range(20)]
     cells = anndata.AnnData(X, obs=pd.DataFrame(index=ids), var=pd.DataFrame(index=names))

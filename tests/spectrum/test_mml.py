@@ -30,13 +30,13 @@ def test_it_finds_the_global_maximum_among_several(seed, rank, spare):
     rng = np.random.default_rng(seed)
     e, z = np.sort(10 ** rng.uniform(-6, 6, rank))[::-1], 10 ** rng.uniform(-1, 3, rank)
     m = rank + spare
-    spectrum = Spectrum(e, z, float(spare), m, m, 0.0, 1.0)
+    spectrum = Spectrum(e, z[None], np.array([float(spare)]), m, m, 0.0, 1.0)
 
     def evidence(penalties):
         shrunk = penalties[:, None] / (penalties[:, None] + e)
         return np.log(shrunk).sum(axis=1) - m * np.log(spare + shrunk @ z**2)
 
-    found = evidence(np.array([choose(spectrum, "mml").penalty]))[0]
+    found = evidence(choose(spectrum, "mml").penalty)[0]
     assert found >= evidence(np.logspace(-20, 16, 8000)).max() - 1e-8
 
 

@@ -11,14 +11,14 @@ from oracle import assert_close
 from scipy.optimize import brentq
 
 import bigridge as br
-from bigridge.spectrum import slabs
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.doubts import doubt_of_choice, doubt_of_coefficients
-from bigridge.spectrum.posterior import Posterior
-from bigridge.spectrum.posteriors import Posteriors
-from bigridge.spectrum.rules import choose, choose_each, choosing_bytes
-from bigridge.spectrum.spectrum import Spectra, Spectrum
-from bigridge.tuning import grids, loo_forms
+from bigridge.spectrum.posterior import BatchPosterior
+from bigridge.spectrum.rules import choose, choosing_bytes
+from bigridge.spectrum.spectral_posterior import SpectralPosterior
+from bigridge.spectrum.spectrum import Spectrum
+from bigridge.thresholds import thresholds
+from bigridge.tuning import loo_forms
 
 GRID = np.logspace(-1, 4, 6)
 REQUESTS = {
@@ -55,7 +55,7 @@ def random_spectra(seed, count, rank, spare):
     rng = np.random.default_rng(seed)
     e, z = np.sort(10 ** rng.uniform(-6, 6, rank))[::-1], 10 ** rng.uniform(-1, 3, (count, rank))
     rho = spare * 10 ** rng.uniform(-12, 2, count) * (rng.random(count) < 0.8)
-    return Spectra(e, z, rho, rank + spare, rank + spare, 0.0, 1.0)
+    return Spectrum(e, z, rho, rank + spare, rank + spare, 0.0, 1.0)
 
 
 def assert_equal_to_rounding(found, expected):
@@ -63,20 +63,20 @@ def assert_equal_to_rounding(found, expected):
 
 
 @pytest.fixture
-def small_slabs(monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_BYTES", 45_000)
-    monkeypatch.setattr(grids, "_FITS_AT_ONCE", 15)
-    monkeypatch.setattr(loo_forms, "_RESPONSES_AT_ONCE", 7)
+def small_batches():
+    thresholds.batch_bytes = 45_000
+    thresholds.fits_at_once = 15
+    thresholds.forms_at_once = 7
 
 
-@pytest.mark.usefixtures("small_slabs")
+@pytest.mark.usefixtures("small_batches")
 @pytest.mark.parametrize("shape", [(40, 6), (24, 60)], ids=["tall", "wide"])
 @pytest.mark.parametrize("name", REQUESTS)
 def test_each_response_is_as_when_fitted_alone(name, shape):
     (X, Y), (penalty, options) = of_every_kind(*shape), REQUESTS[name]
     together = br.fit(X, Y, penalty, **options)
     values = {name: getattr(together, name) for name in (*SCALARS, "coef", "coef_se")}
-    intervals, (cohort,) = np.array(together.heritability_interval()), together._fits
+    intervals = np.array(together.heritability_interval())
     # A dense grid reaches as low as any of its responses needs, so its points differ.
     is_own_grid = name in ("loo", "kfold")
     for index, y in enumerate(Y.T):
@@ -95,7 +95,8 @@ def test_each_response_is_as_when_fitted_alone(name, shape):
             alone.details
         )
         for doubts in ("choice_doubts", "coefficient_doubts", "prediction_doubts"):
-            assert [getattr(cohort, doubts)[index]] == getattr(alone._fits[0], doubts)
+            of_all, own = (getattr(each._posterior, doubts)() for each in (together, alone))
+            assert of_all[index] == own[0]
 
 
 @settings(max_examples=40)
@@ -107,8 +108,9 @@ def test_each_response_is_as_when_fitted_alone(name, shape):
 )
 def test_a_rule_chooses_for_many_what_it_does_for_each(seed, rank, spare, rule):
     spectra = random_spectra(seed, 12, rank, spare)
-    for spectrum, found in zip(spectra, choose_each(spectra, rule), strict=True):
-        alone = choose(spectrum, rule)
+    together = choose(spectra, rule)
+    for index, spectrum in enumerate(spectra.one_by_one()):
+        found, alone = together[index : index + 1], choose(spectrum, rule)
         assert (found.status, found.converged) == (alone.status, True)
         assert found.details == alone.details
         assert found.penalty == pytest.approx(alone.penalty, rel=1e-9)
@@ -122,17 +124,23 @@ def test_each_has_its_global_maximum_to_twelve_digits(seed, rank, spare):
 
     def evidence(penalties, one):
         shrunk = penalties[:, None] / (penalties[:, None] + e)
-        return np.log(shrunk).sum(axis=1) - m * np.log(one.rho + shrunk @ one.z**2)
+        return np.log(shrunk).sum(axis=1) - m * np.log(one.rho[0] + shrunk @ one.z[0] ** 2)
 
     def slope(t, one):
         shrunk, kept = np.exp(t) / (np.exp(t) + e), e / (np.exp(t) + e)
-        return m * (shrunk * kept) @ one.z**2 / (one.rho + shrunk @ one.z**2) / kept.sum() - 1
+        return (
+            m * (shrunk * kept) @ one.z[0] ** 2 / (one.rho[0] + shrunk @ one.z[0] ** 2) / kept.sum()
+            - 1
+        )
 
-    for one, choice in zip(spectra, choose_each(spectra, "mml"), strict=True):
-        found = evidence(np.array([choice.penalty]), one)[0]
+    choice = choose(spectra, "mml")
+    for one, penalty, status in zip(
+        spectra.one_by_one(), choice.penalty, choice.status, strict=True
+    ):
+        found = evidence(np.array([penalty]), one)[0]
         assert found >= evidence(np.logspace(-30, 16, 4000), one).max() - 1e-8
-        if choice.status == "interior":
-            t = np.log(choice.penalty)
+        if status == "interior":
+            t = np.log(penalty)
             assert abs(t - brentq(slope, t - 0.01, t + 0.01, (one,), xtol=1e-14)) < 1e-12
 
 
@@ -141,11 +149,11 @@ def test_no_object_is_made_for_each_response(monkeypatch, tmp_path, penalty):
     rng, made = np.random.default_rng(0), Counter()
     X = rng.standard_normal((60, 5))
     Y = X @ rng.standard_normal((5, 3000)) + rng.standard_normal((60, 3000))
-    for kind in (Spectrum, Choice, Posterior):
+    for kind in (Spectrum, Choice, BatchPosterior):
 
         def counting(self, *arguments, original=kind.__init__, **keywords):
-            made[type(self)] += 1
             original(self, *arguments, **keywords)
+            made[type(self)] += isinstance(self, BatchPosterior) or len(self) == 1
 
         monkeypatch.setattr(kind, "__init__", counting)
     fit = br.fit(X, Y, penalty)
@@ -156,11 +164,11 @@ def test_no_object_is_made_for_each_response(monkeypatch, tmp_path, penalty):
 
 
 @pytest.mark.parametrize("rank", [5, 400])
-def test_slabs_keep_to_their_memory(rank):
+def test_batches_keep_to_their_memory(rank):
     spectra = random_spectra(0, 4000, rank, 30)
     tracemalloc.start()
     try:
-        posteriors = Posteriors(spectra, choose_each(spectra, "em"))
+        posteriors = SpectralPosterior(spectra, choose(spectra, "em"))
         posteriors.gather(lambda each: doubt_of_choice(each, by_evidence=False))
         posteriors.gather(doubt_of_coefficients)
         posteriors.gather(lambda each: each.heritability_se)
@@ -174,9 +182,8 @@ def test_slabs_keep_to_their_memory(rank):
 def test_choices_that_differ_in_form_are_saved(tmp_path, penalty):
     fit = br.fit(*of_every_kind(24, 60), penalty)
     fit.save(tmp_path / "fit")
-    choices = (each._fits[0].posteriors.choices for each in (fit, br.load(tmp_path / "fit")))
-    for before, after in zip(*choices, strict=True):
-        np.testing.assert_equal(vars(after), vars(before))
+    before, after = (each._posterior.choice for each in (fit, br.load(tmp_path / "fit")))
+    np.testing.assert_equal(vars(after), vars(before))
 
 
 def refitted_errors(X, Y, weights, covariates, penalty):
@@ -191,7 +198,7 @@ def refitted_errors(X, Y, weights, covariates, penalty):
     return squares / weights.sum()
 
 
-@pytest.mark.usefixtures("small_slabs")
+@pytest.mark.usefixtures("small_batches")
 @pytest.mark.parametrize(
     ("shape", "spread", "forms"),
     [((14, 30), 0, range(6, 7)), ((14, 30), 2.5, range(1, 6)), ((30, 6), 0, range(1))],

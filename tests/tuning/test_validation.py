@@ -17,7 +17,7 @@ from sklearn.model_selection import (
 )
 
 import bigridge as br
-from bigridge.tuning.folds import Folds
+from bigridge.tuning.assignment import Folds
 
 pytestmark = pytest.mark.usefixtures("small_blocks")
 

@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 from bigridge.arrays import Floats, Mask, spans
 from bigridge.formats.arrow.buffers import from_numpy, string, strings, to_numpy, where
 from bigridge.formats.table import Text
+from bigridge.thresholds import thresholds
 
 MISSING = (
     "", "NA", "N/A", "NaN", "-NaN", "NULL", "None", "<NA>", "#N/A", "#NA", "\\N", ".", "?", "-"
 )  # fmt: skip
 
-_PIECE_CELLS = 2**15
 _NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
@@ -69,7 +69,7 @@ def matches(values: Text, pattern: str) -> Mask:
 
 def _pieces(values: Text) -> Iterator[tuple[slice, Text]]:
     """Each step on strings makes a copy of them, which would be large in a very wide row."""
-    return ((span, values[span]) for span in spans(len(values), _PIECE_CELLS))
+    return ((span, values[span]) for span in spans(len(values), thresholds.text_piece_cells))
 
 
 def _plainly_written(values: Text, decimal: str | None) -> Text:

@@ -22,8 +22,9 @@ from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_lines
 from bigridge.formats.format import Location
 from bigridge.formats.table import Text
+from bigridge.thresholds import thresholds
 
-_SAMPLE_BYTES, _SAMPLE_LINES = 2**18, 8
+_SAMPLE_LINES = 8
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _COMMENT = re.compile(rb"#(?!N/A|NA\b|[A-Z/0]+[!?]|#{3,}[,;\t])")  # not a spreadsheet's error
 _PLAIN_NUMBER = r"^[-+]?\d*[.,]?\d+([eE][-+]?\d+)?$"
@@ -124,11 +125,11 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
 def first_blocks(location: Location, given: TextFormat) -> Iterator[bytes]:
     """Those from which the layout is worked out."""
     wanted = _SAMPLE_LINES + (given.skip_rows or 0)
-    with closing(line_blocks(location, given.encoding, _SAMPLE_BYTES)) as blocks:
+    with closing(line_blocks(location, given.encoding, thresholds.text_sample_bytes)) as blocks:
         for index, block in enumerate(blocks):
             yield block
             wanted -= block.count(b"\n")
-            if index == 0 and wanted <= 0 and 2 * len(block) < _SAMPLE_BYTES:
+            if index == 0 and wanted <= 0 and 2 * len(block) < thresholds.text_sample_bytes:
                 wanted = _SAMPLE_LINES  # it is only a preamble, if very long lines follow
             if wanted <= 0:
                 break

@@ -31,8 +31,9 @@ from bigridge.formats.format import Location, label_of
 from bigridge.formats.parallel import in_parallel
 from bigridge.formats.table import BaseTable, Kind, Text
 from bigridge.formats.watching import OpenedFiles
+from bigridge.thresholds import thresholds
 
-_BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**21, 2**14
+_MIN_BLOCK_BYTES = 2**14
 _BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
 _NOT_PARSED = -1
 
@@ -63,7 +64,7 @@ class DelimitedTable(BaseTable):
         self._files, self._given, self._resources = files, given, resources
         self.label = label_of(files)
         affordable = resources.memory // resources.threads // _BYTES_PER_BYTE_PARSED
-        self._block_bytes = min(_BLOCK_BYTES, max(_MIN_BLOCK_BYTES, affordable))
+        self._block_bytes = min(thresholds.text_block_bytes, max(_MIN_BLOCK_BYTES, affordable))
         expected = frozenset(map(folded, expected_names))
         self.paths = [Path(file.container) for file in files]
         self._opened = OpenedFiles(self.paths)  # every parse must read the same version

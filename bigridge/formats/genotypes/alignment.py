@@ -11,7 +11,7 @@ from bigridge.blocks.views import SameShape
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.genotypes.alleles import is_palindromic
 from bigridge.formats.genotypes.calls import Swapped
-from bigridge.formats.genotypes.pairing import Pairing, Side
+from bigridge.formats.genotypes.pairing import Pairing, PanelVariants
 from bigridge.formats.genotypes.variants import Variants
 from bigridge.formats.table import BaseTable
 
@@ -50,7 +50,7 @@ def aligned(
     own_names = table.names_of(table.columns) or ()
     if own_names == tuple(names) and _are_alike(listed, fitted):
         return table.numbers(table.columns), None
-    pairing = Pairing(Side(names, fitted), Side(own_names, listed))
+    pairing = Pairing(PanelVariants(names, fitted), PanelVariants(own_names, listed))
     if not pairing.is_paired.any():
         raise _unrelated(table.label, pairing)
 
@@ -128,7 +128,7 @@ def _clash(pairing: Pairing, at: int, column: int) -> str:
 
 
 def _unrelated(label: str, pairing: Pairing) -> BigridgeError:
-    def first(side: Side) -> str:
+    def first(side: PanelVariants) -> str:
         place = side.place(0)
         where = f" at {place[0]}:{place[1]}" if place else ""
         return f"{side.name(0)!r} ({'/'.join(side.alleles(0))}){where}"

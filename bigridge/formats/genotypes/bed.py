@@ -13,14 +13,13 @@ import numpy as np
 from bigridge.arrays import Block, Indices, round_up, span_length, spans
 from bigridge.blocks.source import MISSING_CALL, Key, PackedCalls, Source
 from bigridge.errors import BigridgeError
+from bigridge.thresholds import thresholds
 
 MAGIC = b"\x6c\x1b\x01"
 
 _COUNTS = np.array([2, MISSING_CALL, 1, 0], "i1")  # by the two bits of a call
 _FOUR_CALLS = _COUNTS[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view("u4")[:, 0]
 _UNPACKED_BYTES = 2**15  # `take` widens each to an index of eight, and those should stay in cache
-_PIECE_BYTES = 2**20
-_LEAST_READ_BYTES = 2**12  # reading fewer costs no less
 
 
 class BedSource(Source):
@@ -29,7 +28,7 @@ class BedSource(Source):
     read_copies = 2
 
     def __init__(self, path: Path, n_samples: int, n_variants: int) -> None:
-        n_bands = math.ceil(n_samples / (4 * _LEAST_READ_BYTES))
+        n_bands = math.ceil(n_samples / (4 * thresholds.least_bed_read_bytes))
         chunks = round_up(math.ceil(n_samples / max(1, n_bands)), 32), 1
         super().__init__(str(path), (n_samples, n_variants), np.dtype("i1"), chunks)
         self._path, self._address = path, {"bed": str(path), "shape": self.shape}
@@ -44,7 +43,7 @@ class BedSource(Source):
 
     def read_packed(self, rows: Indices, columns: Indices) -> Iterator[PackedCalls]:
         wanted = self._bytes_to_read(int(rows.min()), int(rows.max()) + 1)
-        for codes in self._pieces(wanted, columns, _PIECE_BYTES):
+        for codes in self._pieces(wanted, columns, thresholds.bed_piece_bytes):
             yield PackedCalls(codes, rows - 4 * wanted.start)
 
     def _read(self, key: Key) -> Block:
@@ -62,7 +61,7 @@ class BedSource(Source):
     def _bytes_to_read(self, first_row: int, stop_row: int) -> slice:
         """Of each variant: those that hold these rows, or all if few would be skipped."""
         needed = slice(first_row // 4, math.ceil(stop_row / 4))
-        is_short = self._variant_bytes - span_length(needed) < _LEAST_READ_BYTES // 2
+        is_short = self._variant_bytes - span_length(needed) < thresholds.least_bed_read_bytes // 2
         return slice(0, self._variant_bytes) if is_short else needed
 
     def _pieces(self, wanted: slice, columns: Indices, size: int) -> Iterator[Block]:

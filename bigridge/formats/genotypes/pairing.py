@@ -25,7 +25,7 @@ _SAMPLED = 1000
 Place: TypeAlias = tuple[str, int]
 
 
-class Side:
+class PanelVariants:
     """One panel's variants, as they are compared."""
 
     def __init__(self, names: Sequence[str], variants: Variants) -> None:
@@ -70,7 +70,7 @@ class Pairing:
         by_place: Whether it has another id there.
     """
 
-    def __init__(self, fitted: Side, found: Side) -> None:
+    def __init__(self, fitted: PanelVariants, found: PanelVariants) -> None:
         self.fitted, self.found = fitted, found
         count = len(fitted.names)
         self.columns: Indices = np.full(count, UNPAIRED)
@@ -81,11 +81,11 @@ class Pairing:
         self._pair_the_plain()
         if tuple(fitted.names) == tuple(found.names):
             self._pair_in_order()
-        self._pair_by(Side.name_and_place, has_place=True)
-        self._pair_by(Side.name, has_place=False)
+        self._pair_by(PanelVariants.name_and_place, has_place=True)
+        self._pair_by(PanelVariants.name, has_place=False)
         by_id = self.is_paired
         if not by_id.all() and self._share_a_build():
-            self._pair_by(Side.place, has_place=True)
+            self._pair_by(PanelVariants.place, has_place=True)
         self.by_place: Mask = self.is_paired & ~by_id
 
     @property
@@ -119,7 +119,7 @@ class Pairing:
             if found and not (found.is_flipped or found.is_partial or self._has_moved(at, at)):
                 self._pair(at, at, found)
 
-    def _pair_by(self, key: Callable[[Side, int], Hashable], has_place: bool) -> None:
+    def _pair_by(self, key: Callable[[PanelVariants, int], Hashable], has_place: bool) -> None:
         """Those that are left on both sides, where their keys are equal and not None."""
         wanted = _grouped(np.flatnonzero(~self.is_paired).tolist(), lambda at: key(self.fitted, at))
         free = np.flatnonzero(~self._is_taken).tolist() if wanted else []

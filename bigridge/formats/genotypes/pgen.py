@@ -20,8 +20,8 @@ from bigridge.formats.genotypes.calls import as_numbers, panel_address
 from bigridge.formats.genotypes.file_sets import by_prefix, companion, named
 from bigridge.formats.genotypes.panels import panel_of
 from bigridge.formats.watching import OpenedFiles
+from bigridge.thresholds import thresholds
 
-_PIECE_CELLS, _MANY_VARIANTS = 2**17, 50_000
 _CALLS_ONLY_MODES, _VARIABLE_MODES = (0x01, 0x02), (0x10, 0x11)
 _HEADER_BYTES, _INDEX_BLOCK, _DOSAGE_BITS = 12, 2**16, 0x60
 
@@ -75,7 +75,7 @@ class PgenSource(Source):
         missing = MISSING_CALL if self.holds_integers else np.nan
         with self._reader() as reader:
             read = reader.read_range if self.holds_integers else reader.read_dosages_range
-            for piece in spans(len(block), max(1, _PIECE_CELLS // n_samples)):
+            for piece in spans(len(block), max(1, thresholds.pgen_cells // n_samples)):
                 variants = shifted(piece, columns.start)
                 references = np.empty((span_length(piece), n_samples), self.dtype)
                 read(variants.start, variants.stop, references, allele_idx=0)
@@ -99,7 +99,9 @@ class PgenSource(Source):
             opened_in = reader = None
         reader = reader if opened_in == state else self._open()
         yield reader
-        if self.shape[COLUMNS] >= _MANY_VARIANTS:  # thousands of small files must not all stay open
+        if (
+            self.shape[COLUMNS] >= thresholds.pgen_many_variants
+        ):  # thousands of small files must not all stay open
             self._idle.append((state, reader))
 
     def _open(self) -> Any:

@@ -11,8 +11,8 @@ from bigridge.formats.delimited.memory import release_parsed
 from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_cells
 from bigridge.formats.format import Location
 from bigridge.formats.genotypes.variants import PVAR_HEADINGS, Variants, listed_variants
+from bigridge.thresholds import thresholds
 
-_BIM_BLOCK_BYTES = 2**17  # as cells and as strings, a block takes twenty times that
 _BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
 _SHORT_BIM = ("CHROM", "ID", "POS", "ALT", "REF")
 
@@ -32,7 +32,7 @@ def read_variants(path: Path) -> tuple[tuple[str, ...], Variants]:
         raise BigridgeError(f"{path} lacks the columns {listing(lacking)}. Restore them.")
     names: list[str] = []
     parts = []
-    for cells in read_rows(path, header, len(_SHORT_BIM), _BIM_BLOCK_BYTES):
+    for cells in read_rows(path, header, len(_SHORT_BIM), thresholds.bim_block_bytes):
         headings = header.names or _bim_headings(cells, path)
         columns = (cells.column(headings.index(name)).to_pylist() for name in PVAR_HEADINGS)
         own, part = listed_variants(*columns)
@@ -57,7 +57,7 @@ def _bim_headings(cells: Cells, path: Path) -> Sequence[str]:
 def read_header(path: Path, first_names: Collection[str]) -> Header:
     """PLINK 2's header is the first line that starts with one of those, among lines with a "#"."""
     comments = 0
-    with closing(line_blocks(Location(str(path)), None, _BIM_BLOCK_BYTES)) as blocks:
+    with closing(line_blocks(Location(str(path)), None, thresholds.bim_block_bytes)) as blocks:
         lines = (line for block in blocks for line in as_utf8(block)[0].splitlines())
         for number, line in enumerate(lines, 1):
             names = line.decode().split()

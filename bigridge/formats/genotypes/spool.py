@@ -18,17 +18,16 @@ from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Location
 from bigridge.formats.genotypes.calls import as_calls, as_dosages, panel_address
 from bigridge.formats.table import MatrixTable
+from bigridge.thresholds import thresholds
 
-_SKIPPED_BYTES = 2**13  # reading this much more costs no more than another call to the system
-_READ_BYTES = 2**16
-_LEAST_PARSED_BYTES, _MOST_PARSED_BYTES = 2**14, 2**21
+_LEAST_PARSED_BYTES = 2**14
 _BYTES_PER_BYTE_PARSED = 64
 
 
 def piece_bytes(resources: Resources) -> int:
     """How much text each thread should parse at a time."""
     affordable = resources.memory // resources.threads // _BYTES_PER_BYTE_PARSED
-    return min(_MOST_PARSED_BYTES, max(_LEAST_PARSED_BYTES, affordable))
+    return min(thresholds.most_parsed_bytes, max(_LEAST_PARSED_BYTES, affordable))
 
 
 class Batch(NamedTuple):
@@ -99,11 +98,11 @@ class SpooledGenotypes(Source):
     def _fill(self, target: Block, file: FileIO, batch: Batch, first: int, within: slice) -> None:
         line_bytes = self._breadth * target.itemsize
         offset = batch.offset + first * line_bytes
-        if line_bytes - target[0].nbytes > _SKIPPED_BYTES:
+        if line_bytes - target[0].nbytes > thresholds.spool_skipped_bytes:
             for index, line in enumerate(target):
                 _read_into(line, file, offset + index * line_bytes + within.start * line.itemsize)
             return
-        for piece in spans(len(target), max(1, _READ_BYTES // line_bytes)):
+        for piece in spans(len(target), max(1, thresholds.spool_read_bytes // line_bytes)):
             whole = np.empty((span_length(piece), self._breadth), target.dtype)
             _read_into(whole, file, offset + piece.start * line_bytes)
             target[piece] = whole[:, within]

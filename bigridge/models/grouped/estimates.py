@@ -8,13 +8,15 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Mask, Record, reciprocal
+from bigridge.arrays import Block, Floats, Indices, Mask, Record, reciprocal
+from bigridge.models.grouped.grams import GroupedGram, Likelihoods
 from bigridge.numerics.reml import Likelihood, Point, inflation, maximise, standard_errors
-from bigridge.routes.basis import Basis
-from bigridge.routes.grouped.systems import GroupedSystem, Likelihoods
+from bigridge.saving.schemas import register
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.rounding import batch_error
 from bigridge.spectrum.doubts import doubt_of_choice
-from bigridge.spectrum.observations import for_tuning
-from bigridge.spectrum.posterior import Posterior
+from bigridge.spectrum.observations import for_evidence
+from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.rules import choose
 from bigridge.spectrum.spectrum import Spectrum
 
@@ -27,13 +29,15 @@ _LEAST_SPREAD = 0.25  # a standard error, as a share of what the groups in quest
 
 @dataclass(frozen=True)
 class GroupEstimates:
-    """Of q responses and G groups; or of one response, without the first axis.
+    """The estimates of q responses and G groups.
 
     Attributes:
         ratios: 1 / λ, (q, G).
         shares: Each group's heritability, (q, G).
         share_errors: Their standard errors, (q, G).
         total_error: That of their sum, (q,).
+        variance_errors: Those of the variances of Xβ and of the noise, (q, 2).
+        rank: That of X, (q,).
         is_interpolating: Whether the noise variance is at its bound, (q,).
         has_content: The groups with a column that the covariates do not explain, (q, G).
         is_confounded: The groups that the data cannot tell from others, (q, G).
@@ -46,6 +50,8 @@ class GroupEstimates:
     shares: Floats
     share_errors: Floats
     total_error: Floats
+    variance_errors: Floats
+    rank: Indices
     sigma2: Floats
     edf: Floats
     r2: Floats
@@ -61,7 +67,7 @@ class GroupEstimates:
     @classmethod
     def stacked(cls, each: Sequence[GroupEstimates]) -> GroupEstimates:
         names = [field.name for field in fields(cls)]
-        return cls(**{name: np.array([vars(one)[name] for one in each]) for name in names})
+        return cls(**{name: np.concatenate([vars(one)[name] for one in each]) for name in names})
 
     @property
     def penalties(self) -> Floats:
@@ -73,67 +79,77 @@ class GroupEstimates:
         return np.where(self.ratios.any(axis=-1), with_signal, "no signal")
 
 
-def estimate_each(system: GroupedSystem) -> Iterator[tuple[GroupEstimates, Floats]]:
-    """For each of a cohort's responses: its estimates, and the dual that gives its coefficients.
+register(
+    "group estimates",
+    GroupEstimates,
+    "ratios shares share_errors total_error variance_errors rank sigma2 edf r2 log_evidence "
+    "converged is_interpolating has_content is_confounded redundant_rows is_suspect rounding",
+)
+
+
+def estimate_each(gram: GroupedGram) -> Iterator[tuple[GroupEstimates, Floats]]:
+    """For each of a pattern's responses: its estimates, and the dual that gives its coefficients.
 
     Ordinary ridge on the pooled groups comes first. Its one eigensolve shows which dimensions
     count, and its optimum, which is global, is where each search starts.
     """
-    pooled = system.basis(system.pooling)
-    likelihoods = system.likelihoods(pooled)
-    for index, spectrum in enumerate(pooled.cohort.spectra(restricted=True)):
-        posterior = Posterior(spectrum, choose(spectrum, "mml"))
-        found = _as_pooled(system, pooled, posterior, index)
+    pooled = gram.solver(gram.pooling)
+    likelihoods = gram.likelihoods(pooled)
+    for index, spectrum in enumerate(pooled.spectrum().one_by_one()):
+        posterior = BatchPosterior(spectrum, choose(spectrum, "mml"))
+        found = _as_pooled(gram, pooled, posterior, index)
         if spectrum.is_empty:
-            yield found, system.held_dual(pooled, None)
+            yield found, gram.held_dual(pooled, None)
         else:
-            yield _searched(system, pooled, likelihoods, posterior, found, index)
+            yield _searched(gram, pooled, likelihoods, posterior, found, index)
 
 
 def _as_pooled(
-    system: GroupedSystem, pooled: Basis, posterior: Posterior, index: int
+    gram: GroupedGram, pooled: EigenSolver, posterior: BatchPosterior, index: int
 ) -> GroupEstimates:
-    """With no signal. What the search cannot change is final."""
-    spectrum, choice, cohort = posterior.spectrum, posterior.choice, pooled.cohort
-    nothing, y_squares = np.zeros(len(system.totals)), cohort.frame.y_squares[index]
+    """The estimates if there is no signal. What the search cannot change is final."""
+    spectrum, choice = posterior.spectrum, posterior.choice
+    nothing, y_squares = np.zeros(len(gram.totals)), pooled.standardisation.y_squares[index]
     if spectrum.is_empty:
         rounding = 0.0
     elif choice.status == "interpolating":
-        rounding = cohort.resolution.solve_error(0.0)
+        rounding = float(pooled.bounds.solve_error(0.0))
     else:
-        rounding = system.regression.route.rounding_error(cohort, posterior, y_squares)
+        rounding = batch_error(gram.regression.route, pooled, posterior, y_squares)
     values: Record = {
         "ratios": nothing,
         "shares": nothing,
         "share_errors": nothing + np.nan,
         "total_error": np.nan,
-        "sigma2": posterior.sigma2,
+        "variance_errors": np.full(2, np.nan),
+        "rank": pooled.rank,
+        "sigma2": posterior.sigma2.item(),
         "edf": 0.0,
-        "r2": (y_squares - posterior.rss) / (y_squares or 1),
-        "log_evidence": posterior.log_evidence,
-        "converged": choice.converged,
+        "r2": (y_squares - posterior.rss.item()) / (y_squares or 1),
+        "log_evidence": posterior.log_evidence.item(),
+        "converged": choice.converged.item(),
         "is_interpolating": False,
-        "has_content": system.has_content,
+        "has_content": gram.has_content,
         "is_confounded": nothing > 0,
-        "redundant_rows": choice.details.get("redundant_rows", 0.0),
-        "is_suspect": bool(doubt_of_choice(posterior, by_evidence=True)),
+        "redundant_rows": choice.detail("redundant_rows", 0).item(),
+        "is_suspect": bool(doubt_of_choice(posterior, by_evidence=True)[0]),
         "rounding": rounding,
     }
-    return GroupEstimates(**values)
+    return GroupEstimates(**_of_one_response(**values))
 
 
 def _searched(
-    system: GroupedSystem,
-    pooled: Basis,
+    gram: GroupedGram,
+    pooled: EigenSolver,
     likelihoods: Likelihoods,
-    posterior: Posterior,
+    posterior: BatchPosterior,
     blank: GroupEstimates,
     index: int,
 ) -> tuple[GroupEstimates, Floats]:
-    spectrum = for_tuning(posterior.observed, posterior.choice.details)
-    m, scale = spectrum.dimension, math.sqrt(spectrum.total / spectrum.dimension)
-    likelihood = likelihoods(spectrum.z / scale, spectrum.rho / scale**2, m)
-    active, pooling = system.has_content, system.pooling[system.has_content]
+    spectrum = for_evidence(posterior.observed, posterior.choice)
+    m, scale = spectrum.dimension, math.sqrt(spectrum.total.item() / spectrum.dimension)
+    likelihood = likelihoods(spectrum.z[0] / scale, spectrum.rho.item() / scale**2, m)
+    active, pooling = gram.has_content, gram.pooling[gram.has_content]
     point, converged, is_interpolating = _optimum(likelihood, spectrum, posterior, len(pooling))
 
     def for_all(values: Floats, fill: float = 0.0) -> Floats:
@@ -145,33 +161,40 @@ def _searched(
     squares = scale**2 * (likelihood.rho + noise * (likelihood.z @ point.dual))
     complexity = point.deviance - m * math.log(noise) - squares / scale**2 / noise
     constant = math.lgamma(m / 2) + spectrum.log_weight / 2
-    y_squares = pooled.cohort.frame.y_squares[index]
-    sizes = np.append(1.0, system.totals[active] * pooling)
+    y_squares = pooled.standardisation.y_squares[index]
+    sizes = np.append(1.0, gram.totals[active] * pooling)
     shares = sizes * point.variances / (sizes @ point.variances)
     errors, is_confounded = _uncertainty(likelihood, point, sizes, is_interpolating)
-    found = replace(
-        blank,
+    found = _of_one_response(
         ratios=for_all(pooling * signal / noise),
         shares=for_all(shares[1:]),
-        share_errors=for_all(errors[1:], np.nan),
+        share_errors=for_all(errors[1:-2], np.nan),
         total_error=errors[0],
+        variance_errors=scale**2 * errors[-2:],
         sigma2=squares / m,
         edf=signal @ point.traces[1:],
         r2=1 - (scale * noise) ** 2 * point.forms[0] / y_squares,
         log_evidence=constant - complexity / 2 - m / 2 * math.log(math.pi * squares),
-        converged=blank.converged & converged,
-        is_interpolating=np.array(is_interpolating),
+        converged=blank.converged.item() and converged,
+        is_interpolating=is_interpolating,
         is_confounded=for_all(is_confounded.astype(float)) > 0,
     )
-    return found, system.held_dual(pooled, scale * noise * point.dual)
+    return replace(blank, **found), gram.held_dual(pooled, scale * noise * point.dual)
+
+
+def _of_one_response(**values: object) -> Record:
+    return {name: np.array([value]) for name, value in values.items()}
 
 
 def _optimum(
-    likelihood: Likelihood, spectrum: Spectrum, pooled: Posterior, count: int
+    likelihood: Likelihood, spectrum: Spectrum, pooled: BatchPosterior, count: int
 ) -> tuple[Point, bool, bool]:
     """The best point, whether the search converged, and whether the noise is at its bound."""
-    status, noise = pooled.choice.status, pooled.sigma2 * spectrum.dimension / spectrum.total
-    signal = 0.0 if status == "no signal" else noise / pooled.choice.penalty
+    status, noise = (
+        pooled.choice.status.item(),
+        (pooled.sigma2 * spectrum.dimension / spectrum.total).item(),
+    )
+    signal = 0.0 if status == "no signal" else noise / pooled.choice.penalty.item()
     ordinary = np.append(noise, np.full(count, signal))
     if count == 1 and (point := likelihood.at(ordinary)):
         return point, True, status == "interpolating"
@@ -193,19 +216,22 @@ def _optimum(
 def _uncertainty(
     likelihood: Likelihood, point: Point, sizes: Floats, is_interpolating: bool
 ) -> tuple[Floats, Mask]:
-    """The standard errors of the noise's share and each group's; and the confounded groups.
+    """Standard errors, and the groups that are confounded.
 
-    The errors come from the observed information, as ordinary ridge's does.
+    The errors are those of the noise's share, of each group's, and of the variances of Xβ and of
+    the noise. They come from the observed information, as ordinary ridge's do.
     """
-    variances, errors = point.variances, np.full(len(sizes), np.nan)
+    variances, errors = point.variances, np.full(len(sizes) + 2, np.nan)
     if not variances[1:].any():
         return errors, np.zeros(len(sizes) - 1, bool)
     expected, total = likelihood.expected_curvature(point), sizes @ variances
     shares, free = sizes * variances / total, variances > 0
     if not is_interpolating:
         gradients = (np.eye(len(sizes)) - shares[:, None]) * sizes / total
-        cells = np.ix_(free, free)
-        errors[free] = standard_errors((2 * point.average - expected)[cells], gradients[cells])
+        of_noise = np.eye(1, len(sizes))
+        gradients = np.vstack([gradients, sizes - of_noise, of_noise])
+        wanted, information = np.append(free, [True, True]), 2 * point.average - expected
+        errors[wanted] = standard_errors(information[free][:, free], gradients[wanted][:, free])
     # Groups are compared apart from what they have in common with the noise.
     among = expected[1:, 1:] - np.outer(expected[0, 1:], expected[0, 1:] / expected[0, 0])
     inflations = inflation(among)

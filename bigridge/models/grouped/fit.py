@@ -1,75 +1,55 @@
-"""What users hold of grouped ridge, and its saved form."""
+"""What users hold of grouped ridge."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterable
+from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from bigridge.arrays import DataFrame, Floats, Mask, Record
-from bigridge.files import PathLike
-from bigridge.models.grouped import tables
-from bigridge.models.grouped.doubts import doubts_of_fit
-from bigridge.models.grouped.estimates import GroupEstimates
-from bigridge.models.grouped.labels import Grouping
+from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.models.grouped.posterior import GroupedPosterior
-from bigridge.results.attributes import Number
-from bigridge.results.scores import save_scores
-from bigridge.routes.reduction import Reduction
-from bigridge.saving.folder import saving
-from bigridge.saving.records import read_record, write_record
-from bigridge.spectrum.choice import Status
+from bigridge.results.fit import REPORTED, BaseFit
+from bigridge.results.summary import Fit, Summary
+from bigridge.results.table import by_response
+from bigridge.results.text import counted, listed_rows
 
-_SCALARS = ("status", "sigma2", "edf", "r2", "log_evidence", "heritability", "heritability_se")
+_MAX_GROUPS_SHOWN = 40
 
 
-class GroupedFit(GroupedPosterior):
-    """A ridge posterior with a penalty for each of G groups. Get one from `grouped_ridge`.
+class GroupedFit(Fit):
+    """A `Fit` with a penalty for each of G groups. Get one from `grouped_ridge`.
 
-    Attributes are as for `Fit`: with q responses, each gains a first axis of length q. Errors and
-    intervals take the penalties as known.
+    Errors and intervals take the penalties as known, and `heritability_interval` takes their ratios
+    as known. Each response's take an eigensolve.
     """
+
+    _kind = "grouped"
+    _further_fields = ("rule", "restricted", "penalty", "converged", "details", "intercept")
+    _posterior: GroupedPosterior
+
+    def __init__(self, posterior: GroupedPosterior) -> None:
+        BaseFit.__init__(self, posterior)
 
     @property
     def penalty(self) -> Floats:
         """Each group's λ, (G,), in the order of `components`; infinite where it has no signal."""
-        return self._unwrapped(self._estimates.penalties)
+        return self._unwrapped(self._posterior.estimates.penalties)
+
+    @cached_property
+    def transformed(self) -> Fit:
+        """The ordinary fit that this one is, once each group's columns are rescaled.
+
+        Its penalty is the least of the groups'. It takes an eigensolve and a matrix for each
+        response.
+        """
+        posterior = self._posterior.transformed()
+        return Fit(posterior, Summary(posterior.reduction))
 
     @property
-    def status(self) -> Status | NDArray[np.str_]:
-        """One of "interior", "no signal" (no group has any) and "interpolating"."""
-        return self._unwrapped(self._estimates.status)
-
-    @property
-    def converged(self) -> bool | Mask:
-        return self._unwrapped(self._estimates.converged)
-
-    @property
-    def sigma2(self) -> Number:
-        return self._unwrapped(self._estimates.sigma2)
-
-    @property
-    def edf(self) -> Number:
-        return self._unwrapped(self._estimates.edf)
-
-    @property
-    def r2(self) -> Number:
-        return self._unwrapped(self._estimates.r2)
-
-    @property
-    def log_evidence(self) -> Number:
-        """On the scale of an ordinary fit's, which is the case of equal penalties."""
-        return self._unwrapped(self._estimates.log_evidence)
-
-    @property
-    def heritability(self) -> Number:
-        """That of all the groups together."""
-        return self._unwrapped(self._estimates.shares.sum(axis=1))
-
-    @property
-    def heritability_se(self) -> Number:
-        return self._unwrapped(self._estimates.total_error)
+    def summary(self) -> Summary:
+        """That of the rescaled columns, whose fits keep the ratios of the groups' penalties."""
+        return self.transformed.summary
 
     def components(self) -> DataFrame:
         """A row for each group in sorted order, and each response.
@@ -78,43 +58,56 @@ class GroupedFit(GroupedPosterior):
         the variances of the group's scaled columns; and `heritability_se`, from the observed
         information. That is NaN on a boundary, and where the data does not determine the share.
         """
-        return tables.components(self._reduction, self._grouping, self._estimates)
+        import pandas as pd
 
-    def table(self) -> DataFrame:
-        """A row for each column of X, and each response: its `group`, `coef` and `se`."""
-        tables.require_room(self._reduction)
-        return tables.coefficients(self._reduction, self._grouping, self.coef, self.coef_se)
+        groups = pd.Index(list(self._posterior.grouping.labels), name="group")
+        columns = {name: values.ravel() for name, values in self._components().items()}
+        return pd.DataFrame(columns, by_response(groups, self._reduction.layout, "group"))
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a Zarr folder that `bigridge.load` opens, and that predicts means on its own."""
-        with saving(path, "grouped", self._reduction, overwrite) as folder:
-            record: Record = {"grouping": self._grouping, "estimates": self._estimates}
-            write_record(folder / "model", record | self._costly())
+    def __getstate__(self) -> Record:
+        return {"_posterior": super().__getstate__()["_posterior"]}
 
-    def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """As `Fit.save_scores`."""
-        save_scores(self._reduction, self._reduction.schema, lambda: self._coef, path, overwrite)
+    def _prepare_to_part(self) -> None:
+        self._posterior.solved_coef()
 
-    @classmethod
-    def _load(cls, reduction: Reduction, folder: Path) -> GroupedFit:
-        record = read_record(folder / "model")
-        grouping, estimates = (
-            Grouping(**record.pop("grouping")),
-            GroupEstimates(**record.pop("estimates")),
-        )
-        fit = cls(reduction, grouping, estimates, duals=())
-        fit._recall(record)
-        return fit
+    def _records(self) -> dict[str, Record]:
+        model = {"grouping": self._posterior.grouping, "estimates": self._posterior.estimates}
+        return {"model": model | {"known": self._known()}}
 
-    def __repr__(self) -> str:
-        scalars = {name: np.atleast_1d(value) for name, value in self._scalars().items()}
-        text = tables.describe(self._reduction, self._grouping, self._estimates, scalars)
-        return "\n".join([text, *(f"  {doubt}" for doubt in self._doubts)])
+    def _report_fields(self, prevalence: ArrayLike | None) -> Record:
+        rows = self.components().reset_index().to_dict("records")
+        return super()._report_fields(prevalence) | {"components": rows}
 
     def _scalars(self) -> Record:
-        """Those that reports give."""
-        return {name: getattr(self, name) for name in _SCALARS}
+        """Only those that cost no eigensolve."""
+        scalars = {name: self._posterior.scalar(name) for name in REPORTED}
+        return {"status": self._posterior.choice.status} | scalars
 
     @property
-    def _doubts(self) -> list[str]:
-        return doubts_of_fit(self._estimates, self._grouping.labels, self._reduction.layout)
+    def _title(self) -> str:
+        count = len(self._posterior.grouping.labels)
+        return f"Grouped ridge fit of {{}}, in {counted(count, 'group')}"
+
+    @property
+    def _shows_heritability(self) -> bool:
+        return True
+
+    def _model_lines(self) -> list[str]:
+        if not self._reduction.layout.single_response:
+            return ["  components() has each group's penalty and heritability"]
+        labels = list(map(str, self._posterior.grouping.labels))
+        columns = {name: values[0].tolist() for name, values in self._components().items()}
+        return listed_rows({"group": labels, **columns}, _MAX_GROUPS_SHOWN)
+
+    def _choice_notes(self) -> Iterable[str]:
+        if count := int(self._posterior.estimates.redundant_rows.max()):
+            yield f"{counted(count, 'row')} not counted: X and y follow there from other rows"
+
+    def _column_labels(self) -> Record:
+        labels, groups = self._posterior.grouping.labels, self._posterior.grouping.groups
+        return {"group": [labels[group] for group in groups.tolist()]} | super()._column_labels()
+
+    def _components(self) -> dict[str, Floats]:
+        found = self._posterior.estimates
+        shares = {"heritability": found.shares, "heritability_se": found.share_errors}
+        return {"penalty": found.penalties, **shares}

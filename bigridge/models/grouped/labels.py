@@ -23,6 +23,7 @@ from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.categories import warn_of_lookalikes
 from bigridge.inputs.opener import Opener
 from bigridge.models.grouped.label_files import Listed, read_labels
+from bigridge.saving.schemas import register
 
 Groups: TypeAlias = PathLike | Mapping[Any, Any] | Iterable[Any]
 Label: TypeAlias = str | float
@@ -36,6 +37,9 @@ class Grouping:
 
     labels: tuple[Label, ...]
     groups: Indices
+
+
+register("grouping", Grouping, "labels groups")
 
 
 @dataclass(frozen=True)

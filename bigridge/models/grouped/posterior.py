@@ -1,47 +1,35 @@
-"""The coefficients and predictions of a grouped fit, with their errors."""
+"""At its penalties, a grouped fit is ordinary ridge on columns that each response rescales."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bigridge.arrays import DataFrame, Floats, Record, joined, spans
-from bigridge.engine.budget import project, reserving
-from bigridge.files import PathLike
-from bigridge.formats.specs import Data, DataOrColumns
-from bigridge.inputs.new_rows import NewRows
-from bigridge.models.grouped.doubts import doubt_of_errors
+from bigridge.arrays import Floats, Indices, Record, bytes_in, joined, reciprocal, spans
+from bigridge.engine.budget import reserving
+from bigridge.models.grouped.doubts import doubts_of_errors, doubts_of_fit
 from bigridge.models.grouped.estimates import GroupEstimates
+from bigridge.models.grouped.grams import GroupedGram, grouped_grams
 from bigridge.models.grouped.labels import Grouping
-from bigridge.models.grouped.ordinary import bases_bytes, ordinary_fit, rescaled_bases
-from bigridge.results.attributes import DataAttributes, Number
-from bigridge.results.cautions import warn_caller, warn_of_predictions
-from bigridge.results.conformal import stream_conformal
-from bigridge.results.intervals import Interval, stream_intervals
-from bigridge.results.means import Plane, stream_means
-from bigridge.results.prediction import (
-    MEANS,
-    IntervalMethod,
-    Out,
-    Prediction,
-    PredictsMeans,
-    check_interval,
-    require_variants_in,
-)
-from bigridge.results.summary import Fit
-from bigridge.routes.basis import Basis
-from bigridge.routes.grouped.systems import scaled_products
-from bigridge.routes.reduction import Reduction
-from bigridge.saving.output import check_out
+from bigridge.planning import steps
+from bigridge.results.posterior import Posterior, Reach, Result, Solution
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.solver import Solver
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.spectral_posterior import SpectralPosterior
+from bigridge.spectrum.verdicts import Doubts
 
 _BLOCK_CELLS = 2**16
+_ESTIMATED = ("sigma2", "edf", "r2", "log_evidence")
 
 
-class GroupedPosterior(DataAttributes, PredictsMeans):
-    """Its reduction has the frames and the statistics, but no vectors."""
+class GroupedPosterior(Posterior):
+    """The search has given its scalars and its mean. All else takes an eigensolve for each response.
+
+    Those are made from the statistics when they are needed. Only a lone response keeps its own.
+    """
 
     def __init__(
         self,
@@ -49,202 +37,123 @@ class GroupedPosterior(DataAttributes, PredictsMeans):
         grouping: Grouping,
         found: GroupEstimates,
         duals: Sequence[Floats],
+        known: Mapping[str, Floats],
     ) -> None:
-        """`duals` are by cohort, as `scaled_products` takes them."""
-        super().__init__(reduction)
-        self._grouping, self._estimates, self._duals = grouping, found, duals
+        """`duals` has each side's `held_dual`s side by side, unless the coefficients are `known`."""
+        with np.errstate(divide="ignore"):
+            least = 1 / found.ratios.max(axis=1)
+        details = {"redundant_rows": np.where(found.redundant_rows, found.redundant_rows, np.nan)}
+        choice = Choice.of(least, found.status, found.converged, details)
+        super().__init__(reduction, "mml", True, choice, (), known)
+        self.grouping, self.estimates, self._duals = grouping, found, duals
+        self._spectral: dict[int, tuple[Indices, SpectralPosterior]] = {}
 
-    @property
-    def coef(self) -> Floats:
-        """Posterior means of β, (p,). Wide data takes one pass for all the responses, once."""
-        return self._unwrapped(self._coef.copy())
+    def transformed(self) -> Posterior:
+        """The posterior of the rescaled columns, with every response's eigensolve at once."""
+        solvers = [each.solver for each in self.solutions()]
+        known = {name: each for name, each in self._known.items() if name.startswith("coef")}
+        return Posterior(self._holding(solvers), "mml", True, self.choice, solvers, known)
 
-    @property
-    def coef_se(self) -> Floats:
-        """(p,). Each response takes an eigensolve, and on wide data a pass."""
-        self._warn_of_errors()
-        return self._unwrapped(self._coef_se.copy())
+    def solutions(self, whole: bool = False) -> Sequence[Solution]:
+        if self._solutions:
+            return self._solutions
+        steps.rescaled_solvers(self.reduction, "An eigensolve for each response", len(self.choice))
+        solutions = [self._solution(*each) for each in self._places()]
+        self._solutions = solutions if len(solutions) == 1 else []
+        return solutions
 
-    @property
-    def intercept(self) -> Number:
-        intercepts = [frame.intercepts(coef) for frame, coef in self._planes]
-        return self._by_response(np.concatenate(intercepts))
+    def in_batches(
+        self, function: Callable[[Sequence[Solution]], Result], whole: bool = False
+    ) -> Iterator[Result]:
+        if len(self.choice) == 1:
+            return super().in_batches(function)
+        steps.rescaled_solvers(self.reduction, f"Errors for {len(self.choice):,} responses", 1)
+        return (function([self._solution(*each)]) for each in self._places())
 
-    @property
-    def covariate_coef(self) -> Floats:
-        effects = [frame.covariate_coef(coef).T for frame, coef in self._planes]
-        return self._by_response(np.concatenate(effects))
-
-    @cached_property
-    def transformed(self) -> Fit:
-        """The ordinary fit that this one is, once each group's columns are rescaled.
-
-        Its penalty is the least of the groups', and its coefficients, predictions and diagnostics
-        are this fit's. It takes an eigensolve and a matrix for each response.
-        """
-        reduction = self._reduction
-        size = bases_bytes(reduction, reduction.layout.n_responses)
-        reduction.require_room("An eigensolve for each response", size)
-        return self._ordinary(list(self._bases()))
-
-    def predict_se(
+    def stream(
         self,
-        X: Data,
-        covariates: DataOrColumns = None,
-        *,
-        noise: bool = True,
-        weights: Data | float | None = None,
-        out: Out | None = None,
-        overwrite: bool = False,
-    ) -> Floats | Out:
-        """As `Fit.predict_se`. Each response takes an eigensolve, and on wide data a pass."""
-        check_out(out, overwrite, self._reduction.training.paths())
-        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
-        return self._with_errors(new, ("se",), noise=noise).deliver(out, overwrite)
+        function: Callable[[Sequence[Solution]], Iterable[Floats]],
+        shape: tuple[int, int],
+        whole: bool = False,
+    ) -> Iterator[Floats]:
+        """Many responses take their passes in turn, and so all their results are held."""
+        (n_rows, width), count = shape, len(self.choice)
+        if count == 1:
+            return super().stream(function, shape)
+        size = 8 * count * n_rows * width
+        steps.rescaled_solvers(self.reduction, f"Errors for {count:,} responses", 1, size)
+        with reserving(size):
+            results = self.collect(lambda one: [joined(function(one), n_rows).swapaxes(0, 1)])
+        blocks = spans(n_rows, max(1, _BLOCK_CELLS // count))
+        return (results[:, rows].swapaxes(0, 1) for rows in blocks)
 
-    def predict_interval(
-        self,
-        X: Data,
-        level: float = 0.95,
-        covariates: DataOrColumns = None,
-        *,
-        method: IntervalMethod = "student",
-        noise: bool = True,
-        weights: Data | float | None = None,
-        out: Out | None = None,
-        overwrite: bool = False,
-    ) -> Interval | Out:
-        """As `Fit.predict_interval`, at the cost of `predict_se`."""
-        check_out(out, overwrite, self._reduction.training.paths())
-        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
-        prediction = self._with_errors(new, ("lower", "upper"), level, method, noise)
-        return prediction.deliver_interval(out, overwrite)
+    def spectral(self, reach: Reach = "at") -> Sequence[tuple[Indices, SpectralPosterior]]:
+        if len(self._spectral) < len(self.choice):
+            list(self.in_batches(len))
+        return list(self._spectral.values())
 
-    def genetic_values(
-        self,
-        X: Data,
-        level: float | None = None,
-        *,
-        out: PathLike | None = None,
-        overwrite: bool = False,
-    ) -> DataFrame | PathLike:
-        """As `Fit.genetic_values`, at the cost of `transformed`."""
-        check_out(out, overwrite, self._reduction.training.paths())
-        _ = self._coef  # one pass for all the responses
-        return self.transformed.genetic_values(X, level, out=out, overwrite=overwrite)
+    def scalar(self, name: str) -> Floats:
+        found = self.estimates
+        own = {each: getattr(found, each) for each in _ESTIMATED}
+        own |= {"heritability": found.shares.sum(axis=1), "heritability_se": found.total_error}
+        return own[name].copy() if name in own else super().scalar(name)
+
+    def rank(self) -> Indices:
+        return self.estimates.rank.copy()
+
+    def variance_components(self) -> Floats:
+        found, share = self.estimates, self.scalar("heritability")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = found.sigma2 * share / (1 - share), found.sigma2, share
+        errors = *found.variance_errors.T, found.total_error
+        return np.array([values, errors]).T
+
+    def choice_doubts(self) -> Doubts:
+        return doubts_of_fit(self.estimates, self.grouping.labels)
+
+    def coefficient_doubts(self) -> Doubts:
+        return doubts_of_errors(self.estimates, self.grouping.labels)
+
+    def solved_scales(self, response: int) -> Floats:
+        weights = relative_weights(self.estimates.ratios[response])
+        return super().solved_scales(response) * np.sqrt(weights)[self.grouping.groups]
 
     def __getstate__(self) -> Record:
-        """Like a saved one, a pickled one predicts means without its training data."""
-        _ = self._coef
-        return {name: value for name, value in vars(self).items() if name != "transformed"}
+        return vars(self) | {"_solutions": []}
 
-    def _costly(self) -> Record:
-        """What may have taken a pass: the coefficients, and their errors if they are known."""
-        known = {"coef_se": self._coef_se} if "_coef_se" in vars(self) else {}
-        return {"coef": self._coef, **known}
+    def _places(self) -> Iterator[tuple[GroupedGram, int]]:
+        """Yield each response's Gram matrix, and its place there."""
+        for gram in grouped_grams(self.reduction, self.grouping.groups):
+            yield from ((gram, place) for place in range(len(gram.gram.side.responses)))
 
-    def _recall(self, record: Record) -> None:
-        vars(self).update({f"_{name}": values for name, values in record.items()})
+    def _solution(self, gram: GroupedGram, place: int) -> Solution:
+        response = int(gram.gram.side.responses[place])
+        solver = gram.solver(relative_weights(self.estimates.ratios[response]))
+        solver = solver.for_responses(slice(place, place + 1))
+        solution = Solution.of(self._holding([solver]), solver, self.choice[solver.responses], True)
+        self._spectral[response] = solver.responses, solution.spectral
+        return solution
 
-    @cached_property
-    def _coef(self) -> Floats:
-        """(q, p). On the scale of the penalty, a column's is its x̃ᵀα / λ."""
-        reduction, groups = self._reduction, self._grouping.groups
-        project("Coefficients", reduction.layout.coef_bytes, reduction.resources(portable=False))
-        products = scaled_products(reduction, self._duals)
-        coef = np.empty((reduction.layout.n_responses, len(groups)))
-        for cohort, own in zip(reduction.cohorts, products, strict=True):
-            for response, column in zip(cohort.responses, own.T, strict=True):
-                scales = self._estimates.ratios[response, groups] * cohort.frame.multiplier
+    def _holding(self, solvers: Sequence[Solver]) -> Reduction:
+        """It has no statistics, which would not be those of its columns; but they are held beside."""
+        reduction, sides = self.reduction, [solver.side for solver in solvers]
+        beside = bytes_in(reduction.statistics)
+        return replace(reduction, statistics=None, sides=sides, solved=solvers, beside=beside)
+
+    def _find_coef(self) -> Floats:
+        """On the scale of the penalty, a column's coefficient is its x̃ᵀα / λ."""
+        reduction, sides, groups = self.reduction, self.reduction.sides, self.grouping.groups
+        steps.coefficients(reduction)
+        products = sides[0].coefficients(reduction, sides, self._duals)
+        coef = np.empty((len(self.choice), len(groups)))
+        for side, own in zip(sides, products, strict=True):
+            for response, column in zip(side.responses, own.T, strict=True):
+                scales = self.estimates.ratios[response, groups] * side.standardisation.multiplier
                 coef[response] = column * scales + 0.0  # which turns -0 into 0
         self._duals = ()
         return coef
 
-    @cached_property
-    def _coef_se(self) -> Floats:
-        return self._for_each_response(lambda fit: fit._fits[0].coef_se[:, 0], self._coef.shape[1:])
 
-    @property
-    def _planes(self) -> list[Plane]:
-        cohorts, coef = self._reduction.cohorts, self._coef
-        is_whole = len(cohorts) == 1  # and so in order, with no need of a copy
-        return [(each.frame, (coef if is_whole else coef[each.responses]).T) for each in cohorts]
-
-    def _bases(self) -> Iterator[Basis]:
-        return rescaled_bases(self._reduction, self._grouping.groups, self._estimates)
-
-    def _ordinary(self, bases: Sequence[Basis]) -> Fit:
-        fit = ordinary_fit(self._reduction, bases, self._estimates)
-        if "_coef" in vars(self):
-            for own in fit._fits:
-                own.recall({"coef": self._coef[own.cohort.responses].T})
-        return fit
-
-    def _for_each_response(self, function: Callable[[Fit], Floats], shape: Sequence[int]) -> Floats:
-        """(q, *shape), from an ordinary fit of one response at a time."""
-        if (count := self._reduction.layout.n_responses) == 1:
-            return function(self.transformed)[None]
-        size, matrices = 8 * count * math.prod(shape), bases_bytes(self._reduction, 1)
-        self._reduction.require_room(f"Errors for {count:,} responses", size + matrices)
-        results = np.empty((count, *shape))
-        with reserving(size):
-            for basis in self._bases():
-                results[basis.cohort.responses[0]] = function(self._ordinary([basis]))
-                del basis  # before the next one's eigensolve
-        return results
-
-    def _prediction(
-        self,
-        x: object,
-        covariates: object,
-        fields: tuple[str, ...] = MEANS,
-        level: float = 0.95,
-        method: IntervalMethod = "student",
-    ) -> Prediction:
-        reduction = self._reduction
-        new = reduction.new_rows(x, covariates)
-        if fields != MEANS:
-            return self._with_errors(new, fields, level, method)
-        return self._checked(new, lambda: stream_means(reduction, self._planes, new), fields)
-
-    def _checked(
-        self, new: NewRows, compute: Callable[[], Iterator[Floats]], fields: tuple[str, ...]
-    ) -> Prediction:
-        """Unless the new rows are a panel that lacks too many of the variants."""
-        lost = require_variants_in(lambda: self._planes, new)
-        return Prediction(self._reduction, new, compute, fields, lost=lost)
-
-    def _with_errors(
-        self,
-        new: NewRows,
-        fields: tuple[str, ...],
-        level: float = 0.95,
-        method: IntervalMethod = "student",
-        noise: bool = True,
-    ) -> Prediction:
-        check_interval(level, method, noise)
-
-        def blocks_of(fit: Fit) -> Iterator[Floats]:
-            if method == "conformal":
-                return stream_conformal(fit._fits, new, fields, level)
-            if noise:
-                warn_of_predictions(fit._fits, noise, as_intervals="lower" in fields)
-            return stream_intervals(fit._fits, new, fields, level)
-
-        def compute() -> Iterator[Floats]:
-            _ = self._coef  # one pass for all the responses
-            if not noise:
-                self._warn_of_errors()
-            if self._reduction.layout.n_responses == 1:
-                return blocks_of(self.transformed)
-            n, k = new.x.shape[0], len(fields)
-            whole = self._for_each_response(lambda fit: joined(blocks_of(fit), n)[:, 0], (n, k))
-            length = max(1, _BLOCK_CELLS // len(whole))
-            return (whole[:, rows].swapaxes(0, 1) for rows in spans(n, length))
-
-        return self._checked(new, compute, fields)
-
-    def _warn_of_errors(self) -> None:
-        is_dropped = self._estimates.has_content & (self._estimates.ratios == 0)
-        if message := doubt_of_errors(is_dropped, self._grouping.labels, self._reduction.layout):
-            warn_caller(message)
+def relative_weights(ratios: Floats) -> Floats:
+    """The least penalty over each group's own, (G,): the squares of the columns' new scales."""
+    return ratios * reciprocal(ratios.max(keepdims=True))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from bigridge.arrays import Floats
 from bigridge.engine.budget import projecting
 from bigridge.engine.progress import Advance, progress_bar
 from bigridge.errors import AccuracyWarning, BigridgeError
@@ -14,16 +13,15 @@ from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.models.grouped.doubts import doubt_of_rounding
 from bigridge.models.grouped.estimates import GroupEstimates, estimate_each
 from bigridge.models.grouped.fit import GroupedFit
+from bigridge.models.grouped.grams import grouped_grams, summed_statistics
 from bigridge.models.grouped.labels import Grouping, Groups, grouping_of
-from bigridge.models.grouped.ordinary import relative_weights
+from bigridge.models.grouped.posterior import GroupedPosterior, relative_weights
 from bigridge.numerics.threads import blas_threads
-from bigridge.results.cautions import warn_caller
-from bigridge.routes.arguments import prepare
-from bigridge.routes.grouped.route import grouped_route
-from bigridge.routes.grouped.systems import grouped_systems, summed_statistics
-from bigridge.routes.plan import route_for
-from bigridge.routes.reducing import gather_by
-from bigridge.routes.reduction import Gathered, Reduction
+from bigridge.reducing.arguments import prepare
+from bigridge.reducing.first_pass import FirstPass
+from bigridge.reducing.preflight import preflight
+from bigridge.results import cautions
+from bigridge.solvers.reduction import Gathered
 
 _THREADED_ORDER = 1000  # below it, NumPy's and SciPy's pools of threads mostly fight
 
@@ -51,12 +49,12 @@ def grouped_ridge(
             f"Grouped ridge has no method={method!r}: it works on exact Gram matrices. Leave "
             "method out."
         )
-    inputs, settings, runtime = prepare(X, y, options)
-    dataset, settings = inputs.dataset(), replace(settings.in_double_if_auto(), method="gram")
+    inputs, chosen, runtime = prepare(X, y, options)
+    dataset, chosen = inputs.dataset(), replace(chosen.in_double_if_auto(), method="gram")
     grouping, notes = grouping_of(groups, X, inputs, runtime)
-    route = grouped_route(dataset.x, grouping.groups)
-    gathered = gather_by(route, replace(inputs, notes=inputs.notes + notes), settings, runtime)
-    size = gathered.route.solve_bytes(dataset, settings, runtime.local().memory)
+    inputs = replace(inputs, notes=inputs.notes + notes)
+    first = FirstPass(preflight(inputs, chosen, runtime, groups=grouping.groups), runtime)
+    gathered, size = first.gather(), first.plan.costs.solve_bytes(runtime.local().memory)
     title, local = "Choosing the penalties", runtime.local()
     threads = local.threads if min(dataset.x.shape) >= _THREADED_ORDER else 1
     with (
@@ -64,39 +62,27 @@ def grouped_ridge(
         projecting(title, size, local),
         blas_threads(threads),
     ):
-        fit = _fitted(gathered, grouping, advance)
+        posterior = _fitted(gathered, grouping, advance)
         del gathered  # with its kernels, of which one response keeps only the sum
-    if message := doubt_of_rounding(fit._estimates, settings):
+    if message := doubt_of_rounding(posterior.estimates, chosen):
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    for message in fit._doubts:
-        warn_caller(message)
-    return fit
+    cautions.warn(posterior.data.layout, posterior.choice_doubts())
+    return GroupedFit(posterior)
 
 
-def _fitted(gathered: Gathered, grouping: Grouping, advance: Advance) -> GroupedFit:
-    bases, found, duals = [], list[GroupEstimates](), list[Floats]()
-    for system in grouped_systems(gathered, grouping.groups):
+def _fitted(gathered: Gathered, grouping: Grouping, advance: Advance) -> GroupedPosterior:
+    sides, found, duals = [], list[GroupEstimates](), []
+    for gram in grouped_grams(gathered, grouping.groups):
         own_duals = []
-        for estimate, dual in estimate_each(system):
+        for estimate, dual in estimate_each(gram):
             found.append(estimate)
             own_duals.append(dual)
             advance(1)
-        bases.append(system.bare_basis())
+        sides.append(gram.gram.side)
         duals.append(np.column_stack(own_duals))
-    order = np.argsort(np.concatenate([basis.cohort.responses for basis in bases]))
+    order = np.argsort(np.concatenate([side.responses for side in sides]))
     estimates = GroupEstimates.stacked([found[at] for at in order])
-    route, statistics = gathered.route, gathered.statistics
     if len(found) == 1:
-        statistics = summed_statistics(statistics, relative_weights(estimates.ratios[0]))
-    reduction = Reduction(
-        layout=gathered.layout,
-        schema=gathered.schema,
-        options=gathered.options,
-        training=gathered.training,
-        route=route_for(route.axis, "gram"),
-        bases=tuple(bases),
-        n_rows=route.rows_used(gathered, statistics),
-        n_imputed=statistics.imputed,
-        statistics=statistics,
-    )
-    return GroupedFit(reduction, grouping, estimates, duals)
+        weights = relative_weights(estimates.ratios[0])
+        gathered = replace(gathered, statistics=summed_statistics(gathered.statistics, weights))
+    return GroupedPosterior(gathered.reduction(sides=sides), grouping, estimates, duals, {})

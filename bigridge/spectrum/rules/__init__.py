@@ -1,28 +1,26 @@
 """Ways to choose the penalty. Each is a function from a spectrum to a choice."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigridge.arrays import Floats
 from bigridge.errors import BigridgeError
-from bigridge.spectrum.choice import Choice, Choices
+from bigridge.spectrum.batches import alike_in, batch_bytes, batch_length, batches
+from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.observations import for_tuning, noise_prior, redundancy, redundant_rows
 from bigridge.spectrum.rules.bayes import bayes, check_options
-from bigridge.spectrum.rules.componentwise import generalized
+from bigridge.spectrum.rules.componentwise import generalized, hk, pcr
 from bigridge.spectrum.rules.edf import by_edf
 from bigridge.spectrum.rules.em import em, em_curve
 from bigridge.spectrum.rules.gcv import gcv, gcv_curve
-from bigridge.spectrum.rules.hk import hk
 from bigridge.spectrum.rules.hkb import hkb
 from bigridge.spectrum.rules.information import aic, aic_curve, bic, bic_curve
 from bigridge.spectrum.rules.mml import evidence_curve, mml
-from bigridge.spectrum.rules.pcr import pcr
 from bigridge.spectrum.rules.power import g_prior, power
 from bigridge.spectrum.search import no_signal
-from bigridge.spectrum.slabs import groups, slab_bytes, slab_length, slabs
-from bigridge.spectrum.spectrum import Positions, Spectra, Spectrum, Sums
+from bigridge.spectrum.spectrum import Spectrum, Sums
 
 _COPIES = 3  # z², and both z and z² of the responses in one bracket
 _TABLE_BYTES = 4000  # for each eigenvalue: a few arrays over a grid of penalties
@@ -39,7 +37,7 @@ class Rule:
         compared: Whether `Summary.compare` includes it by default.
         by_evidence: Whether it maximises the evidence, and so takes the `NOISE_PRIOR` options.
         tunes_many: Whether it fits a value to each component, which flatters its evidence.
-        batched: Whether it takes `Spectra` too, and so chooses for many responses at once.
+        batched: Whether it chooses for many responses at once. Otherwise it is given one.
         check: Given its options alone, refuses those that it would refuse on any data.
     """
 
@@ -72,34 +70,19 @@ RULES = {
 }
 
 
-def choose_each(spectra: Spectra, rule: str, **options: object) -> Choices:
-    """`choose` for every response: a slab at a time if the rule is batched, else one by one."""
-    parts = _alike(spectra) if RULES[rule].batched else enumerate(spectra)
-    return Choices.assemble(
-        len(spectra), ((at, choose(each, rule, **options)) for at, each in parts)
-    )
-
-
 def choosing_bytes(count: int, rank: int) -> int:
     """What it takes to choose for `count` responses, and to check the choices."""
-    return _TABLE_BYTES * rank + slab_bytes(count, rank)
+    return _TABLE_BYTES * rank + batch_bytes(count, rank)
 
 
 def choose(spectrum: Spectrum, rule: str, **options: object) -> Choice:
-    """Apply a rule to the observations that count. `details` says which those were."""
-    if spectrum.is_empty:
-        return no_signal(spectrum)
-    require_tunable(spectrum)
-    counted = redundancy(spectrum)
-    if RULES[rule].by_evidence:
-        counted |= noise_prior(*(options.pop(name, None) for name in NOISE_PRIOR))
-    if not counted:
-        return RULES[rule].choose(spectrum, **options)
-    informative = for_tuning(spectrum, counted)
-    choice = RULES[rule].choose(informative, **options)
-    if (penalties := choice.component_penalties) is not None:
-        penalties = np.pad(penalties, (0, spectrum.rank - informative.rank), constant_values=np.inf)
-    return replace(choice, details=choice.details | counted, component_penalties=penalties)
+    """Apply a rule to every response: to a batch at a time if it is `batched`, else one by one."""
+    length = batch_length(len(spectrum.eigenvalues), _COPIES) if RULES[rule].batched else 1
+    kinds = alike_in(spectrum.empty, redundant_rows(spectrum))
+    parts = (at for positions in kinds for at in batches(positions, length))
+    return Choice.assemble(
+        len(spectrum), ((at, _choose_alike(spectrum[at], rule, **options)) for at in parts)
+    )
 
 
 def require_tunable(spectrum: Spectrum) -> None:
@@ -110,9 +93,17 @@ def require_tunable(spectrum: Spectrum) -> None:
         )
 
 
-def _alike(spectra: Spectra) -> Iterator[tuple[Positions, Spectra]]:
-    """Slabs of responses for which the same observations count."""
-    length = slab_length(len(spectra.eigenvalues), _COPIES)
-    for positions in groups(spectra.empty, redundant_rows(spectra)):
-        for at in slabs(positions, length):
-            yield at, spectra[at]
+def _choose_alike(spectrum: Spectrum, rule: str, **options: object) -> Choice:
+    """For responses for which the same observations count. The details say which those were."""
+    if spectrum.is_empty:
+        return no_signal(spectrum)
+    require_tunable(spectrum)
+    counted = redundancy(spectrum)
+    if RULES[rule].by_evidence:
+        counted |= noise_prior(*(options.pop(name, None) for name in NOISE_PRIOR))
+    informative = for_tuning(spectrum, counted)
+    choice = RULES[rule].choose(informative, **options).with_details(**counted)
+    if (penalties := choice.component_penalties) is None:
+        return choice
+    dropped = np.full((len(spectrum), spectrum.rank - informative.rank), np.inf)
+    return replace(choice, component_penalties=np.hstack([penalties, dropped]))

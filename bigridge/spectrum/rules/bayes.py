@@ -38,8 +38,8 @@ def bayes(
     prior: Prior = UniformHeritability()
     if {noise_df, noise_scale, coef_df, coef_scale, prior_heritability} != {None}:
         share = _heritability(prior_heritability)
-        noise_mean = (1 - share) * spectrum.total / spectrum.m
-        coef_mean = share * spectrum.total / float(spectrum.trace(spectrum.eigenvalues))
+        noise_mean = (1 - share) * spectrum.total.item() / spectrum.m
+        coef_mean = share * spectrum.total.item() / float(spectrum.trace(spectrum.eigenvalues))
         prior = Prior(
             *_parameters("noise", noise_df, noise_scale, noise_mean),
             *_parameters("coef", coef_df, coef_scale, coef_mean),
@@ -49,7 +49,7 @@ def bayes(
     penalty = expectation(weights, nodes)
     if penalty == math.inf:
         penalty = math.exp(np.interp(0.5, np.cumsum(weights) - weights / 2, np.log(nodes)))
-    return Choice(penalty, status, converged, prior.details(), nodes=nodes)
+    return Choice.of(penalty, status, converged, prior.details(), nodes=nodes[None])
 
 
 def check_options(**given: float | None) -> None:
@@ -86,10 +86,10 @@ def _nodes(spectrum: Spectrum, prior: Prior) -> tuple[Floats, Status, bool]:
     """
 
     def slope(t: float) -> float:
-        return float(prior.slope(spectrum.at(math.exp(t))))
+        return prior.slope(spectrum.at(math.exp(t))).item()
 
     def height(t: float) -> float:
-        return float(prior.log_density(spectrum.at(math.exp(t))))
+        return prior.log_density(spectrum.at(math.exp(t))).item()
 
     grid = np.arange(*prior.mode_bounds(spectrum), 0.5)
     slopes = prior.slope(spectrum.at(np.exp(grid)))

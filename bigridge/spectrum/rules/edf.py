@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from bigridge.errors import require_number
 from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice
@@ -9,7 +11,8 @@ from bigridge.spectrum.spectrum import Spectrum
 
 
 def by_edf(spectrum: Spectrum, *, edf: float) -> Choice:
-    return Choice(penalty_at_edf(spectrum, require_number("edf", edf, 0, spectrum.rank)), "fixed")
+    penalty = penalty_at_edf(spectrum, require_number("edf", edf, 0, spectrum.rank))
+    return Choice.of(np.full(len(spectrum), penalty))
 
 
 def penalty_at_edf(spectrum: Spectrum, edf: float) -> float:

@@ -1,7 +1,5 @@
 """The posterior mode under a half-Cauchy prior on τ = 1/√λ (Tew, Boley and Schmidt 2023)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bigridge.arrays import Floats
@@ -38,9 +36,7 @@ def em(spectrum: Spectrum) -> Choice:
     shares = spectrum.heritability_at(np.array(penalties))
     differs = squares.max(axis=0) > _NOISE_FACTOR * squares.min(axis=0)
     differs |= np.ptp(shares, axis=0) > _HERITABILITY_GAP
-    if differs.any():
-        return replace(choice, details={"prior_decided": np.where(differs, 1.0, np.nan)})
-    return choice
+    return choice.with_details(prior_decided=np.where(differs, 1.0, np.nan))
 
 
 def em_curve(sums: Sums) -> dict[str, Floats]:

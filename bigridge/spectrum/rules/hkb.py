@@ -16,8 +16,8 @@ def hkb(spectrum: Spectrum) -> Choice:
     """
     most = min(spectrum.rank, spectrum.dimension - 1)
     counts = np.arange(1, most + 1)
-    noise = spectrum.left_after_leading()[1 : most + 1] / (spectrum.m - counts)
-    squared_norms = np.cumsum(spectrum.energy / spectrum.eigenvalues)[:most]
+    noise = spectrum.left_after_leading()[0, 1 : most + 1] / (spectrum.m - counts)
+    squared_norms = np.cumsum(spectrum.energy[0] / spectrum.eigenvalues)[:most]
     with np.errstate(divide="ignore"):
         penalties = counts * noise / squared_norms
     best = most - 1
@@ -29,4 +29,4 @@ def hkb(spectrum: Spectrum) -> Choice:
         return no_signal(spectrum)
     if penalties[best] == 0:
         return interpolating(spectrum)
-    return Choice(float(penalties[best]), "interior", details={"components": best + 1.0})
+    return Choice.of(float(penalties[best]), "interior", details={"components": best + 1.0})

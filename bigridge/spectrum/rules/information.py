@@ -1,7 +1,7 @@
 """AIC and BIC. Both are unbounded below as λ → 0 when X can fit any response."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -43,10 +43,10 @@ def bic_curve(sums: Sums) -> dict[str, Floats]:
 def _in_units_of_y(sums: Sums, price: float) -> Floats:
     """m log(RSS / m) + price · edf."""
     m = sums.spectrum.m
-    return m * math.log(sums.spectrum.total / m) + Information(price).value(sums)
+    return m * np.log(sums.spectrum.total / m) + Information(price).value(sums)
 
 
 def _minimise(spectrum: Spectrum, price: float) -> Choice:
     if spectrum.is_saturated:
-        return replace(interpolating(spectrum), details={"unbounded": 1.0})
+        return interpolating(spectrum).with_details(unbounded=1)
     return minimise(spectrum, Information(price))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigridge.arrays import Floats
 from bigridge.errors import require_number
 from bigridge.numerics.roots import find_root
 from bigridge.spectrum.choice import Choice
@@ -29,7 +30,7 @@ class _Profile(NamedTuple):
 
     delta: float
     choice: Choice
-    deviance: float
+    deviance: Floats  # (1,)
     slope: float  # of the deviance in δ
 
 
@@ -49,26 +50,26 @@ def power(spectrum: Spectrum, *, delta: float | None = None) -> Choice:
         profiles = finite or [ordinary]
         if ordinary.choice.status == "interpolating":
             ordinary = profiles[0]
-    index = min(range(len(profiles)), key=lambda index: profiles[index].deviance)
+    index = min(range(len(profiles)), key=lambda index: profiles[index].deviance.item())
     best = profiles[index]
     if not is_better(best.deviance, ordinary.deviance, spectrum) and abs(best.slope) < 1e-6:
         return ordinary.choice  # the evidence does not depend on δ
     neighbour = index + (1 if best.slope < 0 else -1)
     if not 0 <= neighbour < len(profiles):
-        return replace(best.choice, converged=False)
+        return _converged(best.choice, False)
     ends = sorted((best.delta, profiles[neighbour].delta))
     root, converged = find_root(lambda delta: profile(delta).slope, *ends)
     polished = profile(root)
     if is_better(best.deviance, polished.deviance, spectrum) or root in ends:
-        return replace(best.choice, converged=abs(best.slope) < 1e-6)
-    return replace(polished.choice, converged=converged)
+        return _converged(best.choice, abs(best.slope) < 1e-6)
+    return _converged(polished.choice, converged)
 
 
 def g_prior(spectrum: Spectrum) -> Choice:
     """Zellner's prior, δ = -1: every component shrinks alike, and g = 1/λ."""
     choice = power(spectrum, delta=-1.0)
     if spectrum.is_saturated:  # signal and noise then have the same covariance
-        return replace(choice, details={**choice.details, "undetermined": 1.0})
+        return choice.with_details(undetermined=1)
     return choice
 
 
@@ -80,11 +81,15 @@ def _profile(spectrum: Spectrum, delta: float) -> _Profile:
     choice = minimise(powered, Deviance(), _SCAN_POINTS)
     sums = powered.at(choice.penalty)
     rate, kept = (logs - centre) * sums.shrinkage.rate, (logs - centre) * sums.shrinkage.kept
-    slope = float(spectrum.trace(kept) - spectrum.m * spectrum.form(rate) / sums.penalised)
+    slope = (spectrum.trace(kept) - spectrum.m * spectrum.form(rate) / sums.penalised).item()
     with np.errstate(over="ignore"):
-        penalty = float(choice.penalty * np.exp((1 + delta) * centre))
-    components = choice.penalty * spectrum.eigenvalues / powered.eigenvalues
-    choice = replace(
-        choice, penalty=penalty, details={"delta": float(delta)}, component_penalties=components
+        penalty = choice.penalty * np.exp((1 + delta) * centre)
+    components = choice.penalty[:, None] * spectrum.eigenvalues / powered.eigenvalues
+    choice = replace(choice, penalty=penalty, component_penalties=components).with_details(
+        delta=delta
     )
-    return _Profile(float(delta), choice, float(Deviance().value(sums)), slope)
+    return _Profile(float(delta), choice, Deviance().value(sums), slope)
+
+
+def _converged(choice: Choice, converged: bool) -> Choice:
+    return replace(choice, converged=np.array([converged]))

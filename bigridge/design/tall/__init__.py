@@ -1,0 +1,1 @@
+"""More rows than columns: sums over blocks of rows."""

@@ -1,0 +1,1 @@
+"""More columns than rows: sums over blocks of columns."""

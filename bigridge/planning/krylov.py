@@ -1,0 +1,154 @@
+"""The memory and the time of the randomized method, and how many vectors it may have."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from bigridge.blocks.names import held_name_bytes
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.by_rows import with_row_values
+from bigridge.design.design import gram_footprint, keepable_bytes
+from bigridge.engine.budget import comfortable, projected
+from bigridge.engine.footprint import Footprint
+from bigridge.engine.repeated import kept_bytes
+from bigridge.engine.resources import Resources, format_bytes
+from bigridge.engine.schedule import Schedule, schedule_pass
+from bigridge.errors import BigridgeError
+from bigridge.kernels.sparse import CENTRING_COPIES
+from bigridge.planning import timing
+from bigridge.planning.costs import Costs
+from bigridge.planning.wide import WideCosts
+from bigridge.solvers.krylov.passes import STEPS_AHEAD, RandomVectors
+from bigridge.solvers.krylov.recurrences import VectorCounts
+from bigridge.thresholds import thresholds
+
+_LEAST_PROBES, _MOST_FIRST_PROBES, _MOST_PROBES = 8, 128, 512
+_MOST_GROWTH = 16  # of the probes, and so of the flops of a pass
+_MOST_RANDOM = 31
+_LEAST_RANDOM = {"dense": 7, "sparse": 3}  # a dense pass costs little more for a few more vectors
+_SPARE_SHARE = 2  # of the budget, for further probes
+_PROBE_BYTES = 120  # for each entry, in the recurrence and in a pass
+TYPICAL_PASSES = 10
+_FEWEST = RandomVectors(0, _LEAST_PROBES, _LEAST_PROBES)
+
+
+@dataclass(frozen=True, eq=False)
+class KrylovCosts(Costs):
+    """Its first pass measures the columns, and the rest multiply these `vectors`."""
+
+    vectors: RandomVectors = _FEWEST
+
+    def footprint(self) -> Footprint:
+        if self.route.axis == COLUMNS:
+            return self._wide.footprint()
+        x, others = self.dataset.x, self.dataset.n_covariates + self.n_responses
+        # It reads as the products do. A block's sums, and their merging, take some copies.
+        working = 24 * min(thresholds.piece_cells, math.prod(x.shape))
+        sums = self._standing_bytes() + 48 * x.shape[COLUMNS] * (others + 2)
+        footprint = self._product_footprint(others)
+        return replace(footprint, per_task=sums + working, sparse_copies=CENTRING_COPIES)
+
+    def statistics_bytes(self) -> int:
+        return 0
+
+    def solve_bytes(self, memory: int) -> int:
+        return self._held_bytes() + self._product_footprint(self._counts.n_vectors).shared
+
+    def largest_need(self) -> tuple[str, str]:
+        _, fewer = super().largest_need()
+        if self.route.axis == COLUMNS and 2 * self._wide.column_bytes() >= self.solve_bytes(0):
+            fewer = "columns"
+        return f"The randomized route for {self.dataset.x.label}", fewer
+
+    def core_seconds(self) -> timing.CoreSeconds:
+        x, count = self.dataset.x, self.vectors.n_random + self.vectors.probes + self.n_responses
+        passes = min(TYPICAL_PASSES, self.options.max_passes) * self.n_patterns
+        each = timing.reading(x) + timing.products(x, count)
+        between = timing.recurrences(self.order, count)
+        return timing.CoreSeconds((passes + 1) * each, passes * between)
+
+    def with_more_vectors(self, memory: int, resources: Resources) -> Iterator[KrylovCosts]:
+        """Yield those that would make the passes hardly slower, from the most useful down."""
+        fastest = self._products(resources)
+        for vectors in self._useful_vectors(memory):
+            costs = replace(self, vectors=vectors)
+            try:
+                schedule = costs._products(resources)
+            except BigridgeError:
+                continue
+            if _is_nearly_as_fast(schedule, fastest):
+                yield costs
+
+    def later_peak(self, resources: Resources) -> tuple[int, list[str]]:
+        """The projected peak of the passes after the first, and what a plan should say of them."""
+        early = replace(self.options, max_passes=min(self.options.max_passes, STEPS_AHEAD + 1))
+        first_round = self.vectors._replace(most_probes=self.vectors.probes)
+        first = replace(self, options=early, vectors=first_round)._products(resources)
+        size = keepable_bytes(self.dataset.x, resources)
+        kept = kept_bytes(first, size)
+        peaks = [
+            projected(schedule.peak + kept_bytes(schedule, size), schedule.resources)
+            for schedule in (first, self._products(resources))
+        ]
+        where = "on the workers" if resources.client else "in memory"
+        what = "X stays" if resources.client or kept == size else f"{format_bytes(kept)} of X stays"
+        return max(peaks), [f"{what} {where} between passes"] if kept else []
+
+    def _useful_vectors(self, memory: int) -> Iterator[RandomVectors]:
+        order, kind = self.order, "sparse" if self.dataset.x.is_sparse else "dense"
+        useful = thresholds.probe_entries // order
+        n_random = min(max(useful, _LEAST_RANDOM[kind]), _MOST_RANDOM, order)
+        probes = min(max(useful, _LEAST_PROBES), _MOST_FIRST_PROBES)
+        spare = memory // (_SPARE_SHARE * _PROBE_BYTES * order)
+        most = min(_MOST_PROBES, _MOST_GROWTH * probes, probes + spare)
+        while most >= 2 * probes:
+            yield RandomVectors(n_random, probes, most)
+            most //= 2
+        while n_random or probes > _LEAST_PROBES:
+            yield RandomVectors(n_random, probes, probes)
+            # A vector of the Krylov space is kept from every pass, and so costs several probes.
+            if probes == _LEAST_PROBES or n_random * self.options.max_passes >= 2 * probes:
+                n_random //= 2
+            else:
+                probes = max(_LEAST_PROBES, probes * 3 // 4)
+
+    def _products(self, resources: Resources) -> Schedule:
+        """The schedule of the passes after the first."""
+        footprint = self._product_footprint(self._counts.n_vectors)
+        if not resources.client:
+            resources = replace(resources, held=resources.held + self._held_bytes())
+        return schedule_pass(self.dataset.x, self.route.axis, footprint, resources)
+
+    def _product_footprint(self, count: int) -> Footprint:
+        footprint = gram_footprint(self.dataset.x, self.route.axis, count)
+        return with_row_values(footprint, self.dataset) if self.route.axis == ROWS else footprint
+
+    def _held_bytes(self) -> int:
+        vectors = self._counts.held_bytes(self.order, self.options.max_passes - 1)
+        return self._standing_bytes() + vectors
+
+    def _standing_bytes(self) -> int:
+        """What is kept for each column, and any values for each row."""
+        dataset, (n, p) = self.dataset, self.dataset.x.shape
+        if self.route.axis == COLUMNS:
+            return self._wide.column_bytes() + sum(dataset.row_values_bytes(n))
+        numbers = (8 + 4 * dataset.n_covariates) * self.n_patterns + 5 * self.n_responses
+        return 8 * p * numbers + held_name_bytes(dataset.x.column_names)
+
+    @property
+    def _counts(self) -> VectorCounts:
+        """The most vectors that any pass has."""
+        return VectorCounts(self.vectors.n_random, self.n_responses, self.vectors.most_probes)
+
+    @property
+    def _wide(self) -> WideCosts:
+        return WideCosts(self.dataset, self.options, self.route, self.n_patterns)
+
+
+def _is_nearly_as_fast(schedule: Schedule, fastest: Schedule) -> bool:
+    """Vectors must not crowd out the blocks, whose overheads would then fill the pass."""
+    at_once, most = (each.tasks * each.block_length for each in (schedule, fastest))
+    fits = schedule.peak <= comfortable(schedule.resources.free, schedule.resources)
+    return fits and schedule.rechunk == fastest.rechunk and 2 * at_once >= most

@@ -1,0 +1,66 @@
+"""From the keyword arguments of `summarize` to open inputs, options and a runtime."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from bigridge.arrays import Record
+from bigridge.design.options import Method, Missing, Options, Precision
+from bigridge.engine.resources import Runtime
+from bigridge.errors import BigridgeError, listing
+from bigridge.files import PathLike
+from bigridge.formats.specs import DataOrColumns
+from bigridge.inputs.assembly import Inputs, assemble
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class Keywords(TypedDict, total=False):
+    """The options of `summarize`."""
+
+    covariates: DataOrColumns
+    weights: DataOrColumns
+    checkpoint: PathLike | None
+    intercept: bool
+    standardize: bool
+    shared_scaling: bool
+    missing: Missing
+    method: Method
+    precision: Precision
+    seed: int
+    tolerance: float
+    max_passes: int
+    memory: int | str | None
+    client: Client | None
+    progress: bool | None
+
+
+KEYWORDS = tuple(Keywords.__annotations__)
+
+
+def take_keywords(options: Record) -> Record:
+    """Remove `summarize`'s keywords from `options`, and return them."""
+    return {name: options.pop(name) for name in KEYWORDS if name in options}
+
+
+def prepare(
+    x: object, y: object, keywords: Mapping[str, Any], labels: bool = False
+) -> tuple[Inputs, Options, Runtime]:
+    """With `labels`, y holds classes, and becomes a column of ±1 for each."""
+    if unknown := [name for name in keywords if name not in KEYWORDS]:
+        raise BigridgeError(
+            f"There is no option {listing(unknown)}. The options are {listing(KEYWORDS, 20)}."
+        )
+
+    def given_for(kind: type[Options | Runtime]) -> Record:
+        return {each.name: keywords[each.name] for each in fields(kind) if each.name in keywords}
+
+    options, runtime = Options(**given_for(Options)), Runtime(**given_for(Runtime))
+    roles = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
+    inputs = assemble(x, roles, runtime, options.intercept, options.missing, labels)
+    if inputs.is_panel and options.missing == "error":
+        options = replace(options, missing="mean")
+    return inputs, options, runtime

@@ -1,0 +1,187 @@
+"""Add statistics together: shards of one job, or summaries of different rows or columns."""
+
+import copy
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias, cast
+
+import numpy as np
+
+from bigridge.arrays import Floats, Item, Record
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.layout import Layout
+from bigridge.design.training import TrainingData
+from bigridge.engine.checkpoint_files import differences
+from bigridge.errors import BigridgeError, listing
+from bigridge.formats.genotypes.variants import Variants
+from bigridge.inputs.schema import Schema
+from bigridge.planning import steps
+from bigridge.reducing.rereading import regathered
+from bigridge.solvers.decomposing import decomposed
+from bigridge.solvers.reduction import Gathered, Reduction
+from bigridge.solvers.shards import GatheredShard, merge_shards
+from bigridge.solvers.side import Statistics
+
+Summable: TypeAlias = Reduction | Gathered
+
+_SHARED_OPTIONS = ("intercept", "standardize", "shared_scaling", "missing", "method", "precision")
+_SHARED_LAYOUT = ("n_covariates", "covariate_names", "n_responses", "response_names")
+
+
+def merge_parts(parts: Iterable[tuple[str, Reduction | GatheredShard]]) -> Reduction:
+    """`parts` have names for messages. Shards are taken one at a time, in bounded memory."""
+    remaining = iter(parts)
+    first = next(remaining, None)
+    if first is None:
+        raise BigridgeError("There is nothing to merge. Pass summaries or shards.")
+    everything = itertools.chain([first], remaining)
+    if isinstance(first[1], GatheredShard):
+        total = merge_shards(itertools.starmap(_as_shard, everything))
+        del first, everything
+        steps.merging([total], total.route.axis, is_summed=True)
+        return decomposed(total)
+    summaries = list(itertools.starmap(_as_summary, everything))
+    for (name, part), (other_name, other) in itertools.combinations(summaries, 2):
+        if _same_responses(part, other) and _same_columns(part, other):
+            raise BigridgeError(
+                f"{other_name} repeats {name}: they summarise the same data. Pass it once."
+            )
+    reductions = [reduction for _, reduction in summaries]
+    if len(reductions) == 1:
+        return join(summaries, reductions[0].route.axis)
+    return join(summaries, COLUMNS if _same_responses(*reductions[:2]) else ROWS)
+
+
+def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
+    """Different data, end to end along `axis`. A part summed the other way is read again."""
+    (first_name, first), *others = parts
+    kept = [_statistics(name, part) for name, part in parts]
+    for name, part in others:
+        if changed := differences(_shared(first, axis), _shared(part, axis)):
+            raise _unlike(name, first_name, changed)
+    if axis == COLUMNS:
+        panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
+        for name, samples in panels[1:]:
+            if samples != panels[0][1]:
+                raise _unlike(name, panels[0][0], ["samples or their order"])
+
+    along: list[Summable] = []
+    for index, (name, part) in enumerate(parts):
+        if isinstance(part, Reduction) and part.route.axis != axis:
+            part = regathered(part, axis)
+            kept[index] = part.statistics
+        along.append(part)
+        if axis == COLUMNS and not _same_row_values(along[0], part):
+            raise _unlike(name, first_name, ["responses, covariates or weights"])
+    steps.merging(along, axis)
+    total = copy.deepcopy(kept[0])
+    for statistics in kept[1:]:
+        total.append(cast(Any, statistics))
+    layout, schema = _joined_rows(along) if axis == ROWS else _joined_columns(along)
+    notes = tuple(dict.fromkeys(note for part in along for note in part.layout.notes))
+    training = TrainingData.stacked([part.training for part in along], axis, layout.shape)
+    layout = replace(layout, notes=notes)
+    route = replace(along[0].route, single=any(part.route.single for part in along))
+    return decomposed(Gathered(layout, schema, first.options, training, route, total))
+
+
+def _as_shard(name: str, part: Reduction | GatheredShard) -> tuple[str, GatheredShard]:
+    if not isinstance(part, GatheredShard):
+        raise BigridgeError(
+            f"{name} is a whole summary, not a shard. Merge the shards first, then the summaries."
+        )
+    return name, part
+
+
+def _as_summary(name: str, part: Reduction | GatheredShard) -> tuple[str, Reduction]:
+    if not isinstance(part, Reduction):
+        raise BigridgeError(f"{name} is a shard among whole summaries. Merge the shards first.")
+    _statistics(name, part)
+    return name, part
+
+
+def _statistics(name: str, part: Summable) -> Statistics:
+    if part.statistics is None:
+        raise BigridgeError(
+            f"{name} has no statistics to merge: it is randomized, or was saved as a fit. "
+            "Pass a summary from an exact method."
+        )
+    return part.statistics
+
+
+def _unlike(name: str, other: str, changed: list[str]) -> BigridgeError:
+    return BigridgeError(
+        f"Cannot merge {name} with {other}: they differ in {listing(changed)}. Summaries "
+        "merge when they have the same options, and either the same columns or the same rows "
+        "and responses."
+    )
+
+
+def _shared(part: Summable, axis: int) -> Record:
+    """What the parts must have in common."""
+    layout, schema = part.layout, part.schema
+    options = replace(part.options.in_double_if_auto(), method=part.route.method)
+    shared = {name: getattr(options, name) for name in _SHARED_OPTIONS}
+    shared |= {name: getattr(layout, name) for name in _SHARED_LAYOUT}
+    if axis == ROWS:
+        shared |= {"n_columns": layout.n_columns, "column_names": layout.column_names}
+        return shared | {"expansion": schema.terms, "alleles": schema.counted_alleles}
+    if schema.terms:
+        raise BigridgeError(
+            "Expanded columns cannot be merged side by side. Summarise them together."
+        )
+    return shared | {"n_input_rows": layout.n_input_rows}
+
+
+def _same_row_values(first: Summable, second: Summable) -> bool:
+    pairs = zip(first.training.row_values(), second.training.row_values(), strict=True)
+    return all(np.array_equal(own, others, equal_nan=True) for own, others in pairs)
+
+
+def _same_responses(first: Reduction, second: Reduction) -> bool:
+    if first.training.held and second.training.held:
+        return _same_row_values(first, second)
+    return _agree(first, second, ("n_rows", "weight", "y_centre", "y_squares", "covariate_centre"))
+
+
+def _same_columns(first: Reduction, second: Reduction) -> bool:
+    return _agree(first, second, ("x_mean", "multiplier", "total_variance"))
+
+
+def _agree(first: Reduction, second: Reduction, names: Sequence[str]) -> bool:
+    """Whether their standardisations have the same values of these."""
+
+    def values(part: Reduction) -> Floats:
+        return np.concatenate(
+            [np.ravel(getattr(side.standardisation, name)) for side in part.sides for name in names]
+        )
+
+    own, others = values(first), values(second)
+    return len(own) == len(others) and np.allclose(own, others, 1e-9, 1e-13 * np.abs(own).max())
+
+
+def _joined_rows(parts: Sequence[Summable]) -> tuple[Layout, Schema]:
+    count = sum(part.layout.n_input_rows for part in parts)
+    return replace(parts[0].layout, n_input_rows=count), parts[0].schema
+
+
+def _joined_columns(parts: Sequence[Summable]) -> tuple[Layout, Schema]:
+    schemas = [part.schema for part in parts]
+    lists: Record = {"column_names": _end_to_end([schema.column_names for schema in schemas])}
+    panels = [schema.variants for schema in schemas if schema.variants]
+    variants = Variants.end_to_end(panels) if len(panels) == len(schemas) else None
+    if any(schema.column_levels for schema in schemas):
+        levels = [schema.column_levels or (None,) * schema.n_columns for schema in schemas]
+        lists["column_levels"] = _end_to_end(levels)
+    count = sum(schema.n_columns for schema in schemas)
+    schema = replace(schemas[0], n_columns=count, roles="", covariate_positions=(), **lists)
+    names = _end_to_end([part.layout.column_names for part in parts])
+    count = sum(part.layout.n_columns for part in parts)
+    return replace(parts[0].layout, n_columns=count, column_names=names), schema.with_variants(
+        variants
+    )
+
+
+def _end_to_end(lists: Sequence[Sequence[Item] | None]) -> tuple[Item, ...] | None:
+    return tuple(itertools.chain.from_iterable(filter(None, lists))) if all(lists) else None

@@ -1,0 +1,409 @@
+"""The posterior of a Gaussian model: its mean, and the variance of any contrast.
+
+Every model is ordinary ridge on some columns, which are the *solved* ones. This class is the case
+in which those are the columns that were given. Other models override how the two are related.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from operator import attrgetter
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bigridge.arrays import Floats, Indices, joined, reciprocal, scattered
+from bigridge.blocks.memory import ArraySource
+from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.views import Stack
+from bigridge.design.standardisation import Standardisation
+from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.inputs.opener import Opener
+from bigridge.planning import steps
+from bigridge.results.means import Plane
+from bigridge.solvers.cholesky.solver import CholeskySolver
+from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.new_rows import Predictor, Report, predict, read_whole
+from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.solver import Solver, coefficients
+from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.doubts import doubt_of_choice, doubt_of_coefficients, doubt_of_predictions
+from bigridge.spectrum.evidence import variance_components
+from bigridge.spectrum.marginals import Projection
+from bigridge.spectrum.posterior import BatchPosterior
+from bigridge.spectrum.spectral_posterior import SpectralPosterior
+from bigridge.spectrum.verdicts import Doubts
+
+Result = TypeVar("Result")
+Reach: TypeAlias = Literal["at", "around", "whole"]
+"""Where a spectrum must be exact: at the chosen penalty, around it, or in every eigenvalue."""
+
+_AROUND = ("variance_df", "error_df", "heritability_se")
+_LEAST_DIFFERENCE = 1e-7  # from 1, that keeps the digits which a test of association needs
+
+
+class Solution(NamedTuple):
+    """The part of a posterior that one solver serves."""
+
+    reduction: Reduction
+    solver: Solver
+    spectral: SpectralPosterior
+
+    @classmethod
+    def of(cls, reduction: Reduction, solver: Solver, choice: Choice, restricted: bool) -> Solution:
+        return cls(reduction, solver, SpectralPosterior(solver.spectrum(restricted), choice))
+
+    @property
+    def responses(self) -> Indices:
+        return self.solver.responses
+
+    @property
+    def standardisation(self) -> Standardisation:
+        return self.solver.standardisation
+
+    @property
+    def eigen(self) -> EigenSolver:
+        """Its solver, for a caller that has asked for the whole spectrum."""
+        return cast(EigenSolver, self.solver)
+
+    def in_data_units(self, scaled: Floats) -> Floats:
+        """From an array (p, k) on the scale of the penalty, which is overwritten."""
+        scaled *= self.standardisation.multiplier[:, None]
+        scaled += 0.0  # turns -0 into 0
+        return scaled
+
+
+class Posterior:
+    """Every array has a first axis of all the q responses, in the order of y's columns.
+
+    Attributes:
+        reduction: That of the solved columns.
+        target: What the coefficients are shrunk towards.
+        unpenalised: The columns whose coefficients have no proper prior.
+    """
+
+    target: Floats | float = 0.0
+    unpenalised: Indices = np.empty(0, np.intp)
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        rule: str,
+        restricted: bool,
+        choice: Choice,
+        solvers: Sequence[Solver],
+        known: Mapping[str, NDArray[Any]],
+    ) -> None:
+        """`known` has, by name, results that were found earlier."""
+        self.reduction, self.rule, self.restricted = reduction, rule, restricted
+        self.choice, self._known = choice, dict(known)
+        self._solutions = self._solutions_by(solvers)
+
+    @property
+    def data(self) -> Reduction:
+        """What describes the columns as they were given."""
+        return self.reduction
+
+    @property
+    def is_by_evidence(self) -> bool:
+        """Whether the choice rests on the restricted evidence, with which doubts compare it."""
+        return self.restricted and self.rule in ("mml", "bayes")
+
+    @property
+    def has_eigenvectors(self) -> bool:
+        """Whether they are at hand, so that a question which needs them costs no eigensolve."""
+        return bool(self._solutions) and isinstance(self._solutions[0].solver, EigenSolver)
+
+    def known(self, name: str) -> NDArray[Any] | None:
+        return self._known.get(name)
+
+    def once(self, name: str, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        """A result that may take a pass: it is computed only if it is not yet known."""
+        if name not in self._known:
+            self._known[name] = compute()
+        return self._known[name]
+
+    # Its parts
+
+    def solutions(self, whole: bool = False) -> Sequence[Solution]:
+        """All of them at once. For the `whole` spectrum, a Cholesky solver gives way to its eigensolve."""
+        if whole and isinstance(self._solutions[0].solver, CholeskySolver):
+            return self._solutions_by(self.reduction.solvers())
+        return self._solutions
+
+    def in_batches(
+        self, function: Callable[[Sequence[Solution]], Result], whole: bool = False
+    ) -> Iterator[Result]:
+        """Yield `function` of as many solutions at a time as can be held, and so share a pass."""
+        yield function(self.solutions(whole))
+
+    def collect(
+        self, function: Callable[[Sequence[Solution]], Iterable[NDArray[Any]]], whole: bool = False
+    ) -> NDArray[Any]:
+        """One array, from a `function` that gives one for each solution of a batch."""
+
+        def placed(batch: Sequence[Solution]) -> list[tuple[Indices, NDArray[Any]]]:
+            return list(zip((each.responses for each in batch), function(batch), strict=True))
+
+        return scattered(
+            len(self.choice), itertools.chain.from_iterable(self.in_batches(placed, whole))
+        )
+
+    def collect_each(
+        self, function: Callable[[Solution], Sequence[Floats]], whole: bool = False
+    ) -> list[Floats]:
+        """An array for each of the fields that `function` gives for one solution."""
+        batches = self.in_batches(lambda all_: [(s.responses, function(s)) for s in all_], whole)
+        places, results = zip(*itertools.chain.from_iterable(batches), strict=True)
+        fields = zip(*results, strict=True)
+        return [scattered(len(self.choice), zip(places, each, strict=True)) for each in fields]
+
+    def stream(
+        self,
+        function: Callable[[Sequence[Solution]], Iterable[Floats]],
+        shape: tuple[int, int],
+        whole: bool = False,
+    ) -> Iterator[Floats]:
+        """Yield blocks (b, q, k), from a `function` that has a batch's responses side by side.
+
+        `shape` has the count of all the rows, and k.
+        """
+        solutions = self.solutions(whole)
+        order = np.argsort(np.concatenate([each.responses for each in solutions]))
+        return (block[:, order] for block in function(solutions))
+
+    # What the spectrum gives
+
+    def spectral(self, reach: Reach = "at") -> Sequence[tuple[Indices, SpectralPosterior]]:
+        """Each solver's responses, with their posterior in its coordinates."""
+        if reach == "around" and isinstance(self._solutions[0].solver, CholeskySolver):
+            return self._around
+        return [(each.responses, each.spectral) for each in self.solutions(reach == "whole")]
+
+    def gather(
+        self, quantity: Callable[[BatchPosterior], NDArray[Any]], reach: Reach = "at"
+    ) -> NDArray[Any]:
+        parts = ((at, each.gather(quantity)) for at, each in self.spectral(reach))
+        return scattered(len(self.choice), parts)
+
+    def of_response(self, response: int, reach: Reach = "at") -> BatchPosterior:
+        at, spectral = next(pair for pair in self.spectral(reach) if response in pair[0])
+        return spectral.of_response(int(np.searchsorted(at, response)))
+
+    def scalar(self, name: str) -> Floats:
+        """`r2`, or one of the properties of a `BatchPosterior`."""
+        if name != "r2":
+            return self.gather(attrgetter(name), "around" if name in _AROUND else "at")
+        parts = ((side.responses, side.standardisation.y_squares) for side in self.data.sides)
+        totals = scattered(len(self.choice), parts)
+        return (totals - self.scalar("rss")) / np.where(totals == 0, 1, totals)
+
+    def rank(self) -> Indices:
+        return self.reduction.by_side(each.solver.rank for each in self._solutions)
+
+    def variance_components(self) -> Floats:
+        """(q, 3, 2), as in `variance_components`."""
+        return self.gather(variance_components, "around")
+
+    def choice_doubts(self) -> Doubts:
+        doubt = partial(doubt_of_choice, by_evidence=self.is_by_evidence)
+        return self.once("choice_doubts", partial(self.gather, doubt))
+
+    def coefficient_doubts(self) -> Doubts:
+        return self.once("coefficient_doubts", partial(self.gather, doubt_of_coefficients))
+
+    def prediction_doubts(self) -> Doubts:
+        if self.is_by_evidence:
+            return np.full(len(self.choice), None)
+        return self.once("prediction_doubts", partial(self.gather, doubt_of_predictions))
+
+    # The solved columns
+
+    def solved_coef(self) -> Floats:
+        """(q, p). Wide data takes one pass for all the responses."""
+        return self.once("coef", self._find_coef)
+
+    def solved_planes(self) -> list[Plane]:
+        sides, coef = self.reduction.sides, self.solved_coef()
+        is_whole = len(sides) == 1  # and so needs no copy
+        return [Plane.of(each, (coef if is_whole else coef[each.responses]).T) for each in sides]
+
+    def solved_se(self) -> Floats:
+        if "coef_se" not in self._known:
+            self._find_errors(self.reduction.keeps_explained)
+        return self._known["coef_se"]
+
+    def explained(self) -> Floats:
+        """x̃ᵀ(X̃X̃ᵀ + λI)⁻¹x̃ for each column, (q, p). Its pass gives the standard errors too."""
+        if "explained" not in self._known:
+            self._find_errors(with_explained=True)
+            is_difference = self.reduction.route.axis == ROWS and not self.has_eigenvectors
+            varying = self._known["coef_se"] > 0
+            if is_difference and (self._known["explained"][varying] < _LEAST_DIFFERENCE).any():
+                self._find_errors(with_explained=True, whole=True)
+        return self._known["explained"]
+
+    def solved_scales(self, response: int) -> Floats:
+        """What takes one response's coefficients from the scale of the penalty, (p,)."""
+        return self.reduction.side_of(response).standardisation.multiplier
+
+    def report(
+        self, solutions: Sequence[Solution], new: NewRows, reports: Iterable[Report]
+    ) -> Iterator[Floats]:
+        """Yield each solution's report side by side, for blocks of rows in the solved columns."""
+        predictors = []
+        for each, report in zip(solutions, reports, strict=True):
+            coef = self.solved_coef()[each.responses]
+            coef *= reciprocal(each.standardisation.multiplier)
+            predictors.append(Predictor.of(each.solver, each.spectral, coef.T, report))
+        return predict(solutions[0].reduction, predictors, new)
+
+    # From the solved columns to the given ones, and back
+
+    def coef(self) -> Floats:
+        """The posterior mean of β, (q, p)."""
+        return self.solved_coef()
+
+    def coef_se(self) -> Floats:
+        return self.solved_se()
+
+    def scales(self, response: int) -> Floats:
+        """Each coefficient's prior standard deviation over σ/√λ, (p,)."""
+        return self.solved_scales(response)
+
+    def planes(self) -> list[Plane]:
+        return [self.as_given(plane) for plane in self.solved_planes()]
+
+    def as_given(self, plane: Plane, is_change: bool = False) -> Plane:
+        """A plane, or the change in one, in the given columns."""
+        return plane
+
+    def as_solved(self, new: NewRows) -> NewRows:
+        """Rows, or differences of rows, in the solved columns."""
+        return new
+
+    def coef_as_solved(self, coef: Floats) -> Floats:
+        """Any coefficients (q, p), as those of the solved columns."""
+        return coef
+
+    def offset(self, new: NewRows) -> Source | None:
+        """What predictions for these rows have beyond those from the solved columns, (n, 1)."""
+        return None
+
+    def given_y(self) -> Source | None:
+        """The training responses, if the solved ones differ from them."""
+        return None
+
+    def map_columns(
+        self, solution: Solution, function: Callable[[Projection], Floats], width: int
+    ) -> Floats:
+        """Apply `function`, which gives `width` numbers, to each coefficient over its `scales`."""
+        working = solution.spectral.uncertainty().working_bytes
+        return solution.eigen.map_columns(solution.reduction, function, width, working)
+
+    # Contrasts
+
+    def project(
+        self, solution: Solution, contrasts: NewRows, function: Callable[[Projection], Floats]
+    ) -> Floats:
+        """`function` (k, ...) of the projection of k contrasts. Wide data takes a pass."""
+        report = partial(_of_projection, function)
+        blocks = self.report([solution], self.as_solved(contrasts), [report])
+        return joined(blocks, contrasts.x.shape[ROWS])
+
+    def errors_of(self, contrasts: Callable[[Standardisation], NewRows]) -> Floats:
+        """The standard errors (q, k) of any contrasts, which may depend on the training means."""
+
+        def errors(each: Solution) -> tuple[Floats]:
+            rows = contrasts(self.data.side_of(each.responses[0]).standardisation)
+            return (self.project(each, rows, each.spectral.uncertainty().standard_errors).T,)
+
+        self.solved_coef()  # one pass for all the responses
+        return self.collect_each(errors)[0]
+
+    def covariance_of(self, rows: NewRows) -> Floats:
+        """The joint covariance (q, k, k) of the responses of k rows, or of k contrasts."""
+        new = self.as_solved(rows)
+        own_noise = np.diag(NewRowReader(new).noise(slice(0, new.x.shape[ROWS])))
+
+        def covariance(each: Solution) -> tuple[Floats]:
+            x, whitened = read_whole(each.standardisation, new)
+            noise = each.standardisation.for_rows(new).centre_leverage + whitened @ whitened.T
+            matrices = each.solver.covariance(each.reduction, each.spectral, x.T)
+            for matrix, variance in zip(
+                matrices, each.spectral.uncertainty().noise_variance, strict=True
+            ):
+                matrix += variance * (noise + own_noise)
+            return (matrices,)
+
+        return self.collect_each(covariance)[0]
+
+    def unit_contrasts(self, columns: ArrayLike, sizes: Floats | float = 1.0) -> NewRows:
+        """The contrasts that are the coefficients of these columns, times their `sizes`."""
+        from scipy.sparse import csr_array
+
+        layout, count = self.data.layout, np.size(columns)
+        cells = np.full(count, sizes), (np.arange(count), columns)
+        rows = csr_array(cells, (count, layout.n_columns))
+        x = Opener(self.data.runtime, "X").open(rows).matrix()
+        return NewRows.differences(x, np.zeros((count, layout.n_covariates)))
+
+    def unpenalised_se(self) -> Floats:
+        """The standard errors (q, 1 + c) of the intercept and the covariates' coefficients."""
+        return self.once("unpenalised_se", partial(self.errors_of, _unpenalised_contrasts))
+
+    def _solutions_by(self, solvers: Sequence[Solver]) -> list[Solution]:
+        reduction, choice = self.reduction, self.choice
+        return [Solution.of(reduction, s, choice[s.responses], self.restricted) for s in solvers]
+
+    @cached_property
+    def _around(self) -> Sequence[tuple[Indices, SpectralPosterior]]:
+        """From two more Cholesky factors for each response, unless the eigensolve must be made."""
+        found = []
+        for reduction, solver, spectral in self._solutions:
+            penalty, spectrum = spectral.choice.penalty.item(), None
+            if reduction.pending and isinstance(solver, CholeskySolver):
+                spectrum = solver.spectrum_around(reduction, penalty, self.restricted)
+            if spectrum is None:
+                return self.spectral("whole")
+            found.append((solver.responses, SpectralPosterior(spectrum, spectral.choice)))
+        return found
+
+    def _find_coef(self) -> Floats:
+        def find(batch: Sequence[Solution]) -> Iterator[Floats]:
+            _, solvers, posteriors = zip(*batch, strict=True)
+            found = coefficients(self.reduction, solvers, posteriors)
+            return (each.in_data_units(coef).T for each, coef in zip(batch, found, strict=True))
+
+        steps.coefficients(self.reduction)
+        return self.collect(find)
+
+    def _find_errors(self, with_explained: bool, whole: bool = False) -> None:
+        def find(each: Solution) -> list[Floats]:
+            errors, explained = each.solver.column_errors(
+                each.reduction, each.spectral, with_explained
+            )
+            return [each.in_data_units(errors).T, *([] if explained is None else [explained.T])]
+
+        errors, *explained = self.collect_each(find, whole)
+        self._known.setdefault("coef_se", errors)
+        self._known.update(zip(["explained"], explained, strict=False))
+
+
+def _of_projection(
+    function: Callable[[Projection], Floats], means: Floats, projection: Projection, squares: Floats
+) -> Floats:
+    return function(projection)
+
+
+def _unpenalised_contrasts(standard: Standardisation) -> NewRows:
+    """The intercept is the mean at the centre, less what the centre's x and covariates add."""
+    c, p = len(standard.covariate_centre), len(standard.x_mean)
+    # A herd may be one of thousands of covariates, so their rows of X are not each a copy.
+    rows = [-standard.x_centre[None], np.broadcast_to(0.0, (c, p))]
+    x = Stack([ArraySource(each, "X") for each in rows if len(each)], ROWS)
+    covariates = np.vstack([-standard.covariate_centre, np.eye(c)])
+    return NewRows.differences(x, covariates, np.pad([standard.centre_leverage], (0, c)))

@@ -1,1 +1,0 @@
-"""From inputs to a spectrum and a basis: a folder for each route, and the plan that picks one."""

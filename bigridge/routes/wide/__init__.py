@@ -1,1 +1,0 @@
-"""More columns than rows: sum X̃X̃ᵀ over blocks of columns, and hold U."""

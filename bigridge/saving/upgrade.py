@@ -1,0 +1,237 @@
+"""Read the older versions of the saved format, as the records that the present one would hold.
+
+Nothing else knows of them. Version 1 is version 2 without some fields, which take defaults here.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bigridge.arrays import SINGLE_EPS, Floats, Indices, Record, scattered
+from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.by_columns import FINGERPRINT_SHARE
+from bigridge.saving.records import read_record
+from bigridge.saving.schemas import TYPE, encode
+from bigridge.spectrum.choice import Choice
+
+_SCHEMA_DEFAULTS: Record = {
+    "column_levels": (), "category_gaps": False, "side_id_names": (), "na": None,
+    "covariate_na": None, "unpacks": False, "weights_name": None, "chromosomes": None,
+    "positions": None, "has_id": None, "case_control": (), "records": None,
+}  # fmt: skip
+_QUADRATURE_DEFAULTS: Record = {
+    "least_penalty": 0.0, "leak": 0.0, "tolerance": 1e-3, "wanted": math.inf, "is_graded": False,
+}  # fmt: skip
+_OF_COLUMNS = ("coef", "coef_se", "explained", "unpenalised_se", "central_residuals")
+
+
+def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
+    """The header and the records, not yet decoded, of a file of version 1 or 2."""
+    old = {path.name: path for path in folder.iterdir()}
+    layout, found = read_record(old["layout"]), read_record(old["pass"])
+    schema = _SCHEMA_DEFAULTS | read_record(old["schema"])
+    options: Record = {"shared_scaling": False} | read_record(old["options"])
+    is_single = options.pop("chose_single", False) or options["precision"] == "single"
+    axis, method = COLUMNS if found["row_values"] else ROWS, found["method"]
+    route: Record = {"axis": axis, "method": method, "single": is_single and method == "gram"}
+    job = {
+        "layout": _typed("layout", layout),
+        "unexpanded_names": layout.get("unexpanded_names"),
+        "schema": _typed("schema", schema | {"terms": _typed("terms", schema["terms"])}),
+        "options": _typed("options", options),
+        "route": _typed("route", route),
+        "shard": _typed("shard", found["shard"]),
+    }
+    statistics = "statistics" in found and _statistics(found["statistics"], route["single"])
+    cohorts = [read_record(old[f"cohort_{index}"]) for index in range(header["cohorts"])]
+    solvers = [] if header["kind"] == "grouped" else list(map(_solver, cohorts))
+    records = {
+        "job": job,
+        "pass": {"row_values": _typed("row values", found["row_values"])},
+        "solved": {
+            "n_rows": layout["n_rows"],
+            "n_imputed": layout["n_imputed"],
+            "solvers": solvers,
+        },
+    }
+    records["pass"]["statistics"] = statistics or None
+    responses = [each["responses"] for each in cohorts] or _lone_responses(layout["n_responses"])
+    if "residuals" in old:
+        counts = _by_cohort(read_record(old["residuals"]))
+        records["summary"] = {"central_residuals": _by_response([c.T for c in counts], responses)}
+    if "fit" in old:
+        records["fit"] = _fit(read_record(old["fit"]), responses)
+    if "model" in old:
+        records["model"] = _MODELS[header["kind"]](read_record(old["model"]), cohorts, axis)
+    return {"inputs": ()} | header, records
+
+
+def old_shard_label(folder: Path) -> Record | None:
+    return _typed("shard", read_record(folder / "pass" / "shard"))
+
+
+def _typed(name: str, record: Record | None) -> Record | None:
+    return record and {TYPE: name, **record}
+
+
+def _numbered(record: Record) -> list[Any]:
+    return [record[str(index)] for index in range(len(record))]
+
+
+def _by_cohort(record: Record) -> list[Any]:
+    count = sum(name.startswith("cohort_") for name in record)
+    return [record[f"cohort_{index}"] for index in range(count)]
+
+
+def _lone_responses(count: int) -> list[Indices]:
+    """Where no solver was saved, each response was a cohort by itself."""
+    return list(np.arange(count)[:, None])
+
+
+def _by_response(parts: Sequence[Floats], responses: Sequence[Indices]) -> Floats:
+    return scattered(sum(map(len, responses)), zip(responses, parts, strict=True))
+
+
+def _statistics(old: Record, is_single: bool) -> Record | None:
+    if "complete" in old:
+        partial = [
+            _typed("pattern moments", {"responses": each["responses"], "moments": _moments(each)})
+            for each in _numbered(old["partial"])
+        ]
+        moments = {"complete": _moments(old["complete"]), "partial": partial}
+        return _typed("tall statistics", old | moments)
+    entries = _numbered(old["cohorts"])
+    kernels = [each["kernel"] for each in entries if "kernel" in each]
+    errors = [each["errors"] for each in entries if "errors" in each]
+    # The releases took the columns' moments in the precision of the products.
+    is_rounded = is_single and not old.get("has_exact_moments")
+    fields = {
+        "kernels": kernels,
+        "moments": [
+            _typed("x moments", each | {"products": each["witnessed"]}) for each in entries
+        ],
+        "errors": errors if len(errors) == len(kernels) else None,
+        "moment_error": 4 * SINGLE_EPS if is_rounded else FINGERPRINT_SHARE,
+    }
+    return _typed("wide statistics", {"members": None} | old | fields)
+
+
+def _moments(old: Record) -> Record | None:
+    return _typed("qr moments" if "root" in old else "gram moments", {"errors": None} | old)
+
+
+def _solver(cohort: Record) -> Record | None:
+    basis, responses, bounds = cohort["basis"], cohort["responses"], cohort["resolution"]
+    standardisation = _typed("standardisation", {"shared_mean": None} | cohort["frame"])
+    design = basis | {"standardisation": standardisation, "response": int(responses[0])}
+    kinds = ("dual", "column design") if "kept" in basis else ("primal", "row design")
+    side = _typed(kinds[0], {"responses": responses, "design": _typed(kinds[1], design)})
+    if quadrature := cohort.get("quadrature"):
+        if "earlier" in quadrature:  # version 1 has the traces of two passes before, and no bounds
+            quadrature |= {
+                "lower": quadrature["earlier"],
+                "residuals": quadrature["residuals"][None],
+            }
+            bounds = bounds | {"smallest": 0.0}
+        rules = {name: _typed("traces", quadrature[name]) for name in ("traces", "lower")}
+        quadrature = _typed("quadrature", _QUADRATURE_DEFAULTS | quadrature | rules)
+    fields = {"side": side, "bounds": _typed("rounding bounds", bounds), "quadrature": quadrature}
+    return _typed("krylov" if quadrature else "eigen", cohort | basis | fields)
+
+
+def _fit(old: Record, responses: Sequence[Indices]) -> Record:
+    cohorts, count = _by_cohort(old), sum(map(len, responses))
+    choices = (_choice(each["choices"]) for each in cohorts)
+    by_name = {name: [each[name] for each in cohorts if name in each] for name in cohorts[0]}
+    parts = {name: [each.T for each in by_name.get(name, ())] for name in _OF_COLUMNS}
+    parts["loo_accuracy"] = by_name.get("loo_accuracy", [])
+    samples = by_name.get("left_out", ())
+    parts["left_out"] = [each.reshape(len(each), -1, 3).swapaxes(0, 1) for each in samples]
+    return {
+        "rule": old["rule"],
+        "restricted": old["restricted"],
+        "choice": encode(Choice.assemble(count, zip(responses, choices, strict=True))),
+        "estimates": list(map(_ritz_estimate, by_name.get("solution", ()))),
+        "known": {
+            name: _by_response(each, responses)
+            for name, each in parts.items()
+            if len(each) == len(cohorts)
+        },
+    }
+
+
+def _choice(old: Record) -> Choice:
+    names = ("component_penalties", "nodes", "curve")
+    arrays = {name: _padded(**old[name]) for name in names if name in old}
+    return Choice.of(old["penalty"], old["status"], old["converged"], old["details"], **arrays)
+
+
+def _padded(shapes: Sequence[Sequence[int] | None], values: Floats) -> Floats:
+    """From each response's shape, or None, and all their values in a row."""
+    whole = np.full((len(shapes), *max(filter(None, shapes), key=math.prod)), np.nan)
+    lengths = np.array([shape[-1] if shape else 0 for shape in shapes])
+    is_filled = np.arange(whole.shape[-1]) < lengths.reshape(-1, *[1] * (whole.ndim - 1))
+    whole[np.broadcast_to(is_filled, whole.shape)] = values
+    return whole
+
+
+def _ritz_estimate(old: Record) -> Record | None:
+    traces, bounds = _typed("calibrated traces", old["traces"]), old["resolution"]
+    fields = {"traces": traces, "bounds": _typed("rounding bounds", bounds)}
+    return _typed("ritz estimate", old | fields | {"ritz_values": old["values"]})
+
+
+def _classifier(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
+    return old | {"calibration": _typed("calibration", old.get("calibration"))}
+
+
+def _linear(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
+    return {"unpenalised_se": None} | old
+
+
+def _generalized(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
+    whitening = old["change"]["whitening"]
+    change = old["change"] | {"whitening": _typed("whitening", whitening)}
+    schema = _SCHEMA_DEFAULTS | old["schema"]
+    # With a matrix, its errors were wrong in large units. A tall fit can find them again alone.
+    are_kept = whitening["kind"] == "diagonal" or axis == COLUMNS
+    return {
+        "schema": _typed("schema", schema | {"terms": _typed("terms", schema["terms"])}),
+        "names": old["names"],
+        "covariate_names": None,
+        "y": None,
+        "change": _typed("change of variables", change),
+        "facts": _typed(
+            "given data", {"constant": np.empty(0, np.intp), "n_imputed": 0, "y_squares": math.nan}
+        ),
+        "known": {"given_coef_se": old["coef_se"][None]} if are_kept else {},
+    }
+
+
+def _grouped(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
+    """These versions lack the errors of the variances, and the rank: it gets its upper bound."""
+    responses, ranks = [each["responses"] for each in cohorts], []
+    for frame in (each["frame"] for each in cohorts):
+        dimension = frame["n_rows"] - frame["intercept"] - frame["whitener"].shape[1]
+        rank = min(dimension, np.count_nonzero(frame["multiplier"]))
+        ranks.append(np.full(len(frame["y_centre"]), rank))
+    rank = _by_response(ranks, responses)
+    lacking = {"rank": rank, "variance_errors": np.full((len(rank), 2), np.nan)}
+    return {
+        "grouping": _typed("grouping", old["grouping"]),
+        "estimates": _typed("group estimates", old["estimates"] | lacking),
+        "known": {name: old[name] for name in ("coef", "coef_se") if name in old},
+    }
+
+
+_MODELS = {
+    "classifier": _classifier,
+    "linear": _linear,
+    "generalized": _generalized,
+    "grouped": _grouped,
+}
