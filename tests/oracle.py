@@ -4,6 +4,7 @@ import hashlib
 import math
 
 import numpy as np
+import scipy.linalg
 from scipy import stats
 
 
@@ -139,3 +140,60 @@ def digest(path):
         str(file.relative_to(path)): hashlib.sha256(file.read_bytes()).hexdigest()
         for file in files_of(path)
     }
+
+
+class DenseModel:
+    """With an intercept, and any prior N(target, σ² precision⁻¹) on the scaled coefficients."""
+
+    def __init__(self, X, y, covariates, weights, precision, target, scale=None):
+        self._given = X, y, covariates, weights, precision, target
+        kept = ~np.isnan(y)
+        X, self.y, self.w = X[kept], y[kept], weights[kept]
+        self.mean = np.average(X, axis=0, weights=self.w)
+        own_scale = np.sqrt(np.average((X - self.mean) ** 2, axis=0, weights=self.w))
+        self.scale = own_scale if scale is None else scale
+        (self.n_rows, self.n_columns), f = X.shape, 1 + covariates.shape[1]
+        self.design = self._rows(X, covariates[kept])
+        prior = scipy.linalg.block_diag(
+            np.zeros((f, f)), precision * np.outer(self.scale, self.scale)
+        )
+        centre, information = np.r_[np.zeros(f), target], self.design.T * self.w @ self.design
+        self.inverse = np.linalg.inv(information + prior)
+        self.solution = self.inverse @ (self.design.T @ (self.w * self.y) + prior @ centre)
+        self.residual, deviation = self.y - self.design @ self.solution, self.solution - centre
+        rss, n_free = self.w @ self.residual**2, len(prior) - np.linalg.matrix_rank(prior)
+        self.dof, self.rank = self.n_rows - n_free, np.linalg.matrix_rank(self.design) - f
+        self.sigma2 = (rss + deviation @ prior @ deviation) / self.dof
+        self.edf = np.trace(self.inverse @ information) - n_free
+        self.r2 = 1 - rss / (self.w @ (self.y - np.average(self.y, weights=self.w)) ** 2)
+        errors = np.sqrt(self.sigma2 * self.inverse.diagonal())
+        (self.intercept,), self.covariate_coef, self.coef = np.split(self.solution, [1, f])
+        (self.intercept_se,), self.covariate_se, self.coef_se = np.split(errors, [1, f])
+        self.coef_covariance = self.sigma2 * self.inverse[f:, f:]
+        sampling = self.inverse @ information @ self.inverse
+        self.sampling_variance = self.sigma2 * sampling.diagonal()[f:]
+
+    def predict(self, X, covariates):
+        """The means, and the covariance of new responses."""
+        rows = self._rows(X, covariates)
+        return rows @ self.solution, self.sigma2 * (rows @ self.inverse @ rows.T + np.eye(len(X)))
+
+    def interval(self, means, errors, level):
+        return means + np.outer([-1, 1], errors) * stats.t.ppf((1 + level) / 2, self.dof)
+
+    def genetic(self, X):
+        rows = X - self.mean
+        return rows @ self.coef, np.sqrt((rows @ self.coef_covariance * rows).sum(axis=1))
+
+    def diagnostics(self):
+        """The fitted values, the leverages and the leave-one-out residuals."""
+        leverage = self.w * (self.design @ self.inverse * self.design).sum(axis=1)
+        return self.y - self.residual, leverage, self.residual / (1 - leverage)
+
+    def without(self, row):
+        """Refitted, on the same scales."""
+        X, y, *rest = self._given
+        return DenseModel(X, np.where(np.arange(len(y)) == row, np.nan, y), *rest, self.scale)
+
+    def _rows(self, X, covariates):
+        return np.column_stack([np.ones(len(X)), covariates, X])

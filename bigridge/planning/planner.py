@@ -27,7 +27,7 @@ from bigridge.planning.tall import TallCosts
 from bigridge.planning.wide import WideCosts
 from bigridge.thresholds import thresholds
 
-_LONG_SECONDS = 600  # from such a wait up, the least speed-up that is worthwhile will do
+_LONG_SECONDS, _SHORT_WAIT_FACTOR = 600, 3  # to save a shorter wait, the speed-up must be greater
 _TRIAL_COLUMNS = 1024
 _LEAST_TRIAL_ROWS, _LEAST_TRIAL_CHUNKS = 4096, 8
 _TRIAL_ROWS_PER_COLUMN = 8  # chance alone then gives a condition number of 4.4
@@ -140,8 +140,7 @@ def quicker_plan(
 ) -> PassPlan | None:
     """The approximation, if the method is ours to choose and it would save a long wait.
 
-    The shorter the wait, the greater the speed-up must be. A job that has `begun` by some method
-    goes on by it, whatever cores it now has.
+    A job that has `begun` by some method goes on by it, whatever cores it now has.
     """
     costs, axis = exact.costs, exact.route.axis
     if costs.options.method != "auto" or isinstance(costs, KrylovCosts):
@@ -155,7 +154,9 @@ def quicker_plan(
     with suppress(BigridgeError):
         reason = f"an exact fit would take {timing.roughly(seconds)}"
         plan = _with_most_vectors(quick, machine, reason)
-        speed_up = thresholds.worthwhile_speed_up * max(1, _LONG_SECONDS / seconds)
+        speed_up = thresholds.worthwhile_speed_up * (
+            _SHORT_WAIT_FACTOR if seconds < _LONG_SECONDS else 1
+        )
         if begun or seconds > speed_up * plan.costs.core_seconds().on(*machine):
             return plan._replace(is_for_speed=True)
     return None

@@ -15,7 +15,6 @@ from bigridge.planning.costs import decomposition_bytes
 from bigridge.planning.planner import Planned
 from bigridge.solvers.reduction import Gathered, Reduction
 from bigridge.solvers.side import Statistics
-from bigridge.solvers.solver import Solver
 from bigridge.thresholds import thresholds
 
 TABLE_BLOCK_BYTES = 1000 * 2**12
@@ -50,19 +49,19 @@ def for_each_coefficient(regression: Regression, job: str, copies: int, remedy: 
     regression.require_room(job, copies * regression.layout.coef_bytes, remedy)
 
 
-def draws(regression: Regression, size: int, solvers: Sequence[Solver]) -> None:
+def draws(regression: Reduction, size: int, rank: int) -> None:
     """The draws, their part outside V or their copy in y's order, and their coordinates."""
-    layout, rank = regression.layout, max(solver.rank for solver in solvers)
-    copies = 2 if len(solvers[0].responses) == layout.n_responses else 3
+    layout = regression.layout
+    copies = 2 if len(regression.sides) == 1 else 3
     needed = 8 * size * (layout.n_responses * (copies * layout.n_columns + 3 * rank) + 3 * rank)
     job = f"Drawing {size:,} times from the posterior of {layout.n_columns:,} coefficients"
     _with_v(regression, job, needed, ", or take fewer draws at a time")
 
 
-def path(regression: Regression, count: int, solvers: Sequence[Solver]) -> None:
+def path(regression: Reduction, count: int, rank: int) -> None:
     """The coefficients at `count` penalties, and with several solvers their copies in y's order."""
-    layout, rank = regression.layout, max(solver.rank for solver in solvers)
-    copies = 1 if len(solvers[0].responses) == layout.n_responses else 3
+    layout = regression.layout
+    copies = 1 if len(regression.sides) == 1 else 3
     needed = 8 * count * layout.n_responses * (copies * layout.n_columns + 3 * rank)
     job = f"A path of {layout.n_columns:,} coefficients at {count:,} penalties"
     _with_v(regression, job, needed, ", or pass fewer penalties")

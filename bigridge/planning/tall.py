@@ -81,7 +81,7 @@ class TallCosts(Costs):
         return held + self._search_bytes()
 
     def max_sharing(self, schedule: Schedule, memory: int) -> int:
-        """Patterns that were not foreseen share their products while they leave room for that."""
+        """How many patterns may share their products. Unforeseen ones must leave room for it."""
         if self.route.method != "gram" or schedule.form == "sparse":
             return 0
         if not self._plans_sharing:

@@ -112,6 +112,8 @@ class WideCosts(Costs):
 
     def _n_kernels(self) -> int:
         """Patterns that could share one, and do not, have less than one between them."""
+        if self.route.method == "randomized":
+            return 0
         return 1 if may_share(self.dataset.x, self.options) else self.n_patterns
 
     def _sweep_bytes(self) -> int:

@@ -1,5 +1,6 @@
 """Exact, independent draws from the posterior: λ, then σ², then β, then γ."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,16 +26,12 @@ class Draws(NamedTuple):
 def draw(posterior: Posterior, size: int, generator: np.random.Generator) -> list[Floats]:
     """The fields of `Draws`. Wide data takes two cheap passes."""
     require_spectrum(posterior.data, Need.DRAWS, "Drawing from the posterior")
-
-    def of_solution(solution: Solution) -> Draws:
-        steps.draws(solution.reduction, size, solution.reduction.solved)
-        return _draw(posterior, solution, size, generator)
-
+    steps.draws(posterior.data, size, posterior.rank().max())
     posterior.solved_coef()  # one pass for all the responses
-    return posterior.collect_each(of_solution, whole=True)
+    return posterior.collect_each(partial(_draw, posterior, size, generator), whole=True)
 
 
-def _draw(whole: Posterior, solution: Solution, size: int, generator: np.random.Generator) -> Draws:
+def _draw(whole: Posterior, size: int, generator: np.random.Generator, solution: Solution) -> Draws:
     reduction, solver, standard = solution.reduction, solution.eigen, solution.standardisation
     q, p = len(solver.responses), len(standard.multiplier)
     penalties, variances = np.empty((2, q, size))

@@ -112,7 +112,7 @@ class Summary(DataAttributes):
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
         grid = curves.path_penalties(self._reduction, penalties)
-        steps.path(self._reduction, len(grid), self._reduction.solvers())
+        steps.path(self._reduction, len(grid), self._ranks().max())
         # The least penalty asks the most of the summary, so its fit decides which one serves.
         reduction = self.fit(float(grid.min()))._reduction
         solvers, count = reduction.solvers(), reduction.layout.n_responses

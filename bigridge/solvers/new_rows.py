@@ -124,24 +124,24 @@ def _against_training_rows(
     """A pass over the training data for each solver, and each batch of rows that fits."""
     reader = NewRowReader(new)
     for rows in spans(new.x.shape[ROWS], _batch_length(regression, predictors, new)):
-        batch = replace(new, x=Selection(new.x, ROWS, np.arange(rows.start, rows.stop)))
         values = reader.covariates(rows), reader.noise(rows)
-        reports = [_report_in_dual(regression, each, batch, *values) for each in predictors]
+        reports = [_report_in_dual(regression, each, new, rows, *values) for each in predictors]
         yield np.concatenate(reports, axis=1)
 
 
 def _report_in_dual(
-    regression: Regression, predictor: Predictor, batch: NewRows, covariates: Floats, noise: Floats
+    regression: Regression, predictor: Predictor, new: NewRows, rows: slice, covariates: Floats, noise: Floats
 ) -> Floats:
     design, count = cast(Dual, predictor.solver.side).design, len(noise)
-    standard = design.standardisation.for_rows(batch)
-    whitened, footprint = standard.whiten(covariates), _batch_footprint(predictor, batch.x, count)
-    training, blocks, schedule = design.plan_pass(regression, footprint, batch.x.portable)
-    job = _CrossKernelJob(training, standard, batch.x, batch.missing, whitened, predictor.coef)
+    standard = design.standardisation.for_rows(new)
+    batch = Selection(new.x, ROWS, np.arange(rows.start, rows.stop))
+    whitened, footprint = standard.whiten(covariates), _batch_footprint(predictor, new.x, count)
+    training, blocks, schedule = design.plan_pass(regression, footprint, batch.portable)
+    job = _CrossKernelJob(training, standard, batch, new.missing, whitened, predictor.coef)
     sums = schedule.executor(_TITLE).fold(job, blocks)
     sums.images = design.project(sums.images.T * design.root).T
     with reserving(2 * sums.images.nbytes):
-        reporter = _Reporter.of(regression, predictor, batch, count)
+        reporter = _Reporter.of(regression, predictor, new, count)
     with regression.on_all_threads():
         return reporter.of_sums(sums, whitened, noise)
 

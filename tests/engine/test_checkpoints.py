@@ -22,9 +22,9 @@ DRIVER = """
 import importlib, itertools, os, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 from bigridge.cli import main
-from bigridge.engine import checkpoint, schedule
-schedule._BLOCK_BYTES = schedule._MIN_BLOCK_BYTES = schedule._MIN_FAST_TILE = 1
-checkpoint._LEAST_INTERVAL = checkpoint._WORK_PER_SAVE = 0
+from bigridge.thresholds import thresholds
+thresholds.block_bytes = thresholds.least_block_bytes = thresholds.least_fast_tile = 1
+thresholds.least_save_seconds = thresholds.work_per_save = 0
 module, path, nth, number = sys.argv[1:5]
 owner = importlib.import_module(module)
 *outer, name = path.split(".")

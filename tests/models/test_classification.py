@@ -160,7 +160,7 @@ def test_many_rows_are_sampled_in_bounded_memory():
     fit = models.classifier(X, labels, weights=w, probabilities="student", memory="16MB").fit
     thresholds.calibration_codes = 8000
     tracemalloc.start()
-    codes, classes, weights = left_out_codes.left_out_codes(fit)
+    codes, classes, weights = left_out_codes.left_out_codes(fit._posterior)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 16e6

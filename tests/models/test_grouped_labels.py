@@ -127,7 +127,7 @@ def test_chromosomes_of_a_filtered_panel(tmp_path):
         fit = grouped_ridge(br.Genotypes(tmp_path / "panel.bed", maf=0.11), groups=groups)
         assert fit.components().index.tolist() == ["2", "10", "X"]
         assert_close(fit.coef, expected.coef, 1e-6)
-    assert list(fit.table()) == ["group", "allele", "coef", "se"]
+    assert list(fit.table()) == ["group", *br.fit(tmp_path / "panel.bed").table()]
     fit.save_scores(tmp_path / "scores")
     assert_close(np.loadtxt(tmp_path / "scores", skiprows=1, usecols=2), fit.coef)
     with pytest.warns(br.DataWarning, match="of the score's variance"):

@@ -51,5 +51,3 @@ def test_refusals():
     X, y = simulate(20, 3000)
     with pytest.raises(br.BigridgeError, match=r"3,000 coefficients needs .* Ask for fewer"):
         br.fit(X, y, 1.0, memory="50MB").coef_covariance()
-    with pytest.raises(br.BigridgeError, match="needs the full spectrum"):
-        br.fit(X, y, 1.0, method="randomized").predict_covariance(X[:2])

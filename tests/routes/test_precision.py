@@ -269,7 +269,7 @@ def test_shards_merge_whatever_their_own_part_and_budget(tmp_path, kind, colline
         br.summarize_shard(tmp_path / "X.npy", y, index, 4, memory=budget)
         for index, budget in enumerate(budgets)
     ]
-    assert collinear_part or all(shard._gathered.options.single for shard in shards)
+    assert collinear_part or all(shard._gathered.route.single for shard in shards)
     assert_as_in_double(br.merge(shards, memory="1GB").fit(), X, y)
 
 

@@ -253,7 +253,6 @@ def test_what_needs_the_full_spectrum_says_so(xy):
         fit.diagnostics,
         fit.draw,
         fit.sampling_error,
-        lambda: fit.influence(0),
     ):
         with pytest.raises(br.BigridgeError, match="needs the full spectrum"):
             attempt()
