@@ -22,7 +22,7 @@ quick: $(VENV)/.dev
 oldest: $(OLDEST)/.test
 	$(THREADS) $(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
 		tests/formats tests/inputs tests/kernels tests/numerics tests/saving tests/cli \
-		tests/routes/test_exactness.py tests/engine/test_distributed.py
+		tests/solvers/test_exactness.py tests/engine/test_distributed.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

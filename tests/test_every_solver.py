@@ -175,6 +175,7 @@ def test_every_model_has_the_same_pictures_and_reports(model, side, cli, tmp_pat
     for name in ("sigma2", "edf", "r2", "rank", "n_columns", "intercept"):
         assert report[name] == pytest.approx(getattr(fit, name))
 
+
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("has_signal", [True, False])
 def test_groups_with_no_signal_leave_every_answer_whole(side, has_signal):

@@ -121,7 +121,7 @@ def fit(
     with summary_of(x, y, settings, "fit", outputs.out, request) as summary:
         outputs.check_against(summary._reduction)
         result = request.fit_of(summary)
-        result._prepare_report(outputs.prevalence)
+        result._report(outputs.prevalence).prepare()
         outputs.write(result)
         report.show(result, as_json, outputs.prevalence)
 

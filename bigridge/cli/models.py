@@ -26,8 +26,11 @@ if TYPE_CHECKING:
 ALL: list[click.Command] = []
 
 
-def _model_command(function: Callable[..., AnyFit]) -> None:
-    """A command from a function of (x, y, settings, its own options) that returns a model."""
+def _model_command(function: Callable[..., AnyFit], is_gaussian: bool = False) -> None:
+    """A command from a function of (x, y, settings, its own options) that returns a model.
+
+    A Gaussian model has all the outputs of `fit`.
+    """
     own = list(getattr(function, "__click_params__", []))
 
     def run(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
@@ -36,13 +39,12 @@ def _model_command(function: Callable[..., AnyFit]) -> None:
         model = function(x, y, settings, **chosen)
         with kept_on_failure(model, "model", "bigridge show {} [OPTIONS]", outputs.out):
             outputs.write(model)
-            report.show(model, as_json)
+            report.show(model, as_json, outputs.prevalence)
 
+    written = [options.overwrite, options.table, options.scores]
     shared = (
         options.as_json,
-        options.overwrite,
-        options.table,
-        options.scores,
+        *([options.reports] if is_gaussian else written),
         options.out("Where to save the fit."),
         options.training,
         options.cluster,
@@ -112,7 +114,7 @@ def classify(
     return bigridge.models.classifier(penalty=penalty, probabilities=kind, **data)
 
 
-@_model_command
+@partial(_model_command, is_gaussian=True)
 @_penalty("mml", "A number, or a rule as for `fit`.")
 @click.option("--penalty-factor", metavar="PATH", help="One for each column; 0 is no penalty.")
 @click.option("--penalty-matrix", metavar="PATH|fused", help="A full penalty matrix.")
@@ -131,7 +133,7 @@ def generalized(
     )
 
 
-@_model_command
+@partial(_model_command, is_gaussian=True)
 @click.option(
     "--groups",
     required=True,
@@ -162,7 +164,7 @@ def lasso(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
         return bigridge.models.lasso(summary, **chosen)
 
 
-@_model_command
+@partial(_model_command, is_gaussian=True)
 @_penalty("mml", "A number, or a rule as for `fit`.")
 @click.option(
     "--signs", default="1", metavar="1|-1|PATH", help="For all columns, or 1, -1 or 0 for each."

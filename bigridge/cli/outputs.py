@@ -80,7 +80,7 @@ class Outputs:
     def check_against(self, data: Planned | Reduction) -> None:
         """Refuse those that this data cannot give, or that would replace a part of it."""
         from bigridge.files import check_apart
-        from bigridge.results.liability import liability_factors
+        from bigridge.results.estimates import liability_factors
         from bigridge.results.scores import require_variants
         from bigridge.solvers.limits import Need, require_spectrum
 

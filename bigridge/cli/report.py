@@ -52,7 +52,9 @@ def show(
     result: Saved | bigridge.Plan, as_json: bool, prevalence: list[float] | None = None
 ) -> None:
     if not as_json:
-        echo(result._report(prevalence) if isinstance(result, bigridge.Fit) else repr(result))
+        echo(
+            result._report(prevalence).text() if isinstance(result, bigridge.Fit) else repr(result)
+        )
         return
     echo(json.dumps(_plain(_fields(result, prevalence)), allow_nan=False))
 
@@ -73,7 +75,7 @@ def _fields(result: Saved | bigridge.Plan, prevalence: list[float] | None) -> di
     if isinstance(result, bigridge.Summary):
         return _data_fields(result)
     if isinstance(result, bigridge.Fit):
-        return result._report_fields(prevalence) | _data_fields(result)
+        return result._report(prevalence).fields() | _data_fields(result)
     if isinstance(result, bigridge.models.Classifier):
         own = {"classes": result.classes, "probabilities": result.probabilities}
         return own | _fields(result.fit, None)

@@ -114,8 +114,8 @@ class GramMoments(Moments):
         self.cross -= part.cross + np.outer(bridge[:k], bridge[k:])
         self.squares -= part.squares + bridge[k:] ** 2
         if part.gap_gram is not None:
-            for ours, other_part in zip(self._gap_products(), part._gap_products(), strict=True):
-                ours -= other_part
+            for ours, removed in zip(self._gap_products(), part._gap_products(), strict=True):
+                ours -= removed
 
     @np.errstate(over="ignore", invalid="ignore")
     def column_squares(self) -> ColumnSquares:

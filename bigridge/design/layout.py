@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
 
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import NameIndex, NumberedNames, listed
@@ -79,3 +82,9 @@ class Layout:
         if self.single_response:
             return list(fields)
         return [f"{response}_{field}" for response in self.response_labels() for field in fields]
+
+    def unwrapped(self, values: NDArray[Any]) -> Any:
+        """The `values` without their first axis of responses, if y was a vector."""
+        if not self.single_response:
+            return values
+        return values[0] if values.ndim > 1 else values[0].item()

@@ -1,4 +1,4 @@
-"""Patterns of missing responses. Those of one pattern share their rows, and so one decomposition."""
+"""Patterns of missing responses. The responses of one pattern share a decomposition."""
 
 import numpy as np
 

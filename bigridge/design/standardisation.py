@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigridge.arrays import EPS, TOLERANCE, Floats, Indices, Mask, reciprocal
-from bigridge.blocks.source import Source
+from bigridge.arrays import EPS, TOLERANCE, Block, Floats, Indices, Mask, reciprocal
+from bigridge.blocks.source import COLUMNS, Key, Source
+from bigridge.blocks.views import SameShape
 from bigridge.design.moments import ColumnMoments
 from bigridge.engine.tiles import checked_gaps
 from bigridge.errors import AccuracyWarning
 from bigridge.inputs.new_rows import NewRows
+from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.tile import CentredTile, Tile
 from bigridge.numerics.eigen import positive_eigensystem
 from bigridge.numerics.scaling import column_sizes, multipliers
@@ -210,3 +212,25 @@ def explained_by_covariates(left: Floats, y_squares: Floats, squared: bool) -> M
     `squared` says that what is `left` came from a difference of sums of squares.
     """
     return (y_squares == 0) | (left <= (16 * EPS) ** (1 if squared else 2) * y_squares)
+
+
+class Centred(SameShape):
+    """(x - centre) · scale, column by column. What is not imputed is left for its user to refuse.
+
+    Args:
+        fill: What stands for NaN; None passes NaN on.
+    """
+
+    def __init__(self, source: Source, centre: Floats, scale: Floats, fill: Floats | None) -> None:
+        super().__init__(source, np.dtype(float))
+        self._centre, self._scale = centre, scale
+        self._fill = np.full_like(centre, np.nan) if fill is None else fill
+        self.is_vector, self.holds_integers, self.column_names = False, False, None
+
+    def _read(self, key: Key) -> Block:
+        tile, columns = DenseTile(self.parts[0].read(*key)), key[COLUMNS]
+        centred = tile.centred(self._centre[columns], self._fill[columns])
+        block = centred.scaled(np.ones(tile.shape[0]), self._scale[columns])
+        if tile.gaps is not None:
+            np.copyto(block, tile.values, where=np.isinf(tile.values))
+        return block

@@ -15,7 +15,7 @@ from bigridge.blocks.linear import LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Stack, Vector
-from bigridge.design.centred import Centred
+from bigridge.design.standardisation import Centred
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.schema import Schema

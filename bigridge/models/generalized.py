@@ -2,33 +2,42 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, Record
+from bigridge.arrays import Floats, Record, spans
+from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.names import listed
 from bigridge.blocks.source import COLUMNS
+from bigridge.engine.executor import Executor
+from bigridge.engine.resources import Runtime
+from bigridge.engine.schedule import schedule_grid
+from bigridge.engine.tiles import checked_gaps, read_tile
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.inputs.incomplete import without_incomplete_rows
 from bigridge.inputs.schema import Schema
+from bigridge.kernels.dense import DenseTile
+from bigridge.kernels.moments import ColumnSums, column_sums
 from bigridge.models.change_of_variables import (
     ChangeOfVariables,
     GeneralizedPosterior,
     Given,
     GivenData,
 )
-from bigridge.models.column_moments import given_moments
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
 from bigridge.numerics.scaling import column_sizes, multipliers
 from bigridge.planning.planner import Machine, plan_pass
 from bigridge.reducing.arguments import prepare
 from bigridge.reducing.preflight import checked_plan
 from bigridge.results.fitting import Request
+from bigridge.results.report import FitReport
 from bigridge.results.summary import Fit
 
 
@@ -74,7 +83,7 @@ def generalized_ridge(
     watch = InputWatch(dataset.paths())
     if chosen.missing == "drop":
         dataset = without_incomplete_rows(dataset, runtime)
-    moments = given_moments(dataset, chosen.impute, runtime)
+    moments = _given_moments(dataset, chosen.impute, runtime)
     mean, variance = moments.columns.mean, moments.variance
     scale = multipliers(mean[:p], variance[:p], chosen.intercept, chosen.standardize)
     y_squares = moments.weight * column_sizes(mean[p:], variance[p:], chosen.intercept) ** 2
@@ -99,13 +108,16 @@ class GeneralizedFit(Fit):
     against β₀, and its Bayes factor is NaN for a coefficient that has an unpenalised part.
     """
 
-    _kind, _model = "generalized", "Generalised ridge"
+    _kind = "generalized"
     _posterior: GeneralizedPosterior
 
     @property
     def transformed(self) -> Fit:
         """The ordinary fit of the transformed columns. `summary` is of those columns too."""
         return Fit(self._posterior.transformed(), self.summary)
+
+    def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
+        return FitReport(self._posterior, "Generalised ridge", prevalence)
 
     def _prepare_to_part(self) -> None:
         super()._prepare_to_part()
@@ -133,3 +145,62 @@ def _target(target: ArrayLike | None, n_columns: int) -> Floats:
             f"The target must have a finite value for each of the {n_columns:,} columns."
         )
     return values
+
+
+@dataclass
+class _GivenMoments:
+    """Over the rows that have the response.
+
+    Attributes:
+        columns: The sums of X's columns, followed by those of y.
+        weight: That of all those rows, also of one in which a column has a gap.
+    """
+
+    columns: ColumnSums
+    weight: float = 0.0
+    n_gaps: int = 0
+
+    @property
+    def variance(self) -> Floats:
+        """With gaps at the means."""
+        return self.columns.scatter / (self.weight or 1)
+
+    def absorb(self, other: _GivenMoments) -> None:
+        self.columns.absorb(other.columns)
+        self.weight += other.weight
+        self.n_gaps += other.n_gaps
+
+
+def _given_moments(dataset: Dataset, impute: bool, runtime: Runtime) -> _GivenMoments:
+    """One pass that follows any chunking."""
+    sums_bytes = 32 * dataset.x.shape[1]
+    resources = runtime.for_pass(dataset.portable, held=sums_bytes * runtime.local().threads)
+    grid = schedule_grid(dataset.x, 8 * (dataset.y.shape[1] + dataset.n_covariates + 1), resources)
+    job = partial(_sum_cells, dataset.preloaded(), impute, grid.tile_bytes)
+    return Executor(resources, grid.tasks, "Scaling", grid.peak).fold(job, grid.cells)
+
+
+def _sum_cells(
+    dataset: Dataset, impute: bool, tile_bytes: int, cells: Iterable[tuple[slice, slice]]
+) -> _GivenMoments:
+    sums, reader = _GivenMoments(ColumnSums.empty(dataset.x.shape[1] + 1, 0)), RowReader(dataset)
+    for rows, columns in cells:
+        block, values = read_tile(dataset.x, rows, columns, "dense"), reader.read(rows)
+        if columns.start == 0 and values.used.any():
+            sums.weight += float(values.weights @ values.used)
+            with np.errstate(over="ignore", invalid="ignore"):  # the fit names the response
+                of_y = column_sums(
+                    DenseTile(values.responses[values.used]), values.weights[values.used]
+                )
+                sums.columns.absorb(of_y, slice(-1, None))
+        for span in spans(block.shape[0], max(1, tile_bytes // (8 * block.shape[1]))):
+            tile, used = block.rows(span), values.used[span]
+            gaps = checked_gaps(
+                dataset.x, tile, (rows.start + span.start, columns.start), impute, used
+            )
+            sums.n_gaps += int(gaps[used].sum())
+            if used.any():
+                with np.errstate(over="ignore", invalid="ignore"):  # the fit names the column
+                    own = column_sums(tile.where(used), values.weights[span][used])
+                    sums.columns.absorb(own, columns)
+    return sums

@@ -1,4 +1,4 @@
-"""A fitted plane, and the small problem from which most models find other_part."""
+"""A fitted plane, and the small problem from which most models find theirs."""
 
 from __future__ import annotations
 

@@ -109,7 +109,7 @@ def run_checks(planned: Planned) -> None:
 
 
 def patterns_to_plan_for(regression: Regression, dataset: Dataset) -> int:
-    """An exact pass by rows finds the patterns of missing responses as it goes, so may find more."""
+    """The patterns of missing responses. An exact pass by rows may find more as it goes."""
     if regression.route.axis == COLUMNS:
         return len(held_patterns(regression))
     return patterns_at_hand(dataset) or (1 if has_spectrum(regression) else count_patterns(dataset))

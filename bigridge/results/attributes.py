@@ -78,8 +78,5 @@ class DataAttributes:
     def _ranks(self) -> Indices:
         return self._reduction.by_side(solver.rank for solver in self._reduction.solvers())
 
-    def _unwrapped(self, ordered: NDArray[Any]) -> Any:
-        """Without the first axis of responses, if y was a vector."""
-        if not self._reduction.layout.single_response:
-            return ordered
-        return ordered[0] if ordered.ndim > 1 else ordered[0].item()
+    def _unwrapped(self, values: NDArray[Any]) -> Any:
+        return self._reduction.layout.unwrapped(values)

@@ -10,7 +10,7 @@ from bigridge.design.layout import Layout
 from bigridge.errors import StatisticalWarning, listing
 from bigridge.results.posterior import Posterior
 from bigridge.results.residuals import doubts_of_residuals
-from bigridge.spectrum.verdicts import Doubts
+from bigridge.spectrum.doubts import Doubts
 
 _PACKAGE = Path(__file__).parents[1]
 

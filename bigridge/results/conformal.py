@@ -21,8 +21,8 @@ from bigridge.results.posterior import Posterior, Solution
 from bigridge.results.smoother import Smoother, by_row, rows_of
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.rows import Rows, RowsBySolver
+from bigridge.spectrum.doubts import Doubt, Doubts, Verdict, first_verdicts
 from bigridge.spectrum.posterior import BatchPosterior
-from bigridge.spectrum.verdicts import Doubt, Doubts, Verdict, first_verdicts
 from bigridge.thresholds import thresholds
 
 _FEWEST_ROWS = 1000  # in the sample, whatever the budget

@@ -1,16 +1,19 @@
 """What a mixed model reports: variance components, accuracy and fixed effects, with errors."""
 
+import math
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
-from bigridge.arrays import DataFrame, Floats, scattered
+from bigridge.arrays import DataFrame, Floats, Indices
 from bigridge.blocks.source import ROWS
-from bigridge.errors import BigridgeError
+from bigridge.design.layout import Layout
+from bigridge.design.training import TrainingData
+from bigridge.errors import BigridgeError, listing, require_number
 from bigridge.results import left_out
-from bigridge.results.liability import liability_factors
 from bigridge.results.posterior import Posterior
 from bigridge.results.text import MAX_RESPONSES_SHOWN, align
 from bigridge.saving.output import data_frame
@@ -29,7 +32,7 @@ class Estimate(NamedTuple):
 
 
 class Estimates:
-    """The estimates that are known, or cost nothing. `complete` and `complete_cheaply` find the rest.
+    """The estimates that are known, or cost nothing. `complete` finds the rest.
 
     Attributes:
         scalars: The variance components, the heritabilities and the accuracy.
@@ -95,9 +98,10 @@ class Estimates:
         return found
 
     def _effects(self) -> list[Estimate]:
-        planes, errors = self._posterior.planes(), self._posterior.unpenalised_se()
-        parts = ((p.responses, np.vstack([p.intercept, p.covariate_coef]).T) for p in planes)
-        values = scattered(len(errors), parts)
+        errors = self._posterior.unpenalised_se()
+        values = self._posterior.of_planes(
+            lambda each: np.vstack([each.intercept, each.covariate_coef])
+        )
         count = self._layout.n_covariates
         names = self._layout.covariate_names or [f"covariate {at}" for at in range(count)]
         found = list(map(Estimate, ["intercept", *names], values.T, errors.T))
@@ -121,3 +125,37 @@ def complete_cheaply(posterior: Posterior) -> None:
             posterior.unpenalised_se()
     with suppress(BigridgeError):
         left_out.accuracy(posterior)
+
+
+def liability_factors(layout: Layout, training: TrainingData, prevalence: ArrayLike) -> Floats:
+    """What takes each heritability to the scale of liability (Lee et al. 2011).
+
+    That is K²(1 - K)² / (φ² P(1 - P)); or NaN, for a response that has not two values.
+    K is the prevalence, P the sample's share of cases, and φ the normal density at the threshold.
+    Which value marks a case does not matter. It reads y, and not X.
+    """
+    given = np.ravel(prevalence).tolist()
+    if len(given) not in (1, layout.n_responses):
+        raise BigridgeError(
+            f"There are {len(given)} prevalences for the responses "
+            f"{listing(layout.response_labels())}. Give one for all, or one for each."
+        )
+    k = np.array([require_number("prevalence", each, 0, 1, strict=True) for each in given])
+    counts = _counts_of_values(layout, training)
+    if all(len(each) != 2 for each in counts):
+        name, count = layout.response_labels()[0], len(counts[0])
+        raise BigridgeError(
+            f"A prevalence is for a trait of cases and controls, but {name!r} has {count:,} "
+            "different values. Code it with two, or leave the prevalence out."
+        )
+    share = np.array([each[0] / each.sum() if len(each) == 2 else np.nan for each in counts])
+    density = np.exp(-(ndtri(k) ** 2) / 2) / math.sqrt(2 * math.pi)
+    return (k * (1 - k) / density) ** 2 / (share * (1 - share))
+
+
+def _counts_of_values(layout: Layout, training: TrainingData) -> list[Indices]:
+    sources = training.row_sources(layout.single_response)
+    y = sources["y"].read().astype(float)
+    if "weights" in sources:
+        y = y[sources["weights"].read()[:, 0] > 0]
+    return [np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in y.T]

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import DataFrame, Floats, Indices, Mask, Record, padded, scattered
+from bigridge.arrays import DataFrame, Floats, Indices, Mask, Record, padded
 from bigridge.blocks.source import ROWS
 from bigridge.errors import BigridgeError, require_count, require_number
 from bigridge.files import PathLike
@@ -21,18 +20,15 @@ from bigridge.planning import steps
 from bigridge.results import association, cautions, curves, diagnostics, draws
 from bigridge.results.attributes import Number
 from bigridge.results.diagnostics import SamplingError
-from bigridge.results.estimates import Estimates, complete, complete_cheaply
+from bigridge.results.estimates import Estimates, complete, liability_factors
 from bigridge.results.intervals import Interval, check_level
-from bigridge.results.liability import liability_factors
-from bigridge.results.lost_variants import require_enough
-from bigridge.results.means import Plane
 from bigridge.results.posterior import Posterior
 from bigridge.results.prediction import MEANS, IntervalMethod, Out, Prediction, PredictsMeans
+from bigridge.results.report import FitReport
 from bigridge.results.residuals import central_residuals
-from bigridge.results.scores import save_scores
+from bigridge.results.scores import require_enough, save_scores
 from bigridge.results.smoother import FIELDS
 from bigridge.results.table import HDBRR_C, CoefficientTable, coef_margins
-from bigridge.results.text import MAX_RESPONSES_SHOWN, choice_notes, describe_fit
 from bigridge.saving import output
 from bigridge.saving.folder import check_saveable, save
 from bigridge.saving.targets import check_target
@@ -40,11 +36,9 @@ from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.reduction import Reduction
 from bigridge.spectrum.choice import Status
-from bigridge.spectrum.evidence import heritability_interval
 from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import BatchPosterior
 
-REPORTED = ("sigma2", "edf", "r2", "log_evidence", "heritability", "heritability_se")
 _SAVED = (
     "coef", "coef_se", "explained", "unpenalised_se", "central_residuals", "left_out",
     "loo_accuracy",
@@ -56,10 +50,6 @@ class BaseFit(PredictsMeans):
     """A posterior's results, in the shapes and with the checks and warnings that users get."""
 
     _kind: ClassVar[str] = "fit"  # in a saved file
-    _model: ClassVar[str] = "Ridge"  # in a report
-    _further_fields: ClassVar[tuple[str, ...]] = (
-        "rule", "restricted", "variance_df", "error_df", "converged", "details", "intercept",
-    )  # fmt: skip
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
@@ -156,7 +146,7 @@ class BaseFit(PredictsMeans):
         "bayes" it is the central posterior interval.
         """
         check_level(level)
-        return Interval(*map(self._unwrapped, self._heritability_ends(level).T))
+        return Interval(*map(self._unwrapped, self._posterior.heritability_interval(level).T))
 
     def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> DataFrame:
         """For "bayes": the posteriors of the penalty, both variance components and heritability."""
@@ -188,7 +178,7 @@ class BaseFit(PredictsMeans):
 
     @property
     def intercept(self) -> Number:
-        return self._of_planes(lambda plane: plane.intercept)
+        return self._unwrapped(self._posterior.of_planes(lambda plane: plane.intercept))
 
     @property
     def intercept_se(self) -> Number:
@@ -197,7 +187,7 @@ class BaseFit(PredictsMeans):
     @property
     def covariate_coef(self) -> Floats:
         """The coefficients of the covariates, (c,)."""
-        return self._of_planes(lambda plane: plane.covariate_coef)
+        return self._unwrapped(self._posterior.of_planes(lambda plane: plane.covariate_coef))
 
     @property
     def covariate_se(self) -> Floats:
@@ -478,11 +468,14 @@ class BaseFit(PredictsMeans):
         return vars(self)
 
     def __repr__(self) -> str:
-        return self._report(None)
+        return self._report().text()
 
     @property
     def _reduction(self) -> Reduction:  # type: ignore[override]
         return self._posterior.data
+
+    def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
+        return FitReport(self._posterior, "Ridge", prevalence)
 
     def _prepare_to_part(self) -> None:
         """Find what needs the training data, which a saved fit may never see again."""
@@ -512,76 +505,6 @@ class BaseFit(PredictsMeans):
         found = {name: self._posterior.known(name) for name in names}
         return {name: values for name, values in found.items() if values is not None}
 
-    # Reports
-
-    def _report(self, prevalence: ArrayLike | None) -> str:
-        estimates, scalars = (
-            self._estimates(prevalence),
-            self._scalars() | self._posterior.choice.details,
-        )
-        lines = [*self._model_lines(), *(estimates.lines() if estimates else ())]
-        if not self._shows_heritability:
-            del scalars["heritability"], scalars["heritability_se"]
-        remarks = *self._choice_notes(), self._doubt_text
-        return describe_fit(self._reduction, self._title, scalars, lines, remarks)
-
-    def _report_fields(self, prevalence: ArrayLike | None) -> Record:
-        """The report for --json, under the names of the attributes where there are any."""
-        fields = {name: self._unwrapped(values) for name, values in self._scalars().items()}
-        fields |= {name: getattr(self, name) for name in self._further_fields}
-        fields |= {"doubt": self._doubt_text}
-        if not (estimates := self._estimates(prevalence)):
-            return fields
-        fields["loo_accuracy"] = None
-        for name, value, error in estimates.scalars:
-            fields |= {name: self._unwrapped(value), f"{name}_se": self._unwrapped(error)}
-        fields.pop("loo_accuracy_se", None)
-        is_known = self._posterior.known("unpenalised_se") is not None
-        for name in ("intercept_se", "covariate_coef", "covariate_se"):
-            fields[name] = getattr(self, name) if is_known else None
-        return fields | {"covariate_names": self.covariate_names}
-
-    def _prepare_report(self, prevalence: ArrayLike | None) -> None:
-        """Make the passes that a report is worth, before the fit is saved with what they find."""
-        if self._estimates(prevalence):
-            complete_cheaply(self._posterior)
-
-    def _estimates(self, prevalence: ArrayLike | None) -> Estimates | None:
-        """On other data than genotypes, a report would be misread for giving them unasked."""
-        is_wanted = self._reduction.schema.variants or prevalence is not None
-        return Estimates(self._posterior, prevalence) if is_wanted else None
-
-    def _scalars(self) -> Record:
-        """The arrays (q,) that reports give."""
-        choice = self._posterior.choice
-        scalars: Record = {"penalty": choice.penalty, "status": choice.status}
-        scalars |= {name: self._posterior.scalar(name) for name in REPORTED}
-        if self._reduction.schema.counted_alleles:
-            scalars["h2_lower"], scalars["h2_upper"] = self._heritability_ends(0.95).T
-        return scalars
-
-    @property
-    def _title(self) -> str:
-        how = "a fixed penalty" if self.rule == "fixed" else self.rule
-        return f"{self._model} fit of {{}}, by {how}{'' if self.restricted else ' (unrestricted)'}"
-
-    @property
-    def _shows_heritability(self) -> bool:
-        """On other data than genotypes, readers take it for the share that X explains."""
-        return bool(self._reduction.schema.counted_alleles)
-
-    def _model_lines(self) -> list[str]:
-        """What a report says of this model alone."""
-        return []
-
-    def _choice_notes(self) -> Iterable[str]:
-        shown = range(min(MAX_RESPONSES_SHOWN, len(self._posterior.choice)))
-        return choice_notes([self._posterior.of_response(at, "around") for at in shown])
-
-    @property
-    def _doubt_text(self) -> str | None:
-        return cautions.describe(self._reduction.layout, self._posterior.choice_doubts())
-
     # What the answers share
 
     def _ranks(self) -> Indices:
@@ -589,13 +512,6 @@ class BaseFit(PredictsMeans):
 
     def _scalar(self, name: str) -> Number:
         return self._unwrapped(self._posterior.scalar(name))
-
-    def _heritability_ends(self, level: float) -> Floats:
-        return self._posterior.gather(partial(heritability_interval, level=level), "around")
-
-    def _of_planes(self, field: Callable[[Plane], Floats]) -> Any:
-        parts = ((plane.responses, field(plane).T) for plane in self._posterior.planes())
-        return self._unwrapped(scattered(len(self._posterior.choice), parts))
 
     def _of_response(self, response: int | str) -> BatchPosterior:
         position = self._reduction.layout.response_position(response)

@@ -30,12 +30,16 @@ from bigridge.solvers.new_rows import Predictor, Report, predict, read_whole
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.solver import Solver, coefficients
 from bigridge.spectrum.choice import Choice
-from bigridge.spectrum.doubts import doubt_of_choice, doubt_of_coefficients, doubt_of_predictions
-from bigridge.spectrum.evidence import variance_components
+from bigridge.spectrum.doubts import (
+    Doubts,
+    doubt_of_choice,
+    doubt_of_coefficients,
+    doubt_of_predictions,
+)
+from bigridge.spectrum.evidence import heritability_interval, variance_components
 from bigridge.spectrum.marginals import Projection
 from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.spectral_posterior import SpectralPosterior
-from bigridge.spectrum.verdicts import Doubts
 
 Result = TypeVar("Result")
 Reach: TypeAlias = Literal["at", "around", "whole"]
@@ -129,7 +133,7 @@ class Posterior:
     # Its parts
 
     def solutions(self, whole: bool = False) -> Sequence[Solution]:
-        """All of them at once. For the `whole` spectrum, a Cholesky solver gives way to its eigensolve."""
+        """Every solution. For the `whole` spectrum, Cholesky factors give way to an eigensolve."""
         if whole and isinstance(self._solutions[0].solver, CholeskySolver):
             return self._solutions_by(self.reduction.solvers())
         return self._solutions
@@ -204,8 +208,12 @@ class Posterior:
     def rank(self) -> Indices:
         return self.reduction.by_side(each.solver.rank for each in self._solutions)
 
+    def heritability_interval(self, level: float) -> Floats:
+        """Its two ends, (q, 2)."""
+        return self.gather(partial(heritability_interval, level=level), "around")
+
     def variance_components(self) -> Floats:
-        """(q, 3, 2), as in `variance_components`."""
+        """The variance of Xβ, that of the noise, and h², each with its error, (q, 3, 2)."""
         return self.gather(variance_components, "around")
 
     def choice_doubts(self) -> Doubts:
@@ -223,7 +231,7 @@ class Posterior:
     # The solved columns
 
     def solved_coef(self) -> Floats:
-        """(q, p). Wide data takes one pass for all the responses."""
+        """The solved coefficients, (q, p). Wide data takes one pass for all the responses."""
         return self.once("coef", self._find_coef)
 
     def solved_planes(self) -> list[Plane]:
@@ -276,6 +284,11 @@ class Posterior:
 
     def planes(self) -> list[Plane]:
         return [self.as_given(plane) for plane in self.solved_planes()]
+
+    def of_planes(self, field: Callable[[Plane], Floats]) -> Floats:
+        """A field (..., q) of the planes, with its responses first."""
+        parts = ((plane.responses, field(plane).T) for plane in self.planes())
+        return scattered(len(self.choice), parts)
 
     def as_given(self, plane: Plane, is_change: bool = False) -> Plane:
         """A plane, or the change in one, in the given columns."""

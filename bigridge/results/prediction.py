@@ -15,7 +15,7 @@ import numpy as np
 from bigridge.arrays import DataFrame, Floats, Shape
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.source import Source
-from bigridge.design.centred import Centred
+from bigridge.design.standardisation import Centred
 from bigridge.errors import BigridgeError, DataWarning, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
@@ -31,9 +31,9 @@ from bigridge.results.intervals import (
     stream_genetic,
     stream_intervals,
 )
-from bigridge.results.lost_variants import require_enough
 from bigridge.results.means import Plane, stream_means
 from bigridge.results.posterior import Posterior
+from bigridge.results.scores import require_enough
 from bigridge.saving import output
 from bigridge.solvers.reduction import Reduction
 

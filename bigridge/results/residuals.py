@@ -14,9 +14,8 @@ from bigridge.results.smoother import Smoother, rows_of
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.training_rows import glance_positions, left_out_by_solves
-from bigridge.spectrum.doubts import is_noiseless
+from bigridge.spectrum.doubts import Doubt, Doubts, Verdict, first_verdicts, is_noiseless
 from bigridge.spectrum.posterior import BatchPosterior
-from bigridge.spectrum.verdicts import Doubt, Doubts, Verdict, first_verdicts
 
 # How far from a half, beyond three standard errors, the share in the 50% interval may be.
 _TOLERATED = 0.1

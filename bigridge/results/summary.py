@@ -183,7 +183,7 @@ class Summary(DataAttributes):
         return reduction
 
     def _known_apart_from_rows(self) -> Record:
-        """The default rule's check of the residuals, for fits that will lack the rows of tall data."""
+        """The default rule's check of the residuals, for fits that will lack the tall rows."""
         reduction = self._reduction
         if not self._known and reduction.route.axis == ROWS and reduction.training.is_open:
             with suppress(BigridgeError):  # too few rows to tune on

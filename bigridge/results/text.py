@@ -1,22 +1,12 @@
-"""Summaries and fits as text for people."""
+"""The data of a summary or a model as text for people, and tables as lines."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-
-import numpy as np
+from collections.abc import Mapping, Sequence
 
 from bigridge.arrays import Record
 from bigridge.errors import listing
 from bigridge.solvers.reduction import Reduction
-from bigridge.spectrum.evidence import heritability_interval
-from bigridge.spectrum.posterior import BatchPosterior
 
 MAX_RESPONSES_SHOWN = 12
-
-_HIDDEN = (
-    "unbounded", "undetermined", "prior_decided", "redundant_rows",
-    "noise_df", "noise_scale", "coef_df", "coef_scale",
-)  # fmt: skip
-_NEGLIGIBLE_SHARE = 1e-3
 
 
 def describe_summary(reduction: Reduction) -> str:
@@ -25,28 +15,8 @@ def describe_summary(reduction: Reduction) -> str:
         ranks = [solver.rank for solver in reduction.solved]
         low, high = min(ranks), max(ranks)
         facts.append(f"rank {low:,}" if low == high else f"rank {low:,} to {high:,}")
-    title = f"Summary of {_shape(reduction)} ({', '.join(facts)})"
-    return "\n".join([title, *_data_notes(reduction)])
-
-
-def describe_fit(
-    data: Reduction,
-    title: str,
-    scalars: Record,
-    lines: Sequence[str],
-    remarks: Iterable[str | None],
-) -> str:
-    """`title` has {} for the shape. The `scalars`, each (q,), are followed by further `lines`."""
-    shown = {name: values for name, values in scalars.items() if name not in _HIDDEN}
-    shown = {name: each.tolist() for name, each in shown.items() if np.any(each == each)}  # not NaN
-    if data.layout.single_response:
-        body = align([[name, *values] for name, values in shown.items()], left=2)
-    else:
-        body = listed_rows(
-            {"response": data.layout.response_labels(), **shown}, MAX_RESPONSES_SHOWN
-        )
-    notes = [f"  {remark}" for remark in remarks if remark]
-    return "\n".join([title.format(_shape(data)), *body, *lines, *notes, *_data_notes(data)])
+    title = f"Summary of {shape_of(reduction)} ({', '.join(facts)})"
+    return "\n".join([title, *data_notes(reduction)])
 
 
 def listed_rows(columns: Mapping[str, Sequence[object]], most: int) -> list[str]:
@@ -57,9 +27,9 @@ def listed_rows(columns: Mapping[str, Sequence[object]], most: int) -> list[str]
 
 
 def describe_model(reduction: Reduction, model: str, details: Record) -> str:
-    title = f"{model.capitalize()} fit of {_shape(reduction)}"
+    title = f"{model.capitalize()} fit of {shape_of(reduction)}"
     body = align(list(details.items()), left=2)
-    return "\n".join([title, *body, *_data_notes(reduction)])
+    return "\n".join([title, *body, *data_notes(reduction)])
 
 
 def align(rows: Sequence[Sequence[object]], left: int = 1) -> list[str]:
@@ -76,48 +46,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def choice_notes(posteriors: Sequence[BatchPosterior]) -> Iterator[str]:
-    """What a report says of these responses' choices, each of which has a posterior to itself."""
-    choices = [posterior.choice for posterior in posteriors]
-    statuses = {choice.status.item() for choice in choices}
-    if "no signal" in statuses:
-        yield _no_signal_note([each for each in posteriors if each.choice.status == "no signal"])
-    if "interpolating" in statuses:
-        exact = [each for each in posteriors if each.choice.status == "interpolating"]
-        yield _interpolating_note(exact)
-    if "grid edge" in statuses:
-        yield "grid edge: the best penalty is at an end of your grid. Widen it, or leave it out"
-    unconverged = [each for each in choices if not each.converged and each.status != "grid edge"]
-    if any("passes" in choice.details for choice in unconverged):
-        yield "not converged: the randomized method's errors are not small"
-    elif unconverged:
-        yield "not converged: the optimum is at or beyond an end of the range that was searched"
-    if count := int(max(choice.detail("redundant_rows", 0).item() for choice in choices)):
-        yield (
-            f"{counted(count, 'row')} not counted: both X and y follow there from the other rows, "
-            "as when a row is repeated or the data was centred beforehand"
-        )
-
-
-def _no_signal_note(posteriors: Sequence[BatchPosterior]) -> str:
-    most = np.fmax.reduce([heritability_interval(each, 0.95)[0, 1] for each in posteriors])
-    if np.isnan(most):
-        return "no signal: y or X does not vary"
-    return (
-        "no signal: the best penalty is infinite, though the data allows X up to "
-        f"{100 * most:.3g}% of the variance (95% limit)"
-    )
-
-
-def _interpolating_note(posteriors: Sequence[BatchPosterior]) -> str:
-    note = "interpolating: the best penalty is 0, so the fit is least squares"
-    most = 1 - min(heritability_interval(each, 0.95)[0, 0] for each in posteriors)
-    if most < _NEGLIGIBLE_SHARE:
-        return note
-    return f"{note}, though the data allows noise of up to {100 * most:.3g}% of the variance"
-
-
-def _shape(reduction: Reduction) -> str:
+def shape_of(reduction: Reduction) -> str:
     layout = reduction.layout
     parts = [f"{counted(reduction.n_rows, 'row')} x {counted(layout.n_columns, 'column')}"]
     if layout.n_covariates:
@@ -127,7 +56,7 @@ def _shape(reduction: Reduction) -> str:
     return ", ".join(parts)
 
 
-def _data_notes(reduction: Reduction) -> list[str]:
+def data_notes(reduction: Reduction) -> list[str]:
     layout, notes = reduction.layout, []
     standards = [side.standardisation for side in reduction.sides]
     left_out = [layout.n_input_rows - standard.n_rows for standard in standards]

@@ -29,13 +29,13 @@ from bigridge.design.tsqr import QrMoments
 from bigridge.design.wide.statistics import WideStatistics, XMoments
 from bigridge.inputs.schema import Schema
 from bigridge.kernels.moments import ColumnSums
-from bigridge.solvers.bounds import RoundingBounds
 from bigridge.solvers.cholesky.estimate import RitzEstimate
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.krylov.errors import Quadrature
 from bigridge.solvers.krylov.solver import KrylovSolver
 from bigridge.solvers.shards import ShardLabel
 from bigridge.solvers.side import Dual, Primal
+from bigridge.solvers.solver import RoundingBounds
 from bigridge.spectrum.calibrated import CalibratedTraces
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.quadrature import Traces

@@ -11,10 +11,10 @@ from bigridge.numerics.blas import mirror
 from bigridge.numerics.cholesky import symmetric_times
 from bigridge.numerics.eigen import positive_eigensystem, positive_svd
 from bigridge.numerics.rounding import Rounding
-from bigridge.solvers.bounds import RoundingBounds, clean_residuals
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.gram import Gram
 from bigridge.solvers.side import Dual
+from bigridge.solvers.solver import RoundingBounds, clean_residuals
 
 _BAND = 64
 

@@ -1,4 +1,4 @@
-"""All that a solver cannot do. The Cholesky solver turns to an eigensolve; the Krylov one refuses."""
+"""What needs the full spectrum. Cholesky factors give way to it; the Krylov solver refuses it."""
 
 from enum import Enum
 

@@ -130,7 +130,12 @@ def _against_training_rows(
 
 
 def _report_in_dual(
-    regression: Regression, predictor: Predictor, new: NewRows, rows: slice, covariates: Floats, noise: Floats
+    regression: Regression,
+    predictor: Predictor,
+    new: NewRows,
+    rows: slice,
+    covariates: Floats,
+    noise: Floats,
 ) -> Floats:
     design, count = cast(Dual, predictor.solver.side).design, len(noise)
     standard = design.standardisation.for_rows(new)

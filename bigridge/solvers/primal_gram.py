@@ -16,10 +16,10 @@ from bigridge.numerics.blas import mirror
 from bigridge.numerics.eigen import positive_eigensystem, positive_svd
 from bigridge.numerics.rounding import Rounding, measured_error
 from bigridge.numerics.scaling import column_sizes
-from bigridge.solvers.bounds import RoundingBounds, clean_residuals
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.gram import Gram
 from bigridge.solvers.side import Side
+from bigridge.solvers.solver import RoundingBounds, clean_residuals
 
 GRADED_SOLVE_MATRICES = 10
 """What the eigensolve holds that copes with columns of very unequal size."""

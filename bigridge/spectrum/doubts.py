@@ -5,9 +5,12 @@ evidence supports. It needs only the spectrum.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from bigridge.arrays import Floats, Mask
@@ -17,7 +20,6 @@ from bigridge.spectrum.observations import may_have_redundant_rows
 from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.search import interpolating, no_signal
 from bigridge.spectrum.spectrum import Spectrum
-from bigridge.spectrum.verdicts import Doubt, Doubts, Verdict, first_verdicts
 
 _LEVEL = 0.95
 _LEAST_COVERAGE = 0.85  # of coefficients, at the worst penalty that the evidence allows
@@ -26,6 +28,46 @@ _NOISE_FACTOR, _ERROR_FACTOR, _WIDTH_FACTOR = 3.0, 2.0, 2.0
 _MOST_INFLATION = 3.0  # a mean leverage of two thirds
 _KNOTS = 32
 _NO_NOISE = 1e-8  # as a share of ‖ỹ‖²
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """`label` names the kind in a word or two; `message` gives the cause and the remedy."""
+
+    label: str
+    message: str
+
+
+Doubts: TypeAlias = NDArray[np.object_]
+"""A `Doubt` or None for each response."""
+
+
+class Verdict(NamedTuple):
+    """Where it `holds`, a response has this doubt, or none. `numbers` fill in the message."""
+
+    holds: Mask | bool
+    doubt: Doubt | None
+    numbers: tuple[Floats, ...] = ()
+
+
+def first_verdicts(posterior: BatchPosterior, verdicts: Iterable[Verdict]) -> Doubts:
+    """Each response's doubt, by the first verdict that holds. No more are drawn than are needed."""
+    count = len(posterior.choice)
+    doubts, undecided = np.full(count, None), np.ones(count, bool)
+    # A check is worked out for responses that an earlier one has decided too, on any numbers.
+    with np.errstate(all="ignore"):
+        for holds, doubt, numbers in verdicts:
+            decided = undecided & holds
+            if doubt and numbers:
+                rows = zip(*(each[decided].tolist() for each in numbers), strict=True)
+                doubts[decided] = [Doubt(doubt.label, doubt.message.format(*row)) for row in rows]
+            else:
+                doubts[decided] = doubt
+            undecided &= ~decided
+            if not undecided.any():
+                break
+    return doubts
+
 
 _FLAGGED = {
     "unbounded": Doubt(

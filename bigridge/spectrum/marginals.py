@@ -1,4 +1,4 @@
-"""Linear functions of β: in the form that a posterior can evaluate, and their marginal posteriors."""
+"""Linear functions of β as a posterior evaluates them, and their marginal posteriors."""
 
 from __future__ import annotations
 

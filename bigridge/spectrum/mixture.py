@@ -22,7 +22,8 @@ _KNOTS, _FINE_POINTS = 257, 16_385
 class Mixture(BatchPosterior):
     """Given λ, β is Student(ν) around the ridge solution, with scale (T/ν) A⁻¹.
 
-    It is of one response. Each property is a posterior mean, except `log_evidence`, which is taken at `penalty`.
+    It is of one response. Each property is a posterior mean, except `log_evidence`, which is taken
+    at `penalty`.
     """
 
     def __init__(self, spectrum: Spectrum, choice: Choice) -> None:

@@ -90,7 +90,7 @@ def for_tuning(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
 
 
 def for_posterior(spectrum: Spectrum, choice: Choice) -> Spectrum:
-    """What the rule saw, but with a place for every vector of the basis."""
+    """What the rule saw, but with a place for every vector of the solver."""
     details = _counted(choice)
     counted = _without_redundant_rows(spectrum, details)
     # A mixture's prior on the noise is part of its own, joint prior.

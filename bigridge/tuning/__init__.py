@@ -22,9 +22,8 @@ from bigridge.spectrum.observations import noise_prior
 from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose, choosing_bytes
 from bigridge.spectrum.rules.power import WIDEST_DELTAS
 from bigridge.spectrum.spectrum import Spectrum
-from bigridge.tuning.folds import plan_folds
+from bigridge.tuning.folds import kfold, plan_folds
 from bigridge.tuning.grids import check_grid
-from bigridge.tuning.kfold import kfold
 from bigridge.tuning.loo import loo
 
 VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold}

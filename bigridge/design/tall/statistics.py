@@ -33,7 +33,7 @@ class TallStatistics:
     max_patterns: float = math.inf
 
     def add_complete(self, tile: RowTile, single: bool) -> Indices:
-        """Add the rows with every response, and find the patterns. Return the rows that are left."""
+        """Add the rows with every response, and find the patterns. Return the other rows."""
         complete, used = tile.values.complete, tile.values.used
         self.rows_used += int(used.sum())
         self.imputed += int(tile.gaps[used].sum())

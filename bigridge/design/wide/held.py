@@ -14,8 +14,7 @@ from bigridge.design.moments import ColumnMoments, centre_columns
 from bigridge.design.patterns import group_responses
 from bigridge.design.regression import Regression
 from bigridge.design.standardisation import explained_by_covariates
-from bigridge.design.wide.rows import PatternRows
-from bigridge.design.wide.statistics import WideStatistics
+from bigridge.design.wide.statistics import PatternRows, WideStatistics
 from bigridge.kernels.dense import DenseTile
 from bigridge.numerics.scaling import multipliers
 

@@ -8,8 +8,14 @@ import numpy as np
 from bigridge.arrays import Block, Floats, Indices
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.options import Method, Options
-from bigridge.design.wide.rows import PatternRows, SharedRows
-from bigridge.design.wide.statistics import WideStatistics, XMoments, add_columns, unstacked
+from bigridge.design.wide.statistics import (
+    PatternRows,
+    SharedRows,
+    WideStatistics,
+    XMoments,
+    add_columns,
+    unstacked,
+)
 from bigridge.engine.footprint import Form
 from bigridge.engine.tiles import checked_gaps, tiles_along
 from bigridge.kernels.moments import ColumnSums, column_sums, subset_sums

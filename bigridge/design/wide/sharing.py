@@ -14,8 +14,7 @@ from bigridge.blocks.source import Source
 from bigridge.design.by_columns import ColumnDesign, TrainingColumns
 from bigridge.design.options import Method, Options
 from bigridge.design.regression import Regression
-from bigridge.design.wide.rows import PatternRows, SharedRows
-from bigridge.design.wide.statistics import WideStatistics, add_columns
+from bigridge.design.wide.statistics import PatternRows, SharedRows, WideStatistics, add_columns
 from bigridge.engine.footprint import Footprint
 
 _MOST_UNCENTRED = 16  # a cut-down kernel's trace, over that which centring leaves

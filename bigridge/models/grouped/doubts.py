@@ -9,7 +9,7 @@ from bigridge.arrays import Mask
 from bigridge.design.options import Options
 from bigridge.errors import listing
 from bigridge.models.grouped.estimates import GroupEstimates
-from bigridge.spectrum.verdicts import Doubt, Doubts
+from bigridge.spectrum.doubts import Doubt, Doubts
 
 _NOT_CONVERGED = (
     "The search for the groups' penalties did not converge, so they and the heritabilities may be "

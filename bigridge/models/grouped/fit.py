@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import DataFrame, Floats, Record
 from bigridge.models.grouped.posterior import GroupedPosterior
-from bigridge.results.fit import REPORTED, BaseFit
+from bigridge.results.fit import BaseFit
+from bigridge.results.report import SCALARS, FitReport
 from bigridge.results.summary import Fit, Summary
 from bigridge.results.table import by_response
 from bigridge.results.text import counted, listed_rows
@@ -25,7 +26,6 @@ class GroupedFit(Fit):
     """
 
     _kind = "grouped"
-    _further_fields = ("rule", "restricted", "penalty", "converged", "details", "intercept")
     _posterior: GroupedPosterior
 
     def __init__(self, posterior: GroupedPosterior) -> None:
@@ -58,11 +58,7 @@ class GroupedFit(Fit):
         the variances of the group's scaled columns; and `heritability_se`, from the observed
         information. That is NaN on a boundary, and where the data does not determine the share.
         """
-        import pandas as pd
-
-        groups = pd.Index(list(self._posterior.grouping.labels), name="group")
-        columns = {name: values.ravel() for name, values in self._components().items()}
-        return pd.DataFrame(columns, by_response(groups, self._reduction.layout, "group"))
+        return _components_table(self._posterior)
 
     def __getstate__(self) -> Record:
         return {"_posterior": super().__getstate__()["_posterior"]}
@@ -74,40 +70,57 @@ class GroupedFit(Fit):
         model = {"grouping": self._posterior.grouping, "estimates": self._posterior.estimates}
         return {"model": model | {"known": self._known()}}
 
-    def _report_fields(self, prevalence: ArrayLike | None) -> Record:
-        rows = self.components().reset_index().to_dict("records")
-        return super()._report_fields(prevalence) | {"components": rows}
-
-    def _scalars(self) -> Record:
-        """Only those that cost no eigensolve."""
-        scalars = {name: self._posterior.scalar(name) for name in REPORTED}
-        return {"status": self._posterior.choice.status} | scalars
-
-    @property
-    def _title(self) -> str:
-        count = len(self._posterior.grouping.labels)
-        return f"Grouped ridge fit of {{}}, in {counted(count, 'group')}"
-
-    @property
-    def _shows_heritability(self) -> bool:
-        return True
-
-    def _model_lines(self) -> list[str]:
-        if not self._reduction.layout.single_response:
-            return ["  components() has each group's penalty and heritability"]
-        labels = list(map(str, self._posterior.grouping.labels))
-        columns = {name: values[0].tolist() for name, values in self._components().items()}
-        return listed_rows({"group": labels, **columns}, _MAX_GROUPS_SHOWN)
-
-    def _choice_notes(self) -> Iterable[str]:
-        if count := int(self._posterior.estimates.redundant_rows.max()):
-            yield f"{counted(count, 'row')} not counted: X and y follow there from other rows"
+    def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
+        return _GroupedReport(self._posterior, "Grouped ridge", prevalence)
 
     def _column_labels(self) -> Record:
         labels, groups = self._posterior.grouping.labels, self._posterior.grouping.groups
         return {"group": [labels[group] for group in groups.tolist()]} | super()._column_labels()
 
-    def _components(self) -> dict[str, Floats]:
-        found = self._posterior.estimates
-        shares = {"heritability": found.shares, "heritability_se": found.share_errors}
-        return {"penalty": found.penalties, **shares}
+
+class _GroupedReport(FitReport):
+    """It has the groups, and leaves out what would cost an eigensolve."""
+
+    posterior: GroupedPosterior
+
+    def fields(self) -> Record:
+        rows = _components_table(self.posterior).reset_index().to_dict("records")
+        return super().fields() | {"components": rows}
+
+    def _how(self) -> str:
+        return f"in {counted(len(self.posterior.grouping.labels), 'group')}"
+
+    def _scalars(self) -> Record:
+        scalars = {name: self.posterior.scalar(name) for name in SCALARS}
+        return {"status": self.posterior.choice.status} | scalars
+
+    def _further_scalars(self) -> Record:
+        return {"penalty": self.posterior.estimates.penalties}
+
+    def _hidden(self) -> Sequence[str]:
+        return ["redundant_rows"]
+
+    def _own_lines(self) -> list[str]:
+        if not self.posterior.data.layout.single_response:
+            return ["  components() has each group's penalty and heritability"]
+        labels = list(map(str, self.posterior.grouping.labels))
+        columns = {name: each[0].tolist() for name, each in _components(self.posterior).items()}
+        return listed_rows({"group": labels, **columns}, _MAX_GROUPS_SHOWN)
+
+    def _notes(self) -> Iterable[str]:
+        if count := int(self.posterior.estimates.redundant_rows.max()):
+            yield f"{counted(count, 'row')} not counted: X and y follow there from other rows"
+
+
+def _components(posterior: GroupedPosterior) -> dict[str, Floats]:
+    found = posterior.estimates
+    shares = {"heritability": found.shares, "heritability_se": found.share_errors}
+    return {"penalty": found.penalties, **shares}
+
+
+def _components_table(posterior: GroupedPosterior) -> DataFrame:
+    import pandas as pd
+
+    groups = pd.Index(list(posterior.grouping.labels), name="group")
+    columns = {name: values.ravel() for name, values in _components(posterior).items()}
+    return pd.DataFrame(columns, by_response(groups, posterior.data.layout, "group"))

@@ -84,7 +84,7 @@ class GroupedGram(ABC):
 
     @abstractmethod
     def likelihoods(self, pooled: EigenSolver) -> Likelihoods:
-        """The likelihoods of the noise and the groups with content, weighted as in the `pooled` solver."""
+        """The likelihoods of the noise and the groups with content, weighted as when pooled."""
 
     @abstractmethod
     def held_dual(self, pooled: EigenSolver, dual: Floats | None) -> Floats:
@@ -137,7 +137,7 @@ class _TallGroups(GroupedGram):
 
 @dataclass(frozen=True)
 class _WideGroups(GroupedGram):
-    """The Gram matrix's kernel is a stack with one for each group; or is their weighted sum already."""
+    """Its kernel is a stack with one for each group, or is their weighted sum already."""
 
     gram: DualGram
 
@@ -161,7 +161,7 @@ class _WideGroups(GroupedGram):
         return np.zeros(self.gram.order) if dual is None else dual
 
     def _projected(self, group: int) -> Floats:
-        """A group's whole kernel, free of the unpenalised columns; in place, unless it is shared."""
+        """A group's whole kernel, free of the unpenalised columns; in place, unless shared."""
         gram, kernel = self.gram, unstacked(self.gram.kernel)[group]
         out = kernel if gram.rows is None else np.empty((gram.order, gram.order))
         replace(gram, kernel=kernel).write(out)

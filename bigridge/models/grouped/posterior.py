@@ -18,15 +18,15 @@ from bigridge.results.posterior import Posterior, Reach, Result, Solution
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.solver import Solver
 from bigridge.spectrum.choice import Choice
+from bigridge.spectrum.doubts import Doubts
 from bigridge.spectrum.spectral_posterior import SpectralPosterior
-from bigridge.spectrum.verdicts import Doubts
 
 _BLOCK_CELLS = 2**16
 _ESTIMATED = ("sigma2", "edf", "r2", "log_evidence")
 
 
 class GroupedPosterior(Posterior):
-    """The search has given its scalars and its mean. All else takes an eigensolve for each response.
+    """The search gives its scalars and its mean. All else takes an eigensolve for each response.
 
     Those are made from the statistics when they are needed. Only a lone response keeps its own.
     """
@@ -39,7 +39,7 @@ class GroupedPosterior(Posterior):
         duals: Sequence[Floats],
         known: Mapping[str, Floats],
     ) -> None:
-        """`duals` has each side's `held_dual`s side by side, unless the coefficients are `known`."""
+        """`duals` has the `held_dual`s of each side, unless the coefficients are `known`."""
         with np.errstate(divide="ignore"):
             least = 1 / found.ratios.max(axis=1)
         details = {"redundant_rows": np.where(found.redundant_rows, found.redundant_rows, np.nan)}
@@ -135,7 +135,7 @@ class GroupedPosterior(Posterior):
         return solution
 
     def _holding(self, solvers: Sequence[Solver]) -> Reduction:
-        """It has no statistics, which would not be those of its columns; but they are held beside."""
+        """The rescaled columns' reduction. The statistics are not theirs, but are still held."""
         reduction, sides = self.reduction, [solver.side for solver in solvers]
         beside = bytes_in(reduction.statistics)
         return replace(reduction, statistics=None, sides=sides, solved=solvers, beside=beside)

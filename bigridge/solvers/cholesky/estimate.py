@@ -1,4 +1,4 @@
-"""What Lanczos learns of a Gram matrix: the solution, a first estimate of the traces, and the rank."""
+"""What Lanczos learns of a Gram matrix: the solution, a first guess at the traces, and the rank."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ import numpy as np
 from bigridge.arrays import SINGLE_EPS, Block, Floats
 from bigridge.numerics.cholesky import factor_shifted, squared_norm, symmetric_times
 from bigridge.numerics.lanczos import Lanczos, relative_residual
-from bigridge.solvers.bounds import RoundingBounds
 from bigridge.solvers.gram import Gram
+from bigridge.solvers.solver import RoundingBounds
 from bigridge.spectrum.calibrated import CalibratedTraces
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.evidence import Evidence
@@ -80,7 +80,7 @@ def by_lanczos(
 ) -> RitzEstimate | None:
     """Step until the solve, and the quadratures over all likely penalties, have converged.
 
-    `matrix` is the Gram matrix, lifted to the total variance; `removed` is what writing it returned.
+    `matrix` is M, lifted to the total variance; `removed` is what writing it returned.
     """
     order, lift = gram.order, gram.standardisation.total_variance
     moments = np.array([order, np.trace(matrix), squared_norm(matrix)])
@@ -141,7 +141,7 @@ def with_full_rank(
 
 
 def largest_eigenvalue(matrix: Floats, seed: int) -> float | None:
-    """M's greatest eigenvalue. It starts at random, since ỹ may have been adjusted for the leading components."""
+    """M's greatest eigenvalue, from a random start: ỹ may be free of the leading components."""
     lanczos = Lanczos(np.random.default_rng(seed).standard_normal((len(matrix), 1)), keep=False)
     for step in range(1, _MAX_STEPS + 1):
         lanczos.advance(symmetric_times(matrix, lanczos.current))

@@ -16,12 +16,12 @@ import numpy as np
 
 from bigridge.arrays import EPS, SINGLE_EPS, Floats, Record, even_spans, span_length
 from bigridge.numerics.block_lanczos import MOST_COMPRESSED, BlockLanczos, RitzPairs
-from bigridge.solvers.bounds import RoundingBounds, clean_residuals
 from bigridge.solvers.krylov.errors import Quadrature
 from bigridge.solvers.krylov.probes import Deflation, Estimate, Probes
 from bigridge.solvers.krylov.problem import KrylovProblem
 from bigridge.solvers.krylov.solver import KrylovSolver
 from bigridge.solvers.side import Primal
+from bigridge.solvers.solver import RoundingBounds, clean_residuals
 from bigridge.spectrum.quadrature import Traces
 from bigridge.thresholds import thresholds
 
@@ -68,7 +68,7 @@ class Recurrences:
     """The Lanczos recurrences of one problem.
 
     Attributes:
-        spaces: Block Krylov spaces. Their start vectors are the random ones, and then the responses' in order.
+        spaces: Block Krylov spaces, from the random vectors and then the responses' in order.
         eps: The unit roundoff of the coarsest pass so far.
     """
 
@@ -146,7 +146,7 @@ class RitzAnalysis:
         return self._pairs[0].take(self._pairs[0].values > self._zero)
 
     def solvers(self) -> Iterator[tuple[KrylovSolver, int, Floats]]:
-        """Yield each response's, without vectors; the place of its space; and its vectors there."""
+        """Yield each response's bare solver, the place of its space, and its vectors there."""
         index = -self.recurrences.n_random
         for place, pairs in enumerate(self._pairs):
             is_kept = pairs.values > self._zero

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import tracemalloc
 import warnings
 from collections import Counter
@@ -46,6 +47,18 @@ def eigensolves(monkeypatch):
 @pytest.fixture(params=SHAPES)
 def problem(request):
     return drawn(*SHAPES[request.param], heritability=0.5)[:2]
+
+
+def assert_same_report(found, expected):
+    """The same words, and numbers that differ at most in the last of their seven digits."""
+    parts = [
+        re.split(r"(-?\d+\.?\d*(?:e[+-]\d+)?)", " ".join(each.split()))
+        for each in (found, expected)
+    ]
+    assert parts[0][::2] == parts[1][::2]
+    np.testing.assert_allclose(
+        *(list(map(float, each[1::2])) for each in parts), rtol=2e-6, atol=1e-12
+    )
 
 
 def by_eigensolve(X, y, penalty="mml", **options):
@@ -94,6 +107,7 @@ def test_the_tuned_fit_and_all_that_it_reports_equal_the_eigensolves(problem, ei
     around = [getattr(fit, name) for name in AROUND], fit.heritability_interval()
     assert eigensolves == []
     exact = by_eigensolve(*problem)
+    assert_same_report(report[0], repr(exact))
     assert (fit.status, fit.details, fit.rank) == ("interior", {}, exact.rank)
     for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "coef_se", "intercept_se"):
         assert_close(getattr(fit, name), getattr(exact, name), 5e-7, name)
@@ -116,7 +130,7 @@ def test_noise_gets_the_eigensolves_status_and_seldom_needs_it(eigensolves, shap
         spared += fit.status == "no signal" and not eigensolves
         exact = by_eigensolve(X, y)
         assert fit.status == exact.status
-        assert report.splitlines()[-1] == repr(exact).splitlines()[-1] or fit.status == "interior"
+        assert_same_report(report, repr(exact))
         for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "variance_df"):
             assert_close(getattr(fit, name), getattr(exact, name), 1e-6, name)
         assert_close(interval, exact.heritability_interval(), 1e-6)
