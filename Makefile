@@ -7,16 +7,16 @@ OLDEST ?= .venv-oldest
 # Passes still run as two tasks, so that their merging is tested.
 THREADS := OPENBLAS_NUM_THREADS=1 DASK_NUM_WORKERS=2
 
-.PHONY: demo test quick oldest lint benchmark
+.PHONY: demo test test-slow oldest lint benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/bigridge demo
 
 test: $(VENV)/.dev
-	$(THREADS) $(BIN)/pytest -q -n 2 --dist worksteal
+	$(THREADS) $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
-quick: $(VENV)/.dev
-	$(THREADS) $(BIN)/pytest -q -n 2 -m "not slow"
+test-slow: $(VENV)/.dev
+	$(THREADS) $(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # Some of the tests, at the oldest versions that pyproject.toml allows.
 oldest: $(OLDEST)/.test

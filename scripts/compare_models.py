@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import dask.config
 import numpy as np
-from public_data import ROOT, load_dataset
+from of_tests import ROOT, load_dataset
 from sklearn.metrics import roc_auc_score
 from threadpoolctl import threadpool_limits
 

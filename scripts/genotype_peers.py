@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from bed_reader import to_bed
-from public_data import ROOT
+from of_tests import ROOT
 
 import bigridge as br
 

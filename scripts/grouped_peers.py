@@ -7,15 +7,13 @@ The groups are chromosomes 1 to 9, and the rest; the trait is BMI, with sex as a
 import json
 import re
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from genotype_peers import write_mice
-from public_data import ROOT
+from of_tests import ROOT
 
-TESTS = Path(__file__).parents[1] / "tests"
 FIRST_GROUP = [str(number) for number in range(1, 10)]
 
 
@@ -45,7 +43,6 @@ def gemma_reml(folder, names, groups):
 
 
 def dense_reml(X, y, groups, sex):
-    sys.path += [str(TESTS), str(TESTS / "models")]
     from dense_reml import DenseReml
 
     dense = DenseReml(X, y, groups, covariates=sex)

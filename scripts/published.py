@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from public_data import ROOT, load_dataset
+from of_tests import ROOT, load_dataset
 
 import bigridge as br
 

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import scipy.linalg
 from scipy import stats
+from scipy.optimize import brentq
 
 
 class DenseFit:
@@ -197,3 +198,21 @@ class DenseModel:
 
     def _rows(self, X, covariates):
         return np.column_stack([np.ones(len(X)), covariates, X])
+
+
+def dense_panel_reml(X, y):
+    """The REML penalty, coefficients and errors of a wide X with NaN for its missing calls."""
+    Z = np.nan_to_num(X - np.nanmean(X, axis=0), copy=False)
+    scale = np.where(Z.any(axis=0), np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z)), np.inf)
+    Z /= scale
+    e, U = (each[..., 1:] for each in np.linalg.eigh(Z @ Z.T))
+    z = y @ U
+
+    def slope(penalty):
+        shrunk = penalty / (penalty + e)
+        return len(e) * (shrunk * (1 - shrunk)) @ z**2 / (shrunk @ z**2) - (1 - shrunk).sum()
+
+    penalty = brentq(slope, e.mean() / 100, e.mean() * 100, rtol=1e-13)
+    loadings, gains = Z.T @ U, 1 / (e + penalty)
+    variances = gains @ z**2 / len(e) * (1 - np.einsum("ij,ij,j->i", loadings, loadings, gains))
+    return penalty, loadings @ (gains * z) / scale, np.sqrt(variances) / scale

@@ -10,7 +10,8 @@ from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.options import Options, Route
 from bigridge.engine.footprint import Footprint, Form
-from bigridge.engine.schedule import Schedule
+from bigridge.engine.resources import Resources
+from bigridge.engine.schedule import Schedule, leanest_peak
 from bigridge.engine.tiles import gram_form, is_sure_to_pack, product_form
 from bigridge.planning import timing
 from bigridge.solvers.cholesky.estimate import factoring_bytes
@@ -79,6 +80,10 @@ class Costs(ABC):
     @abstractmethod
     def solve_bytes(self, memory: int) -> int:
         """What the calling process needs after the pass, given that it has `memory`."""
+
+    def least_pass_bytes(self, resources: Resources) -> int:
+        """The peak of its most demanding pass, on the leanest schedule."""
+        return leanest_peak(self.dataset.x, self.route.axis, self.footprint(), resources)
 
     def largest_need(self) -> tuple[str, str]:
         """For a refusal: what takes the memory, and of what there are too many."""

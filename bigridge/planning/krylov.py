@@ -14,7 +14,7 @@ from bigridge.engine.budget import comfortable, projected
 from bigridge.engine.footprint import Footprint
 from bigridge.engine.repeated import kept_bytes
 from bigridge.engine.resources import Resources, format_bytes
-from bigridge.engine.schedule import Schedule, schedule_pass
+from bigridge.engine.schedule import Schedule, leanest_peak, schedule_pass
 from bigridge.errors import BigridgeError
 from bigridge.kernels.sparse import CENTRING_COPIES
 from bigridge.planning import timing
@@ -55,6 +55,12 @@ class KrylovCosts(Costs):
 
     def solve_bytes(self, memory: int) -> int:
         return self._held_bytes() + self._product_footprint(self._counts.n_vectors).shared
+
+    def least_pass_bytes(self, resources: Resources) -> int:
+        footprint = self._product_footprint(self._counts.n_vectors)
+        later = leanest_peak(self.dataset.x, self.route.axis, footprint, resources)
+        held = 0 if resources.client else self._held_bytes()
+        return max(super().least_pass_bytes(resources), held + later)
 
     def largest_need(self) -> tuple[str, str]:
         _, fewer = super().largest_need()

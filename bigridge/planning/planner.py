@@ -17,7 +17,7 @@ from bigridge.design.regression import Regression
 from bigridge.engine.budget import over_budget
 from bigridge.engine.checkpoint_files import saved_identity
 from bigridge.engine.resources import Resources, Runtime, format_bytes
-from bigridge.engine.schedule import Schedule, leanest_peak, schedule_pass
+from bigridge.engine.schedule import Schedule, schedule_pass
 from bigridge.errors import BigridgeError
 from bigridge.numerics.blas import MAX_ORDER
 from bigridge.planning import timing
@@ -203,8 +203,7 @@ def _scheduled(costs: Costs, machine: Machine, reason: str) -> PassPlan:
 
 def _least_bytes(costs: Costs, machine: Machine, memory: int) -> int:
     """The greater of what the solve and the leanest pass need."""
-    in_pass = leanest_peak(costs.dataset.x, costs.route.axis, costs.footprint(), machine.workers)
-    return max(costs.solve_bytes(memory), in_pass)
+    return max(costs.solve_bytes(memory), costs.least_pass_bytes(machine.workers))
 
 
 def _with_most_vectors(leanest: KrylovCosts, machine: Machine, reason: str) -> PassPlan:

@@ -1,8 +1,8 @@
 """The randomized method against the exact one, on 40 problems, with many vectors and with few."""
 
 import numpy as np
+from of_tests import hard_problems
 
-from benchmarks.hard_problems import against_exact, problems
 from bigridge.thresholds import thresholds
 
 ORDER = 1_200
@@ -16,7 +16,9 @@ def run(bench):
 
 
 def report(bench, vectors):
-    outcomes = [against_exact(*problem.data(ORDER)) for problem in problems()]
+    outcomes = [
+        hard_problems.against_exact(*problem.data(ORDER)) for problem in hard_problems.problems()
+    ]
     silent = [each for each in outcomes if not each.warned]
     passes = np.median([each.fit.details["passes"] for each in outcomes])
     worst = max(each.error for each in outcomes)

@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 import zarr
-from public_data import ROOT
+from of_tests import ROOT
 
 
 def floor(store, clock):

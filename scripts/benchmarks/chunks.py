@@ -4,9 +4,9 @@ from functools import partial
 
 import h5py
 import numpy as np
+from of_tests import generators
 
 from benchmarks.cases import difference
-from benchmarks.generators import features
 
 COUNTS = (8_000, 16_000, 32_000, 64_000)
 CHUNK = (8, 32)  # a kilobyte of float32
@@ -15,7 +15,7 @@ CHUNK = (8, 32)  # a kilobyte of float32
 def as_chunks(folder, count):
     if not (path := folder / f"{count}-chunks.h5").exists():
         rng = np.random.default_rng(0)
-        X = features(slice(0, count * CHUNK[0]), slice(0, CHUNK[1]))
+        X = generators.features(slice(0, count * CHUNK[0]), slice(0, CHUNK[1]))
         with h5py.File(path, "w") as file:
             file.create_dataset("X", data=X, chunks=CHUNK, compression="gzip")
             file["y"] = X @ rng.normal(size=CHUNK[1]) + rng.normal(size=len(X))

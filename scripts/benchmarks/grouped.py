@@ -8,8 +8,8 @@ grid of penalties; both are measured. Each side's time is from X in memory to pr
 from functools import partial
 
 import numpy as np
+from of_tests import generators
 
-from benchmarks.generators import genotypes
 from benchmarks.harness import run_once
 
 N_ROWS, N_NEW_ROWS, N_COLUMNS = 2000, 4000, 6000
@@ -21,7 +21,7 @@ SEARCHES = {"default search": {}, "with 13 penalties": {"alphas": np.logspace(0,
 def simulated():
     """Training rows, their y, new rows and their y. y has a variance of about 1."""
     rng = np.random.default_rng(0)
-    X = genotypes(slice(0, N_ROWS + N_NEW_ROWS), slice(0, N_COLUMNS)).astype("f4")
+    X = generators.genotypes(slice(0, N_ROWS + N_NEW_ROWS), slice(0, N_COLUMNS)).astype("f4")
     X = rng.permutation(X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 0.1)
     coef = rng.normal(0, np.sqrt(HERITABILITIES / np.bincount(GROUPS))[GROUPS]).astype("f4")
     y = X @ coef + rng.normal(0, np.sqrt(1 - HERITABILITIES.sum()), len(X)).astype("f4")

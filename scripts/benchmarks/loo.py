@@ -1,7 +1,7 @@
 """Leave-one-out on cubic BlogFeedback, from memory, against RidgeCV with 10 penalties."""
 
 import numpy as np
-from public_data import ROOT, load_dataset
+from of_tests import ROOT, load_dataset
 
 from benchmarks.cases import has_public_data
 

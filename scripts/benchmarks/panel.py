@@ -4,8 +4,7 @@ import os
 import shutil
 from functools import partial
 
-import numpy as np
-from scipy.optimize import brentq
+from of_tests import oracle
 
 from benchmarks.cases import difference, floor, run_program
 from benchmarks.workloads import PANEL
@@ -24,25 +23,7 @@ def by_numpy(path):
     from bed_reader import open_bed
 
     with open_bed(path) as bed:
-        return dense_reml(bed.read(dtype=float), bed.pheno.astype(float))
-
-
-def dense_reml(X, y):
-    """The same for an X with NaN for its missing calls, and more columns than rows."""
-    Z = np.nan_to_num(X - np.nanmean(X, axis=0), copy=False)
-    scale = np.where(Z.any(axis=0), np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z)), np.inf)
-    Z /= scale
-    e, U = (each[..., 1:] for each in np.linalg.eigh(Z @ Z.T))
-    z = y @ U
-
-    def slope(penalty):
-        shrunk = penalty / (penalty + e)
-        return len(e) * (shrunk * (1 - shrunk)) @ z**2 / (shrunk @ z**2) - (1 - shrunk).sum()
-
-    penalty = brentq(slope, e.mean() / 100, e.mean() * 100, rtol=1e-13)
-    loadings, gains = Z.T @ U, 1 / (e + penalty)
-    variances = gains @ z**2 / len(e) * (1 - np.einsum("ij,ij,j->i", loadings, loadings, gains))
-    return penalty, loadings @ (gains * z) / scale, np.sqrt(variances) / scale
+        return oracle.dense_panel_reml(bed.read(dtype=float), bed.pheno.astype(float))
 
 
 def run(bench):

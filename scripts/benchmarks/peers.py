@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import zarr
-from public_data import ROOT, load_dataset
+from of_tests import ROOT, load_dataset
 
 from benchmarks.cases import difference, has_public_data, store_to_coefficients
 from benchmarks.harness import run_once

@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
+from of_tests import generators
 from scipy.optimize import minimize_scalar
 
 from benchmarks.cases import difference
-from benchmarks.generators import profiles
 
 N, P, Q = 2_000, 3_000, 10_000
 PENALTIES = np.logspace(0, 7, 15)
@@ -16,7 +16,10 @@ CHECKED = slice(0, Q, Q // 20)  # the responses whose coefficients are sent back
 def simulate():
     """Heritabilities from 0.05 to 0.9."""
     rng = np.random.default_rng(0)
-    X, shares = profiles(slice(0, N), slice(0, P)).astype(float), rng.uniform(0.05, 0.9, Q)
+    X, shares = (
+        generators.profiles(slice(0, N), slice(0, P)).astype(float),
+        rng.uniform(0.05, 0.9, Q),
+    )
     Y = (X - X.mean(axis=0)) @ (rng.standard_normal((P, Q)) * np.sqrt(shares / P))
     Y += rng.standard_normal((N, Q)) * np.sqrt(1 - shares)
     return X, Y

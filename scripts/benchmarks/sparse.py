@@ -4,8 +4,8 @@ import tempfile
 from functools import partial
 
 import numpy as np
+from of_tests import generators
 
-from benchmarks.generators import documents
 from benchmarks.harness import run_once
 from benchmarks.workloads import HERITABILITY
 
@@ -23,7 +23,7 @@ PENALTIES = SIMULATED_PENALTY * np.geomspace(1 / 30, 30, 10)
 
 def simulated(shape, words, seed=0):
     """Documents with so many words in all, and a y that they half explain. All seeds share β."""
-    X, rng = documents(shape, words // shape[0], seed), np.random.default_rng([1, seed])
+    X, rng = generators.documents(shape, words // shape[0], seed), np.random.default_rng([1, seed])
     effects = np.random.default_rng(0).normal(0, np.sqrt(HERITABILITY), shape[1])
     return X, X @ effects + rng.normal(0, np.sqrt(1 - HERITABILITY), shape[0])
 

@@ -4,9 +4,8 @@ from functools import partial
 
 import numpy as np
 import pyarrow as pa
+from of_tests import generators
 from pyarrow import csv
-
-from benchmarks.generators import features
 
 _FILE_BYTES, _COLUMNS, _ROWS_AT_ONCE = 2 * 10**9, 100, 50_000
 
@@ -18,7 +17,7 @@ def write_table(path):
     with draft.open("wb") as file:
         start = 0
         while file.tell() < _FILE_BYTES:
-            X = features(slice(start, start + _ROWS_AT_ONCE), slice(0, _COLUMNS)).T
+            X = generators.features(slice(start, start + _ROWS_AT_ONCE), slice(0, _COLUMNS)).T
             columns = np.vstack([X, effects @ X + rng.standard_normal(_ROWS_AT_ONCE)]).round(6)
             csv.write_csv(
                 pa.table(list(columns), names),

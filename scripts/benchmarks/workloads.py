@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import zarr
+from of_tests import generators
 
-from benchmarks import generators
 from bigridge.arrays import spans
 
 HERITABILITY = 0.5

@@ -4,16 +4,15 @@ import logging
 import tarfile
 from pathlib import Path
 
+import generators
 import numpy as np
 import pytest
 from bed_reader import open_bed, to_bed
-from benchmarks import generators
-from benchmarks.panel import dense_reml
 from conftest import require
 from formats.exporting import Exported
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+from oracle import DenseFit, assert_close, assert_matches, assert_same_fit, dense_panel_reml
 from samples import Panel, awkward_calls, foreseen_rounding, opened, refused
 
 import bigridge as br
@@ -175,7 +174,9 @@ def test_shards_merge_with_their_measured_errors(tmp_path):
 
 def assert_within_a_millionth(fit, X, y):
     assert fit.summary.precision == "single"
-    for found, exact in zip((fit.penalty, fit.coef, fit.coef_se), dense_reml(X, y), strict=True):
+    for found, exact in zip(
+        (fit.penalty, fit.coef, fit.coef_se), dense_panel_reml(X, y), strict=True
+    ):
         assert np.linalg.norm(found - exact) < 1e-6 * np.linalg.norm(exact)
 
 

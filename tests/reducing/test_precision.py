@@ -4,9 +4,9 @@ import copy
 import logging
 from functools import partial
 
+import generators
 import numpy as np
 import pytest
-from benchmarks import generators
 from oracle import assert_close
 from samples import counted, foreseen_rounding
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from benchmarks.hard_problems import against_exact, problems
+from hard_problems import against_exact, problems
 from samples import drawn, simulate
 
 import bigridge as br

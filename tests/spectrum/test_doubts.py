@@ -5,9 +5,9 @@ import re
 import warnings
 from contextlib import suppress
 
-import check_rules
 import numpy as np
 import pytest
+import rule_trials
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, coverage
@@ -23,8 +23,8 @@ pytestmark = pytest.mark.filterwarnings("error::bigridge.StatisticalWarning")
 @pytest.mark.slow
 def test_no_rule_is_silently_wrong():
     shapes = {"tall": (150, 15), "square": (80, 79), "wide": (60, 400)}
-    cells = check_rules.run(check_rules.simulated(shapes, repeats=2))
-    assert check_rules.silently_wrong(cells).empty
+    cells = rule_trials.run(rule_trials.simulated(shapes, repeats=2))
+    assert rule_trials.silently_wrong(cells).empty
     assert (cells.coverage < 0.7).sum() > 10  # so there was something to warn of
     assert not cells.xs("mml", level="rule").warned.any()
 
@@ -32,7 +32,7 @@ def test_no_rule_is_silently_wrong():
 @pytest.mark.slow
 @pytest.mark.usefixtures("data")
 def test_rules_on_real_wide_data():
-    cells = check_rules.run(check_rules.real(["phenowheat"]), ["mml", "power", "pcr"])
+    cells = rule_trials.run(rule_trials.real(["phenowheat"]), ["mml", "power", "pcr"])
     assert cells.warned.tolist() == [0, 1, 1]
     assert cells.coverage.iloc[0] > 0.9
 
@@ -224,7 +224,7 @@ def test_a_spectrum_that_fades_into_rounding_is_not_blamed_on_repeated_rows():
     repeated=st.integers(0, 4),
     intercept=st.booleans(),
     restricted=st.booleans(),
-    rule=st.sampled_from([*(rule for rule in check_rules.ALL_RULES if rule != "kfold"), 0, 3.0]),
+    rule=st.sampled_from([*(rule for rule in rule_trials.ALL_RULES if rule != "kfold"), 0, 3.0]),
 )
 def test_the_checks_hold_up_on_awkward_data(n, p, noise, repeated, intercept, restricted, rule):
     X, y = simulate(n, p, seed=n * p, noise=noise)
