@@ -10,31 +10,10 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-from bed_reader import to_bed
-from of_tests import ROOT
+from of_tests import plink_peers
 
 import bigridge as br
-
-
-def write_mice(folder):
-    """bglr_mice as mice.bed, with BMI in the .fam; and GEMMA's covariate file for sex."""
-    with np.load(ROOT / "data/bglr_mice.npz") as mice:
-        sex = np.where(mice["sex"] == "M", 1, 2)
-        properties = {
-            "iid": mice["sample_ids"],
-            "sex": sex,
-            "pheno": [repr(value) for value in mice["y"].tolist()],
-            "sid": mice["names"],
-            "chromosome": ["1"] * len(mice["names"]),
-            "bp_position": np.arange(1, len(mice["names"]) + 1),
-            "allele_1": ["A"] * len(mice["names"]),
-            "allele_2": ["G"] * len(mice["names"]),
-        }
-        to_bed(folder / "mice.bed", mice["X"], properties)
-    np.savetxt(folder / "sex.txt", np.c_[np.ones(len(sex)), sex], "%d")
-    return folder / "mice.bed"
 
 
 def gemma_reml(folder):
@@ -74,30 +53,12 @@ def gemma_association(folder):
     return {"z_every_10th": " ".join(map(str, z[::10])), "top": table["p_wald"].idxmin()}
 
 
-def plink2_scores(bed, weights):
-    """Each sample's sum of weights times allele counts."""
-    command = [
-        "plink2",
-        "--bfile",
-        bed.with_suffix(""),
-        "--score",
-        weights,
-        "1",
-        "2",
-        "3",
-        "header",
-        "cols=scoresums",
-    ]
-    subprocess.run([*command, "--out", weights], check=True, capture_output=True)
-    return np.loadtxt(f"{weights}.sscore", usecols=-1)
-
-
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        bed = write_mice(folder)
+        bed = plink_peers.write_mice(folder)
         br.fit(bed, standardize=False).save_scores(folder / "weights")
-        scores = plink2_scores(bed, folder / "weights")[::100].tolist()
+        scores = plink_peers.plink2_scores(bed, folder / "weights")[::100].tolist()
         results = {"gemma": gemma_reml(folder), "plink2_every_100th": scores}
         print(json.dumps(results | {"gemma_lmm": gemma_association(folder)}, indent=1))
 

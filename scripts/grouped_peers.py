@@ -11,8 +11,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from genotype_peers import write_mice
-from of_tests import ROOT
+from of_tests import ROOT, plink_peers
 
 FIRST_GROUP = [str(number) for number in range(1, 10)]
 
@@ -58,7 +57,7 @@ def dense_reml(X, y, groups, sex):
 def main():
     with np.load(ROOT / "data/bglr_mice.npz") as mice, tempfile.TemporaryDirectory() as name:
         groups = np.where(np.isin(mice["chrom"], FIRST_GROUP), 0, 1)
-        write_mice(Path(name))
+        plink_peers.write_mice(Path(name))
         results = {
             "first_group": FIRST_GROUP,
             "gemma": gemma_reml(Path(name), mice["names"], groups),

@@ -2,31 +2,9 @@
 
 import json
 
-import numpy as np
-from of_tests import ROOT, load_dataset
+from of_tests import ROOT, load_dataset, papers
 
 import bigridge as br
-
-
-def published_value(summary, quantity):
-    """Our value of a quantity such as "gcv" or "power_delta", counting rows as the paper does."""
-    rule, _, part = quantity.partition("_")
-    fit = summary.fit(rule, restricted=False)
-    if part in ("min", "max"):
-        return getattr(np, part)(fit.component_penalties[np.isfinite(fit.component_penalties)])
-    return fit.details[part] if part else fit.penalty
-
-
-def hdbrr_fit(X, y):
-    """The model and the priors of the HDBRR paper's wheat example."""
-    priors = {"noise_df": 5, "coef_df": 5, "noise_scale": 7.2690769, "coef_scale": 7.2897909}
-    return br.fit(X / np.sqrt(X.shape[1]), y, "bayes", standardize=False, **priors)
-
-
-def mode_of_u(fit):
-    """Counting rows as the paper does."""
-    curve = fit.summary.fit("bayes", restricted=False, **fit.details).penalty_density()
-    return curve["u"][curve["density_of_u"].idxmax()]
 
 
 def main():
@@ -36,10 +14,10 @@ def main():
         if isinstance(entry, dict) and "published" in entry:
             summary = br.summarize(*load_dataset(ROOT / "data", name))
             for quantity, value in entry["published"].items():
-                ours = published_value(summary, quantity)
+                ours = papers.published_value(summary, quantity)
                 print(f"{name:<20}{quantity:<18}{value:>10g}{ours:>12.5g}")
     value = reference["phenowheat"]["bayes"]["published"]["mode_of_u"]
-    ours = mode_of_u(hdbrr_fit(*load_dataset(ROOT / "data", "phenowheat")))
+    ours = papers.mode_of_u(papers.hdbrr_fit(*load_dataset(ROOT / "data", "phenowheat")))
     print(f"{'phenowheat':<20}{'mode_of_u':<18}{value:>10g}{ours:>12.5g}")
 
 

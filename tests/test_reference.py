@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from published import hdbrr_fit, mode_of_u, published_value
+from papers import hdbrr_fit, mode_of_u, published_value
 
 import bigridge as br
 

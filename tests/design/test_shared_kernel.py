@@ -59,6 +59,7 @@ def n_kernels(summary):
     return len(summary._reduction.statistics.kernels)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     options=st.fixed_dictionaries({"intercept": st.booleans(), "standardize": st.booleans()}),

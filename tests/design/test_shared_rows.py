@@ -51,6 +51,7 @@ def assert_each_matches(X, Y, tolerance=1e-10, precision="double", **options):
     return fit
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_batches")
 @settings(max_examples=40)
 @given(

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import open_bed
-from genotype_peers import write_mice
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+from plink_peers import write_mice
 from samples import Panel
 
 import bigridge as br

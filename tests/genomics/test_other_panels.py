@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from breeding import listing, unrelated, write_bed
 from conftest import require
-from genotype_peers import plink2_scores
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import assert_close, assert_same_fit
+from plink_peers import plink2_scores
 from samples import refused
 
 import bigridge as br

@@ -126,6 +126,7 @@ def independent(n, p, n_responses):
     return X, signal + rng.standard_normal(signal.shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300, 6000), (300, 20_000)])
 def test_a_penalty_that_is_tuned_on_flat_evidence_keeps_its_digits(shape):
     thresholds.trial_tolerance = 1  # as if the trial had foreseen nothing

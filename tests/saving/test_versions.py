@@ -20,6 +20,7 @@ from bigridge.saving.folder import FORMAT_VERSION
 SAVED = Path(__file__).parents[1] / "saved"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bigridge.AccuracyWarning")
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_model_opens_and_is_saved_again(tmp_path, version):

@@ -139,6 +139,7 @@ def test_time_never_makes_it_approximate_in_silence_or_against_the_request(tmp_p
         assert br.fit(X, y, checkpoint=tmp_path).method == "randomized"
 
 
+@pytest.mark.slow
 def test_sparse_data_costs_its_non_zeros():
     """Densely, each pass would take 10¹⁰ cells."""
     X = scipy.sparse.random_array((200_000, 50_000), density=2e-5, rng=0, format="csr")
