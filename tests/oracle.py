@@ -147,7 +147,7 @@ class DenseModel:
     """With an intercept, and any prior N(target, σ² precision⁻¹) on the scaled coefficients."""
 
     def __init__(self, X, y, covariates, weights, precision, target, scale=None):
-        self._given = X, y, covariates, weights, precision, target
+        self.given = X, y, covariates, weights, precision, target
         kept = ~np.isnan(y)
         X, self.y, self.w = X[kept], y[kept], weights[kept]
         self.mean = np.average(X, axis=0, weights=self.w)
@@ -193,7 +193,7 @@ class DenseModel:
 
     def without(self, row):
         """Refitted, on the same scales."""
-        X, y, *rest = self._given
+        X, y, *rest = self.given
         return DenseModel(X, np.where(np.arange(len(y)) == row, np.nan, y), *rest, self.scale)
 
     def _rows(self, X, covariates):

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from oracle import DenseModel, assert_close
@@ -243,3 +244,55 @@ def test_other_models_refuse_by_name_what_they_lack(kind):
     else:
         with pytest.raises(br.BigridgeError, match=f"{type(model).__name__} has no posterior"):
             br.plot.overview(model, figure=Figure())
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("model", ["factors", "fused", "target"])
+def test_the_summary_of_a_generalised_fit_gives_generalised_fits(model, side, cli, tmp_path):
+    summary, case = Case(model, "eigen", side, 1.0).fit.summary, Case(model, "eigen", side)
+    assert_close(summary.fit(PENALTY).predict(*case.new), case.dense.predict(*case.new)[0])
+    assert_close(summary.path([3.0, PENALTY]).coef[1], case.dense.coef)
+    assert summary.compare([PENALTY])["sigma2"].item() == pytest.approx(case.dense.sigma2)
+    case.fit.save(tmp_path / "fit")
+    assert "no summary of ordinary" in cli("fit", tmp_path / "fit", fails=True).output
+    for refused in (summary.update, summary.save, lambda _: models.lasso(summary)):
+        with pytest.raises(br.BigridgeError, match="columns are transformed"):
+            refused(tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    "command", ["generalized --penalty-matrix fused", "grouped --groups g.txt"]
+)
+def test_the_commands_of_gaussian_models_have_the_outputs_of_fit(command, cli, in_folder):
+    X, y, _ = drawn(60, 6, heritability=0.8)
+    np.save("X.npy", X)
+    np.save("y.npy", y)
+    Path("g.txt").write_text("a\na\na\nb\nb\nb\n")
+    outputs = "--diagnostics d.csv --estimates e.csv --plot p.png --out fit"
+    cli(*f"{command} X.npy y.npy {outputs}".split())
+    assert_close(pd.read_csv("d.csv")["fitted"], br.load("fit").predict(X))
+    estimates = pd.read_csv("e.csv", index_col="name")
+    assert estimates.loc["intercept", "se"] == pytest.approx(br.load("fit").intercept_se)
+    assert Path("p.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_one_group_has_the_estimates_of_ordinary_ridge(side):
+    X, y, _ = drawn(*SIDES[side], heritability=0.5, seed=3)
+    ordinary, grouped = br.fit(X, y), models.grouped_ridge(X, y, groups=[0] * X.shape[1])
+    assert ordinary.status == "interior"
+    assert_close(grouped.estimates().fillna(0), ordinary.estimates().fillna(0), 1e-6)
+    assert_close(grouped.association(), ordinary.association(), 1e-6)
+    assert_close(grouped.heritability_interval(), ordinary.heritability_interval(), 1e-6)
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_a_generalised_test_of_association_is_by_generalised_least_squares(side):
+    case = Case("target", "eigen", side)
+    X, y, covariates, weights, precision, target = case.dense.given
+    table = case.fit.association()
+    assert table.iloc[0].isna().all()  # it is not penalised, and so is a covariate
+    for column in (1, 5):
+        free = np.diag(np.where(np.arange(len(target)) == column, 0, precision.diagonal()))
+        unshrunk = DenseModel(X, y, covariates, weights, free, target)
+        assert table["effect"].iloc[column] == pytest.approx(unshrunk.coef[column])

@@ -259,9 +259,10 @@ def _as_summary(saved: Saved, path: str) -> bigridge.Summary:
         raise BigridgeError(
             f"{path} is one shard. Join them all first: bigridge merge SHARD... --out SUMMARY"
         )
-    if not isinstance(saved, bigridge.Summary | bigridge.Fit):
+    if not (isinstance(saved, bigridge.Summary) or type(saved) is bigridge.Fit):
         raise BigridgeError(
-            f"{path} is a model that holds no summary. Start from the data, or from a summary."
+            f"{path} is a model that holds no summary of ordinary ridge. "
+            "Start from the data, or from a summary."
         )
     return saved.summary if isinstance(saved, bigridge.Fit) else saved
 

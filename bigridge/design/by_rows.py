@@ -69,7 +69,7 @@ class RowDesign(Design):
 
 
 def with_row_values(footprint: Footprint, dataset: Dataset) -> Footprint:
-    """With the responses, covariates and weights of each block."""
+    """The footprint with each block's responses, covariates and weights added."""
 
     def per_block(length: int) -> int:
         return footprint.per_block(length) + 3 * dataset.row_values_bytes(length)[1]

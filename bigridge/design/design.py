@@ -74,7 +74,7 @@ class Design(ABC):
         """Remove from `vectors` (order, k) the directions that the model does not have."""
 
     def plan_gram_passes(self, regression: Regression, count: int) -> RepeatedPass[WeightedTile]:
-        """For `gram_times`, with up to `count` vectors. Blocks are kept where there is room."""
+        """Plan the passes of `gram_times` for up to `count` vectors. Blocks that fit are kept."""
         x = regression.open_x()
         resources = regression.resources(self._is_portable(regression))
         footprint = self._with_reading(regression, gram_footprint(x, self.axis, count))

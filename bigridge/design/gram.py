@@ -18,7 +18,7 @@ _GAP_CELL_BYTES = 48  # of a piece whose rows have gaps: its values and its gaps
 
 
 class ColumnSquares(NamedTuple):
-    """Of the values that are present in each of the k + q columns: Σw, and Σw(x - centre)²."""
+    """The sums Σw and Σw(x - centre)² over the present values of each of the k + q columns."""
 
     weight: Floats
     about_mean: Floats
@@ -26,7 +26,7 @@ class ColumnSquares(NamedTuple):
 
 
 class GramMoments(Moments):
-    """With W the weights, and D and M as in `Moments`:
+    """Moments kept as Gram matrices. W holds the weights, and D and M are as in `Moments`.
 
     Attributes:
         scatter: (k, k), centred DᵀWD of the design; only the lower triangle is kept.

@@ -48,7 +48,7 @@ class Layout:
 
     @property
     def coef_bytes(self) -> int:
-        """Of an array with a number for each coefficient."""
+        """The size of an array with a number for each coefficient."""
         return 8 * self.n_columns * self.n_responses
 
     def column_labels(self) -> Sequence[str]:

@@ -86,7 +86,7 @@ class Moments(ABC):
 
     @np.errstate(over="ignore", invalid="ignore")  # check_range names the column afterwards
     def column_moments(self, n_columns: int) -> ColumnMoments:
-        """For a design that is `n_columns` of X, and then the covariates."""
+        """Each column's moments, for a design that is `n_columns` of X and then the covariates."""
         squares, cross = self.centred_products(n_columns)
         variance = squares / self.weight
         return ColumnMoments(self.count, self.weight, self.log_weight, self.mean, variance, cross)

@@ -47,11 +47,11 @@ class Regression:
         return self.training.source("x")
 
     def resources(self, portable: bool) -> Resources:
-        """For a further pass, over data that workers can read if it is `portable`."""
+        """The resources of a further pass, which uses workers only if the data is `portable`."""
         return self.runtime.for_pass(portable, self.held_bytes)
 
     def on_all_threads(self) -> AbstractContextManager[None]:
-        """For linear algebra in this process, between passes."""
+        """A context in which this process's linear algebra, between passes, has all its threads."""
         return blas_threads(self.runtime.local().threads)
 
     def require_room(self, job: str, size: int, remedy: str = "") -> None:

@@ -22,8 +22,9 @@ from bigridge.numerics.scaling import column_sizes, multipliers
 
 @dataclass(frozen=True)
 class Standardisation:
-    """For a row (x, c): u = (c - c̄) T, x̃ = (x - x̄ - u Lx) · multiplier, ŷ = ȳ + u Ly + x̃ β̃.
+    """How rows are centred, cleared of the covariates and scaled.
 
+    For a row (x, c): u = (c - c̄) T, x̃ = (x - x̄ - u Lx) · multiplier, and ŷ = ȳ + u Ly + x̃ β̃.
     The f columns u are orthonormal under the weights. Without an intercept c̄, x̄ and ȳ are 0.
 
     Attributes:
@@ -86,13 +87,13 @@ class Standardisation:
         )
 
     def scaled_as(self, mean: Floats, multiplier: Floats, own_variance: Floats) -> Standardisation:
-        """With the scales of more rows than its own, and with their `mean` in the gaps."""
+        """A copy with the scales of a larger set of rows, whose `mean` fills the gaps."""
         multiplier = multiplier * self.varying
         total = float(own_variance @ multiplier**2) * self.weight / self.n_rows
         return replace(self, multiplier=multiplier, total_variance=total, shared_mean=mean)
 
     def for_responses(self, places: slice) -> Standardisation:
-        """For only some of its responses."""
+        """A copy that has only the responses at these places."""
         return replace(
             self,
             y_centre=self.y_centre[places],
@@ -101,7 +102,7 @@ class Standardisation:
         )
 
     def for_rows(self, new: NewRows) -> Standardisation:
-        """For these rows. Nothing is subtracted from differences, and they have no intercept."""
+        """The standardisation of new rows. Differences are not centred, and have no intercept."""
         if not new.are_differences:
             return self
         return replace(self, intercept=False, covariate_centre=np.zeros_like(self.covariate_centre))
@@ -215,7 +216,7 @@ def explained_by_covariates(left: Floats, y_squares: Floats, squared: bool) -> M
 
 
 class Centred(SameShape):
-    """(x - centre) · scale, column by column. What is not imputed is left for its user to refuse.
+    """A source that reads (x - centre) · scale, column by column.
 
     Args:
         fill: What stands for NaN; None passes NaN on.

@@ -51,7 +51,7 @@ class TrainingData:
 
     @classmethod
     def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
-        """Of merged summaries. Side by side, they have all but X in common."""
+        """The training data of merged summaries. Parts side by side have all but X in common."""
         first = parts[0]
         entries = dict(first.entries)
         roles = [role for part in parts for role in part.entries] if axis == ROWS else ["x"]

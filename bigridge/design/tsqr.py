@@ -87,7 +87,7 @@ class QrMoments(Moments):
             self.offset = np.pad(self.offset, (0, self.n_design))
 
     def _move_gaps(self, step: Floats) -> None:
-        """This leaves a root that is no longer triangular."""
+        """Move what fills each column's gaps by `step`. The root is then not triangular."""
         k, width = self.n_design, len(self.origin)
         self.root[:, :k] += self.root[:, width:] * step
         self.offset[:k] += self.offset[width:] * step

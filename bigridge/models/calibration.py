@@ -18,7 +18,7 @@ _LEAST_SPREAD = 1e-9  # codes are about 1, so less than this is rounding
 
 
 def code_of_each_class(codes: Floats) -> Floats:
-    """(n, classes). Two classes share one code (n,), which is that of the second."""
+    """The codes as (n, classes). Two classes share one code (n,), which is that of the second."""
     return np.c_[-codes, codes] if codes.ndim == 1 else codes
 
 
@@ -70,7 +70,7 @@ class Calibration:
         return cls(scale, offsets[1:] if k == 2 else offsets)
 
     def probabilities(self, codes: Floats) -> Floats:
-        """(n, classes), from codes (n, classes) or (n,)."""
+        """The probabilities (n, classes) that go with codes (n, classes) or (n,)."""
         return softmax(self.scale * code_of_each_class(codes + self.offsets), axis=1)
 
 

@@ -46,6 +46,12 @@ class ChangeOfVariables:
     def centred(self, x: Source, scale: Floats) -> Source:
         return Centred(x, self.centre, scale, self.mean if self.impute else None)
 
+    def coefficients(self, theta: Floats, covariate_coef: Floats) -> Floats:
+        """β - target (p, k), from θ and from the covariates' coefficients, which end with γ."""
+        null_space = self.whitening.null_space
+        gamma = covariate_coef[len(covariate_coef) - null_space.shape[1] :]
+        return self.scale[:, None] * (self.whitening.coefficients(theta) + null_space @ gamma)
+
     def dataset(self, given: Dataset) -> Dataset:
         """The regression for θ and γ."""
         x, covariates = self.sources(given.x, given.covariates)
@@ -96,9 +102,14 @@ class Given(NamedTuple):
     facts: GivenData
     y: Source | None
 
+    def without_data(self, solved: Reduction) -> Given:
+        """What is saved. Only a wide fit has diagnostics without its data, and so a use for y."""
+        is_needed = solved.route.axis == COLUMNS and self.change.target.any()
+        return self._replace(y=ArraySource(self.y.read(), "y") if is_needed and self.y else None)
+
 
 class GeneralizedPosterior(Posterior):
-    """Its solved columns are θ's. Those of γ follow the given covariates."""
+    """A generalised fit's posterior. The solved columns are θ's, and γ follows the covariates."""
 
     def __init__(self, solved: Posterior, given: Given, known: Mapping[str, Floats]) -> None:
         solvers = [each.solver for each in solved.solutions()]
@@ -136,7 +147,8 @@ class GeneralizedPosterior(Posterior):
         return Posterior(self.reduction, *how, solvers, self._known)
 
     def record(self) -> Record:
-        return self._given._asdict() | {"y": self._kept_y()}
+        given = self._given.without_data(self.reduction)
+        return given._asdict() | {"y": given.y.read() if given.y else None}
 
     def rank(self) -> Indices:
         return super().rank() + self._whitening.null_space.shape[1]
@@ -159,10 +171,11 @@ class GeneralizedPosterior(Posterior):
         return self._scales
 
     def as_given(self, plane: Plane, is_change: bool = False) -> Plane:
-        whitening, solved, c = self._whitening, plane.standardisation, self._n_covariates
-        free = plane.covariate_coef[c:]
-        coef = whitening.coefficients(plane.coef) + whitening.null_space @ free
-        coef *= self._change.scale[:, None]
+        solved, c = plane.standardisation, self._n_covariates
+        coef, free = (
+            self._change.coefficients(plane.coef, plane.covariate_coef),
+            plane.covariate_coef[c:],
+        )
         coef += 0.0 if is_change else self._change.target[:, None]
         # The solved columns were centred beforehand, but only to within rounding.
         level = plane.level - solved.x_centre @ plane.coef - solved.covariate_centre[c:] @ free
@@ -214,14 +227,7 @@ class GeneralizedPosterior(Posterior):
         return values
 
     def __getstate__(self) -> Record:
-        y = self._kept_y()
-        given = self._given._replace(y=None if y is None else ArraySource(y, "y"))
-        return vars(self) | {"_given": given}
-
-    def _kept_y(self) -> Floats | None:
-        """A wide fit keeps its responses, and so has diagnostics without its training data."""
-        is_needed = self.reduction.route.axis == COLUMNS and self._change.target.any()
-        return self._given.y.read() if is_needed and self._given.y else None
+        return vars(self) | {"_given": self._given.without_data(self.reduction)}
 
     def _find_given_errors(self) -> Floats:
         errors, columns = np.zeros((1, len(self._change.scale))), self._by_contrast

@@ -88,14 +88,14 @@ class Classifier(OtherModel):
         return best_class(self.classes, self.decision_function(X, covariates))
 
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
-        """(n, classes). For "student", a wide fit reads its training data again."""
+        """The probabilities (n, classes). For "student", a wide fit rereads its training data."""
         return self._scores(self._reduction.new_rows(X, covariates))[1]
 
     def table(self) -> DataFrame:
         return self.fit.table()
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """As `Fit.save_scores`, on the scale of the ±1 codes."""
+        """Write the variants' scores as `Fit.save_scores` does, on the scale of the ±1 codes."""
         self.fit.save_scores(path, overwrite=overwrite)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

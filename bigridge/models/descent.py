@@ -62,7 +62,7 @@ class ElasticNet:
         self._coef, self._slope = np.zeros((2, design.shape[1]))
 
     def path(self, penalties: Floats, with_edf: bool = True) -> Path:
-        """Without `with_edf`, which takes a further factorisation at each α, the edf are NaN."""
+        """The fits along these penalties. The edf cost a factorisation each, or else are NaN."""
         coef = np.empty((len(self._coef), len(penalties)), order="F")
         edf, converged = np.full(len(penalties), np.nan), True
         with blas_threads(1):  # NumPy's and SciPy's pools take turns here, and would fight

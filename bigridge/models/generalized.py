@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import schedule_grid
 from bigridge.engine.tiles import checked_gaps, read_tile
 from bigridge.errors import BigridgeError, require_choice
+from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.inputs.incomplete import without_incomplete_rows
 from bigridge.inputs.schema import Schema
@@ -36,9 +37,12 @@ from bigridge.numerics.scaling import column_sizes, multipliers
 from bigridge.planning.planner import Machine, plan_pass
 from bigridge.reducing.arguments import prepare
 from bigridge.reducing.preflight import checked_plan
+from bigridge.results.curves import CoefficientPath
 from bigridge.results.fitting import Request
+from bigridge.results.means import Plane
 from bigridge.results.report import FitReport
-from bigridge.results.summary import Fit
+from bigridge.results.summary import Fit, Summary
+from bigridge.spectrum.choice import Penalty
 
 
 def generalized_ridge(
@@ -98,7 +102,7 @@ def generalized_ridge(
     fit = request.fit_of(summary)
     covariate_names = listed(dataset.covariates.column_names) if dataset.covariates else None
     given = Given(inputs.schema, dataset.x.column_names, covariate_names, change, facts, dataset.y)
-    return GeneralizedFit(GeneralizedPosterior(fit._posterior, given, {}), fit.summary)
+    return GeneralizedFit._of(fit, given, {})
 
 
 class GeneralizedFit(Fit):
@@ -110,11 +114,17 @@ class GeneralizedFit(Fit):
 
     _kind = "generalized"
     _posterior: GeneralizedPosterior
+    _summary: _GeneralizedSummary
+
+    @classmethod
+    def _of(cls, transformed: Fit, given: Given, known: Record) -> GeneralizedFit:
+        posterior = GeneralizedPosterior(transformed._posterior, given, known)
+        return cls(posterior, _GeneralizedSummary(transformed.summary, given))
 
     @property
     def transformed(self) -> Fit:
-        """The ordinary fit of the transformed columns. `summary` is of those columns too."""
-        return Fit(self._posterior.transformed(), self.summary)
+        """The ordinary fit of the transformed columns."""
+        return Fit(self._posterior.transformed(), self._summary.transformed)
 
     def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
         return FitReport(self._posterior, "Generalised ridge", prevalence)
@@ -126,6 +136,43 @@ class GeneralizedFit(Fit):
     def _records(self) -> dict[str, Record]:
         model = self._posterior.record() | {"known": self._known(["given_coef_se"])}
         return super()._records() | {"model": model}
+
+
+class _GeneralizedSummary(Summary):
+    """A summary whose fits and paths are generalised. Its attributes are the solved columns'."""
+
+    def __init__(self, transformed: Summary, given: Given) -> None:
+        super().__init__(transformed._reduction)
+        self.transformed, self._given = transformed, given
+
+    def path(self, penalties: ArrayLike | None = None) -> CoefficientPath:
+        path, (side,) = self.transformed.path(penalties), self._reduction.sides
+        solved = Plane.of(side, path.coef.reshape(len(path.penalties), -1).T)
+        coef = self._given.change.coefficients(solved.coef, solved.covariate_coef).T
+        return path._replace(coef=coef + self._given.change.target)
+
+    def update(self, *data: object, **roles: object) -> NoReturn:
+        raise _only_fits("take more data")
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> NoReturn:
+        raise _only_fits("be saved apart from its fit")
+
+    def _for_any_penalty(self) -> NoReturn:
+        raise _only_fits("start another model")
+
+    def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
+        fit = self.transformed._fit(penalty, restricted, options)
+        return GeneralizedFit._of(fit, self._given, {})
+
+    def __getstate__(self) -> Record:
+        return vars(self) | {"_given": self._given.without_data(self._reduction)}
+
+
+def _only_fits(action: str) -> BigridgeError:
+    return BigridgeError(
+        f"A generalised fit's summary cannot {action}, since its columns are transformed. Use "
+        "bigridge.summarize on the data."
+    )
 
 
 def _whitening(factors: ArrayLike | None, matrix: object, n_columns: int) -> Whitening:
@@ -162,7 +209,7 @@ class _GivenMoments:
 
     @property
     def variance(self) -> Floats:
-        """With gaps at the means."""
+        """Each column's variance, with its gaps filled by its mean."""
         return self.columns.scatter / (self.weight or 1)
 
     def absorb(self, other: _GivenMoments) -> None:

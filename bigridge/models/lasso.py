@@ -141,7 +141,7 @@ def _default_path(problem: ReducedProblem, net: ElasticNet) -> Path:
 
 
 def _ends_too_soon(problem: ReducedProblem, path: Path) -> bool:
-    """As it may where the noise is small, or where X or y is in awkward units."""
+    """Whether the path stops short of the best fit, as with little noise or awkward units."""
     total = problem.rho + float(problem.z @ problem.z)
     negligible = problem.rho / max(problem.solver.standardisation.dimension, 1) + _EXACT_FIT * total
     if problem.rss(path.coef[:, -1:])[0] - problem.rho <= negligible:
@@ -166,7 +166,7 @@ class _Scores(NamedTuple):
 
 
 def _may_be_chance(problem: ReducedProblem, path: Path, scores: _Scores) -> bool:
-    """On pure noise, the minimum over a path is usually a little below the empty model's."""
+    """Whether the path's minimum is as little below the empty model's as noise would put it."""
     criterion, best = scores.criterion, scores.criterion.argmin()
     if path.coef[:, 0].any() or criterion[0] > criterion[best] + scores.gain_errors[best]:
         return False

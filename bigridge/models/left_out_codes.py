@@ -74,7 +74,7 @@ def _at_mean_leverage(shrunk_z: Floats, mean_slack: Floats, rows: Rows) -> tuple
 
 
 def _leave_out(methods: Sequence[_Method], order: Indices, tile: RowsBySolver) -> Floats:
-    """(b, 2 + classes): the class, the weight and the codes. All solvers keep the same rows."""
+    """Each row's class, weight and left-out codes, (b, 2 + classes). Solvers keep the same rows."""
 
     def by_class(columns: Sequence[Floats]) -> Floats:
         codes = np.hstack(columns)[:, order]

@@ -71,7 +71,7 @@ class ReducedProblem(NamedTuple):
         return self.rho + ((self.z[:, None] - self.design @ coef) ** 2).sum(axis=0)
 
     def for_all_columns(self, values: Floats, in_data_units: bool = True) -> Floats:
-        """From the varying columns on the scale of the penalty, along the last axis, to all p."""
+        """Spread values for the varying columns, along the last axis, over all p columns."""
         standard = self.solver.standardisation
         full = np.zeros((*values.shape[:-1], len(standard.multiplier)))
         full[..., standard.varying] = values
@@ -104,7 +104,7 @@ class LinearFit(OtherModel, PredictsMeans):
 
     @property
     def status(self) -> Status:
-        """As for ridge; "fixed" for a model that searches for no penalty."""
+        """Where the search for the penalty ended, as for ridge; "fixed" if there was no search."""
         return self.details.get("status", "fixed")
 
     @property
@@ -117,7 +117,7 @@ class LinearFit(OtherModel, PredictsMeans):
 
     @property
     def path(self) -> dict[str, Floats]:
-        """For the lasso: `penalties` (G,), `coef` (G, p) and the `criterion` (G,)."""
+        """The lasso's path: `penalties` (G,), `coef` (G, p) and the `criterion` (G,)."""
         return dict(self._path)
 
     def table(self) -> DataFrame:
@@ -135,7 +135,7 @@ class LinearFit(OtherModel, PredictsMeans):
         save(path, "linear", _without_vectors(self._reduction), overwrite, model=self._record())
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """As `Fit.save_scores`. Those of a logistic fit are log odds."""
+        """Write the variants' scores as `Fit.save_scores` does. A logistic fit's are log odds."""
         save_scores(self._reduction, lambda: self.coef, path, overwrite)
 
     def __getstate__(self) -> Record:

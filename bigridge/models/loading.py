@@ -10,7 +10,7 @@ from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS
 from bigridge.engine.resources import Runtime
 from bigridge.files import PathLike
-from bigridge.models.change_of_variables import GeneralizedPosterior, Given
+from bigridge.models.change_of_variables import Given
 from bigridge.models.classification import Classifier
 from bigridge.models.generalized import GeneralizedFit
 from bigridge.models.grouped.fit import GroupedFit
@@ -70,8 +70,7 @@ def _generalized(reduction: Reduction, records: Record) -> GeneralizedFit:
     y = None if saved["y"] is None else ArraySource(saved["y"], "y")
     names = saved["names"], saved["covariate_names"]
     given = Given(saved["schema"], *names, saved["change"], saved["facts"], y)
-    posterior = GeneralizedPosterior(solved._posterior, given, saved["known"])
-    return GeneralizedFit(posterior, solved.summary)
+    return GeneralizedFit._of(solved, given, saved["known"])
 
 
 def _grouped(gathered: Gathered, saved: Record) -> GroupedFit:

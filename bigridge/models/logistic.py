@@ -151,7 +151,7 @@ class LogisticFit(LinearFit):
         return best_class(self.classes, self.decision_function(X, covariates))
 
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
-        """(n, 2), at the posterior mode."""
+        """The probabilities (n, 2) of the two classes, at the posterior mode."""
         return _probabilities(self.decision_function(X, covariates))
 
     def table(self) -> DataFrame:
@@ -217,7 +217,7 @@ def _warn_if_separated(newton: Newton, penalty: float, status: Status) -> None:
 def _coef_and_errors(
     mode: Floats, covariance: Floats, penalty: float, projection: Projection
 ) -> Floats:
-    """(b, 2), so that they share a pass. `mode` and `covariance` are those of Vᵀβ̃."""
+    """Coefficients and errors (b, 2) in one pass, from the `mode` and `covariance` of Vᵀβ̃."""
     errors = _laplace_errors(covariance, penalty, projection)
     return np.column_stack([projection.scores @ mode, errors])
 

@@ -41,7 +41,7 @@ class Sweep(NamedTuple):
 
 
 class Chain:
-    """Its state is each column's prior variance (p,), which is 0 outside the slab; σ²; and g."""
+    """A Markov chain over σ², g and each column's prior variance (p,), 0 outside the slab."""
 
     def __init__(
         self, problem: SlabProblem, variances: Floats, sigma2: float, generator: np.random.Generator

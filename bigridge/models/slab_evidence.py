@@ -46,7 +46,7 @@ class InclusionEvidence:
         self._rows, self._gains = np.empty((0, len(variances))), np.empty(0)
 
     def log_odds(self, offered: Floats) -> Floats:
-        """For each column, of having the offered variance and not 0, given the others."""
+        """Each column's log odds of having the offered variance and not 0, given the others."""
         own = np.maximum(1 - self.variances * self.precisions, EPS)  # undoes its own part in K
         in_slab = self.variances > 0
         others = np.count_nonzero(in_slab) - in_slab
@@ -54,7 +54,7 @@ class InclusionEvidence:
         return prior + _log_factors(offered, self.precisions / own, self.pulls / own)
 
     def log_factors_in_place_of(self, column: int) -> Floats:
-        """For this column and each outside the slab, of being the one with this one's variance."""
+        """The log Bayes factors for this column, or any outside the slab, to hold its variance."""
         _, _, precisions, pulls = self._changed(column, 0.0)
         factors = _log_factors(self.variances[column], precisions, pulls)
         is_free = self.variances == 0
@@ -82,7 +82,7 @@ class InclusionEvidence:
 
 
 def log_density(problem: SlabProblem, variances: Floats, sigma2: float) -> float:
-    """Of z and ρ, up to a constant."""
+    """The log density of z and ρ, up to a constant."""
     return _factorised(problem, variances, sigma2)[2]
 
 
@@ -93,7 +93,7 @@ def noisy_root(gram: Floats, sigma2: float) -> tuple[Floats, float]:
 
 
 def log_prior_of_slab(size: int, p: int) -> float:
-    """Of one set of `size` columns in p, each being in the slab with a uniform probability."""
+    """The log prior of one slab of `size` columns in p, under a uniform prior on the rate."""
     return math.lgamma(size + 1) + math.lgamma(p - size + 1) - math.lgamma(p + 2)
 
 

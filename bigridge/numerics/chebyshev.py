@@ -17,7 +17,7 @@ _ORDERS = np.arange(_DEGREE + 2.0)
 
 
 def interpolated_roots(values: Floats) -> tuple[Floats, Floats, Mask]:
-    """For k functions that change sign, given as their `values` (k, 13) at `POINTS`.
+    """Find roots of k functions that change sign, given as their `values` (k, 13) at `POINTS`.
 
     Returns:
         A root of each, its integral from -1 up to there, and whether the search converged.

@@ -17,7 +17,7 @@ _MOST_FORMED = 1e7  # V's trace over v₀. Up to here, forming V costs no digits
 
 
 class Solve(NamedTuple):
-    """Of V and a vector z, for k components, of which the first is K₀ = I."""
+    """What one solve of V against z gives, for k components of which the first is K₀ = I."""
 
     log_determinant: float
     dual: Floats  # α = V⁻¹z
@@ -32,7 +32,7 @@ class Covariance(Protocol):
         """r."""
 
     def solve(self, variances: Floats, z: Floats) -> Solve | None:
-        """None if rounding leaves V indefinite."""
+        """The solve at these variances; None if rounding leaves V indefinite."""
 
     def trace_products(self, variances: Floats) -> Floats:
         """tr V⁻¹K_gV⁻¹K_h, (k, k)."""
@@ -40,7 +40,7 @@ class Covariance(Protocol):
 
 @dataclass(frozen=True)
 class KernelCovariance:
-    """From whole kernels (n, n). A solve takes n³ flops, and one more matrix.
+    """A covariance made of whole kernels (n, n). A solve takes n³ flops, and one more matrix.
 
     Attributes:
         kernels: Symmetric. The first projects on the r dimensions in which the others lie.
@@ -101,7 +101,7 @@ class KernelCovariance:
 
 @dataclass(frozen=True)
 class RootCovariance:
-    """From K_g = R_gᵀR_g, in memory that does not grow with the groups.
+    """A covariance made of roots, K_g = R_gᵀR_g, in memory that does not grow with the groups.
 
     Where v₀ is tiny, V is factored by QR and never formed. So v₀ may be as small as rounding.
 

@@ -58,7 +58,7 @@ class Lanczos:
         return lanczos
 
     def record(self) -> Record:
-        """Without any vectors that were kept."""
+        """The recurrence's state for a checkpoint, without any vectors that were kept."""
         vectors = {"norms": self.norms, "current": self.current, "previous": self._previous}
         return vectors | {"diagonal": np.array(self._diagonal), "beside": np.array(self._beside)}
 
@@ -101,7 +101,7 @@ class Lanczos:
         return self._rules(np.array(self._diagonal).T)
 
     def radau(self, gauss: Rules, least: float) -> Rules:
-        """With one more node, fixed at `least`, which must lie below those of `gauss`.
+        """The Gauss-Radau rules, with one more node at `least`, which lies below those of `gauss`.
 
         If no eigenvalue is less, it underestimates that sum (Golub and Meurant 2010). Whether or
         not, the node's weight bounds that of all the eigenvalues that are.

@@ -37,7 +37,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Its deviance is log det V + zᵀV⁻¹z + `unreached` · log v₀ + ρ / v₀.
+    """A likelihood whose deviance is log det V + zᵀV⁻¹z + `unreached` · log v₀ + ρ / v₀.
 
     Attributes:
         rho: The sum of squares in the `unreached` dimensions.
@@ -51,7 +51,7 @@ class Likelihood:
     least_noise: float
 
     def at(self, variances: Floats) -> Point | None:
-        """None where rounding leaves V indefinite."""
+        """The likelihood at these variances; None where rounding leaves V indefinite."""
         if (solve := self.covariance.solve(variances, self.z)) is None:
             return None
         log_determinant, dual, forms, traces, average = solve
@@ -101,7 +101,7 @@ def maximise(likelihood: Likelihood, point: Point) -> tuple[Point, bool]:
 
 
 def standard_errors(hessian: Floats, gradients: Floats) -> Floats:
-    """Of functions with these `gradients` (b, k); NaN for one that the data does not determine."""
+    """The standard errors of functions with these `gradients` (b, k); NaN if undetermined."""
     unit = reciprocal(np.sqrt(np.abs(hessian.diagonal())))
     values, vectors = np.linalg.eigh(hessian * np.outer(unit, unit))
     squares, is_curved = ((gradients * unit) @ vectors) ** 2, values > _FLAT

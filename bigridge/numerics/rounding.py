@@ -51,7 +51,7 @@ def growth_of_errors(first: Floats, second: Floats, share: float) -> float:
 
 
 class Rounding(NamedTuple):
-    """Of the products that formed a Gram matrix. Its `size` is its norm before any subtraction.
+    """The rounding of a Gram matrix's products. `size` is its norm before any subtraction.
 
     Attributes:
         eps: Their unit roundoff.

@@ -47,7 +47,7 @@ def eigh_in_place(matrix: Floats, aside: IO[bytes]) -> tuple[Floats, Floats]:
 
 
 def _tridiagonal_eigh(diagonal: Floats, beside: Floats, vectors: Floats) -> Floats:
-    """By relatively robust representations or, in the rare case that they fail, by QR."""
+    """Solve the tridiagonal eigenproblem by MRRR or, in the rare case that it fails, by QR."""
     order = len(diagonal)
     values, work, integers = np.empty(order), np.empty(18 * order), blas_integers(10 * order)
     found, info, support = blas_integers(1), blas_integers(1), blas_integers(2 * order)

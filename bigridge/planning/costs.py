@@ -86,7 +86,7 @@ class Costs(ABC):
         return leanest_peak(self.dataset.x, self.route.axis, self.footprint(), resources)
 
     def largest_need(self) -> tuple[str, str]:
-        """For a refusal: what takes the memory, and of what there are too many."""
+        """The words of a refusal: what takes the memory, and of what there are too many."""
         order, label = self.order, self.dataset.x.label
         job = f"The {order:,} x {order:,} Gram matrix of {label}, with its eigensolve,"
         return job, "columns" if self.route.axis == ROWS else "rows"

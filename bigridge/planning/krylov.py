@@ -36,7 +36,7 @@ _FEWEST = RandomVectors(0, _LEAST_PROBES, _LEAST_PROBES)
 
 @dataclass(frozen=True, eq=False)
 class KrylovCosts(Costs):
-    """Its first pass measures the columns, and the rest multiply these `vectors`."""
+    """The costs of the randomized method: a pass to measure the columns, and then products."""
 
     vectors: RandomVectors = _FEWEST
 

@@ -128,7 +128,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime, n_patterns: 
 
 
 def packing_note(costs: Costs) -> str | None:
-    """For a plan and the log, if the pass reads X packed."""
+    """A note for the plan and the log if the pass reads X packed, and else None."""
     if costs.form != "packed":
         return None
     what = "calls" if costs.dataset.x.calls() else "blocks that hold only 0, 1 and 2"

@@ -65,7 +65,7 @@ class PassPlan(NamedTuple):
         return self.costs.route
 
     def in_single(self, machine: Machine) -> PassPlan:
-        """The same with 32-bit products, which is refused if they have no room for their matrix."""
+        """This plan with 32-bit products; refused if there is no room for their matrix."""
         costs = replace(self.costs, route=replace(self.route, single=True))
         return _scheduled(costs, machine, self.reason)
 
@@ -189,7 +189,7 @@ def _scheduled(costs: Costs, machine: Machine, reason: str) -> PassPlan:
     """The route's first pass, within the budgets of this process and of those that read."""
     _check_scaling(costs.options, costs.route.axis)
     local = machine.local
-    if costs.solve_bytes(local.memory) <= local.limit:
+    if costs.solve_bytes(local.free) <= local.limit:
         footprint = costs.footprint()
         schedule = schedule_pass(costs.dataset.x, costs.route.axis, footprint, machine.workers)
         return PassPlan(costs, schedule, reason)
@@ -197,7 +197,7 @@ def _scheduled(costs: Costs, machine: Machine, reason: str) -> PassPlan:
     if costs.n_patterns > 1:
         job += f" for {costs.n_patterns:,} patterns of missing responses,"
         fewer = "responses that miss different rows"
-    needed = _least_bytes(costs, machine, local.memory)
+    needed = _least_bytes(costs, machine, local.free)
     raise over_budget(job, needed, local, f", or use fewer {fewer}")
 
 

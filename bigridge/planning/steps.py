@@ -146,7 +146,7 @@ def reduced_problem(regression: Regression, model: str, rank: int, copies: int) 
 
 
 def rescaled_solvers(regression: Regression, job: str, count: int, beside: int = 0) -> None:
-    """So many of a grouped fit's at once. At a large order an eigensolve can work in place."""
+    """Require room for `count` solvers of a grouped fit. A large eigensolve works in place."""
     layout, order = regression.layout, min(regression.layout.shape)
     sums_kernels = regression.route.axis == COLUMNS and layout.n_responses > 1
     matrices = count + sums_kernels + (3 if order < thresholds.large_order else 0)

@@ -77,7 +77,11 @@ class TallCosts(Costs):
             return self._ridge_bytes(memory, is_graded=not self.options.standardize)
         # The search takes no more than the fastest eigensolve, and has no leaner way.
         fastest = self._ridge_bytes(UNLIMITED, is_graded=not self.options.standardize)
-        held = fastest if fastest <= memory else self._ridge_bytes(UNLIMITED, is_graded=False)
+        held = (
+            fastest
+            if fastest + self._search_bytes() <= memory
+            else self._ridge_bytes(UNLIMITED, is_graded=False)
+        )
         return held + self._search_bytes()
 
     def max_sharing(self, schedule: Schedule, memory: int) -> int:

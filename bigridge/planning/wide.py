@@ -17,7 +17,7 @@ _DEEP_PRODUCT = 128  # columns; with fewer, the kernel's trip through memory tak
 
 
 class WideCosts(Costs):
-    """With groups, each has a kernel of its own. The randomized first pass has none at all."""
+    """The costs of a wide pass. It has a kernel for each group, or none if it is randomized."""
 
     def footprint(self) -> Footprint:
         plain, n = self._ungrouped_footprint(), self.order
@@ -75,9 +75,8 @@ class WideCosts(Costs):
             n_vectors=sweep // 8,
         )
         if form == "sparse":
-            working = n * (SPARSE_LINE_BYTES + sweep) + sparse_gram_bytes(n) * bool(
-                self._n_kernels()
-            )
+            product = sparse_gram_bytes(n) if self._n_kernels() else 0
+            working = n * (SPARSE_LINE_BYTES + sweep) + product
             return replace(
                 footprint,
                 per_task=footprint.per_task + working,
@@ -85,12 +84,9 @@ class WideCosts(Costs):
                 sparse_copies=CENTRING_COPIES + 2,
             )
         # Exact products of integers need nothing that scales or weights them.
-        integers = (
-            x.holds_integers and self.dataset.weights is None and not self.options.standardize
-        )
-        in_single = (
-            self.route.method == "gram" and (self.route.single or integers) and not self.packs
-        )
+        integers = x.holds_integers and not (self.dataset.weights or self.options.standardize)
+        is_gram = self.route.method == "gram"
+        in_single = is_gram and (self.route.single or integers) and not self.packs
         # Adding each float32 product to the kernel costs as much as 100 more columns would.
         best_tile = self._best_tile(by_product=in_single)
         best_tile *= 2 if in_single and self.route.single else 1
@@ -117,7 +113,7 @@ class WideCosts(Costs):
         return 1 if may_share(self.dataset.x, self.options) else self.n_patterns
 
     def _sweep_bytes(self) -> int:
-        """For each row, of the vectors that multiply a tile; or for each column, of the results."""
+        """The bytes for each row of the vectors that multiply a tile, or each column of results."""
         return 8 * self.n_patterns * (3 + self.dataset.n_covariates)
 
 

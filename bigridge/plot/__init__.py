@@ -12,7 +12,6 @@ from bigridge.plot.labels import drawable
 from bigridge.results.curves import least_resolved_penalty, path_penalties
 from bigridge.results.diagnostics import stream_diagnostics
 from bigridge.results.intervals import check_level
-from bigridge.results.means import Plane
 from bigridge.results.smoother import FIELDS
 from bigridge.results.summary import Fit
 from bigridge.solvers.limits import Need, require_spectrum
@@ -104,7 +103,7 @@ def trace(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The paths of the largest standardised coefficients, on a scale that suits the fit."""
     fit = drawable(fit)
     path = fit.summary.path(_trace_penalties(fit, response))
-    paths = _paths_as_given(fit, _one(fit, path.coef, response), response) * _scales(fit, response)
+    paths = _one(fit, path.coef, response) * _scales(fit, response)
     sizes = np.abs(_one(fit, fit.coef, response) * _scales(fit, response))
     largest = np.argsort(-sizes)[:_TRACES]
     shown = f" (largest {_TRACES})" if fit.n_columns > _TRACES else ""
@@ -183,7 +182,7 @@ def coefficients(
 
 
 def penalty_posterior(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
-    """For "bayes": the posterior density of log λ, with its 95% interval."""
+    """Draw the posterior density of log λ, with its 95% interval. The fit must be by "bayes"."""
     fit = drawable(fit)
     curve = fit.penalty_density(response=response)
     ends = fit.hyperparameters(response=response).loc["penalty", ["lower", "upper"]]
@@ -236,17 +235,8 @@ def observed(
     return ax
 
 
-def _paths_as_given(fit: Fit, paths: Floats, response: int | str) -> Floats:
-    """From one response's coefficients (G, p) in the summary's columns."""
-    side = fit._posterior.reduction.side_of(position := _position(fit, response))
-    place = int(np.searchsorted(side.responses, position))
-    return fit._posterior.as_given(
-        Plane.of(side.for_responses(slice(place, place + 1)), paths.T)
-    ).coef.T
-
-
 def _trace_penalties(fit: Fit, response: int | str) -> Floats:
-    """They span the spectrum, and reach a little past the fit's own but not far below it."""
+    """Penalties that span the spectrum, and reach a little past the fit's but not far below it."""
     low, *_, high = path_penalties(fit.summary._reduction, None)
     choice = fit._of_response(response).choice
     if _has_one_penalty(choice):
@@ -256,7 +246,7 @@ def _trace_penalties(fit: Fit, response: int | str) -> Floats:
 
 
 def _all_zero(ax: Axes | None, n_columns: int) -> Axes:
-    """At an infinite penalty, the coefficients and their intervals show only where it was cut."""
+    """Draw the coefficients at an infinite penalty, where they are all 0."""
     ax = titled_axes(ax, "Coefficients (all shrunk to 0)", "column", "standardised coefficient")
     ax.plot([-0.5, n_columns - 0.5], [0, 0], color=BLUE)
     ax.set_yticks([0])

@@ -87,7 +87,7 @@ def _z(fit: Fit, response: int | str) -> Floats:
 
 
 def _minus_log_p(z: Floats) -> Floats:
-    """From z, since p itself is 0 beyond |z| = 38."""
+    """The two-sided -log₁₀ p, worked out from z since p itself is 0 beyond |z| = 38."""
     return -(log_ndtr(-np.abs(z)) + math.log(2)) / math.log(10)
 
 

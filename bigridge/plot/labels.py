@@ -16,7 +16,7 @@ _MOST_LABELS, _LABEL_LENGTH, _LABEL_POINTS = 20, 24, 8
 
 
 def titled_axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
-    """Those given, or new ones."""
+    """The given axes, or new ones, with this title and these labels."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -59,7 +59,7 @@ def name_some_columns(ax: Axes, ranked: Indices, coef: Floats, names: Sequence[s
 
 
 def name_every_column(ax: Axes, names: Sequence[str]) -> None:
-    """As tick labels, upright and smaller if they need it."""
+    """Put the names on the x axis as tick labels, upright and smaller if they need it."""
     labels, room = list(map(_shortened, names)), _size_in_points(ax)[0] / len(names)
     is_crowded = _LABEL_POINTS * max(map(len, labels)) > room
     ax.set_xticks(range(len(labels)), labels, parse_math=False)

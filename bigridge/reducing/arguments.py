@@ -49,7 +49,7 @@ def take_keywords(options: Record) -> Record:
 def prepare(
     x: object, y: object, keywords: Mapping[str, Any], labels: bool = False
 ) -> tuple[Inputs, Options, Runtime]:
-    """With `labels`, y holds classes, and becomes a column of ±1 for each."""
+    """Check a call's arguments and open its inputs. With `labels`, y's classes become ±1 codes."""
     if unknown := [name for name in keywords if name not in KEYWORDS]:
         raise BigridgeError(
             f"There is no option {listing(unknown)}. The options are {listing(KEYWORDS, 20)}."

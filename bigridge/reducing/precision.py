@@ -91,7 +91,7 @@ def _trial_lines(x: Source, axis: int, count: int) -> Indices:
 
 
 def _error_by_rows(trial: _Trial) -> float:
-    """From least squares on the sample, which is as badly conditioned as any fit."""
+    """The error that float32 would give least squares on the sample, the worst-conditioned fit."""
     statistics, rest = (
         trial.job(spans(half.stop, trial.block_length, half.start))
         for half in even_spans(trial.length, math.ceil(trial.length / 2))
@@ -151,7 +151,7 @@ def _least(kernel: Floats, penalty: float) -> float:
 
 
 def _flatness(kernel: Floats, trial: _Trial) -> float:
-    """By how much tuning will magnify the errors, at a heritability of a half; at least 1.
+    """The factor by which tuning will magnify the errors, at a heritability of a half; at least 1.
 
     The guard's formula then comes to √(72 / n) over the eigenvalues' relative variance, of which
     chance alone gives n / p.

@@ -27,7 +27,7 @@ class DataAttributes:
 
     @property
     def precision(self) -> str:
-        """That of the pass's products: "single" if they were rounded to 32 bits, else "double"."""
+        """The precision of the pass's products: "single" if rounded to 32 bits, else "double"."""
         reduction = self._reduction
         if not has_spectrum(reduction):  # it settles that pass by pass
             eps = max(solver.bounds.eps for solver in reduction.solved)
@@ -45,7 +45,7 @@ class DataAttributes:
 
     @property
     def n_left_out(self) -> Count:
-        """For each response, the rows where it is missing or the weight is 0."""
+        """The number of rows, for each response, where it is missing or the weight is 0."""
         kept = self._reduction.by_side(
             side.standardisation.n_rows for side in self._reduction.sides
         )
@@ -58,7 +58,7 @@ class DataAttributes:
 
     @property
     def rank(self) -> Count:
-        """For each response, the rank of X once the intercept and covariates are removed."""
+        """The rank of X, for each response, once the intercept and covariates are removed."""
         return self._unwrapped(self._ranks())
 
     @property

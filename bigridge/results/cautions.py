@@ -41,7 +41,7 @@ def warn_of_coefficients(posterior: Posterior) -> None:
 
 
 def warn_of_predictions(posterior: Posterior, noise: bool, as_intervals: bool) -> None:
-    """Without the `noise`, a prediction is as uncertain as the coefficients are.
+    """Warn of doubts about predictions. Without `noise`, they are those about the coefficients.
 
     A standard error holds whatever the shape of the residuals; a Student interval does not.
     """

@@ -45,7 +45,7 @@ def comparison_table(
 
 
 def _log_bayes_factors(posterior: Posterior, best: Posterior) -> Floats:
-    """Both evidences are taken on the observations that `best` counts."""
+    """The log Bayes factors against `best`, on the observations that it counts."""
     factors = np.full(len(best.choice), np.nan)
     if posterior.rule in RULES and RULES[posterior.rule].tunes_many:
         return factors

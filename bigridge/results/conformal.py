@@ -34,7 +34,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True)
 class Bins:
-    """For one response: B ranges of the prediction, and the margins (B, 2) of each at weight 1."""
+    """One response's B ranges of the prediction, and the margins (B, 2) of each at weight 1."""
 
     edges: Floats
     margins: Floats
@@ -90,7 +90,7 @@ def stream_conformal(
 
 
 def _rank(count: int, level: float) -> int:
-    """Between this order statistic and its mirror, a new residual falls with at least `level`."""
+    """The rank between which and its mirror a new residual falls with at least `level`."""
     return math.floor((count + 1) * (1 - level) / 2 + _SLACK)
 
 
@@ -112,7 +112,7 @@ def _cuts(fitted: Floats, left_out: Floats, size: int) -> list[int]:
 
 
 def _all_samples(posterior: Posterior) -> Floats:
-    """(q, n, 3), as `Bins.of` takes it for each response."""
+    """Each response's sample of training rows, (q, n, 3), as `Bins.of` takes it."""
     data = posterior.data
     count = min(thresholds.most_conformal_rows, max(_FEWEST_ROWS, steps.conformal_rows(data)))
     share = count / min(side.standardisation.n_rows for side in data.sides)
@@ -128,7 +128,7 @@ def _samples(share: float, solutions: Sequence[Solution]) -> list[Floats]:
 
 
 def _sample_tile(smoothers: Sequence[Smoother], share: float, tile: RowsBySolver) -> Floats:
-    """That share of the rows, (b, q, 3). They depend on their positions alone."""
+    """Sample this `share` of a tile's rows, (b, q, 3), chosen by their positions alone."""
     # Multiples of the golden ratio spread evenly, follow no period of the file, and need no seed.
     chosen = np.arange(tile[0].start, tile[0].stop) * _GOLDEN % 1 < share
     return by_row(_sampled_fields, smoothers, 3, tile)[chosen]

@@ -19,7 +19,7 @@ _PATH_POINTS, _CURVE_POINTS = 60, 200
 
 
 class CoefficientPath(NamedTuple):
-    """With q responses, `edf` and `coef` gain a first axis of length q."""
+    """Coefficients along G penalties. With q responses, `edf` and `coef` gain a first axis."""
 
     penalties: Floats  # (G,)
     edf: Floats  # (G,)
@@ -40,7 +40,7 @@ def path_penalties(reduction: Reduction, penalties: ArrayLike | None) -> Floats:
 
 
 def least_resolved_penalty(reduction: Reduction) -> float:
-    """From here up, a fit needs nothing that the summary lacks."""
+    """The least penalty at which a fit needs nothing that the summary lacks."""
     tolerance = reduction.options.rounding_tolerance
     return max(solver.least_resolved_penalty(tolerance) for solver in reduction.solvers())
 

@@ -14,7 +14,7 @@ from bigridge.solvers.limits import Need, require_spectrum
 
 
 class Draws(NamedTuple):
-    """With q responses, each gains a first axis of length q."""
+    """Draws from the posterior. With q responses, each field gains a first axis of length q."""
 
     coef: Floats  # (size, p)
     intercept: Floats  # (size,)

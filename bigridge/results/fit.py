@@ -136,7 +136,7 @@ class BaseFit(PredictsMeans):
 
     @property
     def heritability_se(self) -> Number:
-        """From the curvature of the evidence; NaN on a boundary. The posterior sd for "bayes"."""
+        """The heritability's standard error: NaN on a boundary, the posterior sd for "bayes"."""
         return self._scalar("heritability_se")
 
     def heritability_interval(self, level: float = 0.95) -> Interval:
@@ -149,14 +149,14 @@ class BaseFit(PredictsMeans):
         return Interval(*map(self._unwrapped, self._posterior.heritability_interval(level).T))
 
     def hyperparameters(self, level: float = 0.95, *, response: int | str = 0) -> DataFrame:
-        """For "bayes": the posteriors of the penalty, both variance components and heritability."""
+        """A table of the posteriors of the penalty, the variances and heritability, for "bayes"."""
         check_level(level)
         rows = self._mixture(response).hyperparameters(level)
         columns = ["mean", "sd", "median", "lower", "upper"]
         return output.data_frame(list(rows.values()), list(rows), columns)
 
     def penalty_density(self, *, response: int | str = 0) -> DataFrame:
-        """For "bayes": the posterior density of log λ, and of u = λ / (1 + λ)."""
+        """A table of the posterior density of log λ, and of u = λ / (1 + λ), for "bayes"."""
         return output.data_frame(curves.density_curve(self._mixture(response)))
 
     def criterion(self, *, response: int | str = 0) -> DataFrame:

@@ -49,7 +49,7 @@ class Request:
             return Summary(reduce_inputs(inputs, options, runtime, penalty=least))
 
     def fit(self, inputs: Inputs, options: Options, runtime: Runtime) -> Fit:
-        """If it fails after the pass, the error has the `summary`."""
+        """Reduce the data and fit it. If that fails after the pass, the error has the `summary`."""
         summary = self.summary(inputs, options, runtime)
         try:
             return self.fit_of(summary)

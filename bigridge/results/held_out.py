@@ -60,7 +60,7 @@ class HeldOutScores:
         return values | ({"coverage": self._covered / count} if "lower" in self._fields else {})
 
     def _read_weights(self, rows: slice) -> Floats:
-        """(b, 1)."""
+        """The weights of these rows, (b, 1), which are 1 if none were given."""
         if not (self._weights and self._new.weights):
             return np.ones((rows.stop - rows.start, 1))
         weights = self._weights.read(rows).astype(float)
@@ -71,7 +71,7 @@ class HeldOutScores:
         return weights
 
     def _read_y(self, rows: slice) -> Floats:
-        """(b, q), with NaN for the responses that the rows lack."""
+        """The responses of these rows, (b, q), with NaN for those that they lack."""
         y = np.full((rows.stop - rows.start, len(self._count)), np.nan)
         if self._y and (responses := self._new.responses):
             values = self._y.read(rows).astype(float)

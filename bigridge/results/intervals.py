@@ -97,7 +97,10 @@ def _genetic_report(
     projection: Projection,
     squared_norms: Floats,
 ) -> Floats:
-    """With u the centred, scaled row, PEV = σ²uᵀA⁻¹u and the reliability is 1 - PEV/(σ²/λ·‖u‖²)."""
+    """Report the genetic values of new rows with their errors and reliabilities.
+
+    With u the centred, scaled row, PEV = σ²uᵀA⁻¹u and the reliability is 1 - PEV/(σ²/λ·‖u‖²).
+    """
     projection = projection._replace(noise=np.maximum(projection.noise - centre_leverage, 0))
     values, errors = means - centre, uncertainty.standard_errors(projection)
     prior = np.outer(squared_norms, prior_variances)

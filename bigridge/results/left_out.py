@@ -61,7 +61,7 @@ def mean_squared_errors(posterior: Posterior) -> Floats:
 
 
 def _summed(function: Callable[..., Floats], solutions: Sequence[Solution]) -> list[Floats]:
-    """For each solution, the sum (q, k) over all the tiles of `function` (k, all their q)."""
+    """Sum `function` (k, all responses) over the tiles, and split it by solution into (q, k)."""
     job = partial(function, list(map(Smoother.of, solutions)))
     total = np.sum(list(rows_of(solutions).map(job, 0, _TITLE)), axis=0)
     return np.split(total.T, np.cumsum([len(each.responses) for each in solutions])[:-1])

@@ -36,7 +36,7 @@ class Plane(NamedTuple):
 
     @classmethod
     def of(cls, side: Side, coef: Floats) -> Self:
-        """With the unpenalised coefficients that go with β."""
+        """The plane of these coefficients β, with the unpenalised ones that go with them."""
         standard = side.standardisation
         return cls(side.responses, standard, coef, standard.covariate_coef(coef), standard.y_centre)
 
@@ -74,7 +74,7 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
 
 @dataclass(frozen=True)
 class _ProductJob:
-    """(x - x̄) β for rectangles of X."""
+    """A task that computes (x - x̄) β on rectangles of X."""
 
     x: Source
     missing: str

@@ -70,11 +70,11 @@ class Solution(NamedTuple):
 
     @property
     def eigen(self) -> EigenSolver:
-        """Its solver, for a caller that has asked for the whole spectrum."""
+        """The solver as an eigensolver, for a caller that has asked for the whole spectrum."""
         return cast(EigenSolver, self.solver)
 
     def in_data_units(self, scaled: Floats) -> Floats:
-        """From an array (p, k) on the scale of the penalty, which is overwritten."""
+        """Rescale an array (p, k) from the scale of the penalty to the data's units, in place."""
         scaled *= self.standardisation.multiplier[:, None]
         scaled += 0.0  # turns -0 into 0
         return scaled
@@ -209,7 +209,7 @@ class Posterior:
         return self.reduction.by_side(each.solver.rank for each in self._solutions)
 
     def heritability_interval(self, level: float) -> Floats:
-        """Its two ends, (q, 2)."""
+        """The two ends of each response's interval for the heritability, (q, 2)."""
         return self.gather(partial(heritability_interval, level=level), "around")
 
     def variance_components(self) -> Floats:
@@ -374,7 +374,7 @@ class Posterior:
 
     @cached_property
     def _around(self) -> Sequence[tuple[Indices, SpectralPosterior]]:
-        """From two more Cholesky factors for each response, unless the eigensolve must be made."""
+        """Posteriors that hold near each penalty, by two more factors or by the eigensolve."""
         found = []
         for reduction, solver, spectral in self._solutions:
             penalty, spectrum = spectral.choice.penalty.item(), None

@@ -124,7 +124,7 @@ class Prediction:
 
     @property
     def shape(self) -> Shape:
-        """(n, q, fields), less the axes that a vector y or a single field makes needless."""
+        """The result's shape: (n, q, fields), less the axes of a vector y or a single field."""
         shape = [self.new.x.shape[0]]
         if not self.reduction.layout.single_response:
             shape.append(self.reduction.layout.n_responses)

@@ -102,7 +102,7 @@ class FitReport:
         return {name: self.posterior.scalar(name) for name in ("variance_df", "error_df")}
 
     def _hidden(self) -> Sequence[str]:
-        """On other data than genotypes, readers take a heritability for what X explains."""
+        """The fields to leave out. Off genotypes, a heritability would be misread as an R²."""
         is_panel = self.posterior.data.schema.counted_alleles
         return _HIDDEN if is_panel else (*_HIDDEN, "heritability", "heritability_se")
 
@@ -118,7 +118,7 @@ class FitReport:
         return cautions.describe(self.posterior.data.layout, self.posterior.choice_doubts())
 
     def _estimates(self) -> Estimates | None:
-        """On other data than genotypes, a report would be misread for giving them unasked."""
+        """The estimates for genotypes or a prevalence. Unasked, on other data, they mislead."""
         is_wanted = self.posterior.data.schema.variants or self.prevalence is not None
         return Estimates(self.posterior, self.prevalence) if is_wanted else None
 

@@ -28,7 +28,7 @@ _NOT_NORMAL = Doubt(
 
 
 def central_residuals(posterior: Posterior) -> Floats | None:
-    """For each response, the rows within the 50% interval and the rows seen, (q, 2).
+    """Count, for each response, the rows within the 50% interval and the rows seen: (q, 2).
 
     It takes a glance at the training rows, and no pass. It is None if there is none to be had.
     """

@@ -84,7 +84,7 @@ def require_enough(alignment: Alignment | None, planes: Callable[[], Sequence[Pl
 
 
 def _share(chosen: Mask, planes: Sequence[Plane]) -> float:
-    """Their share of Σ β² Var x for the worst response, at Hardy-Weinberg and with no linkage.
+    """The chosen variants' greatest share of Σ β² Var x, at Hardy-Weinberg and with no linkage.
 
     Where the coefficients are those of other columns, as of products, all variants count alike.
     """

@@ -44,7 +44,7 @@ class Summary(DataAttributes):
 
     @property
     def eigenvalues(self) -> Floats:
-        """Those of X̃ᵀX̃, descending. Many responses have a row each, filled out with NaN."""
+        """The eigenvalues of X̃ᵀX̃, descending. Many responses have a row each, padded with NaN."""
         solvers = self._reduction.eigensolvers(Need.EIGENVALUES, "Listing the eigenvalues")
         return self._unwrapped(self._reduction.by_side(padded([each.values for each in solvers])))
 
@@ -176,7 +176,7 @@ class Summary(DataAttributes):
         return self._reread
 
     def _for_any_penalty(self) -> Reduction:
-        """For a model that has no guard: in double, if float32 was chosen and does not hold."""
+        """The reduction for a model with no guard: in double, if float32 was chosen and fails."""
         reduction = self._reduction
         if reduction.chose_single and curves.least_resolved_penalty(reduction):
             return (self._more_exact(math.inf) or self)._reduction

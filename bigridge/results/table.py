@@ -82,7 +82,7 @@ class CoefficientTable:
             )
 
     def _values(self) -> Iterator[tuple[int, slice, dict[str, Block]]]:
-        """In the table's order: a response's position in y, some columns of X, and their rows."""
+        """Yield, in the table's order, a response's position, some columns of X, and their rows."""
         posterior, measure = self._posterior, partial(_measures, self._level)
         coef, errors = posterior.coef(), posterior.coef_se()  # first, while there is most room
         mapped = _map_marginals(posterior, measure, steps.N_MEASURES) if self._n_mapped else None
@@ -107,7 +107,7 @@ class CoefficientTable:
 
 
 def coef_margins(posterior: Posterior, level: float) -> Floats:
-    """(q, p, 2): the ends of central intervals, measured from the coefficients."""
+    """The ends of the coefficients' central intervals, (q, p, 2), measured from the estimates."""
     if posterior.choice.nodes is None or not _needs_scores(posterior):
         return student_margins(posterior.coef_se(), posterior.scalar("dof")[:, None], level)
     margins = _map_marginals(posterior, partial(Marginals.margins, level=level), 2)

@@ -61,7 +61,7 @@ def save(
 
 
 def check_saveable(path: PathLike, *, overwrite: bool, inputs: Iterable[Path]) -> Path:
-    """As `check_target`. A store of data is more than a summary can stand in for."""
+    """Check the target as `check_target` does, and refuse to replace a store of data."""
     target = check_target(path, overwrite=overwrite, inputs=inputs)
     if is_zarr_folder(target) and not is_saved(target):
         raise BigridgeError(f"{path} holds data, and no saved summary or fit. Use another path.")
@@ -135,7 +135,7 @@ def _records_of(state: Reduction | GatheredShard) -> dict[str, Record]:
 
 
 def _state_of(records: Record, training: TrainingData) -> Gathered | Reduction:
-    """Where no solver was saved, it is for the reader to make what it needs of the statistics."""
+    """The saved state. Where it has no solver, the reader makes one of the statistics."""
     job, statistics = records["job"], records["pass"]["statistics"]
     layout, schema = job["layout"], job["schema"]
     if job["unexpanded_names"]:

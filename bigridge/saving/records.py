@@ -198,7 +198,7 @@ def _write_array(folder: Path, values: Block) -> None:
 
 
 def _chunks(shape: Shape, cells: int) -> Shape:
-    """At most that many cells, as whole along the last axes as can be."""
+    """A chunk shape of at most this many cells, as whole along the last axes as can be."""
     sizes: list[int] = []
     for length in reversed(shape):
         sizes.insert(0, max(1, min(length, cells // math.prod(sizes))))

@@ -68,7 +68,7 @@ def register(
 
 
 def encode(value: Any) -> Any:
-    """With each instance of a registered class as a record, in any lists and dicts."""
+    """The value with each instance of a registered class, in any list or dict, as a record."""
     if encoding := _BY_CLASS.get(type(value)):
         fields = encoding.attributes.items()
         return {TYPE: encoding.name} | {name: encode(getattr(value, own)) for name, own in fields}

@@ -89,7 +89,7 @@ def _by_cohort(record: Record) -> list[Any]:
 
 
 def _lone_responses(count: int) -> list[Indices]:
-    """Where no solver was saved, each response was a cohort by itself."""
+    """Each response by itself, as a file with no solver grouped them."""
     return list(np.arange(count)[:, None])
 
 
@@ -172,7 +172,7 @@ def _choice(old: Record) -> Choice:
 
 
 def _padded(shapes: Sequence[Sequence[int] | None], values: Floats) -> Floats:
-    """From each response's shape, or None, and all their values in a row."""
+    """One array padded with NaN, from each response's shape (or None) and their values in a row."""
     whole = np.full((len(shapes), *max(filter(None, shapes), key=math.prod)), np.nan)
     lengths = np.array([shape[-1] if shape else 0 for shape in shapes])
     is_filled = np.arange(whole.shape[-1]) < lengths.reshape(-1, *[1] * (whole.ndim - 1))
@@ -214,7 +214,7 @@ def _generalized(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
 
 
 def _grouped(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
-    """These versions lack the errors of the variances, and the rank: it gets its upper bound."""
+    """Upgrade a grouped fit. It lacks the variances' errors, and its rank is an upper bound."""
     responses, ranks = [each["responses"] for each in cohorts], []
     for frame in (each["frame"] for each in cohorts):
         dimension = frame["n_rows"] - frame["intercept"] - frame["whitener"].shape[1]

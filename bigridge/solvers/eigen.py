@@ -21,7 +21,7 @@ _REFINEMENT_SHARE = 1e-9
 
 
 class EigenSolver(Solver):
-    """Of X̃ = U diag(√e) Vᵀ it holds V if X is tall, and U if it is wide."""
+    """The eigensolve of X̃ = U diag(√e) Vᵀ, which holds V if X is tall and U if it is wide."""
 
     @property
     def rank(self) -> int:
@@ -38,7 +38,7 @@ class EigenSolver(Solver):
         return _Inverse(self.values, self.vectors, penalty)
 
     def for_responses(self, places: slice) -> Self:
-        """With the same vectors, for only some of its responses."""
+        """A solver with the same vectors, for only the responses at these places."""
         side, remainder = self.side.for_responses(places), self.remainder[:, places].copy()
         return replace(self, side=side, z=self.z[places], rho=self.rho[places], remainder=remainder)
 

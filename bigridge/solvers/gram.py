@@ -60,7 +60,7 @@ class Gram(ABC):
 
     @abstractmethod
     def diagonalised(self, aside: IO[bytes] | None) -> EigenSolver:
-        """Its eigensolve. `aside` is as in `positive_eigensystem`."""
+        """Make the eigensolve of this matrix. `aside` is as in `positive_eigensystem`."""
 
     @property
     @abstractmethod

@@ -107,7 +107,7 @@ def _in_one_pass(
 def _between_solves(
     regression: Regression, predictors: Sequence[Predictor], new: NewRows
 ) -> Iterator[Floats]:
-    """For a solver whose solves are passes themselves, and so cannot be made inside one."""
+    """Yield predictions by batch, where solves are passes and so cannot run inside one."""
     reader, cursor, n_rows = NewRowReader(new), Cursor(new.x), new.x.shape[ROWS]
     for rows in spans(n_rows, solves_at_once(regression, predictors[0].solver.side.design, n_rows)):
         tile, values = DenseTile(cursor.read(rows)), (reader.covariates(rows), reader.noise(rows))
@@ -168,7 +168,7 @@ def _batch_footprint(predictor: Predictor, x: Source, n_rows: int) -> Footprint:
 
 
 def _batch_length(regression: Regression, predictors: Sequence[Predictor], new: NewRows) -> int:
-    """As many new rows as leave room for fast tiles, since each batch costs a training pass."""
+    """The most new rows that leave room for fast tiles, since each batch costs a training pass."""
     x, length = regression.open_x(), max(1, new.x.shape[ROWS])
     resources = regression.resources(new.portable and x.portable)
     largest = predictors[0]._replace(working_bytes=max(each.working_bytes for each in predictors))

@@ -50,7 +50,7 @@ class Gathered(Regression):
         return bytes_in(kept) + held_name_bytes(self.layout.column_names)
 
     def reduction(self, **known: Any) -> Reduction:
-        """With the `sides`, and any `pending` or `solved`, that have been made of it."""
+        """The reduction of these statistics, given its `sides` and any `pending` or `solved`."""
         statistics = self.statistics
         if isinstance(statistics, WideStatistics):
             n_rows = int(self.training.row_values().used.sum())
@@ -93,7 +93,7 @@ class Reduction(Regression):
         self._held_bytes: int | None = None
 
     def solvers(self) -> Sequence[Solver]:
-        """Those that serve any penalty. An eigensolve that waits is made now, with no pass."""
+        """The solvers that serve any penalty. A waiting eigensolve is made now, with no pass."""
         if grams := self.pending:
             resources = self.runtime.local(bytes_in(self.statistics))
             size = min(
@@ -122,7 +122,7 @@ class Reduction(Regression):
         return self.sides[self._places[response]]
 
     def by_side(self, values: Iterable[ArrayLike]) -> NDArray[Any]:
-        """From a value for each side to one for each response."""
+        """Spread a value for each side to one for each response."""
         return np.array(list(values))[self._places]
 
     @property

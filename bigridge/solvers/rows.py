@@ -100,12 +100,12 @@ class LeftOut(NamedTuple):
     def of(
         cls, weights: Floats, whitened: Floats, y: Floats, residuals: Floats, slack: Floats
     ) -> LeftOut:
-        """From a `slack` that is rounding where it should be 0."""
+        """The left-out rows, with NaN for each `slack` that is only the rounding of 0."""
         return cls(weights, whitened, y, residuals, np.where(slack > LEAST_SLACK, slack, np.nan))
 
 
 def _leverage_rounding(solver: Solver, left: Floats) -> Floats:
-    """To first order, a change δ in X̃ᵀX̃ moves a leverage by at most ‖δ‖ Σ left² / e."""
+    """Bound the leverages' rounding: a change δ in X̃ᵀX̃ moves one by up to ‖δ‖ Σ left² / e."""
     bounds = solver.bounds
     reach = np.einsum("ij,ij,j->i", left, left, 1 / solver.values)
     bound = bounds.floor * reach + bounds.root_floor * np.sqrt(reach) + 16 * bounds.eps

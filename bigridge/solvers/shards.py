@@ -33,7 +33,7 @@ class ShardLabel:
         return self.job | {"shard count": self.count}
 
     def share_of(self, blocks: Sequence[slice], x: Source, axis: int) -> list[slice]:
-        """Its part of the blocks: the same whole chunks, whatever this machine's blocks are."""
+        """This shard's part of the blocks, which is the same whole chunks on any machine."""
         pieces = x.cut(axis, max(1, x.shape[axis] // (16 * self.count)))
         runs = split_evenly(pieces, self.count)
         if self.position >= len(runs):

@@ -120,7 +120,7 @@ class Side(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Primal(Side):
-    """For tall data: the solver's vectors are coefficients."""
+    """The side of tall data, where the solver's vectors are coefficients."""
 
     design: RowDesign
 
@@ -166,7 +166,7 @@ class Primal(Side):
 
 @dataclass(frozen=True, eq=False)
 class Dual(Side):
-    """For wide data: the solver's vectors are weights α on the rows, and β̃ = X̃ᵀα."""
+    """The side of wide data: the solver's vectors are weights α on the rows, and β̃ = X̃ᵀα."""
 
     design: ColumnDesign
 

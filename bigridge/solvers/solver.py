@@ -50,14 +50,14 @@ def clean_residuals(rho: Floats, rounding: Floats, y_squares: Floats) -> Floats:
 
 
 class Inverse(Protocol):
-    """(M + λI)⁻¹ at one penalty: a solver's reusable state."""
+    """A solver's reusable state at one penalty, which applies (M + λI)⁻¹."""
 
     @property
     def nbytes(self) -> int:
         """What it holds beside its solver."""
 
     def solve(self, images: Floats) -> Floats:
-        """(M + λI)⁻¹k for each column k of `images` (order, b)."""
+        """Return (M + λI)⁻¹k for each column k of `images` (order, b)."""
 
     def forms(self, images: Floats) -> Floats:
         """kᵀ(M + λI)⁻¹k for each column k of `images` (order, b), which may be overwritten."""
@@ -124,7 +124,7 @@ class Solver(ABC):
 
     @abstractmethod
     def inverse(self, regression: Regression, penalty: float, count: int) -> Inverse:
-        """(M + λI)⁻¹ at a positive penalty, ready for about `count` vectors."""
+        """Prepare (M + λI)⁻¹ at a positive penalty, for about `count` vectors."""
 
     @abstractmethod
     def column_errors(
@@ -153,7 +153,7 @@ class Solver(ABC):
         return coef
 
     def projector(self, regression: Regression, penalty: float, count: int) -> Projector:
-        """For about `count` contrasts. With no V, all of λ·aᵀA⁻¹a counts as lying outside it."""
+        """A projector for about `count` contrasts. With no V, all of λ·aᵀA⁻¹a is outside it."""
         inverse = self.inverse(regression, penalty, count)
         return Projector(partial(_by_forms, inverse, self.side.split, penalty), inverse.nbytes)
 
@@ -167,7 +167,7 @@ class Solver(ABC):
         return posterior.uncertainty().coef_variance[:, None, None] * left
 
     def least_resolved_penalty(self, tolerance: float) -> float:
-        """From this penalty up, a fit needs nothing that the solver lacks."""
+        """The least penalty at which a fit needs nothing that the solver lacks."""
         if self.bounds.deficient or self.bounds.solve_error(0.0) > tolerance:
             return 2 * self.bounds.floor / tolerance
         return 0.0

@@ -58,7 +58,7 @@ def evenly_spaced(count: int, most: int) -> Indices:
 def left_out_by_solves(
     regression: Regression, solver: Solver, posterior: SpectralPosterior, positions: Indices
 ) -> LeftOut:
-    """Those of these rows of X that the solver keeps, at one penalty for each response."""
+    """Leave out each of these rows that the solver keeps, at one penalty for each response."""
     if isinstance(solver.side, Dual):
         return _left_out_in_dual(regression, solver, posterior, positions)
     new, values = _read_again(regression, solver, positions)
@@ -86,7 +86,7 @@ def row_image(regression: Regression, solver: Solver, position: int) -> Floats:
 def _read_again(
     regression: Regression, solver: Solver, positions: Indices
 ) -> tuple[NewRows, RowValues]:
-    """Those of some training rows that the solver keeps, as new rows with no noise."""
+    """Read these training rows again, where the solver keeps them, as new rows with no noise."""
     data = regression.training.dataset()
     roles = {role: Selection(each, ROWS, positions) for role, each in data.roles().items()}
     values = RowReader(Dataset(**roles)).read(slice(0, len(positions)))
@@ -125,7 +125,7 @@ def _left_out_in_dual(
 
 
 def _unit_vectors(design: ColumnDesign, places: Indices) -> Floats:
-    """(n, b), with the unpenalised columns projected out."""
+    """The unit vectors (n, b) of these rows, with the unpenalised columns projected out."""
     fixed = design.fixed_directions()
     units = -fixed @ fixed[places].T
     units[places, np.arange(len(places))] += 1

@@ -54,7 +54,7 @@ class Choice:
         details: Mapping[str, ArrayLike] | None = None,
         **arrays: Floats,
     ) -> Choice:
-        """From a penalty for each response. A single status, flag or detail serves them all."""
+        """A choice of these penalties. A single status, flag or detail serves every response."""
         penalties = np.atleast_1d(np.asarray(penalty, float))
         count = len(penalties)
         statuses, flags = np.full(count, status, _STATUS_DTYPE), np.full(count, converged, bool)
@@ -62,7 +62,7 @@ class Choice:
 
     @classmethod
     def assemble(cls, count: int, parts: Iterable[tuple[Positions, Choice]]) -> Choice:
-        """From the choices at some positions each, which together cover `count` responses."""
+        """Join choices for some positions each, which together cover `count` responses."""
         whole = cls.of(np.empty(count))
         arrays: dict[str, Floats] = {}
         for at, part in parts:
@@ -75,7 +75,7 @@ class Choice:
         return cls(whole.penalty, whole.status, whole.converged, _present(whole.details), **arrays)
 
     def with_details(self, **details: ArrayLike) -> Choice:
-        """With these as well, unless they are NaN for every response."""
+        """A copy with these details as well, unless they are NaN for every response."""
         more = {name: np.full(len(self), values, float) for name, values in details.items()}
         return replace(self, details=self.details | _present(more))
 
@@ -94,7 +94,7 @@ class Choice:
         return len(self.penalty)
 
     def __getitem__(self, at: Positions) -> Choice:
-        """That of some responses. What none of them has is left out."""
+        """The choice of some responses, without the details that none of them has."""
         details = _present({name: values[at] for name, values in self.details.items()})
         arrays = _present({name: values[at] for name, values in self._arrays.items()})
         for name, values in arrays.items():

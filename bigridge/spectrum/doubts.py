@@ -43,7 +43,7 @@ Doubts: TypeAlias = NDArray[np.object_]
 
 
 class Verdict(NamedTuple):
-    """Where it `holds`, a response has this doubt, or none. `numbers` fill in the message."""
+    """A doubt, or none, for each response where it `holds`. `numbers` fill in the message."""
 
     holds: Mask | bool
     doubt: Doubt | None
@@ -208,7 +208,7 @@ def _is_exact(posterior: BatchPosterior) -> Mask:
 
 
 def _evidence(posterior: BatchPosterior) -> Evidence | None:
-    """None where it has nothing to say, or lies below what a quadrature resolves."""
+    """The evidence; None where it says nothing, or lies below what a quadrature resolves."""
     spectrum = posterior.spectrum
     if spectrum.is_empty or spectrum.dimension < 2:
         return None
@@ -269,5 +269,5 @@ def _total_variance(posterior: BatchPosterior) -> Floats:
 
 
 def _coverage(ratio: Floats) -> Floats:
-    """Of a normal interval whose variance is `ratio` times the error's."""
+    """The coverage of a normal interval whose variance is `ratio` times the error's."""
     return 2 * ndtr(ndtri((1 + _LEVEL) / 2) * np.sqrt(np.maximum(ratio, 0))) - 1

@@ -17,7 +17,7 @@ from bigridge.spectrum.spectrum import Spectrum
 
 
 class Evidence:
-    """Of a posterior's spectrum, without its redundant rows and with its prior on the noise."""
+    """The evidence for λ, without a posterior's redundant rows and with its prior on the noise."""
 
     def __init__(self, posterior: BatchPosterior) -> None:
         self.spectrum: Spectrum = for_evidence(posterior.observed, posterior.choice)
@@ -32,7 +32,7 @@ class Evidence:
         return level_set(self.spectrum, Deviance(), self.best.choice, chdtri(1, 1 - level))
 
     def heritability_interval(self, level: float) -> Floats:
-        """(q, 2); NaN where y or X is constant, or one row is left."""
+        """The heritability's interval, (q, 2); NaN where y or X is constant, or one row is left."""
         if self.spectrum.is_empty or self.spectrum.dimension < 2:
             return np.full((len(self.spectrum), 2), math.nan)
         low, high = self.penalty_interval(level)
@@ -48,7 +48,7 @@ def shows_signal(spectrum: Spectrum, significance: float) -> bool:
 
 
 def heritability_interval(posterior: BatchPosterior, level: float) -> Floats:
-    """(q, 2): from the posterior of λ if there is one, else from the evidence."""
+    """The heritability's interval, (q, 2): from the posterior of λ, or else from the evidence."""
     source = posterior if isinstance(posterior, Mixture) else Evidence(posterior)
     return source.heritability_interval(level)
 

@@ -68,7 +68,7 @@ class Marginals:
             return stdtr(self.dof, (values[:, None] - self.centres) / self.scales) @ self.weights
 
     def margins(self, level: float) -> Floats:
-        """(b, 2): the ends of central intervals, measured from the mean."""
+        """The ends of central intervals, (b, 2), measured from the mean."""
         tail = (1 - level) / 2
         mirrored = Marginals(-self.centres, self.scales, self.prior_scales, self.weights, self.dof)
         return np.stack([self._lower_margin(tail), -mirrored._lower_margin(tail)], axis=-1)
@@ -79,7 +79,7 @@ class Marginals:
         return self.cdf(sd) - self.cdf(-sd)
 
     def log_bayes_factor(self) -> Floats:
-        """For a quantity's being free, against its being 0.
+        """The log Bayes factor for a quantity's being free, against its being 0.
 
         The Savage-Dickey ratio is taken given σ² and λ, and averaged over their posterior. That
         keeps it exact although the prior of σ² is improper.

@@ -74,7 +74,7 @@ class Mixture(BatchPosterior):
         return self.spectrum.heritability_at(penalties)[None]
 
     def deviations(self, scores: Floats) -> Floats:
-        """(b, J) from Vᵀa (b, r). Its outer product is the covariance of the means given λ."""
+        """A root (b, J) of the covariance of the means given λ, from the scores Vᵀa (b, r)."""
         return scores @ (self._node_means() - self.mean).T * np.sqrt(self._weights)
 
     def spread_of_means(self, projection: Projection) -> Floats:

@@ -46,7 +46,7 @@ def redundant_rows(spectrum: Spectrum) -> Floats:
 
 
 def redundancy(spectrum: Spectrum) -> dict[str, float]:
-    """For a choice's details: any count of redundant rows, which the responses must share."""
+    """The detail of a choice that counts any redundant rows, which the responses must share."""
     count = float(redundant_rows(spectrum).max())
     return {"redundant_rows": count} if count else {}
 
@@ -66,7 +66,7 @@ def may_have_redundant_rows(spectrum: Spectrum) -> Mask:
 
 
 def noise_prior(df: object, scale: object) -> dict[str, float]:
-    """For a choice's details: the caller's prior σ² ~ IG(df/2, df·scale/2), if there is one."""
+    """The details of a choice that hold the caller's prior σ² ~ IG(df/2, df·scale/2), if any."""
     if df is None and scale is None:
         return {}
     if df is None or scale is None:

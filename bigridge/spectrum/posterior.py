@@ -130,7 +130,7 @@ class BatchPosterior:
 
     @property
     def heritability_se(self) -> Floats:
-        """From the curvature of the log evidence in log λ; NaN where that has no meaning."""
+        """The heritability's error, by the log evidence's curvature; NaN where undefined."""
         sums, spectrum, share = self.sums, self.spectrum, self.heritability
         shrinkage, status = sums.shrinkage, self.choice.status
         has_meaning = ((status == "interior") | (status == "fixed")) & self.is_ordinary

@@ -44,7 +44,7 @@ class Prior:
         return sums.penalised + noise + sums.penalty * self.coef_df * self.coef_scale
 
     def log_density(self, sums: Sums) -> Floats:
-        """Of log λ given the data, up to a constant: log(λ^(p₀/2) Π√s T^(-ν/2))."""
+        """The log posterior density of log λ, up to a constant: log(λ^(p₀/2) Π√s T^(-ν/2))."""
         fit = self.dof(sums.spectrum) * np.log(self.squares(sums) / sums.spectrum.total)
         return (self.coef_df * np.log(sums.penalty) - sums.complexity - fit) / 2
 
@@ -86,7 +86,7 @@ class UniformHeritability(Prior):
         return super().slope(sums) + (1 - odds) / (1 + odds)
 
     def mode_bounds(self, spectrum: Spectrum) -> tuple[float, float]:
-        """With no residual the density may grow all the way to λ = 0, so the search just ends."""
+        """Bounds on the mode. With no residual it may be at λ = 0, so the search just ends."""
         values, signal = spectrum.eigenvalues, _signal(spectrum)
         if rho := spectrum.rho.item():
             steepest = spectrum.m * spectrum.form(1 / values).item() / rho

@@ -38,7 +38,7 @@ class Traces:
 
     @classmethod
     def of(cls, leading: Floats, rules: Nodes, count: int, total: float) -> Self:
-        """From each probe's own nodes, which give way to shared ones if those are fewer."""
+        """The traces from each probe's nodes, or from shared nodes if those are fewer."""
         shared = _on_shared_nodes(*rules) if rules[0].size else rules
         return cls(leading, *(shared if shared[0].size < rules[0].size else rules), count, total)
 

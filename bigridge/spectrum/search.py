@@ -137,7 +137,7 @@ def _candidates(spectrum: Spectrum, criterion: Criterion, max_points: int) -> _C
 def _brackets(
     spectrum: Spectrum, criterion: Criterion, grid: Floats, slopes: Floats, responses: Indices
 ) -> Iterator[_Bracket]:
-    """In ascending λ, wherever `slopes` (G, q) rise through 0. A wide step is scanned again."""
+    """Yield brackets, by ascending λ, where `slopes` (G, q) rise through 0. Wide steps are cut."""
     rises = (slopes[:-1] < 0) & (slopes[1:] >= 0)
     for at in np.flatnonzero(rises.any(axis=1)):
         own = np.flatnonzero(rises[at])
@@ -177,7 +177,7 @@ def _polished(brackets: list[_Bracket], count: int) -> _Candidates:
 
 
 def _best_of(candidates: _Candidates, spectrum: Spectrum) -> Choice:
-    """For each response, the first that is eligible, unless a later one is better."""
+    """Choose each response's first eligible candidate, unless a later one is better."""
     penalties, values, converged, eligible = candidates
     best, each = eligible.argmax(axis=0), np.arange(eligible.shape[1])
     for row in range(_ZERO, len(values)):

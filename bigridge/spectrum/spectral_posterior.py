@@ -65,7 +65,7 @@ class SpectralPosterior:
 
     @cached_property
     def _mixtures(self) -> dict[int, Mixture]:
-        """By position. Each has nodes of its own, and so they are not worked out together."""
+        """The mixtures by position. Each has its own nodes, so they are worked out apart."""
         return {
             at: Mixture(self.spectrum[at : at + 1], self.choice[at : at + 1])
             for at in np.flatnonzero(self.choice.has("nodes")).tolist()
@@ -110,14 +110,14 @@ class Uncertainty(NamedTuple):
         return 8 * (_COPIES * (len(self.dof) + nodes) + self.variances.shape[1])
 
     def standard_errors(self, projection: Projection) -> Floats:
-        """(b, q): the scale of a Student, or the standard deviation of a mixture."""
+        """The errors (b, q): the scale of a Student, or the standard deviation of a mixture."""
         variances = projection.weigh(self.variances)
         for index, mixture in self.mixtures.items():
             variances[:, index] += mixture.spread_of_means(projection)
         return np.sqrt(variances)
 
     def margins(self, projection: Projection, level: float) -> Floats:
-        """(b, q, 2): the ends of central intervals, measured from the posterior mean."""
+        """The ends of central intervals, (b, q, 2), measured from the posterior mean."""
         margins = student_margins(np.sqrt(projection.weigh(self.variances)), self.dof, level)
         for index, mixture in self.mixtures.items():
             margins[:, index] = mixture.marginals(projection).margins(level)

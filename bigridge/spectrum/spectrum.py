@@ -107,14 +107,14 @@ class Spectrum:
         return self.rank == self.dimension and not self.noise_df
 
     def with_noise_prior(self, df: float, scale: float) -> Self:
-        """Under σ² ~ IG(df/2, df·scale/2), which acts as df more residuals of variance `scale`."""
+        """The spectrum under σ² ~ IG(df/2, df·scale/2): df more residuals of variance `scale`."""
         squares = df * scale
         return replace(
             self, m=self.m + df, rho=self.rho + squares, noise_df=df, noise_squares=squares
         )
 
     def with_nodes(self, nodes: Floats, counts: Floats) -> Self:
-        """Its own Ritz pairs then give only the forms, and a quadrature's nodes the traces."""
+        """A copy whose Ritz pairs give only the forms, and these quadrature nodes the traces."""
         return replace(
             self,
             eigenvalues=np.append(self.eigenvalues, nodes),

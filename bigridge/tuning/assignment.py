@@ -112,7 +112,7 @@ def _splits_of(splitter: Splitter, n_rows: int) -> list[Split]:
 
 
 def _held_out_in(splits: Iterable[Split], n_rows: int) -> Indices:
-    """For each row, the split that holds it out."""
+    """The index of the split that holds out each row."""
     labels, rows = np.full(n_rows, _NEVER_HELD_OUT), np.arange(n_rows)
     for index, split in enumerate(splits):
         try:

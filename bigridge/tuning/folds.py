@@ -52,7 +52,7 @@ def kfold(
 
 
 def _held_out_squares(solver: Solver, fold: Fold, penalties: Floats) -> Floats:
-    """(q, G)."""
+    """The fold's weighted sums of squared errors, (q, G), for fits made without it."""
     gram, cross, on_x, on_y = fold.training_problem(solver)
     values, vectors, _ = positive_eigensystem(gram, len(gram), solver.values.max(initial=0))
     rotated, squares = vectors.T @ cross, np.empty((len(solver.responses), len(penalties)))
@@ -90,7 +90,7 @@ class Fold:
         self.squares += other.squares
 
     def training_problem(self, solver: Solver) -> tuple[Floats, Floats, Floats, Floats]:
-        """Without this fold: X̃ᵀX̃, X̃ᵀỹ, and the regressions of X̃ and ỹ on the fixed columns."""
+        """Return X̃ᵀX̃, X̃ᵀỹ and the regressions on the fixed columns, without this fold."""
         f, values = solver.standardisation.n_fixed, solver.values
         gram = np.diag(np.append(np.ones(f), values)) - mirror(self.gram)
         cross = np.pad((solver.z * np.sqrt(values)).T, [(f, 0), (0, 0)]) - self.cross
@@ -119,7 +119,7 @@ def plan_folds(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
 def fold_statistics(
     reduction: Reduction, folds: FoldSpec | Folds, seed: int
 ) -> list[Iterator[Fold]]:
-    """For each pattern, its folds that are not empty."""
+    """Each pattern's folds that are not empty."""
     assignment, solvers = Folds.parse(folds, seed, reduction.training), reduction.solvers()
     order = max(solver.standardisation.n_fixed + solver.rank for solver in solvers)
     widest = max(len(solver.responses) for solver in solvers)
@@ -164,7 +164,7 @@ class _FoldSums:
 
 
 def summarise_folds(held_out: Iterable[tuple[float, Floats]]) -> Floats:
-    """From each fold's weight and sums (q, G), their pooled mean and its error, as (q, 2, G)."""
+    """Pool each fold's weight and sums (q, G) into their mean and its error, (q, 2, G)."""
     weights, squares = map(np.array, zip(*held_out, strict=True))
     if len(weights) < 2:
         raise BigridgeError("All the rows in use are in one fold. Pass at least two folds.")

@@ -25,7 +25,7 @@ _RESOLVED_FLOORS = 1e4  # below this many rounding errors, a score is mostly rou
 
 
 def penalty_grids(reduction: Reduction, grid: ArrayLike | None) -> list[Floats]:
-    """For each pattern, the caller's grid in ascending order, or else a dense one."""
+    """Each pattern's penalties: the caller's grid in ascending order, or else a dense one."""
     for solver in reduction.solvers():
         require_tunable(solver.spectrum())
     if grid is None:
@@ -113,7 +113,7 @@ def _best_points(scores: Floats) -> Indices:
 
 
 def _choice_at(grid: Floats, scores: Floats, index: int, interpolate: bool) -> Choice:
-    """For k responses whose scores, (k, 1, G) or with errors (k, 2, G), are least at `index`."""
+    """The choice for k responses whose scores, (k, 1 or 2, G), are least at `index`."""
     status: Status = "interior"
     if len(grid) == 1:
         status = "fixed"

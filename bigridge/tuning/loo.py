@@ -45,7 +45,7 @@ def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
 
 
 def _sums(reduction: Reduction, grids: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-    """As in `_Press`, which forms the residuals only at penalties that no quadratic form serves."""
+    """The sums of `_Press`, by residuals only at penalties that no quadratic form serves."""
     solvers = reduction.eigensolvers(Need.RULE, "Cross-validation")
     tables, squares, weights = [], [], np.zeros(len(grids))
     for index, (solver, penalties) in enumerate(zip(solvers, grids, strict=True)):
@@ -74,7 +74,7 @@ def _footprint(tables: Sequence[_Table]) -> Footprint:
 
 
 class _Press:
-    """For each pattern, weighted sums of squared leave-one-out residuals, (q, G)."""
+    """Each pattern's weighted sums of squared leave-one-out residuals, (q, G)."""
 
     def __init__(self, tables: Sequence[_Table]) -> None:
         self._tables = tables

@@ -42,7 +42,7 @@ def shared_rows(
 def kernel_for(
     regression: Regression, statistics: WideStatistics, pattern: int, design: ColumnDesign
 ) -> tuple[Floats, Indices | None]:
-    """As `WideStatistics.kernel`; but at the price of a pass, if centring would leave little of it.
+    """A pattern's kernel, made again by a pass if centring would leave little of the saved one.
 
     The guard sees what centring removes, but has no fit to judge where rounding hides all the rest.
     """

@@ -41,7 +41,7 @@ def doubts_of_fit(found: GroupEstimates, labels: Sequence[object]) -> Doubts:
 
 
 def doubts_of_errors(found: GroupEstimates, labels: Sequence[object]) -> Doubts:
-    """They concern the groups that have columns which vary, and an infinite penalty."""
+    """Each response's doubt about groups whose columns vary but whose penalty is infinite."""
     doubts = np.full(len(found.ratios), None)
     for response, is_dropped in enumerate(found.has_content & (found.ratios == 0)):
         if is_dropped.any():

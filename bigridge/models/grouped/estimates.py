@@ -88,7 +88,7 @@ register(
 
 
 def estimate_each(gram: GroupedGram) -> Iterator[tuple[GroupEstimates, Floats]]:
-    """For each of a pattern's responses: its estimates, and the dual that gives its coefficients.
+    """Yield each response's estimates, and the dual that gives its coefficients.
 
     Ordinary ridge on the pooled groups comes first. Its one eigensolve shows which dimensions
     count, and its optimum, which is global, is where each search starts.

@@ -48,7 +48,7 @@ class GroupedFit(Fit):
 
     @property
     def summary(self) -> Summary:
-        """That of the rescaled columns, whose fits keep the ratios of the groups' penalties."""
+        """The summary of the rescaled columns, whose fits keep the groups' ratios of penalty."""
         return self.transformed.summary
 
     def components(self) -> DataFrame:
@@ -79,7 +79,7 @@ class GroupedFit(Fit):
 
 
 class _GroupedReport(FitReport):
-    """It has the groups, and leaves out what would cost an eigensolve."""
+    """A report that lists the groups, and leaves out what would cost an eigensolve."""
 
     posterior: GroupedPosterior
 

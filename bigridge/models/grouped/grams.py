@@ -88,7 +88,7 @@ class GroupedGram(ABC):
 
     @abstractmethod
     def held_dual(self, pooled: EigenSolver, dual: Floats | None) -> Floats:
-        """From a likelihood's dual, or None for 0: α (n,) if wide, and X̃ᵀα (p,) if tall."""
+        """Turn a likelihood's dual (None is 0) into α (n,) if wide, and X̃ᵀα (p,) if tall."""
 
     @abstractmethod
     def _rescaled(self, standard: Standardisation, weights: Floats) -> tuple[Gram, int]:
@@ -137,7 +137,7 @@ class _TallGroups(GroupedGram):
 
 @dataclass(frozen=True)
 class _WideGroups(GroupedGram):
-    """Its kernel is a stack with one for each group, or is their weighted sum already."""
+    """Groups of wide data. The kernel is a stack with one for each group, or their weighted sum."""
 
     gram: DualGram
 

@@ -71,7 +71,7 @@ def _pairs(rows: Sequence[Sequence[str]], is_name: Callable[[str], bool], source
 def _named_and_labelled(
     header: Sequence[str], rows: list[list[str]], is_name: Callable[[str], bool]
 ) -> list[list[str]]:
-    """Of more than two columns: the one with the names, and the one headed "group"."""
+    """Cut rows of more than two columns down to the name and the column headed "group"."""
     headings = list(map(folded, header))
     if len(header) <= 2 or "group" not in headings or any(len(row) != len(header) for row in rows):
         return rows
@@ -107,7 +107,7 @@ def _rows(given: object, source: str, runtime: Runtime) -> tuple[list[list[str]]
 
 
 def _has_row_numbers(rows: Sequence[Sequence[str]]) -> bool:
-    """As R and pandas write them: below a header that leaves them an empty cell, or none."""
+    """Whether the first column numbers the rows as R and pandas do, under a blank or no heading."""
     head, *body = rows
     counts = [list(map(str, range(start, start + len(body)))) for start in (0, 1)]
     if [row[0] for row in body] not in counts or min(map(len, body), default=0) < 2:

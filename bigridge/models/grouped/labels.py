@@ -58,7 +58,7 @@ class _Columns:
 def grouping_of(
     given: Groups, x: object, inputs: Inputs, runtime: Runtime
 ) -> tuple[Grouping, tuple[str, ...]]:
-    """With notes on how it was read. `x` is X as it was passed."""
+    """The grouping of the columns, and notes on how it was read. `x` is X as it was passed."""
     ways = _ways_to_list(inputs)
     try:
         return _grouping(given, ways, inputs, runtime)
@@ -139,7 +139,7 @@ def _in_memory(given: Any, has_names: bool) -> Listed:
 
 
 def _as_names(keys: Iterable[object], has_names: bool) -> list[str]:
-    """Where the columns have no names, a number is a position."""
+    """The keys as names of columns. Where the columns have none, a number is a position."""
     return [f"x{key}" if isinstance(key, Integral) and not has_names else str(key) for key in keys]
 
 
@@ -205,7 +205,7 @@ def _sorted(
 
 
 def _plain(label: object) -> Label | None:
-    """As Python's own number or text; None if it is missing, or neither."""
+    """The label as Python's own number or text; None if it is missing, or neither."""
     label = label.item() if isinstance(label, np.generic) else label
     label = label.decode() if isinstance(label, bytes) else label
     if isinstance(label, str):

@@ -141,7 +141,7 @@ class GroupedPosterior(Posterior):
         return replace(reduction, statistics=None, sides=sides, solved=solvers, beside=beside)
 
     def _find_coef(self) -> Floats:
-        """On the scale of the penalty, a column's coefficient is its x̃ᵀα / λ."""
+        """Find each column's coefficient, which is its x̃ᵀα / λ on the scale of the penalty."""
         reduction, sides, groups = self.reduction, self.reduction.sides, self.grouping.groups
         steps.coefficients(reduction)
         products = sides[0].coefficients(reduction, sides, self._duals)

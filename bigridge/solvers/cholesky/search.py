@@ -93,7 +93,7 @@ def widened(gram: Gram, estimate: RitzEstimate, penalty: float) -> RitzEstimate 
 def _without_signal(
     gram: Gram, matrix: Floats, estimate: RitzEstimate, seed: int
 ) -> tuple[RitzEstimate, Choice] | None:
-    """If every finite penalty has less evidence than λ = ∞, beyond the error of its traces."""
+    """The choice of λ = ∞, if that surely has more evidence than every finite penalty."""
     traces, spectrum = estimate.traces, estimate.spectrum(gram)
     _, (low, _) = evidence_interval(spectrum, COVERED_LEVEL)
     lowest = low or _NEAR_ZERO * estimate.bounds.smallest

@@ -52,7 +52,7 @@ class Quadrature:
 
     @property
     def allowed_error(self) -> float:
-        """In the coefficients of a fit that counts as converged, relatively."""
+        """The relative error that the coefficients of a converged fit may have."""
         return max(0.02, 2 * self.tolerance)
 
     @property

@@ -60,7 +60,7 @@ class Operator:
         return self.design.gram_times(self._pass, vectors, single, f"Pass {self.passes + 2}")
 
     def solve(self, right: Floats, penalty: float, tolerance: float, at_once: int) -> Floats:
-        """(M + λI)⁻¹ right, in a pass for each step of conjugate gradients on each batch."""
+        """Return (M + λI)⁻¹ right. Each step of conjugate gradients on each batch is a pass."""
         solution, worst = np.empty_like(right), 0.0
         for batch in spans(right.shape[1], at_once):
             solution[:, batch], residual = conjugate_gradients(
@@ -95,7 +95,7 @@ class Operator:
 
 
 def solves_at_once(regression: Regression, design: Design, wanted: int) -> int:
-    """As many of the `wanted` solves as half the budget holds."""
+    """The number of solves, up to `wanted`, that half the budget holds."""
     resources = regression.resources(portable=False)
     copies = _SOLVE_COPIES + PASS_COPIES + 3 * resources.threads
     return max(1, min(wanted, resources.limit // (16 * design.order * copies)))

@@ -94,7 +94,7 @@ class Passes:
         return recurrences
 
     def _needs(self, recurrences: Recurrences, step: Step) -> tuple[int, int]:
-        """For this pass and the next few: the most vectors, and the bytes held beside them."""
+        """The most vectors that this pass and the next few have, and the bytes held beside them."""
         problem, operator = self.problem, self.problem.operator
         probes = step.restart[0] if step.restart else recurrences.probes.count
         sizes = VectorCounts(recurrences.n_random, len(problem.side.responses), probes)

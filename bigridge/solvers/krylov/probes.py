@@ -94,7 +94,7 @@ class Probes:
         self.lanczos.advance(self.deflation.applied(images, basis))
 
     def estimate(self, dimension: int, trace: float, zero: float) -> Estimate:
-        """For M on a space of this dimension. Nodes below `zero` are raised to it."""
+        """Estimate M's traces on a space of this dimension. Nodes are raised to `zero`."""
         lanczos, used = self.lanczos, self.lanczos.norms > _NO_PROBE
         gauss = lanczos.gauss()
         gauss = gauss._replace(nodes=np.maximum(gauss.nodes, zero))

@@ -72,7 +72,7 @@ class KrylovProblem:
 
     @property
     def standing_bytes(self) -> int:
-        """Its own arrays, and as much again for the statistics that they came from."""
+        """The bytes of the problem's arrays, and as many again for the statistics behind them."""
         return 2 * bytes_in(self.variance, self.starts, self.side.standardisation)
 
     @property

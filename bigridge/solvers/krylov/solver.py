@@ -52,7 +52,7 @@ class KrylovSolver(Solver):
         return min(self.standardisation.dimension, int(self.standardisation.varying.sum()))
 
     def spectrum(self, restricted: bool = True, nodes: Nodes | None = None) -> Spectrum:
-        """Its traces come from these `nodes`: by default, the mean of all the probes'."""
+        """The spectrum, with traces from these `nodes`: by default, the mean of all the probes'."""
         ritz = self.side.spectrum(self.values, self.z, self.rho, restricted)
         if len(self.values) == 0:
             return ritz
@@ -269,7 +269,7 @@ class _ConjugateGradients(NamedTuple):
 
 
 def _mean_and_error(products: Floats) -> Floats:
-    """(b, 2), from each column's products with the probes and then with their solutions."""
+    """Each column's mean and error (b, 2), from its products with probes and their solutions."""
     samples = products[:, :_PROBES] * products[:, _PROBES:]
     return np.column_stack([samples.mean(axis=1), samples.std(axis=1, ddof=1) / np.sqrt(_PROBES)])
 

@@ -40,7 +40,7 @@ class _Needs(NamedTuple):
 
 
 def next_step(recurrences: Recurrences, wanted: float, most_probes: int) -> Step | None:
-    """None once the best penalty and `wanted` have settled, or further passes cannot help."""
+    """The next step; None once the penalty and `wanted` have settled, or no pass can help."""
     operator, probes = recurrences.problem.operator, recurrences.probes
     left = operator.regression.options.max_passes - 1 - operator.passes
     if operator.passes == 0:

@@ -94,7 +94,7 @@ def require_tunable(spectrum: Spectrum) -> None:
 
 
 def _choose_alike(spectrum: Spectrum, rule: str, **options: object) -> Choice:
-    """For responses for which the same observations count. The details say which those were."""
+    """Choose for responses for which the same observations count, and note those in the details."""
     if spectrum.is_empty:
         return no_signal(spectrum)
     require_tunable(spectrum)

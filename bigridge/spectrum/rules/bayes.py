@@ -27,8 +27,9 @@ def bayes(
     coef_scale: float | None = None,
     prior_heritability: float | None = None,
 ) -> Choice:
-    """With no option, the heritability is uniform. With any, both variances are inverse gamma.
+    """Average over the penalty.
 
+    With no option, the heritability is uniform. With any, both variances are inverse gamma.
     Their degrees of freedom then default to 5, and their scales give prior means (1 - h) v and
     h v m / Σe, with v = ‖ỹ‖² / m and h = ½.
 

@@ -58,7 +58,7 @@ def pcr(spectrum: Spectrum, *, components: int | None = None) -> Choice:
 
 
 def _choice_of_components(spectrum: Spectrum, penalties: Floats) -> Choice:
-    """For `penalties` (1, r). The reported λ is the ordinary one with the same edf."""
+    """The choice of these `penalties` (1, r). Its λ is the ordinary one with the same edf."""
     finite = penalties[np.isfinite(penalties)]
     status: Status = "interior"
     if len(finite) == 0:

@@ -12,7 +12,7 @@ _NOISE_FACTOR, _HERITABILITY_GAP = 1.5, 0.2
 
 
 class EmObjective:
-    """(m + 2) log S - Σ log s + log τ² + 2 log(1 + τ²), stationary at EM's fixed points."""
+    """The objective of EM's fixed points: (m + 2) log S - Σ log s + log τ² + 2 log(1 + τ²)."""
 
     def value(self, sums: Sums) -> Floats:
         fit = (sums.spectrum.m + 2) * np.log(sums.penalised / sums.spectrum.total) + sums.complexity
