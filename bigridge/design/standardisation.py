@@ -225,7 +225,7 @@ class Centred(SameShape):
     def __init__(self, source: Source, centre: Floats, scale: Floats, fill: Floats | None) -> None:
         super().__init__(source, np.dtype(float))
         self._centre, self._scale = centre, scale
-        self._fill = np.full_like(centre, np.nan) if fill is None else fill
+        self._fill = np.broadcast_to(np.nan, centre.shape) if fill is None else fill
         self.is_vector, self.holds_integers, self.column_names = False, False, None
 
     def _read(self, key: Key) -> Block:
@@ -235,3 +235,7 @@ class Centred(SameShape):
         if tile.gaps is not None:
             np.copyto(block, tile.values, where=np.isinf(tile.values))
         return block
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        # The stored block is read in its own type. Then come the result, and masks of its gaps.
+        return self.parts[0].read_bytes(n_rows, n_columns) + 12 * n_rows * n_columns

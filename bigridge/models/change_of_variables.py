@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Record, reciprocal
+from bigridge.arrays import Floats, Indices, Record, bytes_in, reciprocal
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.linear import LinearMap, RowFunction
 from bigridge.blocks.memory import ArraySource
@@ -27,6 +27,8 @@ from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.side import Primal, Side
 from bigridge.spectrum.marginals import Projection
 
+_DERIVED_ARRAYS = 3  # the scales of the solved columns, and two of the given ones
+
 
 @dataclass(frozen=True)
 class ChangeOfVariables:
@@ -42,6 +44,11 @@ class ChangeOfVariables:
     @property
     def centre(self) -> Floats:
         return self.mean if self.intercept else np.zeros_like(self.mean)
+
+    @property
+    def held_bytes(self) -> int:
+        """Its own arrays, and those with a number for each column that a fit derives from them."""
+        return bytes_in(self) + _DERIVED_ARRAYS * self.scale.nbytes
 
     def centred(self, x: Source, scale: Floats) -> Source:
         return Centred(x, self.centre, scale, self.mean if self.impute else None)
@@ -115,6 +122,7 @@ class GeneralizedPosterior(Posterior):
         solvers = [each.solver for each in solved.solutions()]
         how = solved.rule, solved.restricted, solved.choice
         super().__init__(solved.reduction, *how, solvers, solved._known | dict(known))
+        self.reduction.beside = given.change.held_bytes
         self._given, self._change, self._whitening = given, given.change, given.change.whitening
         null_space = self._whitening.null_space
         self._n_covariates = self.reduction.layout.n_covariates - null_space.shape[1]

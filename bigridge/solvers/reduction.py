@@ -77,7 +77,7 @@ class Reduction(Regression):
         sides: One for each solver.
         pending: The Gram matrices, for as long as their eigensolve waits.
         solved: The solvers, once it does not.
-        beside: The bytes of what it was made from, if that is still held.
+        beside: The bytes of what a model holds beside it.
     """
 
     statistics: Statistics | None

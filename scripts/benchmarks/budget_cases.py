@@ -326,12 +326,17 @@ add_call(
 )
 add_plain(
     "GeneralizedFit.table GeneralizedFit.coef GeneralizedFit.coef_se GeneralizedFit.intercept "
-    "GeneralizedFit.covariate_coef",
+    "GeneralizedFit.covariate_coef GeneralizedFit.transformed",
     generalized,
     methodcaller("table"),
 )
 add("GeneralizedFit.predict", generalized, on_part("predict"))
-add("GeneralizedFit.predict_interval", generalized, on_part("predict_interval", "few"))
+add(
+    "GeneralizedFit.predict_interval GeneralizedFit.predict_se",
+    generalized,
+    on_part("predict_interval", "few"),
+)
+add("GeneralizedFit.genetic_values", generalized, on_part("genetic_values", "few"))
 add("GeneralizedFit.save", generalized, save, [WIDE])
 add_call("grouped_ridge", in_groups, [*BOTH, *LARGE_MATRICES, TALL_2000, WIDE_2000])
 add_call("grouped_ridge", in_groups, [TALL, HELD], "patterns", y="gappy.npy")
@@ -357,6 +362,22 @@ add(
     lambda subject, given: subject.save_scores(given.folder / "scores"),
     [PANEL],
 )
+for kind, prepare in (("GeneralizedFit", generalized), ("GroupedFit", grouped)):
+    for names, run in {
+        "coef_se_of": methodcaller("coef_se_of", ["x1", 2]),
+        "intercept_se covariate_se": attrgetter("intercept_se"),
+        "coef_interval": methodcaller("coef_interval"),
+        "coef_covariance": methodcaller("coef_covariance", list(range(12))),
+        "association": methodcaller("association"),
+        "estimates": methodcaller("estimates"),
+        "draw": methodcaller("draw", 20),
+        "diagnostics": methodcaller("diagnostics"),
+        "influence": methodcaller("influence", 3),
+        "sampling_error": methodcaller("sampling_error"),
+    }.items():
+        add_plain(" ".join(f"{kind}.{name}" for name in names.split()), prepare, run)
+    add(f"{kind}.predict_covariance", prepare, on_part("predict_covariance", "few"))
+add_plain("GroupedFit.summary", grouped, attrgetter("summary"))
 add_plain("lasso", summary, models.lasso, [TALL, TALL_800, HELD])
 add_plain("lasso", summary, partial(models.lasso, penalty="kfold"), [TALL], "kfold")
 add_plain("sign_constrained", summary, models.sign_constrained, [TALL, TALL_800, HELD])
@@ -393,7 +414,8 @@ FREE = {
     "covariate_names", "constant_columns", "eigenvalues", "probabilities", "LinearFit.path",
     "LogisticFit.path", "LogisticFit.coef_se", "LogisticFit.intercept_se",
     "LogisticFit.covariate_se", "LogisticFit.intercept", "LogisticFit.covariate_coef",
-    "LinearFit.intercept", "LinearFit.covariate_coef",
+    "LinearFit.intercept", "LinearFit.covariate_coef", "rule", "restricted", "Fit.summary",
+    "GeneralizedFit.summary",
     # Functions of the spectrum alone.
     "penalty", "status", "converged", "details", "component_penalties", "criterion", "sigma2",
     "edf", "variance_df", "error_df", "r2", "log_evidence", "heritability", "heritability_se",
