@@ -179,7 +179,7 @@ def test_one_pass_gives_all_the_coefficients_and_sees_any_change(tmp_path, optio
     assert set(Counter(reads).values()) == {2}
 
     summary = br.summarize(X, Y, **options)
-    X[0, 1] += 1e-6  # in a row that the first cohort lacks
+    X[0, 1] += 1e-6  # in a row that the first pattern lacks
     with refused("column 1 of X has other values"):
         _ = summary.fit(3.0).coef
 

@@ -150,7 +150,7 @@ def test_a_column_that_is_constant_for_one_response_stays_so(precision, intercep
 
 
 @pytest.mark.usefixtures("small_batches")
-def test_offsets_and_cohorts_that_split_late():
+def test_offsets_and_patterns_that_split_late():
     X, Y = with_gaps(900, 4, [0.05] * Q)
     Y = np.hstack([Y, Y[:, :2] + 1e6])
     Y[[300, 880], [Q, Q + 1]] = np.nan
@@ -177,7 +177,7 @@ def test_saved_summaries_merge(tmp_path):
 
 
 @pytest.mark.usefixtures("small_batches")
-def test_cohorts_that_outgrow_the_room_for_sharing_add_their_own_rows(monkeypatch):
+def test_patterns_that_outgrow_the_room_for_sharing_add_their_own_rows(monkeypatch):
     monkeypatch.setattr(TallCosts, "max_sharing", lambda *_: Q)
     X, Y = with_gaps(900, 4, [0.05] * Q)
     Y = np.hstack([Y, Y[:, :1]])
@@ -210,7 +210,7 @@ def test_the_trial_of_precision_spares_eigensolves(monkeypatch, share, noise, in
     rng, solved, error_of = np.random.default_rng(0), [], precision._least_squares_error
     thresholds.least_flops_for_single = 0
     monkeypatch.setattr(
-        precision, "_least_squares_error", lambda cohort: solved.append(1) or error_of(cohort)
+        precision, "_least_squares_error", lambda pattern: solved.append(1) or error_of(pattern)
     )
     X = rng.standard_normal((40_000, 10))
     Y = X[:, :Q] + rng.normal(0, [noise, *[1] * (Q - 1)], (len(X), Q))

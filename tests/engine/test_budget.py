@@ -100,7 +100,7 @@ def test_a_refusal_blames_the_columns_when_they_fill_the_budget():
 @pytest.mark.parametrize("shape", [(60, 11), (15, 40)], ids=["tall", "wide"])
 def test_a_table_in_blocks_is_the_whole_one(tmp_path, shape, rule):
     X, Y = with_patterns(*shape, q=3)
-    X[:, 2], Y[0, 2], Y[2, 2] = 1, np.nan, 0  # responses 0 and 2 share a cohort
+    X[:, 2], Y[0, 2], Y[2, 2] = 1, np.nan, 0  # responses 0 and 2 share a pattern
     fit = br.fit(X, Y, rule)
     whole = fit.table(0.9)
     for response, (lower, upper) in enumerate(zip(*fit.coef_interval(0.9), strict=True)):

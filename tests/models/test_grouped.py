@@ -69,7 +69,7 @@ def test_it_is_reml_for_any_shape_chunks_and_options(n, sizes, chunk, flags):
 
 @pytest.mark.parametrize(("kind", "standardize"), [("tall", True), ("wide", True), ("wide", False)])
 def test_each_response_has_its_own_penalties(kind, standardize):
-    """Unscaled, wide cohorts are cut from kernels that they share."""
+    """Unscaled, wide patterns are cut from kernels that they share."""
     X, Y, groups = draw_groups(*SHAPES[kind], (0.3, 0.1, 0.1), q=3, seed=1)
     Y[:3, 1] = np.nan
     fit = grouped_ridge(X, Y, groups=groups, standardize=standardize)

@@ -146,7 +146,7 @@ def test_a_large_store_is_glanced_at_and_a_small_one_is_left_alone(tmp_path):
 def test_fits_of_a_saved_summary_know_what_its_residuals_call_for(tmp_path, rule):
     X, y = skewed(3000)
     Y = np.c_[X[:, 0] + np.random.default_rng(1).normal(size=3000), y]
-    Y[5, 0] = np.nan  # two cohorts
+    Y[5, 0] = np.nan  # two patterns
     np.savetxt(tmp_path / "X.csv", X, delimiter=",")
     br.summarize(tmp_path / "X.csv", Y).save(tmp_path / "summary")
     (tmp_path / "X.csv").unlink()

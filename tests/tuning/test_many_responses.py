@@ -220,7 +220,7 @@ def test_leaving_one_out_equals_refitting(monkeypatch, shape, spread, forms):
     assert np.array_equal(fit.penalty, grid[expected.argmin(axis=0)])
 
 
-def test_forms_serve_one_cohort_and_residuals_another():
+def test_forms_serve_one_pattern_and_residuals_another():
     rng = np.random.default_rng(1)
     X, Y = rng.standard_normal((14, 30)), rng.standard_normal((14, 40))
     Y[3, :2] = np.nan
