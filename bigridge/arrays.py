@@ -136,6 +136,11 @@ def scattered(length: int, parts: Iterable[tuple[slice | Indices, NDArray[Any]]]
     return whole
 
 
+def restoring_order(positions: Iterable[Indices]) -> Indices:
+    """The index that puts parts back in order, once those from these `positions` are joined."""
+    return np.argsort(np.concatenate(list(positions)))
+
+
 def regrouped(blocks: Iterable[Block], length: int) -> Iterator[Block]:
     """Yield the same lines `length` at a time, so that no chunk of a store is written twice."""
     held: list[Block] = []

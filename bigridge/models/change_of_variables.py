@@ -119,9 +119,8 @@ class GeneralizedPosterior(Posterior):
     """A generalised fit's posterior. The solved columns are θ's, and γ follows the covariates."""
 
     def __init__(self, solved: Posterior, given: Given, known: Mapping[str, Floats]) -> None:
-        solvers = [each.solver for each in solved.solutions()]
         how = solved.rule, solved.restricted, solved.choice
-        super().__init__(solved.reduction, *how, solvers, solved._known | dict(known))
+        super().__init__(solved.reduction, *how, solved.solvers(), solved._known | dict(known))
         self.reduction.beside = given.change.held_bytes
         self._given, self._change, self._whitening = given, given.change, given.change.whitening
         null_space = self._whitening.null_space
@@ -150,9 +149,8 @@ class GeneralizedPosterior(Posterior):
         )
 
     def transformed(self) -> Posterior:
-        solvers = [each.solver for each in self.solutions()]
         how = self.rule, self.restricted, self.choice
-        return Posterior(self.reduction, *how, solvers, self._known)
+        return Posterior(self.reduction, *how, self.solvers(), self._known)
 
     def record(self) -> Record:
         given = self._given.without_data(self.reduction)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, shifted, span_length, spans
+from bigridge.arrays import Floats, Indices, restoring_order, shifted, span_length, spans
 from bigridge.engine.budget import project, reserving
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cautions import warn_caller
@@ -35,7 +35,7 @@ def left_out_codes(posterior: Posterior) -> tuple[Floats, Indices, Floats]:
         )
     reduction, solutions = posterior.reduction, posterior.solutions(whole=True)
     n_classes = max(2, reduction.layout.n_responses)
-    order = np.argsort(np.concatenate([each.responses for each in solutions]))
+    order = restoring_order(each.responses for each in solutions)
     job, rows = partial(_leave_out, list(map(_method_for, solutions)), order), rows_of(solutions)
     size = max(_LEAST_CLASS_SAMPLE, thresholds.calibration_codes // n_classes**2)
     row_bytes = 8 * (n_classes + 2)

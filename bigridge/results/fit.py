@@ -491,7 +491,7 @@ class BaseFit(PredictsMeans):
 
     def _records(self) -> dict[str, Record]:
         posterior = self._posterior
-        solvers = [each.solver for each in posterior.solutions()]
+        solvers = posterior.solvers()
         estimates = [each.estimate for each in solvers if isinstance(each, CholeskySolver)]
         record: Record = {
             "rule": self.rule,

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, spans
+from bigridge.arrays import Floats, Indices, restoring_order, spans
 from bigridge.blocks.source import Source
 from bigridge.design.standardisation import Standardisation
 from bigridge.engine.executor import Executor
@@ -56,10 +56,7 @@ def stream_means(reduction: Reduction, planes: Sequence[Plane], new: NewRows) ->
     job = _ProductJob(new.x, new.missing, planes, form, grid.tile_bytes)
     executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
     products = executor.stream(job, grid.cells, grid.results_at_once)
-    reader, order = (
-        NewRowReader(new),
-        np.argsort(np.concatenate([each.responses for each in planes])),
-    )
+    reader, order = NewRowReader(new), restoring_order(each.responses for each in planes)
     for rows in grid.rows:
         covariates, baselines = reader.covariates(rows), []
         for plane in planes:

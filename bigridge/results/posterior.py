@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import Floats, Indices, joined, reciprocal, scattered
+from bigridge.arrays import Floats, Indices, joined, reciprocal, restoring_order, scattered
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Stack
@@ -138,6 +138,9 @@ class Posterior:
             return self._solutions_by(self.reduction.solvers())
         return self._solutions
 
+    def solvers(self) -> list[Solver]:
+        return [each.solver for each in self.solutions()]
+
     def in_batches(
         self, function: Callable[[Sequence[Solution]], Result], whole: bool = False
     ) -> Iterator[Result]:
@@ -176,7 +179,7 @@ class Posterior:
         `shape` has the count of all the rows, and k.
         """
         solutions = self.solutions(whole)
-        order = np.argsort(np.concatenate([each.responses for each in solutions]))
+        order = restoring_order(each.responses for each in solutions)
         return (block[:, order] for block in function(solutions))
 
     # What the spectrum gives

@@ -50,7 +50,7 @@ class GroupedPosterior(Posterior):
 
     def transformed(self) -> Posterior:
         """The posterior of the rescaled columns, with every response's eigensolve at once."""
-        solvers = [each.solver for each in self.solutions()]
+        solvers = self.solvers()
         known = {name: each for name, each in self._known.items() if name.startswith("coef")}
         return Posterior(self._holding(solvers), "mml", True, self.choice, solvers, known)
 

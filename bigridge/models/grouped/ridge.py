@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bigridge.arrays import restoring_order
 from bigridge.engine.budget import projecting
 from bigridge.engine.progress import Advance, progress_bar
 from bigridge.errors import AccuracyWarning, BigridgeError
@@ -80,7 +81,7 @@ def _fitted(gathered: Gathered, grouping: Grouping, advance: Advance) -> Grouped
             advance(1)
         sides.append(gram.gram.side)
         duals.append(np.column_stack(own_duals))
-    order = np.argsort(np.concatenate([side.responses for side in sides]))
+    order = restoring_order(side.responses for side in sides)
     estimates = GroupEstimates.stacked([found[at] for at in order])
     if len(found) == 1:
         weights = relative_weights(estimates.ratios[0])
