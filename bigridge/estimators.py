@@ -9,9 +9,12 @@ from bigridge import api, models
 from bigridge.arrays import Floats
 from bigridge.blocks.source import ROWS
 from bigridge.design.options import Method, Missing, Precision
+from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, needing_extra
+from bigridge.formats.arrow.format import ArrowObjects
 from bigridge.formats.format import packages_of
 from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.inputs.opener import Opener
 from bigridge.models.classification import Classifier, Labels, Probabilities
 from bigridge.models.logistic import LogisticFit
 from bigridge.reducing.arguments import Keywords, prepare
@@ -225,8 +228,12 @@ def _is_lazy(data: object) -> bool:
 
 def _has_text(data: Any) -> bool:
     """Whether it is a DataFrame with columns to code, which scikit-learn would make numbers of."""
-    is_frame = "pandas" in packages_of(data) and data.ndim == 2
-    return is_frame and any(dtype.kind not in "biuf" for dtype in data.dtypes)
+    if "pandas" in packages_of(data):
+        return data.ndim == 2 and any(dtype.kind not in "biuf" for dtype in data.dtypes)
+    if not (ArrowObjects().holds(data) and hasattr(data, "schema")):
+        return False
+    table = Opener(Runtime(), "X").open(data).table
+    return any(map(table.is_text, table.columns))
 
 
 def _as_weights(weights: DataOrColumns) -> DataOrColumns:

@@ -64,6 +64,14 @@ class Scratch:
     def __deepcopy__(self, memo: dict[int, object]) -> Scratch:
         return self
 
+    def require_room(self, n_bytes: int, subject: object) -> None:
+        """Refuse to copy `subject` here, if the disk has not that much free."""
+        if n_bytes > (free := shutil.disk_usage(self.path).free):
+            raise BigridgeError(
+                f"{subject} needs {n_bytes / 1e6:,.0f} MB of scratch space, and {self.path.parent} "
+                f"has {free / 1e6:,.0f} MB free. Set DASK_TEMPORARY_DIRECTORY to a larger disk."
+            )
+
     @contextmanager
     def writing(self) -> Iterator[Path]:
         """Yield the folder, and explain a failure to write there."""

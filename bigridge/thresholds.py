@@ -78,11 +78,8 @@ class Thresholds:
     text_sample_bytes: int = 2**18
     text_piece_cells: int = 2**15
     text_block_bytes: int = 2**21
-    most_parsed_bytes: int = 2**21
-    spool_skipped_bytes: int = (
-        2**13
-    )  # reading this much more costs no more than another call to the system
-    spool_read_bytes: int = 2**16
+    spool_skipped_bytes: int = 2**13  # reading so much costs no more than a call to the system
+    screened_cells: int = 2**22  # of X, for codes that stand for a missing value
 
     def reset(self) -> None:
         for each in fields(self):

@@ -16,9 +16,9 @@ from samples import simulate
 
 import bigridge as br
 from bigridge.blocks.memory import ArraySource
-from bigridge.formats import registry
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Format
+from bigridge.inputs import registry
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.rules import RULES, Rule
 
@@ -30,9 +30,9 @@ MODULES = {
     for path in (ROOT / "bigridge").rglob("*.py")
 }
 SLOW_OR_OPTIONAL = {
-    "aiohttp", "anndata", "bed_reader", "cloudpickle", "cyvcf2", "dask", "dask_jobqueue",
+    "anndata", "bed_reader", "bs4", "cloudpickle", "cyvcf2", "dask", "dask_jobqueue",
     "distributed", "fsspec", "h5py", "hdf5plugin", "llvmlite", "matplotlib", "numba", "numcodecs",
-    "pandas", "pgenlib", "pyarrow", "scipy", "sklearn", "tqdm", "xarray", "zarr",
+    "obstore", "pandas", "pgenlib", "pyarrow", "scipy", "sklearn", "tqdm", "xarray", "zarr",
 }  # fmt: skip
 NEEDLESS_IN_A_SMALL_FIT = {
     "dask", "h5py", "numba", "numcodecs", "pandas", "scipy.optimize", "scipy.sparse",

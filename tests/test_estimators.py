@@ -5,6 +5,8 @@ import pickle
 import dask.array as da
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from oracle import DenseFit, assert_close
 from samples import simulate
@@ -93,3 +95,12 @@ def test_partial_fit_equals_one_fit_and_keeps_no_rows():
         model.partial_fit(X[rows], y[rows])
     assert_close(model.coef_, br.fit(X, y).coef)
     assert len(pickle.dumps(model)) < X.nbytes / 10
+
+
+@pytest.mark.parametrize("form", [pl.from_pandas, pa.Table.from_pandas])
+def test_text_in_any_frame_is_coded(form):
+    X, y = simulate(60, 2)
+    frame = pd.DataFrame(X, columns=["a", "b"]).assign(site=np.resize(["u", "v", "w"], 60))
+    ours, expected = Ridge().fit(form(frame), y), Ridge().fit(frame, y)
+    np.testing.assert_allclose(ours.predict(form(frame)), expected.predict(frame))
+    assert list(ours.feature_names_in_) == ["a", "b", "site"]

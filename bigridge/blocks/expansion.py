@@ -30,8 +30,13 @@ class Terms:
         most = 2 if self.products is True else int(self.products)
         return range(2, min(most, p) + 1)
 
-    def n_products(self, p: int) -> int:
-        return sum(math.comb(p, order) for order in self.orders(p))
+    def n_products(self, p: int, most: float = math.inf) -> int:
+        """How many products p columns have. The count stops once it is past `most`."""
+        count = 0
+        for order in self.orders(p):
+            if (count := count + math.comb(p, order)) > most:
+                break
+        return count
 
 
 class TermNames(LazyNames):

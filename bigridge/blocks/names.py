@@ -2,6 +2,7 @@
 
 import operator
 import unicodedata
+import zlib
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -104,7 +105,28 @@ def _sample(names: Sequence[str]) -> Sequence[str]:
 
 
 def folded(name: str) -> str:
+    """A name as it is compared everywhere: without regard to case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def shared_names(first: Sequence[str] | None, second: Sequence[str] | None) -> set[str]:
+    """The folded names that both have. It makes no set of the longer, which may be a million."""
+    shorter, longer = sorted((first or (), second or ()), key=len)
+    return set(map(folded, shorter)).intersection(map(folded, longer)) if shorter else set()
+
+
+def are_same_names(first: Sequence[str] | None, second: Sequence[str] | None) -> bool:
+    """Whether two tables have the same named columns, in any order and letter case."""
+    if not (first and second) or len(first) != len(second):
+        return False
+    return first == second or sorted(map(folded, first)) == sorted(map(folded, second))
+
+
+def have_other_columns(first: Sequence[str] | None, second: Sequence[str] | None) -> bool:
+    """Whether two tables differ in most of their names, and so cannot go one below the other."""
+    if not (first and second) or first == second:
+        return False
+    return 2 * len(shared_names(first, second)) <= min(len(first), len(second))
 
 
 class NameIndex:
@@ -123,8 +145,8 @@ class NameIndex:
         only = None if self._only is None else set(map(folded, self._only))
         return _positions(map(folded, self._names), only)
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._exact or folded(name) in self._loose
+    def __contains__(self, name: object) -> bool:
+        return name in self._exact or folded(str(name)) in self._loose
 
     def find_all(self, wanted: Sequence[str], noun: str = "columns") -> list[int]:
         if absent := [name for name in wanted if name not in self]:
@@ -154,3 +176,33 @@ def _positions(names: Iterable[str], only: set[str] | None) -> dict[str, int]:
         if only is None or name in only:
             positions[name] = _REPEATED if name in positions else position
     return positions
+
+
+class NameLookup:
+    """Answers as a `NameIndex` does, in 12 bytes a name where its dictionaries take 200."""
+
+    def __init__(self, names: Sequence[str], label: str) -> None:
+        self._names, self._label = names, label
+        hashes = np.fromiter(map(_hash, names), np.uint32, len(names))
+        self._order = np.argsort(hashes)
+        self._hashes = hashes[self._order]
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._alike(name))
+
+    def find(self, name: str) -> int:
+        # If there is none, the error tells of all the names.
+        places = self._alike(name) or range(len(self._names))
+        (found,) = NameIndex([self._names[at] for at in places], self._label).find_all([name])
+        return places[found]
+
+    def _alike(self, name: str) -> list[int]:
+        """The places of the names that differ from it at most in spaces and case."""
+        code = np.uint32(_hash(name))
+        run = slice(self._hashes.searchsorted(code), self._hashes.searchsorted(code, "right"))
+        return [at for at in self._order[run].tolist() if folded(self._names[at]) == folded(name)]
+
+
+def _hash(name: str) -> int:
+    """Python's own differs from one process to the next."""
+    return zlib.crc32(folded(name).encode(errors="replace"))

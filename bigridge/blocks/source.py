@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 from bigridge.arrays import Block, Indices, Item, round_up, shifted, spans, whole_chunks
 from bigridge.blocks.compressed import ENTRY_BYTES, along, value_dtype
 from bigridge.errors import BigridgeError, DataWarning
+from bigridge.limits import Limit
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -88,6 +89,7 @@ class Source(ABC):
                 f"{label} has dtype {dtype}, but real numbers or bools are needed. Convert it, "
                 "coding any categories as numbers."
             )
+        check_shape(shape, label)
         self.label = label
         self.dtype = np.dtype(dtype)
         self.holds_integers = self.dtype.kind in "biu"
@@ -215,6 +217,12 @@ class Source(ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.label} {self.shape} {self.dtype}>"
+
+
+def check_shape(shape: Sequence[int], label: object) -> None:
+    """Refuse more rows or columns than the limits."""
+    for limit, count in zip((Limit.ROWS, Limit.COLUMNS), shape, strict=False):
+        limit.check(count, label)
 
 
 def cut_between(sizes: Iterable[int], length: int) -> list[slice]:

@@ -21,7 +21,8 @@ _GROUPS = {
     ),
     "The model": "intercept standardize shared_scaling missing powers products products_of knots",
     "Reading files": (
-        "na keep_zeros delimiter decimal encoding header skip_rows transpose by_position "
+        "na keep_zeros keep_codes "
+        "delimiter decimal encoding header skip_rows transpose by_position "
         "hard_calls training_x"
     ),
     "Filters": "keep remove extract exclude chr mind geno maf",

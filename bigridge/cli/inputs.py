@@ -34,7 +34,9 @@ def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
     terms = _given({name: settings.pop(name, None) for name in _TERMS})
     terms |= _given({"products": settings.pop("products_of", None)})
     own: Settings = {name: _one_or_all(_split(settings.pop(name))) for name in _COLUMN_OPTIONS}
-    own |= {name: settings.pop(name) for name in ("transpose", "keep_zeros", "repeated")}
+    own |= {
+        name: settings.pop(name) for name in ("transpose", "keep_zeros", "keep_codes", "repeated")
+    }
     own["fold_columns"] = settings.pop("fold_columns", ())
     target = _one_or_all(_split(settings.pop("target")))
 

@@ -82,6 +82,7 @@ reading = _together(
     click.option(
         "--keep-zeros", is_flag=True, help="Genotypes: in a trait of 0, 1 and 2, 0 is not missing."
     ),
+    click.option("--keep-codes", is_flag=True, help="Numbers like -9 and -999 are not missing."),
     click.option("--transpose", is_flag=True, help="X has its samples as columns."),
     click.option("--na", metavar="WORDS", multiple=True, help="What stands for a missing value."),
     click.option("--delimiter", metavar="CHAR", help="Text: one character, tab or space."),

@@ -175,10 +175,10 @@ def _note_likelier_classes(table: DataFrame, classes: Labels) -> None:
 
 def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched:
     from bigridge.formats.specs import as_keys
-    from bigridge.inputs.new_values import Wanted
+    from bigridge.inputs.new_values import Scoring
 
     reduction, inputs = result._reduction, take_inputs(x, y, settings)
-    wanted = Wanted(
+    scoring = Scoring(
         n_responses=reduction.layout.n_responses,
         response_names=reduction.layout.response_names or (),
         is_weighted=_is_weighted(reduction),
@@ -186,7 +186,7 @@ def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched
         y=None if y is None else inputs["y"],
         targets=as_keys(inputs["y"]) if y is None else (),
     )
-    return reduction.match(inputs["X"], inputs["covariates"], wanted)
+    return reduction.match(inputs["X"], inputs["covariates"], scoring)
 
 
 def _is_weighted(reduction: Reduction) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from bigridge.arrays import Block
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.format import Context
 from bigridge.formats.table import MatrixTable, as_strings
 from bigridge.formats.tree import Lookup, Node, Tree, as_text, is_array, read_text
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _VARIABLES = {"X": "var", "raw/X": "raw/var", "raw.X": "raw.var"}  # the last, before version 0.7
 
 
-def open_anndata(tree: Tree, get: Lookup, name: str) -> AnnotatedTable | None:
+def open_anndata(tree: Tree, get: Lookup, name: str, _: Context) -> AnnotatedTable | None:
     """`name` is X (the default), a layer, an entry of `obsm`, `raw`, or any other array."""
     if not (_is_frame(get("obs")) and _is_frame(get("var"))):
         return None

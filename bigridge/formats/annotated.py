@@ -13,9 +13,9 @@ from bigridge.arrays import DataFrame, Indices, Record
 from bigridge.blocks.names import folded
 from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
-from bigridge.formats.genotypes.variants import Variants
 from bigridge.formats.specs import NO_INSTRUCTIONS, Column, Expanded, Table, as_keys
 from bigridge.formats.table import BaseTable, MatrixTable, Text
+from bigridge.formats.variants import Variants
 
 _ROW_LABELS = re.compile(r"|unnamed: 0(\.\d)?|row[._ ]?names?|\.\.\.1|__index_level_0__")
 
@@ -41,7 +41,7 @@ class Ids(NamedTuple):
 
     @classmethod
     def end_to_end(cls, parts: Sequence[Ids | None]) -> Ids | None:
-        """Of tables one below another; None unless all have ids of one kind."""
+        """The ids of tables one below another; None unless all have ids of one kind."""
         known = [part for part in parts if part]
         if len(known) < len(parts) or len({part.family is None for part in known}) > 1:
             return None
@@ -86,7 +86,6 @@ class AnnotatedTable:
         variants: What its columns are, if it is a panel of genotypes.
         annotations: Loads further columns for the same rows, such as AnnData's `obs`.
         stored: The y, covariates and weights that come with it, for when none are passed.
-        missing_code: What marks a missing value in the tables that go with it, besides a blank.
         other_names: The columns of a list or other table that has been read apart from it.
         unfiltered: If samples were filtered out, the table with them all, and the rows kept.
     """
@@ -99,7 +98,6 @@ class AnnotatedTable:
     stored: Mapping[str, Source | Column] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     expansion: Expanded | None = None
-    missing_code: int | None = None
     other_names: Sequence[str] = ()
     unfiltered: tuple[AnnotatedTable, Indices] | None = None
 
@@ -109,8 +107,13 @@ class AnnotatedTable:
 
     @property
     def all_notes(self) -> list[str]:
-        """With those that reading its table has added."""
+        """Its notes, with those that reading its table has added."""
         return [*self.notes, *self.table.notes]
+
+    @property
+    def keeps_codes(self) -> bool:
+        """Whether a number like -9 is a value wherever it stands. A panel holds none."""
+        return self.spec.keep_codes or self.variants is not None
 
     def label_columns(self) -> list[int]:
         """Its row names, or its frame's index."""
@@ -119,17 +122,21 @@ class AnnotatedTable:
 
     def named_id_columns(self) -> list[int]:
         """The columns that the caller named as ids: family (if any), then individual."""
-        labels = {self.heading(column): column for column in self.label_columns()}
         keys = as_keys(self.spec.id)
-        return [labels[key] if key in labels else self.table.find([key])[0] for key in keys]
+        return [(self.labels_named(key) or self.table.find([key]))[0] for key in keys]
+
+    def labels_named(self, key: Column) -> list[int]:
+        """Those of its `label_columns` that have this heading."""
+        name = folded(key) if isinstance(key, str) else None
+        return [at for at in self.label_columns() if folded(self.heading(at)) == name]
 
     def id_columns(self) -> list[int]:
-        """Those, or else the row names."""
+        """The columns that were named as ids, or else the row names."""
         row_names = [] if self.table.row_names is None else [self.table.row_names]
         return self.named_id_columns() or row_names
 
     def heading(self, column: int) -> str:
-        """Empty if it has none."""
+        """A column's name, which is empty if it has none."""
         has_one = self.table.names or column in self.label_columns()
         return self.table.name(column) if has_one else ""
 
@@ -158,7 +165,7 @@ class AnnotatedTable:
     def free_columns(
         self, taken: Sequence[int] = (), among: Sequence[int] | None = None
     ) -> Sequence[int]:
-        """Those that the spec asks for, or else all, less the dropped and the `taken`."""
+        """The columns that the spec asks for, or else all, less the dropped and the `taken`."""
         table = self.table
         columns = table.columns if among is None else among
         if self.spec.columns is not None:

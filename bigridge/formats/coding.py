@@ -26,7 +26,7 @@ _BASE64_DOUBLE = re.compile(r"[A-Za-z0-9+/]{11}=")
 
 
 @dataclass(frozen=True)
-class Doubt:
+class SuspectValue:
     """A stored value that may or may not mark a gap. If `fatal`, it is refused; else warned of."""
 
     value: float
@@ -34,18 +34,18 @@ class Doubt:
     fatal: bool = False
 
 
-R_NA = Doubt(
+R_NA = SuspectValue(
     -(2**31), f"which is how R writes NA. {_DECLARE} If not, store the array as int64.", fatal=True
 )
 
 
 @dataclass
 class Coding:
-    """All but `unpacked` and `valid_unpacked` speak of the values as they are stored.
+    """All but `unpacked` speak of the values as they are stored.
 
     Attributes:
         stored: The type to view the bytes as, which `_Unsigned` may change.
-        valid: The declared range. As in xarray, values outside it are kept.
+        valid: The declared range. As in netCDF4, values outside it are missing.
     """
 
     stored: np.dtype[Any]
@@ -54,8 +54,7 @@ class Coding:
     offset: float = 0
     unpacked: str = "f8"
     valid: tuple[float, float] | None = field(default=None, compare=False)
-    valid_unpacked: bool = field(default=False, compare=False)
-    doubts: list[Doubt] = field(default_factory=list, compare=False)
+    suspects: list[SuspectValue] = field(default_factory=list, compare=False)
 
     @property
     def is_packed(self) -> bool:
@@ -75,20 +74,12 @@ class Coding:
             self.missing |= {int(value)} if limits.min <= int(value) <= limits.max else set()
 
     def add_netcdf_fill(self, source: Source) -> None:
-        fill = NETCDF_FILLS.get(source.dtype.str[1:])
-        if fill is None or self.stored != source.dtype or fill in self.missing:
-            return
-        reason = f"which is NetCDF's default fill value. {_DECLARE}"
-        if self.stored.itemsize == 2:  # packing uses the whole range, so it may be a real value
-            self.doubts.append(Doubt(fill, f"{reason} It was read as a number."))
-        elif self.stored.kind == "f" or source.is_vector or self.is_packed or self.missing:
+        if self.stored == source.dtype and (fill := NETCDF_FILLS.get(source.dtype.str[1:])):
             self.add_missing(fill)
-        else:  # to allow for NaN, every matrix of integers would have to become one of floats
-            self.doubts.append(Doubt(fill, reason, fatal=True))
 
     def applied_to(self, source: Source) -> Source:
         changes = self.missing or self.is_packed or self.stored != source.dtype
-        return Decoded(source, self) if changes or self.valid or self.doubts else source
+        return Decoded(source, self) if changes or self.valid or self.suspects else source
 
 
 def coding_of(attributes: Record, dtype: np.dtype[Any], label: str) -> Coding:
@@ -130,11 +121,11 @@ def coding_of(attributes: Record, dtype: np.dtype[Any], label: str) -> Coding:
         lows, highs = both[:1] or numbers("valid_min")[:1], both[1:2] or numbers("valid_max")[:1]
     except BigridgeError:  # a range in words changes no value, so it is no ground to refuse
         lows, highs = [], []
-    if lows or highs:
-        low, high = as_stored(next(iter(lows), -math.inf)), as_stored(next(iter(highs), math.inf))
-        coding.valid = float(low), float(high)
-        in_floats = all(isinstance(each, np.floating) for each in lows + highs)
-        coding.valid_unpacked = coding.is_packed and dtype.kind != "f" and in_floats
+    bounds = [as_stored(next(iter(lows), -math.inf)), as_stored(next(iter(highs), math.inf))]
+    if (lows or highs) and (
+        coding.stored.kind == "f" or all(_is_held(at, coding.stored) for at in bounds)
+    ):
+        coding.valid = float(bounds[0]), float(bounds[1])
     return coding
 
 
@@ -142,7 +133,7 @@ class Decoded(SameShape):
     """A block of integers stays one, unless it is packed or has a missing value."""
 
     def __init__(self, source: Source, coding: Coding) -> None:
-        as_floats = coding.missing or coding.is_packed
+        as_floats = coding.missing or coding.valid or coding.is_packed
         super().__init__(source, np.dtype(coding.unpacked) if as_floats else coding.stored)
         self._coding, self._warned = coding, set[str]()
         self.is_unpacked = coding.is_packed
@@ -152,24 +143,19 @@ class Decoded(SameShape):
     def _read(self, key: Key) -> Block:
         coding = self._coding
         values = stored = self.parts[0].read(*key).view(coding.stored)
-        for doubt in coding.doubts:
-            self._report(key, stored, stored == doubt.value, doubt.reason, doubt.fatal)
+        for suspect in coding.suspects:
+            self._report(key, stored, stored == suspect.value, suspect.reason, suspect.fatal)
         gaps = np.zeros(stored.shape, bool)
         for value in coding.missing:
             gaps |= stored == value
+        if coding.valid:
+            gaps |= (stored < coding.valid[0]) | (stored > coding.valid[1])
         if coding.is_packed or gaps.any():
             values = stored.astype(self.dtype)
             values[gaps] = np.nan
         if coding.is_packed:
             values *= coding.scale
             values += coding.offset
-        if coding.valid:
-            (low, high), checked = coding.valid, values if coding.valid_unpacked else stored
-            reason = (
-                f"outside its valid range of {low:g} to {high:g}. Such values were read as "
-                "numbers. If they mark missing ones, list them in its missing_value attribute."
-            )
-            self._report(key, checked, ((checked < low) | (checked > high)) & ~gaps, reason)
         return values[:, 0] if self.is_vector else values
 
     def _report(self, key: Key, block: Block, at: Block, reason: str, fatal: bool = False) -> None:
@@ -186,6 +172,13 @@ class Decoded(SameShape):
 
     def address(self) -> Address | None:
         return self.parts[0].address()  # the array says so itself
+
+
+def _is_held(bound: float, dtype: np.dtype[Any]) -> bool:
+    """netCDF4 ignores a bound that the stored integers cannot hold: it may be in other units."""
+    return math.isinf(bound) or (
+        bound % 1 == 0 and np.iinfo(dtype).min <= bound <= np.iinfo(dtype).max
+    )
 
 
 def _word(attribute: object) -> str:

@@ -32,6 +32,8 @@ class DaskArray(Format):
 
     def wrap(self, data: Any, context: Context) -> AnnotatedTable:
         """An array, a DataFrame or a Series."""
+        from dask.array.utils import meta_from_array
+
         is_frame = hasattr(type(data), "to_dask_array")
         if not is_frame and not hasattr(type(data), "chunks"):
             raise BigridgeError(
@@ -42,7 +44,9 @@ class DaskArray(Format):
             if is_frame and not _holds_one_matrix(data):
                 return AnnotatedTable(_copied_frame(data, context.label))
             array = data.to_dask_array(lengths=True) if is_frame else data
-            source = (_SparseChunks if is_sparse(array._meta) else DaskSource)(array, context.label)
+            source = (_SparseChunks if is_sparse(meta_from_array(array)) else DaskSource)(
+                array, context.label
+            )
         source.column_names = tuple(map(str, getattr(data, "columns", ()))) or None
         return AnnotatedTable.of(source)
 

@@ -1,6 +1,5 @@
 """Formats that are recognised only to say what they are, and how to convert them."""
 
-import codecs
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +8,9 @@ from typing import NamedTuple
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.delimited.format import Delimited
-from bigridge.formats.format import Context, Format, LocalFile, Location
+from bigridge.formats.format import Context, Format, LocalFile
+from bigridge.storage.lines import as_utf8
+from bigridge.storage.locations import Location
 
 
 class _Known(NamedTuple):
@@ -116,7 +117,7 @@ class Foreign(Format):
         for place, sample in samples.items():
             if reason := _binary_refusal(place, place.inner or file.link.name, sample):
                 raise BigridgeError(reason)
-        found = [(place, _by_signature(_as_utf8(text), _TEXT)) for place, text in samples.items()]
+        found = [(place, _by_signature(as_utf8(text), _TEXT)) for place, text in samples.items()]
         if not any(known for _, known in found):
             return []
         return [
@@ -124,19 +125,16 @@ class Foreign(Format):
             for place, known in found
         ]
 
-    def open(self, location: Location, context: Context) -> AnnotatedTable:
-        return self.join([location], context)
-
     def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable:
         """A table may follow a preamble in one of these formats, which the caller skips."""
         for part in parts:
             if isinstance(part, _Refused) and part.reason and not context.spec.skip_rows:
                 raise BigridgeError(part.reason)
-        return Delimited().join(parts, context)
+        return AnnotatedTable(Delimited().table(parts, context))
 
 
 def _binary_refusal(place: Location, name: str, sample: bytes) -> str | None:
-    if not _CONTROL.search(_as_utf8(sample)[:4096]):
+    if not _CONTROL.search(as_utf8(sample)[:4096]):
         return None
     suffix = _COMPRESSION_SUFFIX.sub("", name.lower()).rpartition(".")[2]
     named = (each for each in _BINARY if suffix in each.suffixes.split())
@@ -151,14 +149,6 @@ def _binary_refusal(place: Location, name: str, sample: bytes) -> str | None:
 def _by_signature(sample: bytes, table: Sequence[_Known]) -> _Known | None:
     signed = (each for each in table if each.signature)
     return next((each for each in signed if re.match(each.signature, sample, re.DOTALL)), None)
-
-
-def _as_utf8(sample: bytes) -> bytes:
-    if sample.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return sample.decode("utf-32", "replace").encode()
-    if sample.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return sample.decode("utf-16", "replace").encode()
-    return sample.removeprefix(codecs.BOM_UTF8)
 
 
 def _refusal(place: object, known: _Known) -> str:

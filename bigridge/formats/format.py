@@ -1,5 +1,7 @@
 """What a format must answer, and what it is given to answer with."""
 
+from __future__ import annotations
+
 import fnmatch
 import re
 import zipfile
@@ -15,18 +17,11 @@ from bigridge.arrays import Record
 from bigridge.blocks.source import Address, Source
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
+from bigridge.files import PathLike
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import NO_INSTRUCTIONS, Table
-from bigridge.formats.unpacking import sample_of
-
-
-@dataclass(frozen=True)
-class Location:
-    container: str  # an absolute path, or a URL
-    inner: str = ""  # an array or a member in it
-
-    def __str__(self) -> str:
-        return f"{self.container}/{self.inner}" if self.inner else self.container
+from bigridge.storage.locations import Location
+from bigridge.storage.unpacking import sample_of
 
 
 class LocalFile:
@@ -119,6 +114,9 @@ class Context(ABC):
     def open(self, data: object) -> AnnotatedTable: ...
 
     @abstractmethod
+    def locate(self, path: PathLike) -> list[tuple[Format, Location]]: ...
+
+    @abstractmethod
     def reopen(self, address: Address | Source) -> Source: ...
 
 
@@ -142,7 +140,9 @@ class Format:
         return []
 
     def open(self, location: Location, context: Context) -> AnnotatedTable:
-        """Open what one of those three found."""
+        """Open what one of those three found. By default, `join` is given just that."""
+        if opened := self.join([location], context):
+            return opened
         raise NotImplementedError
 
     def holds(self, data: object) -> bool:
@@ -174,11 +174,6 @@ def converting(data: object, label: str, remedy: str) -> Iterator[None]:
             f"Could not read {label}, of type {type(data).__name__} ({type(error).__name__}: "
             f"{error}). {remedy}"
         ) from error
-
-
-def label_of(files: Sequence[object]) -> str:
-    """For files that are read as one table."""
-    return str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"
 
 
 def packages_of(data: object) -> set[str]:

@@ -21,10 +21,13 @@ from bigridge.blocks.source import Source
 from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError, DataWarning, listing, needing_extra
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, LocalFile, Location, label_of
+from bigridge.formats.format import Context, Format, LocalFile
 from bigridge.formats.sparse import SparseSource, as_loaded_from
 from bigridge.formats.table import MatrixTable
-from bigridge.formats.unpacking import SAMPLE_BYTES, sample_of, unpacked
+from bigridge.limits import Limit
+from bigridge.storage.lines import whole_lines
+from bigridge.storage.locations import Location, label_of
+from bigridge.storage.unpacking import SAMPLE_BYTES, sample_of, unpacked
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -36,16 +39,12 @@ _SUFFIXES = re.compile(r"(?i)\.(svm|libsvm|svmlight)(\.\w+)?$")
 _DECLARED_BASE = re.compile(rb"(?m)^# Column indices are (zero|one)-based")  # by scikit-learn
 _NAME = re.compile(r"feature:(\d+)")
 _BLOCK_BYTES = 2**22
-_MAX_FEATURES = 10**8
 
 
 class Libsvm(Format):
     def in_file(self, file: LocalFile) -> list[Location]:
         is_named = bool(_SUFFIXES.search(file.inner or file.link.name))
         return file.holding(lambda sample: _is_libsvm(sample, is_named))
-
-    def open(self, location: Location, context: Context) -> AnnotatedTable:
-        return self.join([location], context)
 
     def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable:
         matrix, labels = _load(parts)
@@ -129,7 +128,7 @@ def _by_position(parts: Sequence[Location], base: int | None, stop: int, n_colum
 
 
 def _source(parts: Sequence[Location], matrix: sparray, features: range, is_named: bool) -> Source:
-    if len(features) > _MAX_FEATURES:
+    if len(features) > Limit.COLUMNS.most:
         raise BigridgeError(
             f"{label_of(parts)} has a feature numbered {features[-1]:,}, and so as many columns. "
             "Number the features that occur from 1."
@@ -177,6 +176,6 @@ def _blocks(part: Location) -> Iterator[tuple[sparray, Floats]]:
 
     with unpacked(part.container, part.inner) as file:
         line = 1
-        while lines := file.readlines(_BLOCK_BYTES):
+        while lines := io.BytesIO(whole_lines(file, _BLOCK_BYTES, part)).readlines():
             yield parse(lines, line)
             line += len(lines)

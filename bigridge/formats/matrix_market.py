@@ -8,19 +8,23 @@ from __future__ import annotations
 
 import codecs
 import inspect
+import math
 import re
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import COLUMNS
+from bigridge.blocks.source import COLUMNS, check_shape
+from bigridge.engine.allowances import memory_allowance
 from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, LocalFile, Location
+from bigridge.formats.format import Context, Format, LocalFile
 from bigridge.formats.sparse import SparseSource, as_loaded_from
-from bigridge.formats.unpacking import unpacked
+from bigridge.storage.lines import whole_lines
+from bigridge.storage.locations import Location
+from bigridge.storage.unpacking import unpacked
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -59,11 +63,11 @@ def _load(location: Location) -> sparray:
     from scipy.io import mmread
 
     with unpacked(location.container, location.inner) as file:
-        banner = file.readline().lower().split()
+        banner = whole_lines(file, 0, location).lower().split()
         if len(banner) < 5:
             raise ValueError("its first line must give the layout, the type and the symmetry")
         layout, field, symmetry = banner[2:5]
-        n_values = _check_lines(file, layout, field)
+        n_values = _check_lines(file, layout, field, location)
     options = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}
     with unpacked(location.container, location.inner) as file:
         matrix = mmread(_Stream(file), **options)
@@ -78,14 +82,18 @@ def _load(location: Location) -> sparray:
     return matrix
 
 
-def _check_lines(file: IO[bytes], layout: bytes, field: bytes) -> int:
+def _check_lines(file: IO[bytes], layout: bytes, field: bytes, location: Location) -> int:
     """Check each line after the first, and count the values if the matrix is dense."""
     cells = [rb"\d++"] * (2 if layout == b"coordinate" else 0) + _VALUES.get(field, [_REAL])
     valid = re.compile(rb"(?:[ \t]*+(?:%b[ \t]*+)?+\r?+\n)*+" % rb"[ \t]++".join(cells))
     line, n_values = 2, 0
-    while (text := file.readline()) and text.lstrip()[:1] in (b"%", b""):  # up to the shape
+    while (text := whole_lines(file, 0, location)) and text.lstrip()[:1] in (
+        b"%",
+        b"",
+    ):  # up to the shape
         line += 1
-    while block := file.read(_BLOCK_BYTES) + file.readline():
+    _check_declared(list(map(int, text.split())), location)
+    while block := whole_lines(file, _BLOCK_BYTES, location):
         found = valid.match(block + b"\n")
         if found and (stop := found.end()) < len(block):
             line += block.count(b"\n", 0, stop) + 1
@@ -94,6 +102,14 @@ def _check_lines(file: IO[bytes], layout: bytes, field: bytes) -> int:
         line += block.count(b"\n")
         n_values += len(block.split()) if layout == b"array" else 0
     return n_values
+
+
+def _check_declared(sizes: list[int], location: Location) -> None:
+    """SciPy allocates for the rows, columns and entries that are declared, before it reads any."""
+    check_shape(sizes, location)
+    n_values = sum(sizes) if len(sizes) > 2 else math.prod(sizes)
+    if 8 * n_values > memory_allowance():
+        raise ValueError(f"it declares the sizes {sizes}, which do not fit in memory")
 
 
 class _Stream:

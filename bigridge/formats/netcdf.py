@@ -11,9 +11,9 @@ from bigridge.arrays import Block, Record, shifted, span_length, spans
 from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.formats.coding import coding_of
-from bigridge.formats.format import LocalFile, Location
+from bigridge.formats.format import LocalFile
 from bigridge.formats.tree import Lookup, Node, Tree, TreeFormat
-from bigridge.formats.urls import joined
+from bigridge.storage.locations import Location, joined
 from bigridge.thresholds import thresholds
 
 # Mapped pages count as resident memory, so a read maps this much at a time and lets it go.

@@ -1,4 +1,4 @@
-"""NumPy's arrays: in memory, or as plain bytes in a .npy, a member of a .npz, or a memmap."""
+"""NumPy's arrays, in memory or in its files; and SciPy's sparse matrices in a .npz."""
 
 import math
 import mmap
@@ -12,16 +12,19 @@ import numpy as np
 
 from bigridge.arrays import Block, Record, shifted, span_length, spans
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import Key, Source
+from bigridge.blocks.source import COLUMNS, ROWS, Key, Source
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, LocalFile, Location, converting
+from bigridge.formats.format import Context, Format, LocalFile, converting
+from bigridge.formats.sparse import ARRAYS, SparseSource, StoredSparse, as_loaded_from
 from bigridge.formats.tree import no_such_array
+from bigridge.storage.locations import Location
 
 _SIGNATURE = b"\x93NUMPY"
 # Mapped pages count as resident memory, so a read maps this much at a time and lets it go.
 _WINDOW_BYTES = 8 * 2**20
+_DAMAGE = (ValueError, TypeError, LookupError, NotImplementedError, zipfile.BadZipFile, zlib.error)
 
 
 class NumPyFile(Format):
@@ -123,6 +126,7 @@ class NpzSource(NpySource):
             names = [name.removesuffix(".npy") for name in archive.namelist()]
             if member not in names:
                 raise no_such_array(path, member, names)
+            self._scratch.require_room(archive.getinfo(f"{member}.npy").file_size, path)
             try:
                 unpacked = Path(archive.extract(f"{member}.npy", folder))
             except (zipfile.BadZipFile, zlib.error) as error:
@@ -144,3 +148,45 @@ def _layout_of(mapped: np.memmap[Any, Any]) -> RawLayout:
     order: Literal["C", "F"] = "C" if mapped.flags.c_contiguous else "F"
     path = str(Path(str(mapped.filename)).resolve())
     return RawLayout(path, mapped.offset, mapped.shape, mapped.dtype.str, order)
+
+
+class SparseNpz(Format):
+    """A path to one of its members is a NumPy array."""
+
+    def in_file(self, file: LocalFile) -> list[Location]:
+        members = {name.removesuffix(".npy") for name in file.members or ()}
+        has_layout = {"format", "shape", "data"} <= members
+        is_sparse = has_layout and members & {"indptr", "row", "coords", "offsets"}
+        return file.as_matrix() if is_sparse and not file.inner else []
+
+    def open(self, location: Location, context: Context) -> AnnotatedTable:
+        path = Path(location.container)
+        try:
+            return AnnotatedTable.of(_in_blocks(path) or _in_memory(path))
+        except BigridgeError:
+            raise
+        except _DAMAGE as error:
+            raise BigridgeError(
+                f"Could not open {path} as a SciPy sparse matrix ({error}). Write it again with "
+                "scipy.sparse.save_npz."
+            ) from error
+
+
+def _in_blocks(path: Path) -> Source | None:
+    """A matrix that is compressed by rows or by columns need not be loaded."""
+    with np.load(path) as archive:
+        layout, shape = archive["format"].astype(str).item(), tuple(archive["shape"].tolist())
+    axis = {"csr": ROWS, "csc": COLUMNS}.get(layout)
+    if len(shape) != 2 or axis is None:
+        return None
+    arrays = [NpzSource(path, name) for name in ARRAYS]
+    return StoredSparse(str(path), shape, axis, arrays)
+
+
+def _in_memory(path: Path) -> Source:
+    from scipy.sparse import load_npz
+
+    matrix = load_npz(path)
+    if hasattr(matrix, "check_format"):  # SciPy trusts the indices, and a wrong one crashes it
+        matrix.check_format(full_check=True)
+    return as_loaded_from(SparseSource(matrix, str(path)), [str(path)], str(path))

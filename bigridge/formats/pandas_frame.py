@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigridge.arrays import Block, Floats, span_length
+from bigridge.blocks.names import are_same_names, folded
 from bigridge.blocks.source import Key, Source
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, converting, packages_of
@@ -48,10 +49,18 @@ class Pandas(Format):
 
         if not all(isinstance(part, pd.DataFrame) for part in parts):
             return None
-        names = set(parts[0].columns)
-        named = all(isinstance(name, str) for name in names)
-        if not named or any(set(part.columns) != names for part in parts):
+        names = [[name for name in part.columns if isinstance(name, str)] for part in parts]
+        if len(names[0]) < parts[0].shape[1] or not all(
+            are_same_names(names[0], at) for at in names
+        ):
             return None
+        spelling = {folded(name): name for name in names[0]}
+        parts = [
+            part
+            if set(own) == set(names[0])
+            else part.rename(columns=lambda at: spelling[folded(at)])
+            for part, own in zip(parts, names, strict=True)
+        ]
         with converting(parts, context.label, "Give the frames the same, distinct columns."):
             frame = pd.concat(parts)
         # pandas decodes categories whose levels differ, and integers would then pass for numbers.

@@ -1,18 +1,20 @@
 """Parquet files, alone or in folders, read a row group at a time."""
 
-import os
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from urllib.parse import unquote
 
 from bigridge.arrays import Record
+from bigridge.blocks.names import have_other_columns
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, Format, LocalFile, Location, in_natural_order
+from bigridge.formats.format import Context, Format, LocalFile, in_natural_order
+from bigridge.storage.locations import Location
 
-_SUFFIXES = (".parquet", ".parq", ".pq")
+_CHECKSUMS = (".crc", ".md5", ".sha256")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # Each has a log that says which of its files and rows are current: its mark, and how to export it.
 _LOGGED_TABLES = {
@@ -37,30 +39,24 @@ class Parquet(Format):
         return file.as_matrix() if is_parquet else []
 
     def in_folder(self, folder: Path, inner: str) -> list[Location]:
-        """All the files below it, but for those that writers hide behind a dot or an underscore."""
+        """All the Parquet files below it, whatever their names, unless a . or _ hides them."""
         if inner:
             return []
         _refuse_logged_tables([folder, *folder.parents])
-        files = [
-            str(file)
-            for file in folder.rglob("*")
-            if file.suffix in _SUFFIXES
-            and os.path.isfile(file)
-            and not any(part[0] in "._" for part in file.relative_to(folder).parts)
-        ]
-        return [_InFolder(file, folder=str(folder)) for file in in_natural_order(files)]
+        parts = [str(file) for file in _visible_files(folder) if _is_part(file)]
+        return [_InFolder(file, folder=str(folder)) for file in in_natural_order(parts)]
 
-    def open(self, location: Location, context: Context) -> AnnotatedTable:
-        return self.join([location], context)
-
-    def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable:
-        from bigridge.formats.arrow.files import FileTable  # pyarrow is slow to import
+    def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable | None:
         from bigridge.formats.arrow.parts import ParquetPart
+        from bigridge.formats.arrow.table import FileTable  # pyarrow is slow to import
 
         named = [part.folder if isinstance(part, _InFolder) else part.container for part in parts]
         if named != [parts[0].container]:  # one file, named outright, is only itself
             _refuse_logged_tables({up for part in parts for up in Path(part.container).parents})
         files = [ParquetPart(part.container) for part in parts]
+        ends = files[0].schema.names, files[-1].schema.names
+        if have_other_columns(*ends) and not isinstance(parts[0], _InFolder):
+            return None
         for file in files:
             file.partition = partition_of(Path(file.label))
         keys = [key for key in _partition_keys(parts) if key not in files[0].schema_names]
@@ -73,11 +69,27 @@ class Parquet(Format):
     def reopen(self, address: Record, context: Context) -> Source | None:
         if "parquet" not in address:
             return None
-        from bigridge.formats.arrow.files import FileTable
         from bigridge.formats.arrow.parts import ParquetPart
+        from bigridge.formats.arrow.table import FileTable
 
         files = [ParquetPart(path) for path in address["parquet"]]
         return FileTable(files, "parquet").reopen(address["columns"])
+
+
+def _visible_files(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """Links are followed, but not round in a circle."""
+    above |= {folder.resolve()}
+    for each in folder.iterdir():
+        if each.name[0] not in "._" and each.resolve() not in above:
+            yield from _visible_files(each, above) if each.is_dir() else [each]
+
+
+def _is_part(file: Path) -> bool:
+    """One that is named so counts even if it is damaged or lost, so that its rows are missed."""
+    is_named = (
+        re.search(r"(?i)\.(parquet|parq|pq)(\.\w+)?$", file.name) and file.suffix not in _CHECKSUMS
+    )
+    return bool(is_named) or (file.is_file() and LocalFile(file, "").head.startswith(b"PAR1"))
 
 
 def partition_of(file: PurePath) -> dict[str, str | None]:

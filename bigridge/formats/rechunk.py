@@ -9,11 +9,11 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from bigridge.arrays import Block, spans
+from bigridge.blocks.calls import Calls
 from bigridge.blocks.source import ROWS, Key, Source
 from bigridge.engine.executor import Executor
 from bigridge.engine.schedule import Schedule, rechunk_bytes
 from bigridge.files import Scratch
-from bigridge.formats.genotypes.calls import Calls
 from bigridge.formats.sparse_rechunk import rechunk_sparse
 
 if TYPE_CHECKING:
@@ -68,6 +68,8 @@ def _rechunk(source: Source, schedule: Schedule, like: Source) -> ScratchCopy:
     breadth = min(source.shape[across], chunks_at_once * source.chunks[across])
     chunks = (schedule.block_length, breadth) if axis == ROWS else (breadth, schedule.block_length)
     scratch = Scratch()
+    size = math.prod(source.shape) * source.density * source.dtype.itemsize
+    scratch.require_room(int(size), f"Rechunking {like.label}")
     with scratch.writing() as folder:
         dtype, compressors = source.dtype.newbyteorder("="), "auto" if source.density < 1 else None
         target = create_array(

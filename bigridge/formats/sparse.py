@@ -14,6 +14,7 @@ from bigridge.arrays import Block, Indices, Record, Shape, span_length, spans
 from bigridge.blocks.compressed import ENTRY_BYTES, along, from_lines, stacked
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source, cut_by_size, oriented
 from bigridge.blocks.views import View
+from bigridge.engine.allowances import memory_allowance
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.format import Context, Format, converting, packages_of
@@ -70,6 +71,10 @@ class SparseSource(Source):
         super().__init__(label, matrix.shape, matrix.dtype)
         matrix = matrix.reshape(self.shape)
         axis = {"csr": ROWS, "csc": COLUMNS}.get(matrix.format, self.long_axis)
+        if matrix.format not in ("csr", "csc") and 8 * self.shape[axis] > memory_allowance():
+            raise BigridgeError(
+                f"{label} has the shape {self.shape}, whose index does not fit in memory. Check it."
+            )
         matrix = (csr_array if axis == ROWS else csc_array)(matrix)
         self.compressed_axis, self._by_axis = axis, {axis: matrix}
         self.density = matrix.nnz / max(1, math.prod(self.shape))

@@ -41,6 +41,8 @@ class Table:
         by_position: Whether to match rows to X's by position, although there are ids.
         keep_zeros: Whether 0 is a value in a trait of 0, 1 and 2 beside a panel. By default it is
             missing, as in PLINK. On X, it applies to all the tables.
+        keep_codes: Whether a number like -9 or -999 is a value, even where it looks like a code for
+            a missing one. On X, it applies to all the tables, and a fit remembers it.
         repeated: Whether the table of responses may have several records for one id, each of
             which is then a row of the fit. Set it on that table, or on X.
         transpose: Whether the samples are stored as columns.
@@ -60,6 +62,7 @@ class Table:
     categorical: Columns | None = None
     by_position: bool = False
     keep_zeros: bool = False
+    keep_codes: bool = False
     repeated: bool = False
     transpose: bool = False
     na: str | float | Iterable[str | float] | None = None

@@ -14,12 +14,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from bigridge.arrays import Block, Mask, Record, spans
-from bigridge.blocks.names import NameIndex
+from bigridge.blocks.names import NameIndex, NameLookup
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.arrow.buffers import strings
-from bigridge.formats.name_lookup import NameLookup
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +27,11 @@ if TYPE_CHECKING:
 Text: TypeAlias = "pa.Array | pa.ChunkedArray"
 """A pyarrow array of strings, with nulls for missing values."""
 
-_HEAD_ROWS, _HEAD_COLUMNS = 200, 64
+_HEAD_ROWS, _HEAD_COLUMNS, _OUTER_COLUMNS = 200, 64, 8
+_DESCRIBED = (
+    "label", "names", "columns", "row_names", "index_column", "n_rows", "notes", "is_file",
+    "is_vector", "index", "paths", "origin",
+)  # fmt: skip
 
 
 class Kind(Enum):
@@ -52,6 +55,7 @@ class BaseTable(ABC):
         index_column: The column that holds a frame's index, if that is neither text, which makes
             it the row names, nor the count from 0 that pandas gives by default.
         n_rows: None until the table has been read.
+        rows_by_file: How many of them each file holds, if it was parsed from text.
         notes: Guesses made in reading it.
         is_file: Whether it was written as a table, and so may be expected to have ids.
         is_vector: Whether it stands for one column, and not for a matrix that has one.
@@ -66,6 +70,7 @@ class BaseTable(ABC):
     row_names: int | None = None
     index_column: int | None = None
     n_rows: int | None = None
+    rows_by_file: Sequence[int] = ()
     notes: Sequence[str] = ()
     is_file = False
     is_vector = False
@@ -84,7 +89,7 @@ class BaseTable(ABC):
         return as_strings(self.values(column))
 
     def verbatim(self, column: int) -> Text:
-        """The same, but for keeping the words and codes that are taken for missing."""
+        """A column as text, with the words and codes that are taken for missing kept."""
         return self.text(column)
 
     def kind(self, column: int) -> Kind:
@@ -112,6 +117,18 @@ class BaseTable(ABC):
             head = self.numbers(numeric[span]).read(slice(0, _HEAD_ROWS))
             serial += itertools.compress(numeric[span], are_serial(head))
         return serial
+
+    def outer_columns(self) -> list[int]:
+        """A few columns of numbers from each end, by which a row of statistics is told."""
+        ends = {*self.columns[:_OUTER_COLUMNS], *self.columns[-_OUTER_COLUMNS:]}
+        return [column for column in sorted(ends) if self.kind(column) is Kind.NUMBER]
+
+    def outer_numbers(self) -> Source | None:
+        """Those columns' values. What is wrong with them is refused only when they are wanted."""
+        try:
+            return self.numbers(columns) if (columns := self.outer_columns()) else None
+        except BigridgeError:
+            return None
 
     def require_numbers(self, columns: Sequence[int]) -> None:
         if text := [self.name(column) for column in columns if self.is_text(column)]:
@@ -169,7 +186,9 @@ class MatrixTable(BaseTable):
         self.paths = source.paths
 
     def numbers(self, columns: Sequence[int]) -> Source:
-        if len(columns) == len(self.columns) and np.array_equal(columns, self.columns):
+        if len(columns) == len(self.columns) and (
+            columns == self.columns or np.array_equal(columns, self.columns)
+        ):
             return self.source
         return Selection(self.source, COLUMNS, np.array(columns, np.intp))
 
@@ -179,6 +198,32 @@ class MatrixTable(BaseTable):
     def values(self, column: int) -> pa.Array:
         values = self.source.read(columns=slice(column, column + 1))[:, 0]
         return as_arrow(values.astype(float if values.dtype.kind == "f" else values.dtype.name))
+
+
+class TableView(BaseTable):
+    """Has the columns of another table, and changes how some of its values are read."""
+
+    def __init__(self, table: BaseTable) -> None:
+        self._table = table
+        vars(self).update({name: getattr(table, name) for name in _DESCRIBED})
+
+    def kind(self, column: int) -> Kind:
+        return self._table.kind(column)
+
+    def serial_columns(self) -> list[int]:
+        return self._table.serial_columns()
+
+    def name(self, column: int) -> str:
+        return self._table.name(column)
+
+    def names_of(self, columns: Iterable[int]) -> tuple[str, ...] | None:
+        return self._table.names_of(columns)
+
+    def has(self, key: object) -> bool:
+        return self._table.has(key)
+
+    def find(self, keys: Iterable[object], among: Sequence[int] | None = None) -> list[int]:
+        return self._table.find(keys, among)
 
 
 def are_serial(head: Block) -> Mask:

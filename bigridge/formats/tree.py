@@ -9,16 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bigridge.arrays import Record, Shape
-from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.calls import Calls
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
+from bigridge.blocks.views import Transposed, Vector
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.coding import Coding
-from bigridge.formats.coordinates import labelled
-from bigridge.formats.format import Context, Format, Location
-from bigridge.formats.genotypes.calls import Calls
-from bigridge.formats.matlab import as_in_matlab
+from bigridge.formats.format import Context, Format
 from bigridge.formats.sparse import ARRAYS, StoredSparse
-from bigridge.formats.urls import joined, shown
+from bigridge.formats.table import MatrixTable, as_strings
+from bigridge.storage.locations import Location, joined, shown
 
 NAMES = "names"
 """Attribute of a matrix that we convert: the sibling array that holds its columns' names."""
@@ -36,7 +36,7 @@ Node: TypeAlias = Any
 Lookup: TypeAlias = Callable[[str], Node | None]
 """From a path in a tree to what is there."""
 
-Convention: TypeAlias = Callable[["Tree", Lookup, str], AnnotatedTable | None]
+Convention: TypeAlias = Callable[["Tree", Lookup, str, Context], AnnotatedTable | None]
 """Opens what a name stands for in a tree whose layout it recognises."""
 
 
@@ -91,7 +91,7 @@ class TreeFormat(Format, ABC):
             root = get("")
             if root is not None and not is_array(root):
                 for convention in self._conventions:
-                    if opened := convention(tree, get, name):
+                    if opened := convention(tree, get, name, context):
                         return opened
             source = tree.open(name)
             return labelled(source, tree.coordinates(get, name) if is_array(get(name)) else [])
@@ -171,8 +171,40 @@ def no_such_array(container: object, name: str, present: Sequence[str]) -> Bigri
     return BigridgeError(f"{container} {problem}. It holds {listing(present)}. {example}")
 
 
-def absent_chunks_note(label: str, absent: int, total: int, fill: object) -> str:
-    return (
-        f"{absent:,} of the {total:,} chunks of {label} are absent and read as {fill}. That is "
-        "right if they held nothing else; if a copy or a write was cut short, redo it."
+def as_in_matlab(source: Source, matlab_class: str, is_empty: bool) -> Source:
+    """The transpose. A single row or column becomes a vector."""
+    if matlab_class == "char" or is_empty:
+        raise BigridgeError(f"{source.label} is text or empty in MATLAB. Name a numeric matrix.")
+    if source.shape[COLUMNS] == 1:
+        return Vector(source)
+    turned = _Turned(source)
+    return Vector(turned) if turned.shape[COLUMNS] == 1 else turned
+
+
+class _Turned(Transposed):
+    def address(self) -> Address | None:
+        return self.parts[0].address()  # the file says so itself
+
+
+def labelled(source: Source, coordinates: Sequence[Any]) -> AnnotatedTable:
+    """`coordinates` has an array, or None, for each of the leading dimensions."""
+    pairs = zip(coordinates, source.stored_shape, strict=False)
+    labels = dict(enumerate(_labels(coordinate, length) for coordinate, length in pairs))
+    source.column_names = source.column_names or labels.get(COLUMNS)
+    rows = labels.get(ROWS)
+    # Labels that repeat are groups, and identify nothing.
+    ids = Ids(as_strings(rows)) if rows and len(set(rows)) == len(rows) else None
+    return AnnotatedTable(MatrixTable(source), ids=ids)
+
+
+def _labels(coordinate: Any, length: int) -> tuple[str, ...] | None:
+    if coordinate is None or coordinate.dtype.kind not in "OSUT":
+        return None
+    values = np.asarray(coordinate[...])
+    if values.ndim == 2 and values.dtype == "S1":  # classic NetCDF has only letters
+        values = np.array([row.tobytes().rstrip(b"\0 ") for row in values], object)
+    if values.shape != (length,) or not all(isinstance(each, str | bytes) for each in values):
+        return None
+    return tuple(
+        each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in values
     )

@@ -60,6 +60,10 @@ class TypedTable(BaseTable):
         field = bisect.bisect_right(self._starts, column) - 1
         return Place(field, column - self._starts[field] if field in self._widths else None)
 
+    def outer_columns(self) -> list[int]:
+        """Lists are left out, since they are slow to read from anywhere but their start."""
+        return [at for at in super().outer_columns() if self.place(at).element is None]
+
     def kind(self, column: int) -> Kind:
         field = self.place(column).field
         if field not in self._kinds:

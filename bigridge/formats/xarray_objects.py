@@ -15,8 +15,8 @@ from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.coding import coding_of
-from bigridge.formats.coordinates import labelled
 from bigridge.formats.format import Context, Format, packages_of
+from bigridge.formats.tree import labelled
 
 if TYPE_CHECKING:
     import xarray

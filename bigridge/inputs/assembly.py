@@ -13,30 +13,33 @@ from bigridge.arrays import Index, Indices, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
 from bigridge.blocks.names import listed
-from bigridge.blocks.source import ROWS, Source
-from bigridge.blocks.views import Selection
+from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.views import Selection, Stack, stored_parts
 from bigridge.engine.allowances import memory_allowance
 from bigridge.engine.resources import Runtime, format_bytes
-from bigridge.errors import BigridgeError, listing, require_count
+from bigridge.errors import BigridgeError, DataWarning, listing, require_count
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.specs import Expanded, as_keys, as_spellings
-from bigridge.formats.watching import OpenedFiles
+from bigridge.formats.statistic_rows import left_out_note, statistic_rows
+from bigridge.formats.table import MatrixTable
 from bigridge.inputs import covariates, features, leaks
-from bigridge.inputs.claims import Tables
-from bigridge.inputs.forms import in_parts, may_be_keys
+from bigridge.inputs.forms import can_be_read_twice, in_parts, may_be_keys, without_counting_filters
 from bigridge.inputs.incomplete import rows_with_gaps, without_rows
 from bigridge.inputs.labels import Label, as_label_table, coded_classes
-from bigridge.inputs.missing_codes import case_control_in, with_missing_codes
+from bigridge.inputs.missing_codes import case_control_in
 from bigridge.inputs.opener import Opener
+from bigridge.inputs.pipeline import resolve
+from bigridge.inputs.predictors import Predictors, positions_in, role_letters
 from bigridge.inputs.records import for_each_record
-from bigridge.inputs.rehearsal import if_spooled, needs_rehearsal, without_pass
-from bigridge.inputs.resolving import resolve
-from bigridge.inputs.roles import Part, RoleColumns
+from bigridge.inputs.roles import RoleColumns, with_role
 from bigridge.inputs.schema import Schema
-from bigridge.inputs.totals import without_totals
-from bigridge.inputs.x_table import positions_in, predictors_and_ids, read_x, role_letters
+from bigridge.inputs.tables import Tables
+from bigridge.limits import Limit
+from bigridge.storage.watching import OpenedFiles
+from bigridge.thresholds import thresholds
 
 _BYTES_A_PRODUCT = 100  # the least that its name, mean, scale and coefficient take
+_SHEET_ROWS = 2**17  # a longer array hardly comes from a sheet, and y would be costly to hold
 
 
 @dataclass(frozen=True)
@@ -82,12 +85,14 @@ def assemble(
     With `labels`, y holds classes, and becomes a column of ±1 for each. `records` are as in
     `Schema`, where `given` already has a row for each.
     """
-    if needs_rehearsal(data, given.values()):
+    unfiltered = without_counting_filters(data)
+    if unfiltered is not None and all(map(can_be_read_twice, given.values())):
+        # Those filters take a pass, so any other fault is looked for first.
         with warnings.catch_warnings(action="ignore"):  # they come again
-            trial = assemble(
-                without_pass(data), given, runtime, intercept, missing, labels, records
-            )
-        _held = if_spooled(trial.sources["x"])  # its file is then not parsed again
+            trial = assemble(unfiltered, given, runtime, intercept, missing, labels, records)
+        # While a parsed file is held, it is not parsed again.
+        is_parsed = not all(part.reads_its_paths for part in stored_parts(trial.sources["x"]))
+        _held = trial.sources["x"] if is_parsed else None
         del trial
     with OpenedFiles().reading() as files:
         inputs = _assembled(data, given, runtime, intercept, missing, labels, records)
@@ -104,36 +109,31 @@ def _assembled(
     records: Indices | None,
 ) -> Inputs:
     tables = Tables(open_x(data, given, runtime), runtime)
-    x, as_text = tables.x, ["y"] if labels else []
-    given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
+    x, given = tables.x, tables.with_stored(given, labels)
     given |= {"y": as_label_table(given["y"])} if labels else {}
-    claims = tables.all_claims(given)
+    requests = tables.requests(given)
     tables.require_names_found()
 
-    unsorted = read_x(tables, claims, as_text)
-    resolved = resolve(tables, claims, unsorted.possible_ids, as_text)
+    predictors = Predictors(tables, requests, labels)
+    resolved = resolve(tables, requests, predictors.possible_ids, labels=labels)
     notes = [*x.all_notes, *resolved.notes]
-    parts = with_missing_codes(resolved.parts, tables, notes, labels=labels)
-    columns, id_columns = predictors_and_ids(x, unsorted, resolved.matched, notes)
-    fixed, columns = leaks.without_responses(
-        parts, RoleColumns(x, columns, rows=resolved.records), notes
-    )
+    parts = [at if labels else _without_empty_traits(at, notes) for at in resolved.parts]
+    columns, id_columns = predictors.columns_and_ids(resolved.matched, notes)
+    x_part = RoleColumns("x", x, columns, rows=resolved.records)
+    fixed, columns = leaks.without_responses(parts, x_part, notes)
 
-    sources, classes = responses_and_weights(parts, labels)
-    is_scored = "y" in sources and not labels
-    case_control = case_control_in(dict(parts)["y"], sources["y"], tables) if is_scored else ()
     covariate_levels = tuple(covariates.find_levels(fixed))
-    if fixed:
-        sources["covariates"] = covariates.as_matrix(fixed, covariate_levels, intercept, notes)
+    others = covariates.as_matrix(fixed, covariate_levels, intercept, notes) if fixed else None
+    sources, classes = row_sources(parts, others, missing, runtime, notes, labels)
+    y = None if labels else with_role(parts, "y")
+    case_control = case_control_in(y, sources["y"], bool(x.variants)) if y else ()
     forced = x.table.find(as_keys(x.spec.categorical))
     levels = features.find_levels(x.table, columns, forced, missing, notes)
-    matrix, _ = features.coded(x.table, columns, levels, gaps=missing == "drop")
+    matrix = features.coded(x.table, columns, levels, missing == "drop", x.keeps_codes)[0]
+    if y and isinstance(y.table, MatrixTable):
+        sources = _without_totals(sources, matrix, notes)
 
-    own = {at: role for role, part in parts if part.opened is x for at in part.columns}
-    labelling = [*compress(columns, levels), *own, *id_columns, *x.label_columns()]
-    sources = without_totals(sources, x.table, filter(x.table.is_text, labelling), notes)
-    sources = leave_out_incomplete(sources, parts, missing, runtime, notes)
-
+    own = {at: part.role for part in parts if part.opened is x for at in part.columns}
     records = records if resolved.records is None else resolved.records
     rows, ids, index = for_each_record(records, matrix, x.ids_from(id_columns), x.table.index)
     letters = dict.fromkeys(id_columns, "i") | {at: role[0] for at, role in own.items()}
@@ -155,6 +155,7 @@ def _assembled(
         weights_name=_weights_name(parts),
         case_control=case_control,
         records=records,
+        keep_codes=x.spec.keep_codes,
     ).with_variants(x.variants and x.variants.take(columns))
     sources = {"x": schema.expanded(rows), **sources}
     return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes, index)
@@ -166,35 +167,63 @@ def open_x(data: object, given: Mapping[str, object], runtime: Runtime) -> Annot
     return Opener(runtime, "X", n_rows=n_rows, names=names).open(data)
 
 
-def responses_and_weights(
-    parts: Sequence[Part], labels: bool = False
-) -> tuple[dict[str, Source], Sequence[Label]]:
-    """By role; and the classes, if y holds `labels`."""
-    sources: dict[str, Source] = {}
-    classes: Sequence[Label] = ()
-    for role, part in parts:
-        if role == "y" and labels:
-            sources["y"], classes = coded_classes(part)
-        elif role != "covariates":
-            sources[role] = part.source()
-    return sources, classes
-
-
-def leave_out_incomplete(
-    sources: dict[str, Source],
-    parts: Sequence[Part],
+def row_sources(
+    parts: Sequence[RoleColumns],
+    covariates: Source | None,
     missing: str,
     runtime: Runtime,
     notes: list[str],
-) -> dict[str, Source]:
-    """A sample that a joined table lacks, or has no value for, is left out as in PLINK."""
+    labels: bool = False,
+) -> tuple[dict[str, Source], Sequence[Label]]:
+    """y, the weights and the covariates, by role; and the classes, if y holds `labels`.
+
+    A sample that a joined table lacks, or has no value for, is left out as in PLINK.
+    """
+    sources: dict[str, Source] = {}
+    classes: Sequence[Label] = ()
+    for part in parts:
+        if part.role == "y" and labels:
+            sources["y"], classes = coded_classes(part)
+        elif part.role != "covariates":
+            sources[part.role] = part.source()
+    sources |= {"covariates": covariates} if covariates else {}
     for role in ("weights", "covariates"):
-        joined = any(part.may_lack_rows for its_role, part in parts if its_role == role)
-        if {"y", role} <= set(sources) and (joined or missing == "drop"):
+        is_joined = any(part.may_lack_rows for part in parts if part.role == role)
+        if {"y", role} <= set(sources) and (is_joined or missing == "drop"):
             sources, lost = without_rows(sources, rows_with_gaps(sources[role], runtime))
             if lost:
                 notes.append(f"{lost:,} samples with a response were left out for want of {role}")
-    return sources
+    return sources, classes
+
+
+def _without_empty_traits(y: RoleColumns, notes: list[str]) -> RoleColumns:
+    """A table's responses less those with no value, unless the caller chose them."""
+    is_chosen = y.is_named or y.opened.spec.columns is not None or isinstance(y.table, MatrixTable)
+    if y.role != "y" or is_chosen or len(y.columns) < 2:
+        return y
+    source, is_empty = y.source(), np.ones(len(y.columns), bool)
+    for rows in source.cut(ROWS, 1 + thresholds.piece_cells // len(y.columns)):
+        is_empty &= np.isnan(source.read(rows)).all(axis=0)
+        if not is_empty.any():
+            return y
+    if is_empty.all():
+        return y
+    names = listing(map(y.table.name, compress(y.columns, is_empty)))
+    notes.append(f"{y.table.label} has no value of {names} for any sample, so that was not fitted")
+    warnings.warn(notes[-1], DataWarning, stacklevel=2)
+    return replace(y, columns=list(compress(y.columns, ~is_empty)))
+
+
+def _without_totals(sources: dict[str, Source], x: Source, notes: list[str]) -> dict[str, Source]:
+    """Leave out the last rows of bare arrays, if both y and X hold their statistics there."""
+    y, rows = sources["y"], range(x.shape[ROWS])
+    if y.shape[ROWS] != len(rows) or not _ends_in_its_sum(y):
+        return sources
+    both = Stack([y, Selection(x, COLUMNS, np.arange(min(x.shape[COLUMNS], 8)))], COLUMNS)
+    if not (found := statistic_rows(both, {}, rows)):
+        return sources
+    notes.append(left_out_note(f"Row {', '.join(map(str, found))} (counting from 0)", x.label))
+    return without_rows(sources, np.isin(rows, found))[0]
 
 
 def _height(y: object, runtime: Runtime) -> int | None:
@@ -205,9 +234,9 @@ def _height(y: object, runtime: Runtime) -> int | None:
         return None
 
 
-def _weights_name(parts: Sequence[Part]) -> str | None:
-    """That of a Series says nothing, since 1 / frame["sd"] is still called "sd"."""
-    part = dict(parts).get("weights")
+def _weights_name(parts: Sequence[RoleColumns]) -> str | None:
+    """The column that held the weights. Not a Series' name: 1 / frame["sd"] is still "sd"."""
+    part = with_role(parts, "weights")
     if not part or not (part.is_named or part.table.paths):
         return None
     names = part.table.names_of(part.columns)
@@ -229,6 +258,9 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
         )
     powers = require_count("powers", wanted.powers, 1)
     terms = Terms(powers, _products(wanted.products), tuple(map(tuple, knots.tolist())))
+    Limit.EXPANDED.check(
+        powers * p + terms.n_products(p, Limit.EXPANDED.most) + len(knots), x.label
+    )
     if (count := terms.n_products(p)) * _BYTES_A_PRODUCT > memory_allowance():
         raise BigridgeError(
             f"products={wanted.products} makes {count:,} products of X's {p:,} columns, whose "
@@ -244,3 +276,13 @@ def _products(value: object) -> bool | int:
         return bool(value)
     order = require_count("products", value, 0)
     return order if order > 2 else bool(order)
+
+
+def _ends_in_its_sum(y: Source) -> bool:
+    """A quick test, which spares X from being read."""
+    if not y.is_at_hand or y.shape[ROWS] > _SHEET_ROWS:
+        return False
+    first = y.read(columns=slice(0, 1))[:, 0].astype(float)
+    with np.errstate(all="ignore"):
+        before = np.nancumsum(first)[-4:-1] if len(first) > 4 else np.nan
+        return bool((np.abs(first[-3:] - before) < 1e-2 * np.abs(first[-3:])).any())

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
@@ -15,11 +15,11 @@ from bigridge.blocks.source import Key, Source
 from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.arrow.buffers import strings, to_numpy
 from bigridge.formats.table import BaseTable, Text
+from bigridge.limits import Limit
 
 Levels: TypeAlias = Sequence[str] | None
 """A categorical column's levels, of which the first is the reference; None for numbers."""
 
-_MAX_LEVELS = 5000
 _ZERO_FRACTION = re.compile(r"(?<=\d)\.0+$")
 _IGNORED = re.compile(r"[ \u200b]|\.(?!\d)")  # but 1.5 is not 15
 
@@ -45,25 +45,24 @@ class Indicators(Source):
         return f"row {row} (counting from 0) of the covariate {self._name!r} in {self.label}"
 
 
-def levels_of(values: Text, name: str) -> list[str]:
-    levels = sorted(values.drop_null().unique().to_pylist())
-    if not 0 < len(levels) <= _MAX_LEVELS:
-        raise BigridgeError(
-            f"{name!r} has {len(levels):,} categories. Check that it is the right column."
-        )
+def levels_of(values: Text, name: str, limit: Limit) -> list[str]:
+    """The values that occur, sorted. `name` tells a message which column of which table."""
+    distinct = values.drop_null().unique()
+    limit.check(len(distinct), name)
+    levels = sorted(distinct.to_pylist())
     warn_of_lookalikes(name, levels)
     return levels
 
 
 def warn_of_lookalikes(name: str, levels: Iterable[str]) -> None:
-    """Of levels that differ only in case, spacing, a full stop or Unicode form."""
+    """Warn of levels that differ only in case, spacing, a full stop or Unicode form."""
     groups = defaultdict(list)
     for level in levels:
         groups[_IGNORED.sub("", folded(level))].append(level)
     if alike := [group for group in groups.values() if len(group) > 1]:
         shown = "; ".join(map(listing, alike[:3]))
         warnings.warn(
-            f"{name!r} has categories that look alike, and were kept apart: {shown}. Spell them "
+            f"{name} has categories that look alike, and were kept apart: {shown}. Spell them "
             "the same if they are.",
             DataWarning,
             stacklevel=2,
@@ -84,12 +83,15 @@ def codes_of(values: Text, levels: Sequence[str], name: str) -> Indices:
 def places_among(levels: Sequence[str | None], values: Text) -> tuple[Block, list[str | None]]:
     """Each value's place, or `NO_LEVEL`; and the values that have none.
 
-    Formats differ in how they spell a truth value or a whole number, which is forgiven.
+    A value that differs from just one level in case, spacing or the zeros after a point is that
+    level.
     """
     import pyarrow.compute as pc
 
     exact = {level: place for place, level in enumerate(levels)}
-    loose = {_respelled(level): place for level, place in exact.items()}
+    spellings = list(map(_respelled, levels))
+    counts = Counter(spellings)
+    loose = {each: place for place, each in enumerate(spellings) if counts[each] == 1}
     present = values.unique()
     places = {
         value: exact.get(value, loose.get(_respelled(value), NO_LEVEL))
@@ -101,9 +103,7 @@ def places_among(levels: Sequence[str | None], values: Text) -> tuple[Block, lis
 
 
 def _respelled(level: str | None) -> str | None:
-    if level is None or level.lower() in ("true", "false"):
-        return level and level.lower()
-    return _ZERO_FRACTION.sub("", level)
+    return level and _ZERO_FRACTION.sub("", folded(level).replace(" ", "").replace("\u200b", ""))
 
 
 def text_as_fitted(table: BaseTable, column: int, levels: Sequence[str | None]) -> Text:

@@ -14,6 +14,7 @@ from bigridge.formats.specs import as_keys
 from bigridge.inputs.categories import Indicators, Levels, codes_of, levels_of
 from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.screening import looks_like, refuse_unfit
+from bigridge.limits import Limit
 
 
 def names_of(parts: Sequence[RoleColumns]) -> tuple[str, ...] | None:
@@ -41,10 +42,7 @@ def find_levels(parts: Sequence[RoleColumns]) -> list[Levels]:
         text = [at for at in part.columns if at not in forced and table.is_text(at)]
         looks = {at: looks_like(table.text(at), table.kind(at), as_covariate=True) for at in text}
         refuse_unfit(table, {at: look for at, look in looks.items() if look})
-        levels += [
-            levels_of(part.text(at), table.name(at)) if at in forced or at in text else None
-            for at in part.columns
-        ]
+        levels += [_levels(part, at) if at in forced or at in text else None for at in part.columns]
     return levels
 
 
@@ -92,3 +90,10 @@ def _runs(
         for _, run in itertools.groupby(own, lambda pair: pair[0] if pair[1] else None):
             columns, known = zip(*run, strict=True)
             yield part, list(columns), known[0]
+
+
+def _levels(part: RoleColumns, column: int) -> list[str]:
+    name = f"{part.table.name(column)!r} of {part.table.label}"
+    if not (levels := levels_of(part.text(column), name, Limit.COVARIATE_LEVELS)):
+        raise BigridgeError(f"{name} has 0 categories. Check that it is the right column.")
+    return levels

@@ -7,9 +7,11 @@ from bigridge.blocks.indicators import GAP, Category, Coded
 from bigridge.blocks.source import Source
 from bigridge.errors import listing
 from bigridge.formats.arrow.buffers import to_numpy
+from bigridge.formats.codes import screened
 from bigridge.formats.table import BaseTable, Kind, MatrixTable
-from bigridge.inputs.categories import places_among, text_as_fitted, warn_of_lookalikes
+from bigridge.inputs.categories import levels_of, places_among, text_as_fitted
 from bigridge.inputs.screening import looks_like, refuse_unfit
+from bigridge.limits import Limit
 
 FeatureLevels: TypeAlias = Sequence[str | None] | None
 """A categorical column's levels, ending with None if it has a missing one; None for numbers."""
@@ -44,12 +46,10 @@ def find_levels(
         if column not in forced and (look := looks_like(values, table.kind(column))):
             unfit[column] = look
             continue
-        present = sorted(values.drop_null().unique().to_pylist())
+        present = levels_of(values, f"{table.name(column)!r} of {table.label}", Limit.LEVELS)
         has_missing_level = not present or (values.null_count and missing != "drop")
         levels[column] = (*present, None) if has_missing_level else tuple(present)
     refuse_unfit(table, unfit)
-    for column, known in levels.items():
-        warn_of_lookalikes(table.name(column), filter(None, known or ()))
     if not levels:
         return ()
     count = sum(len(known or ()) for known in levels.values())
@@ -58,14 +58,23 @@ def find_levels(
 
 
 def coded(
-    table: BaseTable, columns: Sequence[int], levels: Sequence[FeatureLevels], gaps: bool = False
+    table: BaseTable,
+    columns: Sequence[int],
+    levels: Sequence[FeatureLevels],
+    gaps: bool = False,
+    keep_codes: bool = True,
 ) -> tuple[Source, dict[str, list[str]]]:
     """The columns as a matrix; and, by column, the values that are none of its levels.
 
-    With `gaps`, a missing value that has no level reads as NaN.
+    With `gaps`, a missing value that has no level reads as NaN. Without `keep_codes`, the numbers
+    are screened for codes such as -999.
     """
+
+    def numbers(chosen: Sequence[int]) -> Source:
+        return table.numbers(chosen) if keep_codes else screened(table.numbers(chosen))
+
     if not any(levels):
-        return table.numbers(columns), {}
+        return numbers(columns), {}
     pairs = list(zip(columns, levels, strict=True))
     numeric = [column for column, known in pairs if not known]
     table.prepare(numeric, [column for column, known in pairs if known])
@@ -80,7 +89,7 @@ def coded(
     if isinstance(table, MatrixTable) and (inner := table.source.address()):
         origin = {"matrix": inner}
     address = origin and {"code": origin, "columns": list(columns), "levels": levels, "gaps": gaps}
-    source = Coded(table.numbers(numeric), parts, address)
+    source = Coded(numbers(numeric), parts, address)
     names = table.names_of(columns) or [f"x{place}" for place in range(len(columns))]
     source.column_names = coded_names(names, levels)
     return source, unseen

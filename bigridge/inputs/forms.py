@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from glob import has_magic
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from bigridge.files import is_path
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.specs import Column, Expanded, Table, as_keys
+from bigridge.formats.specs import Column, Expanded, Genotypes, Table, as_keys
 from bigridge.formats.table import BaseTable
 
 _PATH_SIGNS = re.compile(r"[/\\*]|\.\w{2,7}$")
@@ -42,15 +42,16 @@ def in_parts(data: object) -> bool:
     return isinstance(data, list | tuple) or (is_path(data) and has_magic(str(data)))
 
 
-def with_na(data: object, na: Sequence[str] | None) -> object:
-    """The same input, read with `na` unless it says otherwise."""
-    if na is None or isinstance(data, AnnotatedTable):
+def with_defaults(data: object, na: Sequence[str] | None, keep_codes: bool = False) -> object:
+    """The same input, read with these instructions unless it has its own."""
+    if (na is None and not keep_codes) or isinstance(data, AnnotatedTable):
         return data
     if isinstance(data, Expanded):
-        return replace(data, data=with_na(data.data, na))  # type: ignore[arg-type]
-    if isinstance(data, Table):
-        return replace(data, na=na if data.na is None else data.na)
-    return Table(data, na=na)  # type: ignore[arg-type]
+        return replace(data, data=with_defaults(data.data, na, keep_codes))  # type: ignore[arg-type]
+    spec = data if isinstance(data, Table) else Table(data)  # type: ignore[arg-type]
+    return replace(
+        spec, na=na if spec.na is None else spec.na, keep_codes=spec.keep_codes or keep_codes
+    )
 
 
 def is_mixed_list(value: object) -> bool:
@@ -66,3 +67,26 @@ def as_one(items: Sequence[object]) -> object:
         return items
     alike = all(replace(spec, data=None) == replace(specs[0], data=None) for spec in specs)
     return replace(specs[0], data=[spec.data for spec in specs]) if alike else items
+
+
+def without_counting_filters(data: object) -> object:
+    """X without `mind`, `geno`, `maf` or any expansion; None if it has no such filter.
+
+    It is also None if a list among its other filters can be read only once.
+    """
+    if isinstance(data, Table | Expanded):
+        inner = without_counting_filters(data.data)
+        return replace(data, data=inner) if inner and isinstance(data, Table) else inner  # type: ignore[arg-type]
+    if not isinstance(data, Genotypes) or (data.mind, data.geno, data.maf) == (None, None, None):
+        return None
+    has_iterator = any(isinstance(each, Iterator) for each in vars(data).values())
+    return None if has_iterator else replace(data, mind=None, geno=None, maf=None)
+
+
+def can_be_read_twice(value: object) -> bool:
+    if isinstance(value, Table):
+        return can_be_read_twice(value.data)
+    if isinstance(value, list | tuple):
+        return all(map(can_be_read_twice, value))
+    is_held = isinstance(value, int | float | np.ndarray) or hasattr(value, "iloc")
+    return value is None or is_held or is_path(value)

@@ -1,8 +1,9 @@
-"""A response that holds classes."""
+"""Columns of labels: the classes of a response, and the folds of the rows."""
 
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -10,13 +11,21 @@ import numpy as np
 from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
 from bigridge.blocks.views import Vector
+from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
+from bigridge.formats.ids import has_repeats
+from bigridge.formats.specs import as_keys
 from bigridge.formats.table import BaseTable, as_strings
-from bigridge.inputs.categories import Indicators, codes_of, levels_of
+from bigridge.inputs.categories import Indicators, codes_of, levels_of, warn_of_lookalikes
+from bigridge.inputs.id_columns import Samples, possible_columns
+from bigridge.inputs.join import Join, join
+from bigridge.inputs.opener import Opener
 from bigridge.inputs.roles import RoleColumns
+from bigridge.limits import Limit
 
 Label: TypeAlias = str | float
 """A class, as y spells it."""
+_HEADINGS = ("fold", "folds")
 
 
 class _Signs(Indicators):
@@ -43,7 +52,7 @@ def coded_classes(y: RoleColumns) -> tuple[Source, Sequence[Label]]:
         )
     (column,) = y.columns
     text = y.text(column)
-    levels = levels_of(text, "y")
+    levels = levels_of(text, f"y, from {y.table.label},", Limit.CLASSES)
     if len(levels) < 2:
         raise BigridgeError(
             f"y has only one class, {listing(levels)}. Classification needs two or more."
@@ -76,3 +85,41 @@ def _as_number(text: str) -> Label:
         with suppress(ValueError):
             return kind(text)
     return {"true": True, "false": False}.get(text, text)
+
+
+def joined_labels(data: object, x: Samples, runtime: Runtime) -> Block:
+    """Each row's label, or None or NaN. Of several columns, it is the one headed "fold"."""
+    opened = Opener(runtime, "folds", names=("IID", *_HEADINGS)).open(data)
+    table = opened.table
+    if opened.spec.columns is None and (named := list(filter(table.has_name, _HEADINGS))):
+        opened = replace(opened, spec=replace(opened.spec, columns=named))
+    chosen = table.find(filter(table.has_name, as_keys(opened.spec.columns)))
+    possible = possible_columns(opened, chosen)
+    table.prepare([], [*possible, *chosen])
+    repeated = any(has_repeats(each.ids) for each in x.columns)
+    joined = join(x, opened, possible, possible if chosen else (), repeated)
+    columns = opened.free_columns(among=[at for at in table.columns if at not in joined.keys])
+    if len(columns) != 1:
+        raise BigridgeError(
+            f"{table.label} has the columns {listing(map(table.name, columns))} besides any ids. "
+            "Head the labels 'fold', or name them with bigridge.Table(..., columns=)."
+        )
+    if joined.repeats:
+        _require_one_label_each(table.text(columns[0]).to_pylist(), joined, table.label)
+    part = RoleColumns("folds", opened, columns, rows=joined.rows)
+    if not table.is_text(columns[0]):  # a stray word among numbers is then refused
+        return part.numbers(columns).read()[:, 0]
+    labels = part.text(columns[0])
+    warn_of_lookalikes("The column of folds", labels.drop_null().unique().to_pylist())
+    return np.array(labels.to_pylist(), object)
+
+
+def _require_one_label_each(labels: Sequence[str | None], joined: Join, file: str) -> None:
+    """Nothing says which of an individual's records is which."""
+    seen: dict[int, str | None] = {}
+    for owner, label in zip(() if joined.owners is None else joined.owners, labels, strict=True):
+        if owner >= 0 and seen.setdefault(owner, label) != label:
+            raise BigridgeError(
+                f"{file} puts one individual in the folds {listing([seen[owner], label])}. Give "
+                "all its records one fold."
+            )

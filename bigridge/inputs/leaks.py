@@ -6,24 +6,25 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from bigridge.blocks.names import folded, shared_names
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.table import MatrixTable
-from bigridge.inputs.roles import Part, RoleColumns
+from bigridge.inputs.roles import RoleColumns, with_role
 
 
 def without_responses(
-    parts: Sequence[Part], x: RoleColumns, notes: list[str]
+    parts: Sequence[RoleColumns], x: RoleColumns, notes: list[str]
 ) -> tuple[list[RoleColumns], Sequence[int]]:
-    """The covariates, and X's columns."""
-    fixed = [part for role, part in parts if role == "covariates"]
-    if (y := dict(parts).get("y")) is None:
+    """The covariates, and X's columns, less any that repeat a response."""
+    fixed = [part for part in parts if part.role == "covariates"]
+    if (y := with_role(parts, "y")) is None:
         return fixed, x.columns
     kept = [_without(part, _among_covariates(part, y), notes) for part in fixed]
     return kept, _without(x, _among_predictors(x, y), notes).columns
 
 
 def _among_covariates(part: RoleColumns, y: RoleColumns) -> list[int]:
-    """Under any name. It is refused if the caller named it, or if nothing else is left."""
+    """The covariates that equal a response. One is refused if it was named, or is the only one."""
     if part.table is y.table or MatrixTable in (type(part.table), type(y.table)):
         return []
     copies = _copies(part, y)
@@ -36,12 +37,12 @@ def _among_covariates(part: RoleColumns, y: RoleColumns) -> list[int]:
 
 
 def _among_predictors(x: RoleColumns, y: RoleColumns) -> list[int]:
-    """Under the name that it has in a file of responses."""
-    if x.table is y.table or x.opened.variants or not y.table.is_file:
+    """The predictors that have a response's name and its values."""
+    if x.table is y.table or x.opened.variants:
         return []
-    names = set(y.table.names_of(y.columns) or ()).intersection(x.table.names or ())
-    namesakes = [at for at in x.columns if x.table.name(at) in names] if names else []
-    return _copies(replace(x, columns=namesakes), y)
+    names = shared_names(y.table.names_of(y.columns), x.table.names)
+    namesakes = [at for at in x.columns if folded(x.table.name(at)) in names] if names else []
+    return _copies(replace(x, columns=namesakes), y) if len(namesakes) < len(x.columns) else []
 
 
 def _without(part: RoleColumns, copies: Sequence[int], notes: list[str]) -> RoleColumns:
@@ -56,16 +57,16 @@ def _copies(part: RoleColumns, y: RoleColumns) -> list[int]:
     """Its columns that equal a response wherever both have a value."""
     copies = []
     for is_text in (False, True):
-        mine, theirs = (
+        own, others = (
             [at for at in each.columns if each.table.is_text(at) == is_text] for each in (part, y)
         )
-        if not (mine and theirs):
+        if not (own and others):
             continue
-        values, responses = _values(part, mine, is_text), _values(y, theirs, is_text)
+        values, responses = _values(part, own, is_text), _values(y, others, is_text)
         if len(values) != len(responses):
             return []
         has_response = responses == responses
-        for column, value in zip(mine, values.T[:, :, None], strict=True):
+        for column, value in zip(own, values.T[:, :, None], strict=True):
             both = has_response & (value == value)
             is_same = ((value == responses) | ~both).all(axis=0)
             # Where it is constant, as a flag for having been measured is, it may agree by chance.

@@ -10,21 +10,24 @@ from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, DataWarning, listing
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.formats.genotypes.alignment import Alignment, aligned
 from bigridge.formats.table import MatrixTable
-from bigridge.formats.watching import OpenedFiles
+from bigridge.genotypes.alignment import Alignment, aligned
 from bigridge.inputs import features
-from bigridge.inputs.assembly import Inputs, leave_out_incomplete, responses_and_weights
-from bigridge.inputs.claims import Claim, Tables
-from bigridge.inputs.forms import with_na
-from bigridge.inputs.missing_codes import with_missing_codes
-from bigridge.inputs.new_covariates import coded_covariates, covariate_claims, covariates_as_fitted
-from bigridge.inputs.new_values import NewValues, Wanted, numeric_columns
+from bigridge.inputs.assembly import Inputs, row_sources
+from bigridge.inputs.forms import with_defaults
+from bigridge.inputs.new_covariates import (
+    coded_covariates,
+    covariate_requests,
+    covariates_as_fitted,
+)
+from bigridge.inputs.new_values import NewValues, Scoring, numeric_columns
 from bigridge.inputs.opener import Opener
+from bigridge.inputs.pipeline import named_columns, resolve, x_id_columns
 from bigridge.inputs.records import for_each_record, require_a_record_each
-from bigridge.inputs.resolving import named_columns, resolve, x_id_columns
-from bigridge.inputs.roles import Part
+from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.schema import Schema
+from bigridge.inputs.tables import RoleRequest, Tables
+from bigridge.storage.watching import OpenedFiles
 
 
 class Matched(NamedTuple):
@@ -40,7 +43,7 @@ class _Read(NamedTuple):
 
     matched: Matched
     unseen: dict[str, list[str]]
-    parts: list[Part]
+    parts: list[RoleColumns]
     notes: list[str]
 
 
@@ -50,7 +53,7 @@ def match(
     given_covariates: object,
     intercept: bool,
     runtime: Runtime,
-    wanted: Wanted | None = None,
+    scoring: Scoring | None = None,
     means: Floats | None = None,
 ) -> Matched:
     """X with the fitted columns, and covariates coded as they were. Names win over positions.
@@ -59,7 +62,7 @@ def match(
     """
     given = {"covariates": given_covariates}
     with OpenedFiles().reading():
-        read = _read(schema, data, given, intercept, runtime, wanted, means)
+        read = _read(schema, data, given, intercept, runtime, scoring, means)
     if read.unseen:
         warnings.warn(
             f"{_unseen(read.unseen)}. Each counts as none of the fitted ones.",
@@ -95,8 +98,7 @@ def match_more_rows(
     notes += [alignment.note] if alignment else []
     if unseen:
         raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
-    sources = responses_and_weights(parts)[0] | ({"covariates": fixed} if fixed else {})
-    sources = leave_out_incomplete(sources, parts, missing, runtime, notes)
+    sources, _ = row_sources(parts, fixed, missing, runtime, notes)
     return Inputs({"x": x, **sources}, schema, tuple(notes), ids, files=files)
 
 
@@ -114,45 +116,44 @@ def _read(
     given: Record,
     intercept: bool,
     runtime: Runtime,
-    wanted: Wanted | None = None,
+    scoring: Scoring | None = None,
     means: Floats | None = None,
 ) -> _Read:
     names = (schema.column_names or ())[:100]
     opener = Opener(runtime, "X", n_columns=schema.n_columns, names=names)
-    opened = opener.open(with_na(data, schema.na))
+    opened = opener.open(with_defaults(data, schema.na, schema.keep_codes))
     tables = Tables(opened, runtime, schema.covariate_na, schema.side_id_names)
     x, fitted = tables.x, bool(schema.covariate_levels)
     if given["covariates"] is not None and not fitted:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
-    given = {role: x.stored.get(role) if value is None else value for role, value in given.items()}
+    given = tables.with_stored(given)
     offered = given.pop("covariates")
-    passed = wanted.passed(schema, tables) if wanted else []
-    claims = [*tables.all_claims(given), *passed]
+    passed = scoring.passed(schema, tables) if scoring else []
+    requests = [*tables.requests(given), *passed]
     if schema.column_levels and _is_coded(schema, x):
         schema = schema.as_coded()
     places = _places(schema, x, passed)
-    claims += covariate_claims(schema, tables, offered, places) if fitted else []
+    requests += covariate_requests(schema, tables, offered, places) if fitted else []
     tables.require_names_found()
 
-    columns, named = places["x"], named_columns(x, claims)
+    columns, named = places["x"], named_columns(x, requests)
     id_columns = x.named_id_columns() or places.get("i") or x.id_columns()
     possible = x_id_columns(tables, [*columns, *named])
     coded = [at for at, levels in zip(columns, schema.column_levels, strict=False) if levels]
-    coded += coded_covariates(schema, x, claims)
+    coded += coded_covariates(schema, x, requests)
     numeric = [column for column in (*columns, *named) if column not in coded]
-    found = wanted.found(schema, tables, places, [*columns, *named]) if wanted else []
+    found = scoring.found(schema, tables, places, [*columns, *named]) if scoring else []
     _prepare(x, numeric, [*coded, *id_columns, *possible], numeric_columns(x, found))
-    resolved = resolve(tables, claims, possible)
-    case_control = () if wanted else schema.case_control  # `wanted` pairs the responses itself
-    parts = with_missing_codes(resolved.parts, tables, resolved.notes, case_control)
+    case_control = () if scoring else schema.case_control  # `scoring` pairs the responses itself
+    resolved = resolve(tables, requests, possible, case_control)
     matrix, unseen, alignment = _as_fitted(schema, x, columns, means)
-    fixed = [part for role, part in parts if role == "covariates"]
-    if wanted and resolved.records is not None:
+    parts, fixed = resolved.parts, resolved.covariates
+    if scoring and resolved.records is not None:
         require_a_record_each(fixed)
     matrix, ids, _ = for_each_record(resolved.records, matrix, x.ids_from(id_columns))
     sources = schema.expanded(matrix), covariates_as_fitted(schema, fixed, intercept)
     values = (
-        wanted.read(schema, tables, parts, found, matrix.shape[ROWS]) if wanted else NewValues()
+        scoring.read(schema, tables, parts, found, matrix.shape[ROWS]) if scoring else NewValues()
     )
     if passed or resolved.records is not None:
         values = values._replace(notes=[*resolved.notes, *values.notes])
@@ -177,13 +178,16 @@ def _as_fitted(
         calls, alignment = aligned(x.table, x.variants, schema.column_names, schema.variants, means)
         return calls, {}, alignment
     if not schema.column_levels:
-        return with_columns(x.table.numbers(columns), None, schema.n_columns), {}, None
+        numbers, _ = features.coded(x.table, columns, (), keep_codes=x.keeps_codes)
+        return with_columns(numbers, None, schema.n_columns), {}, None
     if len(columns) != schema.n_columns:
         raise BigridgeError(
             f"{x.table.label} has {len(columns):,} columns, but {schema.n_columns:,} are "
             "expected. Pass the columns that were fitted, in the same order."
         )
-    return *features.coded(x.table, columns, schema.column_levels, schema.category_gaps), None
+    return *features.coded(
+        x.table, columns, schema.column_levels, schema.category_gaps, x.keeps_codes
+    ), None
 
 
 def _is_coded(schema: Schema, x: AnnotatedTable) -> bool:
@@ -196,7 +200,9 @@ def _is_coded(schema: Schema, x: AnnotatedTable) -> bool:
     )
 
 
-def _places(schema: Schema, x: AnnotatedTable, passed: Sequence[Claim]) -> dict[str, list[int]]:
+def _places(
+    schema: Schema, x: AnnotatedTable, passed: Sequence[RoleRequest]
+) -> dict[str, list[int]]:
     """The table's columns for X and, where it has them, for the other letters of `Schema.roles`.
 
     The columns that the caller `passed` as weights or as the response are set aside first.
@@ -211,7 +217,7 @@ def _places(schema: Schema, x: AnnotatedTable, passed: Sequence[Claim]) -> dict[
     if isinstance(table, MatrixTable) and schema.column_names:
         return {"x": free}  # a bare array has no response to skip
     # The table may be laid out as in training, or lack what only training needs.
-    aside = "".join(claim.role[0] for claim in passed if claim.opened is x)
+    aside = "".join(request.role[0] for request in passed if request.opened is x)
     for absent in (aside, f"{aside}y", "yw"):
         positions = [at for at, role in enumerate(schema.roles) if role not in absent]
         if len(positions) == len(free) > 0:

@@ -3,50 +3,55 @@
 import itertools
 from collections.abc import Sequence
 
+from bigridge.blocks.names import shared_names
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.inputs import covariates
-from bigridge.inputs.claims import Claim, Tables, likeliest_first
 from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.schema import Schema
+from bigridge.inputs.tables import RoleRequest, Tables, likeliest_first
 
 
-def covariate_claims(
+def covariate_requests(
     schema: Schema, tables: Tables, offered: object, places: dict[str, list[int]]
-) -> list[Claim]:
+) -> list[RoleRequest]:
     """Each fitted covariate is looked for by name: in what was offered, and then beside X."""
     x, names = tables.x, schema.covariate_names or ()
     if offered is None and places.get("c"):
-        return [Claim("covariates", x, [x.table.columns.index(at) for at in places["c"]])]
-    claims = [] if offered is None else tables.claims("covariates", offered, names)
-    homes = [claim.opened for claim in claims]
-    if claims and not (names and all(home.table.names for home in homes)):
-        return claims
-    if len(claims) == 1 and homes[0].table.names_of(homes[0].table.columns) == names:
-        return claims
-    keys = [key for claim in claims for key in claim.keys or ()]
-    if len(keys) == len(names) > 0 and not set(keys) & set(names):
-        return claims  # the caller names other columns to stand for them
-    beside = [home for home in (tables.annotations, x, *tables.sides) if home]
-    homes += likeliest_first(beside, names, tables.annotations) if x.variants else beside
-    found = [next((home for home in homes if home.table.has_name(name)), None) for name in names]
-    absent = [name for name, home in zip(names, found, strict=True) if home is None]
-    if absent and claims:
-        homes[0].table.find_names(absent)  # says what it has instead
+        return [RoleRequest("covariates", x, [x.table.columns.index(at) for at in places["c"]])]
+    requests = [] if offered is None else tables.requests_for("covariates", offered, names)
+    holders = [request.opened for request in requests]
+    if requests and not (names and all(holder.table.names for holder in holders)):
+        return requests
+    if len(requests) == 1 and holders[0].table.names_of(holders[0].table.columns) == names:
+        return requests
+    keys = [key for request in requests for key in request.keys or ()]
+    if len(keys) == len(names) > 0 and not shared_names(list(map(str, keys)), names):
+        return requests  # the caller names other columns to stand for them
+    beside = [holder for holder in (tables.annotations, x, *tables.sides) if holder]
+    holders += likeliest_first(beside, names, tables.annotations) if x.variants else beside
+    found = [
+        next((holder for holder in holders if holder.table.has_name(name)), None) for name in names
+    ]
+    absent = [name for name, holder in zip(names, found, strict=True) if holder is None]
+    if absent and requests:
+        holders[0].table.find_names(absent)  # says what it has instead
     if absent or not names:
         which = listing(absent) if names else len(schema.covariate_levels)
         raise BigridgeError(f"The fit has covariates ({which}). Pass covariates= (--covariates).")
     runs = itertools.groupby(zip(names, found, strict=True), lambda pair: id(pair[1]))
     groups = [list(run) for _, run in runs]
-    return [Claim("covariates", run[0][1] or x, [name for name, _ in run]) for run in groups]
+    return [RoleRequest("covariates", run[0][1] or x, [name for name, _ in run]) for run in groups]
 
 
-def coded_covariates(schema: Schema, x: AnnotatedTable, claims: Sequence[Claim]) -> list[int]:
+def coded_covariates(
+    schema: Schema, x: AnnotatedTable, requests: Sequence[RoleRequest]
+) -> list[int]:
     """Those in X's own table."""
     keys = [
         (each.opened, key)
-        for each in claims
+        for each in requests
         if each.role == "covariates"
         for key in each.keys or ()
     ]

@@ -15,7 +15,7 @@ from bigridge.blocks.source import ROWS, Source, inspect_sources
 from bigridge.blocks.views import with_columns
 from bigridge.engine.resources import Runtime
 from bigridge.formats.annotated import Ids
-from bigridge.formats.genotypes.alignment import Alignment
+from bigridge.genotypes.alignment import Alignment
 from bigridge.inputs.matching import Matched
 from bigridge.inputs.new_values import OneIfAbsent, require_rows
 from bigridge.inputs.opener import Opener

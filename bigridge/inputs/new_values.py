@@ -1,6 +1,6 @@
 """The weights and the responses of new rows, which a prediction can do without.
 
-What the caller passes is claimed and joined as in fitting, and refused if it is wrong. What is
+What the caller passes is joined as in fitting, and refused if it is wrong. What is
 merely found beside X may be anything, so it is used if it can be, and never raises.
 """
 
@@ -18,10 +18,10 @@ from bigridge.blocks.views import View, with_columns
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import Column, as_keys
-from bigridge.inputs.claims import Claim, Tables
-from bigridge.inputs.missing_codes import with_missing_zeros
-from bigridge.inputs.roles import Part, RoleColumns
+from bigridge.inputs.missing_codes import with_missing_codes
+from bigridge.inputs.roles import RoleColumns, with_role
 from bigridge.inputs.schema import Schema
+from bigridge.inputs.tables import RoleRequest, Tables
 
 
 class Responses(NamedTuple):
@@ -40,8 +40,8 @@ class NewValues(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Wanted:
-    """What to read beside new rows.
+class Scoring:
+    """What to read beside new rows, in order to score their predictions.
 
     Attributes:
         n_responses, response_names: Of the fit.
@@ -58,42 +58,44 @@ class Wanted:
     y: object = None
     targets: Sequence[Column] = ()
 
-    def passed(self, schema: Schema, tables: Tables) -> list[Claim]:
+    def passed(self, schema: Schema, tables: Tables) -> list[RoleRequest]:
         """Of a table with several columns, those that have the names of training are taken."""
-        claims = []
+        requests = []
         for role, value in {"y": self.y, "weights": self.weights}.items():
             if value is None:
                 continue
             names = self._names(schema, role)
-            (claim,) = tables.claims(role, value, names)
-            keys = list(filter(claim.opened.table.has_name, names))
-            is_chosen = claim.keys or claim.opened.spec.columns is not None
-            claims.append(claim if is_chosen or not keys else replace(claim, keys=keys))
-        return claims
+            (request,) = tables.requests_for(role, value, names)
+            keys = list(filter(request.opened.table.has_name, names))
+            is_chosen = request.keys or request.opened.spec.columns is not None
+            requests.append(request if is_chosen or not keys else replace(request, keys=keys))
+        return requests
 
     def found(
         self, schema: Schema, tables: Tables, places: Mapping[str, list[int]], taken: Sequence[int]
-    ) -> list[Claim]:
+    ) -> list[RoleRequest]:
         """`places` are X's columns by their letters in `Schema.roles`; the `taken` have roles."""
-        claims = []
+        requests = []
         if self.y is None and self.targets:
-            holders = [home for home in _homes(tables) if all(map(home.table.has, self.targets))]
-            claims += [Claim("y", home, self.targets) for home in holders[:1]]
+            holders = [
+                holder for holder in _holders(tables) if all(map(holder.table.has, self.targets))
+            ]
+            requests += [RoleRequest("y", holder, self.targets) for holder in holders[:1]]
         elif self.y is None:
-            claims += self._as_in_training("y", schema, tables, places, taken)
+            requests += self._as_in_training("y", schema, tables, places, taken)
         if self.weights is None and (self.is_weighted or schema.weights_name):
-            claims += self._as_in_training("weights", schema, tables, places, taken)
-        return claims
+            requests += self._as_in_training("weights", schema, tables, places, taken)
+        return requests
 
     def read(
         self,
         schema: Schema,
         tables: Tables,
-        parts: Sequence[Part],
-        found: Sequence[Claim],
+        parts: Sequence[RoleColumns],
+        found: Sequence[RoleRequest],
         n_rows: int,
     ) -> NewValues:
-        """`parts` are the claims that were resolved, among them those that were `passed`."""
+        """`parts` are the requests that were resolved, among them those that were `passed`."""
         notes: list[str] = []
         weights = responses = None
 
@@ -103,21 +105,21 @@ class Wanted:
                 schema.case_control
                 and np.flatnonzero(np.isin(positions, schema.case_control)).tolist()
             )
-            return Responses(with_missing_zeros(y, tables, coded, notes).source(), positions)
+            return Responses(with_missing_codes(y, tables, notes, coded).source(), positions)
 
-        if self.weights is not None:
-            weights = _weights(dict(parts)["weights"].source(), n_rows)
-        if self.y is not None:
-            responses = as_in_training(dict(parts)["y"])
-        for claim in found:
+        if part := with_role(parts, "weights"):
+            weights = _weights(part.source(), n_rows)
+        if part := with_role(parts, "y"):
+            responses = as_in_training(part)
+        for request in found:
             try:
-                part = _columns_of(claim, parts, tables.x)
-                if claim.role == "y":
+                part = _columns_of(request, parts, tables.x)
+                if request.role == "y":
                     responses = as_in_training(part)
                 else:
-                    weights = _weights(part.source(), n_rows)
+                    weights = _weights(with_missing_codes(part, tables, notes).source(), n_rows)
             except BigridgeError as error:
-                what = "response was" if claim.role == "y" else "weights were"
+                what = "response was" if request.role == "y" else "weights were"
                 notes.append(f"The {what} not used: {error}")
         return NewValues(weights, responses, notes)
 
@@ -133,23 +135,23 @@ class Wanted:
         tables: Tables,
         places: Mapping[str, list[int]],
         taken: Sequence[int],
-    ) -> list[Claim]:
-        """One claim or none: by the layout, on what X's store keeps for the role, or by name."""
+    ) -> list[RoleRequest]:
+        """One request or none: by the layout, on what X's store keeps for the role, or by name."""
         x, names = tables.x, self._names(schema, role)
         if at := [column for column in places.get(role[0], ()) if column not in taken]:
-            return [Claim(role, x, [x.table.columns.index(column) for column in at])]
-        homes = _homes(tables)
+            return [RoleRequest(role, x, [x.table.columns.index(column) for column in at])]
+        holders = _holders(tables)
         if isinstance(stored := x.stored.get(role), Source):
-            homes.append(AnnotatedTable.of(stored))
+            holders.append(AnnotatedTable.of(stored))
             if role == "weights" or not (names and stored.column_names):
-                return [Claim(role, homes[-1])]
+                return [RoleRequest(role, holders[-1])]
         # A predictor may have the name that the response had in a file of its own.
         others = [*map(str, as_keys(tables.given.spec.drop)), *(schema.covariate_names or ())]
-        for home in homes if names else ():
-            own = x.table.names_of(taken) if home is x else None
+        for holder in holders if names else ():
+            own = x.table.names_of(taken) if holder is x else None
             used = NameIndex([*others, *(own or ())], "X")
-            if keys := [name for name in names if name not in used and home.table.has_name(name)]:
-                return [Claim(role, home, keys)]
+            if keys := [name for name in names if name not in used and holder.table.has_name(name)]:
+                return [RoleRequest(role, holder, keys)]
         return []
 
     def _responses(self, source: Source, n_rows: int) -> Responses:
@@ -183,12 +185,12 @@ class OneIfAbsent(View):
         return self.parts[0].describe_cell(row, column)
 
 
-def numeric_columns(x: AnnotatedTable, found: Sequence[Claim]) -> list[int]:
+def numeric_columns(x: AnnotatedTable, found: Sequence[RoleRequest]) -> list[int]:
     """Those of X's own table that were `found`, and are worth parsing with the rest."""
     columns = []
-    for claim in found:
-        with suppress(BigridgeError):  # `Wanted.read` will note it
-            columns += x.table.find(claim.keys or ()) if claim.opened is x else []
+    for request in found:
+        with suppress(BigridgeError):  # `Scoring.read` will note it
+            columns += x.table.find(request.keys or ()) if request.opened is x else []
     return [column for column in columns if not x.table.is_text(column)]
 
 
@@ -205,22 +207,26 @@ def _weights(source: Source, n_rows: int) -> Source:
     return with_columns(source, None, 1)
 
 
-def _homes(tables: Tables) -> list[AnnotatedTable]:
+def _holders(tables: Tables) -> list[AnnotatedTable]:
     """A variant is neither a response nor a weight."""
-    homes = (tables.annotations, tables.x, *tables.sides)
-    return [home for home in homes if home and not home.variants]
+    holders = (tables.annotations, tables.x, *tables.sides)
+    return [holder for holder in holders if holder and not holder.variants]
 
 
-def _columns_of(claim: Claim, parts: Sequence[Part], x: AnnotatedTable) -> RoleColumns:
+def _columns_of(
+    request: RoleRequest, parts: Sequence[RoleColumns], x: AnnotatedTable
+) -> RoleColumns:
     """A table that another role has joined to X is joined in the same way."""
-    table = claim.opened.table
-    columns = table.find(claim.keys) if claim.keys else table.columns
+    table = request.opened.table
+    columns = table.find(request.keys) if request.keys else table.columns
     if text := [table.name(column) for column in columns if table.is_text(column)]:
         raise BigridgeError(
             f"{table.label} has text in {listing(text)}. If that stands for a missing value, "
             "name it with --na."
         )
-    joined = next((part for _, part in parts if part.opened is claim.opened), None)
+    joined = next((part for part in parts if part.opened is request.opened), None)
     if joined:
-        return replace(joined, columns=columns)
-    return RoleColumns(claim.opened, columns, missing_code=x.missing_code if claim.keys else None)
+        return replace(joined, role=request.role, columns=columns, codes={})
+    return RoleColumns(
+        request.role, request.opened, columns, follows_plink=bool(x.variants and request.keys)
+    )

@@ -10,16 +10,16 @@ import numpy as np
 
 from bigridge.arrays import Record
 from bigridge.blocks.expansion import Expansion, Terms
+from bigridge.blocks.names import are_same_names, folded, have_other_columns, shared_names
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Source
 from bigridge.blocks.views import Masked, Selection, Stack, Transposed
 from bigridge.errors import BigridgeError
-from bigridge.files import is_path
+from bigridge.files import PathLike, is_path
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.formats.format import Context, Format, Location
-from bigridge.formats.genotypes.panels import hard_called, side_by_side
-from bigridge.formats.locating import locate
+from bigridge.formats.format import Context, Format
+from bigridge.formats.ids import require_same_order
+from bigridge.formats.na import with_missing
 from bigridge.formats.pandas_frame import FrameTable
-from bigridge.formats.registry import FORMATS, format_of
 from bigridge.formats.specs import (
     NO_INSTRUCTIONS,
     Expanded,
@@ -28,13 +28,17 @@ from bigridge.formats.specs import (
     TableBesideFolds,
     as_spellings,
 )
+from bigridge.formats.statistic_rows import Observations
 from bigridge.formats.table import MatrixTable, as_strings
-from bigridge.formats.watching import OpenedFiles
+from bigridge.genotypes.filters import filtered
+from bigridge.genotypes.panels import hard_called, side_by_side
+from bigridge.inputs import registry
 from bigridge.inputs.features import coded
-from bigridge.inputs.filters import filtered
-from bigridge.inputs.joining.rows import require_same_order
-from bigridge.inputs.sentinels import with_missing
-from bigridge.inputs.transposing import FEATURE_HEADINGS, transposed, with_named_columns
+from bigridge.inputs.id_columns import headed_columns
+from bigridge.inputs.locating import locate
+from bigridge.inputs.transposing import FEATURE_HEADINGS, transposed, with_defaultsmed_columns
+from bigridge.storage.locations import Location
+from bigridge.storage.watching import OpenedFiles
 
 
 class Opener(Context):
@@ -56,6 +60,9 @@ class Opener(Context):
                 return self._open_parts(data)
         return self._open_parts([data])
 
+    def locate(self, path: PathLike) -> list[tuple[Format, Location]]:
+        return locate(os.fspath(path))
+
     def reopen(self, address: Address | Source) -> Source:
         """The inverse of `Source.address`."""
         match address:
@@ -71,11 +78,13 @@ class Opener(Context):
                 return Expansion(self.reopen(inner), Terms(**terms))
             case {"mask": inner, "codes": codes}:
                 return Masked(self.reopen(inner), codes)
+            case {"table": origin, "columns": columns}:
+                return self.reopen_table(origin).table.numbers(columns)
             case {"transpose": inner}:
                 return Transposed(self.reopen(inner))
             case {"code": origin, "columns": columns, "levels": levels, "gaps": gaps}:
                 return coded(self.reopen_table(origin).table, columns, levels, gaps)[0]
-        for each in FORMATS:
+        for each in registry.FORMATS:
             if source := each.reopen(address, self):
                 return source
         raise BigridgeError(f"{address} is not an address that this bigridge knows. Upgrade it.")
@@ -102,7 +111,7 @@ class Opener(Context):
             opener = replace(
                 opener, n_rows=self.n_columns, n_columns=self.n_rows, names=FEATURE_HEADINGS
             )
-            data = with_named_columns(data)
+            data = with_defaultsmed_columns(data)
         opened = replace(opener.open(data), spec=spec)
         if isinstance(spec, TableBesideFolds):
             opened = replace(opened, other_names=[*opened.other_names, *spec.fold_columns])
@@ -113,12 +122,15 @@ class Opener(Context):
     def _open_parts(self, items: Sequence[object]) -> AnnotatedTable:
         found: list[tuple[Format, object]] = []
         for item in items:
-            found += locate(os.fspath(item)) if is_path(item) else [(format_of(item), item)]
+            found += self.locate(item) if is_path(item) else [(registry.format_of(item), item)]
         formats, parts = zip(*found, strict=True)
         # A folder may hold millions of chunks, and other arrays that are being written.
         places = {part.container: None for part in parts if isinstance(part, Location)}
         with OpenedFiles(map(Path, filter(os.path.isfile, places))).reading():
-            return self._open_found(formats, parts)
+            opened = self._open_found(formats, parts)
+        if isinstance(opened.table, MatrixTable | Observations):
+            return opened
+        return replace(opened, table=Observations(opened.table))
 
     def _open_found(self, formats: Sequence[Format], parts: Sequence[object]) -> AnnotatedTable:
         first = formats[0]
@@ -133,15 +145,18 @@ class Opener(Context):
             tables.append(opener.open(str(part) if isinstance(part, Location) else part))
         if all(table.variants for table in tables):
             return side_by_side(tables)
+        if _have_other_columns(tables):
+            tables, axis = _without_shared_columns(tables), COLUMNS
+        else:
+            axis = COLUMNS if self._are_columns([table.matrix() for table in tables]) else ROWS
         sources = [table.matrix() for table in tables]
-        axis = COLUMNS if self._are_columns(sources) else ROWS
         stack = MatrixTable(Stack(sources, axis))
         ids = [table.ids_from(table.id_columns()) for table in tables]
         if axis == ROWS:
             return AnnotatedTable(stack, ids=Ids.end_to_end(ids))
-        for table, theirs in zip(tables[1:], ids[1:], strict=True):
+        for table, others in zip(tables[1:], ids[1:], strict=True):
             if not self.spec.by_position:
-                require_same_order(ids[0], theirs, table.table.label)
+                require_same_order(ids[0], others, table.table.label)
         return AnnotatedTable(stack, ids=ids[0])
 
     def _are_columns(self, parts: Sequence[Source]) -> bool:
@@ -150,7 +165,7 @@ class Opener(Context):
         if any(part.shape != parts[0].shape for part in parts):
             return all(part.shape[ROWS] == n_rows for part in parts)
         if self.n_rows is None and self.n_columns is None:
-            named_alike = parts[0].column_names and parts[0].column_names == parts[1].column_names
+            named_alike = are_same_names(parts[0].column_names, parts[1].column_names)
             return self.label == "X" and n_columns > n_rows and not named_alike
         return self.n_rows == n_rows or self.n_columns not in (None, n_columns)
 
@@ -163,6 +178,26 @@ class Opener(Context):
             return len(items) != self.n_rows and len(first) != self.n_columns
         is_array = len(getattr(first, "shape", ())) > 0
         return is_array or is_path(first) or isinstance(first, Table | Genotypes)
+
+
+def _have_other_columns(tables: Sequence[AnnotatedTable]) -> bool:
+    """Whether they are tables of the same rows, such as the markers of each chromosome."""
+    first, second = tables[0].table, tables[1].table
+    return not isinstance(first, MatrixTable) and have_other_columns(first.names, second.names)
+
+
+def _without_shared_columns(tables: Sequence[AnnotatedTable]) -> list[AnnotatedTable]:
+    """A column that they all have gives the ids, if it could; any other is taken from the first."""
+    names = shared_names(tables[0].table.names, tables[1].table.names) - {""}
+    first = tables[0]
+    shared = [at for at in first.table.columns if folded(first.table.name(at)) in names]
+    headed = headed_columns(first)
+    ids = [first.table.name(at) for at in shared if at in headed or first.table.is_text(at)]
+    repeated = list(map(first.table.name, shared))
+    return [
+        replace(each, spec=Table(None, id=ids[:2] or None, drop=repeated if at else ids))
+        for at, each in enumerate(tables)
+    ]
 
 
 def open_annotations(x: AnnotatedTable) -> AnnotatedTable | None:

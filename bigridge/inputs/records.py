@@ -12,7 +12,7 @@ from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable, Ids
-from bigridge.inputs.joining.join import Join
+from bigridge.inputs.join import Join
 from bigridge.inputs.roles import RoleColumns
 
 _ASSUMPTION = (
@@ -73,7 +73,7 @@ def by_record(
         if its.repeats:
             _require_paired(leader, joined, side, its)
             side_rows[id(side)] = in_order(side)
-        elif its.mine is None and _has_a_row_for_each_record(side, its, leader, n_rows):
+        elif its.x_ids is None and _has_a_row_for_each_record(side, its, leader, n_rows):
             side_rows[id(side)] = in_order(leader)
         else:
             side_rows[id(side)] = x_rows if its.rows is None else its.rows[x_rows]
@@ -126,10 +126,10 @@ def _require_paired(
     leader: AnnotatedTable, first: Join, side: AnnotatedTable, second: Join
 ) -> None:
     """The same individuals in the same order, and no column, such as a date, that disagrees."""
-    mine, theirs = _records_in(first), _records_in(second)
+    own, others = _records_in(first), _records_in(second)
     if side is leader or first.owners is None or second.owners is None:
         return
-    if not np.array_equal(first.owners[mine], second.owners[theirs]):
+    if not np.array_equal(first.owners[own], second.owners[others]):
         raise _unpaired(leader, side)
     one, other = leader.table, side.table
     shared = [name for name in one.names_of(one.columns) or () if name and other.has_name(name)]
@@ -137,7 +137,7 @@ def _require_paired(
         (at,), (other_at,) = one.find([name]), other.find([name])
         if at in first.keys or other_at in second.keys:
             continue
-        if one.text(at).take(mine).to_pylist() != other.text(other_at).take(theirs).to_pylist():
+        if one.text(at).take(own).to_pylist() != other.text(other_at).take(others).to_pylist():
             raise _unpaired(leader, side, f", since they differ in {name!r}")
 
 

@@ -1,8 +1,7 @@
-"""The response, covariates or weights: columns of X's table, of its annotations, or of another."""
+"""The columns that have a role: in X's table, in its annotations, or in a table that is joined."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from bigridge.blocks.source import Source
 from bigridge.blocks.views import Vector
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.arrow.buffers import from_numpy, strings
-from bigridge.formats.genotypes.phenotypes import MISSING_CATEGORY
+from bigridge.formats.codes import screened
 from bigridge.formats.table import BaseTable, Text
 from bigridge.inputs.categories import text_as_fitted
 
@@ -24,19 +23,21 @@ class RoleColumns:
     """Some columns of a table, on their way to being a source with X's rows.
 
     Attributes:
+        role: "x", "y", "covariates", "weights" or "folds".
         rows: For each row of X, the table's row or -1; None if they go by position.
+        follows_plink: Whether PLINK's conventions for missing values apply.
         is_named: Whether the caller named them, and not just their table.
-        missing_code: What marks a missing value, if X's format has such a convention.
-        zero_is_missing: The columns in which 0 marks one too.
+        codes: For some columns, the numbers or words that stand for a missing value.
     """
 
+    role: str
     opened: AnnotatedTable
     columns: Sequence[int]
     is_vector: bool = False
     rows: Indices | None = None
-    missing_code: int | None = None
+    follows_plink: bool = False
     is_named: bool = False
-    zero_is_missing: Sequence[int] = ()
+    codes: Mapping[int, Sequence[float | str]] = field(default_factory=dict)
 
     @property
     def table(self) -> BaseTable:
@@ -45,27 +46,19 @@ class RoleColumns:
     @property
     def may_lack_rows(self) -> bool:
         """Whether a missing value means that a sample is absent, and is to be left out."""
-        return self.rows is not None or self.missing_code is not None
-
-    @property
-    def has_missing_category(self) -> bool:
-        """Like the usual words for a missing one, PLINK's gives way to the caller's."""
-        return self.missing_code is not None and self.opened.spec.na is None
+        return self.rows is not None or self.follows_plink
 
     def text(self, column: int, levels: Sequence[str] = ()) -> Text:
         """`levels` are those that were fitted, if any were. None of them is missing."""
         values = text_as_fitted(self.table, column, levels)
         if self.rows is not None:
             values = values.take(from_numpy(self.rows, missing=self.rows < 0))
-        if self.missing_code is None:
+        if not (codes := self.codes.get(column)):
             return values
         import pyarrow.compute as pc
 
-        zero = "|0" if column in self.zero_is_missing else ""
-        word = f"|{MISSING_CATEGORY}" if self.has_missing_category else ""
-        is_missing = pc.match_substring_regex(
-            values, rf"^(({self.missing_code}{zero})(\.0*)?{word})$"
-        )
+        spelled = (code if isinstance(code, str) else rf"{code:g}(\.0*)?" for code in codes)
+        is_missing = pc.match_substring_regex(values, f"^({'|'.join(spelled)})$")
         if levels:
             is_missing = pc.and_not(is_missing, pc.is_in(values, strings(levels)))
         return pc.if_else(is_missing, None, values)
@@ -78,20 +71,22 @@ class RoleColumns:
 
     def numbers(self, columns: Sequence[int]) -> Source:
         source = self.table.numbers(columns)
+        if not (self.follows_plink or self.opened.spec.keep_codes or self.role == "weights"):
+            source = screened(source)  # a negative weight is refused in any case
         if not self.may_lack_rows:
             return source
         values = source.read().astype(float)
         if self.rows is not None:
             values = np.where(self.rows[:, None] < 0, np.nan, values[self.rows])
-        if self.missing_code is not None:
-            values[values == self.missing_code] = np.nan
-        if self.zero_is_missing:
-            values[(values == 0) & np.isin(columns, self.zero_is_missing)] = np.nan
+        for column, own in zip(columns, values.T, strict=True):
+            for code in self.codes.get(column, ()):
+                own[own == code] = np.nan
         return _Joined(source, values, self.rows)
 
 
-Part: TypeAlias = tuple[str, RoleColumns]
-"""A role, and some or all of its columns."""
+def with_role(parts: Sequence[RoleColumns], role: str) -> RoleColumns | None:
+    """The response or the weights, which each come from one table."""
+    return next((part for part in parts if part.role == role), None)
 
 
 class _Joined(HeldCopy):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from bigridge.arrays import Indices, Mask, Record
 from bigridge.blocks.expansion import Expansion, Terms
 from bigridge.blocks.source import Source
-from bigridge.formats.genotypes.variants import Variants
+from bigridge.formats.variants import Variants
 from bigridge.inputs.categories import Levels
 from bigridge.inputs.features import FeatureLevels, coded_names
 
@@ -28,6 +28,7 @@ class Schema:
         id_names: The columns of X's table that held its ids.
         side_id_names: Those that the caller named as ids in the other tables.
         na, covariate_na: What the caller said stands for a missing value.
+        keep_codes: As in `Table`.
         roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id), or
             - (dropped). Empty if all were X.
         terms: How X was expanded, if it was.
@@ -62,6 +63,7 @@ class Schema:
     has_id: Mask | None = None
     case_control: tuple[int, ...] | None = ()
     records: Indices | None = None
+    keep_codes: bool = False
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:

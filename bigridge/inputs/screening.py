@@ -16,7 +16,9 @@ _MOST_LEVELS_SEEN = 2000
 _MIN_IDS, _MANY_LEVELS = 5, 12
 
 _DIGITS = r"(?:\d+(?:[.,'’ \xa0\u202f]\d+)*\.?|[.,]\d+)(?:[eEdD][-+]?\d+)?"
-_CURRENCY = r"[$€£¥₹₩₽₺]|[A-Z]{1,2}\$|(?i:usd|eur|gbp|chf|inr|jpy|cad|aud|(?:rs|kr)[. ])"
+_CURRENCY = (
+    r"[$€£¥₹₩₽₺]|[A-Z]{1,2}\$|(?i:(?:usd|eur|gbp|chf|inr|jpy|cad|aud)\b|(?:rs|kr)[. ])"  # not Cad11
+)
 _SIGNS = rf"(?:[-+−–~≈=±(\['\"\s]|{_CURRENCY})*"
 _NUMBER = re.compile(rf"{_SIGNS}{_DIGITS}(?:[-%‰)\]\"*†\s]|{_CURRENCY})*")
 _BOUND = re.compile(rf"[<>≤≥]=?{_SIGNS}{_DIGITS}\W*|{_DIGITS}\+")

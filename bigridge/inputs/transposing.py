@@ -12,13 +12,15 @@ from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.format import packages_of
 from bigridge.formats.specs import as_keys
 from bigridge.formats.table import MatrixTable, as_strings
-from bigridge.inputs.joining.headings import says_id
+from bigridge.inputs.id_columns import ID_HEADING
 
 FEATURE_HEADINGS = (
     "gene",
     "probe",
     "feature",
     "marker",
+    "snp",
+    "rsid",
     "entrez",
     "id_ref",
     "name",
@@ -28,9 +30,13 @@ FEATURE_HEADINGS = (
 """How the heading of the stored rows' labels may start."""
 
 _FEATURE_HEADING = re.compile(rf"({'|'.join(FEATURE_HEADINGS)})\D*")
+_MAP_HEADING = re.compile(
+    r"#?(chr(om(osome)?)?|lg|(\w+[._ ])?(pos(ition)?|bp)([._ ]?\(?[cmb][mbp]\)?)?|\(?c\)?m|mbp?|"
+    r"start|end|length)"
+)
 
 
-def with_named_columns(data: Any) -> Any:
+def with_defaultsmed_columns(data: Any) -> Any:
     """A frame's integer labels are no names for predictors, but they are ids for samples."""
     if "pandas" not in packages_of(data) or data.ndim != 2:
         return data
@@ -55,12 +61,13 @@ def transposed(stored: AnnotatedTable) -> AnnotatedTable:
 
     def describes_rows(column: int) -> bool:
         heading = here.heading(column)
-        is_key = says_id(heading) or _FEATURE_HEADING.fullmatch(folded(heading))
-        return table.is_text(column) or bool(is_key)
+        is_key = ID_HEADING.fullmatch(heading) or _FEATURE_HEADING.fullmatch(folded(heading))
+        return table.is_text(column) or bool(is_key or _MAP_HEADING.fullmatch(folded(heading)))
 
     leading = list(itertools.takewhile(describes_rows, free))
     samples = free[len(leading) :]
-    labels = (here.named_id_columns()[-1:] or here.label_columns() or leading)[:1]
+    naming = sorted(leading, key=lambda at: bool(_MAP_HEADING.fullmatch(folded(here.heading(at)))))
+    labels = (here.named_id_columns()[-1:] or here.label_columns() or naming)[:1]
     table.prepare(samples, labels)
     source = Transposed(table.numbers(samples))
     if names := here.ids_from(labels):

@@ -8,7 +8,7 @@ from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.wide.sharing import may_share
 from bigridge.engine.footprint import SPARSE_LINE_BYTES, Footprint, tile_line_bytes, with_tiles
-from bigridge.formats.genotypes.variants import VARIANT_BYTES
+from bigridge.formats.variants import VARIANT_BYTES
 from bigridge.kernels.sparse import CENTRING_COPIES, sparse_gram_bytes
 from bigridge.planning.costs import Costs
 from bigridge.thresholds import thresholds

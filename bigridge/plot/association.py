@@ -9,7 +9,8 @@ from scipy.special import betaincinv, chdtri, log_ndtr
 
 from bigridge.arrays import Floats, Indices
 from bigridge.formats.format import in_natural_order
-from bigridge.formats.genotypes.variants import Variants, plain_chromosome
+from bigridge.formats.variants import Variants
+from bigridge.genotypes.variants import plain_chromosome
 from bigridge.plot.labels import BLUE, GREY, ORANGE, drawable, titled_axes
 from bigridge.results.association import require_one_penalty, statistics
 from bigridge.results.summary import Fit

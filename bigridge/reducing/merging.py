@@ -14,7 +14,7 @@ from bigridge.design.layout import Layout
 from bigridge.design.training import TrainingData
 from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.genotypes.variants import Variants
+from bigridge.formats.variants import Variants
 from bigridge.inputs.schema import Schema
 from bigridge.planning import steps
 from bigridge.reducing.rereading import regathered

@@ -9,8 +9,8 @@ from bigridge.arrays import Block
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.engine.budget import reserving
 from bigridge.errors import BigridgeError
+from bigridge.formats.ids import require_same_order
 from bigridge.inputs.assembly import Inputs, assemble, open_x
-from bigridge.inputs.joining.rows import require_same_order
 from bigridge.inputs.matching import match_more_rows
 from bigridge.reducing.first_pass import gather
 from bigridge.reducing.merging import join

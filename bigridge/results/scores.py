@@ -9,9 +9,9 @@ import numpy as np
 from bigridge.arrays import Floats, Mask, reciprocal
 from bigridge.errors import BigridgeError, DataWarning
 from bigridge.files import PathLike
-from bigridge.formats.genotypes.alignment import Alignment
-from bigridge.formats.genotypes.scores import unscorable, write_scores
-from bigridge.formats.genotypes.variants import Variants
+from bigridge.formats.variants import Variants
+from bigridge.genotypes.alignment import Alignment
+from bigridge.genotypes.scores import unscorable, write_scores
 from bigridge.inputs.schema import Schema
 from bigridge.results.means import Plane
 from bigridge.saving.targets import atomic_path, check_target

@@ -21,18 +21,18 @@ from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Resources
 from bigridge.engine.schedule import schedule_pass
 from bigridge.files import PathLike
-from bigridge.formats.converted import (
+from bigridge.formats.rechunk import arrange
+from bigridge.formats.sparse_writing import write_compressed
+from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
+from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
+from bigridge.inputs.assembly import Inputs
+from bigridge.inputs.converted import (
     CONVERTED,
     DENSE_LAYOUT,
     ROW_LABELS,
     SPARSE_LAYOUT,
     variant_arrays,
 )
-from bigridge.formats.rechunk import arrange
-from bigridge.formats.sparse_writing import write_compressed
-from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
-from bigridge.formats.zarr.array import CHECKED_CODECS, create_array, mark_complete
-from bigridge.inputs.assembly import Inputs
 from bigridge.saving.hdf5_file import new_hdf5_file
 from bigridge.saving.output import require_suffix
 from bigridge.saving.records import storable_dtype

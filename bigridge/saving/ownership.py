@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bigridge.arrays import Record
-from bigridge.formats.converted import CONVERTED, ROW_LABELS
 from bigridge.formats.sparse import ARRAYS
 from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
+from bigridge.inputs.converted import CONVERTED, ROW_LABELS
 
 HEADER = "bigridge"
 """Attribute of the root of a saved summary, shard, fit or model."""

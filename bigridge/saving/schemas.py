@@ -126,7 +126,8 @@ register(
     Schema,
     "n_columns column_names counted_alleles other_alleles covariate_names covariate_levels "
     "covariate_positions id_names roles terms samples column_levels category_gaps side_id_names "
-    "na covariate_na unpacks weights_name chromosomes positions has_id case_control records",
+    "na covariate_na unpacks weights_name chromosomes positions has_id case_control records "
+    "keep_codes",
     _schema,
 )
 register("terms", Terms, "powers products knots", _terms)

@@ -22,7 +22,7 @@ from bigridge.spectrum.choice import Choice
 _SCHEMA_DEFAULTS: Record = {
     "column_levels": (), "category_gaps": False, "side_id_names": (), "na": None,
     "covariate_na": None, "unpacks": False, "weights_name": None, "chromosomes": None,
-    "positions": None, "has_id": None, "case_control": (), "records": None,
+    "positions": None, "has_id": None, "case_control": (), "records": None, "keep_codes": False,
 }  # fmt: skip
 _QUADRATURE_DEFAULTS: Record = {
     "least_penalty": 0.0, "leak": 0.0, "tolerance": 1e-3, "wanted": math.inf, "is_graded": False,

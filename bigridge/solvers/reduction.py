@@ -17,10 +17,10 @@ from bigridge.design.regression import Regression
 from bigridge.design.wide.statistics import WideStatistics
 from bigridge.engine.budget import projecting
 from bigridge.engine.progress import phase
-from bigridge.formats.genotypes.variants import VARIANT_BYTES
+from bigridge.formats.variants import VARIANT_BYTES
 from bigridge.inputs.matching import Matched, match
 from bigridge.inputs.new_rows import NewRows
-from bigridge.inputs.new_values import Wanted
+from bigridge.inputs.new_values import Scoring
 from bigridge.numerics.threads import blas_threads
 from bigridge.solvers.cholesky.estimate import factoring_bytes
 from bigridge.solvers.cholesky.search import search
@@ -150,14 +150,14 @@ class Reduction(Regression):
             self._held_bytes = bytes_in(self.sides, self.solved, self.statistics) + names + results
         return self._held_bytes + self.beside
 
-    def match(self, x: object, covariates: object, wanted: Wanted | None = None) -> Matched:
+    def match(self, x: object, covariates: object, scoring: Scoring | None = None) -> Matched:
         """Open new rows, with their columns as in training. Matched rows stay as they are."""
         if isinstance(x, Matched):
             return x
         schema, means = self.schema, None
         if schema.variants and self.options.missing == "drop":  # which fills no gap
             means = self.sides[0].standardisation.fill[: schema.n_columns]
-        return match(schema, x, covariates, self.options.intercept, self.runtime, wanted, means)
+        return match(schema, x, covariates, self.options.intercept, self.runtime, scoring, means)
 
     def new_rows(self, x: object, covariates: object, weights: object = None) -> NewRows:
         return NewRows.of(self.match(x, covariates), self.options.missing, self.runtime, weights)

@@ -16,8 +16,8 @@ from bigridge.design.training import TrainingData
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import is_path
 from bigridge.formats.specs import Data, Table
-from bigridge.inputs.fold_labels import joined_labels
-from bigridge.inputs.joining.candidates import Samples
+from bigridge.inputs.id_columns import Samples
+from bigridge.inputs.labels import joined_labels
 from bigridge.planning.planner import Planned
 
 Split: TypeAlias = tuple[ArrayLike, ArrayLike]

@@ -36,9 +36,9 @@ def fit(path, clock):
 
 def kernel_seconds(path, passes):
     """Core-seconds for each call, in the lookups alone of these passes, with every core busy."""
+    from bigridge.blocks.calls import Calls
     from bigridge.engine.tiles import read_tile
-    from bigridge.formats.genotypes.bed import BedSource
-    from bigridge.formats.genotypes.calls import Calls
+    from bigridge.genotypes.bed import BedSource
     from bigridge.kernels.packed import _product
 
     x, length = Calls(BedSource(path, *SQUARE.shape)), 4096

@@ -78,7 +78,7 @@ def test_three_way_products_are_never_held_whole():
 
 @pytest.mark.parametrize(
     ("products", "message"),
-    [(2.5, "products=2.5"), (-1, "products=-1"), (3, "makes 166,666,666,650,000 products")],
+    [(2.5, "products=2.5"), (-1, "products=-1"), (3, "columns once expanded, and the limit")],
 )
 def test_impossible_products_are_refused(products, message):
     with refused(message):

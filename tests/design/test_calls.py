@@ -9,7 +9,7 @@ from oracle import DenseFit, assert_close, assert_matches
 from samples import Panel, awkward_calls, opened, refused, simulate
 
 import bigridge as br
-from bigridge.formats.genotypes.calls import Calls
+from bigridge.blocks.calls import Calls
 from bigridge.thresholds import thresholds
 
 

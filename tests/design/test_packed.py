@@ -17,7 +17,7 @@ from samples import Panel, awkward_calls, foreseen_rounding, opened, refused
 
 import bigridge as br
 from bigridge.engine import repeated
-from bigridge.formats.genotypes import bed
+from bigridge.genotypes import bed
 from bigridge.kernels.packed import PackedTile
 from bigridge.thresholds import thresholds
 
@@ -123,7 +123,7 @@ def test_arrays_are_packed_where_they_hold_only_calls(packed_tiles, size, dtype)
     rng = np.random.default_rng(0)
     X, y = rng.integers(0, 3, size).astype(dtype), rng.normal(size=size[0])
     X[-1, -1] = 200 if dtype == "u1" else -127
-    fit = br.fit(X, y, 9.0, precision="double")
+    fit = br.fit(br.Table(X, keep_codes=True), y, 9.0, precision="double")
     assert packed_tiles
     assert_matches(fit, DenseFit(X, y, 9.0))
     assert_close(fit.predict_se(X[:5]), DenseFit(X, y, 9.0).predict_se(X[:5]))

@@ -134,7 +134,7 @@ def test_other_passes_refuse_it_too(during_the_pass, title, run):
 
 def test_chunks_that_were_never_written_read_as_the_fill():
     sparse = X.copy()
-    sparse[100:200] = 0
+    sparse[100:205] = 0
     zarr.create_array("X.zarr", data=sparse, chunks=(10, 6))
     assert not Path("X.zarr/c/15/0").exists()
     with pytest.warns(br.DataWarning, match="chunks"):

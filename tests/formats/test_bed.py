@@ -14,8 +14,8 @@ import bigridge as br
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, MISSING_CALL, ROWS
 from bigridge.blocks.views import Selection, Stack
-from bigridge.formats.genotypes import bed
-from bigridge.formats.genotypes.calls import Swapped
+from bigridge.genotypes import bed
+from bigridge.genotypes.calls import Swapped
 from bigridge.thresholds import thresholds
 
 

@@ -14,10 +14,10 @@ from sklearn.datasets import dump_svmlight_file
 
 import bigridge as br
 from bigridge.engine.executor import Executor
-from bigridge.formats import libsvm, matrix_market
+from bigridge.formats import libsvm, lists, matrix_market
 from bigridge.formats.delimited import table
-from bigridge.formats.genotypes import plink_text
-from bigridge.inputs import assembly, matching, sample_lists
+from bigridge.genotypes import plink_text
+from bigridge.inputs import assembly, matching
 
 X, Y = simulate(60, 3)
 
@@ -75,7 +75,7 @@ def write_csv(folder):
 
 def csv_file(folder):
     path = write_csv(folder)
-    return path, (path, "y"), (table, "_parse_and_store")
+    return path, (path, "y"), (table.Parser, "__call__")
 
 
 def libsvm_file(folder):
@@ -137,7 +137,7 @@ def test_a_table_that_gives_only_categories(tmp_path, after):
 def test_a_list_of_samples(tmp_path, after):
     panel = Panel(tmp_path, 60, 5)
     (path := tmp_path / "keep.txt").write_text("\n".join(panel.samples[:40]) + "\n")
-    after(sample_lists, "as_utf8", append, path)
+    after(lists, "TextFile", append, path)
     with changed(path):
         br.fit(br.Genotypes(panel.bed, samples=path), penalty=1.0)
 

@@ -137,7 +137,7 @@ def test_a_dask_chunk_is_computed_once():
 
 def test_absent_chunks_are_counted(tmp_path):
     X, y = simulate(40, 4)
-    X[10:20] = 0
+    X[10:21] = 0  # a stored row is as blank as the absent ones
     zarr.create_array(tmp_path / "X.zarr", data=X, chunks=(10, 4))
     with h5py.File(tmp_path / "data.h5", "w") as file:
         partial = file.create_dataset("X", X.shape, "f8", chunks=(10, 4), compression="gzip")
@@ -159,3 +159,25 @@ def test_threads_can_inflate_one_dataset_at_once(tmp_path):
             assert all(pool.map(lambda _: np.array_equal(source.read(), X), range(1000)))
     finally:
         sys.setswitchinterval(interval)
+
+
+@pytest.mark.parametrize("name", ["X.zarr", "shards.zarr", "data.h5/X"])
+@pytest.mark.parametrize("written", [0, 30])
+def test_absent_chunks_that_blank_unlikely_rows_are_refused(tmp_path, name, written):
+    X, y = simulate(40, 4)
+    layout = {"shape": X.shape, "dtype": "f8", "chunks": (10, 2)}
+    zarr.create_array(tmp_path / "X.zarr", **layout)[:written] = X[:written]
+    zarr.create_array(tmp_path / "shards.zarr", shards=(20, 4), **layout)[:written] = X[:written]
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        file.create_dataset("X", **layout)[:written] = X[:written]
+    with pytest.raises(br.BigridgeError, match=f"No chunk of .* from row {written} to"):
+        br.fit(tmp_path / name, y)
+
+
+def test_absent_chunks_of_a_response_that_read_as_missing(tmp_path):
+    X, y = simulate(40, 4)
+    zarr.create_array(tmp_path / "y", shape=40, chunks=10, dtype="f8", fill_value=np.nan)[:30] = y[
+        :30
+    ]
+    with pytest.warns(br.DataWarning, match="1 of the 4 chunks"):
+        assert_same_fit(br.fit(X, tmp_path / "y"), br.fit(X[:30], y[:30]))

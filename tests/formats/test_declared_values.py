@@ -78,7 +78,8 @@ def test_unmarked_integers_stay_integers(tmp_path, kind):
     counts = np.arange(40, dtype="i4").reshape(10, 4)
     path, _ = write(tmp_path, kind, xr.Dataset({"X": (("row", "column"), counts)}))
     source = assert_reads(path / "X", counts)
-    assert source.dtype.kind == source.read().dtype.kind == "i"
+    assert source.holds_integers
+    assert source.read().dtype.kind == "i"
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -138,22 +139,21 @@ def test_netcdfs_default_fill_and_valid_range(tmp_path, kind):
     with netCDF4.Dataset(path, "w", format=kind) as file:
         file.createDimension("row", 10)
         file.createDimension("column", 3)
-        for dtype in ("f4", "f8", "i4", "i2"):
+        for dtype in ("f4", "f8", "i4", "i2", "i1"):
             file.createVariable(dtype, dtype, ("row", "column"))[:8] = 1
         file.createVariable("y", "i4", "row")[:8] = 1
         file.createVariable("ranged", "f8", "row")[:] = np.arange(10)
         file["ranged"].valid_range = [0.0, 8.0]
-        expected = {name: file[name][:].astype(float).filled(np.nan) for name in ("f4", "f8", "y")}
+        packed = file.createVariable("packed", "i2", "row")
+        packed.scale_factor, packed.valid_min = 0.5, np.int16(4)
+        packed[:] = np.arange(10)
+        expected = {name: file[name][:].astype(float).filled(np.nan) for name in file.variables}
     with xr.open_dataset(path) as dataset:
         for name, values in expected.items():
             assert_reads(path / name, values)
-            assert_reads(dataset[name], values)
-    with refused("row 8, column 0 .* default fill value"):
-        opened(path / "i4").matrix().read()
-    with pytest.warns(br.DataWarning, match="-32767, which is NetCDF's default fill"):
-        opened(path / "i2").matrix().read()
-    with pytest.warns(br.DataWarning, match="row 9 .* outside its valid range of 0 to 8"):
-        assert_reads(path / "ranged", np.arange(10))
+            assert np.isnan(values).any() == (name != "i1")
+            if name != "packed":  # xarray has unpacked it
+                assert_reads(dataset[name], values)
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -32,7 +32,8 @@ SAVED = {
     "plain": text,
     "bom": lambda f: text(f).encode("utf-8-sig"),
     "utf-16": lambda f: text(f, sep="\t").encode("utf-16"),
-    "utf-16 unmarked": lambda f: text(f).encode("utf-16-be"),
+    "utf-16 big-endian": lambda f: ("\ufeff" + text(f)).encode("utf-16-be"),
+    "row of types": lambda f: text(f).replace("\n", "\nfloat,double,int64,<chr>,numeric\n", 1),
     "utf-32": lambda f: text(f).encode("utf-32"),
     "code page": lambda f: text(f).encode("cp1252"),
     "decimal commas": lambda f: text(f, sep=";", decimal=","),
@@ -123,6 +124,12 @@ def test_numbers_are_read_exactly(tmp_path, n, p, sep, header, style, seed):
             "a\tb\tc\n5\t1,000\t7\n2\t9,000\t4\n3\t3,000\t8\n",
             "'1,000' could be.*--decimal",
             {"decimal": ","},
+        ),
+        ("2019,2020,2021\n5,1,7\n2,9,4\n3,3,8\n", "names or data.*--header", {"header": True}),
+        (
+            "a,b,c\n5,1,7\n2,9,4\n3,3,8\n".encode("utf-16-le"),
+            "--encoding",
+            {"encoding": "utf-16-le"},
         ),
         ("#DIV/0!,2,3\n5,1,7\n2,9,4\n3,3,8\n", "names or data", {"skip_rows": 1}),
         ("left,right,top\na,b,c\n5,1,7\n2,9,4\n3,3,8\n", "Line 2 .*'a'", {"skip_rows": 1}),
@@ -227,3 +234,23 @@ def test_blogfeedback_from_its_files(tmp_path, cli, data, real, reference):
         assert 1 - np.mean((y - predicted) ** 2) / y.var() == pytest.approx(
             reference["blog"]["test_r2"], rel=1e-5
         )
+
+
+@pytest.mark.parametrize("n_marked", [1, 5, 60])
+@pytest.mark.parametrize("heading", ["#order", "order", None])
+def test_ids_that_start_with_a_hash_are_no_comments(tmp_path, frame, heading, n_marked):
+    frame = frame.drop(columns=["site", "dose"])
+    frame.index = [f"{'#' if row < n_marked else 'n'}{row + 100}" for row in range(60)]
+    rows = text(frame, index=True, index_label=heading, header=bool(heading))
+    table = br.Table(save(tmp_path / "a.csv", "# exported today\n" + rows), id=heading or 0)
+    assert_same_fit(br.fit(table, -1), br.fit(frame, "outcome"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_letter_beyond_ascii_may_come_late(tmp_path, frame, encoding):
+    frame = frame.rename(columns={"größe": "size"}).assign(site=["a", "b"] * 28 + ["é€"] * 4)
+    path = save(tmp_path / "a.csv", text(frame).encode(encoding))
+    for thresholds.text_block_bytes in range(2150, 2250, 7):
+        fit = br.fit(path, "outcome", missing="mean")
+        assert fit.column_names[-1] == "site[é€]"
+        assert ("read as cp1252" in repr(fit)) == (encoding == "cp1252")

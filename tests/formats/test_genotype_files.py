@@ -20,7 +20,7 @@ from samples import opened, refused
 
 import bigridge as br
 from bigridge.blocks.source import MISSING_CALL
-from bigridge.formats.genotypes import pgen
+from bigridge.genotypes import pgen
 from bigridge.thresholds import thresholds
 
 WITH_DOSAGES = [kind for kind in EXPORTS if kind != "bed"]
@@ -42,8 +42,8 @@ def soft(tmp_path_factory):
 def small_pieces():
     thresholds.pgen_cells = 200
     thresholds.pgen_many_variants = 40
-    thresholds.most_parsed_bytes = 2000
-    thresholds.spool_skipped_bytes, thresholds.spool_read_bytes = 20, 300
+    thresholds.text_block_bytes = 2000
+    thresholds.spool_skipped_bytes = 8
 
 
 def counted(kind, X):

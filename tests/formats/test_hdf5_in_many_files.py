@@ -61,7 +61,7 @@ def test_links_lead_to_their_own_file(name):
         group=ExternalLink("deep/middle.h5", "/g"),
         soft=SoftLink("/chained"),
     )
-    assert names(assert_reads(f"data/main.h5/{name}", X)) == {"main.h5", "middle.h5", "last.h5"}
+    assert names(assert_reads(f"data/main.h5/{name}", X)) == {"main.h5", "last.h5"}
     with h5py.File("data/main.h5") as file:
         assert_reads(file[name], X)
 
@@ -69,10 +69,10 @@ def test_links_lead_to_their_own_file(name):
 @pytest.mark.parametrize(
     ("link", "problem"),
     [
-        (ExternalLink("lost.h5", "/X"), "needs the file lost.h5"),
+        (ExternalLink("lost.h5", "/X"), "link to /X in lost.h5"),
         (ExternalLink("other.h5", "/Z"), "link to /Z in .*other.h5"),
         (SoftLink("/nowhere"), "link to /nowhere"),
-        (SoftLink("/X"), "circle of links"),
+        (SoftLink("/X"), "link to /X in the same file"),
     ],
 )
 def test_a_broken_link(link, problem):
@@ -102,20 +102,20 @@ def test_a_virtual_dataset(tmp_path):
         fit.save("data/a.h5", overwrite=True)
 
 
-def test_sources_found_only_in_the_working_folder_are_read_with_a_warning():
+def test_sources_found_only_in_the_working_folder():
     write_virtual(folder=".")
-    with pytest.warns(br.DataWarning, match="needs a.h5, which is not in"):
+    with pytest.warns(br.DataWarning, match="h5, which is not beside"):
         br.fit("data/v.h5/X", Y)
-    source = opened("data/v.h5/X").matrix()
+    source = assert_reads("data/v.h5/X", X)
     os.chdir("data/deep")
-    assert np.array_equal(source.read(), X)
+    with refused("only from the working folder"):
+        source.read()
 
 
 @pytest.mark.parametrize(
     "damage",
     [
         os.remove,
-        lambda path: os.rename(path, "b.h5"),
         lambda path: os.truncate(path, 1000),
         lambda path: write(path, other=X[10:]),
         lambda path: write(path, X=X[10:15]),
@@ -166,15 +166,15 @@ def test_numbered_sources():
     assert (names(source), list(source.inspect())) == ({"v.h5", "part0.h5", "part1.h5"}, [])
 
 
-def test_what_a_virtual_dataset_leaves_out_is_warned_of():
+def test_what_a_virtual_dataset_leaves_out():
     write_virtual(sources=["a.h5"])
-    with pytest.warns(br.DataWarning, match="40 of the 80 cells .* are absent"):
+    with refused("40 of the 80 cells .* have no source"):
         br.fit("data/v.h5/X", Y)
     write_virtual()
     with h5py.File("data/b.h5", "w") as file:
-        file.create_dataset("X", (10, 4), "f8", chunks=(5, 4))[:5] = 1
+        file.create_dataset("X", (10, 4), "f8", chunks=(5, 4))[:4] = 1
         file["X"].attrs["_FillValue"] = 1.0
-    unmarked, unwritten = opened("data/v.h5/X").matrix().inspect()
+    unwritten, unmarked = opened("data/v.h5/X").matrix().inspect()
     assert "1 of the 2 chunks of" in unwritten
     assert "declare missing values" in unmarked
 
@@ -182,11 +182,13 @@ def test_what_a_virtual_dataset_leaves_out_is_warned_of():
 def test_external_storage():
     write_external()
     assert names(assert_reads("data/e.h5/X", X)) == {"e.h5", "a.bin", "b.bin"}
-    with h5py.File("data/e.h5") as file:
-        assert_same_fit(br.fit(file["X"], Y), br.fit(X, Y))
     Path("b.bin").write_bytes(bytes(1000))
-    with pytest.warns(br.DataWarning, match="b.bin in the working folder"):
-        assert_same_fit(br.fit("data/e.h5/X", Y), br.fit(X, Y))
+    assert_same_fit(br.fit("data/e.h5/X", Y), br.fit(X, Y))
+    with h5py.File("data/e.h5") as file, refused("needs the file a.bin"):
+        br.fit(file["X"], Y)  # an open dataset is read as h5py itself would read it
+    os.chdir("data")
+    with h5py.File("e.h5") as file:
+        assert_same_fit(br.fit(file["X"], Y), br.fit(X, Y))
 
 
 def test_external_storage_that_is_short_or_lost():
@@ -194,8 +196,14 @@ def test_external_storage_that_is_short_or_lost():
     source = opened("data/e.h5/X").matrix()
     os.truncate("data/b.bin", 100)
     for read in (source.read, lambda: opened("data/e.h5/X")):
-        with refused(r"b\.bin, which is cut short: it has 100 bytes, and 539"):
+        with refused(r"needs 539 bytes of .*b\.bin, which has been lost or cut short"):
             read()
     os.remove("data/b.bin")
     with refused("needs the file b.bin"):
         opened("data/e.h5/X")
+
+
+def test_a_file_that_is_already_open_without_locks():
+    write("a.h5", X=X)
+    with h5py.File("a.h5", "r", locking=False):
+        assert_reads("a.h5/X", X)

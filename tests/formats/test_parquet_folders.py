@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from oracle import assert_close, assert_same_fit
-from samples import opened, simulate
+from samples import opened, refused, simulate
 
 import bigridge as br
 from bigridge.engine.resources import Runtime
@@ -149,3 +149,21 @@ def test_tables_with_a_log_are_refused(tmp_path, log, name):
         with pytest.raises(br.BigridgeError, match=f"{name}.*Export"):
             br.fit(f"{tmp_path}/{pattern}", "y")
     assert_same_fit(br.fit(path, "y"), br.fit(X, y))
+
+
+def test_every_part_counts_whatever_its_name_or_link(tmp_path):
+    X, y = simulate(80, 3)
+    frame, folder = pd.DataFrame(X, columns=list("abc")).assign(y=y), tmp_path / "table"
+    for each in (folder, tmp_path / "elsewhere"):
+        each.mkdir()
+    names = ["table/0.parquet.gzip", "table/1_0", "elsewhere/2.snappy", "3.PARQUET"]
+    for at, name in enumerate(names):
+        frame[20 * at : 20 * at + 20].to_parquet(tmp_path / name, index=False)
+    links = {"2": "elsewhere", "3.parquet": "3.PARQUET", "round": "table"}
+    for name, target in links.items():
+        (folder / name).symlink_to(tmp_path / target)
+    (folder / "README.md").write_text("Four parts.")
+    assert_same_fit(br.fit(folder, "y"), br.fit(X, y))
+    (tmp_path / "3.PARQUET").unlink()
+    with refused(r"3\.parquet"):
+        br.fit(folder, "y")

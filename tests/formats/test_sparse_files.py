@@ -18,7 +18,7 @@ from sklearn.datasets import dump_svmlight_file
 import bigridge as br
 from bigridge.engine.resources import Runtime
 from bigridge.formats.libsvm import Libsvm
-from bigridge.formats.locating import locate
+from bigridge.inputs.locating import locate
 from bigridge.inputs.opener import Opener
 from bigridge.thresholds import thresholds
 

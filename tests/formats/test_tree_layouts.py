@@ -23,7 +23,7 @@ def test_unwritten_chunks_inside_shards(tmp_path, location):
     shards = {"shape": (20, 6), "index_location": location}
     array = zarr.create_array(tmp_path / "X", data=X, chunks=(10, 3), shards=shards)
     assert_same_fit(br.fit(tmp_path / "X", y), br.fit(X, y))  # none lies beyond the edge
-    array[10:20, :3] = array[40:] = X[10:20, :3] = X[40:] = 0
+    array[10:20, :3] = array[39:] = X[10:20, :3] = X[39:] = 0
     with pytest.warns(br.DataWarning, match="3 of the 10 chunks .* are absent"):
         assert_same_fit(br.fit(tmp_path / "X", y), br.fit(X, y))
 

@@ -3,8 +3,12 @@
 import collections
 import http.server
 import re
+import subprocess
+import sys
 import threading
 import time
+import traceback
+import zlib
 from urllib.parse import unquote
 
 import h5py
@@ -37,12 +41,13 @@ class Handler(http.server.BaseHTTPRequestHandler):
         file, wanted = server.folder / unquote(path[1:]), self.headers["Range"]
         server.counts[path, wanted] += 1
         fault = 403 if query != server.query else server.fault(path, server.counts[path, wanted])
+        fault = fault if self.headers["Authorization"] == server.login else 401
         self.close_connection = fault in (DROP, CUT)
         if fault == DROP:
             return
         status, headers, content = 200, {}, b""
         if isinstance(fault, int) or not file.is_file():
-            status, headers = fault if isinstance(fault, int) else 404, server.fault_headers
+            status = fault if isinstance(fault, int) else 404
         else:
             content = file.read_bytes()
         if content and wanted and server.has_ranges:
@@ -52,6 +57,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
             headers = {"Content-Range": f"bytes {start}-{stop - 1}/{len(content)}"}
             status, content = 206, content[span]
         self.send_response(status)
+        if file.is_file() and server.has_tags:
+            self.send_header("ETag", f'"{zlib.crc32(file.read_bytes())}"')
         for name, value in {"Content-Length": len(content), **headers}.items():
             self.send_header(name, value)
         self.end_headers()
@@ -77,7 +84,8 @@ def server(tmp_path):
     with Server(("127.0.0.1", 0), Handler) as server:
         server.folder, server.url = tmp_path, f"http://127.0.0.1:{server.server_port}"
         server.counts, server.query, server.has_ranges = collections.Counter(), "", True
-        server.fault, server.fault_headers = lambda path, count: None, {}
+        server.fault = lambda path, count: None
+        server.has_tags, server.login = False, None
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.shutdown()
@@ -116,25 +124,13 @@ def test_an_open_array_on_the_web_is_as_patient(server):
 
 def test_a_404_is_absence(server):
     (server.folder / "a.zarr/X/c/1/0").unlink()
-    with pytest.warns(br.DataWarning, match="1 of the 2 chunks"):
+    with refused("No chunk of .* from row 20 to 39"):
         br.fit(f"{server.url}/a.zarr/X", Y)
     zarr.consolidate_metadata(server.folder / "old.zarr")
     problems = {"a.zarr/Z": "no array 'Z'", "old.zarr/Z": "'X'", "a.h5/Z": "'X'", "b.h5/X": "404"}
     for name, problem in problems.items():
         with refused(problem):
             opened(f"{server.url}/{name}")
-
-
-def test_retry_after_is_honoured_within_reason(server):
-    server.fault = lambda path, count: 429 if server.counts.total() == 1 else None
-    server.fault_headers, start = {"Retry-After": "0.3"}, time.monotonic()
-    opened(f"{server.url}/a.h5/X")
-    assert time.monotonic() - start > 0.3
-    server.fault = lambda path, count: 429
-    for wait in ("86400", "Fri, 31 Dec 2100 23:59:59 GMT"):
-        server.fault_headers = {"Retry-After": wait}
-        with refused("429 Too Many Requests, and to wait"):
-            opened(f"{server.url}/a.h5/X")
 
 
 @pytest.mark.parametrize("name", ARRAYS)
@@ -151,16 +147,18 @@ def test_a_server_without_ranges(server, name):
     assert list(assert_reads(f"{server.url}/{name}", X).inspect()) == []
 
 
-def test_links_are_followed_on_the_server_and_virtual_sources_are_not(server):
+def test_other_files_are_not_sought_on_the_server(server):
     layout = h5py.VirtualLayout(X.shape, "f8")
     layout[:] = h5py.VirtualSource("../a.h5", "X", shape=X.shape)
     (server.folder / "my data").mkdir()
     with h5py.File(server.folder / "my data/b.h5", "w") as file:
         file["X"], file["my link"] = -X, h5py.ExternalLink("../a.h5", "X")
         file.create_virtual_dataset("virtual", layout)
-    assert_reads(f"{server.url}/my%20data/b.h5/my%20link", X)
-    with refused("Download them all"):
-        opened(f"{server.url}/my data/b.h5/virtual")
+        file["near"], file["far"] = h5py.SoftLink("X"), h5py.SoftLink("my link")
+    assert_reads(f"{server.url}/my%20data/b.h5/near", -X)
+    for name in ("virtual", "my%20link", "far"):
+        with refused("Download them all"):
+            opened(f"{server.url}/my data/b.h5/{name}")
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.CSV.gz?x=a.h5", "a.parquet", "a.npz/X", "a.bed", "a"])
@@ -176,3 +174,41 @@ def test_file_urls(tmp_path):
         assert_reads(url, X)
         assert_reads(url.replace("file://", "file://localhost") + "?a=1#b", X)
         assert_reads(f"file://{tmp_path / name}", X)
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+def test_a_password_is_sent_and_never_shown(server, name):
+    server.login = "Basic bWU6cEBzcw=="
+    assert_reads(f"{server.url.replace('//', '//me:p%40ss@')}/{name}", X)
+    with pytest.raises(br.BigridgeError, match="401") as refusal:
+        opened(f"{server.url.replace('//', '//me:wrong@')}/{name}")
+    assert "wrong" not in "".join(traceback.format_exception(refusal.value)[-1:])
+
+
+@pytest.mark.parametrize("name", ["a.zarr/X", "a.zarr/sharded", "plain.h5/X"])
+def test_a_file_whose_tag_changes_is_refused(server, name):
+    def write(values):
+        with h5py.File(server.folder / "plain.h5", "w") as file:
+            file["X"] = values
+        for array in ("X", "sharded"):
+            zarr.open_array(server.folder / "a.zarr", path=array)[:] = values
+
+    server.has_tags = True
+    write(X)
+    source = opened(f"{server.url}/{name}").matrix()
+    assert list(source.inspect()) == []
+    write(X[::-1])
+    with refused("was changed while it was being read"):
+        source.read()
+    assert_reads(f"{server.url}/{name}", X[::-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["absent.h5", "text.h5", "cut.h5", "a.h5"])
+def test_a_failure_of_hdf5_on_the_web_is_no_crash(server, name):
+    (server.folder / "text.h5").write_text("no HDF5 " * 500)
+    (server.folder / "cut.h5").write_bytes((server.folder / "a.h5").read_bytes()[:2000])
+    np.save(server.folder / "y.npy", Y)
+    server.fault = lambda path, count: 403 if server.counts.total() > 2 else None
+    command = "-m", "bigridge", "fit", f"{server.url}/{name}/X", server.folder / "y.npy"
+    assert subprocess.run([sys.executable, *command], capture_output=True).returncode == 1

@@ -10,14 +10,14 @@ import pytest
 from oracle import assert_same_fit
 
 import bigridge as br
+from bigridge.blocks import names as name_lookup
 from bigridge.blocks.names import NameIndex
 from bigridge.engine.resources import Resources, parse_memory
-from bigridge.formats import name_lookup
 from bigridge.formats.delimited import splitting
 from bigridge.formats.delimited.memory import Extent
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.table import DelimitedTable
-from bigridge.formats.format import Location
+from bigridge.storage.locations import Location
 from bigridge.thresholds import thresholds
 
 WAYS = {
@@ -94,6 +94,7 @@ def test_one_long_cell_or_title_does_not_make_a_file_wide(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Line 15 of .* sums up:bigridge.DataWarning")
 @pytest.mark.parametrize("quoting", [0, 2])
+@pytest.mark.filterwarnings("ignore:Row 13 .* sums up")
 def test_gaps_categories_ids_and_totals_in_long_lines(tmp_path, quoting):
     thresholds.text_piece_cells = 999
     frame = pd.DataFrame(np.abs(numbers(13, 9000))).add_prefix("g").rename(columns={"g0": "y"})

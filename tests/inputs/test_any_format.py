@@ -1,5 +1,6 @@
 """One data set, saved in every format with its side files shuffled, never gives another number."""
 
+import os
 import uuid
 import warnings
 
@@ -21,6 +22,8 @@ from samples import STORAGES, store
 from sklearn.datasets import dump_svmlight_file
 
 import bigridge as br
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* sums up the others")
 
 
 def written(path, write):
@@ -118,14 +121,22 @@ sides = st.fixed_dictionaries(
         "format": st.sampled_from(list(TABLES)),
         "place": st.integers(0, 3),
         "heading": st.sampled_from(["animal", "IID", "sample_id", "Line", "Tier"]),
+        "case": st.sampled_from([str, str.upper, str.lower, str.title]),
+        "totals": st.booleans(),
     }
 )
 
 
-def with_ids(columns, ids, heading, place, rows):
-    frame = pd.DataFrame(columns)
+def with_ids(columns, ids, layout, rows):
+    """In the layout's letter case, and perhaps above a row of totals."""
+    heading, place = layout["case"](layout["heading"]), layout["place"]
+    frame = pd.DataFrame(columns).rename(columns=layout["case"])
     frame.insert(min(place, frame.shape[1]), heading, ids)
     frame = frame.iloc[rows].reset_index(drop=True)
+    if layout["totals"]:
+        total = frame.drop(columns=heading).sum(numeric_only=True).round(4)
+        frame = pd.concat([frame.astype({heading: str}), total.to_frame().T], ignore_index=True)
+        frame.loc[len(frame) - 1, heading] = layout["case"]("Total")
     frame.attrs["id"] = heading
     return frame
 
@@ -144,7 +155,7 @@ def attempt(folder, make_x, ids_kind, layouts, seed):
     values = {"y": {"milk": y}, "covariates": {"age": age, "site": site}, "weights": {"w": weights}}
     roles = {
         role: TABLES[layout["format"]](
-            with_ids(columns, ids, layout["heading"], layout["place"], rng.permutation(n)),
+            with_ids(columns, ids, layout, rng.permutation(n)),
             folder / role,
         )
         for (role, columns), layout in zip(values.items(), layouts, strict=True)
@@ -161,9 +172,10 @@ def attempt(folder, make_x, ids_kind, layouts, seed):
     return True
 
 
-def x_with_ids(kind, place):
+def x_with_ids(kind, layout):
     def make(X, ids, folder):
-        frame = with_ids(dict(zip("abcd", X.T, strict=True)), ids, "animal", place, slice(None))
+        own = layout | {"heading": "animal", "totals": layout["totals"] and kind != "bed"}
+        frame = with_ids(dict(zip("abcd", X.T, strict=True)), ids, own, slice(None))
         return WITH_IDS[kind](frame, folder / "X")
 
     return make
@@ -171,13 +183,13 @@ def x_with_ids(kind, place):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", WITH_IDS)
-@settings(max_examples=12)
+@settings(max_examples=int(os.environ.get("BIGRIDGE_DRAWS", 12)))
 @given(
-    ids=st.sampled_from(list(IDS)), place=st.integers(0, 4), seed=st.integers(0, 999),
+    ids=st.sampled_from(list(IDS)), own=sides, seed=st.integers(0, 999),
     layouts=st.tuples(sides, sides, sides),
 )  # fmt: skip
-def test_the_same_fit_or_a_refusal(tmp_path, kind, ids, place, layouts, seed):
-    fitted = attempt(tmp_path, x_with_ids(kind, place), ids, layouts, seed)
+def test_the_same_fit_or_a_refusal(tmp_path, kind, ids, own, layouts, seed):
+    fitted = attempt(tmp_path, x_with_ids(kind, own), ids, layouts, seed)
     assert fitted or ids != "text"  # only numbers can be mistaken for something else
 
 

@@ -204,7 +204,7 @@ def test_numbers_that_only_resemble_ids_are_fitted():
 @pytest.mark.parametrize("role", [None, "town"])
 def test_categories_that_look_alike_warn(twin, role):
     frame = mixed()[0].assign(town=np.resize(["St. Gallen", twin, "Bern"], 60))
-    with pytest.warns(br.DataWarning, match="'town' has categories that look alike"):
+    with pytest.warns(br.DataWarning, match="'town' of X has categories that look alike"):
         br.fit(frame, "y", covariates=role)
 
 
@@ -261,3 +261,24 @@ def test_workers_read_a_coded_and_joined_table(client, shape):
     frame[["patient", "y"]][::-1].to_csv("y.csv", index=False)
     fit = br.fit(stored(frame.drop(columns="y"), "csv"), "y.csv", 2.0, client=client)
     assert_matches(fit, DenseFit(coded, frame.y, 2.0))
+
+
+@pytest.mark.parametrize("role", [None, "town"])
+def test_a_new_level_in_another_case_or_spacing_is_the_fitted_one(role):
+    frame = mixed()[0].assign(town=np.resize(["St Gallen", "Bern", "Arg12", "Cad11"], 60))
+    fit = br.fit(frame, "y", 1.0, covariates=role)
+    for respelled in (frame.town.str.upper(), frame.town.str.replace(" ", "") + " "):
+        assert_close(fit.predict(frame.assign(town=respelled)), fit.predict(frame))
+
+
+def test_a_level_that_is_like_two_fitted_ones_is_neither():
+    frame = mixed()[0].assign(town=np.resize(["Bern", "BERN", "Chur"], 60))
+    with pytest.warns(br.DataWarning, match="look alike"):
+        fit = br.fit(frame, "y", 1.0)
+    with pytest.warns(br.DataWarning, match="not fitted: 'town' has 'bern'"):
+        fit.predict(frame.assign(town="bern"))
+
+
+def test_sites_and_years_are_no_sums_of_money():
+    frame = mixed()[0].assign(town=np.resize(["Arg12", "Cad11", "Cad12", "EUR11"], 60))
+    assert "town[Cad11]" in br.fit(frame, "y", 1.0).column_names

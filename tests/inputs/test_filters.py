@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from conftest import require
 from oracle import assert_close, assert_same_fit
-from plink_files import SAMPLES, VARIANTS, G, N, P, Y, bed, write
+from plink_files import SAMPLES, SEX, VARIANTS, G, N, P, Y, bed, write
 from samples import opened, refused, save
 
 import bigridge as br
@@ -196,3 +196,20 @@ def test_a_list_is_neither_replaced_nor_ignored(cli, flag):
 def test_a_table_with_no_ids_may_list_the_samples_that_were_filtered_out():
     panel = br.Genotypes(bed(), remove=SAMPLES[:5])
     assert_same_fit(br.fit(panel, write("y.txt", "", -Y), 5.0), br.fit(G[5:], -Y[5:], 5.0))
+
+
+@pytest.mark.parametrize("spelling", ["Y", "24"])
+@pytest.mark.parametrize("flags", ["--mind 0.05", "--geno 0.1"])
+def test_only_males_are_missing_on_y(flags, spelling):
+    require(shutil.which("plink2"), "plink2 is not installed")
+    calls, is_male = G.copy(), SEX == 1
+    calls[:, -12:] = np.where(is_male[:, None], 2 * (G[:, -12:] > 0), np.nan)
+    calls[np.flatnonzero(is_male)[:4], -5:] = np.nan
+    bed(calls=calls, chromosome=["1"] * (P - 12) + [spelling] * 12, sex=SEX)
+    command = f"plink2 --bfile p {flags} --make-bed --out theirs --memory 640 --threads 1"
+    subprocess.run(command.split(), check=True, capture_output=True)
+    option, expected = {flags[2:6]: float(flags[7:])}, kept("theirs.bed")[:2]
+    assert (len(expected[0]), len(expected[1])) in ((N - 4, P), (N, P - 5))
+    assert kept("p.bed", **option)[:2] == expected
+    br.convert("p.bed", "p.zarr")  # which keeps no sex
+    assert kept("p.zarr", **option)[:2] == expected

@@ -67,7 +67,7 @@ def test_a_dropped_id_still_ties_the_tables(cli):
 
 
 @pytest.mark.parametrize("ids", [NAMES, NUMBERS])
-@pytest.mark.parametrize("second", ["dam", "twin"])
+@pytest.mark.parametrize("second", ["mate", "twin"])
 def test_two_candidates_are_refused_until_one_is_named(cli, ids, second):
     files = panel(ids), table("y.csv", **{second: np.roll(ids, 1), "animal": ids, "milk": Y})
     message = cli("fit", *files, "--target", "milk", fails=True).stderr
@@ -82,9 +82,9 @@ def test_two_candidates_are_refused_until_one_is_named(cli, ids, second):
 def test_a_parent_is_never_the_id():
     calves = np.char.add("calf", NUMBERS.astype(str))
     y = br.Table(table("y.csv", animal=calves, dam=NAMES, milk=Y), columns="milk")
-    with refused("Only 'dam'"):
+    with refused("No sample of X.*'animal'"):
         br.fit(panel(), y)
-    for heading in ("IID", "id"):
+    for heading in ("IID", "id", "animal"):
         sires = np.resize(NAMES[:3], N)
         table("y.csv", MAT=np.roll(NAMES, 1), **{heading: NAMES}, sire=sires, milk=Y)
         dense = DenseFit(G, Y, 3.0, pd.get_dummies(sires, drop_first=True))
@@ -523,3 +523,65 @@ def test_shuffled_ids_are_no_values_when_x_has_none(form, ids):
             br.fit(x, Y, covariates=form(path))
     named = br.Table(form(path), id=list(ids), by_position=True)
     assert_same_fit(br.fit(X, Y, covariates=named), br.fit(X, Y, covariates=AGE[ORDER]))
+
+
+@pytest.mark.parametrize("form", [str, pd.read_csv])
+@pytest.mark.parametrize("heading", ["block", "Block", " BLOCK"])
+def test_a_shared_column_in_another_order_rules_out_position(form, heading):
+    block = np.repeat(np.arange(8), 5)
+    x, expected = form(features(block=block)), br.fit(np.c_[X, block], Y)
+    y = table("y.csv", slice(None), **{heading: block * 1.0}, y=Y)
+    assert_same_fit(br.fit(x, br.Table(form(y), columns="y")), expected)
+    with refused("(?i)both have 'block', in different orders"):
+        br.fit(x, br.Table(form(table("y.csv", **{heading: block}, y=Y)), columns="y"))
+
+
+@pytest.mark.parametrize("form", [str, pd.read_csv])
+@pytest.mark.parametrize("heading", ["y", "Y"])
+def test_the_response_is_found_among_the_predictors_in_any_case(form, heading):
+    fit = br.fit(form(features(y=Y)), form(table("y.csv", slice(None), **{heading: Y})))
+    assert fit.column_names == ("a", "b", "c", "d")
+    assert "also holds the response" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("heading", "is_id"),
+    [("acid", 0), ("Humid", 0), ("GRID", 0), ("rowid", 1), ("id_student", 1), ("plotId", 1)],
+)
+def test_only_a_whole_word_heads_ids(heading, is_id):
+    frame = pd.DataFrame({heading: NUMBERS, "a": X[:, 0], "b": X[:, 1], "y": Y})
+    assert (heading not in br.fit(frame, "y").column_names) == is_id
+
+
+@pytest.mark.parametrize("kind", ["txt", "parquet"])
+def test_tables_of_other_columns_go_side_by_side(kind):
+    frame = pd.DataFrame(G).add_prefix("m").assign(taxa=NAMES)
+
+    def write(name, part):
+        part.to_csv(name, sep="\t", index=False) if kind == "txt" else part.to_parquet(name)
+
+    for at in range(3):
+        write(f"chr{at + 1}.{kind}", frame[["taxa", f"m{2 * at}", f"m{2 * at + 1}"]])
+    br.fit(f"chr*.{kind}", table("y.csv", line=NAMES, y=Y), 3.0).save("fit")
+    fit, dense = br.load("fit"), DenseFit(G, Y, 3.0)
+    assert_matches(fit, dense)
+    assert_close(fit.predict(f"chr*.{kind}"), dense.predict(G))
+    write(f"chr3.{kind}", frame[["taxa", "m4", "m5"]][::-1])
+    with refused("samples or their order"):
+        br.fit(f"chr*.{kind}", "y.csv")
+
+
+def test_the_places_of_markers_are_no_samples():
+    columns = {"Chrom": 1, "marker": list("abcdef"), "Position": range(6), "cM": 0.5}
+    pd.DataFrame(columns | dict(zip(NAMES, G, strict=True))).to_csv("m.csv", index=False)
+    fit = br.fit(br.Table("m.csv", transpose=True), Y)
+    assert_same_fit(fit, br.fit(G, Y))
+    assert fit.column_names == tuple("abcdef")
+
+
+def test_listed_ids_may_start_with_a_hash():
+    listed = save(pathlib.Path("keep"), "# chosen\n#1\n#7\n#3\n#9\n")
+    fit = br.fit(
+        br.Genotypes(panel([f"#{at}" for at in range(N)]), samples=listed), Y[[1, 3, 7, 9]]
+    )
+    assert fit.n_rows == 4

@@ -165,3 +165,54 @@ def test_sex_in_the_panel_and_among_the_traits(own):
     assert_close(ours.predict("p.bed", covariates="t.txt"), expected.predict(G, SEX))
     with refused("sex"):
         ours.predict("p.bed")
+
+
+def test_words_in_a_fam_and_a_psam_with_only_categories():
+    bed()
+    write("p.fam", "", "f", SAMPLES, 0, 0, SEX, [f"Batch_b{at % 4:03}" for at in range(N)])
+    assert_same_fit(fit("p.bed", write("y.txt", "IID y", SAMPLES, Y)), fit(G, Y))
+    assert len(fit("p.bed", "y.txt", covariates="PHENO1").covariate_names) == 3
+    br.convert("p.bed", "p.zarr")
+    assert_same_fit(fit("p.zarr", "y.txt"), fit(G, Y))
+    with refused("There is no response"):
+        fit("p.bed")
+
+
+@pytest.mark.parametrize("name", ["t.sample", "traits.txt"])
+def test_an_oxford_sample_file_on_its_own(name):
+    rows, site = slice(None, None, -1), np.arange(N) % 3
+    columns = np.array([SAMPLES, Y, AGE, site, np.where(STATUS == 2, "case", "control")])[:, rows]
+    write(name, "ID_1 ID_2 missing y age site ill\n0 0 0 P C D B", "f", columns[0], 0, *columns[1:])
+    assert_same_fit(fit(bed(y=-Y), name), fit(G, np.c_[Y, STATUS == 2]))
+    ours = fit("p.bed", br.Table(name, columns="y"), covariates=name)
+    assert_same_fit(ours, fit(G, Y, covariates=np.c_[AGE, site == 1, site == 2]))
+    assert_same_fit(
+        fit("p.bed", br.Table(name, columns="y"), covariates="age"), fit(G, Y, covariates=AGE)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "flag"), [("herd.ped", "--file herd"), ("herd.tped", "--tfile herd")]
+)
+def test_plinks_text_formats_are_refused_by_name(name, flag):
+    write(name, "", "f", SAMPLES, 0, 0, SEX, Y, *(1 + (G[:, :8].T > 0)))
+    with refused(f"plink {flag} --make-bed"):
+        fit(name, Y)
+
+
+def test_a_position_counts_in_the_files_that_have_it(cli):
+    batch = np.arange(N) % 4
+    files = bed(), write("y.txt", "FID IID y", "f", SAMPLES, Y), "--covariates", "c.txt"
+    write("c.txt", "", "f", SAMPLES, AGE, batch)
+    cli("fit", *files, "--categorical", 3, "--penalty", 5, "-o", "fit")
+    assert_same_fit(br.load("fit"), fit(G, Y, covariates=np.c_[AGE, batch[:, None] == [1, 2, 3]]))
+    assert "no table has" in cli("fit", *files, "--categorical", 4, fails=True).stderr
+
+
+def test_a_trait_with_no_value_does_not_stop_the_others():
+    path = write("y.txt", "IID a later b", SAMPLES, Y, "NA", AGE)
+    with pytest.warns(br.DataWarning, match="no value of 'later'"):
+        ours = fit(bed(), path)
+    assert_same_fit(ours, fit(G, np.c_[Y, AGE]))
+    with refused("later"):
+        fit("p.bed", br.Table(path, columns=["a", "later"]))

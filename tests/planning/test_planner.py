@@ -61,9 +61,10 @@ def test_a_few_minutes_are_worth_saving_if_the_approximation_takes_seconds(monke
     assert chosen.seconds < exact.seconds / 30
 
 
-@pytest.mark.filterwarnings("ignore::bigridge.DataWarning")  # the store is empty
+@pytest.mark.filterwarnings("ignore::bigridge.DataWarning")  # the store is nearly empty
 def test_what_lapack_cannot_do_is_never_advised():
     x = zarr.create_array({}, shape=(50_000, 50_000), chunks=(500, 50_000), dtype="i1")
+    x[0, 0] = 1  # a store with no chunk at all is refused first
     with pytest.raises(br.BigridgeError, match="at most 46,340 rows") as refusal:
         br.fit(x, np.arange(50_000), "loo")
     assert "memory" not in str(refusal.value)

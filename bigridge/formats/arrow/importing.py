@@ -11,7 +11,7 @@ import pyarrow as pa
 from bigridge.errors import BigridgeError
 from bigridge.files import Scratch
 from bigridge.formats.arrow.columns import plain
-from bigridge.formats.arrow.parts import IpcPart, MemoryPart, Part
+from bigridge.formats.arrow.parts import IpcPart, MemoryPart, TablePart
 from bigridge.formats.arrow.table import ArrowTable
 from bigridge.formats.format import converting, packages_of
 
@@ -19,7 +19,7 @@ _GROUP_BYTES = 4 * 2**20
 _REMEDY = "Check that it can be computed, and that pyarrow.table() takes it."
 
 # A reader is spent by one reading, but may be opened again: to predict, for instance.
-_copies: weakref.WeakKeyDictionary[pa.RecordBatchReader, Part] = weakref.WeakKeyDictionary()
+_copies: weakref.WeakKeyDictionary[pa.RecordBatchReader, TablePart] = weakref.WeakKeyDictionary()
 
 
 def table_of(objects: Sequence[Any], label: str) -> ArrowTable:
@@ -31,7 +31,7 @@ def table_of(objects: Sequence[Any], label: str) -> ArrowTable:
             found = _imported(data, name)
             if is_series := isinstance(found, pa.Array | pa.ChunkedArray):
                 found = pa.table({str(getattr(data, "name", "")): found})
-            parts.append(found if isinstance(found, Part) else MemoryPart(found, name))
+            parts.append(found if isinstance(found, TablePart) else MemoryPart(found, name))
     table = ArrowTable(parts, label)
     table.is_vector = is_series and len(table.columns) == 1
     if is_series and parts[0].schema.names == [""]:
@@ -41,7 +41,7 @@ def table_of(objects: Sequence[Any], label: str) -> ArrowTable:
     return table
 
 
-def copied(schema: pa.Schema, batches: Iterable[pa.RecordBatch], label: str) -> Part:
+def copied(schema: pa.Schema, batches: Iterable[pa.RecordBatch], label: str) -> TablePart:
     """In a scratch file. That allows each field one list of categories, so they are decoded."""
     coded = [at for at, field in enumerate(schema) if pa.types.is_dictionary(field.type)]
 
@@ -65,7 +65,7 @@ def copied(schema: pa.Schema, batches: Iterable[pa.RecordBatch], label: str) -> 
     return part
 
 
-def _imported(data: Any, label: str) -> Part | pa.Table | pa.Array | pa.ChunkedArray:
+def _imported(data: Any, label: str) -> TablePart | pa.Table | pa.Array | pa.ChunkedArray:
     if "polars" in packages_of(data):
         if hasattr(data, "sink_ipc"):
             scratch = Scratch()
@@ -95,7 +95,7 @@ def _imported(data: Any, label: str) -> Part | pa.Table | pa.Array | pa.ChunkedA
     return pa.Table.from_struct_array(data) if pa.types.is_struct(data.type) else data
 
 
-def _from_stream(reader: pa.RecordBatchReader, label: str) -> Part:
+def _from_stream(reader: pa.RecordBatchReader, label: str) -> TablePart:
     part = copied(reader.schema, reader, label)
     if part.n_rows == 0:
         raise BigridgeError(

@@ -15,7 +15,7 @@ _END_OF_STREAM = b"\xff\xff\xff\xff\0\0\0\0"
 _BUFFER_BYTES = 2**20
 
 
-class Part(ABC):
+class TablePart(ABC):
     """Rows in groups, each of which is decoded at once. It holds no open file.
 
     Attributes:
@@ -58,7 +58,7 @@ class Part(ABC):
         return pa.chunked_array(chunks, None if chunks else self.schema.field(name).type)
 
 
-class MemoryPart(Part):
+class MemoryPart(TablePart):
     def __init__(self, table: pa.Table, label: str) -> None:
         super().__init__(label, table.schema, [len(table)])
         self._table = table
@@ -67,7 +67,7 @@ class MemoryPart(Part):
         return (self._table.select(names) for _ in groups)
 
 
-class ParquetPart(Part):
+class ParquetPart(TablePart):
     format_name = "Parquet"
 
     def __init__(self, path: str) -> None:
@@ -92,7 +92,7 @@ class ParquetPart(Part):
                     yield pa.Table.from_batches([batch])
 
 
-class IpcPart(Part):
+class IpcPart(TablePart):
     """Arrow's own format, as a file (which is Feather) or as a stream.
 
     Args:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -17,10 +18,11 @@ from bigridge.formats.arrow.columns import (
     kind_of,
     plain,
 )
-from bigridge.formats.arrow.parts import MemoryPart, Part
-from bigridge.formats.arrow.sources import Chosen, CopiedSource, GroupSource, Spelled
+from bigridge.formats.arrow.parts import MemoryPart, TablePart
+from bigridge.formats.arrow.sources import ChosenColumns, CopiedSource, GroupSource, NamedPart
 from bigridge.formats.table import Kind
 from bigridge.formats.typed import Place, TypedTable
+from bigridge.storage.locations import label_of
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -33,10 +35,10 @@ class ArrowTable(TypedTable):
         keys: Those of the partitions' keys that are among `columns`.
     """
 
-    def __init__(self, parts: Sequence[Part], label: str, keys: Collection[str] = ()) -> None:
+    def __init__(self, parts: Sequence[TablePart], label: str, keys: Collection[str] = ()) -> None:
         first, self.label, self.n_rows = parts[0], label, sum(part.n_rows for part in parts)
         stored = first.schema.names
-        self._parts = [Spelled(part, _as_spelled(first, stored, part)) for part in parts]
+        self._parts = [NamedPart(part, _as_spelled(first, stored, part)) for part in parts]
         every_key = dict.fromkeys(key for part in parts for key in part.partition)
         self._fields = [*stored, *(key for key in every_key if key not in stored)]
         self._keys = range(len(stored), len(self._fields))
@@ -71,7 +73,7 @@ class ArrowTable(TypedTable):
     def source(self, places: Sequence[Place]) -> Source:
         """Those columns as numbers, whatever kind they are declared to be."""
         lists = {field: self._widths[field] for field, element in places if element is not None}
-        chosen, parts = Chosen(places, lists), [each.part for each in self._parts]
+        chosen, parts = ChosenColumns(places, lists), [each.part for each in self._parts]
         in_memory = all(isinstance(part, MemoryPart) for part in parts)
         source: Source
         if places and not in_memory and (lists or not all(part.seekable for part in parts)):
@@ -88,7 +90,7 @@ class ArrowTable(TypedTable):
     def values(self, column: int) -> pa.ChunkedArray:
         field, element = place = self.place(column)
         if element is not None:
-            blocks = Chosen([place], self._widths).scan(self._parts)
+            blocks = ChosenColumns([place], self._widths).scan(self._parts)
             return plain(pa.chunked_array([block[:, 0] for block in blocks], pa.float64()))
         if field in self._keys:
             return self._partition_values(self._fields[field])
@@ -104,20 +106,20 @@ class ArrowTable(TypedTable):
         order = (Kind.NUMBER, Kind.BOOLEAN, Kind.OTHER, Kind.DATE, Kind.CATEGORY, Kind.TEXT)
         return min(kinds, key=order.index)
 
-    def _declared(self, field: int) -> list[tuple[Part, pa.Field]]:
+    def _declared(self, field: int) -> list[tuple[TablePart, pa.Field]]:
         return [
             (part, part.schema.field(names[field]))
             for part, names in self._parts
             if field < len(names) and names[field] in part.schema_names
         ]
 
-    def _kinds_found(self, field: int) -> dict[Kind, tuple[Part, pa.Field]]:
+    def _kinds_found(self, field: int) -> dict[Kind, tuple[TablePart, pa.Field]]:
         """Each kind that the parts give to a field, with one that does so.
 
         A writer must give some type to a column that is empty in its part; that is disregarded.
         """
 
-        def kind(part: Part, stored: pa.Field) -> Kind:
+        def kind(part: TablePart, stored: pa.Field) -> Kind:
             if field in self._widths:
                 return Kind.NUMBER if element_type(stored.type) else Kind.OTHER
             return Kind.CATEGORY if stored.name in part.categorical else kind_of(stored)
@@ -165,7 +167,7 @@ class ArrowTable(TypedTable):
         return pa.chunked_array([pa.repeat(label, each.part.n_rows) for label, each in pieces])
 
 
-def _as_spelled(first: Part, wanted: list[str], part: Part) -> list[str]:
+def _as_spelled(first: TablePart, wanted: list[str], part: TablePart) -> list[str]:
     """The part's names for the first part's fields. Only the index may be absent."""
     if part is not first and part.schema.equals(first.schema):
         part.schema, part.schema_names = first.schema, first.schema_names  # one copy is pickled
@@ -176,7 +178,7 @@ def _as_spelled(first: Part, wanted: list[str], part: Part) -> list[str]:
     return [names[found[name]] if name in found else name for name in wanted]
 
 
-def _counts_from_zero(parts: Sequence[Part]) -> bool:
+def _counts_from_zero(parts: Sequence[TablePart]) -> bool:
     """Whether the index is pandas's default, in each part or through them all."""
     start = 0
     for part in parts:
@@ -186,7 +188,7 @@ def _counts_from_zero(parts: Sequence[Part]) -> bool:
     return True
 
 
-def _index_of(part: Part) -> pa.ChunkedArray:
+def _index_of(part: TablePart) -> pa.ChunkedArray:
     if part.index_names:
         return plain(part.column(part.index_names[0]))
     span = part.index_range
@@ -198,6 +200,36 @@ def _holds_text(field: pa.Field) -> bool:
     return kind_of(field.with_type(field.type.value_type) if is_coded else field) is Kind.TEXT
 
 
-def _has_values(part: Part, field: pa.Field) -> bool:
+def _has_values(part: TablePart, field: pa.Field) -> bool:
     columns = (plain(table[field.name]) for table in part.scan([field.name], 2**12))
     return any(column.null_count < len(column) for column in columns)
+
+
+class FileTable(ArrowTable):
+    """Stored files. `key` marks the addresses of their format."""
+
+    is_file = True
+
+    def __init__(self, parts: Sequence[TablePart], key: str, keys: Collection[str] = ()) -> None:
+        files = [part.label for part in parts]
+        super().__init__(parts, label_of(files), keys)
+        self.paths, self.origin = [Path(file) for file in files], {"data": files}
+        self._address = {key: files}
+
+    def source(self, places: Sequence[Place]) -> Source:
+        source = super().source(places)
+        columns = [field if element is None else [field, element] for field, element in places]
+        source._address = {**self._address, "columns": columns}
+        source.saved_by_copy, source.reads_its_paths = False, isinstance(source, GroupSource)
+        return source
+
+    def reopen(self, columns: Sequence[int | Sequence[int]]) -> Source:
+        places = [Place(each) if isinstance(each, int) else Place(*each) for each in columns]
+        for field, element in places:
+            is_list = field in self._widths
+            lost = field >= self._keys.start or is_list != (element is not None)
+            if lost or (element or 0) >= self._widths.get(field, 1):
+                raise BigridgeError(
+                    f"{self.label} no longer has the columns that were fitted. Restore it."
+                )
+        return self.source(places)

@@ -1,7 +1,10 @@
 """Read cells as numbers or labels, a bounded piece at a time however many there are."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +12,7 @@ import pyarrow.compute as pc
 
 from bigridge.arrays import Floats, Mask, spans
 from bigridge.formats.arrow.buffers import from_numpy, string, strings, to_numpy, where
-from bigridge.formats.table import Text
+from bigridge.formats.table import Text, are_serial
 from bigridge.thresholds import thresholds
 
 MISSING = (
@@ -17,6 +20,7 @@ MISSING = (
 )  # fmt: skip
 
 _NUMBER = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_COLUMNS_AT_ONCE = 2**13
 
 
 def is_missing(values: Text, na: Sequence[str] | None = None) -> Mask:
@@ -91,3 +95,33 @@ def _floats(values: Text, skipped: Mask) -> Floats:
     if skipped.any():
         values = pc.if_else(from_numpy(skipped), string("nan"), values)
     return to_numpy(values, float)
+
+
+@dataclass(frozen=True)
+class Head:
+    """What the first rows show: a flag for each column.
+
+    Attributes:
+        text: Most of its values are not numbers.
+        boolean: All of them are true or false.
+        serial: They could be numbered ids, perhaps with a few that have letters.
+        stray: It holds numbers, and a few words.
+        empty: It has none so far, so only a later row can tell its kind.
+    """
+
+    text: Mask
+    boolean: Mask
+    serial: Mask
+    stray: Mask
+    empty: Mask
+
+    @classmethod
+    def of(cls, cells: Text, width: int, decimal: str | None, na: Sequence[str] | None) -> Head:
+        numbers, words = (each.reshape(-1, width) for each in to_numbers(cells, decimal, na))
+        present = (~is_missing(cells, na)).reshape(-1, width).sum(axis=0)
+        truths = matches(cells, "(?i)^(true|false)$").reshape(-1, width).sum(axis=0)
+        text, boolean = 2 * words.sum(axis=0) > present, (truths == present) & (present > 0)
+        text |= words.any(axis=0) & (truths + words.sum(axis=0) == present)  # true, false, unknown
+        counting = [are_serial(numbers[:, span]) for span in spans(width, _COLUMNS_AT_ONCE)]
+        serial = (np.concatenate(counting) | words.any(axis=0)) & ~text & ~boolean
+        return cls(text, boolean, serial, words.any(axis=0) & ~text, present == 0)

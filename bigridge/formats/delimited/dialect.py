@@ -15,18 +15,21 @@ from bigridge.arrays import Floats, Mask
 from bigridge.blocks.names import folded
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.arrow.buffers import strings, where
-from bigridge.formats.delimited.cells import is_missing, matches, to_numbers
-from bigridge.formats.delimited.head import Head
-from bigridge.formats.delimited.lines import as_utf8, line_blocks
+from bigridge.formats.delimited.cells import Head, is_missing, matches, to_numbers
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_lines
-from bigridge.formats.format import Location
 from bigridge.formats.table import Text
+from bigridge.storage.lines import TextFile
+from bigridge.storage.locations import Location
 from bigridge.thresholds import thresholds
 
-_SAMPLE_LINES = 8
+_SAMPLE_LINES, _TELLING_COLUMNS = 8, 20
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _COMMENT = re.compile(rb"#(?!N/A|NA\b|[A-Z/0]+[!?]|#{3,}[,;\t])")  # not a spreadsheet's error
+_TYPE = (
+    r"(?i)^(<\w+>|u?int(eger|\d*)|(float|num|str|bool|char|date)(\d*|eric|ber|ing|ean|acter|time)|"
+    r"double|real|text|object|factor|logical|categor(y|ical)|continuous|discrete|[0cdpb])$"
+)
 _PLAIN_NUMBER = r"^[-+]?\d*[.,]?\d+([eE][-+]?\d+)?$"
 _DIGITS = r"^[-+\x{2212}]?[\d.,' \x{a0}\x{202f}]*\d[.,]?([eE][-+]?\d+)?$"
 
@@ -42,6 +45,7 @@ class Dialect:
         row_names: Whether the first cell of each row labels it.
         used: The columns, less any unnamed ones at the margins that hold nothing.
         head: What the first rows show of each column.
+        has_types: Whether a row that gives the columns' types follows the header.
     """
 
     delimiter: str
@@ -53,7 +57,7 @@ class Dialect:
     used: range
     head: Head
     na: tuple[str, ...] | None
-    guessed_encoding: bool
+    has_types: bool
 
     @property
     def empty(self) -> list[int]:
@@ -67,9 +71,9 @@ class Dialect:
 
 def sniff(location: Location, given: TextFormat, expected_names: frozenset[str]) -> Dialect:
     """`expected_names` are columns that the caller asked for, and so are evidence of a header."""
-    lines, guessed = _sample(location, given)
+    lines = [line for block in first_blocks(location, given) for line in block.split(b"\n")[:-1]]
     n_lines = len(lines)
-    declared, comments = _blank_preamble(lines, given.skip_rows or 0)
+    declared, comments = _blank_preamble(lines, given)
     try:
         delimiter = given.delimiter or declared or _delimiter(lines)
         cells = split_lines(lines, delimiter)
@@ -83,7 +87,8 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     if given.skip_rows is None:
         while _is_title(cells, first, width, cells.lines[first] in comments):
             first += 1
-    body = cells.take((np.arange(len(cells.widths)) > first) & (cells.widths == width))
+    has_types = given.header is not False and _types_follow(cells, first)
+    body = cells.take((np.arange(len(cells.widths)) > first + has_types) & (cells.widths == width))
     decimal = given.decimal or _decimal(location, body if len(body.widths) else cells, delimiter)
     head = Head.of(body.values, width, decimal, given.na)
     top = cells.row(first)
@@ -92,7 +97,9 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     if header is None:
         commented = cells.lines[first] in comments
         expected = (folded(name) in expected_names for name in headings)
-        header = commented or _is_header(top, body, head.text, decimal, expected, given.na)
+        header = (
+            commented or has_types or _is_header(top, body, head.text, decimal, expected, given.na)
+        )
     if header is None:
         raise BigridgeError(
             f"The first row of {location} ({listing(headings, 6)}) could be names or data. "
@@ -104,7 +111,7 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
     names = _names(location, headings, body, blank, delimiter) if header else None
     headings = names or top.to_pylist()
     blank &= np.array([not name for name in headings]) if len(headings) == width else False
-    first_row = first + 1 if header else first
+    first_row = first + 1 + has_types if header else first
     if not header:
         rows = cells.take((np.arange(len(cells.widths)) >= first) & (cells.widths == width))
         head = Head.of(rows.values, width, decimal, given.na)
@@ -118,14 +125,14 @@ def sniff(location: Location, given: TextFormat, expected_names: frozenset[str])
         used=_between_margins(blank),
         head=head,
         na=given.na,
-        guessed_encoding=guessed,
+        has_types=has_types,
     )
 
 
 def first_blocks(location: Location, given: TextFormat) -> Iterator[bytes]:
-    """Those from which the layout is worked out."""
+    """The blocks of lines from which the layout is worked out."""
     wanted = _SAMPLE_LINES + (given.skip_rows or 0)
-    with closing(line_blocks(location, given.encoding, thresholds.text_sample_bytes)) as blocks:
+    with closing(TextFile(location, given.encoding).blocks(thresholds.text_sample_bytes)) as blocks:
         for index, block in enumerate(blocks):
             yield block
             wanted -= block.count(b"\n")
@@ -135,30 +142,45 @@ def first_blocks(location: Location, given: TextFormat) -> Iterator[bytes]:
                 break
 
 
-def _sample(location: Location, given: TextFormat) -> tuple[list[bytes], bool]:
-    """The first lines as UTF-8, and whether that took guessing a code page."""
-    lines: list[bytes] = []
-    guessed = False
-    for block, is_guess in map(as_utf8, first_blocks(location, given)):
-        lines += block.split(b"\n")[:-1]
-        guessed |= is_guess
-    return lines, guessed
-
-
-def _blank_preamble(lines: list[bytes], skipped: int) -> tuple[str | None, list[int]]:
+def _blank_preamble(lines: list[bytes], given: TextFormat) -> tuple[str | None, list[int]]:
     """Empty the leading lines. Return a delimiter that they declare, and which are comments."""
-    delimiter = None
+    delimiter, skipped = None, given.skip_rows or 0
     if declared := re.fullmatch(rb'"?sep=(.)"?\r?', lines[0] if lines else b""):  # Excel's hint
         skipped, delimiter = max(1, skipped), declared[1].decode()
-    below = itertools.islice(enumerate(lines), skipped, None)
-    filled = (pair for pair in below if pair[1].strip())
-    comments = [at for at, _ in itertools.takewhile(lambda pair: _COMMENT.match(pair[1]), filled)]
-    if comments:  # the last one may be the header
+    filled = [at for at in range(skipped, len(lines)) if lines[at].strip()]
+    comments = list(itertools.takewhile(lambda at: _COMMENT.match(lines[at]), filled))
+    rows = _marked_rows([lines[at] for at in filled], len(comments), given.delimiter or delimiter)
+    if comments := comments[: len(comments) - rows]:  # the last one may be the header
         skipped = comments[-1]
-        lines[skipped] = lines[skipped].lstrip(b"# ")
+        if not rows or lines[skipped].startswith(b"# "):
+            lines[skipped] = lines[skipped].lstrip(b"# ")
     for index in range(min(skipped, len(lines))):
         lines[index] = b""
     return delimiter, comments
+
+
+def _marked_rows(lines: list[bytes], n_marked: int, delimiter: str | None) -> int:
+    """How many of the leading lines that start with # are rows, whose ids do: the last so many.
+
+    Such a line has the table's width, a number in another cell, and no header below it. A space
+    after the # makes it a comment, unless every line is marked.
+    """
+    if not n_marked:
+        return 0
+    try:
+        cells = split_lines(list(lines), delimiter or _delimiter(lines))
+    except BadLine:
+        return 0
+    if len(cells.lines) < n_marked or _names_follow(cells, n_marked - 1):
+        return 0
+    width, is_all = _usual_width(cells), n_marked == len(lines)
+    numbers = np.add.reduceat(matches(cells.values, _DIGITS).astype(int), cells.starts)
+
+    def is_row(at: int) -> bool:
+        is_like_one = numbers[at] and not lines[at].startswith(b"# ")
+        return bool(cells.widths[at] == width > 1 and (is_like_one or (is_all and at)))
+
+    return len(list(itertools.takewhile(is_row, reversed(range(n_marked)))))
 
 
 def _between_margins(blank: Mask) -> range:
@@ -286,19 +308,41 @@ def _is_header(
     counts = _counts_up(values[np.isfinite(values)]) and not _counts_up(below)
     if counts and (named or not top[0].as_py()):
         return True
-    if is_text[0] and _are_numbered(values, body, decimal):
-        return None if top[0].as_py() else True  # as samples are, above an expression matrix
+    if _stand_apart(values, body, decimal):
+        return True if is_text[0] and not top[0].as_py() else None
     unlike = [_heads_categories(top[at], body, at) for at in np.flatnonzero(is_text)[:20]]
     if not numeric and not top[0].as_py() and False not in unlike and words[is_text].all():
         return True  # nothing heads the row numbers, and words head the words
     return None if named or counts or (True in unlike and False not in unlike) else False
 
 
-def _are_numbered(top: Floats, body: Cells, decimal: str | None) -> bool:
-    """Whether the first row has different whole numbers, above numbers that are seldom whole."""
-    top, below = top[np.isfinite(top)], to_numbers(body.row(0), decimal)[0]
-    is_serial = len(top) >= 5 and len(set(top)) == len(top) and (top % 1 == 0).all()
-    return bool(is_serial and 2 * (below[np.isfinite(below)] % 1 != 0).sum() > len(top))
+def _stand_apart(top: Floats, body: Cells, decimal: str | None) -> bool:
+    """Whether the first row's numbers all differ, and are unlike those below, as years would be.
+
+    Such a number is whole above others that are not, or lies far outside their range.
+    """
+    columns = np.flatnonzero(np.isfinite(top))
+    if len(columns) < 2 or len(np.unique(top[columns])) < len(columns) or len(body.widths) < 3:
+        return False
+    is_apart = []
+    for column in columns[:_TELLING_COLUMNS].tolist():
+        below, value = to_numbers(body.column(column), decimal)[0], top[column]
+        if len(below := below[np.isfinite(below)]):
+            is_far = max(value - below.max(), below.min() - value) > 2 * np.ptp(below) > 0
+            is_apart.append(is_far or (value % 1 == 0 and np.mean(below % 1 == 0) < 0.1))
+    return bool(len(is_apart) > 1 and np.mean(is_apart) > 0.8)
+
+
+def _types_follow(cells: Cells, index: int) -> bool:
+    """Whether a row of names has the columns' types below it, and those have numbers below."""
+    if index + 2 >= len(cells.widths) or matches(cells.row(index), _DIGITS).any():
+        return False
+    types, last = cells.row(index + 1), cells.row(len(cells.widths) - 1)
+    if len(types) != len(last) or not matches(types, _TYPE).all():
+        return False
+    is_word = ~matches(types, "^.$")  # a letter is a type only in Oxford's layout, which starts 0
+    is_known = is_word.all() or types[0].as_py() == "0"
+    return bool(is_known and (matches(last, _DIGITS) & ~matches(types, _DIGITS)).any())
 
 
 def _heads_categories(cell: pa.Scalar, body: Cells, column: int) -> bool | None:

@@ -1,22 +1,23 @@
 """Delimited text, plain, compressed or in a zip."""
 
+from __future__ import annotations
+
 import fnmatch
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from typing import TYPE_CHECKING
 
 from bigridge.arrays import Record
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.delimited.settings import TextFormat
-from bigridge.formats.format import (
-    Context,
-    Format,
-    LocalFile,
-    Location,
-    in_natural_order,
-)
+from bigridge.formats.format import Context, Format, LocalFile, in_natural_order
 from bigridge.formats.specs import Table, as_keys
+from bigridge.storage.locations import Location
+
+if TYPE_CHECKING:
+    from bigridge.formats.delimited.table import DelimitedTable
 
 
 class Delimited(Format):
@@ -32,17 +33,18 @@ class Delimited(Format):
             )
         return [Location(str(file.path), member) for member in in_natural_order(chosen)]
 
-    def open(self, location: Location, context: Context) -> AnnotatedTable:
-        return self.join([location], context)
+    def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable | None:
+        table = self.table(parts, context)
+        return None if table.are_side_by_side else AnnotatedTable(table)
 
-    def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable:
+    def table(self, parts: Sequence[Location], context: Context) -> DelimitedTable:
         from bigridge.formats.delimited.table import DelimitedTable  # pyarrow is slow to import
 
         spec = context.spec
         given = TextFormat(**{each.name: getattr(spec, each.name) for each in fields(TextFormat)})
         keys = [*context.names, *as_keys(spec.columns), *as_keys(spec.id), *as_keys(spec.drop)]
         names = [key for key in keys if isinstance(key, str)]
-        return AnnotatedTable(DelimitedTable(parts, given, context.runtime.local(), names))
+        return DelimitedTable(parts, given, context.runtime.local(), names)
 
     def reopen(self, address: Record, context: Context) -> Source | None:
         if "text" not in address:

@@ -63,7 +63,7 @@ class Extent:
         strings = 2 * self.line + _BYTES_A_NAME * self.width if self.quoted else 0
         sniffing = 2 * self.sample + 2 * _BYTES_A_CELL * self.width + max(names, strings)
         in_thread = 5 * self.line + _BYTES_A_CELL * self.width + strings
-        waiting = 6 * self.line  # being read, and held back as a possible footer
+        waiting = 4 * self.line  # being read
         parsing = names + _BYTES_A_COLUMN * self.width + waiting + threads * in_thread
         return max(sniffing, parsing)
 

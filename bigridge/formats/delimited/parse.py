@@ -14,11 +14,12 @@ from bigridge.errors import listing
 from bigridge.formats.arrow.buffers import from_numpy, strings
 from bigridge.formats.delimited.cells import MISSING, matches, to_numbers
 from bigridge.formats.delimited.dialect import Dialect
-from bigridge.formats.delimited.footer import Sums
-from bigridge.formats.delimited.lines import as_utf8
 from bigridge.formats.delimited.splitting import WHITESPACE, BadLine, Cells, split_cells, trimmed
+from bigridge.formats.statistic_rows import STATISTIC_LABEL
 
 _MAX_ARROW_WIDTH = 2000  # its cost for each column of each block outweighs the parsing beyond this
+_NOTE = r"(?i)^(sources?|notes?) ?:"
+_NONE = np.empty(0, np.intp)
 
 
 class Parsed(NamedTuple):
@@ -26,33 +27,42 @@ class Parsed(NamedTuple):
     text: pa.Array  # column after column; dictionary-encoded, since it stays in memory
     n_lines: int
     lines: Indices | None  # where each row starts, unless that is just its index
-    sums: Sums
     worded: Indices  # places among the numbers of undecided columns that hold words
+    remarks: Indices  # the lines that were left out, as statistics or as notes
 
 
 @dataclass(frozen=True)
 class Parser:
-    """`undecided` marks those of the `numbers` that may yet turn out to be text."""
+    """The arrays hold places in a row, but for `undecided`.
+
+    Attributes:
+        extra: Further numbers, which follow the others. A word among them is read as NaN.
+        undecided: Marks those of the `numbers` that may yet turn out to be text.
+    """
 
     dialect: Dialect
     numbers: Indices
+    extra: Indices
     text: Indices
     undecided: Mask
 
     def __call__(self, block: bytes) -> Parsed:
-        block, _ = as_utf8(block)
         n_lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
         return self._with_arrow(block, n_lines) or self._cell_by_cell(block, n_lines)
 
     @cached_property
-    def _numeric(self) -> Indices:
-        """The numbers, and then any others whose sums will tell a row of totals."""
-        summed = np.array(self.dialect.head.summed, np.intp)
-        return np.append(self.numbers, summed[~np.isin(summed, self.numbers)])
+    def _starts_with_number(self) -> bool:
+        """Whether a word in a row's first cell is out of place, and so may head a statistic."""
+        head, first = self.dialect.head, self.dialect.used.start
+        return (
+            bool(self.dialect.used)
+            and first in self._numeric
+            and not (head.text[first] or head.empty[first] or head.boolean[first])
+        )
 
     @cached_property
-    def _summed(self) -> list[int]:
-        return [int(np.argmax(self._numeric == column)) for column in self.dialect.head.summed]
+    def _numeric(self) -> Indices:
+        return np.append(self.numbers, self.extra)
 
     @cached_property
     def _arrow_options(self) -> tuple[list[str], csv.ParseOptions, csv.ConvertOptions]:
@@ -94,10 +104,12 @@ class Parser:
         if batch[0].null_count and np.isnan(numbers).all(axis=0).any():  # perhaps an empty row
             return None
         joined = pa.concat_arrays(text) if text else strings([])
-        return self._parsed(numbers, joined, n_lines, None, np.empty(0, np.intp))
+        return Parsed(numbers, joined.dictionary_encode(), n_lines, None, _NONE, _NONE)
 
     def _cell_by_cell(self, block: bytes, n_lines: int) -> Parsed:
         cells = split_cells(block, self.dialect.delimiter)
+        is_remark = self._are_remarks(cells)
+        cells, remarks = cells.take(~is_remark), cells.lines[is_remark]
         self._check_widths(cells)
 
         def columns(chosen: Indices) -> pa.Array:
@@ -113,21 +125,19 @@ class Parser:
             problem = self._not_a_number(column, cells.row(row)[column].as_py())
             raise BadLine(cells.lines[row], problem)
         self._check_margins(cells)
-        return self._parsed(numbers, columns(self.text), n_lines, cells.lines, worded)
+        text = columns(self.text).dictionary_encode()
+        return Parsed(numbers, text, n_lines, cells.lines, worded, remarks)
 
     def _to_numbers(self, cells: pa.Array) -> tuple[Floats, Mask]:
         return to_numbers(cells, self.dialect.decimal, self.dialect.na)
 
-    def _parsed(
-        self,
-        numbers: Floats,
-        text: pa.Array,
-        n_lines: int,
-        lines: Indices | None,
-        worded: Indices,
-    ) -> Parsed:
-        encoded, sums = text.dictionary_encode(), Sums.of(numbers[self._summed])
-        return Parsed(numbers[: len(self.numbers)], encoded, n_lines, lines, sums, worded)
+    def _are_remarks(self, cells: Cells) -> Mask:
+        """The rows with a word like "Total" where a number should be, or with only a note."""
+        place = np.minimum(self.dialect.used.start, cells.widths - 1)
+        first = cells.values.take(from_numpy(cells.starts + place))
+        if self._starts_with_number:
+            return matches(first, _NOTE) | matches(first, STATISTIC_LABEL)
+        return matches(first, _NOTE) & (cells.widths == 1) & (self.dialect.width > 1)
 
     def _check_margins(self, cells: Cells) -> None:
         for column in self.dialect.empty:

@@ -1,40 +1,33 @@
 """Delimited files as one table, parsed once and in parallel."""
 
-import io
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from bigridge.arrays import Indices
-from bigridge.blocks.names import NameIndex, folded
-from bigridge.blocks.source import Source
+from bigridge.arrays import Indices, Record
+from bigridge.blocks.names import NameIndex, folded, have_other_columns
+from bigridge.blocks.source import ROWS, Address, Source, cut_between, overlaps
 from bigridge.engine.progress import Advance
 from bigridge.engine.resources import Resources
-from bigridge.errors import BigridgeError, DataWarning
+from bigridge.errors import BigridgeError
 from bigridge.formats.delimited.cells import to_labels
 from bigridge.formats.delimited.dialect import Dialect, first_blocks, sniff
-from bigridge.formats.delimited.footer import Footer
-from bigridge.formats.delimited.lines import FALLBACK_ENCODING, after_lines, line_blocks
 from bigridge.formats.delimited.memory import Extent, release_after
 from bigridge.formats.delimited.parse import Parsed, Parser
-from bigridge.formats.delimited.progress import parsing_progress
 from bigridge.formats.delimited.settings import TextFormat
 from bigridge.formats.delimited.splitting import BadLine
-from bigridge.formats.delimited.spool import Batch, Spool, SpooledColumns
-from bigridge.formats.format import Location, label_of
-from bigridge.formats.parallel import in_parallel
+from bigridge.formats.statistic_rows import left_out_note
 from bigridge.formats.table import BaseTable, Kind, Text
-from bigridge.formats.watching import OpenedFiles
-from bigridge.thresholds import thresholds
+from bigridge.storage.lines import TextFile, after_lines
+from bigridge.storage.locations import Location, label_of
+from bigridge.storage.parsing import block_bytes, in_parallel, parsing_progress
+from bigridge.storage.spool import Spool, SpoolSource, StoredBlock
+from bigridge.storage.watching import OpenedFiles
 
-_MIN_BLOCK_BYTES = 2**14
-_BYTES_PER_BYTE_PARSED = 64  # short cells cost this much as strings, indices and floats
 _NOT_PARSED = -1
 
 
@@ -47,6 +40,43 @@ class _TextColumn(NamedTuple):
     def decoded(self) -> pa.ChunkedArray:
         chunks = [text.slice(self.place * n_rows, n_rows) for text, n_rows in self.blocks]
         return pa.chunked_array([chunk.cast(pa.string()) for chunk in chunks], pa.string())
+
+
+class _Batch(NamedTuple):
+    """Some parsed rows. `lines` has the line on which each starts, unless they are consecutive."""
+
+    stored: StoredBlock
+    file: Location
+    first_line: int
+    lines: Indices | None
+
+
+class _ParsedColumns(SpoolSource):
+    """`places` are where they lie in the spool, and `cells` where they lie in the file's rows."""
+
+    is_at_hand = True
+
+    def __init__(
+        self, spool: Spool, batches: list[_Batch], places: Indices, cells: Indices, origin: Record
+    ) -> None:
+        super().__init__(spool, [batch.stored for batch in batches], ROWS, places)
+        self._batches, self._cells, self._origin = batches, cells, origin
+        self.chunks = int(np.diff(self._edges).max(initial=1)), 1
+
+    def cut(self, axis: int, length: int) -> list[slice]:
+        if axis == ROWS:
+            return cut_between(np.diff(self._edges).tolist(), length)
+        return super().cut(axis, length)
+
+    def address(self) -> Address:
+        return {**self._origin, "columns": self._cells.tolist()}
+
+    def describe_cell(self, row: int, column: int) -> str:
+        index, part = next(overlaps(self._edges, slice(row, row + 1)))
+        batch = self._batches[index]
+        line = batch.first_line + (part.start if batch.lines is None else batch.lines[part.start])
+        name = f" ({self.column_names[column]!r})" if self.column_names else ""
+        return f"line {line + 1}, column {self._cells[column] + 1}{name} of {batch.file}"
 
 
 class DelimitedTable(BaseTable):
@@ -63,8 +93,6 @@ class DelimitedTable(BaseTable):
     ) -> None:
         self._files, self._given, self._resources = files, given, resources
         self.label = label_of(files)
-        affordable = resources.memory // resources.threads // _BYTES_PER_BYTE_PARSED
-        self._block_bytes = min(thresholds.text_block_bytes, max(_MIN_BLOCK_BYTES, affordable))
         expected = frozenset(map(folded, expected_names))
         self.paths = [Path(file.container) for file in files]
         self._opened = OpenedFiles(self.paths)  # every parse must read the same version
@@ -74,11 +102,12 @@ class DelimitedTable(BaseTable):
             self._dialects = self._sniff(expected)
         first = self._dialects[0]
         self.names, self.columns = first.names, first.counted
+        self.are_side_by_side = have_other_columns(first.names, self._dialects[-1].names)
         self.row_names = 0 if all(dialect.row_names for dialect in self._dialects) else None
         self.notes: list[str] = [
-            f"{file} is not UTF-8, and was read as {FALLBACK_ENCODING}; --encoding names another"
+            f"The row of types below the header of {file} was left out"
             for file, dialect in zip(files, self._dialects, strict=True)
-            if dialect.guessed_encoding
+            if dialect.has_types
         ]
         if first.empty and not first.names:
             self.notes.append(
@@ -86,6 +115,8 @@ class DelimitedTable(BaseTable):
             )
         self.origin = {"data": list(map(str, files)), **self._settled()}
         self._is_text = first.head.text.copy()
+        outer = [at for at in self.outer_columns() if not first.head.empty[at]]
+        self._outer = np.array(outer, np.intp)
         self._places = np.full(first.width, _NOT_PARSED)  # in the spool
         self._text: dict[int, _TextColumn] = {}
 
@@ -104,9 +135,15 @@ class DelimitedTable(BaseTable):
         cells = np.array(columns, np.intp)
         files = list(map(str, self._files))
         address = {"text": files, "format": self._settled()}
-        source = SpooledColumns(self._spool, self.label, self._places[cells], cells, address)
+        source = _ParsedColumns(self._spool, self._batches, self._places[cells], cells, address)
         source.paths, source.column_names = self.paths, self.names_of(columns)
         return source
+
+    def outer_numbers(self) -> Source | None:
+        """Every parse stores them, whatever else is asked for."""
+        self.count_rows()
+        source = _ParsedColumns(self._spool, self._batches, self._outer_places, self._outer, {})
+        return source if len(self._outer) else None
 
     def values(self, column: int) -> Text:
         self.prepare([], [column])
@@ -141,56 +178,60 @@ class DelimitedTable(BaseTable):
 
     def _parse(self, numbers: Indices, text: Indices) -> None:
         """One pass over the files."""
-        spool, head = Spool(), self._dialects[0].head
+        spool, head, size = Spool(self.label), self._dialects[0].head, block_bytes(self._resources)
+        extra = self._outer[~np.isin(self._outer, numbers)]
+        batches: list[_Batch] = []
         blocks: list[tuple[pa.Array, int]] = []
-        undecided = (head.empty | head.boolean)[numbers]
+        undecided, rows_by_file = (head.empty | head.boolean)[numbers], [0] * len(self._files)
         with (
             self._opened.reading(),
-            parsing_progress(self._files, self._block_bytes, self._resources.progress) as advance,
+            parsing_progress(self._files, size, self._resources.progress) as advance,
         ):
             for index, file in enumerate(self._files):
                 places = self._in_file(index)
-                parser = Parser(self._dialects[index], places[numbers], places[text], undecided)
+                wanted = places[numbers], places[extra], places[text]
+                parser = Parser(self._dialects[index], *wanted, undecided)
                 for batch, parsed in self._parse_file(file, parser, spool, advance):
-                    spool.batches.append(batch)
-                    blocks.append((parsed.text, batch.n_rows))
+                    batches.append(batch)
+                    blocks.append((parsed.text, batch.stored.shape[ROWS]))
+                    rows_by_file[index] += batch.stored.shape[ROWS]
                     self._is_text[numbers[parsed.worded]] = True
                     release_after(self._extent.line)
-                release_after(self._extent.line)
         if len(numbers) or self.n_rows is None:
-            self._spool = spool
+            self._spool, self._batches = spool, batches
             self._places[:] = _NOT_PARSED
             self._places[numbers] = np.arange(len(numbers))
-        self.n_rows = sum(batch.n_rows for batch in spool.batches)
+            stored = np.append(numbers, extra)
+            self._outer_places = np.array([np.argmax(stored == at) for at in self._outer], np.intp)
+        self.n_rows, self.rows_by_file = sum(rows_by_file), rows_by_file
         for place, column in enumerate(text.tolist()):
             self._text[column] = _TextColumn(blocks, place)
 
     def _parse_file(
         self, file: Location, parser: Parser, spool: Spool, advance: Advance
-    ) -> Iterator[tuple[Batch, Parsed]]:
-        threads = self._extent.threads(self._resources)
-        line, footer = parser.dialect.first_line, Footer(parser.dialect)
-        blocks = line_blocks(file, self._given.encoding, self._block_bytes, advance)
-        body, parse = after_lines(blocks, line), partial(_parse_and_store, parser, spool)
+    ) -> Iterator[tuple[_Batch, Parsed]]:
+        def parse_and_store(block: bytes) -> tuple[StoredBlock, Parsed]:
+            parsed = parser(block)
+            return spool.write(parsed.numbers.T), parsed._replace(numbers=np.empty(0))
 
-        def results() -> Iterator[tuple[int, int, Parsed]]:
-            yield from in_parallel(parse, footer.held_back(body), threads)
-            rows, finding = footer.settled(f"{file}", line)
-            if finding and finding not in self.notes:
-                self.notes.append(finding)
-                warnings.warn(finding, DataWarning, stacklevel=2)
-            # No cell of these runs over several lines, so long ones can go one at a time.
-            yield from map(
-                parse, io.BytesIO(rows) if self._extent.is_wide else filter(None, [rows])
-            )
-
+        text, line = TextFile(file, self._given.encoding), parser.dialect.first_line
+        body = after_lines(text.blocks(block_bytes(self._resources), advance), line)
+        threads, remarks = self._extent.threads(self._resources), []
         try:
-            for offset, n_rows, parsed in results():
-                footer.add(parsed.sums)
-                yield Batch(offset, n_rows, str(file), line, parsed.lines), parsed
+            for stored, parsed in in_parallel(parse_and_store, body, threads):
+                yield _Batch(stored, file, line, parsed.lines), parsed
+                remarks += (line + 1 + parsed.remarks).tolist()
                 line += parsed.n_lines
         except BadLine as bad:
             raise bad.in_file(file, line) from None
+        if self.n_rows is not None:  # it was parsed before, and these were noted
+            return
+        if not (self._given.encoding or (text.encoding or "utf").startswith("utf")):
+            self.notes.append(
+                f"{file} is not UTF-8, and was read as {text.encoding}; --encoding names another"
+            )
+        if remarks:
+            self.notes.append(left_out_note(f"Line {', '.join(map(str, remarks[:8]))}", file))
 
     def _in_file(self, index: int) -> Indices:
         """Where each of the first file's columns is in another."""
@@ -218,9 +259,3 @@ def _distinct(columns: Sequence[int]) -> Indices:
     """In the order in which they first come."""
     listed = np.fromiter(columns, np.intp, len(columns))
     return listed[np.sort(np.unique(listed, return_index=True)[1])]
-
-
-def _parse_and_store(parser: Parser, spool: Spool, block: bytes) -> tuple[int, int, Parsed]:
-    parsed = parser(block)
-    offset, n_rows = spool.write(parsed.numbers), parsed.numbers.shape[1]
-    return offset, n_rows, parsed._replace(numbers=np.empty(0))

@@ -1,28 +1,32 @@
-"""Open HDF5 files, and find the other files that they name."""
+"""Open HDF5 files, and follow their links."""
 
 import errno
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from pathlib import Path, PurePath
-from typing import NamedTuple
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 
 import h5py
 
 from bigridge.errors import BigridgeError
-from bigridge.formats.urls import is_url, is_web, shown
-from bigridge.formats.web import WebFile
+from bigridge.storage.locations import is_url, is_web, joined, shown
+from bigridge.storage.web import WebFile, WebFolder
 
+_MOST_LINKS = 16  # as in HDF5
 _LOCKS_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, 524)  # 524: NFS's ENOTSUPP
 
 
 @contextmanager
-def open_file(file: str, *, ignore_writer: bool = False) -> Iterator[h5py.File]:
-    """Open read-only, without locks only where the file system has none."""
+def open_file(
+    file: str, web: WebFolder | None = None, *, ignore_writer: bool = False
+) -> Iterator[h5py.File]:
+    """Open read-only, without locks only where the file system has none.
+
+    `web` is the file's, if it is on the web and must still be as that has seen it.
+    """
     with ExitStack() as stack:
         try:
             if is_web(file):
-                opened = h5py.File(stack.enter_context(_web_file(file)), "r")
+                opened = h5py.File(stack.enter_context(_web_file(web or WebFolder(file))), "r")
             elif is_url(file):
                 import fsspec
 
@@ -32,6 +36,8 @@ def open_file(file: str, *, ignore_writer: bool = False) -> Iterator[h5py.File]:
         except BigridgeError:
             raise
         except Exception as error:  # each remote file system has exceptions of its own
+            # Its frames hold HDF5's driver, which would crash if it were freed only at exit.
+            traceback.clear_frames(error.__traceback__)
             remedy = "Check that the path is right and the file is complete."
             if getattr(error, "errno", None) == errno.EAGAIN:
                 remedy = "Close the program that is writing it."
@@ -43,8 +49,8 @@ def open_file(file: str, *, ignore_writer: bool = False) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def _web_file(url: str) -> Iterator[WebFile]:
-    with WebFile(url) as file:
+def _web_file(web: WebFolder) -> Iterator[WebFile]:
+    with WebFile(web) as file:
         try:
             yield file
         finally:
@@ -56,49 +62,45 @@ def _open_local(file: str, ignore_writer: bool) -> h5py.File:
     try:
         return h5py.File(file, "r")
     except OSError as error:
-        if error.errno in _LOCKS_UNSUPPORTED or (ignore_writer and error.errno == errno.EAGAIN):
+        is_open_unlocked = "locking flag" in str(error)  # by this process, which must agree
+        is_locked = ignore_writer and error.errno == errno.EAGAIN
+        if is_open_unlocked or is_locked or error.errno in _LOCKS_UNSUPPORTED:
             return h5py.File(file, "r", locking=False)
         raise
 
 
-class Located(NamedTuple):
-    """The path of each name; and the working folder, if that is where they were found."""
+def follow(group: h5py.Group, name: str, file: str, depth: int = 0) -> h5py.HLObject | None:
+    """What `name` leads to, or None. HDF5 follows links, but takes a broken one for no member."""
+    node = group.file if name.startswith("/") else group
+    for part in (part for part in name.split("/") if part not in ("", ".")):
+        label = shown(joined(file, f"{node.name}/{part}"))
+        try:
+            link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None
+            if is_url(file) and isinstance(link, h5py.ExternalLink):
+                raise spread_over_files(label, link.filename)
+            if is_url(file) and isinstance(link, h5py.SoftLink) and depth < _MOST_LINKS:
+                follow(node, link.path, file, depth + 1)  # it may lead to an external one
+            node = node[part]
+        except (KeyError, OSError, RuntimeError) as error:
+            raise BigridgeError(
+                f"{label} {_fault_of(node, part)} ({error}). Restore it, or mend the link."
+            ) from error
+    return node
 
-    paths: dict[str, str]
-    working_folder: str | None
-    notes: list[str]
+
+def _fault_of(group: h5py.Group, name: str) -> str:
+    with suppress(KeyError, OSError, RuntimeError):
+        link = group.get(name, getlink=True)
+        if not isinstance(link, h5py.HardLink):
+            place = f"{link.path} in {getattr(link, 'filename', 'the same file')}"
+            return f"is a link to {place}, which cannot be opened"
+    return "is corrupt"
 
 
-def locate_named(names: Sequence[str], file: str, label: str, variable: str) -> Located:
-    """Find the files that the local `file` names, in the order in which HDF5 looks for them.
-
-    That is at an absolute path, in the folders of an environment `variable`, and beside `file`.
-    The working folder serves only if it holds every one of those with relative names.
-    """
-    here = os.path.dirname(file)
-    listed = os.environ.get(variable, "").replace("${ORIGIN}", here).split(os.pathsep)
-    folders = [*filter(None, listed), here, os.path.dirname(os.path.realpath(file))]
-    paths = {}
-    for name in names:
-        # An absolute path that leads nowhere may mean that the files were moved together.
-        last, first = (PurePath(name).name, [name]) if os.path.isabs(name) else (name, [])
-        candidates = [*first, *(os.path.join(folder, last) for folder in folders)]
-        if found := next(filter(os.path.isfile, candidates), None):
-            paths[name] = str(Path(found).absolute())
-    lost = [name for name in names if name not in paths]
-    if not lost:
-        return Located(paths, None, [])
-    if set(lost) == {name for name in names if not os.path.isabs(name)}:
-        if all(map(os.path.isfile, lost)):
-            paths |= {name: str(Path(name).absolute()) for name in lost}
-            note = (
-                f"{label} needs {lost[0]}, which is not in {here}, so {paths[lost[0]]} was read. "
-                f"If that is the right file, set {variable} to {os.getcwd()}, or move it."
-            )
-            return Located(paths, os.getcwd(), [note])
-        lost = [name for name in lost if not os.path.isfile(name)]
-    more = f" (nor are {len(lost) - 1:,} more)" if len(lost) > 1 else ""
-    raise BigridgeError(
-        f"{label} needs the file {lost[0]}, which is not at {os.path.join(here, lost[0])}{more}. "
-        f"Put it there, or set {variable} to the folder to look in."
+def spread_over_files(label: str, other: str) -> BigridgeError:
+    return BigridgeError(
+        f"{label} keeps its values in other files, such as {other}, which cannot be read from a "
+        "URL. Download them all into one folder, and pass the path."
     )

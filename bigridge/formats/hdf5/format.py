@@ -3,9 +3,9 @@
 from typing import Any
 
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, LocalFile, Location, packages_of
+from bigridge.formats.format import Context, LocalFile, packages_of
 from bigridge.formats.tree import Tree, TreeFormat
-from bigridge.formats.urls import split_at_suffix
+from bigridge.storage.locations import Location, split_at_suffix
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUFFIXES = "h5|hdf5|hdf|he5|h5ad|h5mu|loom|nc|nc4|mat"

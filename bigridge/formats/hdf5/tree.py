@@ -1,7 +1,8 @@
 """Find the datasets in an HDF5 file, and the matrices that they stand for."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -11,8 +12,7 @@ from bigridge.errors import BigridgeError
 from bigridge.formats.coding import NETCDF_FILLS, R_NA, coding_of
 from bigridge.formats.format import Context
 from bigridge.formats.hdf5.dataset import Hdf5Source
-from bigridge.formats.hdf5.files import open_file
-from bigridge.formats.hdf5.links import Member, follow, root_of
+from bigridge.formats.hdf5.files import follow, open_file
 from bigridge.formats.tree import (
     COMPLETE,
     Lookup,
@@ -22,7 +22,8 @@ from bigridge.formats.tree import (
     no_such_array,
     sparse_matrix,
 )
-from bigridge.formats.urls import joined
+from bigridge.storage.locations import Location, is_web, joined
+from bigridge.storage.web import WebFolder
 
 
 def open_object(data: h5py.HLObject, context: Context) -> Source:
@@ -32,32 +33,31 @@ def open_object(data: h5py.HLObject, context: Context) -> Source:
     file = str(Path(data.file.filename).resolve())
     address = joined(file, data.name or "")
     if isinstance(data, h5py.Dataset):
-        return _matrix(Member(data, (file,)), address, borrowed=True)
+        return _interpreted(
+            data, Hdf5Source(data, Location(file, data.name or ""), None, borrowed=True)
+        )
     if sparse := sparse_matrix(data, address, lambda name: context.open(data[name]).matrix()):
         return sparse
     raise no_such_array(address, "", _dataset_names(data))
 
 
 class Hdf5Tree(Tree):
+    def __init__(self, container: str) -> None:
+        super().__init__(container)
+        self._web = WebFolder(container) if is_web(container) else None
+
     @contextmanager
     def nodes(self) -> Iterator[Lookup]:
-        with ExitStack() as stack:
-            root = root_of(self.container, stack)
-
-            def get(name: str) -> Node | None:
-                member = follow(root, name, stack)
-                return None if member is None else member.node
-
-            yield get
+        with open_file(self.container, self._web) as root:
+            yield partial(follow, root, file=self.container)
 
     def matrix(self, name: str) -> Source:
-        with ExitStack() as stack:
-            if member := follow(root_of(self.container, stack), name, stack):
-                return _matrix(member, joined(self.container, name), borrowed=False)
-        raise no_such_array(self.label, name, self.array_names())
+        with self.nodes() as get:
+            dataset, place = get(name), Location(self.container, name)
+            return _interpreted(dataset, Hdf5Source(dataset, place, self._web, borrowed=False))
 
     def array_names(self) -> list[str]:
-        with open_file(self.container) as root:
+        with open_file(self.container, self._web) as root:
             return _dataset_names(root)
 
     def coordinates(self, get: Lookup, name: str) -> list[Node | None]:
@@ -72,8 +72,7 @@ class Hdf5Tree(Tree):
             return []
 
 
-def _matrix(member: Member, address: str, *, borrowed: bool) -> Source:
-    dataset, source = member.node, Hdf5Source(member, address, borrowed=borrowed)
+def _interpreted(dataset: h5py.Dataset, source: Hdf5Source) -> Source:
     attributes = dataset.attrs
     coding = coding_of(attributes, source.dtype, source.label)
     levels = h5py.check_enum_dtype(dataset.dtype) or {}
@@ -85,7 +84,8 @@ def _matrix(member: Member, address: str, *, borrowed: bool) -> Source:
     # hdf5r and HDF5Array leave no sign that R wrote the file.
     known_writer = COMPLETE in attributes or "MATLAB_class" in attributes
     if source.dtype.str[1:] == "i4" and not (known_writer or coding.missing or coding.is_packed):
-        coding.doubts += [R_NA] if coding.stored == source.dtype else []
+        coding.suspects += [R_NA] if coding.stored == source.dtype else []
+    source.fill_is_missing = dataset.fillvalue in coding.missing
     return interpreted(source, coding, attributes)
 
 

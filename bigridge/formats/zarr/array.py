@@ -12,9 +12,9 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore, Zip
 from bigridge.arrays import Block
 from bigridge.blocks.source import Key, Source
 from bigridge.formats.tree import COMPLETE
-from bigridge.formats.urls import joined, shown
 from bigridge.formats.zarr.reader import ArrayReader
 from bigridge.formats.zarr.web_store import WebStore
+from bigridge.storage.locations import joined, shown
 
 ZarrArray: TypeAlias = "zarr.Array[Any]"
 
@@ -23,6 +23,8 @@ CHECKED_CODECS = (ZstdCodec(level=1), Crc32cCodec())
 
 class ZarrSource(Source):
     """An open Zarr array. It pickles as its store's location, so workers read it themselves."""
+
+    fill_is_missing = False
 
     def __init__(self, array: ZarrArray) -> None:
         address, self.paths = address_and_paths(array)
@@ -38,7 +40,7 @@ class ZarrSource(Source):
         return self._reader.read(key)
 
     def inspect(self) -> Iterator[str]:
-        return self._reader.inspect()
+        return self._reader.inspect(self.fill_is_missing)
 
 
 def create_array(location: Path, name: str = "", **options: Any) -> ZarrArray:

@@ -5,9 +5,9 @@ from typing import Any
 
 from bigridge.files import ZARR_MARKERS, is_zarr_folder
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.format import Context, LocalFile, Location, packages_of
+from bigridge.formats.format import Context, LocalFile, packages_of
 from bigridge.formats.tree import Tree, TreeFormat
-from bigridge.formats.urls import UrlLocation, split_at_suffix, split_query
+from bigridge.storage.locations import Location, split_at_suffix, split_query
 
 _OTHER_FORMATS = (
     "csv|tsv|txt|gz|bz2|xz|zst|zip|parquet|pq|feather|arrow|npy|npz|mtx|svm|libsvm|json|jsonl|"
@@ -33,7 +33,7 @@ class Zarr(TreeFormat):
         if found := split_at_suffix(url, "zarr|vcz"):
             return found
         is_other = "::" not in url and split_at_suffix(url, _OTHER_FORMATS)  # "::" may unzip it
-        return [] if is_other else [UrlLocation("".join(split_query(url)))]
+        return [] if is_other else [Location("".join(split_query(url)))]
 
     def tree(self, container: str) -> Tree:
         from bigridge.formats.zarr.store import ZarrTree

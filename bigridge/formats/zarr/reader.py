@@ -9,21 +9,23 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.core.sync import sync
 from zarr.storage import StorePath, WrapperStore
 
 from bigridge.arrays import Block, Mask
 from bigridge.blocks.source import Key
 from bigridge.errors import BigridgeError
-from bigridge.formats.tree import COMPLETE, absent_chunks_note
+from bigridge.formats.absent_chunks import absent_note, check_chunks, refuse_blank_rows
+from bigridge.formats.tree import COMPLETE
 from bigridge.formats.zarr.absent import absent_chunks
 from bigridge.formats.zarr.direct import direct_reader
 
 
 class ArrayReader:
     def __init__(self, array: zarr.Array[Any], label: str) -> None:
+        check_chunks(array.shape, array.chunks, label)
         self._array, self._label = array, label
         # Those that we write have every chunk.
         self._known = _KnownAbsent(label, array.ndim, files=COMPLETE not in array.attrs)
@@ -35,12 +37,12 @@ class ArrayReader:
     def read(self, key: Key) -> Block:
         return self._direct.read(key) if self._direct else np.asarray(self._guarded[key])
 
-    def inspect(self) -> Iterator[str]:
+    def inspect(self, fill_is_missing: bool = False) -> Iterator[str]:
         label, mark = self._label, self._array.attrs.get(COMPLETE)
         if mark is False:
             raise BigridgeError(f"{label} was never finished. Write it again.")
         try:
-            absent, total, first, files = sync(absent_chunks(self._array, label))
+            absent, total, files, bands = sync(absent_chunks(self._array, label))
         except BigridgeError:
             raise
         except Exception as error:  # each store has exceptions of its own
@@ -49,13 +51,18 @@ class ArrayReader:
                 "Check that it is reachable, and is not corrupt or cut short."
             ) from error
         if absent and mark:
+            cell = np.unravel_index(files.argmax(), files.shape)
+            first = self._array.metadata.encode_chunk_key(tuple(map(int, cell)))
             raise BigridgeError(
                 f"{label} has lost {absent:,} of its {total:,} chunks, first {first}. "
                 "Restore it or write it again."
             )
         self._known.files = files if absent else False
         if absent:
-            yield absent_chunks_note(label, absent, total, self._array.fill_value)
+            array, fill = self._array, self._array.fill_value or 0
+            if not (fill_is_missing and len(bands)):
+                refuse_blank_rows(label, array.shape, array.chunks, bands, fill, self.read)
+            yield absent_note(label, absent, total, fill)
 
 
 @dataclass

@@ -15,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from bigridge.blocks.source import Source
 from bigridge.errors import BigridgeError
-from bigridge.formats.coding import Doubt, coding_of
+from bigridge.formats.coding import SuspectValue, coding_of
 from bigridge.formats.format import Context
 from bigridge.formats.tree import (
     Lookup,
@@ -27,12 +27,12 @@ from bigridge.formats.tree import (
     sibling,
     sparse_matrix,
 )
-from bigridge.formats.urls import is_url, is_web
 from bigridge.formats.zarr.array import ZarrArray, ZarrSource, address_and_paths
 from bigridge.formats.zarr.web_store import WebStore
+from bigridge.storage.locations import is_url, is_web
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # xarray's attribute in Zarr 2
-_ZERO_AS_FILL = Doubt(
+_ZERO_AS_FILL = SuspectValue(
     0,
     "which is its fill_value, so all zeros were read as missing, as xarray reads them. If they "
     "are real, set the fill_value to null.",
@@ -48,8 +48,10 @@ def open_object(data: ZarrArray | zarr.Group, context: Context) -> Source:
         # An absolute path, since workers and later passes may have another working folder.
         data = zarr.open_array(store.root.resolve(), path=data.path, mode="r")
     elif isinstance(store, FsspecStore) and is_web(store.path):
-        options = {**store.fs.storage_options, "asynchronous": False, "loop": None}
-        data = zarr.open_array(WebStore(store.path, options), path=data.path, mode="r")
+        options = store.fs.storage_options
+        if options.keys() <= {"headers", "asynchronous", "loop"}:  # only fsspec knows the others
+            web = WebStore(store.path, options.get("headers"))
+            data = zarr.open_array(web, path=data.path, mode="r")
     return _matrix(data)
 
 
@@ -115,8 +117,9 @@ def _matrix(array: ZarrArray) -> Source:
     fill: Any = array.fill_value if array.metadata.zarr_format == 2 else None
     if _DIMENSIONS in attributes and fill is not None and source.dtype.kind != "b":
         if fill == 0 and not coding.is_packed and 0 not in coding.missing:
-            coding.doubts.append(_ZERO_AS_FILL)
+            coding.suspects.append(_ZERO_AS_FILL)
         coding.add_missing(np.array(fill, source.dtype).view(coding.stored)[()])
+    source.fill_is_missing = array.fill_value in coding.missing
     return interpreted(source, coding, attributes)
 
 

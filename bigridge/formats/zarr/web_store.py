@@ -1,15 +1,14 @@
 """A Zarr store on a web server."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import NoReturn
 
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 
-from bigridge.arrays import Record
-from bigridge.formats.urls import joined, shown
-from bigridge.formats.web import fetch
+from bigridge.storage.locations import shown
+from bigridge.storage.web import WebFolder
 
 
 class WebStore(Store):
@@ -17,9 +16,9 @@ class WebStore(Store):
 
     supports_writes = supports_deletes = supports_listing = False
 
-    def __init__(self, url: str, options: Record | None = None) -> None:
+    def __init__(self, url: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(read_only=True)
-        self.url, self._options = url, options
+        self.url, self._web = url, WebFolder(url, headers)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, WebStore) and other.url == self.url
@@ -31,7 +30,7 @@ class WebStore(Store):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         span = None if byte_range is None else _as_span(byte_range)
-        reply = await asyncio.to_thread(fetch, joined(self.url, key), span, self._options)
+        reply = await asyncio.to_thread(self._web.fetch, key, span)
         return prototype.buffer.from_bytes(reply.part(span or slice(None))) if reply else None
 
     async def get_partial_values(
@@ -40,8 +39,7 @@ class WebStore(Store):
         return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
 
     async def exists(self, key: str) -> bool:
-        url = joined(self.url, key)
-        return await asyncio.to_thread(fetch, url, slice(0, 0), self._options) is not None
+        return await asyncio.to_thread(self._web.fetch, key, slice(0, 0)) is not None
 
     async def set(self, key: str, value: Buffer) -> NoReturn:
         raise NotImplementedError

@@ -8,16 +8,14 @@ from typing import NamedTuple
 from bigridge.blocks.names import NameIndex, folded
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, did_you_mean, listing
-from bigridge.formats.delimited.format import Delimited
-from bigridge.formats.locating import locate
+from bigridge.formats.lists import listed_rows
 from bigridge.inputs.opener import Opener
-from bigridge.inputs.sample_lists import entries
 
 _HEADINGS = ("group", "groups", "label", "labels", "chromosome", "chrom", "chr", "band")
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "<na>", "null")
 
 
-class Listed(NamedTuple):
+class GroupLabels(NamedTuple):
     """Labels, and the names of their columns unless they go by position."""
 
     labels: Sequence[object]
@@ -27,35 +25,41 @@ class Listed(NamedTuple):
 
 def read_labels(
     given: object, namings: Sequence[Sequence[str]], runtime: Runtime, notes: list[str]
-) -> Listed:
+) -> GroupLabels:
     """`namings` has each way in which X's columns may be listed. They show what a header is."""
     source = os.fspath(given) if isinstance(given, str | os.PathLike) else "groups"
-    rows, may_have_header = _rows(given, source, runtime)
     indexes, counts = [NameIndex(names, "X") for names in namings], set(map(len, namings))
 
     def is_name(cell: str) -> bool:
         return any(cell in index for index in indexes)
 
+    try:
+        rows = listed_rows(given, Opener(runtime, "groups"), indexes[0])  # type: ignore[arg-type]
+    except BigridgeError as error:
+        hint = did_you_mean(source.lower(), ["chromosome"]) or 'groups is a file, or "chromosome".'
+        raise BigridgeError(f"{error} {hint}") from error
+    if not rows:
+        raise BigridgeError(f"{source} has no labels. Give one for each column of X.")
     if len(rows) == 1 and len(rows[0]) in counts:  # all on one line
         rows = [[cell] for cell in rows[0]]
-    if may_have_header and _has_row_numbers(rows):
-        rows, may_have_header = [row[1:] for row in rows[1:]], False
     has_names = any(is_name(cell) for row in rows if len(row) > 1 for cell in row)
     if not has_names and len({row[0] for row in rows}) < len(rows):  # labels of several words
         rows = [[" ".join(row)] for row in rows]
     if any(len(row) > 1 for row in rows):
-        if may_have_header and not any(map(is_name, rows[0])) and _is_heading(rows):
+        if not any(map(is_name, rows[0])) and _is_heading(rows):
             rows = _named_and_labelled(rows[0], rows[1:], is_name)
         return _pairs(rows, is_name, source)
     cells = [row[0] for row in rows]
-    if may_have_header and _starts_with_heading(cells, counts):
+    if _starts_with_heading(cells, counts):
         notes.append(f"took {cells.pop(0)!r}, the first line of {source}, for a header")
     if len(set(cells)) == len(cells) > 1 and all(_number(c) is None and is_name(c) for c in cells):
         raise BigridgeError(f"{source} has only the columns' names. Put a label beside each.")
-    return Listed(_typed(cells), None, source)
+    return GroupLabels(_typed(cells), None, source)
 
 
-def _pairs(rows: Sequence[Sequence[str]], is_name: Callable[[str], bool], source: str) -> Listed:
+def _pairs(
+    rows: Sequence[Sequence[str]], is_name: Callable[[str], bool], source: str
+) -> GroupLabels:
     """Names and labels, in either order."""
     if odd := next((row for row in rows if len(row) != 2), None):
         raise BigridgeError(
@@ -65,7 +69,7 @@ def _pairs(rows: Sequence[Sequence[str]], is_name: Callable[[str], bool], source
     first, second = ([row[at] for row in rows] for at in (0, 1))
     is_reversed = len(set(filter(is_name, second))) > len(set(filter(is_name, first)))
     names, labels = (second, first) if is_reversed else (first, second)
-    return Listed(_typed(labels), names, source)
+    return GroupLabels(_typed(labels), names, source)
 
 
 def _named_and_labelled(
@@ -79,40 +83,6 @@ def _named_and_labelled(
     others = [at for at in range(len(header)) if at != labels]
     names = max(others, key=lambda at: sum(is_name(row[at]) for row in rows))
     return [[row[names], row[labels]] for row in rows]
-
-
-def _rows(given: object, source: str, runtime: Runtime) -> tuple[list[list[str]], bool]:
-    """The cells as text, and whether the first row may be a header."""
-    try:
-        is_text = isinstance(given, str | os.PathLike) and isinstance(
-            locate(source)[0][0], Delimited
-        )
-    except BigridgeError as error:
-        hint = did_you_mean(source.lower(), ["chromosome"]) or 'groups is a file, or "chromosome".'
-        raise BigridgeError(f"{error} {hint}") from error
-    if is_text:
-        rows = entries(source)
-    else:
-        table = Opener(runtime, "groups").open(given).table
-        columns = list(table.columns)
-        if len(columns) == 1 and table.row_names is not None:
-            columns.insert(0, table.row_names)
-        texts = [table.text(column).to_pylist() for column in columns]
-        rows = [[cell or "" for cell in row] for row in zip(*texts, strict=True)]
-    if not rows:
-        raise BigridgeError(f"{source} has no labels. Give one for each column of X.")
-    while all(len(row) > 1 and not row[-1] for row in rows):  # a separator ends every line
-        rows = [row[:-1] for row in rows]
-    return rows, is_text
-
-
-def _has_row_numbers(rows: Sequence[Sequence[str]]) -> bool:
-    """Whether the first column numbers the rows as R and pandas do, under a blank or no heading."""
-    head, *body = rows
-    counts = [list(map(str, range(start, start + len(body)))) for start in (0, 1)]
-    if [row[0] for row in body] not in counts or min(map(len, body), default=0) < 2:
-        return False
-    return head[0] == "" or len(head) < len(body[0])
 
 
 def _starts_with_heading(cells: Sequence[str], counts: set[int]) -> bool:

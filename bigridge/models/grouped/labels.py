@@ -22,7 +22,7 @@ from bigridge.formats.specs import Genotypes, Table
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.categories import warn_of_lookalikes
 from bigridge.inputs.opener import Opener
-from bigridge.models.grouped.label_files import Listed, read_labels
+from bigridge.models.grouped.label_files import GroupLabels, read_labels
 from bigridge.saving.schemas import register
 
 Groups: TypeAlias = PathLike | Mapping[Any, Any] | Iterable[Any]
@@ -73,7 +73,7 @@ def _grouping(
 ) -> tuple[Grouping, tuple[str, ...]]:
     notes: list[str] = []
     if is_by_chromosome := isinstance(given, str) and given == "chromosome":
-        listed = Listed(_chromosomes(inputs))
+        listed = GroupLabels(_chromosomes(inputs))
     elif isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
         listed = read_labels(given, [way.names for way in ways], runtime, notes)
     else:
@@ -117,9 +117,9 @@ def _before_filtering(x: object, kept: Sequence[str], runtime: Runtime) -> _Colu
     return _Columns(whole, np.array([places[name] for name in kept]), "before filtering")
 
 
-def _in_memory(given: Any, has_names: bool) -> Listed:
+def _in_memory(given: Any, has_names: bool) -> GroupLabels:
     if isinstance(given, Mapping):
-        return Listed(list(given.values()), _as_names(given, has_names))
+        return GroupLabels(list(given.values()), _as_names(given, has_names))
     is_listing = isinstance(given, Iterable) and not isinstance(given, set | frozenset | bytes)
     if not is_listing or getattr(given, "ndim", 1) != 1:
         shape = f" of shape {given.shape}" if hasattr(given, "shape") else ""
@@ -130,12 +130,12 @@ def _in_memory(given: Any, has_names: bool) -> Listed:
     labels: list[object] = given.tolist() if hasattr(given, "tolist") else list(given)
     index = getattr(given, "index", None)
     if index is None or callable(index):  # no Series
-        return Listed(labels)
+        return GroupLabels(labels)
     if index.dtype.kind in "iu":  # ascending numbers only count the labels
         is_by_position = index.is_monotonic_increasing and index.is_unique
     else:
         is_by_position = not has_names
-    return Listed(labels, None if is_by_position else _as_names(index, has_names))
+    return GroupLabels(labels, None if is_by_position else _as_names(index, has_names))
 
 
 def _as_names(keys: Iterable[object], has_names: bool) -> list[str]:
@@ -143,7 +143,7 @@ def _as_names(keys: Iterable[object], has_names: bool) -> list[str]:
     return [f"x{key}" if isinstance(key, Integral) and not has_names else str(key) for key in keys]
 
 
-def _by_position(listed: Listed, ways: Sequence[_Columns]) -> list[object]:
+def _by_position(listed: GroupLabels, ways: Sequence[_Columns]) -> list[object]:
     for way in ways:
         if len(way.names) == len(listed.labels):
             return [listed.labels[at] for at in way.origins.tolist()]
@@ -154,7 +154,7 @@ def _by_position(listed: Listed, ways: Sequence[_Columns]) -> list[object]:
     )
 
 
-def _by_name(listed: Listed, ways: Sequence[_Columns]) -> list[object]:
+def _by_name(listed: GroupLabels, ways: Sequence[_Columns]) -> list[object]:
     given, source = listed.names or (), listed.source
     if repeated := [name for name, count in Counter(given).items() if count > 1]:
         raise BigridgeError(f"{source} names {listing(repeated)} more than once. Keep one of each.")
@@ -195,7 +195,7 @@ def _sorted(
     if any(isinstance(label, str) for label in plain):
         plain = list(map(str, plain))
         texts = sorted(set(map(str, plain)))
-        warn_of_lookalikes("groups", texts)
+        warn_of_lookalikes("The list of groups", texts)
         is_natural = are_chromosomes or all(map(_CHROMOSOME.fullmatch, texts))
         ordered: list[Any] = sorted(texts, key=_natural) if is_natural else texts
     else:

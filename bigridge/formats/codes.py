@@ -1,0 +1,116 @@
+"""Numbers like -9 and -999, which are never fitted where they stand far below their column."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from bigridge.arrays import Block, Mask, shifted, spans
+from bigridge.blocks.source import COLUMNS, Address, Key, Source
+from bigridge.blocks.views import SameShape, stored_parts
+from bigridge.errors import BigridgeError
+from bigridge.storage.spool import SpoolSource
+from bigridge.thresholds import thresholds
+
+CODES = (-9, -99, -999, -9999, -99999, -999999, -99.9, -999.9, -127, -128, -32767, -32768)
+KEEP_CODES = "--keep-codes (bigridge.Table(..., keep_codes=True))"
+
+_LEAST_OTHERS, _FAR = 10, 3  # values that a code is set against, and their standard deviations
+_TILE_CELLS, _TILE_ROWS, _FEW_ROWS = 2**17, 2**10, 100
+
+
+def screened(source: Source) -> Source:
+    """The source, unless a code stands apart in at least half of its columns that have it.
+
+    Parsed text is examined whole, and anything else at its start. That is done now if it is at
+    hand, and otherwise as it is read, so that no chunk is read for this alone.
+    """
+    if source.dtype.kind in "bu" or source.calls():
+        return source
+    if not source.is_at_hand:
+        return _Screened(source) if source.density == 1 else source
+    (n, p), is_whole = source.shape, all(isinstance(at, SpoolSource) for at in stored_parts(source))
+    height = max(_TILE_ROWS, _TILE_CELLS // max(1, p))
+    width = _TILE_CELLS // max(1, min(n, height))
+    tiles = itertools.product(spans(n, height), spans(p, width))
+    first = itertools.islice(tiles, None if is_whole else thresholds.screened_cells // _TILE_CELLS)
+    _refuse_codes(source, ((tile, source.read(*tile)) for tile in first))
+    return source
+
+
+class _Screened(SameShape):
+    """Examines the first blocks of a pass."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source, source.dtype)
+        self.read_copies = source.read_copies
+
+    def _read(self, key: Key) -> Block:
+        p, (rows, columns) = self.shape[COLUMNS], (*key, slice(0, 1))[:2]
+        block = self.parts[0].read(rows, columns)
+        is_first = rows.start * p + columns.start * len(block) < thresholds.screened_cells
+        if is_first and _may_have_codes(block):
+            pieces = spans(block.shape[COLUMNS], 1 + _TILE_CELLS // len(block))
+            tiles = (((rows, shifted(at, columns.start)), block[:, at]) for at in pieces)
+            _refuse_codes(self, tiles)
+        return block[:, 0] if self.is_vector else block
+
+    def read_bytes(self, n_rows: int, n_columns: int) -> int:
+        return self.parts[0].read_bytes(n_rows, n_columns)
+
+    def address(self) -> Address | None:
+        return self.parts[0].address()
+
+
+def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Block]]) -> None:
+    cells: dict[tuple[float, int], tuple[int, int] | None] = {}  # None if ever it is not apart
+    for (rows, columns), block in tiles:
+        for code, holds, is_apart in codes_in(block):
+            if len(block) < _FEW_ROWS:  # too few to show a column's range, so the others tell too
+                holds = holds | (np.abs(block - float(code)) <= 2).any(axis=0)
+            firsts = rows.start + equals_code(block, code).argmax(axis=0)
+            for at in np.flatnonzero(holds).tolist():
+                key = code, columns.start + at
+                cells[key] = cells.get(key, (int(firsts[at]), key[1])) if is_apart[at] else None
+    for code in CODES:
+        found = [cell for (each, _), cell in cells.items() if each == code]
+        if (apart := list(filter(None, found))) and 2 * len(apart) >= len(found):
+            raise BigridgeError(
+                f"Found {code} at {source.describe_cell(*apart[0])}, far below the rest of its "
+                f"column. If it stands for a missing value, pass --na {code} (bigridge.Table(..., "
+                f"na={code})). If it is a value, pass {KEEP_CODES}."
+            )
+
+
+def codes_in(block: Block) -> Iterator[tuple[float, Mask, Mask]]:
+    """Each code that is there, with the columns that hold it, and those in which it stands apart.
+
+    It does so if no other value is negative, or if it is several deviations below the least.
+    """
+    if not _may_have_codes(block):
+        return
+    low = block[block <= max(CODES)]
+    if not (
+        present := {
+            code: equals_code(block, code) for code in CODES if equals_code(low, code).any()
+        }
+    ):
+        return
+    is_other = np.isfinite(block) & ~np.logical_or.reduce(list(present.values()))
+    counts, others = is_other.sum(axis=0), np.where(is_other, block, 0).astype(float)
+    least = others.min(axis=0, where=is_other, initial=np.inf)
+    with np.errstate(all="ignore"):
+        variances = (others**2).sum(axis=0) / counts - (others.sum(axis=0) / counts) ** 2
+    for code, is_code in present.items():
+        is_far = (least >= 0) | ((least > code) & ((least - code) ** 2 > _FAR**2 * variances))
+        holds = is_code.any(axis=0) & (counts >= _LEAST_OTHERS)
+        yield code, holds, holds & is_far
+
+
+def _may_have_codes(block: Block) -> bool:
+    return bool(block.size and np.fmin.reduce(block, axis=None) <= max(CODES))
+
+
+def equals_code(values: Block, code: float) -> Mask:
+    """A code with a fraction may have been stored as float32."""
+    return values == code if code % 1 == 0 else np.abs(values - code) < 1e-4

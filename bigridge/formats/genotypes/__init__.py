@@ -1,1 +1,0 @@
-"""Panels of genotypes: all that is PLINK or VCF."""

@@ -1,1 +1,0 @@
-"""The one join: match the rows of any table that goes with X to those of X."""

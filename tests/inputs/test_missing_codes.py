@@ -1,0 +1,84 @@
+"""A code such as -999 is never fitted, and a value among its neighbours is never dropped."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import assert_close, assert_same_fit
+from plink_files import AGE, SAMPLES, G, N, Y, bed, write
+from samples import refused, simulate, store
+
+import bigridge as br
+
+pytestmark = pytest.mark.usefixtures("in_folder")
+
+GONE = np.arange(N) % 9 == 4
+
+
+@pytest.mark.parametrize("code", [-9, -999, -127, -99.9])
+@pytest.mark.parametrize(
+    "storage", ["numpy", "zarr3", "hdf5-gzip", "csr", "csv", "parquet", "dask"]
+)
+def test_a_code_in_x_is_refused_until_it_is_settled(tmp_path, storage, code):
+    coded = G.astype("f4")
+    coded[GONE, 3] = code
+    x, gappy = store(storage, tmp_path, coded, (16, 9)), np.where(coded < 0, np.nan, G)
+    with refused(f"Found {code} at .*--na {code}.*--keep-codes"):
+        br.fit(x, Y, 5.0)
+    fit = br.fit(br.Table(x, na=code), Y, 5.0, missing="mean")
+    assert_same_fit(fit, br.fit(gappy, Y, 5.0, missing="mean"))
+    br.fit(br.Table(x, keep_codes=True), Y, 5.0).save("fit")
+    assert_close(
+        br.load("fit").predict(x), br.fit(coded + 2000.0, Y, 5.0).predict(coded + 2000.0), 1e-4
+    )
+    with refused(f"Found {code}"):
+        br.fit(G, Y, 5.0).predict(x)
+
+
+def test_a_code_far_down_a_text_file_or_beside_categories():
+    X, y = simulate(1_500_000, 3)
+    X[-5, 1] = -999
+    frame = pd.DataFrame(X.round(1), columns=list("abc")).assign(y=y.round(1))
+    pl.from_pandas(frame).write_csv("a.csv")
+    with refused("-999 at line 1499997, column 2"):
+        br.fit("a.csv", "y")
+    with refused("-999 at row 95"):
+        br.fit(frame[-100:].assign(site=np.resize(["u", "v"], 100)), "y")
+
+
+@pytest.mark.parametrize("role", ["y", "covariates"])
+def test_a_code_in_another_role(cli, role):
+    values = np.where(GONE, -999, 50 + AGE)
+    path, given = write("v.txt", "IID v", SAMPLES, values), {"y": Y, "penalty": 5.0}
+    with refused("Found -999"):
+        br.fit(G, **given | {role: values})
+    fit, gappy = br.fit(bed(), **given | {role: path}), np.where(GONE, np.nan, values)
+    assert_same_fit(fit, br.fit(G, missing="drop", **given | {role: gappy}))
+    assert "-999 is missing in column 0 ('v')" in repr(fit)
+    arguments = [path] if role == "y" else ["--covariates", path]
+    cli("fit", "p.bed", *arguments, "--keep-codes", "-o", "fit")
+    assert br.load("fit").n_rows == N
+
+
+@pytest.mark.parametrize("neighbour", [-8, -10, -9.5])
+@pytest.mark.parametrize("in_fam", [False, True])
+def test_minus_nine_among_its_neighbours(neighbour, in_fam):
+    y = np.r_[-9, neighbour, Y[2:]]
+    panel, path = bed(y=y), None if in_fam else write("y.txt", "IID y", SAMPLES, y)
+    with refused("Found -9 at .* from -10 to -8.*--na -9.*--keep-codes"):
+        br.fit(panel, path)
+    assert_same_fit(br.fit(br.Table(panel, keep_codes=True), path, 5.0), br.fit(G, y, 5.0))
+    told = br.Table(panel, na=-9) if in_fam else panel, path and br.Table(path, na=-9)
+    assert_same_fit(br.fit(*told, 5.0), br.fit(G[1:], y[1:], 5.0))
+
+
+@settings(max_examples=100)
+@given(
+    n=st.integers(12, 300), p=st.sampled_from([3, 100, 3000]), mean=st.integers(-10, 10),
+    sd=st.sampled_from([3, 5, 50]), seed=st.integers(0, 999),
+)  # fmt: skip
+def test_whole_numbers_that_range_over_a_code_are_values(n, p, mean, sd, seed):
+    X = np.random.default_rng(seed).normal(mean, sd, (n, p)).round()
+    assert br.plan(X, np.cos(np.arange(n))).n_rows == n
