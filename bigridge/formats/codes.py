@@ -1,12 +1,12 @@
 """Numbers like -9 and -999, which are never fitted where they stand far below their column."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from bigridge.arrays import Block, Mask, shifted, spans
-from bigridge.blocks.source import COLUMNS, Address, Key, Source
+from bigridge.arrays import Block, Mask, shifted, spans, whole_chunks
+from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
 from bigridge.blocks.views import SameShape, stored_parts
 from bigridge.errors import BigridgeError
 from bigridge.storage.spool import SpoolSource
@@ -29,10 +29,11 @@ def screened(source: Source) -> Source:
         return source
     if not source.is_at_hand:
         return _Screened(source) if source.density == 1 else source
-    (n, p), is_whole = source.shape, all(isinstance(at, SpoolSource) for at in stored_parts(source))
-    height = max(_TILE_ROWS, _TILE_CELLS // max(1, p))
-    width = _TILE_CELLS // max(1, min(n, height))
-    tiles = itertools.product(spans(n, height), spans(p, width))
+    parts = stored_parts(source)
+    is_whole = all(isinstance(part, SpoolSource) for part in parts)
+    if all(isinstance(part, SpoolSource) and not part.may_hold_codes for part in parts):
+        return source
+    tiles = _tiles(source.shape, source.chunks[ROWS])
     first = itertools.islice(tiles, None if is_whole else thresholds.screened_cells // _TILE_CELLS)
     _refuse_codes(source, ((tile, source.read(*tile)) for tile in first))
     return source
@@ -49,9 +50,11 @@ class _Screened(SameShape):
         p, (rows, columns) = self.shape[COLUMNS], (*key, slice(0, 1))[:2]
         block = self.parts[0].read(rows, columns)
         is_first = rows.start * p + columns.start * len(block) < thresholds.screened_cells
-        if is_first and _may_have_codes(block):
-            pieces = spans(block.shape[COLUMNS], 1 + _TILE_CELLS // len(block))
-            tiles = (((rows, shifted(at, columns.start)), block[:, at]) for at in pieces)
+        if is_first:
+            tiles = (
+                ((shifted(down, rows.start), shifted(across, columns.start)), block[down, across])
+                for down, across in _tiles(block.shape)
+            )
             _refuse_codes(self, tiles)
         return block[:, 0] if self.is_vector else block
 
@@ -60,6 +63,15 @@ class _Screened(SameShape):
 
     def address(self) -> Address | None:
         return self.parts[0].address()
+
+
+def _tiles(shape: Sequence[int], chunk_rows: int = 1) -> Iterator[tuple[slice, slice]]:
+    """Rows and columns of pieces that are small, but tall enough to show a column's range."""
+    n, p = shape
+    height = whole_chunks(max(_TILE_ROWS, _TILE_CELLS // max(1, p)), chunk_rows)
+    width = max(1, _TILE_CELLS // max(1, min(n, height)))
+    for top in range(0, n, height):
+        yield from ((slice(top, top + height), columns) for columns in spans(p, width))
 
 
 def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Block]]) -> None:
@@ -87,14 +99,7 @@ def codes_in(block: Block) -> Iterator[tuple[float, Mask, Mask]]:
 
     It does so if no other value is negative, or if it is several deviations below the least.
     """
-    if not _may_have_codes(block):
-        return
-    low = block[block <= max(CODES)]
-    if not (
-        present := {
-            code: equals_code(block, code) for code in CODES if equals_code(low, code).any()
-        }
-    ):
+    if not (present := {code: equals_code(block, code) for code in codes_among(block)}):
         return
     is_other = np.isfinite(block) & ~np.logical_or.reduce(list(present.values()))
     counts, others = is_other.sum(axis=0), np.where(is_other, block, 0).astype(float)
@@ -107,8 +112,12 @@ def codes_in(block: Block) -> Iterator[tuple[float, Mask, Mask]]:
         yield code, holds, holds & is_far
 
 
-def _may_have_codes(block: Block) -> bool:
-    return bool(block.size and np.fmin.reduce(block, axis=None) <= max(CODES))
+def codes_among(block: Block) -> list[float]:
+    """The codes that occur anywhere in a block."""
+    if not block.size or not np.fmin.reduce(block, axis=None) <= max(CODES):
+        return []
+    low = block[block <= max(CODES)]
+    return [code for code in CODES if equals_code(low, code).any()]
 
 
 def equals_code(values: Block, code: float) -> Mask:

@@ -49,8 +49,12 @@ class SpoolSource(Source):
 
     Args:
         columns: The stored columns that are wanted, if the blocks are of rows; by default all.
+
+    Attributes:
+        may_hold_codes: False if its parser saw no number like -999, so that none need be sought.
     """
 
+    may_hold_codes = True
     read_copies = 2
     reads_its_paths = False
 

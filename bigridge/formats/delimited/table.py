@@ -14,6 +14,7 @@ from bigridge.blocks.source import ROWS, Address, Source, cut_between, overlaps
 from bigridge.engine.progress import Advance
 from bigridge.engine.resources import Resources
 from bigridge.errors import BigridgeError
+from bigridge.formats.codes import codes_among
 from bigridge.formats.delimited.cells import to_labels
 from bigridge.formats.delimited.dialect import Dialect, first_blocks, sniff
 from bigridge.formats.delimited.memory import Extent, release_after
@@ -49,6 +50,7 @@ class _Batch(NamedTuple):
     file: Location
     first_line: int
     lines: Indices | None
+    has_codes: bool
 
 
 class _ParsedColumns(SpoolSource):
@@ -61,6 +63,7 @@ class _ParsedColumns(SpoolSource):
     ) -> None:
         super().__init__(spool, [batch.stored for batch in batches], ROWS, places)
         self._batches, self._cells, self._origin = batches, cells, origin
+        self.may_hold_codes = any(batch.has_codes for batch in batches)
         self.chunks = int(np.diff(self._edges).max(initial=1)), 1
 
     def cut(self, axis: int, length: int) -> list[slice]:
@@ -210,16 +213,17 @@ class DelimitedTable(BaseTable):
     def _parse_file(
         self, file: Location, parser: Parser, spool: Spool, advance: Advance
     ) -> Iterator[tuple[_Batch, Parsed]]:
-        def parse_and_store(block: bytes) -> tuple[StoredBlock, Parsed]:
+        def parse_and_store(block: bytes) -> tuple[StoredBlock, bool, Parsed]:
             parsed = parser(block)
-            return spool.write(parsed.numbers.T), parsed._replace(numbers=np.empty(0))
+            has_codes = bool(codes_among(parsed.numbers))
+            return spool.write(parsed.numbers.T), has_codes, parsed._replace(numbers=np.empty(0))
 
         text, line = TextFile(file, self._given.encoding), parser.dialect.first_line
         body = after_lines(text.blocks(block_bytes(self._resources), advance), line)
         threads, remarks = self._extent.threads(self._resources), []
         try:
-            for stored, parsed in in_parallel(parse_and_store, body, threads):
-                yield _Batch(stored, file, line, parsed.lines), parsed
+            for stored, has_codes, parsed in in_parallel(parse_and_store, body, threads):
+                yield _Batch(stored, file, line, parsed.lines, has_codes), parsed
                 remarks += (line + 1 + parsed.remarks).tolist()
                 line += parsed.n_lines
         except BadLine as bad:
