@@ -143,25 +143,28 @@ def statistic_rows(source: Source, labels: dict[int, str], rows: range) -> list[
     last = list(itertools.takewhile(lambda row: row in labels or is_blank[row], reversed(foot)))
     if set(last) & set(found):  # one that is certain vouches for those beside it
         return sorted({*found, *last})
-    for start in (row for row in foot if row not in found):
-        rest = range(start, rows.stop)
-        certain = [row for row in rest if above[start].are_surely(values[row])]
-        is_described = above[start].agree(values[start], "count")
-        if certain and (
-            is_described or above[start].agree(values[start], "mean") or start in certain
-        ):
-            unexplained = [
-                row
-                for row in rest
-                if not (row in certain or row in last or above[start].agree(values[row], "mean"))
-            ]
-            if unexplained and not is_described:
+    unlabelled = {row: values[row] for row in foot if row not in found}
+    return sorted({*found, *_unlabelled(unlabelled, above, last, source.label)})
+
+
+def _unlabelled(
+    foot: dict[int, Floats], above: dict[int, _Moments], remarks: list[int], label: str
+) -> list[int]:
+    """The last of the `foot` rows, from the first that sums up those `above` it beyond doubt."""
+    for start, moments in ((row, above[row]) for row in foot):
+        rest = [row for row in foot if row >= start]
+        certain = [row for row in rest if moments.are_surely(foot[row])]
+        explained = [*certain, *(row for row in rest if moments.are_means(foot[row]))]
+        if certain and moments.agree(foot[start], "count"):  # as `describe` starts
+            return rest
+        if certain and start in explained:
+            if others := sorted(set(rest) - {*explained, *remarks}):
                 raise BigridgeError(
-                    f"Row {certain[0]} (counting from 0) of {source.label} sums up the rows above "
-                    f"it, but row {unexplained[0]} may be an observation. Remove the statistics."
+                    f"Row {certain[0]} (counting from 0) of {label} sums up the rows above it, but "
+                    f"row {others[0]} may be an observation. Remove the rows of statistics."
                 )
-            return sorted({*found, *rest})
-    return found
+            return rest
+    return []
 
 
 def _labels_in(values: Text, ends: Indices) -> Iterator[tuple[int, str]]:
@@ -255,6 +258,14 @@ class _Moments(NamedTuple):
             is_mean = is_precise & _near(row, self.total / self.present, 2 * rounding)
             return bool((is_sum | is_mean).sum() >= max(2, telling.sum() / 2))
         return bool((is_precise & _near(row, sds, 2 * rounding)).sum() >= max(3, telling.sum()))
+
+    @np.errstate(all="ignore")
+    def are_means(self, row: Floats) -> bool:
+        """Whether a row with no label holds the means, to more digits than chance would give."""
+        rounding, telling = _rounding(row), np.isfinite(row) & (self.present >= 2)
+        is_near = _near(row, self.total / self.present, 2 * rounding)
+        is_precise = telling & (rounding < 0.1 * self._deviations()[0])
+        return bool(is_near[telling].all() and 2 * is_precise.sum() > telling.sum())
 
     def _deviations(self) -> Floats:
         """(2, columns): with and without Bessel's correction."""

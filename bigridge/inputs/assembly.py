@@ -130,7 +130,7 @@ def _assembled(
     forced = x.table.find(as_keys(x.spec.categorical))
     levels = features.find_levels(x.table, columns, forced, missing, notes)
     matrix = features.coded(x.table, columns, levels, missing == "drop", x.keeps_codes)[0]
-    if y and isinstance(y.table, MatrixTable):
+    if y and not x.variants and MatrixTable in (type(x.table), type(y.table)):
         sources = _without_totals(sources, matrix, notes)
 
     own = {at: part.role for part in parts if part.opened is x for at in part.columns}
@@ -215,7 +215,7 @@ def _without_empty_traits(y: RoleColumns, notes: list[str]) -> RoleColumns:
 
 
 def _without_totals(sources: dict[str, Source], x: Source, notes: list[str]) -> dict[str, Source]:
-    """Leave out the last rows of bare arrays, if both y and X hold their statistics there."""
+    """Leave out the last rows of a matrix, if both y and X hold their statistics there."""
     y, rows = sources["y"], range(x.shape[ROWS])
     if y.shape[ROWS] != len(rows) or not _ends_in_its_sum(y):
         return sources

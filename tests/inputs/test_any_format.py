@@ -23,7 +23,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import bigridge as br
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* sums up the others")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(sums up the others|'TOTAL'|'[Tt]otal')")
 
 
 def written(path, write):
