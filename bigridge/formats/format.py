@@ -98,6 +98,8 @@ class Context(ABC):
         names: Columns that will be asked for, which settles whether a text file has a header.
         spec: The caller's instructions for reading.
         hard_calls: Whether a panel that has both calls and dosages is to give its calls.
+        keeps_rows: Whether a table in memory keeps its rows of statistics, as when each of its
+            rows is owed a prediction.
         as_table: Whether text that could be read as a panel is wanted as the table that it is.
     """
 
@@ -108,6 +110,7 @@ class Context(ABC):
     names: Iterable[object] = ()
     spec: Table = NO_INSTRUCTIONS
     hard_calls: bool = False
+    keeps_rows: bool = False
     as_table: bool = False
 
     @abstractmethod

@@ -13,6 +13,7 @@ from bigridge.formats.annotated import Ids
 from bigridge.formats.arrow.buffers import string, to_numpy, where
 from bigridge.formats.table import Text
 
+NAME_THEM = "--id (bigridge.Table(..., id=))"
 BY_POSITION = (
     "if the rows are in the same order, pass --by-position (bigridge.Table(..., by_position=True))"
 )

@@ -76,7 +76,7 @@ class _WithMissing(TableView):
 
     def prepare(self, columns: Sequence[int], text: Sequence[int] = ()) -> None:
         self._table.prepare(columns, text)
-        self.n_rows, self.notes = self._table.n_rows, self._table.notes
+        self._describe()
 
     def kind(self, column: int) -> Kind:
         kind = self._table.kind(column)

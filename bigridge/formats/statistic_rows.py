@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -49,7 +49,6 @@ class Observations(TableView):
     def __init__(self, table: BaseTable) -> None:
         super().__init__(table)
         self.n_rows = None
-        self._kept: Indices | None = None
         worded = [at for at in table.columns[:3] if table.kind(at) in (Kind.TEXT, Kind.CATEGORY)]
         self._labels = [*([] if table.row_names is None else [table.row_names]), *worded[:2]]
         if table.n_rows is not None:
@@ -68,8 +67,9 @@ class Observations(TableView):
         found = [row for rows in files if source for row in statistic_rows(source, labels, rows)]
         self.n_rows, notes = n_rows - len(found), list(table.notes)
         if found:
-            self._kept = np.delete(np.arange(n_rows), found)
-            self.index = None if table.index is None else table.index.take(self._kept)
+            self.kept_rows = np.delete(np.arange(n_rows), found)
+            self.index = None if table.index is None else table.index.take(self.kept_rows)
+            self.n_stored_rows = n_rows
             rows = ", ".join(map(str, found[:8]))
             notes.append(left_out_note(f"Row {rows} (counting from 0)", self.label))
         if source and n_rows - 1 in labels.keys() - found:
@@ -82,10 +82,10 @@ class Observations(TableView):
         self.require_numbers(columns)
         self.prepare(columns)
         source = self._table.numbers(columns)
-        if self._kept is None:
+        if self.kept_rows is None:
             return source
         address = self.origin and {"table": self.origin, "columns": list(columns)}
-        return _KeptRows(source, self._kept, address)
+        return _KeptRows(source, self.kept_rows, address)
 
     def values(self, column: int) -> pa.Array | pa.ChunkedArray:
         self.prepare([], [column])
@@ -96,7 +96,7 @@ class Observations(TableView):
         return self._of_kept_rows(self._table.verbatim(column))
 
     def _of_kept_rows(self, values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-        return values if self._kept is None else values.take(from_numpy(self._kept))
+        return values if self.kept_rows is None else values.take(from_numpy(self.kept_rows))
 
 
 class _KeptRows(Selection):
@@ -151,14 +151,17 @@ def _unlabelled(
     foot: dict[int, Floats], above: dict[int, _Moments], remarks: list[int], label: str
 ) -> list[int]:
     """The last of the `foot` rows, from the first that sums up those `above` it beyond doubt."""
-    for start, moments in ((row, above[row]) for row in foot):
-        rest = [row for row in foot if row >= start]
-        certain = [row for row in rest if moments.are_surely(foot[row])]
-        explained = [*certain, *(row for row in rest if moments.are_means(foot[row]))]
-        if certain and moments.agree(foot[start], "count"):  # as `describe` starts
+    rows, values = np.array(list(foot)), np.array(list(foot.values()))
+    for at, start in enumerate(foot):
+        rest, moments = rows[at:].tolist(), above[start]
+        if not (certain := rows[at:][moments.are_surely(values[at:])].tolist()):
+            continue
+        if moments.agree(foot[start], "count"):  # as `describe` starts
             return rest
-        if certain and start in explained:
-            if others := sorted(set(rest) - {*explained, *remarks}):
+        if start in (
+            explained := {*certain, *(row for row in rest if moments.are_means(foot[row]))}
+        ):
+            if others := sorted(set(rest) - explained - set(remarks)):
                 raise BigridgeError(
                     f"Row {certain[0]} (counting from 0) of {label} sums up the rows above it, but "
                     f"row {others[0]} may be an observation. Remove the rows of statistics."
@@ -230,40 +233,51 @@ class _Moments(NamedTuple):
             _statistic_named(label),
         )
         mean, sds = self.total / self.present, self._deviations()
-        is_stale_sum = self._dwarfs(row) & _near(row, self.total, _STALENESS * np.abs(row))
+        is_stale_sum = self._dwarfs(row) & _near(row, [self.total], _STALENESS * np.abs(row))
         agrees = {
             "total": is_stale_sum
-            | _near(row, mean, slack)
-            | _near(row, self.total, slack * np.sqrt(self.present)),
-            "mean": _near(row, mean, slack),
-            "spread": _near(row, np.vstack([sds, sds**2, sds / np.sqrt(self.present)]), slack),
-            "extreme": _near(row, np.vstack([self.least, self.most]), slack),
+            | _near(row, [mean], slack)
+            | _near(row, [self.total], slack * np.sqrt(self.present)),
+            "mean": _near(row, [mean], slack),
+            "spread": _near(row, [*sds, *sds**2, *sds / np.sqrt(self.present)], slack),
+            "extreme": _near(row, [self.least, self.most], slack),
             "count": row == self.present,
-            "median": _near(row, mean, sds[0]),  # as a median always is
+            "median": _near(row, [mean], sds[0]),  # as a median always is
         }.get(name, False)
         is_plain = name == "total" and (is_stale_sum & (self.nonzero >= 10)).any()
         return bool(is_plain or 2 * (telling & agrees).sum() > telling.sum())
 
     @np.errstate(all="ignore")
-    def are_surely(self, row: Floats) -> bool:
-        """Whether a row with no label holds the sums or the standard deviations."""
-        telling, rounding = np.isfinite(row) & (self.nonzero >= 3), _rounding(row)
+    def are_surely(self, rows: Floats) -> Mask:
+        """Which of some rows with no label hold the sums or the standard deviations."""
+        telling, rounding, sds = (
+            np.isfinite(rows) & (self.nonzero >= 3),
+            _rounding(rows),
+            self._deviations(),
+        )
         # A sheet sums its exact values, and then saves them and the sum rounded.
-        slack = np.minimum(rounding * (1 + 2 * np.sqrt(self.present)), 1e-3 * np.abs(row))
-        is_sum, sds = telling & _near(row, self.total, slack), self._deviations()
-        stands_out, is_precise = is_sum & self._dwarfs(row), telling & (rounding < 0.01 * sds[0])
-        if telling.sum() == 1:
-            return bool((stands_out & (self.nonzero >= 10)).any())
-        if stands_out.any():
-            is_mean = is_precise & _near(row, self.total / self.present, 2 * rounding)
-            return bool((is_sum | is_mean).sum() >= max(2, telling.sum() / 2))
-        return bool((is_precise & _near(row, sds, 2 * rounding)).sum() >= max(3, telling.sum()))
+        slack = np.minimum(rounding * (1 + 2 * np.sqrt(self.present)), 1e-3 * np.abs(rows))
+        is_sum, is_precise = (
+            telling & _near(rows, [self.total], slack),
+            telling & (rounding < 0.01 * sds[0]),
+        )
+        is_mean = is_precise & _near(rows, [self.total / self.present], 2 * rounding)
+        n_telling, n_sds = (
+            telling.sum(axis=1),
+            (is_precise & _near(rows, sds, 2 * rounding)).sum(axis=1),
+        )
+        # One column is enough only if it is the only one, and is long.
+        stands_out = is_sum & self._dwarfs(rows) & ((n_telling > 1)[:, None] | (self.nonzero >= 10))
+        most_agree = (is_sum | is_mean).sum(axis=1) >= np.maximum(
+            np.minimum(n_telling, 2), n_telling / 2
+        )
+        return (stands_out.any(axis=1) & most_agree) | (n_sds >= np.maximum(3, n_telling))
 
     @np.errstate(all="ignore")
     def are_means(self, row: Floats) -> bool:
         """Whether a row with no label holds the means, to more digits than chance would give."""
         rounding, telling = _rounding(row), np.isfinite(row) & (self.present >= 2)
-        is_near = _near(row, self.total / self.present, 2 * rounding)
+        is_near = _near(row, [self.total / self.present], 2 * rounding)
         is_precise = telling & (rounding < 0.1 * self._deviations()[0])
         return bool(is_near[telling].all() and 2 * is_precise.sum() > telling.sum())
 
@@ -276,9 +290,9 @@ class _Moments(NamedTuple):
         return np.abs(row) > np.maximum(self.most, -self.least)
 
 
-def _near(row: Floats, statistics: Floats, slack: Floats) -> Mask:
-    """For each column, whether the row's value is near any of these statistics of it."""
-    return np.logical_or.reduce(np.abs(row - np.atleast_2d(statistics)) <= slack, axis=0)
+def _near(rows: Floats, statistics: Iterable[Floats], slack: Floats) -> Mask:
+    """For each value, whether it is near any of these statistics of its column."""
+    return np.logical_or.reduce([np.abs(rows - each) <= slack for each in statistics])
 
 
 def _rounding(row: Floats) -> Floats:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Block, Mask, Record, spans
+from bigridge.arrays import Block, Indices, Mask, Record, spans
 from bigridge.blocks.names import NameIndex, NameLookup
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
@@ -30,7 +30,7 @@ Text: TypeAlias = "pa.Array | pa.ChunkedArray"
 _HEAD_ROWS, _HEAD_COLUMNS, _OUTER_COLUMNS = 200, 64, 8
 _DESCRIBED = (
     "label", "names", "columns", "row_names", "index_column", "n_rows", "notes", "is_file",
-    "is_vector", "index", "paths", "origin",
+    "is_vector", "index", "paths", "kept_rows", "n_stored_rows",
 )  # fmt: skip
 
 
@@ -56,6 +56,7 @@ class BaseTable(ABC):
             it the row names, nor the count from 0 that pandas gives by default.
         n_rows: None until the table has been read.
         rows_by_file: How many of them each file holds, if it was parsed from text.
+        kept_rows: If some of its `n_stored_rows` were left out as statistics, the others.
         notes: Guesses made in reading it.
         is_file: Whether it was written as a table, and so may be expected to have ids.
         is_vector: Whether it stands for one column, and not for a matrix that has one.
@@ -71,6 +72,8 @@ class BaseTable(ABC):
     index_column: int | None = None
     n_rows: int | None = None
     rows_by_file: Sequence[int] = ()
+    kept_rows: Indices | None = None
+    n_stored_rows: int | None = None
     notes: Sequence[str] = ()
     is_file = False
     is_vector = False
@@ -204,8 +207,12 @@ class TableView(BaseTable):
     """Has the columns of another table, and changes how some of its values are read."""
 
     def __init__(self, table: BaseTable) -> None:
-        self._table = table
-        vars(self).update({name: getattr(table, name) for name in _DESCRIBED})
+        self._table, self.origin = table, table.origin
+        self._describe()
+
+    def _describe(self) -> None:
+        """Say of itself what the other table now says."""
+        vars(self).update({name: getattr(self._table, name) for name in _DESCRIBED})
 
     def kind(self, column: int) -> Kind:
         return self._table.kind(column)

@@ -21,7 +21,7 @@ from bigridge.storage.lines import TextFile, as_utf8
 from bigridge.storage.locations import Location
 from bigridge.storage.spool import Spool, StoredBlock
 
-_HEADER = re.compile(rb'(?im)^"?rs[#.]?"?([\t, ])\W*alleles\W+chrom\W+pos\W+strand\W')
+_HEADER = re.compile(rb'(?im)^"?rs[#.]?"?([\t,; ])\W*alleles\W+chrom\W+pos\W+strand\W')
 _SITE_COLUMNS = 11
 _ALLELES = "ACGT+-"
 _IUPAC = {"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC", "0": "+-"}

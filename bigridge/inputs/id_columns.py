@@ -14,7 +14,7 @@ from bigridge.blocks.names import folded
 from bigridge.formats.annotated import AnnotatedTable, Ids, is_row_label
 from bigridge.formats.arrow.buffers import to_numpy
 from bigridge.formats.ids import examples, plainly_spelled, share_matching
-from bigridge.formats.table import Kind, MatrixTable, Text
+from bigridge.formats.table import BaseTable, Kind, MatrixTable, Text
 
 # A heading counts only as a whole word: "sample_id" and "sampleId" name ids, and "acid" does not.
 ID_HEADING = re.compile(r"(?i:#?([ie]?id|sample ?(id)?)|.*[._ -]id|id[._ -].*)|.*[a-z]I[dD]")
@@ -164,10 +164,11 @@ class IdColumn:
 
 @dataclass(frozen=True)
 class Samples:
-    """What could identify the rows of X. `index` is its frame's."""
+    """What could identify the rows of X. `index` is its frame's, and `table` is X if it is open."""
 
     columns: Sequence[IdColumn]
     index: Index | None = None
+    table: BaseTable | None = None
 
     @classmethod
     def of(cls, ids: Ids | None, index: Index | None = None) -> Samples:

@@ -9,18 +9,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Index, Indices
+from bigridge.arrays import Indices
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.ids import (
     BY_POSITION,
+    NAME_THEM,
     comparable,
     count_in,
     examples,
@@ -32,8 +32,7 @@ from bigridge.formats.ids import (
 from bigridge.formats.specs import as_keys
 from bigridge.formats.table import BaseTable
 from bigridge.inputs.id_columns import IdColumn, Samples, id_columns_in
-
-_NAME_THEM = "--id (bigridge.Table(..., id=))"
+from bigridge.inputs.position import refuse_disagreement, refuse_reordered
 
 
 class Join(NamedTuple):
@@ -92,7 +91,8 @@ class _Pair:
     def matches(self) -> bool:
         """Whether most values of either are in the other, and that is no accident of counting."""
         x, other = self.x, self.other
-        if other.is_automatic or x.is_parent or other.is_parent or not self.shared:
+        is_parent = (x.is_parent or other.is_parent) and x.name != other.name
+        if other.is_automatic or is_parent or not self.shared:
             return False
         if x.is_automatic:
             # A format's own row names can be neither named nor left out, so labels may use them.
@@ -101,8 +101,9 @@ class _Pair:
             is_meant = other.declared or not (x if x.is_row_numbers else other).is_a_count
             were_shuffled = x.heading == "id" and not (x.columns or x.counts)  # as AnnData's
             return self.in_same_order or (self.overlap == 1 and (is_meant or were_shuffled))
-        if x.is_bare_number and not (self.is_namesake and x.is_unique and x.numbers is not None):
-            return False  # a predictor
+        if x.is_bare_number:  # a predictor, unless the other table has its heading too
+            is_key = self.is_namesake and x.is_unique and x.numbers is not None
+            return is_key and self.overlap > 0.5 and other.is_mostly_distinct
         could_be_ids = other.is_mostly_distinct or not other.is_bare_number
         return other.is_sure or (self.overlap > 0.5 and could_be_ids)
 
@@ -136,7 +137,6 @@ def join(
     columns: Sequence[int],
     unused: Collection[int],
     repeated: bool = False,
-    disagreeing: Callable[[], Sequence[str]] = tuple,
 ) -> Join:
     """Find the row of `other` that goes with each of X's.
 
@@ -144,7 +144,6 @@ def join(
         columns: Where its ids could be.
         unused: Those of them that are not wanted as values.
         repeated: Whether it may have several rows for one id.
-        disagreeing: Gives the names of the columns that both tables have, in different orders.
     """
     table, label, offered = other.table, other.table.label, _offered_ids(x, other, columns)
     pairs = [_Pair(own, each) for own in x.identifying for each in offered]
@@ -159,7 +158,7 @@ def join(
         note = f"{label} was matched to X by position, as asked"
         return _leaving_out(other, [*labels, *texts, *matched], note)
     if not matching:
-        _refuse_position(x, table, offered, pairs, unused, disagreeing())
+        _refuse_position(x, table, offered, pairs, unused)
         is_noted = table.is_file and (x.evident or labels or texts or unused)
         note = f"{label} has no sample ids, so its rows were matched by position"
         return _leaving_out(other, [*labels, *texts], *([note] if is_noted else []))
@@ -195,7 +194,7 @@ def _the_one_join(
     prefer(lambda pair: pair.other.is_mostly_distinct or pair.other.is_sure)
     if any(pair.x.columns and not pair.x.counts for pair in best):  # then each file's own count
         prefer(lambda pair: not (pair.x.counts and pair.other.counts))
-    prefer(lambda pair: not (pair.x.dropped or pair.other.dropped))
+    prefer(lambda pair: not (pair.x.dropped or pair.other.dropped or pair.other.is_parent))
     prefer(lambda pair: pair.is_namesake)
     prefer(lambda pair: pair.other.is_mostly_distinct and pair.overlap > 0.5)
     first, label = best[0], table.label
@@ -206,7 +205,7 @@ def _the_one_join(
         raise BigridgeError(
             f"{'X' if in_x else label} has two columns that could be the ids: {two}; "
             f"{label if in_x else 'X'} has {examples((chosen if in_x else x_ids).ids)}. Name the "
-            f"right one with {_NAME_THEM}."
+            f"right one with {NAME_THEM}."
         )
     for pair in () if chosen.declared or first.is_namesake else pairs:  # a twin's or a mate's
         other = pair.other
@@ -217,9 +216,8 @@ def _the_one_join(
             raise _unmatched(x_ids, other, label, problem)
     if chosen.is_bare_number and chosen.is_a_count and not first.in_same_order:
         place = chosen.columns[-1]  # it may be a covariate, such as the order of a run
-        if not (
-            place in unused or (table.is_file and (place == table.columns[0] or not table.names))
-        ):
+        leads = table.is_file and (place == table.columns[0] or not table.names)
+        if not leads and place not in unused:
             raise _may_not_be_meant(first, label)
     return best
 
@@ -230,15 +228,11 @@ def _refuse_position(
     offered: Sequence[IdColumn],
     pairs: Sequence[_Pair],
     unused: Collection[int],
-    disagreeing: Sequence[str],
 ) -> None:
     """Refuse a table that matches X in no column, if anything speaks against going by position."""
     label, x_ids = table.label, x.evident
-    if disagreeing:
-        raise BigridgeError(
-            f"X and {label} both have {listing(disagreeing)}, in different orders. Name one or two "
-            f"columns that identify the rows with {_NAME_THEM}; or {BY_POSITION}."
-        )
+    if x.table:
+        refuse_disagreement(x.table, table, "X")
     for pair in pairs:
         if pair.disagrees and pair.other.ids.named and not pair.other.is_automatic:
             raise _may_not_be_meant(pair, label)
@@ -264,7 +258,7 @@ def _refuse_position(
         is_set_aside = each.is_label or each.declared or each.columns[-1] in unused
         if table.is_file or not (are_frames or is_set_aside):
             raise BigridgeError(
-                f"{label} has ids, in {each}, but X has none to match. Name X's with {_NAME_THEM}; "
+                f"{label} has ids, in {each}, but X has none to match. Name X's with {NAME_THEM}; "
                 f"or {BY_POSITION}."
             )
     refuse_reordered(x.index, table.index, "X", label)
@@ -286,47 +280,6 @@ def _looks_like_ids(
     if x_has_ids and ((is_unused and table.names) or (leads and is_unbroken)):
         return True
     return not column.ascends and bool(column.is_a_count or (is_unused and (leads or is_unbroken)))
-
-
-def disagreeing_columns(
-    x: BaseTable, other: BaseTable, namesakes: Sequence[tuple[int, int]]
-) -> list[str]:
-    """The names of those pairs of columns that hold mostly the same values, but in other rows."""
-    import pyarrow.compute as pc
-
-    found = []
-    for own, its in namesakes if x.count_rows() == other.count_rows() else ():
-        first, second = x.text(own), other.text(its)
-        with suppress(ValueError):  # numbers may be spelled in several ways
-            first, second = first.cast("float64"), second.cast("float64")
-        values, others = first.drop_null().unique(), second.drop_null().unique()
-        is_same_variable = 2 * count_in(values, others) > max(len(values), len(others))
-        if is_same_variable and pc.any(pc.not_equal(first, second)).as_py():
-            found.append(other.name(its))
-    return found
-
-
-def refuse_reordered(index: Index | None, other: Index | None, name: str, label: str) -> None:
-    """pandas objects go by position, which is a mistake if their labels come in another order."""
-    if index is None or other is None or len(index) != len(other) or index.equals(other):
-        return
-    was_reset = _is_range(index) or _is_range(other)
-    if index.dtype != other.dtype or index.dtype.kind == "O":
-        index, other = (each.map(lambda label: str(label).lower()) for each in (index, other))
-    if not (index.is_unique and other.is_unique):
-        return
-    places = other.get_indexer(index)
-    moves = np.unique((places - np.arange(len(places)))[places >= 0])
-    # One shift of all the labels is a lag; and a reset index shares labels only by accident.
-    if len(moves) > 1 and (not was_reset or (places >= 0).all()):
-        raise BigridgeError(
-            f"{name} and {label} have the same index in another order. Align them with "
-            ".loc[X.index], or pass .to_numpy() to match rows by position."
-        )
-
-
-def _is_range(index: Index) -> bool:
-    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
 def _offered_ids(x: Samples, other: AnnotatedTable, columns: Sequence[int]) -> list[IdColumn]:
@@ -385,12 +338,12 @@ def _has_repeats(rows: Indices | None) -> bool:
 def _unmatched(x_ids: IdColumn, other: IdColumn, label: str, problem: str) -> BigridgeError:
     return BigridgeError(
         f"{problem}: X has {examples(x_ids.ids)}; {label} has {other}. Make the ids agree, or "
-        f"name their columns with {_NAME_THEM}; or {BY_POSITION}."
+        f"name their columns with {NAME_THEM}; or {BY_POSITION}."
     )
 
 
 def _may_not_be_meant(pair: _Pair, label: str) -> BigridgeError:
     return BigridgeError(
         f"Only {pair.other} of {label} matches {pair.x} of X, which may not be meant. Name the ids "
-        f"of both with {_NAME_THEM}; or {BY_POSITION}."
+        f"of both with {NAME_THEM}; or {BY_POSITION}."
     )

@@ -62,7 +62,7 @@ def match(
     """
     given = {"covariates": given_covariates}
     with OpenedFiles().reading():
-        read = _read(schema, data, given, intercept, runtime, scoring, means)
+        read = _read(schema, data, given, intercept, runtime, scoring, means, keeps_rows=True)
     if read.unseen:
         warnings.warn(
             f"{_unseen(read.unseen)}. Each counts as none of the fitted ones.",
@@ -82,7 +82,10 @@ def match(
 
 def match_x(schema: Schema, data: object, runtime: Runtime) -> Source:
     """The training X, where it has moved to."""
-    matched = match(schema.without_covariates(), data, None, True, runtime)
+    with OpenedFiles().reading():
+        matched = _read(
+            schema.without_covariates(), data, {"covariates": None}, True, runtime
+        ).matched
     _require_every_variant(matched.alignment, "Point to the panel that was fitted.")
     return for_each_record(schema.records, matched.x)[0]
 
@@ -118,11 +121,12 @@ def _read(
     runtime: Runtime,
     scoring: Scoring | None = None,
     means: Floats | None = None,
+    keeps_rows: bool = False,
 ) -> _Read:
     names = (schema.column_names or ())[:100]
-    opener = Opener(runtime, "X", n_columns=schema.n_columns, names=names)
+    opener = Opener(runtime, "X", n_columns=schema.n_columns, names=names, keeps_rows=keeps_rows)
     opened = opener.open(with_defaults(data, schema.na, schema.keep_codes))
-    tables = Tables(opened, runtime, schema.covariate_na, schema.side_id_names)
+    tables = Tables(opened, runtime, schema.covariate_na, schema.side_id_names, keeps_rows)
     x, fitted = tables.x, bool(schema.covariate_levels)
     if given["covariates"] is not None and not fitted:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
@@ -156,7 +160,7 @@ def _read(
         scoring.read(schema, tables, parts, found, matrix.shape[ROWS]) if scoring else NewValues()
     )
     if passed or resolved.records is not None:
-        values = values._replace(notes=[*resolved.notes, *values.notes])
+        values = values._replace(notes=list(dict.fromkeys([*resolved.notes, *values.notes])))
     matched = Matched(*sources, ids, values, alignment)
     return _Read(matched, unseen, parts, [*x.all_notes, *resolved.notes])
 
@@ -185,9 +189,8 @@ def _as_fitted(
             f"{x.table.label} has {len(columns):,} columns, but {schema.n_columns:,} are "
             "expected. Pass the columns that were fitted, in the same order."
         )
-    return *features.coded(
-        x.table, columns, schema.column_levels, schema.category_gaps, x.keeps_codes
-    ), None
+    levels, gaps = schema.column_levels, schema.category_gaps
+    return *features.coded(x.table, columns, levels, gaps, x.keeps_codes), None
 
 
 def _is_coded(schema: Schema, x: AnnotatedTable) -> bool:

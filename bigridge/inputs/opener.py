@@ -128,7 +128,8 @@ class Opener(Context):
         places = {part.container: None for part in parts if isinstance(part, Location)}
         with OpenedFiles(map(Path, filter(os.path.isfile, places))).reading():
             opened = self._open_found(formats, parts)
-        if isinstance(opened.table, MatrixTable | Observations):
+        is_kept_whole = self.keeps_rows and not opened.table.is_file
+        if is_kept_whole or isinstance(opened.table, MatrixTable | Observations):
             return opened
         return replace(opened, table=Observations(opened.table))
 

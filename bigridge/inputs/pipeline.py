@@ -1,25 +1,22 @@
 """The steps that rows to fit and rows to predict share: parse, join, and mark what is missing."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from bigridge.arrays import Indices
-from bigridge.blocks.names import folded, shared_names
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import as_keys
-from bigridge.formats.table import MatrixTable
 from bigridge.genotypes.conventions import fitted_columns, is_pedigree
 from bigridge.inputs.id_columns import IdColumn, Samples, id_columns_in, possible_columns
-from bigridge.inputs.join import Join, disagreeing_columns, join, refuse_reordered
+from bigridge.inputs.join import Join, join
 from bigridge.inputs.missing_codes import CaseControl, with_missing_codes
+from bigridge.inputs.position import namesakes, refuse_disagreement, refuse_reordered
 from bigridge.inputs.records import by_record
 from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.tables import RoleRequest, Tables
-
-_MOST_NAMESAKES = 8
 
 
 class Resolved(NamedTuple):
@@ -53,7 +50,7 @@ def named_columns(opened: AnnotatedTable, requests: Sequence[RoleRequest]) -> li
 def x_id_columns(tables: Tables, taken: Sequence[int]) -> list[int]:
     """The columns of X that a join may look at, which are to be parsed with the rest."""
     x = tables.x
-    shared = [column for side in tables.sides for column, _ in _namesakes(x, side)]
+    shared = [column for side in tables.sides for column, _ in namesakes(x.table, side.table)]
     if shared or any(_may_have_ids(side, x) for side in tables.sides):
         return x.named_id_columns() or sorted({*possible_columns(x, taken), *shared} - set(taken))
     return x.id_columns()
@@ -69,29 +66,30 @@ def resolve(
     """Read each table once. `id_columns` are X's; with `labels`, y is read as text."""
     x = tables.x
     dropped = x.table.find(as_keys(x.spec.drop))
-    samples = Samples(id_columns_in(x, id_columns, dropped) if tables.sides else [], x.table.index)
+    x_ids = id_columns_in(x, id_columns, dropped) if tables.sides else []
+    samples = Samples(x_ids, x.table.index, x.table)
     joins = {id(side): _join(samples, tables, side, requests, labels) for side in tables.sides}
     by_position = [side for side in tables.sides if joins[id(side)].rows is None]
     unasked = [side.table for side in by_position if not side.spec.by_position]
-    frames = [table for table in unasked if table.index is not None]
-    for frame in frames[1:]:
-        refuse_reordered(frames[0].index, frame.index, frames[0].label, frame.label)
+    for first, second in itertools.combinations(unasked, 2):
+        refuse_reordered(first.index, second.index, first.label, second.label)
+        refuse_disagreement(first, second, first.label)
     notes = [note for side in tables.sides for note in (*side.all_notes, *joins[id(side)].notes)]
     parts = [
         _columns(each, x, requests, joins.get(id(each.opened)), labels, notes) for each in requests
     ]
     matched = [joined.x_ids for joined in joins.values() if joined.x_ids]
-    if x.unfiltered:  # a table with no ids may list all the samples, as GEMMA's do
-        whole, kept = x.unfiltered
-        full = {id(side) for side in by_position if side.table.count_rows() == whole.table.n_rows}
+    if (kept := x.unfiltered[1] if x.unfiltered else x.table.kept_rows) is not None:
+        # A table with no ids may also have the rows that X has lost, as GEMMA's have.
+        n_rows = x.unfiltered[0].table.n_rows if x.unfiltered else x.table.n_stored_rows
+        full = {id(side) for side in by_position if side.table.count_rows() == n_rows}
         joins |= {key: joins[key]._replace(rows=kept) for key in full}
         parts = _with_rows(parts, dict.fromkeys(full, kept))
     y = next((each.opened for each in requests if each.role == "y"), None)
     records = by_record(x, tables.sides, joins, y, notes) if tables.repeated else None
     if records:
-        parts = _with_rows(
-            parts, {id(at.opened): records.x_rows for at in parts} | records.side_rows
-        )
+        rows = {id(part.opened): records.x_rows for part in parts} | records.side_rows
+        parts = _with_rows(parts, rows)
     parts = [
         with_missing_codes(part, tables, notes, case_control, labels and part.role == "y")
         for part in parts
@@ -103,20 +101,6 @@ def _may_have_ids(side: AnnotatedTable, x: AnnotatedTable) -> bool:
     own, other = x.table.index, side.table.index
     is_aligned = own is not None and other is not None and own.equals(other)
     return bool(side.ids or possible_columns(side, side.label_columns() if is_aligned else ()))
-
-
-def _namesakes(x: AnnotatedTable, side: AnnotatedTable) -> list[tuple[int, int]]:
-    """A few columns that both have, which show whether their rows agree: X's, and the other's."""
-    tables = x.table, side.table
-    if x.ids or any(isinstance(table, MatrixTable) for table in tables):
-        return []
-    if not (names := shared_names(x.table.names, side.table.names) - {""}):
-        return []
-    own, other = (
-        {folded(table.name(at)): at for at in table.columns if folded(table.name(at)) in names}
-        for table in tables
-    )
-    return [(at, other[name]) for name, at in own.items() if name in other][:_MOST_NAMESAKES]
 
 
 def _with_rows(parts: Sequence[RoleColumns], rows: Mapping[int, Indices]) -> list[RoleColumns]:
@@ -133,25 +117,19 @@ def _join(
 ) -> Join:
     """Parse the ids with the values that are wanted, as far as those can be told before it."""
     table, own = side.table, [each for each in requests if each.opened is side]
-    asked, namesakes = as_keys(side.spec.columns), _namesakes(tables.x, side)
+    asked = as_keys(side.spec.columns)
     named, chosen = named_columns(side, own), table.find(filter(table.has_name, asked))
     if set(named) & set(chosen):
         raise _two_roles(side)
-    shared = {column for _, column in namesakes}
-    possible = {
-        *possible_columns(side, [*named, *chosen]),
-        *(shared if len(table.columns) > 1 else ()),
-    }
-    possible -= {*named, *chosen}
+    shared, taken = {at for _, at in namesakes(tables.x.table, table)}, [*named, *chosen]
+    possible = {*possible_columns(side, taken), *(shared if len(table.columns) > 1 else ())}
+    possible -= set(taken)
     takes_the_rest = any(not each.keys for each in own) and all(map(table.has_name, asked))
     wanted = [*named, *(side.free_columns(named) if takes_the_rest else ())]
     text = {*possible, *table.find(as_keys(side.spec.categorical))}
     text.update(wanted if labels and any(each.role == "y" for each in own) else ())
     table.prepare([column for column in wanted if column not in text], sorted(text | shared))
-    disagreeing = partial(disagreeing_columns, tables.x.table, table, namesakes)
-    return join(
-        samples, side, sorted(possible), possible - set(wanted), tables.repeated, disagreeing
-    )
+    return join(samples, side, sorted(possible), possible - set(wanted), tables.repeated)
 
 
 def _columns(
@@ -175,13 +153,10 @@ def _columns(
     is_known = (x.ids or x.id_columns()) and (rows is not None or opened.spec.by_position)
     skipped = {*opened.id_columns(), *(keys if is_known else ())}
     among = [column for column in table.columns if column not in skipped] if skipped else None
-    named, wants_numbers = (
-        named_columns(opened, requests),
-        role != "covariates" and not (labels and role == "y"),
-    )
-    free = fitted_columns(
-        opened, role, opened.free_columns([*named, *keys], among), named, wants_numbers, notes
-    )
+    named = named_columns(opened, requests)
+    wants_numbers = role != "covariates" and not (labels and role == "y")
+    free = opened.free_columns([*named, *keys], among)
+    free = fitted_columns(opened, role, free, named, wants_numbers, notes)
     names_one = not isinstance(opened.spec.columns, list | tuple | None)
     is_vector = len(free) == 1 and (is_listing or names_one or table.is_vector)
     return RoleColumns(role, opened, free, is_vector, rows, follows_plink)

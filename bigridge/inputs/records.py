@@ -13,6 +13,7 @@ from bigridge.blocks.views import Selection
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.inputs.join import Join
+from bigridge.inputs.position import namesakes
 from bigridge.inputs.roles import RoleColumns
 
 _ASSUMPTION = (
@@ -20,7 +21,6 @@ _ASSUMPTION = (
     "permanent environment effect inflates the heritability; and leave-one-out leaves out a "
     "record, not an individual"
 )
-_MAX_NAMESAKES = 8
 
 
 class Records(NamedTuple):
@@ -132,13 +132,11 @@ def _require_paired(
     if not np.array_equal(first.owners[own], second.owners[others]):
         raise _unpaired(leader, side)
     one, other = leader.table, side.table
-    shared = [name for name in one.names_of(one.columns) or () if name and other.has_name(name)]
-    for name in shared[:_MAX_NAMESAKES] if one.label != other.label else ():
-        (at,), (other_at,) = one.find([name]), other.find([name])
+    for at, other_at in namesakes(one, other) if one.label != other.label else ():
         if at in first.keys or other_at in second.keys:
             continue
         if one.text(at).take(own).to_pylist() != other.text(other_at).take(others).to_pylist():
-            raise _unpaired(leader, side, f", since they differ in {name!r}")
+            raise _unpaired(leader, side, f", since they differ in {one.name(at)!r}")
 
 
 def _has_a_row_for_each_record(

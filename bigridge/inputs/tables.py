@@ -44,12 +44,14 @@ class Tables:
         given: X, with those instructions.
         na: For a table that does not say what stands for a missing value.
         usual_ids: Names of id columns that need not be found.
+        keeps_rows: As in `Context`.
     """
 
     given: AnnotatedTable
     runtime: Runtime
     na: Sequence[str] | None = None
     usual_ids: Sequence[str] = ()
+    keeps_rows: bool = False
     sides: list[AnnotatedTable] = field(default_factory=list)
 
     @cached_property
@@ -189,7 +191,9 @@ class Tables:
         if self.na is not None and role == "covariates":
             value = with_defaults(value, self.na)
         asked = [key for option in _SHARED for key in self._keys(option)]
-        opened = Opener(self.runtime, role, n_rows, names=("IID", *names, *asked)).open(value)
+        opened = Opener(
+            self.runtime, role, n_rows, names=("IID", *names, *asked), keeps_rows=self.keeps_rows
+        ).open(value)
         return checked_side_panel(opened, role, value)
 
     def _whole(self, role: str, opened: AnnotatedTable) -> RoleRequest:

@@ -149,3 +149,13 @@ def test_an_observation_below_a_sum_is_refused():
 def test_a_state_is_no_standard_deviation():
     states = [f"state {at}" for at in range(55)] + ["SD", "TN", "SE", "N", "WY"]
     assert br.fit(SHEET.set_axis(states), "y").n_rows == 60
+
+
+@pytest.mark.filterwarnings("ignore:.*sums up the others")
+@pytest.mark.parametrize("form", [pd.Series, np.asarray])
+def test_a_response_cut_from_the_same_sheet_and_a_prediction_for_every_row(form):
+    frame = SHEET.drop(columns="site").assign(y=SHEET.y - SHEET.y.mean().round(2))
+    totalled = pd.concat([frame, frame.agg(["sum"])], ignore_index=True)
+    fit = br.fit(totalled[["a", "b"]], form(totalled.y), weights=np.ones(61))
+    assert_same_fit(fit, br.fit(frame, "y"))
+    assert_close(fit.predict(totalled), fit.predict(totalled[["a", "b"]].to_numpy()))

@@ -585,3 +585,16 @@ def test_listed_ids_may_start_with_a_hash():
         br.Genotypes(panel([f"#{at}" for at in range(N)]), samples=listed), Y[[1, 3, 7, 9]]
     )
     assert fit.n_rows == 4
+
+
+def test_the_tables_beside_an_array_must_agree_with_each_other():
+    block = np.repeat(np.arange(8), 5)
+    y = br.Table(table("y.csv", slice(None), block=block, y=Y), columns="y")
+    with refused("both have 'Block', in different orders"):
+        br.fit(X, y, covariates=table("c.csv", Block=block, age=AGE))
+
+
+def test_a_heading_like_a_parents_on_both_sides_is_the_key():
+    assert_same_fit(
+        br.fit(features(pid=NUMBERS + 70), table("y.csv", PID=NUMBERS + 70, y=Y)), br.fit(X, Y)
+    )
