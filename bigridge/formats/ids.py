@@ -33,10 +33,8 @@ def match_rows(ids: Ids, other: Ids, label: str, may_repeat: bool) -> tuple[Indi
         _refuse_repeated(others, label)
         rows = _places(keys, others)
     matched = int((rows >= 0).sum())
-    only_in_x, only_in_other = (
-        where(keys, rows < 0),
-        where(others, ~np.isin(np.arange(len(others)), rows)),
-    )
+    only_in_x = where(keys, rows < 0)
+    only_in_other = where(others, ~np.isin(np.arange(len(others)), rows))
     sides = f"X has {_first(only_in_x)}; it has {_first(only_in_other)}"
     if matched == 0:
         raise BigridgeError(f"No sample of X is in {label}. {sides}. Make the ids agree.")
@@ -53,8 +51,8 @@ def match_rows(ids: Ids, other: Ids, label: str, may_repeat: bool) -> tuple[Indi
 def match_repeated(ids: Ids, other: Ids, label: str) -> tuple[Indices, Indices, str]:
     """Where ids may repeat: each row's first match in the other table or -1, for X and for it."""
     keys, others = comparable(ids, other)
-    firsts = (np.flatnonzero(~_is_repeat(each)) for each in (keys, others))
-    _, note = match_rows(ids.take(next(firsts)), other.take(next(firsts)), label, False)
+    firsts, other_firsts = (np.flatnonzero(~_is_repeat(each)) for each in (keys, others))
+    _, note = match_rows(ids.take(firsts), other.take(other_firsts), label, False)
     if keys.equals(others):
         return np.arange(len(keys)), np.arange(len(keys)), note
     return _places(keys, others), _places(others, keys), note

@@ -87,10 +87,8 @@ def _check_lines(file: IO[bytes], layout: bytes, field: bytes, location: Locatio
     cells = [rb"\d++"] * (2 if layout == b"coordinate" else 0) + _VALUES.get(field, [_REAL])
     valid = re.compile(rb"(?:[ \t]*+(?:%b[ \t]*+)?+\r?+\n)*+" % rb"[ \t]++".join(cells))
     line, n_values = 2, 0
-    while (text := whole_lines(file, 0, location)) and text.lstrip()[:1] in (
-        b"%",
-        b"",
-    ):  # up to the shape
+    # Comments and blank lines may come before the shape.
+    while (text := whole_lines(file, 0, location)) and text.lstrip()[:1] in (b"%", b""):
         line += 1
     _check_declared(list(map(int, text.split())), location)
     while block := whole_lines(file, _BLOCK_BYTES, location):

@@ -46,11 +46,8 @@ class _WithMissing(TableView):
             else:
                 parts.append(self.numbers(list(run)))
         stack = Stack(parts, COLUMNS)
-        stack.label, stack.column_names, stack.paths = (
-            self.label,
-            self.names_of(columns),
-            self.paths,
-        )
+        stack.label, stack.paths = self.label, self.paths
+        stack.column_names = self.names_of(columns)
         return stack
 
     def _as_numbers(self, column: int) -> Floats | None:

@@ -122,9 +122,8 @@ def statistic_rows(source: Source, labels: dict[int, str], rows: range) -> list[
         return []
     foot = rows[max(3, len(rows) - _FOOT_ROWS) :]
     singles = sorted({*labels, *foot})
-    values = dict(
-        zip(singles, Selection(source, ROWS, np.array(singles)).read() * 1.0, strict=True)
-    )
+    single_rows = Selection(source, ROWS, np.array(singles)).read() * 1.0
+    values = dict(zip(singles, single_rows, strict=True))
     total = section = nothing = _Moments.of(np.empty((0, source.shape[1])))
     above, sections = {}, {}  # of the unlabelled rows before each: all, and since the last label
     for before, row in itertools.pairwise([rows.start - 1, *singles]):
@@ -158,9 +157,8 @@ def _unlabelled(
             continue
         if moments.agree(foot[start], "count"):  # as `describe` starts
             return rest
-        if start in (
-            explained := {*certain, *(row for row in rest if moments.are_means(foot[row]))}
-        ):
+        explained = {*certain, *(row for row in rest if moments.are_means(foot[row]))}
+        if start in explained:
             if others := sorted(set(rest) - explained - set(remarks)):
                 raise BigridgeError(
                     f"Row {certain[0]} (counting from 0) of {label} sums up the rows above it, but "
@@ -178,12 +176,12 @@ def _labels_in(values: Text, ends: Indices) -> Iterator[tuple[int, str]]:
     for word in words.filter(pc.match_substring_regex(words, STATISTIC_LABEL)):
         rows = np.flatnonzero(to_numpy(pc.equal(values, word), bool))
         if _statistic_named(word.as_py()) == "total":
-            rows = rows if len(rows) <= min(_MOST_LABELLED, len(values) / 3) else rows[:0]
-        elif (ends[ends.searchsorted(rows, "right")] - rows > _FOOT_ROWS).any() or len(rows) > len(
-            ends
-        ):
-            continue
-        yield from ((row, word.as_py()) for row in rows.tolist())
+            is_label = len(rows) <= min(_MOST_LABELLED, len(values) / 3)
+        else:
+            from_end = ends[ends.searchsorted(rows, "right")] - rows
+            is_label = len(rows) <= len(ends) and bool((from_end <= _FOOT_ROWS).all())
+        if is_label:
+            yield from ((row, word.as_py()) for row in rows.tolist())
 
 
 def _statistic_named(label: str) -> str:
@@ -227,11 +225,8 @@ class _Moments(NamedTuple):
     @np.errstate(all="ignore")
     def agree(self, row: Floats, label: str) -> bool:
         """Whether most of a row's values are the statistic that its label names."""
-        telling, slack, name = (
-            np.isfinite(row) & (self.present >= 2),
-            2 * _rounding(row),
-            _statistic_named(label),
-        )
+        name, slack = _statistic_named(label), 2 * _rounding(row)
+        telling = np.isfinite(row) & (self.present >= 2)
         mean, sds = self.total / self.present, self._deviations()
         is_stale_sum = self._dwarfs(row) & _near(row, [self.total], _STALENESS * np.abs(row))
         agrees = {
@@ -250,27 +245,19 @@ class _Moments(NamedTuple):
     @np.errstate(all="ignore")
     def are_surely(self, rows: Floats) -> Mask:
         """Which of some rows with no label hold the sums or the standard deviations."""
-        telling, rounding, sds = (
-            np.isfinite(rows) & (self.nonzero >= 3),
-            _rounding(rows),
-            self._deviations(),
-        )
+        rounding, sds = _rounding(rows), self._deviations()
+        telling = np.isfinite(rows) & (self.nonzero >= 3)
         # A sheet sums its exact values, and then saves them and the sum rounded.
         slack = np.minimum(rounding * (1 + 2 * np.sqrt(self.present)), 1e-3 * np.abs(rows))
-        is_sum, is_precise = (
-            telling & _near(rows, [self.total], slack),
-            telling & (rounding < 0.01 * sds[0]),
-        )
+        is_sum = telling & _near(rows, [self.total], slack)
+        is_precise = telling & (rounding < 0.01 * sds[0])
         is_mean = is_precise & _near(rows, [self.total / self.present], 2 * rounding)
-        n_telling, n_sds = (
-            telling.sum(axis=1),
-            (is_precise & _near(rows, sds, 2 * rounding)).sum(axis=1),
-        )
+        n_telling = telling.sum(axis=1)
+        n_sds = (is_precise & _near(rows, sds, 2 * rounding)).sum(axis=1)
         # One column is enough only if it is the only one, and is long.
         stands_out = is_sum & self._dwarfs(rows) & ((n_telling > 1)[:, None] | (self.nonzero >= 10))
-        most_agree = (is_sum | is_mean).sum(axis=1) >= np.maximum(
-            np.minimum(n_telling, 2), n_telling / 2
-        )
+        enough = np.maximum(np.minimum(n_telling, 2), n_telling / 2)
+        most_agree = (is_sum | is_mean).sum(axis=1) >= enough
         return (stands_out.any(axis=1) & most_agree) | (n_sds >= np.maximum(3, n_telling))
 
     @np.errstate(all="ignore")

@@ -58,9 +58,8 @@ def _parse(location: Location, resources: Resources) -> AnnotatedTable:
         calls, firsts, others = np.empty(codes.shape, "i1"), [], []
         for row, own in enumerate(codes):
             pairs = {code: _pair(spellings[code]) for code in np.unique(own).tolist()}
-            if wrong := [
-                code for code, pair in pairs.items() if pair.strip(_ALLELES) or len(pair) > 2
-            ]:
+            wrong = [code for code, pair in pairs.items() if pair.strip(_ALLELES) or len(pair) > 2]
+            if wrong:
                 problem = f"has the call {spellings[wrong[0]]!r}. Write two bases like AG, or NN."
                 raise BadLine(cells.lines[row], problem)
             listed = [each for each in alleles[row].upper().split("/") if each in set(_ALLELES)]
@@ -84,6 +83,6 @@ def _parse(location: Location, resources: Resources) -> AnnotatedTable:
 def _pair(call: str) -> str:
     """The two alleles of a call such as AG, A/G, A or R; empty if it is missing."""
     call = call.upper().replace("/", "")
-    return (
-        "" if _NO_CALL.fullmatch(call) else _IUPAC.get(call, 2 * call if len(call) == 1 else call)
-    )
+    if _NO_CALL.fullmatch(call):
+        return ""
+    return _IUPAC.get(call, 2 * call if len(call) == 1 else call)

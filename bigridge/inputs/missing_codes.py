@@ -126,9 +126,8 @@ def _columns_of_0_1_2(
             values = np.where(is_word, np.inf, numbers)[:, None]
         else:
             values = table.numbers([column]).read().astype(float)
-        values[np.isin(values, [code for code in codes[column] if not isinstance(code, str)])] = (
-            np.nan
-        )
+        numeric_codes = [code for code in codes[column] if not isinstance(code, str)]
+        values[np.isin(values, numeric_codes)] = np.nan
         if could_be_case_control(values)[0]:
             yield column, values
 

@@ -36,7 +36,7 @@ from bigridge.inputs import registry
 from bigridge.inputs.features import coded
 from bigridge.inputs.id_columns import headed_columns
 from bigridge.inputs.locating import locate
-from bigridge.inputs.transposing import FEATURE_HEADINGS, transposed, with_defaultsmed_columns
+from bigridge.inputs.transposing import FEATURE_HEADINGS, transposed, with_named_columns
 from bigridge.storage.locations import Location
 from bigridge.storage.watching import OpenedFiles
 
@@ -111,7 +111,7 @@ class Opener(Context):
             opener = replace(
                 opener, n_rows=self.n_columns, n_columns=self.n_rows, names=FEATURE_HEADINGS
             )
-            data = with_defaultsmed_columns(data)
+            data = with_named_columns(data)
         opened = replace(opener.open(data), spec=spec)
         if isinstance(spec, TableBesideFolds):
             opened = replace(opened, other_names=[*opened.other_names, *spec.fold_columns])

@@ -23,11 +23,10 @@ def namesakes(first: BaseTable, second: BaseTable) -> list[tuple[int, int]]:
     """A few columns that both tables have, each as its place in the first and in the second."""
     if any(isinstance(table, MatrixTable) for table in (first, second)):  # a column takes a pass
         return []
-    names = shared_names(first.names, second.names) - {""}
+    if not (names := shared_names(first.names, second.names) - {""}):
+        return []
     own, other = (
         {name: at for at in table.columns if (name := folded(table.name(at))) in names}
-        if names
-        else {}
         for table in (first, second)
     )
     return [(at, other[name]) for name, at in own.items() if name in other][:_MOST_NAMESAKES]

@@ -36,7 +36,7 @@ _MAP_HEADING = re.compile(
 )
 
 
-def with_defaultsmed_columns(data: Any) -> Any:
+def with_named_columns(data: Any) -> Any:
     """A frame's integer labels are no names for predictors, but they are ids for samples."""
     if "pandas" not in packages_of(data) or data.ndim != 2:
         return data

@@ -90,10 +90,8 @@ class SourceFiles:
                 root, path = dataset.file, file
                 if mapping.file != _SAME_FILE:
                     path = self._found(mapping.file, _places_of_source(mapping.file, file), file)
-                    root, self.sizes[path] = (
-                        stack.enter_context(open_file(path)),
-                        os.path.getsize(path),
-                    )
+                    root = stack.enter_context(open_file(path))
+                    self.sizes[path] = os.path.getsize(path)
                 source, own = follow(root, mapping.name, path), shown(joined(path, mapping.name))
                 if not isinstance(source, h5py.Dataset):
                     raise BigridgeError(
@@ -165,10 +163,10 @@ def _unlike_codings(
 ) -> Iterator[str]:
     """HDF5 passes on a source's stored values, but not the attributes that explain them."""
     if source.dtype.kind in "iuf":
-        theirs = coding_of(source.attrs, source.dtype, source_label)
-        ours = coding_of(dataset.attrs, source.dtype, label)
-        repacked = theirs.is_packed and (theirs.scale, theirs.offset) != (ours.scale, ours.offset)
-        if repacked or theirs.missing - ours.missing:
+        inner = coding_of(source.attrs, source.dtype, source_label)
+        outer = coding_of(dataset.attrs, source.dtype, label)
+        repacked = inner.is_packed and (inner.scale, inner.offset) != (outer.scale, outer.offset)
+        if repacked or inner.missing - outer.missing:
             yield (
                 f"The sources of {label} declare missing values or a scale that it does not, and "
                 "which were ignored. Copy their attributes to it, or pass them as a list."
