@@ -133,7 +133,7 @@ def _claim(folder: Path, job: Record) -> None:
 
 
 def _earlier_job(folder: Path) -> Record | None:
-    """That of any finished shard, or else that of the last submission."""
+    """The job of any finished shard, or else of the last submission."""
     from bigridge.saving.folder import saved_job
 
     if shard := next(folder.glob("shard-*"), None):

@@ -18,7 +18,7 @@ class AnnData(Format):
     """Stored ones are a convention of trees."""
 
     def holds(self, data: object) -> bool:
-        """Not the matrix of a view, which is also NumPy's, SciPy's or Dask's."""
+        """Whether it is AnnData's own object. A view's matrix is NumPy's, SciPy's or Dask's."""
         kinds = {base.__name__ for base in type(data).__mro__}
         ours = kinds & {"AnnData", "Raw", "BaseCompressedSparseDataset"}
         return "anndata" in packages_of(data) and bool(ours)

@@ -107,7 +107,7 @@ class AnnotatedTable:
 
     @property
     def all_notes(self) -> list[str]:
-        """Its notes, with those that reading its table has added."""
+        """The input's notes, and those that reading its table has added."""
         return [*self.notes, *self.table.notes]
 
     @property
@@ -116,7 +116,7 @@ class AnnotatedTable:
         return self.spec.keep_codes or self.variants is not None
 
     def label_columns(self) -> list[int]:
-        """Its row names, or its frame's index."""
+        """The columns that hold the table's row names, or its frame's index."""
         labels = (self.table.row_names, self.table.index_column)
         return [column for column in labels if column is not None]
 
@@ -126,7 +126,7 @@ class AnnotatedTable:
         return [(self.labels_named(key) or self.table.find([key]))[0] for key in keys]
 
     def labels_named(self, key: Column) -> list[int]:
-        """Those of its `label_columns` that have this heading."""
+        """The `label_columns` that have this heading."""
         name = folded(key) if isinstance(key, str) else None
         return [at for at in self.label_columns() if folded(self.heading(at)) == name]
 

@@ -81,7 +81,7 @@ class LocalFile:
         return [Location(str(self.path), self.inner)]
 
     def as_matrix(self, path: Path | None = None) -> list[Location]:
-        """For a format that holds only one."""
+        """The location of the one matrix in a file. A name inside the file is refused."""
         path = path or self.path
         if self.inner:
             raise BigridgeError(f"{path} holds a single matrix. Leave out '/{self.inner}'.")
@@ -136,7 +136,7 @@ class Format:
         return []
 
     def in_folder(self, folder: Path, inner: str) -> list[Location]:
-        """The same for a path that leads to `folder`, and then on to `inner`, which is absent."""
+        """The inputs at a path that leads to `folder`, and then on to `inner`, which is absent."""
         return []
 
     def in_url(self, url: str) -> list[Location]:

@@ -37,7 +37,7 @@ class ClassicNetCdf(TreeFormat):
 
 @dataclass(frozen=True)
 class Variable:
-    """As a node of a tree. Its values are mapped from the file."""
+    """A NetCDF variable as a node of a tree. Its values are mapped from the file."""
 
     values: Block
     attrs: Record

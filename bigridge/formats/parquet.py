@@ -103,7 +103,7 @@ def partition_of(file: PurePath) -> dict[str, str | None]:
 
 
 def _partition_keys(parts: Sequence[Location]) -> list[str]:
-    """Those below a folder that was named, and those whose values tell the files apart."""
+    """The keys below a folder that was named, and those whose values tell the files apart."""
     below = [
         key
         for part in parts

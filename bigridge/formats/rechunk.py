@@ -26,7 +26,7 @@ _copies: weakref.WeakKeyDictionary[Source, Source] = weakref.WeakKeyDictionary()
 
 
 class ScratchCopy(Source):
-    """The same values in other chunks, for as long as this object lives."""
+    """A source's values in other chunks, in scratch for as long as this object lives."""
 
     def __init__(self, original: Source, stored: Source, scratch: Scratch) -> None:
         super().__init__(original.label, original.shape, stored.dtype, stored.chunks)

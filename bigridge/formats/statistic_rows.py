@@ -100,7 +100,7 @@ class Observations(TableView):
 
 
 class _KeptRows(Selection):
-    """Its address is the table's, since reading that again leaves out the same rows."""
+    """A table's observations. The table's address serves, since it drops the same rows again."""
 
     def __init__(self, source: Source, rows: Indices, address: Address | None) -> None:
         super().__init__(source, ROWS, rows)
@@ -116,7 +116,7 @@ def left_out_note(rows: str, table: object) -> str:
 
 
 def statistic_rows(source: Source, labels: dict[int, str], rows: range) -> list[int]:
-    """Those of one file's `rows` that hold statistics of its others. Some have `labels`."""
+    """The `rows` of one file that hold statistics of its others. Some have `labels`."""
     labels = {row: label for row, label in labels.items() if row in rows}
     if len(rows) < 4 or not (labels or _may_end_in_sums(source, rows)):
         return []

@@ -127,7 +127,7 @@ class BaseTable(ABC):
         return [column for column in sorted(ends) if self.kind(column) is Kind.NUMBER]
 
     def outer_numbers(self) -> Source | None:
-        """Those columns' values. What is wrong with them is refused only when they are wanted."""
+        """The values of `outer_columns`, or None if they have a fault, which is refused later."""
         try:
             return self.numbers(columns) if (columns := self.outer_columns()) else None
         except BigridgeError:

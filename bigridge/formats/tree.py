@@ -145,7 +145,7 @@ def sparse_matrix(group: Node, address: str, member: Callable[[str], Source]) ->
 
 
 def sparse_attributes(shape: Shape, axis: int) -> Record:
-    """Those by which AnnData marks a group as a matrix that is compressed along `axis`."""
+    """The attributes by which AnnData marks a group as a matrix compressed along `axis`."""
     kind = "csr_matrix" if axis == ROWS else "csc_matrix"
     return {"encoding-type": kind, "encoding-version": "0.1.0", "shape": list(shape)}
 

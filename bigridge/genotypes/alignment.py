@@ -100,7 +100,7 @@ def _are_alike(listed: Variants, fitted: Variants) -> bool:
 
 
 def _palindromic(pairing: Pairing) -> Mask:
-    """Those that are paired, and whose alleles cannot show their strand; if any is in question."""
+    """The paired variants whose alleles cannot show their strand, if any variant is flipped."""
     mask = np.zeros(len(pairing.columns), bool)
     for at in np.flatnonzero(pairing.is_paired & pairing.is_flipped.any()).tolist():
         pairs = pairing.fitted.alleles(at), pairing.found.alleles(pairing.columns[at])

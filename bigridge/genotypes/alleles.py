@@ -68,7 +68,7 @@ def _upper(pair: Pair) -> Pair:
 
 
 def _complement(pair: Pair) -> Pair | None:
-    """Only of single bases: on the other strand, an indel has another base before it."""
+    """The alleles on the other strand; None for an indel, which has another base before it."""
     if not all(allele in _COMPLEMENTS or allele in UNSEEN_ALLELES for allele in pair):
         return None
     return _COMPLEMENTS.get(pair[0], pair[0]), _COMPLEMENTS.get(pair[1], pair[1])

@@ -22,7 +22,7 @@ class Encoding(NamedTuple):
 
 
 class BadVariant(Exception):
-    """Its message goes on from the variant's name."""
+    """A variant that cannot be decoded. The message goes on from the variant's name."""
 
 
 def first_allele_dosages(stored: bytes, encoding: Encoding) -> Block:

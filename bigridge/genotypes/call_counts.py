@@ -49,7 +49,7 @@ def count_calls(panel: AnnotatedTable, runtime: Runtime, title: str) -> CallCoun
 
 
 def _not_known_as_males(panel: AnnotatedTable, on_y: Indices) -> Indices:
-    """Where a panel gives no sex, a male is a sample that has a call on Y."""
+    """The samples that need have no Y. If no sex is given, a male is one with a call on Y."""
     frame = panel.annotations() if panel.annotations else None
     if frame is not None and "sex" in frame and frame["sex"].notna().any():
         return np.flatnonzero(frame["sex"] != "male")

@@ -17,7 +17,7 @@ CALL_THRESHOLD = 0.1
 
 
 def count_alternates(alleles: Block) -> Block:
-    """From the alleles' numbers, (ploidy, ...), to twice the share that are not the reference.
+    """Twice the share of alleles that are not the reference, from their numbers, (ploidy, ...).
 
     So a haploid call counts twice, and a polyploid one is a float32 dosage from 0 to 2. Otherwise
     the counts are int8. A call that is partly missing is missing.
@@ -34,7 +34,7 @@ def count_alternates(alleles: Block) -> Block:
 
 
 def ploidy_of(alleles: Block, may_be_haploid: Mask | bool) -> Block:
-    """From (ploidy, ..., samples). A lone "." may also stand for a call of any ploidy."""
+    """Each call's ploidy, from (ploidy, ..., samples). A lone "." may stand for any ploidy."""
     ploidy = np.maximum((alleles != ABSENT_ALLELE).sum(axis=0), 1)
     is_lone = (ploidy == 1) & (alleles[0] <= MISSING_ALLELE)
     has_haploid = may_be_haploid | ((ploidy == 1) & ~is_lone).any(axis=-1, keepdims=True)
@@ -54,7 +54,7 @@ def as_numbers(genotypes: Source) -> Source:
 
 
 def panel_address(path: str, hard_calls: bool) -> Address:
-    """For a file that may have both calls and dosages."""
+    """The address of a file that may have both calls and dosages."""
     return {"hard_calls": path} if hard_calls else path
 
 

@@ -108,7 +108,7 @@ def variant_ids(rows: _Rows, known: Set[str], label: str) -> set[str]:
 
 
 def _is_bim_line(row: Sequence[str]) -> bool:
-    """Its place is in numbers, and its alleles are not both."""
+    """Whether a row is a .bim's: six cells, with numbers for its place, and then two alleles."""
     if len(row) != 6:
         return False
     are_numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row]
@@ -122,7 +122,7 @@ def _names(rows: _Rows, columns: Sequence[int]) -> set[str]:
 
 
 def _in_columns(rows: _Rows, known: Set[str], label: str) -> set[str]:
-    """As in PLINK, ids may stand anywhere. But a position is not the variant of that number."""
+    """The ids in any column, as in PLINK. But a position is not the variant of that number."""
     if len(rows) > 1 and len({len(row) for row in rows}) == 1:
         columns = [column for column in zip(*rows, strict=True) if not known.isdisjoint(column)]
         worded = [each for each in columns if not all(map(_NUMBER.fullmatch, known & set(each)))]

@@ -110,14 +110,14 @@ class Pairing:
         self._is_taken[self.columns[self.is_paired]] = True
 
     def _pair_in_order(self) -> None:
-        """Order tells apart those that share an id and their alleles, and have no place."""
+        """Pair by order the variants that share an id and their alleles, and have no place."""
         for at in np.flatnonzero(~self.is_paired).tolist():
             found = self._relation(at, at)
             if found and not (any(found[:3]) or self._has_moved(at, at)):
                 self._pair(at, at, found)
 
     def _pair_by(self, key: Callable[[PanelVariants, int], Hashable], has_place: bool) -> None:
-        """Those that are left on both sides, where their keys are equal and not None."""
+        """Pair the variants that are left on both sides, if their keys are equal and not None."""
         wanted = _grouped(np.flatnonzero(~self.is_paired).tolist(), lambda at: key(self.fitted, at))
         free = np.flatnonzero(~self._is_taken).tolist() if wanted else []
         for value, offered in _grouped(free, lambda at: key(self.found, at), wanted).items():

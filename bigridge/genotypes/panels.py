@@ -30,7 +30,7 @@ def panel_of(calls: Source, ids: Ids | None, variants: Variants) -> AnnotatedTab
 
 
 def hard_called(panel: AnnotatedTable) -> AnnotatedTable:
-    """For a panel that was asked for its calls. If it has only dosages, they are called."""
+    """The panel as calls. If it has only dosages, they are called."""
     if not panel.variants or (matrix := panel.matrix()).calls():
         return panel
     note = f"Dosages were called: as missing, unless within {CALL_THRESHOLD} of 0, 1 or 2"

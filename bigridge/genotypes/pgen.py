@@ -140,7 +140,7 @@ class PgenSource(Source):
 
 
 def _may_have_dosages(path: Path, n_variants: int) -> bool:
-    """From the types of the records, which the header lists and pgenlib does not tell."""
+    """Whether the header lists any record with dosages, which pgenlib does not tell."""
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
         mode, control = header[len(MAGIC) - 1], header[-1]

@@ -33,7 +33,7 @@ class Raw(Format):
         )
 
     def join(self, parts: Sequence[Location], context: Context) -> AnnotatedTable | None:
-        """As a table, if it has other columns than variants or the caller asks for its columns."""
+        """Open the files as a table, if they hold more than variants or columns are asked for."""
         from bigridge.genotypes.raw_text import are_variants, read_header
 
         headings, spec = read_header(parts[0]).names, context.spec

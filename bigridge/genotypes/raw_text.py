@@ -37,7 +37,7 @@ _CALL_OF_BYTE[list(b"012?")] = 0, 1, 2, MISSING_CALL
 
 
 def read_header(location: Location) -> Header:
-    """With the headings that follow the pedigree. A title may come first."""
+    """A .raw's header, with the headings that follow the pedigree. A title may come first."""
     for number, line in enumerate(TextFile(location).lines(), 1):
         if found := _HEADER.match(line):
             delimiter = found[1] if found[1] in ",;" else WHITESPACE

@@ -32,7 +32,7 @@ _OXFORD_TRAITS, _OXFORD_COVARIATES = ("P", "B"), ("C", "D")
 
 @dataclass(frozen=True)
 class SampleSheet:
-    """Its mappings go from a column's name to its place among the `cells`.
+    """A panel's file of samples. Each mapping gives a column's place among the `cells`.
 
     Attributes:
         traits: The phenotypes, of which the first is the default response.
@@ -120,7 +120,7 @@ def plink_samples(label: str, headings: Sequence[str], cells: Cells) -> SampleSh
 
 
 def read_oxford_samples(path: Path) -> SampleSheet:
-    """Its second row gives each column's type: 0 for an id, P or B for a trait, else C or D."""
+    """Read a .sample, whose second row gives types: 0 for an id, P or B for a trait, C or D."""
     (whole,) = read_rows(path, Header(), 1)
     headings = whole.row(0).to_pylist()
     kinds = [kind.upper() for kind in whole.row(1).to_pylist()] if len(whole.widths) > 1 else []

@@ -41,7 +41,7 @@ class OxfordSamples(Format):
 
 
 class PlinkText(Format):
-    """As a table, a .ped would give two columns for each variant, and its trait as a predictor."""
+    """Refuses PLINK's text panels. As a table, a .ped would have its trait as a predictor."""
 
     def in_file(self, file: LocalFile) -> list[Location]:
         found = _PLINK_TEXT.fullmatch(file.inner or file.link.name)

@@ -137,7 +137,7 @@ def _read_dosages(record: VcfRecord, index: int, ploidy: Block) -> Block:
 
 
 def _expected_dosages(record: VcfRecord) -> Block | None:
-    """From GP. None if it does not hold probabilities, as when it is on the Phred scale."""
+    """The dosages that GP expects; None if it holds no probabilities, as on the Phred scale."""
     given, n_alleles = record.format("GP"), 1 + max(1, len(record.ALT))
     if given is None or given.dtype.kind != "f":
         return None

@@ -173,7 +173,7 @@ def _stored_calls(lines: Sequence[_Line], calls: Block, spool: Spool) -> Stored:
 
 
 def _write_small_vcf(path: Path, headings: bytes, lines: Sequence[_Line]) -> None:
-    """It declares every name in it, since cyvcf2 otherwise overlooks errors, and may then crash."""
+    """Write a VCF that declares every name, since cyvcf2 otherwise overlooks errors or crashes."""
     fields = {field for line in lines for field in line.layout.split(b":")}
     header = [b"##fileformat=VCFv4.3", b"##contig=<ID=1>", *map(_declaration, fields), headings]
     records = (b"\t".join([b"1", *line[1:5], b".\t.\t.", *line[5:]]) for line in lines)

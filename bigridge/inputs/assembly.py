@@ -271,7 +271,7 @@ def _terms(wanted: Expanded | None, x: Source) -> Terms | None:
 
 
 def _products(value: object) -> bool | int:
-    """As in `Terms`. 1 equals True, and so means pairs."""
+    """The `products` option as `Terms` takes it. 1 equals True, and so means pairs."""
     if value is None or isinstance(value, bool | np.bool_):
         return bool(value)
     order = require_count("products", value, 0)

@@ -33,7 +33,7 @@ def names_of(parts: Sequence[RoleColumns]) -> tuple[str, ...] | None:
 
 
 def find_levels(parts: Sequence[RoleColumns]) -> list[Levels]:
-    """For each of their columns."""
+    """The levels of each column of the covariates."""
     levels: list[Levels] = []
     for part in parts:
         table = part.table
@@ -49,7 +49,7 @@ def find_levels(parts: Sequence[RoleColumns]) -> list[Levels]:
 def as_matrix(
     parts: Sequence[RoleColumns], levels: Sequence[Levels], intercept: bool, notes: list[str]
 ) -> Source:
-    """Without an intercept, the first categorical column keeps every level."""
+    """The covariates as numbers. With no intercept, the first category keeps every level."""
     if len(parts) == 1 and not any(levels):
         return parts[0].source()
     sources: list[Source] = []

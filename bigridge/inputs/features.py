@@ -26,7 +26,7 @@ def find_levels(
     missing: str,
     notes: list[str],
 ) -> tuple[FeatureLevels, ...]:
-    """For each column; or nothing if all are numbers. Those `forced` are coded unexamined.
+    """Each column's levels, or nothing if all are numbers. Those `forced` are coded unexamined.
 
     A boolean is its own indicator, unless it has gaps that nothing else will deal with.
     """

@@ -226,7 +226,7 @@ def possible_columns(opened: AnnotatedTable, taken: Collection[int] = ()) -> lis
 def id_columns_in(
     opened: AnnotatedTable, columns: Sequence[int], dropped: Collection[int] = ()
 ) -> list[IdColumn]:
-    """One for each of the `columns`, with any column of families; or just the declared ids."""
+    """The declared ids; or else each of the `columns` as ids, with any column of families."""
     if named := opened.named_id_columns():
         return [IdColumn(opened.ids_in(named), opened.heading(named[-1]), named, declared=True)]
     if opened.ids:
@@ -243,7 +243,7 @@ def id_columns_in(
 
 
 def self_evident(x: AnnotatedTable, columns: Sequence[int]) -> list[IdColumn]:
-    """Those of X's `columns` that number or label its rows, by heading and by values alike."""
+    """The `columns` of X that number or label its rows, by heading and by values alike."""
 
     def is_evident(column: IdColumn) -> bool:
         if not column.ids.named:

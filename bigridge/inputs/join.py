@@ -298,7 +298,7 @@ def _offered_ids(x: Samples, other: AnnotatedTable, columns: Sequence[int]) -> l
 
 
 def _after_family(other: AnnotatedTable, chosen: IdColumn) -> IdColumn:
-    """With no header, what comes before ids in the second column is a family, and no value."""
+    """The ids with their families, if a table with no header has its ids in the second column."""
     is_second = list(chosen.columns) == [1] and not chosen.is_label and len(other.table.columns) > 2
     if other.table.names or other.spec.id is not None or not is_second:
         return chosen

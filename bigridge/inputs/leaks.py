@@ -54,7 +54,7 @@ def _without(part: RoleColumns, copies: Sequence[int], notes: list[str]) -> Role
 
 
 def _copies(part: RoleColumns, y: RoleColumns) -> list[int]:
-    """Its columns that equal a response wherever both have a value."""
+    """The part's columns that equal a response wherever both have a value."""
     copies = []
     for is_text in (False, True):
         own, others = (

@@ -48,7 +48,7 @@ def covariate_requests(
 def coded_covariates(
     schema: Schema, x: AnnotatedTable, requests: Sequence[RoleRequest]
 ) -> list[int]:
-    """Those in X's own table."""
+    """The columns of X's own table that hold categorical covariates."""
     keys = [
         (each.opened, key)
         for each in requests

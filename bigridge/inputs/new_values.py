@@ -186,7 +186,7 @@ class OneIfAbsent(View):
 
 
 def numeric_columns(x: AnnotatedTable, found: Sequence[RoleRequest]) -> list[int]:
-    """Those of X's own table that were `found`, and are worth parsing with the rest."""
+    """The columns of X's own table that were `found`, and are worth parsing with the rest."""
     columns = []
     for request in found:
         with suppress(BigridgeError):  # `Scoring.read` will note it

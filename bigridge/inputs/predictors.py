@@ -71,7 +71,7 @@ def positions_in(x: AnnotatedTable, parts: Sequence[RoleColumns]) -> tuple[int, 
 
 
 def role_letters(x: AnnotatedTable, predictors: Sequence[int], others: Mapping[int, str]) -> str:
-    """As in `Schema.roles`."""
+    """A letter for the role of each of X's columns, for `Schema.roles`."""
     if len(predictors) == len(x.table.columns) or list(predictors) != sorted(predictors):
         return ""
     is_predictor = np.isin(np.fromiter(x.table.columns, np.intp), predictors).tolist()

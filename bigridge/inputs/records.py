@@ -110,7 +110,7 @@ def require_a_record_each(covariates: Sequence[RoleColumns]) -> None:
 
 
 def _records_in(joined: Join) -> Indices:
-    """Its rows that belong to an individual of X."""
+    """The joined table's rows that belong to an individual of X."""
     return np.flatnonzero(joined.owners >= 0) if joined.owners is not None else np.arange(0)
 
 
@@ -125,7 +125,7 @@ def _require_ids(leader: AnnotatedTable, joined: Join, n_rows: int) -> None:
 def _require_paired(
     leader: AnnotatedTable, first: Join, side: AnnotatedTable, second: Join
 ) -> None:
-    """The same individuals in the same order, and no column, such as a date, that disagrees."""
+    """Refuse records of other individuals, in another order, or with a column that disagrees."""
     own, others = _records_in(first), _records_in(second)
     if side is leader or first.owners is None or second.owners is None:
         return

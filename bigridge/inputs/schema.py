@@ -83,7 +83,7 @@ class Schema:
         return replace(self, **fields)
 
     def as_coded(self) -> Schema:
-        """For a table whose categories are already indicators."""
+        """The schema of a table whose categories are already indicators."""
         if not self.column_levels:
             return self
         names = self.column_names or [f"x{place}" for place in range(self.n_columns)]
@@ -91,7 +91,7 @@ class Schema:
         return replace(self, n_columns=len(names), column_names=names, column_levels=(), roles="")
 
     def without_covariates(self) -> Schema:
-        """For rows of which only X is wanted."""
+        """The schema of rows of which only X is wanted."""
         return replace(self, covariate_levels=())
 
     def expanded(self, x: Source) -> Source:

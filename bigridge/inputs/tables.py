@@ -102,7 +102,7 @@ class Tables:
     def requests_for(
         self, role: str, value: object, names: Sequence[str] = ()
     ) -> list[RoleRequest]:
-        """Only covariates come from several places. `names` are columns that will be asked for."""
+        """Where a role's values are: several places only for covariates. `names` will be wanted."""
         if request := self._named(role, value):
             return [request]
         if role != "covariates" or not is_mixed_list(value):

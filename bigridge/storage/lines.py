@@ -12,7 +12,7 @@ from bigridge.storage.unpacking import unpacked_and_stored
 
 
 def encoding_of(content: bytes) -> str:
-    """That of a byte-order mark; else UTF-8 if the bytes are valid in it, and else Windows'."""
+    """The encoding that a byte-order mark gives; else UTF-8 if it fits, and else Windows'."""
     from bs4.dammit import UnicodeDammit
 
     found = UnicodeDammit(content, user_encodings=["utf-8", "cp1252", "latin-1"])

@@ -42,7 +42,7 @@ def joined(container: str, name: str) -> str:
 
 
 def shown(place: str) -> str:
-    """For messages: without the password or the query, which often holds a signature."""
+    """A path or URL for messages, without its password or its query, which may be secret."""
     return _SECRETS.sub("", place) if is_web(place) else place
 
 
@@ -57,5 +57,5 @@ def split_at_suffix(url: str, suffixes: str) -> list[Location]:
 
 
 def label_of(files: Sequence[object]) -> str:
-    """For files that are read as one table."""
+    """A name, for messages, of files that are read as one table."""
     return str(files[0]) if len(files) == 1 else f"{files[0]} and {len(files) - 1} more"

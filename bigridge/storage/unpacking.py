@@ -41,7 +41,7 @@ def unpacked(path: PathLike, member: str = "") -> Iterator[IO[bytes]]:
 
 @contextmanager
 def unpacked_and_stored(path: PathLike, member: str = "") -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-    """The second is what the first is read from. Its `tell` runs up to the `stored_size`."""
+    """Yield the unpacked file, and the stored one, whose `tell` runs up to `stored_size`."""
     try:
         with ExitStack() as stack:
             file: Any = stack.enter_context(open(path, "rb"))

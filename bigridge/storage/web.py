@@ -87,7 +87,7 @@ class WebFolder:
 
 @lru_cache(16)
 def _store(url: str, headers: tuple[tuple[str, str], ...]) -> Any:
-    """One for each URL, so that its connections are used again."""
+    """The client for a URL. It is kept, so that its connections are used again."""
     from obstore.store import HTTPStore
 
     parts, sent = urlsplit(url), dict(headers)

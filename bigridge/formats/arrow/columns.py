@@ -66,7 +66,7 @@ def plain(array: Array) -> pa.ChunkedArray:
 
 
 def as_floats(array: Array) -> Floats:
-    """With NaN for null."""
+    """The values as floats, with NaN for null."""
     return np.asarray(array.cast(pa.float64(), safe=False))
 
 

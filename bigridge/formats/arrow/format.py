@@ -56,5 +56,5 @@ class ArrowObjects(Format):
 
 
 def _column_names(data: Any) -> Sequence[str]:
-    """As pyarrow or polars gives them."""
+    """The names of a pyarrow or polars table's columns."""
     return getattr(data, "column_names", None) or getattr(data, "columns", ())

@@ -105,5 +105,5 @@ def _from_stream(reader: pa.RecordBatchReader, label: str) -> TablePart:
 
 
 def _is_dataset(data: object) -> bool:
-    """Or the scanner of one."""
+    """Whether it is a pyarrow dataset, or the scanner of one."""
     return type(data).__module__.startswith("pyarrow._dataset")

@@ -103,7 +103,7 @@ class GroupSource(Source):
 
 
 class CopiedSource(RawSource):
-    """For what can be read in bounded memory only from start to end: a stream, or stored lists."""
+    """A scratch copy of a stream or of stored lists, which can only be read from start to end."""
 
     reads_its_paths = False
 

@@ -29,7 +29,7 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 class ArrowTable(TypedTable):
-    """Its fields are those stored, then the partitions' keys, then an index that is a range.
+    """A table in Arrow parts: the stored fields, the partitions' keys, then any range index.
 
     Args:
         keys: Those of the partitions' keys that are among `columns`.
@@ -71,7 +71,7 @@ class ArrowTable(TypedTable):
         return self.source(places)
 
     def source(self, places: Sequence[Place]) -> Source:
-        """Those columns as numbers, whatever kind they are declared to be."""
+        """The columns at these places as numbers, whatever kind they are declared to be."""
         lists = {field: self._widths[field] for field, element in places if element is not None}
         chosen, parts = ChosenColumns(places, lists), [each.part for each in self._parts]
         in_memory = all(isinstance(part, MemoryPart) for part in parts)
@@ -99,7 +99,7 @@ class ArrowTable(TypedTable):
         return end_to_end([plain(part.column(names[field])) for part, names in self._parts])
 
     def _kind_of(self, field: int) -> Kind:
-        """Where the parts disagree and one has numbers, it is for `numbers` to refuse."""
+        """A field's kind. If only some parts have numbers in it, `numbers` refuses it later."""
         if field in self._keys:
             return Kind.CATEGORY
         kinds = set(self._kinds_found(field)) or {Kind.NUMBER}

@@ -77,7 +77,7 @@ def _pieces(values: Text) -> Iterator[tuple[slice, Text]]:
 
 
 def _plainly_written(values: Text, decimal: str | None) -> Text:
-    """With an ASCII minus, no digit groups, a decimal point, and digits for truth values."""
+    """The values with an ASCII minus, a decimal point, no digit groups, and 1 or 0 for truth."""
     values = pc.replace_substring(values, "\u2212", "-")
     if decimal:
         group = f"[{',' if decimal == '.' else '.'}'\u2019 \u00a0\u202f]"

@@ -73,7 +73,7 @@ class Extent:
             require_room(job, self.needed(self.threads(resources)), resources)
 
     def threads(self, resources: Resources) -> int:
-        """As many as fit."""
+        """How many threads can parse at once within the budget."""
         counts = range(resources.threads, 1, -1)
         fitting = (n for n in counts if not self.is_wide or self.needed(n) <= resources.memory)
         return next(fitting, 1)

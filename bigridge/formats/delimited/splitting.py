@@ -80,7 +80,7 @@ def split_cells(block: bytes, delimiter: str) -> Cells:
 
 
 def split_lines(lines: list[bytes], delimiter: str) -> Cells:
-    """The same, in chunks. It empties `lines`, so that long ones are never held twice over."""
+    """Split lines into cells. It empties `lines`, so that long ones are never held twice over."""
     quotes, longest = sum(line.count(b'"') for line in lines), max(map(len, lines), default=0)
     waiting, parts = deque(lines), []
     lines.clear()
