@@ -79,7 +79,7 @@ def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Blo
     for (rows, columns), block in tiles:
         for code, holds, is_apart in codes_in(block):
             if len(block) < _FEW_ROWS:  # too few to show a column's range, so the others tell too
-                holds = holds | (np.abs(block - float(code)) <= 2).any(axis=0)
+                holds = holds | np.isin(block, code + np.arange(-2, 3)).any(axis=0)
             firsts = rows.start + equals_code(block, code).argmax(axis=0)
             for at in np.flatnonzero(holds).tolist():
                 key = code, columns.start + at

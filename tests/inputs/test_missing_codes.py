@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from oracle import assert_close, assert_same_fit
 from plink_files import AGE, SAMPLES, G, N, Y, bed, write
 from samples import refused, simulate, store
@@ -74,11 +72,21 @@ def test_minus_nine_among_its_neighbours(neighbour, in_fam):
     assert_same_fit(br.fit(*told, 5.0), br.fit(G[1:], y[1:], 5.0))
 
 
-@settings(max_examples=100)
-@given(
-    n=st.integers(12, 300), p=st.sampled_from([3, 100, 3000]), mean=st.integers(-10, 10),
-    sd=st.sampled_from([3, 5, 50]), seed=st.integers(0, 999),
-)  # fmt: skip
-def test_whole_numbers_that_range_over_a_code_are_values(n, p, mean, sd, seed):
-    X = np.random.default_rng(seed).normal(mean, sd, (n, p)).round()
-    assert br.plan(X, np.cos(np.arange(n))).n_rows == n
+def test_whole_numbers_that_range_over_a_code_are_seldom_taken_for_one():
+    """By chance, a column's only negative value may be -9, which no rule can tell from a code."""
+    rng, n_refused = np.random.default_rng(0), 0
+    for _ in range(500):
+        n, p = rng.integers(12, 300), rng.choice([3, 100, 3000])
+        X = rng.normal(rng.integers(-10, 11), rng.choice([3, 5, 50]), (n, p)).round()
+        try:
+            br.plan(X, np.cos(np.arange(n)))
+        except br.BigridgeError:
+            n_refused += 1
+    assert n_refused <= 1
+
+
+def test_a_code_in_a_short_table_beside_columns_that_range_over_it():
+    X = np.random.default_rng(0).normal([40, -9, -9, -9], 5, (50, 4))
+    X[7, 0] = -9
+    with refused("Found -9 at row 7, column 0"):
+        br.fit(X, np.cos(np.arange(50)))
