@@ -1,4 +1,4 @@
-"""Numbers like -9 and -999, which are never fitted where they stand far below their column."""
+"""Numbers like -9 and -999, which are never fitted where they stand far from their column."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,10 +12,14 @@ from bigridge.errors import BigridgeError
 from bigridge.storage.spool import SpoolSource
 from bigridge.thresholds import thresholds
 
-CODES = (-9, -99, -999, -9999, -99999, -999999, -99.9, -999.9, -127, -128, -32767, -32768)
+_CODES = (
+    -9, -99, -999, -9999, -99999, -999999, -99.9, -999.9, -127, -128, -32767, -32768,
+    999, 9999, 99999, 999.9, 9999.9, 32767,
+)  # fmt: skip
 KEEP_CODES = "--keep-codes (bigridge.Table(..., keep_codes=True))"
 
-_LEAST_OTHERS, _FAR = 10, 3  # values that a code is set against, and their standard deviations
+_LEAST_OTHERS = 10  # values that a code is set against
+_FAR = 3  # their standard deviations below the least, or times the greatest
 _TILE_CELLS, _TILE_ROWS, _FEW_ROWS = 2**17, 2**10, 100
 
 
@@ -25,7 +29,7 @@ def screened(source: Source) -> Source:
     Parsed text is examined whole, and anything else at its start. That is done now if it is at
     hand, and otherwise as it is read, so that no chunk is read for this alone.
     """
-    if source.dtype.kind in "bu" or source.calls():
+    if source.dtype in (bool, np.uint8) or source.calls():
         return source
     if not source.is_at_hand:
         return _Screened(source) if source.density == 1 else source
@@ -84,11 +88,11 @@ def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Blo
             for at in np.flatnonzero(holds).tolist():
                 key = code, columns.start + at
                 cells[key] = cells.get(key, (int(firsts[at]), key[1])) if is_apart[at] else None
-    for code in CODES:
+    for code in dict.fromkeys(code for code, _ in cells):
         found = [cell for (each, _), cell in cells.items() if each == code]
         if (apart := list(filter(None, found))) and 2 * len(apart) >= len(found):
             raise BigridgeError(
-                f"Found {code} at {source.describe_cell(*apart[0])}, far below the rest of its "
+                f"Found {code} at {source.describe_cell(*apart[0])}, far from the rest of its "
                 f"column. If it stands for a missing value, pass --na {code} (bigridge.Table(..., "
                 f"na={code})). If it is a value, pass {KEEP_CODES}."
             )
@@ -97,29 +101,39 @@ def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Blo
 def codes_in(block: Block) -> Iterator[tuple[float, Mask, Mask]]:
     """Each code that is there, with the columns that hold it, and those in which it stands apart.
 
-    It does so if no other value is negative, or if it is several deviations below the least.
+    A low code does so if no other value is negative, or if it is several deviations below the
+    least. A high one must be several times the greatest, and occur twice: a long tail gives one.
     """
     if not (present := {code: equals_code(block, code) for code in codes_among(block)}):
         return
     is_other = np.isfinite(block) & ~np.logical_or.reduce(list(present.values()))
     counts, others = is_other.sum(axis=0), np.where(is_other, block, 0).astype(float)
     least = others.min(axis=0, where=is_other, initial=np.inf)
+    most = others.max(axis=0, where=is_other, initial=-np.inf)
     with np.errstate(all="ignore"):
         variances = (others**2).sum(axis=0) / counts - (others.sum(axis=0) / counts) ** 2
     for code, is_code in present.items():
-        is_far = (least >= 0) | ((least > code) & ((least - code) ** 2 > _FAR**2 * variances))
         holds = is_code.any(axis=0) & (counts >= _LEAST_OTHERS)
+        if code < 0:
+            is_far = (least >= 0) | (least - code > _FAR * np.sqrt(np.abs(variances)))
+        else:
+            is_far = np.maximum(most, -least) < code / _FAR
+            holds &= ~is_far | (is_code.sum(axis=0) > 1)
         yield code, holds, holds & is_far
 
 
 def codes_among(block: Block) -> list[float]:
     """The codes that occur anywhere in a block."""
-    if not block.size or not np.fmin.reduce(block, axis=None) <= max(CODES):
+    if not block.size:
         return []
-    low = block[block <= max(CODES)]
-    return [code for code in CODES if equals_code(low, code).any()]
+    least, most = (float(each.reduce(block, axis=None)) for each in (np.fmin, np.fmax))
+    in_range = (code for code in _CODES if least - 1 < code < most + 1)
+    return [code for code in in_range if equals_code(block, code).any()]
 
 
 def equals_code(values: Block, code: float) -> Mask:
     """A code with a fraction may have been stored as float32."""
-    return values == code if code % 1 == 0 else np.abs(values - code) < 1e-4
+    if code % 1 == 0:
+        return values == code
+    rounding = 1e-7 * abs(code)
+    return (values >= code - rounding) & (values <= code + rounding)

@@ -1,6 +1,6 @@
 """Beside a panel of genotypes: which values of a trait or a covariate are missing.
 
-Those are -9; any other code that stands far below the rest; 0 among 1 and 2; and NONE.
+Those are -9; any other code that stands far from the rest; 0 among 1 and 2; and NONE.
 """
 
 from collections.abc import Iterator, Sequence
@@ -109,7 +109,7 @@ def _add_numeric_codes(
             codes[columns[at]] += [code, float(np.float32(code))]
             count = equals_code(values[:, at], code).sum()
             notes.append(
-                f"{code} is missing in {source.describe_column(at)}, where it stands far below "
+                f"{code} is missing in {source.describe_column(at)}, where it stands far from "
                 f"the rest in {count:,} rows. If it is a value, pass {KEEP_CODES}"
             )
 

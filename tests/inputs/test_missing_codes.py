@@ -15,14 +15,14 @@ pytestmark = pytest.mark.usefixtures("in_folder")
 GONE = np.arange(N) % 9 == 4
 
 
-@pytest.mark.parametrize("code", [-9, -999, -127, -99.9])
+@pytest.mark.parametrize("code", [-9, -999, -127, -99.9, 999, 9999.9])
 @pytest.mark.parametrize(
     "storage", ["numpy", "zarr3", "hdf5-gzip", "csr", "csv", "parquet", "dask"]
 )
 def test_a_code_in_x_is_refused_until_it_is_settled(tmp_path, storage, code):
     coded = G.astype("f4")
     coded[GONE, 3] = code
-    x, gappy = store(storage, tmp_path, coded, (16, 9)), np.where(coded < 0, np.nan, G)
+    x, gappy = store(storage, tmp_path, coded, (16, 9)), np.where(coded == G, G, np.nan)
     with refused(f"Found {code} at .*--na {code}.*--keep-codes"):
         br.fit(x, Y, 5.0)
     fit = br.fit(br.Table(x, na=code), Y, 5.0, missing="mean")
@@ -83,6 +83,21 @@ def test_whole_numbers_that_range_over_a_code_are_seldom_taken_for_one():
         except br.BigridgeError:
             n_refused += 1
     assert n_refused <= 1
+
+
+def test_high_codes_in_unsigned_integers_and_beside_a_panel():
+    ages = np.where(GONE, 999, np.arange(N) % 70 + 20).astype("u2")
+    with refused("Found 999 at row 4"):
+        br.fit(np.c_[ages, ages[::-1] % 7], Y)
+    fit = br.fit(bed(), write("y.txt", "IID y", SAMPLES, ages), 5.0)
+    assert_same_fit(fit, br.fit(G[~GONE], ages[~GONE], 5.0))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_counts_with_a_long_tail_are_values(seed):
+    X = np.random.default_rng(seed).zipf(1.7, (500, 400))
+    X[seed, seed] = 999
+    assert br.plan(X, np.cos(np.arange(500))).n_rows == 500
 
 
 def test_a_code_in_a_short_table_beside_columns_that_range_over_it():
