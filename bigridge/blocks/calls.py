@@ -34,5 +34,5 @@ def as_dosages(calls: Block) -> Block:
 
 
 def as_calls(whole_dosages: Block) -> Block:
-    """The inverse."""
+    """int8, with `MISSING_CALL` for NaN."""
     return np.fmax(whole_dosages, MISSING_CALL).astype("i1")

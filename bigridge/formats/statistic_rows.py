@@ -70,8 +70,7 @@ class Observations(TableView):
             self.kept_rows = np.delete(np.arange(n_rows), found)
             self.index = None if table.index is None else table.index.take(self.kept_rows)
             self.n_stored_rows = n_rows
-            rows = ", ".join(map(str, found[:8]))
-            notes.append(left_out_note(f"Row {rows} (counting from 0)", self.label))
+            notes.append(left_out_note(found, self.label))
         if source and n_rows - 1 in labels.keys() - found:
             row = f"Row {n_rows - 1} (counting from 0) of {self.label}"
             label, remedy = labels[n_rows - 1], "Remove it if it is no observation"
@@ -110,8 +109,11 @@ class _KeptRows(Selection):
         return self._address
 
 
-def left_out_note(rows: str, table: object) -> str:
-    """Warn that these rows are no observations, and return the message."""
+def left_out_note(
+    numbers: Sequence[int], table: object, place: str = "Row {} (counting from 0)"
+) -> str:
+    """Warn that the rows with these numbers are no observations, and return the message."""
+    rows = place.format(", ".join(map(str, numbers[:_FOOT_ROWS])))
     return _warned(f"{rows} of {table} sums up the others or remarks on them, and was left out")
 
 

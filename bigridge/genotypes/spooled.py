@@ -45,8 +45,8 @@ def parsed_once(
     """What an earlier call gave, if its matrix is still in use and its file is as it was."""
     status = Path(origin.container).stat()
     key = origin, hard_calls, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-    for matrix, (theirs, rest) in list(_in_use.items()):
-        if theirs == key:
+    for matrix, (earlier, rest) in list(_in_use.items()):
+        if earlier == key:
             return AnnotatedTable(MatrixTable(matrix), **rest)
     panel = parse()
     rest = {name: value for name, value in vars(panel).items() if name != "table"}

@@ -69,7 +69,7 @@ class VczSource(Source):
         from bigridge.formats.zarr.array import address_and_paths  # Zarr is slow to import
         from bigridge.formats.zarr.reader import ArrayReader
 
-        address, self.paths = address_and_paths(calls)
+        address, _ = address_and_paths(calls)
         self._address = address and panel_address(address, hard_calls)
         label = shown(address or "call_genotype")
         if calls.ndim != 3 or (dosages is not None and dosages.shape[:2] != calls.shape[:2]):

@@ -222,7 +222,7 @@ def _without_totals(sources: dict[str, Source], x: Source, notes: list[str]) -> 
     both = Stack([y, Selection(x, COLUMNS, np.arange(min(x.shape[COLUMNS], 8)))], COLUMNS)
     if not (found := statistic_rows(both, {}, rows)):
         return sources
-    notes.append(left_out_note(f"Row {', '.join(map(str, found))} (counting from 0)", x.label))
+    notes.append(left_out_note(found, x.label))
     return without_rows(sources, np.isin(rows, found))[0]
 
 

@@ -88,15 +88,13 @@ def places_among(levels: Sequence[str | None], values: Text) -> tuple[Block, lis
     """
     import pyarrow.compute as pc
 
-    exact = {level: place for place, level in enumerate(levels)}
-    spellings = list(map(_respelled, levels))
-    counts = Counter(spellings)
-    loose = {each: place for place, each in enumerate(spellings) if counts[each] == 1}
-    present = values.unique()
-    places = {
-        value: exact.get(value, loose.get(_respelled(value), NO_LEVEL))
-        for value in present.to_pylist()
-    }
+    exact, present = {level: place for place, level in enumerate(levels)}, values.unique()
+    places = {value: exact.get(value, NO_LEVEL) for value in present.to_pylist()}
+    if inexact := [value for value in places if value not in exact]:
+        spellings = list(map(_respelled, levels))
+        counts = Counter(spellings)
+        loose = {each: place for place, each in enumerate(spellings) if counts[each] == 1}
+        places |= {value: loose.get(_respelled(value), NO_LEVEL) for value in inexact}
     lookup = np.array(list(places.values()), np.min_scalar_type(GAP - len(levels)))
     strangers = [value for value, place in places.items() if place == NO_LEVEL]
     return lookup[to_numpy(pc.index_in(values, present), np.int32)], strangers

@@ -120,7 +120,7 @@ class IdColumn:
 
     @cached_property
     def distinct(self) -> Text:
-        return plainly_spelled(self.ids.individual).drop_null().unique()
+        return self._present.unique()
 
     @property
     def is_unique(self) -> bool:
@@ -136,7 +136,7 @@ class IdColumn:
         """The values, if they are all whole numbers."""
         import pyarrow.compute as pc
 
-        values = plainly_spelled(self.ids.individual).drop_null()
+        values = self._present
         if not len(values) or share_matching(values, r"^(\d{1,18}|\d{1,3}(,\d{3}){1,5})$") < 1:
             return None
         return to_numpy(pc.replace_substring(values, ",", ""), np.int64)
@@ -156,6 +156,10 @@ class IdColumn:
     def counts(self) -> bool:
         """Whether they are a count, in its order."""
         return self.ascends and self.is_a_count
+
+    @cached_property
+    def _present(self) -> Text:
+        return plainly_spelled(self.ids.individual).drop_null()
 
     @cached_property
     def _is_padded(self) -> bool:
@@ -199,7 +203,8 @@ def headed_columns(opened: AnnotatedTable) -> list[int]:
 
     def is_headed(column: int) -> bool:
         heading = table.name(column)
-        is_named = any(each.fullmatch(folded(heading)) for each in (_SUBJECT, _FAMILY, _COUNT))
+        name = folded(heading)
+        is_named = any(each.fullmatch(name) for each in (_SUBJECT, _FAMILY, _COUNT))
         is_unnamed = is_row_label(heading) or (heading == "X" and column == table.columns[0])
         return is_named or is_unnamed or bool(ID_HEADING.fullmatch(heading.strip()))
 

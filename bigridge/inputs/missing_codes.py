@@ -105,7 +105,9 @@ def _add_numeric_codes(
             f"value, as in PLINK, pass --na -9. If it is a value, pass {KEEP_CODES}."
         )
     for code, _, is_apart in codes_in(values):
-        for at in np.flatnonzero(is_apart).tolist() if code != MISSING_PHENOTYPE else ():
+        if code == MISSING_PHENOTYPE:  # it is missing wherever it stands
+            continue
+        for at in np.flatnonzero(is_apart).tolist():
             codes[columns[at]] += [code, float(np.float32(code))]
             count = equals_code(values[:, at], code).sum()
             notes.append(

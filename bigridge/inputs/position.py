@@ -9,11 +9,7 @@ import numpy as np
 from bigridge.arrays import Index
 from bigridge.blocks.names import folded, shared_names
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.ids import (
-    BY_POSITION,
-    NAME_THEM,
-    count_in,
-)
+from bigridge.formats.ids import BY_POSITION, NAME_THEM, count_in
 from bigridge.formats.table import BaseTable, MatrixTable, Text
 
 _MOST_NAMESAKES = 8

@@ -235,22 +235,22 @@ class DelimitedTable(BaseTable):
                 f"{file} is not UTF-8, and was read as {text.encoding}; --encoding names another"
             )
         if remarks:
-            self.notes.append(left_out_note(f"Line {', '.join(map(str, remarks[:8]))}", file))
+            self.notes.append(left_out_note(remarks, file, "Line {}"))
 
     def _in_file(self, index: int) -> Indices:
         """Where each of the first file's columns is in another."""
         first, other, file = self._dialects[0], self._dialects[index], self._files[index]
-        theirs: Sequence[int] = other.counted
-        if len(theirs) != len(self.columns):
+        in_other: Sequence[int] = other.counted
+        if len(in_other) != len(self.columns):
             raise BigridgeError(
-                f"{file} has {len(theirs):,} columns, but {self._files[0]} has "
+                f"{file} has {len(in_other):,} columns, but {self._files[0]} has "
                 f"{len(self.columns):,}. Pass files with the same columns."
             )
         if first.names and other.names and first.names != other.names:
             wanted = [first.names[column] for column in self.columns]
-            theirs = NameIndex(other.names, str(file)).find_all(wanted)
+            in_other = NameIndex(other.names, str(file)).find_all(wanted)
         places = np.arange(first.width)  # the row names are first in both
-        places[first.counted.start : first.counted.stop] = np.fromiter(theirs, np.intp)
+        places[first.counted.start : first.counted.stop] = np.fromiter(in_other, np.intp)
         return places
 
     def _settled(self) -> dict[str, object]:
