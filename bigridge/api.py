@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
-from bigridge.design.options import Method, Missing, Precision
+from bigridge.design.options import Method, Missing, Precision, Standardize
 from bigridge.design.patterns import patterns_at_hand
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, require_count
@@ -38,7 +38,7 @@ def summarize(
     covariates: DataOrColumns = None,
     weights: DataOrColumns = None,
     intercept: bool = True,
-    standardize: bool = True,
+    standardize: Standardize = "auto",
     shared_scaling: bool = False,
     missing: Missing = "error",
     method: Method = "auto",
@@ -68,7 +68,9 @@ def summarize(
             and names. Text is coded.
         weights: (n,), precisions. Weight 0 leaves a row out.
         intercept: Whether to fit one, unpenalised.
-        standardize: Whether the penalty applies to columns scaled to unit variance.
+        standardize: Whether the penalty applies to columns scaled to unit variance. "auto" scales
+            all but what is rare: the indicators of categories, variants of frequency under 1%, and
+            the columns of a sparse matrix that has under 5% of its cells stored.
         shared_scaling: For wide data: take each column's scale, and the mean that fills its gaps,
             from all the rows, as GCTA does, and not from those that have the response. Responses
             that miss different rows then share one kernel.

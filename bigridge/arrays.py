@@ -154,3 +154,15 @@ def regrouped(blocks: Iterable[Block], length: int) -> Iterator[Block]:
             block = block[room:]
     if held:
         yield np.concatenate(held)
+
+
+def in_step(blocks: Iterable[Floats], others: Iterable[Floats]) -> Iterator[tuple[Floats, Floats]]:
+    """Yield each block with the same lines of `others`, which are cut in other places."""
+    remaining, held = iter(others), list[Floats]()
+    for block in blocks:
+        while sum(map(len, held)) < len(block):
+            held.append(next(remaining))
+        lines = np.concatenate(held) if len(held) > 1 else held[0]
+        yield block, lines[: len(block)]
+        held = [lines[len(block) :]]
+    next(remaining, None)  # lets a pass finish

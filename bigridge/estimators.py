@@ -1,14 +1,14 @@
 """scikit-learn estimators. Besides arrays, `fit` and `predict` take all that `summarize` reads."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from bigridge import api, models
 from bigridge.arrays import Floats
 from bigridge.blocks.source import ROWS
-from bigridge.design.options import Method, Missing, Precision
+from bigridge.design.options import Method, Missing, Precision, Standardize
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, needing_extra
 from bigridge.formats.arrow.format import ArrowObjects
@@ -38,7 +38,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self,
         penalty: str | float = "mml",
         *,
-        standardize: bool = True,
+        standardize: Standardize = "auto",
         fit_intercept: bool = True,
         missing: Missing = "error",
         method: Method = "auto",
@@ -177,7 +177,7 @@ class RidgeClassifier(_Classifier):
         penalty: str | float = "mml",
         *,
         probabilities: Probabilities = "calibrated",
-        standardize: bool = True,
+        standardize: Standardize = "auto",
         fit_intercept: bool = True,
         missing: Missing = "error",
         method: Method = "auto",
@@ -195,11 +195,17 @@ class RidgeClassifier(_Classifier):
         )
         self.probabilities = probabilities
 
+    def decision_function(self, X: Data) -> Floats:
+        """The predicted codes with their offsets, so that the largest is the predicted class's."""
+        return super().decision_function(X) + cast(Classifier, self.fit_).offsets
+
     def fit(self, X: Data, y: DataOrColumns, sample_weight: DataOrColumns = None) -> Self:
         x, y = self._labels(X, y)
         options = self._options(sample_weight)
         model = models.classifier(x, y, self.penalty, probabilities=self.probabilities, **options)
-        return self._keep(model, X, y)
+        self._keep(model, X, y)
+        self.intercept_ = self.intercept_ + model.offsets
+        return self
 
 
 class LogisticRidge(_Classifier):

@@ -27,7 +27,7 @@ class DenseFit:
         self.has_intercept, self.scale = intercept, 1.0
         centred = self._scaled(X + self.origin)
         size = np.sqrt(w @ centred**2 / w.sum())
-        self.scale = np.where(size > 0, size if standardize else 1.0, np.inf)
+        self.scale = np.where(size > 0, np.where(standardize, size, 1.0), np.inf)
 
         F = self._fixed(len(self.kept), covariates)[self.kept]
         Z = centred / self.scale
@@ -79,6 +79,26 @@ class DenseFit:
         rows = self.rows(X, covariates)
         return np.sqrt(self.sigma2 * (noise + ((rows @ self.inverse) * rows).sum(axis=1)))
 
+    def untold(self, gaps, wide=False, correlated=True):
+        """What the gaps (b, p) of new rows add to their variances, on this side."""
+        Z, coef = self.design[:, self.f :], self.solution[self.f :]
+        spread = np.cov(Z.T, aweights=self.w, ddof=0).reshape(len(coef), -1)
+        errors = self.sigma2 * self.inverse.diagonal()[self.f :]
+        if wide:
+            errors = np.full(len(coef), errors[np.isfinite(self.scale)].mean())
+        if wide or not (correlated and self.has_intercept):
+            spread = np.diag(spread.diagonal())
+        effects = gaps * coef
+        return (effects @ spread * effects).sum(axis=1) + gaps @ (spread.diagonal() * errors)
+
+    def average_errors(self, other):
+        """Take the errors of `other`, the fit at the averaged penalty, about these estimates."""
+        for name in ("coef", "intercept", "covariate_coef"):
+            error = f"{name.removesuffix('_coef')}_se"
+            bias = getattr(other, name) - getattr(self, name)
+            setattr(self, error, np.hypot(getattr(other, error), bias))
+        return self
+
     def half_width(self, level):
         return stats.t.ppf((1 + level) / 2, self.m)
 
@@ -91,6 +111,23 @@ class DenseFit:
     def _fixed(self, n, covariates):
         columns = np.empty((n, 0)) if covariates is None else np.reshape(covariates, (n, -1))
         return np.hstack([np.ones((n, int(self.has_intercept))), columns])
+
+
+def error_factor(fit, response=0):
+    """The penalty at which a fit takes its errors, over its own. Mostly that is 1."""
+    posterior = fit._posterior
+    at, own = next(each for each in posterior.spectral() if response in each[0])
+    averaged, place = posterior.for_errors(at, own), list(at).index(response)
+    return 1.0 if averaged is own else averaged.choice.penalty[place] / own.choice.penalty[place]
+
+
+def is_wide(fit):
+    return fit._reduction.route.side == "wide"
+
+
+def indicators_unscaled(names):
+    """The `standardize` of `DenseFit` that leaves out the indicators among these columns."""
+    return np.array(["[" not in name for name in names])
 
 
 ATTRIBUTES = (
@@ -167,17 +204,23 @@ class DenseModel:
         self.sigma2 = (rss + deviation @ prior @ deviation) / self.dof
         self.edf = np.trace(self.inverse @ information) - n_free
         self.r2 = 1 - rss / (self.w @ (self.y - np.average(self.y, weights=self.w)) ** 2)
-        errors = np.sqrt(self.sigma2 * self.inverse.diagonal())
         (self.intercept,), self.covariate_coef, self.coef = np.split(self.solution, [1, f])
-        (self.intercept_se,), self.covariate_se, self.coef_se = np.split(errors, [1, f])
-        self.coef_covariance = self.sigma2 * self.inverse[f:, f:]
+        self.average_errors(self)
         sampling = self.inverse @ information @ self.inverse
         self.sampling_variance = self.sigma2 * sampling.diagonal()[f:]
 
+    def average_errors(self, other):
+        """Take the errors of `other`, the fit at the averaged penalty, about these estimates."""
+        f, bias = len(self.solution) - self.n_columns, other.solution - self.solution
+        self.averaged, self.covariance = other, other.sigma2 * other.inverse + np.outer(bias, bias)
+        errors = np.sqrt(self.covariance.diagonal())
+        (self.intercept_se,), self.covariate_se, self.coef_se = np.split(errors, [1, f])
+        self.coef_covariance = self.covariance[f:, f:]
+
     def predict(self, X, covariates):
         """The means, and the covariance of new responses."""
-        rows = self._rows(X, covariates)
-        return rows @ self.solution, self.sigma2 * (rows @ self.inverse @ rows.T + np.eye(len(X)))
+        rows, noise = self._rows(X, covariates), self.averaged.sigma2 * np.eye(len(X))
+        return rows @ self.solution, rows @ self.covariance @ rows.T + noise
 
     def interval(self, means, errors, level):
         return means + np.outer([-1, 1], errors) * stats.t.ppf((1 + level) / 2, self.dof)

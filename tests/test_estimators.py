@@ -59,7 +59,7 @@ def test_student_probabilities_pass_the_training_check_for_two_classes():
     ("ours", "peer"),
     [
         (Ridge(3.0), linear_model.Ridge(3.0)),
-        (RidgeClassifier(3.0), linear_model.RidgeClassifier(3.0)),
+        (RidgeClassifier(3.0, probabilities="student"), linear_model.RidgeClassifier(3.0)),
         (LogisticRidge(4.0), linear_model.LogisticRegression(C=0.25, tol=1e-10)),
     ],
 )

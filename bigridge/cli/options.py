@@ -128,8 +128,10 @@ data = _together(
     click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (default)."),
     click.option(
         "--standardize/--no-standardize",
-        default=True,
-        help="Penalise columns at unit variance (default).",
+        default=None,
+        callback=lambda context, option, value: "auto" if value is None else value,
+        help="Penalise every column at unit variance, or none. Default: all but indicators, rare "
+        "variants and sparse matrices.",
     ),
     click.option(
         "--shared-scaling",

@@ -18,13 +18,12 @@ from bigridge.cli.outputs import Outputs
 from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
-    from bigridge.arrays import DataFrame
     from bigridge.inputs.matching import Matched
     from bigridge.inputs.new_values import NewValues
-    from bigridge.models.classification import Labels
     from bigridge.models.loading import AnyFit
     from bigridge.results.held_out import HeldOutScores
-    from bigridge.results.prediction import IntervalMethod, Prediction
+    from bigridge.results.intervals import IntervalMethod
+    from bigridge.results.prediction import Prediction
     from bigridge.solvers.reduction import Reduction
 
 
@@ -46,9 +45,10 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--method",
-    type=click.Choice(["student", "conformal"]),
-    default="student",
-    help="Intervals from the normal model (default), or from the leave-one-out residuals.",
+    type=click.Choice(["auto", "student", "conformal"]),
+    default="auto",
+    help="Intervals from the normal model, or from the leave-one-out residuals. Default: the "
+    "second where those are not normal.",
 )
 @click.option(
     "--genetic",
@@ -103,16 +103,14 @@ def predict(
         matched = result._reduction.match(inputs["X"], inputs["covariates"])
         sources = filter(None, (matched.x, matched.covariates))
         outputs.check_paths(path for source in sources for path in source.paths)
-        table = result._labelled(matched, None)
-        outputs.write_labels(table)
+        outputs.write_labels(result._labelled(matched, None))
         if matched.alignment:
             click.echo(matched.alignment.note, err=True)
-        _note_likelier_classes(table, result.classes)
         return
 
     rows = _match(result, x, y, settings)
     if level is not None and not isinstance(result, bigridge.models.LinearFit):
-        errors = ("se",) if method == "student" else ()
+        errors = ("se",) if method != "conformal" else ()
         fields = ("prediction", *errors, "lower", "upper")
         prediction = result._prediction(rows, None, fields, level, method)
     else:
@@ -159,18 +157,6 @@ def _deliver(prediction: Prediction, values: NewValues, outputs: Outputs, as_jso
     else:
         for line in (*_as_lines(prediction, values, scores), *notes):
             click.echo(line, err=True)
-
-
-def _note_likelier_classes(table: DataFrame, classes: Labels) -> None:
-    """A reader takes the prediction for the likeliest class, and where one is rare it is not."""
-    known = table[table["prediction"].notna()]
-    likeliest = classes[known.iloc[:, -len(classes) :].to_numpy().argmax(axis=1)]
-    if count := (known["prediction"] != likeliest).sum():
-        click.echo(
-            f"In {count:,} of the rows, `prediction` is not the most probable class: it has the "
-            "largest predicted code, which favours common classes. Decide by the p_ columns.",
-            err=True,
-        )
 
 
 def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched:
@@ -227,13 +213,13 @@ def _notes(prediction: Prediction, values: NewValues, scores: HeldOutScores) -> 
 def _as_json(
     prediction: Prediction, values: NewValues, scores: HeldOutScores, notes: list[str]
 ) -> str:
-    reduction, layout = prediction.reduction, prediction.reduction.layout
+    layout = prediction.reduction.layout
     each = {"response": layout.response_labels(), **scores.values()}
     if layout.single_response:
         each = {name: column[0] for name, column in each.items()}
     fields = {"n_rows": prediction.shape[0], **each, "weighted": bool(values.weights)}
-    if reduction.schema.variants or prediction.new.alignment:
-        fields["variance_lost"] = prediction.lost
+    if prediction.calls:
+        fields["variance_lost"] = prediction.calls.lost
     return json.dumps(report._plain(fields | {"notes": notes}), allow_nan=False)
 
 

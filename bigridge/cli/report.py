@@ -84,7 +84,7 @@ def _fields(result: Saved | bigridge.Plan, prevalence: list[float] | None) -> di
 
 def _data_fields(result: AnyFit | bigridge.Summary) -> dict[str, object]:
     fields = {name: getattr(result, name) for name in _DATA_FIELDS}
-    return fields | {"notes": result._reduction.layout.notes}
+    return fields | {"notes": result._reduction.notes}
 
 
 def _plain(value: object) -> object:

@@ -42,6 +42,7 @@ class ColumnDesign(Design):
         probe: (n,), fixed at random.
         fingerprint: The probe times each centred column, (p,).
         fingerprint_error: (p,), how far rounding alone can move it.
+        distinct: (n,), a number that equal rows share, if `project` is to make them agree.
     """
 
     standardisation: Standardisation
@@ -51,6 +52,7 @@ class ColumnDesign(Design):
     probe: Floats
     fingerprint: Floats
     fingerprint_error: Floats
+    distinct: Indices | None = None
 
     axis = COLUMNS
 
@@ -60,7 +62,8 @@ class ColumnDesign(Design):
 
     @property
     def dimension(self) -> int:
-        return self.standardisation.dimension
+        repeats = 0 if self.distinct is None else self.order - 1 - int(self.distinct.max())
+        return self.standardisation.dimension - repeats
 
     @property
     def root(self) -> Floats:
@@ -73,6 +76,11 @@ class ColumnDesign(Design):
         return np.linalg.qr(np.hstack([constant, self.whitened]) * self.root)[0]
 
     def project(self, vectors: Floats) -> Floats:
+        if self.distinct is not None:
+            sums = np.zeros((int(self.distinct.max()) + 1, vectors.shape[1]))
+            np.add.at(sums, self.distinct, vectors * self.root)
+            sums /= np.bincount(self.distinct, self.weights)[:, None]
+            vectors = sums[self.distinct] * self.root
         fixed = self.fixed_directions()
         return vectors - fixed @ (fixed.T @ vectors)
 

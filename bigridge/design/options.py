@@ -10,6 +10,7 @@ from bigridge.blocks.source import COLUMNS
 from bigridge.errors import BigridgeError, require_choice, require_count, require_number
 from bigridge.thresholds import thresholds
 
+Standardize: TypeAlias = bool | Literal["auto"]
 Missing: TypeAlias = Literal["error", "mean", "drop"]
 Method: TypeAlias = Literal["auto", "gram", "tsqr", "randomized"]
 Precision: TypeAlias = Literal["auto", "double", "single"]
@@ -17,10 +18,13 @@ Precision: TypeAlias = Literal["auto", "double", "single"]
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `bigridge.summarize` that affect its result."""
+    """The options of `bigridge.summarize` that affect its result.
+
+    `checks_calls` says that a panel's gaps are imputed unasked, and so only where that is harmless.
+    """
 
     intercept: bool = True
-    standardize: bool = True
+    standardize: Standardize = "auto"
     missing: Missing = "error"
     method: Method = "auto"
     precision: Precision = "auto"
@@ -28,10 +32,14 @@ class Options:
     tolerance: float = 1e-3
     max_passes: int = 39
     shared_scaling: bool = False
+    checks_calls: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("intercept", "standardize", "shared_scaling"):
+        for name in ("intercept", "shared_scaling"):
             object.__setattr__(self, name, require_flag(name, getattr(self, name)))
+        if not (isinstance(self.standardize, str) and self.standardize == "auto"):
+            flag = require_flag("standardize", self.standardize, ', or "auto"')
+            object.__setattr__(self, "standardize", flag)
         require_choice("missing", self.missing, get_args(Missing))
         require_choice("method", self.method, get_args(Method))
         require_choice("precision", self.precision, get_args(Precision))
@@ -81,7 +89,9 @@ class Route:
         return SINGLE_EPS if self.single else EPS
 
 
-def require_flag(name: str, value: object) -> bool:
+def require_flag(name: str, value: object, other_choice: str = "") -> bool:
     if not isinstance(value, int | np.bool_) or value not in (0, 1):
-        raise BigridgeError(f"{name}={value!r} is not a truth value. Pass True or False.")
+        raise BigridgeError(
+            f"{name}={value!r} is not a truth value. Pass True or False{other_choice}."
+        )
     return bool(value)

@@ -9,6 +9,7 @@ from bigridge.blocks.source import Source
 from bigridge.design.layout import Layout
 from bigridge.design.moments import ColumnMoments
 from bigridge.design.options import Options, Route
+from bigridge.design.scaling import Scaling
 from bigridge.design.standardisation import Standardisation
 from bigridge.design.training import TrainingData
 from bigridge.engine.budget import require_room
@@ -39,6 +40,10 @@ class Regression:
         return self.route.single and self.options.precision == "auto"
 
     @property
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.options.standardize, self.schema)
+
+    @property
     def held_bytes(self) -> int:
         """What earlier passes have left in this process."""
         return 0
@@ -61,9 +66,8 @@ class Regression:
     def standardise(self, responses: Indices, moments: ColumnMoments) -> Standardisation:
         """A pattern's standardisation, if its values and its count of rows allow a fit."""
         check_range(moments.mean, moments.variance, partial(self._describe_column, responses))
-        options = self.options
         standard = Standardisation.of(
-            moments, self.layout.n_columns, options.intercept, options.standardize
+            moments, self.layout.n_columns, self.options.intercept, self.scaling
         )
         self.require_rows(responses, standard.n_rows, standard.n_fixed)
         return standard

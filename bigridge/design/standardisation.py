@@ -11,13 +11,14 @@ from bigridge.arrays import EPS, TOLERANCE, Block, Floats, Indices, Mask, recipr
 from bigridge.blocks.source import COLUMNS, Key, Source
 from bigridge.blocks.views import SameShape
 from bigridge.design.moments import ColumnMoments
+from bigridge.design.scaling import Scaling
 from bigridge.engine.tiles import checked_gaps
 from bigridge.errors import AccuracyWarning
 from bigridge.inputs.new_rows import NewRows
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.tile import CentredTile, Tile
 from bigridge.numerics.eigen import positive_eigensystem
-from bigridge.numerics.scaling import column_sizes, multipliers
+from bigridge.numerics.scaling import column_sizes
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Standardisation:
 
     Attributes:
         x_mean: (p,), with or without an intercept.
+        x_variance: (p,), about that mean.
         multiplier: (p,), 0 for a constant column.
         whitener: T, (c, f).
         x_loadings: Lx, (f, p).
@@ -43,6 +45,7 @@ class Standardisation:
     weight: float
     log_weight: float
     x_mean: Floats
+    x_variance: Floats
     multiplier: Floats
     covariate_centre: Floats
     whitener: Floats
@@ -55,7 +58,7 @@ class Standardisation:
 
     @classmethod
     def of(
-        cls, moments: ColumnMoments, n_columns: int, intercept: bool, standardize: bool
+        cls, moments: ColumnMoments, n_columns: int, intercept: bool, scaling: Scaling
     ) -> Standardisation:
         count, weight, log_weight, mean, variance, cross = moments
         x = slice(n_columns)
@@ -69,13 +72,14 @@ class Standardisation:
             cross = cross + weight * np.outer(mean[covariates], mean)
         whitener = _whitener(cross[:, covariates], size[covariates], max_rank)
         loadings = whitener.T @ cross * np.sign(size)
-        multiplier = multipliers(mean[x], variance[x], intercept, standardize)
+        multiplier = scaling.multipliers(mean[x], variance[x], intercept)
         return cls(
             intercept=intercept,
             n_rows=count,
             weight=weight,
             log_weight=log_weight,
             x_mean=mean[x],
+            x_variance=variance[x],
             multiplier=multiplier,
             covariate_centre=centre[covariates],
             whitener=whitener,
@@ -86,10 +90,10 @@ class Standardisation:
             total_variance=float(variance[x] @ multiplier**2) * weight / count,
         )
 
-    def scaled_as(self, mean: Floats, multiplier: Floats, own_variance: Floats) -> Standardisation:
+    def scaled_as(self, mean: Floats, multiplier: Floats) -> Standardisation:
         """A copy with the scales of a larger set of rows, whose `mean` fills the gaps."""
         multiplier = multiplier * self.varying
-        total = float(own_variance @ multiplier**2) * self.weight / self.n_rows
+        total = float(self.x_variance @ multiplier**2) * self.weight / self.n_rows
         return replace(self, multiplier=multiplier, total_variance=total, shared_mean=mean)
 
     def for_responses(self, places: slice) -> Standardisation:

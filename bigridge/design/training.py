@@ -75,6 +75,11 @@ class TrainingData:
         """Whether its rows can be read without opening anything."""
         return all(isinstance(entry, Source) for entry in self.entries.values())
 
+    @property
+    def has_addresses(self) -> bool:
+        """Whether X can be found again from another process."""
+        return self.lasting(lambda _: None).entries["x"] is not None
+
     def source(self, role: str) -> Source:
         name = "X" if role == "x" else role
         flag = " (--training-x)" if role == "x" else ""

@@ -88,6 +88,8 @@ class AnnotatedTable:
         stored: The y, covariates and weights that come with it, for when none are passed.
         other_names: The columns of a list or other table that has been read apart from it.
         unfiltered: If samples were filtered out, the table with them all, and the rows kept.
+        categories: If it was coded earlier, a label of its category for each indicator's name.
+        stored_share: That of its numbers' cells, if it was another before it was converted.
     """
 
     table: BaseTable
@@ -100,6 +102,8 @@ class AnnotatedTable:
     expansion: Expanded | None = None
     other_names: Sequence[str] = ()
     unfiltered: tuple[AnnotatedTable, Indices] | None = None
+    categories: Mapping[str, str] = field(default_factory=dict)
+    stored_share: float | None = None
 
     @classmethod
     def of(cls, source: Source) -> Self:

@@ -23,6 +23,7 @@ from bigridge.formats.specs import Expanded, as_keys, as_spellings
 from bigridge.formats.statistic_rows import left_out_note, statistic_rows
 from bigridge.formats.table import MatrixTable
 from bigridge.inputs import covariates, features, leaks
+from bigridge.inputs.column_kinds import expanded_kinds, kinds_of_levels, kinds_of_names
 from bigridge.inputs.forms import can_be_read_twice, in_parts, may_be_keys, without_counting_filters
 from bigridge.inputs.incomplete import rows_with_gaps, without_rows
 from bigridge.inputs.labels import Label, as_label_table, coded_classes
@@ -137,6 +138,10 @@ def _assembled(
     records = records if resolved.records is None else resolved.records
     rows, ids, index = for_each_record(records, matrix, x.ids_from(id_columns), x.table.index)
     letters = dict.fromkeys(id_columns, "i") | {at: role[0] for at, role in own.items()}
+    terms = _terms(x.expansion, matrix)
+    kinds = kinds_of_levels(levels)
+    if kinds is None:
+        kinds = kinds_of_names(matrix.column_names or (), x.categories)
     schema = Schema(
         n_columns=len(columns),
         column_names=x.table.names_of(columns) if levels else listed(matrix.column_names),
@@ -150,12 +155,14 @@ def _assembled(
         na=as_spellings(x.spec.na),
         covariate_na=as_spellings(fixed[0].opened.spec.na) if fixed else None,
         roles=role_letters(x, columns, letters),
-        terms=_terms(x.expansion, matrix),
+        terms=terms,
         samples=ids.digest() if ids and x.variants else None,
         weights_name=_weights_name(parts),
         case_control=case_control,
         records=records,
         keep_codes=x.spec.keep_codes,
+        column_kinds=expanded_kinds(kinds, terms),
+        stored_share=x.stored_share or features.stored_share(matrix),
     ).with_variants(x.variants and x.variants.take(columns))
     sources = {"x": schema.expanded(rows), **sources}
     return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes, index)

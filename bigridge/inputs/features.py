@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
 from bigridge.blocks.indicators import GAP, Category, Coded
-from bigridge.blocks.source import Source
+from bigridge.blocks.source import COLUMNS, Source
 from bigridge.errors import listing
 from bigridge.formats.arrow.buffers import to_numpy
 from bigridge.formats.codes import screened
@@ -93,6 +93,12 @@ def coded(
     names = table.names_of(columns) or [f"x{place}" for place in range(len(columns))]
     source.column_names = coded_names(names, levels)
     return source, unseen
+
+
+def stored_share(x: Source) -> float:
+    """The share of the cells that are stored, among the columns that are not coded."""
+    numbers = x.parts[0] if isinstance(x, Coded) else x
+    return numbers.density if numbers.shape[COLUMNS] else 1.0
 
 
 def coded_names(names: Sequence[str], levels: Sequence[FeatureLevels]) -> tuple[str, ...]:

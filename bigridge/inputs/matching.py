@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from bigridge.arrays import Floats, Record
@@ -102,6 +103,8 @@ def match_more_rows(
     if unseen:
         raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
     sources, _ = row_sources(parts, fixed, missing, runtime, notes)
+    if schema.column_kinds is None and not schema.terms:
+        schema = replace(schema, stored_share=x.density)
     return Inputs({"x": x, **sources}, schema, tuple(notes), ids, files=files)
 
 

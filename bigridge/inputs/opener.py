@@ -153,12 +153,15 @@ class Opener(Context):
         sources = [table.matrix() for table in tables]
         stack = MatrixTable(Stack(sources, axis))
         ids = [table.ids_from(table.id_columns()) for table in tables]
+        categories = {name: each for table in tables for name, each in table.categories.items()}
+        share = max((each.stored_share or 0 for each in tables if each.categories), default=None)
+        joined = AnnotatedTable(stack, categories=categories, stored_share=share)
         if axis == ROWS:
-            return AnnotatedTable(stack, ids=Ids.end_to_end(ids))
+            return replace(joined, ids=Ids.end_to_end(ids))
         for table, others in zip(tables[1:], ids[1:], strict=True):
             if not self.spec.by_position:
                 require_same_order(ids[0], others, table.table.label)
-        return AnnotatedTable(stack, ids=ids[0])
+        return replace(joined, ids=ids[0])
 
     def _are_columns(self, parts: Sequence[Source]) -> bool:
         """Whether the parts go side by side, and not one below another."""

@@ -37,6 +37,8 @@ class Schema:
         weights_name: The column that held the weights, if it had a name.
         case_control: The responses in which 0 is missing; None if new ones must show it.
         records: For each training row, the row of X as it was passed, if some have several.
+        column_kinds: Of the columns once they are coded and expanded; None if all are numbers.
+        stored_share: Of the cells in X's columns of numbers. It is 1 unless they are sparse.
         counted_alleles, other_alleles, chromosomes, positions, has_id: A panel's `variants`.
     """
 
@@ -64,6 +66,8 @@ class Schema:
     case_control: tuple[int, ...] | None = ()
     records: Indices | None = None
     keep_codes: bool = False
+    column_kinds: Indices | None = None
+    stored_share: float = 1.0
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:

@@ -101,6 +101,12 @@ class DenseTile(Tile):
         nothing = np.zeros(n_columns)
         return DenseTile(gaps.view("i1")).centred(nothing, nothing).rmatmat(vectors)
 
+    def gap_products(self, vectors: Floats) -> Floats:
+        if self.gaps is None:
+            return np.zeros((self.shape[0], vectors.shape[1]))
+        nothing = np.zeros(self.shape[1])
+        return DenseTile(self.gaps.view("i1")).centred(nothing, nothing).matmat(vectors)
+
     def centred(self, centre: Floats, fill: Floats) -> CentredDense:
         return CentredDense(self.values, self.gaps, centre, fill - centre)
 

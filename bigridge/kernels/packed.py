@@ -96,6 +96,13 @@ class PackedTile(Tile):
         bits.add_at_gaps(self.words, _own(vectors, float), totals)
         return totals
 
+    def gap_products(self, vectors: Floats) -> Floats:
+        """Calls are small, so this difference of two products loses no digits that matter."""
+        zeros, ones = np.zeros(self.shape[1]), np.ones(self.shape[1])
+        return self.centred(zeros, ones).matmat(vectors) - self.centred(zeros, zeros).matmat(
+            vectors
+        )
+
     def centred(self, centre: Floats, fill: Floats) -> CentredPacked:
         return CentredPacked(self, centre, fill)
 

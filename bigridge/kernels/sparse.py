@@ -54,11 +54,17 @@ class SparseTile(Tile):
         return rows_with(self._entries, np.isinf(self._entries.data))
 
     def gap_sums(self, vectors: Floats) -> Floats:
-        if not (is_gap := self._is_gap).any():
+        if not self._is_gap.any():
             return np.zeros((self.shape[1], vectors.shape[1]))
-        gaps = with_values(self._entries, is_gap.astype(float)).copy()
+        return self._gap_indicators().T @ vectors
+
+    def gap_products(self, vectors: Floats) -> Floats:
+        return self._gap_indicators() @ vectors
+
+    def _gap_indicators(self) -> sparray:
+        gaps = with_values(self._entries, self._is_gap.astype(float)).copy()
         gaps.eliminate_zeros()
-        return gaps.T @ vectors
+        return gaps
 
     def typical(self, weights: Floats) -> Floats:
         typical = np.zeros(self.shape[1])

@@ -57,6 +57,10 @@ class Tile(ABC):
         """For each column, the sum of the rows of `vectors` (n, k) at its gaps: (b, k)."""
 
     @abstractmethod
+    def gap_products(self, vectors: Floats) -> Floats:
+        """For each row, the sum of the rows of `vectors` (b, k) at its gaps: (n, k)."""
+
+    @abstractmethod
     def centred(self, centre: Floats, fill: Floats) -> CentredTile:
         """x - centre, with `fill` for x in the gaps. Both are (b,), and a fill may be NaN."""
 

@@ -20,14 +20,15 @@ from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.schema import Schema
 from bigridge.models.penalties import Whitening
-from bigridge.results.means import Plane
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.plane import Plane
+from bigridge.results.posterior import Posterior
+from bigridge.results.solution import Solution
 from bigridge.saving.schemas import register
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.side import Primal, Side
 from bigridge.spectrum.marginals import Projection
 
-_DERIVED_ARRAYS = 3  # the scales of the solved columns, and two of the given ones
+_DERIVED_ARRAYS = 4  # the scales of the solved columns, and three of the given ones
 
 
 @dataclass(frozen=True)
@@ -93,10 +94,11 @@ class GivenData(NamedTuple):
     constant: Indices
     n_imputed: int
     y_squares: float
+    x_variance: Floats
 
 
 register("change of variables", ChangeOfVariables, "mean intercept impute scale target whitening")
-register("given data", GivenData, "constant n_imputed y_squares")
+register("given data", GivenData, "constant n_imputed y_squares x_variance")
 
 
 class Given(NamedTuple):
@@ -267,6 +269,7 @@ class GeneralizedPosterior(Posterior):
         standard = replace(
             solved.standardisation,
             x_mean=change.mean,
+            x_variance=facts.x_variance,
             multiplier=multiplier,
             covariate_centre=solved.standardisation.covariate_centre[: self._n_covariates],
             y_squares=np.array([facts.y_squares])

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtr
 
-from bigridge.arrays import DataFrame, Floats, Indices, reciprocal
+from bigridge.arrays import DataFrame, Floats, Indices, Record, reciprocal
 from bigridge.errors import BigridgeError, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
@@ -18,9 +19,12 @@ from bigridge.models.calibration import Calibration, code_of_each_class
 from bigridge.models.left_out_codes import left_out_codes
 from bigridge.models.model import OtherModel
 from bigridge.reducing.arguments import prepare
+from bigridge.results.cautions import warn_of_predictions
 from bigridge.results.fitting import Request
+from bigridge.results.intervals import ESTIMATED, stream_student
 from bigridge.results.prediction import Prediction
-from bigridge.results.summary import Fit
+from bigridge.results.residuals import N_SUMS
+from bigridge.results.summary import Fit, Summary
 from bigridge.saving import output
 from bigridge.saving.folder import check_saveable, save
 from bigridge.solvers.reduction import Reduction
@@ -39,7 +43,7 @@ def classifier(
     probabilities: Probabilities = "calibrated",
     **options: Any,
 ) -> Classifier:
-    """Each class has its own penalty. One pass for them all, and one more to calibrate if tall.
+    """Ridge on the classes' codes, with one penalty. One pass, and one more to calibrate if tall.
 
     Args:
         y: Labels, as numbers or strings, or the column of X's table that holds them.
@@ -51,9 +55,12 @@ def classifier(
     require_choice("probabilities", probabilities, get_args(Probabilities))
     request, keywords = Request.split_from(penalty, options)
     inputs, settings, runtime = prepare(X, y, keywords, labels=True)
-    summary = request.summary(inputs, settings, runtime)
+    reduction = request.summary(inputs, settings, runtime)._reduction
+    # Codes are never normal, and nobody wants intervals for them, so no pass is spent on those.
+    unchecked = {"residual_sums": np.zeros((reduction.layout.n_responses, N_SUMS))}
+    summary = Summary(reduction, unchecked, is_pooled=True)
     if probabilities == "calibrated":  # leaving rows out needs the eigenvectors
-        summary._reduction.solvers()
+        reduction.solvers()
     fit = request.fit_of(summary)
     calibration = (
         Calibration.of(*left_out_codes(fit._posterior)) if probabilities == "calibrated" else None
@@ -73,19 +80,25 @@ class Classifier(OtherModel):
     fit: Fit
     classes: Labels
     _calibration: Calibration | None = None
+    _pools_noise: bool = True
 
     @property
     def probabilities(self) -> Probabilities:
         """Which kind `predict_proba` gives."""
         return "calibrated" if self._calibration else "student"
 
+    @property
+    def offsets(self) -> Floats | float:
+        """What is added to the predicted codes, to make the most probable class's the largest."""
+        return self._calibration.offsets if self._calibration else 0.0
+
     def decision_function(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """The predicted codes, before any calibration."""
         return self.fit.predict(X, covariates)
 
     def predict(self, X: Data, covariates: DataOrColumns = None) -> Labels:
-        """The class with the largest predicted code. It may not be the most probable one."""
-        return best_class(self.classes, self.decision_function(X, covariates))
+        """The most probable class."""
+        return best_class(self.classes, self.decision_function(X, covariates) + self.offsets)
 
     def predict_proba(self, X: Data, covariates: DataOrColumns = None) -> Floats:
         """The probabilities (n, classes). For "student", a wide fit rereads its training data."""
@@ -102,7 +115,8 @@ class Classifier(OtherModel):
         """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
         check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
         self.fit._posterior.solved_coef()
-        model = {"classes": self.classes.tolist(), "calibration": self._calibration}
+        model: Record = {"classes": self.classes.tolist(), "calibration": self._calibration}
+        model["pools_noise"] = self._pools_noise
         records = self.fit._records() | {"model": model}
         save(path, "classifier", self.fit._saved_state(), overwrite, **records)
 
@@ -128,9 +142,16 @@ class Classifier(OtherModel):
         """What `predict` compares, and the probabilities."""
         if self._calibration:
             codes = Prediction.of(self.fit._posterior, new).to_array()
-            return codes, self._calibration.probabilities(codes)
-        values = Prediction.of(self.fit._posterior, new, ("prediction", "se")).to_array()
-        means, errors = np.moveaxis(values, -1, 0)
+            return codes + self.offsets, self._calibration.probabilities(codes)
+        posterior, bare = self.fit._posterior, Prediction.of(self.fit._posterior, new)
+        if bare.calls:  # they are counted, and judged, in the pass for bare predictions
+            bare.to_array()
+        warn_of_predictions(posterior, noise=True)
+        compute = partial(stream_student, posterior, new, None)
+        values = Prediction(self._reduction, new, compute, ESTIMATED).to_array()
+        means, errors = values[..., 0], values[..., 1]
+        if self._pools_noise and errors.ndim > 1:  # or a rare class's small noise would rule it out
+            errors = np.sqrt((errors**2).mean(axis=1, keepdims=True))
         dof = self.fit._scalar("dof")
         t = np.where(errors == 0, np.copysign(np.inf, means), means * reciprocal(errors))
         masses = np.maximum(stdtr(dof, code_of_each_class(t)), np.finfo(float).tiny)

@@ -15,6 +15,7 @@ from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.names import listed
 from bigridge.blocks.source import COLUMNS
+from bigridge.design.scaling import Scaling
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import schedule_grid
@@ -33,13 +34,13 @@ from bigridge.models.change_of_variables import (
     GivenData,
 )
 from bigridge.models.penalties import Whitening, from_factors, from_matrix, fused_penalty
-from bigridge.numerics.scaling import column_sizes, multipliers
+from bigridge.numerics.scaling import column_sizes
 from bigridge.planning.planner import Machine, plan_pass
 from bigridge.reducing.arguments import prepare
 from bigridge.reducing.preflight import checked_plan
 from bigridge.results.curves import CoefficientPath
 from bigridge.results.fitting import Request
-from bigridge.results.means import Plane
+from bigridge.results.plane import Plane
 from bigridge.results.report import FitReport
 from bigridge.results.summary import Fit, Summary
 from bigridge.spectrum.choice import Penalty
@@ -89,9 +90,12 @@ def generalized_ridge(
         dataset = without_incomplete_rows(dataset, runtime)
     moments = _given_moments(dataset, chosen.impute, runtime)
     mean, variance = moments.columns.mean, moments.variance
-    scale = multipliers(mean[:p], variance[:p], chosen.intercept, chosen.standardize)
+    scaling = Scaling.of(chosen.standardize, inputs.schema)
+    scale = scaling.multipliers(mean[:p], variance[:p], chosen.intercept)
+    if note := scaling.note(scale, variance[:p]):
+        inputs = replace(inputs, notes=(*inputs.notes, note))
     y_squares = moments.weight * column_sizes(mean[p:], variance[p:], chosen.intercept) ** 2
-    facts = GivenData(np.flatnonzero(scale == 0), moments.n_gaps, y_squares.item())
+    facts = GivenData(np.flatnonzero(scale == 0), moments.n_gaps, y_squares.item(), variance[:p])
     scale[scale == 0] = 1
     change = replace(change, mean=mean[:p], scale=scale)
 
@@ -163,6 +167,9 @@ class _GeneralizedSummary(Summary):
     def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
         fit = self.transformed._fit(penalty, restricted, options)
         return GeneralizedFit._of(fit, self._given, {})
+
+    def _knowing(self, known: Record) -> Summary:
+        return _GeneralizedSummary(self.transformed._knowing(known), self._given)
 
     def __getstate__(self) -> Record:
         return vars(self) | {"_given": self._given.without_data(self._reduction)}

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -12,18 +12,15 @@ from bigridge.arrays import Floats, Indices, restoring_order, shifted, span_leng
 from bigridge.engine.budget import project, reserving
 from bigridge.models.calibration import code_of_each_class
 from bigridge.results.cautions import warn_caller
-from bigridge.results.posterior import Posterior, Solution
-from bigridge.results.smoother import rows_of
-from bigridge.solvers.eigen import EigenSolver
+from bigridge.results.posterior import Posterior
+from bigridge.results.smoother import Smoother, rows_of
+from bigridge.results.solution import Solution
 from bigridge.solvers.rows import Rows, RowsBySolver
 from bigridge.thresholds import thresholds
 
 _LEAST_CLASS_SAMPLE = 16
 _SAMPLE_COPIES = 5  # while it is ranked, and while the scale is fitted to it
 _VANISHING_PENALTY = 1e-8  # as a share of the least eigenvalue
-
-_Method: TypeAlias = Callable[[Rows], tuple[Floats, Floats]]
-"""From a solver's rows to their true codes and their leave-one-out ones, each (b, q)."""
 
 
 def left_out_codes(posterior: Posterior) -> tuple[Floats, Indices, Floats]:
@@ -36,7 +33,7 @@ def left_out_codes(posterior: Posterior) -> tuple[Floats, Indices, Floats]:
     reduction, solutions = posterior.reduction, posterior.solutions(whole=True)
     n_classes = max(2, reduction.layout.n_responses)
     order = restoring_order(each.responses for each in solutions)
-    job, rows = partial(_leave_out, list(map(_method_for, solutions)), order), rows_of(solutions)
+    job, rows = partial(_leave_out, list(map(_smoother_for, solutions)), order), rows_of(solutions)
     size = max(_LEAST_CLASS_SAMPLE, thresholds.calibration_codes // n_classes**2)
     row_bytes = 8 * (n_classes + 2)
     sample_bytes = _SAMPLE_COPIES * row_bytes * min(reduction.n_rows, size * n_classes)
@@ -47,33 +44,22 @@ def left_out_codes(posterior: Posterior) -> tuple[Floats, Indices, Floats]:
     return sample[:, 2:], sample[:, 0].astype(np.intp), sample[:, 1]
 
 
-def _method_for(solution: Solution) -> _Method:
-    _, solver, spectral = solution
-    values = solver.values
-    shrunk = spectral.gather(lambda each: each.shrunk[..., : len(values)])
-    if isinstance(solver, EigenSolver):
-        # Where λ = 0 interpolates, a residual over 1 - leverage is 0/0: take the limit.
-        least = _VANISHING_PENALTY * values.min(initial=np.inf) / values
-        return partial(_exactly, np.maximum(shrunk, least), solver.z)
-    # tr(I - H) as a sum of positive terms, since m - edf cancels at a small penalty.
-    unreached = solver.standardisation.dimension - spectral.spectrum.rank
-    slacks = unreached + spectral.gather(lambda each: each.spectrum.trace(each.shrunk))
-    return partial(_at_mean_leverage, shrunk * solver.z, slacks / solver.standardisation.n_rows)
+def _smoother_for(solution: Solution) -> Smoother:
+    """Where λ = 0 interpolates, a residual over 1 - leverage is 0/0, so this takes the limit."""
+    smoother, values = Smoother.of(solution), solution.solver.values
+    if smoother.mean_slack is not None:
+        return smoother
+    least = _VANISHING_PENALTY * values.min(initial=np.inf) / values
+    return replace(smoother, shrunk=np.maximum(smoother.shrunk, least))
 
 
-def _exactly(shrunk: Floats, z: Floats, rows: Rows) -> tuple[Floats, Floats]:
-    """y - residual / (1 - leverage); NaN in a row that the others cannot predict."""
-    residuals = (rows.remainder + rows.left @ (shrunk * z).T) / np.sqrt(rows.weights)[:, None]
-    return rows.y, rows.y - residuals / rows.slack(shrunk)
+def _codes(smoother: Smoother, rows: Rows) -> tuple[Floats, Floats]:
+    """The true codes and the left-out ones, each (b, q); NaN where the others cannot predict."""
+    weighted, slack = smoother.residuals(rows)
+    return rows.y, rows.y - weighted / np.sqrt(rows.weights)[:, None] / slack
 
 
-def _at_mean_leverage(shrunk_z: Floats, mean_slack: Floats, rows: Rows) -> tuple[Floats, Floats]:
-    """`_exactly` with the mean of 1 - leverage, as in GCV, for a solver that lacks each row's."""
-    residuals = (rows.remainder + rows.left @ shrunk_z.T) / np.sqrt(rows.weights)[:, None]
-    return rows.y, rows.y - residuals / mean_slack
-
-
-def _leave_out(methods: Sequence[_Method], order: Indices, tile: RowsBySolver) -> Floats:
+def _leave_out(smoothers: Sequence[Smoother], order: Indices, tile: RowsBySolver) -> Floats:
     """Each row's class, weight and left-out codes, (b, 2 + classes). Solvers keep the same rows."""
 
     def by_class(columns: Sequence[Floats]) -> Floats:
@@ -81,7 +67,7 @@ def _leave_out(methods: Sequence[_Method], order: Indices, tile: RowsBySolver) -
         return code_of_each_class(codes[:, 0] if len(order) == 1 else codes)
 
     _, parts = tile
-    pairs = [method(rows) for method, rows in zip(methods, parts, strict=True)]
+    pairs = [_codes(smoother, rows) for smoother, rows in zip(smoothers, parts, strict=True)]
     signs, codes = map(by_class, zip(*pairs, strict=True))
     table = np.column_stack([signs.argmax(axis=1), parts[0].weights, codes])
     return table[np.isfinite(codes).all(axis=1)]

@@ -17,7 +17,7 @@ from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
 from bigridge.models.model import OtherModel
 from bigridge.planning import steps
-from bigridge.results.means import Plane
+from bigridge.results.plane import Plane
 from bigridge.results.prediction import Prediction, PredictsMeans
 from bigridge.results.scores import save_scores
 from bigridge.results.summary import Summary

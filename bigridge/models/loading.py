@@ -7,7 +7,6 @@ import numpy as np
 
 from bigridge.arrays import Record
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import ROWS
 from bigridge.engine.resources import Runtime
 from bigridge.files import PathLike
 from bigridge.models.change_of_variables import Given
@@ -19,7 +18,7 @@ from bigridge.models.grouped.posterior import GroupedPosterior
 from bigridge.models.linear import LinearFit
 from bigridge.models.logistic import LogisticFit
 from bigridge.results.posterior import Posterior
-from bigridge.results.summary import Fit, Shard, Summary
+from bigridge.results.summary import Fit, Shard, Summary, of_residuals
 from bigridge.saving.folder import loading
 from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.decomposing import decomposed
@@ -54,15 +53,14 @@ def _fit(reduction: Reduction, records: Record) -> Fit:
     else:
         solvers = reduction.solvers()
     how, known = (saved["rule"], saved["restricted"], saved["choice"]), saved["known"]
-    # A tall summary takes the default rule's check of the residuals for that of any other.
-    is_default = saved["rule"] == "mml" and reduction.route.axis == ROWS
-    shared = {name: known[name] for name in known.keys() & {"central_residuals"} if is_default}
-    return Fit(Posterior(reduction, *how, solvers, known), Summary(reduction, shared))
+    posterior = Posterior(reduction, *how, solvers, known)
+    return Fit(posterior, Summary(reduction, of_residuals(posterior)))
 
 
 def _classifier(reduction: Reduction, records: Record) -> Classifier:
     saved = records["model"]
-    return Classifier(_fit(reduction, records), np.array(saved["classes"]), saved["calibration"])
+    own = np.array(saved["classes"]), saved["calibration"], saved["pools_noise"]
+    return Classifier(_fit(reduction, records), *own)
 
 
 def _generalized(reduction: Reduction, records: Record) -> GeneralizedFit:

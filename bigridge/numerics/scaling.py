@@ -1,10 +1,10 @@
-"""What each column is divided by, and which columns are constant."""
+"""The sizes of columns, and which columns are constant."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from bigridge.arrays import EPS, Floats, reciprocal
+from bigridge.arrays import EPS, Floats
 from bigridge.errors import BigridgeError
 
 _CONSTANT_ULPS = 4
@@ -20,12 +20,6 @@ def column_sizes(mean: Floats, variance: Floats, intercept: bool) -> Floats:
     if not intercept:
         return np.hypot(deviation, mean)
     return np.where(deviation > _CONSTANT_ULPS * EPS * np.abs(mean), deviation, 0.0)
-
-
-def multipliers(mean: Floats, variance: Floats, intercept: bool, standardize: bool) -> Floats:
-    """What takes each column to the scale of the penalty; 0 for a constant one."""
-    size = column_sizes(mean, variance, intercept)
-    return reciprocal(size) if standardize else np.sign(size)
 
 
 def check_range(mean: Floats, variance: Floats, name: Callable[[int], str]) -> None:

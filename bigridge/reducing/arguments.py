@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from bigridge.arrays import Record
-from bigridge.design.options import Method, Missing, Options, Precision
+from bigridge.design.options import Method, Missing, Options, Precision, Standardize
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, listing
 from bigridge.files import PathLike
@@ -25,7 +25,7 @@ class Keywords(TypedDict, total=False):
     weights: DataOrColumns
     checkpoint: PathLike | None
     intercept: bool
-    standardize: bool
+    standardize: Standardize
     shared_scaling: bool
     missing: Missing
     method: Method
@@ -62,5 +62,5 @@ def prepare(
     roles = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
     inputs = assemble(x, roles, runtime, options.intercept, options.missing, labels)
     if inputs.is_panel and options.missing == "error":
-        options = replace(options, missing="mean")
+        options = replace(options, missing="mean", checks_calls=True)
     return inputs, options, runtime

@@ -30,6 +30,7 @@ def pass_job(regression: Regression, costs: Costs, schedule: Schedule) -> Job[sl
             rows,
             shared_rows(regression, dataset.x, rows),
             options,
+            regression.scaling,
             method=route.method if has_spectrum(regression) else None,
             tile_length=schedule.tile_length,
             form=schedule.form,

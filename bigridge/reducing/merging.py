@@ -11,10 +11,12 @@ import numpy as np
 from bigridge.arrays import Floats, Item, Record
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.layout import Layout
+from bigridge.design.scaling import Scaling
 from bigridge.design.training import TrainingData
 from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.variants import Variants
+from bigridge.inputs.column_kinds import NUMBER, kinds_side_by_side
 from bigridge.inputs.schema import Schema
 from bigridge.planning import steps
 from bigridge.reducing.rereading import regathered
@@ -54,11 +56,16 @@ def merge_parts(parts: Iterable[tuple[str, Reduction | GatheredShard]]) -> Reduc
 
 
 def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
-    """Different data, end to end along `axis`. A part summed the other way is read again."""
+    """Different data, end to end along `axis`. A part is read again if it was summed the other way.
+
+    So is a part whose kernel has its columns on other scales than the whole gives them.
+    """
     (first_name, first), *others = parts
     kept = [_statistics(name, part) for name, part in parts]
+    all_scale_all = all(part.scaling.scales_all for _, part in parts)  # whether by True or "auto"
     for name, part in others:
-        if changed := differences(_shared(first, axis), _shared(part, axis)):
+        changed = differences(_shared(first, axis), _shared(part, axis))
+        if changed := [each for each in changed if not (each == "standardize" and all_scale_all)]:
             raise _unlike(name, first_name, changed)
     if axis == COLUMNS:
         panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
@@ -66,10 +73,14 @@ def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
             if samples != panels[0][1]:
                 raise _unlike(name, panels[0][0], ["samples or their order"])
 
+    layout, schema = (_joined_rows if axis == ROWS else _joined_columns)(
+        [each for _, each in parts]
+    )
     along: list[Summable] = []
     for index, (name, part) in enumerate(parts):
-        if isinstance(part, Reduction) and part.route.axis != axis:
-            part = regathered(part, axis)
+        own = _scaled_as(schema, part) if axis == COLUMNS else part.schema
+        if part.route.axis != axis or own is not part.schema:
+            part = regathered(part if isinstance(part, Reduction) else decomposed(part), axis, own)
             kept[index] = part.statistics
         along.append(part)
         if axis == COLUMNS and not _same_row_values(along[0], part):
@@ -78,7 +89,6 @@ def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
     total = copy.deepcopy(kept[0])
     for statistics in kept[1:]:
         total.append(cast(Any, statistics))
-    layout, schema = _joined_rows(along) if axis == ROWS else _joined_columns(along)
     notes = tuple(dict.fromkeys(note for part in along for note in part.layout.notes))
     training = TrainingData.stacked([part.training for part in along], axis, layout.shape)
     layout = replace(layout, notes=notes)
@@ -134,6 +144,15 @@ def _shared(part: Summable, axis: int) -> Record:
     return shared | {"n_input_rows": layout.n_input_rows}
 
 
+def _scaled_as(whole: Schema, part: Summable) -> Schema:
+    """The part's schema; or a copy under which its columns are scaled as they are in the whole."""
+    own, wanted = part.scaling, Scaling.of(part.options.standardize, whole)
+    if (own.is_sparse, own.is_panel) == (wanted.is_sparse, wanted.is_panel):
+        return part.schema
+    schema = replace(part.schema, stored_share=whole.stored_share)
+    return schema if wanted.is_panel else schema.with_variants(None)
+
+
 def _same_row_values(first: Summable, second: Summable) -> bool:
     pairs = zip(first.training.row_values(), second.training.row_values(), strict=True)
     return all(np.array_equal(own, others, equal_nan=True) for own, others in pairs)
@@ -163,7 +182,8 @@ def _agree(first: Reduction, second: Reduction, names: Sequence[str]) -> bool:
 
 def _joined_rows(parts: Sequence[Summable]) -> tuple[Layout, Schema]:
     count = sum(part.layout.n_input_rows for part in parts)
-    return replace(parts[0].layout, n_input_rows=count), parts[0].schema
+    schema = replace(parts[0].schema, stored_share=_stored_share(parts))
+    return replace(parts[0].layout, n_input_rows=count), schema
 
 
 def _joined_columns(parts: Sequence[Summable]) -> tuple[Layout, Schema]:
@@ -175,12 +195,22 @@ def _joined_columns(parts: Sequence[Summable]) -> tuple[Layout, Schema]:
         levels = [schema.column_levels or (None,) * schema.n_columns for schema in schemas]
         lists["column_levels"] = _end_to_end(levels)
     count = sum(schema.n_columns for schema in schemas)
+    widths = [part.layout.n_columns for part in parts]
+    lists["column_kinds"] = kinds_side_by_side([each.column_kinds for each in schemas], widths)
     schema = replace(schemas[0], n_columns=count, roles="", covariate_positions=(), **lists)
+    schema = replace(schema, stored_share=_stored_share(parts)).with_variants(variants)
     names = _end_to_end([part.layout.column_names for part in parts])
-    count = sum(part.layout.n_columns for part in parts)
-    return replace(parts[0].layout, n_columns=count, column_names=names), schema.with_variants(
-        variants
-    )
+    return replace(parts[0].layout, n_columns=sum(widths), column_names=names), schema
+
+
+def _stored_share(parts: Sequence[Summable]) -> float:
+    """That of the cells of all the parts' columns of numbers."""
+    cells = []
+    for part in parts:
+        (n, p), kinds = part.layout.shape, part.schema.column_kinds
+        cells.append(n * (p if kinds is None else int(np.count_nonzero(kinds == NUMBER))))
+    shares = [part.schema.stored_share for part in parts]
+    return float(np.dot(shares, cells) / sum(cells)) if any(cells) else 1.0
 
 
 def _end_to_end(lists: Sequence[Sequence[Item] | None]) -> tuple[Item, ...] | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigridge.design.training import Entry, changed_source
 from bigridge.inputs.assembly import Inputs
+from bigridge.inputs.schema import Schema
 from bigridge.reducing.first_pass import gather, reduce_inputs
 from bigridge.solvers.decomposing import decomposed
 from bigridge.solvers.limits import has_spectrum
@@ -33,9 +34,9 @@ def more_exact(reduction: Reduction, penalty: float) -> Reduction | None:
     return replace(again, layout=reduction.layout, training=reduction.training, options=as_asked)
 
 
-def regathered(reduction: Reduction, axis: int) -> Gathered:
-    """The statistics of the same data summed along `axis`, so that they can merge along it."""
-    inputs = _inputs_of(reduction)
+def regathered(reduction: Reduction, axis: int, schema: Schema) -> Gathered:
+    """The statistics of the same data summed along `axis`, and scaled as under `schema`."""
+    inputs = replace(_inputs_of(reduction), schema=schema)
     options = replace(reduction.options.in_double_if_auto(), method=reduction.route.method)
     again = gather(inputs, options, reduction.runtime, axis)
     _require_same_data(reduction, decomposed(again))
@@ -52,7 +53,9 @@ def _inputs_of(reduction: Reduction) -> Inputs:
 
 def _require_same_data(old: Reduction, new: Reduction) -> None:
     before, after = old.solvers(), new.solvers()
-    if has_spectrum(old):
+    if old.schema is not new.schema:
+        is_same, difference = partial(_same_moments), "some columns have other values"
+    elif has_spectrum(old):
         is_same = partial(_same_sums, tolerance=1e-4 if old.route.single else 1e-8)
         difference = "its sums of squares and products differ"
     else:
@@ -70,6 +73,15 @@ def _same_sums(old: Solver, new: Solver, tolerance: float) -> bool:
     return bool(
         (np.abs(change) <= tolerance * old.values.sum() * old.standardisation.y_squares).all()
     )
+
+
+def _same_moments(old: Solver, new: Solver) -> bool:
+    """Whether the columns' means and variances and ‖y - ȳ‖² are the same, whatever the scales."""
+    before, after = (
+        np.concatenate([each.x_mean**2 + each.x_variance, each.x_variance, each.y_squares])
+        for each in (old.standardisation, new.standardisation)
+    )
+    return np.allclose(before, after, 1e-4, 0)
 
 
 def _same_columns(old: Solver, new: Solver) -> bool:

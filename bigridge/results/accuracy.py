@@ -9,8 +9,9 @@ import numpy as np
 from bigridge.arrays import EPS, TOLERANCE, Floats
 from bigridge.blocks.source import COLUMNS
 from bigridge.errors import AccuracyWarning
-from bigridge.results.means import Plane
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.plane import Plane
+from bigridge.results.posterior import Posterior
+from bigridge.results.solution import Solution
 from bigridge.solvers.krylov.solver import KrylovSolver
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.rounding import rounding_error
@@ -77,7 +78,7 @@ def warn_if_variances_cancel(solutions: Sequence[Solution]) -> None:
 
 
 def _milder_problem(reduction: Reduction) -> str:
-    return "a larger penalty" + ("" if reduction.options.standardize else ", or standardize=True")
+    return "a larger penalty" + ("" if reduction.scaling.scales_all else ", or standardize=True")
 
 
 def _approximate(posterior: Posterior) -> Iterator[tuple[KrylovSolver, Choice]]:

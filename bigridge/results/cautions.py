@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bigridge.arrays import Mask
 from bigridge.design.layout import Layout
 from bigridge.errors import StatisticalWarning, listing
 from bigridge.results.posterior import Posterior
@@ -40,17 +41,18 @@ def warn_of_coefficients(posterior: Posterior) -> None:
     warn(posterior.data.layout, posterior.coefficient_doubts())
 
 
-def warn_of_predictions(posterior: Posterior, noise: bool, as_intervals: bool) -> None:
+def warn_of_predictions(posterior: Posterior, noise: bool, by_student: Mask | bool = False) -> None:
     """Warn of doubts about predictions. Without `noise`, they are those about the coefficients.
 
-    A standard error holds whatever the shape of the residuals; a Student interval does not.
+    A standard error holds whatever the shape of the residuals. That shape matters only for the
+    responses whose intervals are `by_student`.
     """
     if not noise:
         warn_of_coefficients(posterior)
         return
     doubts = posterior.prediction_doubts()
-    if as_intervals:
-        doubts = np.where(doubts.astype(bool), doubts, doubts_of_residuals(posterior))
+    if np.any(by_student):
+        doubts = np.where(by_student & ~doubts.astype(bool), doubts_of_residuals(posterior), doubts)
     warn(posterior.data.layout, doubts)
 
 

@@ -4,115 +4,93 @@ They assume that new rows are like the training rows, but no shape or constant s
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import Self
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Mask
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRowReader, NewRows
+from bigridge.numerics.conformal import LEVELS, binned_quantiles, bins_at, margins_at, rows_needed
 from bigridge.planning import steps
 from bigridge.results import cautions
-from bigridge.results.means import stream_means
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.posterior import Posterior
+from bigridge.results.residuals import doubts_of_residuals
 from bigridge.results.smoother import Smoother, by_row, rows_of
-from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.results.solution import Solution
 from bigridge.solvers.rows import Rows, RowsBySolver
 from bigridge.spectrum.doubts import Doubt, Doubts, Verdict, first_verdicts
 from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.thresholds import thresholds
 
 _FEWEST_ROWS = 1000  # in the sample, whatever the budget
-_MOST_BINS, _LEAST_IN_BIN, _LEAST_OUTSIDE = 40, 400, 20
-_MOST_CROSSING = 0.2
-_SLACK = 1e-9  # 1 - 0.95 is not quite 0.05
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True)
-class Bins:
-    """One response's B ranges of the prediction, and the margins (B, 2) of each at weight 1."""
-
-    edges: Floats
-    margins: Floats
-
-    @classmethod
-    def of(cls, sample: Floats, level: float) -> Self:
-        """`sample` (n, 3) has fitted values, leave-one-out predictions and √w · their residuals."""
-        sample = sample[np.isfinite(sample).all(axis=1)]
-        fitted, left_out, residuals = sample[np.argsort(sample[:, 0])].T
-        if _rank(len(sample), level) < 1:
-            needed = math.ceil(2 / (1 - level) - 1 - _SLACK)
-            raise BigridgeError(
-                f"A conformal interval at level {level:g} needs {needed:,} training rows that can "
-                f"be left out, and there are {len(sample):,}. Lower the level, or use "
-                'method="student".'
-            )
-        size = max(
-            len(sample) // _MOST_BINS, _LEAST_IN_BIN, math.ceil(_LEAST_OUTSIDE / (1 - level))
+def asked_bins(posterior: Posterior, level: float) -> Floats:
+    """Every response's bins (q, B, 3), for a caller who asked for conformal intervals."""
+    if level > LEVELS[-1]:
+        raise BigridgeError(
+            f"A conformal interval has a level of at most {LEVELS[-1]:g}, and {level:g} was asked "
+            'for. Lower it, or use method="student".'
         )
-        cuts = _cuts(fitted, left_out, size)
-        margins = []
-        for part in map(np.sort, np.split(residuals, cuts)):
-            rank = _rank(len(part), level)
-            margins.append([part[rank - 1], part[-rank]])
-        return cls(
-            np.array([(fitted[cut - 1] + fitted[cut]) / 2 for cut in cuts]), np.array(margins)
+    bins = bins_at(_quantiles(posterior), level)
+    if not have_bins(bins).all():
+        raise BigridgeError(
+            f"A conformal interval at level {level:g} needs {rows_needed(level):,} training rows "
+            'that can be left out, and there are fewer. Lower the level, or use method="student".'
         )
-
-    def at(self, predictions: Floats) -> Floats:
-        """The margins (b, 2) of these predictions."""
-        return self.margins[np.searchsorted(self.edges, predictions)]
-
-
-def stream_conformal(
-    posterior: Posterior, new: NewRows, wanted: Sequence[str], level: float
-) -> Iterator[Floats]:
-    """Yield the `wanted` fields (b, q, k) for blocks of rows in the solved columns.
-
-    The first call on a tall fit reads the training data once. A wide fit never does.
-    """
-    require_spectrum(posterior.data, Need.EVERY_ROW, "A conformal interval")
-    samples = posterior.once("left_out", partial(_all_samples, posterior))
-    bins = [Bins.of(sample, level) for sample in samples]
     cautions.warn(posterior.data.layout, posterior.gather(_doubt))
+    return bins
+
+
+def needed_bins(posterior: Posterior, level: float) -> Floats | None:
+    """The bins (q, B, 3) of the responses whose residuals are not normal, and NaN for the rest."""
+    if (quantiles := needed_quantiles(posterior)) is None:
+        return None
+    return np.where(_are_needed(posterior)[:, None, None], bins_at(quantiles, level), np.nan)
+
+
+def needed_quantiles(posterior: Posterior) -> Floats | None:
+    """The quantiles, if some residuals are not normal and the training rows can be had."""
+    if _are_needed(posterior).any():
+        with suppress(BigridgeError):  # the Student intervals then warn
+            return _quantiles(posterior)
+    return None
+
+
+def with_conformal_ends(blocks: Iterable[Floats], bins: Floats, new: NewRows) -> Iterator[Floats]:
+    """Set the last two fields of blocks (b, q, 4) from the first, in the responses with `bins`."""
     reader, start = NewRowReader(new), 0
-    for means in stream_means(posterior.reduction, posterior.solved_planes(), new):
-        scales = np.sqrt(reader.noise(slice(start, start + len(means))))[:, None]
-        margins = [each.at(column) for each, column in zip(bins, means.T, strict=True)]
-        lower, upper = means + scales * np.transpose(margins, (2, 1, 0))
-        values = {"prediction": means, "lower": lower, "upper": upper}
-        yield np.stack([values[name] for name in wanted], axis=-1)
-        start += len(means)
+    for block in blocks:
+        scales = np.sqrt(reader.noise(slice(start, start + len(block))))[:, None]
+        for response in np.flatnonzero(have_bins(bins)):
+            means = block[:, response, 0]
+            block[:, response, 2:] = means[:, None] + scales * margins_at(bins[response], means)
+        start += len(block)
+        yield block
 
 
-def _rank(count: int, level: float) -> int:
-    """The rank between which and its mirror a new residual falls with at least `level`."""
-    return math.floor((count + 1) * (1 - level) / 2 + _SLACK)
+def have_bins(bins: Floats) -> Mask:
+    return ~np.isnan(bins[:, 0, 1])
 
 
-def _cuts(fitted: Floats, left_out: Floats, size: int) -> list[int]:
-    """Where to cut ascending `fitted` into runs of at least `size`.
+def _are_needed(posterior: Posterior) -> Mask:
+    is_abnormal = doubts_of_residuals(posterior).astype(bool)
+    return (
+        is_abnormal & ~posterior.gather(_doubt).astype(bool) if is_abnormal.any() else is_abnormal
+    )
 
-    A row's own y moves its fitted value one way and its leave-one-out prediction the other. Where
-    that is what orders the rows, as with little signal or few distinct rows, a cut would sort them
-    by their residuals. So a cut is made only where few rows have the two on opposite sides.
-    """
-    middles = (fitted[1:] + fitted[:-1]) / 2
-    lows, highs = np.sort(np.minimum(fitted, left_out)), np.sort(np.maximum(fitted, left_out))
-    crossing = np.searchsorted(lows, middles, "right") - np.searchsorted(highs, middles, "left")
-    cuts = [0]
-    for cut in map(int, 1 + np.flatnonzero(crossing <= _MOST_CROSSING * size)):
-        if cuts[-1] + size <= cut <= len(fitted) - size:
-            cuts.append(cut)
-    return cuts[1:]
+
+def _quantiles(posterior: Posterior) -> Floats:
+    """The first call on a tall fit reads the training data once. A wide fit never does."""
+    return posterior.once("conformal_quantiles", lambda: binned_quantiles(_all_samples(posterior)))
 
 
 def _all_samples(posterior: Posterior) -> Floats:
-    """Each response's sample of training rows, (q, n, 3), as `Bins.of` takes it."""
+    """Each response's sample of training rows, (q, n, 3), as `binned_quantiles` takes it."""
     data = posterior.data
     count = min(thresholds.most_conformal_rows, max(_FEWEST_ROWS, steps.conformal_rows(data)))
     share = count / min(side.standardisation.n_rows for side in data.sides)
@@ -120,18 +98,20 @@ def _all_samples(posterior: Posterior) -> Floats:
 
 
 def _samples(share: float, solutions: Sequence[Solution]) -> list[Floats]:
-    smoothers = list(map(Smoother.of, solutions))
+    functions = [partial(_sampled_fields, Smoother.of(each)) for each in solutions]
     ends = np.cumsum([len(each.responses) for each in solutions])
-    job = partial(_sample_tile, smoothers, share)
+    job = partial(_sample_tile, functions, share)
     sample = np.concatenate(list(rows_of(solutions).map(job, 24 * ends[-1], "Leaving one out")))
     return np.split(sample.swapaxes(0, 1), ends[:-1])
 
 
-def _sample_tile(smoothers: Sequence[Smoother], share: float, tile: RowsBySolver) -> Floats:
+def _sample_tile(
+    functions: Sequence[Callable[[Rows], Floats]], share: float, tile: RowsBySolver
+) -> Floats:
     """Sample this `share` of a tile's rows, (b, q, 3), chosen by their positions alone."""
     # Multiples of the golden ratio spread evenly, follow no period of the file, and need no seed.
     chosen = np.arange(tile[0].start, tile[0].stop) * _GOLDEN % 1 < share
-    return by_row(_sampled_fields, smoothers, 3, tile)[chosen]
+    return by_row(functions, tile)[chosen]
 
 
 def _sampled_fields(smoother: Smoother, rows: Rows) -> Floats:

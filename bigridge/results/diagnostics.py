@@ -14,9 +14,10 @@ from bigridge.arrays import Floats, reciprocal
 from bigridge.errors import BigridgeError, DataWarning, require_count
 from bigridge.formats.table import Text
 from bigridge.planning import steps
-from bigridge.results.means import Plane
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.plane import Plane
+from bigridge.results.posterior import Posterior
 from bigridge.results.smoother import FIELDS, Smoother, by_row, rows_of
+from bigridge.results.solution import Solution
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.reduction import Reduction
@@ -29,7 +30,7 @@ def stream_diagnostics(posterior: Posterior) -> Iterator[Floats]:
     require_spectrum(posterior.data, Need.EVERY_ROW, "Diagnosing rows")
     y, start = posterior.given_y(), 0
     shape = posterior.data.layout.n_input_rows, len(FIELDS)
-    for block in posterior.stream(_diagnose, shape, whole=True):
+    for block in posterior.stream(partial(_diagnose, posterior), shape, whole=True):
         if y:
             residuals = block[..., FIELDS.index("residual")]
             block[..., FIELDS.index("fitted")] = (
@@ -102,10 +103,15 @@ def sampling_error(posterior: Posterior, truth: Floats | None) -> list[Floats]:
     return posterior.collect_each(errors, whole=True)
 
 
-def _diagnose(solutions: Sequence[Solution]) -> Iterator[Floats]:
-    smoothers, q = list(map(Smoother.of, solutions)), sum(len(each.responses) for each in solutions)
-    job = partial(by_row, Smoother.diagnose, smoothers, len(FIELDS))
-    return rows_of(solutions).map(job, 8 * len(FIELDS) * q, "Diagnosing")
+def _diagnose(posterior: Posterior, solutions: Sequence[Solution]) -> Iterator[Floats]:
+    functions, q = [], sum(len(each.responses) for each in solutions)
+    for each in solutions:
+        own, averaged = Smoother.of(each), posterior.for_errors(each.responses, each.spectral)
+        for_errors = (
+            own if averaged is each.spectral else Smoother.of(each._replace(spectral=averaged))
+        )
+        functions.append(partial(own.diagnose, for_errors))
+    return rows_of(solutions).map(partial(by_row, functions), 8 * len(FIELDS) * q, "Diagnosing")
 
 
 def _pull_in_coordinates(solution: Solution, row: int) -> tuple[Floats, Floats]:

@@ -8,9 +8,12 @@ import numpy as np
 from bigridge.arrays import Floats
 from bigridge.engine.budget import reserving
 from bigridge.planning import steps
-from bigridge.results.means import Plane
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.plane import Plane
+from bigridge.results.posterior import Posterior
+from bigridge.results.solution import Solution
 from bigridge.solvers.limits import Need, require_spectrum
+from bigridge.spectrum.mixture import Mixture
+from bigridge.spectrum.rules import choose
 
 
 class Draws(NamedTuple):
@@ -36,10 +39,15 @@ def _draw(whole: Posterior, size: int, generator: np.random.Generator, solution:
     q, p = len(solver.responses), len(standard.multiplier)
     penalties, variances = np.empty((2, q, size))
     along, outside = np.empty((q, size, len(solver.values))), np.empty((q, size))
-    for index, posterior in enumerate(map(solution.spectral.of_response, range(q))):
+    averaged = whole.for_errors(solver.responses, solution.spectral).choice.penalty
+    for index, fitted in enumerate(map(solution.spectral.of_response, range(q))):
+        is_open = averaged[index] != fitted.choice.penalty
+        posterior = (
+            Mixture(fitted.observed, choose(fitted.observed, "bayes")) if is_open else fitted
+        )
         penalties[index], variances[index] = posterior.draw_hyperparameters(size, generator)
         gains, null_gains = posterior.gains_given(penalties[index])
-        shift = np.sqrt(solver.values) * posterior.spectrum.z * (gains - posterior.gains)
+        shift = np.sqrt(solver.values) * posterior.spectrum.z * (gains - fitted.gains)
         scales = np.sqrt(variances[index, :, None] * gains)
         along[index] = shift + scales * generator.standard_normal(gains.shape)
         outside[index] = np.sqrt(variances[index] * null_gains)

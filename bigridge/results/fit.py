@@ -19,14 +19,14 @@ from bigridge.formats.specs import Columns, Data, DataOrColumns
 from bigridge.planning import steps
 from bigridge.results import association, cautions, curves, diagnostics, draws
 from bigridge.results.attributes import Number
+from bigridge.results.conformal import needed_quantiles
 from bigridge.results.diagnostics import SamplingError
 from bigridge.results.estimates import Estimates, complete, liability_factors
-from bigridge.results.intervals import Interval, check_level
+from bigridge.results.intervals import Interval, IntervalMethod, check_level, prediction_covariance
 from bigridge.results.posterior import Posterior
-from bigridge.results.prediction import MEANS, IntervalMethod, Out, Prediction, PredictsMeans
+from bigridge.results.prediction import MEANS, Out, Prediction, PredictsMeans
 from bigridge.results.report import FitReport
-from bigridge.results.residuals import central_residuals
-from bigridge.results.scores import require_enough, save_scores
+from bigridge.results.scores import save_scores
 from bigridge.results.smoother import FIELDS
 from bigridge.results.table import HDBRR_C, CoefficientTable, coef_margins
 from bigridge.saving import output
@@ -40,8 +40,8 @@ from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import BatchPosterior
 
 _SAVED = (
-    "coef", "coef_se", "explained", "unpenalised_se", "central_residuals", "left_out",
-    "loo_accuracy",
+    "coef", "coef_se", "explained", "unpenalised_se", "residual_sums", "conformal_quantiles",
+    "loo_accuracy", "penalty_as_known",
 )  # fmt: skip
 """The results that may have read the training data, and which a saved fit therefore keeps."""
 
@@ -172,7 +172,10 @@ class BaseFit(PredictsMeans):
 
     @property
     def coef_se(self) -> Floats:
-        """√(σ² A⁻¹ⱼⱼ), the scale of each Student posterior, (p,). For "bayes", the sd."""
+        """√(σ² A⁻¹ⱼⱼ), the scale of each Student posterior, (p,). For "bayes", the sd.
+
+        Where "mml" finds the evidence flat, it is averaged over the penalty, as all errors are.
+        """
         cautions.warn_of_coefficients(self._posterior)
         return self._unwrapped(self._posterior.coef_se().copy())
 
@@ -269,7 +272,8 @@ class BaseFit(PredictsMeans):
     ) -> Floats | Out:
         """The scale of the Student predictive: √(σ² (1/w + x̃ᵀA⁻¹x̃ + fᵀ(FᵀWF)⁻¹f)).
 
-        A wide fit reads its training data again. Other arguments are as in `predict`.
+        A gap in a row, or a level that was not fitted, adds its own variance. A wide fit reads its
+        training data again. Other arguments are as in `predict`.
 
         Args:
             noise: True for a new response; False for the mean, which drops the 1/w.
@@ -293,9 +297,8 @@ class BaseFit(PredictsMeans):
         """
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
         steps.covariance(self._reduction, new.x.shape[0], "predictions")
-        require_enough(new.alignment, self._posterior.planes)
-        cautions.warn_of_predictions(self._posterior, noise, as_intervals=False)
-        return self._unwrapped(self._posterior.covariance_of(new))
+        cautions.warn_of_predictions(self._posterior, noise)
+        return self._unwrapped(prediction_covariance(self._posterior, new))
 
     def predict_interval(
         self,
@@ -303,7 +306,7 @@ class BaseFit(PredictsMeans):
         level: float = 0.95,
         covariates: DataOrColumns = None,
         *,
-        method: IntervalMethod = "student",
+        method: IntervalMethod = "auto",
         noise: bool = True,
         weights: Data | float | None = None,
         out: Out | None = None,
@@ -314,9 +317,9 @@ class BaseFit(PredictsMeans):
         Other arguments are as in `predict_se`.
 
         Args:
-            method: "student", from the normal model; or "conformal", from the leave-one-out
-                residuals of training rows with like predictions. Those take one pass over tall
-                data, once, and none over wide data.
+            method: "student", from the normal model; "conformal", from the leave-one-out
+                residuals of training rows with like predictions, which take one pass over tall
+                data, once; or "auto", which is conformal where those residuals are not normal.
         """
         output.check_out(out, overwrite, self._reduction.training.paths())
         new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
@@ -389,7 +392,8 @@ class BaseFit(PredictsMeans):
 
         With u the row, centred by the training means and scaled, its columns are `genetic_value`
         uᵀβ̃; `se`, the root of the prediction error variance σ²uᵀA⁻¹u; and `reliability`, one less
-        that variance over the prior's σ²/λ·‖u‖². A wide fit reads its training data again.
+        that variance over the prior's σ²/λ·‖u‖². Missing calls add to both, and `call_rate` is the
+        share of the fitted variants that the row has. A wide fit reads its training data again.
 
         Args:
             level: Adds the `lower` and `upper` ends of an interval, like 0.95.
@@ -482,7 +486,7 @@ class BaseFit(PredictsMeans):
         posterior, reduction = self._posterior, self._posterior.reduction
         posterior.solved_coef()
         if reduction.route.axis == ROWS or not reduction.pending:  # a kernel can tell it later
-            central_residuals(posterior)
+            needed_quantiles(posterior)
 
     def _saved_state(self) -> Reduction:
         """The statistics are kept only while they stand in for the eigenvectors."""
@@ -539,7 +543,7 @@ class BaseFit(PredictsMeans):
         covariates: object,
         fields: tuple[str, ...] = MEANS,
         level: float = 0.95,
-        method: IntervalMethod = "student",
+        method: IntervalMethod = "auto",
     ) -> Prediction:
         new = self._reduction.new_rows(x, covariates)
         return Prediction.of(self._posterior, new, fields, level, method)

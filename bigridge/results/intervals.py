@@ -1,23 +1,31 @@
 """Standard errors and intervals of predictions, and of genetic values g = (x - x̄)ᵀβ."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from numbers import Real
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from bigridge.arrays import Floats, reciprocal
+from bigridge.arrays import Floats, in_step, joined, reciprocal
 from bigridge.blocks.source import ROWS
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.accuracy import warn_if_variances_cancel
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.cautions import warn_of_coefficients, warn_of_predictions
+from bigridge.results.conformal import asked_bins, have_bins, needed_bins, with_conformal_ends
+from bigridge.results.means import stream_means
+from bigridge.results.missing_calls import MissingCalls
+from bigridge.results.posterior import Posterior
+from bigridge.results.solution import Solution
+from bigridge.results.untold import may_leave_untold, stream_untold
 from bigridge.solvers.new_rows import Report
 from bigridge.spectrum.marginals import Projection
-from bigridge.spectrum.spectral_posterior import Uncertainty
+from bigridge.spectrum.spectral_posterior import Uncertainty, student_margins
 
-GENETIC = ("genetic_value", "se", "reliability")
+IntervalMethod: TypeAlias = Literal["auto", "student", "conformal"]
+ESTIMATED = ("prediction", "se", "lower", "upper")
+GENETIC = ("genetic_value", "se", "reliability", "lower", "upper", "call_rate")
 
 
 class Interval(NamedTuple):
@@ -25,31 +33,93 @@ class Interval(NamedTuple):
     upper: Floats
 
 
+def check_level(level: object) -> None:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise BigridgeError(
+            f"level={level!r} is not a probability. Pass one between 0 and 1, like 0.95."
+        )
+
+
 def stream_intervals(
-    posterior: Posterior, new: NewRows, wanted: Sequence[str], level: float
+    posterior: Posterior,
+    new: NewRows,
+    wanted: Sequence[str],
+    level: float,
+    method: IntervalMethod,
+    noise: bool,
+    calls: MissingCalls | None,
 ) -> Iterator[Floats]:
-    """Yield the `wanted` fields (b, q, k) for blocks of rows in the solved columns."""
+    """Yield the `wanted` ones of the ESTIMATED fields, (b, q, k), less any `Posterior.offset`."""
+    solved, has_ends, bins = posterior.as_solved(new), "lower" in wanted, None
+    if has_ends and noise and method != "student":
+        bins = (asked_bins if method == "conformal" else needed_bins)(posterior, level)
+    by_student = has_ends & (True if bins is None else ~have_bins(bins))
+    if "se" in wanted or np.any(by_student):
+        warn_of_predictions(posterior, noise, by_student)
+        blocks = stream_student(posterior, solved, level if np.any(by_student) else None)
+    else:
+        means = stream_means(posterior.reduction, posterior.solved_planes(), solved)
+        blocks = (np.repeat(each[..., None], len(ESTIMATED), axis=-1) for each in means)
+    if bins is not None:
+        blocks = with_conformal_ends(blocks, bins, new)
+    places = list(map(ESTIMATED.index, wanted))
+    for block, _ in _widened(blocks, posterior, new, level, calls):
+        yield block[..., places]
+
+
+def stream_student(posterior: Posterior, solved: NewRows, level: float | None) -> Iterator[Floats]:
+    """Yield the ESTIMATED fields (b, q, 4) of the normal model, taking each row to be complete.
+
+    The rows are in the solved columns. With no `level`, the ends are the prediction itself.
+    """
     return _stream(
-        posterior,
-        new,
-        len(wanted),
-        lambda each: partial(_report, wanted, level, each.spectral.uncertainty()),
+        posterior, solved, 4, lambda each: partial(_report, level, posterior.uncertainty(each))
     )
 
 
-def stream_genetic(posterior: Posterior, new: NewRows, level: float | None) -> Iterator[Floats]:
-    """Yield the GENETIC fields, and at a `level` its interval, (b, q, k) for blocks of rows.
+def stream_genetic(
+    posterior: Posterior,
+    new: NewRows,
+    centred: NewRows,
+    wanted: Sequence[str],
+    level: float | None,
+    calls: MissingCalls | None,
+) -> Iterator[Floats]:
+    """Yield the `wanted` ones of the GENETIC fields, (b, q, k), less any `Posterior.offset`.
 
-    The rows are in the solved columns, and have no noise.
+    `centred` has the `new` rows as the posterior is to take them. With u such a row once it is
+    scaled, the reliability is 1 - PEV/(σ²/λ·‖u‖²), where what the row does not tell adds to both.
     """
 
     def report(each: Solution) -> Report:
-        standard, uncertainty = each.standardisation, each.spectral.uncertainty()
-        prior = uncertainty.coef_variance * (len(posterior.unpenalised) == 0)
+        standard, uncertainty = each.standardisation, posterior.uncertainty(each)
+        has_prior = (uncertainty.coef_variance > 0) & (len(posterior.unpenalised) == 0)
+        prior = np.where(has_prior, uncertainty.coef_variance, np.nan)
         centre = standard.y_centre, standard.centre_leverage
         return partial(_genetic_report, level, uncertainty, *centre, prior)
 
-    return _stream(posterior, new, len(GENETIC) + 2 * (level is not None), report)
+    warn_of_coefficients(posterior)
+    has_signal = posterior.choice.status != "no signal"  # or all the values are 0, and rank nothing
+    blocks = _stream(posterior, posterior.as_solved(centred), 5, report)
+    for block, untold in _widened(blocks, posterior, new, level or 0.5, calls):
+        value, se, lower, upper, prior = np.moveaxis(block, -1, 0)
+        prior = prior + untold[:, :-1]
+        reliability = np.maximum(prior - se**2, 0) * reciprocal(prior) * has_signal
+        call_rate = np.broadcast_to(untold[:, -1:], se.shape)
+        fields = dict(zip(GENETIC, (value, se, reliability, lower, upper, call_rate), strict=True))
+        yield np.stack([fields[name] for name in wanted], axis=-1)
+
+
+def prediction_covariance(posterior: Posterior, new: NewRows) -> Floats:
+    """The covariance (q, b, b). What a row does not tell is taken to be its own."""
+    matrices, n_rows = posterior.covariance_of(new), new.x.shape[ROWS]
+    calls = MissingCalls.of(posterior.data, new, posterior.planes, are_bare=False)
+    if n_rows and may_leave_untold(posterior, new):
+        untold = joined(stream_untold(posterior, new, calls), n_rows)
+        matrices[:, range(n_rows), range(n_rows)] += untold[:, :-1].T
+    if calls:
+        calls.report()
+    return matrices
 
 
 def _stream(
@@ -63,28 +133,39 @@ def _stream(
     return posterior.stream(of_batch, (new.x.shape[ROWS], width))
 
 
-def check_level(level: object) -> None:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise BigridgeError(
-            f"level={level!r} is not a probability. Pass one between 0 and 1, like 0.95."
-        )
+def _widened(
+    blocks: Iterable[Floats],
+    posterior: Posterior,
+    new: NewRows,
+    level: float,
+    calls: MissingCalls | None,
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yield each block with its `stream_untold`, which its first four fields now allow for."""
+    if not may_leave_untold(posterior, new):
+        nothing = np.append(np.zeros(len(posterior.choice)), 1.0)
+        yield from ((each, np.broadcast_to(nothing, (len(each), len(nothing)))) for each in blocks)
+        return
+    dof = posterior.scalar("dof")
+    for block, untold in in_step(blocks, stream_untold(posterior, new, calls)):
+        sd, (_, se, lower, upper, *_) = np.sqrt(untold[:, :-1]), np.moveaxis(block, -1, 0)
+        half = (upper - lower) / 2
+        wider = np.hypot(half, student_margins(sd, dof, level)[..., 1]) - half
+        block[..., 1:4] = np.stack([np.hypot(se, sd), lower - wider, upper + wider], axis=-1)
+        yield block, untold
 
 
 def _report(
-    wanted: Sequence[str],
-    level: float,
+    level: float | None,
     uncertainty: Uncertainty,
     means: Floats,
     projection: Projection,
     squared_norms: Floats,
 ) -> Floats:
-    values = {"prediction": means}
-    if "se" in wanted:
-        values["se"] = uncertainty.standard_errors(projection)
-    if "lower" in wanted:
-        margins = uncertainty.margins(projection, level)
-        values["lower"], values["upper"] = means + margins[..., 0], means + margins[..., 1]
-    return np.stack([values[name] for name in wanted], axis=-1)
+    fields = np.repeat(means[..., None], len(ESTIMATED), axis=-1)
+    fields[..., 1] = uncertainty.standard_errors(projection)
+    if level is not None:
+        fields[..., 2:] += uncertainty.margins(projection, level)
+    return fields
 
 
 def _genetic_report(
@@ -97,15 +178,7 @@ def _genetic_report(
     projection: Projection,
     squared_norms: Floats,
 ) -> Floats:
-    """Report the genetic values of new rows with their errors and reliabilities.
-
-    With u the centred, scaled row, PEV = σ²uᵀA⁻¹u and the reliability is 1 - PEV/(σ²/λ·‖u‖²).
-    """
+    """The ESTIMATED fields of genetic values, whose PEV is σ²uᵀA⁻¹u; and their prior variances."""
     projection = projection._replace(noise=np.maximum(projection.noise - centre_leverage, 0))
-    values, errors = means - centre, uncertainty.standard_errors(projection)
-    prior = np.outer(squared_norms, prior_variances)
-    reliability = np.maximum(prior - errors**2, 0) * reciprocal(prior)  # 0 for a row of only gaps
-    fields = [values, errors, np.where(prior_variances > 0, reliability, np.nan)]
-    if level is not None:
-        fields += list(values + np.moveaxis(uncertainty.margins(projection, level), -1, 0))
-    return np.stack(fields, axis=-1)
+    fields = _report(level, uncertainty, means - centre, projection, squared_norms)
+    return np.dstack([fields, np.outer(squared_norms, prior_variances)])

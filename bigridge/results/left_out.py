@@ -15,8 +15,9 @@ from bigridge.arrays import Floats
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.standardisation import Standardisation
 from bigridge.errors import BigridgeError
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.posterior import Posterior
 from bigridge.results.smoother import Smoother, rows_of
+from bigridge.results.solution import Solution
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.rows import LeftOut, RowsBySolver

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,23 +24,27 @@ from bigridge.design.standardisation import Standardisation
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.inputs.opener import Opener
 from bigridge.planning import steps
-from bigridge.results.means import Plane
+from bigridge.results.giveaways import giveaway
+from bigridge.results.plane import Plane
+from bigridge.results.solution import Solution
 from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.new_rows import Predictor, Report, predict, read_whole
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.solver import Solver, coefficients
+from bigridge.spectrum.averaging import averaged_penalty
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.doubts import (
     Doubts,
     doubt_of_choice,
     doubt_of_coefficients,
     doubt_of_predictions,
+    is_noiseless,
 )
 from bigridge.spectrum.evidence import heritability_interval, variance_components
 from bigridge.spectrum.marginals import Projection
 from bigridge.spectrum.posterior import BatchPosterior
-from bigridge.spectrum.spectral_posterior import SpectralPosterior
+from bigridge.spectrum.spectral_posterior import SpectralPosterior, Uncertainty
 
 Result = TypeVar("Result")
 Reach: TypeAlias = Literal["at", "around", "whole"]
@@ -47,37 +52,6 @@ Reach: TypeAlias = Literal["at", "around", "whole"]
 
 _AROUND = ("variance_df", "error_df", "heritability_se")
 _LEAST_DIFFERENCE = 1e-7  # from 1, that keeps the digits which a test of association needs
-
-
-class Solution(NamedTuple):
-    """The part of a posterior that one solver serves."""
-
-    reduction: Reduction
-    solver: Solver
-    spectral: SpectralPosterior
-
-    @classmethod
-    def of(cls, reduction: Reduction, solver: Solver, choice: Choice, restricted: bool) -> Solution:
-        return cls(reduction, solver, SpectralPosterior(solver.spectrum(restricted), choice))
-
-    @property
-    def responses(self) -> Indices:
-        return self.solver.responses
-
-    @property
-    def standardisation(self) -> Standardisation:
-        return self.solver.standardisation
-
-    @property
-    def eigen(self) -> EigenSolver:
-        """The solver as an eigensolver, for a caller that has asked for the whole spectrum."""
-        return cast(EigenSolver, self.solver)
-
-    def in_data_units(self, scaled: Floats) -> Floats:
-        """Rescale an array (p, k) from the scale of the penalty to the data's units, in place."""
-        scaled *= self.standardisation.multiplier[:, None]
-        scaled += 0.0  # turns -0 into 0
-        return scaled
 
 
 class Posterior:
@@ -105,6 +79,7 @@ class Posterior:
         self.reduction, self.rule, self.restricted = reduction, rule, restricted
         self.choice, self._known = choice, dict(known)
         self._solutions = self._solutions_by(solvers)
+        self._error_penalties: dict[int, Floats] = {}  # by each solver's first response
 
     @property
     def data(self) -> Reduction:
@@ -220,16 +195,41 @@ class Posterior:
         return self.gather(variance_components, "around")
 
     def choice_doubts(self) -> Doubts:
-        doubt = partial(doubt_of_choice, by_evidence=self.is_by_evidence)
-        return self.once("choice_doubts", partial(self.gather, doubt))
+        return self.once("choice_doubts", self._find_choice_doubts)
 
     def coefficient_doubts(self) -> Doubts:
+        if self._averages:
+            return np.full(len(self.choice), None)
         return self.once("coefficient_doubts", partial(self.gather, doubt_of_coefficients))
 
     def prediction_doubts(self) -> Doubts:
         if self.is_by_evidence:
             return np.full(len(self.choice), None)
         return self.once("prediction_doubts", partial(self.gather, doubt_of_predictions))
+
+    # Errors, where the evidence leaves the penalty open
+
+    def for_errors(self, responses: Indices, spectral: SpectralPosterior) -> SpectralPosterior:
+        """The posterior whose variances are the errors of one solver's responses.
+
+        It is `spectral` itself, unless the evidence is too flat to take some penalty as known.
+        """
+        if (first := int(responses[0])) not in self._error_penalties:
+            self._error_penalties[first] = self._find_error_penalties(responses, spectral)
+        penalties = self._error_penalties[first]
+        if np.array_equal(penalties, spectral.choice.penalty):
+            return spectral
+        choice = replace(spectral.choice, penalty=penalties)
+        return SpectralPosterior(spectral.spectrum, choice, estimate=spectral)
+
+    def uncertainty(self, solution: Solution) -> Uncertainty:
+        return self.for_errors(solution.responses, solution.spectral).uncertainty()
+
+    def prior_variances(self) -> Floats:
+        """σ²/λ as the errors take it, (q,); 0 where no one variance describes the prior."""
+        parts = [(at, self.for_errors(at, each)) for at, each in self.spectral()]
+        variances = ((at, each.gather(attrgetter("coef_variance"))) for at, each in parts)
+        return scattered(len(self.choice), variances)
 
     # The solved columns
 
@@ -269,7 +269,8 @@ class Posterior:
         for each, report in zip(solutions, reports, strict=True):
             coef = self.solved_coef()[each.responses]
             coef *= reciprocal(each.standardisation.multiplier)
-            predictors.append(Predictor.of(each.solver, each.spectral, coef.T, report))
+            spectral = self.for_errors(each.responses, each.spectral)
+            predictors.append(Predictor.of(each.solver, spectral, coef.T, report))
         return predict(solutions[0].reduction, predictors, new)
 
     # From the solved columns to the given ones, and back
@@ -335,7 +336,7 @@ class Posterior:
 
         def errors(each: Solution) -> tuple[Floats]:
             rows = contrasts(self.data.side_of(each.responses[0]).standardisation)
-            return (self.project(each, rows, each.spectral.uncertainty().standard_errors).T,)
+            return (self.project(each, rows, self.uncertainty(each).standard_errors).T,)
 
         self.solved_coef()  # one pass for all the responses
         return self.collect_each(errors)[0]
@@ -348,9 +349,10 @@ class Posterior:
         def covariance(each: Solution) -> tuple[Floats]:
             x, whitened = read_whole(each.standardisation, new)
             noise = each.standardisation.for_rows(new).centre_leverage + whitened @ whitened.T
-            matrices = each.solver.covariance(each.reduction, each.spectral, x.T)
+            spectral = self.for_errors(each.responses, each.spectral)
+            matrices = each.solver.covariance(each.reduction, spectral, x.T)
             for matrix, variance in zip(
-                matrices, each.spectral.uncertainty().noise_variance, strict=True
+                matrices, spectral.uncertainty().noise_variance, strict=True
             ):
                 matrix += variance * (noise + own_noise)
             return (matrices,)
@@ -388,6 +390,34 @@ class Posterior:
             found.append((solver.responses, SpectralPosterior(spectrum, spectral.choice)))
         return found
 
+    @property
+    def _averages(self) -> bool:
+        """Whether errors average over a doubtful penalty. Under other rules there is a warning."""
+        is_default = (
+            self.rule == "mml" and self.restricted and "noise_df" not in self.choice.details
+        )
+        return is_default and self.known("penalty_as_known") is None
+
+    def _find_choice_doubts(self) -> Doubts:
+        doubts = self.gather(partial(doubt_of_choice, by_evidence=self.is_by_evidence))
+        is_exact = self.gather(is_noiseless) & (self.choice.status == "interpolating")
+        if self.data.route.axis != ROWS:  # the coefficients cost a pass
+            is_exact &= doubts.astype(bool)
+        for at in np.flatnonzero(is_exact).tolist():
+            doubts[at] = giveaway(self.data, at, self.coef()[at], doubts[at])
+        return doubts
+
+    def _find_error_penalties(self, responses: Indices, spectral: SpectralPosterior) -> Floats:
+        penalties = spectral.choice.penalty.copy()
+        if not self._averages:
+            return penalties
+        if len(flat := np.flatnonzero(spectral.gather(doubt_of_coefficients).astype(bool))):
+            if spectral.spectrum.counts is not None:  # a quadrature may be exact only at λ
+                spectral = next(each for at, each in self.spectral("around") if responses[0] in at)
+            doubtful = SpectralPosterior(spectral.spectrum[flat], spectral.choice[flat])
+            penalties[flat] = doubtful.gather(averaged_penalty)
+        return penalties
+
     def _find_coef(self) -> Floats:
         def find(batch: Sequence[Solution]) -> Iterator[Floats]:
             _, solvers, posteriors = zip(*batch, strict=True)
@@ -399,9 +429,10 @@ class Posterior:
 
     def _find_errors(self, with_explained: bool, whole: bool = False) -> None:
         def find(each: Solution) -> list[Floats]:
-            errors, explained = each.solver.column_errors(
-                each.reduction, each.spectral, with_explained
-            )
+            reduction, solver, spectral = each
+            averaged = self.for_errors(each.responses, spectral)
+            tested = spectral if with_explained else None
+            errors, explained = solver.column_errors(reduction, averaged, tested)
             return [each.in_data_units(errors).T, *([] if explained is None else [explained.T])]
 
         errors, *explained = self.collect_each(find, whole)

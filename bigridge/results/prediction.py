@@ -7,8 +7,9 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import IO, Literal, TypeAlias, TypeVar, get_args
+from typing import IO, TypeVar, get_args
 
 import numpy as np
 
@@ -22,18 +23,18 @@ from bigridge.formats.specs import Data, DataOrColumns, Shaped
 from bigridge.formats.table import Text
 from bigridge.inputs.new_rows import NewRows
 from bigridge.results.attributes import DataAttributes
-from bigridge.results.cautions import warn_of_coefficients, warn_of_predictions
-from bigridge.results.conformal import stream_conformal
 from bigridge.results.intervals import (
     GENETIC,
     Interval,
+    IntervalMethod,
     check_level,
     stream_genetic,
     stream_intervals,
 )
-from bigridge.results.means import Plane, stream_means
+from bigridge.results.means import stream_means
+from bigridge.results.missing_calls import MissingCalls
+from bigridge.results.plane import Plane
 from bigridge.results.posterior import Posterior
-from bigridge.results.scores import require_enough
 from bigridge.saving import output
 from bigridge.solvers.reduction import Reduction
 
@@ -41,8 +42,6 @@ Out = TypeVar("Out", bound=PathLike | Shaped)
 """A path to write or an array to fill, which is then returned in place of a new array."""
 
 MEANS = ("prediction",)
-
-IntervalMethod: TypeAlias = Literal["student", "conformal"]
 
 
 def check_interval(level: float, method: IntervalMethod, noise: bool) -> None:
@@ -63,7 +62,7 @@ class Prediction:
         compute: Makes the passes, and yields the fields of consecutive blocks of rows.
         offset: A known term to add, (n, 1).
         observe: Is shown each finished block.
-        lost: The share of the score's variance that is in variants which the new rows lack.
+        calls: What a panel lacks, which `compute` counts.
     """
 
     reduction: Reduction
@@ -72,15 +71,17 @@ class Prediction:
     fields: tuple[str, ...] = MEANS
     offset: Source | None = None
     observe: Callable[[Floats], None] | None = None
-    lost: float = 0.0
+    calls: MissingCalls | None = None
 
     @classmethod
     def of_means(
         cls, reduction: Reduction, planes: Callable[[], Sequence[Plane]], new: NewRows
     ) -> Prediction:
         """The `planes` may cost a pass, and so are asked for only when they are needed."""
-        lost = require_enough(new.alignment, planes)
-        return cls(reduction, new, lambda: stream_means(reduction, planes(), new), lost=lost)
+        calls = MissingCalls.of(reduction, new, planes, are_bare=True)
+        return cls(
+            reduction, new, lambda: stream_means(reduction, planes(), new, calls), calls=calls
+        )
 
     @classmethod
     def of(
@@ -89,22 +90,16 @@ class Prediction:
         new: NewRows,
         fields: tuple[str, ...] = MEANS,
         level: float = 0.95,
-        method: IntervalMethod = "student",
+        method: IntervalMethod = "auto",
         noise: bool = True,
     ) -> Prediction:
         """`noise` is False if the weights of `new` are infinite, as they are for the mean."""
         check_interval(level, method, noise)
-        means = cls.of_means(posterior.data, posterior.planes, new)
         if fields == MEANS:
-            return means
-
-        def compute() -> Iterable[Floats]:
-            if method == "conformal":
-                return stream_conformal(posterior, posterior.as_solved(new), fields, level)
-            warn_of_predictions(posterior, noise, as_intervals="lower" in fields)
-            return stream_intervals(posterior, posterior.as_solved(new), fields, level)
-
-        return replace(means, compute=compute, fields=fields, offset=posterior.offset(new))
+            return cls.of_means(posterior.data, posterior.planes, new)
+        calls = MissingCalls.of(posterior.data, new, posterior.planes, are_bare=False)
+        compute = partial(stream_intervals, posterior, new, fields, level, method, noise, calls)
+        return cls(posterior.data, new, compute, fields, posterior.offset(new), calls=calls)
 
     @classmethod
     def genetic(cls, posterior: Posterior, x: object, level: float | None) -> Prediction:
@@ -113,14 +108,11 @@ class Prediction:
         if level is not None:
             check_level(level)
         new = replace(data, schema=data.schema.without_covariates()).new_rows(x, None, np.inf)
-        means, centred = cls.of_means(data, posterior.planes, new), _about_the_mean(data, new)
-
-        def compute() -> Iterable[Floats]:
-            warn_of_coefficients(posterior)
-            return stream_genetic(posterior, posterior.as_solved(centred), level)
-
-        fields = GENETIC if level is None else (*GENETIC, "lower", "upper")
-        return replace(means, compute=compute, fields=fields, offset=posterior.offset(centred))
+        centred = _about_the_mean(data, new)
+        calls = MissingCalls.of(data, new, posterior.planes, are_bare=False)
+        fields = tuple(name for name in GENETIC if level or name not in Interval._fields)
+        compute = partial(stream_genetic, posterior, new, centred, fields, level, calls)
+        return cls(data, new, compute, fields, posterior.offset(centred), calls=calls)
 
     @property
     def shape(self) -> Shape:
@@ -137,18 +129,23 @@ class Prediction:
         if self.shape[0] == 0:
             yield np.empty(self.shape)
             return
-        start, moved = 0, np.array([name not in ("se", "reliability") for name in self.fields])
+        start, moved = (
+            0,
+            np.array([name not in ("se", "reliability", "call_rate") for name in self.fields]),
+        )
         incomplete, watch = 0, InputWatch(set(self.new.paths()) - {also_written})
         for block in self.compute():
             if self.offset:
                 known = self.offset.read(slice(start, start + len(block)))
                 block = block + np.where(moved, known[..., None], 0)
             start += len(block)
-            incomplete += np.isnan(block).reshape(len(block), -1).all(axis=1).sum()
+            incomplete += np.isnan(block.reshape(len(block), -1)[:, 0]).sum()
             if self.observe:
                 self.observe(block)
             yield block
         watch.verify()
+        if self.calls:
+            self.calls.report()
         if incomplete and self.new.missing == "drop":
             warnings.warn(
                 f"{incomplete:,} rows have gaps, so their predictions are NaN. Fit with "

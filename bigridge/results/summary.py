@@ -22,23 +22,30 @@ from bigridge.results import cautions, curves
 from bigridge.results.accuracy import needs_more_digits, unconverged_penalty, warn_if_inexact
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
+from bigridge.results.conformal import needed_quantiles
 from bigridge.results.fit import BaseFit
 from bigridge.results.posterior import Posterior
-from bigridge.results.residuals import central_residuals
+from bigridge.results.residuals import residual_sums
 from bigridge.results.text import describe_summary
 from bigridge.saving.folder import check_saveable, save
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.reduction import Reduction
+from bigridge.solvers.rotated_rows import is_glance_cheap
 from bigridge.solvers.shards import GatheredShard
 from bigridge.spectrum.choice import Choice, Penalty
 from bigridge.tuning import tune
+
+_OF_RESIDUALS = ("residual_sums", "conformal_quantiles")
 
 
 class Summary(DataAttributes):
     """All that ridge regression needs from the data. Get one from `summarize` or `load`."""
 
-    def __init__(self, reduction: Reduction, known: Record | None = None) -> None:
-        """`known` has results that every fit starts with."""
+    def __init__(
+        self, reduction: Reduction, known: Record | None = None, is_pooled: bool = False
+    ) -> None:
+        """`known` has results that fits start with. With `is_pooled`, responses share a penalty."""
+        self._is_pooled = is_pooled
         self._reduction, self._known = reduction, known or {}
         self._reread: Summary | None = None
 
@@ -163,16 +170,19 @@ class Summary(DataAttributes):
         self, penalty: Penalty, restricted: bool, options: Mapping[str, object]
     ) -> Posterior:
         reduction, rule = self._reduction, penalty if isinstance(penalty, str) else "fixed"
-        tuned = tune(reduction, penalty, restricted, options)
+        tuned = tune(reduction, penalty, restricted, options, self._is_pooled)
         parts = ((solver.responses, choice) for solver, choice in tuned)
         choice = Choice.assemble(reduction.layout.n_responses, parts)
         solvers = [solver for solver, _ in tuned]
-        return Posterior(reduction, rule, restricted, choice, solvers, self._known)
+        # The shape of the residuals is much the same under any rule, but their size is not.
+        shared = _OF_RESIDUALS if rule == "mml" and restricted else ("residual_sums",)
+        known = {name: self._known[name] for name in shared if name in self._known}
+        return Posterior(reduction, rule, restricted, choice, solvers, known)
 
     def _more_exact(self, penalty: float) -> Summary | None:
         """The next more exact summary of the same data, if there is one. Later fits share it."""
         if not self._reread and (reduction := more_exact(self._reduction, penalty)):
-            self._reread = Summary(reduction)
+            self._reread = Summary(reduction, is_pooled=self._is_pooled)
         return self._reread
 
     def _for_any_penalty(self) -> Reduction:
@@ -182,14 +192,22 @@ class Summary(DataAttributes):
             return (self._more_exact(math.inf) or self)._reduction
         return reduction
 
+    def _knowing(self, known: Record) -> Summary:
+        """A copy whose fits start with these results."""
+        return Summary(self._reduction, known, self._is_pooled)
+
     def _known_apart_from_rows(self) -> Record:
-        """The default rule's check of the residuals, for fits that will lack the tall rows."""
-        reduction = self._reduction
-        if not self._known and reduction.route.axis == ROWS and reduction.training.is_open:
-            with suppress(BigridgeError):  # too few rows to tune on
-                if (counts := central_residuals(self._tuned("mml", True, {}))) is not None:
-                    return {"central_residuals": counts}
-        return self._known
+        """What the default rule's intervals need of the tall rows, for fits that will lack them."""
+        reduction, training = self._reduction, self._reduction.training
+        if self._known or reduction.route.axis != ROWS:
+            return self._known
+        if training.has_addresses and not is_glance_cheap(reduction):  # a fit can look for itself
+            return {}
+        with suppress(BigridgeError):  # too few rows to tune on
+            posterior = self._tuned("mml", True, {})
+            (residual_sums if training.has_addresses else needed_quantiles)(posterior)
+            return of_residuals(posterior)
+        return {}
 
 
 class Fit(BaseFit):
@@ -209,6 +227,15 @@ class Fit(BaseFit):
         """What this was fitted from. It gives other fits without another pass."""
         return self._summary
 
+    def __getstate__(self) -> Record:
+        """Its summary takes what this fit has found of the residuals, and so makes no pass."""
+        state = super().__getstate__()
+        if not (summary := state.get("_summary")):
+            return state
+        sums = self._posterior.known("residual_sums")
+        known = of_residuals(self._posterior) or ({} if sums is None else {"residual_sums": sums})
+        return state | {"_summary": summary._knowing(known)}
+
 
 class Shard:
     """The statistics of one part of the data. `merge` makes a summary of all the parts."""
@@ -222,3 +249,10 @@ class Shard:
     def __repr__(self) -> str:
         n_rows, n_columns = self._gathered.layout.shape
         return f"Shard {self._gathered.label} of {n_rows:,} rows x {n_columns:,} columns"
+
+
+def of_residuals(posterior: Posterior) -> Record:
+    """What a tall fit by the default rule knows of its residuals, which its summary may keep."""
+    is_default = posterior.rule == "mml" and posterior.restricted
+    names = _OF_RESIDUALS if is_default and posterior.reduction.route.axis == ROWS else ()
+    return {name: found for name in names if (found := posterior.known(name)) is not None}

@@ -22,7 +22,8 @@ from bigridge.blocks.names import name_index
 from bigridge.design.layout import Layout
 from bigridge.engine.allocator import release_freed
 from bigridge.planning import steps
-from bigridge.results.posterior import Posterior, Solution
+from bigridge.results.posterior import Posterior
+from bigridge.results.solution import Solution
 from bigridge.solvers.limits import has_spectrum
 from bigridge.spectrum.marginals import Marginals, Projection
 from bigridge.spectrum.mixture import Mixture
@@ -89,13 +90,16 @@ class CoefficientTable:
         has_prior = np.ones(self._layout.n_columns, bool)
         has_prior[posterior.unpenalised] = False
         target = np.broadcast_to(posterior.target, len(has_prior))
+        priors = posterior.prior_variances()
         for response in range(self._layout.n_responses):
             own, scales = posterior.of_response(response), posterior.scales(response)
             for span in spans(self._layout.n_columns, thresholds.table_block_rows):
                 cells, unit = (response, span), reciprocal(scales[span])
                 scaled = (coef[cells] - target[span]) * unit
                 if mapped is None:
-                    measures = measure(_students(own, scaled, errors[cells] * unit))
+                    measures = measure(
+                        _students(own, priors[response], scaled, errors[cells] * unit)
+                    )
                 else:
                     measures = mapped[cells]
                 values = _columns(
@@ -150,8 +154,10 @@ def _on_marginals(
     return np.stack([function(each.marginals(projection)) for each in posteriors], axis=1)
 
 
-def _students(posterior: BatchPosterior, centres: Floats, scales: Floats) -> Marginals:
-    prior = np.sqrt(posterior.coef_variance.item()) if posterior.choice.penalty else np.nan
+def _students(
+    posterior: BatchPosterior, prior_variance: float, centres: Floats, scales: Floats
+) -> Marginals:
+    prior = np.sqrt(prior_variance) if posterior.choice.penalty else np.nan
     priors = np.full((len(centres), 1), prior)
     return Marginals(centres[:, None], scales[:, None], priors, np.ones(1), posterior.dof.item())
 

@@ -76,4 +76,4 @@ def data_notes(reduction: Reduction) -> list[str]:
         notes.append(
             f"the covariates are collinear (rank {rank}), so their coefficients are not unique"
         )
-    return [f"  {note}" for note in (*notes, *layout.notes)]
+    return [f"  {note}" for note in (*notes, *reduction.notes)]

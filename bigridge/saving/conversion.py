@@ -29,8 +29,10 @@ from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.converted import (
     CONVERTED,
     DENSE_LAYOUT,
+    KINDS,
     ROW_LABELS,
     SPARSE_LAYOUT,
+    STORED_SHARE,
     variant_arrays,
 )
 from bigridge.saving.hdf5_file import new_hdf5_file
@@ -57,6 +59,8 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
     is_sparse = _stays_sparse(inputs)
     variants = inputs.schema.variants
     labels, numbers = variant_arrays(variants) if variants else ({}, {})
+    if (kinds := inputs.schema.column_kinds) is not None:
+        numbers[KINDS] = kinds
     if inputs.ids:
         pairs = (("row_ids", inputs.ids.individual), ("family_ids", inputs.ids.family))
         labels |= {name: ids.fill_null("").to_pylist() for name, ids in pairs if ids is not None}
@@ -85,6 +89,7 @@ def write_store(inputs: Inputs, path: PathLike, resources: Resources, overwrite:
             array.attrs[COMPLETE] = True
         if inputs.ids and not inputs.ids.named:
             writer.root.attrs[ROW_LABELS] = True
+        writer.root.attrs[STORED_SHARE] = inputs.schema.stored_share
         writer.root.attrs[CONVERTED] = SPARSE_LAYOUT if is_sparse else DENSE_LAYOUT
         watch.verify()
 

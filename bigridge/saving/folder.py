@@ -37,6 +37,7 @@ from bigridge.solvers.shards import GatheredShard
 FORMAT_VERSION = 3
 
 _SPARSE_COPY = "sparse_training"
+_OF_ROWS = ("n_rows", "n_imputed", "call_spread")
 _EMBEDDED = "embedded"
 _CODEC_BYTES = 8 * 2**20  # the copies of a chunk
 
@@ -130,7 +131,7 @@ def _records_of(state: Reduction | GatheredShard) -> dict[str, Record]:
     gathered = {"row_values": state.training.held, "statistics": state.statistics}
     if isinstance(state, GatheredShard):
         return {"job": job | {"shard": state.label}, "pass": gathered}
-    solved = {"n_rows": state.n_rows, "n_imputed": state.n_imputed, "solvers": list(state.solved)}
+    solved = {name: getattr(state, name) for name in _OF_ROWS} | {"solvers": list(state.solved)}
     return {"job": job, "pass": gathered, "solved": solved}
 
 
@@ -146,8 +147,8 @@ def _state_of(records: Record, training: TrainingData) -> Gathered | Reduction:
     solved = records["solved"]
     if not (solvers := solved["solvers"]):
         return Gathered(*regression, statistics)
-    counts, sides = (solved["n_rows"], solved["n_imputed"]), [solver.side for solver in solvers]
-    return Reduction(*regression, statistics, *counts, sides, solved=solvers)
+    counts, sides = {name: solved[name] for name in _OF_ROWS}, [solver.side for solver in solvers]
+    return Reduction(*regression, statistics, sides=sides, solved=solvers, **counts)
 
 
 def _training(

@@ -8,7 +8,7 @@ from pathlib import Path
 from bigridge.arrays import Record
 from bigridge.formats.sparse import ARRAYS
 from bigridge.formats.tree import COMPLETE, GENOTYPES, NAMES, Node, sparse_attributes
-from bigridge.inputs.converted import CONVERTED, ROW_LABELS
+from bigridge.inputs.converted import CONVERTED, ROW_LABELS, STORED_SHARE
 
 HEADER = "bigridge"
 """Attribute of the root of a saved summary, shard, fit or model."""
@@ -22,7 +22,7 @@ _SPARSE_MARKS = {COMPLETE, *sparse_attributes((0, 0), 0)}
 _RECORD_ATTRIBUTES = {"values", "arrays", "records", "lists"}
 _CONVERTED_ARRAYS = re.compile(
     r"(X|y|covariates|weights)(_names)?|(row|family)_ids|(counted|other)_alleles"
-    r"|chromosomes|positions|has_id"
+    r"|chromosomes|positions|has_id|X_kinds"
 )
 _COPIED_ARRAYS = re.compile(r"training_\d+")
 _HDF5_SIGNATURE, _ZIP_SIGNATURE = b"\x89HDF\r\n\x1a\n", b"PK\x03\x04"
@@ -55,7 +55,7 @@ def _foreign_in_folder(root: Path) -> Iterator[str]:
     if COMPLETE in marks:
         found = _foreign_in_array(root)
     elif HEADER in marks or CONVERTED in marks:
-        yield from _foreign_attributes(marks - {HEADER, CONVERTED, ROW_LABELS})
+        yield from _foreign_attributes(marks - {HEADER, CONVERTED, ROW_LABELS, STORED_SHARE})
         found = _foreign_in_group(root, is_converted=CONVERTED in marks)
     else:
         found = (root for _ in root.iterdir())
@@ -132,7 +132,7 @@ def _foreign_in_hdf5(path: Path) -> Iterator[str]:
         is_converted = CONVERTED in file.attrs
         if not is_converted and HDF5_VALUES not in file:
             yield from ("" for _ in (*file, *file.attrs))
-        yield from _foreign_attributes(set(file.attrs) - {CONVERTED, ROW_LABELS})
+        yield from _foreign_attributes(set(file.attrs) - {CONVERTED, ROW_LABELS, STORED_SHARE})
         for name in file:
             node = file.get(name)
             if is_converted and isinstance(node, h5py.Group) and _is_sparse_x(name, {*node.attrs}):

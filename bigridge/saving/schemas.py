@@ -127,14 +127,15 @@ register(
     "n_columns column_names counted_alleles other_alleles covariate_names covariate_levels "
     "covariate_positions id_names roles terms samples column_levels category_gaps side_id_names "
     "na covariate_na unpacks weights_name chromosomes positions has_id case_control records "
-    "keep_codes",
+    "keep_codes column_kinds stored_share",
     _schema,
 )
 register("terms", Terms, "powers products knots", _terms)
 register(
     "options",
     Options,
-    "intercept standardize missing method precision seed tolerance max_passes shared_scaling",
+    "intercept standardize missing method precision seed tolerance max_passes shared_scaling "
+    "checks_calls",
 )
 register("route", Route, "axis method single")
 register("row values", RowValues, "responses covariates weights observed")
@@ -150,24 +151,24 @@ register(
 )
 register("qr moments", QrMoments, f"{_MOMENTS} root", partial(_moments, QrMoments))
 register("pattern moments", PatternMoments, "responses moments")
-register("tall statistics", TallStatistics, "complete partial rows_used imputed")
+register("tall statistics", TallStatistics, "complete partial rows_used imputed squared_gaps")
 register("x moments", XMoments, "positions mean variance products")
 register(
     "wide statistics",
     WideStatistics,
-    "method kernels members moments errors imputed moment_error",
+    "method kernels members moments errors imputed moment_error row_gaps",
     _wide_statistics,
 )
 register("column sums", ColumnSums, "weight mean scatter others_mean cross")
-register("pattern sums", PatternSums, "responses x others")
-register("row statistics", RowStatistics, "patterns rows_used imputed")
+register("pattern sums", PatternSums, "responses x others sketches")
+register("row statistics", RowStatistics, "patterns rows_used imputed squared_gaps")
 
 # Solvers
 register(
     "standardisation",
     Standardisation,
-    "intercept n_rows weight log_weight x_mean multiplier covariate_centre whitener x_loadings "
-    "y_centre y_loadings y_squares total_variance shared_mean",
+    "intercept n_rows weight log_weight x_mean x_variance multiplier covariate_centre whitener "
+    "x_loadings y_centre y_loadings y_squares total_variance shared_mean",
 )
 register("row design", RowDesign, "standardisation response")
 register(
@@ -185,7 +186,7 @@ register("traces", Traces, "leading nodes weights count total")
 register(
     "quadrature",
     Quadrature,
-    "traces lower residuals passes least_penalty leak tolerance wanted is_graded",
+    "traces lower residuals passes least_penalty leak tolerance wanted is_graded n_repeats",
 )
 register(
     "calibrated traces",

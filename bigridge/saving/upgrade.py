@@ -12,9 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from bigridge.arrays import SINGLE_EPS, Floats, Indices, Record, scattered
+from bigridge.arrays import SINGLE_EPS, Floats, Indices, Record, reciprocal, scattered
+from bigridge.blocks.expansion import Terms
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.by_columns import FINGERPRINT_SHARE
+from bigridge.inputs.column_kinds import expanded_kinds, kinds_of_levels
+from bigridge.numerics.conformal import binned_quantiles
 from bigridge.saving.records import read_record
 from bigridge.saving.schemas import TYPE, encode
 from bigridge.spectrum.choice import Choice
@@ -26,7 +29,11 @@ _SCHEMA_DEFAULTS: Record = {
 }  # fmt: skip
 _QUADRATURE_DEFAULTS: Record = {
     "least_penalty": 0.0, "leak": 0.0, "tolerance": 1e-3, "wanted": math.inf, "is_graded": False,
+    "n_repeats": 0,
 }  # fmt: skip
+_AS_KNOWN = {
+    "penalty_as_known": np.ones(1, bool)
+}  # so that all of a fit's errors stay as they were
 _OF_COLUMNS = ("coef", "coef_se", "explained", "unpenalised_se", "central_residuals")
 
 
@@ -34,36 +41,38 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
     """The header and the records, not yet decoded, of a file of version 1 or 2."""
     old = {path.name: path for path in folder.iterdir()}
     layout, found = read_record(old["layout"]), read_record(old["pass"])
-    schema = _SCHEMA_DEFAULTS | read_record(old["schema"])
-    options: Record = {"shared_scaling": False} | read_record(old["options"])
+    schema = _schema(read_record(old["schema"]))
+    options: Record = {"shared_scaling": False, "checks_calls": False} | read_record(old["options"])
     is_single = options.pop("chose_single", False) or options["precision"] == "single"
     axis, method = COLUMNS if found["row_values"] else ROWS, found["method"]
     route: Record = {"axis": axis, "method": method, "single": is_single and method == "gram"}
     job = {
         "layout": _typed("layout", layout),
         "unexpanded_names": layout.get("unexpanded_names"),
-        "schema": _typed("schema", schema | {"terms": _typed("terms", schema["terms"])}),
+        "schema": schema,
         "options": _typed("options", options),
         "route": _typed("route", route),
         "shard": _typed("shard", found["shard"]),
     }
     statistics = "statistics" in found and _statistics(found["statistics"], route["single"])
     cohorts = [read_record(old[f"cohort_{index}"]) for index in range(header["cohorts"])]
-    solvers = [] if header["kind"] == "grouped" else list(map(_solver, cohorts))
+    solvers = [] if header["kind"] == "grouped" else [_solver(each, schema) for each in cohorts]
     records = {
         "job": job,
         "pass": {"row_values": _typed("row values", found["row_values"])},
         "solved": {
             "n_rows": layout["n_rows"],
             "n_imputed": layout["n_imputed"],
+            "call_spread": 0.0,
             "solvers": solvers,
         },
     }
     records["pass"]["statistics"] = statistics or None
     responses = [each["responses"] for each in cohorts] or _lone_responses(layout["n_responses"])
     if "residuals" in old:
-        counts = _by_cohort(read_record(old["residuals"]))
-        records["summary"] = {"central_residuals": _by_response([c.T for c in counts], responses)}
+        parts = _by_cohort(read_record(old["residuals"]))
+        counts = _by_response([each.T for each in parts], responses)
+        records["summary"] = _known({"central_residuals": counts})
     if "fit" in old:
         records["fit"] = _fit(read_record(old["fit"]), responses)
     if "model" in old:
@@ -77,6 +86,22 @@ def old_shard_label(folder: Path) -> Record | None:
 
 def _typed(name: str, record: Record | None) -> Record | None:
     return record and {TYPE: name, **record}
+
+
+def _schema(old: Record) -> Record:
+    fields = _SCHEMA_DEFAULTS | old
+    kinds, terms = kinds_of_levels(fields["column_levels"]), fields["terms"]
+    kinds = expanded_kinds(kinds, terms and Terms(**terms))
+    new = {"terms": _typed("terms", terms), "column_kinds": kinds, "stored_share": 1.0}
+    return {TYPE: "schema"} | fields | new
+
+
+def _variance(mean: Floats, multiplier: Floats, intercept: bool, schema: Record) -> Floats:
+    """The columns' variances, from their scales or their frequencies; 0 where neither shows it."""
+    if not np.isin(multiplier, (0, 1)).all():
+        return np.maximum(reciprocal(multiplier) ** 2 - (not intercept) * mean**2, 0)
+    has_frequencies = bool(schema["counted_alleles"]) and not schema["terms"]
+    return has_frequencies * np.abs(mean * (2 - mean)) / 2
 
 
 def _numbered(record: Record) -> list[Any]:
@@ -103,7 +128,7 @@ def _statistics(old: Record, is_single: bool) -> Record | None:
             _typed("pattern moments", {"responses": each["responses"], "moments": _moments(each)})
             for each in _numbered(old["partial"])
         ]
-        moments = {"complete": _moments(old["complete"]), "partial": partial}
+        moments = {"complete": _moments(old["complete"]), "partial": partial, "squared_gaps": 0.0}
         return _typed("tall statistics", old | moments)
     entries = _numbered(old["cohorts"])
     kernels = [each["kernel"] for each in entries if "kernel" in each]
@@ -118,16 +143,18 @@ def _statistics(old: Record, is_single: bool) -> Record | None:
         "errors": errors if len(errors) == len(kernels) else None,
         "moment_error": 4 * SINGLE_EPS if is_rounded else FINGERPRINT_SHARE,
     }
-    return _typed("wide statistics", {"members": None} | old | fields)
+    return _typed("wide statistics", {"members": None, "row_gaps": None} | old | fields)
 
 
 def _moments(old: Record) -> Record | None:
     return _typed("qr moments" if "root" in old else "gram moments", {"errors": None} | old)
 
 
-def _solver(cohort: Record) -> Record | None:
+def _solver(cohort: Record, schema: Record) -> Record | None:
     basis, responses, bounds = cohort["basis"], cohort["responses"], cohort["resolution"]
-    standardisation = _typed("standardisation", {"shared_mean": None} | cohort["frame"])
+    frame = {"shared_mean": None} | cohort["frame"]
+    variance = _variance(frame["x_mean"], frame["multiplier"], frame["intercept"], schema)
+    standardisation = _typed("standardisation", frame | {"x_variance": variance})
     design = basis | {"standardisation": standardisation, "response": int(responses[0])}
     kinds = ("dual", "column design") if "kept" in basis else ("primal", "row design")
     side = _typed(kinds[0], {"responses": responses, "design": _typed(kinds[1], design)})
@@ -152,17 +179,28 @@ def _fit(old: Record, responses: Sequence[Indices]) -> Record:
     parts["loo_accuracy"] = by_name.get("loo_accuracy", [])
     samples = by_name.get("left_out", ())
     parts["left_out"] = [each.reshape(len(each), -1, 3).swapaxes(0, 1) for each in samples]
+    known = {
+        name: _by_response(each, responses)
+        for name, each in parts.items()
+        if len(each) == len(cohorts)
+    }
     return {
         "rule": old["rule"],
         "restricted": old["restricted"],
         "choice": encode(Choice.assemble(count, zip(responses, choices, strict=True))),
         "estimates": list(map(_ritz_estimate, by_name.get("solution", ()))),
-        "known": {
-            name: _by_response(each, responses)
-            for name, each in parts.items()
-            if len(each) == len(cohorts)
-        },
+        "known": _known(known) | _AS_KNOWN,
     }
+
+
+def _known(old: Record) -> Record:
+    """The results that were found earlier, with what they now hold of the residuals."""
+    known = dict(old)
+    if (counts := known.pop("central_residuals", None)) is not None and counts[:, 1].any():
+        known["residual_sums"] = np.pad(counts, [(0, 0), (0, 3)], constant_values=np.nan)
+    if "left_out" in known:
+        known["conformal_quantiles"] = binned_quantiles(known.pop("left_out"))
+    return known
 
 
 def _choice(old: Record) -> Choice:
@@ -187,7 +225,10 @@ def _ritz_estimate(old: Record) -> Record | None:
 
 
 def _classifier(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
-    return old | {"calibration": _typed("calibration", old.get("calibration"))}
+    return old | {
+        "calibration": _typed("calibration", old.get("calibration")),
+        "pools_noise": False,
+    }
 
 
 def _linear(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
@@ -197,18 +238,18 @@ def _linear(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
 def _generalized(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
     whitening = old["change"]["whitening"]
     change = old["change"] | {"whitening": _typed("whitening", whitening)}
-    schema = _SCHEMA_DEFAULTS | old["schema"]
+    schema = _schema(old["schema"])
+    variance = _variance(change["mean"], change["scale"], change["intercept"], schema)
+    facts = {"constant": np.empty(0, np.intp), "n_imputed": 0, "y_squares": math.nan}
     # With a matrix, its errors were wrong in large units. A tall fit can find them again alone.
     are_kept = whitening["kind"] == "diagonal" or axis == COLUMNS
     return {
-        "schema": _typed("schema", schema | {"terms": _typed("terms", schema["terms"])}),
+        "schema": schema,
         "names": old["names"],
         "covariate_names": None,
         "y": None,
         "change": _typed("change of variables", change),
-        "facts": _typed(
-            "given data", {"constant": np.empty(0, np.intp), "n_imputed": 0, "y_squares": math.nan}
-        ),
+        "facts": _typed("given data", facts | {"x_variance": variance}),
         "known": {"given_coef_se": old["coef_se"][None]} if are_kept else {},
     }
 
@@ -225,7 +266,7 @@ def _grouped(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
     return {
         "grouping": _typed("grouping", old["grouping"]),
         "estimates": _typed("group estimates", old["estimates"] | lacking),
-        "known": {name: old[name] for name in ("coef", "coef_se") if name in old},
+        "known": {name: old[name] for name in ("coef", "coef_se") if name in old} | _AS_KNOWN,
     }
 
 

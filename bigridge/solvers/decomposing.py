@@ -69,7 +69,7 @@ def _primal_sides(
         regression.require_rows(responses, moments.count, int(regression.options.intercept))
         columns = moments.column_moments(p)
         side = Primal.of(responses, regression.standardise(responses, columns))
-        yield side, moments, affordable_stretch(regression, side, columns.variance[:p])
+        yield side, moments, affordable_stretch(regression, side)
 
 
 def _may_wait(gathered: Gathered) -> bool:

@@ -59,14 +59,14 @@ class EigenSolver(Solver):
         return self.side.map_columns(regression, self.vectors, job, width, working_bytes)
 
     def column_errors(
-        self, regression: Regression, posterior: SpectralPosterior, with_explained: bool
+        self, regression: Regression, posterior: SpectralPosterior, tested: SpectralPosterior | None
     ) -> tuple[Floats, Floats | None]:
         uncertainty, q = posterior.uncertainty(), len(posterior)
-        working = uncertainty.working_bytes
-        if not with_explained:
-            return self.map_columns(regression, uncertainty.standard_errors, q, working), None
-        kept = posterior.gather(lambda each: each.gains) * self.values
-        job = partial(_errors_and_explained, uncertainty, kept)
+        working, errors = uncertainty.working_bytes, partial(_errors, uncertainty, posterior.bias())
+        if tested is None:
+            return self.map_columns(regression, errors, q, working), None
+        kept = tested.gather(lambda each: each.gains) * self.values
+        job = partial(_errors_and_explained, errors, kept)
         both = self.map_columns(regression, job, 2 * q, working + 16 * q)
         return both[:, :q], both[:, q:]
 
@@ -87,6 +87,9 @@ class EigenSolver(Solver):
         for index, mixture in uncertainty.mixtures.items():
             deviations = mixture.deviations(scores)
             matrices[index] += deviations @ deviations.T
+        if (bias := posterior.bias()) is not None:
+            for matrix, moved in zip(matrices, (scores @ bias).T, strict=True):
+                matrix += np.outer(moved, moved)
         return matrices
 
     def refined(self, regression: Regression, posterior: SpectralPosterior, coef: Floats) -> Floats:
@@ -144,5 +147,13 @@ def _on_columns(
     return function(Projection.of(products, np.ones(count), np.zeros(count), spans_everything))
 
 
-def _errors_and_explained(uncertainty: Uncertainty, kept: Floats, projection: Projection) -> Floats:
-    return np.hstack([uncertainty.standard_errors(projection), projection.scores**2 @ kept.T])
+def _errors(uncertainty: Uncertainty, bias: Floats | None, projection: Projection) -> Floats:
+    if bias is not None:
+        projection = projection._replace(bias=projection.scores @ bias)
+    return uncertainty.standard_errors(projection)
+
+
+def _errors_and_explained(
+    errors: Callable[[Projection], Floats], kept: Floats, projection: Projection
+) -> Floats:
+    return np.hstack([errors(projection), projection.scores**2 @ kept.T])

@@ -44,12 +44,14 @@ class Predictor(NamedTuple):
 
     Attributes:
         coef: β̃, (p, q).
+        bias: The solution (order, q) whose coefficients are the bias of β̃, if it has any.
         penalty: That of a solver which serves only one.
         working_bytes: What the `report` needs for each row on the way.
     """
 
     solver: Solver
     coef: Floats
+    bias: Floats | None
     penalty: float
     report: Report
     working_bytes: int
@@ -58,8 +60,9 @@ class Predictor(NamedTuple):
     def of(
         cls, solver: Solver, posterior: SpectralPosterior, coef: Floats, report: Report
     ) -> Predictor:
-        penalty = float(posterior.choice.penalty[0])
-        return cls(solver, coef, penalty, report, posterior.uncertainty().working_bytes)
+        penalty, along = float(posterior.choice.penalty[0]), posterior.bias()
+        bias = None if along is None else solver.solution(along)
+        return cls(solver, coef, bias, penalty, report, posterior.uncertainty().working_bytes)
 
 
 def predict(
@@ -201,12 +204,14 @@ class _Reporter(NamedTuple):
     standardisation: Standardisation
     projector: Projector
     coef: Floats
+    bias: Floats | None
     report: Report
 
     @classmethod
     def of(cls, regression: Regression, each: Predictor, new: NewRows, count: int) -> _Reporter:
         projector = each.solver.projector(regression, each.penalty, count)
-        return cls(each.solver.standardisation.for_rows(new), projector, each.coef, each.report)
+        standard = each.solver.standardisation.for_rows(new)
+        return cls(standard, projector, each.coef, each.bias, each.report)
 
     def of_tile(
         self, new: NewRows, rows: slice, tile: Tile, covariates: Floats, noise: Floats
@@ -219,9 +224,10 @@ class _Reporter(NamedTuple):
 
     def of_sums(self, sums: _RowSums, whitened: Floats, noise: Floats) -> Floats:
         means = self.standardisation.baseline(whitened) + sums.signal
+        bias = 0.0 if self.bias is None else sums.images @ self.bias
         noise = noise + self.standardisation.fixed_leverage(whitened)
         projection = self.projector.project(sums.images, sums.squared_norms, noise)
-        return self.report(means, projection, sums.squared_norms)
+        return self.report(means, projection._replace(bias=bias), sums.squared_norms)
 
 
 @dataclass(frozen=True)

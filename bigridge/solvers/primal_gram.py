@@ -119,15 +119,15 @@ class PrimalGram(Gram):
         return float(((loadings * unit) ** 2).sum())
 
 
-def affordable_stretch(regression: Regression, side: Side, variance: Floats) -> Floats | None:
+def affordable_stretch(regression: Regression, side: Side) -> Floats | None:
     """The norms of the columns that vary, if they are very unequal and there is room to cope.
 
-    Such columns are diagonalised at equal size, and stretched back afterwards. `variance` is (p,).
+    Such columns are diagonalised at equal size, and stretched back afterwards.
     """
-    if GRADED_SOLVE_MATRICES * 8 * len(variance) ** 2 > regression.runtime.local().memory:
-        return None
     standard = side.standardisation
-    sizes = column_sizes(standard.x_mean, variance, standard.intercept)
+    if GRADED_SOLVE_MATRICES * 8 * len(standard.x_mean) ** 2 > regression.runtime.local().memory:
+        return None
+    sizes = column_sizes(standard.x_mean, standard.x_variance, standard.intercept)
     norms = (sizes * standard.multiplier * np.sqrt(standard.weight))[standard.varying]
     return norms if len(norms) and norms.max() > _GRADED_RATIO * norms.min() else None
 

@@ -22,6 +22,7 @@ from bigridge.inputs.matching import Matched, match
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.new_values import Scoring
 from bigridge.numerics.threads import blas_threads
+from bigridge.solvers.call_rates import call_spread
 from bigridge.solvers.cholesky.estimate import factoring_bytes
 from bigridge.solvers.cholesky.search import search
 from bigridge.solvers.cholesky.solver import CholeskySolver
@@ -63,6 +64,7 @@ class Gathered(Regression):
             statistics=statistics if has_spectrum(self) else None,
             n_rows=n_rows,
             n_imputed=statistics.imputed,
+            call_spread=call_spread(self, n_rows, statistics),
             **known,
         )
 
@@ -74,6 +76,7 @@ class Reduction(Regression):
     Attributes:
         statistics: Kept for merging. A saved fit leaves them out, if it has eigenvectors.
         n_rows: The rows that any response uses.
+        call_spread: How unevenly the rows of a panel are called, for `require_even_calls`.
         sides: One for each solver.
         pending: The Gram matrices, for as long as their eigensolve waits.
         solved: The solvers, once it does not.
@@ -83,6 +86,7 @@ class Reduction(Regression):
     statistics: Statistics | None
     n_rows: int
     n_imputed: int
+    call_spread: float
     sides: Sequence[Side]
     pending: Sequence[Gram] = ()
     solved: Sequence[Solver] = ()
@@ -129,6 +133,13 @@ class Reduction(Regression):
     def constant_columns(self) -> Indices:
         varying = [side.standardisation.varying for side in self.sides]
         return np.flatnonzero(~np.all(varying, axis=0))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left unscaled for the first response, and what reading the inputs found."""
+        standard = self.sides[0].standardisation
+        note = self.scaling.note(standard.multiplier, standard.x_variance)
+        return (note, *self.layout.notes) if note else self.layout.notes
 
     @property
     def keeps_explained(self) -> bool:

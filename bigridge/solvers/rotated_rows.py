@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigridge.arrays import TOLERANCE, Floats, even_spans
+from bigridge.arrays import TOLERANCE, Floats
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.source import ROWS
 from bigridge.design.regression import Regression
@@ -34,6 +34,7 @@ from bigridge.solvers.solver import Solver
 Value = TypeVar("Value")
 
 _GLANCE_BLOCKS, _GLANCE_TILE_LENGTH = 8, 128
+_LARGE_STORE_ROWS = 10 * GLANCE_ROWS
 _SPARSE_TILE_BYTES = 32 * 2**20  # the rotated rows are dense
 
 
@@ -105,11 +106,11 @@ class RotatedRows:
         return parts
 
     def glance(self) -> Iterator[RowsBySolver]:
-        if not (blocks := glance_blocks(self.regression)):
-            return iter(())
         data, missing = self.regression.training.dataset(), self.regression.options.missing
         reader = _Reader(data, self.solvers, missing, _GLANCE_TILE_LENGTH)
-        return reader.tiles(blocks, _Checksums(self.solvers))
+        if data.x.is_sparse:
+            reader = reader.in_form("sparse")
+        return reader.tiles(glance_blocks(self.regression), _Checksums(self.solvers))
 
     def _plan_pass(self, extra: Footprint) -> tuple[_Reader, list[slice], Schedule]:
         regression, data = self.regression, self.regression.training.dataset()
@@ -141,9 +142,7 @@ class RotatedRows:
         arranged = replace(data, x=x).preloaded()
         reader = _Reader(arranged, self.solvers, regression.options.missing, schedule.tile_length)
         if form != "dense":
-            reader = replace(
-                reader, form=form, rotations=list(map(_unscaled_rotation, self.solvers))
-            )
+            reader = reader.in_form(form)
         return reader, blocks, schedule
 
 
@@ -151,22 +150,23 @@ def _unscaled_rotation(solver: Solver) -> Floats:
     return np.multiply(solver.standardisation.multiplier[:, None], solver.vectors, order="C")
 
 
+def is_glance_cheap(regression: Regression) -> bool:
+    """Whether a glance opens nothing, and takes only a small part of a pass."""
+    training = regression.training
+    is_large = training.shape[ROWS] >= _LARGE_STORE_ROWS
+    return training.is_open and (is_large or training.source("x").is_at_hand)
+
+
 def glance_blocks(regression: Regression) -> list[slice]:
-    """Up to GLANCE_ROWS rows: of data that is at hand, or in a few chunks of a large store."""
-    if not regression.training.is_open:
-        return []
-    x, memory = regression.training.source("x"), regression.resources(portable=False).limit // 4
-    (n_rows, n_columns), chunk = x.shape, x.chunks[ROWS]
-    count = _GLANCE_BLOCKS
-    if not x.is_at_hand:
-        if n_rows < 10 * GLANCE_ROWS or 4 * chunk > n_rows:
-            return []
-        count = min(count, max(1, n_rows // (10 * chunk)))
+    """Up to GLANCE_ROWS rows, from a few chunks; none if the budget is too small to read those."""
+    x, memory = regression.training.source("x"), regression.resources(portable=False).limit // 2
+    (n_rows, n_columns), chunk = x.shape, 1 if x.is_at_hand else x.chunks[ROWS]
+    n_chunks = math.ceil(n_rows / chunk)
+    count = min(_GLANCE_BLOCKS, n_chunks if n_rows < _LARGE_STORE_ROWS else max(1, n_chunks // 10))
     length = GLANCE_ROWS // count
-    if x.read_bytes(length, n_columns) > memory:
+    if x.read_bytes(min(length, n_rows), n_columns) > memory:
         return []
-    strata = even_spans(n_rows, math.ceil(n_rows / count))
-    starts = [each.start if x.is_at_hand else each.start // chunk * chunk for each in strata]
+    starts = sorted({n_rows * index // count // chunk * chunk for index in range(count)})
     return [slice(start, min(start + length, stop)) for start, stop in pairwise([*starts, n_rows])]
 
 
@@ -184,6 +184,10 @@ class _Reader:
     tile_length: int
     form: Form = "dense"
     rotations: Sequence[Floats] = ()
+
+    def in_form(self, form: Form) -> _Reader:
+        """A reader of sparse or packed tiles."""
+        return replace(self, form=form, rotations=list(map(_unscaled_rotation, self.solvers)))
 
     def fold(
         self, start: Callable[[], Accumulator], blocks: Iterable[slice]

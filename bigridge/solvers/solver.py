@@ -128,9 +128,9 @@ class Solver(ABC):
 
     @abstractmethod
     def column_errors(
-        self, regression: Regression, posterior: SpectralPosterior, with_explained: bool
+        self, regression: Regression, posterior: SpectralPosterior, tested: SpectralPosterior | None
     ) -> tuple[Floats, Floats | None]:
-        """The standard errors of β̃, (p, q); and if wanted, each column's x̃ᵀ(X̃X̃ᵀ + λI)⁻¹x̃."""
+        """The standard errors of β̃, (p, q); and each column's x̃ᵀ(X̃X̃ᵀ + λI)⁻¹x̃ under `tested`."""
 
     def solution(self, coordinates: Floats, null_gains: Floats | None = None) -> Floats:
         """The vectors (order, k) whose coefficients have these `coordinates` (r, k) along V.
@@ -164,7 +164,18 @@ class Solver(ABC):
         penalty, images = posterior.choice.penalty.item(), self.side.images(regression, contrasts)
         forms = images.T @ self.inverse(regression, penalty, images.shape[1]).solve(images)
         _, left = self.side.split((forms + forms.T) / 2, contrasts.T @ contrasts, penalty)
-        return posterior.uncertainty().coef_variance[:, None, None] * left
+        matrices = posterior.uncertainty().coef_variance[:, None, None] * left
+        if (bias := posterior.bias()) is not None:
+            moved = images.T @ self.solution(bias)
+            matrices += moved @ moved.T
+        return matrices
+
+    def with_bias(
+        self, regression: Regression, posterior: SpectralPosterior, errors: Floats
+    ) -> Floats:
+        """The errors (p, q) of β̃, once they allow for any bias. Wide data then takes a pass."""
+        bias = posterior.bias()
+        return errors if bias is None else np.hypot(errors, self.combine(regression, bias))
 
     def least_resolved_penalty(self, tolerance: float) -> float:
         """The least penalty at which a fit needs nothing that the solver lacks."""

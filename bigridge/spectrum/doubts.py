@@ -195,10 +195,12 @@ def _on_coefficients(posterior: BatchPosterior) -> Iterator[Verdict]:
     ends = lowest, np.minimum(high, no_signal(spectrum).penalty)
     mean, errors = posterior.mean[..., : len(spectrum.eigenvalues)], []
     for truth in (best, *(BatchPosterior(spectrum, Choice.of(end, "fixed")) for end in ends)):
-        errors.append(_total_variance(truth) + ((truth.mean - mean) ** 2).sum(axis=-1))
-    ratios = _total_variance(posterior) / np.array(errors)
+        squares = (truth.mean - mean) ** 2
+        biases = np.array([squares.sum(axis=-1), squares @ spectrum.eigenvalues])
+        errors.append(_total_variances(truth) + biases)
+    ratios = _total_variances(posterior) / np.array(errors)
     shares = spectrum.heritability_at(np.array([high, low]))
-    coverage, width = _coverage(ratios.min(axis=0)), np.sqrt(ratios.max(axis=0))
+    coverage, width = _coverage(ratios.min(axis=(0, 1))), np.sqrt(ratios[:, 0].max(axis=0))
     yield Verdict(coverage < _LEAST_COVERAGE, _NARROW_COEFFICIENTS, (*shares, coverage))
     yield Verdict(width > _WIDTH_FACTOR, _WIDE_COEFFICIENTS, (*shares, width))
 
@@ -261,11 +263,12 @@ def _spread(spectrum: Spectrum) -> Floats:
     return np.exp(np.interp(np.log(values), np.log(knots), np.log(factors)))
 
 
-def _total_variance(posterior: BatchPosterior) -> Floats:
-    """σ² tr A⁻¹."""
+def _total_variances(posterior: BatchPosterior) -> Floats:
+    """Those of the coefficients, σ² tr A⁻¹, and of the fitted values, σ² edf: (2, q)."""
     spectrum, variances = posterior.spectrum, posterior.variances
     outside = spectrum.n_columns - spectrum.rank
-    return spectrum.trace(variances[..., :-2]) + outside * variances[..., -2]
+    of_coefficients = spectrum.trace(variances[..., :-2]) + outside * variances[..., -2]
+    return np.array([of_coefficients, posterior.sigma2 * posterior.edf])
 
 
 def _coverage(ratio: Floats) -> Floats:

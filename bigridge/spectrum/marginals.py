@@ -19,6 +19,7 @@ class Projection(NamedTuple):
     scores: Floats  # (b, r): Vᵀa
     outside: Floats  # (b,): ‖a‖² - ‖Vᵀa‖²
     noise: Floats  # (b,): the noise's variance, in units of σ²
+    bias: Floats | float = 0.0  # (b, q): how far each response's estimate is from its best one
 
     @classmethod
     def of(

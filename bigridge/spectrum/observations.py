@@ -29,13 +29,15 @@ def redundant_rows(spectrum: Spectrum) -> Floats:
     Beyond half of them, a y without noise on an X of low rank is as likely, and none is deducted.
     """
     dimension, counts = spectrum.dimension, np.zeros(len(spectrum))
-    if spectrum.counts is not None or spectrum.n_columns <= dimension:
+    if spectrum.n_columns <= dimension:
         return counts
+    if spectrum.counts is not None:
+        return counts + spectrum.n_repeats * _is_most_of(dimension - spectrum.n_repeats, dimension)
     values = spectrum.eigenvalues
     cliffs = np.flatnonzero(values[1:] < _CLIFF * values[:-1]) + 1
     cliffs = cliffs[dimension - cliffs <= 1 + _LARGEST_ROUNDED_SHARE * dimension]
     for rank in map(int, (*cliffs, spectrum.rank)):
-        if not max(2, dimension / 2 - 1) <= rank < dimension:
+        if not _is_most_of(rank, dimension):
             continue
         # The smallest components hold the least signal, and so bound the noise best.
         smallest, beyond = spectrum.z[..., rank // 2 : rank], spectrum.z[..., rank:]
@@ -56,7 +58,7 @@ def may_have_redundant_rows(spectrum: Spectrum) -> Mask:
     rank, dimension, n_columns = spectrum.rank, spectrum.dimension, spectrum.n_columns
     nears_zero = bool(spectrum.eigenvalues.min() < _CLIFF**2 * spectrum.eigenvalues.max())
     if spectrum.counts is not None:  # a quadrature has no rank, but a node at 0 shows it is short
-        return np.full(len(spectrum), nears_zero)
+        return nears_zero & (redundant_rows(spectrum) == 0)
     if rank >= min(dimension, n_columns):
         return np.zeros(len(spectrum), bool)
     # Among many rows, a few dependent columns are only collinearity; and so is a spectrum that
@@ -83,7 +85,7 @@ def noise_prior(df: object, scale: object) -> dict[str, float]:
 def for_tuning(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:
     """The spectrum that a rule sees, given what `redundancy` and `noise_prior` found."""
     counted = _with_noise_prior(_without_redundant_rows(spectrum, details), details)
-    if "redundant_rows" not in details:
+    if "redundant_rows" not in details or spectrum.counts is not None:
         return counted
     kept = slice(counted.dimension)
     return replace(counted, eigenvalues=counted.eigenvalues[kept], z=counted.z[..., kept])
@@ -104,6 +106,10 @@ def for_evidence(spectrum: Spectrum, choice: Choice) -> Spectrum:
     return for_tuning(restricted, {**details, **redundancy(spectrum)})
 
 
+def _is_most_of(rank: int, dimension: int) -> bool:
+    return max(2, dimension / 2 - 1) <= rank < dimension
+
+
 def _counted(choice: Choice) -> dict[str, float]:
     return {name: float(np.max(choice.details[name])) for name in COUNTED if name in choice.details}
 
@@ -112,8 +118,11 @@ def _without_redundant_rows(spectrum: Spectrum, details: Mapping[str, float]) ->
     if not (count := int(details.get("redundant_rows", 0))):
         return spectrum
     dimension = spectrum.dimension - count
+    fewer = replace(spectrum, m=spectrum.m - count, dimension=dimension, n_repeats=0)
+    if spectrum.counts is not None:
+        return fewer
     z = np.where(np.arange(spectrum.rank) < dimension, spectrum.z, 0.0)
-    return replace(spectrum, z=z, rho=0 * spectrum.rho, m=spectrum.m - count, dimension=dimension)
+    return replace(fewer, z=z, rho=0 * spectrum.rho)
 
 
 def _with_noise_prior(spectrum: Spectrum, details: Mapping[str, float]) -> Spectrum:

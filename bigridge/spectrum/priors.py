@@ -78,16 +78,16 @@ class UniformHeritability(Prior):
 
     def log_density(self, sums: Sums) -> Floats:
         """The log of the evidence times h²(1 - h²)."""
-        odds = sums.penalty / _signal(sums.spectrum)
+        odds = sums.penalty / signal_size(sums.spectrum)
         return super().log_density(sums) - np.log1p(odds) - np.log1p(1 / odds)
 
     def slope(self, sums: Sums) -> Floats:
-        odds = sums.penalty / _signal(sums.spectrum)
+        odds = sums.penalty / signal_size(sums.spectrum)
         return super().slope(sums) + (1 - odds) / (1 + odds)
 
     def mode_bounds(self, spectrum: Spectrum) -> tuple[float, float]:
         """Bounds on the mode. With no residual it may be at λ = 0, so the search just ends."""
-        values, signal = spectrum.eigenvalues, _signal(spectrum)
+        values, signal = spectrum.eigenvalues, signal_size(spectrum)
         if rho := spectrum.rho.item():
             steepest = spectrum.m * spectrum.form(1 / values).item() / rho
             low = 1 / (steepest + 1 / signal)
@@ -102,6 +102,6 @@ def expectation(weights: Floats, values: Floats) -> float:
     return mean if weights[-1] * values[-1] <= _NEGLIGIBLE_TAIL * mean else math.inf
 
 
-def _signal(spectrum: Spectrum) -> float:
-    """t. Without an intercept, columns with no variance still have a size."""
+def signal_size(spectrum: Spectrum) -> float:
+    """t, the sum of the columns' variances; or their mean square, if none of them varies."""
     return spectrum.total_variance or float(spectrum.trace(spectrum.eigenvalues)) / spectrum.m

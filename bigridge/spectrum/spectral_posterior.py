@@ -25,8 +25,11 @@ _COPIES = 10  # of a number for each response or node, in Newton's method for a 
 class SpectralPosterior:
     """The posterior of Vᵀβ̃ and of the variances, for q responses. It holds only small arrays."""
 
-    def __init__(self, spectrum: Spectrum, choice: Choice) -> None:
-        self.spectrum, self.choice = spectrum, choice
+    def __init__(
+        self, spectrum: Spectrum, choice: Choice, estimate: SpectralPosterior | None = None
+    ) -> None:
+        """The errors are about the mean of `estimate`, if there is one, and else about its own."""
+        self.spectrum, self.choice, self._estimate = spectrum, choice, estimate
 
     def __len__(self) -> int:
         return len(self.choice)
@@ -52,6 +55,13 @@ class SpectralPosterior:
     def gather(self, quantity: Callable[[BatchPosterior], NDArray[Any]]) -> NDArray[Any]:
         """A quantity of every response, (q, ...)."""
         return scattered(len(self), ((at, quantity(batch)) for at, batch in self.batches()))
+
+    def bias(self) -> Floats | None:
+        """How far along V the estimate is from the mean, (r, q); None if it is the mean."""
+        if self._estimate is None:
+            return None
+        own, estimate = (each.gather(lambda batch: batch.mean) for each in (self, self._estimate))
+        return (own - estimate).T
 
     def uncertainty(self) -> Uncertainty:
         variances, dof = (
@@ -111,14 +121,15 @@ class Uncertainty(NamedTuple):
 
     def standard_errors(self, projection: Projection) -> Floats:
         """The errors (b, q): the scale of a Student, or the standard deviation of a mixture."""
-        variances = projection.weigh(self.variances)
+        variances = projection.weigh(self.variances) + projection.bias**2
         for index, mixture in self.mixtures.items():
             variances[:, index] += mixture.spread_of_means(projection)
         return np.sqrt(variances)
 
     def margins(self, projection: Projection, level: float) -> Floats:
         """The ends of central intervals, (b, q, 2), measured from the posterior mean."""
-        margins = student_margins(np.sqrt(projection.weigh(self.variances)), self.dof, level)
+        scales = np.sqrt(projection.weigh(self.variances) + projection.bias**2)
+        margins = student_margins(scales, self.dof, level)
         for index, mixture in self.mixtures.items():
             margins[:, index] = mixture.marginals(projection).margins(level)
         return margins

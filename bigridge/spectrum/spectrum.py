@@ -39,6 +39,7 @@ class Spectrum:
         counts: For a spectrum by quadrature, how many eigenvalues each stands for in a trace.
             Its eigenvalues are then in no order.
         least_penalty: Below this, such a spectrum's sums are not to be trusted.
+        n_repeats: For such a spectrum, the rows that repeat another, which its nodes cannot show.
         n_columns: The columns of X that vary.
         noise_df: How many of m are a prior's, and no rows'; see `with_noise_prior`.
         noise_squares: What that prior adds to ρ.
@@ -53,6 +54,7 @@ class Spectrum:
     total_variance: float
     counts: Floats | None = None
     least_penalty: float = 0.0
+    n_repeats: int = 0
     n_columns: int = 0
     noise_df: float = 0.0
     noise_squares: float = 0.0

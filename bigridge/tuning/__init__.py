@@ -13,6 +13,7 @@ from bigridge.design.regression import Regression
 from bigridge.engine.budget import project
 from bigridge.errors import BigridgeError, listing, require_choice, require_count, require_number
 from bigridge.planning.planner import Planned
+from bigridge.solvers.call_rates import require_even_calls
 from bigridge.solvers.krylov.solver import KrylovSolver
 from bigridge.solvers.limits import Need, require_spectrum, serves
 from bigridge.solvers.reduction import Reduction
@@ -23,8 +24,9 @@ from bigridge.spectrum.rules import NOISE_PRIOR, RULES, choose, choosing_bytes
 from bigridge.spectrum.rules.power import WIDEST_DELTAS
 from bigridge.spectrum.spectrum import Spectrum
 from bigridge.tuning.folds import kfold, plan_folds
-from bigridge.tuning.grids import check_grid
+from bigridge.tuning.grids import check_grid, choice_from
 from bigridge.tuning.loo import loo
+from bigridge.tuning.pooling import pooled_rule
 
 VALIDATORS: dict[str, Callable[..., list[Choice]]] = {"loo": loo, "kfold": kfold}
 """Rules that need the rows, not only the spectrum."""
@@ -67,11 +69,21 @@ def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> N
 
 
 def tune(
-    reduction: Reduction, penalty: Penalty, restricted: bool, options: Mapping[str, object]
+    reduction: Reduction,
+    penalty: Penalty,
+    restricted: bool,
+    options: Mapping[str, object],
+    is_pooled: bool = False,
 ) -> list[tuple[Solver, Choice]]:
-    """Each solver with its choice. No eigensolve is made where the request allows that."""
+    """Each solver with its choice. No eigensolve is made where the request allows that.
+
+    With `is_pooled` the responses, which must have the same rows, all get one penalty.
+    """
+    is_pooled &= reduction.layout.n_responses > 1
     check_request(penalty, options)
     _require_served(reduction, penalty)
+    if isinstance(penalty, str):
+        require_even_calls(reduction.call_spread)
     is_plain = not isinstance(penalty, str) or (restricted and not options)
     if is_plain and (factored := reduction.factored(penalty)):
         return list(factored)
@@ -82,14 +94,18 @@ def tune(
     def by_rule(spectrum: Spectrum) -> Choice:
         return choose(spectrum, str(penalty), **options)
 
-    rule = None
+    rule: Callable[[Spectrum], Choice] | None = None
     if not isinstance(penalty, str):
         penalties = _for_each_response(penalty, reduction.layout.n_responses)
         choices = [Choice.of(penalties[solver.responses]) for solver in solvers]
     elif penalty in VALIDATORS:
         choices = VALIDATORS[penalty](reduction, **options)
+        if is_pooled:
+            choices = _by_mean_scores(reduction, choices[0], own_grid=options.get("grid") is None)
     else:
         rule = by_rule
+        if is_pooled and penalty != "bayes":  # which chooses no one penalty
+            rule = pooled_rule(by_rule, [solver.spectrum(restricted) for solver in solvers])
         choices = [rule(solver.spectrum(restricted)) for solver in solvers]
     return [
         (
@@ -100,6 +116,15 @@ def tune(
         )
         for each, choice in zip(solvers, choices, strict=True)
     ]
+
+
+def _by_mean_scores(reduction: Reduction, choice: Choice, own_grid: bool) -> list[Choice]:
+    """The choice by the mean of the responses' cross-validation scores."""
+    if choice.curve is None:
+        return [choice]
+    grid, *scores = np.nanmean(choice.curve, axis=0)
+    pooled = np.broadcast_to(scores, (len(choice), len(scores), len(grid)))
+    return choice_from(reduction, [choice.curve[choice.has("curve"), 0][0]], [pooled], own_grid)
 
 
 def _require_served(regression: Regression, penalty: Penalty) -> None:

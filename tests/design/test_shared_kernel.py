@@ -49,7 +49,9 @@ def assert_matches_prescaled(fit, X, Y, penalty, tolerance=1e-8, covariates=None
     for response, y in enumerate(Y.T):
         dense = DenseFit(prepare(X), y, penalty, covariates, standardize=False, **options)
         assert_close(mean[:, response], dense.predict(prepare(new), new_covariates), tolerance)
-        assert_close(se[:, response], dense.predict_se(prepare(new), new_covariates), tolerance)
+        untold = dense.untold(np.isnan(new), wide=True) ** 0.5
+        errors = np.hypot(dense.predict_se(prepare(new), new_covariates), untold)
+        assert_close(se[:, response], errors, tolerance)
         dense.coef, dense.coef_se = dense.coef / scale, dense.coef_se / scale
         assert_matches(fit, dense, response, tolerance)
         assert (fit.coef[response, np.isinf(dense.scale)] == 0).all()

@@ -10,7 +10,7 @@ from breeding import full_sibs, listing, polygenic, unrelated, write_bed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
-from oracle import DenseFit, assert_close
+from oracle import DenseFit, assert_close, error_factor, is_wide
 from samples import refused
 from scipy import optimize, stats
 
@@ -37,13 +37,20 @@ class Problem:
     def fit(self, **options):
         return br.fit(self.X, self.y, self.penalty, missing="mean", **self.options, **options)
 
-    def genetic(self):
+    def genetic(self, fit):
         dense = self.dense
         mean = dense.w @ dense.design[:, dense.f :] / dense.w.sum()
         u = dense.rows(self.new, np.zeros((len(self.new), 2)))[:, dense.f :] - mean
         pev = dense.sigma2 * ((u @ dense.inverse[dense.f :, dense.f :]) * u).sum(axis=1)
         prior = dense.sigma2 / self.penalty * (u**2).sum(axis=1)
-        return np.c_[u @ dense.solution[dense.f :], np.sqrt(pev), 1 - pev / prior]
+        gaps, has_factors = np.isnan(self.new), fit._posterior.has_eigenvectors
+        untold = dense.untold(gaps, is_wide(fit), has_factors)
+        if fit.method == "randomized":
+            untold = dense.untold(gaps, wide=True)
+        pev, prior = pev + untold, prior + untold
+        return np.c_[
+            u @ dense.solution[dense.f :], pev**0.5, 1 - pev / prior, 1 - gaps.mean(axis=1)
+        ]
 
     def association(self):
         """Generalised least squares of each column, beside the unpenalised ones."""
@@ -69,7 +76,7 @@ class Problem:
         return spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1])
 
     def check(self, fit):
-        assert_close(fit.genetic_values(self.new), self.genetic())
+        assert_close(fit.genetic_values(self.new), self.genetic(fit))
         assert_close(fit.association(), self.association())
         table, dense = fit.estimates(), self.dense
         assert_close(table.estimate["loo_accuracy"], self.accuracy())
@@ -122,7 +129,7 @@ def test_on_workers_and_by_the_randomized_method(side, client):
     problem = Problem(SHAPES[side])
     problem.check(problem.fit(client=client))
     fit = problem.fit(method="randomized", tolerance=1e-8)
-    assert_close(fit.genetic_values(problem.new), problem.genetic(), 1e-5)
+    assert_close(fit.genetic_values(problem.new), problem.genetic(fit), 1e-5)
     assert "loo_accuracy" not in fit.estimates().index
     with refused("association needs the full spectrum"):
         fit.association()
@@ -335,9 +342,13 @@ def test_genetic_values_with_a_variance_for_each_chromosome(tmp_path, cli, side)
     cli("predict", tmp_path / "fit", bed, "--genetic", "-o", tmp_path / "values.csv")
     fit, chromosomes = br.load(tmp_path / "fit"), np.array([row[0] for row in listing(X.shape[1])])
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
-    kinship = Z / fit.penalty[chromosomes - 1] @ Z.T
+    fitted = Z / fit.penalty[chromosomes - 1] @ Z.T
+    values = fitted @ np.linalg.solve(fitted + np.eye(len(y)), y)
+    kinship, centred = fitted / error_factor(fit), y - y.mean()
     smoother = np.linalg.solve(kinship + np.eye(len(y)), kinship)
-    pev = np.diag(kinship - kinship @ smoother)
-    expected = np.c_[smoother @ y, np.sqrt(fit.sigma2 * pev), 1 - pev / np.diag(kinship)]
+    sigma2 = centred @ (centred - smoother @ centred) / (len(y) - 1)
+    pev = np.diag(kinship - kinship @ smoother) + (smoother @ y - values) ** 2 / sigma2
+    reliability = np.maximum(1 - pev / np.diag(kinship), 0)
+    expected = np.c_[values, np.sqrt(sigma2 * pev), reliability, np.ones(len(y))]
     assert_close(pd.read_csv(tmp_path / "values.csv").iloc[:, 2:], expected)
     assert_close(fit.genetic_values(bed), expected)

@@ -12,7 +12,7 @@ from breeding import listing, unrelated, write_bed
 from conftest import require
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import assert_close, assert_same_fit
+from oracle import DenseFit, assert_close, assert_same_fit, is_wide
 from plink_peers import plink2_scores
 from samples import refused
 
@@ -80,9 +80,15 @@ def test_a_variant_that_is_lost_takes_its_mean(panels, fault, missing):
         fit, new = panels(None, with_alleles(*pair, at=[0]), missing=missing)
     variances = fit.coef**2 * X.mean(axis=0) * (2 - X.mean(axis=0))
     message = rf"'rs0.*loses {100 * variances[0] / variances.sum():.2f}% of the score's variance"
-    for predict in (fit.predict, fit.predict_se, fit.predict_covariance):
+    untold = DenseFit(X, Y, fit.penalty).untold(np.arange(P)[None] == 0, is_wide(fit))
+    filled = at_means([0])
+    for predict, expected in (
+        (fit.predict, fit.predict(filled)),
+        (fit.predict_se, np.sqrt(fit.predict_se(filled) ** 2 + untold)),
+        (fit.predict_covariance, fit.predict_covariance(filled) + untold * np.eye(len(X))),
+    ):
         with pytest.warns(br.DataWarning, match=message):
-            assert_close(predict(new), predict(at_means([0])))
+            assert_close(predict(new), expected)
 
 
 def test_the_loss_is_judged_by_variance_and_not_by_count(tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+from oracle import DenseFit, assert_close, assert_matches, assert_same_fit, indicators_unscaled
 from samples import save, simulate, text
 
 import bigridge as br
@@ -50,7 +50,8 @@ def stored(frame, kind, name="data"):
 def test_indicators_equal_pandas(shape, kind):
     frame, coded = mixed(*shape)
     br.fit(stored(frame, kind), "y", 2.0).save("fit")
-    fit, dense = br.load("fit"), DenseFit(coded, frame.y, 2.0)
+    fit = br.load("fit")
+    dense = DenseFit(coded, frame.y, 2.0, standardize=indicators_unscaled(fit.column_names))
     assert_matches(fit, dense)
     assert fit.column_names[:5] == (
         "v0",
@@ -79,7 +80,8 @@ def test_a_converted_store_holds_the_indicators():
 
 def test_an_unseen_level_counts_as_none():
     frame, coded = mixed()
-    fit, dense = br.fit(frame, "y", 2.0), DenseFit(coded, frame.y, 2.0)
+    fit = br.fit(frame, "y", 2.0)
+    dense = DenseFit(coded, frame.y, 2.0, standardize=indicators_unscaled(fit.column_names))
     coded[:, 1:5] = coded[:, 6:9] = 0
     with pytest.warns(br.DataWarning, match="'town' has 'west'; 'grade' has '<missing>'"):
         assert_close(fit.predict(frame.assign(town="west", grade=np.nan)), dense.predict(coded))

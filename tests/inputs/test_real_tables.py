@@ -28,8 +28,9 @@ def read(path):
 def pipeline(X, ridge):
     numeric = list(X.select_dtypes("number"))
     coder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
-    steps = [("numbers", SimpleImputer(), numeric), ("text", coder, list(X.drop(columns=numeric)))]
-    return make_pipeline(ColumnTransformer(steps), StandardScaler(), ridge)
+    numbers = make_pipeline(SimpleImputer(), StandardScaler())
+    steps = [("numbers", numbers, numeric), ("text", coder, list(X.drop(columns=numeric)))]
+    return make_pipeline(ColumnTransformer(steps), ridge)
 
 
 def test_ames_in_two_commands(cli, data):

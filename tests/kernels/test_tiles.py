@@ -102,6 +102,8 @@ def test_values_gaps_and_parts(tile_of, case):
     for k in (2, 40):
         vectors = case.rng.uniform(1, 2, (n, k))
         assert_close(tile.gap_sums(vectors), case.gaps.T @ vectors, 1e-14)
+        vectors = case.rng.uniform(1, 2, (b, k))
+        assert_close(tile.gap_products(vectors) + 1, case.gaps @ vectors + 1, 1e-12)
     typical = tile.typical(case.weights)
     assert ((typical == X).any(axis=0) | (np.isnan(typical) & case.gaps.all(axis=0))).all()
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from oracle import assert_close
+from oracle import assert_close, error_factor
 from scipy import optimize
 
 
@@ -128,11 +128,19 @@ def assert_is_reml(fit, dense, X, covariates=None, response=..., tolerance=1e-7)
     assert value >= dense.evidence(dense.best())[0] - 1e-7
     assert np.abs(gradient * ratios).max() < 1e-5
     assert (gradient[ratios == 0] < 1e-9).all()
-    for name, expected in dense.posterior(ratios, X, covariates).items():
+    factor = error_factor(fit, 0 if response is ... else response)
+    known, averaged = (dense.posterior(ratios / each, X, covariates) for each in (1, factor))
+    for name in ("coef", "predict"):
+        known[f"{name}_se"] = np.hypot(averaged[f"{name}_se"], averaged[name] - known[name])
+    has_gaps = np.isnan(X).any(axis=1)  # what those add is tested elsewhere
+    for name, expected in known.items():
         if name.startswith("predict"):
             actual = getattr(fit, name)(X, covariates).T[response]
         else:
             actual = np.asarray(getattr(fit, name))[response]
+        if name == "predict_se":
+            assert (actual[has_gaps] > expected[has_gaps] * (1 - tolerance)).all()
+            actual, expected = actual[~has_gaps], expected[~has_gaps]
         offset = name in ("r2", "edf")  # these have a natural unit
         assert_close(actual + offset, expected + offset, tolerance, name)
     table = fit.components().to_numpy().reshape(*fit.penalty.shape, 3)[response]

@@ -12,22 +12,27 @@ from fitted import reloaded
 from oracle import DenseFit, assert_close
 from samples import counted, simulate
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit, log_softmax, softmax
 from sklearn import datasets, linear_model
 from sklearn.metrics import log_loss
 
 import bigridge as br
 from bigridge import models
+from bigridge.estimators import RidgeClassifier
 from bigridge.models import left_out_codes
 from bigridge.thresholds import thresholds
 
 
-def student_probabilities(X, labels, penalty, **options):
+def student_probabilities(X, labels, penalty, pooled=True, **options):
     fits = [
         DenseFit(X, 2.0 * (labels == each) - 1, penalty, **options) for each in np.unique(labels)
     ]
-    masses = np.array([stats.t.sf(0, fit.m, fit.predict(X), fit.predict_se(X)) for fit in fits]).T
+    means, errors = np.array([(fit.predict(X), fit.predict_se(X)) for fit in fits]).transpose(
+        1, 2, 0
+    )
+    errors = np.sqrt((errors**2).mean(axis=1, keepdims=True)) if pooled else errors
+    masses = stats.t.sf(0, fits[0].m, means, errors)
     return masses / masses.sum(axis=1, keepdims=True)
 
 
@@ -55,7 +60,9 @@ def test_a_format_1_classifier_keeps_its_probabilities(tmp_path):
     X, y = simulate(40, 3)
     model = br.load(tmp_path / "classifier")
     assert model.probabilities == "student"
-    assert_close(model.predict_proba(X), student_probabilities(X, np.digitize(y, [2, 4]), 2.0))
+    assert_close(
+        model.predict_proba(X), student_probabilities(X, np.digitize(y, [2, 4]), 2.0, pooled=False)
+    )
 
 
 @pytest.mark.parametrize("cuts", [[4], [2, 4]], ids=["two", "three"])
@@ -191,3 +198,60 @@ def test_probabilities_from_the_command_line(cli):
         expected = models.classifier(X, labels, probabilities=kind).predict_proba(X)
         assert_close(table[["p_0", "p_1"]], expected, 1e-6)
     assert "Leave one out" in cli(*command, *flags, "--logistic", fails=True).output
+
+
+def clusters(n_classes, per_class, p, spread=0.4, seed=0):
+    """Training rows and labels, then 2,000 new ones."""
+    rng = np.random.default_rng(seed)
+    centres, sets = spread * rng.normal(size=(n_classes, p)), []
+    for labels in (
+        np.arange(n_classes * per_class) % n_classes,
+        rng.integers(n_classes, size=2000),
+    ):
+        sets += [centres[labels] + rng.normal(size=(len(labels), p)), labels]
+    return sets
+
+
+@pytest.mark.parametrize("probabilities", ["calibrated", "student"])
+def test_the_predicted_class_is_the_most_probable(tmp_path, probabilities):
+    rng = np.random.default_rng(0)
+    labels = rng.choice(3, 2000, p=[0.6, 0.1, 0.3])
+    X = rng.normal(size=(2000, 2)) + np.outer(labels, [4, 0])
+    estimator = RidgeClassifier(probabilities=probabilities).fit(X, labels)
+    for model in (estimator, reloaded(estimator.fit_, tmp_path)):
+        assert np.array_equal(model.predict(X), model.predict_proba(X).argmax(axis=1))
+    scores = estimator.decision_function(X)
+    assert np.array_equal(estimator.predict(X), scores.argmax(axis=1))
+    assert_close(scores, X @ estimator.coef_.T + estimator.intercept_)
+    assert probabilities == "student" or estimator.score(X, labels) > 0.9  # the middle one too
+
+
+@pytest.mark.parametrize("shape", [(6, 20, 15), (6, 8, 90)], ids=["tall", "wide"])
+def test_one_penalty_has_the_best_joint_evidence_or_score(shape):
+    X, labels, *_ = clusters(*shape)
+    codes = 2.0 * np.eye(6)[labels] - 1
+
+    def deviance(log_penalty):
+        """The classes share σ² too."""
+        fits = [DenseFit(X, y, np.exp(log_penalty)) for y in codes.T]
+        m, noise = fits[0].m, np.mean([fit.sigma2 for fit in fits])
+        return m * np.log(noise / fits[0].sigma2) - 2 * fits[0].log_evidence
+
+    best = np.exp(minimize_scalar(deviance, bounds=(-3, 9), options={"xatol": 1e-8}).x)
+    assert_close(models.classifier(X, labels).fit.penalty, np.full(6, best), 1e-5)
+    near = models.classifier(X, labels, method="randomized").fit.penalty
+    assert_close(near, np.full(6, best), 0.02)
+    assert np.ptp(near) < 1e-9 * best
+    grid = np.geomspace(1, 1e4, 30)
+    peer = linear_model.RidgeClassifierCV(grid).fit(X, labels)
+    by_loo = models.classifier(X, labels, "loo", grid=grid, standardize=False)
+    assert_close(by_loo.fit.penalty, np.full(6, peer.alpha_))
+    for rule in ("gcv", "em", "kfold", "power"):
+        assert np.ptp(models.classifier(X, labels, rule).fit.penalty) == 0
+
+
+def test_five_rows_a_class_do_as_well_as_in_scikit_learn():
+    X, labels, X_new, new = clusters(60, 5, 200, seed=3)
+    peer = linear_model.RidgeClassifierCV(np.logspace(0, 4, 9)).fit(X, labels)
+    accuracy = np.mean(models.classifier(X, labels).predict(X_new) == new)
+    assert accuracy > peer.score(X_new, new) - 0.02

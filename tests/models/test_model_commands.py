@@ -62,14 +62,13 @@ def test_every_model_from_the_command_line(tmp_path, monkeypatch, cli, command):
 
 
 @pytest.mark.parametrize("flags", [[], ["--logistic"]])
-def test_predict_says_when_a_label_is_not_the_likeliest(tmp_path, monkeypatch, cli, flags):
+def test_the_predicted_label_is_the_likeliest(tmp_path, monkeypatch, cli, flags):
     monkeypatch.chdir(tmp_path)
     X, y = simulate(500, 3)
     frame = pd.DataFrame(X, columns=list("abc"))
     frame.assign(ill=y > np.quantile(y, 0.92)).to_csv("data.csv", index=False)
     cli("classify", "data.csv", "--target", "ill", *flags, "--out", "model")
-    result = cli("predict", "model", "data.csv", "--out", "classes.csv")
+    cli("predict", "model", "data.csv", "--out", "classes.csv")
     table = pd.read_csv("classes.csv")
-    differing = (table.prediction != (table.iloc[:, -1] > 0.5)).sum()
-    assert (differing == 0) == bool(flags)
-    assert result.output.startswith(f"In {differing} of the rows") == (differing > 0)
+    assert table.prediction.any()
+    assert (table.prediction == (table.iloc[:, -1] > 0.5)).all()

@@ -1,9 +1,11 @@
 """Conformal intervals, and the warning that calls for them."""
 
+import pickle
 import shutil
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracle import DenseFit, assert_close, coverage
 from samples import counted, drawn, simulate, write_zarr
@@ -52,7 +54,8 @@ def test_they_cover_where_the_noise_is_small_and_where_it_is_large(level, most_r
     for rows in (X_new[:, 0] < 0.3, X_new[:, 0] > 0.7):
         interval = fit.predict_interval(X_new[rows], level, method="conformal")
         assert coverage(interval, y_new[rows]) == pytest.approx(level, abs=0.03)
-    assert len(fit._posterior.known("left_out")[0]) == pytest.approx(min(most_rows, 20_000), abs=5)
+    n_bins = fit._posterior.known("conformal_quantiles").shape[2]
+    assert n_bins == pytest.approx(min(most_rows // 400, 40), abs=1)
 
 
 @pytest.mark.parametrize("kind", ["no signal", "categories", "wide"])
@@ -101,7 +104,7 @@ def test_on_workers_and_for_generalized_ridge(tmp_path, client):
 def test_refusals_and_doubts():
     X, y = simulate(38, 60)
     fit = br.fit(X, y)
-    with pytest.raises(br.BigridgeError, match=r"needs 39 training rows .* there are 38"):
+    with pytest.raises(br.BigridgeError, match=r"needs 39 training rows .* there are fewer"):
         fit.predict_interval(X, method="conformal")
     with pytest.raises(br.BigridgeError, match="not for its mean"):
         fit.predict_interval(X, 0.5, method="conformal", noise=False)
@@ -122,24 +125,95 @@ def test_residuals_that_call_for_them_are_remembered(tmp_path, shape):
     fit = br.fit(X, y)
     fit.predict_se(X[:2])
     fit.save(tmp_path / "fit")
-    for each in (fit, br.load(tmp_path / "fit")):
+    fit.summary.save(tmp_path / "summary")
+    expected = br.fit(X, y).predict_interval(X[:2], method="conformal")
+    copies = pickle.loads(pickle.dumps(fit)), br.load(tmp_path / "fit")
+    for each in (fit, *copies, br.load(tmp_path / "summary").fit(), copies[1].summary.fit()):
+        assert_close(each.predict_interval(X[:2]), expected)
         with pytest.warns(br.StatisticalWarning, match="do not follow the normal model"):
-            each.predict_interval(X[:2])
+            each.predict_interval(X[:2], method="student")
 
 
-def test_a_large_store_is_glanced_at_and_a_small_one_is_left_alone(tmp_path):
-    X, y = skewed(40_000)
-    large, reads = counted(tmp_path / "large", X, (1000, 3))
-    fit = br.fit(large, y)
+@pytest.mark.parametrize(
+    ("n", "chunk", "n_read"),
+    [(40_000, 1000, 4), (5000, 100, 24), (5000, 5000, 1), (30_000, 20_000, 1)],
+)
+def test_every_store_is_glanced_at(tmp_path, n, chunk, n_read):
+    X, y = skewed(n)
+    store, reads = counted(tmp_path / "X", X, (chunk, 3))
+    fit = br.fit(store, y)
     reads.clear()
     with pytest.warns(br.StatisticalWarning, match="of 2,000 training rows"):
-        fit.predict_interval(X[:2])
-    assert len(reads) == 4
-    small, reads = counted(tmp_path / "small", X[:5000], (100, 3))
-    fit = br.fit(small, y[:5000])
-    reads.clear()
-    fit.predict_interval(X[:2])
-    assert not reads
+        fit.predict_interval(X[:2], method="student")
+    assert len(reads) == n_read
+
+
+def test_the_default_follows_the_residuals_however_the_fit_was_made(tmp_path):
+    (X, y), (X_new, y_new) = skewed(6000), skewed(8000, seed=1)
+    br.convert(X, store := tmp_path / "data.zarr", y=y)
+    by_columns = write_zarr(tmp_path / "columns", np.tile(X, 40), (6000, 1))
+    halves = [br.summarize(X[rows], y[rows]) for rows in (slice(3000), slice(3000, None))]
+    br.merge(halves).save(tmp_path / "merged")
+    br.summarize(store).save(tmp_path / "summary")
+    for fit in (
+        br.fit(store),
+        br.fit(X, y, method="randomized"),
+        br.fit(by_columns, y, memory="12MB"),
+        br.merge([br.summarize_shard(store, None, index, 2) for index in range(2)]).fit(),
+        br.load(tmp_path / "merged").fit(),
+        br.load(tmp_path / "summary").fit("gcv"),
+        models.generalized_ridge(X, y, target=np.ones(3)),
+    ):
+        for level in (0.5, 0.683, 0.95):
+            interval = fit.predict_interval(np.tile(X_new, fit.n_columns // 3), level)
+            assert coverage(interval, y_new) == pytest.approx(level, abs=0.025)
+
+
+def test_a_saved_fit_needs_no_rows_at_any_level(tmp_path, cli):
+    X, y = skewed(6000)
+    np.save(x := tmp_path / "X.npy", X)
+    np.save(new := tmp_path / "new.npy", X[:9])
+    np.save(tmp_path / "y.npy", y)
+    cli("fit", x, tmp_path / "y.npy", "-o", tmp_path / "fit")
+    x.unlink()
+    for level in (0.5, 0.99):
+        cli(
+            "predict",
+            tmp_path / "fit",
+            new,
+            "--level",
+            level,
+            "-o",
+            out := tmp_path / f"{level}.csv",
+        )
+        table, fit = pd.read_csv(out), br.fit(X, y)
+        assert_close(
+            table[["lower", "upper"]].T, fit.predict_interval(new, level, method="conformal")
+        )
+        assert_close(table.se, fit.predict_se(new))
+
+
+def test_each_response_gets_the_method_that_suits_it():
+    X, y = skewed(3000)
+    Y = np.c_[X @ [1, 2, 3] + np.random.default_rng(5).normal(size=3000), y]
+    both = np.array(br.fit(X, Y).predict_interval(X[:9]))
+    for response, method in enumerate(("student", "conformal")):
+        alone = br.fit(X, Y[:, response]).predict_interval(X[:9], method=method)
+        assert_close(both[..., response], alone)
+
+
+@pytest.mark.parametrize("shape", [(40, 3), (400, 40), (3000, 5), (150, 600)])
+def test_normal_noise_keeps_the_student_intervals(shape):
+    X, Y, _ = drawn(*shape, 0.5, q=200)
+    fit = br.fit(X, Y)
+    assert_close(fit.predict_interval(X[:2]), fit.predict_interval(X[:2], method="student"))
+
+
+def test_rows_that_are_out_of_reach_leave_a_warning(tmp_path):
+    X, y = skewed(3000)
+    br.summarize(X, y).save(tmp_path / "summary")
+    with pytest.warns(br.StatisticalWarning, match="do not follow the normal model"):
+        br.load(tmp_path / "summary").fit(5.0).predict_interval(X[:2])
 
 
 @pytest.mark.parametrize("rule", ["mml", "gcv", 3.0])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import DenseFit, assert_close
+from oracle import DenseFit, assert_close, is_wide
 from samples import simulate
 
 import bigridge as br
@@ -28,7 +28,8 @@ def test_at_a_given_penalty(n, p, intercept, standardize):
         own = whole[dense.f :, dense.f :] / np.outer(dense.scale, dense.scale)
         assert_close(coefficients[response], own[np.ix_(columns, columns)])
         rows = dense.rows(X[n:], C[n:])
-        assert_close(means[response], rows @ whole @ rows.T)
+        untold = np.diag(dense.untold(np.isnan(X[n:]), is_wide(fit)))
+        assert_close(means[response], rows @ whole @ rows.T + untold)
         assert_close(responses[response], means[response] + np.diag(dense.sigma2 / w[n:]))
 
 

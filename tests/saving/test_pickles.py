@@ -28,7 +28,7 @@ MODELS = {
 
 
 def answers(model, X):
-    model = model.fit(2.0) if isinstance(model, br.Summary) else model
+    model = model.fit() if isinstance(model, br.Summary) else model
     values = [model.predict(X), model.table().select_dtypes(float).dropna(axis=1, how="all")]
     values += [model.predict_proba(X)] if hasattr(model, "predict_proba") else []
     values += model.predict_interval(X) if type(model) is br.Fit else []

@@ -156,7 +156,8 @@ def test_format_2_still_opens(tmp_path):
     dense = DenseFit(X, frame.y, 2.0)
     assert_matches(fit, dense)
     assert_close(fit.predict(table), dense.predict(X))
-    assert_close(fit.predict_se(table), dense.predict_se(X))
+    untold = dense.untold(np.isnan(X), wide=True) ** 0.5
+    assert_close(fit.predict_se(table), np.hypot(dense.predict_se(X), untold))
     folds = pd.Series(np.arange(len(X)) % 3, frame.index)
     expected = br.fit(X, frame.y.to_numpy(), "kfold", folds=folds.to_numpy(), missing="mean")
     assert_close(fit.summary.fit("kfold", folds=folds[::-1]).penalty, expected.penalty)

@@ -92,7 +92,7 @@ def test_a_saved_fit_holds_a_sparse_copy(tmp_path):
     X, y = scattered((30, 2000), 500), np.sin(np.arange(30))
     br.summarize(X, y).save(path := tmp_path / "summary")
     assert size_of(path / "sparse_training_0") < 50_000
-    assert_matches(br.load(path).fit(1.0), DenseFit(X.toarray(), y, 1.0))
+    assert_matches(br.load(path).fit(1.0), DenseFit(X.toarray(), y, 1.0, standardize=False))
 
 
 def test_a_sparse_store_and_a_sparse_copy_in_a_fit_still_open(tmp_path):

@@ -13,7 +13,7 @@ import scipy.linalg
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import DenseFit, assert_close, assert_matches
+from oracle import DenseFit, assert_close, assert_matches, error_factor
 from samples import counted, drawn
 
 import bigridge as br
@@ -134,7 +134,8 @@ def test_noise_gets_the_eigensolves_status_and_seldom_needs_it(eigensolves, shap
         for name in ("penalty", "sigma2", "edf", "log_evidence", "coef", "variance_df"):
             assert_close(getattr(fit, name), getattr(exact, name), 1e-6, name)
         assert_close(interval, exact.heritability_interval(), 1e-6)
-        assert_close(errors, exact.coef_se, 1e-6)
+        # An average over the penalty reaches beyond the interval in which the traces are exact.
+        assert_close(errors, exact.coef_se, 1e-6 if error_factor(exact) == 1 else 1e-3)
     assert spared >= 6
 
 
@@ -225,7 +226,9 @@ def test_merging_and_updating_need_no_eigensolve(problem, eigensolves):
     assert "rank" not in repr(merged)
     assert eigensolves == []
     for fit in fits:
-        assert_matches(fit, DenseFit(X, y, by_eigensolve(X, y).penalty), tolerance=5e-7)
+        penalty = by_eigensolve(X, y).penalty
+        dense = DenseFit(X, y, penalty).average_errors(DenseFit(X, y, penalty * error_factor(fit)))
+        assert_matches(fit, dense, tolerance=5e-7)
 
 
 def test_responses_in_their_own_rows_each_get_their_own(problem, eigensolves):
@@ -291,14 +294,17 @@ def test_residuals_that_are_not_normal_are_still_noticed(problem, eigensolves, t
     X, y = problem
     y = y + np.where(np.arange(len(y)) % 30 == 0, 15 * y.std(), 0)
     fit = br.fit(X, y, 1e4)
-    fit.save(tmp_path / "fit")
-    for each in (fit, br.load(tmp_path / "fit")):
-        with pytest.warns(br.StatisticalWarning, match="do not follow the normal") as ours:
-            each.predict_interval(X[:2])
+    with pytest.warns(br.StatisticalWarning, match="do not follow the normal") as ours:
+        fit.predict_interval(X[:2], method="student")
     assert eigensolves == []
+    exact = by_eigensolve(X, y, 1e4)
     with pytest.warns(br.StatisticalWarning) as theirs:
-        by_eigensolve(X, y, 1e4).predict_interval(X[:2])
+        exact.predict_interval(X[:2], method="student")
     assert str(ours[0].message) == str(theirs[0].message)
+    fit.save(tmp_path / "fit")
+    expected = exact.predict_interval(X[:2], method="conformal")
+    for each in (fit, br.load(tmp_path / "fit")):
+        assert_close(each.predict_interval(X[:2]), expected, 1e-7)
 
 
 def test_the_command_reports_without_an_eigensolve(tmp_path, problem, eigensolves, cli):

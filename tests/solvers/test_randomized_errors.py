@@ -1,9 +1,12 @@
 """The randomized route is as right as it says that it is, or it warns."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hard_problems import against_exact, problems
-from samples import drawn, simulate
+from oracle import assert_close
+from samples import drawn, simulate, write_zarr
 
 import bigridge as br
 
@@ -60,10 +63,41 @@ def test_units_change_nothing_or_are_refused(size):
         br.fit(X * 1e-100, y, **options)
 
 
-def test_many_repeated_rows_do_not_shift_the_penalty_in_silence():
+@pytest.mark.parametrize("count", [1, 15, 500])
+@pytest.mark.parametrize("side", ["wide", "tall"])
+def test_repeated_rows_are_deducted_as_by_an_exact_method(tmp_path, side, count):
     X, y, _ = drawn(800, 2000, 0.5)
+    rng, rows = np.random.default_rng(0), np.r_[:800, :count]
+    X[rng.random(X.shape) < 0.01] = np.nan
+    options = {"covariates": rng.normal(size=(800, 2))[rows], "missing": "mean"}
+    options["weights"] = rng.uniform(0.5, 2, len(rows))
+    exact = br.fit(X[rows], y[rows], **options)
+    x = write_zarr(tmp_path / "X", X[rows], (50, 2000) if side == "tall" else (len(rows), 100))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The .* random probes")
+        fit = br.fit(x, y[rows], method="randomized", memory="70MB", **options)
+    assert fit._reduction.route.side == side
+    assert fit.details["redundant_rows"] == exact.details["redundant_rows"] == count
+    error = np.linalg.norm(fit.coef - exact.coef) / np.linalg.norm(exact.coef)
+    assert error < fit.details["coef_error"] + 1e-9
+    assert fit.converged or side == "tall"  # whose probes must resolve a null space too
+    fit.save(tmp_path / "fit")
+    assert_close(br.load(tmp_path / "fit").sigma2, fit.sigma2)
+
+
+def test_only_the_responses_that_are_repeated_too_have_rows_deducted():
+    X, Y, _ = drawn(300, 900, 0.5, q=2)
+    X, Y = np.r_[X, X[:10]], np.r_[Y, Y[:10] + np.array([0, 0.5])]
+    exact, fit = br.fit(X, Y), br.fit(X, Y, method="randomized")
+    np.testing.assert_array_equal(fit.details["redundant_rows"], [10, np.nan])
+    assert_close(fit.penalty, exact.penalty, 0.02)
+
+
+def test_rows_that_follow_from_others_do_not_shift_the_penalty_in_silence():
+    X, y, _ = drawn(800, 2000, 0.5)
+    X, y = (np.r_[each, (each[:15] + each[15:30]) / 2] for each in (X, y))
     with pytest.warns(br.AccuracyWarning, match="follow from the others"):
-        assert not br.fit(np.r_[X, X[:15]], np.r_[y, y[:15]], method="randomized").converged
+        assert not br.fit(X, y, method="randomized").converged
 
 
 def test_a_fit_that_cancels_on_the_columns_side_is_guarded():

@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 import pytest
 import rule_trials
 from hypothesis import given, settings
@@ -98,28 +99,31 @@ USES = {
 @pytest.mark.parametrize("use", USES.values(), ids=USES)
 def test_flat_evidence_warns_wherever_the_penalty_is_taken_as_known(tmp_path, use):
     X, y, _ = drawn(60, 900, 0.0, seed=2)
-    fit = br.fit(X, y)
+    fit = br.fit(X, y, "gcv")
     fit.predict_interval(X[:2])
     fit.save(tmp_path / "fit")
     for each in (fit, br.load(tmp_path / "fit")):
         with pytest.warns(br.StatisticalWarning, match='Use penalty="bayes"'):
             use(each, X)
+    use(fit.summary.fit("mml"), X)
     use(fit.summary.fit("bayes"), X)
     use(fit.summary.fit(900.0), X)
-    use(br.fit(*drawn(400, 50, 0.5)[:2]), np.ones((2, 50)))
+    use(br.fit(*drawn(400, 50, 0.5)[:2], "gcv"), np.ones((2, 50)))
 
 
 def test_flat_evidence_warns_when_the_penalty_happens_to_be_small():
     fit = br.fit(*drawn(40, 2000, 0.0, seed=2)[:2])
     assert fit.status == "interpolating"
     assert "allows noise of up to 100%" in repr(fit)
-    with pytest.warns(br.StatisticalWarning, match=r"from 0 to 1\. .* times too large"):
-        fit.coef_interval()
+    with pytest.warns(br.StatisticalWarning, match=r"from 0 to 1\. .* as few as 0%"):
+        fit.summary.fit("gcv").coef_interval()
 
 
 def test_generalized_ridge_warns_of_its_errors_but_not_when_saved(tmp_path):
     X, y, _ = drawn(60, 900, 0.0, seed=2)
-    models.generalized_ridge(X, y, penalty_factor=np.linspace(1, 2, 900)).save(tmp_path / "fit")
+    models.generalized_ridge(X, y, "gcv", penalty_factor=np.linspace(1, 2, 900)).save(
+        tmp_path / "fit"
+    )
     with pytest.warns(br.StatisticalWarning, match='Use penalty="bayes"'):
         br.load(tmp_path / "fit").table()
 
@@ -130,7 +134,7 @@ def test_coefficient_intervals_that_are_silent_cover(n, p, heritability):
     silent = []
     for y, beta in zip(Y.T, B, strict=True):
         with suppress(br.StatisticalWarning):
-            silent.append(coverage(br.fit(X, y).coef_interval(), beta))
+            silent.append(coverage(br.fit(X, y, "gcv").coef_interval(), beta))
     assert 0 < len(silent) < 30
     assert min(silent) > 0.85
     assert coverage(br.fit(X, Y, "bayes").coef_interval(), B) > 0.9
@@ -193,12 +197,6 @@ def test_an_exact_fit_that_repeated_rows_could_explain(copies, p):
         br.fit(np.tile(X, (copies, 1)), np.tile(y, copies))
 
 
-def test_the_randomized_method_warns_of_a_repeated_row():
-    X, y = simulate(25, 200)
-    with pytest.warns(br.StatisticalWarning, match="rows are repeated"):
-        br.fit(np.r_[X, X[:1]], np.r_[y, y[0]], "gcv", method="randomized")
-
-
 @pytest.mark.parametrize("rule", ["mml", "bayes", "gcv"])
 def test_an_exact_fit_that_they_could_not(rule):
     X, y = simulate(200, 8, noise=0)
@@ -237,3 +235,18 @@ def test_the_checks_hold_up_on_awkward_data(n, p, noise, repeated, intercept, re
     assert 0 <= lower <= upper <= 1
     assert not (interval.lower > interval.upper).any()
     assert "nan" not in repr(fit)
+
+
+@pytest.mark.parametrize("leak", ["alive", "total", "parts"])
+def test_a_column_that_gives_y_away_is_named(leak):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: rng.choice(list("pqr"), 300) for name in ("deck", "port", "class")})
+    frame["age"], y = rng.integers(20, 24, 300), rng.integers(2, size=300) * 1.0
+    if leak == "alive":
+        frame["alive"], named = np.where(y, "yes", "no"), "'alive'"
+    elif leak == "total":
+        frame, named = frame[["age"]].assign(total=3 * y + 1), "'total'"
+    else:
+        frame["rest"], named = y - frame.age, "'age', 'rest'"
+    with pytest.warns(br.StatisticalWarning, match=f"^y follows exactly from {named}\\. "):
+        assert "--drop" in repr(br.fit(frame, y))

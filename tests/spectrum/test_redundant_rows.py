@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracle import assert_close
+from oracle import assert_close, error_factor
 from samples import simulate
 
 import bigridge as br
@@ -42,4 +42,7 @@ def test_a_repeated_row_is_one_row_of_weight_two(rule, repeated):
     assert twice.status == "interior"
     if rule != "bayes":  # whose prior counts the rows
         assert_close(twice.penalty, weighted.penalty, 1e-6)
-        assert_close(twice.coef_se, weighted.coef_se, 1e-6)
+        assert_close(twice.sigma2, weighted.sigma2, 1e-6)
+        # So does the prior over which errors are averaged, where the evidence is flat.
+        if error_factor(twice) == 1:
+            assert_close(twice.coef_se, weighted.coef_se, 1e-6)

@@ -30,6 +30,7 @@ class TallStatistics:
     partial: list[PatternMoments] = field(default_factory=list)
     rows_used: int = 0
     imputed: int = 0
+    squared_gaps: float = 0.0  # the sum over the rows used, of the square of each one's count
     max_patterns: float = math.inf
 
     def add_complete(self, tile: RowTile, single: bool) -> Indices:
@@ -37,6 +38,7 @@ class TallStatistics:
         complete, used = tile.values.complete, tile.values.used
         self.rows_used += int(used.sum())
         self.imputed += int(tile.gaps[used].sum())
+        self.squared_gaps += float((tile.gaps[used] ** 2.0).sum())
         add_rows(self.complete, tile.where(complete), slice(None), single)
         if len(incomplete := np.flatnonzero(used & ~complete)):
             self._refine(group_responses(tile.values.observed))
@@ -46,6 +48,7 @@ class TallStatistics:
         self.complete.absorb(other.complete)
         self.rows_used += other.rows_used
         self.imputed += other.imputed
+        self.squared_gaps += other.squared_gaps
         if other.partial:
             self._refine([responses for responses, _ in other.partial])
             for responses, moments in self.partial:

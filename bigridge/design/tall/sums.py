@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import Indices
+from bigridge.arrays import Floats, Indices
 from bigridge.blocks.dataset import Dataset
 from bigridge.design.gram import GramMoments
 from bigridge.design.moments import ColumnMoments, centre_columns
+from bigridge.design.repeats import combinations, count_repeats, distinct_rows
 from bigridge.engine.footprint import Form
 from bigridge.engine.tiles import RowTile, row_tiles
 from bigridge.kernels.dense import DenseTile
@@ -19,11 +20,15 @@ from bigridge.kernels.moments import ColumnSums, column_sums
 
 @dataclass
 class PatternSums:
-    """Over the rows that have these responses. `others` are the covariates and then those."""
+    """Over the rows that have these responses. `others` are the covariates and then those.
+
+    `sketches` has blocks (b, N_SKETCHES + c + q) that show which rows are repeated; or is None.
+    """
 
     responses: Indices
     x: ColumnSums
     others: GramMoments
+    sketches: list[Floats] | None
 
     def add(self, tile: RowTile) -> None:
         """Add rows that all have the responses."""
@@ -34,6 +39,17 @@ class PatternSums:
         sums = column_sums(x, weights, centred * weights[:, None])
         sums.others_mean += centre[:, None]
         self.x.absorb(sums)
+        if self.sketches is not None:
+            p = x.shape[1]
+            filled = x.centred(np.zeros(p), np.full(p, np.pi))  # so a gap differs from a 0
+            self.sketches.append(np.hstack([filled.matmat(combinations(0, p)), covariates, own]))
+
+    def repeats(self) -> Indices:
+        """For each response, how many rows repeat another; 0 if they were not sought."""
+        if not self.sketches:
+            return np.zeros(len(self.responses), np.intp)
+        of_x, y = np.hsplit(np.vstack(self.sketches), [-len(self.responses)])
+        return count_repeats(distinct_rows(of_x), y)
 
     def column_moments(self) -> ColumnMoments:
         """The moments of [X, covariates, y]."""
@@ -52,13 +68,17 @@ class RowStatistics:
     patterns: list[PatternSums]
     rows_used: int = 0
     imputed: int = 0
+    squared_gaps: float = 0.0  # the sum over the rows used, of the square of each one's count
 
     def absorb(self, other: RowStatistics) -> None:
         for own, more in zip(self.patterns, other.patterns, strict=True):
             own.x.absorb(more.x)
             own.others.absorb(more.others)
+            if own.sketches is not None:
+                own.sketches = [*own.sketches, *(more.sketches or ())]
         self.rows_used += other.rows_used
         self.imputed += other.imputed
+        self.squared_gaps += other.squared_gaps
 
     append = absorb  # the order of the rows does not matter
 
@@ -75,15 +95,23 @@ class RowJob:
     @np.errstate(over="ignore", invalid="ignore")  # the standardisation's check names the column
     def __call__(self, blocks: Iterable[slice]) -> RowStatistics:
         p, c = self.dataset.x.shape[1], self.dataset.n_covariates
+        may_be_wide = self.dataset.x.shape[0] < 2 * p  # only then do repeated rows matter
         patterns = [
-            PatternSums(own, ColumnSums.empty(p, c + len(own)), GramMoments(c, len(own)))
+            PatternSums(
+                own,
+                ColumnSums.empty(p, c + len(own)),
+                GramMoments(c, len(own)),
+                [] if may_be_wide else None,
+            )
             for own in self.patterns
         ]
         statistics = RowStatistics(patterns)
         whole = self.dataset.x.shape[0]
         for _, tile in row_tiles(self.dataset, blocks, whole, self.missing, self.form):
             statistics.rows_used += int(tile.values.used.sum())
-            statistics.imputed += int(tile.gaps[tile.values.used].sum())
+            gaps = tile.gaps[tile.values.used]
+            statistics.imputed += int(gaps.sum())
+            statistics.squared_gaps += float((gaps**2.0).sum())
             for pattern in patterns:
                 if (kept := tile.values.observed[:, pattern.responses[0]]).any():
                     pattern.add(tile.where(kept))

@@ -16,7 +16,6 @@ from bigridge.design.regression import Regression
 from bigridge.design.standardisation import explained_by_covariates
 from bigridge.design.wide.statistics import PatternRows, WideStatistics
 from bigridge.kernels.dense import DenseTile
-from bigridge.numerics.scaling import multipliers
 
 
 @dataclass(frozen=True)
@@ -61,13 +60,13 @@ class HeldColumns:
             covariate_cross=np.hstack([x.products[1:], own.covariate_cross]),
         )
         standard = regression.standardise(self.responses, all_columns)
-        # The statistics have the means already, and a view would keep a second copy of them.
+        # The statistics have the moments already, and a view would keep a second copy of them.
         centres = {name: vars(standard)[name].copy() for name in ("covariate_centre", "y_centre")}
-        standard = replace(standard, x_mean=x.mean, **centres)
+        standard = replace(standard, x_mean=x.mean, x_variance=x.variance, **centres)
         if options.shared_scaling:
             _, mean, variance, _ = statistics.x_moments(-1)
-            multiplier = multipliers(mean, variance, options.intercept, options.standardize)
-            standard = standard.scaled_as(mean, multiplier, x.variance)
+            multiplier = regression.scaling.multipliers(mean, variance, options.intercept)
+            standard = standard.scaled_as(mean, multiplier)
         covariates, y = self.covariates, self.y
         if not standard.intercept:
             covariate_mean, y_mean = np.split(own.mean, [covariates.shape[1]])

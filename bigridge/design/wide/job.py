@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigridge.arrays import Block, Floats, Indices
+from bigridge.arrays import Block, Floats, Indices, reciprocal
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.options import Method, Options
+from bigridge.design.repeats import combinations
+from bigridge.design.scaling import Scaling
 from bigridge.design.wide.statistics import (
     PatternRows,
     SharedRows,
@@ -22,7 +24,7 @@ from bigridge.kernels.moments import ColumnSums, column_sums, subset_sums
 from bigridge.kernels.tile import CentredTile, Tile
 from bigridge.numerics.cholesky import symmetric_times
 from bigridge.numerics.rounding import rounding_probes
-from bigridge.numerics.scaling import check_range, multipliers
+from bigridge.numerics.scaling import check_range, column_sizes
 
 
 class RoundedSum:
@@ -59,6 +61,7 @@ class WideJob:
     patterns: Sequence[PatternRows]
     shared: SharedRows | None
     options: Options
+    scaling: Scaling
     method: Method | None
     tile_length: int
     form: Form
@@ -75,12 +78,15 @@ class WideJob:
         for columns, whole in tiles_along(self.x, COLUMNS, blocks, self.tile_length, self.form):
             gaps = checked_gaps(self.x, whole, (0, columns.start), options.impute, read)
             statistics.imputed += int(gaps[used].sum())
+            statistics.add_gaps(np.where(used, gaps, 0.0))
             found = []
             for index, rows in enumerate(owners):
                 tile = whole.where(rows.kept)
                 found.append(moments := self._measured(tile, rows, columns))
                 if self.method:
                     self._add_by_group(statistics.kernels[index], tile, moments, rows, sums[index])
+                else:
+                    statistics.kernels[index] += _sketched(tile, moments)
             if shared:
                 for_scales = [moments] if options.shared_scaling else []
                 found = self._of_patterns(tile, shared, moments) + for_scales
@@ -143,11 +149,19 @@ class WideJob:
         """Centre, impute, weight and scale a tile, and add its product to the kernel."""
         options, mean = self.options, moments.mean
         centred = tile.centred(mean if options.intercept else np.zeros_like(mean), mean)
-        scales = multipliers(mean, moments.variance, options.intercept, options.standardize)
+        columns = moments.positions.astype(np.intp)
+        scales = self.scaling.multipliers(mean, moments.variance, options.intercept, columns)
         if rounded:
             rounded.add(kernel, centred, scales)
         else:
             add_columns(self.method, kernel, centred, np.sqrt(rows.weights), scales)
+
+
+def _sketched(tile: Tile, moments: XMoments) -> Floats:
+    """Random combinations (n, N_SKETCHES) of a tile's columns, each at unit variance."""
+    scales = reciprocal(column_sizes(moments.mean, moments.variance, intercept=True))
+    weights = combinations(int(moments.positions[0]), len(scales)) * scales[:, None]
+    return tile.centred(moments.mean, moments.mean).matmat(weights)
 
 
 def _moments(positions: Block, sums: ColumnSums, rows: PatternRows) -> XMoments:

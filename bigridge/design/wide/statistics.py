@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bigridge.arrays import Floats, Indices, Mask
 from bigridge.design.by_columns import FINGERPRINT_SHARE
 from bigridge.design.options import Method
+from bigridge.design.repeats import N_SKETCHES
 from bigridge.kernels.tile import CentredTile
 from bigridge.numerics.blas import add_to_root
 from bigridge.numerics.rounding import N_PROBES, measured_error
@@ -71,7 +72,8 @@ class WideStatistics:
     """The moments of the columns so far, and their kernel X̃X̃ᵀ.
 
     Attributes:
-        method: "gram" keeps a kernel's lower triangle; "tsqr", its root; and None, nothing.
+        method: "gram" keeps a kernel's lower triangle; "tsqr", its root; and None, a few random
+            combinations of the columns, which show the rows that are repeated.
         kernels: One for each pattern; or one for all, which is centred on none of them. For
             grouped ridge each is a stack of those of the groups, one below another.
         members: (patterns, n), which rows of that one kernel each pattern has; else None.
@@ -79,6 +81,7 @@ class WideStatistics:
             of all the rows.
         errors: What 32-bit products did to each kernel, as `measured_error` takes it; None if that
             is not known.
+        row_gaps: How many values each row of X lacks, if it is used; None if none does.
         moment_error: What rounding may have done to a cell in the moments, as a share of its
             column's standard deviation.
     """
@@ -90,6 +93,7 @@ class WideStatistics:
     errors: list[Floats] | None
     imputed: int = 0
     moment_error: float = FINGERPRINT_SHARE
+    row_gaps: Floats | None = None
 
     def __post_init__(self) -> None:
         self.kernels = [np.asarray(each, order=_layout(self.method)) for each in self.kernels]
@@ -103,7 +107,7 @@ class WideStatistics:
         shared_scaling: bool = False,
     ) -> WideStatistics:
         owners = [shared.rows] if shared else patterns
-        kernels = [_zeros(len(rows.weights), method) for rows in owners if method]
+        kernels = [_zeros(len(rows.weights), method) for rows in owners]
         columns = [
             [XMoments(np.empty(0, np.uint32), np.empty(0), np.empty(0), rows.factors[:0].T)]
             for rows in ([*patterns, *owners] if shared_scaling else patterns)
@@ -115,6 +119,15 @@ class WideStatistics:
     def moments(self) -> list[XMoments]:
         """`x_moments` of each pattern."""
         return [self.x_moments(pattern) for pattern in range(len(self.columns))]
+
+    @property
+    def squared_gaps(self) -> float:
+        """The sum over the rows used, of the square of each one's count of gaps."""
+        return 0.0 if self.row_gaps is None else float(self.row_gaps @ self.row_gaps)
+
+    def add_gaps(self, row_gaps: Floats | None) -> None:
+        if row_gaps is not None and row_gaps.any():
+            self.row_gaps = row_gaps if self.row_gaps is None else self.row_gaps + row_gaps
 
     def add_moments(self, moments: Sequence[XMoments]) -> None:
         for tiles, each in zip(self.columns, moments, strict=True):
@@ -135,6 +148,7 @@ class WideStatistics:
         for tiles, more in zip(self.columns, other.columns, strict=True):
             tiles += [each._replace(positions=each.positions + first_column) for each in more]
         self.imputed += other.imputed
+        self.add_gaps(other.row_gaps)
         self.moment_error = max(self.moment_error, other.moment_error)
 
     def append(self, other: WideStatistics) -> None:
@@ -195,7 +209,7 @@ def add_columns(
 
 
 def _zeros(order: int, method: Method | None) -> Floats:
-    return np.zeros((order, order), order=_layout(method))
+    return np.zeros((order, order if method else N_SKETCHES), order=_layout(method))
 
 
 def _layout(method: Method | None) -> Literal["C", "F"]:

@@ -40,20 +40,20 @@ class GroupedGram(ABC):
 
     Attributes:
         groups: Each column's, (p,).
-        variance: Each column's in the data's units, (p,).
     """
 
     regression: Gathered | Reduction
     gram: Gram
     groups: Indices
-    variance: Floats
 
     @cached_property
     def totals(self) -> Floats:
         """t_g, the sum of the variances of each group's scaled columns."""
         standard = self.gram.standardisation
         return (
-            self._sums(self.variance * standard.multiplier**2) * standard.weight / standard.n_rows
+            self._sums(standard.x_variance * standard.multiplier**2)
+            * standard.weight
+            / standard.n_rows
         )
 
     @cached_property
@@ -98,7 +98,8 @@ class GroupedGram(ABC):
     def _sizes(self) -> Floats:
         standard = self.gram.standardisation
         return (
-            column_sizes(standard.x_mean, self.variance, standard.intercept) * standard.multiplier
+            column_sizes(standard.x_mean, standard.x_variance, standard.intercept)
+            * standard.multiplier
         )
 
     def _sums(self, values: Floats) -> Floats:
@@ -131,7 +132,7 @@ class _TallGroups(GroupedGram):
 
     def _rescaled(self, standard: Standardisation, weights: Floats) -> tuple[Gram, int]:
         side = self.gram.side.standardised_by(standard)
-        stretch = affordable_stretch(self.regression, side, self.variance)
+        stretch = affordable_stretch(self.regression, side)
         return replace(self.gram, side=side, stretch=stretch), 0
 
 
@@ -177,14 +178,14 @@ class _WideGroups(GroupedGram):
 
 def grouped_grams(regression: Gathered | Reduction, groups: Indices) -> Iterator[GroupedGram]:
     """Yield that of each pattern of missing responses."""
-    statistics, p = regression.statistics, len(groups)
+    statistics = regression.statistics
     if isinstance(statistics, WideStatistics):
         for index, (side, y) in enumerate(dual_sides(regression, statistics)):
             wide = DualGram(side, regression.route.eps, None, y, *statistics.kernel(index))
-            yield _WideGroups(regression, wide, groups, statistics.x_moments(index).variance)
+            yield _WideGroups(regression, wide, groups)
     elif isinstance(statistics, TallStatistics):
         for tall in cast(Iterator[PrimalGram], grams(regression, statistics)):
-            yield _TallGroups(regression, tall, groups, tall.moments.column_moments(p).variance[:p])
+            yield _TallGroups(regression, tall, groups)
 
 
 def summed_statistics(statistics: Statistics, weights: Floats) -> Statistics:

@@ -14,7 +14,8 @@ from bigridge.models.grouped.estimates import GroupEstimates
 from bigridge.models.grouped.grams import GroupedGram, grouped_grams
 from bigridge.models.grouped.labels import Grouping
 from bigridge.planning import steps
-from bigridge.results.posterior import Posterior, Reach, Result, Solution
+from bigridge.results.posterior import Posterior, Reach, Result
+from bigridge.results.solution import Solution
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.solver import Solver
 from bigridge.spectrum.choice import Choice

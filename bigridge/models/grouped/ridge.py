@@ -22,6 +22,7 @@ from bigridge.reducing.arguments import prepare
 from bigridge.reducing.first_pass import FirstPass
 from bigridge.reducing.preflight import preflight
 from bigridge.results import cautions
+from bigridge.solvers.call_rates import require_even_calls
 from bigridge.solvers.reduction import Gathered
 
 _THREADED_ORDER = 1000  # below it, NumPy's and SciPy's pools of threads mostly fight
@@ -56,6 +57,7 @@ def grouped_ridge(
     inputs = replace(inputs, notes=inputs.notes + notes)
     first = FirstPass(preflight(inputs, chosen, runtime, groups=grouping.groups), runtime)
     gathered, size = first.gather(), first.plan.costs.solve_bytes(runtime.local().memory)
+    require_even_calls(gathered.reduction(sides=()).call_spread)
     title, local = "Choosing the penalties", runtime.local()
     threads = local.threads if min(dataset.x.shape) >= _THREADED_ORDER else 1
     with (

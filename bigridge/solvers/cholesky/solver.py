@@ -61,20 +61,26 @@ class CholeskySolver(Solver):
         return _Factor(self._factor(regression, penalty, float), self.gram.lines)
 
     def column_errors(
-        self, regression: Regression, posterior: SpectralPosterior, with_explained: bool
+        self, regression: Regression, posterior: SpectralPosterior, tested: SpectralPosterior | None
     ) -> tuple[Floats, Floats | None]:
-        """A wide pass has the flops and the precision of the first."""
-        penalty = posterior.choice.penalty.item()
+        explained, left = self._split_columns(regression, posterior.choice.penalty.item())
+        errors = np.sqrt(posterior.uncertainty().coef_variance * np.maximum(left, 0))
+        errors = self.with_bias(regression, posterior, errors)
+        if tested is None:
+            return errors, None
+        if tested is not posterior:
+            explained, _ = self._split_columns(regression, tested.choice.penalty.item())
+        return errors, explained * self.standardisation.varying[:, None]
+
+    def _split_columns(self, regression: Regression, penalty: float) -> tuple[Floats, Floats]:
+        """`Side.split` for each column. A wide pass has the flops and precision of the first."""
         is_rounded = self.gram.eps > EPS and isinstance(self.side, Dual)
         in_single = is_rounded and suits_single(penalty + self.estimate.traces.nodes.max())
         factor = self._factor(regression, penalty, np.float32 if in_single else float)
         with regression.on_all_threads():
             invert_factor(factor)
         forms = self.side.column_forms(regression, factor)[:, None]
-        explained, left = self.side.split(forms, 1.0, penalty)
-        explained = explained * self.standardisation.varying[:, None]
-        errors = np.sqrt(posterior.uncertainty().coef_variance * np.maximum(left, 0))
-        return errors, explained if with_explained else None
+        return self.side.split(forms, 1.0, penalty)
 
     def _factor(self, regression: Regression, penalty: float, dtype: DTypeLike) -> Block:
         """L, where LLᵀ = M + λI."""

@@ -38,6 +38,7 @@ class Quadrature:
         leak: Σ ‖residual‖² / θ over the pairs that were deflated as if they were exact.
         wanted: The passes did all that they could for this penalty; 0 if no more were allowed.
         is_graded: Whether the columns differ too much in size for one Krylov space to see all.
+        n_repeats: The rows that repeat another, in X and in y.
     """
 
     traces: Traces
@@ -49,6 +50,7 @@ class Quadrature:
     tolerance: float = 1e-3
     wanted: float = math.inf
     is_graded: bool = False
+    n_repeats: int = 0
 
     @property
     def allowed_error(self) -> float:

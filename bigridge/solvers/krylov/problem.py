@@ -1,14 +1,15 @@
 """What the recurrences start from, on either side, once the first pass is made."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from bigridge.arrays import Floats, bytes_in
+from bigridge.arrays import Floats, Indices, bytes_in
 from bigridge.design.regression import Regression
+from bigridge.design.repeats import count_repeats, distinct_rows
 from bigridge.design.tall.sums import RowStatistics
 from bigridge.design.wide.statistics import WideStatistics
 from bigridge.errors import BigridgeError
@@ -26,20 +27,20 @@ class KrylovProblem:
     """The q responses that are present in the same rows.
 
     Attributes:
-        variance: Of X's columns in those rows, (p,).
         starts: The right-hand sides, X̃ᵀỹ or ỹ, (order, q).
         totals: ‖ỹ‖², (q,).
+        repeats: How many rows repeat another in X, the covariates and each response, (q,).
     """
 
     operator: Operator
     side: Side
-    variance: Floats
     starts: Floats
     totals: Floats
+    repeats: Indices
 
     def __post_init__(self) -> None:
         if self.trace and not 1 / _RANGE < self.trace < _RANGE:
-            is_scaled = self.operator.regression.options.standardize
+            is_scaled = self.operator.regression.scaling.scales_all
             remedy = "the weights" if is_scaled else "X or the weights, or use standardize=True"
             raise BigridgeError(
                 f"The weighted squares of X add up to {self.trace:.0e}, which is beyond the "
@@ -73,12 +74,12 @@ class KrylovProblem:
     @property
     def standing_bytes(self) -> int:
         """The bytes of the problem's arrays, and as many again for the statistics behind them."""
-        return 2 * bytes_in(self.variance, self.starts, self.side.standardisation)
+        return 2 * bytes_in(self.starts, self.side.standardisation)
 
     @property
     def _sizes(self) -> Floats:
         standard = self.side.standardisation
-        return column_sizes(standard.x_mean, self.variance, standard.intercept)
+        return column_sizes(standard.x_mean, standard.x_variance, standard.intercept)
 
     @property
     def _squared_norms(self) -> Floats:
@@ -92,8 +93,13 @@ def problems(regression: Regression, statistics: Statistics) -> Iterator[KrylovP
     side: Side
     if isinstance(statistics, WideStatistics):
         for index, (side, y) in enumerate(dual_sides(regression, statistics)):
-            variance, totals = statistics.x_moments(index).variance, np.einsum("ij,ij->j", y, y)
-            yield KrylovProblem(Operator(regression, side.design), side, variance, y, totals)
+            totals = np.einsum("ij,ij->j", y, y)
+            design, (sketches, rows) = side.design, statistics.kernel(index)
+            sketches = sketches if rows is None else sketches[rows]
+            distinct = distinct_rows(np.hstack([sketches, design.whitened]))
+            if (repeats := count_repeats(distinct, y / design.root)).all():
+                design = replace(design, distinct=distinct)  # so the probes meet no zeros
+            yield KrylovProblem(Operator(regression, design), side, y, totals, repeats)
         return
     for sums in cast(RowStatistics, statistics).patterns:
         regression.require_rows(
@@ -102,5 +108,4 @@ def problems(regression: Regression, statistics: Statistics) -> Iterator[KrylovP
         moments, c = sums.column_moments(), sums.others.n_design
         side = Primal.of(sums.responses, regression.standardise(sums.responses, moments))
         with_y = side.standardisation.response_products(sums.x.cross[c:].T, sums.others.mean[c:])
-        variance = moments.variance[: side.design.order]
-        yield KrylovProblem(Operator(regression, side.design), side, variance, *with_y)
+        yield KrylovProblem(Operator(regression, side.design), side, *with_y, sums.repeats())

@@ -187,6 +187,7 @@ class RitzAnalysis:
             leak=0.0 if self.is_complete else recurrences.probes.deflation.leak,
             tolerance=operator.regression.options.tolerance,
             is_graded=problem.is_graded,
+            n_repeats=int(problem.repeats[index]),
         )
         return KrylovSolver(
             side=side,

@@ -49,7 +49,8 @@ class KrylovSolver(Solver):
     @property
     def rank(self) -> int:
         """The most that the rank of M can be."""
-        return min(self.standardisation.dimension, int(self.standardisation.varying.sum()))
+        standard = self.standardisation
+        return min(standard.dimension - self.quadrature.n_repeats, int(standard.varying.sum()))
 
     def spectrum(self, restricted: bool = True, nodes: Nodes | None = None) -> Spectrum:
         """The spectrum, with traces from these `nodes`: by default, the mean of all the probes'."""
@@ -57,7 +58,8 @@ class KrylovSolver(Solver):
         if len(self.values) == 0:
             return ritz
         spectrum = ritz.with_nodes(*nodes or self.quadrature.traces.mean)
-        return replace(spectrum, least_penalty=self.quadrature.least_penalty)
+        least, repeats = self.quadrature.least_penalty, self.quadrature.n_repeats
+        return replace(spectrum, least_penalty=least, n_repeats=repeats)
 
     def inverse(self, regression: Regression, penalty: float, count: int) -> Inverse:
         return self._inverse(regression, penalty, count, _EXACT_TOLERANCE)
@@ -68,7 +70,7 @@ class KrylovSolver(Solver):
         return Projector(lambda images, *rest: Projection(images[:, :0], *rest), 0)
 
     def column_errors(
-        self, regression: Regression, posterior: SpectralPosterior, with_explained: bool
+        self, regression: Regression, posterior: SpectralPosterior, tested: SpectralPosterior | None
     ) -> tuple[Floats, Floats | None]:
         """Estimates from random probes, with a warning that says how good they are.
 
@@ -94,7 +96,8 @@ class KrylovSolver(Solver):
             AccuracyWarning,
             stacklevel=2,
         )
-        return np.sqrt(posterior.uncertainty().coef_variance * share[:, None]), None
+        estimates = np.sqrt(posterior.uncertainty().coef_variance * share[:, None])
+        return self.with_bias(regression, posterior, estimates), None
 
     def errors(self, penalty: float) -> Errors:
         return Errors(self, self.quadrature, penalty)
@@ -169,7 +172,8 @@ class KrylovSolver(Solver):
         if isinstance(self.side, Primal) or standard.varying.sum() <= standard.dimension:
             return False
         order = np.argsort(values)
-        seen = np.cumsum(counts[order])
+        known_zeros = self.quadrature.traces.count - self.rank
+        seen = np.cumsum(counts[order]) - 2 * known_zeros  # with room for the probes' noise
         is_within = self.values < _LUMPING * values[order, None]
         squares = (self.rho[0] + is_within @ self.z[0] ** 2) * standard.dimension / errors.squares
         is_clear = seen >= _LEAST_REDUNDANT
@@ -224,8 +228,8 @@ class KrylovSolver(Solver):
         ):
             return (
                 "Some rows seem to follow from the others, in both X and y. The randomized method "
-                "cannot deduct them, so its penalty is too small. Keep one of each repeated row, "
-                "and pass unadjusted data with its covariates; or use an exact method."
+                "can deduct only exact repeats, so its penalty is too small. Pass unadjusted data "
+                "with its covariates, or use an exact method."
             )
         if errors.of_solve > self._limit and not errors.is_reducible:
             remedy = 'precision="double"' if self.bounds.eps > EPS else 'method="tsqr"'

@@ -1,5 +1,7 @@
 """Small panels whose variants are spelled out, and families."""
 
+from pathlib import Path
+
 import numpy as np
 from bed_reader import to_bed
 
@@ -15,8 +17,8 @@ def write_bed(path, X, rows=None, y=None):
     properties["iid"] = [f"s{at}" for at in range(len(X))]
     if y is not None:
         properties["pheno"] = list(map(repr, y.tolist()))
-    to_bed(path.with_suffix(".bed"), np.array(X, float), properties)
-    return path.with_suffix(".bed")
+    to_bed(bed := Path(path).with_suffix(".bed"), np.array(X, float), properties)
+    return bed
 
 
 def unrelated(n, p, seed=0):

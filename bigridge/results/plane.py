@@ -1,0 +1,34 @@
+"""Predictions as a linear function of X and the covariates."""
+
+from typing import NamedTuple, Self
+
+from bigridge.arrays import Floats, Indices
+from bigridge.design.standardisation import Standardisation
+from bigridge.solvers.side import Side
+
+
+class Plane(NamedTuple):
+    """ŷ = level + (x - x̄)β + (c - c̄)γ, for responses that share their training means.
+
+    Attributes:
+        coef: β (p, k), in the data's units.
+        covariate_coef: γ, (c, k).
+    """
+
+    responses: Indices
+    standardisation: Standardisation
+    coef: Floats
+    covariate_coef: Floats
+    level: Floats
+
+    @classmethod
+    def of(cls, side: Side, coef: Floats) -> Self:
+        """The plane of these coefficients β, with the unpenalised ones that go with them."""
+        standard = side.standardisation
+        return cls(side.responses, standard, coef, standard.covariate_coef(coef), standard.y_centre)
+
+    @property
+    def intercept(self) -> Floats:
+        standard = self.standardisation
+        covariate_part = standard.covariate_centre @ self.covariate_coef
+        return self.level - standard.x_centre @ self.coef - covariate_part
