@@ -49,7 +49,7 @@ def summarize(
     progress: bool | None = None,
     seed: int = 0,
     tolerance: float = 1e-3,
-    max_passes: int = 39,
+    max_passes: int | None = None,
 ) -> Summary:
     """Reduce the data, in one pass, to what every ridge fit of it needs.
 
@@ -87,7 +87,8 @@ def summarize(
         checkpoint: A folder in which the passes keep their progress, and from which they resume.
         progress: Whether to draw progress bars. By default only in a terminal or a notebook.
         seed, tolerance, max_passes: For "randomized": its random vectors, the relative error of
-            its solve at which it stops, and the most passes that it may make.
+            its solve at which it stops, and the most passes that it may make. Those are 39 by
+            default, or as many as fit, up to 200, on sparse data that is not all scaled.
     """
     arguments = locals()
     return Summary(reduce_inputs(*prepare(X, y, {name: arguments[name] for name in KEYWORDS})))

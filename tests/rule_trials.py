@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from default_trials import SIGNALS
 from public_data import ROOT, load_dataset
 
 import bigridge as br
@@ -12,7 +13,6 @@ from bigridge.spectrum.rules import RULES
 from bigridge.tuning import VALIDATORS
 
 ALL_RULES = [rule for rule in (*RULES, *VALIDATORS) if rule != "edf"]  # which tunes nothing
-SIGNALS = {"none": 0.0, "weak": 0.2, "strong": 0.8, "noiseless": 1.0}
 LEAST_COVERAGE = 0.85
 
 

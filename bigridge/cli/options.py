@@ -152,7 +152,11 @@ data = _together(
     click.option(
         "--tolerance", type=float, default=1e-3, help="randomized: the error at which to stop."
     ),
-    click.option("--max-passes", type=int, default=39, help="randomized: the most passes."),
+    click.option(
+        "--max-passes",
+        type=int,
+        help="randomized: the most passes. Default: 39, or more if sparse.",
+    ),
 )
 
 runtime = _together(

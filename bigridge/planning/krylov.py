@@ -10,12 +10,15 @@ from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.by_rows import with_row_values
 from bigridge.design.design import gram_footprint, keepable_bytes
+from bigridge.design.options import Options
+from bigridge.design.scaling import Scaling
 from bigridge.engine.budget import comfortable, projected
 from bigridge.engine.footprint import Footprint
 from bigridge.engine.repeated import kept_bytes
-from bigridge.engine.resources import Resources, format_bytes
+from bigridge.engine.resources import Resources, Runtime, format_bytes
 from bigridge.engine.schedule import Schedule, leanest_peak, schedule_pass
 from bigridge.errors import BigridgeError
+from bigridge.inputs.assembly import Inputs
 from bigridge.kernels.sparse import CENTRING_COPIES
 from bigridge.planning import timing
 from bigridge.planning.costs import Costs
@@ -30,6 +33,7 @@ _MOST_RANDOM = 31
 _LEAST_RANDOM = {"dense": 7, "sparse": 3}  # a dense pass costs little more for a few more vectors
 _SPARE_SHARE = 2  # of the budget, for further probes
 _PROBE_BYTES = 120  # for each entry, in the recurrence and in a pass
+_MOST_STEEP_PASSES = 200
 TYPICAL_PASSES = 10
 _FEWEST = RandomVectors(0, _LEAST_PROBES, _LEAST_PROBES)
 
@@ -151,6 +155,17 @@ class KrylovCosts(Costs):
     @property
     def _wide(self) -> WideCosts:
         return WideCosts(self.dataset, self.options, self.route, self.n_patterns)
+
+
+def default_passes(inputs: Inputs, options: Options, runtime: Runtime) -> int:
+    """The most passes. Counts of words, left unscaled, have a steep spectrum that takes many."""
+    x, y = inputs.sources["x"], inputs.sources.get("y")
+    if not (y and x.is_sparse) or Scaling.of(options.standardize, inputs.schema).scales_all:
+        return options.max_passes
+    counts = VectorCounts(_LEAST_RANDOM["sparse"], y.shape[COLUMNS], _LEAST_PROBES)
+    room, more = runtime.local().memory // 2, range(_MOST_STEEP_PASSES, options.max_passes, -10)
+    fitting = (passes for passes in more if counts.held_bytes(min(x.shape), passes) <= room)
+    return next(fitting, options.max_passes)
 
 
 def _is_nearly_as_fast(schedule: Schedule, fastest: Schedule) -> bool:

@@ -13,6 +13,7 @@ from bigridge.errors import BigridgeError, listing
 from bigridge.files import PathLike
 from bigridge.formats.specs import DataOrColumns
 from bigridge.inputs.assembly import Inputs, assemble
+from bigridge.planning.krylov import default_passes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -32,7 +33,7 @@ class Keywords(TypedDict, total=False):
     precision: Precision
     seed: int
     tolerance: float
-    max_passes: int
+    max_passes: int | None
     memory: int | str | None
     client: Client | None
     progress: bool | None
@@ -55,6 +56,9 @@ def prepare(
             f"There is no option {listing(unknown)}. The options are {listing(KEYWORDS, 20)}."
         )
 
+    if leaves_passes_open := keywords.get("max_passes") is None:
+        keywords = {**keywords, "max_passes": Options.max_passes}
+
     def given_for(kind: type[Options | Runtime]) -> Record:
         return {each.name: keywords[each.name] for each in fields(kind) if each.name in keywords}
 
@@ -63,4 +67,6 @@ def prepare(
     inputs = assemble(x, roles, runtime, options.intercept, options.missing, labels)
     if inputs.is_panel and options.missing == "error":
         options = replace(options, missing="mean", checks_calls=True)
+    if leaves_passes_open:
+        options = replace(options, max_passes=default_passes(inputs, options, runtime))
     return inputs, options, runtime

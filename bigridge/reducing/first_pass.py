@@ -173,8 +173,6 @@ class FirstPass:
         job = shard.job if shard else describe_job(costs)
         part = (shard.index, shard.count) if shard else None
         identity = job | {"shard": part, _PRECISION: costs.route.single}
-        if isinstance(costs, KrylovCosts):  # a run may go on for longer than was first allowed
-            del identity["max_passes"], identity["tolerance"]
         self.files = CheckpointFiles(self._folder, identity, self.watch.verify)
         size = costs.statistics_bytes() * (costs.n_groups if costs.route.axis == COLUMNS else 1)
         writers = 1 if schedule.resources.client else schedule.tasks

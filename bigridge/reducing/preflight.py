@@ -149,6 +149,7 @@ def describe_job(costs: Costs) -> Record:
     roles = costs.dataset.roles().items()
     job: Record = {"X" if role == "x" else role: identity(source) for role, source in roles}
     job |= asdict(costs.options) | {"method": costs.route.method, "route": costs.route.side}
+    del job["max_passes"], job["tolerance"]  # a run may go on for longer than was first allowed
     if costs.groups is not None:
         job["groups"] = hashlib.sha256(costs.groups.astype(np.int64).data).hexdigest()
     return job

@@ -11,11 +11,7 @@ from benchmarks.workloads import HERITABILITY
 
 SHAPE, WORDS = (200_000, 100_000), 2_000_000
 LARGE_SHAPE, LARGE_WORDS, HELD_OUT = (5_000_000, 200_000), 50_000_000, 200_000
-SETTINGS = {
-    "default": {},
-    "unscaled": {"standardize": False},
-    "unscaled, more passes": {"standardize": False, "max_passes": 200},
-}
+SETTINGS = {"default": {}, "scaled": {"standardize": True}}
 SCIPY_VECTORS = 33
 SIMULATED_PENALTY = (1 - HERITABILITY) / HERITABILITY  # for the columns as they are
 PENALTIES = SIMULATED_PENALTY * np.geomspace(1 / 30, 30, 10)
@@ -98,7 +94,7 @@ def run(bench):
         error, penalty, details, converged = ours.answer
         detail = f"converged: {converged}; {details}"
         bench.report(f"5,000,000 x 200,000, {name}", ours.peak / 1e9, "GB", detail, at_most=2)
-        if not SETTINGS[name].get("standardize", True):
+        if name == "default":  # which leaves the columns as they were simulated
             off = 100 * abs(penalty / SIMULATED_PENALTY - 1)
             bench.report("  its penalty, off the simulated one by", off, "%", at_most=2)
         detail = f"{ours}, against {peer}"

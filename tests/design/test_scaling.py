@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import generators
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import DenseFit, assert_close, assert_matches, assert_same_fit, indicators_unscaled
 from samples import refused
+from sklearn.linear_model import Ridge
 
 import bigridge as br
 from bigridge import estimators, models
@@ -184,3 +186,14 @@ def test_a_summary_that_scaled_everything_merges_where_auto_does_too():
     assert_same_fit(br.merge(numbers).fit(), br.fit(coded, y))
     with refused("they differ in 'standardize'"):
         br.merge(tables)
+
+
+@pytest.mark.slow
+def test_the_randomized_method_has_the_passes_that_unscaled_words_need():
+    X, rng = generators.documents((150_000, 60_000), 10), np.random.default_rng(0)
+    y = X @ rng.normal(size=60_000) + 0.7 * rng.normal(size=150_000)
+    fit = br.fit(X, y, method="randomized")
+    assert fit.converged
+    assert fit.details["passes"] > 39
+    peer = Ridge(fit.penalty, tol=1e-10).fit(X, y)
+    assert_close(fit.coef, peer.coef_, 1e-3)

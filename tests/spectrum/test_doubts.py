@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import suppress
 
+import default_trials
 import numpy as np
 import pandas as pd
 import pytest
@@ -250,3 +251,11 @@ def test_a_column_that_gives_y_away_is_named(leak):
         frame["rest"], named = y - frame.age, "'age', 'rest'"
     with pytest.warns(br.StatisticalWarning, match=f"^y follows exactly from {named}\\. "):
         assert "--drop" in repr(br.fit(frame, y))
+
+
+@pytest.mark.slow
+def test_the_default_covers_on_every_kind_of_data(tmp_path):
+    normal = default_trials.under_the_model(tmp_path, count=400)
+    assert normal.min(axis=None) >= default_trials.LEAST_COVERAGE, normal
+    skewed = default_trials.with_skewed_noise(count=20)
+    assert (skewed - skewed.columns).abs().max(axis=None) <= default_trials.MOST_OFF, skewed
