@@ -112,7 +112,8 @@ def merge(
     """One summary from all the shards of a job, or from summaries of different data.
 
     Summaries of the same columns merge by rows; of the same rows and responses, by columns. A path
-    is loaded. No data is read, unless a part's shape had it summed along the other axis.
+    is loaded. No data is read, unless a part's shape had it summed along the other axis, or the
+    whole scales its columns otherwise than it did.
     """
     if isinstance(parts, str | os.PathLike):
         raise BigridgeError(f"{parts} is one path. Pass a list of summaries, shards or paths.")

@@ -246,7 +246,8 @@ class DenseModel:
 def dense_panel_reml(X, y):
     """The REML penalty, coefficients and errors of a wide X with NaN for its missing calls."""
     Z = np.nan_to_num(X - np.nanmean(X, axis=0), copy=False)
-    scale = np.where(Z.any(axis=0), np.sqrt(np.einsum("ij,ij->j", Z, Z) / len(Z)), np.inf)
+    variances = np.einsum("ij,ij->j", Z, Z) / len(Z)
+    scale = np.where(Z.any(axis=0), np.where(variances < 0.0198, 1, variances) ** 0.5, np.inf)
     Z /= scale
     e, U = (each[..., 1:] for each in np.linalg.eigh(Z @ Z.T))
     z = y @ U

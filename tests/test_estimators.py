@@ -28,9 +28,6 @@ def expected_failures(estimator):
             f"check_sample_weight_equivalence_on_{kind}_data": reason
             for kind in ("dense", "sparse")
         }
-    if isinstance(estimator, RidgeClassifier):
-        reason = "The most probable class need not have the top score, as for SVC."
-        failures["check_classifiers_train"] = reason
     return failures
 
 

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import Floats, Mask
+from bigridge.blocks.source import COLUMNS
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.numerics.conformal import LEVELS, binned_quantiles, bins_at, margins_at, rows_needed
@@ -20,7 +21,9 @@ from bigridge.results.posterior import Posterior
 from bigridge.results.residuals import doubts_of_residuals
 from bigridge.results.smoother import Smoother, by_row, rows_of
 from bigridge.results.solution import Solution
+from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.rows import Rows, RowsBySolver
+from bigridge.solvers.training_rows import evenly_spaced, left_out_by_solves
 from bigridge.spectrum.doubts import Doubt, Doubts, Verdict, first_verdicts
 from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.thresholds import thresholds
@@ -94,15 +97,28 @@ def _all_samples(posterior: Posterior) -> Floats:
     data = posterior.data
     count = min(thresholds.most_conformal_rows, max(_FEWEST_ROWS, steps.conformal_rows(data)))
     share = count / min(side.standardisation.n_rows for side in data.sides)
-    return posterior.collect(partial(_samples, share), whole=True)
+    # Only a whole pass can tell that data which is opened anew is what was summarised.
+    is_unchanged = data.route.axis == COLUMNS or data.training.is_open
+    return posterior.collect(partial(_samples, share), whole=not is_unchanged)
 
 
 def _samples(share: float, solutions: Sequence[Solution]) -> list[Floats]:
+    if isinstance(solutions[0].solver, CholeskySolver):
+        return [_sample_by_solves(share, each) for each in solutions]
     functions = [partial(_sampled_fields, Smoother.of(each)) for each in solutions]
     ends = np.cumsum([len(each.responses) for each in solutions])
     job = partial(_sample_tile, functions, share)
     sample = np.concatenate(list(rows_of(solutions).map(job, 24 * ends[-1], "Leaving one out")))
     return np.split(sample.swapaxes(0, 1), ends[:-1])
+
+
+def _sample_by_solves(share: float, solution: Solution) -> Floats:
+    """A sample (1, n, 3) that spares a large fit its eigensolve."""
+    n_rows = solution.reduction.layout.n_input_rows
+    positions = evenly_spaced(n_rows, math.ceil(share * n_rows))
+    rows, sample = left_out_by_solves(*solution, positions), np.full((len(positions), 1, 3), np.nan)
+    sample[: len(rows.y)] = _fields(rows.y, rows.weights, rows.residuals, rows.slack)
+    return sample.swapaxes(0, 1)
 
 
 def _sample_tile(
@@ -115,9 +131,12 @@ def _sample_tile(
 
 
 def _sampled_fields(smoother: Smoother, rows: Rows) -> Floats:
-    weighted, slack = smoother.residuals(rows)
-    residuals = weighted / np.sqrt(rows.weights)[:, None]
-    return np.stack([rows.y - residuals, rows.y - residuals / slack, weighted / slack], axis=-1)
+    return _fields(rows.y, rows.weights, *smoother.residuals(rows))
+
+
+def _fields(y: Floats, weights: Floats, weighted: Floats, slack: Floats) -> Floats:
+    residuals = weighted / np.sqrt(weights)[:, None]
+    return np.stack([y - residuals, y - residuals / slack, weighted / slack], axis=-1)
 
 
 def _doubt(posterior: BatchPosterior) -> Doubts:

@@ -142,8 +142,8 @@ def _loadings(posterior: Posterior, plane: Plane) -> Floats:
     """The loadings (p, k) of the leading factors, in the data's units, where a solver has them."""
     reduction, standard = posterior.reduction, plane.standardisation
     solver = next((each for each in reduction.solved if each.standardisation is standard), None)
-    is_tall = reduction.route.axis == ROWS and has_spectrum(reduction)
-    if not (solver and is_tall and standard.intercept):
+    is_primal = reduction.route.axis == ROWS and posterior.has_eigenvectors
+    if not (solver and is_primal and standard.intercept):
         return plane.coef[:, :0]
     leading = solver.vectors[:, :_MOST_FACTORS] * np.sqrt(solver.values[:_MOST_FACTORS])
     leading *= reciprocal(standard.multiplier)[:, None]

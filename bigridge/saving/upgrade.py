@@ -56,7 +56,11 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
     }
     statistics = "statistics" in found and _statistics(found["statistics"], route["single"])
     cohorts = [read_record(old[f"cohort_{index}"]) for index in range(header["cohorts"])]
-    solvers = [] if header["kind"] == "grouped" else [_solver(each, schema) for each in cohorts]
+    solvers = (
+        []
+        if header["kind"] == "grouped"
+        else [_solver(each, schema, found["row_values"]) for each in cohorts]
+    )
     records = {
         "job": job,
         "pass": {"row_values": _typed("row values", found["row_values"])},
@@ -150,7 +154,7 @@ def _moments(old: Record) -> Record | None:
     return _typed("qr moments" if "root" in old else "gram moments", {"errors": None} | old)
 
 
-def _solver(cohort: Record, schema: Record) -> Record | None:
+def _solver(cohort: Record, schema: Record, row_values: Record) -> Record | None:
     basis, responses, bounds = cohort["basis"], cohort["responses"], cohort["resolution"]
     frame = {"shared_mean": None} | cohort["frame"]
     variance = _variance(frame["x_mean"], frame["multiplier"], frame["intercept"], schema)
@@ -165,10 +169,18 @@ def _solver(cohort: Record, schema: Record) -> Record | None:
                 "residuals": quadrature["residuals"][None],
             }
             bounds = bounds | {"smallest": 0.0}
+            basis = basis | {"remainder": _remainder(cohort | basis, row_values)}
         rules = {name: _typed("traces", quadrature[name]) for name in ("traces", "lower")}
         quadrature = _typed("quadrature", _QUADRATURE_DEFAULTS | quadrature | rules)
     fields = {"side": side, "bounds": _typed("rounding bounds", bounds), "quadrature": quadrature}
     return _typed("krylov" if quadrature else "eigen", cohort | basis | fields)
+
+
+def _remainder(solver: Record, row_values: Record) -> Floats:
+    """What a dual solver's vectors leave of ỹ. Version 1 kept none for the randomized method."""
+    frame, y = solver["frame"], row_values["responses"][np.ix_(solver["kept"], solver["responses"])]
+    centred = y - frame["y_centre"] - solver["whitened"] @ frame["y_loadings"]
+    return np.sqrt(solver["weights"])[:, None] * centred - solver["vectors"] @ solver["z"].T
 
 
 def _fit(old: Record, responses: Sequence[Indices]) -> Record:

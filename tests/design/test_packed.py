@@ -174,9 +174,8 @@ def test_shards_merge_with_their_measured_errors(tmp_path):
 
 def assert_within_a_millionth(fit, X, y):
     assert fit.summary.precision == "single"
-    for found, exact in zip(
-        (fit.penalty, fit.coef, fit.coef_se), dense_panel_reml(X, y), strict=True
-    ):
+    errors = fit.summary.fit(fit.penalty).coef_se  # which take the penalty as known
+    for found, exact in zip((fit.penalty, fit.coef, errors), dense_panel_reml(X, y), strict=True):
         assert np.linalg.norm(found - exact) < 1e-6 * np.linalg.norm(exact)
 
 

@@ -117,7 +117,8 @@ def test_many_levels_stay_sparse():
     tracemalloc.stop()
     assert peak < 40e6 < 8 * n * 600 / 7
     indicators = scipy.sparse.csr_array((np.ones(n), (np.arange(n), shop)))
-    assert_same_fit(fit, br.fit(np.c_[indicators.toarray(), year], y), 1e-7)
+    coded = np.c_[indicators.toarray(), year / year.std()]
+    assert_close(fit.predict(frame), br.fit(coded, y, standardize=False).predict(coded), 1e-7)
 
 
 UNFIT = {
@@ -262,7 +263,8 @@ def test_workers_read_a_coded_and_joined_table(client, shape):
     frame["patient"] = [f"p{at}" for at in range(len(frame))]
     frame[["patient", "y"]][::-1].to_csv("y.csv", index=False)
     fit = br.fit(stored(frame.drop(columns="y"), "csv"), "y.csv", 2.0, client=client)
-    assert_matches(fit, DenseFit(coded, frame.y, 2.0))
+    is_scaled = indicators_unscaled(fit.column_names)
+    assert_matches(fit, DenseFit(coded, frame.y, 2.0, standardize=is_scaled))
 
 
 @pytest.mark.parametrize("role", [None, "town"])

@@ -58,7 +58,12 @@ def test_generalized_ridge_equals_its_closed_form(tmp_path, xy, kind, plain):
         assert_close(each.coef_se, np.sqrt(sigma2 * inverse.diagonal()[f:]), 1e-7)
         assert_close(each.predict(X, covariates), design @ solution, 1e-7)
     margin = stats.t.ppf(0.95, dof) * np.sqrt(sigma2 * (1 + np.diag(design @ inverse @ design.T)))
-    assert_close(fit.predict_interval(X, 0.9, covariates).upper, design @ solution + margin, 1e-7)
+    upper, expected = (
+        fit.predict_interval(filled, 0.9, covariates).upper,
+        design @ solution + margin,
+    )
+    assert_close(upper, expected, 1e-7)
+    assert plain or fit.predict_interval(X, 0.9, covariates).upper[4] > upper[4]
 
 
 @pytest.mark.parametrize("rule", ["mml", "loo"])

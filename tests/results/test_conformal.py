@@ -71,9 +71,9 @@ def test_rows_are_not_binned_by_their_own_residuals(kind):
 def test_blogfeedback(real):
     fit, (X, y) = br.fit(*real("blog")), real("blog_test")
     with pytest.warns(br.StatisticalWarning, match=r'holds 9\d% .* method="conformal"'):
-        fit.predict_interval(X[:5])
+        fit.predict_interval(X[:5], method="student")
     for level in (0.5, 0.9, 0.95):
-        lower, upper = fit.predict_interval(X, level, method="conformal")
+        lower, upper = fit.predict_interval(X, level)
         assert coverage((lower, upper), y) == pytest.approx(level, abs=0.03)
     assert np.median(upper - lower) < 8
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import DenseFit, assert_close, assert_matches, assert_same_fit
+from oracle import DenseFit, assert_close, assert_matches, assert_same_fit, is_wide
 from samples import STORAGES, simulate, store
 
 import bigridge as br
@@ -78,16 +78,18 @@ def test_any_options(
     fit = br.fit(X[:n], Y[:n], penalty, method=method, **options)
     mean = fit.predict(X[n:], new_covariates)
     se_of_mean = fit.predict_se(X[n:], new_covariates, noise=False)
-    lower, upper = fit.predict_interval(X[n:], 0.9, new_covariates, weights=np.arange(1, 6))
+    lower, upper = fit.predict_interval(
+        X[n:], 0.9, new_covariates, method="student", weights=np.arange(1, 6)
+    )
     for response in range(q):
         dense = DenseFit(X[:n], Y[:n, response], penalty, **options)
         assert_matches(fit, dense, response)
         assert fit.n_left_out[response] == n - dense.kept.sum()
         assert_close(mean[:, response], dense.predict(X[n:], new_covariates))
-        assert_close(se_of_mean[:, response], dense.predict_se(X[n:], new_covariates, noise=0))
-        margin = dense.half_width(0.9) * dense.predict_se(
-            X[n:], new_covariates, 1 / np.arange(1, 6)
-        )
+        untold = dense.untold(np.isnan(X[n:]), is_wide(fit)) / dense.sigma2
+        assert_close(se_of_mean[:, response], dense.predict_se(X[n:], new_covariates, untold))
+        noise = untold + 1 / np.arange(1, 6)
+        margin = dense.half_width(0.9) * dense.predict_se(X[n:], new_covariates, noise)
         assert_close(lower[:, response], mean[:, response] - margin)
         assert_close(upper[:, response], mean[:, response] + margin)
         assert_close(

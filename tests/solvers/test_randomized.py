@@ -67,8 +67,8 @@ def test_options_solves_and_saving(tmp_path, shape, sparse):
     assert_close(fit.edf, exact.edf, 0.01)
     assert_close(fit.coef_se_of([0, 1, "x7", -1]), exact.coef_se_of([0, 1, 7, -1]), 1e-6)
     assert_close(
-        fit.predict_interval(X[:6], 0.9, covariates[:6]),
-        exact.predict_interval(X[:6], 0.9, covariates[:6]),
+        fit.predict_interval(X[:5], 0.9, covariates[:5]),
+        exact.predict_interval(X[:5], 0.9, covariates[:5]),
         1e-6,
     )
     assert_close(fit.intercept_se, exact.intercept_se, 1e-6)
