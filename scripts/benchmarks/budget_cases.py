@@ -287,6 +287,20 @@ add("Fit.predict_se", fit, on_part("predict_se"))
 add("Fit.predict_interval", fit, on_part("predict_interval"), BOTH + LARGE_MATRICES, "Student")
 add("Fit.predict_interval", bayes, on_part("predict_interval", "few"), variant="bayes")
 add("Fit.predict_interval", fit, on_part("predict_interval", method="conformal"), BOTH, "conformal")
+add(
+    "Fit.predict_interval",
+    made_by(br.fit, missing="mean"),
+    on_part("predict_interval"),
+    BOTH,
+    "gaps",
+)
+add(
+    "Fit.predict_interval",
+    made_by(br.fit, y="labels"),
+    on_part("predict_interval"),
+    BOTH,
+    "not normal",
+)
 add("Fit.predict_covariance", fit, on_part("predict_covariance", "few"))
 
 # The rest of the posterior
@@ -415,7 +429,7 @@ FREE = {
     "LogisticFit.path", "LogisticFit.coef_se", "LogisticFit.intercept_se",
     "LogisticFit.covariate_se", "LogisticFit.intercept", "LogisticFit.covariate_coef",
     "LinearFit.intercept", "LinearFit.covariate_coef", "rule", "restricted", "Fit.summary",
-    "GeneralizedFit.summary",
+    "GeneralizedFit.summary", "Classifier.offsets",
     # Functions of the spectrum alone.
     "penalty", "status", "converged", "details", "component_penalties", "criterion", "sigma2",
     "edf", "variance_df", "error_df", "r2", "log_evidence", "heritability", "heritability_se",

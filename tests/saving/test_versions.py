@@ -38,7 +38,11 @@ def test_every_model_opens_and_is_saved_again(tmp_path, version):
 
 
 def test_no_field_of_a_saved_class_is_left_out_unawares():
-    not_saved = {"TallStatistics": {"max_patterns"}, "WideStatistics": {"columns"}}
+    not_saved = {
+        "TallStatistics": {"max_patterns"},
+        "WideStatistics": {"columns"},
+        "ColumnDesign": {"distinct"},
+    }
     br.models.GroupedFit  # noqa: B018 - the models register their own
     for kind, encoding in schemas._BY_CLASS.items():
         is_tuple = issubclass(kind, tuple)
