@@ -56,16 +56,17 @@ def merge_parts(parts: Iterable[tuple[str, Reduction | GatheredShard]]) -> Reduc
 
 
 def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
-    """Different data, end to end along `axis`. A part is read again if it was summed the other way.
+    """The reduction of different data, end to end along `axis`.
 
-    So is a part whose kernel has its columns on other scales than the whole gives them.
+    A part is read again if it was summed the other way, or on other scales than the whole has.
     """
     (first_name, first), *others = parts
     kept = [_statistics(name, part) for name, part in parts]
-    all_scale_all = all(part.scaling.scales_all for _, part in parts)  # whether by True or "auto"
+    # True and "auto" are the same option where "auto" scales every column.
+    excused = ["standardize"] if all(part.scaling.scales_all for _, part in parts) else []
     for name, part in others:
         changed = differences(_shared(first, axis), _shared(part, axis))
-        if changed := [each for each in changed if not (each == "standardize" and all_scale_all)]:
+        if changed := [each for each in changed if each not in excused]:
             raise _unlike(name, first_name, changed)
     if axis == COLUMNS:
         panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
@@ -73,9 +74,8 @@ def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
             if samples != panels[0][1]:
                 raise _unlike(name, panels[0][0], ["samples or their order"])
 
-    layout, schema = (_joined_rows if axis == ROWS else _joined_columns)(
-        [each for _, each in parts]
-    )
+    given = [part for _, part in parts]
+    layout, schema = _joined_rows(given) if axis == ROWS else _joined_columns(given)
     along: list[Summable] = []
     for index, (name, part) in enumerate(parts):
         own = _scaled_as(schema, part) if axis == COLUMNS else part.schema

@@ -393,10 +393,9 @@ class Posterior:
     @property
     def _averages(self) -> bool:
         """Whether errors average over a doubtful penalty. Under other rules there is a warning."""
-        is_default = (
-            self.rule == "mml" and self.restricted and "noise_df" not in self.choice.details
-        )
-        return is_default and self.known("penalty_as_known") is None
+        is_reml = self.rule == "mml" and self.restricted
+        has_prior = "noise_df" in self.choice.details
+        return is_reml and not has_prior and self.known("penalty_as_known") is None
 
     def _find_choice_doubts(self) -> Doubts:
         doubts = self.gather(partial(doubt_of_choice, by_evidence=self.is_by_evidence))

@@ -42,6 +42,7 @@ Out = TypeVar("Out", bound=PathLike | Shaped)
 """A path to write or an array to fill, which is then returned in place of a new array."""
 
 MEANS = ("prediction",)
+_FREE_OF_OFFSET = ("se", "reliability", "call_rate")
 
 
 def check_interval(level: float, method: IntervalMethod, noise: bool) -> None:
@@ -79,9 +80,11 @@ class Prediction:
     ) -> Prediction:
         """The `planes` may cost a pass, and so are asked for only when they are needed."""
         calls = MissingCalls.of(reduction, new, planes, are_bare=True)
-        return cls(
-            reduction, new, lambda: stream_means(reduction, planes(), new, calls), calls=calls
-        )
+
+        def compute() -> Iterable[Floats]:
+            return stream_means(reduction, planes(), new, calls)
+
+        return cls(reduction, new, compute, calls=calls)
 
     @classmethod
     def of(
@@ -129,10 +132,7 @@ class Prediction:
         if self.shape[0] == 0:
             yield np.empty(self.shape)
             return
-        start, moved = (
-            0,
-            np.array([name not in ("se", "reliability", "call_rate") for name in self.fields]),
-        )
+        start, moved = 0, np.array([name not in _FREE_OF_OFFSET for name in self.fields])
         incomplete, watch = 0, InputWatch(set(self.new.paths()) - {also_written})
         for block in self.compute():
             if self.offset:

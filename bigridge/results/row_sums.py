@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,13 +28,20 @@ def row_sums(
     width: int,
     resources: Resources,
     calls: MissingCalls | None,
+    is_secondary: bool = False,
 ) -> Iterator[tuple[slice, Floats]]:
-    """Yield consecutive rows, with their `width` sums each. Their gaps are added to any `calls`."""
+    """Yield consecutive rows, with their `width` sums each. Their gaps are added to any `calls`.
+
+    A secondary pass runs in step with another, which keeps the progress bar and most of the memory.
+    """
+    if is_secondary:
+        resources = replace(resources, progress=False, threads=max(1, resources.threads // 2))
     schedule = schedule_sparse_grid if x.is_sparse else schedule_grid
     grid = schedule(x, 8 * (width + bool(calls)), resources)
     job = _Job(x, function, form, grid.tile_bytes, counts_gaps=bool(calls))
     executor = Executor(resources, grid.tasks, "Predicting", grid.peak)
-    parts = executor.stream(job, grid.cells, grid.results_at_once)
+    at_once = grid.tasks * resources.processes if is_secondary else grid.results_at_once
+    parts = executor.stream(job, grid.cells, at_once)
     for rows in grid.rows:
         sums, gaps = np.zeros((span_length(rows), width)), np.zeros(span_length(rows), np.intp)
         for columns, part in zip(

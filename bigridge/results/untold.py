@@ -7,7 +7,7 @@ the fitted levels of its category do.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -47,10 +47,16 @@ def stream_untold(
     if new.alignment and new.missing == "drop":  # absent variants have their means already
         gaps = np.where(new.alignment.is_absent, np.nan, 0.0)[None]
         filled = function(DenseTile(gaps), 0, slice(0, p)) if gaps.size == p else 0.0
-    # It runs in step with the pass for the errors, which has the progress bar.
-    resources = replace(data.resources(new.x.portable), progress=False)
     form, order = product_form(new.x, edges[-1]), restoring_order(at.responses for at in planes)
-    for _, sums in row_sums(new.x, function, form, int(edges[-1]), resources, calls):
+    for _, sums in row_sums(
+        new.x,
+        function,
+        form,
+        int(edges[-1]),
+        data.resources(new.x.portable),
+        calls,
+        is_secondary=True,
+    ):
         n_gaps, *parts = np.hsplit(sums + filled, edges[:-1])
         variances = np.hstack(
             [side.variances(part) for side, part in zip(sides, parts, strict=True)]

@@ -31,9 +31,8 @@ _QUADRATURE_DEFAULTS: Record = {
     "least_penalty": 0.0, "leak": 0.0, "tolerance": 1e-3, "wanted": math.inf, "is_graded": False,
     "n_repeats": 0,
 }  # fmt: skip
-_AS_KNOWN = {
-    "penalty_as_known": np.ones(1, bool)
-}  # so that all of a fit's errors stay as they were
+# A fit's errors stay as they were, so that those which it saved agree with those found later.
+_AS_KNOWN = {"penalty_as_known": np.ones(1, bool)}
 _OF_COLUMNS = ("coef", "coef_se", "explained", "unpenalised_se", "central_residuals")
 
 
@@ -56,11 +55,8 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
     }
     statistics = "statistics" in found and _statistics(found["statistics"], route["single"])
     cohorts = [read_record(old[f"cohort_{index}"]) for index in range(header["cohorts"])]
-    solvers = (
-        []
-        if header["kind"] == "grouped"
-        else [_solver(each, schema, found["row_values"]) for each in cohorts]
-    )
+    solved = [] if header["kind"] == "grouped" else cohorts
+    solvers = [_solver(each, schema, found["row_values"]) for each in solved]
     records = {
         "job": job,
         "pass": {"row_values": _typed("row values", found["row_values"])},

@@ -155,7 +155,9 @@ def test_the_default_follows_the_residuals_however_the_fit_was_made(tmp_path):
     halves = [br.summarize(X[rows], y[rows]) for rows in (slice(3000), slice(3000, None))]
     br.merge(halves).save(tmp_path / "merged")
     br.summarize(store).save(tmp_path / "summary")
+    models.grouped_ridge(X, y, groups=[0, 1, 1]).save(tmp_path / "grouped")
     for fit in (
+        br.load(tmp_path / "grouped"),
         br.fit(store),
         br.fit(X, y, method="randomized"),
         br.fit(by_columns, y, memory="12MB"),

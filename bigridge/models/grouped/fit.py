@@ -8,7 +8,9 @@ from functools import cached_property
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import DataFrame, Floats, Record
+from bigridge.blocks.source import ROWS
 from bigridge.models.grouped.posterior import GroupedPosterior
+from bigridge.results.conformal import needed_quantiles
 from bigridge.results.fit import BaseFit
 from bigridge.results.report import SCALARS, FitReport
 from bigridge.results.summary import Fit, Summary
@@ -21,8 +23,8 @@ _MAX_GROUPS_SHOWN = 40
 class GroupedFit(Fit):
     """A `Fit` with a penalty for each of G groups. Get one from `grouped_ridge`.
 
-    Errors and intervals take the penalties as known, and `heritability_interval` takes their ratios
-    as known. Each response's take an eigensolve.
+    Errors, intervals and `heritability_interval` take the ratios of the penalties as
+    known. Each response's take an eigensolve.
     """
 
     _kind = "grouped"
@@ -64,7 +66,10 @@ class GroupedFit(Fit):
         return {"_posterior": super().__getstate__()["_posterior"]}
 
     def _prepare_to_part(self) -> None:
-        self._posterior.solved_coef()
+        posterior = self._posterior
+        posterior.solved_coef()
+        if posterior.data.route.axis == ROWS and len(posterior.choice) == 1:  # one eigensolve
+            needed_quantiles(posterior)
 
     def _records(self) -> dict[str, Record]:
         model = {"grouping": self._posterior.grouping, "estimates": self._posterior.estimates}
