@@ -166,3 +166,10 @@ def in_step(blocks: Iterable[Floats], others: Iterable[Floats]) -> Iterator[tupl
         yield block, lines[: len(block)]
         held = [lines[len(block) :]]
     next(remaining, None)  # lets a pass finish
+
+
+def sums_by_group(values: Floats, groups: Indices) -> Floats:
+    """The sum of the rows of `values` in each of the groups, which are numbered from 0."""
+    sums = np.zeros((int(groups.max(initial=-1)) + 1, values.shape[1]))
+    np.add.at(sums, groups, values)
+    return sums

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Mask, joined, spans
+from bigridge.arrays import Floats, Indices, Mask, joined, spans, sums_by_group
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.design import Design, WeightedTile
 from bigridge.design.regression import Regression
@@ -77,8 +77,7 @@ class ColumnDesign(Design):
 
     def project(self, vectors: Floats) -> Floats:
         if self.distinct is not None:
-            sums = np.zeros((int(self.distinct.max()) + 1, vectors.shape[1]))
-            np.add.at(sums, self.distinct, vectors * self.root)
+            sums = sums_by_group(vectors * self.root, self.distinct)
             sums /= np.bincount(self.distinct, self.weights)[:, None]
             vectors = sums[self.distinct] * self.root
         fixed = self.fixed_directions()

@@ -77,8 +77,7 @@ def _counting_job(calls: Source, tile_length: int, form: Form, blocks: Iterable[
     for columns, tile in tiles_along(calls, COLUMNS, blocks, tile_length, form):
         by_sample += tile.gaps_by_row()
         by_variant[columns] = tile.gap_sums(ones)[:, 0]
-        nothing = np.zeros(tile.shape[1])
-        copies[columns] = tile.centred(nothing, nothing).rmatmat(ones)[:, 0]
+        copies[columns] = tile.zero_filled().rmatmat(ones)[:, 0]
     return total
 
 

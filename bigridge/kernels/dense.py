@@ -98,14 +98,12 @@ class DenseTile(Tile):
             if self._listed_gaps is None:
                 self._listed_gaps = csr_array(gaps.T)
             return self._listed_gaps @ vectors
-        nothing = np.zeros(n_columns)
-        return DenseTile(gaps.view("i1")).centred(nothing, nothing).rmatmat(vectors)
+        return DenseTile(gaps.view("i1")).zero_filled().rmatmat(vectors)
 
     def gap_products(self, vectors: Floats) -> Floats:
         if self.gaps is None:
             return np.zeros((self.shape[0], vectors.shape[1]))
-        nothing = np.zeros(self.shape[1])
-        return DenseTile(self.gaps.view("i1")).centred(nothing, nothing).matmat(vectors)
+        return DenseTile(self.gaps.view("i1")).zero_filled().matmat(vectors)
 
     def centred(self, centre: Floats, fill: Floats) -> CentredDense:
         return CentredDense(self.values, self.gaps, centre, fill - centre)

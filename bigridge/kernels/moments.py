@@ -116,8 +116,8 @@ def _measure_again(found: ColumnSums, columns: Indices, values: Floats, vectors:
     weights = vectors[:, :1]
     origin = np.nan_to_num(heaviest_values(values, weights[:, 0]))
     present = np.isfinite(values).T @ vectors  # not a difference: a column with no value has none
-    tile, nothing = DenseTile(values - origin), np.zeros(len(columns))
-    offset = tile.centred(nothing, nothing).rmatmat(weights)[:, 0] * reciprocal(present[:, 0])
+    tile = DenseTile(values - origin)
+    offset = tile.zero_filled().rmatmat(weights)[:, 0] * reciprocal(present[:, 0])
     sums, squares = tile.centred(offset, offset).sums(vectors, weights)
     exact = _about(offset, present, sums, squares[:, 0])[0]
     exact.mean += origin

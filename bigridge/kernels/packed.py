@@ -98,10 +98,8 @@ class PackedTile(Tile):
 
     def gap_products(self, vectors: Floats) -> Floats:
         """Calls are small, so this difference of two products loses no digits that matter."""
-        zeros, ones = np.zeros(self.shape[1]), np.ones(self.shape[1])
-        return self.centred(zeros, ones).matmat(vectors) - self.centred(zeros, zeros).matmat(
-            vectors
-        )
+        one_filled = self.centred(np.zeros(self.shape[1]), np.ones(self.shape[1]))
+        return one_filled.matmat(vectors) - self.zero_filled().matmat(vectors)
 
     def centred(self, centre: Floats, fill: Floats) -> CentredPacked:
         return CentredPacked(self, centre, fill)

@@ -64,6 +64,11 @@ class Tile(ABC):
     def centred(self, centre: Floats, fill: Floats) -> CentredTile:
         """x - centre, with `fill` for x in the gaps. Both are (b,), and a fill may be NaN."""
 
+    def zero_filled(self) -> CentredTile:
+        """The values as they are, with 0 in the gaps."""
+        zeros = np.zeros(self.shape[1])
+        return self.centred(zeros, zeros)
+
     def infinite_rows(self) -> Mask:
         """Which rows have a gap that is an infinity."""
         return np.zeros(self.shape[0], bool)

@@ -72,9 +72,11 @@ def stream_student(posterior: Posterior, solved: NewRows, level: float | None) -
 
     The rows are in the solved columns. With no `level`, the ends are the prediction itself.
     """
-    return _stream(
-        posterior, solved, 4, lambda each: partial(_report, level, posterior.uncertainty(each))
-    )
+
+    def report(each: Solution) -> Report:
+        return partial(_report, level, posterior.uncertainty(each))
+
+    return _stream(posterior, solved, len(ESTIMATED), report)
 
 
 def stream_genetic(
@@ -100,7 +102,7 @@ def stream_genetic(
 
     warn_of_coefficients(posterior)
     has_signal = posterior.choice.status != "no signal"  # or all the values are 0, and rank nothing
-    blocks = _stream(posterior, posterior.as_solved(centred), 5, report)
+    blocks = _stream(posterior, posterior.as_solved(centred), len(ESTIMATED) + 1, report)
     for block, untold in _widened(blocks, posterior, new, level or 0.5, calls):
         value, se, lower, upper, prior = np.moveaxis(block, -1, 0)
         prior = prior + untold[:, :-1]

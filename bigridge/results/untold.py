@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, reciprocal, restoring_order, span_length
+from bigridge.arrays import Floats, Indices, reciprocal, restoring_order, sums_by_group
 from bigridge.blocks.source import ROWS
 from bigridge.engine.tiles import product_form
 from bigridge.inputs.new_rows import NewRows
@@ -41,27 +41,19 @@ def stream_untold(
     That is one cheap pass over the new rows, whose gaps are added to any `calls`.
     """
     data, planes = posterior.data, posterior.planes()
-    sides, p = [_Side.of(posterior, plane, new) for plane in planes], new.x.shape[1]
+    variances, edf, p = posterior.prior_variances(), posterior.scalar("edf"), new.x.shape[1]
+    sides = [_Side.of(posterior, plane, new, variances, edf) for plane in planes]
     function, edges = partial(_tile_sums, sides), np.cumsum([1, *(each.width for each in sides)])
     filled: Floats | float = 0.0
     if new.alignment and new.missing == "drop":  # absent variants have their means already
         gaps = np.where(new.alignment.is_absent, np.nan, 0.0)[None]
         filled = function(DenseTile(gaps), 0, slice(0, p)) if gaps.size == p else 0.0
     form, order = product_form(new.x, edges[-1]), restoring_order(at.responses for at in planes)
-    for _, sums in row_sums(
-        new.x,
-        function,
-        form,
-        int(edges[-1]),
-        data.resources(new.x.portable),
-        calls,
-        is_secondary=True,
-    ):
+    width, resources = int(edges[-1]), data.resources(new.x.portable)
+    for _, sums in row_sums(new.x, function, form, width, resources, calls, is_secondary=True):
         n_gaps, *parts = np.hsplit(sums + filled, edges[:-1])
-        variances = np.hstack(
-            [side.variances(part) for side, part in zip(sides, parts, strict=True)]
-        )
-        yield np.hstack([variances[:, order], 1 - n_gaps / p])
+        untold = np.hstack([side.variances(part) for side, part in zip(sides, parts, strict=True)])
+        yield np.hstack([untold[:, order], 1 - n_gaps / p])
 
 
 @dataclass(frozen=True)
@@ -86,11 +78,14 @@ class _Side:
     of_all_categories: Floats | float
 
     @classmethod
-    def of(cls, posterior: Posterior, plane: Plane, new: NewRows) -> _Side:
+    def of(
+        cls, posterior: Posterior, plane: Plane, new: NewRows, variances: Floats, edf: Floats
+    ) -> _Side:
+        """The prior `variances` σ²/λ and the `edf` are those of all the posterior's responses."""
         responses, standard, coef = plane.responses, plane.standardisation, plane.coef
         scales = np.column_stack([posterior.scales(each) for each in responses])
-        prior = scales**2 * posterior.prior_variances()[responses]
-        errors = _error_variances(posterior, responses, prior)
+        prior = scales**2 * variances[responses]
+        errors = _error_variances(posterior, responses, prior, edf[responses])
         loadings = _loadings(posterior, plane) if new.missing == "mean" else coef[:, :0]
         own = np.maximum(standard.x_variance - (loadings**2).sum(axis=1), 0)
         of_gaps = own[:, None] * coef**2 + standard.x_variance[:, None] * errors
@@ -99,9 +94,8 @@ class _Side:
         levels = np.flatnonzero((kinds >= 0) & (standard.x_mean > 0))
         _, category = np.unique(kinds[levels], return_inverse=True)
         # The few levels of a small category may all be near 0 by chance.
-        of_categories = np.maximum(
-            *(_means(each[levels], category) for each in (prior, coef**2 + errors))
-        )
+        totals = (sums_by_group(each[levels], category) for each in (prior, coef**2 + errors))
+        of_categories = np.maximum(*totals) / np.bincount(category)[:, None]
         of_levels = np.zeros_like(coef)
         of_levels[levels] = of_categories[category]
         return cls(coef, loadings, of_gaps, of_levels, of_categories.sum(axis=0))
@@ -120,8 +114,7 @@ class _Side:
             for place, coef in enumerate(self.coef[columns].T):
                 sums[:, 1:, place] = tile.gap_products(self.loadings[columns] * coef[:, None])
         if self.of_levels is not None:
-            nothing = np.zeros(span_length(columns))
-            sums[:, 0] -= tile.centred(nothing, nothing).matmat(self.of_levels[columns])
+            sums[:, 0] -= tile.zero_filled().matmat(self.of_levels[columns])
         return sums.reshape(len(sums), -1)
 
     def variances(self, sums: Floats) -> Floats:
@@ -135,13 +128,15 @@ def _tile_sums(sides: Sequence[_Side], tile: Tile, first_row: int, columns: slic
     return np.column_stack([gaps, *(side.sums(tile, columns, bool(gaps.any())) for side in sides)])
 
 
-def _error_variances(posterior: Posterior, responses: Indices, prior: Floats) -> Floats:
+def _error_variances(
+    posterior: Posterior, responses: Indices, prior: Floats, edf: Floats
+) -> Floats:
     """The coefficients' squared errors (p, q); or, where those cost a pass, their mean share."""
     data = posterior.data
     if data.route.axis == ROWS and has_spectrum(data):
         return posterior.coef_se()[responses].T ** 2
     varying = np.count_nonzero(prior, axis=0)
-    return prior * np.maximum(1 - posterior.scalar("edf")[responses] * reciprocal(1.0 * varying), 0)
+    return prior * np.maximum(1 - edf * reciprocal(1.0 * varying), 0)
 
 
 def _loadings(posterior: Posterior, plane: Plane) -> Floats:
@@ -154,11 +149,3 @@ def _loadings(posterior: Posterior, plane: Plane) -> Floats:
     leading = solver.vectors[:, :_MOST_FACTORS] * np.sqrt(solver.values[:_MOST_FACTORS])
     leading *= reciprocal(standard.multiplier)[:, None]
     return np.hstack([standard.x_loadings[:_MOST_FACTORS].T, leading]) / np.sqrt(standard.weight)
-
-
-def _means(values: Floats, groups: Indices) -> Floats:
-    """The mean of the rows of `values` in each of the groups, which are numbered from 0."""
-    counts = np.bincount(groups)
-    sums = np.zeros((len(counts), values.shape[1]))
-    np.add.at(sums, groups, values)
-    return sums / counts[:, None]
