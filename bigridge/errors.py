@@ -2,13 +2,23 @@
 
 import difflib
 import math
+import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
 
+# A path that is made of a URL has one slash. Off the web, a bare name before "@" is a container's.
+_LOGIN = re.compile(r"(https?://?|://?(?=[^/@\s]*:))[^/?#\s]*@", re.IGNORECASE)
+_QUERY = re.compile(
+    r"""(https?:/[^?#\s]*|://[^?\s]*(?=\?\S*=))[?#]\S*[^\s.,:;'")]""", re.IGNORECASE
+)
+
 
 class BigridgeError(ValueError):
     """The input or the request cannot be served. The message names the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(without_secrets(message))  # it may quote a URL, or another library
 
 
 class AccuracyWarning(UserWarning):
@@ -75,3 +85,8 @@ def needing_extra(extra: str, problem: str) -> Iterator[None]:
         raise BigridgeError(
             f'{problem}. Install bigridge\'s `{extra}` extra: pip install "bigridge[{extra}]"'
         ) from error
+
+
+def without_secrets(text: str) -> str:
+    """The text, with no password or query in any URL that it quotes."""
+    return _QUERY.sub(r"\1", _LOGIN.sub(r"\1", text))

@@ -57,11 +57,18 @@ class Thresholds:
 
     # Checkpoints and the log
     work_per_save: int = 40  # seconds of work for each second spent saving: an overhead of 2.5%
+    compared_bytes: int = (
+        64 * 2**20
+    )  # an input of this size is told from another by all its content
     least_save_seconds: float = 0.25
     bar_patience_seconds: float = 1.0
     log_patience_seconds: float = 5.0
     least_log_gap_seconds: float = 5.0
     log_gap_share: float = 0.1  # of the time so far, so that hours make only dozens of lines
+
+    # Passes on workers
+    run_seconds: float = 10.0  # of one task, beside which starting and adding its sums cost little
+    unsent_seconds: float = 600.0  # the most work that a worker holds, if there is no checkpoint
 
     # The pieces in which files are read and written
     selection_bytes: int = 8 * 2**20

@@ -59,7 +59,7 @@ class Source(ABC):
         compressed_axis: That whose lines, rows or columns, `read_sparse` reads most cheaply.
         portable: Whether a pickled copy can be read in another process.
         paths: The local files and folders that it depends on, which no output may replace.
-        reads_its_paths: False if those are only where its values came from.
+        reads_its_paths: False if those are only where its values came from; None if not known.
         saved_by_copy: Whether a saved summary that needs it must hold a copy, as of an array.
         holds_integers: Whether its blocks usually have an integer dtype.
         is_unpacked: Whether its values are the stored ones scaled as their file declares.
@@ -70,7 +70,7 @@ class Source(ABC):
     compressed_axis = ROWS
     portable = True
     paths: Sequence[Path] = ()
-    reads_its_paths = True
+    reads_its_paths: bool | None = True
     saved_by_copy = False
     is_unpacked = False
     column_names: Sequence[str] | None = None
@@ -201,6 +201,10 @@ class Source(ABC):
     def address(self) -> Address | None:
         """Where to find it again; None if it lives only in this process."""
         return self._address
+
+    def version(self) -> str:
+        """What tells its values from others at the same address, if no local file shows that."""
+        return ""
 
     def inspect(self) -> Iterator[str]:
         """Look for damage without reading values: raise if it is certain, yield a note if not."""

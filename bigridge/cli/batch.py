@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import shlex
 import shutil
-import subprocess
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,6 +20,7 @@ from bigridge.cli import options, report
 from bigridge.cli.command import Command
 from bigridge.cli.commands import summarize
 from bigridge.cli.inputs import take_inputs
+from bigridge.engine import slurm
 from bigridge.errors import BigridgeError, listing
 
 if TYPE_CHECKING:
@@ -62,6 +64,8 @@ def array_job(shards: int, folder: Path, arguments: tuple[str, ...], sbatch: str
     id is printed. If tasks run out of time, run the same command again: finished shards are kept,
     and the others resume. No process connects to any other.
     """
+    from bigridge.saving.targets import atomic_path
+
     if not shutil.which("sbatch"):
         raise BigridgeError("There is no sbatch here. Run this where Slurm jobs can be submitted.")
     try:
@@ -69,17 +73,27 @@ def array_job(shards: int, folder: Path, arguments: tuple[str, ...], sbatch: str
     except ValueError as error:
         raise BigridgeError(f"Cannot read --sbatch {sbatch!r}: {error}. Correct it.") from error
     folder = folder.expanduser().resolve()
-    _claim(folder, _describe_job(arguments, folder) | {"shard count": shards})
-
-    logs = f"{str(folder).replace('%', '%%')}/logs"
-    after = []
-    if left := [index for index in range(shards) if not (folder / f"shard-{index}").exists()]:
-        flags = [f"--array={_as_ranges(left)}", f"--output={logs}/shard-%a.log", *resources]
-        array = _submit(flags, "shard.sbatch", str(shards), str(folder), *arguments)
+    job = _describe_job(arguments, folder) | {"shard count": shards}
+    _check_folder(folder, job)
+    logs, submitted = f"{str(folder).replace('%', '%%')}/logs", []
+    left = [index for index in range(shards) if not (folder / f"shard-{index}").exists()]
+    try:
+        for first, indices in _as_arrays(left):
+            log = f"shard-{first}+%a.log" if first else "shard-%a.log"
+            flags = [f"--array={_as_ranges(indices)}", f"--output={logs}/{log}", *resources]
+            where = str(shards), str(first), str(folder)
+            submitted.append(slurm.submit(flags, _command("shard.sbatch", *where, *arguments)))
         # The merge runs however the shards end, so that its log names any that are missing.
-        after = [f"--dependency=afterany:{array.partition(';')[0]}"]
-    flags = [*after, f"--output={logs}/merge.log", *resources]
-    report.echo(_submit(flags, "merge.sbatch", str(folder)))
+        after = ":".join(each.partition(";")[0] for each in submitted)
+        flags = [f"--dependency=afterany:{after}"] if after else []
+        flags += [f"--output={logs}/merge.log", *resources]
+        submitted.append(slurm.submit(flags, _command("merge.sbatch", str(shards), str(folder))))
+        with atomic_path(folder / _RECORD, overwrite=True) as draft:
+            draft.write_text(json.dumps({"bigridge array job": job}, indent=2))
+    except BaseException:  # so that the folder is free for another try
+        slurm.cancel(submitted)
+        raise
+    report.echo(submitted[-1])
 
 
 ALL = (cluster_template, array_job)
@@ -109,11 +123,10 @@ def _describe_job(arguments: tuple[str, ...], folder: Path) -> Record:
     return describe_job(planned.plan.costs)
 
 
-def _claim(folder: Path, job: Record) -> None:
-    """Make the folder this job's, unless it is another's."""
+def _check_folder(folder: Path, job: Record) -> None:
+    """Make the folder, and refuse it if it is another job's."""
     from bigridge.engine.checkpoint_files import differences
     from bigridge.saving.folder import check_saveable
-    from bigridge.saving.targets import atomic_path
 
     earlier = _earlier_job(folder)
     if earlier and (changed := differences(job, earlier)):
@@ -128,8 +141,6 @@ def _claim(folder: Path, job: Record) -> None:
     if not earlier and (folder / "summary").exists():
         raise BigridgeError(f"{folder} holds a summary of some other job. Use an empty folder.")
     check_saveable(folder / "summary", overwrite=True, inputs=())
-    with atomic_path(folder / _RECORD, overwrite=True) as draft:
-        draft.write_text(json.dumps({"bigridge array job": job}, indent=2))
 
 
 def _earlier_job(folder: Path) -> Record | None:
@@ -148,16 +159,15 @@ def _earlier_job(folder: Path) -> Record | None:
         ) from error
 
 
-def _submit(flags: list[str], script: str, *arguments: str) -> str:
-    """Return the job's id."""
-    command = ["sbatch", "--parsable", *flags, str(_shipped(script)), sys.executable, *arguments]
-    ended = subprocess.run(command, capture_output=True, text=True, check=False)
-    if ended.returncode:
-        raise BigridgeError(
-            f"The job was refused: {ended.stderr.strip().rstrip('.')}. Correct --sbatch, or "
-            "SBATCH_OPTIONS."
-        )
-    return ended.stdout.strip()
+def _command(script: str, *arguments: str) -> list[str]:
+    return [str(_shipped(script)), sys.executable, *arguments]
+
+
+def _as_arrays(shards: list[int]) -> Iterator[tuple[int, list[int]]]:
+    """Yield the first shard of each array that Slurm allows, and its indices counted from that."""
+    size = slurm.largest_array() or 1 + max(shards, default=0)
+    for place, own in itertools.groupby(shards, lambda index: index // size):
+        yield place * size, [index % size for index in own]
 
 
 def _as_ranges(indices: list[int]) -> str:

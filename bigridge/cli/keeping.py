@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import os
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -43,6 +44,17 @@ def _saved_somewhere(result: Saved, kind: str, out: str | None) -> Path | None:
         names = (folder / f"bigridge-{kind}-{number}" for number in itertools.count(1))
         with suppress(BigridgeError, MemoryError, OSError):
             path = next(name for name in names if not name.exists())
-            result.save(path)
+            with _privately():
+                result.save(path)
             return path
     return None
+
+
+@contextmanager
+def _privately() -> Iterator[None]:
+    """Make new files readable by their owner alone: nobody asked for them, or chose their place."""
+    earlier = os.umask(0o077)
+    try:
+        yield
+    finally:
+        os.umask(earlier)

@@ -137,6 +137,16 @@ class GramMoments(Moments):
     def has_gaps(self) -> bool:
         return self.gap_gram is not None
 
+    @property
+    def triangular(self) -> Floats:
+        return self.scatter
+
+    def centre(self) -> Floats:
+        step, k = super().centre(), self.n_design
+        if self.gap_cross is not None and self.gap_gram is not None:
+            self.gap_cross[:, k:] -= np.outer(self.gap_gram.diagonal(), step[k:])
+        return step
+
     def select(self, responses: Indices) -> GramMoments:
         k = self.n_design
         columns = np.concatenate([np.arange(k), k + responses])

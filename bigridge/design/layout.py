@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.names import NameIndex, NumberedNames, listed
-from bigridge.errors import require_choice, require_count
+from bigridge.errors import require_choice, require_count, without_secrets
 from bigridge.formats.specs import Columns, as_keys
 
 
@@ -39,7 +39,7 @@ class Layout:
             column_names=dataset.x.column_names,
             covariate_names=listed(dataset.covariates.column_names) if dataset.covariates else None,
             response_names=listed(dataset.y.column_names),
-            notes=notes,
+            notes=tuple(map(without_secrets, notes)),
         )
 
     @property

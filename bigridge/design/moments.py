@@ -64,6 +64,11 @@ class Moments(ABC):
     @abstractmethod
     def has_gaps(self) -> bool: ...
 
+    @property
+    @abstractmethod
+    def triangular(self) -> Floats:
+        """The largest matrix, of which only one triangle counts."""
+
     @abstractmethod
     def centred_products(self, first: int) -> tuple[Floats, Floats]:
         """Each column's sum of squares; and its products with the design from column `first` on."""
@@ -90,6 +95,15 @@ class Moments(ABC):
         squares, cross = self.centred_products(n_columns)
         variance = squares / self.weight
         return ColumnMoments(self.count, self.weight, self.log_weight, self.mean, variance, cross)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def centre(self) -> Floats:
+        """Move the origin to the mean, where no gap stands at it. Return how far it has moved."""
+        step = np.nan_to_num(self.mean - self.origin, posinf=0, neginf=0)
+        step[: self.n_design] *= not self.has_gaps
+        self.origin = self.origin + step
+        self.offset = self.offset - np.pad(step, (0, len(self.offset) - len(step)))
+        return step
 
     def _start_from(self, typical: Floats, others: Floats, weights: Floats) -> Floats:
         """Give an origin to the columns that had none, and return it, with 0 for NaN."""

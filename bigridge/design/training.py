@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,6 +25,8 @@ Entry: TypeAlias = Source | Address | None
 """A source that is open, at an address, or out of reach."""
 
 _USERS_TEXT = ("levels", "na", "delimiter")  # parts of an address in which "/" is no path
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -189,4 +192,13 @@ def changed_source(difference: str) -> BigridgeError:
     return BigridgeError(
         f"The training data has changed since it was summarised: {difference}. Summarise it "
         "again, or point bigridge.load at the original."
+    )
+
+
+def warn_of_rows(subject: str) -> None:
+    """Say that what is being written is as personal as the data."""
+    logger.warning(
+        "%s holds the data of individual rows. Share it only as you would the data; a fit holds "
+        "none by default.",
+        subject,
     )

@@ -81,6 +81,10 @@ class QrMoments(Moments):
     def has_gaps(self) -> bool:
         return len(self.root) > len(self.origin)
 
+    @property
+    def triangular(self) -> Floats:
+        return self.root
+
     def _make_room_for_gaps(self) -> None:
         if not self.has_gaps:
             self.root = np.asfortranarray(np.pad(self.root, (0, self.n_design)))

@@ -42,9 +42,12 @@ def _system_limits(second: int) -> tuple[int, list[int]]:
 
 
 def cgroup_limits(membership: Path = _MEMBERSHIP, mount: Path = _MOUNT) -> Iterator[int]:
-    """Memory limits of this process's cgroup and of those above it, in versions 1 and 2."""
+    """Memory limits of this process's cgroup and of those above it, in versions 1 and 2.
+
+    A process beyond `memory.high` is not killed, but is slowed to a crawl.
+    """
     for folder in _cgroups("memory", membership, mount):
-        for name in ("memory.limit_in_bytes", "memory.max"):
+        for name in ("memory.limit_in_bytes", "memory.max", "memory.high"):
             with suppress(OSError, ValueError):  # no such level or version here, or "max"
                 yield int((folder / name).read_text())
 

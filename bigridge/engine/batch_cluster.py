@@ -1,21 +1,27 @@
 """Workers as batch jobs: dask-jobqueue's, with their paths quoted and their refusals heard."""
 
+import asyncio
 import logging
 import os
 import shlex
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from distributed import Security, SpecCluster
 from distributed.deploy import ProcessInterface
 
+from bigridge.engine import slurm
 from bigridge.engine.cluster_settings import ClusterConfig, cluster_class_of, read_settings
 from bigridge.errors import BigridgeError
 from bigridge.files import temporary_folder
+
+_ATTEMPTS = 3
+_FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 1.0, 60.0
+_LOG_LINES = 10
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +67,13 @@ def batch_cluster(config: ClusterConfig) -> Iterator[SpecCluster]:
         for name, value in vars(cluster).items():
             if name.startswith("_job_") and hasattr(value, "close"):
                 stack.callback(value.close)
-        yield stack.enter_context(cluster)
+        stack.enter_context(cluster)
+        if kind == "slurm":
+            watch = _replace_failed_jobs(cluster, Path(settings["log_directory"]))
+            stack.callback(
+                asyncio.run_coroutine_threadsafe(watch, cluster.loop.asyncio_loop).cancel
+            )
+        yield cluster
 
 
 def job_script(config: ClusterConfig) -> str:
@@ -80,6 +92,45 @@ def job_script(config: ClusterConfig) -> str:
         job = _job_class(kind, logger.info)(f"{protocol}SCHEDULER", name="NAME", **settings)
         job.job_header, job.log_directory = job.job_header.replace(stand_in, logs), logs
         return str(job.job_script())
+
+
+async def _replace_failed_jobs(cluster: Any, logs: Path) -> None:
+    """Replace each job that ends before its worker connects, which Dask would wait for forever."""
+    have_connected: set[str] = set()
+    failures, pause = 0, _FIRST_POLL_SECONDS
+    while failures < _ATTEMPTS:
+        await asyncio.sleep(pause)
+        # The workers of a job with several processes have its name, and a number.
+        present = {*cluster.observed, *(str(name).rpartition("-")[0] for name in cluster.observed)}
+        names = {job.job_id: name for name, job in cluster.workers.items() if job.job_id}
+        if connected := {job for job in names if names[job] in present} - have_connected:
+            have_connected, failures = have_connected | connected, 0
+        waiting = names.keys() - have_connected
+        ended = await asyncio.to_thread(slurm.final_states, waiting) if waiting else {}
+        is_queued = waiting and not ended
+        pause = min(_LONGEST_POLL_SECONDS, 1.5 * pause) if is_queued else _FIRST_POLL_SECONDS
+        for job, state in ended.items():
+            problem = f"Job {job} ended as {state} before its worker connected.{_log_of(job, logs)}"
+            logger.info("%s", problem)
+            cluster.workers.pop(names[job], None)
+        failures += bool(ended)
+        if ended and failures < _ATTEMPTS:
+            with suppress(Exception):  # Dask has logged it
+                await cluster  # submits those that are planned and absent
+    cluster.failure = (
+        f"Jobs keep failing, so none was submitted after {_ATTEMPTS} attempts. Correct the "
+        f"cluster's configuration. {problem}"
+    )
+    if cluster.observed:  # they may well finish the pass
+        logger.warning("%s", cluster.failure)
+
+
+def _log_of(job: str, logs: Path) -> str:
+    """The end of a job's log, for a message."""
+    for path in sorted(logs.glob(f"*-{job}.*")):
+        if lines := path.read_text(errors="replace").splitlines()[-_LOG_LINES:]:
+            return "\n".join([f" Its log, {path}, ends:", *lines])
+    return f" It left no log in {logs}, which its node may not see."
 
 
 def _job_class(kind: str, on_refusal: Callable[[str], None]) -> Any:

@@ -76,6 +76,8 @@ class Checkpoint(Ledger[Kept]):
         super()._record(statistics, blocks)
         self._done = _joined([*self._done, *((block.start, block.stop) for block in blocks)])
         self._unsaved = True
+
+    def _save_if_due(self) -> None:
         if self._files.age >= self.interval / self._writers:
             self._save()
 

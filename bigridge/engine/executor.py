@@ -55,10 +55,12 @@ class Executor:
         """The statistics of all blocks, merged with what the ledger already has."""
         ledger = ledger or Ledger()
         with self._running(blocks) as advance:
-            if blocks and (client := self.resources.client):
+            if blocks and self.resources.client:
                 from bigridge.engine.remote import RemotePass  # distributed is slow to import
+                from bigridge.engine.remote_sums import RemoteSum
 
-                RemotePass(client, job, self.resources, self.tasks).fold(blocks, ledger, advance)
+                remote = RemotePass(job, self.resources, self.tasks, self.peak)
+                RemoteSum(remote, blocks, ledger, advance).add_to_ledger()
             elif math.isfinite(ledger.interval):
                 self._on_threads(partial(_commit_as_you_go, job, ledger), blocks, advance)
             else:
@@ -71,11 +73,11 @@ class Executor:
     ) -> Iterator[Result]:
         """The results in order, holding those of no more than `at_once` blocks."""
         with self._running(blocks) as advance:
-            run = partial(self._on_threads, job)
-            if client := self.resources.client:
+            run: Callable[..., list[list[Result]]] = partial(self._on_threads, job)
+            if self.resources.client:
                 from bigridge.engine.remote import RemotePass
 
-                run = partial(RemotePass(client, job, self.resources, self.tasks).map)
+                run = RemotePass(job, self.resources, self.tasks).map
             for wave in spans(len(blocks), max(1, at_once or len(blocks))):
                 parts = run(blocks[wave], advance)
                 while parts:

@@ -24,10 +24,15 @@ class Ledger(Generic[Sum]):
         """How many seconds a task should work before it hands in what it has."""
         return math.inf
 
-    def commit(self, statistics: Sum, blocks: Sequence[Any]) -> None:
-        """Take over the statistics of these blocks."""
+    def commit(self, statistics: Sum, blocks: Sequence[Any], is_last: bool = True) -> None:
+        """Take over the statistics of these blocks. Unless it `is_last`, more follow at once."""
         with self._lock:
             self._record(statistics, blocks)
+            if is_last:
+                self._save_if_due()
+
+    def _save_if_due(self) -> None:
+        """A total that is only in memory is never saved."""
 
     def _record(self, statistics: Sum, blocks: Sequence[Any]) -> None:
         if self.total is None:

@@ -94,14 +94,13 @@ class RepeatedPass(Generic[Loaded]):
 
         if not self._on_workers or self._is_lost():
             resources, job = self._schedule.resources, partial(_on_loaded, list, self._loader)
-            assert resources.client
-            remote = RemotePass(resources.client, job, resources, self._schedule.tasks)
+            remote = RemotePass(job, resources, self._schedule.tasks)
             self._on_workers = remote.hold(self._blocks, self._size)
         return self._on_workers
 
     def _is_lost(self) -> bool:
         """As they are when the last worker that had an array from memory has gone."""
-        return any(future.cancelled() for future in self._on_workers)
+        return any(future.status in ("cancelled", "error") for future in self._on_workers)
 
 
 def _on_loaded(

@@ -58,7 +58,7 @@ class DaskSource(Source):
     """
 
     read_copies = 3
-    reads_its_paths = False  # they are only what its graph seems to read
+    reads_its_paths = None  # they are only what its graph seems to read
 
     def __init__(self, array: dask.array.Array, label: str) -> None:
         if any(map(math.isnan, array.shape)):
@@ -83,6 +83,9 @@ class DaskSource(Source):
         except (TypeError, pickle.PicklingError):  # it wraps an open file, for instance
             return False
         return True
+
+    def version(self) -> str:
+        return str(self._array.name)  # Dask's digest of all the steps that make it
 
     def _read(self, key: Key) -> Block:
         block = self._array[key].compute(scheduler=self._client or "synchronous")

@@ -8,11 +8,13 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from bigridge.blocks.identity import InputWatch
+from bigridge.blocks.identity import InputWatch, change_times
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.options import Options
 from bigridge.design.patterns import patterns_are_at_hand
 from bigridge.design.regression import Regression
+from bigridge.design.tall.statistics import TallStatistics
+from bigridge.design.training import warn_of_rows
 from bigridge.engine.budget import projected, projecting
 from bigridge.engine.checkpoint import Checkpoint
 from bigridge.engine.checkpoint_files import CheckpointFiles, saved_identity
@@ -137,6 +139,8 @@ class FirstPass:
     def gather(self, shard: ShardLabel | None = None) -> Gathered:
         statistics = self._run(shard)
         self.watch.verify()
+        if isinstance(statistics, TallStatistics):
+            statistics.centre()
         return Gathered(**vars(self._regression), statistics=statistics)
 
     def _chooses_single(self, regression: Regression, plan: PassPlan, penalty: float) -> bool:
@@ -173,9 +177,12 @@ class FirstPass:
         job = shard.job if shard else describe_job(costs)
         part = (shard.index, shard.count) if shard else None
         identity = job | {"shard": part, _PRECISION: costs.route.single}
+        identity["time of a file's last change"] = change_times(costs.dataset.roles().values())
         self.files = CheckpointFiles(self._folder, identity, self.watch.verify)
         size = costs.statistics_bytes() * (costs.n_groups if costs.route.axis == COLUMNS else 1)
         writers = 1 if schedule.resources.client else schedule.tasks
+        if costs.route.axis == COLUMNS:
+            warn_of_rows(f"The checkpoint in {self._folder}")
         return Checkpoint(self.files, encode, decode, size, writers)
 
 

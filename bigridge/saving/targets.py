@@ -4,6 +4,7 @@ import ctypes
 import logging
 import os
 import shutil
+import stat
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -32,6 +33,8 @@ def atomic_path(path: PathLike, *, overwrite: bool, inputs: Iterable[Path] = ())
     with _staged(path, overwrite, inputs) as (target, draft):
         yield draft
         _require_replaceable(path, target, overwrite)  # hours may have passed
+        if target.exists():
+            _take_permissions(draft, target)
         _replace(target, draft)
     logger.info("Wrote %s", path)
 
@@ -81,6 +84,21 @@ def _require_replaceable(path: PathLike, target: Path, overwrite: bool) -> None:
             f"{path} is a folder, a store or a device that bigridge did not write, and so never "
             "replaces. Use another path, or delete it yourself."
         )
+
+
+def _take_permissions(draft: Path, target: Path) -> None:
+    """Let nobody read the draft who could not read the target."""
+    status = target.stat()
+    mode = stat.S_IMODE(status.st_mode)
+    if draft.is_dir() != target.is_dir():  # only a folder is entered
+        mode = mode & 0o666 | ((mode & 0o444) >> 2) * draft.is_dir()
+    if draft.stat().st_gid != status.st_gid:
+        try:
+            os.chown(draft, -1, status.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # some file systems have no modes
+        draft.chmod(mode | stat.S_IRWXU * draft.is_dir())
 
 
 def _replace(target: Path, draft: Path) -> None:

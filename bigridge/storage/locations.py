@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import quote, unquote, urlsplit
 
-_SECRETS = re.compile(r"(?<=://)[^/?#]*@|[?#].*")
+from bigridge.errors import without_secrets
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def joined(container: str, name: str) -> str:
 
 def shown(place: str) -> str:
     """A path or URL for messages, without its password or its query, which may be secret."""
-    return _SECRETS.sub("", place) if is_web(place) else place
+    return without_secrets(split_query(place)[0]) if is_url(place) else place
 
 
 def split_at_suffix(url: str, suffixes: str) -> list[Location]:

@@ -55,6 +55,10 @@ class WebFolder:
             "network, your right to read it, and that any signature in it has not expired."
         )
 
+    def version(self) -> str:
+        """The size and the ETag of the file at the URL itself, once it has been seen."""
+        return str(self._versions.get(""))
+
     def _fetch(self, name: str, span: slice | None, retries: int = 3) -> Reply:
         from obstore.exceptions import BaseError, NotSupportedError
 

@@ -65,21 +65,21 @@ def test_a_path_that_workers_cannot_see(client, tmp_path, xy):
 
 @pytest.mark.slow
 def test_a_hundred_thousand_blocks_make_small_graphs(client, monkeypatch):
-    sizes, compute = [], Client.compute
-    monkeypatch.setattr(
-        Client,
-        "compute",
-        lambda self, parts, **options: (
-            sizes.append(sum(len(part.dask) for part in parts)) or compute(self, parts, **options)
-        ),
-    )
+    sizes, submit = [], Client.submit
+
+    def counting(self, *arguments, **options):
+        sizes.append(len(self.futures))
+        return submit(self, *arguments, **options)
+
+    monkeypatch.setattr(Client, "submit", counting)
     blocks = [slice(index, index + 1) for index in range(100_000)]
     executor = Executor(Runtime(client=client).for_pass(True), 1, "")
     total = executor.fold(
         lambda run: Total(np.bincount([block.start for block in run], minlength=100_000)), blocks
     )
     assert (total.value == 1).all()
-    assert max(sizes) < 20
+    assert max(sizes) - sizes[0] < 20
+    assert len(sizes) < 200
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bigridge.arrays import Indices
+from bigridge.arrays import Floats, Indices
 from bigridge.blocks.dataset import Dataset
 from bigridge.design.moments import Moments
 from bigridge.design.patterns import group_responses
@@ -32,6 +32,11 @@ class TallStatistics:
     imputed: int = 0
     squared_gaps: float = 0.0  # the sum over the rows used, of the square of each one's count
     max_patterns: float = math.inf
+
+    @property
+    def triangular(self) -> list[Floats]:
+        """The matrices of which only one triangle counts."""
+        return [each.triangular for each in self._all_moments()]
 
     def add_complete(self, tile: RowTile, single: bool) -> Indices:
         """Add the rows with every response, and find the patterns. Return the other rows."""
@@ -70,6 +75,14 @@ class TallStatistics:
             moments.absorb(extra)
             moments.impute()
             yield responses, moments
+
+    def centre(self) -> None:
+        """Measure from the means, and no longer from the values of some row."""
+        for each in self._all_moments():
+            each.centre()
+
+    def _all_moments(self) -> list[Moments]:
+        return [self.complete, *(moments for _, moments in self.partial)]
 
     def _refine(self, groups: list[Indices]) -> None:
         """Split the patterns until none straddles two of the groups."""

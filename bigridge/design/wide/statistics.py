@@ -125,6 +125,11 @@ class WideStatistics:
         """The sum over the rows used, of the square of each one's count of gaps."""
         return 0.0 if self.row_gaps is None else float(self.row_gaps @ self.row_gaps)
 
+    @property
+    def triangular(self) -> list[Floats]:
+        """The matrices of which only one triangle counts."""
+        return self.kernels if self.method else []
+
     def add_gaps(self, row_gaps: Floats | None) -> None:
         if row_gaps is not None and row_gaps.any():
             self.row_gaps = row_gaps if self.row_gaps is None else self.row_gaps + row_gaps

@@ -59,6 +59,9 @@ class Hdf5Source(Source):
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_borrowed": None}
 
+    def version(self) -> str:
+        return self._web.version() if self._web else ""
+
     @contextmanager
     def _dataset(self) -> Iterator[h5py.Dataset]:
         if self._borrowed:  # a closed h5py object is false
