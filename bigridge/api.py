@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 from bigridge.design.options import Method, Missing, Precision, Standardize
 from bigridge.design.patterns import patterns_at_hand
 from bigridge.engine.resources import Runtime
-from bigridge.errors import BigridgeError, require_count
+from bigridge.errors import BigridgeError, require_choice, require_count
 from bigridge.files import PathLike, is_path
 from bigridge.formats.specs import Data, DataOrColumns
 from bigridge.inputs.assembly import assemble
 from bigridge.planning.plan import Plan, make_plan
 from bigridge.reducing.arguments import KEYWORDS, Keywords, prepare
+from bigridge.reducing.direction import AXES, Direction
 from bigridge.reducing.first_pass import gather_shard, reduce_inputs
 from bigridge.reducing.merging import merge_parts
 from bigridge.results.fitting import Request
@@ -107,14 +108,22 @@ def summarize_shard(
 
 
 def merge(
-    parts: Iterable[Summary | Shard | PathLike], *, memory: int | str | None = None
+    parts: Iterable[Summary | Shard | PathLike],
+    *,
+    by: Direction | None = None,
+    memory: int | str | None = None,
 ) -> Summary:
     """One summary from all the shards of a job, or from summaries of different data.
 
-    Summaries of the same columns merge by rows; of the same rows and responses, by columns. A path
-    is loaded. No data is read, unless a part's shape had it summed along the other axis, or the
-    whole scales its columns otherwise than it did.
+    A path is loaded. No X is read, unless a part's shape had it summed along the other axis, or the
+    whole scales its columns otherwise than it did. Data that is in two of the parts is refused.
+
+    Args:
+        by: "rows" for other rows of the same columns, or "columns" for other columns of the same
+            rows and responses. By default the parts' shapes, names and ids must show which.
     """
+    if by is not None:
+        require_choice("by", by, AXES)
     if isinstance(parts, str | os.PathLike):
         raise BigridgeError(f"{parts} is one path. Pass a list of summaries, shards or paths.")
 
@@ -130,7 +139,7 @@ def merge(
             state = replace(state, training=replace(state.training, runtime=runtime))
         return str(part) if is_path(part) else f"part {place}", state
 
-    return Summary(merge_parts(itertools.starmap(named, enumerate(parts))))
+    return Summary(merge_parts(itertools.starmap(named, enumerate(parts)), by and AXES[by]))
 
 
 def _summarised(part: Summary | Fit) -> Reduction:
@@ -218,8 +227,9 @@ def load(
     """Open a saved `Summary`, `Fit`, `Shard` or model. Only the file knows which it is.
 
     Args:
-        X, y, covariates, weights: The training data, if a later pass needs it and it has moved,
-            or was in memory. Its values are checked when read.
+        X, y, covariates, weights: The training data, in the forms that `summarize` takes, if a
+            later pass needs it and it has moved, was in memory, or is at a URL. Its values are
+            checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
     from bigridge.models.loading import load_saved

@@ -19,8 +19,10 @@ from bigridge.models.classification import Classifier, Labels, Probabilities
 from bigridge.models.logistic import LogisticFit
 from bigridge.reducing.arguments import Keywords, prepare
 from bigridge.reducing.first_pass import reduce_inputs
+from bigridge.reducing.updating import with_more_rows
 from bigridge.results.attributes import DataAttributes
 from bigridge.results.summary import Fit, Summary
+from bigridge.solvers.limits import Need, require_spectrum
 
 with needing_extra("sklearn", "The estimators need scikit-learn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -113,7 +115,10 @@ class Ridge(RegressorMixin, _Estimator):  # type: ignore[misc]
             reduction = reduce_inputs(*prepared, axis=ROWS)  # more rows will come
         else:
             earlier: Summary = vars(self).get("_running", self.fit_.summary)
-            reduction = earlier.update(x, y, weights=_as_weights(sample_weight))._reduction
+            require_spectrum(earlier._reduction, Need.MERGING, "Adding data")
+            weights = _as_weights(sample_weight)
+            # In scikit-learn the same rows may well come again, as in a second epoch.
+            reduction = with_more_rows(earlier._reduction, x, y, None, weights, may_repeat=True)
         self._running = Summary(replace(reduction, training=reduction.training.forgotten()))
         return self._keep(self._running.fit(self.penalty), X)
 

@@ -173,6 +173,7 @@ def test_every_model_has_the_same_pictures_and_reports(model, side, cli, tmp_pat
     public = {name for name in dir(br.Fit) if not name.startswith("_")}
     assert all(hasattr(fit, name) for name in public)
     assert len(br.plot.overview(fit, figure=Figure()).axes) >= 5
+    fit.table()
     fit.save(tmp_path / "fit")
     report = json.loads(
         cli("show", tmp_path / "fit", "--json", "--table", tmp_path / "t.csv").stdout

@@ -59,7 +59,8 @@ class Source(ABC):
         compressed_axis: That whose lines, rows or columns, `read_sparse` reads most cheaply.
         portable: Whether a pickled copy can be read in another process.
         paths: The local files and folders that it depends on, which no output may replace.
-        reads_its_paths: False if those are only where its values came from; None if not known.
+        reads_its_paths: False if those are only where its values came from.
+        is_computed: Whether the caller's own program makes it, and may read those paths or not.
         saved_by_copy: Whether a saved summary that needs it must hold a copy, as of an array.
         holds_integers: Whether its blocks usually have an integer dtype.
         is_unpacked: Whether its values are the stored ones scaled as their file declares.
@@ -70,7 +71,8 @@ class Source(ABC):
     compressed_axis = ROWS
     portable = True
     paths: Sequence[Path] = ()
-    reads_its_paths: bool | None = True
+    reads_its_paths = True
+    is_computed = False
     saved_by_copy = False
     is_unpacked = False
     column_names: Sequence[str] | None = None

@@ -17,14 +17,15 @@ _GROUPS = {
     ),
     "Outputs": (
         "out table hdbrr_c diagnostics estimates prevalence association manhattan scores plot "
-        "overwrite as_json"
+        "keep_rows overwrite as_json"
     ),
     "The model": "intercept standardize shared_scaling missing powers products products_of knots",
     "Reading files": (
         "na keep_zeros keep_codes "
         "delimiter decimal encoding header skip_rows transpose by_position "
-        "hard_calls training_x"
+        "hard_calls"
     ),
+    "The data of a saved file": "training_x training_y training_covariates training_weights",
     "Filters": "keep remove extract exclude chr mind geno maf",
     "The pass": "memory checkpoint method precision seed tolerance max_passes",
     "Workers": "workers cluster scheduler adaptive worker_timeout dry_run",

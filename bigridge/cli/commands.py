@@ -23,6 +23,7 @@ from bigridge.errors import BigridgeError
 if TYPE_CHECKING:
     from bigridge.models.loading import AnyFit, Saved
     from bigridge.planning.planner import Planned
+    from bigridge.reducing.direction import Direction
     from bigridge.reducing.preflight import Check
     from bigridge.results.fitting import Request
 
@@ -56,6 +57,7 @@ def plan(x: str, y: str | None, as_json: bool, **settings: Any) -> None:
     help="Add these rows to a saved summary; without Y, these columns.",
 )
 @options.out("Where to save the summary.", required=True)
+@options.keep_rows
 @options.overwrite
 @options.as_json
 def summarize(
@@ -95,6 +97,7 @@ def summarize(
 @options.cluster
 @options.training
 @options.out("Where to save the fit.")
+@options.keep_rows
 @options.reports
 @options.as_json
 def fit(
@@ -166,7 +169,7 @@ def show(saved: str, as_json: bool, **settings: Any) -> None:
     if outputs.needs_fit:
         fitted = _as_fit(result, saved)
         if isinstance(fitted, bigridge.Fit):
-            outputs.check_against(fitted._reduction)
+            outputs.check_against(fitted._reduction, fitted._posterior.known("tallies"))
         outputs.write(fitted)
     report.show(result, as_json, outputs.prevalence)
 
@@ -197,14 +200,22 @@ def convert(
 
 @click.command(cls=Command)
 @click.argument("parts", metavar="PART...", nargs=-1, required=True)
+@click.option(
+    "--by",
+    type=click.Choice(["rows", "columns"]),
+    help="Whether the parts have other rows or other columns. Default: as names and ids show.",
+)
 @click.option("--memory", metavar="SIZE", help="Working memory, like 2GB.")
 @options.out("Where to save the summary.", required=True)
+@options.keep_rows
 @options.overwrite
 @options.as_json
-def merge(parts: tuple[str, ...], memory: str | None, as_json: bool, **settings: Any) -> None:
+def merge(
+    parts: tuple[str, ...], by: Direction | None, memory: str | None, as_json: bool, **settings: Any
+) -> None:
     """Join all the shards of a job, or summaries of different data."""
     outputs = Outputs.take(settings)
-    summary = bigridge.merge(parts, memory=memory)
+    summary = bigridge.merge(parts, by=by, memory=memory)
     outputs.write(summary)
     report.show(summary, as_json)
 
@@ -232,15 +243,14 @@ def summary_of(
     from bigridge.saving.ownership import is_saved
 
     if y is None and is_saved(Path(x).expanduser()):
-        heeded: tuple[str, ...] = (*_RUNTIME, *CLUSTER_OPTIONS, "training_x", "seed")
+        heeded: tuple[str, ...] = (*_RUNTIME, *CLUSTER_OPTIONS, *options.TRAINING, "seed")
         if "fold_columns" in settings:
             heeded += (*SIDE_OPTIONS, "id", "drop")
         unheeded = [name for name in settings if name not in heeded]
         refuse_given(unheeded, f"{x} is already summarised")
         yield _as_summary(_load(x, settings), x)
         return
-    refuse_given(["training_x"], f"{x} is not a saved summary")
-    del settings["training_x"]
+    refuse_training(settings, f"{x} is not a saved summary")
     arrange_workers(settings)
     inputs = take_inputs(x, y, settings)
     prepared = prepare(inputs.pop("X"), inputs.pop("y"), inputs | settings)
@@ -277,7 +287,15 @@ def _as_fit(saved: Saved, path: str) -> AnyFit:
 def _load(path: str, settings: Settings) -> Saved:
     arrange_workers(settings)
     runtime = {name: settings[name] for name in _RUNTIME}
-    return bigridge.load(path, X=settings["training_x"], **runtime)
+    moved = {role: settings[name] for name, role in options.TRAINING.items()}
+    return bigridge.load(path, **moved, **runtime)
+
+
+def refuse_training(settings: Settings, reason: str) -> None:
+    """Remove the options for a saved file's data, where there is no such file."""
+    refuse_given(options.TRAINING, reason)
+    for name in options.TRAINING:
+        del settings[name]
 
 
 def refuse_given(names: Iterable[str], reason: str) -> None:

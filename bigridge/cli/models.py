@@ -11,7 +11,7 @@ import click
 import bigridge
 from bigridge.cli import options, report
 from bigridge.cli.command import Command
-from bigridge.cli.commands import summary_of
+from bigridge.cli.commands import refuse_training, summary_of
 from bigridge.cli.inputs import folds_from, take_inputs
 from bigridge.cli.keeping import kept_on_failure
 from bigridge.cli.options import Settings
@@ -45,6 +45,7 @@ def _model_command(function: Callable[..., AnyFit], is_gaussian: bool = False) -
     shared = (
         options.as_json,
         *([options.reports] if is_gaussian else written),
+        options.keep_rows,
         options.out("Where to save the fit."),
         options.training,
         options.cluster,
@@ -69,7 +70,7 @@ def _penalty(default: str, description: str) -> options.Decorator:
 
 
 def _from_data(x: str, y: str | None, settings: Settings) -> Settings:
-    del settings["training_x"]
+    refuse_training(settings, "This command starts from the data")
     arrange_workers(settings)
     return take_inputs(x, y, settings) | settings
 

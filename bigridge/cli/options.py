@@ -229,7 +229,22 @@ def take_rule_options(settings: Settings) -> Settings:
     return {name: value for name in _RULE_OPTIONS if (value := settings.pop(name)) is not None}
 
 
-training = click.option("--training-x", metavar="PATH", help="The training X, if it has moved.")
+TRAINING = {f"training_{role.lower()}": role for role in ("X", "y", "covariates", "weights")}
+"""The options that say where a saved file's data is now, with the arguments of `load` for them."""
+
+training = _together(
+    *(
+        click.option(
+            f"--training-{role.lower()}",
+            metavar="PATH",
+            help=f"The training {role}, if no longer at the saved path, or at a URL.",
+        )
+        for role in TRAINING.values()
+    )
+)
+keep_rows = click.option(
+    "--keep-rows", is_flag=True, help="Let --out hold individual rows, to spare a later pass."
+)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace outputs that exist.")
 table = click.option(

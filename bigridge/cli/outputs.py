@@ -12,13 +12,14 @@ import click
 
 import bigridge
 from bigridge.cli import report
-from bigridge.cli.options import Settings
+from bigridge.cli.options import TRAINING, Settings
 from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from bigridge.arrays import Floats
     from bigridge.inputs.schema import Schema
     from bigridge.models.loading import AnyFit, Saved
     from bigridge.planning.planner import Planned
@@ -28,7 +29,7 @@ _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 _OF_RIDGE = ("diagnostics", "plot", "estimates", "association", "manhattan")
 _FILE_OPTIONS = ("out", "table", "scores", *_OF_RIDGE)
 _INPUT_OPTIONS = (
-    "x", "y", "saved", "parts", "covariates", "weights", "folds", "keep", "extract", "training_x",
+    "x", "y", "saved", "parts", "covariates", "weights", "folds", "keep", "extract", *TRAINING,
     "cluster", "scheduler", "penalty_factor", "penalty_matrix", "shrink_to", "signs",
     "remove", "exclude", "groups",
 )  # fmt: skip
@@ -48,6 +49,7 @@ class Outputs:
     estimates: str | None = None
     association: str | None = None
     manhattan: str | None = None
+    keep_rows: bool = False
     hdbrr_c: float | None = None
     prevalence: list[float] | None = None
     _schemas: list[Schema] = field(default_factory=list)
@@ -77,10 +79,13 @@ class Outputs:
             check = check_saveable if name == "out" and self.saves else check_target
             check(path, overwrite=self.overwrite, inputs=inputs)
 
-    def check_against(self, data: Planned | Reduction) -> None:
-        """Refuse those that this data cannot give, or that would replace a part of it."""
+    def check_against(self, data: Planned | Reduction, tallies: Floats | None = None) -> None:
+        """Refuse those that this data cannot give, or that would replace a part of it.
+
+        `tallies` are those of y's values, if a fit knows them.
+        """
         from bigridge.files import check_apart
-        from bigridge.results.estimates import liability_factors
+        from bigridge.results.estimates import liability_factors, tally_values
         from bigridge.results.scores import require_variants
         from bigridge.solvers.limits import Need, require_spectrum
 
@@ -91,7 +96,8 @@ class Outputs:
         if self.scores:  # a model may go on to summarise columns that it has transformed
             require_variants(self._schemas[0])
         if self.prevalence:
-            liability_factors(data.layout, data.training, self.prevalence)
+            tallies = tally_values(data) if tallies is None else tallies
+            liability_factors(data.layout, tallies, self.prevalence)
         needs = dict.fromkeys(("diagnostics", "plot"), Need.EVERY_ROW)
         needs |= dict.fromkeys(("association", "manhattan"), Need.EVERY_COLUMN)
         for name, need in needs.items():
@@ -124,7 +130,7 @@ class Outputs:
                 f"--{asked[0]} is for ridge, generalised and grouped fits. Use --table."
             )
         if self.out:
-            result.save(self.out, overwrite=self.overwrite)
+            result.save(self.out, overwrite=self.overwrite, keep_rows=self.keep_rows)
         if isinstance(result, bigridge.Summary | bigridge.Shard):
             return
         if self.table:
@@ -185,6 +191,8 @@ class Outputs:
                 require_suffix(path, formats[name])
         if self.hdbrr_c and not self.table:
             raise BigridgeError("There is no --table, so --hdbrr-c has no effect. Leave it out.")
+        if self.keep_rows and not self.out:
+            raise BigridgeError("There is no --out, so --keep-rows has no effect. Leave it out.")
         if self.plot or self.manhattan:
             import bigridge.plot  # noqa: F401  # says so now if matplotlib is absent
 

@@ -133,6 +133,9 @@ class GramMoments(Moments):
         squares = np.append(scatter.diagonal(), self.squares)
         return squares, np.hstack([scatter[first:], self.cross[first:]])
 
+    def response_products(self) -> Floats:
+        return self.cross
+
     @property
     def has_gaps(self) -> bool:
         return self.gap_gram is not None

@@ -74,6 +74,10 @@ class Moments(ABC):
         """Each column's sum of squares; and its products with the design from column `first` on."""
 
     @abstractmethod
+    def response_products(self) -> Floats:
+        """The centred products (k, q) of the design with the responses."""
+
+    @abstractmethod
     def add(self, tile: Tile, others: Floats, weights: Floats, single: bool = False) -> None:
         """Add b rows: the first columns as a tile, which may have gaps, and then the `others`."""
 

@@ -3,30 +3,48 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 
 from bigridge.arrays import Index, Record
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import ROWS, Address, Source
+from bigridge.blocks.source import ROWS, Source
 from bigridge.blocks.views import Stack
+from bigridge.design.addresses import (
+    URL,
+    Entry,
+    is_within_reach,
+    lasting,
+    paths_in,
+    without_remote_ids,
+    without_urls,
+)
+from bigridge.design.contents import Contents, id_digests
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
-from bigridge.formats.annotated import Ids
+from bigridge.formats.annotated import AnnotatedTable, Ids
+from bigridge.formats.ids import are_more_than_counts, has_repeats
 from bigridge.formats.rechunk import best_copy
+from bigridge.inputs.assembly import Inputs, assemble
+from bigridge.inputs.matching import match_more_rows, match_x
 from bigridge.inputs.opener import Opener
+from bigridge.inputs.recipe import Recipe
+from bigridge.inputs.schema import Schema
 
-Entry: TypeAlias = Source | Address | None
-"""A source that is open, at an address, or out of reach."""
-
-_USERS_TEXT = ("levels", "na", "delimiter")  # parts of an address in which "/" is no path
+_OTHER_ROLES = ("y", "covariates", "weights")
 
 logger = logging.getLogger(__name__)
+
+
+class TrainingDataError(BigridgeError):
+    """The training data is out of reach, or is no longer what it was."""
 
 
 @dataclass
@@ -36,24 +54,47 @@ class TrainingData:
     Attributes:
         entries: By role: "x", "y", and any of "covariates" and "weights".
         shape: Of X.
+        schema: How X was read.
         held: All but X, once a route has asked for them whole. They are then never read again.
         ids: Of X's rows, or their record.
         index: Of X, if it was a standard.
         protected: The files that sources depended on when they were last open.
-        is_needed: Whether results read X for more than its rows, as standard errors by solves do.
+        recipes: One for each part of the rows. They give the ids and roles that have no address.
+        moved: By role, what the caller has passed in place of the original.
+        transform: What makes the data that was summarised, if the entries are not that.
     """
 
     entries: dict[str, Entry]
     shape: tuple[int, int]
+    schema: Schema
     runtime: Runtime
     held: RowValues | None = None
     ids: Ids | Record | None = None
     index: Index | None = None
     protected: tuple[Path, ...] = ()
-    is_needed: bool = False
+    recipes: Sequence[Recipe] = (Recipe(),)
+    contents: Contents = field(default_factory=Contents)
+    moved: Mapping[str, object] = field(default_factory=dict)
+    transform: Callable[[Dataset], Dataset] | None = None
 
     @classmethod
-    def stacked(cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int]) -> Self:
+    def of(cls, inputs: Inputs, runtime: Runtime) -> Self:
+        """Of inputs that have just been opened. A checkpoint is for their first pass alone."""
+        return cls(
+            {**inputs.dataset().roles()},
+            inputs.sources["x"].shape,
+            inputs.schema,
+            replace(runtime, checkpoint=None),
+            ids=inputs.ids,
+            index=inputs.index,
+            recipes=[inputs.recipe],
+            contents=Contents.of(inputs.recipe),
+        )
+
+    @classmethod
+    def stacked(
+        cls, parts: Sequence[TrainingData], axis: int, shape: tuple[int, int], schema: Schema
+    ) -> Self:
         """The training data of merged summaries. Parts side by side have all but X in common."""
         first = parts[0]
         entries = dict(first.entries)
@@ -65,13 +106,15 @@ class TrainingData:
                 for part in parts
             ]
             entries[role] = None if None in pieces else {"stack": pieces, "axis": axis}
-        ids = first.ids
+        ids, recipes = first.ids, first.recipes
         if axis == ROWS:  # those that were saved as addresses are not worth reading for this
-            ids = Ids.end_to_end(
-                [each.ids if isinstance(each.ids, Ids) else None for each in parts]
-            )
+            ids = Ids.end_to_end([at.ids if isinstance(at.ids, Ids) else None for at in parts])
+            recipes = [recipe for part in parts for recipe in part.recipes]
         protected = tuple(path for part in parts for path in part.protected)
-        return cls(entries, shape, first.runtime, first.held, ids, protected=protected)
+        known = {"held": first.held, "ids": ids, "protected": protected, "recipes": recipes}
+        return cls(entries, shape, schema, first.runtime, **known)  # type: ignore[arg-type]
+
+    # Reading it again
 
     @property
     def is_open(self) -> bool:
@@ -80,31 +123,56 @@ class TrainingData:
 
     @property
     def has_addresses(self) -> bool:
-        """Whether X can be found again from another process."""
-        return self.lasting(lambda _: None).entries["x"] is not None
+        """Whether its rows can be found again from another process."""
+        saved = self.lasting(None)
+        return is_within_reach(saved.entries["x"]) and all(
+            is_within_reach(entry) or saved._has_recipe(role)
+            for role, entry in saved.entries.items()
+        )
+
+    def point_to(self, moved: Mapping[str, object]) -> None:
+        """Take these arguments, by role, in place of the originals."""
+        if unknown := [role for role in moved if role not in self.entries]:
+            raise BigridgeError(f"This was made without {unknown[0]}. Leave that argument out.")
+        if not moved:
+            return
+        # What is passed is all the rows, and not those of the first part.
+        recipe = self.recipes[0] if len(self.recipes) == 1 else self.recipes[0].without_paths()
+        self.moved = {role: recipe.moved_to(role, data) for role, data in moved.items()}
+        if "x" in moved:
+            self.entries["x"] = match_x(self.schema, self.moved["x"], self.runtime)
+        self.entries |= dict.fromkeys(self.entries.keys() & {*moved, *recipe.described} - {"x"})
+        self.recipes = [recipe]
 
     def source(self, role: str) -> Source:
-        name = "X" if role == "x" else role
-        flag = " (--training-x)" if role == "x" else ""
-        remedy = f"Say where it is with bigridge.load(path, {name}=...){flag}."
+        return self.dataset().roles()[role] if self.transform else self.given(role)
+
+    def given(self, role: str) -> Source:
+        """A role's source as the caller passed it, before any `transform`."""
         entry = self.entries[role]
-        if entry is None:
-            raise BigridgeError(
-                f"This needs the training {name}, which had no path to save. {remedy}"
-            )
-        try:
+        if not is_within_reach(entry) and role != "x" and self._has_recipe(role):
+            self._follow_recipes()
+            entry = self.entries[role]
+        with _needing(role):
+            if entry is None or not is_within_reach(entry):
+                raise BigridgeError(_why_out_of_reach(without_urls(entry)))
             found = self.entries[role] = Opener(self.runtime, "X").reopen(entry)
-        except BigridgeError as error:
-            raise BigridgeError(f"This needs the training {name}. {error} {remedy}") from error
-        if found.shape[0] != self.shape[0] or (role == "x" and found.shape != self.shape):
+        is_whole = role == "x" and not self.transform
+        if found.shape[0] != self.shape[0] or (is_whole and found.shape != self.shape):
             raise changed_source(f"{found.label} has shape {found.shape}, and X had {self.shape}")
         return best_copy(found)
 
     def dataset(self) -> Dataset:
-        return Dataset(**{role: self.source(role) for role in self.entries})
+        given = Dataset(**{role: self.given(role) for role in self.entries})
+        return self.transform(given) if self.transform else given
 
     def row_ids(self) -> Ids | None:
-        if isinstance(self.ids, dict):
+        """The ids of the rows. Those that were not saved are read again, if there is a way."""
+        if isinstance(self.ids, dict) and "x" not in self.moved:
+            self.ids = Opener(self.runtime, "X").reopen_ids(self.ids)
+        elif not isinstance(self.ids, Ids) and self._may_have_ids():
+            self._follow_recipes()
+        if isinstance(self.ids, dict):  # the moved X has none
             self.ids = Opener(self.runtime, "X").reopen_ids(self.ids)
         return self.ids
 
@@ -116,7 +184,9 @@ class TrainingData:
     def row_sources(self, single_response: bool) -> dict[str, Source]:
         """y, and any covariates and weights: those that are held, or else the originals."""
         if self.held is None:
-            return {role: self.source(role) for role in self.entries if role != "x"}
+            if self.transform:
+                return self.dataset().row_sources()
+            return {role: self.given(role) for role in self.entries if role != "x"}
         responses, covariates, weights, _ = self.held
         arrays = {"y": responses[:, 0] if single_response else responses}
         if covariates.shape[1]:
@@ -125,45 +195,99 @@ class TrainingData:
             arrays["weights"] = weights
         return {role: ArraySource(values, role) for role, values in arrays.items()}
 
-    def forgotten(self) -> TrainingData:
-        """Holding no source alive."""
-        return replace(self, entries=dict.fromkeys(self.entries), ids=None, index=None)
-
     def paths(self) -> Iterator[Path]:
         """The local inputs, so that no output replaces them."""
         yield from self.protected
-        yield from _paths_in(self.entries)
+        yield from paths_in(self.entries)
 
-    def lasting(self, copied: Callable[[Source], Entry]) -> TrainingData:
-        """What outlives this process: addresses, and copies of what is needed and has none."""
+    def _has_recipe(self, role: str) -> bool:
+        return role in self.moved or all(role in each.described for each in self.recipes)
 
-        def kept(entry: Entry, is_needed: bool, even_lazy: bool = False) -> Entry:
-            if isinstance(entry, Stack) and entry.address() is None and not even_lazy:
-                entry = {"stack": entry.parts, "axis": entry.axis}
-            if isinstance(entry, dict) and "stack" in entry:
-                parts = [kept(part, is_needed, even_lazy) for part in entry["stack"]]
-                return {**entry, "stack": parts} if all(parts) else None
-            if not isinstance(entry, Source):
-                return entry
-            if is_needed and (entry.saved_by_copy or (even_lazy and entry.address() is None)):
-                return copied(entry)
-            return None if entry.saved_by_copy else entry.address()
+    def _may_have_ids(self) -> bool:
+        return any(each.has_ids for each in self.recipes) and self._has_recipe("x")
 
-        # A summary that holds the rest needs only X, and is of little use without it.
-        # Any other needs all or nothing.
-        needs_only_x = self.held is not None
-        entries = {"x": kept(self.entries["x"], needs_only_x or self.is_needed)}
+    def _follow_recipes(self) -> None:
+        """Open again, as they were first opened, the ids and the roles that have no address."""
+        with warnings.catch_warnings(action="ignore"):  # they were given the first time
+            parts = list(map(self._opened_by, self.recipes))
+        for role, entry in self.entries.items():
+            if not is_within_reach(entry) and role != "x" and self._has_recipe(role):
+                ones = [ArraySource(np.ones(at.sources["x"].shape[ROWS]), role) for at in parts]
+                pieces = [at.sources.get(role, own) for at, own in zip(parts, ones, strict=True)]
+                self.entries[role] = Stack(pieces, ROWS) if len(pieces) > 1 else pieces[0]
+        ids = Ids.end_to_end([part.ids for part in parts]) if parts[1:] else parts[0].ids
+        self.ids = self.ids if isinstance(self.ids, Ids) else ids or self.ids
+
+    def _opened_by(self, recipe: Recipe) -> Inputs:
+        arguments = recipe.arguments() | dict(self.moved)
+        if "x" not in arguments:
+            self.given("x")  # if that is out of reach too, it is the first thing to ask for
+        given = {role: arguments.get(role) for role in _OTHER_ROLES}
+        for role in self.entries.keys() & given.keys() - arguments.keys():
+            if is_within_reach(self.entries[role]) and len(self.recipes) == 1:
+                given[role] = AnnotatedTable.of(self.given(role))
+            else:
+                with _needing(role):
+                    raise BigridgeError(_why_out_of_reach(without_urls(self.entries[role])))
+        how = recipe.intercept, recipe.missing
+        with _needing(*self.entries):
+            if "x" in self.moved or (recipe.follows_schema and "x" in arguments):
+                x, labels = arguments["x"], recipe.labels
+                return match_more_rows(self.schema, x, given, *how, self.runtime, labels)
+            # An X that was no file gave the others nothing but its count of rows.
+            x = arguments.get("x", np.broadcast_to(0.0, (self.shape[ROWS], 1)))
+            return assemble(x, given, self.runtime, *how, recipe.labels)
+
+    # Parting with it
+
+    def identified(self) -> Contents:
+        """The contents, with the digests of any ids at hand that each stand for one row alone."""
+        ids = self.ids
+        if isinstance(ids, dict) and "address" not in ids:
+            ids = self.row_ids()
+        if self.contents.id_digests is not None or not isinstance(ids, Ids):
+            return self.contents
+        may_repeat = any(each.repeated for each in self.recipes) or has_repeats(ids)
+        if may_repeat or not are_more_than_counts(ids):
+            return self.contents
+        return replace(self.contents, id_digests=np.sort(id_digests(ids)))
+
+    def lasting(self, copied: Callable[[Source], Entry] | None) -> TrainingData:
+        """What outlives this process. Only with `copied`, for values in memory, has it any rows."""
+        needs_only_x = self.held is not None and not self.transform
+        entries = {"x": lasting(self.entries["x"], copied, even_lazy=False)}
         needs_others = bool(entries["x"]) and not needs_only_x
         for role, entry in self.entries.items():
             if role != "x":
-                entries[role] = kept(entry, needs_others, even_lazy=True)
-        ids = self.ids if needs_only_x or entries["x"] else None  # of use only with their rows
-        record, paths = ids.record() if isinstance(ids, Ids) else ids, dict.fromkeys(self.paths())
-        return replace(self, entries=entries, ids=record, index=None, protected=tuple(paths))
+                entries[role] = lasting(entry, copied if needs_others else None, even_lazy=True)
+        ids = self.ids
+        if isinstance(ids, Ids):
+            ids = ids.record() if copied or ids.address else None
+        ids = without_remote_ids(ids) if copied or "address" in (ids or ()) else None
+        return replace(
+            self,
+            entries=entries,
+            held=self.held if copied else None,
+            ids=ids,
+            index=None,
+            protected=tuple(dict.fromkeys(self.paths())),
+            moved={},
+        )
+
+    def without_rows(self) -> TrainingData:
+        """What a fit keeps by default: where the data was, and nothing about any one row."""
+        return replace(self.lasting(None), contents=Contents())
+
+    def forgotten(self) -> TrainingData:
+        """Holding no source alive, and no record of any."""
+        return TrainingData(dict.fromkeys(self.entries), self.shape, self.schema, self.runtime)
 
     def __getstate__(self) -> Record:
-        """A pickle holds what a saved file does: no scratch copy, and no rows that it can spare."""
-        return vars(self.lasting(self._in_memory))
+        """A pickle holds what a saved summary does. Only a wide one has values that are `held`."""
+        if self.held is not None:
+            warn_of_rows("A pickled wide summary or shard")
+        kept = self.lasting(None if self.held is None else self._in_memory)
+        return vars(replace(kept, contents=self.identified()))
 
     def __deepcopy__(self, memo: dict[int, object]) -> TrainingData:
         return replace(self, entries=dict(self.entries))  # sources are never written to
@@ -175,21 +299,8 @@ class TrainingData:
         return ArraySource(source.read().reshape(source.stored_shape), source.label)
 
 
-def _paths_in(entry: object) -> Iterator[Path]:
-    if isinstance(entry, Source):
-        yield from entry.paths
-    elif isinstance(entry, str) and Path(entry).is_absolute():
-        yield Path(entry)
-    elif isinstance(entry, dict):
-        yield from _paths_in([inner for key, inner in entry.items() if key not in _USERS_TEXT])
-    elif isinstance(entry, list | tuple):
-        for inner in entry:
-            if not isinstance(inner, int):  # a selection may list a million indices
-                yield from _paths_in(inner)
-
-
-def changed_source(difference: str) -> BigridgeError:
-    return BigridgeError(
+def changed_source(difference: str) -> TrainingDataError:
+    return TrainingDataError(
         f"The training data has changed since it was summarised: {difference}. Summarise it "
         "again, or point bigridge.load at the original."
     )
@@ -202,3 +313,24 @@ def warn_of_rows(subject: str) -> None:
         "none by default.",
         subject,
     )
+
+
+@contextmanager
+def _needing(*roles: str) -> Iterator[None]:
+    """Explain a failure to open these roles, and how to pass them."""
+    try:
+        yield
+    except BigridgeError as error:
+        names = ["X" if role == "x" else role for role in roles]
+        arguments = ", ".join(f"{name}=..." for name in names)
+        flags = ", ".join(f"--training-{role}" for role in roles)
+        raise TrainingDataError(
+            f"This needs the training {'data' if roles[1:] else names[0]}. {error} Say where it is "
+            f"with bigridge.load(path, {arguments}) ({flags})."
+        ) from error
+
+
+def _why_out_of_reach(entry: Entry) -> str:
+    if isinstance(entry, dict):
+        return f"It was at {entry[URL]}, and a URL is fetched only if you pass it."
+    return "It had no path to save, and its values are saved only with keep_rows=True."

@@ -77,6 +77,9 @@ class QrMoments(Moments):
         squares = np.einsum("ij,ij->j", self.root, self.root)
         return squares, self.root[:, first : self.n_design].T @ self.root
 
+    def response_products(self) -> Floats:
+        return self.root[:, : self.n_design].T @ self.root[:, self.n_design : len(self.origin)]
+
     @property
     def has_gaps(self) -> bool:
         return len(self.root) > len(self.origin)

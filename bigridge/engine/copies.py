@@ -68,7 +68,7 @@ _seen: weakref.WeakKeyDictionary[Source, list[CallersFile]] = weakref.WeakKeyDic
 
 def callers_files(source: Source) -> list[CallersFile]:
     """Those that reading `source` may open. All its passes share them, so each is checked once."""
-    if source.reads_its_paths is False:
+    if not (source.reads_its_paths or source.is_computed):
         return []
     if source not in _seen:
         # An absent store must always be caught, since its absent chunks would read as zeros.

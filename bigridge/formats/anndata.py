@@ -35,7 +35,7 @@ def open_anndata(tree: Tree, get: Lookup, name: str, _: Context) -> AnnotatedTab
         return AnnotatedTable.of(source)
     if variables:
         source.column_names = tuple(_index(tree, get, variables, source.shape[1]))
-    ids = Ids(as_strings(_index(tree, get, "obs", source.shape[0])))
+    ids = Ids.of_labels(as_strings(_index(tree, get, "obs", source.shape[0])))
     return AnnotatedTable(MatrixTable(source), ids=ids, annotations=partial(_read_obs, tree))
 
 

@@ -36,7 +36,7 @@ class AnnData(Format):
         def annotations() -> DataFrame:
             return cells.obs.to_memory() if hasattr(cells.obs, "to_memory") else cells.obs
 
-        ids = Ids(as_strings(data.obs_names))
+        ids = Ids.of_labels(as_strings(data.obs_names))
         return AnnotatedTable(MatrixTable(source), ids=ids, annotations=annotations)
 
 

@@ -40,6 +40,12 @@ class Ids(NamedTuple):
     address: Record | None = None
 
     @classmethod
+    def of_labels(cls, labels: Text) -> Ids:
+        """Those of a format that always labels its rows, by default with their count from 0."""
+        ends = labels[:1].to_pylist() + labels[-1:].to_pylist()
+        return cls(labels, named=ends != ["0", str(len(labels) - 1)])
+
+    @classmethod
     def end_to_end(cls, parts: Sequence[Ids | None]) -> Ids | None:
         """The ids of tables one below another; None unless all have ids of one kind."""
         known = [part for part in parts if part]

@@ -1,6 +1,7 @@
 """Numbers like -9 and -999, which are never fitted where they stand far from their column."""
 
 import itertools
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bigridge.arrays import Block, Mask, shifted, spans, whole_chunks
 from bigridge.blocks.source import COLUMNS, ROWS, Address, Key, Source
 from bigridge.blocks.views import SameShape, stored_parts
-from bigridge.errors import BigridgeError
+from bigridge.errors import BigridgeError, DataWarning
 from bigridge.storage.spool import SpoolSource
 from bigridge.thresholds import thresholds
 
@@ -79,6 +80,7 @@ def _tiles(shape: Sequence[int], chunk_rows: int = 1) -> Iterator[tuple[slice, s
 
 
 def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Block]]) -> None:
+    """What the caller's own program computes is taken as it is, with a warning."""
     cells: dict[tuple[float, int], tuple[int, int] | None] = {}  # None if ever it is not apart
     for (rows, columns), block in tiles:
         for code, holds, is_apart in codes_in(block):
@@ -91,11 +93,14 @@ def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Blo
     for code in dict.fromkeys(code for code, _ in cells):
         found = [cell for (each, _), cell in cells.items() if each == code]
         if (apart := list(filter(None, found))) and 2 * len(apart) >= len(found):
-            raise BigridgeError(
+            message = (
                 f"Found {code} at {source.describe_cell(*apart[0])}, far from the rest of its "
                 f"column. If it stands for a missing value, pass --na {code} (bigridge.Table(..., "
                 f"na={code})). If it is a value, pass {KEEP_CODES}."
             )
+            if not all(part.is_computed for part in stored_parts(source)):
+                raise BigridgeError(message)
+            warnings.warn(f"{message} It was fitted as a value.", DataWarning, stacklevel=2)
 
 
 def codes_in(block: Block) -> Iterator[tuple[float, Mask, Mask]]:

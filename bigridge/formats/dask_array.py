@@ -58,7 +58,7 @@ class DaskSource(Source):
     """
 
     read_copies = 3
-    reads_its_paths = None  # they are only what its graph seems to read
+    reads_its_paths, is_computed = False, True
 
     def __init__(self, array: dask.array.Array, label: str) -> None:
         if any(map(math.isnan, array.shape)):

@@ -58,6 +58,11 @@ def match_repeated(ids: Ids, other: Ids, label: str) -> tuple[Indices, Indices, 
     return _places(keys, others), _places(others, keys), note
 
 
+def are_more_than_counts(ids: Ids) -> bool:
+    """Whether they were named as ids, or else are text. Bare numbers may only count the rows."""
+    return ids.named or share_matching(ids.individual, r"^\d+$") < 1
+
+
 def has_repeats(ids: Ids) -> bool:
     return bool(_is_repeat(comparable(ids, ids)[0]).any())
 

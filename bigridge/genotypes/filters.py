@@ -25,6 +25,10 @@ LIMITS = {"mind": 1.0, "geno": 1.0, "maf": 0.5}
 """The filters that take a pass, and the most that each may be set to."""
 
 
+class SamplePositions(list[int]):
+    """The samples to keep, by their ascending positions in the panel and not by their ids."""
+
+
 def filtered(panel: AnnotatedTable, wanted: Genotypes, context: Context) -> AnnotatedTable:
     ids = panel.ids
     if panel.variants is None or ids is None:
@@ -39,7 +43,9 @@ def filtered(panel: AnnotatedTable, wanted: Genotypes, context: Context) -> Anno
     }
     # Each list is set against the whole panel: what another filter took out is not absent from it.
     whole = panel
-    if wanted.samples is not None or wanted.remove is not None:
+    if isinstance(wanted.samples, SamplePositions):
+        panel = _keep_samples(panel, np.isin(np.arange(len(ids.individual)), wanted.samples))
+    elif wanted.samples is not None or wanted.remove is not None:
         panel = _listed_samples(panel, ids, wanted, context)
     if wanted.chromosomes is not None:
         panel = _on_chromosomes(panel, wanted.chromosomes)
@@ -157,5 +163,7 @@ def _counted(panel: AnnotatedTable, kept: Mask, noun: str, reason: str) -> Annot
 
 
 def _noting_absent(panel: AnnotatedTable, absent: set[str], noun: str) -> AnnotatedTable:
-    note = f"{len(absent):,} listed {noun} are not in the panel: {listing(sorted(absent), 3)}"
+    note = f"{len(absent):,} listed {noun} are not in the panel"
+    if noun == "variants":  # a fit keeps its notes, and must name nobody
+        note += f": {listing(sorted(absent), 3)}"
     return replace(panel, notes=(*panel.notes, note)) if absent else panel

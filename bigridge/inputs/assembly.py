@@ -31,6 +31,7 @@ from bigridge.inputs.missing_codes import case_control_in
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.pipeline import resolve
 from bigridge.inputs.predictors import Predictors, positions_in, role_letters
+from bigridge.inputs.recipe import Recipe
 from bigridge.inputs.records import for_each_record
 from bigridge.inputs.roles import RoleColumns, with_role
 from bigridge.inputs.schema import Schema
@@ -56,6 +57,7 @@ class Inputs:
     ids: Ids | None = None
     classes: Sequence[Label] = ()
     index: Index | None = None
+    recipe: Recipe = field(default_factory=Recipe)
     files: OpenedFiles = field(default_factory=OpenedFiles)
 
     @property
@@ -110,9 +112,8 @@ def _assembled(
     records: Indices | None,
 ) -> Inputs:
     tables = Tables(open_x(data, given, runtime), runtime)
-    x, given = tables.x, tables.with_stored(given, labels)
-    given |= {"y": as_label_table(given["y"])} if labels else {}
-    requests = tables.requests(given)
+    x, given = tables.x, given | ({"y": as_label_table(given["y"])} if labels else {})
+    requests = tables.requests(tables.with_stored(given, labels))
     tables.require_names_found()
 
     predictors = Predictors(tables, requests, labels)
@@ -139,6 +140,8 @@ def _assembled(
     rows, ids, index = for_each_record(records, matrix, x.ids_from(id_columns), x.table.index)
     letters = dict.fromkeys(id_columns, "i") | {at: role[0] for at, role in own.items()}
     terms = _terms(x.expansion, matrix)
+    if terms and x.expansion and isinstance(x.expansion.knots, int | np.integer):
+        notes.append("the knots are rows of X, which a saved fit must therefore hold")
     kinds = kinds_of_levels(levels)
     if kinds is None:
         kinds = kinds_of_names(matrix.column_names or (), x.categories)
@@ -165,7 +168,9 @@ def _assembled(
         stored_share=x.stored_share or features.stored_share(matrix),
     ).with_variants(x.variants and x.variants.take(columns))
     sources = {"x": schema.expanded(rows), **sources}
-    return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes, index)
+    settings = {"intercept": intercept, "missing": missing, "labels": labels}
+    recipe = Recipe.of(data, given, tables, requests, has_ids=bool(ids), **settings)
+    return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes, index, recipe)
 
 
 def open_x(data: object, given: Mapping[str, object], runtime: Runtime) -> AnnotatedTable:

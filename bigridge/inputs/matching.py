@@ -16,6 +16,7 @@ from bigridge.genotypes.alignment import Alignment, aligned
 from bigridge.inputs import features
 from bigridge.inputs.assembly import Inputs, row_sources
 from bigridge.inputs.forms import with_defaults
+from bigridge.inputs.labels import as_label_table
 from bigridge.inputs.new_covariates import (
     coded_covariates,
     covariate_requests,
@@ -24,6 +25,7 @@ from bigridge.inputs.new_covariates import (
 from bigridge.inputs.new_values import NewValues, Scoring, numeric_columns
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.pipeline import named_columns, resolve, x_id_columns
+from bigridge.inputs.recipe import Recipe
 from bigridge.inputs.records import for_each_record, require_a_record_each
 from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.schema import Schema
@@ -46,6 +48,7 @@ class _Read(NamedTuple):
     unseen: dict[str, list[str]]
     parts: list[RoleColumns]
     notes: list[str]
+    recipe: Recipe
 
 
 def match(
@@ -92,20 +95,29 @@ def match_x(schema: Schema, data: object, runtime: Runtime) -> Source:
 
 
 def match_more_rows(
-    schema: Schema, data: object, given: Record, intercept: bool, missing: str, runtime: Runtime
+    schema: Schema,
+    data: object,
+    given: Record,
+    intercept: bool,
+    missing: str,
+    runtime: Runtime,
+    labels: bool = False,
 ) -> Inputs:
-    """Further training rows. `given` is as in `assemble`."""
+    """Further training rows. `given` and `labels` are as in `assemble`."""
     with OpenedFiles().reading() as files:
-        matched, unseen, parts, notes = _read(schema, data, given, intercept, runtime)
+        matched, unseen, parts, notes, recipe = _read(
+            schema, data, given, intercept, runtime, labels=labels
+        )
     x, fixed, ids, _, alignment = matched
     _require_every_variant(alignment, "Summarise the variants that both panels have (--extract).")
     notes += [alignment.note] if alignment else []
     if unseen:
         raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
-    sources, _ = row_sources(parts, fixed, missing, runtime, notes)
+    sources, _ = row_sources(parts, fixed, missing, runtime, notes, labels)
     if schema.column_kinds is None and not schema.terms:
         schema = replace(schema, stored_share=x.density)
-    return Inputs({"x": x, **sources}, schema, tuple(notes), ids, files=files)
+    recipe = replace(recipe, missing=missing, has_ids=bool(ids), follows_schema=True)
+    return Inputs({"x": x, **sources}, schema, tuple(notes), ids, recipe=recipe, files=files)
 
 
 def _require_every_variant(alignment: Alignment | None, remedy: str) -> None:
@@ -125,6 +137,7 @@ def _read(
     scoring: Scoring | None = None,
     means: Floats | None = None,
     keeps_rows: bool = False,
+    labels: bool = False,
 ) -> _Read:
     names = (schema.column_names or ())[:100]
     opener = Opener(runtime, "X", n_columns=schema.n_columns, names=names, keeps_rows=keeps_rows)
@@ -133,7 +146,8 @@ def _read(
     x, fitted = tables.x, bool(schema.covariate_levels)
     if given["covariates"] is not None and not fitted:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
-    given = tables.with_stored(given)
+    asked = given | ({"y": as_label_table(given["y"])} if labels else {})
+    given = tables.with_stored(asked, labels)
     offered = given.pop("covariates")
     passed = scoring.passed(schema, tables) if scoring else []
     requests = [*tables.requests(given), *passed]
@@ -152,7 +166,7 @@ def _read(
     found = scoring.found(schema, tables, places, [*columns, *named]) if scoring else []
     _prepare(x, numeric, [*coded, *id_columns, *possible], numeric_columns(x, found))
     case_control = () if scoring else schema.case_control  # `scoring` pairs the responses itself
-    resolved = resolve(tables, requests, possible, case_control)
+    resolved = resolve(tables, requests, possible, case_control, labels)
     matrix, unseen, alignment = _as_fitted(schema, x, columns, means)
     parts, fixed = resolved.parts, resolved.covariates
     if scoring and resolved.records is not None:
@@ -165,7 +179,8 @@ def _read(
     if passed or resolved.records is not None:
         values = values._replace(notes=list(dict.fromkeys([*resolved.notes, *values.notes])))
     matched = Matched(*sources, ids, values, alignment)
-    return _Read(matched, unseen, parts, [*x.all_notes, *resolved.notes])
+    recipe = Recipe.of(data, asked, tables, requests, intercept=intercept, labels=labels)
+    return _Read(matched, unseen, parts, [*x.all_notes, *resolved.notes], recipe)
 
 
 def _prepare(x: AnnotatedTable, numeric: list[int], text: list[int], optional: list[int]) -> None:

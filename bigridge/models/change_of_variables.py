@@ -102,19 +102,13 @@ register("given data", GivenData, "constant n_imputed y_squares x_variance")
 
 
 class Given(NamedTuple):
-    """The data as it was passed, and how it was transformed. `y` is None if it is out of reach."""
+    """The data as it was passed, and how it was transformed."""
 
     schema: Schema
     names: Sequence[str] | None
     covariate_names: tuple[str, ...] | None
     change: ChangeOfVariables
     facts: GivenData
-    y: Source | None
-
-    def without_data(self, solved: Reduction) -> Given:
-        """What is saved. Only a wide fit has diagnostics without its data, and so a use for y."""
-        is_needed = solved.route.axis == COLUMNS and self.change.target.any()
-        return self._replace(y=ArraySource(self.y.read(), "y") if is_needed and self.y else None)
 
 
 class GeneralizedPosterior(Posterior):
@@ -122,9 +116,12 @@ class GeneralizedPosterior(Posterior):
 
     def __init__(self, solved: Posterior, given: Given, known: Mapping[str, Floats]) -> None:
         how = solved.rule, solved.restricted, solved.choice
-        super().__init__(solved.reduction, *how, solved.solvers(), solved._known | dict(known))
+        solvers = [] if solved.spectra else solved.solvers()
+        super().__init__(
+            solved.reduction, *how, solvers, solved._known | dict(known), solved.spectra
+        )
         self.reduction.beside = given.change.held_bytes
-        self._given, self._change, self._whitening = given, given.change, given.change.whitening
+        self.given, self._change, self._whitening = given, given.change, given.change.whitening
         null_space = self._whitening.null_space
         self._n_covariates = self.reduction.layout.n_covariates - null_space.shape[1]
         self.target = given.change.target
@@ -132,7 +129,7 @@ class GeneralizedPosterior(Posterior):
 
     @property
     def data(self) -> Reduction:
-        reduction, given, c = self.reduction, self._given, self._n_covariates
+        reduction, given, c = self.reduction, self.given, self._n_covariates
         layout = replace(
             reduction.layout,
             n_columns=len(self._change.scale),
@@ -152,11 +149,11 @@ class GeneralizedPosterior(Posterior):
 
     def transformed(self) -> Posterior:
         how = self.rule, self.restricted, self.choice
-        return Posterior(self.reduction, *how, self.solvers(), self._known)
+        solvers = [] if self.spectra else self.solvers()
+        return Posterior(self.reduction, *how, solvers, self._known, self.spectra)
 
     def record(self) -> Record:
-        given = self._given.without_data(self.reduction)
-        return given._asdict() | {"y": given.y.read() if given.y else None}
+        return self.given._asdict() | {"has_given_data": bool(self.reduction.training.transform)}
 
     def rank(self) -> Indices:
         return super().rank() + self._whitening.null_space.shape[1]
@@ -213,12 +210,12 @@ class GeneralizedPosterior(Posterior):
     def given_y(self) -> Source | None:
         if not self._change.target.any():
             return None
-        if self._given.y is None:
+        if not (training := self.reduction.training).transform:
             raise BigridgeError(
                 "This fit has a target, and was saved without its responses, which its fitted "
                 "values need. Fit it again."
             )
-        return self._given.y
+        return training.given("y")
 
     def map_columns(
         self, solution: Solution, function: Callable[[Projection], Floats], width: int
@@ -233,9 +230,6 @@ class GeneralizedPosterior(Posterior):
         if len(self.unpenalised):
             values[self.unpenalised] = of_contrasts(self.unpenalised)
         return values
-
-    def __getstate__(self) -> Record:
-        return vars(self) | {"_given": self._given.without_data(self.reduction)}
 
     def _find_given_errors(self) -> Floats:
         errors, columns = np.zeros((1, len(self._change.scale))), self._by_contrast
@@ -262,7 +256,7 @@ class GeneralizedPosterior(Posterior):
     @cached_property
     def _side(self) -> Side:
         """What centres and scales the given columns. Nothing is solved on it."""
-        (solved,), change, facts = self.reduction.sides, self._change, self._given.facts
+        (solved,), change, facts = self.reduction.sides, self._change, self.given.facts
         multiplier = change.scale.copy()
         multiplier[facts.constant] = 0
         has_target = change.target.any()

@@ -26,7 +26,7 @@ from bigridge.results.prediction import Prediction
 from bigridge.results.residuals import N_SUMS
 from bigridge.results.summary import Fit, Summary
 from bigridge.saving import output
-from bigridge.saving.folder import check_saveable, save
+from bigridge.saving.folder import check_saveable
 from bigridge.solvers.reduction import Reduction
 
 Labels: TypeAlias = NDArray[np.generic]
@@ -111,14 +111,13 @@ class Classifier(OtherModel):
         """Write the variants' scores as `Fit.save_scores` does, on the scale of the ±1 codes."""
         self.fit.save_scores(path, overwrite=overwrite)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
+    def save(self, path: PathLike, *, overwrite: bool = False, keep_rows: bool = False) -> None:
+        """Write a Zarr folder that predicts classes on its own. It is as for `Fit.save`."""
         check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
         self.fit._posterior.solved_coef()
         model: Record = {"classes": self.classes.tolist(), "calibration": self._calibration}
         model["pools_noise"] = self._pools_noise
-        records = self.fit._records() | {"model": model}
-        save(path, "classifier", self.fit._saved_state(), overwrite, **records)
+        self.fit._save_as("classifier", path, overwrite, keep_rows, model=model)
 
     def __repr__(self) -> str:
         classes = ", ".join(map(str, self.classes))

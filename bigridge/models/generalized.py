@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from bigridge.blocks.identity import InputWatch
 from bigridge.blocks.names import listed
 from bigridge.blocks.source import COLUMNS
 from bigridge.design.scaling import Scaling
+from bigridge.design.training import TrainingData
 from bigridge.engine.executor import Executor
 from bigridge.engine.resources import Runtime
 from bigridge.engine.schedule import schedule_grid
@@ -101,11 +102,14 @@ def generalized_ridge(
 
     data = change.dataset(dataset)
     changed = replace(inputs, sources=data.roles(), schema=Schema.plain(data.x, data.covariates))
-    summary = request.summary(changed, changed_options, runtime)
+    reduction = request.summary(changed, changed_options, runtime)._reduction
     watch.verify()
+    way_back = TrainingData.of(replace(inputs, sources=dataset.roles()), runtime)
+    way_back.shape, way_back.held = data.x.shape, reduction.training.held
+    summary = Summary(replace(reduction, training=replace(way_back, transform=change.dataset)))
     fit = request.fit_of(summary)
     covariate_names = listed(dataset.covariates.column_names) if dataset.covariates else None
-    given = Given(inputs.schema, dataset.x.column_names, covariate_names, change, facts, dataset.y)
+    given = Given(inputs.schema, dataset.x.column_names, covariate_names, change, facts)
     return GeneralizedFit._of(fit, given, {})
 
 
@@ -118,17 +122,21 @@ class GeneralizedFit(Fit):
 
     _kind = "generalized"
     _posterior: GeneralizedPosterior
-    _summary: _GeneralizedSummary
 
     @classmethod
     def _of(cls, transformed: Fit, given: Given, known: Record) -> GeneralizedFit:
         posterior = GeneralizedPosterior(transformed._posterior, given, known)
-        return cls(posterior, _GeneralizedSummary(transformed.summary, given))
+        summary = transformed._summary
+        return cls(posterior, summary and _GeneralizedSummary(summary, given))
 
     @property
     def transformed(self) -> Fit:
         """The ordinary fit of the transformed columns."""
-        return Fit(self._posterior.transformed(), self._summary.transformed)
+        summary = cast(_GeneralizedSummary | None, self._summary)
+        return Fit(self._posterior.transformed(), summary and summary.transformed)
+
+    def _new_summary(self) -> Summary:
+        return _GeneralizedSummary(super()._new_summary(), self._posterior.given)
 
     def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
         return FitReport(self._posterior, "Generalised ridge", prevalence)
@@ -158,7 +166,7 @@ class _GeneralizedSummary(Summary):
     def update(self, *data: object, **roles: object) -> NoReturn:
         raise _only_fits("take more data")
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> NoReturn:
+    def save(self, path: PathLike, *, overwrite: bool = False, keep_rows: bool = False) -> NoReturn:
         raise _only_fits("be saved apart from its fit")
 
     def _for_any_penalty(self) -> NoReturn:
@@ -167,12 +175,6 @@ class _GeneralizedSummary(Summary):
     def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
         fit = self.transformed._fit(penalty, restricted, options)
         return GeneralizedFit._of(fit, self._given, {})
-
-    def _knowing(self, known: Record) -> Summary:
-        return _GeneralizedSummary(self.transformed._knowing(known), self._given)
-
-    def __getstate__(self) -> Record:
-        return vars(self) | {"_given": self._given.without_data(self._reduction)}
 
 
 def _only_fits(action: str) -> BigridgeError:

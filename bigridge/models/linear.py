@@ -129,10 +129,11 @@ class LinearFit(OtherModel, PredictsMeans):
         steps.plain_table(self._reduction, len(columns))
         return data_frame(columns, name_index(names))
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a Zarr folder that `bigridge.load` opens, and that predicts on its own."""
+    def save(self, path: PathLike, *, overwrite: bool = False, keep_rows: bool = False) -> None:
+        """Write a Zarr folder that predicts on its own. It needs no rows, and never keeps any."""
         check_apart(path, self._reduction.training.paths())
-        save(path, "linear", _without_vectors(self._reduction), overwrite, model=self._record())
+        state = _without_vectors(self._reduction)
+        save(path, "linear", state, overwrite, keep_rows=False, model=self._record())
 
     def save_scores(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the variants' scores as `Fit.save_scores` does. A logistic fit's are log odds."""
@@ -171,7 +172,9 @@ def _without_vectors(reduction: Reduction) -> Reduction:
     side = Primal.of(solver.responses, solver.standardisation)
     return replace(
         reduction,
-        training=TrainingData({"x": None}, reduction.layout.shape, reduction.runtime),
+        training=TrainingData(
+            {"x": None}, reduction.layout.shape, reduction.schema, reduction.runtime
+        ),
         route=replace(reduction.route, axis=ROWS),
         statistics=None,
         sides=[side],

@@ -1,12 +1,12 @@
 """Open anything that was saved."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias, cast
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from bigridge.arrays import Record
-from bigridge.blocks.memory import ArraySource
 from bigridge.engine.resources import Runtime
 from bigridge.files import PathLike
 from bigridge.models.change_of_variables import Given
@@ -18,7 +18,7 @@ from bigridge.models.grouped.posterior import GroupedPosterior
 from bigridge.models.linear import LinearFit
 from bigridge.models.logistic import LogisticFit
 from bigridge.results.posterior import Posterior
-from bigridge.results.summary import Fit, Shard, Summary, of_residuals
+from bigridge.results.summary import Fit, Shard, Summary
 from bigridge.saving.folder import loading
 from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.decomposing import decomposed
@@ -31,11 +31,16 @@ Saved: TypeAlias = Summary | Shard | AnyFit
 
 
 def load_saved(path: PathLike, moved: Mapping[str, object], runtime: Runtime) -> Saved:
-    with loading(path, moved, runtime) as (kind, state, records):
+    """`moved` has, by role, training data that is no longer where it was."""
+    with loading(path, runtime) as (kind, state, records):
+        if kind == "generalized" and (model := records["model"])["has_given_data"]:
+            given = {"schema": model["schema"], "transform": model["change"].dataset}
+            state.training = replace(state.training, **given)
+        state.training.point_to(moved)
         if isinstance(state, GatheredShard):
             return Shard(state)
         if kind == "grouped":
-            return _grouped(cast(Gathered, state), records["model"])
+            return _grouped(state, records["model"])
         reduction = decomposed(state) if isinstance(state, Gathered) else state
         return _LOADERS[kind](reduction, records)
 
@@ -53,8 +58,7 @@ def _fit(reduction: Reduction, records: Record) -> Fit:
     else:
         solvers = reduction.solvers()
     how, known = (saved["rule"], saved["restricted"], saved["choice"]), saved["known"]
-    posterior = Posterior(reduction, *how, solvers, known)
-    return Fit(posterior, Summary(reduction, of_residuals(posterior)))
+    return Fit(Posterior(reduction, *how, solvers, known, saved["spectra"]))
 
 
 def _classifier(reduction: Reduction, records: Record) -> Classifier:
@@ -65,16 +69,17 @@ def _classifier(reduction: Reduction, records: Record) -> Classifier:
 
 def _generalized(reduction: Reduction, records: Record) -> GeneralizedFit:
     saved, solved = records["model"], _fit(reduction, records)
-    y = None if saved["y"] is None else ArraySource(saved["y"], "y")
     names = saved["names"], saved["covariate_names"]
-    given = Given(saved["schema"], *names, saved["change"], saved["facts"], y)
+    given = Given(saved["schema"], *names, saved["change"], saved["facts"])
     return GeneralizedFit._of(solved, given, saved["known"])
 
 
-def _grouped(gathered: Gathered, saved: Record) -> GroupedFit:
-    sides = [each.gram.side for each in grouped_grams(gathered, saved["grouping"].groups)]
+def _grouped(state: Gathered | Reduction, saved: Record) -> GroupedFit:
+    if isinstance(state, Gathered):
+        grams = grouped_grams(state, saved["grouping"].groups)
+        state = state.reduction(sides=[each.gram.side for each in grams])
     found = saved["grouping"], saved["estimates"]
-    return GroupedFit(GroupedPosterior(gathered.reduction(sides=sides), *found, (), saved["known"]))
+    return GroupedFit(GroupedPosterior(state, *found, (), saved["known"]))
 
 
 def _linear(reduction: Reduction, records: Record) -> LinearFit:

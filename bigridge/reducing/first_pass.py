@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from bigridge.arrays import Indices
 from bigridge.blocks.identity import InputWatch, change_times
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.options import Options
@@ -86,9 +87,16 @@ def reduce_inputs(
     return gathered.reduction(sides=[solver.side for solver in solvers], solved=solvers)
 
 
-def gather(inputs: Inputs, options: Options, runtime: Runtime, axis: int | None = None) -> Gathered:
+def gather(
+    inputs: Inputs,
+    options: Options,
+    runtime: Runtime,
+    axis: int | None = None,
+    groups: Indices | None = None,
+) -> Gathered:
     """One pass, or two if X must be rechunked."""
-    return FirstPass(preflight(inputs, options, runtime, axis), runtime, axis).gather()
+    planned = preflight(inputs, options, runtime, axis, groups=groups)
+    return FirstPass(planned, runtime, axis).gather()
 
 
 def gather_shard(

@@ -4,35 +4,42 @@ import copy
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 
-from bigridge.arrays import Floats, Item, Record
+from bigridge.arrays import Item, Record
 from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.design.contents import Contents
 from bigridge.design.layout import Layout
 from bigridge.design.scaling import Scaling
 from bigridge.design.training import TrainingData
 from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
+from bigridge.formats.ids import comparable
 from bigridge.formats.variants import Variants
 from bigridge.inputs.column_kinds import NUMBER, kinds_side_by_side
 from bigridge.inputs.schema import Schema
 from bigridge.planning import steps
+from bigridge.reducing.direction import known_ids, merging_axis
+from bigridge.reducing.repeats import Summable, joined_contents
 from bigridge.reducing.rereading import regathered
 from bigridge.solvers.decomposing import decomposed
 from bigridge.solvers.reduction import Gathered, Reduction
 from bigridge.solvers.shards import GatheredShard, merge_shards
 from bigridge.solvers.side import Statistics
 
-Summable: TypeAlias = Reduction | Gathered
-
 _SHARED_OPTIONS = ("intercept", "standardize", "shared_scaling", "missing", "method", "precision")
 _SHARED_LAYOUT = ("n_covariates", "covariate_names", "n_responses", "response_names")
 
 
-def merge_parts(parts: Iterable[tuple[str, Reduction | GatheredShard]]) -> Reduction:
-    """`parts` have names for messages. Shards are taken one at a time, in bounded memory."""
+def merge_parts(
+    parts: Iterable[tuple[str, Reduction | GatheredShard]], axis: int | None
+) -> Reduction:
+    """`parts` have names for messages. Shards are taken one at a time, in bounded memory.
+
+    Summaries are joined along `axis`, or else along the one in which they plainly differ.
+    """
     remaining = iter(parts)
     first = next(remaining, None)
     if first is None:
@@ -44,21 +51,17 @@ def merge_parts(parts: Iterable[tuple[str, Reduction | GatheredShard]]) -> Reduc
         steps.merging([total], total.route.axis, is_summed=True)
         return decomposed(total)
     summaries = list(itertools.starmap(_as_summary, everything))
-    for (name, part), (other_name, other) in itertools.combinations(summaries, 2):
-        if _same_responses(part, other) and _same_columns(part, other):
-            raise BigridgeError(
-                f"{other_name} repeats {name}: they summarise the same data. Pass it once."
-            )
-    reductions = [reduction for _, reduction in summaries]
-    if len(reductions) == 1:
-        return join(summaries, reductions[0].route.axis)
-    return join(summaries, COLUMNS if _same_responses(*reductions[:2]) else ROWS)
+    first_two = [reduction for _, reduction in summaries[:2]]
+    if axis is None:
+        axis = merging_axis(*first_two) if first_two[1:] else first_two[0].route.axis
+    return join(summaries, axis)
 
 
-def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
+def join(parts: Sequence[tuple[str, Summable]], axis: int, may_repeat: bool = False) -> Reduction:
     """The reduction of different data, end to end along `axis`.
 
     A part is read again if it was summed the other way, or on other scales than the whole has.
+    Data that is in two parts is refused, unless it `may_repeat`.
     """
     (first_name, first), *others = parts
     kept = [_statistics(name, part) for name, part in parts]
@@ -69,10 +72,7 @@ def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
         if changed := [each for each in changed if each not in excused]:
             raise _unlike(name, first_name, changed)
     if axis == COLUMNS:
-        panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
-        for name, samples in panels[1:]:
-            if samples != panels[0][1]:
-                raise _unlike(name, panels[0][0], ["samples or their order"])
+        _require_same_samples(parts)
 
     given = [part for _, part in parts]
     layout, schema = _joined_rows(given) if axis == ROWS else _joined_columns(given)
@@ -86,11 +86,14 @@ def join(parts: Sequence[tuple[str, Summable]], axis: int) -> Reduction:
         if axis == COLUMNS and not _same_row_values(along[0], part):
             raise _unlike(name, first_name, ["responses, covariates or weights"])
     steps.merging(along, axis)
+    named = [(name, part) for (name, _), part in zip(parts, along, strict=True)]
+    contents = Contents() if may_repeat else joined_contents(named, axis)
     total = copy.deepcopy(kept[0])
     for statistics in kept[1:]:
         total.append(cast(Any, statistics))
     notes = tuple(dict.fromkeys(note for part in along for note in part.layout.notes))
-    training = TrainingData.stacked([part.training for part in along], axis, layout.shape)
+    training = TrainingData.stacked([part.training for part in along], axis, layout.shape, schema)
+    training.contents = contents
     layout = replace(layout, notes=notes)
     route = replace(along[0].route, single=any(part.route.single for part in along))
     return decomposed(Gathered(layout, schema, first.options, training, route, total))
@@ -112,7 +115,7 @@ def _as_summary(name: str, part: Reduction | GatheredShard) -> tuple[str, Reduct
 
 
 def _statistics(name: str, part: Summable) -> Statistics:
-    if part.statistics is None:
+    if part.statistics is None or getattr(part.statistics, "is_final", False):
         raise BigridgeError(
             f"{name} has no statistics to merge: it is randomized, or was saved as a fit. "
             "Pass a summary from an exact method."
@@ -153,31 +156,23 @@ def _scaled_as(whole: Schema, part: Summable) -> Schema:
     return schema if wanted.is_panel else schema.with_variants(None)
 
 
+def _require_same_samples(parts: Sequence[tuple[str, Summable]]) -> None:
+    """Panels say who their samples are by a digest. Other parts' ids must be at hand."""
+    panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
+    for name, samples in panels[1:]:
+        if samples != panels[0][1]:
+            raise _unlike(name, panels[0][0], ["samples or their order"])
+    if len(panels) < len(parts):
+        known = [(name, ids) for name, part in parts if (ids := known_ids(part.training))]
+        for name, ids in known[1:]:
+            keys, others = comparable(known[0][1], ids)
+            if not keys.equals(others):
+                raise _unlike(name, known[0][0], ["samples or their order"])
+
+
 def _same_row_values(first: Summable, second: Summable) -> bool:
     pairs = zip(first.training.row_values(), second.training.row_values(), strict=True)
     return all(np.array_equal(own, others, equal_nan=True) for own, others in pairs)
-
-
-def _same_responses(first: Reduction, second: Reduction) -> bool:
-    if first.training.held and second.training.held:
-        return _same_row_values(first, second)
-    return _agree(first, second, ("n_rows", "weight", "y_centre", "y_squares", "covariate_centre"))
-
-
-def _same_columns(first: Reduction, second: Reduction) -> bool:
-    return _agree(first, second, ("x_mean", "multiplier", "total_variance"))
-
-
-def _agree(first: Reduction, second: Reduction, names: Sequence[str]) -> bool:
-    """Whether their standardisations have the same values of these."""
-
-    def values(part: Reduction) -> Floats:
-        return np.concatenate(
-            [np.ravel(getattr(side.standardisation, name)) for side in part.sides for name in names]
-        )
-
-    own, others = values(first), values(second)
-    return len(own) == len(others) and np.allclose(own, others, 1e-9, 1e-13 * np.abs(own).max())
 
 
 def _joined_rows(parts: Sequence[Summable]) -> tuple[Layout, Schema]:

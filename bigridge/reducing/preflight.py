@@ -86,11 +86,7 @@ def checked_plan(
         choose((count_patterns(dataset) if is_short else patterns_at_hand(dataset)) or 1)
         raise
     layout = Layout.of(dataset, inputs.notes + inspect_sources(*dataset.roles().values()))
-    # The checkpoint belongs to this pass, and not to later ones.
-    later = replace(runtime, checkpoint=None)
-    training = TrainingData(
-        {**dataset.roles()}, layout.shape, later, ids=inputs.ids, index=inputs.index
-    )
+    training = TrainingData.of(inputs, runtime)
     planned = Planned(layout, inputs.schema, options, training, plan.route, plan, is_shard)
     if not plan.costs.screens_rows and (count := patterns_to_plan_for(planned, dataset)) > 1:
         plan = choose(count, side=plan.route.axis)

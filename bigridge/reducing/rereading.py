@@ -1,19 +1,32 @@
-"""Read the training data again: for more digits, or to sum it along the other axis."""
+"""Read the training data again: for more digits, along the other axis, or for a fit's rows."""
 
+import logging
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
-from bigridge.design.training import Entry, changed_source
+from bigridge.arrays import SINGLE_EPS, Floats, Indices
+from bigridge.blocks.source import COLUMNS, Source
+from bigridge.design.addresses import Entry
+from bigridge.design.standardisation import Standardisation
+from bigridge.design.training import changed_source
+from bigridge.design.wide.statistics import WideStatistics
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.schema import Schema
 from bigridge.reducing.first_pass import gather, reduce_inputs
 from bigridge.solvers.decomposing import decomposed
 from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.reduction import Gathered, Reduction
+from bigridge.solvers.side import Side, dual_sides
 from bigridge.solvers.solver import Solver
+
+_MOMENT_SHARE = 1e-10
+
+logger = logging.getLogger(__name__)
 
 
 def more_exact(reduction: Reduction, penalty: float) -> Reduction | None:
@@ -42,13 +55,64 @@ def regathered(reduction: Reduction, axis: int, schema: Schema) -> Gathered:
     _require_same_data(reduction, decomposed(again))
     # X itself, not a scratch copy.
     entries: dict[str, Entry] = {**inputs.sources, "x": reduction.training.entries["x"]}
-    training = replace(again.training, entries=entries, ids=reduction.training.ids)
+    kept = {name: getattr(reduction.training, name) for name in ("ids", "recipes", "protected")}
+    kept["contents"] = replace(reduction.training.contents, pieces=[])  # those were the other way
+    training = replace(again.training, entries=entries, **kept)
     return replace(again, layout=reduction.layout, training=training, options=reduction.options)
 
 
+def with_rows(parted: Reduction, penalty: float, groups: Indices | None = None) -> Reduction:
+    """The wide reduction that `parted` was before it lost its rows, by its first pass again.
+
+    `penalty` is the least that it must serve. With `groups` it has their kernels, and no sides.
+    """
+    route, inputs = parted.route, _inputs_of(parted)
+    options = replace(parted.options, method=route.method)
+    if has_spectrum(parted):
+        options = replace(options, precision="single" if route.single else "double")
+    logger.info("Reading the training data again, since the fit was saved without its rows")
+    with warnings.catch_warnings(action="ignore"):  # they were given the first time
+        if groups is None:
+            again = reduce_inputs(inputs, options, parted.runtime, COLUMNS, penalty)
+        else:
+            gathered = gather(inputs, options, parted.runtime, COLUMNS, groups)
+            sides = dual_sides(gathered, cast(WideStatistics, gathered.statistics))
+            again = gathered.reduction(sides=[side for side, _ in sides])
+    _require_same_moments(parted, again, inputs.sources["x"])
+    training = replace(parted.training, held=again.training.held)
+    return replace(again, layout=parted.layout, training=training, options=parted.options)
+
+
+def _require_same_moments(old: Reduction, new: Reduction, x: Source) -> None:
+    """Compare the mean and the spread of each column, of each covariate and of each response."""
+
+    def of_rows(side: Side) -> list[Floats]:
+        each = side.standardisation
+        totals = np.r_[side.responses, each.n_rows, each.weight, each.y_squares]
+        return [totals, each.y_centre, each.covariate_centre, np.abs(each.y_loadings).sum(axis=0)]
+
+    if len(old.sides) != len(new.sides):
+        raise changed_source("other responses are missing")
+    for first, second in zip(old.sides, new.sides, strict=True):
+        slack = _MOMENT_SHARE * np.sqrt(first.standardisation.y_squares.max())
+        for before, after in zip(of_rows(first), of_rows(second), strict=True):
+            if before.shape != after.shape or not np.allclose(before, after, _MOMENT_SHARE, slack):
+                raise changed_source("the responses, covariates or weights have other values")
+        before, after = (_of_columns(side.standardisation) for side in (first, second))
+        share = 100 * SINGLE_EPS if old.route.single else _MOMENT_SHARE
+        if (differs := np.abs(before - after) > share * np.abs(before).sum(axis=0)).any():
+            column = x.describe_column(int(differs.any(axis=0).argmax()))
+            raise changed_source(f"{column} has other values")
+
+
+def _of_columns(standard: Standardisation) -> Floats:
+    return np.array([standard.x_mean, np.sqrt(np.abs(standard.x_variance))])
+
+
 def _inputs_of(reduction: Reduction) -> Inputs:
+    x = reduction.training.source("x")
     others = reduction.training.row_sources(reduction.layout.single_response)
-    return Inputs({"x": reduction.training.source("x"), **others}, reduction.schema)
+    return Inputs({"x": x, **others}, reduction.schema)
 
 
 def _require_same_data(old: Reduction, new: Reduction) -> None:

@@ -14,12 +14,19 @@ from bigridge.inputs.assembly import Inputs, assemble, open_x
 from bigridge.inputs.matching import match_more_rows
 from bigridge.reducing.first_pass import gather
 from bigridge.reducing.merging import join
+from bigridge.reducing.repeats import Summable
 from bigridge.solvers.reduction import Gathered, Reduction
 
 
 def with_more_rows(
-    old: Reduction, x: object, y: object, covariates: object, weights: object
+    old: Reduction,
+    x: object,
+    y: object,
+    covariates: object,
+    weights: object,
+    may_repeat: bool = False,
 ) -> Reduction:
+    """Rows that the summary already has are refused, unless they `may_repeat`."""
     roles, options = {"y": y, "covariates": covariates, "weights": weights}, old.options
     # New rows may list the columns in another order, swap alleles, or lack some categories.
     inputs = match_more_rows(old.schema, x, roles, options.intercept, options.missing, old.runtime)
@@ -28,7 +35,7 @@ def with_more_rows(
     # Names are compared only where both have them.
     layouts = (vars(old.layout), vars(new.layout))
     absent = [name for name in names if not all(layout[name] for layout in layouts)]
-    return _joined(old, new, ROWS, inherited=absent)
+    return join(_named(old, new, inherited=absent), ROWS, may_repeat)
 
 
 def with_more_columns(old: Reduction, x: object) -> Reduction:
@@ -46,7 +53,7 @@ def with_more_columns(old: Reduction, x: object) -> Reduction:
     if inputs.ids and not opened.spec.by_position:
         require_same_order(old.training.row_ids(), inputs.ids, opened.table.label)
     new = _gather_like(old, inputs, COLUMNS)
-    return _joined(old, new, COLUMNS, inherited=["covariate_names", "response_names"])
+    return join(_named(old, new, inherited=["covariate_names", "response_names"]), COLUMNS)
 
 
 def _agree(first: Block, second: Block) -> bool:
@@ -62,7 +69,7 @@ def _gather_like(old: Reduction, inputs: Inputs, axis: int) -> Gathered:
         return gather(inputs, options, old.runtime, axis)
 
 
-def _joined(old: Reduction, new: Gathered, axis: int, inherited: Sequence[str]) -> Reduction:
-    """The new data takes the `inherited` fields of the old layout."""
+def _named(old: Reduction, new: Gathered, inherited: Sequence[str]) -> list[tuple[str, Summable]]:
+    """The two parts by name. The new one takes the `inherited` fields of the old layout."""
     layout = replace(new.layout, **{name: getattr(old.layout, name) for name in inherited})
-    return join([("the summary", old), ("the new data", replace(new, layout=layout))], axis)
+    return [("the summary", old), ("the new data", replace(new, layout=layout))]

@@ -4,9 +4,8 @@ from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
-from bigridge.arrays import EPS, Floats, Indices
+from bigridge.arrays import Floats, Indices
 from bigridge.blocks.names import listed
-from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.reduction import Reduction
 
 Number: TypeAlias = float | Floats
@@ -28,11 +27,7 @@ class DataAttributes:
     @property
     def precision(self) -> str:
         """The precision of the pass's products: "single" if rounded to 32 bits, else "double"."""
-        reduction = self._reduction
-        if not has_spectrum(reduction):  # it settles that pass by pass
-            eps = max(solver.bounds.eps for solver in reduction.solved)
-            return "single" if eps > EPS else "double"
-        return "single" if reduction.route.single else "double"
+        return "single" if self._reduction.is_rounded else "double"
 
     @property
     def n_rows(self) -> int:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bigridge.arrays import DataFrame, Floats, Indices
+from bigridge.arrays import DataFrame, Floats
 from bigridge.blocks.source import ROWS
 from bigridge.design.layout import Layout
-from bigridge.design.training import TrainingData
+from bigridge.design.regression import Regression
 from bigridge.errors import BigridgeError, listing, require_number
 from bigridge.results import left_out
 from bigridge.results.posterior import Posterior
@@ -93,7 +93,7 @@ class Estimates:
         names = ("genetic_variance", "residual_variance", "heritability")
         found = [Estimate(name, *pair) for name, pair in zip(names, pairs, strict=True)]
         if prevalence is not None:
-            factors = liability_factors(self._layout, self._posterior.data.training, prevalence)
+            factors = liability_factors(self._layout, known_tallies(self._posterior), prevalence)
             found.append(Estimate("liability_heritability", *(pairs[-1] * factors)))
         return found
 
@@ -127,12 +127,12 @@ def complete_cheaply(posterior: Posterior) -> None:
         left_out.accuracy(posterior)
 
 
-def liability_factors(layout: Layout, training: TrainingData, prevalence: ArrayLike) -> Floats:
+def liability_factors(layout: Layout, tallies: Floats, prevalence: ArrayLike) -> Floats:
     """What takes each heritability to the scale of liability (Lee et al. 2011).
 
     That is K²(1 - K)² / (φ² P(1 - P)); or NaN, for a response that has not two values.
     K is the prevalence, P the sample's share of cases, and φ the normal density at the threshold.
-    Which value marks a case does not matter. It reads y, and not X.
+    Which value marks a case does not matter. `tallies` are those of `tally_values`.
     """
     given = np.ravel(prevalence).tolist()
     if len(given) not in (1, layout.n_responses):
@@ -141,21 +141,27 @@ def liability_factors(layout: Layout, training: TrainingData, prevalence: ArrayL
             f"{listing(layout.response_labels())}. Give one for all, or one for each."
         )
     k = np.array([require_number("prevalence", each, 0, 1, strict=True) for each in given])
-    counts = _counts_of_values(layout, training)
-    if all(len(each) != 2 for each in counts):
-        name, count = layout.response_labels()[0], len(counts[0])
+    if (tallies[:, 0] != 2).all():
+        name, count = layout.response_labels()[0], int(tallies[0, 0])
         raise BigridgeError(
             f"A prevalence is for a trait of cases and controls, but {name!r} has {count:,} "
             "different values. Code it with two, or leave the prevalence out."
         )
-    share = np.array([each[0] / each.sum() if len(each) == 2 else np.nan for each in counts])
+    share = tallies[:, 1]
     density = np.exp(-(ndtri(k) ** 2) / 2) / math.sqrt(2 * math.pi)
     return (k * (1 - k) / density) ** 2 / (share * (1 - share))
 
 
-def _counts_of_values(layout: Layout, training: TrainingData) -> list[Indices]:
-    sources = training.row_sources(layout.single_response)
+def known_tallies(posterior: Posterior) -> Floats:
+    """`tally_values` of a fit, which keeps them."""
+    return posterior.once("tallies", lambda: tally_values(posterior.data))
+
+
+def tally_values(data: Regression) -> Floats:
+    """How many values each response has; and if two, the share of one, (q, 2). It reads y alone."""
+    sources = data.training.row_sources(data.layout.single_response)
     y = sources["y"].read().astype(float)
     if "weights" in sources:
         y = y[sources["weights"].read()[:, 0] > 0]
-    return [np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in y.T]
+    counts = (np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in y.T)
+    return np.array([(len(at), at[0] / at.sum() if len(at) == 2 else np.nan) for at in counts])

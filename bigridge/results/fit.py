@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,11 +19,11 @@ from bigridge.errors import BigridgeError, require_count, require_number
 from bigridge.files import PathLike
 from bigridge.formats.specs import Columns, Data, DataOrColumns
 from bigridge.planning import steps
-from bigridge.results import association, cautions, curves, diagnostics, draws
+from bigridge.results import association, cautions, curves, diagnostics, draws, left_out
 from bigridge.results.attributes import Number
 from bigridge.results.conformal import needed_quantiles
 from bigridge.results.diagnostics import SamplingError
-from bigridge.results.estimates import Estimates, complete, liability_factors
+from bigridge.results.estimates import Estimates, complete, known_tallies, liability_factors
 from bigridge.results.intervals import Interval, IntervalMethod, check_level, prediction_covariance
 from bigridge.results.posterior import Posterior
 from bigridge.results.prediction import MEANS, Out, Prediction, PredictsMeans
@@ -41,7 +43,7 @@ from bigridge.spectrum.posterior import BatchPosterior
 
 _SAVED = (
     "coef", "coef_se", "explained", "unpenalised_se", "residual_sums", "conformal_quantiles",
-    "loo_accuracy", "penalty_as_known",
+    "loo_accuracy", "penalty_as_known", "tallies",
 )  # fmt: skip
 """The results that may have read the training data, and which a saved fit therefore keeps."""
 
@@ -393,7 +395,8 @@ class BaseFit(PredictsMeans):
         With u the row, centred by the training means and scaled, its columns are `genetic_value`
         uᵀβ̃; `se`, the root of the prediction error variance σ²uᵀA⁻¹u; and `reliability`, one less
         that variance over the prior's σ²/λ·‖u‖². Missing calls add to both, and `call_rate` is the
-        share of the fitted variants that the row has. A wide fit reads its training data again.
+        share of the fitted variants that the row has. A wide fit reads its training data again; if
+        that is gone, it warns, and gives the values with NaN for their errors.
 
         Args:
             level: Adds the `lower` and `upper` ends of an interval, like 0.95.
@@ -443,7 +446,7 @@ class BaseFit(PredictsMeans):
         """
         inputs = [] if out is None else self._check_table(out, overwrite)
         if prevalence is not None:  # a wrong one is refused before any pass
-            liability_factors(self._reduction.layout, self._reduction.training, prevalence)
+            liability_factors(self._reduction.layout, known_tallies(self._posterior), prevalence)
         complete(self._posterior)
         table = Estimates(self._posterior, prevalence).table()
         if out is None:
@@ -460,16 +463,29 @@ class BaseFit(PredictsMeans):
 
     # Saving
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a Zarr folder that holds the summary too, and predicts means on its own."""
+    def save(self, path: PathLike, *, overwrite: bool = False, keep_rows: bool = False) -> None:
+        """Write a Zarr folder that predicts means on its own, and holds nothing about any one row.
+
+        Args:
+            keep_rows: Also keep y, the ids, a wide fit's solver, and any X that has no path. That
+                spares a loaded fit a pass, but makes the folder as personal as the data.
+        """
         check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
         self._prepare_to_part()
-        save(path, self._kind, self._saved_state(), overwrite, **self._records())
+        self._save_as(self._kind, path, overwrite, keep_rows)
 
     def __getstate__(self) -> Record:
-        """Like a saved fit, a pickled one predicts and warns without its training data."""
+        """Like a saved fit, a pickled one has no rows, and predicts and warns without them."""
         self._prepare_to_part()
-        return vars(self)
+        return {"_posterior": self._posterior.without_rows()}
+
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self), _posterior=copy.copy(self._posterior))
+        return copied
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return copy.copy(self)  # with its rows. What it shares is never changed, only added to
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -485,24 +501,32 @@ class BaseFit(PredictsMeans):
         """Find what needs the training data, which a saved fit may never see again."""
         posterior, reduction = self._posterior, self._posterior.reduction
         posterior.solved_coef()
-        if reduction.route.axis == ROWS or not reduction.pending:  # a kernel can tell it later
+        if reduction.route.axis == ROWS or reduction.solved:  # or it would cost as much as the fit
             needed_quantiles(posterior)
+        if reduction.training.held and reduction.schema.variants:
+            known_tallies(posterior)
+        if left_out.is_accuracy_free(posterior):
+            with suppress(BigridgeError):  # no room
+                left_out.accuracy(posterior)
 
-    def _saved_state(self) -> Reduction:
-        """The statistics are kept only while they stand in for the eigenvectors."""
-        reduction = self._posterior.reduction
-        return replace(reduction, statistics=None) if reduction.solved else reduction
+    def _save_as(
+        self, kind: str, path: PathLike, overwrite: bool, keep_rows: bool, **records: Record
+    ) -> None:
+        if keep_rows:
+            self._posterior.regain_rows()
+        saved = copy.copy(self)
+        saved._posterior = self._posterior if keep_rows else self._posterior.without_rows()
+        state = saved._posterior.reduction
+        if state.solved:  # the statistics are kept only while they stand in for the eigenvectors
+            state = replace(state, statistics=None)
+        save(path, kind, state, overwrite, keep_rows, **saved._records(), **records)
 
     def _records(self) -> dict[str, Record]:
         posterior = self._posterior
-        solvers = posterior.solvers()
-        estimates = [each.estimate for each in solvers if isinstance(each, CholeskySolver)]
-        record: Record = {
-            "rule": self.rule,
-            "restricted": self.restricted,
-            "choice": posterior.choice,
-        }
-        record["estimates"] = estimates if posterior.reduction.pending else []
+        solvers = posterior.solvers() if posterior.reduction.pending else []
+        record: Record = {"rule": self.rule, "restricted": self.restricted}
+        record |= {"choice": posterior.choice, "spectra": posterior.spectra}
+        record["estimates"] = [at.estimate for at in solvers if isinstance(at, CholeskySolver)]
         return {"fit": record | {"known": self._known()}}
 
     def _known(self, names: Iterable[str] = _SAVED) -> Record:

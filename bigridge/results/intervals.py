@@ -9,14 +9,17 @@ import numpy as np
 
 from bigridge.arrays import Floats, in_step, joined, reciprocal
 from bigridge.blocks.source import ROWS
+from bigridge.engine.tiles import product_form
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
+from bigridge.kernels.tile import Tile
 from bigridge.results.accuracy import warn_if_variances_cancel
 from bigridge.results.cautions import warn_of_coefficients, warn_of_predictions
 from bigridge.results.conformal import asked_bins, have_bins, needed_bins, with_conformal_ends
 from bigridge.results.means import stream_means
 from bigridge.results.missing_calls import MissingCalls
 from bigridge.results.posterior import Posterior
+from bigridge.results.row_sums import row_sums
 from bigridge.results.solution import Solution
 from bigridge.results.untold import may_leave_untold, stream_untold
 from bigridge.solvers.new_rows import Report
@@ -110,6 +113,30 @@ def stream_genetic(
         call_rate = np.broadcast_to(untold[:, -1:], se.shape)
         fields = dict(zip(GENETIC, (value, se, reliability, lower, upper, call_rate), strict=True))
         yield np.stack([fields[name] for name in wanted], axis=-1)
+
+
+def stream_bare_genetic(
+    posterior: Posterior, new: NewRows, wanted: Sequence[str], calls: MissingCalls | None
+) -> Iterator[Floats]:
+    """Yield the `wanted` ones of the GENETIC fields, with NaN for all that rest on errors."""
+    planes, (q, p) = (
+        [plane.about_the_mean() for plane in posterior.planes()],
+        posterior.coef().shape,
+    )
+    values = stream_means(posterior.data, planes, new, calls)
+    resources, form = posterior.data.resources(new.x.portable), product_form(new.x, 1)
+    gaps = (sums for _, sums in row_sums(new.x, _gaps, form, 1, resources, None, is_secondary=True))
+    is_filled = new.alignment and new.missing == "drop"  # absent variants have their means already
+    n_filled = new.alignment.is_absent.sum() if new.alignment and is_filled else 0
+    for block, counts in in_step(values, gaps):
+        fields = np.full((len(block), q, len(wanted)), np.nan)
+        fields[..., wanted.index("genetic_value")] = block
+        fields[..., wanted.index("call_rate")] = 1 - (counts + n_filled) / p
+        yield fields
+
+
+def _gaps(tile: Tile, first_row: int, columns: slice) -> Floats:
+    return tile.gaps_by_row()[:, None].astype(float)
 
 
 def prediction_covariance(posterior: Posterior, new: NewRows) -> Floats:

@@ -1,6 +1,9 @@
 """Predictions as a linear function of X and the covariates."""
 
+from dataclasses import replace
 from typing import NamedTuple, Self
+
+import numpy as np
 
 from bigridge.arrays import Floats, Indices
 from bigridge.design.standardisation import Standardisation
@@ -26,6 +29,12 @@ class Plane(NamedTuple):
         """The plane of these coefficients β, with the unpenalised ones that go with them."""
         standard = side.standardisation
         return cls(side.responses, standard, coef, standard.covariate_coef(coef), standard.y_centre)
+
+    def about_the_mean(self) -> Self:
+        """The plane (x - x̄)ᵀβ, which has no intercept and no covariates."""
+        standard = replace(self.standardisation, intercept=True, covariate_centre=np.empty(0))
+        none = self.covariate_coef[:0]
+        return type(self)(self.responses, standard, self.coef, none, np.zeros_like(self.level))
 
     @property
     def intercept(self) -> Floats:

@@ -6,29 +6,33 @@ in which those are the columns that were given. Other models override how the tw
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bigridge.arrays import Floats, Indices, joined, reciprocal, restoring_order, scattered
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Stack
 from bigridge.design.standardisation import Standardisation
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.inputs.opener import Opener
 from bigridge.planning import steps
+from bigridge.reducing.rereading import with_rows
 from bigridge.results.giveaways import giveaway
 from bigridge.results.plane import Plane
 from bigridge.results.solution import Solution
+from bigridge.results.spectra import Spectra
 from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.eigen import EigenSolver
+from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.new_rows import Predictor, Report, predict, read_whole
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.solver import Solver, coefficients
@@ -45,6 +49,7 @@ from bigridge.spectrum.evidence import heritability_interval, variance_component
 from bigridge.spectrum.marginals import Projection
 from bigridge.spectrum.posterior import BatchPosterior
 from bigridge.spectrum.spectral_posterior import SpectralPosterior, Uncertainty
+from bigridge.spectrum.spectrum import Spectrum
 
 Result = TypeVar("Result")
 Reach: TypeAlias = Literal["at", "around", "whole"]
@@ -74,11 +79,15 @@ class Posterior:
         choice: Choice,
         solvers: Sequence[Solver],
         known: Mapping[str, NDArray[Any]],
+        spectra: Spectra | None = None,
     ) -> None:
-        """`known` has, by name, results that were found earlier."""
+        """`known` has, by name, results that were found earlier.
+
+        `spectra` stand for the solvers, of a reduction that is without its rows.
+        """
         self.reduction, self.rule, self.restricted = reduction, rule, restricted
         self.choice, self._known = choice, dict(known)
-        self._solutions = self._solutions_by(solvers)
+        self._solutions, self.spectra = self._solutions_by(solvers), spectra
         self._error_penalties: dict[int, Floats] = {}  # by each solver's first response
 
     @property
@@ -109,9 +118,32 @@ class Posterior:
 
     def solutions(self, whole: bool = False) -> Sequence[Solution]:
         """Every solution. For the `whole` spectrum, Cholesky factors give way to an eigensolve."""
+        self.regain_rows()
         if whole and isinstance(self._solutions[0].solver, CholeskySolver):
             return self._solutions_by(self.reduction.solvers())
         return self._solutions
+
+    def without_rows(self) -> Self:
+        """A copy that has nothing about any one row, and reads them again if it needs them."""
+        parted, is_wide = copy.copy(self), self.reduction.route.axis == COLUMNS
+        parted.spectra = self.spectra or (self._find_spectra() if is_wide else None)
+        parted.reduction = self.reduction.without_rows()
+        kept = [] if is_wide else [each.solver for each in self._solutions]
+        parted._solutions, parted._known = parted._solutions_by(kept), dict(self._known)
+        return parted
+
+    def regain_rows(self) -> None:
+        """Make the first pass and the solvers again, if this is a wide fit without its rows."""
+        if not (spectra := self.spectra):
+            return
+        reduction = with_rows(self.reduction, float(self.choice.penalty.min()))
+        asked = self.rule if self.rule == "mml" else self.choice.penalty
+        factored = reduction.factored(asked) if spectra.around else None
+        solvers = [solver for solver, _ in factored] if factored else reduction.solvers()
+        tolerance = 1e-4 if reduction.is_rounded or not has_spectrum(reduction) else 1e-8
+        spectra.require_same([each.spectrum(self.restricted) for each in solvers], tolerance)
+        self.reduction, self.spectra = replace(reduction, beside=self.reduction.beside), None
+        self._solutions = self._solutions_by(solvers)
 
     def solvers(self) -> list[Solver]:
         return [each.solver for each in self.solutions()]
@@ -161,6 +193,11 @@ class Posterior:
 
     def spectral(self, reach: Reach = "at") -> Sequence[tuple[Indices, SpectralPosterior]]:
         """Each solver's responses, with their posterior in its coordinates."""
+        if (spectra := self.spectra) and not (reach == "whole" and spectra.around):
+            kept = spectra.around if reach == "around" and spectra.around else spectra.at
+            places = [side.responses for side in self.reduction.sides]
+            pairs = zip(places, kept, strict=True)
+            return [(at, SpectralPosterior(each, self.choice[at])) for at, each in pairs]
         if reach == "around" and isinstance(self._solutions[0].solver, CholeskySolver):
             return self._around
         return [(each.responses, each.spectral) for each in self.solutions(reach == "whole")]
@@ -184,6 +221,8 @@ class Posterior:
         return (totals - self.scalar("rss")) / np.where(totals == 0, 1, totals)
 
     def rank(self) -> Indices:
+        if self.spectra:
+            return self.spectra.ranks.copy()
         return self.reduction.by_side(each.solver.rank for each in self._solutions)
 
     def heritability_interval(self, level: float) -> Floats:
@@ -376,6 +415,15 @@ class Posterior:
     def _solutions_by(self, solvers: Sequence[Solver]) -> list[Solution]:
         reduction, choice = self.reduction, self.choice
         return [Solution.of(reduction, s, choice[s.responses], self.restricted) for s in solvers]
+
+    def _find_spectra(self) -> Spectra:
+        def spectra(reach: Reach) -> list[Spectrum]:
+            return [each.spectrum for _, each in self.spectral(reach)]
+
+        is_factored = isinstance(self._solutions[0].solver, CholeskySolver)
+        return Spectra(
+            spectra("at"), spectra("around") if is_factored else [], Posterior.rank(self)
+        )
 
     @cached_property
     def _around(self) -> Sequence[tuple[Indices, SpectralPosterior]]:

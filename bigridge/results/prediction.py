@@ -15,8 +15,9 @@ import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Shape
 from bigridge.blocks.identity import InputWatch
-from bigridge.blocks.source import Source
+from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.standardisation import Centred
+from bigridge.design.training import TrainingDataError
 from bigridge.errors import BigridgeError, DataWarning, require_choice
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns, Shaped
@@ -28,6 +29,7 @@ from bigridge.results.intervals import (
     Interval,
     IntervalMethod,
     check_level,
+    stream_bare_genetic,
     stream_genetic,
     stream_intervals,
 )
@@ -36,6 +38,7 @@ from bigridge.results.missing_calls import MissingCalls
 from bigridge.results.plane import Plane
 from bigridge.results.posterior import Posterior
 from bigridge.saving import output
+from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.reduction import Reduction
 
 Out = TypeVar("Out", bound=PathLike | Shaped)
@@ -112,8 +115,19 @@ class Prediction:
             check_level(level)
         new = replace(data, schema=data.schema.without_covariates()).new_rows(x, None, np.inf)
         centred = _about_the_mean(data, new)
-        calls = MissingCalls.of(data, new, posterior.planes, are_bare=False)
         fields = tuple(name for name in GENETIC if level or name not in Interval._fields)
+        obstacle = _obstacle_to_errors(posterior)
+        calls = MissingCalls.of(data, new, posterior.planes, are_bare=bool(obstacle))
+        if obstacle:
+            message = f"These genetic values have no errors or reliabilities. {obstacle}"
+            warnings.warn(message, DataWarning, stacklevel=3)
+            return cls(
+                data,
+                new,
+                partial(stream_bare_genetic, posterior, new, fields, calls),
+                fields,
+                calls=calls,
+            )
         compute = partial(stream_genetic, posterior, new, centred, fields, level, calls)
         return cls(data, new, compute, fields, posterior.offset(centred), calls=calls)
 
@@ -200,6 +214,21 @@ class Prediction:
     @property
     def _labels(self) -> list[str]:
         return self.reduction.layout.field_labels(self.fields)
+
+
+def _obstacle_to_errors(posterior: Posterior) -> str | None:
+    """Why the training data, which errors need, cannot be had; unless the caller has passed it."""
+    try:
+        posterior.regain_rows()
+        if (reduction := posterior.reduction).route.axis == COLUMNS:
+            reduction.open_x()
+        elif not has_spectrum(reduction):
+            reduction.training.dataset()
+    except TrainingDataError as error:
+        if posterior.reduction.training.moved:
+            raise
+        return str(error)
+    return None
 
 
 def _about_the_mean(data: Reduction, new: NewRows) -> NewRows:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import DataFrame, Floats, Record, padded, scattered
-from bigridge.blocks.source import ROWS
+from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.options import require_flag
 from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
@@ -130,13 +131,18 @@ class Summary(DataAttributes):
         edf, coef = (scattered(count, zip(places, each, strict=True)) for each in fields)
         return curves.CoefficientPath(grid, self._unwrapped(edf), self._unwrapped(coef))
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a Zarr folder that `load` opens. A wide X held only in memory is copied in."""
+    def save(self, path: PathLike, *, overwrite: bool = False, keep_rows: bool = False) -> None:
+        """Write a Zarr folder that `load` opens.
+
+        Args:
+            keep_rows: Also keep the ids, and any data that has no path. A wide summary always does.
+        """
         check_saveable(path, overwrite=overwrite, inputs=self._reduction.training.paths())
-        save(path, "summary", self._reduction, overwrite, summary=self._known_apart_from_rows())
+        known = self._known_apart_from_rows()
+        _save_for_merging(path, "summary", self._reduction, overwrite, keep_rows, summary=known)
 
     def __getstate__(self) -> Record:
-        """A pickle leaves a tall X behind, as a saved file does."""
+        """A pickle holds what a saved file does."""
         return vars(self) | {"_known": self._known_apart_from_rows()}
 
     def __repr__(self) -> str:
@@ -192,10 +198,6 @@ class Summary(DataAttributes):
             return (self._more_exact(math.inf) or self)._reduction
         return reduction
 
-    def _knowing(self, known: Record) -> Summary:
-        """A copy whose fits start with these results."""
-        return Summary(self._reduction, known, self._is_pooled)
-
     def _known_apart_from_rows(self) -> Record:
         """What the default rule's intervals need of the tall rows, for fits that will lack them."""
         reduction, training = self._reduction, self._reduction.training
@@ -218,23 +220,26 @@ class Fit(BaseFit):
     when first used.
     """
 
-    def __init__(self, posterior: Posterior, summary: Summary) -> None:
+    _summary: Summary | None = None
+
+    def __init__(self, posterior: Posterior, summary: Summary | None = None) -> None:
         super().__init__(posterior)
         self._summary = summary
 
     @property
     def summary(self) -> Summary:
-        """What this was fitted from. It gives other fits without another pass."""
+        """What this was fitted from. It gives other fits without another pass.
+
+        A wide fit that was saved or pickled reads its training data again for it, once.
+        """
+        if self._summary is None:
+            self._posterior.regain_rows()
+            self._summary = self._new_summary()
         return self._summary
 
-    def __getstate__(self) -> Record:
-        """Its summary takes what this fit has found of the residuals, and so makes no pass."""
-        state = super().__getstate__()
-        if not (summary := state.get("_summary")):
-            return state
-        sums = self._posterior.known("residual_sums")
-        known = of_residuals(self._posterior) or ({} if sums is None else {"residual_sums": sums})
-        return state | {"_summary": summary._knowing(known)}
+    def _new_summary(self) -> Summary:
+        """It takes what this fit has found of the residuals, and so makes no pass for those."""
+        return Summary(self._posterior.reduction, of_residuals(self._posterior))
 
 
 class Shard:
@@ -243,8 +248,9 @@ class Shard:
     def __init__(self, gathered: GatheredShard) -> None:
         self._gathered = gathered
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        save(path, "shard", self._gathered, overwrite)
+    def save(self, path: PathLike, *, overwrite: bool = False, keep_rows: bool = False) -> None:
+        """Write a Zarr folder that `merge` takes. `keep_rows` is as for a summary."""
+        _save_for_merging(path, "shard", self._gathered, overwrite, keep_rows)
 
     def __repr__(self) -> str:
         n_rows, n_columns = self._gathered.layout.shape
@@ -256,3 +262,17 @@ def of_residuals(posterior: Posterior) -> Record:
     is_default = posterior.rule == "mml" and posterior.restricted
     names = _OF_RESIDUALS if is_default and posterior.reduction.route.axis == ROWS else ()
     return {name: found for name in names if (found := posterior.known(name)) is not None}
+
+
+def _save_for_merging(
+    path: PathLike,
+    kind: str,
+    state: Reduction | GatheredShard,
+    overwrite: bool,
+    keep_rows: bool,
+    **records: Record,
+) -> None:
+    """A wide one's inner products of rows are the data, so it may as well keep the rest."""
+    training = replace(state.training, contents=state.training.identified())
+    keep_rows = keep_rows or state.route.axis == COLUMNS
+    save(path, kind, replace(state, training=training), overwrite, keep_rows, **records)

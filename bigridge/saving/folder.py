@@ -1,7 +1,7 @@
 """The saved format: a versioned Zarr group of plain arrays and JSON attributes."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,17 +11,16 @@ from bigridge.arrays import Record
 from bigridge.blocks.expansion import TermNames
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import Address, Source
+from bigridge.design.addresses import Entry, without_remote_ids, without_urls
 from bigridge.design.regression import Regression
-from bigridge.design.training import Entry, TrainingData
+from bigridge.design.training import TrainingData, warn_of_rows
 from bigridge.engine.budget import project
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, is_zarr_folder
-from bigridge.inputs.matching import match_x
-from bigridge.inputs.opener import Opener
-from bigridge.inputs.schema import Schema
 from bigridge.saving.ownership import HEADER, is_saved
 from bigridge.saving.records import (
+    member,
     open_source,
     read_record,
     write_record,
@@ -43,22 +42,33 @@ _CODEC_BYTES = 8 * 2**20  # the copies of a chunk
 
 
 def save(
-    path: PathLike, kind: str, state: Reduction | GatheredShard, overwrite: bool, **records: Record
+    path: PathLike,
+    kind: str,
+    state: Reduction | GatheredShard,
+    overwrite: bool,
+    keep_rows: bool,
+    **records: Record,
 ) -> None:
-    """Write `state`, and the further `records` of what was made from it."""
+    """Write `state`, and the further `records` of what was made from it.
+
+    With `keep_rows`, any training data that has no path is copied in.
+    """
     import zarr
 
     inputs = list(dict.fromkeys(state.training.paths()))
     check_saveable(path, overwrite=overwrite, inputs=inputs)
     _project("Saving", state)
-    records = _records_of(state) | records
     with atomic_path(path, overwrite=overwrite, inputs=inputs) as folder:
         root = zarr.create_group(folder, zarr_format=3)
+        training = state.training.lasting(_copying_into(folder) if keep_rows else None)
+        records = _records_of(replace(state, training=training)) | records
         for name, record in records.items():
             write_record(folder / name, encode(record))
         header: Record = {"format": FORMAT_VERSION, "kind": kind, "records": list(records)}
-        header |= {"training": _save_training(folder, state.training)}
-        root.attrs[HEADER] = header | {"inputs": list(map(str, inputs))}
+        header |= {"training": training.entries, "inputs": list(map(str, inputs))}
+        root.attrs[HEADER] = header
+    if keep_rows:
+        warn_of_rows(str(path))
 
 
 def check_saveable(path: PathLike, *, overwrite: bool, inputs: Iterable[Path]) -> Path:
@@ -70,19 +80,15 @@ def check_saveable(path: PathLike, *, overwrite: bool, inputs: Iterable[Path]) -
 
 
 @contextmanager
-def loading(
-    path: PathLike, moved: Mapping[str, object], runtime: Runtime
-) -> Iterator[tuple[str, Gathered | Reduction, Record]]:
-    """Yield what kind of file this is, its state, and all its records by name.
-
-    `moved` has, by role, training data that is no longer where it was.
-    """
+def loading(path: PathLike, runtime: Runtime) -> Iterator[tuple[str, Gathered | Reduction, Record]]:
+    """Yield what kind of file this is, its state, and all its records by name."""
     folder = Path(path).expanduser().resolve()
     if not folder.exists():
         raise BigridgeError(f"{path} does not exist. Check the path.")
     header = _header(folder)
     if header is None:
         raise BigridgeError(f"{path} is not a saved summary or fit. Pass a path that save() wrote.")
+    _refuse_links(folder, path)
     try:
         if header["format"] > FORMAT_VERSION:
             raise BigridgeError(
@@ -92,9 +98,9 @@ def loading(
         if header["format"] < FORMAT_VERSION:
             header, records = upgraded(folder, header)
         else:
-            records = {name: read_record(folder / name) for name in header["records"]}
+            records = {name: read_record(member(folder, name)) for name in header["records"]}
         records = decode(records)
-        state = _state_of(records, _training(folder, header, records, moved, runtime))
+        state = _state_of(records, _training(folder, header, records, runtime))
         _project("Loading", state)
         yield header["kind"], state, records
     except BigridgeError:
@@ -128,11 +134,17 @@ def _records_of(state: Reduction | GatheredShard) -> dict[str, Record]:
         layout, unexpanded = replace(layout, column_names=None), tuple(names.columns)
     job: Record = {"layout": layout, "unexpanded_names": unexpanded, "schema": state.schema}
     job |= {"options": state.options, "route": state.route, "shard": None}
-    gathered = {"row_values": state.training.held, "statistics": state.statistics}
+    training = state.training
+    job |= {"recipes": list(training.recipes), "contents": training.contents}
+    gathered = {"row_values": training.held, "statistics": state.statistics}
+    records: dict[str, Record] = {"pass": gathered}
+    if isinstance(training.ids, dict):
+        records["ids"] = training.ids
     if isinstance(state, GatheredShard):
-        return {"job": job | {"shard": state.label}, "pass": gathered}
+        return records | {"job": job | {"shard": state.label}}
     solved = {name: getattr(state, name) for name in _OF_ROWS} | {"solvers": list(state.solved)}
-    return {"job": job, "pass": gathered, "solved": solved}
+    solved["sides"] = [] if state.has_rows else list(state.sides)
+    return records | {"job": job, "solved": solved}
 
 
 def _state_of(records: Record, training: TrainingData) -> Gathered | Reduction:
@@ -145,29 +157,36 @@ def _state_of(records: Record, training: TrainingData) -> Gathered | Reduction:
     if job["shard"]:
         return GatheredShard(*regression, statistics, job["shard"])
     solved = records["solved"]
-    if not (solvers := solved["solvers"]):
+    solvers, counts = solved["solvers"], {name: solved[name] for name in _OF_ROWS}
+    if not (sides := solved["sides"] or [solver.side for solver in solvers]):
         return Gathered(*regression, statistics)
-    counts, sides = {name: solved[name] for name in _OF_ROWS}, [solver.side for solver in solvers]
     return Reduction(*regression, statistics, sides=sides, solved=solvers, **counts)
 
 
-def _training(
-    folder: Path, header: Record, records: Record, moved: Mapping[str, object], runtime: Runtime
-) -> TrainingData:
-    job = records["job"]
+def _training(folder: Path, header: Record, records: Record, runtime: Runtime) -> TrainingData:
+    def opened(address: Address | None) -> Entry:
+        if isinstance(address, dict) and _EMBEDDED in address:
+            return _embedded(member(folder, address[_EMBEDDED]))
+        if isinstance(address, dict) and "stack" in address:
+            return {**address, "stack": list(map(opened, address["stack"]))}
+        return address
+
+    job, entries = records["job"], header["training"].items()
     return TrainingData(
-        _training_entries(folder, header["training"], moved, job["schema"], runtime),
+        {role: without_urls(opened(address)) for role, address in entries},
         job["layout"].shape,
+        job["schema"],
         runtime,
         held=records["pass"]["row_values"],
-        ids=read_record(folder / "ids") if (folder / "ids").exists() else None,
+        ids=without_remote_ids(records.get("ids")),
         protected=tuple(map(Path, header["inputs"])),
-        is_needed=job["route"].method == "randomized",
+        recipes=job["recipes"],
+        contents=job["contents"],
     )
 
 
-def _save_training(folder: Path, training: TrainingData) -> dict[str, Entry]:
-    """Record where the training data is, and copy in what later passes need but has no path."""
+def _copying_into(folder: Path) -> Callable[[Source], Address]:
+    """A function that copies a source into the folder, and returns its address there."""
     numbers = itertools.count()
 
     def copied(source: Source) -> Address:
@@ -175,31 +194,17 @@ def _save_training(folder: Path, training: TrainingData) -> dict[str, Entry]:
         (write_sparse_source if source.is_sparse else write_source)(folder / name, source)
         return {_EMBEDDED: name}
 
-    lasting = training.lasting(copied)
-    if isinstance(lasting.ids, dict):
-        write_record(folder / "ids", lasting.ids)
-    return lasting.entries
+    return copied
 
 
-def _training_entries(
-    folder: Path, addresses: Record, moved: Mapping[str, object], schema: Schema, runtime: Runtime
-) -> dict[str, Entry]:
-    def opened(address: Address | None) -> Entry:
-        if isinstance(address, dict) and _EMBEDDED in address:
-            return _embedded(folder / address[_EMBEDDED])
-        if isinstance(address, dict) and "stack" in address:
-            return {**address, "stack": list(map(opened, address["stack"]))}
-        return address
-
-    sources = {role: opened(address) for role, address in addresses.items()}
-    for role, data in moved.items():
-        if role not in sources:
-            raise BigridgeError(f"{folder} was made without {role}. Leave that argument out.")
-        if role == "x":
-            sources[role] = match_x(schema, data, runtime)
-        else:
-            sources[role] = Opener(runtime, role).open(data).matrix()
-    return sources
+def _refuse_links(folder: Path, path: PathLike) -> None:
+    """Whoever made the folder could otherwise have any of this user's files read as part of it."""
+    for inner in folder.rglob("*"):
+        if inner.is_symlink() and not inner.resolve().is_relative_to(folder):
+            raise BigridgeError(
+                f"{path} has a link, {inner.relative_to(folder)}, to something outside it. If you "
+                "trust where its links lead, open a copy that is made with cp -rL."
+            )
 
 
 def _embedded(path: Path) -> Source:

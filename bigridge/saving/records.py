@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from bigridge.arrays import Block, Record, Shape, regrouped, spans
 from bigridge.blocks.names import LazyNames
 from bigridge.blocks.source import Source
+from bigridge.errors import BigridgeError
 from bigridge.formats.sparse import ARRAYS, StoredSparse
 from bigridge.formats.sparse_writing import write_compressed
 from bigridge.formats.tree import Node, is_array
@@ -67,12 +68,22 @@ def read_record(folder: Path) -> Record:
     attributes: Record = group.attrs.asdict()
     record = {name: _from_json(value) for name, value in attributes["values"].items()}
     for name in attributes["arrays"]:
-        record[name] = _read_array(folder / name)
+        record[name] = _read_array(member(folder, name))
     for name in attributes["lists"]:
-        record[name] = tuple(json.loads(_read_array(folder / name).tobytes()))
+        record[name] = tuple(json.loads(_read_array(member(folder, name)).tobytes()))
     for name in attributes["records"]:
-        record[name] = _unstacked(read_record(folder / name))
+        record[name] = _unstacked(read_record(member(folder, name)))
     return record
+
+
+def member(folder: Path, name: str) -> Path:
+    """The path of what a saved folder says that it holds, which may lead nowhere else."""
+    if Path(name).name != name or name in ("", ".."):
+        raise BigridgeError(
+            f"{folder} names {name!r} as a member, which does not lie inside it. bigridge never "
+            "writes that, so do not use this file."
+        )
+    return folder / name
 
 
 def write_source(folder: Path, source: Source) -> None:

@@ -17,6 +17,7 @@ from bigridge.blocks.dataset import RowValues
 from bigridge.blocks.expansion import Terms
 from bigridge.design.by_columns import ColumnDesign
 from bigridge.design.by_rows import RowDesign
+from bigridge.design.contents import Contents, Piece
 from bigridge.design.gram import GramMoments
 from bigridge.design.layout import Layout
 from bigridge.design.moments import Moments
@@ -27,6 +28,7 @@ from bigridge.design.tall.statistics import TallStatistics
 from bigridge.design.tall.sums import PatternSums, RowStatistics
 from bigridge.design.tsqr import QrMoments
 from bigridge.design.wide.statistics import WideStatistics, XMoments
+from bigridge.inputs.recipe import Recipe
 from bigridge.inputs.schema import Schema
 from bigridge.kernels.moments import ColumnSums
 from bigridge.solvers.cholesky.estimate import RitzEstimate
@@ -39,6 +41,7 @@ from bigridge.solvers.solver import RoundingBounds
 from bigridge.spectrum.calibrated import CalibratedTraces
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.quadrature import Traces
+from bigridge.spectrum.spectrum import Spectrum
 
 TYPE = "encoding"
 
@@ -139,6 +142,9 @@ register(
 )
 register("route", Route, "axis method single")
 register("row values", RowValues, "responses covariates weights observed")
+register("recipe", Recipe, "text intercept missing labels repeated has_ids follows_schema")
+register("piece", Piece, "count signature paths")
+register("contents", Contents, "pieces files file_names id_digests")
 register("shard", ShardLabel, "index count job")
 
 # The statistics of a pass
@@ -151,7 +157,9 @@ register(
 )
 register("qr moments", QrMoments, f"{_MOMENTS} root", partial(_moments, QrMoments))
 register("pattern moments", PatternMoments, "responses moments")
-register("tall statistics", TallStatistics, "complete partial rows_used imputed squared_gaps")
+register(
+    "tall statistics", TallStatistics, "complete partial rows_used imputed squared_gaps is_final"
+)
 register("x moments", XMoments, "positions mean variance products")
 register(
     "wide statistics",
@@ -196,6 +204,12 @@ register(
 register("ritz estimate", RitzEstimate, "ritz_values=values first last vectors traces lift bounds")
 
 # Fits
+register(
+    "spectrum",
+    Spectrum,
+    "eigenvalues z rho m dimension log_weight total_variance counts least_penalty n_repeats "
+    "n_columns noise_df noise_squares",
+)
 register(
     "choice", Choice, "penalty status converged details component_penalties nodes curve", _choice
 )

@@ -16,7 +16,9 @@ from bigridge.arrays import SINGLE_EPS, Floats, Indices, Record, reciprocal, sca
 from bigridge.blocks.expansion import Terms
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.by_columns import FINGERPRINT_SHARE
+from bigridge.design.contents import Contents
 from bigridge.inputs.column_kinds import expanded_kinds, kinds_of_levels
+from bigridge.inputs.recipe import Recipe
 from bigridge.numerics.conformal import binned_quantiles
 from bigridge.saving.records import read_record
 from bigridge.saving.schemas import TYPE, encode
@@ -45,6 +47,7 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
     is_single = options.pop("chose_single", False) or options["precision"] == "single"
     axis, method = COLUMNS if found["row_values"] else ROWS, found["method"]
     route: Record = {"axis": axis, "method": method, "single": is_single and method == "gram"}
+    reading = options["intercept"], options["missing"], header["kind"] == "classifier"
     job = {
         "layout": _typed("layout", layout),
         "unexpanded_names": layout.get("unexpanded_names"),
@@ -52,6 +55,8 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
         "options": _typed("options", options),
         "route": _typed("route", route),
         "shard": _typed("shard", found["shard"]),
+        "recipes": [encode(Recipe("{}", *reading, repeated=schema["records"] is not None))],
+        "contents": encode(Contents()),
     }
     statistics = "statistics" in found and _statistics(found["statistics"], route["single"])
     cohorts = [read_record(old[f"cohort_{index}"]) for index in range(header["cohorts"])]
@@ -65,10 +70,13 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
             "n_imputed": layout["n_imputed"],
             "call_spread": 0.0,
             "solvers": solvers,
+            "sides": [],
         },
     }
     records["pass"]["statistics"] = statistics or None
     responses = [each["responses"] for each in cohorts] or _lone_responses(layout["n_responses"])
+    if "ids" in old:
+        records["ids"] = read_record(old["ids"])
     if "residuals" in old:
         parts = _by_cohort(read_record(old["residuals"]))
         counts = _by_response([each.T for each in parts], responses)
@@ -129,7 +137,7 @@ def _statistics(old: Record, is_single: bool) -> Record | None:
             for each in _numbered(old["partial"])
         ]
         moments = {"complete": _moments(old["complete"]), "partial": partial, "squared_gaps": 0.0}
-        return _typed("tall statistics", old | moments)
+        return _typed("tall statistics", old | moments | {"is_final": False})
     entries = _numbered(old["cohorts"])
     kernels = [each["kernel"] for each in entries if "kernel" in each]
     errors = [each["errors"] for each in entries if "errors" in each]
@@ -198,6 +206,7 @@ def _fit(old: Record, responses: Sequence[Indices]) -> Record:
         "choice": encode(Choice.assemble(count, zip(responses, choices, strict=True))),
         "estimates": list(map(_ritz_estimate, by_name.get("solution", ()))),
         "known": _known(known) | _AS_KNOWN,
+        "spectra": None,
     }
 
 
@@ -255,7 +264,7 @@ def _generalized(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
         "schema": schema,
         "names": old["names"],
         "covariate_names": None,
-        "y": None,
+        "has_given_data": False,
         "change": _typed("change of variables", change),
         "facts": _typed("given data", facts | {"x_variance": variance}),
         "known": {"given_coef_se": old["coef_se"][None]} if are_kept else {},

@@ -10,10 +10,11 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bigridge.arrays import Indices, bytes_in
+from bigridge.arrays import EPS, Indices, Record, bytes_in
 from bigridge.blocks.names import held_name_bytes
-from bigridge.blocks.source import COLUMNS
+from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.regression import Regression
+from bigridge.design.tall.statistics import TallStatistics
 from bigridge.design.wide.statistics import WideStatistics
 from bigridge.engine.budget import projecting
 from bigridge.engine.progress import phase
@@ -29,7 +30,7 @@ from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.gram import FASTEST_MATRICES, Gram, diagonalised
 from bigridge.solvers.limits import Need, has_spectrum, require_spectrum
-from bigridge.solvers.side import Side, Statistics
+from bigridge.solvers.side import Dual, Primal, Side, Statistics
 from bigridge.solvers.solver import Solver
 from bigridge.spectrum.choice import Choice, Penalty
 
@@ -57,10 +58,9 @@ class Gathered(Regression):
             n_rows = int(self.training.row_values().used.sum())
         else:
             n_rows = statistics.rows_used
-        # The randomized method has no statistics that are worth keeping, and always needs X.
-        training = self.training if has_spectrum(self) else replace(self.training, is_needed=True)
+        # The randomized method has no statistics that are worth keeping.
         return Reduction(
-            *(self.layout, self.schema, self.options, training, self.route),
+            *(self.layout, self.schema, self.options, self.training, self.route),
             statistics=statistics if has_spectrum(self) else None,
             n_rows=n_rows,
             n_imputed=statistics.imputed,
@@ -121,6 +121,29 @@ class Reduction(Regression):
         if given not in self._factored and len(self._factored) < _MOST_REQUESTS:
             self._factored[given] = self._factor(given)
         return self._factored.get(given)
+
+    def without_rows(self) -> Reduction:
+        """A copy with nothing about any one row. If wide, it then has no solver and no matrix."""
+        training, statistics = self.training.without_rows(), self.statistics
+        if self.route.axis == ROWS:
+            pooled = statistics.pooled() if isinstance(statistics, TallStatistics) else None
+            return replace(self, training=training, statistics=pooled)
+        sides = [Primal.of(side.responses, side.standardisation) for side in self.sides]
+        emptied: Record = {"statistics": None, "pending": (), "solved": ()}
+        route = replace(self.route, single=self.is_rounded)
+        return replace(self, training=training, route=route, sides=sides, **emptied)
+
+    @property
+    def has_rows(self) -> bool:
+        """False once a wide one is `without_rows`. A tall one keeps all that it solves with."""
+        return self.route.axis == ROWS or isinstance(self.sides[0], Dual)
+
+    @property
+    def is_rounded(self) -> bool:
+        """Whether products were in 32 bits, which the randomized method settles pass by pass."""
+        if has_spectrum(self) or not self.solved:
+            return self.route.single
+        return max(solver.bounds.eps for solver in self.solved) > EPS
 
     def side_of(self, response: int) -> Side:
         return self.sides[self._places[response]]

@@ -44,7 +44,7 @@ def test_products_equal_scikit_learns(tmp_path, n, p, products, degree):
     lazy = br.Expanded(store("zarr3", tmp_path, X[:n], (9, 3)), products=products)
     br.summarize(lazy, y[:n]).save(tmp_path / "summary")
     br.load(tmp_path / "summary").fit(2.0).save(tmp_path / "fit")
-    fit, expected = br.load(tmp_path / "fit"), br.fit(peer.transform(X[:n]), y[:n], 2.0)
+    fit, expected = br.load(tmp_path / "fit", y=y[:n]), br.fit(peer.transform(X[:n]), y[:n], 2.0)
     assert_same_fit(fit, expected, 1e-9)
     assert [name.replace("*", " ") for name in fit.column_names] == [*peer.get_feature_names_out()]
     assert_close(fit.predict_interval(X[n:]), expected.predict_interval(peer.transform(X[n:])))

@@ -122,7 +122,7 @@ def test_fits_without_eigenvectors_cut_the_kernel_down(tmp_path):
     thresholds.large_order = 10
     summary = br.summarize(X, Y, covariates=np.sin(range(200)), **SHARED)
     summary.fit().save(tmp_path / "fit")
-    for fit in (summary.fit(), br.load(tmp_path / "fit")):
+    for fit in (summary.fit(), br.load(tmp_path / "fit", X=X, y=Y, covariates=np.sin(range(200)))):
         assert_same_fit(fit, expected, 1e-6)
     assert summary._reduction.pending
 

@@ -186,7 +186,7 @@ def test_expanded_names_survive_saving(tmp_path):
     frame = pd.DataFrame(X).add_prefix("v")
     fit = br.fit(br.Expanded(frame, powers=2, products=True), y, 1.0)
     fit.save(tmp_path / "fit")
-    loaded = br.load(tmp_path / "fit", X=frame)
+    loaded = br.load(tmp_path / "fit", X=frame, y=y)
     assert loaded.column_names == fit.column_names
     assert loaded.column_names[49:52] == ("v49", "v0^2", "v1^2")
     assert_close(loaded.coef_se_of(["v3*v7"]), fit.table().loc[["v3*v7"], "se"])

@@ -163,7 +163,7 @@ def test_vcf_zarr_equals_its_vcf(tmp_path, data):
     ).T
     y = pd.Series(np.sin(np.arange(100)), header[9:])
     br.fit(data / "files/chr22.vcz.zip", y[::-1], 30.0).save(tmp_path / "fit")
-    fit, dense = br.load(tmp_path / "fit"), DenseFit(X, y, 30.0)
+    fit, dense = br.load(tmp_path / "fit", y=y[::-1]), DenseFit(X, y, 30.0)
     assert_matches(fit, dense)
     assert_close(fit.diagnostics().residual, dense.residual)
     assert list(fit.table().allele) == [record[4] for record in records]

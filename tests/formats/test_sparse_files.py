@@ -68,7 +68,7 @@ def test_sparse_files(tmp_path, xy, form):
     fit, dense = br.fit(path, None if "svm" in form else y, 2.0), DenseFit(X, y, 2.0)
     assert_matches(fit, dense)
     fit.save(tmp_path / "fit")
-    loaded = br.load(tmp_path / "fit")
+    loaded = br.load(tmp_path / "fit", y=None if "svm" in form else y)
     assert_close(loaded.predict(path), dense.predict(X))
     assert_close(loaded.summary.fit("loo").coef, br.fit(X, y, "loo").coef)
 

@@ -30,7 +30,11 @@ def test_tuning_is_refused_on_every_route(shape):
         lambda: br.load("summary").fit("loo"),
         lambda: br.load("randomized").fit(),
         lambda: br.merge([br.summarize_shard(bed, None, index, 2) for index in range(2)]).fit(),
-        lambda: br.summarize(write_bed("full", unrelated(*shape, 1)[0], y=y)).update(bed, y).fit(),
+        lambda: (
+            br.summarize(write_bed("full", unrelated(*shape, 1)[0], y=y, prefix="t"))
+            .update(bed, y)
+            .fit()
+        ),
         lambda: models.grouped_ridge(bed, groups="chromosome"),
     ):
         with refused("different chips.* imputation.*--geno"):

@@ -50,7 +50,7 @@ def stored(frame, kind, name="data"):
 def test_indicators_equal_pandas(shape, kind):
     frame, coded = mixed(*shape)
     br.fit(stored(frame, kind), "y", 2.0).save("fit")
-    fit = br.load("fit")
+    fit = br.load("fit", X=frame if kind == "frame" else None)
     dense = DenseFit(coded, frame.y, 2.0, standardize=indicators_unscaled(fit.column_names))
     assert_matches(fit, dense)
     assert fit.column_names[:5] == (
@@ -67,8 +67,8 @@ def test_indicators_equal_pandas(shape, kind):
         )
     assert_close(fit.predict_se(frame), dense.predict_se(coded))
     assert_close(fit.predict(coded), dense.predict(coded))
-    again = br.load("fit", X=frame, y=frame.y) if kind == "frame" else fit
-    assert_close(again.diagnostics().residual, dense.residual)
+    for again in (fit, br.load("fit", X=frame, y=frame.y)):
+        assert_close(again.diagnostics().residual, dense.residual)
 
 
 def test_a_converted_store_holds_the_indicators():

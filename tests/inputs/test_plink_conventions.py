@@ -58,7 +58,7 @@ def test_new_rows_are_read_as_in_training(cli, is_count):
     """On their own, the new rows would be read the other way."""
     old = np.where(np.arange(N) == 1, 3, STATUS) if is_count else STATUS
     new = STATUS if is_count else np.minimum(STATUS, 1)
-    summary = br.summarize(bed(y=old))
+    summary = br.summarize(bed(y=old, iid=[f"old_{each}" for each in SAMPLES]))
     trained = summary.fit(5.0)
     trained.save("fit")
     bed("new", G[::-1], new)

@@ -9,9 +9,9 @@ def standardised(X):
     return (X - X.mean(0)) / X.std(0)
 
 
-def reloaded(model, tmp_path):
+def reloaded(model, tmp_path, **training):
     model.save(tmp_path / "model", overwrite=True)
-    loaded = br.load(tmp_path / "model")
+    loaded = br.load(tmp_path / "model", **training)
     assert repr(loaded) == repr(model)
     pd.testing.assert_frame_equal(loaded.table(), model.table())
     return loaded

@@ -48,7 +48,7 @@ def test_student_probabilities(tmp_path, xy, classes):
     X, y = xy
     labels = np.array(classes)[stats.rankdata(y).astype(int) * len(classes) // (len(y) + 1)]
     model = models.classifier(X, labels, 8.0, probabilities="student", standardize=False)
-    model = reloaded(model, tmp_path)
+    model = reloaded(model, tmp_path, X=X, y=labels)
     peer = linear_model.RidgeClassifier(8.0).fit(X, labels)
     assert_close(model.decision_function(X), peer.decision_function(X))
     assert np.array_equal(model.predict(X), peer.predict(X))
@@ -72,7 +72,14 @@ def test_calibration_against_refits(tmp_path, xy, cuts):
     n, labels = len(y), np.digitize(y, cuts)
     C, w = y + 3 * np.cos(np.arange(n)), np.linspace(1, 4, n)
     options = {"covariates": C, "standardize": False}
-    model = reloaded(models.classifier(X, labels, 30.0, weights=w, **options), tmp_path)
+    model = reloaded(
+        models.classifier(X, labels, 30.0, weights=w, **options),
+        tmp_path,
+        X=X,
+        y=labels,
+        covariates=C,
+        weights=w,
+    )
 
     def codes(weights):
         signs = 2.0 * (labels == np.unique(labels)[:, None]) - 1

@@ -105,7 +105,11 @@ def test_kernels_that_do_not_fit_are_refused_before_the_pass(tmp_path):
 @pytest.mark.parametrize(("kind", "q"), [("tall", 2), ("wide", None), ("wide", 2)])
 def test_saved_and_pickled(tmp_path, kind, q):
     X, y, groups = draw_groups(*SHAPES[kind], (0.3, 0.2, 0.1), q)
-    fit = grouped_ridge(X, y, groups=np.array(["a", "b", "c"])[groups])
+    np.save(tmp_path / "X.npy", X)
+    np.save(tmp_path / "y.npy", y)
+    fit = grouped_ridge(
+        tmp_path / "X.npy", tmp_path / "y.npy", groups=np.array(["a", "b", "c"])[groups]
+    )
     for copy in (pickle.loads(pickle.dumps(fit)), reloaded(fit, tmp_path)):
         pd.testing.assert_frame_equal(copy.components(), fit.components())
         assert_same(copy, fit, X, 1e-12)

@@ -63,7 +63,8 @@ def test_adding_to_a_saved_summary_reads_only_the_new_data(tmp_path, xy):
     axis = int(X.shape[1] > len(y))
     old, new = np.split(X, [X.shape[axis] - 1], axis)
     stored, reads = counted(tmp_path / "old", old, (9, 9))
-    br.summarize(stored, y[: len(old)]).save(tmp_path / "summary")
+    np.save(tmp_path / "y.npy", y[: len(old)])
+    br.summarize(stored, tmp_path / "y.npy").save(tmp_path / "summary")
     summary = br.load(tmp_path / "summary")
     (tmp_path / "old").rename(tmp_path / "away")
     larger = summary.update(new) if axis else summary.update(new, y[-1:])
@@ -137,7 +138,7 @@ def test_summaries_that_do_not_belong_together(tmp_path, xy):
     summary = br.summarize(X, y)
     summary.fit().save(tmp_path / "fit")
     refusals = {
-        "repeats part 0": br.summarize(X, y),
+        "repeats data that is already in part 0": br.summarize(X, y),
         "'intercept'": br.summarize(X[1:], y[1:], intercept=False),
         "'n_columns'": br.summarize(X[1:, 1:], y[1:]),
         "saved as a fit": tmp_path / "fit",

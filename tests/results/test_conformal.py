@@ -122,7 +122,10 @@ def test_residuals_that_call_for_them_are_remembered(tmp_path, shape):
     X, y, _ = drawn(*shape, 0.3)
     br.fit(X, y).predict_interval(X[:2])
     y[::50] += 30
-    fit = br.fit(X, y)
+    np.save(tmp_path / "X.npy", X)
+    np.save(tmp_path / "y.npy", y)
+    is_tall = len(y) > X.shape[1]  # and so needs no training data for any interval
+    fit = br.fit(X, y) if is_tall else br.fit(tmp_path / "X.npy", tmp_path / "y.npy")
     fit.predict_se(X[:2])
     fit.save(tmp_path / "fit")
     fit.summary.save(tmp_path / "summary")
@@ -224,7 +227,8 @@ def test_fits_of_a_saved_summary_know_what_its_residuals_call_for(tmp_path, rule
     Y = np.c_[X[:, 0] + np.random.default_rng(1).normal(size=3000), y]
     Y[5, 0] = np.nan  # two patterns
     np.savetxt(tmp_path / "X.csv", X, delimiter=",")
-    br.summarize(tmp_path / "X.csv", Y).save(tmp_path / "summary")
+    np.save(tmp_path / "Y.npy", Y)
+    br.summarize(tmp_path / "X.csv", tmp_path / "Y.npy").save(tmp_path / "summary")
     (tmp_path / "X.csv").unlink()
     br.load(tmp_path / "summary").save(tmp_path / "copy")
     br.load(tmp_path / "copy").fit().save(tmp_path / "fit")

@@ -35,7 +35,7 @@ def test_diagnostics_have_ids(xy, reloaded):
 
 def test_diagnostics_outlive_the_file_of_their_ids(tmp_path):
     X, y = simulate(12, 30)
-    fit_with_ids(X, y)[0].save("fit")
+    fit_with_ids(X, y)[0].save("fit", keep_rows=True)
     (tmp_path / "a.csv").unlink()
     with pytest.warns(br.DataWarning, match="ids could not be read"):
         br.load("fit").diagnostics(out="d.csv")

@@ -60,18 +60,21 @@ def test_a_tall_model_leaves_its_rows_behind(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_wide_model_of_an_array_is_whole(name):
+def test_a_wide_model_reads_its_files_again(name):
     X, y = simulate(30, 80)
-    model = MODELS[name](X, 1.0 * (y > np.median(y)))
+    np.save("X.npy", X)
+    np.save("y.npy", 1.0 * (y > np.median(y)))
+    model = MODELS[name]("X.npy", "y.npy")
     assert_close(answers(pickle.loads(pickle.dumps(model)), X), answers(model, X))
 
 
 def test_what_needs_the_rows_says_so_unless_they_have_a_path():
     X, y = simulate(200, 4)
     np.save("X.npy", X)
+    np.save("y.npy", y)
     expected = br.fit(X, y).diagnostics()
     pd.testing.assert_frame_equal(
-        pickle.loads(pickle.dumps(br.fit("X.npy", y))).diagnostics(), expected
+        pickle.loads(pickle.dumps(br.fit("X.npy", "y.npy"))).diagnostics(), expected
     )
     pd.testing.assert_frame_equal(copy.deepcopy(br.fit(X, y)).diagnostics(), expected)
     with pytest.raises(br.BigridgeError, match="needs the training X"):

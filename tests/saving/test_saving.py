@@ -28,14 +28,17 @@ def test_round_trip(tmp_path, shape):
     summary = br.summarize(frame, Y, covariates=covariates, missing="mean")
     fit = summary.fit()
     summary.save(tmp_path / "summary")
-    fit.save(tmp_path / "fit")
-    br.load(tmp_path / "fit").save(tmp_path / "again")
+    is_wide = shape[0] < shape[1]  # and so needs its rows for its errors
+    fit.save(tmp_path / "fit", keep_rows=is_wide)
+    br.load(tmp_path / "fit").save(tmp_path / "again", keep_rows=is_wide)
+    fit.save(tmp_path / "bare")
     shutil.rmtree(tmp_path / "fit")
     assert repr(br.load(tmp_path / "summary")) == repr(summary)
     for loaded in (
         br.load(tmp_path / "summary").fit(),
         br.load(tmp_path / "again"),
-        pickle.loads(pickle.dumps(fit)),
+        br.load(tmp_path / "bare", X=frame, y=Y, covariates=covariates),
+        pickle.loads(pickle.dumps(summary)).fit() if is_wide else pickle.loads(pickle.dumps(fit)),
     ):
         assert repr(loaded) == repr(fit)
         pd.testing.assert_frame_equal(loaded.table(), fit.table())
@@ -55,10 +58,10 @@ def test_a_wide_fit_predicts_means_without_its_data_and_follows_it_when_moved(tm
     with pytest.raises(br.BigridgeError, match=r"needs the training X.*X=\.\.\."):
         loaded.predict_se(X)
     for moved in (tmp_path / "moved.zarr", X):
-        assert_same_fit(br.load(tmp_path / "fit", X=moved), br.fit(X, y))
+        assert_same_fit(br.load(tmp_path / "fit", X=moved, y=y), br.fit(X, y))
     for other in (X[::-1], X[:, 1:]):
         with pytest.raises(br.BigridgeError, match=r"has changed|39 columns"):
-            br.load(tmp_path / "fit", X=other).table()
+            br.load(tmp_path / "fit", X=other, y=y).table()
 
 
 def test_a_lazy_array_has_no_path_to_save(tmp_path):
@@ -184,7 +187,7 @@ def test_randomized_fits_still_open(tmp_path, name):
             assert_close(getattr(fit, attribute), saved[attribute], 1e-12)
         dense = DenseFit(saved["X"], saved["y"], fit.penalty)
         assert_close(fit.predict_se(saved["X"]), dense.predict_se(saved["X"]), 1e-6)
-    fit.save(tmp_path / "again")
+    fit.save(tmp_path / "again", keep_rows=True)
     assert_close(br.load(tmp_path / "again").coef_se_of([0, 3]), dense.coef_se[[0, 3]], 1e-6)
     assert fit.summary.fit().penalty == pytest.approx(fit.penalty, rel=0.02)
 

@@ -62,6 +62,6 @@ def test_many_patterns_take_no_more_files_than_a_few(tmp_path, shape):
         for name, result in {"fit": fit, "summary": fit.summary}.items():
             result.save(tmp_path / name, overwrite=True)
         counts.append(len(files_of(tmp_path)))
-        assert_close(br.load(tmp_path / "fit").coef_se, fit.coef_se, 1e-12)
+        assert_close(br.load(tmp_path / "fit", X=X, y=Y[:, :q]).coef_se, fit.coef_se, 1e-12)
         assert_close(br.load(tmp_path / "summary").fit(2.0).coef, fit.coef, 1e-12)
     assert counts[1] <= counts[0] + 4  # a larger array may have a second chunk

@@ -205,7 +205,8 @@ def test_what_needs_only_solves_needs_no_eigensolve(problem, eigensolves, ask):
 def test_saving_needs_no_eigensolve_and_loading_no_pass(tmp_path, problem, eigensolves, way):
     X, y = problem
     np.save(tmp_path / "X.npy", X)
-    fit = br.fit(tmp_path / "X.npy", y)
+    np.save(tmp_path / "y.npy", y)
+    fit = br.fit(tmp_path / "X.npy", tmp_path / "y.npy")
     if way == "pickle":
         loaded = pickle.loads(pickle.dumps(fit))
     else:
@@ -306,14 +307,14 @@ def test_residuals_that_are_not_normal_are_still_noticed(problem, eigensolves, t
     with pytest.warns(br.StatisticalWarning, match="do not follow the normal") as ours:
         fit.predict_interval(X[:2], method="student")
     fit.save(tmp_path / "fit")
-    br.load(tmp_path / "fit").predict_interval(X[:2])
+    br.load(tmp_path / "fit", X=X, y=y).predict_interval(X[:2])
     assert eigensolves == []
     exact = by_eigensolve(X, y, 1e4)
     with pytest.warns(br.StatisticalWarning) as theirs:
         exact.predict_interval(X[:2], method="student")
     assert str(ours[0].message) == str(theirs[0].message)
     expected = exact.predict_interval(X[:2], method="conformal")
-    for each in (fit, br.load(tmp_path / "fit")):
+    for each in (fit, br.load(tmp_path / "fit", X=X, y=y)):
         assert_close(each.predict_interval(X[:2]), expected, 1e-7)
 
 

@@ -90,7 +90,7 @@ def test_every_solver_and_a_saved_fit_average_alike(tmp_path, shape, seed):
     thresholds.large_order = 10
     br.fit(X, y).save(tmp_path / "fit")
     for fit, tolerance in (
-        (br.load(tmp_path / "fit"), 1e-3),
+        (br.load(tmp_path / "fit", X=X, y=y), 1e-3),
         (models.generalized_ridge(X, y), 1e-3),
         (br.fit(X, y, method="randomized"), 0.05),
     ):

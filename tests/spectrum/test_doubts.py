@@ -103,7 +103,7 @@ def test_flat_evidence_warns_wherever_the_penalty_is_taken_as_known(tmp_path, us
     fit = br.fit(X, y, "gcv")
     fit.predict_interval(X[:2])
     fit.save(tmp_path / "fit")
-    for each in (fit, br.load(tmp_path / "fit")):
+    for each in (fit, br.load(tmp_path / "fit", X=X, y=y)):
         with pytest.warns(br.StatisticalWarning, match='Use penalty="bayes"'):
             use(each, X)
     use(fit.summary.fit("mml"), X)

@@ -15,7 +15,7 @@ def test_centring_beforehand_is_the_same_as_an_intercept(tmp_path, rule):
     X, y = simulate(40, 70)
     X, y = X - X.mean(axis=0), y - y.mean()
     br.fit(X, y, rule, intercept=False).save(tmp_path / "fit")
-    centred, plain = br.load(tmp_path / "fit"), br.fit(X, y, rule)
+    centred, plain = br.load(tmp_path / "fit", X=X, y=y), br.fit(X, y, rule)
     assert centred.details["redundant_rows"] == 1
     assert "1 row not counted" in repr(centred)
     for name in ("penalty", "sigma2", "log_evidence", "coef", "coef_se"):

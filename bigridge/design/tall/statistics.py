@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class TallStatistics:
     imputed: int = 0
     squared_gaps: float = 0.0  # the sum over the rows used, of the square of each one's count
     max_patterns: float = math.inf
+    is_final: bool = False  # the gaps have been filled, so no rows can be added
 
     @property
     def triangular(self) -> list[Floats]:
@@ -80,6 +82,17 @@ class TallStatistics:
         """Measure from the means, and no longer from the values of some row."""
         for each in self._all_moments():
             each.centre()
+
+    def pooled(self) -> TallStatistics:
+        """Each pattern's totals alone. Sums over a few rows, as those with a gap, show the rows."""
+        patterns = list(itertools.starmap(PatternMoments, self.patterns()))
+        complete, is_final = patterns[0].moments, self.is_final or bool(self.imputed)
+        if self.partial:
+            complete = type(complete)(complete.n_design, self.complete.n_responses)
+        pooled = replace(self, complete=complete, partial=patterns if self.partial else [])
+        pooled.is_final = is_final
+        pooled.centre()
+        return pooled
 
     def _all_moments(self) -> list[Moments]:
         return [self.complete, *(moments for _, moments in self.partial)]

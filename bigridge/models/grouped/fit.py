@@ -62,9 +62,6 @@ class GroupedFit(Fit):
         """
         return _components_table(self._posterior)
 
-    def __getstate__(self) -> Record:
-        return {"_posterior": super().__getstate__()["_posterior"]}
-
     def _prepare_to_part(self) -> None:
         posterior = self._posterior
         posterior.solved_coef()

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Record, bytes_in, joined, reciprocal, spans
+from bigridge.arrays import Floats, Indices, bytes_in, joined, reciprocal, spans
+from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
 from bigridge.models.grouped.doubts import doubts_of_errors, doubts_of_fit
 from bigridge.models.grouped.estimates import GroupEstimates
 from bigridge.models.grouped.grams import GroupedGram, grouped_grams
 from bigridge.models.grouped.labels import Grouping
 from bigridge.planning import steps
+from bigridge.reducing.rereading import with_rows
 from bigridge.results.posterior import Posterior, Reach, Result
 from bigridge.results.solution import Solution
 from bigridge.solvers.reduction import Reduction
@@ -47,6 +52,7 @@ class GroupedPosterior(Posterior):
         choice = Choice.of(least, found.status, found.converged, details)
         super().__init__(reduction, "mml", True, choice, (), known)
         self.grouping, self.estimates, self._duals = grouping, found, duals
+        self._is_unchecked = False  # whether its rows have been read again
         self._spectral: dict[int, tuple[Indices, SpectralPosterior]] = {}
 
     def transformed(self) -> Posterior:
@@ -58,16 +64,29 @@ class GroupedPosterior(Posterior):
     def solutions(self, whole: bool = False) -> Sequence[Solution]:
         if self._solutions:
             return self._solutions
+        self.regain_rows()
         steps.rescaled_solvers(self.reduction, "An eigensolve for each response", len(self.choice))
         solutions = [self._solution(*each) for each in self._places()]
         self._solutions = solutions if len(solutions) == 1 else []
         return solutions
+
+    def without_rows(self) -> Self:
+        parted = copy.copy(self)
+        parted.reduction, parted._known = self.reduction.without_rows(), dict(self._known)
+        parted._solutions, parted._spectral = [], {}
+        return parted
+
+    def regain_rows(self) -> None:
+        if not self.reduction.has_rows:
+            self.reduction = with_rows(self.reduction, math.inf, self.grouping.groups)
+            self._is_unchecked = True
 
     def in_batches(
         self, function: Callable[[Sequence[Solution]], Result], whole: bool = False
     ) -> Iterator[Result]:
         if len(self.choice) == 1:
             return super().in_batches(function)
+        self.regain_rows()
         steps.rescaled_solvers(self.reduction, f"Errors for {len(self.choice):,} responses", 1)
         return (function([self._solution(*each)]) for each in self._places())
 
@@ -119,9 +138,6 @@ class GroupedPosterior(Posterior):
         weights = relative_weights(self.estimates.ratios[response])
         return super().solved_scales(response) * np.sqrt(weights)[self.grouping.groups]
 
-    def __getstate__(self) -> Record:
-        return vars(self) | {"_solutions": []}
-
     def _places(self) -> Iterator[tuple[GroupedGram, int]]:
         """Yield each response's Gram matrix, and its place there."""
         for gram in grouped_grams(self.reduction, self.grouping.groups):
@@ -132,8 +148,18 @@ class GroupedPosterior(Posterior):
         solver = gram.solver(relative_weights(self.estimates.ratios[response]))
         solver = solver.for_responses(slice(place, place + 1))
         solution = Solution.of(self._holding([solver]), solver, self.choice[solver.responses], True)
+        if self._is_unchecked:
+            self._require_same_noise(response, solution.spectral)
         self._spectral[response] = solver.responses, solution.spectral
         return solution
+
+    def _require_same_noise(self, response: int, spectral: SpectralPosterior) -> None:
+        """σ² changes if the rows of X and of y are paired otherwise, though no moment does."""
+        found, estimates = spectral.gather(lambda each: each.sigma2).item(), self.estimates
+        tolerance = max(1e-4 if self.reduction.route.single else 1e-6, estimates.rounding[response])
+        tolerance = 1e-2 if estimates.is_interpolating[response] else tolerance
+        if not math.isclose(found, estimates.sigma2[response], rel_tol=tolerance):
+            raise changed_source("its sums of squares and products differ")
 
     def _holding(self, solvers: Sequence[Solver]) -> Reduction:
         """The rescaled columns' reduction. The statistics are not theirs, but are still held."""
