@@ -11,10 +11,10 @@ def listing(count):
     return [[1 + 2 * at // count, f"rs{at}", 100 * (at + 1), "A", "G"] for at in range(count)]
 
 
-def write_bed(path, X, rows=None, y=None, prefix="s"):
+def write_bed(path, X, rows=None, y=None, ids=None):
     fields = ("chromosome", "sid", "bp_position", "allele_1", "allele_2")
     properties = dict(zip(fields, zip(*(rows or listing(X.shape[1])), strict=True), strict=True))
-    properties["iid"] = [f"{prefix}{at}" for at in range(len(X))]
+    properties["iid"] = ids or [f"s{at}" for at in range(len(X))]
     if y is not None:
         properties["pheno"] = list(map(repr, y.tolist()))
     to_bed(bed := Path(path).with_suffix(".bed"), np.array(X, float), properties)

@@ -1,5 +1,7 @@
+import http.server
 import json
 import os
+import threading
 from functools import cache, partial
 
 import hdf5plugin  # noqa: F401 - before netCDF4, whose filters h5py cannot write with
@@ -144,3 +146,21 @@ def stores(in_folder):
     write_zarr("X", X, (25, 20))
     write_zarr("y", y, (100,))
     return bigridge.fit(X, y)
+
+
+@pytest.fixture
+def web_folder(tmp_path):
+    """The URL of a loopback server of the test's folder."""
+
+    class Quiet(http.server.SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+        def list_directory(self, _):
+            self.send_error(403)
+
+    handler = partial(Quiet, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()

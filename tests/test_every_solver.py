@@ -57,6 +57,7 @@ class Case:
         y = y + C @ [1.0, -0.5]
         y[4] = np.nan
         self.X, self.C, self.solver = X, C, solver
+        self.training = {"X": X, "y": y, "covariates": C, "weights": w}
         self.new = rng.normal(size=(5, p)), rng.normal(size=(5, 2))
         if solver == "cholesky":
             thresholds.large_order = 10
@@ -166,6 +167,62 @@ def test_it_answers_alike_once_saved(case, way, tmp_path):
     assert repr(again) == repr(case.fit)
 
 
+QUESTIONS = {
+    "errors": lambda fit, new: fit.coef_se_of([0, 3]),
+    "covariance": lambda fit, new: fit.coef_covariance([0, 3]),
+    "intercept": lambda fit, new: fit.intercept_se,
+    "interval": lambda fit, new: fit.predict_interval(new[0], 0.9, new[1]),
+    "genetic": lambda fit, new: fit.genetic_values(new[0]).fillna(0),
+    "influence": lambda fit, new: fit.influence(6),
+    "refit": lambda fit, new: fit.summary.fit(7.0).coef,
+}
+OF_THE_SPECTRUM = {
+    "table": lambda fit, new: fit.table().select_dtypes(float).fillna(0),
+    "diagnostics": lambda fit, new: fit.diagnostics().fillna(0),
+    "estimates": lambda fit, new: fit.estimates().fillna(0),
+    "sampling": lambda fit, new: fit.sampling_error().variance,
+    "components": lambda fit, new: fit.component_penalties,
+    "draws": lambda fit, new: fit.draw(3, seed=0).sigma2,
+}
+
+
+def test_whichever_question_comes_first_reads_the_rows_again(case, tmp_path):
+    questions = QUESTIONS | ({} if case.solver == "krylov" else OF_THE_SPECTRUM)
+    with warnings.catch_warnings(action="ignore", category=br.AccuracyWarning):
+        case.fit.save(tmp_path / "fit")
+        case.fit.save(tmp_path / "whole", keep_rows=True)
+        for name, ask in questions.items():
+            expected = ask(case.fit, case.new)
+            for again in (br.load(tmp_path / "fit", **case.training), br.load(tmp_path / "whole")):
+                assert_close(ask(again, case.new), expected, 1e-6, name)
+
+
+def test_rows_that_are_paired_otherwise_are_not_the_training_data(names, tmp_path):
+    case = Case(*names, "wide")
+    with warnings.catch_warnings(action="ignore", category=br.AccuracyWarning):
+        case.fit.save(tmp_path / "fit")
+    edited = case.X.copy()
+    edited[9, 5] += 1e-3
+    for other in (case.X[::-1], edited):
+        with pytest.raises(br.BigridgeError, match="training data has changed"):
+            br.load(tmp_path / "fit", **case.training | {"X": other}).predict_se(*case.new)
+
+
+def test_genetic_values_outlive_the_training_data(case, tmp_path):
+    with warnings.catch_warnings(action="ignore", category=br.AccuracyWarning):
+        case.fit.save(tmp_path / "fit")
+    expected, fit = case.fit.genetic_values(case.new[0], 0.9), br.load(tmp_path / "fit")
+    if case.X.shape[0] > case.X.shape[1] and case.solver != "krylov":
+        assert_close(fit.genetic_values(case.new[0], 0.9).fillna(0), expected.fillna(0))
+        return
+    with pytest.warns(br.DataWarning, match="no errors.* needs the training X"):
+        values = fit.genetic_values(case.new[0], 0.9)
+    known = ["genetic_value", "call_rate"]
+    assert_close(values[known], expected[known])
+    assert list(values) == list(expected)
+    assert values.drop(columns=known).isna().all(axis=None)
+
+
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_has_the_same_pictures_and_reports(model, side, cli, tmp_path):
@@ -173,8 +230,7 @@ def test_every_model_has_the_same_pictures_and_reports(model, side, cli, tmp_pat
     public = {name for name in dir(br.Fit) if not name.startswith("_")}
     assert all(hasattr(fit, name) for name in public)
     assert len(br.plot.overview(fit, figure=Figure()).axes) >= 5
-    fit.table()
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", keep_rows=True)
     report = json.loads(
         cli("show", tmp_path / "fit", "--json", "--table", tmp_path / "t.csv").stdout
     )

@@ -141,13 +141,18 @@ class GramMoments(Moments):
         return self.gap_gram is not None
 
     @property
+    def columns_with_gaps(self) -> Indices:
+        return np.flatnonzero([] if self.gap_gram is None else self.gap_gram.diagonal())
+
+    @property
     def triangular(self) -> Floats:
         return self.scatter
 
     def centre(self) -> Floats:
-        step, k = super().centre(), self.n_design
-        if self.gap_cross is not None and self.gap_gram is not None:
-            self.gap_cross[:, k:] -= np.outer(self.gap_gram.diagonal(), step[k:])
+        step = super().centre()
+        for column in self.columns_with_gaps:
+            gap_cross, gap_gram = self._gap_products()
+            gap_cross[column] -= gap_gram[column, column] * step
         return step
 
     def select(self, responses: Indices) -> GramMoments:

@@ -66,6 +66,10 @@ class Moments(ABC):
 
     @property
     @abstractmethod
+    def columns_with_gaps(self) -> Indices: ...
+
+    @property
+    @abstractmethod
     def triangular(self) -> Floats:
         """The largest matrix, of which only one triangle counts."""
 
@@ -104,7 +108,7 @@ class Moments(ABC):
     def centre(self) -> Floats:
         """Move the origin to the mean, where no gap stands at it. Return how far it has moved."""
         step = np.nan_to_num(self.mean - self.origin, posinf=0, neginf=0)
-        step[: self.n_design] *= not self.has_gaps
+        step[self.columns_with_gaps] = 0
         self.origin = self.origin + step
         self.offset = self.offset - np.pad(step, (0, len(self.offset) - len(step)))
         return step

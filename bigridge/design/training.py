@@ -125,10 +125,7 @@ class TrainingData:
     def has_addresses(self) -> bool:
         """Whether its rows can be found again from another process."""
         saved = self.lasting(None)
-        return is_within_reach(saved.entries["x"]) and all(
-            is_within_reach(entry) or saved._has_recipe(role)
-            for role, entry in saved.entries.items()
-        )
+        return is_within_reach(saved.entries["x"]) and saved._has_all_others()
 
     def point_to(self, moved: Mapping[str, object]) -> None:
         """Take these arguments, by role, in place of the originals."""
@@ -163,7 +160,7 @@ class TrainingData:
         return best_copy(found)
 
     def dataset(self) -> Dataset:
-        given = Dataset(**{role: self.given(role) for role in self.entries})
+        given = Dataset(**self._others(), x=self.given("x"))
         return self.transform(given) if self.transform else given
 
     def row_ids(self) -> Ids | None:
@@ -186,7 +183,7 @@ class TrainingData:
         if self.held is None:
             if self.transform:
                 return self.dataset().row_sources()
-            return {role: self.given(role) for role in self.entries if role != "x"}
+            return self._others()
         responses, covariates, weights, _ = self.held
         arrays = {"y": responses[:, 0] if single_response else responses}
         if covariates.shape[1]:
@@ -199,6 +196,16 @@ class TrainingData:
         """The local inputs, so that no output replaces them."""
         yield from self.protected
         yield from paths_in(self.entries)
+
+    def _others(self) -> dict[str, Source]:
+        """All but X. Their recipes may open X on the way, so they are best asked for first."""
+        if not is_within_reach(self.entries["x"]) and not self._has_all_others():
+            self.given("x")  # it is the first thing to ask for
+        return {role: self.given(role) for role in self.entries if role != "x"}
+
+    def _has_all_others(self) -> bool:
+        others = ((role, entry) for role, entry in self.entries.items() if role != "x")
+        return all(is_within_reach(entry) or self._has_recipe(role) for role, entry in others)
 
     def _has_recipe(self, role: str) -> bool:
         return role in self.moved or all(role in each.described for each in self.recipes)
@@ -215,6 +222,10 @@ class TrainingData:
                 ones = [ArraySource(np.ones(at.sources["x"].shape[ROWS]), role) for at in parts]
                 pieces = [at.sources.get(role, own) for at, own in zip(parts, ones, strict=True)]
                 self.entries[role] = Stack(pieces, ROWS) if len(pieces) > 1 else pieces[0]
+        x = parts[0].sources["x"]
+        is_whole = x.address() is not None and x.shape == self.shape and not self.transform
+        if is_whole and not isinstance(self.entries["x"], Source):  # text is then parsed once
+            self.entries["x"] = x
         ids = Ids.end_to_end([part.ids for part in parts]) if parts[1:] else parts[0].ids
         self.ids = self.ids if isinstance(self.ids, Ids) else ids or self.ids
 

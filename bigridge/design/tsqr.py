@@ -85,6 +85,10 @@ class QrMoments(Moments):
         return len(self.root) > len(self.origin)
 
     @property
+    def columns_with_gaps(self) -> Indices:
+        return np.flatnonzero(self.offset[len(self.origin) :])
+
+    @property
     def triangular(self) -> Floats:
         return self.root
 

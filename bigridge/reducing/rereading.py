@@ -110,9 +110,8 @@ def _of_columns(standard: Standardisation) -> Floats:
 
 
 def _inputs_of(reduction: Reduction) -> Inputs:
-    x = reduction.training.source("x")
     others = reduction.training.row_sources(reduction.layout.single_response)
-    return Inputs({"x": x, **others}, reduction.schema)
+    return Inputs({"x": reduction.training.source("x"), **others}, reduction.schema)
 
 
 def _require_same_data(old: Reduction, new: Reduction) -> None:

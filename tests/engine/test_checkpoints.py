@@ -1,16 +1,19 @@
 """Interrupted passes resume, and count every block once."""
 
+import os
+import shutil
 import signal
 import subprocess
 import sys
 from collections import Counter
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
 from oracle import assert_same_fit
-from samples import counted, simulate, write_zarr
+from samples import counted, refused, simulate, write_zarr
 
 import bigridge as br
 from bigridge.thresholds import thresholds
@@ -174,3 +177,65 @@ def test_changed_input_or_options_are_refused(tmp_path, xy):
     zarr.open_array(path)[11, 3] = 5
     with pytest.raises(br.BigridgeError, match="changed 'X'"):
         br.summarize(path, y, checkpoint=folder)
+
+
+@pytest.fixture(params=["small", "large"])
+def is_large(request):
+    """Whether inputs are too large to be compared by all their content."""
+    if request.param == "large":
+        thresholds.compared_bytes = 0
+    return request.param == "large"
+
+
+def test_a_file_that_was_edited_but_kept_its_size_and_time_is_refused(tmp_path, is_large):
+    X, y = simulate(30_000, 4)
+    np.save(path := tmp_path / "X.npy", X)
+    before = path.stat()
+    thresholds.block_bytes = 2**20
+    br.summarize(path, y, checkpoint=tmp_path / "progress")
+    shutil.copy(path, tmp_path / "copy.npy")
+    X[1000, 0] += 1  # between two samples
+    np.save(path, X)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    with refused("different or changed"):
+        br.summarize(path, y, checkpoint=tmp_path / "progress")
+    if not is_large:
+        os.replace(tmp_path / "copy.npy", path)
+        assert br.summarize(path, y, checkpoint=tmp_path / "progress").n_rows == len(y)
+
+
+def test_shards_of_a_file_that_was_replaced_are_refused(tmp_path, is_large):
+    X, y = simulate(60, 4)
+    path, shards = tmp_path / "X.npy", []
+    for index, values in enumerate((X, X + 1)):
+        np.save(path, values)
+        os.utime(path, (1, 1))
+        shards.append(br.summarize_shard(path, y, index, 2))
+    with refused("not shards of one job"):
+        br.merge(shards)
+
+
+def test_a_dask_array_resumes_only_until_it_is_corrected(tmp_path, is_large, caplog):
+    X, y = simulate(600_000, 8)
+    X[150_000:150_010, 0] = 50  # in none of the samples
+    path = write_zarr(tmp_path / "X", X, (50_000, 8))
+    thresholds.least_block_bytes = thresholds.block_bytes = thresholds.least_fast_tile = 2**20
+    caplog.set_level("INFO", "bigridge")
+    for _ in range(2):
+        br.summarize(2 * da.from_zarr(path), y, checkpoint=tmp_path / "progress")
+    assert "600,000 of 600,000 rows are done" in caplog.text
+    raw = da.from_zarr(path)
+    with refused("different or changed 'X'"):
+        br.summarize(2 * da.where(raw == 50, 0, raw), y, checkpoint=tmp_path / "progress")
+
+
+@pytest.mark.parametrize("name", ["data.zarr", "data.h5"])
+def test_a_renewed_signature_resumes(tmp_path, web_folder, is_large, name, caplog):
+    X, y = simulate(60, 4)
+    br.convert(X, tmp_path / name, y=y)
+    caplog.set_level("INFO", "bigridge")
+    for day in ("MONDAY", "TUESDAY"):
+        url = f"{web_folder.replace('//', f'//me:{day}@')}/{name}?sig={day}"
+        fit = br.fit(url, checkpoint=tmp_path / "progress")
+    assert "60 of 60 rows are done" in caplog.text
+    assert_same_fit(fit, br.fit(X, y))

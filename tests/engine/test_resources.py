@@ -85,12 +85,14 @@ def test_limits_come_from_every_level_of_both_cgroup_versions(tmp_path):
     files = {
         "memory/slurm/memory.limit_in_bytes": "700",
         "job/memory.max": "500",
+        "job/memory.high": "400",
         "job/step/memory.max": "max",
+        "job/step/memory.high": "max",
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(cgroup_limits(tmp_path / "self", tmp_path)) == [700, 500]
+    assert list(cgroup_limits(tmp_path / "self", tmp_path)) == [700, 500, 400]
 
 
 def test_the_default_budget_is_half_of_a_slurm_job(monkeypatch, xy):

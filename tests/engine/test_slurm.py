@@ -70,11 +70,15 @@ def jobs_from_here():
     return {job: name for job, name, folder in jobs if folder == os.getcwd()}
 
 
-def summary_after(job, folder):
+def wait_for(job):
     deadline = time.monotonic() + 240
     while run("squeue", "--noheader", "--jobs", job.strip()).stdout:
         assert time.monotonic() < deadline
         time.sleep(0.3)
+
+
+def summary_after(job, folder):
+    wait_for(job)
     logs = [log.read_text() for log in Path(folder, "logs").iterdir()]
     assert Path(folder, "summary").exists(), logs
     return br.load(Path(folder, "summary"))
@@ -191,10 +195,63 @@ def test_workers_that_never_come(stores, caplog, monkeypatch):
     caplog.set_level("INFO", "bigridge")
     log = io.StringIO()  # dask-jobqueue silences pytest's own handler
     monkeypatch.setattr(logging.getLogger("bigridge"), "handlers", [logging.StreamHandler(log)])
-    config = configuration(**{"job-script-prologue": ["exit 1"]})
-    with refused(r"No worker.*logs are in .*bigridge-logs"), br.start_cluster(config, timeout="2s"):
+    config = configuration(**{"job-extra-directives": ["--hold"]})
+    with refused(r"No worker.*logs are in .*bigridge-logs"), br.start_cluster(config, timeout="4s"):
         pass
     assert "Waiting for workers, for up to" in log.getvalue()
+    assert len(jobs_from_here()) == 1  # one that is only queued is not replaced
+
+
+def test_jobs_that_end_before_their_workers_connect_stop_the_run_with_their_log(stores):
+    prologue = ["echo 'module: no such thing' >&2", "exit 1"]
+    Path("mine.yaml").write_text(yaml.safe_dump(configuration(**{"job-script-prologue": prologue})))
+    printed = run(
+        "bigridge", "fit", "X", "y", "--cluster", "mine.yaml", "--quiet", fails=True
+    ).stderr
+    assert "ended as FAILED before its worker connected" in printed
+    assert printed.endswith("module: no such thing\n")
+    assert len(jobs_from_here()) == 3
+
+
+def test_a_job_that_fails_once_is_replaced(stores):
+    config = configuration(**{"job-script-prologue": ["mkdir first && exit 1"]})
+    with br.start_cluster(config, timeout="4m"):
+        assert_same_fit(br.fit("X", "y"), stores)
+    assert len(jobs_from_here()) == 2
+
+
+def test_more_shards_than_an_array_holds(stores, cli):
+    assert "MaxArraySize            = 4" in run("scontrol", "show", "config").stdout
+    job = cli("array-job", 6, "results", "X", "y").stdout
+    assert_same_fit(summary_after(job, "results").fit(), stores)
+    assert len(list(Path("results/logs").iterdir())) == 7
+
+
+def test_a_refused_array_job_leaves_its_folder_free(stores, cli):
+    cli("array-job", 3, "results", "X", "y", "--sbatch=--partition=typo", fails=True)
+    job = cli("array-job", 2, "results", "X", "y").stdout
+    assert_same_fit(summary_after(job, "results").fit(), stores)
+
+
+def test_shards_have_their_own_jobs_memory(stores):
+    """The job that submits them has too little for a pass, and Slurm exports its limit."""
+    Path("note").write_text('echo "granted $SLURM_MEM_PER_NODE/$SLURM_MEM_PER_CPU"\n')
+    submit = "BASH_ENV=$PWD/note bigridge array-job 2 results X y --sbatch=--mem-per-cpu=900M"
+    run("sbatch", "--wait", "--mem=1M", "--output=submitted", "--wrap", submit)
+    assert_same_fit(summary_after(Path("submitted").read_text(), "results").fit(), stores)
+    assert "granted /900" in Path("results/logs/shard-0.log").read_text()
+
+
+def test_the_merge_says_how_to_go_on_if_no_shard_finished(stores, cli):
+    merge = cli("array-job", 2, "results", "X", "y", "--sbatch=--hold").stdout.strip()
+    run("scancel", *(job for job in jobs_from_here() if job != merge))
+    run("scontrol", "release", merge)
+    wait_for(merge)
+    printed = Path("results/logs/merge.log").read_text()
+    assert "2 of 2 shards did not finish" in printed
+    assert "run the same array-job command again" in printed
+    job = cli("array-job", 2, "results", "X", "y").stdout
+    assert_same_fit(summary_after(job, "results").fit(), stores)
 
 
 def test_a_jobs_budget_is_half_of_what_it_was_granted(stores):

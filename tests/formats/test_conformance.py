@@ -1,11 +1,8 @@
 """Every storage gives the same fit."""
 
-import functools
-import http.server
 import json
 import pickle
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
@@ -41,22 +38,6 @@ def test_conformance(tmp_path, xy, storage):
     )
     for copy in copies:
         assert np.array_equal(copy.read(slice(3, 20), slice(2, 11)), X[3:20, 2:11])
-
-
-@pytest.fixture
-def web_folder(tmp_path):
-    class Quiet(http.server.SimpleHTTPRequestHandler):
-        def log_message(self, *_):
-            pass
-
-        def list_directory(self, _):
-            self.send_error(403)
-
-    handler = functools.partial(Quiet, directory=tmp_path)
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
 
 
 def test_urls(tmp_path, web_folder):

@@ -22,7 +22,7 @@ def two_chips(n, p):
 @pytest.mark.parametrize("shape", [(200, 80), (100, 300)])
 def test_tuning_is_refused_on_every_route(shape):
     X, y = two_chips(*shape)
-    bed = write_bed("p", X, y=y)
+    bed, others = write_bed("p", X, y=y), [f"t{at}" for at in range(len(y))]
     br.summarize(bed).save("summary")
     br.summarize(bed, method="randomized").save("randomized")
     for fit in (
@@ -31,7 +31,7 @@ def test_tuning_is_refused_on_every_route(shape):
         lambda: br.load("randomized").fit(),
         lambda: br.merge([br.summarize_shard(bed, None, index, 2) for index in range(2)]).fit(),
         lambda: (
-            br.summarize(write_bed("full", unrelated(*shape, 1)[0], y=y, prefix="t"))
+            br.summarize(write_bed("full", unrelated(*shape, 1)[0], y=y, ids=others))
             .update(bed, y)
             .fit()
         ),

@@ -185,7 +185,9 @@ def test_variants_that_nothing_tells_apart_go_by_order_or_not_at_all(tmp_path, p
 
 
 def test_training_rows_may_be_flipped_but_not_lack_a_variant(tmp_path):
-    summary = br.summarize(write_bed(tmp_path / "first", X[:50], prefix="t"), Y[:50])
+    summary = br.summarize(
+        write_bed(tmp_path / "first", X[:50], ids=[f"t{at}" for at in range(50)]), Y[:50]
+    )
     more = write_bed(tmp_path / "more", X[50:], flipped(listing(P)))
     assert_same_fit(summary.update(more, Y[50:]).fit(20.0), br.fit(X, Y, 20.0))
     with refused("lacks 1 .* both panels have"):

@@ -1,5 +1,6 @@
 """A code such as -999 is never fitted, and a value among its neighbours is never dropped."""
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -105,3 +106,10 @@ def test_a_code_in_a_short_table_beside_columns_that_range_over_it():
     X[7, 0] = -9
     with refused("Found -9 at row 7, column 0"):
         br.fit(X, np.cos(np.arange(50)))
+
+
+def test_a_dask_array_is_fitted_as_its_program_made_it():
+    X = np.c_[np.where(GONE, -999, 50 + AGE), AGE]
+    with pytest.warns(br.DataWarning, match="Found -999 .* It was fitted as a value"):
+        fit = br.fit(da.from_array(X), np.sin(AGE), 1.0)
+    assert np.allclose(fit.coef, br.fit(br.Table(X, keep_codes=True), np.sin(AGE), 1.0).coef)

@@ -3,6 +3,7 @@
 It runs on every release, so it uses only what their manuals show.
 """
 
+import inspect
 import shutil
 import sys
 import tempfile
@@ -27,6 +28,8 @@ def data(side):
 def made(X, Y, C):
     y, p, models = Y[:, 0], X.shape[1], br.models
     yield "summary", br.summarize(X, Y, covariates=C)
+    halves = (br.summarize(X[at::2], Y[at::2], covariates=C[at::2]) for at in (0, 1))
+    yield "merged", br.merge(halves)
     yield "tsqr", br.summarize(X, Y, covariates=C, method="tsqr")
     yield "kfold", br.fit(X, Y, "kfold", folds=3, covariates=C)
     yield "bayes", br.fit(X, Y, "bayes", covariates=C)
@@ -38,6 +41,13 @@ def made(X, Y, C):
     yield "signs", models.sign_constrained(br.summarize(X, y, covariates=C), 1, 2.0)
     if hasattr(models, "grouped_ridge"):
         yield "grouped", models.grouped_ridge(X, Y, groups=np.arange(p) < 2, covariates=C)
+
+
+def ways_to_save(kind):
+    """The options of `save`, by the ending of the name. Up to format 2, it always kept the rows."""
+    if "keep_rows" not in inspect.signature(br.Fit.save).parameters:
+        return {"": {}}
+    return {"": {"keep_rows": True}} | ({"-bare": {}} if kind in ("bayes", "grouped") else {})
 
 
 def answers(model, given):
@@ -56,6 +66,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for side in SHAPES:
             for kind, model in made(*data(side)):
-                model.save(Path(folder, f"{side}-{kind}"))
-                np.savez(Path(folder, f"{side}-{kind}.npz"), **answers(model, data(side)))
+                for ending, options in ways_to_save(kind).items():
+                    path = Path(folder, f"{side}-{kind}{ending}")
+                    model.save(path, **options)
+                    np.savez(path.with_suffix(".npz"), **answers(model, data(side)))
         shutil.make_archive(sys.argv[1], "xztar", folder)

@@ -28,10 +28,12 @@ def test_every_model_opens_and_is_saved_again(tmp_path, version):
     recorded = sorted(tmp_path.glob("*.npz"))
     assert len(recorded) >= 16
     for path in recorded:
-        opened = br.load(path.with_suffix(""))
-        opened.save(tmp_path / "again", overwrite=True)
+        given = data(path.stem.split("-")[0])
+        training = zip(("X", "y", "covariates"), given, strict=True)
+        opened = br.load(path.with_suffix(""), **dict(training if "bare" in path.stem else ()))
+        opened.save(tmp_path / "again", overwrite=True, keep_rows=True)
         for model in (opened, br.load(tmp_path / "again")):
-            found = answers(model, data(path.stem.split("-")[0]))
+            found = answers(model, given)
             with np.load(path) as expected:
                 for name in expected:
                     assert_close(found[name], expected[name], 1e-7, f"{path.stem}: {name}")

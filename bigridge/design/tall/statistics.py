@@ -71,11 +71,13 @@ class TallStatistics:
             if moments.has_gaps:
                 moments = moments.select(responses)
                 moments.impute()
+                moments.centre()
             yield responses, moments
         for responses, extra in self.partial:
             moments = self.complete.select(responses)
             moments.absorb(extra)
             moments.impute()
+            moments.centre()
             yield responses, moments
 
     def centre(self) -> None:
@@ -91,7 +93,7 @@ class TallStatistics:
             complete = type(complete)(complete.n_design, self.complete.n_responses)
         pooled = replace(self, complete=complete, partial=patterns if self.partial else [])
         pooled.is_final = is_final
-        pooled.centre()
+        complete.centre()  # which an older release has not done
         return pooled
 
     def _all_moments(self) -> list[Moments]:
