@@ -8,12 +8,12 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from bigridge.errors import BigridgeError
 
 if TYPE_CHECKING:
-    from bigridge.models.loading import Saved
+    from bigridge.models.loading import AnyFit, Saved
 
 
 @contextmanager
@@ -39,13 +39,15 @@ def _saved_somewhere(result: Saved, kind: str, out: str | None) -> Path | None:
     """Beside --out, or here, or in scratch: the failure may be that one of them is full."""
     from bigridge.files import scratch_root
 
+    # Without its rows, a wide model would have to make its pass again.
+    is_wide_model = kind == "model" and cast("AnyFit", result)._reduction.route.side == "wide"
     folders = [Path(out or "").expanduser().parent, Path(), scratch_root()]
     for folder in dict.fromkeys(folders):
         names = (folder / f"bigridge-{kind}-{number}" for number in itertools.count(1))
         with suppress(BigridgeError, MemoryError, OSError):
             path = next(name for name in names if not name.exists())
             with _privately():
-                result.save(path)
+                result.save(path, keep_rows=is_wide_model)
             return path
     return None
 

@@ -1,5 +1,6 @@
 """Where each role's training data is: open, at an address, or out of reach."""
 
+import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -43,7 +44,8 @@ def without_urls(entry: Entry) -> Entry:
 
 def without_remote_ids(record: Record | None) -> Record | None:
     """A record of ids, unless it says that they are at a URL."""
-    return None if record and is_url(record.get("address", "")) else record
+    address = json.loads(record["address"]) if record and "address" in record else {}
+    return record if is_within_reach(address) else None
 
 
 def is_within_reach(entry: Entry) -> bool:

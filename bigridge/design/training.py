@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,6 @@ from bigridge.arrays import Index, Record
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import ROWS, Source
-from bigridge.blocks.views import Stack
 from bigridge.design.addresses import (
     URL,
     Entry,
@@ -101,18 +100,14 @@ class TrainingData:
         roles = [role for part in parts for role in part.entries] if axis == ROWS else ["x"]
         for role in dict.fromkeys(roles):
             # Only weights can be absent from some parts and present in others.
-            pieces = [
-                part.entries.get(role, ArraySource(np.broadcast_to(1.0, part.shape[0]), role))
-                for part in parts
-            ]
-            entries[role] = None if None in pieces else {"stack": pieces, "axis": axis}
+            pieces = [part.entries.get(role, _unit_weights(part.shape[ROWS])) for part in parts]
+            entries[role] = _stack(pieces, axis)
         ids, recipes = first.ids, first.recipes
         if axis == ROWS:  # those that were saved as addresses are not worth reading for this
             ids = Ids.end_to_end([at.ids if isinstance(at.ids, Ids) else None for at in parts])
             recipes = [recipe for part in parts for recipe in part.recipes]
         protected = tuple(path for part in parts for path in part.protected)
-        known = {"held": first.held, "ids": ids, "protected": protected, "recipes": recipes}
-        return cls(entries, shape, schema, first.runtime, **known)  # type: ignore[arg-type]
+        return cls(entries, shape, schema, first.runtime, first.held, ids, None, protected, recipes)
 
     # Reading it again
 
@@ -124,8 +119,7 @@ class TrainingData:
     @property
     def has_addresses(self) -> bool:
         """Whether its rows can be found again from another process."""
-        saved = self.lasting(None)
-        return is_within_reach(saved.entries["x"]) and saved._has_all_others()
+        return not self.lasting(None)._lacking()
 
     def point_to(self, moved: Mapping[str, object]) -> None:
         """Take these arguments, by role, in place of the originals."""
@@ -138,7 +132,7 @@ class TrainingData:
         self.moved = {role: recipe.moved_to(role, data) for role, data in moved.items()}
         if "x" in moved:
             self.entries["x"] = match_x(self.schema, self.moved["x"], self.runtime)
-        self.entries |= dict.fromkeys(self.entries.keys() & {*moved, *recipe.described} - {"x"})
+        self.entries |= dict.fromkeys(moved.keys() - {"x"})
         self.recipes = [recipe]
 
     def source(self, role: str) -> Source:
@@ -146,15 +140,15 @@ class TrainingData:
 
     def given(self, role: str) -> Source:
         """A role's source as the caller passed it, before any `transform`."""
-        entry = self.entries[role]
-        if not is_within_reach(entry) and role != "x" and self._has_recipe(role):
-            self._follow_recipes()
-            entry = self.entries[role]
-        with _needing(role):
-            if entry is None or not is_within_reach(entry):
-                raise BigridgeError(_why_out_of_reach(without_urls(entry)))
-            found = self.entries[role] = Opener(self.runtime, "X").reopen(entry)
-        is_whole = role == "x" and not self.transform
+        if role != "x" and self._has_recipe(role):
+            if "x" in self.moved:  # this may have been in the same file
+                try:
+                    self._reopened(role)
+                except TrainingDataError:
+                    self.entries[role] = None
+            if not is_within_reach(self.entries[role]):
+                self._follow_recipes()
+        found, is_whole = self._reopened(role), role == "x" and not self.transform
         if found.shape[0] != self.shape[0] or (is_whole and found.shape != self.shape):
             raise changed_source(f"{found.label} has shape {found.shape}, and X had {self.shape}")
         return best_copy(found)
@@ -165,11 +159,11 @@ class TrainingData:
 
     def row_ids(self) -> Ids | None:
         """The ids of the rows. Those that were not saved are read again, if there is a way."""
-        if isinstance(self.ids, dict) and "x" not in self.moved:
-            self.ids = Opener(self.runtime, "X").reopen_ids(self.ids)
-        elif not isinstance(self.ids, Ids) and self._may_have_ids():
+        has_moved = isinstance(self.ids, dict) and "address" in self.ids and "x" in self.moved
+        had_any = any(each.has_ids for each in self.recipes)
+        if (self.ids is None or has_moved) and had_any and self._has_recipe("x"):
             self._follow_recipes()
-        if isinstance(self.ids, dict):  # the moved X has none
+        if isinstance(self.ids, dict):
             self.ids = Opener(self.runtime, "X").reopen_ids(self.ids)
         return self.ids
 
@@ -199,54 +193,62 @@ class TrainingData:
 
     def _others(self) -> dict[str, Source]:
         """All but X. Their recipes may open X on the way, so they are best asked for first."""
-        if not is_within_reach(self.entries["x"]) and not self._has_all_others():
-            self.given("x")  # it is the first thing to ask for
+        if self._lacking() - {"x"}:
+            self._reopened("x")  # it is the first thing to ask for
         return {role: self.given(role) for role in self.entries if role != "x"}
 
-    def _has_all_others(self) -> bool:
-        others = ((role, entry) for role, entry in self.entries.items() if role != "x")
-        return all(is_within_reach(entry) or self._has_recipe(role) for role, entry in others)
+    def _lacking(self) -> set[str]:
+        """The roles that only the caller can give."""
+        roles = {role for role, entry in self.entries.items() if not is_within_reach(entry)}
+        return {role for role in roles if role == "x" or not self._has_recipe(role)}
 
     def _has_recipe(self, role: str) -> bool:
         return role in self.moved or all(role in each.described for each in self.recipes)
 
-    def _may_have_ids(self) -> bool:
-        return any(each.has_ids for each in self.recipes) and self._has_recipe("x")
+    def _reopened(self, role: str) -> Source:
+        entry = self.entries[role]
+        with _needing("X" if role == "x" else role, {role, *self._lacking()}):
+            if isinstance(remote := without_urls(entry), dict) and remote is not entry:
+                raise BigridgeError(
+                    f"It was at {remote[URL]}, and a URL is fetched only if you pass it."
+                )
+            if entry is None:
+                raise BigridgeError(
+                    "It had no path to save, and only keep_rows=True saves its values."
+                )
+            found = self.entries[role] = Opener(self.runtime, "X").reopen(entry)
+        return found
 
     def _follow_recipes(self) -> None:
         """Open again, as they were first opened, the ids and the roles that have no address."""
         with warnings.catch_warnings(action="ignore"):  # they were given the first time
             parts = list(map(self._opened_by, self.recipes))
-        for role, entry in self.entries.items():
-            if not is_within_reach(entry) and role != "x" and self._has_recipe(role):
-                ones = [ArraySource(np.ones(at.sources["x"].shape[ROWS]), role) for at in parts]
-                pieces = [at.sources.get(role, own) for at, own in zip(parts, ones, strict=True)]
-                self.entries[role] = Stack(pieces, ROWS) if len(pieces) > 1 else pieces[0]
+        for role in self.entries.keys() - {"x"}:
+            if not is_within_reach(self.entries[role]) and self._has_recipe(role):
+                pieces = [_role_of(part, role) for part in parts]
+                self.entries[role] = pieces[0] if len(parts) == 1 else _stack(pieces, ROWS)
         x = parts[0].sources["x"]
         is_whole = x.address() is not None and x.shape == self.shape and not self.transform
         if is_whole and not isinstance(self.entries["x"], Source):  # text is then parsed once
             self.entries["x"] = x
-        ids = Ids.end_to_end([part.ids for part in parts]) if parts[1:] else parts[0].ids
-        self.ids = self.ids if isinstance(self.ids, Ids) else ids or self.ids
+        if not isinstance(self.ids, Ids):
+            self.ids = Ids.end_to_end([part.ids for part in parts]) or self.ids
 
     def _opened_by(self, recipe: Recipe) -> Inputs:
-        arguments = recipe.arguments() | dict(self.moved)
-        if "x" not in arguments:
-            self.given("x")  # if that is out of reach too, it is the first thing to ask for
-        given = {role: arguments.get(role) for role in _OTHER_ROLES}
-        for role in self.entries.keys() & given.keys() - arguments.keys():
-            if is_within_reach(self.entries[role]) and len(self.recipes) == 1:
-                given[role] = AnnotatedTable.of(self.given(role))
-            else:
-                with _needing(role):
-                    raise BigridgeError(_why_out_of_reach(without_urls(self.entries[role])))
+        arguments = recipe.arguments()
+        if "x" not in arguments and "x" not in self.moved:
+            # An X that was no file can have given the others nothing but its count of rows.
+            blank = np.broadcast_to(0.0, (self._reopened("x").shape[ROWS], 1))
+            arguments = {role: each for role, each in arguments.items() if recipe.paths(role)}
+            arguments["x"], recipe = blank, replace(recipe, follows_schema=False)
+        arguments |= self.moved
+        for role in self.entries.keys() - arguments.keys():
+            arguments[role] = AnnotatedTable.of(self._reopened(role))
+        x, given = arguments["x"], {role: arguments.get(role) for role in _OTHER_ROLES}
         how = recipe.intercept, recipe.missing
-        with _needing(*self.entries):
-            if "x" in self.moved or (recipe.follows_schema and "x" in arguments):
-                x, labels = arguments["x"], recipe.labels
-                return match_more_rows(self.schema, x, given, *how, self.runtime, labels)
-            # An X that was no file gave the others nothing but its count of rows.
-            x = arguments.get("x", np.broadcast_to(0.0, (self.shape[ROWS], 1)))
+        with _needing("data", self.entries):
+            if "x" in self.moved or recipe.follows_schema:
+                return match_more_rows(self.schema, x, given, *how, self.runtime, recipe.labels)
             return assemble(x, given, self.runtime, *how, recipe.labels)
 
     # Parting with it
@@ -326,22 +328,29 @@ def warn_of_rows(subject: str) -> None:
     )
 
 
+def _stack(pieces: Sequence[Entry], axis: int) -> Entry:
+    return None if None in pieces else {"stack": list(pieces), "axis": axis}
+
+
+def _unit_weights(n_rows: int) -> Source:
+    return ArraySource(np.broadcast_to(1.0, n_rows), "weights")
+
+
+def _role_of(inputs: Inputs, role: str) -> Source | None:
+    absent = _unit_weights(inputs.sources["x"].shape[ROWS]) if role == "weights" else None
+    return inputs.sources.get(role, absent)
+
+
 @contextmanager
-def _needing(*roles: str) -> Iterator[None]:
-    """Explain a failure to open these roles, and how to pass them."""
+def _needing(name: str, roles: Collection[str]) -> Iterator[None]:
+    """Explain a failure to open the training data of this name, and how to pass these roles."""
     try:
         yield
     except BigridgeError as error:
-        names = ["X" if role == "x" else role for role in roles]
-        arguments = ", ".join(f"{name}=..." for name in names)
-        flags = ", ".join(f"--training-{role}" for role in roles)
+        asked = [role for role in ("X", *_OTHER_ROLES) if role.lower() in roles]
+        arguments = ", ".join(f"{role}=..." for role in asked)
+        flags = ", ".join(f"--training-{role.lower()}" for role in asked)
         raise TrainingDataError(
-            f"This needs the training {'data' if roles[1:] else names[0]}. {error} Say where it is "
-            f"with bigridge.load(path, {arguments}) ({flags})."
+            f"This needs the training {name}. {error} Say where it is with bigridge.load(path, "
+            f"{arguments}) ({flags})."
         ) from error
-
-
-def _why_out_of_reach(entry: Entry) -> str:
-    if isinstance(entry, dict):
-        return f"It was at {entry[URL]}, and a URL is fetched only if you pass it."
-    return "It had no path to save, and its values are saved only with keep_rows=True."

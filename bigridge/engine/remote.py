@@ -102,6 +102,7 @@ class RemotePass:
                 self._start_again(number, error, is_stale=work is not self._shipped)
             else:
                 del self._tasks[number]
+                future.release()  # or Dask would run it again if its worker were lost
                 yield number, result
 
     def cancel(self) -> None:

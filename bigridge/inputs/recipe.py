@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from bigridge.arrays import Record
+from bigridge.errors import BigridgeError
 from bigridge.files import is_path
 from bigridge.formats.specs import Column, Expanded, Genotypes, Table, TableBesideFolds
 from bigridge.genotypes.filters import SamplePositions
@@ -100,7 +101,7 @@ def _described(value: Any, keys: Collection[Column], samples: list[int] | None) 
     match value:
         case None:
             return None
-        case str() | int() | np.integer() if value in keys:
+        case str() | int() | np.integer() if value in keys and not is_url(str(value)):
             return _plain(value)
         case Expanded():
             return _described(value.data, keys, samples)
@@ -135,6 +136,8 @@ def _argument(described: Any) -> Any:
             return Genotypes(_argument(data), samples=samples, hard_calls=hard_calls)
         case {"table": data, "options": options}:
             return TableBesideFolds(_argument(data), **options)
+        case str() if is_url(described):
+            raise BigridgeError(f"It names {described}, and a URL is fetched only if you pass it.")
         case list():
             return list(map(_argument, described))
     return described

@@ -47,6 +47,7 @@ def start_worker(stack, place, port, prelude="true"):
     host = stack.enter_context(subprocess.Popen(command, **pipes))
     stack.callback(host.kill)
     host.stdout.readline()
+    stack.enter_context(open(f"/proc/{host.pid}/ns/net"))  # noqa: SIM115 - so its link outlives it
     ip(f"link add {LINKS[place]} type veth peer name own netns {host.pid}")
     for command in (
         f"address add 10.99.{place}.1/24 dev {LINKS[place]}",

@@ -154,6 +154,36 @@ def test_a_url_is_fetched_only_if_it_is_passed(shape, web_folder, monkeypatch):
     assert_close(again.diagnostics(), fit.diagnostics())
 
 
+@pytest.mark.parametrize("place", ["recipe", "ids"])
+def test_no_other_part_of_a_saved_file_has_a_url_fetched(place, monkeypatch):
+    write_herd(40, 4)
+    br.fit("data/part0.csv", br.Table("data/traits.csv", columns="milk", na=-9), 1.0).save("fit")
+    url = "http://127.0.0.1:9/a.zarr"
+    if place == "recipe":
+        text = json.dumps({"x": {"path": os.path.abspath("data/part0.csv")}, "y": url})
+        edit_attributes("fit/job/recipes", lambda at: at["values"].update(text=[text]))
+    else:
+        address = json.dumps({"table": {"data": url}, "columns": [0]}).replace("/", r"\/")
+        edit_attributes("fit/ids", lambda at: at["values"].update(address=address))
+    monkeypatch.delattr("bigridge.storage.web.WebFolder.fetch")
+    if place == "recipe":
+        with refused("a URL is fetched only if you pass it"):
+            br.load("fit").diagnostics()
+    else:
+        assert diagnostics_of("fit").IID[0] == "s0"
+
+
+def test_x_alone_may_be_passed_in_another_form(shape):
+    X, y = simulate(*shape)
+    br.convert(X, "data.zarr", y=y)
+    br.fit("data.zarr").save("fit")
+    assert_close(br.load("fit", X=X).diagnostics(), br.fit(X, y).diagnostics())
+    os.rename("data.zarr", "moved.zarr")
+    assert_close(br.load("fit", X="moved.zarr").diagnostics(), br.fit(X, y).diagnostics())
+    with refused("needs the training y"):
+        br.load("fit", X=X).diagnostics()
+
+
 def edit_header(folder, change):
     edit_attributes(folder, lambda attributes: change(attributes["bigridge"]))
 
