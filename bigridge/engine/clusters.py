@@ -12,7 +12,7 @@ from bigridge.engine.batch_cluster import batch_cluster
 from bigridge.engine.cluster_settings import ClusterConfig
 from bigridge.engine.local_cluster import local_cluster
 from bigridge.engine.progress import phase
-from bigridge.engine.workers import DEFAULT_WORKER_TIMEOUT, WorkerWatch
+from bigridge.engine.workers import DEFAULT_WORKER_TIMEOUT, IDLE_SECONDS, WorkerWatch
 from bigridge.errors import BigridgeError, require_count
 
 
@@ -44,7 +44,9 @@ def start_cluster(
         with phase(f"Starting workers: {workers:,}"):
             cluster = stack.enter_context(starting)
         if config is not None or adaptive:
-            cluster.adapt(minimum=1 if adaptive else workers, maximum=workers, wait_count=30)
+            cluster.adapt(
+                minimum=1 if adaptive else workers, maximum=workers, wait_count=IDLE_SECONDS
+            )
         client = stack.enter_context(Client(cluster))
         WorkerWatch(client).wait_for_one()
         yield client

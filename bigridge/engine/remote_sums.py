@@ -20,6 +20,7 @@ from bigridge.engine.on_worker import Parcel, Receipt, Run, drop_sums, run_and_a
 from bigridge.engine.parcels import unpacked
 from bigridge.engine.progress import Advance
 from bigridge.engine.remote import RemotePass
+from bigridge.engine.workers import IDLE_SECONDS
 from bigridge.thresholds import thresholds
 
 _RUN_GROWTH = 4
@@ -99,7 +100,10 @@ class RemoteSum:
             holder = self._holders.setdefault(receipt.worker, _Holder())
             holder.runs.add(number)
             margin = _RUNS_BEFORE_RETIRING * max(receipt.seconds, thresholds.run_seconds)
-            holder.deadline = time.monotonic() + receipt.seconds_left - margin
+            patience = receipt.seconds_left - margin
+            if self._n_cut == len(self._blocks):  # an adaptive cluster lets an idle worker go
+                patience = min(patience, IDLE_SECONDS * 2 / 3)
+            holder.deadline = time.monotonic() + patience
 
     def _collect_what_is_due(self) -> None:
         now, present = time.monotonic(), self._remote.client.nthreads()

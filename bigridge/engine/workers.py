@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
 DEFAULT_WORKER_TIMEOUT = "6h"
+IDLE_SECONDS = 30
+"""How long an adaptive cluster keeps a worker that has nothing to do."""
+
 
 _FIRST_REMINDER, _LONGEST_GAP = 30.0, 1800.0
 

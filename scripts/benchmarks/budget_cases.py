@@ -109,6 +109,10 @@ def load(path, given):
     return br.load(path, memory=given.memory)
 
 
+def errors_once_loaded(path, given):
+    return br.load(path, memory=given.memory).coef_se
+
+
 def saved_shards(given):
     paths = [given.folder / f"shard{index}" for index in range(3)]
     for index, path in enumerate(paths):
@@ -202,7 +206,7 @@ add("Shard.save", made_by(br.summarize_shard, index=0, count=3), save, [WIDE])
 add("merge", saved_shards, merge, BOTH + LARGE_MATRICES[:1], "shards")
 add("merge", two_summaries, merge, [TALL, TALL_800], "summaries")
 add("Summary.update", summary, lambda s, g: s.update(g["X"], g["other"]), [TALL, TALL_800], "rows")
-add("Summary.update", summary, on_part("update"), [WIDE], "columns")
+add("Summary.update", summary, on_part("update", "more"), [WIDE], "columns")
 add("Summary.save", summary, save)
 add("load", saved(summary), load, BOTH + LARGE_MATRICES[1:], "a summary")
 add("convert", nothing, partial(convert, ".zarr"), variant="to Zarr")
@@ -259,6 +263,7 @@ add("Fit.table", fit, lambda f, g: f.table(out=g.folder / "t.csv"), [WIDE], "to 
 add("Fit.save", fit, save)
 add("Fit.save", expanded, save, [FACTORS])
 add("load", saved(fit), load, variant="a fit")
+add("load", saved(fit), errors_once_loaded, [WIDE], "and the rows again")
 add("load", saved(expanded), load, [FACTORS], "a fit")
 
 # As a mixed model

@@ -47,6 +47,9 @@ def _store(folder, shape):
         zarr.create_array(path, name="crosswise", data=x[:], chunks=crosswise)
         zarr.create_array(path, name="labels", data=(y > 0).astype("i1"), chunks=rows)
         np.save(path / "gappy.npy", gappy)
+    if n < p and not (path / "more").exists():  # other columns, for the same rows
+        x = zarr.open_array(path / "X")
+        zarr.create_array(path, name="more", data=x[:][::-1], chunks=x.chunks)
     return {part.name: part for part in path.iterdir()}
 
 

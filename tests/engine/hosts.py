@@ -78,6 +78,14 @@ def cut_once_it_holds_sums(client, seconds, cuts):
         ip("link set link1 up")
 
 
+def cut_while_it_sends(cuts):
+    """Take down a link for good, once part of a worker's sum has crossed it."""
+    while psutil.net_io_counters(pernic=True)["link1"].bytes_recv < 5e6:
+        time.sleep(0.001)
+    ip("link set link1 down")
+    cuts.append(time.monotonic())
+
+
 def holds_sums():
     return any(each._runs for each in on_worker._unsent.values())
 
@@ -113,6 +121,8 @@ def main(scenario):
         if scenario in ("blink", "cut"):
             arguments = client, 2 * (scenario == "blink"), cuts
             threading.Thread(target=cut_once_it_holds_sums, args=arguments, daemon=True).start()
+        if scenario == "cut while sending":
+            threading.Thread(target=cut_while_it_sends, args=[cuts], daemon=True).start()
         x = os.path.abspath("data/X.zarr")
         found = fitted(client, dask.array.from_zarr(x) if scenario == "copy of lazy" else x)
         was_cut = bool(cuts) and cuts[0] < found["ended"]

@@ -50,7 +50,7 @@ def test_each_worker_sends_one_triangle():
     assert 72e6 < found["bytes"] < 80e6  # the kernel has 72 MB
 
 
-@pytest.mark.parametrize("scenario", ["blink", "cut"])
+@pytest.mark.parametrize("scenario", ["blink", "cut", "cut while sending"])
 def test_a_pass_survives_a_link_that_goes_down(scenario):
     expected, found = write_panel(3000, 20_000), on_hosts(scenario)
     assert found["was_cut"]
