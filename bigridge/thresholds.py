@@ -57,9 +57,7 @@ class Thresholds:
 
     # Checkpoints and the log
     work_per_save: int = 40  # seconds of work for each second spent saving: an overhead of 2.5%
-    compared_bytes: int = (
-        64 * 2**20
-    )  # an input of this size is told from another by all its content
+    compared_bytes: int = 64 * 2**20  # up to which an input is known by all its content
     least_save_seconds: float = 0.25
     bar_patience_seconds: float = 1.0
     log_patience_seconds: float = 5.0

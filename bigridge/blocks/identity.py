@@ -34,8 +34,10 @@ def identity(source: Source) -> str:
     digest = hashlib.sha256(repr([source.shape, source.dtype.str, places]).encode())
     is_stored = address and paths
     evidence: Iterable[Buffer]
-    if _are_small(paths) if is_stored else source.saved_by_copy or _is_small(source):
-        evidence = [content_digest(paths).encode()] if is_stored else _values(source, list)
+    if is_stored and _are_small(paths):
+        evidence = [content_digest(paths).encode()]
+    elif not is_stored and (source.saved_by_copy or _is_small(source)):
+        evidence = _values(source, list)
     else:
         versions = sorted(part.version() for part in stored_parts(source))
         digest.update(repr([versions, stamp(paths, _WRITTEN)]).encode())

@@ -20,14 +20,14 @@ _IDS_AT_ONCE = 2**14
 
 
 class Piece(NamedTuple):
-    """The `count` rows, or columns, that one pass read, or that one merge joined.
+    """The `length` rows, or columns, that one pass read, or that one merge joined.
 
     Attributes:
         signature: A few mixtures of their moments, which no format or chunking changes.
         paths: The files that they came from.
     """
 
-    count: int  # type: ignore[assignment]
+    length: int
     signature: Floats
     paths: tuple[str, ...]
 

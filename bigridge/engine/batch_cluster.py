@@ -70,9 +70,8 @@ def batch_cluster(config: ClusterConfig) -> Iterator[SpecCluster]:
         stack.enter_context(cluster)
         if kind == "slurm":
             watch = _replace_failed_jobs(cluster, Path(settings["log_directory"]))
-            stack.callback(
-                asyncio.run_coroutine_threadsafe(watch, cluster.loop.asyncio_loop).cancel
-            )
+            watching = asyncio.run_coroutine_threadsafe(watch, cluster.loop.asyncio_loop)
+            stack.callback(watching.cancel)
         yield cluster
 
 

@@ -20,7 +20,6 @@ DEFAULT_WORKER_TIMEOUT = "6h"
 IDLE_SECONDS = 30
 """How long an adaptive cluster keeps a worker that has nothing to do."""
 
-
 _FIRST_REMINDER, _LONGEST_GAP = 30.0, 1800.0
 
 promised_workers: ContextVar[Callable[[], Client] | None] = ContextVar("workers", default=None)

@@ -103,18 +103,17 @@ def _signature(features: Iterable[Floats]) -> Floats:
 
 
 def _repeated_pieces(contents: Sequence[Contents], axis: int) -> Iterator[_Repeat]:
-    by_count: defaultdict[object, list[tuple[int, Piece]]] = defaultdict(list)
+    by_length: defaultdict[object, list[tuple[int, Piece]]] = defaultdict(list)
     for place, piece in ((at, piece) for at, own in enumerate(contents) for piece in own.pieces):
-        may_be_chance = axis == ROWS and piece.count <= _FEW_ROWS
-        if piece.count == 0 or (may_be_chance and not piece.paths):
+        may_be_chance = axis == ROWS and piece.length <= _FEW_ROWS
+        if piece.length == 0 or (may_be_chance and not piece.paths):
             continue
-        alike = by_count[piece.count, piece.paths if may_be_chance else ()]
+        alike = by_length[piece.length, piece.paths if may_be_chance else ()]
         for earlier, other in alike:
             if earlier != place and np.abs(piece.signature - other.signature).max() <= _ROUNDING:
-                origin = (
-                    f", of {listing(paths, 3)}" if (paths := piece.paths or other.paths) else ""
-                )
-                lines = f"{piece.count:,} {'rows' if axis == ROWS else 'columns'}"
+                paths = piece.paths or other.paths
+                origin = f", of {listing(paths, 3)}" if paths else ""
+                lines = f"{piece.length:,} {'rows' if axis == ROWS else 'columns'}"
                 yield _Repeat(earlier, place, f"the same {lines}{origin}")
         alike.append((place, piece))
 
@@ -134,10 +133,8 @@ def _repeated_ids(contents: Sequence[Contents], parts: Sequence[Summable]) -> It
         return
     earlier, later, *_ = (at for at, own in known.items() if repeats[0] in own)
     shared = np.intersect1d(known[earlier], known[later])
-    what, at_hand = (
-        f"{len(shared):,} of the same ids",
-        (parts[at].training.ids for at in (earlier, later)),
-    )
+    what = f"{len(shared):,} of the same ids"
+    at_hand = (parts[at].training.ids for at in (earlier, later))
     if ids := next((each for each in at_hand if isinstance(each, Ids)), None):
         keys = comparable(ids, ids)[0].drop_null()
         what += f", such as {keys[int(np.isin(id_digests(ids), shared).argmax())].as_py()!r}"

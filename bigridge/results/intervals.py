@@ -119,15 +119,13 @@ def stream_bare_genetic(
     posterior: Posterior, new: NewRows, wanted: Sequence[str], calls: MissingCalls | None
 ) -> Iterator[Floats]:
     """Yield the `wanted` ones of the GENETIC fields, with NaN for all that rest on errors."""
-    planes, (q, p) = (
-        [plane.about_the_mean() for plane in posterior.planes()],
-        posterior.coef().shape,
-    )
+    q, p = posterior.coef().shape
+    planes = [plane.about_the_mean() for plane in posterior.planes()]
     values = stream_means(posterior.data, planes, new, calls)
     resources, form = posterior.data.resources(new.x.portable), product_form(new.x, 1)
     gaps = (sums for _, sums in row_sums(new.x, _gaps, form, 1, resources, None, is_secondary=True))
-    is_filled = new.alignment and new.missing == "drop"  # absent variants have their means already
-    n_filled = new.alignment.is_absent.sum() if new.alignment and is_filled else 0
+    # Under "drop", absent variants already have their means, and so are not among the gaps.
+    n_filled = new.alignment.is_absent.sum() if new.alignment and new.missing == "drop" else 0
     for block, counts in in_step(values, gaps):
         fields = np.full((len(block), q, len(wanted)), np.nan)
         fields[..., wanted.index("genetic_value")] = block

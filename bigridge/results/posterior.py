@@ -421,9 +421,8 @@ class Posterior:
             return [each.spectrum for _, each in self.spectral(reach)]
 
         is_factored = isinstance(self._solutions[0].solver, CholeskySolver)
-        return Spectra(
-            spectra("at"), spectra("around") if is_factored else [], Posterior.rank(self)
-        )
+        ranks = Posterior.rank(self)  # of the columns that were solved, whatever a model adds
+        return Spectra(spectra("at"), spectra("around") if is_factored else [], ranks)
 
     @cached_property
     def _around(self) -> Sequence[tuple[Indices, SpectralPosterior]]:

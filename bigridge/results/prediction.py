@@ -114,20 +114,15 @@ class Prediction:
         if level is not None:
             check_level(level)
         new = replace(data, schema=data.schema.without_covariates()).new_rows(x, None, np.inf)
-        centred = _about_the_mean(data, new)
         fields = tuple(name for name in GENETIC if level or name not in Interval._fields)
         obstacle = _obstacle_to_errors(posterior)
         calls = MissingCalls.of(data, new, posterior.planes, are_bare=bool(obstacle))
         if obstacle:
             message = f"These genetic values have no errors or reliabilities. {obstacle}"
             warnings.warn(message, DataWarning, stacklevel=3)
-            return cls(
-                data,
-                new,
-                partial(stream_bare_genetic, posterior, new, fields, calls),
-                fields,
-                calls=calls,
-            )
+            compute = partial(stream_bare_genetic, posterior, new, fields, calls)
+            return cls(data, new, compute, fields, calls=calls)
+        centred = _about_the_mean(data, new)
         compute = partial(stream_genetic, posterior, new, centred, fields, level, calls)
         return cls(data, new, compute, fields, posterior.offset(centred), calls=calls)
 
