@@ -39,6 +39,7 @@ class Recipe:
         text: The JSON of the argument for "x", and for each other role that had one to keep.
         labels: Whether y holds classes.
         repeated: Whether an id may have several records.
+        by_position: Whether X's ids were not to decide which rows go together.
         has_ids: Whether X's rows had any.
         follows_schema: Whether the rows were added to a summary, and so read as its own had been.
     """
@@ -48,6 +49,7 @@ class Recipe:
     missing: str = "error"
     labels: bool = False
     repeated: bool = False
+    by_position: bool = False
     has_ids: bool = False
     follows_schema: bool = False
 
@@ -66,7 +68,8 @@ class Recipe:
             keys = {key for each in requests if each.role == role for key in each.keys or ()}
             with suppress(_InMemoryError):
                 kept[role] = _described(value, keys, samples if role == "x" else None)
-        return cls(json.dumps(kept), repeated=tables.repeated, **settings)
+        settings |= {"repeated": tables.repeated, "by_position": tables.x.spec.by_position}
+        return cls(json.dumps(kept), **settings)
 
     @property
     def described(self) -> Record:

@@ -16,7 +16,7 @@ from bigridge.design.scaling import Scaling
 from bigridge.design.training import TrainingData
 from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.ids import comparable
+from bigridge.formats.ids import BY_POSITION, comparable
 from bigridge.formats.variants import Variants
 from bigridge.inputs.column_kinds import NUMBER, kinds_side_by_side
 from bigridge.inputs.schema import Schema
@@ -54,6 +54,8 @@ def merge_parts(
     first_two = [reduction for _, reduction in summaries[:2]]
     if axis is None:
         axis = merging_axis(*first_two) if first_two[1:] else first_two[0].route.axis
+    if axis == COLUMNS:
+        _require_same_ids(summaries)
     return join(summaries, axis)
 
 
@@ -72,7 +74,10 @@ def join(parts: Sequence[tuple[str, Summable]], axis: int, may_repeat: bool = Fa
         if changed := [each for each in changed if each not in excused]:
             raise _unlike(name, first_name, changed)
     if axis == COLUMNS:
-        _require_same_samples(parts)
+        panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
+        for name, samples in panels[1:]:
+            if samples != panels[0][1]:
+                raise _unlike(name, panels[0][0], ["samples or their order"])
 
     given = [part for _, part in parts]
     layout, schema = _joined_rows(given) if axis == ROWS else _joined_columns(given)
@@ -156,18 +161,19 @@ def _scaled_as(whole: Schema, part: Summable) -> Schema:
     return schema if wanted.is_panel else schema.with_variants(None)
 
 
-def _require_same_samples(parts: Sequence[tuple[str, Summable]]) -> None:
-    """Panels say who their samples are by a digest. Other parts' ids must be at hand."""
-    panels = [(name, part.schema.samples) for name, part in parts if part.schema.samples]
-    for name, samples in panels[1:]:
-        if samples != panels[0][1]:
-            raise _unlike(name, panels[0][0], ["samples or their order"])
-    if len(panels) < len(parts):
-        known = [(name, ids) for name, part in parts if (ids := known_ids(part.training))]
-        for name, ids in known[1:]:
-            keys, others = comparable(known[0][1], ids)
-            if not keys.equals(others):
-                raise _unlike(name, known[0][0], ["samples or their order"])
+def _require_same_ids(parts: Sequence[tuple[str, Reduction]]) -> None:
+    """Compare the ids that can be had. Panels are compared by their digests, with no reading."""
+    if all(part.schema.samples for _, part in parts):
+        return
+    checked = [(name, part) for name, part in parts if not part.training.recipes[0].by_position]
+    known = [(name, ids) for name, part in checked if (ids := known_ids(part.training))]
+    for (earlier, ids), (name, others) in itertools.pairwise(known):
+        keys, other_keys = comparable(ids, others)
+        if not keys.equals(other_keys):
+            raise BigridgeError(
+                f"Cannot merge the columns of {name} with those of {earlier}: they differ in their "
+                f"samples or their order. Summarise them sorted alike; or {BY_POSITION}."
+            )
 
 
 def _same_row_values(first: Summable, second: Summable) -> bool:

@@ -142,7 +142,9 @@ register(
 )
 register("route", Route, "axis method single")
 register("row values", RowValues, "responses covariates weights observed")
-register("recipe", Recipe, "text intercept missing labels repeated has_ids follows_schema")
+register(
+    "recipe", Recipe, "text intercept missing labels repeated by_position has_ids follows_schema"
+)
 register("piece", Piece, "length signature paths")
 register("contents", Contents, "pieces files file_names id_digests")
 register("shard", ShardLabel, "index count job")

@@ -70,6 +70,10 @@ def test_other_columns_of_other_samples_are_refused(cli):
     assert "samples or their order" in cli("merge", "a", "b", "-o", "out", fails=True).output
     assert "column_names" in cli("merge", "a", "b", "--by=rows", "-o", "out", fails=True).output
 
+    br.summarize(br.Table(second.add_suffix("x"), by_position=True), y).save("c")
+    cli("merge", "a", "c", "-o", "out")
+    assert_same_fit(br.load("out").fit(2.0), br.fit(np.c_[first, second], y, 2.0))
+
 
 @pytest.mark.parametrize("method", ["gram", "tsqr"])
 def test_a_part_is_known_again_in_any_format_order_and_company(cli, shape, method):
