@@ -57,11 +57,12 @@ def test_options_solves_and_saving(tmp_path, shape, sparse):
     X, Y = simulate(*shape, q=3)
     X *= np.random.default_rng(0).random(shape) < 0.25
     X[:, 1], X[5, 2], Y[4, 1] = 2, np.nan, np.nan
-    covariates = np.cos(np.arange(len(X)))
-    options = {"weights": np.linspace(1, 2, len(X)), "covariates": covariates, "missing": "mean"}
+    covariates, weights = np.cos(np.arange(len(X))), np.linspace(1, 2, len(X))
+    options = {"weights": weights, "covariates": covariates, "missing": "mean"}
     stored = scipy.sparse.csr_array(X) if sparse else X
     br.fit(stored, Y, 30.0, method="randomized", tolerance=1e-8, **options).save(tmp_path / "fit")
-    fit, exact = br.load(tmp_path / "fit"), br.fit(X, Y, 30.0, **options)
+    fit = br.load(tmp_path / "fit", X=stored, y=Y, covariates=covariates, weights=weights)
+    exact = br.fit(X, Y, 30.0, **options)
     assert_close(fit.coef, exact.coef, 1e-6)
     assert_close(fit.sigma2, exact.sigma2, 1e-6)
     assert_close(fit.edf, exact.edf, 0.01)

@@ -263,7 +263,7 @@ def test_many_responses_with_weights_and_covariates_equal_each_alone(tmp_path, s
     options = {"weights": np.linspace(1, 2, len(X)), "covariates": np.cos(np.arange(len(X)))}
     fit = br.fit(X, Y, rule, **options)
     fit.save(tmp_path / "fit")
-    loaded = br.load(tmp_path / "fit")
+    loaded = br.load(tmp_path / "fit", X=X, y=Y, **options)
     assert repr(loaded) == repr(fit)
     pd.testing.assert_frame_equal(loaded.table(), fit.table())
     for response, y in enumerate(Y.T[:3]):
