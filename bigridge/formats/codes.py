@@ -80,7 +80,9 @@ def _tiles(shape: Sequence[int], chunk_rows: int = 1) -> Iterator[tuple[slice, s
 
 
 def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Block]]) -> None:
-    """What the caller's own program computes is taken as it is, with a warning."""
+    """In a lazy array, a code that begins only beyond its first rows gets a warning instead."""
+    is_lazy = all(part.is_computed for part in stored_parts(source))
+    refused_rows = max(_TILE_ROWS, source.chunks[ROWS]) if is_lazy else source.shape[ROWS]
     cells: dict[tuple[float, int], tuple[int, int] | None] = {}  # None if ever it is not apart
     for (rows, columns), block in tiles:
         for code, holds, is_apart in codes_in(block):
@@ -98,7 +100,7 @@ def _refuse_codes(source: Source, tiles: Iterable[tuple[tuple[slice, slice], Blo
                 f"column. If it stands for a missing value, pass --na {code} (bigridge.Table(..., "
                 f"na={code})). If it is a value, pass {KEEP_CODES}."
             )
-            if not all(part.is_computed for part in stored_parts(source)):
+            if min(row for row, _ in apart) < refused_rows:
                 raise BigridgeError(message)
             warnings.warn(f"{message} It was fitted as a value.", DataWarning, stacklevel=2)
 

@@ -1,5 +1,7 @@
 """A code such as -999 is never fitted, and a value among its neighbours is never dropped."""
 
+import warnings
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -24,7 +26,8 @@ def test_a_code_in_x_is_refused_until_it_is_settled(tmp_path, storage, code):
     coded = G.astype("f4")
     coded[GONE, 3] = code
     x, gappy = store(storage, tmp_path, coded, (16, 9)), np.where(coded == G, G, np.nan)
-    with refused(f"Found {code} at .*--na {code}.*--keep-codes"):
+    message = f"Found {code} at .*--na {code}.*--keep-codes"
+    with warnings.catch_warnings(action="ignore"), refused(message):
         br.fit(x, Y, 5.0)
     fit = br.fit(br.Table(x, na=code), Y, 5.0, missing="mean")
     assert_same_fit(fit, br.fit(gappy, Y, 5.0, missing="mean"))
@@ -108,8 +111,14 @@ def test_a_code_in_a_short_table_beside_columns_that_range_over_it():
         br.fit(X, np.cos(np.arange(50)))
 
 
-def test_a_dask_array_is_fitted_as_its_program_made_it():
-    X = np.c_[np.where(GONE, -999, 50 + AGE), AGE]
+def test_a_code_in_a_dask_array_is_refused_unless_it_begins_far_down():
+    X, y = simulate(6000, 2)
+    X[4000::9, 0] = -999
     with pytest.warns(br.DataWarning, match="Found -999 .* It was fitted as a value"):
-        fit = br.fit(da.from_array(X), np.sin(AGE), 1.0)
-    assert np.allclose(fit.coef, br.fit(br.Table(X, keep_codes=True), np.sin(AGE), 1.0).coef)
+        fit = br.fit(da.from_array(X, (2000, 2)), y, 1.0)
+    assert np.allclose(fit.coef, br.fit(br.Table(X, keep_codes=True), y, 1.0).coef)
+
+    X[1500::9, 0] = -999
+    # A warning that is raised as an error within a read would pass for a refusal.
+    with warnings.catch_warnings(action="ignore"), refused("Found -999 at row 1500"):
+        br.fit(da.from_array(X, (2000, 2)), y, 1.0)
