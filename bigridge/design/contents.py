@@ -13,7 +13,7 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, spans
 from bigridge.formats.annotated import Ids
-from bigridge.formats.ids import comparable
+from bigridge.formats.ids import keys_of
 from bigridge.inputs.recipe import Recipe
 
 _IDS_AT_ONCE = 2**14
@@ -73,7 +73,7 @@ def id_digests(ids: Ids) -> Block:
     """A 64-bit digest of each id that is not missing, in the order of the rows."""
     from pandas.util import hash_array
 
-    keys = comparable(ids, ids)[0].drop_null()
+    keys = keys_of(ids).drop_null()
 
     def pieces() -> Iterator[Block]:
         yield np.empty(0, np.uint64)

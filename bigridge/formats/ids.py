@@ -63,8 +63,19 @@ def are_more_than_counts(ids: Ids) -> bool:
     return ids.named or share_matching(ids.individual, r"^\d+$") < 1
 
 
+def are_same_rows(ids: Ids, other: Ids) -> bool:
+    """Whether they name the same rows in the same order."""
+    keys, others = comparable(ids, other)
+    return bool(keys.equals(others))
+
+
+def keys_of(ids: Ids) -> Text:
+    """One key for each row, by which the rows of one table are told apart."""
+    return comparable(ids, ids)[0]
+
+
 def has_repeats(ids: Ids) -> bool:
-    return bool(_is_repeat(comparable(ids, ids)[0]).any())
+    return bool(_is_repeat(keys_of(ids)).any())
 
 
 def _is_repeat(keys: Text) -> Mask:

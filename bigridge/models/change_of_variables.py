@@ -116,10 +116,8 @@ class GeneralizedPosterior(Posterior):
 
     def __init__(self, solved: Posterior, given: Given, known: Mapping[str, Floats]) -> None:
         how = solved.rule, solved.restricted, solved.choice
-        solvers = [] if solved.spectra else solved.solvers()
-        super().__init__(
-            solved.reduction, *how, solvers, solved._known | dict(known), solved.spectra
-        )
+        known = solved._known | dict(known)
+        super().__init__(solved.reduction, *how, solved.held_solvers(), known, solved.spectra)
         self.reduction.beside = given.change.held_bytes
         self.given, self._change, self._whitening = given, given.change, given.change.whitening
         null_space = self._whitening.null_space
@@ -149,8 +147,7 @@ class GeneralizedPosterior(Posterior):
 
     def transformed(self) -> Posterior:
         how = self.rule, self.restricted, self.choice
-        solvers = [] if self.spectra else self.solvers()
-        return Posterior(self.reduction, *how, solvers, self._known, self.spectra)
+        return Posterior(self.reduction, *how, self.held_solvers(), self._known, self.spectra)
 
     def record(self) -> Record:
         return self.given._asdict() | {"has_given_data": bool(self.reduction.training.transform)}

@@ -10,7 +10,7 @@ from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.training import TrainingData
 from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import Ids
-from bigridge.formats.ids import are_more_than_counts, comparable
+from bigridge.formats.ids import are_more_than_counts, are_same_rows
 from bigridge.solvers.reduction import Reduction
 
 Direction: TypeAlias = Literal["rows", "columns"]
@@ -28,8 +28,7 @@ def merging_axis(first: Reduction, second: Reduction) -> int:
     if one.column_names and other.column_names:
         return ROWS if set(one.column_names) == set(other.column_names) else COLUMNS
     if (ids := known_ids(first.training)) and (others := known_ids(second.training)):
-        keys, other_keys = comparable(ids, others)
-        return COLUMNS if keys.equals(other_keys) else ROWS
+        return COLUMNS if are_same_rows(ids, others) else ROWS
     if not _have_like_responses(first, second):
         return ROWS
     with suppress(BigridgeError):  # y is out of reach

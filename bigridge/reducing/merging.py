@@ -16,7 +16,7 @@ from bigridge.design.scaling import Scaling
 from bigridge.design.training import TrainingData
 from bigridge.engine.checkpoint_files import differences
 from bigridge.errors import BigridgeError, listing
-from bigridge.formats.ids import BY_POSITION, comparable
+from bigridge.formats.ids import BY_POSITION, are_same_rows
 from bigridge.formats.variants import Variants
 from bigridge.inputs.column_kinds import NUMBER, kinds_side_by_side
 from bigridge.inputs.schema import Schema
@@ -168,8 +168,7 @@ def _require_same_ids(parts: Sequence[tuple[str, Reduction]]) -> None:
     checked = [(name, part) for name, part in parts if not part.training.recipes[0].by_position]
     known = [(name, ids) for name, part in checked if (ids := known_ids(part.training))]
     for (earlier, ids), (name, others) in itertools.pairwise(known):
-        keys, other_keys = comparable(ids, others)
-        if not keys.equals(other_keys):
+        if not are_same_rows(ids, others):
             raise BigridgeError(
                 f"Cannot merge the columns of {name} with those of {earlier}: they differ in their "
                 f"samples or their order. Summarise them sorted alike; or {BY_POSITION}."

@@ -16,7 +16,7 @@ from bigridge.design.tall.statistics import TallStatistics
 from bigridge.design.wide.statistics import WideStatistics
 from bigridge.errors import BigridgeError, listing
 from bigridge.formats.annotated import Ids
-from bigridge.formats.ids import comparable
+from bigridge.formats.ids import keys_of
 from bigridge.solvers.reduction import Gathered, Reduction
 
 Summable: TypeAlias = Reduction | Gathered
@@ -136,7 +136,7 @@ def _repeated_ids(contents: Sequence[Contents], parts: Sequence[Summable]) -> It
     what = f"{len(shared):,} of the same ids"
     at_hand = (parts[at].training.ids for at in (earlier, later))
     if ids := next((each for each in at_hand if isinstance(each, Ids)), None):
-        keys = comparable(ids, ids)[0].drop_null()
+        keys = keys_of(ids).drop_null()
         what += f", such as {keys[int(np.isin(id_digests(ids), shared).argmax())].as_py()!r}"
     yield _Repeat(earlier, later, what, _FOR_IDS)
 

@@ -128,7 +128,7 @@ class Posterior:
         parted, is_wide = copy.copy(self), self.reduction.route.axis == COLUMNS
         parted.spectra = self.spectra or (self._find_spectra() if is_wide else None)
         parted.reduction = self.reduction.without_rows()
-        kept = [] if is_wide else [each.solver for each in self._solutions]
+        kept = [] if is_wide else self.held_solvers()
         parted._solutions, parted._known = parted._solutions_by(kept), dict(self._known)
         return parted
 
@@ -147,6 +147,10 @@ class Posterior:
 
     def solvers(self) -> list[Solver]:
         return [each.solver for each in self.solutions()]
+
+    def held_solvers(self) -> list[Solver]:
+        """Those that it has without reading its rows again: none, if `spectra` stand for them."""
+        return [each.solver for each in self._solutions]
 
     def in_batches(
         self, function: Callable[[Sequence[Solution]], Result], whole: bool = False
