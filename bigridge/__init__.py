@@ -9,9 +9,18 @@ from bigridge.errors import AccuracyWarning, BigridgeError, DataWarning, Statist
 
 if TYPE_CHECKING:
     from bigridge import estimators, models, plot  # noqa: F401
-    from bigridge.api import convert, fit, load, merge, plan, summarize, summarize_shard
+    from bigridge.api import (
+        convert,
+        fit,
+        load,
+        merge,
+        plan,
+        summarize,
+        summarize_shard,
+        write_kinship,
+    )
     from bigridge.engine.clusters import start_cluster
-    from bigridge.formats.specs import Expanded, Genotypes, Table
+    from bigridge.formats.specs import Expanded, Genotypes, Kinship, Table
     from bigridge.planning.plan import Plan
     from bigridge.results.summary import Fit, Shard, Summary
 
@@ -24,6 +33,7 @@ __all__ = [
     "Expanded",
     "Fit",
     "Genotypes",
+    "Kinship",
     "Plan",
     "Shard",
     "StatisticalWarning",
@@ -37,12 +47,14 @@ __all__ = [
     "start_cluster",
     "summarize",
     "summarize_shard",
+    "write_kinship",
 ]
 
 
 _HOMES = {
     "Expanded": "formats.specs",
     "Genotypes": "formats.specs",
+    "Kinship": "formats.specs",
     "Table": "formats.specs",
     "Plan": "planning.plan",
     "start_cluster": "engine.clusters",

@@ -6,6 +6,7 @@ import itertools
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from bigridge.design.options import Method, Missing, Precision, Standardize
@@ -13,13 +14,14 @@ from bigridge.design.patterns import patterns_at_hand
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, require_choice, require_count
 from bigridge.files import PathLike, is_path
-from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.formats.specs import Data, DataOrColumns, Random
 from bigridge.inputs.assembly import assemble
 from bigridge.planning.plan import Plan, make_plan
 from bigridge.reducing.arguments import KEYWORDS, Keywords, prepare
 from bigridge.reducing.direction import AXES, Direction
 from bigridge.reducing.first_pass import gather_shard, reduce_inputs
 from bigridge.reducing.merging import merge_parts
+from bigridge.results import kinship
 from bigridge.results.fitting import Request
 from bigridge.results.summary import Fit, Shard, Summary
 from bigridge.saving.output import require_suffix
@@ -60,8 +62,8 @@ def summarize(
     Args:
         X: (n, p). A path such as "data.zarr/X", "data.h5/group/X", "table.csv" or "panel.bed"; a
             glob or a URL; a NumPy, SciPy, pandas, h5py, Zarr or Dask array; a list of them, stacked
-            along the long axis; or a `Table` or `Genotypes` around any of these. A column of text
-            becomes an indicator for each of its categories.
+            along the long axis; a `Table` or `Genotypes` around any of these; or a `Kinship`. A
+            column of text becomes an indicator for each of its categories.
         y: (n,) or (n, q), in any of those forms, or the name or position of a column of X's table.
             None is a .fam's phenotype. A NaN leaves its row out for that response. A table with
             ids is joined to X by them.
@@ -145,6 +147,8 @@ def merge(
 def _summarised(part: Summary | Fit) -> Reduction:
     if type(part) not in (Summary, Fit):
         raise BigridgeError(f"A {type(part).__name__} cannot be merged. Pass summaries or shards.")
+    if part._reduction.training.terms:
+        raise BigridgeError("A fit with random terms cannot be merged. Pass summaries or shards.")
     return part._reduction
 
 
@@ -153,6 +157,7 @@ def fit(
     y: DataOrColumns = None,
     penalty: Penalty = "mml",
     *,
+    random: Random = None,
     restricted: bool = True,
     **options: Any,
 ) -> Fit:
@@ -160,9 +165,14 @@ def fit(
 
     What can be checked is checked before the pass. If the fit fails after it, the error has the
     `summary`.
+
+    Args:
+        random: Further terms, each with a variance of its own by REML: columns of labels such as
+            the cage, given as covariates are; a `Kinship`; or a list of those. Repeated records
+            have a term for the individual unasked.
     """
     request, keywords = Request.split_from(penalty, options | {"restricted": restricted})
-    return request.fit(*prepare(X, y, keywords))
+    return request.fit(*prepare(X, y, keywords, random=random, **request.label_roles))
 
 
 def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
@@ -175,6 +185,29 @@ def plan(X: Data, y: DataOrColumns = None, **options: Unpack[Keywords]) -> Plan:
     dataset = inputs.dataset()
     made = make_plan(dataset, chosen, runtime, patterns_at_hand(dataset))
     return replace(made, notes=inputs.notes + made.notes)
+
+
+def write_kinship(
+    X: Data,
+    prefix: PathLike,
+    *,
+    components: int = 10,
+    overwrite: bool = False,
+    **options: Unpack[Keywords],
+) -> list[Path]:
+    """Write the kinship of X's rows and its leading principal components. Return the paths.
+
+    The kinship is ZZᵀ for the columns as a fit centres and scales them, with a mean diagonal of 1.
+    It goes to GCTA's PREFIX.grm.bin, .grm.N.bin and .grm.id, which `Kinship` reads. The components
+    go to PREFIX.eigenvec, which serves as a file of covariates, and PREFIX.eigenval.
+
+    Args:
+        options: Those of `summarize` that are about X. With method="randomized" there is no matrix,
+            and the components take about ten passes or more.
+    """
+    if unwanted := [name for name in ("covariates", "weights") if options.get(name) is not None]:
+        raise BigridgeError(f"A kinship has no {unwanted[0]}. Leave that argument out.")
+    return kinship.write_kinship(*prepare(X, None, options), prefix, components, overwrite)
 
 
 def convert(
@@ -220,6 +253,7 @@ def load(
     y: Data | None = None,
     covariates: Data | None = None,
     weights: Data | None = None,
+    random: Data | None = None,
     memory: int | str | None = None,
     client: Client | None = None,
     progress: bool | None = None,
@@ -227,13 +261,13 @@ def load(
     """Open a saved `Summary`, `Fit`, `Shard` or model. Only the file knows which it is.
 
     Args:
-        X, y, covariates, weights: The training data, in the forms that `summarize` takes, if a
+        X, y, covariates, weights, random: The training data, in the forms that `fit` takes, if a
             later pass needs it and it has moved, was in memory, or is at a URL. Its values are
             checked when read.
         memory, client, progress: For later passes, as in `summarize`.
     """
     from bigridge.models.loading import load_saved
 
-    given = {"x": X, "y": y, "covariates": covariates, "weights": weights}
+    given = {"x": X, "y": y, "covariates": covariates, "weights": weights, "random": random}
     moved = {role: data for role, data in given.items() if data is not None}
     return load_saved(path, moved, Runtime(memory, client, progress))

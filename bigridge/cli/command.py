@@ -10,14 +10,14 @@ from bigridge.errors import listing
 
 _OWN = "Options"
 _GROUPS = {
-    "Roles of the columns": "y target covariates weights id repeated drop categorical",
+    "Roles of the columns": "y target covariates random weights id repeated drop categorical",
     "Choosing the penalty": (
         "penalty rules restricted grid folds components edf delta "
         "noise_df noise_scale coef_df coef_scale prior_heritability"
     ),
     "Outputs": (
-        "out table hdbrr_c diagnostics estimates prevalence association manhattan scores plot "
-        "keep_rows overwrite as_json"
+        "out table hdbrr_c diagnostics estimates effects prevalence association manhattan scores "
+        "plot keep_rows overwrite as_json"
     ),
     "The model": "intercept standardize shared_scaling missing powers products products_of knots",
     "Reading files": (
@@ -25,7 +25,9 @@ _GROUPS = {
         "delimiter decimal encoding header skip_rows transpose by_position "
         "hard_calls"
     ),
-    "The data of a saved file": "training_x training_y training_covariates training_weights",
+    "The data of a saved file": (
+        "training_x training_y training_covariates training_weights training_random"
+    ),
     "Filters": "keep remove extract exclude chr mind geno maf",
     "The pass": "memory checkpoint method precision seed tolerance max_passes",
     "Workers": "workers cluster scheduler adaptive worker_timeout dry_run",

@@ -92,6 +92,7 @@ def summarize(
 
 @click.command(cls=Command)
 @options.data
+@options.random
 @options.tuning
 @options.runtime
 @options.cluster
@@ -111,22 +112,32 @@ def fit(
       bigridge fit data.zarr/X data.zarr/y --memory 2GB --checkpoint progress -o fit
     """
     from bigridge.results.fitting import Request
+    from bigridge.solvers.limits import Need, require_spectrum
     from bigridge.tuning import check_request
+    from bigridge.tuning.assignment import assign_early
 
     outputs, rule_options = Outputs.take(settings), options.take_rule_options(settings)
     if penalty == "kfold":
         rule_options["seed"] = settings["seed"]
+    folds = rule_options.pop("folds", None)
     check_request(penalty, rule_options)
     outputs.check_penalty(penalty)
-    if "folds" in rule_options:
-        rule_options["folds"] = folds_from(rule_options["folds"], settings)
-    request = Request(penalty, rule_options, restricted)
-    with summary_of(x, y, settings, "fit", outputs.out, request) as summary:
-        outputs.check_against(summary._reduction)
+    folds = None if folds is None else folds_from(folds, settings)
+    rule_options |= {"folds": folds} if penalty == "kfold" and folds is not None else {}
+    request, seed = Request(penalty, rule_options, restricted), settings["seed"]
+
+    def check(planned: Planned) -> None:
+        if folds is not None:
+            require_spectrum(planned, Need.EVERY_ROW, "--folds")
+            assign_early(folds, seed, planned)
+
+    with summary_of(x, y, settings, "fit", outputs.out, request, check, folds) as summary:
+        outputs.check_against(summary._with_individuals()._reduction)
         result = request.fit_of(summary)
         result._report(outputs.prevalence).prepare()
+        held_out = None if folds is None else result.held_out(folds, seed=seed)
         outputs.write(result)
-        report.show(result, as_json, outputs.prevalence)
+        report.show(result, as_json, outputs.prevalence, held_out)
 
 
 @click.command(cls=Command)
@@ -220,7 +231,28 @@ def merge(
     report.show(summary, as_json)
 
 
-ALL = (plan, summarize, merge, fit, compare, show, convert)
+@click.command(cls=Command)
+@click.argument("x")
+@options.reading
+@options.passing
+@options.runtime
+@options.cluster
+@click.option("--components", type=int, default=10, metavar="N", help="How many. Default: 10.")
+@options.out("The start of the files' names.", required=True)
+@options.overwrite
+def kinship(x: str, out: str, **settings: Any) -> None:
+    """Write the kinship in GCTA's format, and its principal components.
+
+    With --method randomized there are only the components, which then need no matrix.
+    """
+    refuse_given(["target", "repeated"], "A kinship has no response")
+    arrange_workers(settings)
+    inputs = take_inputs(x, None, settings)
+    paths = bigridge.write_kinship(inputs["X"], out, covariates=inputs["covariates"], **settings)
+    report.echo(f"Wrote {', '.join(map(str, paths))}")
+
+
+ALL = (plan, summarize, merge, fit, compare, show, convert, kinship)
 
 
 @contextmanager
@@ -232,15 +264,17 @@ def summary_of(
     out: str | None = None,
     request: Request | None = None,
     check: Check = lambda planned: None,
+    folds: Any = None,
 ) -> Iterator[bigridge.Summary]:
     """Open the summary that X names; or summarise the data, and keep that if the block fails.
 
-    A `request`, and `check`, may refuse the data before the pass.
+    A `request`, and `check`, may refuse the data before the pass. `folds` may name a column.
     """
     from bigridge.reducing.arguments import prepare
     from bigridge.reducing.preflight import checked_first
     from bigridge.results.fitting import Request
     from bigridge.saving.ownership import is_saved
+    from bigridge.tuning.assignment import folds_role
 
     if y is None and is_saved(Path(x).expanduser()):
         heeded: tuple[str, ...] = (*_RUNTIME, *CLUSTER_OPTIONS, *options.TRAINING, "seed")
@@ -253,10 +287,14 @@ def summary_of(
     refuse_training(settings, f"{x} is not a saved summary")
     arrange_workers(settings)
     inputs = take_inputs(x, y, settings)
-    prepared = prepare(inputs.pop("X"), inputs.pop("y"), inputs | settings)
+    labels = {"random": inputs.pop("random", None), **folds_role(folds)}
+    prepared = prepare(inputs.pop("X"), inputs.pop("y"), inputs | settings, **labels)
     with checked_first(check):
-        summary = (request or Request("mml", {})).summary(*prepared)
-    with kept_on_failure(summary, "summary", f"bigridge {command} {{}} [OPTIONS]", out):
+        summary = (request.mixed_summary if request else Request("mml", {}).summary)(*prepared)
+    # A mixed model has no summary to save, but its fit by REML holds as much.
+    kept = summary._fit("mml", True, {}) if summary._reduction.training.terms else summary
+    kind = "summary" if kept is summary else "model"
+    with kept_on_failure(kept, kind, f"bigridge {command} {{}} [OPTIONS]", out):
         yield summary
 
 

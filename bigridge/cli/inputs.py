@@ -43,6 +43,8 @@ def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
     matrix = TableBesideFolds(bigridge.Genotypes(x, **filters) if filters else x, **own, **shared)
     covariates = [_as_table(item, shared) for item in _split(settings.pop("covariates"))]
     inputs: Settings = {"X": matrix, "y": target, "covariates": _one_or_all(covariates)}
+    if random := [_as_table(item, shared) for item in _split(settings.pop("random", ()))]:
+        inputs["random"] = _one_or_all(random)
     if terms:
         inputs["X"] = bigridge.Expanded(matrix, **terms)
     if y is not None:
@@ -52,12 +54,13 @@ def take_inputs(x: str, y: str | None, settings: Settings) -> Settings:
     return inputs
 
 
-def folds_from(folds: int | str, settings: Settings) -> object:
+def folds_from(folds: int | str, settings: Settings) -> Any:
     """A file of folds is read like the other files. `settings` learn which columns it has."""
     from bigridge.engine.resources import Runtime
     from bigridge.inputs.opener import Opener
+    from bigridge.tuning.assignment import folds_role
 
-    if isinstance(folds, int):
+    if isinstance(folds, int) or folds_role(folds):
         return folds
     shared = _shared(settings)
     table = Opener(Runtime(), "folds").open(bigridge.Table(folds, **shared)).table

@@ -138,12 +138,13 @@ def generalized(
 @click.option(
     "--groups",
     required=True,
-    metavar="PATH|chromosome",
+    metavar="PATH|chromosome|frequency",
     help="A file with a label for each column, one to a line or as name,label rows.",
 )
-def grouped(x: str, y: str | None, settings: Settings, groups: str) -> AnyFit:
+@options.random
+def grouped(x: str, y: str | None, settings: Settings, groups: str, **random: Any) -> AnyFit:
     """Fit a penalty and a heritability for each group of columns."""
-    return bigridge.models.grouped_ridge(groups=groups, **_from_data(x, y, settings))
+    return bigridge.models.grouped_ridge(groups=groups, **_from_data(x, y, settings | random))
 
 
 @_model_command
@@ -154,14 +155,15 @@ def grouped(x: str, y: str | None, settings: Settings, groups: str) -> AnyFit:
     type=options.count_or_path,
     default="10",
     metavar="VALUE",
-    help="How many, or a path of labels.",
+    help="How many, or a column or file of labels.",
 )
 def lasso(x: str, y: str | None, settings: Settings, **chosen: Any) -> AnyFit:
     """Fit the lasso or the elastic net, on data or a saved summary."""
     from bigridge.models.lasso import check_lasso
 
     chosen |= {"folds": folds_from(chosen["folds"], settings), "seed": settings["seed"]}
-    with summary_of(x, y, settings, "lasso", check=partial(check_lasso, options=chosen)) as summary:
+    check = partial(check_lasso, options=chosen)
+    with summary_of(x, y, settings, "lasso", check=check, folds=chosen["folds"]) as summary:
         return bigridge.models.lasso(summary, **chosen)
 
 

@@ -107,6 +107,12 @@ reading = _together(
 
 weights = click.option("--weights", metavar="PATH|COLUMN", help="Precisions; 0 leaves a row out.")
 
+random = click.option(
+    "--random",
+    metavar="PATH|COLUMNS",
+    multiple=True,
+    help="Random terms: columns of labels, or a kinship (.grm.bin, .rel).",
+)
 data = _together(
     click.argument("x"),
     click.argument("y", required=False),
@@ -202,7 +208,10 @@ _RULE_OPTIONS: dict[str, tuple[Callable[[str], object], str]] = {
     "prior_heritability": (float, "bayes: sets the default scales."),
     "delta": (float, "power: fix the exponent."),
     "grid": (_numbers, "loo, kfold: penalties to try, like 0.1,1,10."),
-    "folds": (count_or_path, "kfold: how many, or a file with a label for each row."),
+    "folds": (
+        count_or_path,
+        "How many, or a column or file of labels. Each fold's accuracy is shown.",
+    ),
     "components": (int, "pcr: how many to keep."),
     "edf": (float, "edf: the effective degrees of freedom wanted."),
 }
@@ -229,7 +238,9 @@ def take_rule_options(settings: Settings) -> Settings:
     return {name: value for name in _RULE_OPTIONS if (value := settings.pop(name)) is not None}
 
 
-TRAINING = {f"training_{role.lower()}": role for role in ("X", "y", "covariates", "weights")}
+TRAINING = {
+    f"training_{role.lower()}": role for role in ("X", "y", "covariates", "weights", "random")
+}
 """The options that say where a saved file's data is now, with the arguments of `load` for them."""
 
 training = _together(
@@ -263,6 +274,7 @@ reports = _together(
     click.option(
         "--estimates", metavar="FILE", help="Write the variance components and the fixed effects."
     ),
+    click.option("--effects", metavar="FILE", help="Write the random terms' predicted effects."),
     click.option(
         "--prevalence",
         type=_numbers,

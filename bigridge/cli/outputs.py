@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     from bigridge.solvers.reduction import Reduction
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
-_OF_RIDGE = ("diagnostics", "plot", "estimates", "association", "manhattan")
+_OF_RIDGE = ("diagnostics", "plot", "estimates", "effects", "association", "manhattan")
 _FILE_OPTIONS = ("out", "table", "scores", *_OF_RIDGE)
 _INPUT_OPTIONS = (
     "x", "y", "saved", "parts", "covariates", "weights", "folds", "keep", "extract", *TRAINING,
     "cluster", "scheduler", "penalty_factor", "penalty_matrix", "shrink_to", "signs",
-    "remove", "exclude", "groups",
+    "remove", "exclude", "groups", "random",
 )  # fmt: skip
 
 
@@ -47,6 +47,7 @@ class Outputs:
     plot: str | None = None
     scores: str | None = None
     estimates: str | None = None
+    effects: str | None = None
     association: str | None = None
     manhattan: str | None = None
     keep_rows: bool = False
@@ -85,6 +86,8 @@ class Outputs:
         `tallies` are those of y's values, if a fit knows them.
         """
         from bigridge.files import check_apart
+        from bigridge.results.attributes import require_columns
+        from bigridge.results.components import require_terms
         from bigridge.results.estimates import liability_factors, tally_values
         from bigridge.results.scores import require_variants
         from bigridge.solvers.limits import Need, require_spectrum
@@ -95,6 +98,10 @@ class Outputs:
         self._schemas.append(data.schema)
         if self.scores:  # a model may go on to summarise columns that it has transformed
             require_variants(self._schemas[0])
+        if self.effects:
+            require_terms(data.training)
+        for name in filter(vars(self).get, ("table", "association", "manhattan", "plot")):
+            require_columns(data.schema, f"--{name}")
         if self.prevalence:
             tallies = tally_values(data) if tallies is None else tallies
             liability_factors(data.layout, tallies, self.prevalence)
@@ -155,6 +162,8 @@ class Outputs:
     def _write_reports(self, fit: bigridge.Fit) -> None:
         if self.estimates:
             fit.estimates(self.prevalence, out=self.estimates, overwrite=self.overwrite)
+        if self.effects:
+            fit.random_effects(out=self.effects, overwrite=self.overwrite)
         if self.association:
             fit.association(out=self.association, overwrite=self.overwrite)
         if self.diagnostics:
@@ -183,7 +192,7 @@ class Outputs:
 
         either = TABLE_SUFFIXES + ARRAY_SUFFIXES
         formats = {"table": TABLE_SUFFIXES, "diagnostics": either, "plot": _PICTURE_SUFFIXES}
-        formats |= dict.fromkeys(("estimates", "association"), TABLE_SUFFIXES)
+        formats |= dict.fromkeys(("estimates", "effects", "association"), TABLE_SUFFIXES)
         formats |= {"manhattan": _PICTURE_SUFFIXES}
         formats |= {} if self.saves else {"out": either}
         for name, path in self._files().items():

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 @click.argument("x")
 @click.argument("y", required=False)
 @options.reading
+@options.random
 @click.option(
     "--weights",
     metavar="PATH|COLUMN",
@@ -172,7 +173,7 @@ def _match(result: AnyFit, x: str, y: str | None, settings: Settings) -> Matched
         y=None if y is None else inputs["y"],
         targets=as_keys(inputs["y"]) if y is None else (),
     )
-    return reduction.match(inputs["X"], inputs["covariates"], scoring)
+    return reduction.match(inputs["X"], inputs["covariates"], scoring, inputs.get("random"))
 
 
 def _is_weighted(reduction: Reduction) -> bool:

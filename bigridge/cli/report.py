@@ -49,14 +49,19 @@ def echo(text: str) -> None:
 
 
 def show(
-    result: Saved | bigridge.Plan, as_json: bool, prevalence: list[float] | None = None
+    result: Saved | bigridge.Plan,
+    as_json: bool,
+    prevalence: list[float] | None = None,
+    held_out: pd.DataFrame | None = None,
 ) -> None:
-    if not as_json:
-        echo(
-            result._report(prevalence).text() if isinstance(result, bigridge.Fit) else repr(result)
-        )
+    if as_json:
+        folds = {} if held_out is None else {"folds": held_out.reset_index().to_dict("records")}
+        echo(json.dumps(_plain(_fields(result, prevalence) | folds), allow_nan=False))
         return
-    echo(json.dumps(_plain(_fields(result, prevalence)), allow_nan=False))
+    echo(result._report(prevalence).text() if isinstance(result, bigridge.Fit) else repr(result))
+    if held_out is not None:
+        echo("Held out, at these penalties:")
+        show_table(held_out, as_json=False)
 
 
 def show_table(table: pd.DataFrame, as_json: bool) -> None:

@@ -167,7 +167,7 @@ class ColumnDesign(Design):
 
     def _read(self, x: Source, form: Form, columns: slice) -> WeightedTile:
         tile = self.centred(read_lines(x, COLUMNS, form, columns), columns)
-        return WeightedTile(tile, COLUMNS, self.standardisation.multiplier[columns] ** 2)
+        return WeightedTile(tile, COLUMNS, self.standardisation.multiplier[columns] ** 2, columns)
 
     def _before(self, vectors: Floats) -> Floats:
         return self.project(vectors) * self.root

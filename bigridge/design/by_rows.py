@@ -48,7 +48,7 @@ class RowDesign(Design):
             tile, values = read_lines(x, ROWS, form, rows), reader.read(rows)
             whole = RowTile.checked(x, rows.start, tile, values, missing)
             own = whole.with_response(self.response)
-            return WeightedTile(self.standardisation.centred(own.x), ROWS, own.values.weights)
+            return WeightedTile(self.standardisation.centred(own.x), ROWS, own.values.weights, rows)
 
         return read
 

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import Floats, spans
+from bigridge.arrays import Floats, Indices, spans
 from bigridge.blocks.source import Source, oriented
 from bigridge.design.regression import Regression
 from bigridge.design.standardisation import Standardisation
@@ -31,22 +31,35 @@ _ENTRIES_PER_CELL = 8  # of a sparse block, for each cell of a vector that it ad
 
 
 class WeightedTile(NamedTuple):
-    """Some centred rows (axis 0) or columns (axis 1) of X, and a weight for each."""
+    """Some centred rows (axis 0) or columns (axis 1) of X, from its `lines`; and their weights."""
 
     tile: CentredTile
     axis: int
     weights: Floats
+    lines: slice
 
     @property
     def nbytes(self) -> int:
         return self.tile.nbytes + self.weights.nbytes
 
-    def gram_times(self, vectors: Floats, single: bool = False) -> Floats:
-        """The weighted sum of the lines' outer products, times `vectors`."""
+    def gram_times(self, vectors: Floats, single: bool, factors: Floats | None = None) -> Floats:
+        """The weighted sum of the lines' outer products, times `vectors` (order, k).
+
+        Any `factors` (lines, k) weight each line further, for each vector.
+        """
         out, back = oriented(self.axis, self.tile.matmat, self.tile.rmatmat)
         images = out(vectors, single)
         images *= self.weights[:, None]
+        if factors is not None:
+            images *= factors
         return back(images, single)
+
+
+class GroupFactors(NamedTuple):
+    """Each line's group; and what multiplies each group's part of M for each vector, (G, k)."""
+
+    groups: Indices
+    factors: Floats
 
 
 class Design(ABC):
@@ -84,13 +97,18 @@ class Design(ABC):
         return RepeatedPass(loader, blocks, schedule, size)
 
     def gram_times(
-        self, passes: RepeatedPass[WeightedTile], vectors: Floats, single: bool, title: str
+        self,
+        passes: RepeatedPass[WeightedTile],
+        vectors: Floats,
+        single: bool,
+        title: str,
+        by_group: GroupFactors | None = None,
     ) -> Floats:
         """M times `vectors` (order, k), in one pass. With `single`, products may be in 32 bits."""
         scaled, count = self._before(vectors), vectors.shape[1]
         width = sparse_width(self.order, count) if passes.form == "sparse" else count
         shipped = np.asfortranarray(scaled) if width == 1 else scaled
-        total = passes.fold(partial(_gram_times, shipped, width, single), title)
+        total = passes.fold(partial(_gram_times, shipped, width, single, by_group), title)
         return self._after(total.value, scaled)
 
     @abstractmethod
@@ -149,9 +167,16 @@ def keepable_bytes(x: Source, resources: Resources) -> int:
     return cells * (2 if x.calls() else x.dtype.itemsize + (x.dtype.kind == "f")) + 8 * sum(x.shape)
 
 
-def _gram_times(vectors: Floats, width: int, single: bool, blocks: Iterable[WeightedTile]) -> Total:
+def _gram_times(
+    vectors: Floats,
+    width: int,
+    single: bool,
+    by_group: GroupFactors | None,
+    blocks: Iterable[WeightedTile],
+) -> Total:
     total = Total(np.zeros_like(vectors))
-    for lines in blocks:
+    for block in blocks:
         for some in spans(vectors.shape[1], max(1, width)):
-            total.value[:, some] += lines.gram_times(vectors[:, some], single)
+            factors = by_group and by_group.factors[by_group.groups[block.lines], some]
+            total.value[:, some] += block.gram_times(vectors[:, some], single, factors)
     return total

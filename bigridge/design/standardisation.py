@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bigridge.arrays import EPS, TOLERANCE, Block, Floats, Indices, Mask, reciprocal
+from bigridge.arrays import EPS, TOLERANCE, Block, Floats, Indices, Mask, Record, reciprocal
 from bigridge.blocks.source import COLUMNS, Key, Source
 from bigridge.blocks.views import SameShape
 from bigridge.design.moments import ColumnMoments
@@ -105,8 +106,17 @@ class Standardisation:
             y_squares=self.y_squares[places],
         )
 
+    def with_columns(self, change: Callable[[Floats], Floats]) -> Standardisation:
+        """A copy in which `change` has been made to each array whose last axis is X's columns."""
+        names = "x_mean", "x_variance", "multiplier", "x_loadings", "shared_mean"
+        arrays = {name: getattr(self, name) for name in names}
+        changed: Record = {name: change(each) for name, each in arrays.items() if each is not None}
+        return replace(self, **changed)
+
     def for_rows(self, new: NewRows) -> Standardisation:
         """The standardisation of new rows. Differences are not centred, and have no intercept."""
+        if (first := new.uncentred_from) is not None:
+            return replace(self, x_mean=np.pad(self.x_mean[:first], (0, len(self.x_mean) - first)))
         if not new.are_differences:
             return self
         return replace(self, intercept=False, covariate_centre=np.zeros_like(self.covariate_centre))

@@ -8,14 +8,14 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
-from bigridge.arrays import Index, Record
+from bigridge.arrays import Index, Indices, Record
 from bigridge.blocks.dataset import Dataset, RowReader, RowValues
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import ROWS, Source
+from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.design.addresses import (
     URL,
     Entry,
@@ -31,13 +31,16 @@ from bigridge.errors import BigridgeError
 from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.ids import are_more_than_counts, has_repeats
 from bigridge.formats.rechunk import best_copy
-from bigridge.inputs.assembly import Inputs, assemble
+from bigridge.inputs.assembly import Inputs, assemble, with_individuals
 from bigridge.inputs.matching import match_more_rows, match_x
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.recipe import Recipe
+from bigridge.inputs.roles import LABEL_ROLES
 from bigridge.inputs.schema import Schema
+from bigridge.inputs.terms import Term, individuals_of, with_terms
 
-_OTHER_ROLES = ("y", "covariates", "weights")
+_OTHER_ROLES = ("y", "covariates", "weights", *LABEL_ROLES)
+_NO_PATH = "It had no path to save, and only keep_rows=True saves its values."
 
 logger = logging.getLogger(__name__)
 
@@ -61,6 +64,8 @@ class TrainingData:
         recipes: One for each part of the rows. They give the ids and roles that have no address.
         moved: By role, what the caller has passed in place of the original.
         transform: What makes the data that was summarised, if the entries are not that.
+        terms: The random ones, whose columns follow X's. `shape` counts those too.
+        folds: The labels of a column that was named for folds.
     """
 
     entries: dict[str, Entry]
@@ -75,19 +80,24 @@ class TrainingData:
     contents: Contents = field(default_factory=Contents)
     moved: Mapping[str, object] = field(default_factory=dict)
     transform: Callable[[Dataset], Dataset] | None = None
+    terms: Sequence[Term] = ()
+    folds: Term | None = None
 
     @classmethod
     def of(cls, inputs: Inputs, runtime: Runtime) -> Self:
         """Of inputs that have just been opened. A checkpoint is for their first pass alone."""
+        dataset = inputs.dataset()
         return cls(
-            {**inputs.dataset().roles()},
-            inputs.sources["x"].shape,
+            {**dataset.roles(), "x": inputs.sources["x"]},
+            dataset.x.shape,
             inputs.schema,
             replace(runtime, checkpoint=None),
             ids=inputs.ids,
             index=inputs.index,
             recipes=[inputs.recipe],
             contents=Contents.of(inputs.recipe),
+            terms=inputs.terms,
+            folds=inputs.folds,
         )
 
     @classmethod
@@ -109,12 +119,18 @@ class TrainingData:
         protected = tuple(path for part in parts for path in part.protected)
         return cls(entries, shape, schema, first.runtime, first.held, ids, None, protected, recipes)
 
+    @property
+    def x_shape(self) -> tuple[int, int]:
+        """That of X alone."""
+        return self.shape[ROWS], self.shape[COLUMNS] - sum(term.width for term in self.terms)
+
     # Reading it again
 
     @property
     def is_open(self) -> bool:
         """Whether its rows can be read without opening anything."""
-        return all(isinstance(entry, Source) for entry in self.entries.values())
+        is_open = all(isinstance(entry, Source) for entry in self.entries.values())
+        return is_open and all(term.codes is not None for term in self.terms)
 
     @property
     def has_addresses(self) -> bool:
@@ -123,7 +139,7 @@ class TrainingData:
 
     def point_to(self, moved: Mapping[str, object]) -> None:
         """Take these arguments, by role, in place of the originals."""
-        if unknown := [role for role in moved if role not in self.entries]:
+        if unknown := [role for role in moved if role not in self._roles]:
             raise BigridgeError(f"This was made without {unknown[0]}. Leave that argument out.")
         if not moved:
             return
@@ -132,11 +148,13 @@ class TrainingData:
         self.moved = {role: recipe.moved_to(role, data) for role, data in moved.items()}
         if "x" in moved:
             self.entries["x"] = match_x(self.schema, self.moved["x"], self.runtime)
-        self.entries |= dict.fromkeys(moved.keys() - {"x"})
+        self.entries |= dict.fromkeys(moved.keys() - {"x", "random"})
         self.recipes = [recipe]
 
     def source(self, role: str) -> Source:
-        return self.dataset().roles()[role] if self.transform else self.given(role)
+        if self.transform:
+            return self.dataset().roles()[role]
+        return with_terms(self.given(role), self.whole_terms() if role == "x" else ())
 
     def given(self, role: str) -> Source:
         """A role's source as the caller passed it, before any `transform`."""
@@ -149,12 +167,12 @@ class TrainingData:
             if not is_within_reach(self.entries[role]):
                 self._follow_recipes()
         found, is_whole = self._reopened(role), role == "x" and not self.transform
-        if found.shape[0] != self.shape[0] or (is_whole and found.shape != self.shape):
-            raise changed_source(f"{found.label} has shape {found.shape}, and X had {self.shape}")
+        if found.shape[0] != self.shape[0] or (is_whole and found.shape != self.x_shape):
+            raise changed_source(f"{found.label} has shape {found.shape}, and X had {self.x_shape}")
         return best_copy(found)
 
     def dataset(self) -> Dataset:
-        given = Dataset(**self._others(), x=self.given("x"))
+        given = Dataset(**self._others(), x=with_terms(self.given("x"), self.whole_terms()))
         return self.transform(given) if self.transform else given
 
     def row_ids(self) -> Ids | None:
@@ -166,6 +184,38 @@ class TrainingData:
         if isinstance(self.ids, dict):
             self.ids = Opener(self.runtime, "X").reopen_ids(self.ids)
         return self.ids
+
+    def inputs(self) -> Inputs:
+        """The data as it was passed, without any terms."""
+        others = self.row_sources(single_response=False) if self.held else self._others()
+        recipe = replace(self.recipes[0], repeated=any(each.repeated for each in self.recipes))
+        sources = {"x": self.given("x"), **others}
+        return Inputs(sources, self.schema, ids=self.row_ids(), recipe=recipe)
+
+    def individuals(self) -> Indices | None:
+        """A number for each row's individual, if some have several records."""
+        is_repeated = any(each.repeated for each in self.recipes)
+        return individuals_of(self.row_ids()) if is_repeated else None
+
+    def whole_terms(self) -> Sequence[Term]:
+        """The terms with their levels and rows, which are read again if they were not saved."""
+        if any(term.codes is None for term in self.terms):
+            found = with_individuals(self._opened_again()).terms
+            if [each.key for each in found] != [each.key for each in self.terms]:
+                raise changed_source("the random terms have other levels")
+            self.terms = [
+                replace(new, name=old.name) for new, old in zip(found, self.terms, strict=True)
+            ]
+        return self.terms
+
+    def labels(self, name: str) -> Term:
+        """A column of the training tables, by its name."""
+        for term in filter(None, [self.folds, *self.terms]):
+            if term.name == name and term.codes is not None:
+                return term
+        if len(self.recipes) > 1 or not (self._has_recipe("x") or self._has_recipe("y")):
+            raise BigridgeError(f"There is no file {name!r}. Pass the labels themselves.")
+        return cast(Term, self._opened_again(folds=name).folds)
 
     def row_values(self) -> RowValues:
         if self.held is None:
@@ -197,9 +247,16 @@ class TrainingData:
             self._reopened("x")  # it is the first thing to ask for
         return {role: self.given(role) for role in self.entries if role != "x"}
 
+    @property
+    def _roles(self) -> set[str]:
+        is_random = any(term.kind != "individual" for term in self.terms)
+        return {*self.entries, *(["random"] if is_random else [])}
+
     def _lacking(self) -> set[str]:
         """The roles that only the caller can give."""
         roles = {role for role, entry in self.entries.items() if not is_within_reach(entry)}
+        if any(term.codes is None for term in self.terms):
+            roles |= self._roles - self.entries.keys()
         return {role for role in roles if role == "x" or not self._has_recipe(role)}
 
     def _has_recipe(self, role: str) -> bool:
@@ -213,9 +270,7 @@ class TrainingData:
                     f"It was at {remote[URL]}, and a URL is fetched only if you pass it."
                 )
             if entry is None:
-                raise BigridgeError(
-                    "It had no path to save, and only keep_rows=True saves its values."
-                )
+                raise BigridgeError(_NO_PATH)
             found = self.entries[role] = Opener(self.runtime, "X").reopen(entry)
         return found
 
@@ -228,20 +283,33 @@ class TrainingData:
                 pieces = [_role_of(part, role) for part in parts]
                 self.entries[role] = pieces[0] if len(parts) == 1 else _stack(pieces, ROWS)
         x = parts[0].sources["x"]
-        is_whole = x.address() is not None and x.shape == self.shape and not self.transform
+        is_whole = x.address() is not None and x.shape == self.x_shape and not self.transform
         if is_whole and not isinstance(self.entries["x"], Source):  # text is then parsed once
             self.entries["x"] = x
         if not isinstance(self.ids, Ids):
             self.ids = Ids.end_to_end([part.ids for part in parts]) or self.ids
 
-    def _opened_by(self, recipe: Recipe) -> Inputs:
+    def _opened_again(self, **labels: str) -> Inputs:
+        """The inputs with the random terms that were passed, and with any further `labels`."""
+        if "random" in self._lacking():
+            with _needing("random terms", self._lacking()):
+                raise BigridgeError(_NO_PATH)
+        if not (labels or "random" in self._roles):
+            return self.inputs()
+        with warnings.catch_warnings(action="ignore"):  # they were given the first time
+            return self._opened_by(self.recipes[0], **labels)
+
+    def _opened_by(self, recipe: Recipe, **labels: str) -> Inputs:
         arguments = recipe.arguments()
         if "x" not in arguments and "x" not in self.moved:
             # An X that was no file can have given the others nothing but its count of rows.
             blank = np.broadcast_to(0.0, (self._reopened("x").shape[ROWS], 1))
-            arguments = {role: each for role, each in arguments.items() if recipe.paths(role)}
+            kept = [role for role in arguments if recipe.paths(role) or role in LABEL_ROLES]
+            arguments = {
+                role: arguments[role] for role in kept if recipe.paths("y") or recipe.paths(role)
+            }
             arguments["x"], recipe = blank, replace(recipe, follows_schema=False)
-        arguments |= self.moved
+        arguments |= {**self.moved, **labels}
         for role in self.entries.keys() - arguments.keys():
             arguments[role] = AnnotatedTable.of(self._reopened(role))
         x, given = arguments["x"], {role: arguments.get(role) for role in _OTHER_ROLES}
@@ -285,6 +353,8 @@ class TrainingData:
             index=None,
             protected=tuple(dict.fromkeys(self.paths())),
             moved={},
+            terms=self.terms if copied else [term.without_rows() for term in self.terms],
+            folds=None,
         )
 
     def without_rows(self) -> TrainingData:

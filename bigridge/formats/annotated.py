@@ -96,6 +96,7 @@ class AnnotatedTable:
         unfiltered: If samples were filtered out, the table with them all, and the rows kept.
         categories: If it was coded earlier, a label of its category for each indicator's name.
         stored_share: That of its numbers' cells, if it was another before it was converted.
+        kinship: If it is the root of a kinship, the digest of that matrix.
     """
 
     table: BaseTable
@@ -110,6 +111,7 @@ class AnnotatedTable:
     unfiltered: tuple[AnnotatedTable, Indices] | None = None
     categories: Mapping[str, str] = field(default_factory=dict)
     stored_share: float | None = None
+    kinship: str | None = None
 
     @classmethod
     def of(cls, source: Source) -> Self:
@@ -121,9 +123,14 @@ class AnnotatedTable:
         return [*self.notes, *self.table.notes]
 
     @property
+    def is_of_samples(self) -> bool:
+        """Whether it is a panel or a kinship, beside which PLINK's conventions hold."""
+        return bool(self.variants or self.kinship)
+
+    @property
     def keeps_codes(self) -> bool:
         """Whether a number like -9 is a value wherever it stands. A panel holds none."""
-        return self.spec.keep_codes or self.variants is not None
+        return self.spec.keep_codes or self.is_of_samples
 
     def label_columns(self) -> list[int]:
         """The columns that hold the table's row names, or its frame's index."""

@@ -58,6 +58,12 @@ def match_repeated(ids: Ids, other: Ids, label: str) -> tuple[Indices, Indices, 
     return _places(keys, others), _places(others, keys), note
 
 
+def places_among_ids(known: Ids, ids: Ids) -> Indices:
+    """For each of the `ids`, its first place among those that are `known`, or -1."""
+    keys, among = comparable(ids, known)
+    return _places(keys, among)
+
+
 def are_more_than_counts(ids: Ids) -> bool:
     """Whether they were named as ids, or else are text. Bare numbers may only count the rows."""
     return ids.named or share_matching(ids.individual, r"^\d+$") < 1
@@ -110,7 +116,7 @@ def comparable(ids: Ids, other: Ids) -> tuple[Text, Text]:
     A VCF or a BGEN has one name for a sample, so PLINK pastes its two ids together as FID_IID. The
     other table's are pasted too if more of them then match.
     """
-    if _has_families(ids) and _has_families(other):
+    if has_families(ids) and has_families(other):
         return with_family(ids), with_family(other)
     keys, others = plainly_spelled(ids.individual), plainly_spelled(other.individual)
     if ids.family is None and other.family is not None:
@@ -200,5 +206,5 @@ def _refuse_repeated(keys: Text, label: str) -> None:
         )
 
 
-def _has_families(ids: Ids) -> bool:
+def has_families(ids: Ids) -> bool:
     return ids.family is not None and ids.family.unique().to_pylist() != ["0"]

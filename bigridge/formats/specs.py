@@ -136,11 +136,28 @@ class Expanded:
     knots: int | ArrayLike | None = None
 
 
-Data: TypeAlias = PathLike | Shaped | Sequence[object] | Table | Genotypes | Expanded
+@dataclass(frozen=True)
+class Kinship:
+    """A matrix of relationships among individuals. Use it as X, or among the `random` terms.
+
+    It must be symmetric and positive semidefinite. It may have individuals with no record.
+
+    Attributes:
+        data: An array, whose rows go by position; a frame or a table, with ids as its index or its
+            headings; or the path of GCTA's .grm.bin or of PLINK's .rel, beside its file of ids.
+    """
+
+    data: PathLike | Shaped
+
+
+Data: TypeAlias = PathLike | Shaped | Sequence[object] | Table | Genotypes | Expanded | Kinship
 """A path, a glob or a URL; an array; a list of those, or of numbers; or one of the wrappers."""
 
 DataOrColumns: TypeAlias = Data | Column | None
 """Data of its own, or some columns of X's table."""
+
+Random: TypeAlias = DataOrColumns
+"""Columns of labels, given as covariates are; a `Kinship`; or a list of those."""
 
 
 def as_keys(value: Any) -> list[Column]:

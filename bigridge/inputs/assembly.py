@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from bigridge.arrays import Index, Indices, Record
+from bigridge.arrays import Index, Indices, Mask, Record
 from bigridge.blocks.dataset import Dataset
 from bigridge.blocks.expansion import Terms
 from bigridge.blocks.names import listed
@@ -24,18 +24,25 @@ from bigridge.formats.statistic_rows import left_out_note, statistic_rows
 from bigridge.formats.table import MatrixTable
 from bigridge.inputs import covariates, features, leaks
 from bigridge.inputs.column_kinds import expanded_kinds, kinds_of_levels, kinds_of_names
-from bigridge.inputs.forms import can_be_read_twice, in_parts, may_be_keys, without_counting_filters
+from bigridge.inputs.forms import (
+    as_label_table,
+    can_be_read_twice,
+    in_parts,
+    may_be_keys,
+    without_counting_filters,
+)
 from bigridge.inputs.incomplete import rows_with_gaps, without_rows
-from bigridge.inputs.labels import Label, as_label_table, coded_classes
+from bigridge.inputs.labels import Label, coded_classes
 from bigridge.inputs.missing_codes import case_control_in
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.pipeline import resolve
 from bigridge.inputs.predictors import Predictors, positions_in, role_letters
 from bigridge.inputs.recipe import Recipe
 from bigridge.inputs.records import for_each_record
-from bigridge.inputs.roles import RoleColumns, with_role
+from bigridge.inputs.roles import LABEL_ROLES, RoleColumns, with_role
 from bigridge.inputs.schema import Schema
 from bigridge.inputs.tables import Tables
+from bigridge.inputs.terms import Term, individual_term, require_estimable, terms_in, with_terms
 from bigridge.limits import Limit
 from bigridge.storage.watching import OpenedFiles
 from bigridge.thresholds import thresholds
@@ -48,7 +55,8 @@ _SHEET_ROWS = 2**17  # a longer array hardly comes from a sheet, and y would be 
 class Inputs:
     """`sources` has "x", and those of "y", "covariates" and "weights" that there are.
 
-    `files` are all that were opened for them, as they were then.
+    `files` are all that were opened for them, as they were then. `terms` are the random ones beside
+    X, and `folds` are labels that a column gave.
     """
 
     sources: dict[str, Source]
@@ -59,15 +67,18 @@ class Inputs:
     index: Index | None = None
     recipe: Recipe = field(default_factory=Recipe)
     files: OpenedFiles = field(default_factory=OpenedFiles)
+    terms: Sequence[Term] = ()
+    folds: Term | None = None
 
     @property
     def is_panel(self) -> bool:
         return self.schema.counted_alleles is not None
 
     def dataset(self) -> Dataset:
+        """The regression, whose X is followed by the columns of any terms."""
         self.files.verify()
         if "y" in self.sources:
-            return Dataset(**self.sources)
+            return Dataset(**self.sources | {"x": with_terms(self.sources["x"], self.terms)})
         remedy = "Pass y, with one value for each row of X"
         if self.schema.column_names and not self.is_panel:
             remedy += f" or name one of its columns (--target): {listing(self.schema.column_names)}"
@@ -83,7 +94,7 @@ def assemble(
     labels: bool = False,
     records: Indices | None = None,
 ) -> Inputs:
-    """`given` has y, covariates and weights: each data, a path, columns of a table, or None.
+    """`given` has y, and any other roles: each is data, a path, columns of a table, or None.
 
     With `labels`, y holds classes, and becomes a column of ±1 for each. `records` are as in
     `Schema`, where `given` already has a row for each.
@@ -128,16 +139,17 @@ def _assembled(
     others = covariates.as_matrix(fixed, covariate_levels, intercept, notes) if fixed else None
     sources, classes = row_sources(parts, others, missing, runtime, notes, labels)
     y = None if labels else with_role(parts, "y")
-    case_control = case_control_in(y, sources["y"], bool(x.variants)) if y else ()
+    case_control = case_control_in(y, sources["y"], x.is_of_samples) if y else ()
     forced = x.table.find(as_keys(x.spec.categorical))
     levels = features.find_levels(x.table, columns, forced, missing, notes)
     matrix = features.coded(x.table, columns, levels, missing == "drop", x.keeps_codes)[0]
-    if y and not x.variants and MatrixTable in (type(x.table), type(y.table)):
+    if y and not x.is_of_samples and MatrixTable in (type(x.table), type(y.table)):
         sources = _without_totals(sources, matrix, notes)
 
-    own = {at: part.role for part in parts if part.opened is x for at in part.columns}
+    own = {at: part.role for part in parts[::-1] if part.opened is x for at in part.columns}
     records = records if resolved.records is None else resolved.records
     rows, ids, index = for_each_record(records, matrix, x.ids_from(id_columns), x.table.index)
+    sources, random, folds = with_labels(parts, sources, rows.shape[ROWS], missing, notes)
     letters = dict.fromkeys(id_columns, "i") | {at: role[0] for at, role in own.items()}
     terms = _terms(x.expansion, matrix)
     if terms and x.expansion and isinstance(x.expansion.knots, int | np.integer):
@@ -166,11 +178,15 @@ def _assembled(
         keep_codes=x.spec.keep_codes,
         column_kinds=expanded_kinds(kinds, terms),
         stored_share=x.stored_share or features.stored_share(matrix),
+        kinship=x.kinship,
+        random_names=tuple(term.name for term in random if term.kind == "labels"),
+        random_from=0 if x.kinship else None,
     ).with_variants(x.variants and x.variants.take(columns))
     sources = {"x": schema.expanded(rows), **sources}
     settings = {"intercept": intercept, "missing": missing, "labels": labels}
     recipe = Recipe.of(data, given, tables, requests, has_ids=bool(ids), **settings)
-    return Inputs(sources, schema, tuple(dict.fromkeys(notes)), ids, classes, index, recipe)
+    found = tuple(dict.fromkeys(notes)), ids, classes, index, recipe
+    return Inputs(sources, schema, *found, terms=random, folds=folds)
 
 
 def open_x(data: object, given: Mapping[str, object], runtime: Runtime) -> AnnotatedTable:
@@ -196,7 +212,7 @@ def row_sources(
     for part in parts:
         if part.role == "y" and labels:
             sources["y"], classes = coded_classes(part)
-        elif part.role != "covariates":
+        elif part.role in ("y", "weights"):
             sources[part.role] = part.source()
     sources |= {"covariates": covariates} if covariates else {}
     for role in ("weights", "covariates"):
@@ -206,6 +222,44 @@ def row_sources(
             if lost:
                 notes.append(f"{lost:,} samples with a response were left out for want of {role}")
     return sources, classes
+
+
+def with_labels(
+    parts: Sequence[RoleColumns],
+    sources: dict[str, Source],
+    n_rows: int,
+    missing: str,
+    notes: list[str],
+) -> tuple[dict[str, Source], list[Term], Term | None]:
+    """The sources, the random terms and any folds. A missing level is as a missing covariate."""
+    terms, folds = (terms_in(parts, role, n_rows) for role in LABEL_ROLES)
+    may_lack = missing == "drop" or any(at.may_lack_rows for at in parts if at.role == "random")
+    for term in terms if "y" in sources and sources["y"].shape[ROWS] == n_rows else ():
+        lacking = np.asarray(term.codes) < 0
+        if not may_lack and (rows := np.flatnonzero(lacking & recorded_rows(sources))).size:
+            raise BigridgeError(
+                f"Row {rows[0]} (counting from 0) has no label for the random term {term.name!r}. "
+                'Fill it in, or leave such rows out with missing="drop" (--missing drop).'
+            )
+        sources, lost = without_rows(sources, lacking)
+        if lost:
+            notes.append(f"{lost:,} rows with a response were left out for want of {term.name!r}")
+        require_estimable(term, recorded_rows(sources))
+    return sources, terms, next(iter(folds), None)
+
+
+def with_individuals(inputs: Inputs) -> Inputs:
+    """With a term for the individual, if some have several records."""
+    is_repeated = inputs.recipe.repeated and "y" in inputs.sources
+    term = individual_term(inputs.ids, recorded_rows(inputs.sources)) if is_repeated else None
+    return replace(inputs, terms=[*inputs.terms, term]) if term else inputs
+
+
+def recorded_rows(sources: Mapping[str, Source]) -> Mask:
+    """The rows that have some response. It reads y alone."""
+    y = sources["y"]
+    blocks = y.cut(ROWS, 1 + thresholds.piece_cells // y.shape[COLUMNS])
+    return np.concatenate([~np.isnan(y.read(rows)).all(axis=1) for rows in blocks])
 
 
 def _without_empty_traits(y: RoleColumns, notes: list[str]) -> RoleColumns:

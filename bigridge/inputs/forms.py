@@ -10,7 +10,7 @@ import numpy as np
 
 from bigridge.files import is_path
 from bigridge.formats.annotated import AnnotatedTable
-from bigridge.formats.specs import Column, Expanded, Genotypes, Table, as_keys
+from bigridge.formats.specs import Column, Expanded, Genotypes, Kinship, Table, as_keys
 from bigridge.formats.table import BaseTable
 
 _PATH_SIGNS = re.compile(r"[/\\*]|\.\w{2,7}$")
@@ -18,6 +18,10 @@ _PATH_SIGNS = re.compile(r"[/\\*]|\.\w{2,7}$")
 
 def may_be_keys(data: object) -> bool:
     return isinstance(data, str | int | np.integer | list | tuple)
+
+
+def looks_like_path(text: str) -> bool:
+    return os.path.exists(text) or bool(_PATH_SIGNS.search(text))
 
 
 def column_keys(data: object, table: BaseTable) -> list[Column] | None:
@@ -29,7 +33,7 @@ def column_keys(data: object, table: BaseTable) -> list[Column] | None:
     names = [key for key in keys if isinstance(key, str)]
     if len(names) == len(keys) > 1 and like_values:
         return None
-    if any(os.path.exists(name) or _PATH_SIGNS.search(name) for name in names):
+    if any(map(looks_like_path, names)):
         return keys if all(map(table.has, keys)) else None
     if len(names) < len(keys) and isinstance(data, list | tuple):
         return None if like_values or len(keys) >= len(table.columns) else keys
@@ -54,9 +58,16 @@ def with_defaults(data: object, na: Sequence[str] | None, keep_codes: bool = Fal
     )
 
 
-def is_mixed_list(value: object) -> bool:
-    """Whether it lists names, paths or tables, and not just numbers or bare arrays."""
+def is_mixed_list(value: object, of_labels: bool = False) -> bool:
+    """Whether it lists names, paths or tables, and not just numbers or bare arrays.
+
+    A list `of_labels` may also list arrays and kinships; but if a word repeats, it is the labels.
+    """
     items = value[:1000] if isinstance(value, list | tuple) else ()
+    if of_labels and any(isinstance(item, Kinship | np.ndarray | list) for item in items):
+        return True
+    if of_labels and len(set(words := [at for at in items if isinstance(at, str)])) < len(words):
+        return False
     return any(is_path(item) or hasattr(item, "columns") or hasattr(item, "iloc") for item in items)
 
 
@@ -90,3 +101,14 @@ def can_be_read_twice(value: object) -> bool:
         return all(map(can_be_read_twice, value))
     is_held = isinstance(value, int | float | np.ndarray) or hasattr(value, "iloc")
     return value is None or is_held or is_path(value)
+
+
+def as_label_table(data: object) -> object:
+    """Labels in a list or a NumPy array may be strings, which a matrix cannot hold."""
+    is_array = isinstance(data, np.ndarray) and data.ndim in (1, 2)
+    is_list = isinstance(data, list | tuple) and np.ndim(data) == 1
+    if not (is_array or is_list) or (is_list and data and isinstance(data[0], os.PathLike)):  # type: ignore[index]
+        return data
+    import pandas as pd
+
+    return pd.Series(data) if np.ndim(data) == 1 else pd.DataFrame(data)  # type: ignore[arg-type]

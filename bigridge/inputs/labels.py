@@ -1,6 +1,5 @@
 """Columns of labels: the classes of a response, and the folds of the rows."""
 
-import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -31,17 +30,6 @@ _HEADINGS = ("fold", "folds")
 class _Signs(Indicators):
     def _read(self, key: Key) -> Block:
         return 2 * super()._read(key) - 1
-
-
-def as_label_table(data: object) -> object:
-    """Labels in a list or a NumPy array may be strings, which a matrix cannot hold."""
-    if not isinstance(data, list | tuple | np.ndarray) or np.ndim(data) != 1:
-        return data
-    if len(data) and isinstance(data[0], os.PathLike):
-        return data
-    import pandas as pd
-
-    return pd.Series(data)
 
 
 def coded_classes(y: RoleColumns) -> tuple[Source, Sequence[Label]]:

@@ -14,22 +14,23 @@ from bigridge.formats.annotated import AnnotatedTable, Ids
 from bigridge.formats.table import MatrixTable
 from bigridge.genotypes.alignment import Alignment, aligned
 from bigridge.inputs import features
-from bigridge.inputs.assembly import Inputs, row_sources
-from bigridge.inputs.forms import with_defaults
-from bigridge.inputs.labels import as_label_table
+from bigridge.inputs.assembly import Inputs, row_sources, with_labels
+from bigridge.inputs.forms import as_label_table, with_defaults
 from bigridge.inputs.new_covariates import (
     coded_covariates,
     covariate_requests,
     covariates_as_fitted,
+    label_requests,
 )
 from bigridge.inputs.new_values import NewValues, Scoring, numeric_columns
 from bigridge.inputs.opener import Opener
-from bigridge.inputs.pipeline import named_columns, resolve, x_id_columns
+from bigridge.inputs.pipeline import label_columns, named_columns, resolve, x_id_columns
 from bigridge.inputs.recipe import Recipe
 from bigridge.inputs.records import for_each_record, require_a_record_each
-from bigridge.inputs.roles import RoleColumns
+from bigridge.inputs.roles import LABEL_ROLES, RoleColumns
 from bigridge.inputs.schema import Schema
 from bigridge.inputs.tables import RoleRequest, Tables
+from bigridge.inputs.terms import Offered, offered_in, require_one_for_each
 from bigridge.storage.watching import OpenedFiles
 
 
@@ -39,6 +40,7 @@ class Matched(NamedTuple):
     ids: Ids | None
     values: NewValues
     alignment: Alignment | None = None
+    offered: Sequence[Offered] = ()  # for the random terms
 
 
 class _Read(NamedTuple):
@@ -59,12 +61,13 @@ def match(
     runtime: Runtime,
     scoring: Scoring | None = None,
     means: Floats | None = None,
+    random: object = None,
 ) -> Matched:
     """X with the fitted columns, and covariates coded as they were. Names win over positions.
 
     A variant that a panel lacks is all `means`, or by default all NaN.
     """
-    given = {"covariates": given_covariates}
+    given = {"covariates": given_covariates, "random": random}
     with OpenedFiles().reading():
         read = _read(schema, data, given, intercept, runtime, scoring, means, keeps_rows=True)
     if read.unseen:
@@ -108,16 +111,18 @@ def match_more_rows(
         matched, unseen, parts, notes, recipe = _read(
             schema, data, given, intercept, runtime, labels=labels
         )
-    x, fixed, ids, _, alignment = matched
+    x, fixed, ids, _, alignment, _ = matched
     _require_every_variant(alignment, "Summarise the variants that both panels have (--extract).")
     notes += [alignment.note] if alignment else []
     if unseen:
         raise BigridgeError(f"{_unseen(unseen)}. Summarise all the rows together.")
     sources, _ = row_sources(parts, fixed, missing, runtime, notes, labels)
+    sources, terms, folds = with_labels(parts, sources, x.shape[ROWS], missing, notes)
     if schema.column_kinds is None and not schema.terms:
         schema = replace(schema, stored_share=x.density)
     recipe = replace(recipe, missing=missing, has_ids=bool(ids), follows_schema=True)
-    return Inputs({"x": x, **sources}, schema, tuple(notes), ids, recipe=recipe, files=files)
+    found: Record = {"recipe": recipe, "files": files, "terms": terms, "folds": folds}
+    return Inputs({"x": x, **sources}, schema, tuple(notes), ids, **found)
 
 
 def _require_every_variant(alignment: Alignment | None, remedy: str) -> None:
@@ -144,24 +149,27 @@ def _read(
     opened = opener.open(with_defaults(data, schema.na, schema.keep_codes))
     tables = Tables(opened, runtime, schema.covariate_na, schema.side_id_names, keeps_rows)
     x, fitted = tables.x, bool(schema.covariate_levels)
+    _require_same_kinship(schema, x)
     if given["covariates"] is not None and not fitted:
         raise BigridgeError("The fit has no covariates. Leave covariates= out.")
     asked = given | ({"y": as_label_table(given["y"])} if labels else {})
     given = tables.with_stored(asked, labels)
-    offered = given.pop("covariates")
+    offered, later = given.pop("covariates"), {role: given.pop(role, None) for role in LABEL_ROLES}
     passed = scoring.passed(schema, tables) if scoring else []
     requests = [*tables.requests(given), *passed]
+    requests += tables.requests(later)
     if schema.column_levels and _is_coded(schema, x):
         schema = schema.as_coded()
     places = _places(schema, x, passed)
     requests += covariate_requests(schema, tables, offered, places) if fitted else []
+    requests += label_requests(schema, tables, requests, places)
     tables.require_names_found()
 
     columns, named = places["x"], named_columns(x, requests)
     id_columns = x.named_id_columns() or places.get("i") or x.id_columns()
     possible = x_id_columns(tables, [*columns, *named])
     coded = [at for at, levels in zip(columns, schema.column_levels, strict=False) if levels]
-    coded += coded_covariates(schema, x, requests)
+    coded += [*coded_covariates(schema, x, requests), *label_columns(x, requests)]
     numeric = [column for column in (*columns, *named) if column not in coded]
     found = scoring.found(schema, tables, places, [*columns, *named]) if scoring else []
     _prepare(x, numeric, [*coded, *id_columns, *possible], numeric_columns(x, found))
@@ -178,9 +186,23 @@ def _read(
     )
     if passed or resolved.records is not None:
         values = values._replace(notes=list(dict.fromkeys([*resolved.notes, *values.notes])))
-    matched = Matched(*sources, ids, values, alignment)
+    for part, each in (random := list(offered_in(parts, "random"))):
+        require_one_for_each(part, each.values, matrix.shape[ROWS])
+    matched = Matched(*sources, ids, values, alignment, [each for _, each in random])
     recipe = Recipe.of(data, asked, tables, requests, intercept=intercept, labels=labels)
     return _Read(matched, unseen, parts, [*x.all_notes, *resolved.notes], recipe)
+
+
+def _require_same_kinship(schema: Schema, x: AnnotatedTable) -> None:
+    """The roots of two matrices have nothing in common, however alike those are."""
+    if x.kinship != schema.kinship and not schema.kinship:
+        raise BigridgeError(f"{x.table.label} is a kinship, but the fit's X was none. Pass that.")
+    if x.kinship != schema.kinship:
+        raise BigridgeError(
+            f"{x.table.label} is not the kinship that was fitted. Pass that one, as a "
+            "bigridge.Kinship. To predict other individuals, fit with a kinship that has them too: "
+            "they need no record."
+        )
 
 
 def _prepare(x: AnnotatedTable, numeric: list[int], text: list[int], optional: list[int]) -> None:
@@ -239,12 +261,13 @@ def _places(
         return {"x": free}  # a bare array has no response to skip
     # The table may be laid out as in training, or lack what only training needs.
     aside = "".join(request.role[0] for request in passed if request.opened is x)
-    for absent in (aside, f"{aside}y", "yw"):
+    for absent in (aside, f"{aside}y", "yw", "ywf", "ywfr"):
         positions = [at for at, role in enumerate(schema.roles) if role not in absent]
         if len(positions) == len(free) > 0:
             found = dict(zip(positions, free, strict=True))
             places = {
-                role: [found[at] for at in positions if schema.roles[at] == role] for role in "xiyw"
+                role: [found[at] for at in positions if schema.roles[at] == role]
+                for role in "xiywr"
             }
             if len(table.columns) + 1 == len(schema.roles) and "y" in absent:
                 places["w"] = []  # the one column that it lacks could be either

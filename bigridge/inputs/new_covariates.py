@@ -45,6 +45,23 @@ def covariate_requests(
     return [RoleRequest("covariates", run[0][1] or x, [name for name, _ in run]) for run in groups]
 
 
+def label_requests(
+    schema: Schema, tables: Tables, requests: Sequence[RoleRequest], places: dict[str, list[int]]
+) -> list[RoleRequest]:
+    """The labels of the random terms that none of the `requests` gives, if a table has them."""
+    x, offered = tables.x, [each for each in requests if each.role == "random"]
+    if places.get("r") and not offered:
+        return [RoleRequest("random", x, [x.table.columns.index(at) for at in places["r"]])]
+    if any(not (each.keys or each.opened.kinship) for each in offered):  # a whole table of them
+        return []
+    named = {key for each in offered for key in each.keys or ()}
+    holders, found = [*tables.holders("random"), *tables.sides], []
+    for name in (name for name in schema.random_names if name not in named):
+        having = [holder for holder in holders if holder.table.has_name(name)]
+        found += [RoleRequest("random", holder, [name]) for holder in having[:1]]
+    return found
+
+
 def coded_covariates(
     schema: Schema, x: AnnotatedTable, requests: Sequence[RoleRequest]
 ) -> list[int]:

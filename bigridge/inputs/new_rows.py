@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from bigridge.arrays import Floats
+from bigridge.arrays import Floats, Indices
 from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.dataset import refuse_cells
 from bigridge.blocks.memory import ArraySource
@@ -19,6 +20,7 @@ from bigridge.genotypes.alignment import Alignment
 from bigridge.inputs.matching import Matched
 from bigridge.inputs.new_values import OneIfAbsent, require_rows
 from bigridge.inputs.opener import Opener
+from bigridge.inputs.terms import Offered
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,9 @@ class NewRows:
     Attributes:
         are_differences: Whether each is the difference of two rows, and so a contrast of the
             coefficients alone.
+        offered: What they have for the random terms.
+        levels: Each row's level of each of those terms, once a posterior has found them.
+        uncentred_from: The first of the columns that are taken as differences, if only some are.
     """
 
     x: Source
@@ -37,6 +42,9 @@ class NewRows:
     ids: Ids | None = None
     alignment: Alignment | None = None
     are_differences: bool = False
+    offered: Sequence[Offered] = ()
+    levels: Sequence[Indices] = ()
+    uncentred_from: int | None = None
 
     @classmethod
     def of(
@@ -53,7 +61,8 @@ class NewRows:
         for source in (covariates, precisions):
             require_rows(source, n_rows)
         inspect_sources(matched.x, covariates, precisions)
-        return cls(matched.x, covariates, precisions, missing, matched.ids, matched.alignment)
+        known = matched.ids, matched.alignment
+        return cls(matched.x, covariates, precisions, missing, *known, offered=matched.offered)
 
     @classmethod
     def differences(cls, x: Source, covariates: Floats, noise: Floats | float = 0.0) -> NewRows:

@@ -15,7 +15,7 @@ from bigridge.inputs.join import Join, join
 from bigridge.inputs.missing_codes import CaseControl, with_missing_codes
 from bigridge.inputs.position import namesakes, refuse_disagreement, refuse_reordered
 from bigridge.inputs.records import by_record
-from bigridge.inputs.roles import RoleColumns
+from bigridge.inputs.roles import LABEL_ROLES, RoleColumns
 from bigridge.inputs.tables import RoleRequest, Tables
 
 
@@ -39,12 +39,18 @@ class Resolved(NamedTuple):
 
 
 def named_columns(opened: AnnotatedTable, requests: Sequence[RoleRequest]) -> list[int]:
-    """The columns of a table that the requests name."""
-    keys = [each.keys for each in requests if each.opened is opened and each.keys]
-    named = [column for each in keys for column in opened.table.find(each)]
-    if len(set(named)) < len(named):
+    """The columns of a table that the requests name. That of the folds may have another role."""
+    own = [each for each in requests if each.opened is opened and each.keys]
+    found = [(each.role, at) for each in own for at in opened.table.find(each.keys or ())]
+    if len(set(named := [at for role, at in found if role != "folds"])) < len(named):
         raise _two_roles(opened)
-    return named
+    return list(dict.fromkeys(at for _, at in found))
+
+
+def label_columns(opened: AnnotatedTable, requests: Sequence[RoleRequest]) -> list[int]:
+    """The `named_columns` that are wanted as text alone."""
+    others = named_columns(opened, [each for each in requests if each.role not in LABEL_ROLES])
+    return [column for column in named_columns(opened, requests) if column not in others]
 
 
 def x_id_columns(tables: Tables, taken: Sequence[int]) -> list[int]:
@@ -91,7 +97,7 @@ def resolve(
         rows = {id(part.opened): records.x_rows for part in parts} | records.side_rows
         parts = _with_rows(parts, rows)
     parts = [
-        with_missing_codes(part, tables, notes, case_control, labels and part.role == "y")
+        with_missing_codes(part, tables, notes, case_control, _is_text(part.role, labels))
         for part in parts
     ]
     return Resolved(parts, matched, notes, records.x_rows if records else None)
@@ -126,8 +132,8 @@ def _join(
     possible -= set(taken)
     takes_the_rest = any(not each.keys for each in own) and all(map(table.has_name, asked))
     wanted = [*named, *(side.free_columns(named) if takes_the_rest else ())]
-    text = {*possible, *table.find(as_keys(side.spec.categorical))}
-    text.update(wanted if labels and any(each.role == "y" for each in own) else ())
+    text = {*possible, *table.find(as_keys(side.spec.categorical)), *label_columns(side, own)}
+    text.update(wanted if any(_is_text(each.role, labels) for each in own[:1]) else ())
     table.prepare([column for column in wanted if column not in text], sorted(text | shared))
     return join(samples, side, sorted(possible), possible - set(wanted), tables.repeated)
 
@@ -144,7 +150,8 @@ def _columns(
     role, opened, table = request.role, request.opened, request.opened.table
     rows, keys = (joined.rows, joined.keys) if joined else (None, ())
     is_listing = table.is_file or bool(keys)
-    follows_plink = bool(x.variants and (is_listing or not joined))
+    follows_plink = bool(x.is_of_samples and (is_listing or not joined))
+    follows_plink &= not opened.kinship
     follows_plink |= bool(joined and table.is_file and is_pedigree(table))
     if request.keys:
         columns = table.find(request.keys)
@@ -154,12 +161,17 @@ def _columns(
     skipped = {*opened.id_columns(), *(keys if is_known else ())}
     among = [column for column in table.columns if column not in skipped] if skipped else None
     named = named_columns(opened, requests)
-    wants_numbers = role != "covariates" and not (labels and role == "y")
+    wants_numbers = role != "covariates" and not _is_text(role, labels)
     free = opened.free_columns([*named, *keys], among)
     free = fitted_columns(opened, role, free, named, wants_numbers, notes)
     names_one = not isinstance(opened.spec.columns, list | tuple | None)
     is_vector = len(free) == 1 and (is_listing or names_one or table.is_vector)
     return RoleColumns(role, opened, free, is_vector, rows, follows_plink)
+
+
+def _is_text(role: str, labels: bool) -> bool:
+    """Whether a role is read as text. With `labels`, y is."""
+    return role in LABEL_ROLES or (labels and role == "y")
 
 
 def _two_roles(opened: AnnotatedTable) -> BigridgeError:

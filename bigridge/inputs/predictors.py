@@ -10,7 +10,7 @@ from bigridge.formats.specs import as_keys
 from bigridge.formats.table import MatrixTable
 from bigridge.genotypes.conventions import no_predictors
 from bigridge.inputs.id_columns import IdColumn, headed_columns, self_evident
-from bigridge.inputs.pipeline import named_columns, x_id_columns
+from bigridge.inputs.pipeline import label_columns, named_columns, x_id_columns
 from bigridge.inputs.roles import RoleColumns
 from bigridge.inputs.tables import RoleRequest, Tables
 
@@ -38,6 +38,7 @@ class Predictors:
         )
         self._headed = unnamed(headed_columns(x)) if len(free) > 1 else []
         text += named_columns(x, [each for each in requests if labels and each.role == "y"])
+        text += label_columns(x, requests)
         if not isinstance(x.table, MatrixTable):
             wanted = [column for column in (*free, *named) if column not in text]
             x.table.prepare(wanted, [*text, *self.possible_ids, *self._headed])

@@ -20,7 +20,7 @@ import numpy as np
 from bigridge.arrays import Record
 from bigridge.errors import BigridgeError
 from bigridge.files import is_path
-from bigridge.formats.specs import Column, Expanded, Genotypes, Table, TableBesideFolds
+from bigridge.formats.specs import Column, Expanded, Genotypes, Kinship, Table, TableBesideFolds
 from bigridge.genotypes.filters import SamplePositions
 from bigridge.inputs.locating import locate
 from bigridge.inputs.tables import RoleRequest, Tables
@@ -108,6 +108,8 @@ def _described(value: Any, keys: Collection[Column], samples: list[int] | None) 
             return _plain(value)
         case Expanded():
             return _described(value.data, keys, samples)
+        case Kinship():
+            return {"kinship": _described(value.data, (), None)}
         case Genotypes():  # no filter of variants changes a row, and a list of samples has ids
             data = _described(value.data, (), None)
             return {"panel": data, "samples": samples, "hard_calls": value.hard_calls}
@@ -134,6 +136,8 @@ def _argument(described: Any) -> Any:
     match described:
         case {"path": path}:
             return Path(path)  # as which it cannot be taken for a URL
+        case {"kinship": data}:
+            return Kinship(_argument(data))
         case {"panel": data, "samples": rows, "hard_calls": hard_calls}:
             samples = rows and SamplePositions(rows)
             return Genotypes(_argument(data), samples=samples, hard_calls=hard_calls)
@@ -160,7 +164,7 @@ def _paths(described: object) -> Iterator[str]:
     match described:
         case {"path": path}:
             yield path
-        case {"panel": inner} | {"table": inner}:
+        case {"panel": inner} | {"table": inner} | {"kinship": inner}:
             yield from _paths(inner)
         case list():
             yield from (path for each in described for path in _paths(each))

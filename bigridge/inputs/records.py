@@ -16,12 +16,6 @@ from bigridge.inputs.join import Join
 from bigridge.inputs.position import namesakes
 from bigridge.inputs.roles import RoleColumns
 
-_ASSUMPTION = (
-    "An individual's records are taken to share only its row of X, or genetic value. So a "
-    "permanent environment effect inflates the heritability; and leave-one-out leaves out a "
-    "record, not an individual"
-)
-
 
 class Records(NamedTuple):
     """The rows of the fit. They follow X, so that a pass still reads it from end to end.
@@ -55,8 +49,6 @@ def by_record(
         if repeating:
             raise _unpaired(leader, repeating[0])
         _require_ids(leader, joined, n_rows)
-        if any(each.x_repeats for each in joins.values()):
-            notes.append(_ASSUMPTION)
         return None
     owners = joined.owners[joined.owners >= 0]
     without = np.setdiff1d(np.arange(n_rows), owners)
@@ -79,7 +71,7 @@ def by_record(
             side_rows[id(side)] = x_rows if its.rows is None else its.rows[x_rows]
     notes.append(
         f"{leader.table.label} has {len(owners):,} records of {n_rows - len(without):,} "
-        f"individuals, taken in the order of X. {_ASSUMPTION}"
+        "individuals, taken in the order of X"
     )
     notes += [
         f"{side.table.label} repeats its ids alike, and was paired with it row by row"

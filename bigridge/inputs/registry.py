@@ -8,6 +8,7 @@ from bigridge.formats.delimited.format import Delimited
 from bigridge.formats.foreign import Foreign
 from bigridge.formats.format import Format
 from bigridge.formats.hdf5.format import Hdf5
+from bigridge.formats.kinship import KinshipFormat
 from bigridge.formats.libsvm import Libsvm
 from bigridge.formats.matrix_market import MatrixMarket
 from bigridge.formats.netcdf import ClassicNetCdf
@@ -36,6 +37,7 @@ CONVENTIONS = (open_converted, open_vcf_zarr, open_anndata)
 """Ways to lay a data set out in a Zarr or HDF5 tree."""
 
 FORMATS = (
+    KinshipFormat(),
     Hdf5(CONVENTIONS),
     ClassicNetCdf(),
     Zarr(CONVENTIONS),

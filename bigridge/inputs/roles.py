@@ -15,6 +15,9 @@ from bigridge.formats.codes import screened
 from bigridge.formats.table import BaseTable, Text
 from bigridge.inputs.categories import text_as_fitted
 
+LABEL_ROLES = ("random", "folds")
+"""Those whose columns are read as text, whatever they hold."""
+
 _PLACES_KEPT = 20
 
 
@@ -23,7 +26,7 @@ class RoleColumns:
     """Some columns of a table, on their way to being a source with X's rows.
 
     Attributes:
-        role: "x", "y", "covariates", "weights" or "folds".
+        role: "x", "y", "covariates", "weights", or one of the `LABEL_ROLES`.
         rows: For each row of X, the table's row or -1; None if they go by position.
         follows_plink: Whether PLINK's conventions for missing values apply.
         is_named: Whether the caller named them, and not just their table.

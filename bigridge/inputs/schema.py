@@ -29,8 +29,8 @@ class Schema:
         side_id_names: Those that the caller named as ids in the other tables.
         na, covariate_na: What the caller said stands for a missing value.
         keep_codes: As in `Table`.
-        roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id), or
-            - (dropped). Empty if all were X.
+        roles: A letter for each column of X's table: x, y, c (covariate), w (weights), i (id),
+            r (random), f (folds) or - (dropped). Empty if all were X.
         terms: How X was expanded, if it was.
         samples: A digest of a panel's sample ids, in their order.
         unpacks: Whether the fit applied any `scale_factor` and `add_offset` of its arrays.
@@ -39,6 +39,9 @@ class Schema:
         records: For each training row, the row of X as it was passed, if some have several.
         column_kinds: Of the columns once they are coded and expanded; None if all are numbers.
         stored_share: Of the cells in X's columns of numbers. It is 1 unless they are sparse.
+        kinship: The digest of the kinship, if X is the root of one.
+        random_names: Those of the random terms that are labels, which new rows may have.
+        random_from: The first column that is a root of a term, and so is never scaled.
         counted_alleles, other_alleles, chromosomes, positions, has_id: A panel's `variants`.
     """
 
@@ -68,6 +71,9 @@ class Schema:
     keep_codes: bool = False
     column_kinds: Indices | None = None
     stored_share: float = 1.0
+    kinship: str | None = None
+    random_names: tuple[str, ...] = ()
+    random_from: int | None = None
 
     @classmethod
     def plain(cls, x: Source, covariates: Source | None) -> Schema:
@@ -86,6 +92,11 @@ class Schema:
         fields: Record = dict(zip(_VARIANT_FIELDS, values, strict=True))
         return replace(self, **fields)
 
+    @property
+    def is_genetic(self) -> bool:
+        """Whether X is a panel or a kinship, whose share of the variance is a heritability."""
+        return bool(self.counted_alleles or self.kinship)
+
     def as_coded(self) -> Schema:
         """The schema of a table whose categories are already indicators."""
         if not self.column_levels:
@@ -96,7 +107,7 @@ class Schema:
 
     def without_covariates(self) -> Schema:
         """The schema of rows of which only X is wanted."""
-        return replace(self, covariate_levels=())
+        return replace(self, covariate_levels=(), random_names=())
 
     def expanded(self, x: Source) -> Source:
         return Expansion(x, self.terms) if self.terms else x

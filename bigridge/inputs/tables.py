@@ -10,10 +10,12 @@ from bigridge.blocks.names import NameIndex, are_same_names
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, did_you_mean, listing
 from bigridge.formats.annotated import AnnotatedTable
+from bigridge.formats.ids import has_families
 from bigridge.formats.specs import Column, Table, as_keys
 from bigridge.formats.table import BaseTable, MatrixTable, is_position
 from bigridge.genotypes.conventions import checked_side_panel, is_pedigree, pedigree_names
 from bigridge.inputs.forms import (
+    as_label_table,
     as_one,
     column_keys,
     in_parts,
@@ -22,7 +24,9 @@ from bigridge.inputs.forms import (
     with_defaults,
 )
 from bigridge.inputs.opener import Opener, open_annotations
+from bigridge.inputs.roles import LABEL_ROLES
 
+_LISTING = ("covariates", "random")  # the roles that may come from several tables
 _SHARED = ("id", "drop", "categorical")
 
 
@@ -78,6 +82,16 @@ class Tables:
         )
         return opened and replace(opened, spec=spec)
 
+    @cached_property
+    def _families(self) -> AnnotatedTable | None:
+        """The column FID, if X has its ids from a file of samples that names any families."""
+        if not (self.x.ids and has_families(self.x.ids)):
+            return None
+        import pyarrow as pa
+
+        opener = Opener(self.runtime, f"the ids of {self.x.table.label}", keeps_rows=True)
+        return opener.open(pa.table({"FID": self.x.ids.family}))
+
     @property
     def repeated(self) -> bool:
         return any(each.spec.repeated for each in (self.given, *self.sides))
@@ -102,17 +116,21 @@ class Tables:
     def requests_for(
         self, role: str, value: object, names: Sequence[str] = ()
     ) -> list[RoleRequest]:
-        """Where a role's values are: several places only for covariates. `names` will be wanted."""
+        """Where a role's values are: several places only if it lists. `names` will be wanted."""
         if request := self._named(role, value):
             return [request]
-        if role != "covariates" or not is_mixed_list(value):
+        if role not in _LISTING or not is_mixed_list(value, of_labels=role == "random"):
             return [self._whole(role, self._open(role, value, names))]
-        items, holders = list(value), self._holders(role)  # type: ignore[call-overload]
+        items, holders = list(value), self.holders(role)  # type: ignore[call-overload]
         is_data = [
             all(column_keys(item, holder.table) is None for holder in holders) for item in items
         ]
         opened = [self._open(role, item, names) for item in compress(items, is_data)]
-        if all(is_data) and self._are_pieces([each.table for each in opened]):
+        if (
+            all(is_data)
+            and role == "covariates"
+            and self._are_pieces([each.table for each in opened])
+        ):
             return [self._whole(role, self._open(role, as_one(items), names))]
         wholes = [self._whole(role, each) for each in opened]
         # A pedigree's columns are fitted only by name.
@@ -141,7 +159,7 @@ class Tables:
 
     def _is_own(self, option: str, key: Column) -> bool:
         x = self.given
-        if x.variants and option != "drop":  # a variant is neither an id nor a category
+        if x.is_of_samples and option != "drop":  # a variant is neither an id nor a category
             return False
         return _has(x, key) or is_position(key)
 
@@ -152,19 +170,20 @@ class Tables:
         reached = [key for key in filter(is_position, positions) if -width <= int(key) < width]
         return [key for key in self._keys(option) if _has(opened, key) or key in reached]
 
-    def _holders(self, role: str) -> list[AnnotatedTable]:
-        """X's annotations, X's own table, and the response's."""
+    def holders(self, role: str) -> list[AnnotatedTable]:
+        """X's annotations, X's own table, any families of its ids, and the response's table."""
         first = self.annotations or self.x
-        holders = [first] if self.x.variants else [first, self.x]
+        holders = [first] if self.x.is_of_samples else [first, self.x]
+        holders += [self._families] if role in LABEL_ROLES and self._families else []
         return holders + (self.sides[:1] if role != "y" else [])
 
     def _named(
         self, role: str, value: object, more: Sequence[AnnotatedTable] = ()
     ) -> RoleRequest | None:
-        """Columns of one of the `_holders`, or of `more`."""
+        """Columns of one of the `holders`, or of `more`."""
         if not may_be_keys(value):
             return None
-        holders = [*self._holders(role), *more]
+        holders = [*self.holders(role), *more]
         first = holders[0]
         if self.x.variants and isinstance(value, str):
             # A column of the response's table that no role takes would be one more response.
@@ -182,7 +201,7 @@ class Tables:
             if all(holder.table is first.table for holder in holders):
                 first.table.find(keys)  # says what the table has instead
             raise _absent(role, absent[0], holders)
-        if role == "covariates":  # in several tables
+        if role in _LISTING:  # in several tables
             return None
         raise BigridgeError(f"The columns {listing(keys)} are in different tables. Join them.")
 
@@ -190,6 +209,8 @@ class Tables:
         n_rows = self.x.table.count_rows() if role == "covariates" and in_parts(value) else None
         if self.na is not None and role == "covariates":
             value = with_defaults(value, self.na)
+        if role in LABEL_ROLES:
+            value = as_label_table(value)
         asked = [key for option in _SHARED for key in self._keys(option)]
         opened = Opener(
             self.runtime, role, n_rows, names=("IID", *names, *asked), keeps_rows=self.keeps_rows

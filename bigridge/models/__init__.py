@@ -2,8 +2,7 @@
 
 from bigridge.models.classification import Classifier, classifier
 from bigridge.models.generalized import GeneralizedFit, generalized_ridge
-from bigridge.models.grouped.fit import GroupedFit
-from bigridge.models.grouped.ridge import grouped_ridge
+from bigridge.models.grouped.ridge import GroupedFit, grouped_ridge
 from bigridge.models.lasso import lasso
 from bigridge.models.linear import LinearFit
 from bigridge.models.logistic import LogisticFit, logistic

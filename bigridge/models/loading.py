@@ -9,19 +9,19 @@ import numpy as np
 from bigridge.arrays import Record
 from bigridge.engine.resources import Runtime
 from bigridge.files import PathLike
+from bigridge.mixed.fitting import Estimated
 from bigridge.models.change_of_variables import Given
 from bigridge.models.classification import Classifier
 from bigridge.models.generalized import GeneralizedFit
-from bigridge.models.grouped.fit import GroupedFit
-from bigridge.models.grouped.grams import grouped_grams
-from bigridge.models.grouped.posterior import GroupedPosterior
+from bigridge.models.grouped.ridge import GroupedFit
 from bigridge.models.linear import LinearFit
 from bigridge.models.logistic import LogisticFit
+from bigridge.results.mixed import MixedPosterior
 from bigridge.results.posterior import Posterior
 from bigridge.results.summary import Fit, Shard, Summary
 from bigridge.saving.folder import loading
 from bigridge.solvers.cholesky.solver import CholeskySolver
-from bigridge.solvers.decomposing import decomposed
+from bigridge.solvers.decomposing import decomposed, sides_of
 from bigridge.solvers.reduction import Gathered, Reduction
 from bigridge.solvers.shards import GatheredShard
 from bigridge.solvers.solver import Solver
@@ -39,8 +39,8 @@ def load_saved(path: PathLike, moved: Mapping[str, object], runtime: Runtime) ->
         state.training.point_to(moved)
         if isinstance(state, GatheredShard):
             return Shard(state)
-        if kind == "grouped":
-            return _grouped(state, records["model"])
+        if kind in ("fit", "grouped") and "model" in records:
+            return (GroupedFit if kind == "grouped" else Fit)(_mixed(state, records["model"]))
         reduction = decomposed(state) if isinstance(state, Gathered) else state
         return _LOADERS[kind](reduction, records)
 
@@ -74,12 +74,10 @@ def _generalized(reduction: Reduction, records: Record) -> GeneralizedFit:
     return GeneralizedFit._of(solved, given, saved["known"])
 
 
-def _grouped(state: Gathered | Reduction, saved: Record) -> GroupedFit:
-    if isinstance(state, Gathered):
-        grams = grouped_grams(state, saved["grouping"].groups)
-        state = state.reduction(sides=[each.gram.side for each in grams])
-    found = saved["grouping"], saved["estimates"]
-    return GroupedFit(GroupedPosterior(state, *found, (), saved["known"]))
+def _mixed(state: Gathered | Reduction, saved: Record) -> MixedPosterior:
+    reduction = state.reduction(sides=sides_of(state)) if isinstance(state, Gathered) else state
+    found = Estimated(reduction, saved["grouping"], saved["estimates"])
+    return MixedPosterior(found, saved["known"], **saved["how"])
 
 
 def _linear(reduction: Reduction, records: Record) -> LinearFit:

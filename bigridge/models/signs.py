@@ -29,7 +29,7 @@ def sign_constrained(
     if isinstance(summary, Summary):  # anything else is refused just below
         check_signs(summary._reduction, signs, penalty)
     problem = ReducedProblem.of(summary, _NAME)
-    chosen = summary.fit(penalty).penalty if isinstance(penalty, str) else penalty
+    chosen = summary._fit(penalty, True, {}).penalty if isinstance(penalty, str) else penalty
     ridge = float(np.ravel(chosen)[0])
     wanted = np.broadcast_to(signs, summary.n_columns)[problem.solver.standardisation.varying]
     coef, converged = np.zeros(len(wanted)), True

@@ -123,11 +123,20 @@ class Lanczos:
 
 
 def conjugate_gradients(
-    multiply: Callable[[Floats], Floats], right: Floats, tolerance: float, max_steps: int
+    multiply: Callable[[Floats], Floats],
+    right: Floats,
+    tolerance: float,
+    max_steps: int,
+    start: Floats | None = None,
 ) -> tuple[Floats, float]:
-    """Solve A x = right for each column at once; also return the worst relative residual."""
-    solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
-    squares = first = np.einsum("ij,ij->j", right, right)
+    """Solve A x = right for each column at once; also return the worst relative residual.
+
+    A `start` is overwritten.
+    """
+    solution = np.zeros_like(right) if start is None else start
+    residual = right.copy() if start is None else right - multiply(start)
+    direction = residual.copy()
+    squares, first = (np.einsum("ij,ij->j", each, each) for each in (residual, right))
     for _ in range(max_steps):
         if (squares <= tolerance**2 * first).all():
             break

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
 from bigridge.arrays import Floats, Mask, reciprocal
 from bigridge.numerics.covariances import Covariance
@@ -82,13 +83,13 @@ def maximise(likelihood: Likelihood, point: Point) -> tuple[Point, bool]:
     correction = np.zeros_like(point.average)  # what the Hessian has beyond the average
     for step in range(thresholds.most_reml_steps):
         is_exact = step >= thresholds.average_information_steps + len(bounds)
-        target, gain = _newton(point, point.average, bounds)
+        target, gain = newton(point, point.average, bounds)
         if gain <= _SETTLED:
             return point, True
         if is_exact:
             correction = point.average - likelihood.expected_curvature(point)
         if correction.any():
-            target, _ = _newton(point, point.average + correction, bounds)
+            target, _ = newton(point, point.average + correction, bounds)
         better = _improved(likelihood, point, target, gain)
         if better:
             correction = _by_secant(correction, point, better) if gain < _NEAR else 0 * correction
@@ -117,11 +118,53 @@ def inflation(curvature: Floats) -> Floats:
     return vectors**2 @ (1 / np.maximum(values, _FLAT))
 
 
+def means_off_the_bound(variances: Floats, gradient: Floats, curvature: Floats) -> Floats:
+    """The posterior mean of each variance that is 0, for a flat prior and a quadratic deviance.
+
+    The variances that are not 0 are free to follow it. The result is 0 for those.
+    """
+    means, free = np.zeros(len(variances)), variances > 0
+    inverse = np.linalg.pinv(curvature[np.ix_(free, free)], _FLAT, hermitian=True)
+    for at in np.flatnonzero(~free & (curvature.diagonal() > 0)).tolist():
+        own, shared = curvature[at, at], curvature[at, free]
+        left = max(own - shared @ inverse @ shared, _FLAT * own)
+        spread = math.sqrt(2 / left)
+        depth = gradient[at] / left / spread  # how far below 0 the peak lies
+        means[at] = spread * (math.sqrt(2 / math.pi) / erfcx(depth / math.sqrt(2)) - depth)
+    return means
+
+
+def share_interval(
+    shares: Floats, gradient: Floats, curvature: Floats, chosen: Mask, most_rise: float
+) -> Floats:
+    """The least and the greatest share of the `chosen` variances, with none of them negative.
+
+    The deviance, taken as quadratic about these `shares`, may rise by `most_rise`.
+    """
+    from scipy.optimize import Bounds, minimize
+
+    unit = reciprocal(np.sqrt(curvature.diagonal()))
+    slopes, model = gradient * unit, curvature * np.outer(unit, unit)
+    bounds = Bounds(-shares * reciprocal(unit), np.where(unit > 0, np.inf, 0))
+    room = {"type": "ineq", "fun": lambda at: most_rise - slopes @ at - at @ model @ at / 2}
+    size = float(unit[chosen].max()) or 1.0
+
+    def end(sign: int) -> float:
+        def share(step: Floats) -> float:
+            moved = shares + step * unit
+            return float(moved[chosen].sum() / moved.sum())
+
+        settings = {"method": "SLSQP", "bounds": bounds, "constraints": room, "tol": 1e-10}
+        return share(minimize(lambda at: sign * share(at) / size, 0 * unit, **settings).x)
+
+    return np.clip([end(1), end(-1)], 0, 1)
+
+
 def _improved(likelihood: Likelihood, point: Point, target: Floats, gain: float) -> Point | None:
     """A better point: the target, a fixed-point step, or one on the way to the target."""
     bounds, trial = likelihood.bounds(len(target)), likelihood.at(target)
     if trial and gain <= _UNSEEN:  # the deviance's rounding may hide this, but not the gradient's
-        is_nearer = _newton(trial, trial.average, bounds)[1] < gain
+        is_nearer = newton(trial, trial.average, bounds)[1] < gain
         allowed_rise = _IMMATERIAL if is_nearer else -_UNSEEN
         return trial if trial.deviance <= point.deviance + allowed_rise else None
     # A Newton step at most doubles a variance, where MacKay's can cross orders of magnitude.
@@ -148,7 +191,7 @@ def _by_secant(correction: Floats, before: Point, after: Point) -> Floats:
     return correction + crossed + crossed.T - (missed @ step) * np.outer(along, along)
 
 
-def _newton(point: Point, curvature: Floats, bounds: Floats) -> tuple[Floats, float]:
+def newton(point: Point, curvature: Floats, bounds: Floats) -> tuple[Floats, float]:
     """Where a quadratic model leads within the bounds, and the gain that the slope promises.
 
     A variance that meets its bound stays there for this step. At the next it is free again if the

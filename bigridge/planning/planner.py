@@ -101,12 +101,15 @@ def plan_pass(
     """
     along = dataset.x.long_axis if axis is None else axis
     sides = [along if side is None else side]
-    if side is None and axis is None:  # the best side's vectors may be too long to fit
+    if groups is not None:  # the probes of their variances are as long as a column
+        sides = [COLUMNS]
+    elif side is None and axis is None:  # the best side's vectors may be too long to fit
         sides.insert(0, _side_for(dataset.x, options, machine.local))
 
     def approximate(reason: str) -> PassPlan:
         *preferred, last = (
-            KrylovCosts(dataset, options, Route(each, "randomized"), n_patterns) for each in sides
+            KrylovCosts(dataset, options, Route(each, "randomized"), n_patterns, groups)
+            for each in sides
         )
         for costs in preferred:
             with suppress(BigridgeError):
@@ -131,7 +134,8 @@ def plan_pass(
         if may_approximate:
             with suppress(BigridgeError):  # the exact route's refusal then says what would do
                 needed = format_bytes(_least_bytes(exact, machine, memory=0))
-                return approximate(f"an exact {matrix} needs {needed}")
+                each = "" if groups is None else f" for each of {exact.n_groups:,} terms"
+                return approximate(f"an exact {matrix}{each * (along == COLUMNS)} needs {needed}")
         raise
 
 
@@ -173,6 +177,7 @@ def trial_length(costs: Costs) -> int:
     x, length = dataset.x, dataset.x.shape[axis]
     is_large = length * costs.order**2 >= thresholds.least_flops_for_single
     is_open = options.precision == "auto" and costs.route.method == "gram" and x.density == 1
+    is_open &= costs.groups is None
     is_cheap = costs.packs or _LEAST_TRIAL_CHUNKS * x.chunks[axis] <= length
     if not (is_large and is_open and is_cheap):
         return 0
@@ -244,8 +249,7 @@ def _check_scaling(options: Options, axis: int) -> None:
 
 def _beyond_lapack(costs: Costs) -> BigridgeError:
     n, p = costs.dataset.x.shape
-    remedy = 'method="randomized" (--method randomized)'
     return BigridgeError(
         f"X is {n:,} x {p:,}, so its Gram matrix has order {costs.order:,}, and LAPACK stops at "
-        f"{MAX_ORDER:,}. Use {remedy if costs.groups is None else 'fewer rows or fewer columns'}."
+        f'{MAX_ORDER:,}. Use method="randomized" (--method randomized).'
     )

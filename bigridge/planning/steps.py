@@ -13,6 +13,7 @@ from bigridge.engine.budget import over_budget, project, require_room, reserving
 from bigridge.engine.resources import TRIFLE_BYTES
 from bigridge.planning.costs import decomposition_bytes
 from bigridge.planning.planner import Planned
+from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.reduction import Gathered, Reduction
 from bigridge.solvers.side import Statistics
 from bigridge.thresholds import thresholds
@@ -145,12 +146,13 @@ def reduced_problem(regression: Regression, model: str, rank: int, copies: int) 
     require_room(job, needed, local, remedy)
 
 
-def rescaled_solvers(regression: Regression, job: str, count: int, beside: int = 0) -> None:
-    """Require room for `count` solvers of a grouped fit. A large eigensolve works in place."""
-    layout, order = regression.layout, min(regression.layout.shape)
-    sums_kernels = regression.route.axis == COLUMNS and layout.n_responses > 1
+def rescaled_solvers(regression: Reduction, job: str, count: int, beside: int = 0) -> None:
+    """Require room for `count` exact solvers of a mixed model. A large one works in place."""
+    order, statistics = regression.layout.shape[1 - regression.route.axis], regression.statistics
+    kernels = statistics.kernels if isinstance(statistics, WideStatistics) else []
+    sums_kernels = any(kernel.shape[0] > kernel.shape[1] for kernel in kernels)
     matrices = count + sums_kernels + (3 if order < thresholds.large_order else 0)
-    regression.require_room(job, 8 * order**2 * matrices + beside)
+    regression.require_room(job, 8 * order**2 * matrices * has_spectrum(regression) + beside)
 
 
 def _with_v(regression: Regression, job: str, size: int, remedy: str) -> None:

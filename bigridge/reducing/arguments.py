@@ -48,9 +48,12 @@ def take_keywords(options: Record) -> Record:
 
 
 def prepare(
-    x: object, y: object, keywords: Mapping[str, Any], labels: bool = False
+    x: object, y: object, keywords: Mapping[str, Any], labels: bool = False, **label_roles: object
 ) -> tuple[Inputs, Options, Runtime]:
-    """Check a call's arguments and open its inputs. With `labels`, y's classes become ±1 codes."""
+    """Check a call's arguments and open its inputs. With `labels`, y's classes become ±1 codes.
+
+    `label_roles` are any `random` terms, and the name of any column of `folds`.
+    """
     if unknown := [name for name in keywords if name not in KEYWORDS]:
         raise BigridgeError(
             f"There is no option {listing(unknown)}. The options are {listing(KEYWORDS, 20)}."
@@ -64,6 +67,7 @@ def prepare(
 
     options, runtime = Options(**given_for(Options)), Runtime(**given_for(Runtime))
     roles = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
+    roles |= {role: value for role, value in label_roles.items() if value is not None}
     inputs = assemble(x, roles, runtime, options.intercept, options.missing, labels)
     if inputs.is_panel and options.missing == "error":
         options = replace(options, missing="mean", checks_calls=True)

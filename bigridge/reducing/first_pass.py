@@ -130,7 +130,8 @@ class FirstPass:
         regression = Regression(planned.layout, planned.schema, options, planned.training, route)
         if costs.screens_rows:
             dataset = without_incomplete_rows(dataset, runtime)
-            regression.training = replace(planned.training, entries={**dataset.roles()})
+            entries = planned.training.entries | dataset.row_sources()
+            regression.training = replace(planned.training, entries=entries)
             n_patterns = patterns_to_plan_for(regression, dataset)
         machine = Machine.of(runtime, dataset)
         plan = plan_pass(dataset, options, machine, n_patterns, axis, route.axis, costs.groups)

@@ -35,7 +35,7 @@ def pass_job(regression: Regression, costs: Costs, schedule: Schedule) -> Job[sl
             tile_length=schedule.tile_length,
             form=schedule.form,
             single=route.single,
-            groups=costs.groups,
+            groups=costs.groups if has_spectrum(regression) else None,
         )
     if not isinstance(costs, TallCosts):
         everything = [np.arange(costs.n_responses)]

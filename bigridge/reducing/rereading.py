@@ -5,7 +5,6 @@ import math
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -14,14 +13,13 @@ from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.addresses import Entry
 from bigridge.design.standardisation import Standardisation
 from bigridge.design.training import changed_source
-from bigridge.design.wide.statistics import WideStatistics
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.schema import Schema
 from bigridge.reducing.first_pass import gather, reduce_inputs
-from bigridge.solvers.decomposing import decomposed
+from bigridge.solvers.decomposing import decomposed, sides_of
 from bigridge.solvers.limits import has_spectrum
 from bigridge.solvers.reduction import Gathered, Reduction
-from bigridge.solvers.side import Side, dual_sides
+from bigridge.solvers.side import Side
 from bigridge.solvers.solver import Solver
 
 _MOMENT_SHARE = 1e-10
@@ -62,9 +60,9 @@ def regathered(reduction: Reduction, axis: int, schema: Schema) -> Gathered:
 
 
 def with_rows(parted: Reduction, penalty: float, groups: Indices | None = None) -> Reduction:
-    """The wide reduction that `parted` was before it lost its rows, by its first pass again.
+    """The reduction that `parted` was before it lost its rows, by its first pass again.
 
-    `penalty` is the least that it must serve. With `groups` it has their kernels, and no sides.
+    `penalty` is the least that it must serve. With `groups` it has their statistics, and no solver.
     """
     route, inputs = parted.route, _inputs_of(parted)
     options = replace(parted.options, method=route.method)
@@ -75,12 +73,12 @@ def with_rows(parted: Reduction, penalty: float, groups: Indices | None = None) 
         if groups is None:
             again = reduce_inputs(inputs, options, parted.runtime, COLUMNS, penalty)
         else:
-            gathered = gather(inputs, options, parted.runtime, COLUMNS, groups)
-            sides = dual_sides(gathered, cast(WideStatistics, gathered.statistics))
-            again = gathered.reduction(sides=[side for side, _ in sides])
-    _require_same_moments(parted, again, inputs.sources["x"])
+            gathered = gather(inputs, options, parted.runtime, route.axis, groups)
+            again = gathered.reduction(sides=sides_of(gathered))
     training = replace(parted.training, held=again.training.held)
-    return replace(again, layout=parted.layout, training=training, options=parted.options)
+    again = replace(again, layout=parted.layout, training=training, options=parted.options)
+    _require_same_moments(parted, again.without_rows(), inputs.sources["x"])
+    return again
 
 
 def _require_same_moments(old: Reduction, new: Reduction, x: Source) -> None:

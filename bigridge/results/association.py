@@ -9,19 +9,20 @@ from scipy.special import erfc
 from bigridge.arrays import DataFrame, Floats, Record, spans
 from bigridge.errors import BigridgeError
 from bigridge.planning import steps
+from bigridge.results.attributes import require_columns
 from bigridge.results.posterior import Posterior
 from bigridge.saving.output import data_frame
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.reduction import Reduction
 from bigridge.thresholds import thresholds
 
-_BY_COMPONENT = ("power", "g-prior", "generalized", "pcr")
+BY_COMPONENT = ("power", "g-prior", "generalized", "pcr")
 _ABSORBED = 1e-10  # of what a column would explain, if the covariates had left it alone
 
 
 def require_testable(penalty: str | float) -> None:
     """Refuse a rule, or a number, that does not give all the columns one finite variance."""
-    if penalty in (0, math.inf, *_BY_COMPONENT):
+    if penalty in (0, math.inf, *BY_COMPONENT):
         raise BigridgeError(
             "A test of association takes the columns as a random effect of one variance, which "
             f'the penalty {penalty!r} does not give. Fit with penalty="mml" (--penalty mml).'
@@ -30,6 +31,7 @@ def require_testable(penalty: str | float) -> None:
 
 def require_one_penalty(posterior: Posterior) -> None:
     require_spectrum(posterior.data, Need.EVERY_COLUMN, "A test of association")
+    require_columns(posterior.data.schema, "A test of association")
     least = float(posterior.choice.penalty.min())
     require_testable(least if posterior.rule == "fixed" else posterior.rule)
 
@@ -40,6 +42,7 @@ def statistics(posterior: Posterior, response: int, span: slice = slice(None)) -
     The effect is that of generalised least squares, β̃ / h with h = x̃ᵀ(K + λI)⁻¹x̃, and so is not
     shrunk. All are NaN for a column that is constant, or that the covariates already hold.
     """
+    posterior, span = posterior.widened, slice(*span.indices(posterior.data.layout.n_columns))
     standard, own = (
         posterior.reduction.side_of(response).standardisation,
         posterior.of_response(response),
@@ -62,7 +65,10 @@ def statistics(posterior: Posterior, response: int, span: slice = slice(None)) -
 def association_blocks(posterior: Posterior) -> Iterator[DataFrame]:
     """Consecutive parts of the table, with the response and the name as their first columns."""
     data, layout = posterior.data, posterior.data.layout
-    posterior.coef(), posterior.explained()  # their passes come first, while there is most room
+    (
+        posterior.widened.coef(),
+        posterior.widened.explained(),
+    )  # their passes come first, while there is most room
     data.require_room("The table of associations", steps.TABLE_BLOCK_BYTES)
     for response, label in enumerate(layout.response_labels()):
         for span in spans(layout.n_columns, thresholds.table_block_rows):

@@ -1,5 +1,6 @@
 """What a mixed model reports: variance components, accuracy and fixed effects, with errors."""
 
+import itertools
 import math
 from contextlib import suppress
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from bigridge.design.layout import Layout
 from bigridge.design.regression import Regression
 from bigridge.errors import BigridgeError, listing, require_number
 from bigridge.results import left_out
+from bigridge.results.components import mean_weights, of_random_terms
 from bigridge.results.posterior import Posterior
 from bigridge.results.text import MAX_RESPONSES_SHOWN, align
 from bigridge.saving.output import data_frame
@@ -90,8 +92,10 @@ class Estimates:
 
     def _variances(self, prevalence: ArrayLike | None) -> list[Estimate]:
         pairs = self._posterior.variance_components().transpose(1, 2, 0)
+        pairs[0] /= mean_weights(self._posterior)
         names = ("genetic_variance", "residual_variance", "heritability")
         found = [Estimate(name, *pair) for name, pair in zip(names, pairs, strict=True)]
+        found += itertools.starmap(Estimate, of_random_terms(self._posterior))
         if prevalence is not None:
             factors = liability_factors(self._layout, known_tallies(self._posterior), prevalence)
             found.append(Estimate("liability_heritability", *(pairs[-1] * factors)))

@@ -17,17 +17,27 @@ from bigridge.arrays import DataFrame, Floats, Indices, Mask, Record, padded
 from bigridge.blocks.source import ROWS
 from bigridge.errors import BigridgeError, require_count, require_number
 from bigridge.files import PathLike
-from bigridge.formats.specs import Columns, Data, DataOrColumns
+from bigridge.formats.specs import Columns, Data, DataOrColumns, Random
 from bigridge.planning import steps
-from bigridge.results import association, cautions, curves, diagnostics, draws, left_out
-from bigridge.results.attributes import Number
+from bigridge.results import (
+    association,
+    by_fold,
+    cautions,
+    components,
+    curves,
+    diagnostics,
+    draws,
+    left_out,
+)
+from bigridge.results.attributes import Number, require_columns
 from bigridge.results.conformal import needed_quantiles
 from bigridge.results.diagnostics import SamplingError
 from bigridge.results.estimates import Estimates, complete, known_tallies, liability_factors
 from bigridge.results.intervals import Interval, IntervalMethod, check_level, prediction_covariance
+from bigridge.results.mixed import MixedPosterior
 from bigridge.results.posterior import Posterior
 from bigridge.results.prediction import MEANS, Out, Prediction, PredictsMeans
-from bigridge.results.report import FitReport
+from bigridge.results.report import FitReport, MixedReport
 from bigridge.results.scores import save_scores
 from bigridge.results.smoother import FIELDS
 from bigridge.results.table import HDBRR_C, CoefficientTable, coef_margins
@@ -40,10 +50,11 @@ from bigridge.solvers.reduction import Reduction
 from bigridge.spectrum.choice import Status
 from bigridge.spectrum.mixture import Mixture
 from bigridge.spectrum.posterior import BatchPosterior
+from bigridge.tuning.assignment import Folds, FoldSpec
 
 _SAVED = (
     "coef", "coef_se", "explained", "unpenalised_se", "residual_sums", "conformal_quantiles",
-    "loo_accuracy", "penalty_as_known", "tallies",
+    "loo_accuracy", "penalty_as_known", "tallies", "given_coef_se", "of_individuals",
 )  # fmt: skip
 """The results that may have read the training data, and which a saved fit therefore keeps."""
 
@@ -71,7 +82,7 @@ class BaseFit(PredictsMeans):
     @property
     def penalty(self) -> Number:
         """λ, on the standardised scale."""
-        return self._unwrapped(self._posterior.choice.penalty.copy())
+        return self._unwrapped(self._posterior.penalty())
 
     @property
     def status(self) -> Status | NDArray[np.str_]:
@@ -131,7 +142,8 @@ class BaseFit(PredictsMeans):
     def heritability(self) -> Number:
         """The share of variance that the prior gives to X: t / (t + λ), t = Σ column variances.
 
-        For genotypes this is the SNP heritability. It is not what X explains: where columns are
+        Beside random terms it is X's share of the sum of all the variances. For genotypes this is
+        the SNP heritability. It is not what X explains: where columns are
         strongly correlated and their effects cancel, it can be near 1 beside a small `r2`.
         """
         return self._scalar("heritability")
@@ -170,6 +182,7 @@ class BaseFit(PredictsMeans):
     @property
     def coef(self) -> Floats:
         """Posterior means of β, (p,)."""
+        require_columns(self._reduction.schema, "A coefficient")
         return self._unwrapped(self._posterior.coef().copy())
 
     @property
@@ -178,6 +191,7 @@ class BaseFit(PredictsMeans):
 
         Where "mml" finds the evidence flat, it is averaged over the penalty, as all errors are.
         """
+        require_columns(self._reduction.schema, "A coefficient")
         cautions.warn_of_coefficients(self._posterior)
         return self._unwrapped(self._posterior.coef_se().copy())
 
@@ -251,6 +265,7 @@ class BaseFit(PredictsMeans):
             out: A path (.csv, .tsv, .parquet) to write block by block, and to return.
         """
         check_level(level)
+        require_columns(self._reduction.schema, "The table of coefficients")
         c = require_number("hdbrr_c", hdbrr_c, 1, math.inf, strict=True)
         cautions.warn_of_coefficients(self._posterior)
         table = CoefficientTable(
@@ -262,6 +277,31 @@ class BaseFit(PredictsMeans):
         output.write_tables(out, table.blocks(), overwrite=overwrite, inputs=inputs)
         return out
 
+    def predict(
+        self,
+        X: Data,
+        covariates: DataOrColumns = None,
+        *,
+        random: Random = None,
+        out: Out | None = None,
+        overwrite: bool = False,
+    ) -> Floats | Out:
+        """Predicted means, (n,) or (n, q), in one pass over X.
+
+        Args:
+            X: Anything that `summarize` reads. Named columns are matched by name.
+            covariates: For the same rows, if the fit has any.
+            random: Their labels for the fit's random terms, unless X or the covariates have columns
+                of those names. An individual is found by its id. A row gets its level's effect; one
+                with no level that was fitted gets none.
+            out: An array to fill, or a path (.npy, .zarr, .h5, .csv, .tsv, .parquet) to write,
+                block by block. It is returned in place of a new NumPy array.
+            overwrite: Whether `out` may replace an existing file.
+        """
+        output.check_out(out, overwrite, self._reduction.training.paths())
+        new = self._reduction.new_rows(X, covariates, random=random)
+        return Prediction.of(self._posterior, new).deliver(out, overwrite)
+
     def predict_se(
         self,
         X: Data,
@@ -269,6 +309,7 @@ class BaseFit(PredictsMeans):
         *,
         noise: bool = True,
         weights: Data | float | None = None,
+        random: Random = None,
         out: Out | None = None,
         overwrite: bool = False,
     ) -> Floats | Out:
@@ -282,7 +323,7 @@ class BaseFit(PredictsMeans):
             weights: The precision w of each new response; 1 by default.
         """
         output.check_out(out, overwrite, self._reduction.training.paths())
-        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
+        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf, random)
         return Prediction.of(self._posterior, new, ("se",), noise=noise).deliver(out, overwrite)
 
     def predict_covariance(
@@ -292,12 +333,13 @@ class BaseFit(PredictsMeans):
         *,
         noise: bool = True,
         weights: Data | float | None = None,
+        random: Random = None,
     ) -> Floats:
         """The covariance of b rows' predictions, (b, b). Its diagonal is `predict_se` squared.
 
         The rows are read whole, and wide data takes one cheap pass. Arguments are as there.
         """
-        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
+        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf, random)
         steps.covariance(self._reduction, new.x.shape[0], "predictions")
         cautions.warn_of_predictions(self._posterior, noise)
         return self._unwrapped(prediction_covariance(self._posterior, new))
@@ -311,6 +353,7 @@ class BaseFit(PredictsMeans):
         method: IntervalMethod = "auto",
         noise: bool = True,
         weights: Data | float | None = None,
+        random: Random = None,
         out: Out | None = None,
         overwrite: bool = False,
     ) -> Interval | Out:
@@ -324,7 +367,7 @@ class BaseFit(PredictsMeans):
                 data, once; or "auto", which is conformal where those residuals are not normal.
         """
         output.check_out(out, overwrite, self._reduction.training.paths())
-        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf)
+        new = self._reduction.new_rows(X, covariates, weights if noise else np.inf, random)
         prediction = Prediction.of(self._posterior, new, ("lower", "upper"), level, method, noise)
         return prediction.deliver_interval(out, overwrite)
 
@@ -335,7 +378,7 @@ class BaseFit(PredictsMeans):
             `coef` (size, p), `intercept`, `covariate_coef`, `sigma2` and `penalty`.
         """
         size, generator = require_count("size", size, 1), np.random.default_rng(seed)
-        found = draws.draw(self._posterior, size, generator)
+        found = draws.draw(self._posterior.widened, size, generator)
         cautions.warn_of_coefficients(self._posterior)
         return draws.Draws(*map(self._unwrapped, found))
 
@@ -381,6 +424,48 @@ class BaseFit(PredictsMeans):
         return SamplingError(*map(self._unwrapped, errors))
 
     # As a mixed model
+
+    @property
+    def repeatability(self) -> Number:
+        """The share of the variance that an individual's records have in common; else NaN."""
+        found = {name: values for name, values, _ in components.of_random_terms(self._posterior)}
+        return self._unwrapped(found.get("repeatability", np.nan * self._posterior.penalty()))
+
+    def components(self) -> DataFrame:
+        """A row for X or each group of its columns, and then for each random term; by response.
+
+        Its columns are `penalty`; `heritability`, the term's share of the sum of all the variances;
+        and its `variance`. Their errors, from the observed information, are NaN on a boundary and
+        where the data does not determine them.
+        """
+        return components.components_table(self._posterior)
+
+    def random_effects(
+        self, *, out: PathLike | None = None, overwrite: bool = False
+    ) -> DataFrame | PathLike:
+        """The predicted `effect` of each level of each random term, its `se` and its `reliability`.
+
+        A kinship's levels are all its individuals, with a record or not. `out` is as in `table`.
+        """
+        inputs = [] if out is None else self._check_table(out, overwrite)
+        table = components.effects_table(self._posterior)
+        if out is None:
+            return table.set_index(list(table.columns[:-3]))
+        output.write_tables(out, [table], overwrite=overwrite, inputs=inputs)
+        return out
+
+    def held_out(self, folds: FoldSpec = 10, *, seed: int = 0) -> DataFrame:
+        """How well X predicts each fold from all the others, at this fit's penalties.
+
+        Its columns are the fold's `n_rows`; the `correlation` of y with X's part of its prediction,
+        both less the covariates' part; and the mean squared error of the whole prediction, `mse`.
+
+        Args:
+            folds: How many to deal at random, which keeps an individual's records together; the
+                name of a column of the training tables, such as the family; or as for "kfold".
+        """
+        assignment = Folds.parse(folds, seed, self._reduction.training)
+        return by_fold.accuracy_table(self._posterior, assignment)
 
     def genetic_values(
         self,
@@ -495,15 +580,17 @@ class BaseFit(PredictsMeans):
         return self._posterior.data
 
     def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
-        return FitReport(self._posterior, "Ridge", prevalence)
+        kind = MixedReport if isinstance(self._posterior, MixedPosterior) else FitReport
+        return kind(self._posterior, "Ridge", prevalence)
 
     def _prepare_to_part(self) -> None:
         """Find what needs the training data, which a saved fit may never see again."""
         posterior, reduction = self._posterior, self._posterior.reduction
         posterior.solved_coef()
-        if reduction.route.axis == ROWS or reduction.solved:  # or it would cost as much as the fit
+        # Otherwise it would cost as much as the fit, or a parted one would read its rows again.
+        if (reduction.route.axis == ROWS and reduction.has_rows) or reduction.solved:
             needed_quantiles(posterior)
-        if reduction.training.held and reduction.schema.variants:
+        if reduction.training.held and reduction.schema.is_genetic:
             known_tallies(posterior)
         if left_out.is_accuracy_free(posterior):
             with suppress(BigridgeError):  # no room
@@ -523,6 +610,8 @@ class BaseFit(PredictsMeans):
 
     def _records(self) -> dict[str, Record]:
         posterior = self._posterior
+        if isinstance(posterior, MixedPosterior):
+            return {"model": posterior.record() | {"known": self._known()}}
         solvers = posterior.solvers() if posterior.reduction.pending else []
         record: Record = {"rule": self.rule, "restricted": self.restricted}
         record |= {"choice": posterior.choice, "spectra": posterior.spectra}

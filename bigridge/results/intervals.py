@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from bigridge.arrays import Floats, in_step, joined, reciprocal
+from bigridge.blocks.indicators import NO_LEVEL
 from bigridge.blocks.source import ROWS
 from bigridge.engine.tiles import product_form
 from bigridge.errors import BigridgeError
@@ -138,12 +139,16 @@ def _gaps(tile: Tile, first_row: int, columns: slice) -> Floats:
 
 
 def prediction_covariance(posterior: Posterior, new: NewRows) -> Floats:
-    """The covariance (q, b, b). What a row does not tell is taken to be its own."""
+    """The covariance (q, b, b). A row's gaps are its own, but rows may share a new level."""
+    new = posterior.with_levels(new)
     matrices, n_rows = posterior.covariance_of(new), new.x.shape[ROWS]
     calls = MissingCalls.of(posterior.data, new, posterior.planes, are_bare=False)
     if n_rows and may_leave_untold(posterior, new):
         untold = joined(stream_untold(posterior, new, calls), n_rows)
         matrices[:, range(n_rows), range(n_rows)] += untold[:, :-1].T
+    for codes, variances in zip(new.levels, posterior.unfitted_variances(new.levels), strict=True):
+        is_shared = (codes[:, None] == codes) & (codes != NO_LEVEL) & ~np.eye(n_rows, dtype=bool)
+        matrices += is_shared * variances.T[..., None]
     if calls:
         calls.report()
     return matrices
@@ -157,7 +162,7 @@ def _stream(
         return posterior.report(solutions, new, map(report_of, solutions))
 
     posterior.solved_coef()  # one pass for all the responses
-    return posterior.stream(of_batch, (new.x.shape[ROWS], width))
+    return posterior.widened.stream(of_batch, (new.x.shape[ROWS], width))
 
 
 def _widened(

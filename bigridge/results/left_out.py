@@ -2,7 +2,7 @@
 
 The accuracy is the weighted correlation of y with its left-out prediction, once the covariates'
 fitted part is taken from both. Otherwise a trait that sex explains would seem well predicted by any
-markers.
+markers. An individual's records are left out together.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,7 @@ from bigridge.arrays import Floats
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.standardisation import Standardisation
 from bigridge.errors import BigridgeError
+from bigridge.results.by_fold import correlations, covariate_effects, fold_sums
 from bigridge.results.posterior import Posterior
 from bigridge.results.smoother import Smoother, rows_of
 from bigridge.results.solution import Solution
@@ -23,6 +24,7 @@ from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.rows import LeftOut, RowsBySolver
 from bigridge.solvers.training_rows import evenly_spaced, left_out_by_solves
 from bigridge.thresholds import thresholds
+from bigridge.tuning.assignment import NEVER_HELD_OUT, Folds
 
 _TITLE = "Leaving one out"
 
@@ -42,11 +44,13 @@ def accuracy(posterior: Posterior) -> Floats:
 
     def measure() -> Floats:
         require_spectrum(posterior.data, Need.EVERY_ROW, "The leave-one-out accuracy")
-        sums, choice = posterior.collect(partial(_batch_sums, posterior)), posterior.choice
+        choice, sums = posterior.choice, _sums_by_set(posterior)
+        if sums is None:
+            sums = posterior.collect(partial(_batch_sums, posterior))
         # With no signal, a row's prediction is the others' mean, which correlates with it at -1.
         # And a penalty for each component was found with the row left in.
         has_none = (choice.status == "no signal") | choice.has("component_penalties")
-        return np.where(has_none, np.nan, _correlations(sums.T))
+        return np.where(has_none, np.nan, correlations(sums.T))
 
     return posterior.once("loo_accuracy", measure)
 
@@ -56,9 +60,23 @@ def mean_squared_errors(posterior: Posterior) -> Floats:
 
     NaN for a penalty on each component, since those components were found with the row left in.
     """
-    squares, weights = posterior.collect(partial(_summed, _left_out_squares), whole=True).T
+    if (sums := _sums_by_set(posterior)) is None:
+        squares, weights = posterior.collect(partial(_summed, _left_out_squares), whole=True).T
+    else:
+        squares, weights = sums[:, 6], sums[:, 0]
     has_none = posterior.choice.has("component_penalties") | (weights == 0)
     return squares / np.where(has_none, np.nan, weights)
+
+
+def _sums_by_set(posterior: Posterior) -> Floats | None:
+    """The sums (q, 8) of `by_fold`, if individuals are to be left out or other terms set aside."""
+    training, n_rows = posterior.data.training, posterior.data.layout.n_input_rows
+    if (labels := training.individuals()) is None and not training.terms:
+        return None
+    labels = np.arange(n_rows) if labels is None else labels
+    step = 1 + (n_rows - 1) // thresholds.most_left_out_rows
+    labels = np.where(labels % step == 0, labels // step, NEVER_HELD_OUT)
+    return fold_sums(posterior, Folds(labels.max() + 1, labels=labels)).sum(axis=1)
 
 
 def _summed(function: Callable[..., Floats], solutions: Sequence[Solution]) -> list[Floats]:
@@ -70,20 +88,12 @@ def _summed(function: Callable[..., Floats], solutions: Sequence[Solution]) -> l
 
 def _batch_sums(posterior: Posterior, solutions: Sequence[Solution]) -> list[Floats]:
     standards = [each.standardisation for each in solutions]
-    effects = [_covariate_effects(posterior, each) for each in solutions]
+    effects = [covariate_effects(posterior, each) for each in solutions]
     if all(samples := [_sample(each) for each in solutions]):
         parts = zip(standards, effects, filter(None, samples), strict=True)
         return [_sums(*each).T for each in parts]
     whole = solutions if isinstance(solutions[0].solver, EigenSolver) else posterior.solutions(True)
     return _summed(partial(_tile_sums, standards, effects), whole)
-
-
-def _covariate_effects(posterior: Posterior, solution: Solution) -> Floats:
-    """The coefficients (f, q) of the whitened covariates."""
-    standard = solution.standardisation
-    if not len(standard.y_loadings):
-        return standard.y_loadings
-    return standard.y_loadings - standard.x_loadings @ posterior.solved_coef()[solution.responses].T
 
 
 def _sample(solution: Solution) -> LeftOut | None:
@@ -128,12 +138,6 @@ def _sums(standard: Standardisation, effects: Floats, rows: LeftOut) -> Floats:
     a = rows.y - standard.y_centre - rows.whitened @ effects
     b = a - np.nan_to_num(errors)
     return np.array([(weights * each).sum(axis=0) for each in (1, a, b, a * a, b * b, a * b)])
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def _correlations(sums: Floats) -> Floats:
-    a, b, aa, bb, ab = sums[1:] / sums[0]
-    return (ab - a * b) / np.sqrt((aa - a * a) * (bb - b * b))
 
 
 def _left_out_squares(smoothers: Sequence[Smoother], tile: RowsBySolver) -> Floats:

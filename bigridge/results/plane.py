@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices
+from bigridge.arrays import Floats, Indices, Mask
 from bigridge.design.standardisation import Standardisation
 from bigridge.solvers.side import Side
 
@@ -35,6 +35,19 @@ class Plane(NamedTuple):
         standard = replace(self.standardisation, intercept=True, covariate_centre=np.empty(0))
         none = self.covariate_coef[:0]
         return type(self)(self.responses, standard, self.coef, none, np.zeros_like(self.level))
+
+    def part_of(self, columns: Mask) -> Floats:
+        """What these columns' coefficients add to the level at x = 0, and to γ: (1 + c, k)."""
+        standard, coef = self.standardisation, self.coef * columns[:, None]
+        return -np.vstack(
+            [standard.x_centre @ coef, standard.whitener @ standard.x_loadings @ coef]
+        )
+
+    def moved_by(self, part: Floats) -> Self:
+        """The plane with a `part_of` some columns that it no longer has."""
+        return self._replace(
+            level=self.level + part[0], covariate_coef=self.covariate_coef + part[1:]
+        )
 
     @property
     def intercept(self) -> Floats:

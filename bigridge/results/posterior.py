@@ -24,6 +24,7 @@ from bigridge.blocks.views import Stack
 from bigridge.design.standardisation import Standardisation
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.inputs.opener import Opener
+from bigridge.inputs.terms import paired
 from bigridge.planning import steps
 from bigridge.reducing.rereading import with_rows
 from bigridge.results.giveaways import giveaway
@@ -94,6 +95,11 @@ class Posterior:
     def data(self) -> Reduction:
         """What describes the columns as they were given."""
         return self.reduction
+
+    @property
+    def widened(self) -> Posterior:
+        """The posterior whose variances are this one's errors: itself, unless a variance is 0."""
+        return self
 
     @property
     def is_by_evidence(self) -> bool:
@@ -216,6 +222,10 @@ class Posterior:
         at, spectral = next(pair for pair in self.spectral(reach) if response in pair[0])
         return spectral.of_response(int(np.searchsorted(at, response)))
 
+    def penalty(self) -> Floats:
+        """X's λ, (q,)."""
+        return self.choice.penalty.copy()
+
     def scalar(self, name: str) -> Floats:
         """`r2`, or one of the properties of a `BatchPosterior`."""
         if name != "r2":
@@ -266,7 +276,8 @@ class Posterior:
         return SpectralPosterior(spectral.spectrum, choice, estimate=spectral)
 
     def uncertainty(self, solution: Solution) -> Uncertainty:
-        return self.for_errors(solution.responses, solution.spectral).uncertainty()
+        """For a solution of the `widened` posterior."""
+        return self.widened.for_errors(solution.responses, solution.spectral).uncertainty()
 
     def prior_variances(self) -> Floats:
         """σ²/λ as the errors take it, (q,); 0 where no one variance describes the prior."""
@@ -312,7 +323,7 @@ class Posterior:
         for each, report in zip(solutions, reports, strict=True):
             coef = self.solved_coef()[each.responses]
             coef *= reciprocal(each.standardisation.multiplier)
-            spectral = self.for_errors(each.responses, each.spectral)
+            spectral = self.widened.for_errors(each.responses, each.spectral)
             predictors.append(Predictor.of(each.solver, spectral, coef.T, report))
         return predict(solutions[0].reduction, predictors, new)
 
@@ -364,7 +375,26 @@ class Posterior:
         working = solution.spectral.uncertainty().working_bytes
         return solution.eigen.map_columns(solution.reduction, function, width, working)
 
+    # Random terms, of which only a mixed model has any
+
+    def with_levels(self, new: NewRows) -> NewRows:
+        """The rows with their `levels`."""
+        paired((), new.offered)
+        return new
+
+    def level_effects(self, new: NewRows) -> Source | None:
+        """What their levels add to the means of these rows, (n, q)."""
+        return None
+
+    def unfitted_variances(self, levels: Sequence[Indices]) -> list[Floats]:
+        """For each term, the prior variance (n, q) in those rows whose level was not fitted."""
+        return []
+
     # Contrasts
+
+    def contrast_standardisation(self, response: int) -> Standardisation:
+        """The training means on which a contrast may depend."""
+        return self.data.side_of(response).standardisation
 
     def project(
         self, solution: Solution, contrasts: NewRows, function: Callable[[Projection], Floats]
@@ -378,11 +408,11 @@ class Posterior:
         """The standard errors (q, k) of any contrasts, which may depend on the training means."""
 
         def errors(each: Solution) -> tuple[Floats]:
-            rows = contrasts(self.data.side_of(each.responses[0]).standardisation)
+            rows = contrasts(self.contrast_standardisation(each.responses[0]))
             return (self.project(each, rows, self.uncertainty(each).standard_errors).T,)
 
         self.solved_coef()  # one pass for all the responses
-        return self.collect_each(errors)[0]
+        return self.widened.collect_each(errors)[0]
 
     def covariance_of(self, rows: NewRows) -> Floats:
         """The joint covariance (q, k, k) of the responses of k rows, or of k contrasts."""
@@ -392,7 +422,7 @@ class Posterior:
         def covariance(each: Solution) -> tuple[Floats]:
             x, whitened = read_whole(each.standardisation, new)
             noise = each.standardisation.for_rows(new).centre_leverage + whitened @ whitened.T
-            spectral = self.for_errors(each.responses, each.spectral)
+            spectral = self.widened.for_errors(each.responses, each.spectral)
             matrices = each.solver.covariance(each.reduction, spectral, x.T)
             for matrix, variance in zip(
                 matrices, spectral.uncertainty().noise_variance, strict=True
@@ -400,7 +430,7 @@ class Posterior:
                 matrix += variance * (noise + own_noise)
             return (matrices,)
 
-        return self.collect_each(covariance)[0]
+        return self.widened.collect_each(covariance)[0]
 
     def unit_contrasts(self, columns: ArrayLike, sizes: Floats | float = 1.0) -> NewRows:
         """The contrasts that are the coefficients of these columns, times their `sizes`."""

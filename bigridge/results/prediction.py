@@ -64,7 +64,7 @@ class Prediction:
 
     Attributes:
         compute: Makes the passes, and yields the fields of consecutive blocks of rows.
-        offset: A known term to add, (n, 1).
+        offset: A known term to add, (n, 1) or (n, q).
         observe: Is shown each finished block.
         calls: What a panel lacks, which `compute` counts.
     """
@@ -101,8 +101,10 @@ class Prediction:
     ) -> Prediction:
         """`noise` is False if the weights of `new` are infinite, as they are for the mean."""
         check_interval(level, method, noise)
+        new = posterior.with_levels(new)
         if fields == MEANS:
-            return cls.of_means(posterior.data, posterior.planes, new)
+            means = cls.of_means(posterior.data, posterior.planes, new)
+            return replace(means, offset=posterior.level_effects(new))
         calls = MissingCalls.of(posterior.data, new, posterior.planes, are_bare=False)
         compute = partial(stream_intervals, posterior, new, fields, level, method, noise, calls)
         return cls(posterior.data, new, compute, fields, posterior.offset(new), calls=calls)
@@ -114,6 +116,8 @@ class Prediction:
         if level is not None:
             check_level(level)
         new = replace(data, schema=data.schema.without_covariates()).new_rows(x, None, np.inf)
+        if data.training.terms:
+            new = replace(new, uncentred_from=data.layout.n_columns)
         fields = tuple(name for name in GENETIC if level or name not in Interval._fields)
         obstacle = _obstacle_to_errors(posterior)
         calls = MissingCalls.of(data, new, posterior.planes, are_bare=bool(obstacle))
@@ -146,7 +150,7 @@ class Prediction:
         for block in self.compute():
             if self.offset:
                 known = self.offset.read(slice(start, start + len(block)))
-                block = block + np.where(moved, known[..., None], 0)
+                block = block + (np.where(moved, known[..., None], 0) if block.ndim > 2 else known)
             start += len(block)
             incomplete += np.isnan(block.reshape(len(block), -1)[:, 0]).sum()
             if self.observe:

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import Record
+from bigridge.errors import listing
 from bigridge.results import cautions
+from bigridge.results.components import components, components_table
 from bigridge.results.estimates import Estimates, complete_cheaply
+from bigridge.results.mixed import ESTIMATED, MixedPosterior
 from bigridge.results.posterior import Posterior
 from bigridge.results.text import (
     MAX_RESPONSES_SHOWN,
@@ -18,6 +21,7 @@ from bigridge.results.text import (
     listed_rows,
     shape_of,
 )
+from bigridge.solvers.limits import has_spectrum
 from bigridge.spectrum.evidence import heritability_interval
 from bigridge.spectrum.posterior import BatchPosterior
 
@@ -27,6 +31,8 @@ _HIDDEN = (
     "noise_df", "noise_scale", "coef_df", "coef_scale",
 )  # fmt: skip
 _NEGLIGIBLE_SHARE = 1e-3
+_MAX_TERMS_SHOWN = 40
+_NO_INDIVIDUAL = "this model has no permanent environment: all that records share is put down to X"
 
 
 @dataclass(frozen=True)
@@ -91,9 +97,9 @@ class FitReport:
     def _scalars(self) -> Record:
         """Arrays (q,), for the text and the fields."""
         posterior = self.posterior
-        scalars: Record = {"penalty": posterior.choice.penalty, "status": posterior.choice.status}
+        scalars: Record = {"penalty": posterior.penalty(), "status": posterior.choice.status}
         scalars |= {name: posterior.scalar(name) for name in SCALARS}
-        if posterior.data.schema.counted_alleles:
+        if posterior.data.schema.is_genetic:
             scalars["h2_lower"], scalars["h2_upper"] = posterior.heritability_interval(0.95).T
         return scalars
 
@@ -103,8 +109,8 @@ class FitReport:
 
     def _hidden(self) -> Sequence[str]:
         """The fields to leave out. Off genotypes, a heritability would be misread as an R²."""
-        is_panel = self.posterior.data.schema.counted_alleles
-        return _HIDDEN if is_panel else (*_HIDDEN, "heritability", "heritability_se")
+        is_genetic = self.posterior.data.schema.is_genetic
+        return _HIDDEN if is_genetic else (*_HIDDEN, "heritability", "heritability_se")
 
     def _own_lines(self) -> list[str]:
         """What is said of this model alone."""
@@ -112,15 +118,60 @@ class FitReport:
 
     def _notes(self) -> Iterable[str]:
         shown = range(min(MAX_RESPONSES_SHOWN, len(self.posterior.choice)))
-        return _choice_notes([self.posterior.of_response(at, "around") for at in shown])
+        yield from _choice_notes([self.posterior.of_response(at, "around") for at in shown])
+        if self.posterior.data.schema.records is not None:
+            yield _NO_INDIVIDUAL
 
     def _doubt(self) -> str | None:
         return cautions.describe(self.posterior.data.layout, self.posterior.choice_doubts())
 
     def _estimates(self) -> Estimates | None:
-        """The estimates for genotypes or a prevalence. Unasked, on other data, they mislead."""
-        is_wanted = self.posterior.data.schema.variants or self.prevalence is not None
+        """Those for genetics, random terms or a prevalence. On other data they would mislead."""
+        data = self.posterior.data
+        is_wanted = data.schema.is_genetic or data.training.terms or self.prevalence is not None
         return Estimates(self.posterior, self.prevalence) if is_wanted else None
+
+
+class MixedReport(FitReport):
+    """A report that lists the terms, and leaves out what would cost a solver."""
+
+    posterior: MixedPosterior
+
+    def fields(self) -> Record:
+        rows = components_table(self.posterior).reset_index().to_dict("records")
+        return super().fields() | {"components": rows}
+
+    def _how(self) -> str:
+        names = listing(term.name for term in self.posterior.terms)
+        return super()._how() + f", with the random terms {names}" * bool(self.posterior.terms)
+
+    def _scalars(self) -> Record:
+        posterior = self.posterior
+        scalars = {"penalty": posterior.penalty(), "status": posterior.choice.status}
+        scalars |= {name: getattr(posterior.estimates, name) for name in ESTIMATED}
+        scalars |= {name: posterior.scalar(name) for name in ("heritability", "heritability_se")}
+        if posterior.terms:
+            scalars["h2_lower"], scalars["h2_upper"] = posterior.heritability_interval(0.95).T
+        return scalars
+
+    def _further_scalars(self) -> Record:
+        return {}
+
+    def _hidden(self) -> Sequence[str]:
+        return _HIDDEN
+
+    def _own_lines(self) -> list[str]:
+        if not self.posterior.data.layout.single_response:
+            return ["  components() has each term's penalty, share and variance"]
+        labels = list(map(str, self.posterior.labels))
+        columns = {name: each[0].tolist() for name, each in components(self.posterior).items()}
+        return listed_rows({"group": labels, **columns}, _MAX_TERMS_SHOWN)
+
+    def _notes(self) -> Iterable[str]:
+        if count := int(self.posterior.estimates.redundant_rows.max()):
+            yield f"{counted(count, 'row')} not counted: X and y follow there from other rows"
+        if not has_spectrum(self.posterior.data):
+            yield "the variances are by random probes, whose noise is in their standard errors"
 
 
 def _choice_notes(posteriors: Sequence[BatchPosterior]) -> Iterator[str]:

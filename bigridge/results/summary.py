@@ -6,16 +6,19 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NoReturn
 
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import DataFrame, Floats, Record, padded, scattered
+from bigridge.arrays import DataFrame, Floats, Indices, Record, padded, scattered
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.options import require_flag
 from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
+from bigridge.inputs.assembly import with_individuals
+from bigridge.mixed.fitting import estimate_terms
 from bigridge.planning import steps
 from bigridge.reducing.rereading import more_exact
 from bigridge.reducing.updating import with_more_columns, with_more_rows
@@ -25,9 +28,11 @@ from bigridge.results.attributes import DataAttributes
 from bigridge.results.comparison import comparison_table, free_rules
 from bigridge.results.conformal import needed_quantiles
 from bigridge.results.fit import BaseFit
+from bigridge.results.mixed import MixedPosterior
 from bigridge.results.posterior import Posterior
 from bigridge.results.residuals import residual_sums
-from bigridge.results.text import describe_summary
+from bigridge.results.retuning import retuned
+from bigridge.results.text import describe_summary, shape_of
 from bigridge.saving.folder import check_saveable, save
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.reduction import Reduction
@@ -49,6 +54,7 @@ class Summary(DataAttributes):
         self._is_pooled = is_pooled
         self._reduction, self._known = reduction, known or {}
         self._reread: Summary | None = None
+        self._mixed: Summary | None = None
 
     @property
     def eigenvalues(self) -> Floats:
@@ -61,7 +67,8 @@ class Summary(DataAttributes):
 
         Under method="auto", a fit that needs more digits than the Gram matrix holds is redone by
         TSQR, in one more pass that later fits share. From min(n, p) = 1,500, the first fit that
-        needs the whole spectrum makes the eigensolve; "mml" and positive numbers seldom do.
+        needs the whole spectrum makes the eigensolve; "mml" and positive numbers seldom do. The
+        first fit of repeated records reads the data again, for the individuals' own term.
 
         Args:
             penalty: A number, a number for each response, or a rule: "mml", "em", "bayes",
@@ -76,7 +83,7 @@ class Summary(DataAttributes):
                 `seed` ("kfold"); `components` ("pcr"); `edf` ("edf").
         """
         with phase("Choosing the penalty" if isinstance(penalty, str) else "Fitting"):
-            fit = self._fit(penalty, restricted, options)
+            fit = self._with_individuals()._fit(penalty, restricted, options)
         cautions.warn(self._reduction.layout, fit._posterior.choice_doubts())
         return fit
 
@@ -111,6 +118,8 @@ class Summary(DataAttributes):
         value for each component. `loo_error` is there for wide data, where it takes no pass.
         `doubt` names what `fit` would warn of.
         """
+        if (summary := self._with_individuals()) is not self:
+            return summary.compare(rules, restricted=restricted)
         if rules is None:
             rules = free_rules(self._reduction)
         self._reduction.solvers()  # most rules need the eigensolve, so no factor is worth making
@@ -119,6 +128,8 @@ class Summary(DataAttributes):
 
     def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
         """`penalties`, `edf` and `coef` (G, p) on a grid; by default it spans the spectrum."""
+        if (summary := self._with_individuals()) is not self:
+            return summary.path(penalties)
         grid = curves.path_penalties(self._reduction, penalties)
         steps.path(self._reduction, len(grid), self._ranks().max())
         # The least penalty asks the most of the summary, so its fit decides which one serves.
@@ -143,10 +154,25 @@ class Summary(DataAttributes):
 
     def __getstate__(self) -> Record:
         """A pickle holds what a saved file does."""
-        return vars(self) | {"_known": self._known_apart_from_rows()}
+        return vars(self) | {"_known": self._known_apart_from_rows(), "_mixed": None}
 
     def __repr__(self) -> str:
         return describe_summary(self._reduction)
+
+    def _with_individuals(self) -> Summary:
+        """That of the model with a term for the individual, if some have several records."""
+        reduction, training = self._reduction, self._reduction.training
+        is_plain = not (training.terms or training.transform or training.recipes[0].labels)
+        if not self._mixed and is_plain and training.individuals() is not None:
+            inputs = with_individuals(training.inputs())
+            if inputs.terms:
+                found = estimate_terms(inputs, reduction.options, reduction.runtime)
+                solved = found.reduction
+                solved.layout = replace(reduction.layout, n_columns=solved.layout.n_columns)
+                kept: Record = {"terms": inputs.terms, "held": solved.training.held}
+                solved.training = replace(training, shape=solved.layout.shape, **kept)
+                self._mixed = MixedSummary(MixedPosterior.of(found))
+        return self._mixed or self
 
     def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
         """`fit`, which leaves it to the caller to tell of any doubts."""
@@ -212,6 +238,50 @@ class Summary(DataAttributes):
         return {}
 
 
+class MixedSummary(Summary):
+    """A mixed model's summary, whose fits and paths keep the terms in the proportions of REML."""
+
+    def __init__(self, reml: MixedPosterior) -> None:
+        super().__init__(reml.data)
+        self._reml = reml
+
+    @property
+    def eigenvalues(self) -> Floats:
+        return self._rescaled().eigenvalues
+
+    def update(self, *data: object, **roles: object) -> NoReturn:
+        raise _not_of_x_alone("take more data")
+
+    def save(self, *arguments: object, **options: object) -> NoReturn:
+        raise _not_of_x_alone("be saved, though its fits can")
+
+    def compare(
+        self, rules: Sequence[str | float] | None = None, *, restricted: bool = True
+    ) -> DataFrame:
+        return self._rescaled().compare(rules, restricted=restricted)
+
+    def path(self, penalties: ArrayLike | None = None) -> curves.CoefficientPath:
+        path = self._rescaled().path(penalties)
+        return path._replace(coef=path.coef[..., : self.n_columns])
+
+    def __getstate__(self) -> NoReturn:
+        raise _not_of_x_alone("be pickled, though its fits can")
+
+    def __repr__(self) -> str:
+        return f"Summary of {shape_of(self._reduction)}, with random terms"
+
+    def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:
+        return Fit(
+            retuned(self._reml, penalty, require_flag("restricted", restricted), options), self
+        )
+
+    def _ranks(self) -> Indices:
+        return self._reml.rank()
+
+    def _rescaled(self) -> Summary:
+        return Summary(self._reml.widened.transformed().reduction)
+
+
 class Fit(BaseFit):
     """A ridge posterior, in the data's own units. Get one from `fit`, `Summary.fit` or `load`.
 
@@ -239,6 +309,8 @@ class Fit(BaseFit):
 
     def _new_summary(self) -> Summary:
         """It takes what this fit has found of the residuals, and so makes no pass for those."""
+        if isinstance(posterior := self._posterior, MixedPosterior):
+            return MixedSummary(posterior.by_reml())
         return Summary(self._posterior.reduction, of_residuals(self._posterior))
 
 
@@ -262,6 +334,13 @@ def of_residuals(posterior: Posterior) -> Record:
     is_default = posterior.rule == "mml" and posterior.restricted
     names = _OF_RESIDUALS if is_default and posterior.reduction.route.axis == ROWS else ()
     return {name: found for name in names if (found := posterior.known(name)) is not None}
+
+
+def _not_of_x_alone(action: str) -> BigridgeError:
+    return BigridgeError(
+        f"The summary of a fit with random terms or repeated records cannot {action}. For one of "
+        "X alone, use bigridge.summarize."
+    )
 
 
 def _save_for_merging(

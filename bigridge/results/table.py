@@ -90,9 +90,12 @@ class CoefficientTable:
         has_prior = np.ones(self._layout.n_columns, bool)
         has_prior[posterior.unpenalised] = False
         target = np.broadcast_to(posterior.target, len(has_prior))
-        priors = posterior.prior_variances()
+        priors = posterior.widened.prior_variances()
         for response in range(self._layout.n_responses):
-            own, scales = posterior.of_response(response), posterior.scales(response)
+            own, scales = (
+                posterior.widened.of_response(response),
+                posterior.widened.scales(response),
+            )
             for span in spans(self._layout.n_columns, thresholds.table_block_rows):
                 cells, unit = (response, span), reciprocal(scales[span])
                 scaled = (coef[cells] - target[span]) * unit

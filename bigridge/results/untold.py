@@ -30,7 +30,7 @@ _MOST_FACTORS = 64
 def may_leave_untold(posterior: Posterior, new: NewRows) -> bool:
     has_gaps = new.missing == "mean" and new.x.dtype.kind == "f"
     schema = posterior.data.schema
-    return has_gaps or schema.column_kinds is not None or bool(schema.counted_alleles)
+    return has_gaps or schema.column_kinds is not None or bool(schema.counted_alleles or new.levels)
 
 
 def stream_untold(
@@ -41,7 +41,7 @@ def stream_untold(
     That is one cheap pass over the new rows, whose gaps are added to any `calls`.
     """
     data, planes = posterior.data, posterior.planes()
-    variances, edf, p = posterior.prior_variances(), posterior.scalar("edf"), new.x.shape[1]
+    variances, edf, p = posterior.widened.prior_variances(), posterior.scalar("edf"), new.x.shape[1]
     sides = [_Side.of(posterior, plane, new, variances, edf) for plane in planes]
     function, edges = partial(_tile_sums, sides), np.cumsum([1, *(each.width for each in sides)])
     filled: Floats | float = 0.0
@@ -50,10 +50,13 @@ def stream_untold(
         filled = function(DenseTile(gaps), 0, slice(0, p)) if gaps.size == p else 0.0
     form, order = product_form(new.x, edges[-1]), restoring_order(at.responses for at in planes)
     width, resources = int(edges[-1]), data.resources(new.x.portable)
-    for _, sums in row_sums(new.x, function, form, width, resources, calls, is_secondary=True):
+    of_terms = sum(
+        posterior.unfitted_variances(new.levels), np.broadcast_to(0.0, (new.x.shape[ROWS], 1))
+    )
+    for rows, sums in row_sums(new.x, function, form, width, resources, calls, is_secondary=True):
         n_gaps, *parts = np.hsplit(sums + filled, edges[:-1])
         untold = np.hstack([side.variances(part) for side, part in zip(sides, parts, strict=True)])
-        yield np.hstack([untold[:, order], 1 - n_gaps / p])
+        yield np.hstack([untold[:, order] + of_terms[rows], 1 - n_gaps / p])
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ class _Side:
     ) -> _Side:
         """The prior `variances` σ²/λ and the `edf` are those of all the posterior's responses."""
         responses, standard, coef = plane.responses, plane.standardisation, plane.coef
-        scales = np.column_stack([posterior.scales(each) for each in responses])
+        scales = np.column_stack([posterior.widened.scales(each) for each in responses])
         prior = scales**2 * variances[responses]
         errors = _error_variances(posterior, responses, prior, edf[responses])
         loadings = _loadings(posterior, plane) if new.missing == "mean" else coef[:, :0]

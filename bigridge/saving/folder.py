@@ -136,6 +136,7 @@ def _records_of(state: Reduction | GatheredShard) -> dict[str, Record]:
     job |= {"options": state.options, "route": state.route, "shard": None}
     training = state.training
     job |= {"recipes": list(training.recipes), "contents": training.contents}
+    job["terms"] = list(training.terms)
     gathered = {"row_values": training.held, "statistics": state.statistics}
     records: dict[str, Record] = {"pass": gathered}
     if isinstance(training.ids, dict):
@@ -143,7 +144,7 @@ def _records_of(state: Reduction | GatheredShard) -> dict[str, Record]:
     if isinstance(state, GatheredShard):
         return records | {"job": job | {"shard": state.label}}
     solved = {name: getattr(state, name) for name in _OF_ROWS} | {"solvers": list(state.solved)}
-    solved["sides"] = [] if state.has_rows else list(state.sides)
+    solved["sides"] = [] if state.solved or state.statistics else list(state.sides)
     return records | {"job": job, "solved": solved}
 
 
@@ -182,6 +183,7 @@ def _training(folder: Path, header: Record, records: Record, runtime: Runtime) -
         protected=tuple(map(Path, header["inputs"])),
         recipes=job["recipes"],
         contents=job["contents"],
+        terms=job["terms"],
     )
 
 

@@ -30,6 +30,7 @@ from bigridge.design.tsqr import QrMoments
 from bigridge.design.wide.statistics import WideStatistics, XMoments
 from bigridge.inputs.recipe import Recipe
 from bigridge.inputs.schema import Schema
+from bigridge.inputs.terms import Term
 from bigridge.kernels.moments import ColumnSums
 from bigridge.solvers.cholesky.estimate import RitzEstimate
 from bigridge.solvers.eigen import EigenSolver
@@ -130,9 +131,10 @@ register(
     "n_columns column_names counted_alleles other_alleles covariate_names covariate_levels "
     "covariate_positions id_names roles terms samples column_levels category_gaps side_id_names "
     "na covariate_na unpacks weights_name chromosomes positions has_id case_control records "
-    "keep_codes column_kinds stored_share",
+    "keep_codes column_kinds stored_share kinship random_names random_from",
     _schema,
 )
+register("term", Term, "name kind width size levels families codes root digest")
 register("terms", Terms, "powers products knots", _terms)
 register(
     "options",

@@ -28,6 +28,7 @@ _SCHEMA_DEFAULTS: Record = {
     "column_levels": (), "category_gaps": False, "side_id_names": (), "na": None,
     "covariate_na": None, "unpacks": False, "weights_name": None, "chromosomes": None,
     "positions": None, "has_id": None, "case_control": (), "records": None, "keep_codes": False,
+    "kinship": None, "random_names": (), "random_from": None,
 }  # fmt: skip
 _QUADRATURE_DEFAULTS: Record = {
     "least_penalty": 0.0, "leak": 0.0, "tolerance": 1e-3, "wanted": math.inf, "is_graded": False,
@@ -57,6 +58,7 @@ def upgraded(folder: Path, header: Record) -> tuple[Record, Record]:
         "shard": _typed("shard", found["shard"]),
         "recipes": [encode(Recipe("{}", *reading, repeated=schema["records"] is not None))],
         "contents": encode(Contents()),
+        "terms": [],
     }
     statistics = "statistics" in found and _statistics(found["statistics"], route["single"])
     cohorts = [read_record(old[f"cohort_{index}"]) for index in range(header["cohorts"])]
@@ -279,11 +281,18 @@ def _grouped(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
         rank = min(dimension, np.count_nonzero(frame["multiplier"]))
         ranks.append(np.full(len(frame["y_centre"]), rank))
     rank = _by_response(ranks, responses)
-    lacking = {"rank": rank, "variance_errors": np.full((len(rank), 2), np.nan)}
+    ratios, shares = old["estimates"]["ratios"], old["estimates"]["shares"]
+    (q, count), noise = ratios.shape, 1 - shares.sum(axis=1, keepdims=True)
+    lacking = {"rank": rank, "open_ratios": ratios, "sizes": shares * reciprocal(noise * ratios)}
+    shapes = {"variance_errors": (2,), "term_errors": (count,), "repeatability_error": ()}
+    shapes |= {"optimum": (count + 1,), "gradient": (count + 1,), "curvature": (count + 1,) * 2}
+    lacking |= {name: np.full((q, *shape), np.nan) for name, shape in shapes.items()}
+    names = {"coef": "coef", "coef_se": "given_coef_se"}
     return {
         "grouping": _typed("grouping", old["grouping"]),
         "estimates": _typed("group estimates", old["estimates"] | lacking),
-        "known": {name: old[name] for name in ("coef", "coef_se") if name in old} | _AS_KNOWN,
+        "known": {new: old[name] for name, new in names.items() if name in old} | _AS_KNOWN,
+        "how": {},
     }
 
 

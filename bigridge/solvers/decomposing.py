@@ -19,7 +19,7 @@ from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.gram import Gram, diagonalised
 from bigridge.solvers.primal_gram import PrimalGram, affordable_stretch, solver_from_moments
 from bigridge.solvers.reduction import Gathered, Reduction
-from bigridge.solvers.side import Primal, Statistics, dual_sides
+from bigridge.solvers.side import Primal, Side, Statistics, dual_sides
 from bigridge.thresholds import thresholds
 
 
@@ -48,6 +48,13 @@ def grams(regression: Regression, statistics: Statistics) -> Iterator[Gram]:
     else:
         for primal, moments, stretch in _primal_sides(regression, statistics):
             yield PrimalGram(primal, eps, cast(GramMoments, moments), stretch)
+
+
+def sides_of(gathered: Gathered) -> list[Side]:
+    """Each pattern's side, with no Gram matrix and no solver."""
+    if isinstance(statistics := gathered.statistics, WideStatistics):
+        return [side for side, _ in dual_sides(gathered, statistics)]
+    return [side for side, _, _ in _primal_sides(gathered, statistics)]
 
 
 def _from_roots(regression: Regression, statistics: Statistics) -> Iterator[EigenSolver]:

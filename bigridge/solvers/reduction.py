@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -22,6 +22,7 @@ from bigridge.formats.variants import VARIANT_BYTES
 from bigridge.inputs.matching import Matched, match
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.new_values import Scoring
+from bigridge.inputs.terms import personal_columns
 from bigridge.numerics.threads import blas_threads
 from bigridge.solvers.call_rates import call_spread
 from bigridge.solvers.cholesky.estimate import factoring_bytes
@@ -123,20 +124,29 @@ class Reduction(Regression):
         return self._factored.get(given)
 
     def without_rows(self) -> Reduction:
-        """A copy with nothing about any one row. If wide, it then has no solver and no matrix."""
+        """A copy with nothing about any one row.
+
+        If it is wide, or has columns for individuals, it then has no solver and no matrix.
+        """
         training, statistics = self.training.without_rows(), self.statistics
-        if self.route.axis == ROWS:
+        is_personal = personal_columns(training.terms, self.layout.n_columns)
+        if self.route.axis == ROWS and not is_personal.any():
             pooled = statistics.pooled() if isinstance(statistics, TallStatistics) else None
             return replace(self, training=training, statistics=pooled)
-        sides = [Primal.of(side.responses, side.standardisation) for side in self.sides]
+        blank = partial(np.multiply, ~is_personal) if is_personal.any() else np.asarray
+        sides = [
+            Primal.of(at.responses, at.standardisation.with_columns(blank)) for at in self.sides
+        ]
         emptied: Record = {"statistics": None, "pending": (), "solved": ()}
         route = replace(self.route, single=self.is_rounded)
         return replace(self, training=training, route=route, sides=sides, **emptied)
 
     @property
     def has_rows(self) -> bool:
-        """False once a wide one is `without_rows`. A tall one keeps all that it solves with."""
-        return self.route.axis == ROWS or isinstance(self.sides[0], Dual)
+        """False once `without_rows` has taken what it solves with."""
+        if self.route.axis == ROWS:
+            return bool(self.statistics or self.solved)
+        return isinstance(self.sides[0], Dual)
 
     @property
     def is_rounded(self) -> bool:
@@ -184,17 +194,24 @@ class Reduction(Regression):
             self._held_bytes = bytes_in(self.sides, self.solved, self.statistics) + names + results
         return self._held_bytes + self.beside
 
-    def match(self, x: object, covariates: object, scoring: Scoring | None = None) -> Matched:
+    def match(
+        self, x: object, covariates: object, scoring: Scoring | None = None, random: object = None
+    ) -> Matched:
         """Open new rows, with their columns as in training. Matched rows stay as they are."""
         if isinstance(x, Matched):
             return x
         schema, means = self.schema, None
         if schema.variants and self.options.missing == "drop":  # which fills no gap
             means = self.sides[0].standardisation.fill[: schema.n_columns]
-        return match(schema, x, covariates, self.options.intercept, self.runtime, scoring, means)
+        return match(
+            schema, x, covariates, self.options.intercept, self.runtime, scoring, means, random
+        )
 
-    def new_rows(self, x: object, covariates: object, weights: object = None) -> NewRows:
-        return NewRows.of(self.match(x, covariates), self.options.missing, self.runtime, weights)
+    def new_rows(
+        self, x: object, covariates: object, weights: object = None, random: object = None
+    ) -> NewRows:
+        matched = self.match(x, covariates, random=random)
+        return NewRows.of(matched, self.options.missing, self.runtime, weights)
 
     @cached_property
     def _places(self) -> Indices:

@@ -65,6 +65,9 @@ class Rows(NamedTuple):
             unreached[alone] = rounding[alone] = 0
         return cls(positions, weights, y, fixed, left, remainder, unreached, rounding)
 
+    def take(self, chosen: Mask | Indices) -> Rows:
+        return Rows._make(each[chosen] for each in self)
+
     @property
     def predictable(self) -> Mask:
         """False for a row that alone determines a covariate, which no other row can predict."""

@@ -61,7 +61,7 @@ def check_against_plan(penalty: Penalty, options: Record, planned: Planned) -> N
     """Refuse what the shapes and the route rule out. Folds in `options` become an assignment."""
     _require_served(planned, penalty)
     if not isinstance(penalty, str):
-        _for_each_response(penalty, planned.layout.n_responses)
+        for_each_response(penalty, planned.layout.n_responses)
     n, p = planned.layout.shape
     _check_ranges(options, min(n - planned.options.intercept, p))
     if isinstance(penalty, str) and penalty == "kfold":
@@ -96,7 +96,7 @@ def tune(
 
     rule: Callable[[Spectrum], Choice] | None = None
     if not isinstance(penalty, str):
-        penalties = _for_each_response(penalty, reduction.layout.n_responses)
+        penalties = for_each_response(penalty, reduction.layout.n_responses)
         choices = [Choice.of(penalties[solver.responses]) for solver in solvers]
     elif penalty in VALIDATORS:
         choices = VALIDATORS[penalty](reduction, **options)
@@ -158,7 +158,7 @@ def _is_by_evidence(rule: str) -> bool:
     return rule in RULES and RULES[rule].by_evidence
 
 
-def _for_each_response(penalty: ArrayLike, count: int) -> Floats:
+def for_each_response(penalty: ArrayLike, count: int) -> Floats:
     if np.shape(penalty) not in ((), (count,)):
         raise BigridgeError(
             f"There are {np.size(penalty)} penalties for {count} responses. Pass one, or one "

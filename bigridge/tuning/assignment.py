@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Protocol, TypeAlias, runtime_checkable
@@ -16,6 +16,7 @@ from bigridge.design.training import TrainingData
 from bigridge.errors import BigridgeError, require_count
 from bigridge.files import is_path
 from bigridge.formats.specs import Data, Table
+from bigridge.inputs.forms import looks_like_path
 from bigridge.inputs.id_columns import Samples
 from bigridge.inputs.labels import joined_labels
 from bigridge.planning.planner import Planned
@@ -23,7 +24,7 @@ from bigridge.planning.planner import Planned
 Split: TypeAlias = tuple[ArrayLike, ArrayLike]
 """The training rows and the held-out rows."""
 
-_UNLABELLED, _NEVER_HELD_OUT = -1, -2
+_UNLABELLED, NEVER_HELD_OUT = -1, -2
 _ROWS_AT_ONCE = 4096
 
 
@@ -35,7 +36,7 @@ class Splitter(Protocol):
 
 
 FoldSpec: TypeAlias = int | Data | ArrayLike | Splitter | Iterable[Split]
-"""How many folds to deal at random; a label for each row of X; or a splitter, or its splits."""
+"""How many to deal at random; labels for the rows, or their column; a splitter, or its splits."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Folds:
     count: int
     seed: int = 0
     labels: Indices | None = None
+    names: Sequence[object] = ()
 
     @classmethod
     def parse(cls, folds: FoldSpec | Folds, seed: int, training: TrainingData) -> Folds:
@@ -55,7 +57,12 @@ class Folds:
         n_rows = training.shape[0]
         if isinstance(folds, Integral | float):
             count = require_count("folds", folds, 2, n_rows)
-            return cls(count, require_count("seed", seed, 0, 2**63))
+            dealt = cls(count, require_count("seed", seed, 0, 2**63))
+            individuals = training.individuals()
+            return dealt if individuals is None else cls(count, labels=dealt.of(individuals))
+        if folds_role(folds):
+            column = training.labels(str(folds))
+            return cls(column.width, labels=column.codes, names=column.levels)
         given: Any = _splits_of(folds, n_rows) if isinstance(folds, Splitter) else folds
         given = list(given) if isinstance(given, Iterator) else given
         if isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple):
@@ -69,7 +76,7 @@ class Folds:
                 f"{n_rows:,} rows."
             )
         codes, names = pd.factorize(np.asarray(given))
-        return cls(len(names), labels=codes)
+        return cls(len(names), labels=codes, names=names.tolist())
 
     def of(self, rows: Indices) -> Indices:
         """The folds of rows that are in use."""
@@ -85,6 +92,11 @@ class Folds:
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
         return (rows + (state >> np.uint64(33)).astype(np.intp)) % self.count
+
+
+def folds_role(folds: object) -> dict[str, str]:
+    """The role for `prepare`, if the folds are the name of a column and no path."""
+    return {"folds": folds} if isinstance(folds, str) and not looks_like_path(folds) else {}
 
 
 def assign_early(folds: FoldSpec, seed: int, planned: Planned) -> Folds:
@@ -113,7 +125,7 @@ def _splits_of(splitter: Splitter, n_rows: int) -> list[Split]:
 
 def _held_out_in(splits: Iterable[Split], n_rows: int) -> Indices:
     """The index of the split that holds out each row."""
-    labels, rows = np.full(n_rows, _NEVER_HELD_OUT), np.arange(n_rows)
+    labels, rows = np.full(n_rows, NEVER_HELD_OUT), np.arange(n_rows)
     for index, split in enumerate(splits):
         try:
             train, test = (rows[np.asarray(part)] for part in split)
@@ -123,7 +135,7 @@ def _held_out_in(splits: Iterable[Split], n_rows: int) -> Indices:
                 "Split the rows of X."
             ) from error
         is_partition = np.array_equal(np.sort(np.r_[train, test]), rows)
-        if not is_partition or (labels[test] != _NEVER_HELD_OUT).any():
+        if not is_partition or (labels[test] != NEVER_HELD_OUT).any():
             raise BigridgeError(
                 f"Split {index} does not train on all the other rows, or holds out rows that an "
                 "earlier one did. Use a splitter that makes folds, such as KFold or GroupKFold."

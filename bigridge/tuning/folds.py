@@ -38,8 +38,9 @@ def kfold(
     Each fold costs an eigensolve.
 
     Args:
-        folds: How many to deal at random; a label for each row of X, or a table of them, which
-            is joined by id; or a scikit-learn splitter, or its splits.
+        folds: How many to deal at random, which keeps an individual's records together; a label
+            for each row of X, a table of them, which is joined by id, or the name of their column;
+            or a scikit-learn splitter, or its splits.
     """
     grids = penalty_grids(reduction, grid)
     assignment, scores = Folds.parse(folds, seed, reduction.training), []
@@ -67,9 +68,9 @@ def _held_out_squares(solver: Solver, fold: Fold, penalties: Floats) -> Floats:
 class Fold:
     """Cross-products over one fold of the design [fixed, U√e] (k columns) and ỹ (q columns)."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, solver: Solver, label: int) -> None:
         order = solver.standardisation.n_fixed + len(solver.values)
-        self.weight = 0.0
+        self.label, self.weight = label, 0.0
         self.gram = np.zeros((order, order))
         self.cross = np.zeros((order, len(solver.responses)))
         self.squares = np.zeros(len(solver.responses))
@@ -98,6 +99,13 @@ class Fold:
         inverse = directions / sizes @ directions.T
         on_x, on_y = inverse @ gram[:f, f:], inverse @ cross[:f]
         return gram[f:, f:] - gram[f:, :f] @ on_x, cross[f:] - gram[f:, :f] @ on_y, on_x, on_y
+
+    def coefficients(self, solver: Solver, penalties: Floats) -> tuple[Floats, Floats]:
+        """Those of the fixed columns (f, q) and of U√e (r, q) without this fold, at each λ (q,)."""
+        gram, cross, on_x, on_y = self.training_problem(solver)
+        values, vectors, _ = positive_eigensystem(gram, len(gram), solver.values.max(initial=0))
+        ridge = vectors @ (vectors.T @ cross / (values[:, None] + penalties))
+        return on_y - on_x @ ridge, ridge
 
     def squared_errors(self, responses: int | slice, coefficients: Floats) -> Floats:
         """This fold's weighted sums of squared errors (..., G), at coefficients (k, ..., G)."""
@@ -150,7 +158,7 @@ class _FoldSums:
         self, solvers: Sequence[Solver], assignment: Folds, wanted: Sequence[tuple[int, int]]
     ) -> None:
         self._solvers, self._assignment = solvers, assignment
-        self.folds = {key: Fold(solvers[key[0]]) for key in wanted}
+        self.folds = {key: Fold(solvers[key[0]], key[1]) for key in wanted}
 
     def add(self, index: int, rows: Rows) -> None:
         labels = self._assignment.of(rows.positions)

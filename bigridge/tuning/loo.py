@@ -9,16 +9,19 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bigridge.arrays import Floats, span_length
+from bigridge.arrays import Floats, Indices, span_length, spans
 from bigridge.engine.budget import reserving
 from bigridge.engine.footprint import Footprint
 from bigridge.errors import BigridgeError
+from bigridge.solvers.left_out_sets import set_errors, whole_sets
 from bigridge.solvers.limits import Need
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.rows import Rows
+from bigridge.solvers.solver import Solver
 from bigridge.solvers.training_rows import training_rows
 from bigridge.spectrum.choice import Choice
 from bigridge.spectrum.spectrum import Shrinkage
+from bigridge.thresholds import thresholds
 from bigridge.tuning.grids import choice_from, penalty_grids, response_batches, score_bytes
 from bigridge.tuning.loo_forms import sums_by_forms
 
@@ -31,7 +34,8 @@ _Table: TypeAlias = tuple[Floats, Floats]
 def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
     """Minimise Σ wᵢ (residualᵢ / (1 - hᵢ))² / Σ wᵢ. No pass if wide; one if tall.
 
-    The unpenalised columns are refitted without each row; the scaling and imputation stay.
+    The unpenalised columns are refitted without each row; the scaling and imputation stay. An
+    individual's records are left out together.
     """
     grids = penalty_grids(reduction, grid)
     with reserving(_SCORE_COPIES * score_bytes(reduction, grids)):
@@ -47,6 +51,11 @@ def loo(reduction: Reduction, *, grid: ArrayLike | None = None) -> list[Choice]:
 def _sums(reduction: Reduction, grids: Sequence[Floats]) -> tuple[list[Floats], Floats]:
     """The sums of `_Press`, by residuals only at penalties that no quadratic form serves."""
     solvers = reduction.eigensolvers(Need.RULE, "Cross-validation")
+    if (individuals := reduction.training.individuals()) is not None:
+        each = [
+            _by_individual(reduction, *at, individuals) for at in zip(solvers, grids, strict=True)
+        ]
+        return each, np.array([solver.standardisation.weight for solver in solvers])
     tables, squares, weights = [], [], np.zeros(len(grids))
     for index, (solver, penalties) in enumerate(zip(solvers, grids, strict=True)):
         shrunk = Shrinkage(solver.values, penalties[:, None]).shrunk
@@ -60,6 +69,17 @@ def _sums(reduction: Reduction, grids: Sequence[Floats]) -> tuple[list[Floats], 
         for sums, rest in zip(squares, press.squares, strict=True):
             sums[:, np.isnan(sums[0])] = rest
     return squares, weights
+
+
+def _by_individual(reduction: Reduction, solver: Solver, grid: Floats, labels: Indices) -> Floats:
+    """The weighted sums of squared errors, (q, G)."""
+    shrunk = Shrinkage(solver.values, grid[:, None]).shrunk
+    squares = np.zeros((len(grid), len(solver.responses)))
+    for rows in whole_sets(reduction, solver, labels):
+        for some in spans(len(grid), 1 + thresholds.piece_cells // max(1, rows.left.size)):
+            errors = set_errors(solver, rows, shrunk[some], solver.z[None], rows.remainder[None])
+            squares[some] += np.square(errors).sum(axis=1)
+    return squares.T
 
 
 def _footprint(tables: Sequence[_Table]) -> Footprint:

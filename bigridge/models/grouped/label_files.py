@@ -36,7 +36,8 @@ def read_labels(
     try:
         rows = listed_rows(given, Opener(runtime, "groups"), indexes[0])  # type: ignore[arg-type]
     except BigridgeError as error:
-        hint = did_you_mean(source.lower(), ["chromosome"]) or 'groups is a file, or "chromosome".'
+        hint = did_you_mean(source.lower(), ["chromosome", "frequency"])
+        hint = hint or 'groups is a file, "chromosome" or "frequency".'
         raise BigridgeError(f"{error} {hint}") from error
     if not rows:
         raise BigridgeError(f"{source} has no labels. Give one for each column of X.")

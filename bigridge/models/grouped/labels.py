@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 import re
@@ -18,28 +19,19 @@ from bigridge.blocks.names import NameIndex, NumberedNames
 from bigridge.engine.resources import Runtime
 from bigridge.errors import BigridgeError, did_you_mean, listing
 from bigridge.files import PathLike
+from bigridge.formats.annotated import AnnotatedTable
 from bigridge.formats.specs import Genotypes, Table
+from bigridge.genotypes.call_counts import count_calls
 from bigridge.inputs.assembly import Inputs
 from bigridge.inputs.categories import warn_of_lookalikes
 from bigridge.inputs.opener import Opener
+from bigridge.mixed.terms import Grouping, Label
 from bigridge.models.grouped.label_files import GroupLabels, read_labels
-from bigridge.saving.schemas import register
 
 Groups: TypeAlias = PathLike | Mapping[Any, Any] | Iterable[Any]
-Label: TypeAlias = str | float
 
+_BAND_EDGES = (0, 0.01, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5)
 _CHROMOSOME = re.compile(r"(chr(om(osome)?)?[_ ]?)?(\d+[a-z]?|[xywzm]|xy|mt|un|par[12])", re.I)
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """The G labels in sorted order, and each column's place among them, (p,)."""
-
-    labels: tuple[Label, ...]
-    groups: Indices
-
-
-register("grouping", Grouping, "labels groups")
 
 
 @dataclass(frozen=True)
@@ -74,6 +66,8 @@ def _grouping(
     notes: list[str] = []
     if is_by_chromosome := isinstance(given, str) and given == "chromosome":
         listed = GroupLabels(_chromosomes(inputs))
+    elif isinstance(given, str) and given == "frequency":
+        listed = GroupLabels(_frequency_bands(inputs, runtime))
     elif isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
         listed = read_labels(given, [way.names for way in ways], runtime, notes)
     else:
@@ -90,6 +84,19 @@ def _chromosomes(inputs: Inputs) -> Sequence[str]:
             "and X has none. Pass a label for each column, or a file of them."
         )
     return schema.chromosomes
+
+
+def _frequency_bands(inputs: Inputs, runtime: Runtime) -> list[str]:
+    """Each variant's band of minor allele frequency, among all the samples. It takes a pass."""
+    if not inputs.is_panel or inputs.schema.terms:
+        raise BigridgeError(
+            'groups="frequency" needs a panel of genotypes, and X is none. Pass a label for each '
+            "column, or a file of them."
+        )
+    panel = AnnotatedTable.of(inputs.sources["x"])
+    frequencies = count_calls(panel, runtime, "Counting alleles").minor_frequencies
+    names = [f"{low:.2f}-{high:.2f}" for low, high in itertools.pairwise(_BAND_EDGES)]
+    return [names[at] for at in np.digitize(frequencies, _BAND_EDGES[1:-1]).tolist()]
 
 
 def _ways_to_list(inputs: Inputs) -> list[_Columns]:
@@ -125,7 +132,7 @@ def _in_memory(given: Any, has_names: bool) -> GroupLabels:
         shape = f" of shape {given.shape}" if hasattr(given, "shape") else ""
         raise BigridgeError(
             f"groups is of type {type(given).__name__}{shape}. Pass a label for each column, a "
-            'dict from column names to labels, a file, or "chromosome".'
+            'dict from column names to labels, a file, "chromosome" or "frequency".'
         )
     labels: list[object] = given.tolist() if hasattr(given, "tolist") else list(given)
     index = getattr(given, "index", None)

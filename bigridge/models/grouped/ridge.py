@@ -1,91 +1,100 @@
-"""From the data to a grouped fit: the checks, the one pass, and the search."""
+"""Grouped ridge: the mixed model in which each group of X's columns is a term."""
 
-import warnings
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from bigridge.arrays import restoring_order
-from bigridge.engine.budget import projecting
-from bigridge.engine.progress import Advance, progress_bar
-from bigridge.errors import AccuracyWarning, BigridgeError
-from bigridge.formats.specs import Data, DataOrColumns
-from bigridge.models.grouped.doubts import doubt_of_rounding
-from bigridge.models.grouped.estimates import GroupEstimates, estimate_each
-from bigridge.models.grouped.fit import GroupedFit
-from bigridge.models.grouped.grams import grouped_grams, summed_statistics
-from bigridge.models.grouped.labels import Grouping, Groups, grouping_of
-from bigridge.models.grouped.posterior import GroupedPosterior, relative_weights
-from bigridge.numerics.threads import blas_threads
+from bigridge.arrays import Floats, Record
+from bigridge.formats.specs import Data, DataOrColumns, Random
+from bigridge.inputs.assembly import with_individuals
+from bigridge.mixed.fitting import estimate_terms
+from bigridge.models.grouped.labels import Groups, grouping_of
 from bigridge.reducing.arguments import prepare
-from bigridge.reducing.first_pass import FirstPass
-from bigridge.reducing.preflight import preflight
 from bigridge.results import cautions
-from bigridge.solvers.call_rates import require_even_calls
-from bigridge.solvers.reduction import Gathered
-
-_THREADED_ORDER = 1000  # below it, NumPy's and SciPy's pools of threads mostly fight
+from bigridge.results.attributes import require_columns
+from bigridge.results.mixed import MixedPosterior
+from bigridge.results.report import FitReport, MixedReport
+from bigridge.results.summary import Fit, Summary
+from bigridge.results.text import counted
 
 
 def grouped_ridge(
-    X: Data, y: DataOrColumns = None, *, groups: Groups, **options: Any
+    X: Data, y: DataOrColumns = None, *, groups: Groups, random: Random = None, **options: Any
 ) -> GroupedFit:
     """Ridge with a penalty for each group of columns, learned by the restricted evidence.
 
     The model is Var y = σ²(W⁻¹ + Σ K_g/λ_g), with K_g the kernel of group g's scaled columns:
     several variance components by REML, or banded ridge. Each response gets its own penalties.
-    It takes one pass. Wide data needs an n x n kernel for each group, and one more pass when the
-    coefficients are first used.
+    An exact fit takes one pass; wide data needs an n x n kernel for each group, and one more pass
+    when the coefficients are first used. The randomized method needs no kernel, but many passes.
 
     Args:
         groups: A label for each column of X, as a list, an array or a Series; a dict or a Series
             from column names to labels; a file with a label on each line, or with a name and a
-            label; or "chromosome", for genotypes. A column of text has one label for all its
-            indicators.
-        options: Those of `bigridge.summarize`. The method is always "gram", and the precision is
-            double unless single is asked for.
+            label; or, for genotypes, "chromosome" or "frequency". A column of text has one label
+            for all its indicators.
+        random: As in `bigridge.fit`.
+        options: Those of `bigridge.summarize`. An exact fit is in double precision, unless single
+            is asked for.
     """
-    if (method := options.get("method")) in ("tsqr", "randomized"):
-        raise BigridgeError(
-            f"Grouped ridge has no method={method!r}: it works on exact Gram matrices. Leave "
-            "method out."
-        )
-    inputs, chosen, runtime = prepare(X, y, options)
-    dataset, chosen = inputs.dataset(), replace(chosen.in_double_if_auto(), method="gram")
+    inputs, chosen, runtime = prepare(X, y, options, random=random)
+    inputs.dataset()  # a missing response is the first thing to refuse
+    require_columns(inputs.schema, "Grouped ridge")
     grouping, notes = grouping_of(groups, X, inputs, runtime)
-    inputs = replace(inputs, notes=inputs.notes + notes)
-    first = FirstPass(preflight(inputs, chosen, runtime, groups=grouping.groups), runtime)
-    gathered, size = first.gather(), first.plan.costs.solve_bytes(runtime.local().memory)
-    require_even_calls(gathered.reduction(sides=()).call_spread)
-    title, local = "Choosing the penalties", runtime.local()
-    threads = local.threads if min(dataset.x.shape) >= _THREADED_ORDER else 1
-    with (
-        progress_bar(title, gathered.layout.n_responses, runtime.progress) as advance,
-        projecting(title, size, local),
-        blas_threads(threads),
-    ):
-        posterior = _fitted(gathered, grouping, advance)
-        del gathered  # with its kernels, of which one response keeps only the sum
-    if message := doubt_of_rounding(posterior.estimates, chosen):
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    inputs = with_individuals(replace(inputs, notes=inputs.notes + notes))
+    posterior = MixedPosterior.of(estimate_terms(inputs, chosen, runtime, grouping))
     cautions.warn(posterior.data.layout, posterior.choice_doubts())
     return GroupedFit(posterior)
 
 
-def _fitted(gathered: Gathered, grouping: Grouping, advance: Advance) -> GroupedPosterior:
-    sides, found, duals = [], list[GroupEstimates](), []
-    for gram in grouped_grams(gathered, grouping.groups):
-        own_duals = []
-        for estimate, dual in estimate_each(gram):
-            found.append(estimate)
-            own_duals.append(dual)
-            advance(1)
-        sides.append(gram.gram.side)
-        duals.append(np.column_stack(own_duals))
-    order = restoring_order(side.responses for side in sides)
-    estimates = GroupEstimates.stacked([found[at] for at in order])
-    if len(found) == 1:
-        weights = relative_weights(estimates.ratios[0])
-        gathered = replace(gathered, statistics=summed_statistics(gathered.statistics, weights))
-    return GroupedPosterior(gathered.reduction(sides=sides), grouping, estimates, duals, {})
+class GroupedFit(Fit):
+    """A `Fit` with a penalty for each of G groups. Get one from `grouped_ridge`.
+
+    Errors and intervals take the ratios of the penalties as known, except that a group with no
+    signal may still have some. Each response's take an eigensolve.
+    """
+
+    _kind = "grouped"
+    _posterior: MixedPosterior
+
+    @property
+    def penalty(self) -> Floats:
+        """Each group's λ, (G,), in the order of `components`; infinite where it has no signal."""
+        return self._unwrapped(self._posterior.estimates.penalties[:, : self._posterior.n_groups])
+
+    @cached_property
+    def transformed(self) -> Fit:
+        """The ordinary fit that this one is, once each group's columns are rescaled.
+
+        Its penalty is the least of the groups'. It takes an eigensolve and a matrix for each
+        response. With random terms, it has their columns too.
+        """
+        posterior = self._posterior.transformed()
+        return Fit(posterior, Summary(posterior.reduction))
+
+    def _new_summary(self) -> Summary:
+        """That of the rescaled columns, whose fits keep the groups' ratios of penalty."""
+        return super()._new_summary() if self._posterior.terms else self.transformed.summary
+
+    def _report(self, prevalence: ArrayLike | None = None) -> FitReport:
+        return _GroupedReport(self._posterior, "Grouped ridge", prevalence)
+
+    def _column_labels(self) -> Record:
+        labels, groups = self._posterior.grouping.labels, self._posterior.grouping.groups
+        return {"group": [labels[group] for group in groups.tolist()]} | super()._column_labels()
+
+
+class _GroupedReport(MixedReport):
+    def _how(self) -> str:
+        return f"in {counted(self.posterior.n_groups, 'group')}"
+
+    def _further_scalars(self) -> Record:
+        return {"penalty": self.posterior.estimates.penalties[:, : self.posterior.n_groups]}
+
+    def _hidden(self) -> Sequence[str]:
+        return ["penalty", "redundant_rows"]

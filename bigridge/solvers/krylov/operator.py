@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats, spans
-from bigridge.design.design import PASS_COPIES, Design, WeightedTile
+from bigridge.design.design import PASS_COPIES, Design, GroupFactors, WeightedTile
 from bigridge.design.regression import Regression
 from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
+from bigridge.engine.executor import Job, Total
 from bigridge.engine.repeated import RepeatedPass
 from bigridge.errors import AccuracyWarning
 from bigridge.numerics.lanczos import conjugate_gradients
@@ -55,9 +56,14 @@ class Operator:
         """Let go of the blocks that were kept."""
         self._pass = None
 
-    def times(self, vectors: Floats, single: bool = False) -> Floats:
-        assert self._pass, "the passes must be prepared"
-        return self.design.gram_times(self._pass, vectors, single, f"Pass {self.passes + 2}")
+    def times(
+        self, vectors: Floats, single: bool = False, by_group: GroupFactors | None = None
+    ) -> Floats:
+        return self.design.gram_times(self._prepared, vectors, single, self._title, by_group)
+
+    def fold(self, job: Job[WeightedTile, Total]) -> Floats:
+        """Any other sum over the same blocks."""
+        return self._prepared.fold(job, self._title).value
 
     def solve(self, right: Floats, penalty: float, tolerance: float, at_once: int) -> Floats:
         """Return (M + λI)⁻¹ right. Each step of conjugate gradients on each batch is a pass."""
@@ -78,6 +84,15 @@ class Operator:
                 stacklevel=2,
             )
         return solution
+
+    @property
+    def _prepared(self) -> RepeatedPass[WeightedTile]:
+        assert self._pass, "the passes must be prepared"
+        return self._pass
+
+    @property
+    def _title(self) -> str:
+        return f"Pass {self.passes + 2}"
 
     def _witnessed_times(self, vectors: Floats) -> Floats:
         """A pass of a solve. The first also checks that M is the one that was summarised."""

@@ -1,23 +1,23 @@
-"""A pattern's Gram matrix, whose groups of columns can be weighted in any way with no pass."""
+"""A pattern's terms as Gram matrices, which can be weighted in any way with no pass."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
 
-from bigridge.arrays import Floats, Indices, Mask, reciprocal
+from bigridge.arrays import Floats, Indices, reciprocal
 from bigridge.design.standardisation import Standardisation
 from bigridge.design.tall.statistics import TallStatistics
 from bigridge.design.wide.statistics import WideStatistics, unstacked
+from bigridge.mixed.terms import PatternTerms
 from bigridge.numerics.blas import mirror
 from bigridge.numerics.covariances import KernelCovariance, RootCovariance, weighted_sum
 from bigridge.numerics.reml import Likelihood
-from bigridge.numerics.scaling import column_sizes
 from bigridge.solvers.decomposing import grams
 from bigridge.solvers.dual_gram import DualGram
 from bigridge.solvers.eigen import EigenSolver
@@ -26,7 +26,6 @@ from bigridge.solvers.primal_gram import PrimalGram, affordable_stretch
 from bigridge.solvers.reduction import Gathered, Reduction
 from bigridge.solvers.side import Statistics, dual_sides
 
-_LEAST_SHARE = 1e-10  # that the covariates leave of a group; less may be their rounding
 _ROOT_NOISE = 1e-16  # the least, as a share of ỹ's mean square: what a Gram matrix resolves of ρ
 _KERNEL_NOISE = 1e-10  # the same, such that a sum of kernels stays positive definite
 
@@ -35,56 +34,24 @@ Likelihoods = Callable[[Floats, float, int], Likelihood]
 
 
 @dataclass(frozen=True)
-class GroupedGram(ABC):
-    """Weights (G,) multiply each group's X̃X̃ᵀ, and so divide its penalty.
+class GramTerms(PatternTerms):
+    """Terms whose likelihood is exact."""
 
-    Attributes:
-        groups: Each column's, (p,).
-    """
-
-    regression: Gathered | Reduction
     gram: Gram
-    groups: Indices
 
-    @cached_property
-    def totals(self) -> Floats:
-        """t_g, the sum of the variances of each group's scaled columns."""
-        standard = self.gram.standardisation
-        return (
-            self._sums(standard.x_variance * standard.multiplier**2)
-            * standard.weight
-            / standard.n_rows
-        )
+    def solver(self, weights: Floats, place: int, penalty: float) -> EigenSolver:
+        return self.eigensolver(weights).for_responses(slice(place, place + 1))
 
-    @cached_property
-    def has_content(self) -> Mask:
-        """The groups that have something left once the intercept and covariates are removed."""
-        standard = self.gram.standardisation
-        whole = self._sums(self._sizes**2) * standard.weight
-        removed = self._sums(((standard.x_loadings * standard.multiplier) ** 2).sum(axis=0))
-        return whole - removed > max(_LEAST_SHARE, 100 * self.gram.eps) * whole
-
-    @cached_property
-    def pooling(self) -> Floats:
-        """The weights that give each group's columns the mean square 1, whatever their units."""
-        counts = self._sums(self.gram.standardisation.varying.astype(float))
-        return self.has_content * counts * reciprocal(self._sums(self._sizes**2))
-
-    def solver(self, weights: Floats) -> EigenSolver:
-        """The eigensolver of ordinary ridge on the columns times the roots of their weights."""
-        regression, standard = self.regression, self.gram.standardisation
-        multiplier = standard.multiplier * np.sqrt(weights)[self.groups]
-        standard = replace(
-            standard, multiplier=multiplier, total_variance=float(self.totals @ weights)
-        )
-        gram, held = self._rescaled(standard, weights)
+    def eigensolver(self, weights: Floats) -> EigenSolver:
+        """The solver of all the pattern's responses, at any penalty."""
+        regression, (gram, held) = self.regression, self._rescaled(self.rescaled(weights), weights)
         slack = 4 * gram.order**2  # or a fast eigensolve might only just fit
         resources = regression.runtime.local(regression.held_bytes + held + slack)
         return next(diagonalised([gram], resources))
 
     @abstractmethod
     def likelihoods(self, pooled: EigenSolver) -> Likelihoods:
-        """The likelihoods of the noise and the groups with content, weighted as when pooled."""
+        """The likelihoods of the noise and the terms with content, weighted as when pooled."""
 
     @abstractmethod
     def held_dual(self, pooled: EigenSolver, dual: Floats | None) -> Floats:
@@ -94,20 +61,9 @@ class GroupedGram(ABC):
     def _rescaled(self, standard: Standardisation, weights: Floats) -> tuple[Gram, int]:
         """The weighted matrix, and the bytes that it holds beside the statistics."""
 
-    @property
-    def _sizes(self) -> Floats:
-        standard = self.gram.standardisation
-        return (
-            column_sizes(standard.x_mean, standard.x_variance, standard.intercept)
-            * standard.multiplier
-        )
-
-    def _sums(self, values: Floats) -> Floats:
-        return np.bincount(self.groups, values).astype(float)
-
 
 @dataclass(frozen=True)
-class _TallGroups(GroupedGram):
+class _TallTerms(GramTerms):
     gram: PrimalGram
 
     def likelihoods(self, pooled: EigenSolver) -> Likelihoods:
@@ -137,8 +93,8 @@ class _TallGroups(GroupedGram):
 
 
 @dataclass(frozen=True)
-class _WideGroups(GroupedGram):
-    """Groups of wide data. The kernel is a stack with one for each group, or their weighted sum."""
+class _WideTerms(GramTerms):
+    """Terms of wide data. The kernel is a stack with one for each term, or their weighted sum."""
 
     gram: DualGram
 
@@ -176,16 +132,16 @@ class _WideGroups(GroupedGram):
         return replace(gram, side=side, kernel=kernel), held
 
 
-def grouped_grams(regression: Gathered | Reduction, groups: Indices) -> Iterator[GroupedGram]:
-    """Yield that of each pattern of missing responses."""
+def gram_terms(regression: Gathered | Reduction, groups: Indices) -> Iterator[GramTerms]:
+    """Yield those of each pattern of missing responses."""
     statistics = regression.statistics
     if isinstance(statistics, WideStatistics):
         for index, (side, y) in enumerate(dual_sides(regression, statistics)):
             wide = DualGram(side, regression.route.eps, None, y, *statistics.kernel(index))
-            yield _WideGroups(regression, wide, groups)
+            yield _WideTerms(regression, side, groups, wide)
     elif isinstance(statistics, TallStatistics):
         for tall in cast(Iterator[PrimalGram], grams(regression, statistics)):
-            yield _TallGroups(regression, tall, groups)
+            yield _TallTerms(regression, tall.side, groups, tall)
 
 
 def summed_statistics(statistics: Statistics, weights: Floats) -> Statistics:

@@ -1,4 +1,4 @@
-"""Reasons not to trust a grouped fit."""
+"""Reasons not to trust a fit with several variances."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -8,16 +8,16 @@ import numpy as np
 from bigridge.arrays import Mask
 from bigridge.design.options import Options
 from bigridge.errors import listing
-from bigridge.models.grouped.estimates import GroupEstimates
+from bigridge.mixed.estimates import TermEstimates
 from bigridge.spectrum.doubts import Doubt, Doubts
 
 _NOT_CONVERGED = (
-    "The search for the groups' penalties did not converge, so they and the heritabilities may be "
-    "off. Merge groups that are small or alike."
+    "The search for the variances did not converge, so they and the heritabilities may be off. "
+    "Merge or drop terms that are small or alike; if y has next to no noise, use an exact method."
 )
 _CONFOUNDED = (
-    "The data can hardly tell the groups {} apart, so how they share their heritability means "
-    "little. Its total and the predictions hold. Merge those groups."
+    "The data can hardly tell the terms {} apart, so how they share their variance means "
+    "little. Its total and the predictions hold. Merge those that are groups of columns."
 )
 _EXACT_FIT = (
     "X has dependent rows and columns, and fits y exactly. If y has noise, keep one of each "
@@ -25,12 +25,12 @@ _EXACT_FIT = (
 )
 _CERTAINLY_ZERO = (
     "These errors take the penalties as known, and so are 0 in the groups {}, whose penalty is "
-    "infinite. The data does not show that their coefficients are 0. For errors there, merge them "
-    "with other groups."
+    "infinite. The data does not show that their coefficients are 0. This fit was saved by an "
+    "earlier version: for errors there, make it again."
 )
 
 
-def doubts_of_fit(found: GroupEstimates, labels: Sequence[object]) -> Doubts:
+def doubts_of_fit(found: TermEstimates, labels: Sequence[object]) -> Doubts:
     doubts = np.full(len(found.ratios), None)
     for response, is_confounded in enumerate(found.is_confounded):
         messages = [_NOT_CONVERGED] * (not found.converged[response])
@@ -40,16 +40,21 @@ def doubts_of_fit(found: GroupEstimates, labels: Sequence[object]) -> Doubts:
     return doubts
 
 
-def doubts_of_errors(found: GroupEstimates, labels: Sequence[object]) -> Doubts:
+def doubts_of_errors(found: TermEstimates, labels: Sequence[object]) -> Doubts:
     """Each response's doubt about groups whose columns vary but whose penalty is infinite."""
     doubts = np.full(len(found.ratios), None)
-    for response, is_dropped in enumerate(found.has_content & (found.ratios == 0)):
+    for response, is_dropped in enumerate(
+        found.has_content
+        & (found.open_ratios == 0)
+        & ~found.is_interpolating[:, None]
+        & (found.sigma2[:, None] > 0)
+    ):
         if is_dropped.any():
             doubts[response] = Doubt("zero", _CERTAINLY_ZERO.format(_some(labels, is_dropped)))
     return doubts
 
 
-def doubt_of_rounding(found: GroupEstimates, options: Options) -> str | None:
+def doubt_of_rounding(found: TermEstimates, options: Options) -> str | None:
     if (error := found.rounding.max()) <= options.rounding_tolerance:
         return None
     remedy = (
