@@ -20,6 +20,7 @@ SUITES = (
     "growth",
     "peers",
     "grouped",
+    "mixed",
     "tuning",
     "loo",
     "text",

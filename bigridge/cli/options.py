@@ -113,36 +113,13 @@ random = click.option(
     multiple=True,
     help="Random terms: columns of labels, or a kinship (.grm.bin, .rel).",
 )
-data = _together(
-    click.argument("x"),
-    click.argument("y", required=False),
-    reading,
-    weights,
-    click.option("--powers", type=int, metavar="N", help="Add each column's powers up to N."),
-    click.option(
-        "--products", is_flag=True, default=None, help="Add the products of pairs of columns."
-    ),
-    click.option(
-        "--products-of",
-        type=click.IntRange(2),
-        metavar="N",
-        help="Add the products of 2 to N different columns.",
-    ),
-    click.option(
-        "--knots", type=int, metavar="N", help="Add cubic radial splines at N of the rows."
-    ),
-    click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (default)."),
+passing = _together(
     click.option(
         "--standardize/--no-standardize",
         default=None,
         callback=lambda context, option, value: "auto" if value is None else value,
         help="Penalise every column at unit variance, or none. Default: all but indicators, rare "
         "variants and sparse matrices.",
-    ),
-    click.option(
-        "--shared-scaling",
-        is_flag=True,
-        help="Wide data: scale and impute from all rows, so that traits share one kernel.",
     ),
     _choice(
         "--missing",
@@ -163,6 +140,33 @@ data = _together(
         type=int,
         help="randomized: the most passes. Default: 39, or more if sparse.",
     ),
+)
+
+data = _together(
+    click.argument("x"),
+    click.argument("y", required=False),
+    reading,
+    weights,
+    click.option("--powers", type=int, metavar="N", help="Add each column's powers up to N."),
+    click.option(
+        "--products", is_flag=True, default=None, help="Add the products of pairs of columns."
+    ),
+    click.option(
+        "--products-of",
+        type=click.IntRange(2),
+        metavar="N",
+        help="Add the products of 2 to N different columns.",
+    ),
+    click.option(
+        "--knots", type=int, metavar="N", help="Add cubic radial splines at N of the rows."
+    ),
+    click.option("--intercept/--no-intercept", default=True, help="Fit an intercept (default)."),
+    click.option(
+        "--shared-scaling",
+        is_flag=True,
+        help="Wide data: scale and impute from all rows, so that traits share one kernel.",
+    ),
+    passing,
 )
 
 runtime = _together(

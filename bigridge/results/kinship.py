@@ -40,7 +40,7 @@ def write_kinship(
     count: int,
     overwrite: bool,
 ) -> list[Path]:
-    """Write the matrix unless the method is randomized, and `count` components. Return the paths."""
+    """Write `count` components, and the matrix if the method is exact. Return the paths."""
     x, has_matrix = inputs.sources["x"], options.method != "randomized"
     count = min(require_count("components", count, 0 if has_matrix else 1), min(x.shape) - 1)
     suffixes = _OF_MATRIX * has_matrix + _OF_COMPONENTS * bool(count)
