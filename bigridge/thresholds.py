@@ -52,6 +52,7 @@ class Thresholds:
 
     # Searches
     most_reml_steps: int = 200
+    most_reml_probes: int = 95  # they add about 1/√count standard errors of noise
     average_information_steps: int = 15  # and one for each group: an exact step's cost
     most_descent_rounds: int = 200
 

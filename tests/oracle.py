@@ -115,7 +115,7 @@ class DenseFit:
 
 def error_factor(fit, response=0):
     """The penalty at which a fit takes its errors, over its own. Mostly that is 1."""
-    posterior = fit._posterior
+    posterior = fit._posterior.widened
     at, own = next(each for each in posterior.spectral() if response in each[0])
     averaged, place = posterior.for_errors(at, own), list(at).index(response)
     return 1.0 if averaged is own else averaged.choice.penalty[place] / own.choice.penalty[place]

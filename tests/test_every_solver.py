@@ -29,7 +29,7 @@ SOLVERS = {
 }
 MODELS = ("ridge", "factors", "matrix", "fused", "target", "grouped")
 PENALTY = 15.0
-# Grouped ridge takes exact Gram matrices, and makes an eigensolve for each response.
+# Grouped ridge makes an eigensolve for each response. Its probes have tests of their own.
 CASES = [(m, s) for m in MODELS for s in SOLVERS if m != "grouped" or s == "eigen"]
 
 NEEDS = {
@@ -246,7 +246,9 @@ def test_groups_with_no_signal_leave_every_answer_whole(side, has_signal):
     y = components[:, min(len(X) - 2, X.shape[1])] + has_signal * X[:, :4].sum(axis=1) / 4
     fit = models.grouped_ridge(X, np.column_stack([y, y + 1]), groups=groups)
     assert np.isinf(fit.penalty[0]).tolist() == [not has_signal, True]
-    assert not fit.table().loc["y1"].query("group")[["coef", "lower", "upper"]].any(axis=None)
+    dropped = fit.table().loc["y1"].query("group")
+    assert not dropped["coef"].any()
+    assert (dropped["upper"] > 0).all()
     assert_close(fit.diagnostics()["y1_fitted"], fit.predict(X)[:, 1])
     assert br.plot.overview(fit, response=1, figure=Figure()).axes
 

@@ -213,8 +213,11 @@ class TrainingData:
         for term in filter(None, [self.folds, *self.terms]):
             if term.name == name and term.codes is not None:
                 return term
-        if len(self.recipes) > 1 or not (self._has_recipe("x") or self._has_recipe("y")):
-            raise BigridgeError(f"There is no file {name!r}. Pass the labels themselves.")
+        if len(self.recipes) > 1 or not self._has_recipe("x"):
+            raise BigridgeError(
+                f"{name!r} is no file, and the training tables cannot be opened again to look for "
+                "such a column. Pass the labels themselves."
+            )
         return cast(Term, self._opened_again(folds=name).folds)
 
     def row_values(self) -> RowValues:
@@ -291,11 +294,11 @@ class TrainingData:
 
     def _opened_again(self, **labels: str) -> Inputs:
         """The inputs with the random terms that were passed, and with any further `labels`."""
-        if "random" in self._lacking():
-            with _needing("random terms", self._lacking()):
-                raise BigridgeError(_NO_PATH)
         if not (labels or "random" in self._roles):
             return self.inputs()
+        if "random" in (lacking := self._lacking()):
+            with _needing("random terms", lacking):
+                raise BigridgeError(_NO_PATH)
         with warnings.catch_warnings(action="ignore"):  # they were given the first time
             return self._opened_by(self.recipes[0], **labels)
 
@@ -304,10 +307,7 @@ class TrainingData:
         if "x" not in arguments and "x" not in self.moved:
             # An X that was no file can have given the others nothing but its count of rows.
             blank = np.broadcast_to(0.0, (self._reopened("x").shape[ROWS], 1))
-            kept = [role for role in arguments if recipe.paths(role) or role in LABEL_ROLES]
-            arguments = {
-                role: arguments[role] for role in kept if recipe.paths("y") or recipe.paths(role)
-            }
+            arguments = {role: each for role, each in arguments.items() if recipe.paths(role)}
             arguments["x"], recipe = blank, replace(recipe, follows_schema=False)
         arguments |= {**self.moved, **labels}
         for role in self.entries.keys() - arguments.keys():

@@ -9,7 +9,14 @@ import numpy as np
 
 from bigridge.arrays import Block, Floats, Indices, Mask, Record, reciprocal
 from bigridge.mixed.terms import PatternTerms
-from bigridge.numerics.reml import Point, inflation, means_off_the_bound, standard_errors
+from bigridge.numerics.profiles import N_NODES, exact_profile, normal_profile
+from bigridge.numerics.reml import (
+    Likelihood,
+    Point,
+    inflation,
+    means_off_the_bound,
+    standard_errors,
+)
 from bigridge.saving.schemas import register
 
 _MOST_INFLATION = 10  # that of two terms whose estimates have a correlation of -0.95
@@ -30,8 +37,7 @@ class TermEstimates:
         term_errors: Those of the terms' variances, (q, T).
         total_error, repeatability_error: Those of X's share, and of an individual's, (q,).
         variance_errors: Those of the variances of Xβ and of the noise, (q, 2).
-        optimum: The noise's share and the terms' by REML, (q, T + 1).
-        gradient, curvature: The deviance's there, (q, T + 1) and (q, T + 1, T + 1).
+        profile: That of X's share by REML, (q, K, 2), which gives its intervals.
         rank: That of all the columns, (q,).
         is_interpolating: Whether the noise variance is at its bound, (q,).
         has_content: The terms with a column that the covariates do not explain, (q, T).
@@ -50,9 +56,7 @@ class TermEstimates:
     total_error: Floats
     repeatability_error: Floats
     variance_errors: Floats
-    optimum: Floats
-    gradient: Floats
-    curvature: Floats
+    profile: Floats
     rank: Indices
     sigma2: Floats
     edf: Floats
@@ -72,8 +76,7 @@ class TermEstimates:
         count = len(terms.sizes)
         values: Record = dict.fromkeys(("ratios", "open_ratios", "shares"), np.zeros(count))
         values |= {"sizes": terms.sizes, "has_content": terms.has_content, **_no_errors(count)}
-        values |= dict.fromkeys(("optimum", "gradient"), np.zeros(count + 1))
-        values |= {"curvature": np.zeros((count + 1,) * 2), "is_confounded": np.zeros(count, bool)}
+        values |= {"profile": np.full((N_NODES, 2), np.nan), "is_confounded": np.zeros(count, bool)}
         values |= {"edf": 0.0, "is_interpolating": False}
         return cls(**_of_one_response(values | known))
 
@@ -100,11 +103,13 @@ class TermEstimates:
         observed: Floats,
         expected: Floats,
         scale: float,
+        likelihood: Likelihood | None = None,
         **known: object,
     ) -> TermEstimates:
         """One response's, from the optimum for ỹ / `scale` and for the terms as they are pooled.
 
-        `observed` is the curvature of the deviance there, and `expected` is its mean.
+        `observed` is the curvature of the deviance there, and `expected` is its mean. With a
+        `likelihood`, the profile of X's share is exact.
         """
         active = np.append(True, terms.has_content)
         sizes = np.append(1.0, terms.sizes * terms.pooling)[active]
@@ -114,7 +119,14 @@ class TermEstimates:
         shares = np.eye(len(active))[:, active] @ (sizes * point.variances / total)
         gradient = to_shares @ point.gradient
         observed, expected = (to_shares @ each @ to_shares.T for each in (observed, expected))
-        found: Record = {"optimum": shares, "gradient": gradient, "curvature": expected}
+        is_of_x = np.append(False, terms.is_of_x)
+        share = float(shares[is_of_x].sum())
+        # Here a variance of 0 is as uncertain as any other.
+        (error,) = standard_errors(expected, (is_of_x - share)[None] * active)
+        error = np.fmin(error, 1)
+        found: Record = {"profile": normal_profile(share, error)}
+        if likelihood:
+            found["profile"] = exact_profile(likelihood, point, sizes, is_of_x[active], error)
         open_shares = shares
         if not known["is_interpolating"]:
             found |= _errors(terms, shares, observed, total * scale**2) if shares[1:].any() else {}

@@ -81,6 +81,7 @@ def _searched(
     constant = math.lgamma(m / 2) + spectrum.log_weight / 2
     found = blank.at_optimum(
         *(terms, point, 2 * point.average - expected, expected, scale),
+        likelihood=likelihood if 0 < terms.has_content[terms.is_of_x].sum() < count else None,
         sigma2=squares / m,
         r2=1 - (scale * noise) ** 2 * point.forms[0] / y_squares,
         log_evidence=constant - complexity / 2 - m / 2 * math.log(math.pi * squares),

@@ -13,7 +13,7 @@ from bigridge.engine.budget import projecting
 from bigridge.engine.progress import progress_bar
 from bigridge.engine.resources import Runtime
 from bigridge.errors import AccuracyWarning, BigridgeError
-from bigridge.inputs.assembly import Inputs
+from bigridge.inputs.assembly import Inputs, with_individuals
 from bigridge.mixed import exact, probed
 from bigridge.mixed.doubts import doubt_of_rounding
 from bigridge.mixed.estimates import TermEstimates
@@ -86,6 +86,25 @@ def estimate_terms(
     if message := doubt_of_rounding(estimates, options):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return Estimated(gathered.reduction(sides=sides), grouping, estimates, duals)
+
+
+def estimate_individuals(of_x: Reduction) -> Estimated | None:
+    """Read repeated records again, with a term for the individual. None if there are none.
+
+    Classes and transformed columns are other models' data, and those have no such term.
+    """
+    training, options = of_x.training, of_x.options
+    is_plain = not (training.terms or training.transform or training.recipes[0].labels)
+    if not is_plain or training.individuals() is None:
+        return None
+    if not (inputs := with_individuals(training.inputs())).terms:
+        return None
+    options = replace(options, method="gram") if options.method == "tsqr" else options
+    found = estimate_terms(inputs, options, of_x.runtime)
+    solved, shape = found.reduction, found.reduction.layout.shape
+    solved.layout = replace(of_x.layout, n_columns=shape[1])
+    solved.training = replace(training, shape=shape, terms=inputs.terms, held=solved.training.held)
+    return found
 
 
 def terms_by_pattern(regression: Gathered | Reduction, groups: Indices) -> Iterator[PatternTerms]:

@@ -30,8 +30,7 @@ from bigridge.solvers.side import Dual
 from bigridge.solvers.solver import Solver
 from bigridge.thresholds import thresholds
 
-# With ỹ, these fill whole vector registers. The probes add about 1/√count standard errors of noise.
-_LEAST_PROBES, _MOST_PROBES = 15, 95
+_LEAST_PROBES = 15  # with ỹ, they fill a vector register
 _FOR_ERRORS = RandomVectors(15, 16, 64)
 _COPIES = 9  # of each vector, in a solve and beside it
 _MOST_STEPS, _MOST_PASSES = 30, 300  # of the search, and of each solve
@@ -97,7 +96,9 @@ class _Search:
         self._scale = math.sqrt(problem.totals.item() / design.dimension)
         self._y_squares = problem.side.standardisation.y_squares.item()
         self._units = np.diag(terms.pooling)[:, terms.has_content]  # from variables to groups
-        count = max(_LEAST_PROBES, solves_at_once(terms.regression, design, _MOST_PROBES))
+        count = max(
+            _LEAST_PROBES, solves_at_once(terms.regression, design, thresholds.most_reml_probes)
+        )
         most = max(count + 1, self._units.shape[1])
         self._operator.prepare(most, 8 * design.order * most * _COPIES)
         signs = np.random.default_rng([options.seed, 3]).choice([-1.0, 1.0], (design.order, count))

@@ -20,6 +20,7 @@ from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.schema import Schema
 from bigridge.models.penalties import Whitening
+from bigridge.results.contrasts import errors_of, project, unit_contrasts
 from bigridge.results.plane import Plane
 from bigridge.results.posterior import Posterior
 from bigridge.results.solution import Solution
@@ -218,8 +219,8 @@ class GeneralizedPosterior(Posterior):
         self, solution: Solution, function: Callable[[Projection], Floats], width: int
     ) -> Floats:
         def of_contrasts(columns: Indices) -> Floats:
-            contrasts = self.unit_contrasts(columns, reciprocal(self._scales[columns]))
-            return self.project(solution, contrasts, function)
+            contrasts = unit_contrasts(self, columns, reciprocal(self._scales[columns]))
+            return project(self, solution, contrasts, function)
 
         if self._whitening.kind != "diagonal":
             return of_contrasts(self._by_contrast)
@@ -233,7 +234,7 @@ class GeneralizedPosterior(Posterior):
         if self._whitening.kind == "diagonal":
             errors += self._change.scale * self._whitening.root * self.solved_se()
         if len(columns):
-            errors[:, columns] = self.errors_of(lambda _: self.unit_contrasts(columns))
+            errors[:, columns] = errors_of(self, lambda _: unit_contrasts(self, columns))
         return errors
 
     @property

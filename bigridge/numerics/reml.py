@@ -134,32 +134,6 @@ def means_off_the_bound(variances: Floats, gradient: Floats, curvature: Floats) 
     return means
 
 
-def share_interval(
-    shares: Floats, gradient: Floats, curvature: Floats, chosen: Mask, most_rise: float
-) -> Floats:
-    """The least and the greatest share of the `chosen` variances, with none of them negative.
-
-    The deviance, taken as quadratic about these `shares`, may rise by `most_rise`.
-    """
-    from scipy.optimize import Bounds, minimize
-
-    unit = reciprocal(np.sqrt(curvature.diagonal()))
-    slopes, model = gradient * unit, curvature * np.outer(unit, unit)
-    bounds = Bounds(-shares * reciprocal(unit), np.where(unit > 0, np.inf, 0))
-    room = {"type": "ineq", "fun": lambda at: most_rise - slopes @ at - at @ model @ at / 2}
-    size = float(unit[chosen].max()) or 1.0
-
-    def end(sign: int) -> float:
-        def share(step: Floats) -> float:
-            moved = shares + step * unit
-            return float(moved[chosen].sum() / moved.sum())
-
-        settings = {"method": "SLSQP", "bounds": bounds, "constraints": room, "tol": 1e-10}
-        return share(minimize(lambda at: sign * share(at) / size, 0 * unit, **settings).x)
-
-    return np.clip([end(1), end(-1)], 0, 1)
-
-
 def _improved(likelihood: Likelihood, point: Point, target: Floats, gain: float) -> Point | None:
     """A better point: the target, a fixed-point step, or one on the way to the target."""
     bounds, trial = likelihood.bounds(len(target)), likelihood.at(target)

@@ -237,12 +237,13 @@ def observed(
 
 def _trace_penalties(fit: Fit, response: int | str) -> Floats:
     """Penalties that span the spectrum, and reach a little past the fit's but not far below it."""
-    low, *_, high = path_penalties(fit.summary._reduction, None)
+    reduction = fit.summary._rescaled()._reduction
+    low, *_, high = path_penalties(reduction, None)
     choice = fit._of_response(response).choice
     if _has_one_penalty(choice):
         low = np.clip(low, min(choice.penalty.item(), high / 100) / 1000, choice.penalty.item() / 3)
         high = max(high, 3 * choice.penalty.item())
-    return np.geomspace(max(low, least_resolved_penalty(fit.summary._reduction)), high, 50)
+    return np.geomspace(max(low, least_resolved_penalty(reduction)), high, 50)
 
 
 def _all_zero(ax: Axes | None, n_columns: int) -> Axes:

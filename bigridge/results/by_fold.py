@@ -1,12 +1,11 @@
 """How well each set of training rows is predicted from all the others, at a fit's penalties.
 
-A correlation is that of y with X's part of its prediction, once the covariates' fitted part is
-taken from both. So neither the covariates nor a random term can make the markers seem accurate.
+A correlation is that of y, less the covariates' fitted part, with X's part of its prediction. So
+neither the covariates nor a random term can make the markers seem accurate.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from operator import attrgetter
 from typing import TypeAlias
 
@@ -23,6 +22,7 @@ from bigridge.solvers.left_out_sets import all_rows, set_errors, whole_sets
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.solvers.rows import Rows
 from bigridge.solvers.side import Dual
+from bigridge.solvers.solver import Solver
 from bigridge.thresholds import thresholds
 from bigridge.tuning.assignment import Folds
 from bigridge.tuning.folds import fold_statistics
@@ -90,12 +90,13 @@ def _sums(posterior: Posterior, solution: Solution, folds: Folds, labels: Indice
     largest = np.bincount(labels[labels >= 0]).max()
     is_large = reduction.route.axis == ROWS and largest > max(solver.rank, _SMALL_SET)
     left_out = _by_refits(solution, folds, labels) if is_large else _by_sets(solution, labels)
-    terms, sums = _term_scores(solution), np.zeros((len(solver.responses), folds.count, N_SUMS))
+    scores_of_x, sums = _ScoresOfX(solution), np.zeros((len(solver.responses), folds.count, N_SUMS))
     for rows, errors, coordinates in left_out:
-        weights, root = rows.weights[:, None], np.sqrt(rows.weights)[:, None]
-        a = rows.y - standard.y_centre - rows.fixed[:, int(standard.intercept) :] / root @ effects
-        b = a - errors / root - sum(each(rows.positions) @ coordinates for each in terms)
-        parts = [weights * each for each in (1 + 0 * a, a, b, a * a, b * b, a * b)]
+        weights = rows.weights[:, None]
+        whitened = rows.fixed[:, int(standard.intercept) :] / np.sqrt(weights)
+        a = rows.y - standard.y_centre - whitened @ effects
+        b = scores_of_x(rows, whitened) @ coordinates
+        parts = [weights * each for each in (np.ones_like(a), a, b, a * a, b * b, a * b)]
         label = folds.of(rows.positions)[0]
         sums[:, label] += np.sum([*parts, errors**2, np.ones_like(a)], axis=1).T
     return sums
@@ -127,25 +128,42 @@ def _by_refits(solution: Solution, folds: Folds, labels: Indices) -> Iterator[_L
             yield rows, rows.remainder + rows.left @ left - rows.fixed @ fixed, coordinates
 
 
-def _term_scores(solution: Solution) -> Sequence[Callable[[Indices], Floats]]:
-    """For each random term, what gives some rows' Z times its rows of V, in the data's units.
+class _ScoresOfX:
+    """Gives some rows of X alone, centred and scaled, times their part of V.
 
-    An individual's own term is not among them: left out with all its records, its effect is 0.
+    U has all the columns, free of the covariates. So those are put back, and the terms taken out.
+    Wide data takes a cheap pass for that.
     """
-    reduction, solver, _ = solution
-    terms, scores = reduction.training.whole_terms(), []
-    for term, columns in zip(terms, spans_of(terms, reduction.layout.n_columns), strict=True):
-        if term.kind == "individual":
-            continue
-        codes, scales = np.asarray(term.codes), solver.standardisation.multiplier[columns, None]
-        if isinstance(side := solver.side, Dual):
-            weighted = term.matrix(codes[side.design.kept]) * side.design.root
-            vectors = scales * (weighted.T @ solver.vectors) / np.sqrt(solver.values)
-        else:
-            vectors = solver.vectors[columns]
-        scores.append(partial(_scores, term, scales * vectors))
-    return scores
+
+    def __init__(self, solution: Solution) -> None:
+        reduction, solver, standard = solution.reduction, solution.eigen, solution.standardisation
+        terms, n_columns = reduction.training.whole_terms(), reduction.layout.n_columns
+        of_terms = np.arange(n_columns) >= reduction.training.x_shape[1]
+        removed = (
+            np.vstack([standard.x_centre * of_terms, standard.x_loadings]) * standard.multiplier
+        )
+        self._roots, self._restored = np.sqrt(solver.values), np.zeros((len(removed), solver.rank))
+        if removed.any():
+            self._restored = solver.coordinates_of(reduction, removed.T).T
+        # An individual that is left out with all its records has no effect of its own.
+        self._terms = [
+            (term, _term_vectors(solver, term, columns))
+            for term, columns in zip(terms, spans_of(terms, n_columns), strict=True)
+            if term.kind != "individual"
+        ]
+
+    def __call__(self, rows: Rows, whitened: Floats) -> Floats:
+        scores = rows.left * self._roots / np.sqrt(rows.weights)[:, None]
+        scores += self._restored[0] + whitened @ self._restored[1:]
+        for term, vectors in self._terms:
+            scores -= term.matrix(np.asarray(term.codes)[rows.positions]) @ vectors
+        return scores
 
 
-def _scores(term: Term, vectors: Floats, positions: Indices) -> Floats:
-    return term.matrix(np.asarray(term.codes)[positions]) @ vectors
+def _term_vectors(solver: Solver, term: Term, columns: slice) -> Floats:
+    """A term's rows of V, in the data's units. Even wide data needs no pass for those."""
+    scales = solver.standardisation.multiplier[columns, None]
+    if not isinstance(side := solver.side, Dual):
+        return scales * solver.vectors[columns]
+    weighted = term.matrix(np.asarray(term.codes)[side.design.kept]) * side.design.root
+    return scales**2 * (weighted.T @ solver.vectors) / np.sqrt(solver.values)

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Record, reciprocal
 from bigridge.blocks.indicators import NO_LEVEL
 from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import Source
 from bigridge.design.training import TrainingData
 from bigridge.errors import BigridgeError
 from bigridge.inputs.new_rows import NewRows
 from bigridge.inputs.terms import Term
+from bigridge.results.contrasts import errors_of
+from bigridge.results.levels import level_effects, prior_variances, unfitted_variances
 from bigridge.results.mixed import MixedPosterior
 from bigridge.results.posterior import Posterior
 from bigridge.results.table import by_response
@@ -92,11 +92,11 @@ def _effects(posterior: MixedPosterior, place: int) -> Iterator[DataFrame]:
     no_x = ArraySource(np.broadcast_to(np.int8(0), (term.n_levels, layout.n_columns)), "X")
     contrasts = NewRows.differences(no_x, np.zeros((term.n_levels, layout.n_covariates)))
     contrasts = replace(contrasts, levels=levels)
-    effects = cast(Source, posterior.level_effects(contrasts)).read().T
-    variances = posterior.errors_of(lambda _: contrasts) ** 2
-    variances += posterior.unfitted_variances(levels)[place].T
+    effects = level_effects(posterior, levels).T
+    variances = errors_of(posterior, lambda _: contrasts) ** 2
+    variances += unfitted_variances(posterior, levels)[place].T
     own = 1.0 if term.root is None else np.vecdot(term.root, term.root)
-    priors = (found.sigma2 * found.open_ratios[:, posterior.n_groups + place])[:, None] * own
+    priors = prior_variances(posterior)[place, :, None] * own
     has_signal = found.ratios[:, [posterior.n_groups + place]] > 0
     reliabilities = np.maximum(1 - variances * reciprocal(priors), 0) * has_signal
     for response, label in enumerate(layout.response_labels()):

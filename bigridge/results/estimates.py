@@ -16,6 +16,7 @@ from bigridge.design.regression import Regression
 from bigridge.errors import BigridgeError, listing, require_number
 from bigridge.results import left_out
 from bigridge.results.components import mean_weights, of_random_terms
+from bigridge.results.contrasts import unpenalised_se
 from bigridge.results.posterior import Posterior
 from bigridge.results.text import MAX_RESPONSES_SHOWN, align
 from bigridge.saving.output import data_frame
@@ -48,7 +49,7 @@ class Estimates:
             if left_out.is_accuracy_free(posterior):
                 left_out.accuracy(posterior)
             if posterior.has_eigenvectors and posterior.data.route.axis == ROWS:
-                posterior.unpenalised_se()
+                unpenalised_se(posterior)
         self.scalars = self._variances(prevalence)
         self.effects: list[Estimate] = []
         self.lacking: list[str] = []
@@ -102,7 +103,7 @@ class Estimates:
         return found
 
     def _effects(self) -> list[Estimate]:
-        errors = self._posterior.unpenalised_se()
+        errors = unpenalised_se(self._posterior)
         values = self._posterior.of_planes(
             lambda each: np.vstack([each.intercept, each.covariate_coef])
         )
@@ -116,7 +117,7 @@ def complete(posterior: Posterior) -> None:
     """Find all that the solver can give."""
     if has_spectrum(posterior.data):  # first, since it may be refused its memory
         left_out.accuracy(posterior)
-    posterior.unpenalised_se()
+    unpenalised_se(posterior)
 
 
 def complete_cheaply(posterior: Posterior) -> None:
@@ -126,7 +127,7 @@ def complete_cheaply(posterior: Posterior) -> None:
         return
     with suppress(BigridgeError):
         if data.route.axis == ROWS or len(data.sides) <= _MOST_PASSES:
-            posterior.unpenalised_se()
+            unpenalised_se(posterior)
     with suppress(BigridgeError):
         left_out.accuracy(posterior)
 

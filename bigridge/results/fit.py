@@ -31,6 +31,7 @@ from bigridge.results import (
 )
 from bigridge.results.attributes import Number, require_columns
 from bigridge.results.conformal import needed_quantiles
+from bigridge.results.contrasts import covariance_of, errors_of, unit_contrasts, unpenalised_se
 from bigridge.results.diagnostics import SamplingError
 from bigridge.results.estimates import Estimates, complete, known_tallies, liability_factors
 from bigridge.results.intervals import Interval, IntervalMethod, check_level, prediction_covariance
@@ -201,7 +202,7 @@ class BaseFit(PredictsMeans):
 
     @property
     def intercept_se(self) -> Number:
-        return self._unwrapped(self._posterior.unpenalised_se()[:, 0].copy())
+        return self._unwrapped(unpenalised_se(self._posterior)[:, 0].copy())
 
     @property
     def covariate_coef(self) -> Floats:
@@ -211,7 +212,7 @@ class BaseFit(PredictsMeans):
     @property
     def covariate_se(self) -> Floats:
         """The standard errors of the covariates' coefficients, (c,)."""
-        return self._unwrapped(self._posterior.unpenalised_se()[:, 1:].copy())
+        return self._unwrapped(unpenalised_se(self._posterior)[:, 1:].copy())
 
     def coef_se_of(self, columns: Columns) -> Floats:
         """`coef_se` for some columns, by name or position; exact with every method."""
@@ -222,7 +223,7 @@ class BaseFit(PredictsMeans):
             return self._unwrapped(np.empty((len(posterior.choice), 0)))
         if has_spectrum(self._reduction):
             return self._unwrapped(posterior.coef_se()[:, chosen])
-        return self._unwrapped(posterior.errors_of(lambda _: posterior.unit_contrasts(chosen)))
+        return self._unwrapped(errors_of(posterior, lambda _: unit_contrasts(posterior, chosen)))
 
     def coef_covariance(self, columns: Columns | None = None) -> Floats:
         """σ² A⁻¹ for some columns, or all, as (k, k). Its diagonal is `coef_se` squared.
@@ -234,7 +235,7 @@ class BaseFit(PredictsMeans):
         steps.covariance(self._reduction, len(chosen), "coefficients")
         cautions.warn_of_coefficients(self._posterior)
         return self._unwrapped(
-            self._posterior.covariance_of(self._posterior.unit_contrasts(chosen))
+            covariance_of(self._posterior, unit_contrasts(self._posterior, chosen))
         )
 
     def coef_interval(self, level: float = 0.95) -> Interval:
@@ -457,8 +458,8 @@ class BaseFit(PredictsMeans):
     def held_out(self, folds: FoldSpec = 10, *, seed: int = 0) -> DataFrame:
         """How well X predicts each fold from all the others, at this fit's penalties.
 
-        Its columns are the fold's `n_rows`; the `correlation` of y with X's part of its prediction,
-        both less the covariates' part; and the mean squared error of the whole prediction, `mse`.
+        Its columns are the fold's `n_rows`; the `correlation` of y, less the covariates' part, with
+        X's part of its prediction; and the mean squared error of the whole prediction, `mse`.
 
         Args:
             folds: How many to deal at random, which keeps an individual's records together; the

@@ -17,6 +17,8 @@ from bigridge.kernels.tile import Tile
 from bigridge.results.accuracy import warn_if_variances_cancel
 from bigridge.results.cautions import warn_of_coefficients, warn_of_predictions
 from bigridge.results.conformal import asked_bins, have_bins, needed_bins, with_conformal_ends
+from bigridge.results.contrasts import covariance_of
+from bigridge.results.levels import unfitted_variances, with_levels
 from bigridge.results.means import stream_means
 from bigridge.results.missing_calls import MissingCalls
 from bigridge.results.posterior import Posterior
@@ -140,13 +142,13 @@ def _gaps(tile: Tile, first_row: int, columns: slice) -> Floats:
 
 def prediction_covariance(posterior: Posterior, new: NewRows) -> Floats:
     """The covariance (q, b, b). A row's gaps are its own, but rows may share a new level."""
-    new = posterior.with_levels(new)
-    matrices, n_rows = posterior.covariance_of(new), new.x.shape[ROWS]
+    new = with_levels(posterior, new)
+    matrices, n_rows = covariance_of(posterior, new), new.x.shape[ROWS]
     calls = MissingCalls.of(posterior.data, new, posterior.planes, are_bare=False)
     if n_rows and may_leave_untold(posterior, new):
         untold = joined(stream_untold(posterior, new, calls), n_rows)
         matrices[:, range(n_rows), range(n_rows)] += untold[:, :-1].T
-    for codes, variances in zip(new.levels, posterior.unfitted_variances(new.levels), strict=True):
+    for codes, variances in zip(new.levels, unfitted_variances(posterior, new.levels), strict=True):
         is_shared = (codes[:, None] == codes) & (codes != NO_LEVEL) & ~np.eye(n_rows, dtype=bool)
         matrices += is_shared * variances.T[..., None]
     if calls:

@@ -1,7 +1,7 @@
 """The kinship of X's rows and its leading principal components, in GCTA's and PLINK's formats."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -49,38 +49,25 @@ def write_kinship(
         check_target(path, overwrite=overwrite, inputs=x.paths)
     ids = _id_lines(inputs.ids, x.shape[ROWS])
     gathered = _gathered(inputs, options, runtime)
-    (side,) = sides_of(gathered)
-    standard = side.standardisation
-    if not standard.total_variance:
-        raise BigridgeError(
-            f"No column of {x.label} varies, so it has no kinship. Check the input."
-        )
+    (side,), matrix = sides_of(gathered), None
+    if not (size := side.standardisation.total_variance):
+        raise BigridgeError(f"No column of {x.label} varies. Check that it is the right input.")
     with ExitStack() as stack, gathered.on_all_threads():
         drafts = {
             suffix: stack.enter_context(atomic_path(path, overwrite=overwrite, inputs=x.paths))
             for suffix, path in paths.items()
         }
         if has_matrix:
-            matrix = np.empty((x.shape[ROWS],) * 2, "<f4")
+            matrix = np.empty((len(ids), len(ids)), "<f4")
             next(grams(gathered, gathered.statistics)).write(matrix)
-            _write_triangle(
-                drafts[".grm.bin"], (at / standard.total_variance for at in mirror(matrix))
-            )
-            counts = np.full(len(matrix), standard.varying.sum(), "<f4")
-            _write_triangle(drafts[".grm.N.bin"], [counts] * len(matrix))
+            counts = np.full(len(ids), side.standardisation.varying.sum(), "<f4")
+            _write_triangle(drafts[".grm.bin"], (row / size for row in mirror(matrix)))
+            _write_triangle(drafts[".grm.N.bin"], [counts] * len(ids))
             _write_lines(drafts[".grm.id"], ids)
         if count:
-            values, vectors = _components(
-                gathered, side.design, count, matrix if has_matrix else None
-            )
-            header = ["FID", "IID", *(f"PC{at + 1}" for at in range(len(values)))]
-            rows = (
-                [key, *map("{:.7g}".format, row)] for key, row in zip(ids, vectors, strict=True)
-            )
-            _write_lines(drafts[".eigenvec"], map("\t".join, [header, *rows]))
-            _write_lines(
-                drafts[".eigenval"], map("{:.7g}".format, values / standard.total_variance)
-            )
+            values, vectors = _components(gathered, side.design, count, matrix)
+            _write_lines(drafts[".eigenvec"], _component_lines(ids, vectors))
+            _write_lines(drafts[".eigenval"], (f"{each / size:.7g}" for each in values))
     return list(paths.values())
 
 
@@ -122,9 +109,8 @@ def _components(
         message = f"The last components have relative residuals of {error:.0e}. Ask for fewer, or "
         warnings.warn(message + "raise max_passes (--max-passes).", AccuracyWarning, stacklevel=2)
     vectors = lanczos.combine(pairs.rotation)
-    return pairs.values, vectors * np.sign(
-        vectors[np.abs(vectors).argmax(axis=0), range(vectors.shape[1])]
-    )
+    largest = vectors[np.abs(vectors).argmax(axis=0), range(vectors.shape[1])]
+    return pairs.values, vectors * np.sign(largest)
 
 
 def _id_lines(ids: Ids | None, n_rows: int) -> list[str]:
@@ -137,6 +123,12 @@ def _id_lines(ids: Ids | None, n_rows: int) -> list[str]:
             f"The ids {listing(odd, 3)} have spaces, which GCTA's files cannot hold. Rename them."
         )
     return lines
+
+
+def _component_lines(ids: list[str], vectors: Floats) -> Iterator[str]:
+    yield "\t".join(["FID", "IID", *(f"PC{at + 1}" for at in range(vectors.shape[1]))])
+    for key, row in zip(ids, vectors, strict=True):
+        yield "\t".join([key, *(f"{each:.7g}" for each in row)])
 
 
 def _write_triangle(path: Path, rows: Iterable[Block]) -> None:

@@ -6,30 +6,27 @@ The solved columns are X's, and then those of each random term.
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import ndtri
 
 from bigridge.arrays import Floats, Indices, Record, bytes_in, joined, reciprocal, scattered, spans
 from bigridge.blocks.indicators import NO_LEVEL
-from bigridge.blocks.memory import ArraySource
-from bigridge.blocks.source import COLUMNS, ROWS, Source
+from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.standardisation import Standardisation
-from bigridge.design.training import TrainingDataError, changed_source
+from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
-from bigridge.errors import DataWarning
 from bigridge.inputs.new_rows import NewRows
-from bigridge.inputs.terms import Term, paired, personal_columns, spans_of, with_terms
+from bigridge.inputs.terms import Term, personal_columns, with_terms
 from bigridge.mixed.doubts import doubts_of_errors, doubts_of_fit
 from bigridge.mixed.estimates import TermEstimates
 from bigridge.mixed.fitting import Estimated, terms_by_pattern
 from bigridge.mixed.grams import summed_statistics
 from bigridge.mixed.terms import PatternTerms
-from bigridge.numerics.reml import share_interval
+from bigridge.numerics.profiles import interval_of
 from bigridge.planning import steps
 from bigridge.reducing.rereading import with_rows
 from bigridge.results.plane import Plane
@@ -233,16 +230,10 @@ class MixedPosterior(Posterior):
         return np.minimum(self.estimates.rank, self._n_columns)
 
     def heritability_interval(self, level: float) -> Floats:
-        """Beside other terms, or by probes, the deviance is taken as quadratic in the variances."""
+        """Exact groups of X alone have that of their common scale, as ordinary ridge has."""
         if not self.terms and has_spectrum(self.reduction):
             return super().heritability_interval(level)
-        found, rise = self.estimates, chdtri(1, 1 - level)
-        is_of_x = np.isin(np.arange(1 + len(self.labels)), range(1, 1 + self.n_groups))
-        models = zip(found.optimum, found.gradient, found.curvature, strict=True)
-        none = np.full(2, np.nan)
-        return np.array(
-            [share_interval(*at, is_of_x, rise) if at[0].any() else none for at in models]
-        )
+        return np.array([interval_of(at, ndtri((1 + level) / 2)) for at in self.estimates.profile])
 
     def variance_components(self) -> Floats:
         found = self.estimates
@@ -297,48 +288,6 @@ class MixedPosterior(Posterior):
         self, solution: Solution, function: Callable[[Projection], Floats], width: int
     ) -> Floats:
         return super().map_columns(solution, function, width)[: self._n_columns]
-
-    def contrast_standardisation(self, response: int) -> Standardisation:
-        return self.reduction.side_of(response).standardisation
-
-    # The levels of new rows
-
-    def with_levels(self, new: NewRows) -> NewRows:
-        offered, terms = paired(self.terms, new.offered), self.terms
-        if any(
-            at.is_personal and at.codes is None and (new.ids or at.name in offered) for at in terms
-        ):
-            try:
-                terms = self.reduction.training.whole_terms()
-            except TrainingDataError as error:
-                if self.reduction.training.moved or any(at.digest for at in offered.values()):
-                    raise
-                message = f"These predictions take every individual as a new one. {error}"
-                warnings.warn(message, DataWarning, stacklevel=4)
-        levels = [at.codes_of(offered.get(at.name), new.ids, new.x.shape[ROWS]) for at in terms]
-        if any(
-            at.is_personal and (codes >= 0).any() for at, codes in zip(terms, levels, strict=True)
-        ):
-            self.regain_rows()
-        return replace(new, levels=levels)
-
-    def level_effects(self, new: NewRows) -> Source | None:
-        if not new.levels:
-            return None
-        coef, columns = self.solved_coef(), spans_of(self.terms, len(self._groups))
-        parts = zip(self.terms, new.levels, columns, strict=True)
-        return ArraySource(sum(at.matrix(codes) @ coef[:, own].T for at, codes, own in parts), "y")
-
-    def unfitted_variances(self, levels: Sequence[Indices]) -> list[Floats]:
-        found, columns = self.estimates, spans_of(self.terms, len(self._groups))
-        priors = (found.sigma2[:, None] * found.open_ratios)[:, self.n_groups :].T
-        sides, variances = self.reduction.sides, []
-        for term, codes, own, prior in zip(self.terms, levels, columns, priors, strict=False):
-            # A level may have rows, but none with this response.
-            fitted = self.reduction.by_side(at.standardisation.varying[own] for at in sides).T
-            is_fitted = (codes >= 0)[:, None] & (bool(term.digest) or fitted[np.maximum(codes, 0)])
-            variances.append(~is_fitted * term.size * prior)
-        return variances
 
     def _reml_choice(self) -> Choice:
         found = self.estimates

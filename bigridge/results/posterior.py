@@ -15,16 +15,11 @@ from operator import attrgetter
 from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from bigridge.arrays import Floats, Indices, joined, reciprocal, restoring_order, scattered
-from bigridge.blocks.memory import ArraySource
+from bigridge.arrays import Floats, Indices, reciprocal, restoring_order, scattered
 from bigridge.blocks.source import COLUMNS, ROWS, Source
-from bigridge.blocks.views import Stack
-from bigridge.design.standardisation import Standardisation
-from bigridge.inputs.new_rows import NewRowReader, NewRows
-from bigridge.inputs.opener import Opener
-from bigridge.inputs.terms import paired
+from bigridge.inputs.new_rows import NewRows
 from bigridge.planning import steps
 from bigridge.reducing.rereading import with_rows
 from bigridge.results.giveaways import giveaway
@@ -34,7 +29,7 @@ from bigridge.results.spectra import Spectra
 from bigridge.solvers.cholesky.solver import CholeskySolver
 from bigridge.solvers.eigen import EigenSolver
 from bigridge.solvers.limits import has_spectrum
-from bigridge.solvers.new_rows import Predictor, Report, predict, read_whole
+from bigridge.solvers.new_rows import Predictor, Report, predict
 from bigridge.solvers.reduction import Reduction
 from bigridge.solvers.solver import Solver, coefficients
 from bigridge.spectrum.averaging import averaged_penalty
@@ -375,77 +370,6 @@ class Posterior:
         working = solution.spectral.uncertainty().working_bytes
         return solution.eigen.map_columns(solution.reduction, function, width, working)
 
-    # Random terms, of which only a mixed model has any
-
-    def with_levels(self, new: NewRows) -> NewRows:
-        """The rows with their `levels`."""
-        paired((), new.offered)
-        return new
-
-    def level_effects(self, new: NewRows) -> Source | None:
-        """What their levels add to the means of these rows, (n, q)."""
-        return None
-
-    def unfitted_variances(self, levels: Sequence[Indices]) -> list[Floats]:
-        """For each term, the prior variance (n, q) in those rows whose level was not fitted."""
-        return []
-
-    # Contrasts
-
-    def contrast_standardisation(self, response: int) -> Standardisation:
-        """The training means on which a contrast may depend."""
-        return self.data.side_of(response).standardisation
-
-    def project(
-        self, solution: Solution, contrasts: NewRows, function: Callable[[Projection], Floats]
-    ) -> Floats:
-        """`function` (k, ...) of the projection of k contrasts. Wide data takes a pass."""
-        report = partial(_of_projection, function)
-        blocks = self.report([solution], self.as_solved(contrasts), [report])
-        return joined(blocks, contrasts.x.shape[ROWS])
-
-    def errors_of(self, contrasts: Callable[[Standardisation], NewRows]) -> Floats:
-        """The standard errors (q, k) of any contrasts, which may depend on the training means."""
-
-        def errors(each: Solution) -> tuple[Floats]:
-            rows = contrasts(self.contrast_standardisation(each.responses[0]))
-            return (self.project(each, rows, self.uncertainty(each).standard_errors).T,)
-
-        self.solved_coef()  # one pass for all the responses
-        return self.widened.collect_each(errors)[0]
-
-    def covariance_of(self, rows: NewRows) -> Floats:
-        """The joint covariance (q, k, k) of the responses of k rows, or of k contrasts."""
-        new = self.as_solved(rows)
-        own_noise = np.diag(NewRowReader(new).noise(slice(0, new.x.shape[ROWS])))
-
-        def covariance(each: Solution) -> tuple[Floats]:
-            x, whitened = read_whole(each.standardisation, new)
-            noise = each.standardisation.for_rows(new).centre_leverage + whitened @ whitened.T
-            spectral = self.widened.for_errors(each.responses, each.spectral)
-            matrices = each.solver.covariance(each.reduction, spectral, x.T)
-            for matrix, variance in zip(
-                matrices, spectral.uncertainty().noise_variance, strict=True
-            ):
-                matrix += variance * (noise + own_noise)
-            return (matrices,)
-
-        return self.widened.collect_each(covariance)[0]
-
-    def unit_contrasts(self, columns: ArrayLike, sizes: Floats | float = 1.0) -> NewRows:
-        """The contrasts that are the coefficients of these columns, times their `sizes`."""
-        from scipy.sparse import csr_array
-
-        layout, count = self.data.layout, np.size(columns)
-        cells = np.full(count, sizes), (np.arange(count), columns)
-        rows = csr_array(cells, (count, layout.n_columns))
-        x = Opener(self.data.runtime, "X").open(rows).matrix()
-        return NewRows.differences(x, np.zeros((count, layout.n_covariates)))
-
-    def unpenalised_se(self) -> Floats:
-        """The standard errors (q, 1 + c) of the intercept and the covariates' coefficients."""
-        return self.once("unpenalised_se", partial(self.errors_of, _unpenalised_contrasts))
-
     def _solutions_by(self, solvers: Sequence[Solver]) -> list[Solution]:
         reduction, choice = self.reduction, self.choice
         return [Solution.of(reduction, s, choice[s.responses], self.restricted) for s in solvers]
@@ -518,19 +442,3 @@ class Posterior:
         errors, *explained = self.collect_each(find, whole)
         self._known.setdefault("coef_se", errors)
         self._known.update(zip(["explained"], explained, strict=False))
-
-
-def _of_projection(
-    function: Callable[[Projection], Floats], means: Floats, projection: Projection, squares: Floats
-) -> Floats:
-    return function(projection)
-
-
-def _unpenalised_contrasts(standard: Standardisation) -> NewRows:
-    """The intercept is the mean at the centre, less what the centre's x and covariates add."""
-    c, p = len(standard.covariate_centre), len(standard.x_mean)
-    # A herd may be one of thousands of covariates, so their rows of X are not each a copy.
-    rows = [-standard.x_centre[None], np.broadcast_to(0.0, (c, p))]
-    x = Stack([ArraySource(each, "X") for each in rows if len(each)], ROWS)
-    covariates = np.vstack([-standard.covariate_centre, np.eye(c)])
-    return NewRows.differences(x, covariates, np.pad([standard.centre_leverage], (0, c)))

@@ -15,6 +15,7 @@ import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Shape
 from bigridge.blocks.identity import InputWatch
+from bigridge.blocks.memory import ArraySource
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.standardisation import Centred
 from bigridge.design.training import TrainingDataError
@@ -33,6 +34,7 @@ from bigridge.results.intervals import (
     stream_genetic,
     stream_intervals,
 )
+from bigridge.results.levels import level_effects, with_levels
 from bigridge.results.means import stream_means
 from bigridge.results.missing_calls import MissingCalls
 from bigridge.results.plane import Plane
@@ -101,10 +103,11 @@ class Prediction:
     ) -> Prediction:
         """`noise` is False if the weights of `new` are infinite, as they are for the mean."""
         check_interval(level, method, noise)
-        new = posterior.with_levels(new)
+        new = with_levels(posterior, new)
         if fields == MEANS:
             means = cls.of_means(posterior.data, posterior.planes, new)
-            return replace(means, offset=posterior.level_effects(new))
+            effects = ArraySource(level_effects(posterior, new.levels), "y") if new.levels else None
+            return replace(means, offset=effects)
         calls = MissingCalls.of(posterior.data, new, posterior.planes, are_bare=False)
         compute = partial(stream_intervals, posterior, new, fields, level, method, noise, calls)
         return cls(posterior.data, new, compute, fields, posterior.offset(new), calls=calls)

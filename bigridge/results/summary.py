@@ -17,8 +17,7 @@ from bigridge.engine.progress import phase
 from bigridge.errors import BigridgeError
 from bigridge.files import PathLike
 from bigridge.formats.specs import Data, DataOrColumns
-from bigridge.inputs.assembly import with_individuals
-from bigridge.mixed.fitting import estimate_terms
+from bigridge.mixed.fitting import estimate_individuals
 from bigridge.planning import steps
 from bigridge.reducing.rereading import more_exact
 from bigridge.reducing.updating import with_more_columns, with_more_rows
@@ -159,19 +158,14 @@ class Summary(DataAttributes):
     def __repr__(self) -> str:
         return describe_summary(self._reduction)
 
+    def _rescaled(self) -> Summary:
+        """That of the columns that have one penalty, which only a mixed model must rescale."""
+        return self
+
     def _with_individuals(self) -> Summary:
         """That of the model with a term for the individual, if some have several records."""
-        reduction, training = self._reduction, self._reduction.training
-        is_plain = not (training.terms or training.transform or training.recipes[0].labels)
-        if not self._mixed and is_plain and training.individuals() is not None:
-            inputs = with_individuals(training.inputs())
-            if inputs.terms:
-                found = estimate_terms(inputs, reduction.options, reduction.runtime)
-                solved = found.reduction
-                solved.layout = replace(reduction.layout, n_columns=solved.layout.n_columns)
-                kept: Record = {"terms": inputs.terms, "held": solved.training.held}
-                solved.training = replace(training, shape=solved.layout.shape, **kept)
-                self._mixed = MixedSummary(MixedPosterior.of(found))
+        if not self._mixed and (found := estimate_individuals(self._reduction)):
+            self._mixed = MixedSummary(MixedPosterior.of(found))
         return self._mixed or self
 
     def _fit(self, penalty: Penalty, restricted: bool, options: Mapping[str, object]) -> Fit:

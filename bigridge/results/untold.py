@@ -18,6 +18,7 @@ from bigridge.engine.tiles import product_form
 from bigridge.inputs.new_rows import NewRows
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.tile import Tile
+from bigridge.results.levels import unfitted_variances
 from bigridge.results.missing_calls import MissingCalls
 from bigridge.results.plane import Plane
 from bigridge.results.posterior import Posterior
@@ -51,7 +52,7 @@ def stream_untold(
     form, order = product_form(new.x, edges[-1]), restoring_order(at.responses for at in planes)
     width, resources = int(edges[-1]), data.resources(new.x.portable)
     of_terms = sum(
-        posterior.unfitted_variances(new.levels), np.broadcast_to(0.0, (new.x.shape[ROWS], 1))
+        unfitted_variances(posterior, new.levels), np.broadcast_to(0.0, (new.x.shape[ROWS], 1))
     )
     for rows, sums in row_sums(new.x, function, form, width, resources, calls, is_secondary=True):
         n_gaps, *parts = np.hsplit(sums + filled, edges[:-1])

@@ -20,6 +20,7 @@ from bigridge.design.contents import Contents
 from bigridge.inputs.column_kinds import expanded_kinds, kinds_of_levels
 from bigridge.inputs.recipe import Recipe
 from bigridge.numerics.conformal import binned_quantiles
+from bigridge.numerics.profiles import N_NODES
 from bigridge.saving.records import read_record
 from bigridge.saving.schemas import TYPE, encode
 from bigridge.spectrum.choice import Choice
@@ -284,8 +285,8 @@ def _grouped(old: Record, cohorts: Sequence[Record], axis: int) -> Record:
     ratios, shares = old["estimates"]["ratios"], old["estimates"]["shares"]
     (q, count), noise = ratios.shape, 1 - shares.sum(axis=1, keepdims=True)
     lacking = {"rank": rank, "open_ratios": ratios, "sizes": shares * reciprocal(noise * ratios)}
-    shapes = {"variance_errors": (2,), "term_errors": (count,), "repeatability_error": ()}
-    shapes |= {"optimum": (count + 1,), "gradient": (count + 1,), "curvature": (count + 1,) * 2}
+    shapes: Record = {"variance_errors": (2,), "term_errors": (count,), "repeatability_error": ()}
+    shapes["profile"] = N_NODES, 2
     lacking |= {name: np.full((q, *shape), np.nan) for name, shape in shapes.items()}
     names = {"coef": "coef", "coef_se": "given_coef_se"}
     return {

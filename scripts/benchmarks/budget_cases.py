@@ -155,6 +155,14 @@ def in_groups(x, y, **options):
     return models.grouped_ridge(x, y, groups=np.arange(br.plan(x, y).n_columns) % 3, **options)
 
 
+def in_cages(x, y, **options):
+    return br.fit(x, y, random=np.arange(br.plan(x, y).n_rows) % 20, **options)
+
+
+def write_kinship(method, _, given):
+    br.write_kinship(given["X"], given.folder / "kinship", memory=given.memory, method=method)
+
+
 def fitted(kind, y, given):
     return kind(memory=given.memory).fit(given["X"], given[y])
 
@@ -397,6 +405,15 @@ for kind, prepare in (("GeneralizedFit", generalized), ("GroupedFit", grouped)):
         add_plain(" ".join(f"{kind}.{name}" for name in names.split()), prepare, run)
     add(f"{kind}.predict_covariance", prepare, on_part("predict_covariance", "few"))
 add_plain("GroupedFit.summary", grouped, attrgetter("summary"))
+add_call(
+    "grouped_ridge", in_groups, [replace(WIDE_2000, megabytes=60)], "probes", method="randomized"
+)
+add_call("fit", in_cages, [*BOTH, *LARGE_MATRICES], "random terms")
+for name in ("random_effects", "held_out"):
+    covers = " ".join(f"{kind}.{name}" for kind in ("Fit", "GeneralizedFit", "GroupedFit"))
+    add_plain(covers, made_by(in_cages), methodcaller(name))
+for method in ("gram", "randomized"):
+    add("write_kinship", nothing, partial(write_kinship, method), [PACKED], method)
 add_plain("lasso", summary, models.lasso, [TALL, TALL_800, HELD])
 add_plain("lasso", summary, partial(models.lasso, penalty="kfold"), [TALL], "kfold")
 add_plain("sign_constrained", summary, models.sign_constrained, [TALL, TALL_800, HELD])
@@ -426,7 +443,7 @@ add("Ridge.partial_fit", nothing, in_two_parts, [TALL])
 
 FREE = {
     # They wrap an input, start other processes, or are records of numbers.
-    "Table", "Genotypes", "Expanded", "start_cluster", "Plan",
+    "Table", "Genotypes", "Expanded", "Kinship", "start_cluster", "Plan",
     # Attributes that are already held, or are at most one number for each column.
     "n_rows", "n_columns", "n_left_out", "n_imputed", "rank", "method", "precision",
     "column_names",
@@ -438,7 +455,7 @@ FREE = {
     # Functions of the spectrum alone.
     "penalty", "status", "converged", "details", "component_penalties", "criterion", "sigma2",
     "edf", "variance_df", "error_df", "r2", "log_evidence", "heritability", "heritability_se",
-    "heritability_interval", "hyperparameters", "penalty_density", "GroupedFit.components",
+    "heritability_interval", "hyperparameters", "penalty_density", "components", "repeatability",
 }  # fmt: skip
 """A bare name stands for that attribute of any class."""
 

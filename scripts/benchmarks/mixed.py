@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -22,7 +23,7 @@ LARGE = Workload((30_000, 50_000), (30_000, 2_500), "int8")
 CORES = str(len(os.sched_getaffinity(0)))
 
 
-def quarters(n_columns, count=4):
+def runs_of_columns(n_columns, count):
     return np.arange(n_columns) * count // n_columns
 
 
@@ -30,6 +31,7 @@ def grouped(path, groups, clock, **options):
     with clock.running():  # imports too, as BOLT's start-up counts
         import bigridge
 
+        warnings.filterwarnings("ignore", "Using the approximate")
         fit = bigridge.models.grouped_ridge(path, groups=groups, **options)
         table = fit.components()
     return table["heritability"].to_numpy(), table["heritability_se"].to_numpy(), fit.method
@@ -63,7 +65,7 @@ def from_kinship(path, clock):
 def run(bench):
     path = PANEL.bed(bench.folder)
     compare_kinships(bench, path)
-    groups = quarters(PANEL.shape[1])
+    groups = runs_of_columns(PANEL.shape[1], 4)
     (probed,) = bench.compare(partial(grouped, path, groups, method="randomized"))
     exact = run_once(partial(grouped, path, groups))
     shares, errors, _ = exact.answer
@@ -80,7 +82,7 @@ def run(bench):
         )
     else:
         print("  BOLT-REML is skipped: it is not installed")
-    groups = quarters(LARGE.shape[1], 20)
+    groups = runs_of_columns(LARGE.shape[1], 20)
     large = run_once(partial(grouped, LARGE.bed(bench.folder), groups, memory="2500MB"))
     shares, errors, method = large.answer
     detail = f"{large.seconds:.0f} s, {method}, heritability {shares.sum():.3f}"

@@ -4,9 +4,10 @@ import json
 import shutil
 
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
-from oracle import assert_close, assert_same_fit
+from oracle import assert_close
 from plink_files import AGE, SAMPLES, VARIANTS, G, N, Y, bed, write
 from samples import refused
 from scipy.sparse import csr_array
@@ -27,8 +28,17 @@ def records(name="r.txt", **options):
     return br.Table(name, repeated=True, **{"columns": "y"} | options)
 
 
+def written_out(X, y, who, penalty=5.0, **options):
+    """The fit in which each record has its own row of X, and the individual is a label."""
+    return br.fit(X, y, penalty, random=who, **options)
+
+
 def expected(X=G, **options):
-    return br.fit(X[WHO], VALUES, 5.0, **options)
+    return written_out(X[WHO], VALUES, WHO, **options)
+
+
+def assert_same_fit(fit, other):
+    oracle.assert_same_fit(fit, other, 1e-6)
 
 
 def test_values_go_by_record_or_by_individual(cli):
@@ -43,10 +53,10 @@ def test_values_go_by_record_or_by_individual(cli):
     report = cli("fit", *files, *flags, "--repeated", "--diagnostics", "d.csv").stdout
     theirs = expected(covariates=np.c_[AGE[WHO], DAY], weights=WEIGHT)
     assert f"55 records of {len(set(WHO))} individuals" in report
-    assert "permanent environment" in report
+    assert "repeatability" in report
     order, diagnostics = np.argsort(WHO, kind="stable"), pd.read_csv("d.csv").dropna()
     assert list(diagnostics.IID) == list(IDS[order])
-    assert_close(diagnostics.residual, theirs.diagnostics().residual.to_numpy()[order])
+    assert_close(diagnostics.residual, theirs.diagnostics().residual.to_numpy()[order], 1e-6)
 
 
 def test_a_saved_fit_finds_its_rows_where_they_were_or_have_moved():
@@ -61,7 +71,8 @@ def test_rows_and_columns_can_be_added():
     summary = br.summarize(bed("a", G[:, :45]), records())
     assert_same_fit(summary.update(bed("b", G[:, 45:], sid=VARIANTS[45:])).fit(5.0), expected())
     more = br.summarize(bed("few", G[:, :5]), Y).update("few.bed", records()).fit(5.0)
-    assert_same_fit(more, br.fit(np.r_[G, G[WHO]][:, :5], np.r_[Y, VALUES], 5.0))
+    rows = np.r_[:N, WHO]
+    assert_same_fit(more, written_out(G[rows, :5], np.r_[Y, VALUES], rows))
 
 
 @pytest.mark.usefixtures("small_blocks")
@@ -112,7 +123,7 @@ def test_two_tables_that_repeat_must_pair():
 
 def test_folds_go_by_individual():
     summary, grid = br.summarize(bed(), records()), [1.0, 10.0, 100.0]
-    theirs = br.fit(G[WHO], VALUES, "kfold", folds=WHO % 3, grid=grid)
+    theirs = expected(penalty="kfold", folds=WHO % 3, grid=grid)
     for who in (np.arange(N), WHO):
         folds = write("f.txt", "line fold", np.array(SAMPLES)[who], who % 3)
         assert_same_fit(summary.fit("kfold", folds=folds, grid=grid), theirs)
@@ -125,6 +136,6 @@ def test_predict_scores_each_record(cli):
     line = "predict", "fit", "p.bed", "r.txt", "--json", "-o", "out.csv"
     assert "--keep" in cli(*line, "--repeated", fails=True).stderr
     scores = json.loads(cli(*line, "--repeated", "--keep", "r.txt").stdout)
-    theirs = expected(covariates=DAY).predict(G[WHO], covariates=DAY)
-    assert_close(scores["mse"], np.mean((VALUES - theirs) ** 2))
-    assert_close(pd.read_csv("out.csv").prediction, theirs[np.argsort(WHO, kind="stable")])
+    theirs = expected(covariates=DAY).predict(G[WHO], covariates=DAY, random=WHO)
+    assert_close(scores["mse"], np.mean((VALUES - theirs) ** 2), 1e-6)
+    assert_close(pd.read_csv("out.csv").prediction, theirs[np.argsort(WHO, kind="stable")], 1e-6)

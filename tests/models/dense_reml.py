@@ -128,10 +128,13 @@ def assert_is_reml(fit, dense, X, covariates=None, response=..., tolerance=1e-7)
     assert value >= dense.evidence(dense.best())[0] - 1e-7
     assert np.abs(gradient * ratios).max() < 1e-5
     assert (gradient[ratios == 0] < 1e-9).all()
-    factor = error_factor(fit, 0 if response is ... else response)
-    known, averaged = (dense.posterior(ratios / each, X, covariates) for each in (1, factor))
+    place = 0 if response is ... else response
+    opened = fit._posterior.estimates.open_ratios[place]
+    assert_close(opened[ratios > 0], ratios[ratios > 0])
+    each_ratios = ratios, opened, opened / error_factor(fit, place)
+    known, centre, averaged = (dense.posterior(each, X, covariates) for each in each_ratios)
     for name in ("coef", "predict"):
-        known[f"{name}_se"] = np.hypot(averaged[f"{name}_se"], averaged[name] - known[name])
+        known[f"{name}_se"] = np.hypot(averaged[f"{name}_se"], averaged[name] - centre[name])
     has_gaps = np.isnan(X).any(axis=1)  # what those add is tested elsewhere
     for name, expected in known.items():
         if name.startswith("predict"):
@@ -143,7 +146,7 @@ def assert_is_reml(fit, dense, X, covariates=None, response=..., tolerance=1e-7)
             actual, expected = actual[~has_gaps], expected[~has_gaps]
         offset = name in ("r2", "edf")  # these have a natural unit
         assert_close(actual + offset, expected + offset, tolerance, name)
-    table = fit.components().to_numpy().reshape(*fit.penalty.shape, 3)[response]
+    table = fit.components().to_numpy().reshape(*fit.penalty.shape, -1)[response]
     assert_close(table[:, 1], dense.shares(ratios), tolerance)
     assert_close(np.asarray(fit.heritability)[response], dense.shares(ratios).sum(), tolerance)
     if ratios.any():

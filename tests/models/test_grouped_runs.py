@@ -96,7 +96,7 @@ def test_kernels_that_do_not_fit_are_refused_before_the_pass(tmp_path):
     x, reads = counted(tmp_path / "X", X, (200, 50))
     br.plan(x, y, memory="4MB")
     with refused("a 200 x 200 kernel for each of 12 groups") as refusal:
-        grouped_ridge(x, y, groups=groups, memory="4MB")
+        grouped_ridge(x, y, groups=groups, memory="4MB", method="gram")
     assert reads == []
     enough = re.search(r'memory="(.*?)"', str(refusal.value))[1]
     assert grouped_ridge(x, y, groups=groups, memory=enough).table().se.max() > 0

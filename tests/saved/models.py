@@ -41,6 +41,9 @@ def made(X, Y, C):
     yield "signs", models.sign_constrained(br.summarize(X, y, covariates=C), 1, 2.0)
     if hasattr(models, "grouped_ridge"):
         yield "grouped", models.grouped_ridge(X, Y, groups=np.arange(p) < 2, covariates=C)
+    if hasattr(br, "Kinship"):
+        terms = [np.arange(len(X)) // 3, br.Kinship(np.eye(len(X)) + np.cos(C - C.T))]
+        yield "mixed", br.fit(X, Y, covariates=C, random=terms)
 
 
 def ways_to_save(kind):

@@ -37,6 +37,12 @@ def groups_of(width):
     return np.arange(width) % 2
 
 
+def cages(width):
+    (n_rows,) = (n for n, p in SHAPES.values() if p == width)
+    ids = [f"person{at:03}" for at in range(n_rows)]
+    return pd.Series(np.arange(n_rows) // 4, ids, name="cage")
+
+
 def estimator(kind, X, y, covariates, weights, **options):
     return kind(2.0, **options).fit(X, y, weights)
 
@@ -52,6 +58,8 @@ KINDS = {
         X, y, target=np.ones(p), **more
     ),
     "grouped": lambda X, y, p, **more: models.grouped_ridge(X, y, groups=groups_of(p), **more),
+    "labels": lambda X, y, p, **more: br.fit(X, y, random=cages(p), **more),
+    "probes": lambda X, y, p, **more: br.fit(X, y, random=cages(p), method="randomized", **more),
     "lasso": lambda X, y, p, **more: models.lasso(br.summarize(X, y, **more), 0.1),
     "signs": lambda X, y, p, **more: models.sign_constrained(br.summarize(X, y, **more), 1),
     "slab": lambda X, y, p, **more: models.spike_and_slab(
@@ -169,6 +177,28 @@ def test_no_fit_keeps_a_row_or_a_secret(kind, side, place, web_folder, caplog):
         assert_close(*(getattr(each, predict)(new, covariates) for each in (loaded, model)))
     for arrays, text in (*contents, ([], " ".join(messages))):
         cohort.assert_absent_from(arrays, text)
+
+
+@pytest.mark.parametrize("side", SHAPES)
+@pytest.mark.parametrize("term", ["individual", "kinship", "kinship as X"])
+def test_no_fit_keeps_an_individuals_effect(side, term):
+    cohort, rng = Cohort(side, "loo"), np.random.default_rng(0)
+    X, y, n = cohort.X.fillna(0), cohort.y, len(cohort.ids)
+    kinship = br.Kinship(pd.DataFrame(np.cov(rng.normal(size=(n, 50))), cohort.ids, cohort.ids))
+    if term == "individual":
+        y = br.Table(pd.concat([y, y + rng.normal(size=y.shape), y[:9] / 2]), repeated=True)
+    random = kinship if term == "kinship" else None
+    fit = br.fit(
+        kinship if term == "kinship as X" else X, y, covariates=cohort.covariates, random=random
+    )
+    if term == "individual":
+        effects = fit.random_effects()["effect"].to_numpy()
+        assert effects.all()
+        cohort.values = np.append(cohort.values, effects)
+    fit.save("fit")
+    for arrays, text in (saved_content("fit"), pickled_content(fit)):
+        cohort.assert_absent_from(arrays, text)
+        assert max(array.size for array in arrays) < 4 * (n + X.shape[1])  # so no matrix of them
 
 
 @pytest.mark.parametrize("side", SHAPES)

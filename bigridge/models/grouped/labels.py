@@ -71,7 +71,7 @@ def _grouping(
     elif isinstance(given, str | os.PathLike) or hasattr(given, "columns"):
         listed = read_labels(given, [way.names for way in ways], runtime, notes)
     else:
-        listed = _in_memory(given, inputs.dataset().x.column_names is not None)
+        listed = _in_memory(given, inputs.sources["x"].column_names is not None)
     labels = _by_position(listed, ways) if listed.names is None else _by_name(listed, ways)
     return _sorted(labels, ways[0].names, listed.source, is_by_chromosome), tuple(notes)
 
@@ -100,7 +100,7 @@ def _frequency_bands(inputs: Inputs, runtime: Runtime) -> list[str]:
 
 
 def _ways_to_list(inputs: Inputs) -> list[_Columns]:
-    source, schema = inputs.dataset().x, inputs.schema
+    source, schema = inputs.sources["x"], inputs.schema
     p = source.shape[1]
     names = source.column_names or NumberedNames(p)
     ways = [_Columns(names, np.arange(p), "columns")]
