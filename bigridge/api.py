@@ -147,6 +147,7 @@ def merge(
 def _summarised(part: Summary | Fit) -> Reduction:
     if type(part) not in (Summary, Fit):
         raise BigridgeError(f"A {type(part).__name__} cannot be merged. Pass summaries or shards.")
+    part._reduction.schema.require_columns("Merging")
     if part._reduction.training.terms:
         raise BigridgeError("A fit with random terms cannot be merged. Pass summaries or shards.")
     return part._reduction
@@ -242,6 +243,7 @@ def _convert(
     check_target(path, overwrite=overwrite)
     runtime = Runtime(memory, progress=progress)
     data = assemble(X, {"y": y, "covariates": covariates, "weights": weights}, runtime)
+    data.schema.require_columns("Converting")
     write_store(data, path, runtime.local(), overwrite)
     return data.notes
 

@@ -86,7 +86,6 @@ class Outputs:
         `tallies` are those of y's values, if a fit knows them.
         """
         from bigridge.files import check_apart
-        from bigridge.results.attributes import require_columns
         from bigridge.results.components import require_terms
         from bigridge.results.estimates import liability_factors, tally_values
         from bigridge.results.scores import require_variants
@@ -101,7 +100,7 @@ class Outputs:
         if self.effects:
             require_terms(data.training)
         for name in filter(vars(self).get, ("table", "association", "manhattan", "plot")):
-            require_columns(data.schema, f"--{name}")
+            data.schema.require_columns(f"--{name}")
         if self.prevalence:
             tallies = tally_values(data) if tallies is None else tallies
             liability_factors(data.layout, tallies, self.prevalence)

@@ -6,6 +6,7 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class KinshipFormat(Format):
             paths = [Path(name[0]), Path(f"{name[1] or name[2]}.id")]
             matrix, ids = _from_plink(paths[0], paths[1], context)
         else:
-            opened = replace(context, label="the kinship").open(given)
+            opened = replace(context, label="the kinship").open(_with_headings(given))
             paths, (matrix, ids) = list(opened.table.paths), _from_table(opened, label, context)
         _require_symmetric(matrix, ids, label)
         digest = hashlib.sha256(matrix.astype("f4").data).hexdigest()
@@ -84,12 +85,8 @@ def _from_plink(path: Path, id_path: Path, context: Context) -> tuple[Floats, Id
     """A lower triangle or a square, in binary or as text. Its count of ids tells which."""
     if absent := [each for each in (path, id_path) if not each.is_file()]:
         raise BigridgeError(f"{absent[0]} does not exist. A kinship needs its matrix and its ids.")
-    rows = listed_rows(id_path, context)
-    rows = rows[1:] if rows and "IID" in rows[0][:2] else rows
-    if not rows or len(set(map(len, rows))) > 1:
-        raise BigridgeError(f"{id_path} is empty or ragged. Give each line a family and an id.")
-    *family, individual = (strings(column) for column in zip(*(at[:2] for at in rows), strict=True))
-    n = _checked_order(len(rows), str(path), context)
+    ids = _listed_ids(id_path, context)
+    n = _checked_order(len(ids.individual), str(path), context)
     counts = n * (n + 1) // 2, n * n
     if path.suffix == ".bin":
         is_double = path.stat().st_size in (8 * count for count in counts)
@@ -107,7 +104,23 @@ def _from_plink(path: Path, id_path: Path, context: Context) -> tuple[Floats, Id
         matrix = np.zeros((n, n))
         matrix[np.tri(n, dtype=bool)] = values
     is_lower = not np.triu(matrix, 1).any()  # as it also is under PLINK's `square0`
-    return mirror(matrix) if is_lower else matrix, Ids(individual, next(iter(family), None), "IID")
+    return mirror(matrix) if is_lower else matrix, ids
+
+
+def _listed_ids(path: Path, context: Context) -> Ids:
+    """Ids, each after its family or alone; unless a header says where they are."""
+    rows = listed_rows(path, context)
+    header = [cell.upper() for cell in rows[0]] if rows else []
+    if "IID" in header:
+        del rows[0]
+    else:
+        header = ["FID", "IID"][-len(header) :]
+    if len(set(map(len, rows))) != 1:
+        raise BigridgeError(f"{path} is empty or ragged. Give each line a family and an id.")
+    columns = dict(zip(header, map(strings, zip(*rows, strict=True)), strict=False))
+    if "IID" not in columns:
+        raise BigridgeError(f"{path} has no ids under its heading IID. Write it again.")
+    return Ids(columns["IID"], columns.get("FID"), "IID")
 
 
 def _numbers_in(path: Path) -> Floats:
@@ -121,6 +134,12 @@ def _numbers_in(path: Path) -> Floats:
                 "Write it again with plink2 --make-rel."
             ) from error
     return np.concatenate(lines)
+
+
+def _with_headings(data: Any) -> object:
+    """A frame's headings are ids even if they are numbers, unless they only count its columns."""
+    headings = getattr(data, "columns", ()) if hasattr(data, "iloc") else ()
+    return data if list(headings) == list(range(len(headings))) else data.rename(columns=str)
 
 
 def _from_table(opened: AnnotatedTable, label: str, context: Context) -> tuple[Floats, Ids | None]:

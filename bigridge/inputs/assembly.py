@@ -182,6 +182,8 @@ def _assembled(
         random_names=tuple(term.name for term in random if term.kind == "labels"),
         random_from=0 if x.kinship else None,
     ).with_variants(x.variants and x.variants.take(columns))
+    if terms:
+        schema.require_columns("Expanding X")
     sources = {"x": schema.expanded(rows), **sources}
     settings = {"intercept": intercept, "missing": missing, "labels": labels}
     recipe = Recipe.of(data, given, tables, requests, has_ids=bool(ids), **settings)

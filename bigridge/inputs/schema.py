@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from bigridge.arrays import Indices, Mask, Record
 from bigridge.blocks.expansion import Expansion, Terms
 from bigridge.blocks.source import Source
+from bigridge.errors import BigridgeError
 from bigridge.formats.variants import Variants
 from bigridge.inputs.categories import Levels
 from bigridge.inputs.features import FeatureLevels, coded_names
@@ -96,6 +97,14 @@ class Schema:
     def is_genetic(self) -> bool:
         """Whether X is a panel or a kinship, whose share of the variance is a heritability."""
         return bool(self.counted_alleles or self.kinship)
+
+    def require_columns(self, subject: str) -> None:
+        """Refuse `subject`, by that name, if X's columns are only the root of a kinship."""
+        if self.kinship:
+            raise BigridgeError(
+                f"{subject} needs the markers, and X is a kinship. Use the genotypes as X. A fit "
+                "of a kinship gives each individual's genetic_values() (predict --genetic)."
+            )
 
     def as_coded(self) -> Schema:
         """The schema of a table whose categories are already indicators."""

@@ -173,7 +173,8 @@ def require_estimable(term: Term, recorded: Mask) -> None:
         problem = "only one label" if counts.max() > 1 else "another label in every row"
         raise BigridgeError(
             f"The random term {term.name!r} has {problem} ({listing(term.levels, 3)}), so its "
-            "variance cannot be estimated. Leave it out; a measurement belongs in the covariates."
+            "variance cannot be estimated. Leave it out. A measurement belongs in the covariates, "
+            "and a matrix of relationships in a bigridge.Kinship."
         )
 
 

@@ -14,14 +14,13 @@ from bigridge.numerics.reml import (
     Likelihood,
     Point,
     inflation,
-    means_off_the_bound,
+    off_the_bound,
     standard_errors,
 )
 from bigridge.saving.schemas import register
 
 _MOST_INFLATION = 10  # that of two terms whose estimates have a correlation of -0.95
 _LEAST_SPREAD = 0.25  # a standard error, as a share of what the terms in question have together
-_MOST_OPEN_SHARE = 0.5  # of a term about which the data says next to nothing
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class TermEstimates:
 
     Attributes:
         ratios: 1 / λ, (q, T).
-        open_ratios: The same, but with its posterior mean in place of each 0. Errors take these.
+        open_ratios: The same, once each 0 has moved to its posterior mean. Errors take these.
         sizes: As in `PatternTerms`, (q, T).
         shares: Each term's share of the sum of all the variances, (q, T).
         share_errors: Their standard errors, (q, T).
@@ -117,7 +116,6 @@ class TermEstimates:
         # From here on, the variables are the shares of the noise and of all the terms.
         to_shares = np.eye(len(active))[:, active] * total / sizes
         shares = np.eye(len(active))[:, active] @ (sizes * point.variances / total)
-        gradient = to_shares @ point.gradient
         observed, expected = (to_shares @ each @ to_shares.T for each in (observed, expected))
         is_of_x = np.append(False, terms.is_of_x)
         share = float(shares[is_of_x].sum())
@@ -130,10 +128,10 @@ class TermEstimates:
         open_shares = shares
         if not known["is_interpolating"]:
             found |= _errors(terms, shares, observed, total * scale**2) if shares[1:].any() else {}
-            means = np.minimum(means_off_the_bound(shares, gradient, expected), _MOST_OPEN_SHARE)
-            open_shares = np.where(shares > 0, shares, means)
-        unit = reciprocal(terms.sizes) / shares[0]
-        found |= {"ratios": unit * shares[1:], "open_ratios": unit * open_shares[1:]}
+            slopes = to_shares @ point.forms, to_shares @ point.traces
+            open_shares = off_the_bound(shares, *slopes, expected)
+        for name, each in {"ratios": shares, "open_ratios": open_shares}.items():
+            found[name] = each[1:] / each[0] * reciprocal(terms.sizes)
         found |= {"shares": shares[1:], "edf": point.variances[1:] @ point.traces[1:]}
         found["is_confounded"] = _are_confounded(shares, expected)
         return replace(self, **_of_one_response(found | known))

@@ -17,7 +17,6 @@ from bigridge.errors import BigridgeError
 from bigridge.files import PathLike, check_apart
 from bigridge.models.model import OtherModel
 from bigridge.planning import steps
-from bigridge.results.attributes import require_columns
 from bigridge.results.plane import Plane
 from bigridge.results.prediction import Prediction, PredictsMeans
 from bigridge.results.scores import save_scores
@@ -38,7 +37,7 @@ def require_reducible(data: Regression, model: str) -> None:
     require_spectrum(data, Need.MODEL, model)
     if data.training.terms:
         raise BigridgeError(f"{model} has no random terms. Start from bigridge.summarize(X, y).")
-    require_columns(data.schema, model)
+    data.schema.require_columns(model)
     if data.layout.n_responses > 1:
         raise BigridgeError(
             f"{model} takes one response, and this summary has {data.layout.n_responses}. "

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import erfcx
 
 from bigridge.arrays import Floats, Mask, reciprocal
 from bigridge.numerics.covariances import Covariance
@@ -19,6 +18,7 @@ _HALVINGS = 30
 _SETTLED, _UNSEEN, _IMMATERIAL, _NEAR = 1e-15, 1e-7, 1e-3, 0.1
 _FLAT = 1e-10  # a curvature that is rounding, where the diagonal is 1
 _FAR = 2.0
+_SHARES = np.geomspace(1e-12, 1, 500)
 
 
 class Point(NamedTuple):
@@ -118,20 +118,23 @@ def inflation(curvature: Floats) -> Floats:
     return vectors**2 @ (1 / np.maximum(values, _FLAT))
 
 
-def means_off_the_bound(variances: Floats, gradient: Floats, curvature: Floats) -> Floats:
-    """The posterior mean of each variance that is 0, for a flat prior and a quadratic deviance.
+def off_the_bound(shares: Floats, forms: Floats, traces: Floats, curvature: Floats) -> Floats:
+    """The shares, with each 0 at its posterior mean under a uniform prior. The others make room.
 
-    The variances that are not 0 are free to follow it. The result is 0 for those.
+    The other arguments are the deviance's in those shares. Each such term is taken to have equal
+    eigenvalues, as many and as large as give its trace, and the curvature that the others leave it.
     """
-    means, free = np.zeros(len(variances)), variances > 0
+    step, free = np.zeros(len(shares)), shares > 0
     inverse = np.linalg.pinv(curvature[np.ix_(free, free)], _FLAT, hermitian=True)
     for at in np.flatnonzero(~free & (curvature.diagonal() > 0)).tolist():
         own, shared = curvature[at, at], curvature[at, free]
-        left = max(own - shared @ inverse @ shared, _FLAT * own)
-        spread = math.sqrt(2 / left)
-        depth = gradient[at] / left / spread  # how far below 0 the peak lies
-        means[at] = spread * (math.sqrt(2 / math.pi) / erfcx(depth / math.sqrt(2)) - depth)
-    return means
+        eigenvalue = max(own - shared @ inverse @ shared, _FLAT * own) / traces[at]
+        odds = eigenvalue * _SHARES
+        rise = (traces[at] * np.log1p(odds) - forms[at] * odds / (1 + odds)) / eigenvalue
+        step[at] = np.average(_SHARES, weights=_SHARES * np.exp((rise.min() - rise) / 2))
+        # Only what is like the term gives way, and that ever less as the term grows past its error.
+        step[free] -= inverse @ shared * step[at] / (1 + eigenvalue * step[at])
+    return np.maximum(shares + step, shares / _FAR)
 
 
 def _improved(likelihood: Likelihood, point: Point, target: Floats, gain: float) -> Point | None:

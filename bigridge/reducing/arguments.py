@@ -67,10 +67,14 @@ def prepare(
 
     options, runtime = Options(**given_for(Options)), Runtime(**given_for(Runtime))
     roles = {"y": y, "covariates": keywords.get("covariates"), "weights": keywords.get("weights")}
-    roles |= {role: value for role, value in label_roles.items() if value is not None}
+    roles |= {role: value for role, value in label_roles.items() if not _is_nothing(value)}
     inputs = assemble(x, roles, runtime, options.intercept, options.missing, labels)
     if inputs.is_panel and options.missing == "error":
         options = replace(options, missing="mean", checks_calls=True)
     if leaves_passes_open:
         options = replace(options, max_passes=default_passes(inputs, options, runtime))
     return inputs, options, runtime
+
+
+def _is_nothing(value: object) -> bool:
+    return value is None or (isinstance(value, list | tuple) and not value)

@@ -9,7 +9,6 @@ from scipy.special import erfc
 from bigridge.arrays import DataFrame, Floats, Record, spans
 from bigridge.errors import BigridgeError
 from bigridge.planning import steps
-from bigridge.results.attributes import require_columns
 from bigridge.results.posterior import Posterior
 from bigridge.saving.output import data_frame
 from bigridge.solvers.limits import Need, require_spectrum
@@ -31,7 +30,7 @@ def require_testable(penalty: str | float) -> None:
 
 def require_one_penalty(posterior: Posterior) -> None:
     require_spectrum(posterior.data, Need.EVERY_COLUMN, "A test of association")
-    require_columns(posterior.data.schema, "A test of association")
+    posterior.data.schema.require_columns("A test of association")
     least = float(posterior.choice.penalty.min())
     require_testable(least if posterior.rule == "fixed" else posterior.rule)
 

@@ -6,8 +6,6 @@ from numpy.typing import NDArray
 
 from bigridge.arrays import Floats, Indices
 from bigridge.blocks.names import listed
-from bigridge.errors import BigridgeError
-from bigridge.inputs.schema import Schema
 from bigridge.solvers.reduction import Reduction
 
 Number: TypeAlias = float | Floats
@@ -77,12 +75,3 @@ class DataAttributes:
 
     def _unwrapped(self, values: NDArray[Any]) -> Any:
         return self._reduction.layout.unwrapped(values)
-
-
-def require_columns(schema: Schema, subject: str) -> None:
-    """Refuse `subject`, by that name, if X's columns are only the root of a kinship."""
-    if schema.kinship:
-        raise BigridgeError(
-            f"{subject} needs the markers, and X is a kinship. Fit the genotypes; or ask for each "
-            "individual's genetic_values() (predict --genetic)."
-        )

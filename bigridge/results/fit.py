@@ -29,7 +29,7 @@ from bigridge.results import (
     draws,
     left_out,
 )
-from bigridge.results.attributes import Number, require_columns
+from bigridge.results.attributes import Number
 from bigridge.results.conformal import needed_quantiles
 from bigridge.results.contrasts import covariance_of, errors_of, unit_contrasts, unpenalised_se
 from bigridge.results.diagnostics import SamplingError
@@ -183,7 +183,7 @@ class BaseFit(PredictsMeans):
     @property
     def coef(self) -> Floats:
         """Posterior means of β, (p,)."""
-        require_columns(self._reduction.schema, "A coefficient")
+        self._reduction.schema.require_columns("A coefficient")
         return self._unwrapped(self._posterior.coef().copy())
 
     @property
@@ -192,7 +192,7 @@ class BaseFit(PredictsMeans):
 
         Where "mml" finds the evidence flat, it is averaged over the penalty, as all errors are.
         """
-        require_columns(self._reduction.schema, "A coefficient")
+        self._reduction.schema.require_columns("A coefficient")
         cautions.warn_of_coefficients(self._posterior)
         return self._unwrapped(self._posterior.coef_se().copy())
 
@@ -266,7 +266,7 @@ class BaseFit(PredictsMeans):
             out: A path (.csv, .tsv, .parquet) to write block by block, and to return.
         """
         check_level(level)
-        require_columns(self._reduction.schema, "The table of coefficients")
+        self._reduction.schema.require_columns("The table of coefficients")
         c = require_number("hdbrr_c", hdbrr_c, 1, math.inf, strict=True)
         cautions.warn_of_coefficients(self._posterior)
         table = CoefficientTable(

@@ -46,7 +46,9 @@ def level_effects(posterior: Posterior, levels: Sequence[Indices]) -> Floats:
 def prior_variances(posterior: Posterior) -> Floats:
     """The variance v of each random term, as errors take it: (terms, q)."""
     mixed = cast(MixedPosterior, posterior)
-    return mixed.estimates.sigma2 * mixed.estimates.open_ratios.T[mixed.n_groups :]
+    found = mixed.estimates
+    total, opened = (1 + np.vecdot(found.sizes, at) for at in (found.ratios, found.open_ratios))
+    return found.sigma2 * total / opened * found.open_ratios.T[mixed.n_groups :]
 
 
 def unfitted_variances(posterior: Posterior, levels: Sequence[Indices]) -> list[Floats]:

@@ -164,7 +164,8 @@ class MixedReport(FitReport):
         if not self.posterior.data.layout.single_response:
             return ["  components() has each term's penalty, share and variance"]
         labels = list(map(str, self.posterior.labels))
-        columns = {name: each[0].tolist() for name, each in components(self.posterior).items()}
+        table = components(self.posterior)
+        columns = {name: table[name][0].tolist() for name in table if "variance" not in name}
         return listed_rows({"group": labels, **columns}, _MAX_TERMS_SHOWN)
 
     def _notes(self) -> Iterable[str]:

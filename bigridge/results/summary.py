@@ -99,6 +99,7 @@ class Summary(DataAttributes):
         With y, X has more rows; without, more columns for the same rows.
         """
         require_spectrum(self._reduction, Need.MERGING, "Adding data")
+        self._reduction.schema.require_columns("Adding data")
         if y is not None:
             return Summary(with_more_rows(self._reduction, X, y, covariates, weights))
         if covariates is not None or weights is not None:

@@ -220,3 +220,21 @@ def test_intervals_cover_and_the_accuracy_is_that_on_new_individuals():
     coverage, reported, achieved = simulated_traits(0.3, 0.2, n_families=20, n_markers=600)
     assert 0.92 <= coverage <= 0.98
     assert abs(reported - achieved) < 0.05
+
+
+@pytest.mark.slow
+def test_wheat_trials_have_the_genetic_variance_of_a_dense_reml(data):
+    """338 lines in four environments (Milner et al.). The trait is the grain weight."""
+    with np.load(data / "phenowheat.npz") as wheat:
+        G, line, y = wheat["X"], wheat["pheno_line"], wheat["pheno_values"][:, 3]
+        sites = pd.Series(wheat["pheno_env"], name="site")
+    G, line = G[:, G.std(axis=0) > 0], line - line.min()
+    ids = np.char.add("line", np.arange(len(G)).astype(str))
+    records = br.Table(pd.DataFrame({"y": y, "site": sites.to_numpy()}, ids[line]), repeated=True)
+    fit = br.fit(pd.DataFrame(G, ids), records, covariates="site")
+    kernels = marker_kernel(G[line], ~np.isnan(y)), same_level(line)
+    variances, fixed = fit.components()["variance"], pd.get_dummies(sites, drop_first=True)
+    dense = DenseMixed(y, kernels, fixed.to_numpy(float), ratios=variances / fit.sigma2)
+    assert_close(dense.variances, variances, 1e-6)
+    assert np.abs(dense.deviance(dense.ratios)[1]).max() < 1e-4
+    assert variances["X"] == pytest.approx(14.9, 0.01)  # with no term for the line, it is 35

@@ -126,7 +126,7 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_the_command_line_knows_the_files_by_their_names(name, cli):
     Path(name).write_bytes(FILES[name])
-    header = "" if "grm" in name else "#FID\tIID\n"
+    header = "" if "grm" in name else "#fid\tiid\n"
     Path(".".join([*name.split(".")[:2], "id"])).write_text(
         header + "".join(f"f\t{at}\n" for at in IDS)
     )
@@ -145,6 +145,9 @@ def test_a_table_may_have_its_ids_in_any_usual_place():
     framed(K).to_csv("headings.tsv", sep="\t", index=False)
     for table in (shuffled, "names.csv", "headed.csv", "headings.tsv"):
         assert_same(br.fit(br.Kinship(table), y), br.fit(X, Y))
+    numbers = np.arange(N) + 500
+    numbered = br.Kinship(pd.DataFrame(K, numbers, numbers)[::-1])
+    assert_same(br.fit(numbered, pd.Series(Y, numbers)), br.fit(X, Y))
     br.fit(br.Kinship("names.csv"), y).save("fit")
     assert br.load("fit").genetic_values(br.Kinship("names.csv"))["se"].min() > 0
 
@@ -191,7 +194,9 @@ def test_only_the_kinship_that_was_fitted_is_predicted():
     for other in (K, br.Kinship(K[::-1, ::-1]), br.Kinship(K[:5, :5])):
         with refused("not the kinship that was fitted"):
             fit.predict(other)
-    for ask in (lambda: fit.coef, fit.table, fit.association):
+    asked = [lambda: fit.summary.update(X), lambda: br.convert(br.Kinship(K), "k.zarr")]
+    asked += [lambda: br.fit(br.Expanded(br.Kinship(K), powers=2), Y), lambda: br.merge([fit, fit])]
+    for ask in (lambda: fit.coef, fit.table, fit.association, *asked):
         with refused("needs the markers"):
             ask()
 

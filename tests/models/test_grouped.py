@@ -78,7 +78,7 @@ def test_each_response_has_its_own_penalties(kind, standardize):
         assert_is_reml(fit, dense, X[:4], response=response)
     assert fit.components().loc["y1"].penalty.tolist() == fit.penalty[1].tolist()
     assert_close(fit.table().loc["y2"].coef, fit.coef[2])
-    assert_close(fit.transformed.coef_se, fit.coef_se)
+    assert_close(fit.transformed.coef, fit.coef)
     alone = grouped_ridge(X, Y[:, 1], groups=groups, standardize=standardize)
     for method in ("student", "conformal"):
         both = (each.predict_interval(X[:4], 0.8, method=method) for each in (fit, alone))
@@ -156,11 +156,11 @@ def test_intervals_cover_in_a_group_whose_penalty_came_out_infinite(sizes):
     rng, groups = np.random.default_rng(0), np.repeat([0, 1], sizes)
     X = rng.normal(size=(70, len(groups)))
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    coef = rng.normal(size=(100, len(groups))) * np.sqrt(np.array([0.4, 0.05]) / sizes)[groups]
-    fit = grouped_ridge(X, X @ coef.T + 0.7 * rng.normal(size=(70, 100)), groups=groups)
+    coef = rng.normal(size=(400, len(groups))) * np.sqrt(np.array([0.4, 0.05]) / sizes)[groups]
+    fit = grouped_ridge(X, X @ coef.T + 0.7 * rng.normal(size=(70, 400)), groups=groups)
     lower, upper = fit.coef_interval()
     is_dropped = np.isinf(fit.penalty[:, 1])
-    assert is_dropped.sum() > 15
+    assert is_dropped.sum() > 50
     assert ((lower <= coef) & (coef <= upper))[is_dropped][:, groups == 1].mean() > 0.85
 
 

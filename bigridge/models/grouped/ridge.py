@@ -16,7 +16,6 @@ from bigridge.mixed.fitting import estimate_terms
 from bigridge.models.grouped.labels import Groups, grouping_of
 from bigridge.reducing.arguments import prepare
 from bigridge.results import cautions
-from bigridge.results.attributes import require_columns
 from bigridge.results.mixed import MixedPosterior
 from bigridge.results.report import FitReport, MixedReport
 from bigridge.results.summary import Fit, Summary
@@ -44,7 +43,7 @@ def grouped_ridge(
     """
     inputs, chosen, runtime = prepare(X, y, options, random=random)
     inputs.dataset()  # a missing response is the first thing to refuse
-    require_columns(inputs.schema, "Grouped ridge")
+    inputs.schema.require_columns("Grouped ridge")
     grouping, notes = grouping_of(groups, X, inputs, runtime)
     inputs = with_individuals(replace(inputs, notes=inputs.notes + notes))
     posterior = MixedPosterior.of(estimate_terms(inputs, chosen, runtime, grouping))
