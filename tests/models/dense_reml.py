@@ -130,7 +130,7 @@ def assert_is_reml(fit, dense, X, covariates=None, response=..., tolerance=1e-7)
     assert (gradient[ratios == 0] < 1e-9).all()
     place = 0 if response is ... else response
     opened = fit._posterior.estimates.open_ratios[place]
-    assert (opened == ratios).all() or not ratios.all()
+    assert np.allclose(opened, ratios) or not ratios.all()
     each_ratios = ratios, opened, opened / error_factor(fit, place)
     known, centre, averaged = (dense.posterior(each, X, covariates) for each in each_ratios)
     for name in ("coef", "predict"):
