@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 
-from bigridge.arrays import Indices
+from bigridge.arrays import Indices, bytes_in
 from bigridge.blocks.source import Source
 from bigridge.design.layout import Layout
 from bigridge.design.moments import ColumnMoments
@@ -45,8 +45,8 @@ class Regression:
 
     @property
     def held_bytes(self) -> int:
-        """What earlier passes have left in this process."""
-        return 0
+        """The random terms, and what earlier passes have left in this process."""
+        return bytes_in(self.training.terms)
 
     def open_x(self) -> Source:
         return self.training.source("x")

@@ -85,12 +85,12 @@ class Term:
         indicators = csr_array(cells, (len(codes), self.n_levels))
         return indicators if self.root is None else indicators @ self.root
 
-    def source(self, codes: Indices, as_calls: bool) -> Source:
-        """`matrix`, as a source. Indicators can go `as_calls`, so that a panel stays packed."""
+    def source(self, codes: Indices, beside: Source) -> Source:
+        """`matrix`, held so that `beside` stays as it is: packed, dense or sparse."""
         codes = np.maximum(codes, NO_LEVEL)
         if self.root is not None:
             return ArraySource(self.matrix(codes), self.name)
-        if as_calls:
+        if beside.calls() or (beside.density == 1 and self.width <= beside.shape[COLUMNS]):
             return _IndicatorCalls(self.name, codes, self.width)
         no_numbers = ArraySource(np.empty((len(codes), 0)), self.name)
         return Coded(no_numbers, [Category(codes, self.width)], None)
@@ -205,9 +205,8 @@ def with_terms(x: Source, terms: Sequence[Term], codes: Sequence[Indices] = ()) 
     """X, followed by the columns of each term at these levels: by default, those of training."""
     if not terms:
         return x
-    as_calls = bool(x.calls())
     pairs = zip(terms, codes or [np.asarray(term.codes) for term in terms], strict=True)
-    stack = Stack([x, *(term.source(at, as_calls) for term, at in pairs)], COLUMNS)
+    stack = Stack([x, *(term.source(at, x) for term, at in pairs)], COLUMNS)
     stack.label = x.label
     return stack
 
@@ -256,7 +255,7 @@ def _numbered(keys: Text) -> Indices:
 
 
 class _IndicatorCalls(Source):
-    """Indicators as genotypes with one copy or none."""
+    """Indicators in bytes, which also pass for genotypes with one copy or none."""
 
     saved_by_copy = True
 

@@ -6,6 +6,7 @@ neither the covariates nor a random term can make the markers seem accurate.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from operator import attrgetter
 from typing import TypeAlias
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from bigridge.arrays import DataFrame, Floats, Indices, spans
 from bigridge.blocks.source import ROWS
+from bigridge.engine.budget import reserving
 from bigridge.errors import BigridgeError
 from bigridge.inputs.terms import Term, spans_of
 from bigridge.results.posterior import Posterior
@@ -66,7 +68,8 @@ def fold_sums(posterior: Posterior, folds: Folds) -> Floats:
     def of_batch(solutions: Sequence[Solution]) -> list[Floats]:
         return [_sums(posterior, each, folds, labels) for each in solutions]
 
-    return posterior.collect(of_batch, whole=True)
+    with reserving(2 * labels.nbytes):
+        return posterior.collect(of_batch, whole=True)
 
 
 def covariate_effects(posterior: Posterior, solution: Solution) -> Floats:
@@ -118,8 +121,10 @@ def _by_refits(solution: Solution, folds: Folds, labels: Indices) -> Iterator[_L
     """For folds of more rows than there are columns: a pass for their sums, and one to predict."""
     reduction, solver, spectral = solution
     alone = replace(reduction, sides=[solver.side], solved=[solver], pending=())
-    (statistics,) = fold_statistics(alone, folds, folds.seed)
-    fits = {fold.label: fold.coefficients(solver, spectral.choice.penalty) for fold in statistics}
+    fits = {
+        fold.label: fold.coefficients(solver, spectral.choice.penalty)
+        for fold in chain.from_iterable(fold_statistics(alone, folds, folds.seed))
+    }
     for tile in all_rows(reduction, solver):
         own = labels[tile.positions]
         for label in np.unique(own[own >= 0]).tolist():

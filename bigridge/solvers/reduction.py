@@ -50,7 +50,7 @@ class Gathered(Regression):
     @cached_property
     def held_bytes(self) -> int:
         kept = self.statistics if has_spectrum(self) else None
-        return bytes_in(kept) + held_name_bytes(self.layout.column_names)
+        return super().held_bytes + bytes_in(kept) + held_name_bytes(self.layout.column_names)
 
     def reduction(self, **known: Any) -> Reduction:
         """The reduction of these statistics, given its `sides` and any `pending` or `solved`."""
@@ -192,7 +192,7 @@ class Reduction(Regression):
             names += VARIANT_BYTES * len(self.schema.counted_alleles or ())
             results = (2 + self.keeps_explained) * self.layout.coef_bytes
             self._held_bytes = bytes_in(self.sides, self.solved, self.statistics) + names + results
-        return self._held_bytes + self.beside
+        return super().held_bytes + self._held_bytes + self.beside
 
     def match(
         self, x: object, covariates: object, scoring: Scoring | None = None, random: object = None
