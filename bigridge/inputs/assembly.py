@@ -42,7 +42,14 @@ from bigridge.inputs.records import for_each_record
 from bigridge.inputs.roles import LABEL_ROLES, RoleColumns, with_role
 from bigridge.inputs.schema import Schema
 from bigridge.inputs.tables import Tables
-from bigridge.inputs.terms import Term, individual_term, require_estimable, terms_in, with_terms
+from bigridge.inputs.terms import (
+    Term,
+    individual_term,
+    require_estimable,
+    require_other_than,
+    terms_in,
+    with_terms,
+)
 from bigridge.limits import Limit
 from bigridge.storage.watching import OpenedFiles
 from bigridge.thresholds import thresholds
@@ -254,7 +261,11 @@ def with_individuals(inputs: Inputs) -> Inputs:
     """With a term for the individual, if some have several records."""
     is_repeated = inputs.recipe.repeated and "y" in inputs.sources
     term = individual_term(inputs.ids, recorded_rows(inputs.sources)) if is_repeated else None
-    return replace(inputs, terms=[*inputs.terms, term]) if term else inputs
+    if not term:
+        return inputs
+    for other in inputs.terms:
+        require_other_than(term, other)
+    return replace(inputs, terms=[*inputs.terms, term])
 
 
 def recorded_rows(sources: Mapping[str, Source]) -> Mask:

@@ -178,6 +178,18 @@ def require_estimable(term: Term, recorded: Mask) -> None:
         )
 
 
+def require_other_than(individual: Term, term: Term) -> None:
+    """Refuse labels that stand for the individuals. A saved fit would keep each one's effect."""
+    pairs = np.array([individual.codes, term.codes])
+    pairs = pairs[:, (pairs >= 0).all(axis=0)]
+    counts = {np.unique(each, axis=-1).shape[-1] for each in (pairs, *pairs)}
+    if term.kind == "labels" and len(counts) == 1:
+        raise BigridgeError(
+            f"The random term {term.name!r} has a label for each individual. Repeated records have "
+            f"that term unasked, as {INDIVIDUAL!r}, so leave it out."
+        )
+
+
 def individuals_of(ids: Ids | None) -> Indices | None:
     """A number for each row's individual, in order of appearance; None unless some id repeats."""
     if ids is None:

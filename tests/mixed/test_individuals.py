@@ -101,6 +101,13 @@ def test_loo_and_default_folds_leave_out_whole_individuals(herd):
     assert herd.fit("loo").details["cv_error"] <= fit.details["cv_error"]
 
 
+def test_labels_that_stand_for_the_individuals_are_refused():
+    table = Herd(15).table.dropna()
+    table.assign(tag=table["IID"] + "x").to_csv("r.csv", index=False)
+    with pytest.raises(br.BigridgeError, match="'tag' has a label for each individual"):
+        br.fit("p.bed", br.Table("r.csv", columns="y", repeated=True), random="tag")
+
+
 def test_records_of_one_individual_need_not_be_together():
     herd = Herd(15)
     table = pd.DataFrame(herd.X).add_prefix("v").join(herd.table).dropna()
