@@ -10,14 +10,13 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices, Mask, joined, spans, sums_by_group
 from bigridge.blocks.source import COLUMNS, Source
-from bigridge.design.design import Design, WeightedTile
+from bigridge.design.design import Design, StoredLines, WeightedTile
 from bigridge.design.regression import Regression
 from bigridge.design.standardisation import Standardisation
 from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
 from bigridge.engine.footprint import SPARSE_LINE_BYTES, Footprint, Form, with_tiles
-from bigridge.engine.repeated import Loader
 from bigridge.engine.schedule import Schedule, schedule_pass
 from bigridge.engine.tiles import dense_form, read_lines, tiles_along
 from bigridge.formats.rechunk import arrange
@@ -162,17 +161,29 @@ class ColumnDesign(Design):
         job = partial(reader.products, dual, function)
         return joined(schedule.stream(title, job, blocks, 8 * width), p)
 
-    def _loader(self, regression: Regression, x: Source, form: Form) -> Loader[WeightedTile]:
-        return partial(partial, self._read, x, form)
+    def of_columns(self, columns: Indices) -> ColumnDesign:
+        """The design of a source that has only these columns of X."""
+        return replace(
+            self,
+            standardisation=self.standardisation.with_columns(lambda each: each[..., columns]),
+            fingerprint=self.fingerprint[columns],
+            fingerprint_error=self.fingerprint_error[columns],
+        )
 
-    def _read(self, x: Source, form: Form, columns: slice) -> WeightedTile:
-        tile = self.centred(read_lines(x, COLUMNS, form, columns), columns)
-        return WeightedTile(tile, COLUMNS, self.standardisation.multiplier[columns] ** 2, columns)
+    def loader(
+        self, regression: Regression, x: Source, form: Form
+    ) -> Callable[[], Callable[[slice], StoredLines]]:
+        return partial(partial, _read_columns, x, form)
 
-    def _before(self, vectors: Floats) -> Floats:
+    def weighted(self, stored: StoredLines) -> WeightedTile:
+        tile, columns, _ = stored
+        weights = self.standardisation.multiplier[columns] ** 2
+        return WeightedTile(self.centred(tile, columns), COLUMNS, weights, columns)
+
+    def before(self, vectors: Floats) -> Floats:
         return self.project(vectors) * self.root
 
-    def _after(self, products: Floats, scaled: Floats) -> Floats:
+    def after(self, products: Floats, scaled: Floats) -> Floats:
         return self.project(products * self.root)
 
 
@@ -237,3 +248,7 @@ class TrainingColumns:
             strips = (dual[:, strip] for strip in spans(dual.shape[1], _STRIP))
             weighted = strips if (root == 1).all() else (strip * root for strip in strips)
             yield columns, np.hstack([tile.rmatmat(strip) for strip in weighted])
+
+
+def _read_columns(x: Source, form: Form, columns: slice) -> StoredLines:
+    return StoredLines(read_lines(x, COLUMNS, form, columns), columns)

@@ -7,11 +7,10 @@ from functools import partial
 from bigridge.arrays import Floats
 from bigridge.blocks.dataset import Dataset, RowReader
 from bigridge.blocks.source import ROWS, Source
-from bigridge.design.design import Design, WeightedTile
+from bigridge.design.design import Design, StoredLines, WeightedTile
 from bigridge.design.regression import Regression
 from bigridge.design.standardisation import Standardisation
 from bigridge.engine.footprint import Footprint, Form
-from bigridge.engine.repeated import Loader
 from bigridge.engine.tiles import RowTile, read_lines
 
 
@@ -35,36 +34,32 @@ class RowDesign(Design):
     def project(self, vectors: Floats) -> Floats:
         return vectors * self.standardisation.varying[:, None]
 
-    def _loader(self, regression: Regression, x: Source, form: Form) -> Loader[WeightedTile]:
+    def loader(
+        self, regression: Regression, x: Source, form: Form
+    ) -> Callable[[], Callable[[slice], StoredLines]]:
         dataset = replace(regression.training.dataset(), x=x).preloaded()
-        return partial(self._reader, dataset, regression.options.missing, form)
+        return partial(_row_reader, dataset, regression.options.missing, form)
 
-    def _reader(
-        self, dataset: Dataset, missing: str, form: Form
-    ) -> Callable[[slice], WeightedTile]:
-        x, reader = dataset.x, RowReader(dataset)
+    def weighted(self, stored: StoredLines) -> WeightedTile:
+        tile, rows, values = stored
+        assert values is not None
+        kept = values.observed[:, self.response]
+        centred = self.standardisation.centred(tile.where(kept))
+        return WeightedTile(centred, ROWS, values.weights[kept], rows)
 
-        def read(rows: slice) -> WeightedTile:
-            tile, values = read_lines(x, ROWS, form, rows), reader.read(rows)
-            whole = RowTile.checked(x, rows.start, tile, values, missing)
-            own = whole.with_response(self.response)
-            return WeightedTile(self.standardisation.centred(own.x), ROWS, own.values.weights, rows)
-
-        return read
-
-    def _before(self, vectors: Floats) -> Floats:
+    def before(self, vectors: Floats) -> Floats:
         return vectors * self.standardisation.multiplier[:, None]
 
-    def _after(self, products: Floats, scaled: Floats) -> Floats:
+    def after(self, products: Floats, scaled: Floats) -> Floats:
         if len(loadings := self.standardisation.x_loadings):
             products -= loadings.T @ (loadings @ scaled)
         products *= self.standardisation.multiplier[:, None]
         return products
 
-    def _is_portable(self, regression: Regression) -> bool:
+    def is_portable(self, regression: Regression) -> bool:
         return regression.training.dataset().portable
 
-    def _with_reading(self, regression: Regression, footprint: Footprint) -> Footprint:
+    def with_reading(self, regression: Regression, footprint: Footprint) -> Footprint:
         return with_row_values(footprint, regression.training.dataset())
 
 
@@ -76,3 +71,14 @@ def with_row_values(footprint: Footprint, dataset: Dataset) -> Footprint:
 
     shared = footprint.shared + dataset.row_values_bytes(0)[0]
     return replace(footprint, shared=shared, per_block=per_block)
+
+
+def _row_reader(dataset: Dataset, missing: str, form: Form) -> Callable[[slice], StoredLines]:
+    x, reader = dataset.x, RowReader(dataset)
+
+    def read(rows: slice) -> StoredLines:
+        tile = read_lines(x, ROWS, form, rows)
+        checked = RowTile.checked(x, rows.start, tile, reader.read(rows), missing)
+        return StoredLines(tile, rows, checked.values)
+
+    return read

@@ -132,9 +132,6 @@ class RowTile(NamedTuple):
         """The rows that are `kept`. If that is all of them, nothing is copied."""
         return self if kept.all() else self.rows(np.flatnonzero(kept))
 
-    def with_response(self, response: int) -> Self:
-        return self.where(self.values.observed[:, response])
-
 
 def row_tiles(
     dataset: Dataset, blocks: Iterable[slice], tile_length: int, missing: str, form: Form

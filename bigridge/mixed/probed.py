@@ -16,14 +16,15 @@ from functools import partial
 import numpy as np
 
 from bigridge.arrays import Floats, Indices, reciprocal, sums_by_group
-from bigridge.design.design import GroupFactors, WeightedTile
+from bigridge.design.design import WeightedTile
+from bigridge.design.gram_passes import GroupFactors, solves_at_once
 from bigridge.design.standardisation import explained_by_covariates
 from bigridge.engine.executor import Total
 from bigridge.mixed.estimates import TermEstimates
 from bigridge.mixed.terms import PatternTerms
 from bigridge.numerics.lanczos import conjugate_gradients
 from bigridge.numerics.reml import Point, newton
-from bigridge.solvers.krylov.operator import Operator, solves_at_once
+from bigridge.solvers.krylov.operator import Operator
 from bigridge.solvers.krylov.passes import Passes, RandomVectors
 from bigridge.solvers.krylov.problem import KrylovProblem
 from bigridge.solvers.side import Dual
@@ -51,7 +52,7 @@ class ProbedTerms(PatternTerms):
     def solver(self, weights: Floats, place: int, penalty: float) -> Solver:
         side = self.side.standardised_by(self.rescaled(weights))
         problem = self.problem(side.for_responses(slice(place, place + 1)))
-        return next(Passes(problem, penalty, _FOR_ERRORS).run(None))
+        return next(Passes([problem], penalty, _FOR_ERRORS).run([None]))
 
     def problem(self, side: Dual) -> KrylovProblem:
         """That of one response."""
@@ -97,7 +98,8 @@ class _Search:
         self._y_squares = problem.side.standardisation.y_squares.item()
         self._units = np.diag(terms.pooling)[:, terms.has_content]  # from variables to groups
         count = max(
-            _LEAST_PROBES, solves_at_once(terms.regression, design, thresholds.most_reml_probes)
+            _LEAST_PROBES,
+            solves_at_once(terms.regression, design.order, thresholds.most_reml_probes),
         )
         most = max(count + 1, self._units.shape[1])
         self._operator.prepare(most, 8 * design.order * most * _COPIES)

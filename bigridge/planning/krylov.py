@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from bigridge.blocks.names import held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.by_rows import with_row_values
-from bigridge.design.design import gram_footprint, keepable_bytes
+from bigridge.design.gram_passes import gram_footprint, keepable_bytes
 from bigridge.design.options import Options
 from bigridge.design.scaling import Scaling
 from bigridge.engine.budget import comfortable, projected
@@ -40,9 +40,20 @@ _FEWEST = RandomVectors(0, _LEAST_PROBES, _LEAST_PROBES)
 
 @dataclass(frozen=True, eq=False)
 class KrylovCosts(Costs):
-    """The costs of the randomized method: a pass to measure the columns, and then products."""
+    """The costs of the randomized method: a pass to measure the columns, and then products.
+
+    Attributes:
+        vectors: Those of each pattern of missing responses.
+        patterns_at_once: How many patterns share their passes.
+    """
 
     vectors: RandomVectors = _FEWEST
+    patterns_at_once: int = 1
+
+    @property
+    def n_batches(self) -> int:
+        """How many times the passes are made, each time for some of the patterns."""
+        return math.ceil(self.n_patterns / self.patterns_at_once)
 
     def footprint(self) -> Footprint:
         if self.route.axis == COLUMNS:
@@ -58,10 +69,10 @@ class KrylovCosts(Costs):
         return 0
 
     def solve_bytes(self, memory: int) -> int:
-        return self._held_bytes() + self._product_footprint(self._counts.n_vectors).shared
+        return self._held_bytes() + self._product_footprint(self._n_vectors).shared
 
     def least_pass_bytes(self, resources: Resources) -> int:
-        footprint = self._product_footprint(self._counts.n_vectors)
+        footprint = self._product_footprint(self._n_vectors)
         later = leanest_peak(self.dataset.x, self.route.axis, footprint, resources)
         held = 0 if resources.client else self._held_bytes()
         return max(super().least_pass_bytes(resources), held + later)
@@ -73,17 +84,17 @@ class KrylovCosts(Costs):
         return f"The randomized route for {self.dataset.x.label}", fewer
 
     def core_seconds(self) -> timing.CoreSeconds:
-        x, count = self.dataset.x, self.vectors.n_random + self.vectors.probes + self.n_responses
-        passes = min(TYPICAL_PASSES, self.options.max_passes) * self.n_patterns
-        each = timing.reading(x) + timing.products(x, count)
-        between = timing.recurrences(self.order, count)
+        x, passes = self.dataset.x, min(TYPICAL_PASSES, self.options.max_passes)
+        count = self.vectors.n_random + self.vectors.probes + self.n_responses // self.n_patterns
+        each = self.n_batches * timing.reading(x) + self.n_patterns * timing.products(x, count)
+        between = self.n_patterns * timing.recurrences(self.order, count)
         return timing.CoreSeconds((passes + 1) * each, passes * between)
 
     def with_more_vectors(self, memory: int, resources: Resources) -> Iterator[KrylovCosts]:
         """Yield those that would make the passes hardly slower, from the most useful down."""
         fastest = self._products(resources)
-        for vectors in self._useful_vectors(memory):
-            costs = replace(self, vectors=vectors)
+        for vectors, at_once in self._useful_batches(memory):
+            costs = replace(self, vectors=vectors, patterns_at_once=at_once)
             try:
                 schedule = costs._products(resources)
             except BigridgeError:
@@ -106,6 +117,17 @@ class KrylovCosts(Costs):
         what = "X stays" if resources.client or kept == size else f"{format_bytes(kept)} of X stays"
         return max(peaks), [f"{what} {where} between passes"] if kept else []
 
+    def _useful_batches(self, memory: int) -> Iterator[tuple[RandomVectors, int]]:
+        """Patterns share their passes only as far as that costs none of them its accuracy."""
+        useful = list(self._useful_vectors(memory))
+        enough = min(useful[0].most_probes, 2 * thresholds.probe_entries / self.order)
+        as_good = [at for at in useful if at[:2] == useful[0][:2] and at.most_probes >= enough]
+        at_once = self.n_patterns if self.groups is None else 1
+        while at_once > 1:
+            yield as_good[-1], at_once
+            at_once = at_once * 7 // 8
+        yield from ((vectors, 1) for vectors in useful)
+
     def _useful_vectors(self, memory: int) -> Iterator[RandomVectors]:
         order, kind = self.order, "sparse" if self.dataset.x.is_sparse else "dense"
         useful = thresholds.probe_entries // order
@@ -126,7 +148,7 @@ class KrylovCosts(Costs):
 
     def _products(self, resources: Resources) -> Schedule:
         """The schedule of the passes after the first."""
-        footprint = self._product_footprint(self._counts.n_vectors)
+        footprint = self._product_footprint(self._n_vectors)
         if not resources.client:
             resources = replace(resources, held=resources.held + self._held_bytes())
         return schedule_pass(self.dataset.x, self.route.axis, footprint, resources)
@@ -136,7 +158,15 @@ class KrylovCosts(Costs):
         return with_row_values(footprint, self.dataset) if self.route.axis == ROWS else footprint
 
     def _held_bytes(self) -> int:
-        vectors = self._counts.held_bytes(self.order, self.options.max_passes - 1)
+        """The most is held if one pattern has all the responses that the others can spare."""
+        steps, others = self.options.max_passes - 1, self.patterns_at_once - 1
+        largest, least = (
+            VectorCounts(self.vectors.n_random, count, self.vectors.most_probes)
+            for count in (self.n_responses - others, 1)
+        )
+        vectors = largest.held_bytes(self.order, steps) + others * least.held_bytes(
+            self.order, steps
+        )
         return self._standing_bytes() + vectors
 
     def _standing_bytes(self) -> int:
@@ -148,9 +178,10 @@ class KrylovCosts(Costs):
         return 8 * p * numbers + held_name_bytes(dataset.x.column_names)
 
     @property
-    def _counts(self) -> VectorCounts:
-        """The most vectors that any pass has."""
-        return VectorCounts(self.vectors.n_random, self.n_responses, self.vectors.most_probes)
+    def _n_vectors(self) -> int:
+        """The most that any pass has."""
+        random = self.vectors.n_random + self.vectors.most_probes
+        return self.n_responses + self.patterns_at_once * random
 
     @property
     def _wide(self) -> WideCosts:

@@ -92,7 +92,7 @@ def make_plan(dataset: Dataset, options: Options, runtime: Runtime, n_patterns: 
     peak, passes = _peak(costs, schedule, machine.local), 1
     if isinstance(costs, KrylovCosts):
         later, of_later = costs.later_peak(machine.workers)
-        peak, passes = max(peak, later), 1 + (options.max_passes - 1) * costs.n_patterns
+        peak, passes = max(peak, later), 1 + (options.max_passes - 1) * costs.n_batches
         notes += [*_approximation_notes(costs.vectors), *of_later]
     elif costs.n_responses > 1:
         room = costs.max_patterns(schedule, machine.local.memory)

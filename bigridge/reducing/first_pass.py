@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 from contextlib import suppress
@@ -80,9 +81,10 @@ def reduce_inputs(
         if not isinstance(costs, KrylovCosts):
             return decomposed(gathered)
         solvers: list[Solver] = []
-        for index, problem in enumerate(problems(gathered, gathered.statistics)):
-            files = first.files and first.files.stage(index)
-            solvers += Passes(problem, penalty, costs.vectors).run(files)
+        remaining = enumerate(problems(gathered, gathered.statistics))
+        while together := dict(itertools.islice(remaining, costs.patterns_at_once)):
+            files = [first.files and first.files.stage(index) for index in together]
+            solvers += Passes(list(together.values()), penalty, costs.vectors).run(files)
     first.watch.verify()  # it has read X again
     return gathered.reduction(sides=[solver.side for solver in solvers], solved=solvers)
 

@@ -14,6 +14,7 @@ from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.design.by_columns import TrainingColumns
+from bigridge.design.gram_passes import solves_at_once
 from bigridge.design.regression import Regression
 from bigridge.design.standardisation import Standardisation
 from bigridge.engine.budget import reserving
@@ -24,7 +25,6 @@ from bigridge.formats.rechunk import arrange
 from bigridge.inputs.new_rows import NewRowReader, NewRows
 from bigridge.kernels.dense import DenseTile
 from bigridge.kernels.tile import Tile
-from bigridge.solvers.krylov.operator import solves_at_once
 from bigridge.solvers.krylov.solver import KrylovSolver
 from bigridge.solvers.side import Dual
 from bigridge.solvers.solver import Projector, Solver
@@ -112,7 +112,9 @@ def _between_solves(
 ) -> Iterator[Floats]:
     """Yield predictions by batch, where solves are passes and so cannot run inside one."""
     reader, cursor, n_rows = NewRowReader(new), Cursor(new.x), new.x.shape[ROWS]
-    for rows in spans(n_rows, solves_at_once(regression, predictors[0].solver.side.design, n_rows)):
+    for rows in spans(
+        n_rows, solves_at_once(regression, predictors[0].solver.side.design.order, n_rows)
+    ):
         tile, values = DenseTile(cursor.read(rows)), (reader.covariates(rows), reader.noise(rows))
         reports = [
             _Reporter.of(regression, each, new, span_length(rows)).of_tile(new, rows, tile, *values)

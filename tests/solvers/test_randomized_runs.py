@@ -15,7 +15,7 @@ from samples import counted, drawn, write_zarr
 import bigridge as br
 from bigridge.planning import planner
 from bigridge.reducing.preflight import checked_first
-from bigridge.solvers.krylov.recurrences import Recurrences
+from bigridge.solvers.krylov.passes import multiply
 from bigridge.solvers.limits import Need, require_spectrum
 from bigridge.thresholds import thresholds
 
@@ -26,13 +26,13 @@ DRIVER = """
 import os, signal, sys
 import bigridge as br
 from distributed import Client
-from bigridge.solvers.krylov.recurrences import Recurrences
-multiply = Recurrences.multiply
-def dying(self, step):
-    if self.problem.operator.passes == 3:
+from bigridge.solvers.krylov import passes
+multiply = passes.multiply
+def dying(shared, everything, steps):
+    if everything[0].problem.operator.passes == 3:
         os.kill(os.getpid(), signal.SIGKILL)
-    return multiply(self, step)
-Recurrences.multiply = dying
+    return multiply(shared, everything, steps)
+passes.multiply = dying
 address, x, y, folder = sys.argv[1:]
 br.fit(x, y, method="randomized", checkpoint=folder, client=Client(address))
 """
@@ -52,15 +52,15 @@ def products(monkeypatch):
     class Seen(list):
         stop = None
 
-    seen, multiply = Seen(), Recurrences.multiply
+    seen = Seen()
 
-    def listed(self, step):
+    def listed(shared, everything, steps):
         if len(seen) == seen.stop:
             raise KeyboardInterrupt
-        seen.append(self.problem.operator.passes)
-        return multiply(self, step)
+        seen.append(everything[min(steps)].problem.operator.passes)
+        return multiply(shared, everything, steps)
 
-    monkeypatch.setattr(Recurrences, "multiply", listed)
+    monkeypatch.setattr("bigridge.solvers.krylov.passes.multiply", listed)
     return seen
 
 
@@ -168,21 +168,21 @@ def test_as_many_blocks_are_kept_as_fit(tmp_path):
 @pytest.mark.slow
 def test_blocks_stay_on_the_workers_and_are_read_again_if_lost(client, monkeypatch, tmp_path):
     X, y = drawn(900, 400, 0.5)[:2]
-    path, multiply = write_zarr(tmp_path / "X", X, (100, 400)), Recurrences.multiply
+    path = write_zarr(tmp_path / "X", X, (100, 400))
     expected = br.fit(X, y, method="randomized").coef
 
-    def meddling(self, step):
-        passes = self.problem.operator.passes
+    def meddling(shared, everything, steps):
+        passes = everything[0].problem.operator.passes
         if passes == 2:
-            client.cancel(self.problem.operator._pass._on_workers[0])
+            client.cancel(shared._pass._on_workers[0])
         if passes in (1, 4):  # which no task may now read
             (tmp_path / "X/c").rename(tmp_path / "hidden")
-        products = multiply(self, step)
+        products = multiply(shared, everything, steps)
         if passes in (1, 4):
             (tmp_path / "hidden").rename(tmp_path / "X/c")
         return products
 
-    monkeypatch.setattr(Recurrences, "multiply", meddling)
+    monkeypatch.setattr("bigridge.solvers.krylov.passes.multiply", meddling)
     monkeypatch.setattr("bigridge.blocks.identity.InputWatch.verify", lambda self: None)
     assert_close(br.fit(path, y, method="randomized", client=client).coef, expected, 1e-7)
 

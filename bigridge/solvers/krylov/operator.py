@@ -6,17 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from bigridge.arrays import Floats, spans
-from bigridge.design.design import PASS_COPIES, Design, GroupFactors, WeightedTile
+from bigridge.design.design import Design, WeightedTile
+from bigridge.design.gram_passes import (
+    GramPasses,
+    GroupFactors,
+    Product,
+    solve_bytes,
+    solves_at_once,
+)
 from bigridge.design.regression import Regression
 from bigridge.design.training import changed_source
-from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Job, Total
-from bigridge.engine.repeated import RepeatedPass
 from bigridge.errors import AccuracyWarning
 from bigridge.numerics.lanczos import conjugate_gradients
 
 _MAX_SOLVE_PASSES = 300
-_SOLVE_COPIES = 10  # of each vector: seven in conjugate gradients, and three of the caller's
 
 
 class Witness(NamedTuple):
@@ -36,34 +40,36 @@ class Operator:
 
     def __init__(self, regression: Regression, design: Design) -> None:
         self.regression, self.design, self.passes = regression, design, 0
-        self._pass: RepeatedPass[WeightedTile] | None = None
+        self._passes = GramPasses(regression, [design])
         self._witness: Witness | None = None
+
+    @property
+    def title(self) -> str:
+        """That of its next pass."""
+        return f"Pass {self.passes + 2}"
 
     def prepare(self, count: int, held: int) -> None:
         """Plan for passes with up to `count` vectors, beside the `held` bytes of the caller."""
-        with reserving(held):
-            earlier, self._pass = self._pass, self.design.plan_gram_passes(self.regression, count)
-        if earlier:
-            self._pass.take_over(earlier)
+        self._passes.prepare(count, held)
 
     def prepare_solves(self, wanted: int, witness: Witness) -> int:
         """Plan for as many of the `wanted` solves as fit at once, and return that count."""
-        count, self._witness = solves_at_once(self.regression, self.design, wanted), witness
-        self.prepare(count + 1, 8 * self.design.order * count * _SOLVE_COPIES)
+        count, self._witness = solves_at_once(self.regression, self.design.order, wanted), witness
+        self.prepare(count + 1, solve_bytes(self.design.order, count))
         return count
 
     def release(self) -> None:
         """Let go of the blocks that were kept."""
-        self._pass = None
+        self._passes.release()
 
     def times(
         self, vectors: Floats, single: bool = False, by_group: GroupFactors | None = None
     ) -> Floats:
-        return self.design.gram_times(self._prepared, vectors, single, self._title, by_group)
+        return self._passes.times([Product(0, vectors, single, by_group)], self.title)[0]
 
     def fold(self, job: Job[WeightedTile, Total]) -> Floats:
         """Any other sum over the same blocks."""
-        return self._prepared.fold(job, self._title).value
+        return self._passes.fold(job, self.title)
 
     def solve(self, right: Floats, penalty: float, tolerance: float, at_once: int) -> Floats:
         """Return (M + λI)⁻¹ right. Each step of conjugate gradients on each batch is a pass."""
@@ -85,15 +91,6 @@ class Operator:
             )
         return solution
 
-    @property
-    def _prepared(self) -> RepeatedPass[WeightedTile]:
-        assert self._pass, "the passes must be prepared"
-        return self._pass
-
-    @property
-    def _title(self) -> str:
-        return f"Pass {self.passes + 2}"
-
     def _witnessed_times(self, vectors: Floats) -> Floats:
         """A pass of a solve. The first also checks that M is the one that was summarised."""
         witness, self._witness = self._witness, None
@@ -107,10 +104,3 @@ class Operator:
         if not error <= witness.allowed_error:
             raise changed_source("some columns have other values")
         return images[:, :-1]
-
-
-def solves_at_once(regression: Regression, design: Design, wanted: int) -> int:
-    """The number of solves, up to `wanted`, that half the budget holds."""
-    resources = regression.resources(portable=False)
-    copies = _SOLVE_COPIES + PASS_COPIES + 3 * resources.threads
-    return max(1, min(wanted, resources.limit // (16 * design.order * copies)))

@@ -102,14 +102,14 @@ class Recurrences:
     def n_random(self) -> int:
         return sum(each.starts.shape[1] for each in self.spaces) - len(self.problem.side.responses)
 
-    def multiply(self, step: Step) -> tuple[Probes, Floats]:
-        """Make the pass, and change nothing: return what `advance` takes."""
-        operator, probes = self.problem.operator, self.probes
+    def next_vectors(self, step: Step) -> tuple[Probes, Floats]:
+        """This step's probes, and all the vectors that its pass multiplies. Nothing changes."""
+        probes = self.probes
         if step.restart:
-            probes = Probes.drawn(operator, *step.restart, self.spaces[0])
+            probes = Probes.drawn(self.problem.operator, *step.restart, self.spaces[0])
         vectors = [space.current for space in self.spaces]
         vectors += [probes.lanczos.current] if step.with_probes else []
-        return probes, operator.times(np.hstack(vectors), step.single)
+        return probes, np.hstack(vectors)
 
     def advance(self, step: Step, probes: Probes, images: Floats) -> None:
         operator = self.problem.operator
