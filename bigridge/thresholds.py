@@ -22,6 +22,11 @@ class Thresholds:
     probe_entries: int = 400_000  # the relative error of a trace falls as 1 / √(order x probes)
     widest_krylov_block: int = 48  # each block of start vectors has an eigensolve after each pass
 
+    # Tests of association
+    association_rank: int = 256  # the components of a kinship that every variant's test allows for
+    solved_hit_cells: float = 2e12  # hits times cells of X: about two minutes of one core
+    variants_at_once: int = 2**18  # whose hits share their passes
+
     # Samples of rows
     most_left_out_rows: int = 20_000  # a correlation then has an error under 0.01
     most_conformal_rows: int = 100_000
@@ -71,6 +76,7 @@ class Thresholds:
 
     # The pieces in which files are read and written
     selection_bytes: int = 8 * 2**20
+    skipped_column_bytes: int = 2**16  # decoding so much costs more than another read
     netcdf_window_bytes: int = 8 * 2**20
     narrowed_entries: int = 2**20
     sparse_chunk_entries: int = 2**18  # a block takes several, so its ends cost little

@@ -196,9 +196,8 @@ class Selection(View):
             return block[:, 0] if self.is_vector else block
         block = np.empty(shape, self.dtype)
         # The indices may lie far apart, so read one bounded piece of the source at a time.
-        line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
-        pieces = wanted // whole_chunks(
-            thresholds.selection_bytes // line_bytes, source.chunks[axis]
+        pieces = self._pieces_of(
+            wanted, max(1, span_length(window[1 - axis])) * self.dtype.itemsize
         )
         for index, piece in enumerate(np.unique(pieces)):
             places = np.flatnonzero(pieces == piece)
@@ -212,6 +211,20 @@ class Selection(View):
                 block = np.empty(shape, self.dtype, order="F")
             block.swapaxes(0, axis)[places] = picked.swapaxes(0, axis)
         return block[:, 0] if self.is_vector else block
+
+    def _pieces_of(self, wanted: Indices, line_bytes: int) -> Indices:
+        """A number for each index, which those share that are read together."""
+        source, axis = self.parts[0], self._axis
+        pieces = wanted // whole_chunks(
+            thresholds.selection_bytes // line_bytes, source.chunks[axis]
+        )
+        if axis == ROWS or source.chunks[axis] > 1 or source.is_at_hand:
+            return pieces
+        ordered = np.sort(wanted)
+        after_gaps = ordered[1:][
+            np.diff(ordered) > 1 + thresholds.skipped_column_bytes / line_bytes
+        ]
+        return pieces + after_gaps.searchsorted(wanted, "right")
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         source, axis = self.parts[0], self._axis

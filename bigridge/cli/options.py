@@ -286,6 +286,12 @@ reports = _together(
         help="Of a case-control trait: report the heritability of its liability.",
     ),
     click.option("--association", metavar="FILE", help="Write each variant's z and p."),
+    click.option(
+        "--test",
+        metavar="PANEL",
+        multiple=True,
+        help="Test these variants of the same samples in place of X's, like 'chr*.pgen'.",
+    ),
     click.option("--manhattan", metavar="FILE", help="Draw those, with their QQ plot."),
     scores,
     click.option("--plot", metavar="FILE", help="Draw the fit (.png, .pdf, .svg)."),

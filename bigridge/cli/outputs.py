@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import click
 
@@ -31,7 +31,7 @@ _FILE_OPTIONS = ("out", "table", "scores", *_OF_RIDGE)
 _INPUT_OPTIONS = (
     "x", "y", "saved", "parts", "covariates", "weights", "folds", "keep", "extract", *TRAINING,
     "cluster", "scheduler", "penalty_factor", "penalty_matrix", "shrink_to", "signs",
-    "remove", "exclude", "groups", "random",
+    "remove", "exclude", "groups", "random", "test",
 )  # fmt: skip
 
 
@@ -50,6 +50,7 @@ class Outputs:
     effects: str | None = None
     association: str | None = None
     manhattan: str | None = None
+    test: tuple[str, ...] = ()
     keep_rows: bool = False
     hdbrr_c: float | None = None
     prevalence: list[float] | None = None
@@ -85,6 +86,7 @@ class Outputs:
 
         `tallies` are those of y's values, if a fit knows them.
         """
+        from bigridge.association.variants import open_panels
         from bigridge.files import check_apart
         from bigridge.results.components import require_terms
         from bigridge.results.estimates import liability_factors, tally_values
@@ -99,16 +101,16 @@ class Outputs:
             require_variants(self._schemas[0])
         if self.effects:
             require_terms(data.training)
-        for name in filter(vars(self).get, ("table", "association", "manhattan", "plot")):
+        if self.test:
+            next(open_panels(self.test, data.training))
+        of_x = ("table", "plot") if self.test else ("table", "association", "manhattan", "plot")
+        for name in filter(vars(self).get, of_x):
             data.schema.require_columns(f"--{name}")
         if self.prevalence:
             tallies = tally_values(data) if tallies is None else tallies
             liability_factors(data.layout, tallies, self.prevalence)
-        needs = dict.fromkeys(("diagnostics", "plot"), Need.EVERY_ROW)
-        needs |= dict.fromkeys(("association", "manhattan"), Need.EVERY_COLUMN)
-        for name, need in needs.items():
-            if getattr(self, name):
-                require_spectrum(data, need, f"--{name}")
+        for name in filter(vars(self).get, ("diagnostics", "plot")):
+            require_spectrum(data, Need.EVERY_ROW, f"--{name}")
 
     def check_penalty(self, penalty: str | float) -> None:
         from bigridge.results.association import require_testable
@@ -163,8 +165,6 @@ class Outputs:
             fit.estimates(self.prevalence, out=self.estimates, overwrite=self.overwrite)
         if self.effects:
             fit.random_effects(out=self.effects, overwrite=self.overwrite)
-        if self.association:
-            fit.association(out=self.association, overwrite=self.overwrite)
         if self.diagnostics:
             fit.diagnostics(out=self.diagnostics, overwrite=self.overwrite)
         if self.plot:
@@ -172,9 +172,25 @@ class Outputs:
 
             self._write_figure(fit, bigridge.plot.overview(fit, figure=Figure()), self.plot)
         if self.manhattan:
-            from bigridge.plot.association import both_for_each_response
+            self._draw_association(fit, self.manhattan)
+        elif self.association:
+            fit.association(self.test or None, out=self.association, overwrite=self.overwrite)
 
-            self._write_figure(fit, both_for_each_response(fit), self.manhattan)
+    def _draw_association(self, fit: bigridge.Fit, path: str) -> None:
+        """A picture needs all the tests at once, so the table is then written from memory."""
+        from bigridge.plot.association import both_for_each_response
+        from bigridge.saving.output import write_tables
+
+        table, inputs = (
+            cast("pd.DataFrame", fit.association(self.test or None)),
+            fit._reduction.training.paths(),
+        )
+        if self.association:
+            write_tables(
+                self.association, [table.reset_index()], overwrite=self.overwrite, inputs=inputs
+            )
+        responses = fit._reduction.layout.response_labels()
+        self._write_figure(fit, both_for_each_response(table, responses), path)
 
     def _write_figure(self, fit: bigridge.Fit, figure: Figure, path: str) -> None:
         from bigridge.saving.targets import atomic_path
@@ -199,6 +215,8 @@ class Outputs:
                 require_suffix(path, formats[name])
         if self.hdbrr_c and not self.table:
             raise BigridgeError("There is no --table, so --hdbrr-c has no effect. Leave it out.")
+        if self.test and not (self.association or self.manhattan):
+            raise BigridgeError("--test has nowhere to put its results. Add --association FILE.")
         if self.keep_rows and not self.out:
             raise BigridgeError("There is no --out, so --keep-rows has no effect. Leave it out.")
         if self.plot or self.manhattan:

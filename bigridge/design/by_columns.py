@@ -12,7 +12,7 @@ from bigridge.arrays import Floats, Indices, Mask, joined, spans, sums_by_group
 from bigridge.blocks.source import COLUMNS, Source
 from bigridge.design.design import Design, StoredLines, WeightedTile
 from bigridge.design.regression import Regression
-from bigridge.design.standardisation import Standardisation
+from bigridge.design.standardisation import Standardisation, explained_by_covariates
 from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
 from bigridge.engine.executor import Total
@@ -81,6 +81,15 @@ class ColumnDesign(Design):
             vectors = sums[self.distinct] * self.root
         fixed = self.fixed_directions()
         return vectors - fixed @ (fixed.T @ vectors)
+
+    def adjusted(self, responses: Floats) -> Floats:
+        """ỹ from the pattern's rows of some `responses` (n, q); 0 if the covariates explain it."""
+        centre = np.average(responses, 0, self.weights) * self.standardisation.intercept
+        whole = (responses - centre) * self.root
+        y = self.project(whole)
+        left, squares = (np.vecdot(each.T, each.T) for each in (y, responses * self.root))
+        y[:, explained_by_covariates(left, squares, squared=False)] = 0
+        return y
 
     def centred(self, tile: Tile, columns: slice | Indices) -> CentredTile:
         """x - x̄ in the pattern's rows, from a tile of all the rows of X."""

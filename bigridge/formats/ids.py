@@ -60,7 +60,7 @@ def match_repeated(ids: Ids, other: Ids, label: str) -> tuple[Indices, Indices, 
 
 def places_among_ids(known: Ids, ids: Ids) -> Indices:
     """For each of the `ids`, its first place among those that are `known`, or -1."""
-    keys, among = comparable(ids, known)
+    among, keys = comparable(known, ids) if known.family is None else comparable(ids, known)[::-1]
     return _places(keys, among)
 
 

@@ -18,7 +18,6 @@ import numpy as np
 from bigridge.arrays import Floats, Indices, reciprocal, sums_by_group
 from bigridge.design.design import WeightedTile
 from bigridge.design.gram_passes import GroupFactors, solves_at_once
-from bigridge.design.standardisation import explained_by_covariates
 from bigridge.engine.executor import Total
 from bigridge.mixed.estimates import TermEstimates
 from bigridge.mixed.terms import PatternTerms
@@ -56,10 +55,8 @@ class ProbedTerms(PatternTerms):
 
     def problem(self, side: Dual) -> KrylovProblem:
         """That of one response."""
-        design, standard = side.design, side.standardisation
-        y = self.regression.training.row_values().responses[np.ix_(design.kept, side.responses)]
-        y = design.project((y - standard.y_centre) * design.root)
-        y[:, explained_by_covariates(np.vecdot(y.T, y.T), standard.y_squares, squared=False)] = 0
+        design, responses = side.design, self.regression.training.row_values().responses
+        y = design.adjusted(responses[np.ix_(design.kept, side.responses)])
         operator = Operator(self.regression, design)
         return KrylovProblem(operator, side, y, np.vecdot(y.T, y.T), np.zeros(1, np.intp))
 

@@ -148,7 +148,8 @@ class GeneralizedPosterior(Posterior):
 
     def transformed(self) -> Posterior:
         how = self.rule, self.restricted, self.choice
-        return Posterior(self.reduction, *how, self.held_solvers(), self._known, self.spectra)
+        known = {name: each for name, each in self._known.items() if name != "association"}
+        return Posterior(self.reduction, *how, self.held_solvers(), known, self.spectra)
 
     def record(self) -> Record:
         return self.given._asdict() | {"has_given_data": bool(self.reduction.training.transform)}
@@ -162,13 +163,12 @@ class GeneralizedPosterior(Posterior):
     def coef_se(self) -> Floats:
         return self.once("given_coef_se", self._find_given_errors)
 
-    def explained(self) -> Floats:
+    def require_independent_effects(self) -> None:
         if self._whitening.kind != "diagonal":
             raise BigridgeError(
                 "A test of association takes the columns' effects as independent, which under a "
                 "penalty_matrix they are not. Use penalty_factor, or bigridge.fit."
             )
-        return super().explained()
 
     def scales(self, response: int) -> Floats:
         return self._scales
@@ -204,6 +204,9 @@ class GeneralizedPosterior(Posterior):
         if not change.target.any():
             return None
         return LinearMap(change.centred(new.x, np.ones(len(change.scale))), change.target[:, None])
+
+    def given_x(self) -> Source:
+        return self.reduction.training.given("x")
 
     def given_y(self) -> Source | None:
         if not self._change.target.any():

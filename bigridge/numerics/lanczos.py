@@ -128,22 +128,26 @@ def conjugate_gradients(
     tolerance: float,
     max_steps: int,
     start: Floats | None = None,
+    precondition: Callable[[Floats], Floats] = np.asarray,
 ) -> tuple[Floats, float]:
     """Solve A x = right for each column at once; also return the worst relative residual.
 
-    A `start` is overwritten.
+    A `start` is overwritten. `precondition` applies something like A⁻¹.
     """
     solution = np.zeros_like(right) if start is None else start
     residual = right.copy() if start is None else right - multiply(start)
-    direction = residual.copy()
+    direction, size = np.zeros_like(right), np.zeros(right.shape[1])
     squares, first = (np.einsum("ij,ij->j", each, each) for each in (residual, right))
     for _ in range(max_steps):
         if (squares <= tolerance**2 * first).all():
             break
+        improved = precondition(residual)
+        previous, size = size, np.einsum("ij,ij->j", residual, improved)
+        direction = improved + direction * (size * reciprocal(previous))
+        del improved
         image = multiply(direction)
-        step = squares * reciprocal(np.einsum("ij,ij->j", direction, image))
+        step = size * reciprocal(np.einsum("ij,ij->j", direction, image))
         solution += direction * step
         residual -= image * step
-        previous, squares = squares, np.einsum("ij,ij->j", residual, residual)
-        direction = residual + direction * (squares * reciprocal(previous))
+        squares = np.einsum("ij,ij->j", residual, residual)
     return solution, float(np.sqrt((squares * reciprocal(first)).max(initial=0)))

@@ -24,7 +24,7 @@ TABLE_BLOCK_BYTES = 1000 * 2**12
 N_MEASURES = 6
 """The numbers that a coefficient's row in a table takes from its marginal posterior."""
 
-_TABLE_ROW_BYTES, _CODE_BYTES, _ASSOCIATION_ROW_BYTES = 65, 16, 120
+_TABLE_ROW_BYTES, _CODE_BYTES, _ASSOCIATION_ROW_BYTES = 65, 16, 170
 _CONFORMAL_ROW_BYTES = 96  # for each response: three numbers, and copies of them
 _FOLD_MATRICES = 6  # a fold's training problem, its eigenvectors and the solver's workspace
 _FOLD_CROSSES = 4  # and its products with the responses, as they are adjusted and rotated
@@ -103,12 +103,10 @@ def plain_table(regression: Regression, n_fields: int) -> None:
     regression.require_room(f"A table of {len(names):,} coefficients", needed)
 
 
-def association_table(regression: Regression) -> None:
-    layout = regression.layout
-    each = _ASSOCIATION_ROW_BYTES * layout.n_columns + name_index_bytes(layout.column_labels())
+def association_table(regression: Regression, n_rows: int) -> None:
     regression.require_room(
-        f"A table of {layout.n_columns * layout.n_responses:,} associations",
-        3 * each * layout.n_responses,  # its parts, their join, and its index
+        f"A table of {n_rows:,} associations",
+        3 * _ASSOCIATION_ROW_BYTES * n_rows,  # its parts, their join, and its index
         ", or write it block by block, with association(out=...)",
     )
 

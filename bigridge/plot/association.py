@@ -1,18 +1,21 @@
 """Pictures of the tests of association."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import betaincinv, chdtri, log_ndtr
+from scipy.special import betaincinv, chdtri
 
-from bigridge.arrays import Floats, Indices
+from bigridge.arrays import DataFrame, Floats, Indices
+from bigridge.association.outcome import MEDIAN_CHI_SQUARE
+from bigridge.errors import BigridgeError, require_choice, require_count
 from bigridge.formats.format import in_natural_order
-from bigridge.formats.variants import Variants
 from bigridge.genotypes.variants import plain_chromosome
 from bigridge.plot.labels import BLUE, GREY, ORANGE, drawable, titled_axes
-from bigridge.results.association import require_one_penalty, statistics
+from bigridge.results.association import Association
 from bigridge.results.summary import Fit
 from bigridge.results.text import MAX_RESPONSES_SHOWN
 
@@ -21,17 +24,56 @@ _CELLS = 1500, 400  # across and up: one point in each is all that can be seen
 _LABEL_GAP = 0.022  # of the width
 
 
-def manhattan(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
-    """Each column's -log₁₀ p along the genome, with Bonferroni's 5% line and the top hit named."""
-    fit = drawable(fit)
-    heights = _minus_log_p(_z(fit, response))
-    schema, tested = fit._reduction.schema, np.flatnonzero(np.isfinite(heights))
-    variants = None if schema.terms else schema.variants
-    has_map = bool(variants and variants.chromosomes)
-    ax = titled_axes(ax, "Association", "chromosome" if has_map else "column", "-log₁₀ p")
+class _Points(NamedTuple):
+    """One response's -log₁₀ p, with what places and names each."""
+
+    heights: Floats
+    names: Sequence[str]
+    chromosomes: Sequence[str] | None
+    positions: Indices | None
+
+    @classmethod
+    def of(cls, tested: Fit | DataFrame, response: int | str) -> Self:
+        if hasattr(tested, "columns"):
+            return cls._from_table(cast(DataFrame, tested), response)
+        fit, heights = drawable(tested), []
+        position = fit._reduction.layout.response_position(response)
+        for block in Association(fit._posterior).blocks():
+            heights.append(block.tests.log10_p[position].copy())
+        places = (
+            (block.variants.chromosomes, block.variants.positions)
+            if block.variants
+            else (None, None)
+        )
+        return cls(np.concatenate(heights), block.names, *places)
+
+    @classmethod
+    def _from_table(cls, table: DataFrame, response: int | str) -> Self:
+        table = table.reset_index()
+        if not {"name", "log10_p"} <= set(table):
+            raise BigridgeError("This table has no name or log10_p. Pass one from association().")
+        if "response" in table:
+            labels = table["response"].unique().tolist()
+            if not isinstance(response, str):
+                response = labels[require_count("response", response, 0, len(labels) - 1)]
+            require_choice("response", response, labels)
+            table = table[table["response"] == response]
+        chromosomes = table["chromosome"].astype(str).tolist() if "chromosome" in table else None
+        positions = table["position"].to_numpy() if "position" in table else None
+        return cls(table["log10_p"].to_numpy(), table["name"].tolist(), chromosomes, positions)
+
+
+def manhattan(fit: Fit | DataFrame, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
+    """Each column's -log₁₀ p along the genome, with Bonferroni's 5% line and the top hit named.
+
+    In place of the fit it takes a table from `association`, such as that of another panel.
+    """
+    heights, names, chromosomes, positions = _Points.of(fit, response)
+    tested = np.flatnonzero(np.isfinite(heights))
+    ax = titled_axes(ax, "Association", "chromosome" if chromosomes else "column", "-log₁₀ p")
     places, shades = np.arange(len(heights), dtype=float), np.zeros(len(heights), np.intp)
-    if variants and has_map:
-        places, shades = _along_the_genome(ax, variants)
+    if chromosomes:
+        places, shades = _along_the_genome(ax, chromosomes, positions)
     if len(tested) == 0:
         return ax
     line = -math.log10(_LEVEL / len(tested))
@@ -43,27 +85,29 @@ def manhattan(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> A
     ax.margins(x=0.01)
     if heights[top := tested[heights[tested].argmax()]] > line:
         ax.annotate(
-            fit._reduction.layout.column_labels()[top], (places[top], heights[top]), (0, 4),
+            names[top], (places[top], heights[top]), (0, 4),
             textcoords="offset points", ha="center", fontsize="small", parse_math=False,
         )  # fmt: skip
     return ax
 
 
-def qq(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
+def qq(fit: Fit | DataFrame, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     """The p values against uniform ones, with the 95% band of independent tests.
 
-    The title has the inflation: the median of z², over that of χ²₁.
+    The title has the inflation: the χ² of the median p, over that of a half. It takes a table too.
     """
-    z = _z(drawable(fit), response)
-    z = z[np.isfinite(z)]
-    inflation = f" (inflation {np.median(z**2) / chdtri(1, 0.5):.3f})" if len(z) else ""
+    heights = _Points.of(fit, response).heights
+    observed = -np.sort(-heights[np.isfinite(heights)])
+    count, inflation = len(observed), ""
+    if count:
+        inflation = f" (inflation {chdtri(1, 10 ** -np.median(observed)) / MEDIAN_CHI_SQUARE:.3f})"
     ax = titled_axes(ax, f"Quantiles{inflation}", "expected -log₁₀ p", "observed -log₁₀ p")
-    if len(z) == 0:
+    if count == 0:
         return ax
-    observed, ranks = -np.sort(-_minus_log_p(z)), np.arange(1, len(z) + 1)
-    expected = -np.log10(ranks / (len(z) + 1))
+    ranks = np.arange(1, count + 1)
+    expected = -np.log10(ranks / (count + 1))
     shown = np.sort(_visible(expected, observed))
-    ends = betaincinv(ranks[shown], len(z) + 1 - ranks[shown], [[_LEVEL / 2], [1 - _LEVEL / 2]])
+    ends = betaincinv(ranks[shown], count + 1 - ranks[shown], [[_LEVEL / 2], [1 - _LEVEL / 2]])
     ax.fill_between(expected[shown], *-np.log10(ends), color=GREY, alpha=0.3, linewidth=0)
     ax.axline((0, 0), slope=1, color=ORANGE, linewidth=1)
     ax.scatter(expected[shown], observed[shown], color=BLUE, s=9, linewidth=0, rasterized=True)
@@ -71,8 +115,8 @@ def qq(fit: Fit, *, ax: Axes | None = None, response: int | str = 0) -> Axes:
     return ax
 
 
-def both_for_each_response(fit: Fit) -> Figure:
-    names = fit._reduction.layout.response_labels()[:MAX_RESPONSES_SHOWN]
+def both_for_each_response(fit: Fit | DataFrame, responses: Sequence[str]) -> Figure:
+    names = responses[:MAX_RESPONSES_SHOWN]
     figure = Figure(figsize=(15, 4.2 * len(names)), layout="constrained")
     rows = figure.subplots(len(names), 2, squeeze=False, width_ratios=[3, 1])
     for position, (name, (wide, square)) in enumerate(zip(names, rows, strict=True)):
@@ -82,24 +126,14 @@ def both_for_each_response(fit: Fit) -> Figure:
     return figure
 
 
-def _z(fit: Fit, response: int | str) -> Floats:
-    require_one_penalty(fit._posterior)
-    return statistics(fit._posterior, fit._reduction.layout.response_position(response))["z"]
-
-
-def _minus_log_p(z: Floats) -> Floats:
-    """The two-sided -log₁₀ p, worked out from z since p itself is 0 beyond |z| = 38."""
-    return -(log_ndtr(-np.abs(z)) + math.log(2)) / math.log(10)
-
-
-def _along_the_genome(ax: Axes, variants: Variants) -> tuple[Floats, Indices]:
+def _along_the_genome(
+    ax: Axes, spelled: Sequence[str], positions: Indices | None
+) -> tuple[Floats, Indices]:
     """Each variant's place, and its chromosome's number in order. It labels the axis."""
-    spelled = variants.chromosomes or ()
     plain = {each: plain_chromosome(each) for each in set(spelled)}
     names = in_natural_order(set(plain.values()))
     number_of = {name: at for at, name in enumerate(names)}
     numbers = np.array([number_of[plain[each]] for each in spelled])
-    positions = variants.positions
     if positions is None or 2 * (positions > 0).sum() < len(positions):
         positions = np.arange(1, len(numbers) + 1)  # there is no map, so they go in order
     # One with no position goes beside the last in the file that has, and not in a heap at 0.

@@ -56,6 +56,7 @@ from bigridge.tuning.assignment import Folds, FoldSpec
 _SAVED = (
     "coef", "coef_se", "explained", "unpenalised_se", "residual_sums", "conformal_quantiles",
     "loo_accuracy", "penalty_as_known", "tallies", "given_coef_se", "of_individuals",
+    "association", "outcome",
 )  # fmt: skip
 """The results that may have read the training data, and which a saved fit therefore keeps."""
 
@@ -496,20 +497,27 @@ class BaseFit(PredictsMeans):
         return out
 
     def association(
-        self, *, out: PathLike | None = None, overwrite: bool = False
+        self, X: Data | None = None, *, out: PathLike | None = None, overwrite: bool = False
     ) -> DataFrame | PathLike:
-        """The mixed-model score test of each column, as in EMMAX, for each response.
+        """The mixed-model score test of each variant, with its chromosome left out of the kinship.
 
         Its columns are a variant's `chromosome`, `position`, `allele`, `other_allele` and
-        `frequency`; and its unshrunk `effect`, with `se`, `z` and the two-sided `p`. For wide data
-        it shares the passes of `coef` and `coef_se`. `out` is as in `table`.
+        `frequency`; its unshrunk `effect`, with `se` and `z`; the two-sided `p`, and `log10_p`,
+        which is -log₁₀ p; and `n`. A binary trait adds `log_odds_ratio` and `log_odds_ratio_se`.
+        Afterwards the fit's report has the genomic inflation.
+
+        Args:
+            X: A panel of the same samples to test in place of the fitted one, such as imputed
+                dosages. The files of a glob or a list are read in turn.
+            out: As in `table`.
         """
-        association.require_one_penalty(self._posterior)
+        inputs = [] if out is None else self._check_table(out, overwrite)
+        tests = association.Association(self._posterior, X)
         if out is None:
-            return association.association_table(self._posterior)
-        inputs = self._check_table(out, overwrite)
-        blocks = association.association_blocks(self._posterior)
-        output.write_tables(out, blocks, overwrite=overwrite, inputs=inputs)
+            return tests.table()
+        output.write_tables(
+            out, tests.frames(), overwrite=overwrite, inputs=[*inputs, *tests.paths]
+        )
         return out
 
     def estimates(

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from bigridge.arrays import Floats, Indices, Record, bytes_in, joined, reciprocal, scattered, spans
 from bigridge.blocks.indicators import NO_LEVEL
-from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.design.standardisation import Standardisation
 from bigridge.design.training import changed_source
 from bigridge.engine.budget import reserving
@@ -280,6 +280,9 @@ class MixedPosterior(Posterior):
             return new
         codes = new.levels or [np.full(new.x.shape[ROWS], NO_LEVEL)] * len(self.terms)
         return replace(new, x=with_terms(new.x, self.terms, codes))
+
+    def given_x(self) -> Source:
+        return self.reduction.training.given("x")
 
     def coef_as_solved(self, coef: Floats) -> Floats:
         return np.hstack([coef, self.solved_coef()[:, self._n_columns :]])

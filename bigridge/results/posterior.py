@@ -115,6 +115,10 @@ class Posterior:
             self._known[name] = compute()
         return self._known[name]
 
+    def keep(self, name: str, values: NDArray[Any]) -> None:
+        """Make `known` a result that was found a block at a time."""
+        self._known[name] = values
+
     # Its parts
 
     def solutions(self, whole: bool = False) -> Sequence[Solution]:
@@ -358,6 +362,13 @@ class Posterior:
     def offset(self, new: NewRows) -> Source | None:
         """What predictions for these rows have beyond those from the solved columns, (n, 1)."""
         return None
+
+    def require_independent_effects(self) -> None:
+        """Refuse a test of association, unless the columns' effects are independent a priori."""
+
+    def given_x(self) -> Source:
+        """The training X, in the given columns."""
+        return self.reduction.open_x()
 
     def given_y(self) -> Source | None:
         """The training responses, if the solved ones differ from them."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bigridge.arrays import Record
+from bigridge.association.outcome import Outcome
 from bigridge.errors import listing
 from bigridge.results import cautions
 from bigridge.results.components import components, components_table
@@ -32,6 +33,7 @@ _HIDDEN = (
 )  # fmt: skip
 _NEGLIGIBLE_SHARE = 1e-3
 _MAX_TERMS_SHOWN = 40
+_TESTED = {"outcome": "association", "tested_outcome": "association of another panel"}
 _NO_INDIVIDUAL = "this model has no permanent environment: all that records share is put down to X"
 
 
@@ -63,7 +65,8 @@ class FitReport:
                 {"response": data.layout.response_labels(), **shown}, MAX_RESPONSES_SHOWN
             )
         body += [*self._own_lines(), *(estimates.lines() if estimates else ())]
-        remarks = [f"  {remark}" for remark in (*self._notes(), self._doubt()) if remark]
+        notes = *self._notes(), *self._association_notes(), self._doubt()
+        remarks = [f"  {remark}" for remark in notes if remark]
         title = f"{self.model} fit of {shape_of(data)}, {self._how()}"
         return "\n".join([title, *body, *remarks, *data_notes(data)])
 
@@ -84,6 +87,9 @@ class FitReport:
             if (errors := posterior.known("unpenalised_se")) is not None:
                 arrays |= {"intercept_se": errors[:, 0], "covariate_se": errors[:, 1:]}
                 arrays["covariate_coef"] = posterior.of_planes(lambda plane: plane.covariate_coef)
+        for _, outcome in self._outcomes():
+            arrays["genomic_inflation"] = outcome.inflation
+            fields["association"] = list(self._association_notes())
         fields |= {name: layout.unwrapped(values) for name, values in arrays.items()}
         details = {name: layout.unwrapped(each) for name, each in posterior.choice.details.items()}
         return fields | {"details": details, "doubt": self._doubt()}
@@ -121,6 +127,17 @@ class FitReport:
         yield from _choice_notes([self.posterior.of_response(at, "around") for at in shown])
         if self.posterior.data.schema.records is not None:
             yield _NO_INDIVIDUAL
+
+    def _outcomes(self) -> Iterator[tuple[str, Outcome]]:
+        """Those of the tests that have been made: of the fitted columns, and of the last panel."""
+        for name, subject in _TESTED.items():
+            if (known := self.posterior.known(name)) is not None:
+                yield subject, Outcome(*known)
+
+    def _association_notes(self) -> Iterator[str]:
+        names = self.posterior.data.layout.response_labels()[:MAX_RESPONSES_SHOWN]
+        for subject, outcome in self._outcomes():
+            yield from outcome.notes(subject, names)
 
     def _doubt(self) -> str | None:
         return cautions.describe(self.posterior.data.layout, self.posterior.choice_doubts())

@@ -18,7 +18,7 @@ class Need(Enum):
     RULE = "a penalty of 0, and the rules that need single eigenvalues or leave rows out"
     MODEL = "the lasso, fixed signs, spike and slab, and logistic ridge"
     EVERY_ROW = "diagnostics and the held-out accuracy"
-    EVERY_COLUMN = "tests of association and the sampling error"
+    EVERY_COLUMN = "the sampling error"
     DRAWS = "draws from the posterior"
     MERGING = "shards, merging and adding data"
 

@@ -178,11 +178,11 @@ class Reduction(Regression):
     def keeps_explained(self) -> bool:
         """Whether the pass for standard errors also keeps what a test of association needs.
 
-        That is another number for each coefficient: worth it for a panel, or if it is a trifle.
+        That is another number for each coefficient: worth it only if that is a trifle.
         """
         is_cheap = 100 * self.layout.coef_bytes <= self.runtime.local().memory
         takes_a_pass = self.route.axis == COLUMNS and has_spectrum(self)
-        return takes_a_pass and bool(is_cheap or self.schema.variants)
+        return takes_a_pass and is_cheap
 
     @property
     def held_bytes(self) -> int:

@@ -1,0 +1,1 @@
+"""Score tests of single variants, each beside the kinship of the other chromosomes."""

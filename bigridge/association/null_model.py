@@ -1,0 +1,208 @@
+"""The covariance of the traits with a set of chromosomes left out: V = (K - K_c)/λ + I.
+
+No V is formed. Solves are by conjugate gradients, in which all the sets and traits share each pass.
+The leading components of K precondition them, and those of K - K_c approximate any xᵀV⁻¹x.
+"""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bigridge.arrays import EPS, SINGLE_EPS, Floats, Indices, bytes_in, spans
+from bigridge.association.chromosomes import ChromosomeSets
+from bigridge.association.traits import Traits
+from bigridge.blocks.source import COLUMNS
+from bigridge.blocks.views import Selection
+from bigridge.design.gram_passes import (
+    GramPasses,
+    GroupFactors,
+    Product,
+    solve_bytes,
+    solves_at_once,
+)
+from bigridge.design.joint import joint_products
+from bigridge.design.regression import Regression
+from bigridge.engine.budget import reserving
+from bigridge.errors import AccuracyWarning
+from bigridge.numerics.lanczos import conjugate_gradients
+from bigridge.numerics.nystrom import Nystrom
+from bigridge.thresholds import thresholds
+
+_LEAST_RANK, _BASIS_COPIES = 16, 6  # the basis, its images, two sets of components, and temporaries
+_MOST_AT_ONCE, _MOST_PASSES = 1024, 300
+_EXACT_TOLERANCE, _TOLERANCE = 1e-9, 1e-4
+_ROUNDING_MARGIN = 30
+
+
+class Systems(NamedTuple):
+    """Right-hand sides (n, b); and for each, its trait's place among its `Traits`, and its set."""
+
+    right: Floats
+    places: Indices
+    sets: Indices
+
+
+class NullModel:
+    """The model in which the variant that is tested has no effect.
+
+    Attributes:
+        is_complete: Whether the components are all that there are, so that nothing is approximate.
+        single: Whether products are in 32 bits.
+        residuals: For each of the `traits`, V⁻¹ỹ (n, q, sets).
+        variances: For each of the `traits`, ỹᵀV⁻¹ỹ over its degrees of freedom, (q, sets).
+    """
+
+    def __init__(
+        self, regression: Regression, traits: Sequence[Traits], sets: ChromosomeSets, n_sets: int
+    ) -> None:
+        """It solves for the first `n_sets` numbers, which may include `sets.none`."""
+        self.regression, self.traits, self._none = regression, traits, sets.none
+        self._sets = sets.of_columns(
+            regression.schema.variants if sets.leaves_out else None, regression.layout.n_columns
+        )
+        designs = [each.design for each in traits]
+        self._order = sum(design.order for design in designs)
+        self._held = bytes_in(traits) + 8 * n_sets * sum(each.y.size for each in traits)
+        ranks = self._ranks()
+        self.is_complete = ranks == list(map(_greatest_rank, traits))
+        is_panel, options = bool(regression.schema.variants), regression.options
+        self.single = is_panel and options.precision != "double" and not self.is_complete
+        self._held += 8 * _BASIS_COPIES * self._order * max(ranks)
+        regression.require_room("A test of association", self._held, ", or fit fewer responses")
+        with reserving(self._held):
+            joint_products(regression, designs, [each.y[:, :1] for each in traits], "Checking X")
+            self._passes = GramPasses(regression, designs)
+            self._bases, self._images = self._sketch(ranks)
+            self._whole = self._approximations(self._images, self._none)
+            self.residuals = self._residuals(n_sets)
+        self._passes.release()
+        self.variances = [
+            np.einsum("ij,ijk->jk", each.y, own) / each.design.dimension
+            for each, own in zip(traits, self.residuals, strict=True)
+        ]
+
+    @property
+    def nbytes(self) -> int:
+        """What it holds, with one set's `approximations`. Callers reserve it."""
+        return self._held
+
+    def at_once(self, wanted: int) -> int:
+        """How many of the `wanted` solves each of the traits can have in one pass."""
+        return solves_at_once(self.regression, self._order, max(1, min(wanted, _MOST_AT_ONCE)))
+
+    def approximations(self, number: int) -> Sequence[Nystrom]:
+        """Those of each kinship without this set. It takes a pass over that set."""
+        if number == self._none:
+            return self._whole
+        columns = np.flatnonzero(self._sets == number)
+        designs = [each.design.of_columns(columns) for each in self.traits]
+        own = GramPasses(
+            self.regression, designs, Selection(self.regression.open_x(), COLUMNS, columns)
+        )
+        images = self._times(own, self._bases, "Leaving a chromosome out")
+        for part, whole in zip(images, self._images, strict=True):
+            np.subtract(whole, part, out=part)
+        return self._approximations(images, number)
+
+    def solve(self, systems: Sequence[Systems], tolerance: float, title: str) -> list[Floats]:
+        """V⁻¹ times the right-hand sides of each of the traits. Blocks stay until `release`."""
+        edges = np.cumsum([0, *(len(each.places) for each in systems)]).tolist()
+        parts = zip(systems, itertools.pairwise(edges), strict=True)
+        windows = [(slice(len(each.right)), slice(*columns)) for each, columns in parts]
+        ratios = [at.ratios[each.places] for at, each in zip(self.traits, systems, strict=True)]
+        busy = [place for place, each in enumerate(systems) if len(each.places)]
+        factors = [self._factors(each.sets, own) for each, own in zip(systems, ratios, strict=True)]
+
+        def times(vectors: Floats) -> Floats:
+            products = [Product(at, vectors[windows[at]], self.single, factors[at]) for at in busy]
+            images = vectors.copy()
+            for at, image in zip(busy, self._passes.times(products, title), strict=True):
+                images[windows[at]] += image
+            return images
+
+        def precondition(vectors: Floats) -> Floats:
+            improved = np.zeros_like(vectors)
+            for at in busy:
+                improved[windows[at]] = self._whole[at].solve(vectors[windows[at]], ratios[at])
+            return improved
+
+        right = np.zeros((max(len(each.right) for each in systems), edges[-1]))
+        for window, each in zip(windows, systems, strict=True):
+            right[window] = each.right
+        self._passes.prepare(right.shape[1], solve_bytes(*right.shape))
+        solved, worst = conjugate_gradients(
+            times, right, tolerance, _MOST_PASSES, None, precondition
+        )
+        if worst > max(tolerance, _TOLERANCE):
+            warnings.warn(
+                f"A solve for association stopped at a relative residual of {worst:.0e} "
+                f"after {_MOST_PASSES} passes. Use a larger penalty.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return [solved[window] for window in windows]
+
+    def release(self) -> None:
+        """Let go of the blocks that the solves have kept."""
+        self._passes.release()
+
+    def _ranks(self) -> list[int]:
+        """How many components each kinship gets. They take at most half of what is free."""
+        room = self.regression.resources(portable=False).limit - self._held
+        rank = max(_LEAST_RANK, room // (2 * 8 * _BASIS_COPIES * self._order))
+        return [min(rank, thresholds.association_rank, _greatest_rank(at)) for at in self.traits]
+
+    def _sketch(self, ranks: Sequence[int]) -> tuple[list[Floats], list[Floats]]:
+        """For each kinship, an orthonormal basis near its leading components; and its images."""
+        seed, title = [self.regression.options.seed, 4], "Finding the leading components"
+        shapes = [(each.design.order, rank) for each, rank in zip(self.traits, ranks, strict=True)]
+        bases = [np.random.default_rng(seed).standard_normal(shape) for shape in shapes]
+        bases = [np.linalg.qr(each)[0] for each in self._times(self._passes, bases, title)]
+        return bases, self._times(self._passes, bases, title)
+
+    def _times(self, passes: GramPasses, vectors: Sequence[Floats], title: str) -> list[Floats]:
+        """Each kinship's part in these `passes`, times its `vectors`."""
+        images, most = list(map(np.empty_like, vectors)), max(each.shape[1] for each in vectors)
+        passes.prepare((width := self.at_once(most)) * len(vectors), 0)
+        for some in spans(most, width):
+            products = [Product(at, each[:, some], self.single) for at, each in enumerate(vectors)]
+            for own, image in zip(images, passes.times(products, title), strict=True):
+                own[:, some] = image
+        return images
+
+    def _approximations(self, images: Sequence[Floats], number: int) -> list[Nystrom]:
+        eps, found = SINGLE_EPS if self.single else EPS, []
+        with self.regression.on_all_threads():
+            for each, basis, own, whole in zip(
+                self.traits, self._bases, images, self._images, strict=True
+            ):
+                floor = _ROUNDING_MARGIN * eps * float(np.linalg.norm(whole[:, :1]))
+                trace = each.trace((self._sets != number) | (number == self._none))
+                found.append(Nystrom.of(basis, own, floor, trace, each.design.dimension))
+        return found
+
+    def _residuals(self, n_sets: int) -> list[Floats]:
+        found = [np.empty((len(each.y), each.y.shape[1] * n_sets)) for each in self.traits]
+        most = max(each.shape[1] for each in found)
+        tolerance = _EXACT_TOLERANCE if self.is_complete else _TOLERANCE
+        for some in spans(most, self.at_once(most)):
+            systems = []
+            for each, own in zip(self.traits, found, strict=True):
+                places, sets = np.divmod(np.arange(own.shape[1])[some], n_sets)
+                systems.append(Systems(each.y[:, places], places, sets))
+            for own, solved in zip(found, self.solve(systems, tolerance, "Residuals"), strict=True):
+                own[:, some] = solved
+        return [own.reshape(len(own), -1, n_sets) for own in found]
+
+    def _factors(self, sets: Indices, ratios: Floats) -> GroupFactors:
+        """1/λ for every column but those of each vector's set. The last group is never left out."""
+        is_left_out = np.arange(self._none + 1)[:, None] == sets
+        is_left_out[-1] = False
+        return GroupFactors(self._sets, np.where(is_left_out, 0.0, ratios))
+
+
+def _greatest_rank(traits: Traits) -> int:
+    return min(traits.design.dimension, int(traits.design.standardisation.varying.sum()))
