@@ -21,6 +21,7 @@ SUITES = (
     "peers",
     "grouped",
     "mixed",
+    "association",
     "tuning",
     "loo",
     "text",

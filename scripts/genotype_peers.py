@@ -53,6 +53,31 @@ def gemma_association(folder):
     return {"z_every_10th": " ".join(map(str, z[::10])), "top": table["p_wald"].idxmin()}
 
 
+def gemma_left_out(folder):
+    """z of -lmm 1, with sex, for two chromosomes, each with the kinship of all the others."""
+    bim = pd.read_csv(
+        plink_peers.write_mice(folder, mapped=True).with_suffix(".bim"),
+        sep=r"\s+",
+        header=None,
+        dtype=str,
+    )
+    gemma, results = (
+        ["gemma", "-bfile", "mice", "-maf", "0", "-snps", "listed.txt", "-o", "out"],
+        {},
+    )
+    testing = ["-k", "output/out.cXX.txt", "-lmm", "1", "-c", "sex.txt"]
+    for chromosome in ("2", "15"):
+        for names, flags in (
+            (bim[1][bim[0] != chromosome], ["-gk", "1"]),
+            (bim[1][bim[0] == chromosome], testing),
+        ):
+            names.to_csv(folder / "listed.txt", header=False, index=False)
+            subprocess.run([*gemma, *flags], cwd=folder, check=True, capture_output=True)
+        table = pd.read_csv(folder / "output/out.assoc.txt", sep="\t")
+        results[chromosome] = " ".join(map(str, (table["beta"] / table["se"]).round(3)))
+    return results
+
+
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -60,7 +85,8 @@ def main():
         br.fit(bed, standardize=False).save_scores(folder / "weights")
         scores = plink_peers.plink2_scores(bed, folder / "weights")[::100].tolist()
         results = {"gemma": gemma_reml(folder), "plink2_every_100th": scores}
-        print(json.dumps(results | {"gemma_lmm": gemma_association(folder)}, indent=1))
+        results["gemma_lmm"] = gemma_association(folder)
+        print(json.dumps(results | {"gemma_left_out": gemma_left_out(folder)}, indent=1))
 
 
 if __name__ == "__main__":

@@ -7,8 +7,11 @@ from bed_reader import to_bed
 from public_data import ROOT
 
 
-def write_mice(folder):
-    """bglr_mice as mice.bed, with BMI in the .fam; and GEMMA's covariate file for sex."""
+def write_mice(folder, mapped=False):
+    """bglr_mice as mice.bed, with BMI in the .fam; and GEMMA's covariate file for sex.
+
+    Unless it is `mapped`, all the variants are on one chromosome.
+    """
     with np.load(ROOT / "data/bglr_mice.npz") as mice:
         sex = np.where(mice["sex"] == "M", 1, 2)
         properties = {
@@ -16,7 +19,7 @@ def write_mice(folder):
             "sex": sex,
             "pheno": [repr(value) for value in mice["y"].tolist()],
             "sid": mice["names"],
-            "chromosome": ["1"] * len(mice["names"]),
+            "chromosome": mice["chrom"] if mapped else ["1"] * len(mice["names"]),
             "bp_position": np.arange(1, len(mice["names"]) + 1),
             "allele_1": ["A"] * len(mice["names"]),
             "allele_2": ["G"] * len(mice["names"]),

@@ -37,10 +37,7 @@ NEEDS = {
     Need.RULE: [lambda fit, X, C: fit.summary.fit("loo"), lambda fit, X, C: fit.summary.fit(0)],
     Need.MODEL: [lambda fit, X, C: models.sign_constrained(fit.summary)],
     Need.EVERY_ROW: [lambda fit, X, C: fit.diagnostics()],
-    Need.EVERY_COLUMN: [
-        lambda fit, X, C: fit.association(),
-        lambda fit, X, C: fit.sampling_error(),
-    ],
+    Need.EVERY_COLUMN: [lambda fit, X, C: fit.sampling_error()],
     Need.DRAWS: [lambda fit, X, C: fit.draw(2)],
     Need.MERGING: [lambda fit, X, C: fit.summary.update(X[::-1], X[:, 0], covariates=C)],
 }
@@ -354,7 +351,7 @@ def test_a_generalised_test_of_association_is_by_generalised_least_squares(side)
     case = Case("target", "eigen", side)
     X, y, covariates, weights, precision, target = case.dense.given
     table = case.fit.association()
-    assert table.iloc[0].isna().all()  # it is not penalised, and so is a covariate
+    assert table.iloc[0].drop("n").isna().all()  # it is not penalised, and so is a covariate
     for column in (1, 5):
         free = np.diag(np.where(np.arange(len(target)) == column, 0, precision.diagonal()))
         unshrunk = DenseModel(X, y, covariates, weights, free, target)

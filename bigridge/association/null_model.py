@@ -1,5 +1,8 @@
 """The covariance of the traits with a set of chromosomes left out: V = (K - K_c)/λ + I.
 
+What the set explains is then noise, so λ is at least the mean eigenvalue of K_c. Without that floor
+a heritability near 1 would inflate every test.
+
 No V is formed. Solves are by conjugate gradients, in which all the sets and traits share each pass.
 The leading components of K precondition them, and those of K - K_c approximate any xᵀV⁻¹x.
 """
@@ -27,6 +30,7 @@ from bigridge.design.joint import joint_products
 from bigridge.design.regression import Regression
 from bigridge.engine.budget import reserving
 from bigridge.errors import AccuracyWarning
+from bigridge.formats.variants import Variants
 from bigridge.numerics.lanczos import conjugate_gradients
 from bigridge.numerics.nystrom import Nystrom
 from bigridge.thresholds import thresholds
@@ -49,27 +53,36 @@ class NullModel:
     """The model in which the variant that is tested has no effect.
 
     Attributes:
+        sets: Those that it leaves out.
         is_complete: Whether the components are all that there are, so that nothing is approximate.
         single: Whether products are in 32 bits.
+        ratios: For each of the `traits`, 1/λ (q, sets).
         residuals: For each of the `traits`, V⁻¹ỹ (n, q, sets).
         variances: For each of the `traits`, ỹᵀV⁻¹ỹ over its degrees of freedom, (q, sets).
     """
 
     def __init__(
-        self, regression: Regression, traits: Sequence[Traits], sets: ChromosomeSets, n_sets: int
+        self,
+        regression: Regression,
+        traits: Sequence[Traits],
+        variants: Variants | None,
+        tests_others: bool,
     ) -> None:
-        """It solves for the first `n_sets` numbers, which may include `sets.none`."""
-        self.regression, self.traits, self._none = regression, traits, sets.none
-        self._sets = sets.of_columns(
-            regression.schema.variants if sets.leaves_out else None, regression.layout.n_columns
+        """The first columns are these `variants`. Others may be on a chromosome that they lack."""
+        self.regression, self.traits, self.sets = regression, traits, ChromosomeSets.of(variants)
+        self._none, self._sets = (
+            self.sets.none,
+            self.sets.of_columns(variants, regression.layout.n_columns),
         )
+        n_sets = self._none + (tests_others or not self.sets.leaves_out)
+        self.ratios = [self._ratios(each) for each in traits]
         designs = [each.design for each in traits]
         self._order = sum(design.order for design in designs)
         self._held = bytes_in(traits) + 8 * n_sets * sum(each.y.size for each in traits)
         ranks = self._ranks()
         self.is_complete = ranks == list(map(_greatest_rank, traits))
-        is_panel, options = bool(regression.schema.variants), regression.options
-        self.single = is_panel and options.precision != "double" and not self.is_complete
+        may_round = bool(variants) and regression.options.precision != "double"
+        self.single = may_round and not self.is_complete
         self._held += 8 * _BASIS_COPIES * self._order * max(ranks)
         regression.require_room("A test of association", self._held, ", or fit fewer responses")
         with reserving(self._held):
@@ -112,7 +125,7 @@ class NullModel:
         edges = np.cumsum([0, *(len(each.places) for each in systems)]).tolist()
         parts = zip(systems, itertools.pairwise(edges), strict=True)
         windows = [(slice(len(each.right)), slice(*columns)) for each, columns in parts]
-        ratios = [at.ratios[each.places] for at, each in zip(self.traits, systems, strict=True)]
+        ratios = [own[at.places, at.sets] for own, at in zip(self.ratios, systems, strict=True)]
         busy = [place for place, each in enumerate(systems) if len(each.places)]
         factors = [self._factors(each.sets, own) for each, own in zip(systems, ratios, strict=True)]
 
@@ -149,11 +162,25 @@ class NullModel:
         """Let go of the blocks that the solves have kept."""
         self._passes.release()
 
+    def _ratios(self, traits: Traits) -> Floats:
+        floors = np.bincount(self._sets, traits.squares(), self._none + 1) / traits.design.dimension
+        floors[self._none] = 0
+        if self.regression.training.individuals() is not None:  # records share what is left out
+            floors[:] = 0
+        return 1 / np.maximum(traits.penalties[:, None], floors)
+
     def _ranks(self) -> list[int]:
         """How many components each kinship gets. They take at most half of what is free."""
         room = self.regression.resources(portable=False).limit - self._held
         rank = max(_LEAST_RANK, room // (2 * 8 * _BASIS_COPIES * self._order))
-        return [min(rank, thresholds.association_rank, _greatest_rank(at)) for at in self.traits]
+        return [
+            min(
+                rank,
+                most,
+                most if most <= thresholds.complete_rank else thresholds.association_rank,
+            )
+            for most in map(_greatest_rank, self.traits)
+        ]
 
     def _sketch(self, ranks: Sequence[int]) -> tuple[list[Floats], list[Floats]]:
         """For each kinship, an orthonormal basis near its leading components; and its images."""
@@ -180,7 +207,7 @@ class NullModel:
                 self.traits, self._bases, images, self._images, strict=True
             ):
                 floor = _ROUNDING_MARGIN * eps * float(np.linalg.norm(whole[:, :1]))
-                trace = each.trace((self._sets != number) | (number == self._none))
+                trace = each.squares() @ ((self._sets != number) | (number == self._none))
                 found.append(Nystrom.of(basis, own, floor, trace, each.design.dimension))
         return found
 

@@ -35,7 +35,7 @@ ABSORBED = 1e-10
 
 _CALIBRATING, _LEAST_SOLVED = 32, 16
 _HIT = 3.3  # far enough below 4 that no approximation hides a z which is beyond that
-_FORM_TOLERANCE = 1e-2  # a form's error is the square of this
+_FORM_TOLERANCE = 0.05  # a form's error is the square of this
 
 
 class Scores(NamedTuple):
@@ -86,11 +86,12 @@ def _calls_in(kept: Floats, columns: slice, tile: Tile) -> Floats:
 
 def _scan(model: NullModel, x: Source, number: int) -> Floats:
     """n, the mean, the score and the approximate form, (4, q, b), for columns of one set."""
+    parts = zip(
+        model.traits, model.residuals, model.ratios, model.approximations(number), strict=True
+    )
     scanners = [
-        _Scanner.of(traits, residuals[:, :, number], approximation, model.single)
-        for traits, residuals, approximation in zip(
-            model.traits, model.residuals, model.approximations(number), strict=True
-        )
+        _Scanner.of(traits, residuals[:, :, number], ratios[:, number], nystrom, model.single)
+        for traits, residuals, ratios, nystrom in parts
     ]
     q = model.regression.layout.n_responses
     widest = max(each.exact.shape[1] + len(each.approximation.values) for each in scanners)
@@ -122,12 +123,12 @@ class _Scanner:
 
     @classmethod
     def of(
-        cls, traits: Traits, residuals: Floats, approximation: Nystrom, single: bool
+        cls, traits: Traits, residuals: Floats, ratios: Floats, approximation: Nystrom, single: bool
     ) -> _Scanner:
         design = traits.design
         exact = np.hstack([residuals, design.fixed_directions()]) * design.root
         weighted = approximation._replace(vectors=approximation.vectors * design.root)
-        return cls(traits.responses, _Rows.of(design), exact, weighted, traits.ratios, single)
+        return cls(traits.responses, _Rows.of(design), exact, weighted, ratios, single)
 
     def __call__(self, stored: Tile) -> list[Floats]:
         """n, the mean, the score and the form, each of which broadcasts to (b, q)."""

@@ -28,7 +28,7 @@ class Traits:
     Attributes:
         responses: Their positions in y.
         y: ỹ, (n, q).
-        ratios: 1/λ, (q,).
+        penalties: λ, (q,).
         case_gaps: (q,), how far apart its values are if a response has two; else NaN.
         case_shares: (q,), the share of the rows that have its greatest value.
     """
@@ -36,7 +36,7 @@ class Traits:
     responses: Indices
     design: ColumnDesign
     y: Floats
-    ratios: Floats
+    penalties: Floats
     case_gaps: Floats
     case_shares: Floats
 
@@ -44,12 +44,12 @@ class Traits:
     def is_binary(self) -> Mask:
         return ~np.isnan(self.case_gaps)
 
-    def trace(self, columns: Mask) -> float:
-        """The trace of the part of K that these columns make."""
+    def squares(self) -> Floats:
+        """What each column adds to the trace of K, (p,)."""
         standard = self.design.standardisation
         sizes = column_sizes(standard.x_mean, standard.x_variance, standard.intercept)
         squares = standard.weight * sizes**2 - (standard.x_loadings**2).sum(axis=0)
-        return float(squares[columns] @ standard.multiplier[columns] ** 2)
+        return squares * standard.multiplier**2
 
 
 def traits_of(
@@ -71,9 +71,7 @@ def traits_of(
         low, high = y.min(axis=0), y.max(axis=0)
         is_binary = ((y == low) | (y == high)).all(axis=0) & (low < high)
         cases = np.where(is_binary, high - low, np.nan), (y == high).mean(axis=0)
-        found.append(
-            Traits(responses, design, design.adjusted(y), 1 / penalties[responses], *cases)
-        )
+        found.append(Traits(responses, design, design.adjusted(y), penalties[responses], *cases))
     return found
 
 

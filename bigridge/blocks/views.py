@@ -175,6 +175,7 @@ class Selection(View):
 
     def __init__(self, source: Source, axis: int, indices: Indices) -> None:
         self._axis, self._indices = axis, indices
+        self._is_run = bool((np.diff(indices) == 1).all())
         shape = list(source.shape)
         shape[axis] = len(indices)
         is_vector = source.is_vector and axis == ROWS
@@ -281,7 +282,12 @@ class Selection(View):
         if self.parts[0].is_sparse:
             dense = n_rows * n_columns * self.dtype.itemsize
             return 3 * dense + self.sparse_read_bytes(n_rows, n_columns)
-        piece = min(thresholds.selection_bytes, self.parts[0].read_bytes(*self.parts[0].shape))
+        reach = list(self.parts[0].shape)
+        if self._is_run:  # so that no piece has anything between the lines that are wanted
+            reach[self._axis] = min(
+                reach[self._axis], (n_rows, n_columns)[self._axis] + self.chunks[self._axis]
+            )
+        piece = min(thresholds.selection_bytes, self.parts[0].read_bytes(*reach))
         return 2 * self.parts[0].read_bytes(n_rows, n_columns) + piece * self.read_copies
 
     def address(self) -> Address | None:

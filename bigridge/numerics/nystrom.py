@@ -6,6 +6,8 @@ import numpy as np
 
 from bigridge.arrays import Floats
 
+_ROUNDING = 1e-11
+
 
 class Nystrom(NamedTuple):
     """K ≈ Q diag(values) Qᵀ + rest · I, which stands for K in V = ratio · K + I.
@@ -28,19 +30,26 @@ class Nystrom(NamedTuple):
         root = images @ (rotation[:, inner > floor] / np.sqrt(inner[inner > floor]))
         values, rotation = np.linalg.eigh(root.T @ root)
         values, rotation = values[values > floor], rotation[:, values > floor]
-        rest = max(0.0, trace - values.sum()) / max(1, dimension - len(values))
+        rest = float(_unless_rounding(trace - values.sum(), trace)) / max(
+            1, dimension - len(values)
+        )
         return cls(root @ (rotation / np.sqrt(values)), values, rest)
 
     def solve(self, right: Floats, ratios: Floats) -> Floats:
         """V⁻¹ times each column of `right` (n, b), which has a ratio of its own."""
-        along = self.explained(ratios) * (self.vectors.T @ right)
-        return (right - self.vectors @ along) / (1 + ratios * self.rest)
+        within, beyond = self._inverse(ratios)
+        return beyond * right + self.vectors @ ((within - beyond) * (self.vectors.T @ right))
 
     def forms(self, along: Floats, squares: Floats, ratios: Floats) -> Floats:
         """xᵀV⁻¹x (b, q) under each of q `ratios`, given xᵀQ (b, r) and xᵀx (b,)."""
-        return (squares[:, None] - along**2 @ self.explained(ratios)) / (1 + ratios * self.rest)
+        (within, beyond), outside = self._inverse(ratios), squares - np.vecdot(along, along)
+        return along**2 @ within + np.outer(_unless_rounding(outside, squares), beyond)
 
-    def explained(self, ratios: Floats) -> Floats:
-        """The share of V that is due to each of the values, (r, q)."""
-        odds = np.outer(self.values, ratios / (1 + ratios * self.rest))
-        return odds / (1 + odds)
+    def _inverse(self, ratios: Floats) -> tuple[Floats, Floats]:
+        """The eigenvalues of V⁻¹ along the vectors, (r, q); and beyond them, (q,)."""
+        return 1 / (1 + np.outer(self.values + self.rest, ratios)), 1 / (1 + self.rest * ratios)
+
+
+def _unless_rounding(left: Floats, whole: Floats | float) -> Floats:
+    """What the vectors have `left` of a whole, or 0. A large ratio would magnify its rounding."""
+    return np.where(left <= _ROUNDING * whole, 0.0, left)

@@ -1,5 +1,7 @@
 """Pictures of the tests of association."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self, cast

@@ -90,8 +90,8 @@ class Association:
         require_testable(least if posterior.rule == "fixed" else posterior.rule)
         self._posterior, self._is_own, schema = posterior, data is None, posterior.data.schema
         self._variants = None if schema.terms else schema.variants
-        self._sets = ChromosomeSets.of(self._variants)
-        if self._is_own or self._sets.leaves_out:
+        self._leaves_out = ChromosomeSets.of(self._variants).leaves_out
+        if self._is_own or self._leaves_out:
             schema.require_columns("A test of association")
             posterior.require_independent_effects()
         self.paths: Sequence[Path] = ()
@@ -143,7 +143,7 @@ class Association:
     @property
     def _is_in_summary(self) -> bool:
         """Whether the fit's own solver has z exactly, as it does if nothing is left out."""
-        return not self._sets.leaves_out and has_spectrum(self._posterior.data)
+        return not self._leaves_out and has_spectrum(self._posterior.data)
 
     def _own_panel(self) -> Panel:
         posterior = self._posterior
@@ -173,11 +173,8 @@ class Association:
 
     def _tested(self, panels: Iterable[Panel], name: str) -> Iterator[TestedBlock]:
         """Test each panel in turn, and keep the outcome by this `name`."""
-        traits, sets = self._traits(), self._sets
-        reduction = self._posterior.widened.reduction
-        model = NullModel(
-            reduction, traits, sets, sets.none + (not (self._is_own and sets.leaves_out))
-        )
+        traits, reduction = self._traits(), self._posterior.widened.reduction
+        model = NullModel(reduction, traits, self._variants, tests_others=not self._is_own)
         tails, tally = (
             Tails(reduction, traits, model.residuals),
             Tally(reduction.layout.n_responses),
@@ -186,7 +183,7 @@ class Association:
         at_once = room // (4 * _VARIANT_BYTES * reduction.layout.n_responses)
         has_odds = any(each.is_binary.any() for each in traits)
         for panel in panels:
-            numbers = sets.of_columns(panel.variants, len(panel.names))
+            numbers = model.sets.of_columns(panel.variants, len(panel.names))
             for span in spans(len(numbers), max(1, min(at_once, thresholds.variants_at_once))):
                 x = chosen(panel.x, np.arange(span.start, span.stop))
                 scores = score(model, x, numbers[span])
@@ -199,7 +196,9 @@ class Association:
                         partial(tails.log10_p, x, numbers[span]),
                         bool(panel.variants),
                     )
-                tally.add(scores.effect / scores.se, numbers[span] == sets.none, scores.spread)
+                tally.add(
+                    scores.effect / scores.se, numbers[span] == model.sets.none, scores.spread
+                )
                 yield TestedBlock(panel.names, panel.variants, span, tests, has_odds)
             del panel, x
         self._posterior.keep(name, np.array(tally.outcome(tails.is_skewed)))

@@ -382,6 +382,13 @@ for prepare, on, variant in (
 ):
     covers = "GroupedFit.predict_interval GroupedFit.predict_se"
     add(covers, prepare, on_part("predict_interval", "few"), on, variant)
+add(
+    "Fit.association",
+    panel_fit,
+    lambda f, g: f.association(g["X"], out=g.folder / "z.csv"),
+    [PANEL, PACKED],
+    "of a panel",
+)
 add("GroupedFit.save", grouped, save, [WIDE])
 add(
     "GroupedFit.save_scores",

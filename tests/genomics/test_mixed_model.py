@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ class Problem:
             inverse = np.linalg.inv(design.T @ precision @ design)
             rows.append([(inverse @ design.T @ precision @ dense.y)[-1], inverse[-1, -1] ** 0.5])
         effect, error = np.transpose(rows)
-        return np.c_[effect, error, effect / error, 2 * stats.norm.sf(abs(effect / error))]
+        return np.c_[effect, error, effect / error]
 
     def accuracy(self, rows=slice(None)):
         """By fitting again without each row."""
@@ -77,7 +78,7 @@ class Problem:
 
     def check(self, fit):
         assert_close(fit.genetic_values(self.new), self.genetic(fit))
-        assert_close(fit.association(), self.association())
+        assert_close(fit.association()[["effect", "se", "z"]], self.association())
         table, dense = fit.estimates(), self.dense
         assert_close(table.estimate["loo_accuracy"], self.accuracy())
         effects = [
@@ -131,8 +132,7 @@ def test_on_workers_and_by_the_randomized_method(side, client):
     fit = problem.fit(method="randomized", tolerance=1e-8)
     assert_close(fit.genetic_values(problem.new), problem.genetic(fit), 1e-5)
     assert "loo_accuracy" not in fit.estimates().index
-    with refused("association needs the full spectrum"):
-        fit.association()
+    assert_close(fit.association()[["effect", "se", "z"]], problem.association(), 1e-6)
 
 
 @pytest.mark.parametrize("penalty", ["mml", "bayes"])
@@ -182,20 +182,21 @@ def test_a_prior_without_one_variance(tmp_path, cli, caplog, penalty):
 
 
 @pytest.mark.parametrize("first", ["association", "table"])
-def test_association_shares_the_pass_for_standard_errors(tmp_path, caplog, first):
+def test_one_chromosome_shares_the_pass_for_standard_errors(tmp_path, caplog, first):
     X, y = unrelated(*SHAPES["wide"])
-    fit = br.fit(bed := write_bed(tmp_path / "panel", X, y=y))
+    rows = [[1, *row[1:]] for row in listing(70)]
+    fit = br.fit(bed := write_bed(tmp_path / "panel", X, rows, y))
     caplog.set_level(logging.INFO, "bigridge")
     getattr(fit, first)()
-    passes = len(caplog.records)
+    fit.association(), fit.table()
     fit.save(tmp_path / "fit")
     bed.unlink()
     table, loaded = fit.association(), br.load(tmp_path / "fit")
     pd.testing.assert_frame_equal(loaded.association(), table)
     pd.testing.assert_frame_equal(loaded.table(), fit.table())
-    assert sum("Standard errors" in each.message for each in caplog.records[:passes]) == 1
+    assert sum("Standard errors" in each.message for each in caplog.records) == 1
     described = table.reset_index()[["chromosome", "name", "position", "allele", "other_allele"]]
-    assert described.astype(str).to_numpy().tolist() == np.array(listing(70)).tolist()
+    assert described.astype(str).to_numpy().tolist() == np.array(rows).tolist()
     assert_close(table.frequency, X.mean(axis=0) / 2)
 
 
@@ -282,7 +283,11 @@ def test_the_commands(tmp_path, monkeypatch, cli, side):
     assert "not scored" in cli("predict", "fit", bed, "traits.csv", "--genetic", fails=True).output
 
     bed.unlink()
-    assert cli("show", "fit", "--prevalence", 0.1).stdout == report
+    # It was saved before it was tested.
+    untested = [
+        line for line in report.splitlines() if not re.search("association|inflation", line)
+    ]
+    assert cli("show", "fit", "--prevalence", 0.1).stdout.splitlines() == untested
 
 
 def test_a_prevalence_is_refused_before_the_pass(tmp_path, cli, caplog):

@@ -235,3 +235,30 @@ def test_a_checkpoint_takes_more_passes_survives_damage_and_refuses_another_job(
     assert products[0] == 6
     with pytest.raises(br.BigridgeError, match="different or changed 'seed'"):
         br.fit(*stored, 5.0, seed=1, **options)
+
+
+@pytest.mark.parametrize("side", SIZES)
+def test_responses_with_their_own_gaps_share_their_passes_and_resume(side, products, tmp_path):
+    X, Y = drawn(*SIZES[side], 0.5, q=4)[:2]
+    Y[np.random.default_rng(0).random(Y.shape) < 0.05] = np.nan
+    options = {"method": "randomized", "memory": "2GB"}
+    alone = [br.fit(X, y, **options) for y in Y.T]
+    assert br.plan(X, Y, **options).passes == br.plan(X, Y[:, 0], **options).passes
+    products.clear()
+    products.stop = 3
+    with pytest.raises(KeyboardInterrupt):
+        br.fit(X, Y, checkpoint=tmp_path / "progress", **options)
+    products.stop = None
+    fit = br.fit(X, Y, checkpoint=tmp_path / "progress", **options)
+    assert products == list(range(int(max(each.details["passes"] for each in alone)) - 1))
+    assert_close(fit.coef, [each.coef for each in alone], 1e-6)
+
+
+def test_patterns_that_do_not_fit_together_take_their_passes_in_batches():
+    X, Y = drawn(400, 900, 0.5, q=4)[:2]
+    Y[np.random.default_rng(0).random(Y.shape) < 0.05] = np.nan
+    plans = {mb: br.plan(X, Y, method="randomized", memory=f"{mb}MB") for mb in range(200, 900, 50)}
+    in_two = next(mb for mb, plan in plans.items() if plan.passes == 1 + 2 * 38)
+    assert_close(
+        br.fit(X, Y, method="randomized", memory=f"{in_two}MB").coef, br.fit(X, Y).coef, 0.01
+    )
