@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from bigridge.arrays import Floats, Mask
+from bigridge.association.scores import Scores
 
 MEDIAN_CHI_SQUARE = float(chdtri(1, 0.5))
 _BINS, _BIN_WIDTH = 4096, 1e-3  # of |z|, so that the median takes no memory for each variant
@@ -52,12 +53,13 @@ class Tally:
         self._counts = np.zeros((n_responses, _BINS), np.int32)
         self._kept_in, self._spread = np.zeros((2, n_responses))
 
-    def add(self, z: Floats, is_kept_in: Mask, spread: Floats) -> None:
+    def add(self, scores: Scores, is_kept_in: Mask) -> None:
+        z = scores.z
         for counts, own in zip(self._counts, z, strict=True):
             bins = np.minimum(np.abs(own[np.isfinite(own)]) / _BIN_WIDTH, _BINS - 1)
             counts += np.bincount(bins.astype(np.intp), minlength=_BINS)
         self._kept_in += (np.isfinite(z) & is_kept_in).sum(axis=1)
-        self._spread = np.maximum(self._spread, spread)
+        self._spread = np.maximum(self._spread, scores.spread)
 
     def outcome(self, is_skewed: Mask) -> Outcome:
         tested, medians = self._counts.sum(axis=1), []

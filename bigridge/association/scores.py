@@ -22,7 +22,6 @@ from bigridge.blocks.source import COLUMNS, Source
 from bigridge.blocks.views import Selection
 from bigridge.design.by_columns import ColumnDesign
 from bigridge.design.regression import Regression
-from bigridge.engine.budget import reserving
 from bigridge.engine.footprint import Footprint
 from bigridge.engine.tiles import dense_form, read_lines
 from bigridge.kernels.moments import column_sums
@@ -53,31 +52,38 @@ class Scores(NamedTuple):
     se: Floats
     spread: Floats
 
+    @property
+    def z(self) -> Floats:
+        return self.effect / self.se
+
 
 def score(model: NullModel, x: Source, sets: Indices) -> Scores:
     """Test the columns of `x`, each with the set that `sets` gives it left out."""
     shape = model.regression.layout.n_responses, len(sets)
-    n, mean, scores, forms, variances = everything = np.empty((5, *shape))
-    with reserving(model.nbytes + everything.nbytes):
-        for number in np.unique(sets).tolist():
-            columns = np.flatnonzero(sets == number)
-            everything[:4, :, columns] = _scan(model, chosen(x, columns), number)
-        for traits, own in zip(model.traits, model.variances, strict=True):
-            variances[traits.responses] = np.where(own > 0, own, np.nan)[:, sets]
-        spread = np.zeros(shape[0])
-        if not model.is_complete:
-            spread = _correct(model, x, sets, forms, scores / np.sqrt(variances * forms))
+    n, mean, scores, forms = scanned = np.empty((4, *shape))
+    for number in np.unique(sets).tolist():
+        columns = np.flatnonzero(sets == number)
+        scanned[:, :, columns] = _scan(model, chosen(x, columns), number)
+    variances, spread = np.empty(shape), np.zeros(shape[0])
+    for traits, own in zip(model.traits, model.variances, strict=True):
+        variances[traits.responses] = np.where(own > 0, own, np.nan)[:, sets]
+    if not model.is_complete:
+        spread = _correct(model, x, sets, forms, scores / np.sqrt(variances * forms))
     return Scores(n, mean, scores / forms, np.sqrt(variances / forms), spread)
 
 
 def count_calls(regression: Regression, traits: Sequence[Traits], x: Source) -> Floats:
-    """For each of the `traits`, how many of its rows have a value in each column: (traits, b)."""
+    """For each response, how many of its rows have a value in each column: (q, b)."""
     kept = np.column_stack([each.design.kept for each in traits]).astype(float)
     footprint = Footprint(
         borrowed=kept.nbytes, per_tile_line=16 * len(traits), n_vectors=len(traits)
     )
     job, design = partial(_calls_in, kept), traits[0].design
-    return map_tiles(regression, design, x, job, len(traits), footprint, "Counting calls").T
+    counts = map_tiles(regression, design, x, job, len(traits), footprint, "Counting calls").T
+    n = np.empty((regression.layout.n_responses, x.shape[COLUMNS]))
+    for each, own in zip(traits, counts, strict=True):
+        n[each.responses] = own
+    return n
 
 
 def _calls_in(kept: Floats, columns: slice, tile: Tile) -> Floats:

@@ -73,7 +73,7 @@ class Tails:
             log_p = map_tiles(
                 self._regression, self._design, chosen(x, columns), job, q, footprint, "Tails"
             ).T
-            found[:, columns] = np.where(np.isnan(far), found[:, columns], log_p / -math.log(10))
+            found[:, columns] = np.where(np.isnan(log_p), found[:, columns], log_p / -math.log(10))
         return found
 
 
@@ -126,7 +126,7 @@ def _histograms(traits: Traits, residuals: Floats, individuals: Indices | None) 
 def _log_p(
     skewed: Sequence[_Skewed], z: Floats, sets: Indices, columns: slice, stored: Tile
 ) -> Floats:
-    """The natural log of p (b, q), wherever z is not NaN."""
+    """The natural log of p (b, q), wherever z is not NaN and the column is not constant."""
     z, sets = z[:, columns], sets[columns]
     found = np.full(z.shape, np.nan)
     for kept, residuals in skewed:
@@ -135,7 +135,7 @@ def _log_p(
             continue
         drawn = _values(stored.columns(wanted).where(kept))
         for response, by_set in residuals.items():
-            is_far = np.isfinite(z[response, wanted])
+            is_far = np.isfinite(z[response, wanted]) & drawn.values.any(axis=1)
             for number in np.unique(sets[wanted[is_far]]).tolist():
                 own = is_far & (sets[wanted] == number)
                 of_own = Histograms(drawn.values[own], drawn.counts[own])

@@ -66,7 +66,7 @@ def traits_of(
         standard = replace(design.standardisation, multiplier=scales(responses[0]))
         design, y = (
             replace(design, standardisation=standard),
-            values.responses[design.kept][:, responses],
+            values.responses[np.ix_(design.kept, responses)],
         )
         low, high = y.min(axis=0), y.max(axis=0)
         is_binary = ((y == low) | (y == high)).all(axis=0) & (low < high)

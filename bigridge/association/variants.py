@@ -11,7 +11,7 @@ import numpy as np
 
 from bigridge.arrays import Floats, Indices, joined
 from bigridge.blocks.dataset import RowReader
-from bigridge.blocks.names import NumberedNames
+from bigridge.blocks.names import NumberedNames, held_name_bytes
 from bigridge.blocks.source import COLUMNS, ROWS, Source
 from bigridge.blocks.views import Selection
 from bigridge.design.by_columns import ColumnDesign
@@ -32,7 +32,7 @@ from bigridge.formats.ids import (
     places_among_ids,
 )
 from bigridge.formats.rechunk import arrange
-from bigridge.formats.variants import Variants
+from bigridge.formats.variants import VARIANT_BYTES, Variants
 from bigridge.inputs.opener import Opener
 from bigridge.inputs.records import for_each_record
 from bigridge.kernels.tile import Tile
@@ -48,6 +48,11 @@ class Panel:
     x: Source
     names: Sequence[str]
     variants: Variants | None
+
+    @property
+    def listed_bytes(self) -> int:
+        """What the list of its columns takes, with their sets and the views that choose some."""
+        return held_name_bytes(self.x.column_names) + (VARIANT_BYTES + 64) * len(self.names)
 
 
 def open_panels(data: object, training: TrainingData) -> Iterator[Panel]:

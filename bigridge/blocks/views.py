@@ -175,7 +175,7 @@ class Selection(View):
 
     def __init__(self, source: Source, axis: int, indices: Indices) -> None:
         self._axis, self._indices = axis, indices
-        self._is_run = bool((np.diff(indices) == 1).all())
+        self._longest_step = int(np.abs(np.diff(indices)).max(initial=1))
         shape = list(source.shape)
         shape[axis] = len(indices)
         is_vector = source.is_vector and axis == ROWS
@@ -282,11 +282,9 @@ class Selection(View):
         if self.parts[0].is_sparse:
             dense = n_rows * n_columns * self.dtype.itemsize
             return 3 * dense + self.sparse_read_bytes(n_rows, n_columns)
-        reach = list(self.parts[0].shape)
-        if self._is_run:  # so that no piece has anything between the lines that are wanted
-            reach[self._axis] = min(
-                reach[self._axis], (n_rows, n_columns)[self._axis] + self.chunks[self._axis]
-            )
+        reach, axis = list(self.parts[0].shape), self._axis
+        spanned = (n_rows, n_columns)[axis] * self._longest_step + self.chunks[axis]
+        reach[axis] = min(reach[axis], spanned)
         piece = min(thresholds.selection_bytes, self.parts[0].read_bytes(*reach))
         return 2 * self.parts[0].read_bytes(n_rows, n_columns) + piece * self.read_copies
 

@@ -1,24 +1,21 @@
-"""A fit's tests of association, a block of variants at a time, and their table."""
+"""A fit's tests of association, a block of variants at a time."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from bigridge.arrays import (
-    DataFrame,
     Floats,
-    Record,
+    bytes_in,
     reciprocal,
-    shifted,
     span_length,
     spans,
 )
@@ -26,24 +23,27 @@ from bigridge.association.chromosomes import ChromosomeSets
 from bigridge.association.null_model import NullModel
 from bigridge.association.outcome import Tally
 from bigridge.association.scores import ABSORBED, Scores, count_calls, score
-from bigridge.association.tails import Tails, errors_from_p, log_odds_ratios, normal_log10_p
+from bigridge.association.tails import Tails, log_odds_ratios, normal_log10_p
 from bigridge.association.traits import Traits, traits_of
 from bigridge.association.variants import Panel, chosen, open_panels
-from bigridge.blocks.source import COLUMNS, ROWS
+from bigridge.blocks.source import ROWS
 from bigridge.design.training import TrainingDataError
 from bigridge.engine.budget import reserving
 from bigridge.errors import AccuracyWarning, BigridgeError
 from bigridge.formats.variants import Variants
-from bigridge.planning import steps
 from bigridge.results.estimates import known_tallies
 from bigridge.results.posterior import Posterior
 from bigridge.results.residuals import doubts_of_residuals
-from bigridge.saving.output import data_frame
 from bigridge.solvers.limits import has_spectrum
 from bigridge.thresholds import thresholds
 
 BY_COMPONENT = ("power", "g-prior", "generalized", "pcr")
 _VARIANT_BYTES = 160  # for each response, while its test is worked out
+_LEAST_TESTS, _LEAST_VARIANTS = 2**14, 256  # in a block, which has solves of its own
+_WITHOUT_ROWS = (
+    "These p-values are the normal's, which are too small for a rare variant if the trait is "
+    "binary or skewed, and n counts missing calls."
+)
 
 
 class Tests(NamedTuple):
@@ -82,7 +82,8 @@ class Association:
     Making it checks all that it can, and makes no pass.
 
     Attributes:
-        paths: Those of the other data's first file.
+        n_listed: The fit's columns, or those of the other data's first file.
+        paths: Those of that file.
     """
 
     def __init__(self, posterior: Posterior, data: object = None) -> None:
@@ -95,66 +96,26 @@ class Association:
             schema.require_columns("A test of association")
             posterior.require_independent_effects()
         self.paths: Sequence[Path] = ()
+        self.n_listed, self._listed_bytes = posterior.data.layout.n_columns, 0
         if not self._is_own:
             panels = open_panels(data, posterior.data.training)
             first = next(panels)
             self._panels, self.paths = itertools.chain(iter([first]), panels), first.x.paths
+            self.n_listed, self._listed_bytes = len(first.names), first.listed_bytes
 
     def blocks(self) -> Iterator[TestedBlock]:
         """Yield the tests in the order of the columns. At the end, the fit's report has them."""
-        posterior = self._posterior
+        posterior, names = self._posterior, self._posterior.data.layout.column_labels()
         if not self._is_own:
-            return self._tested(self._panels, "tested_outcome")
+            return self._by_solves(self._panels, "tested_outcome")
         if (known := posterior.known("association")) is not None:
-            return iter([self._own_block(Tests(*known))])
-        return self._kept(
-            self._from_summary()
-            if self._is_in_summary
-            else self._tested([self._own_panel()], "outcome")
-        )
-
-    def frames(self) -> Iterator[DataFrame]:
-        """Yield consecutive parts of the table, which start with the response and the name."""
-        data = self._posterior.data
-        data.require_room("The table of associations", steps.TABLE_BLOCK_BYTES)
-        for block in self.blocks():
-            for response, label in enumerate(data.layout.response_labels()):
-                labels = {} if data.layout.single_response else {"response": label}
-                for some in spans(span_length(block.span), thresholds.table_block_rows):
-                    yield data_frame(labels | _columns(block, response, some))
-            del block  # or its names would stay while the next file's are read
-
-    def table(self) -> DataFrame:
-        import pandas as pd
-
-        data, frames, count = self._posterior.data, [], 0
-        steps.association_table(
-            data, data.layout.n_columns * data.layout.n_responses * self._is_own
-        )
-        for frame in self.frames():
-            steps.association_table(data, count := count + len(frame))
-            frames.append(frame)
-        if data.layout.single_response:
-            return pd.concat(frames).set_index("name")
-        places = {label: at for at, label in enumerate(data.layout.response_labels())}
-        frames.sort(key=lambda frame: places[frame["response"].iloc[0]])
-        return pd.concat(frames).set_index(["response", "name"])
-
-    @property
-    def _is_in_summary(self) -> bool:
-        """Whether the fit's own solver has z exactly, as it does if nothing is left out."""
-        return not self._leaves_out and has_spectrum(self._posterior.data)
-
-    def _own_panel(self) -> Panel:
-        posterior = self._posterior
-        return Panel(posterior.given_x(), posterior.data.layout.column_labels(), self._variants)
-
-    def _own_block(self, tests: Tests) -> TestedBlock:
-        names, has_odds = (
-            self._posterior.data.layout.column_labels(),
-            np.isfinite(tests.log_odds_ratio).any(),
-        )
-        return TestedBlock(names, self._variants, slice(0, len(names)), tests, bool(has_odds))
+            tests = Tests(*known)
+            has_odds = bool(np.isfinite(tests.log_odds_ratio).any())
+            return iter([TestedBlock(names, self._variants, slice(0, len(names)), tests, has_odds)])
+        if has_spectrum(posterior.data) and not self._leaves_out:  # the fit's own solver has z
+            return self._kept(self._from_summary())
+        panel = Panel(posterior.given_x(), names, self._variants)
+        return self._kept(self._by_solves([panel], "outcome"))
 
     def _kept(self, blocks: Iterable[TestedBlock]) -> Iterator[TestedBlock]:
         """Yield the blocks, and let the fit keep their tests if those take little of its memory."""
@@ -171,102 +132,103 @@ class Association:
         posterior.regain_rows()
         return traits_of(posterior.reduction, posterior.solved_scales, posterior.choice.penalty)
 
-    def _tested(self, panels: Iterable[Panel], name: str) -> Iterator[TestedBlock]:
+    def _spans(self, count: int, held: int) -> list[slice]:
+        """Blocks of variants whose tests take a small share of the room beside `held` bytes."""
+        data = self._posterior.data
+        room = data.resources(portable=False).limit - held
+        fitting = max(room // (4 * _VARIANT_BYTES), _LEAST_TESTS) // data.layout.n_responses
+        return spans(count, min(max(fitting, _LEAST_VARIANTS), thresholds.variants_at_once))
+
+    def _by_solves(self, panels: Iterable[Panel], name: str) -> Iterator[TestedBlock]:
         """Test each panel in turn, and keep the outcome by this `name`."""
         traits, reduction = self._traits(), self._posterior.widened.reduction
-        model = NullModel(reduction, traits, self._variants, tests_others=not self._is_own)
+        with reserving(self._listed_bytes):
+            model = NullModel(reduction, traits, self._variants, tests_others=not self._is_own)
         tails, tally = (
             Tails(reduction, traits, model.residuals),
             Tally(reduction.layout.n_responses),
         )
-        room = reduction.resources(portable=False).limit - model.nbytes
-        at_once = room // (4 * _VARIANT_BYTES * reduction.layout.n_responses)
-        has_odds = any(each.is_binary.any() for each in traits)
         for panel in panels:
-            numbers = model.sets.of_columns(panel.variants, len(panel.names))
-            for span in spans(len(numbers), max(1, min(at_once, thresholds.variants_at_once))):
+            sets = model.sets.of_columns(panel.variants, len(panel.names))
+            held = model.nbytes + (0 if self._is_own else panel.listed_bytes)
+            for span in self._spans(len(sets), held):
                 x = chosen(panel.x, np.arange(span.start, span.stop))
-                scores = score(model, x, numbers[span])
-                if self._is_own:
-                    scores.effect[:] += np.broadcast_to(self._posterior.target, len(numbers))[span]
-                with reserving(model.nbytes):
-                    tests = _finished(
-                        scores,
-                        traits,
-                        partial(tails.log10_p, x, numbers[span]),
-                        bool(panel.variants),
-                    )
-                tally.add(
-                    scores.effect / scores.se, numbers[span] == model.sets.none, scores.spread
-                )
-                yield TestedBlock(panel.names, panel.variants, span, tests, has_odds)
-            del panel, x
+                with reserving(
+                    held + _VARIANT_BYTES * len(self._posterior.choice) * span_length(span)
+                ):
+                    scores = score(model, x, sets[span])
+                    if self._is_own:
+                        scores.effect[:] += np.broadcast_to(self._posterior.target, len(sets))[span]
+                    log10_p = tails.log10_p(x, sets[span], scores.z)
+                tally.add(scores, sets[span] == model.sets.none)
+                yield _block(panel.names, panel.variants, span, scores, log10_p, traits)
+            del panel, x  # or their names would stay while the next file's are read
         self._posterior.keep(name, np.array(tally.outcome(tails.is_skewed)))
 
     def _from_summary(self) -> Iterator[TestedBlock]:
         """The training rows add only the counts of calls and the tails, where those need them."""
-        posterior, q = self._posterior, len(self._posterior.choice)
-        scores = _summary_scores(posterior.widened)
-        tests, is_skewed = _finished(scores, (), normal_log10_p, False), np.zeros(q, bool)
-        if _needs_rows(posterior):
-            try:
-                traits, x = self._traits(), posterior.given_x()
-            except TrainingDataError as error:
-                warnings.warn(
-                    "These p-values are the normal's, which are too small for a rare variant if "
-                    f"the trait is binary or skewed, and n counts missing calls. {error}",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-                yield self._own_block(tests)
-                return
-            reduction = posterior.widened.reduction
-            tails = Tails(
-                reduction, traits, [_residuals(posterior.widened, each) for each in traits]
-            )
-            if reduction.n_imputed:
-                for each, counts in zip(traits, count_calls(reduction, traits, x), strict=True):
-                    scores.n[each.responses] = counts
-            log10_p = partial(tails.log10_p, x, np.zeros(x.shape[COLUMNS], np.intp))
-            tests, is_skewed = (
-                _finished(scores, traits, log10_p, bool(self._variants)),
-                tails.is_skewed,
-            )
-        (tally := Tally(q)).add(scores.effect / scores.se, np.ones(1, bool), scores.spread)
-        posterior.keep("outcome", np.array(tally.outcome(is_skewed)))
-        yield self._own_block(tests)
+        posterior, layout = self._posterior.widened, self._posterior.data.layout
+        posterior.coef(), posterior.explained()  # their passes come first, while there is most room
+        traits, tails, tally, is_whole = list[Traits](), None, Tally(layout.n_responses), True
+        try:
+            if _needs_rows(self._posterior):
+                whole, traits = posterior.given_x(), self._traits()
+        except TrainingDataError as error:
+            warnings.warn(f"{_WITHOUT_ROWS} {error}", AccuracyWarning, stacklevel=2)
+            is_whole = False
+        reduction = posterior.reduction
+        if traits:
+            tails = Tails(reduction, traits, [_residuals(posterior, each) for each in traits])
+        for span in self._spans(layout.n_columns, bytes_in(traits)):
+            scores = _summary_scores(posterior, span)
+            log10_p = normal_log10_p(scores.z)
+            if tails:
+                x = chosen(whole, np.arange(span.start, span.stop))
+                log10_p = tails.log10_p(x, np.zeros(span_length(span), np.intp), scores.z)
+                if reduction.n_imputed:
+                    scores = scores._replace(n=count_calls(reduction, traits, x))
+            tally.add(scores, np.ones(1, bool))
+            yield _block(layout.column_labels(), self._variants, span, scores, log10_p, traits)
+        if is_whole:
+            is_skewed = tails.is_skewed if tails else np.zeros(layout.n_responses, bool)
+            self._posterior.keep("outcome", np.array(tally.outcome(is_skewed)))
 
 
-def _finished(
-    scores: Scores, traits: Sequence[Traits], log10_p: Callable[[Floats], Floats], is_panel: bool
-) -> Tests:
-    odds = np.full(scores.effect.shape, np.nan)
-    for each in traits:
-        frequencies = scores.mean[each.responses] / 2 if is_panel else None
+def _block(
+    names: Sequence[str],
+    variants: Variants | None,
+    span: slice,
+    scores: Scores,
+    log10_p: Floats,
+    traits: Sequence[Traits],
+) -> TestedBlock:
+    odds, binary = np.full(log10_p.shape, np.nan), [each for each in traits if each.is_binary.any()]
+    for each in binary:
+        frequencies = scores.mean[each.responses] / 2 if variants else None
         odds[each.responses] = log_odds_ratios(each, scores.effect[each.responses], frequencies)
-    return Tests(*scores[:4], log10_p(scores.effect / scores.se), odds)
+    return TestedBlock(names, variants, span, Tests(*scores[:4], log10_p, odds), bool(binary))
 
 
-def _summary_scores(posterior: Posterior) -> Scores:
+def _summary_scores(posterior: Posterior, span: slice) -> Scores:
     """The effect is that of generalised least squares, β̃ / h with h = x̃ᵀ(K + λI)⁻¹x̃."""
-    coef, explained, p = posterior.coef(), posterior.explained(), posterior.data.layout.n_columns
-    steps.for_each_coefficient(posterior.data, "A test of association", _VARIANT_BYTES // 8)
+    data, coef, explained = (
+        posterior.data,
+        posterior.coef()[:, span],
+        posterior.explained()[:, span],
+    )
+    target = np.broadcast_to(posterior.target, data.layout.n_columns)[span]
     n, mean, effect, se = np.empty((4, *coef.shape))
     for response in range(len(coef)):
-        own, given = (
-            posterior.of_response(response),
-            posterior.data.side_of(response).standardisation,
-        )
-        loadings = posterior.reduction.side_of(response).standardisation.x_loadings[:, :p]
-        solved = posterior.solved_scales(response)[:p]
+        own, given = posterior.of_response(response), data.side_of(response).standardisation
+        loadings = posterior.reduction.side_of(response).standardisation.x_loadings[:, span]
+        solved = posterior.solved_scales(response)[span]
         removed = ((loadings * solved) ** 2).sum(axis=0)
         least = ABSORBED * removed / (removed + own.choice.penalty)
         h = np.where((solved > 0) & (explained[response] > least), explained[response], np.nan)
-        effect[response] = posterior.target + (coef[response] - posterior.target) / h
-        se[response] = posterior.scales(response) * np.sqrt(
-            (own.coef_variance.item() or np.nan) / h
-        )
-        n[response], mean[response] = given.n_rows, given.x_mean
+        effect[response] = target + (coef[response] - target) / h
+        variance = own.coef_variance.item() or np.nan
+        se[response] = posterior.scales(response)[span] * np.sqrt(variance / h)
+        n[response], mean[response] = given.n_rows, given.x_mean[span]
     return Scores(n, mean, effect, se, np.zeros(len(coef)))
 
 
@@ -286,24 +248,3 @@ def _residuals(posterior: Posterior, traits: Traits) -> Floats:
     design = traits.design
     coef = posterior.solved_coef()[traits.responses] * reciprocal(design.standardisation.multiplier)
     return (traits.y - design.project(design.matmat(posterior.reduction, coef.T)))[:, :, None]
-
-
-def _columns(block: TestedBlock, response: int, some: slice) -> Record:
-    """The table's columns for one response, and for `some` of a block's variants."""
-    n, mean, effect, se, log10_p, odds = (field[response, some] for field in block.tests)
-    span = shifted(some, block.span.start)
-    columns: Record = {"name": block.names[span]}
-    if variants := block.variants:
-        known: Record = {
-            "chromosome": variants.chromosomes,
-            "position": variants.positions,
-            "allele": variants.counted,
-            "other_allele": variants.other,
-        }
-        columns |= {name: values[span] for name, values in known.items() if values is not None}
-        columns["frequency"] = mean / 2
-    columns |= {"effect": effect, "se": se, "z": effect / se, "p": 10**-log10_p}
-    columns |= {"log10_p": log10_p, "n": n.astype(np.intp)}
-    if block.has_odds:
-        columns |= {"log_odds_ratio": odds, "log_odds_ratio_se": errors_from_p(odds, log10_p)}
-    return columns

@@ -20,7 +20,7 @@ from bigridge.files import PathLike
 from bigridge.formats.specs import Columns, Data, DataOrColumns, Random
 from bigridge.planning import steps
 from bigridge.results import (
-    association,
+    association_table,
     by_fold,
     cautions,
     components,
@@ -29,6 +29,7 @@ from bigridge.results import (
     draws,
     left_out,
 )
+from bigridge.results.association import Association
 from bigridge.results.attributes import Number
 from bigridge.results.conformal import needed_quantiles
 from bigridge.results.contrasts import covariance_of, errors_of, unit_contrasts, unpenalised_se
@@ -512,12 +513,11 @@ class BaseFit(PredictsMeans):
             out: As in `table`.
         """
         inputs = [] if out is None else self._check_table(out, overwrite)
-        tests = association.Association(self._posterior, X)
+        tests, data = Association(self._posterior, X), self._reduction
         if out is None:
-            return tests.table()
-        output.write_tables(
-            out, tests.frames(), overwrite=overwrite, inputs=[*inputs, *tests.paths]
-        )
+            return association_table.whole(data, tests.blocks(), tests.n_listed)
+        frames = association_table.frames(data, tests.blocks())
+        output.write_tables(out, frames, overwrite=overwrite, inputs=[*inputs, *tests.paths])
         return out
 
     def estimates(

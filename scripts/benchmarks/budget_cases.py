@@ -12,6 +12,9 @@ import bigridge as br
 from benchmarks.budget_data import (
     FACTORS,
     HELD,
+    MAPPED,
+    MAPPED_PACKED,
+    MAPPED_TALL,
     PACKED,
     PANEL,
     PATTERNED,
@@ -282,7 +285,12 @@ add(
     lambda subject, given: subject.save_scores(given.folder / "scores"),
     [PANEL],
 )
-add_plain("Fit.association", panel_fit, methodcaller("association"), [PANEL, PACKED])
+add_plain(
+    "Fit.association",
+    panel_fit,
+    methodcaller("association"),
+    [PANEL, PACKED, MAPPED, MAPPED_PACKED, MAPPED_TALL],
+)
 add(
     "Fit.association",
     panel_fit,
@@ -386,7 +394,7 @@ add(
     "Fit.association",
     panel_fit,
     lambda f, g: f.association(g["X"], out=g.folder / "z.csv"),
-    [PANEL, PACKED],
+    [PANEL, MAPPED_PACKED],
     "of a panel",
 )
 add("GroupedFit.save", grouped, save, [WIDE])

@@ -73,6 +73,22 @@ def _panel(folder, shape):
     return {"X": path}
 
 
+def _mapped(folder, shape):
+    """Ten chromosomes, and a trait of which one sample in twenty is a case."""
+    path = folder / "{}x{}-mapped.bed".format(*shape)
+    if not path.exists():
+        from bed_reader import to_bed
+
+        rng = np.random.default_rng(0)
+        calls = rng.integers(0, 3, shape, "i1")
+        liability = calls[:, :: shape[1] // 50].sum(axis=1) + rng.normal(0, 5, shape[0])
+        cases = 1 + (liability > np.quantile(liability, 0.95))
+        to_bed(
+            path, calls, {"pheno": cases, "chromosome": 1 + np.arange(shape[1]) * 10 // shape[1]}
+        )
+    return {"X": path}
+
+
 def _sparse(folder, shape):
     path = folder / "{}x{}-sparse.zarr".format(*shape)
     if not path.exists():
@@ -101,4 +117,7 @@ WIDE_SPARSE = Data("wide csc", (20_000, 500_000), (200, 4_000), 150, _sparse)
 PANEL = Data("bed", (500, 100_000), (60, 300), 60, _panel)
 # Large enough to be packed, as is its twin, so that numba is among the libraries that are warmed.
 PACKED = Data("packed", (2_000, 60_000), (1_000, 48_000), 130, _panel)
+MAPPED = Data("mapped", (700, 30_000), (60, 300), 60, _mapped)
+MAPPED_PACKED = Data("mapped packed", (2_000, 60_000), (1_000, 48_000), 130, _mapped)
+MAPPED_TALL = Data("mapped tall", (40_000, 1_400), (48_000, 1_000), 200, _mapped)
 TALL_PACKED = Data("tall bed", (100_000, 1_200), (48_000, 1_000), 130, _panel)
