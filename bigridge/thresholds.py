@@ -23,7 +23,7 @@ class Thresholds:
     widest_krylov_block: int = 48  # each block of start vectors has an eigensolve after each pass
 
     # Tests of association
-    association_rank: int = 128  # the components of a kinship that every variant's test allows for
+    association_rank: int = 256  # the components of a kinship that every variant's test allows for
     complete_rank: int = 512  # a kinship with no more has them all, which makes every test exact
     solved_hit_cells: float = 1e12  # hits times cells of X: about two minutes of one core
     variants_at_once: int = 2**18  # whose hits share their passes

@@ -70,10 +70,8 @@ class NullModel:
     ) -> None:
         """The first columns are these `variants`. Others may be on a chromosome that they lack."""
         self.regression, self.traits, self.sets = regression, traits, ChromosomeSets.of(variants)
-        self._none, self._sets = (
-            self.sets.none,
-            self.sets.of_columns(variants, regression.layout.n_columns),
-        )
+        self._none = self.sets.none
+        self._set_of_column = self.sets.of_columns(variants, regression.layout.n_columns)
         n_sets = self._none + (tests_others or not self.sets.leaves_out)
         self.ratios = [self._ratios(each) for each in traits]
         designs = [each.design for each in traits]
@@ -110,11 +108,10 @@ class NullModel:
         """Those of each kinship without this set. It takes a pass over that set."""
         if number == self._none:
             return self._whole
-        columns = np.flatnonzero(self._sets == number)
+        columns = np.flatnonzero(self._set_of_column == number)
         designs = [each.design.of_columns(columns) for each in self.traits]
-        own = GramPasses(
-            self.regression, designs, Selection(self.regression.open_x(), COLUMNS, columns)
-        )
+        x = Selection(self.regression.open_x(), COLUMNS, columns)
+        own = GramPasses(self.regression, designs, x)
         images = self._times(own, self._bases, "Leaving a chromosome out")
         for part, whole in zip(images, self._images, strict=True):
             np.subtract(whole, part, out=part)
@@ -163,7 +160,8 @@ class NullModel:
         self._passes.release()
 
     def _ratios(self, traits: Traits) -> Floats:
-        floors = np.bincount(self._sets, traits.squares(), self._none + 1) / traits.design.dimension
+        traces = np.bincount(self._set_of_column, traits.squares(), self._none + 1)
+        floors = traces / traits.design.dimension
         floors[self._none] = 0
         if self.regression.training.individuals() is not None:  # records share what is left out
             floors[:] = 0
@@ -207,7 +205,7 @@ class NullModel:
                 self.traits, self._bases, images, self._images, strict=True
             ):
                 floor = _ROUNDING_MARGIN * eps * float(np.linalg.norm(whole[:, :1]))
-                trace = each.squares() @ ((self._sets != number) | (number == self._none))
+                trace = each.squares() @ ((self._set_of_column != number) | (number == self._none))
                 found.append(Nystrom.of(basis, own, floor, trace, each.design.dimension))
         return found
 
@@ -228,7 +226,7 @@ class NullModel:
         """1/λ for every column but those of each vector's set. The last group is never left out."""
         is_left_out = np.arange(self._none + 1)[:, None] == sets
         is_left_out[-1] = False
-        return GroupFactors(self._sets, np.where(is_left_out, 0.0, ratios))
+        return GroupFactors(self._set_of_column, np.where(is_left_out, 0.0, ratios))
 
 
 def _greatest_rank(traits: Traits) -> int:

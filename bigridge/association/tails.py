@@ -70,9 +70,8 @@ class Tails:
                 per_tile_line=8 * q + 48 * VALUE_BINS,
             )
             job = partial(_log_p, self._skewed, far, sets[columns])
-            log_p = map_tiles(
-                self._regression, self._design, chosen(x, columns), job, q, footprint, "Tails"
-            ).T
+            x = chosen(x, columns)
+            log_p = map_tiles(self._regression, self._design, x, job, q, footprint, "Tails").T
             found[:, columns] = np.where(np.isnan(log_p), found[:, columns], log_p / -math.log(10))
         return found
 
@@ -80,8 +79,8 @@ class Tails:
 def log_odds_ratios(traits: Traits, effects: Floats, frequencies: Floats | None) -> Floats:
     """From the traits' `effects` (q, b); NaN for a trait that is not binary.
 
-    A variant's compares the risks that the effect implies for its two alleles (Lloyd-Jones et al.
-    2018). Any other column's is to first order.
+    A variant's compares the risks that the effect implies for its two alleles. Any other
+    column's is to first order.
     """
     slopes, share = effects / traits.case_gaps[:, None], traits.case_shares[:, None]
     share = np.where(traits.is_binary[:, None], share, np.nan)
@@ -109,9 +108,8 @@ def _are_not_normal(residuals: Floats) -> Mask:
     scaled = (residuals - residuals.mean(axis=0)) * reciprocal(residuals.std(axis=0))
     squares = scaled**2
     skewness, kurtosis = (squares * scaled).mean(axis=0), (squares**2).mean(axis=0) - 3
-    return (
-        np.maximum(np.abs(skewness) / math.sqrt(6 / n), kurtosis / math.sqrt(24 / n)) > _NOT_NORMAL
-    )
+    departure = np.maximum(np.abs(skewness) / math.sqrt(6 / n), kurtosis / math.sqrt(24 / n))
+    return departure > _NOT_NORMAL
 
 
 def _histograms(traits: Traits, residuals: Floats, individuals: Indices | None) -> list[Histograms]:
@@ -138,22 +136,17 @@ def _log_p(
             is_far = np.isfinite(z[response, wanted]) & drawn.values.any(axis=1)
             for number in np.unique(sets[wanted[is_far]]).tolist():
                 own = is_far & (sets[wanted] == number)
-                of_own = Histograms(drawn.values[own], drawn.counts[own])
-                found[response, wanted[own]] = log_two_sided(
-                    z[response, wanted[own]], by_set[number], of_own
-                )
+                cells, values = (response, wanted[own]), Histograms(*(at[own] for at in drawn))
+                found[cells] = log_two_sided(z[cells], by_set[number], values)
     return found.T
 
 
 def _values(tile: Tile) -> Histograms:
     """Of each column, with its mean in its gaps."""
-    mean, parts = (
-        column_sums(tile, np.ones(tile.shape[0])).mean,
-        np.zeros((2, tile.shape[1], VALUE_BINS)),
-    )
+    mean = column_sums(tile, np.ones(tile.shape[0])).mean
+    parts = np.zeros((2, tile.shape[1], VALUE_BINS))
     for some in tile.batches(np.ones(tile.shape[1], bool)):
-        part = Histograms.of(
-            tile.columns(some).centred(mean[some], mean[some]).to_array(), VALUE_BINS
-        )
+        centred = tile.columns(some).centred(mean[some], mean[some])
+        part = Histograms.of(centred.to_array(), VALUE_BINS)
         parts[:, some, : part.counts.shape[1]] = part
     return Histograms(*parts[:, :, : np.count_nonzero(parts[1], axis=1).max()])

@@ -64,10 +64,8 @@ def traits_of(
     for responses in map(np.array, groups.values()):
         design = _by_columns(reduction.side_of(responses[0]), values)
         standard = replace(design.standardisation, multiplier=scales(responses[0]))
-        design, y = (
-            replace(design, standardisation=standard),
-            values.responses[np.ix_(design.kept, responses)],
-        )
+        design = replace(design, standardisation=standard)
+        y = values.responses[np.ix_(design.kept, responses)]
         low, high = y.min(axis=0), y.max(axis=0)
         is_binary = ((y == low) | (y == high)).all(axis=0) & (low < high)
         cases = np.where(is_binary, high - low, np.nan), (y == high).mean(axis=0)

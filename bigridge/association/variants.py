@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
@@ -37,6 +38,8 @@ from bigridge.inputs.opener import Opener
 from bigridge.inputs.records import for_each_record
 from bigridge.kernels.tile import Tile
 
+_LISTED_BYTES = VARIANT_BYTES + 64
+
 TileJob: TypeAlias = Callable[[slice, Tile], Floats]
 """From a tile and the columns that it has, to some numbers for each. It must pickle."""
 
@@ -49,24 +52,42 @@ class Panel:
     names: Sequence[str]
     variants: Variants | None
 
-    @property
-    def listed_bytes(self) -> int:
-        """What the list of its columns takes, with their sets and the views that choose some."""
-        return held_name_bytes(self.x.column_names) + (VARIANT_BYTES + 64) * len(self.names)
 
+class Panels:
+    """Other data to test. Each of its files of genotypes is checked now, and opened again in turn.
 
-def open_panels(data: object, training: TrainingData) -> Iterator[Panel]:
-    """Yield each file of genotypes in turn, so that only its variants are listed in memory."""
-    opener = Opener(training.runtime, "the panel to test", keeps_rows=True)
-    items = data if isinstance(data, list | tuple) else [data]
-    if items and all(map(is_path, items)):
-        files = [str(at) for item in filter(is_path, items) for _, at in opener.locate(item)]
-        if (first := opener.open(files[0])).variants:
-            yield _with_training_rows(training, first)
-            del first
-            yield from (_with_training_rows(training, opener.open(each)) for each in files[1:])
-            return
-    yield _with_training_rows(training, opener.open(data))
+    So only one file's variants are ever listed in memory.
+
+    Attributes:
+        listed_bytes: The most that such a list takes, with the views that choose from it.
+    """
+
+    def __init__(self, data: object, training: TrainingData) -> None:
+        self._training = training
+        self._opener = Opener(training.runtime, "the panel to test", keeps_rows=True)
+        self._parts = self._files_of(data) or [data]
+        self._only: Panel | None = None
+        self.n_variants, self.listed_bytes, self.paths = 0, 0, list[Path]()
+        for panel in self:
+            count = len(panel.names)
+            size = held_name_bytes(panel.x.column_names) + _LISTED_BYTES * count
+            self.listed_bytes = max(self.listed_bytes, size)
+            self.n_variants += count
+            self.paths += panel.x.paths
+            self._only = panel if len(self._parts) == 1 else None
+            del panel
+
+    def __iter__(self) -> Iterator[Panel]:
+        for part in self._parts:
+            yield self._only or _with_training_rows(self._training, self._opener.open(part))
+
+    def _files_of(self, data: object) -> list[object]:
+        """The files that a glob or a list names, if they are several panels; and else none."""
+        items = data if isinstance(data, list | tuple) else [data]
+        if not all(map(is_path, items)):
+            return []
+        found = [str(at) for item in filter(is_path, items) for _, at in self._opener.locate(item)]
+        return [*found] if len(found) > 1 and self._opener.open(found[0]).variants else []
 
 
 def chosen(x: Source, columns: Indices) -> Source:

@@ -197,9 +197,8 @@ class Selection(View):
             return block[:, 0] if self.is_vector else block
         block = np.empty(shape, self.dtype)
         # The indices may lie far apart, so read one bounded piece of the source at a time.
-        pieces = self._pieces_of(
-            wanted, max(1, span_length(window[1 - axis])) * self.dtype.itemsize
-        )
+        line_bytes = max(1, span_length(window[1 - axis])) * self.dtype.itemsize
+        pieces = self._pieces_of(wanted, line_bytes)
         for index, piece in enumerate(np.unique(pieces)):
             places = np.flatnonzero(pieces == piece)
             first = int(wanted[places].min())
@@ -222,10 +221,8 @@ class Selection(View):
         if axis == ROWS or source.chunks[axis] > 1 or source.is_at_hand:
             return pieces
         ordered = np.sort(wanted)
-        after_gaps = ordered[1:][
-            np.diff(ordered) > 1 + thresholds.skipped_column_bytes / line_bytes
-        ]
-        return pieces + after_gaps.searchsorted(wanted, "right")
+        is_after_gap = (np.diff(ordered) - 1) * line_bytes > thresholds.skipped_column_bytes
+        return pieces + ordered[1:][is_after_gap].searchsorted(wanted, "right")
 
     def read_sparse(self, rows: slice, columns: slice) -> sparray:
         source, axis = self.parts[0], self._axis

@@ -86,8 +86,9 @@ class Outputs:
 
         `tallies` are those of y's values, if a fit knows them.
         """
-        from bigridge.association.variants import open_panels
+        from bigridge.association.variants import Panels
         from bigridge.files import check_apart
+        from bigridge.planning.planner import Planned
         from bigridge.results.components import require_terms
         from bigridge.results.estimates import liability_factors, tally_values
         from bigridge.results.scores import require_variants
@@ -101,8 +102,8 @@ class Outputs:
             require_variants(self._schemas[0])
         if self.effects:
             require_terms(data.training)
-        if self.test:
-            next(open_panels(self.test, data.training))
+        if self.test and isinstance(data, Planned) and len(self._schemas) == 1:  # before the pass
+            Panels(self.test, data.training)
         of_x = ("table", "plot") if self.test else ("table", "association", "manhattan", "plot")
         for name in filter(vars(self).get, of_x):
             data.schema.require_columns(f"--{name}")
@@ -181,14 +182,10 @@ class Outputs:
         from bigridge.plot.association import both_for_each_response
         from bigridge.saving.output import write_tables
 
-        table, inputs = (
-            cast("pd.DataFrame", fit.association(self.test or None)),
-            fit._reduction.training.paths(),
-        )
+        table = cast("pd.DataFrame", fit.association(self.test or None))
         if self.association:
-            write_tables(
-                self.association, [table.reset_index()], overwrite=self.overwrite, inputs=inputs
-            )
+            rows, inputs = table.reset_index(), fit._reduction.training.paths()
+            write_tables(self.association, [rows], overwrite=self.overwrite, inputs=inputs)
         responses = fit._reduction.layout.response_labels()
         self._write_figure(fit, both_for_each_response(table, responses), path)
 

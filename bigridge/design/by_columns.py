@@ -85,8 +85,7 @@ class ColumnDesign(Design):
     def adjusted(self, responses: Floats) -> Floats:
         """ỹ from the pattern's rows of some `responses` (n, q); 0 if the covariates explain it."""
         centre = np.average(responses, 0, self.weights) * self.standardisation.intercept
-        whole = (responses - centre) * self.root
-        y = self.project(whole)
+        y = self.project((responses - centre) * self.root)
         left, squares = (np.vecdot(each.T, each.T) for each in (y, responses * self.root))
         y[:, explained_by_covariates(left, squares, squared=False)] = 0
         return y

@@ -49,15 +49,8 @@ def log_two_sided(z: Floats, residuals: Histograms, drawn: Histograms) -> Floats
     g = drawn.values / np.sqrt(np.vecdot(shares, drawn.values**2) * (counts @ r**2))[:, None]
     found = np.empty(len(z))
     for some in spans(len(z), max(1, thresholds.piece_cells // (4 * r.size * g.shape[1]))):
-        upper, lower = (
-            _log_tail(
-                np.abs(z[some]),
-                sign * g[some].T[:, :, None] * r,
-                shares[some].T[:, :, None],
-                counts,
-            )
-            for sign in (1, -1)
-        )
+        terms, weights = g[some].T[:, :, None] * r, shares[some].T[:, :, None]
+        upper, lower = (_log_tail(np.abs(z[some]), at, weights, counts) for at in (terms, -terms))
         found[some] = np.logaddexp(upper, lower)
     return np.minimum(found, 0)
 

@@ -160,14 +160,12 @@ class KrylovCosts(Costs):
     def _held_bytes(self) -> int:
         """The most is held if one pattern has all the responses that the others can spare."""
         steps, others = self.options.max_passes - 1, self.patterns_at_once - 1
+        n_random, _, most_probes = self.vectors
         largest, least = (
-            VectorCounts(self.vectors.n_random, count, self.vectors.most_probes)
+            VectorCounts(n_random, count, most_probes).held_bytes(self.order, steps)
             for count in (self.n_responses - others, 1)
         )
-        vectors = largest.held_bytes(self.order, steps) + others * least.held_bytes(
-            self.order, steps
-        )
-        return self._standing_bytes() + vectors
+        return self._standing_bytes() + largest + others * least
 
     def _standing_bytes(self) -> int:
         """What is kept for each column, and any values for each row."""

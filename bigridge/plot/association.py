@@ -15,6 +15,7 @@ from bigridge.arrays import DataFrame, Floats, Indices
 from bigridge.association.outcome import MEDIAN_CHI_SQUARE
 from bigridge.errors import BigridgeError, require_choice, require_count
 from bigridge.formats.format import in_natural_order
+from bigridge.formats.variants import Variants
 from bigridge.genotypes.variants import plain_chromosome
 from bigridge.plot.labels import BLUE, GREY, ORANGE, drawable, titled_axes
 from bigridge.results.association import Association
@@ -42,12 +43,8 @@ class _Points(NamedTuple):
         position = fit._reduction.layout.response_position(response)
         for block in Association(fit._posterior).blocks():
             heights.append(block.tests.log10_p[position].copy())
-        places = (
-            (block.variants.chromosomes, block.variants.positions)
-            if block.variants
-            else (None, None)
-        )
-        return cls(np.concatenate(heights), block.names, *places)
+        variants = block.variants or Variants((), ())
+        return cls(np.concatenate(heights), block.names, variants.chromosomes, variants.positions)
 
     @classmethod
     def _from_table(cls, table: DataFrame, response: int | str) -> Self:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -25,7 +24,7 @@ from bigridge.association.outcome import Tally
 from bigridge.association.scores import ABSORBED, Scores, count_calls, score
 from bigridge.association.tails import Tails, log_odds_ratios, normal_log10_p
 from bigridge.association.traits import Traits, traits_of
-from bigridge.association.variants import Panel, chosen, open_panels
+from bigridge.association.variants import Panel, Panels, chosen
 from bigridge.blocks.source import ROWS
 from bigridge.design.training import TrainingDataError
 from bigridge.engine.budget import reserving
@@ -80,10 +79,6 @@ class Association:
     """The tests of a fit's own columns, or of other `data` on its samples.
 
     Making it checks all that it can, and makes no pass.
-
-    Attributes:
-        n_listed: The fit's columns, or those of the other data's first file.
-        paths: Those of that file.
     """
 
     def __init__(self, posterior: Posterior, data: object = None) -> None:
@@ -95,19 +90,22 @@ class Association:
         if self._is_own or self._leaves_out:
             schema.require_columns("A test of association")
             posterior.require_independent_effects()
-        self.paths: Sequence[Path] = ()
-        self.n_listed, self._listed_bytes = posterior.data.layout.n_columns, 0
-        if not self._is_own:
-            panels = open_panels(data, posterior.data.training)
-            first = next(panels)
-            self._panels, self.paths = itertools.chain(iter([first]), panels), first.x.paths
-            self.n_listed, self._listed_bytes = len(first.names), first.listed_bytes
+        self._others = None if self._is_own else Panels(data, posterior.data.training)
+
+    @property
+    def n_variants(self) -> int:
+        return self._others.n_variants if self._others else self._posterior.data.layout.n_columns
+
+    @property
+    def paths(self) -> Sequence[Path]:
+        """Those of the other data, which no output may replace."""
+        return self._others.paths if self._others else ()
 
     def blocks(self) -> Iterator[TestedBlock]:
         """Yield the tests in the order of the columns. At the end, the fit's report has them."""
         posterior, names = self._posterior, self._posterior.data.layout.column_labels()
-        if not self._is_own:
-            return self._by_solves(self._panels, "tested_outcome")
+        if self._others:
+            return self._by_solves(self._others, "tested_outcome")
         if (known := posterior.known("association")) is not None:
             tests = Tests(*known)
             has_odds = bool(np.isfinite(tests.log_odds_ratio).any())
@@ -142,20 +140,15 @@ class Association:
     def _by_solves(self, panels: Iterable[Panel], name: str) -> Iterator[TestedBlock]:
         """Test each panel in turn, and keep the outcome by this `name`."""
         traits, reduction = self._traits(), self._posterior.widened.reduction
-        with reserving(self._listed_bytes):
+        with reserving(listed := self._others.listed_bytes if self._others else 0):
             model = NullModel(reduction, traits, self._variants, tests_others=not self._is_own)
-        tails, tally = (
-            Tails(reduction, traits, model.residuals),
-            Tally(reduction.layout.n_responses),
-        )
+        q, held = reduction.layout.n_responses, model.nbytes + listed
+        tails, tally = Tails(reduction, traits, model.residuals), Tally(q)
         for panel in panels:
             sets = model.sets.of_columns(panel.variants, len(panel.names))
-            held = model.nbytes + (0 if self._is_own else panel.listed_bytes)
             for span in self._spans(len(sets), held):
                 x = chosen(panel.x, np.arange(span.start, span.stop))
-                with reserving(
-                    held + _VARIANT_BYTES * len(self._posterior.choice) * span_length(span)
-                ):
+                with reserving(held + _VARIANT_BYTES * q * span_length(span)):
                     scores = score(model, x, sets[span])
                     if self._is_own:
                         scores.effect[:] += np.broadcast_to(self._posterior.target, len(sets))[span]
@@ -211,11 +204,8 @@ def _block(
 
 def _summary_scores(posterior: Posterior, span: slice) -> Scores:
     """The effect is that of generalised least squares, β̃ / h with h = x̃ᵀ(K + λI)⁻¹x̃."""
-    data, coef, explained = (
-        posterior.data,
-        posterior.coef()[:, span],
-        posterior.explained()[:, span],
-    )
+    data = posterior.data
+    coef, explained = posterior.coef()[:, span], posterior.explained()[:, span]
     target = np.broadcast_to(posterior.target, data.layout.n_columns)[span]
     n, mean, effect, se = np.empty((4, *coef.shape))
     for response in range(len(coef)):

@@ -24,16 +24,13 @@ def frames(data: Regression, blocks: Iterable[TestedBlock]) -> Iterator[DataFram
         del block  # or its names would stay while the next file's are read
 
 
-def whole(data: Regression, blocks: Iterable[TestedBlock], least_variants: int) -> DataFrame:
-    """The table by response and name. It is refused as soon as it is known to have no room."""
+def whole(data: Regression, blocks: Iterable[TestedBlock], n_variants: int) -> DataFrame:
+    """The table by response and name. It is refused before any pass if it has no room."""
     import pandas as pd
 
-    layout, parts, count = data.layout, [], 0
-    steps.association_table(data, least_variants * layout.n_responses)
-    for part in frames(data, blocks):
-        count += len(part)
-        steps.association_table(data, count)
-        parts.append(part)
+    layout = data.layout
+    steps.association_table(data, n_variants * layout.n_responses)
+    parts = list(frames(data, blocks))
     if layout.single_response:
         return pd.concat(parts).set_index("name")
     places = {label: at for at, label in enumerate(layout.response_labels())}

@@ -515,7 +515,7 @@ class BaseFit(PredictsMeans):
         inputs = [] if out is None else self._check_table(out, overwrite)
         tests, data = Association(self._posterior, X), self._reduction
         if out is None:
-            return association_table.whole(data, tests.blocks(), tests.n_listed)
+            return association_table.whole(data, tests.blocks(), tests.n_variants)
         frames = association_table.frames(data, tests.blocks())
         output.write_tables(out, frames, overwrite=overwrite, inputs=[*inputs, *tests.paths])
         return out

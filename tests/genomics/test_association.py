@@ -18,6 +18,7 @@ from oracle import assert_close
 from plink_peers import write_mice
 from samples import refused
 from scipy import stats
+from scipy.sparse import csr_array
 from sklearn.linear_model import LogisticRegression
 
 import bigridge as br
@@ -303,7 +304,6 @@ def test_null_chromosomes_in_families_and_populations(kind):
     table = table[table.chromosome.isin(["3", "4"]) & table.frequency.between(0.002, 0.998)]
     for level in (0.05, 1e-3):
         shares = (table.p < level).groupby("response").mean()
-        print(kind, level, shares.mean() / level, shares.sem() / level)
         assert abs(shares.mean() - level) < 3 * shares.sem()
     if kind != "normal":
         assert (table.z.abs() > 3.29).mean() > 3e-3
@@ -326,6 +326,18 @@ def test_rare_cases_make_no_false_hits_without_chromosomes(shape, as_array):
         < table.p.iloc[0]
         < stats.binom.sf(0, 8, carriers / shape[0])
     )
+
+
+@pytest.mark.parametrize("method", ["gram", "randomized"])
+@pytest.mark.parametrize("shape", [(300, 60), (80, 200)])
+def test_a_sparse_matrix_has_the_tests_of_a_dense_one(shape, method):
+    rng = np.random.default_rng(0)
+    X, y = 1.0 * rng.binomial(2, 0.02, shape), rng.random(shape[0]) < 0.1
+    tables = (
+        br.fit(each, y, 50.0, standardize=False, method=method).association()
+        for each in (X, csr_array(X))
+    )
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5)
 
 
 def test_an_individual_with_several_records_is_drawn_once():
@@ -448,6 +460,9 @@ def test_other_samples_are_refused_before_any_pass(cli, caplog):
     assert "lacks 2 of the fitted samples: 's43', 's44'" in result.output
     assert not caplog.text
     assert "--association" in cli("fit", "panel.bed", "--test", "fewer.bed", fails=True).output
+    with refused("fewer.bed lacks 2"):
+        study.fit().association(["panel.bed", "fewer.bed"])
+    assert "Checking X" not in caplog.text
     with refused("more than once"):
         study.fit().association(write_bed("twice", study.X, ids=["s3", *ids[1:]]))
     with refused("43 rows and the fit had 45"):
