@@ -16,9 +16,10 @@ _GROUPS = {
         "noise_df noise_scale coef_df coef_scale prior_heritability"
     ),
     "Outputs": (
-        "out table hdbrr_c diagnostics estimates effects prevalence association test manhattan "
-        "scores plot keep_rows overwrite as_json"
+        "out table hdbrr_c diagnostics estimates effects prevalence plot keep_rows overwrite "
+        "as_json"
     ),
+    "Outputs for variants": "association test manhattan scores",
     "The model": "intercept standardize shared_scaling missing powers products products_of knots",
     "Reading files": (
         "na keep_zeros keep_codes "
