@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigridge.arrays import EPS, SINGLE_EPS, Floats, Indices, bytes_in, spans
+from bigridge.arrays import Floats, Indices, bytes_in, spans
 from bigridge.association.chromosomes import ChromosomeSets
+from bigridge.association.components import Components
 from bigridge.association.traits import Traits
-from bigridge.blocks.source import COLUMNS
-from bigridge.blocks.views import Selection
 from bigridge.design.gram_passes import (
     GramPasses,
     GroupFactors,
@@ -33,12 +32,9 @@ from bigridge.errors import AccuracyWarning
 from bigridge.formats.variants import Variants
 from bigridge.numerics.lanczos import conjugate_gradients
 from bigridge.numerics.nystrom import Nystrom
-from bigridge.thresholds import thresholds
 
-_LEAST_RANK, _BASIS_COPIES = 16, 6  # the basis, its images, two sets of components, and temporaries
 _MOST_AT_ONCE, _MOST_PASSES = 1024, 300
 _EXACT_TOLERANCE, _TOLERANCE = 1e-9, 1e-4
-_ROUNDING_MARGIN = 30
 
 
 class Systems(NamedTuple):
@@ -77,17 +73,16 @@ class NullModel:
         designs = [each.design for each in traits]
         self._order = sum(design.order for design in designs)
         self._held = bytes_in(traits) + 8 * n_sets * sum(each.y.size for each in traits)
-        ranks = self._ranks()
-        self.is_complete = ranks == list(map(_greatest_rank, traits))
+        room = regression.resources(portable=False).limit - self._held
         may_round = bool(variants) and regression.options.precision != "double"
-        self.single = may_round and not self.is_complete
-        self._held += 8 * _BASIS_COPIES * self._order * max(ranks)
+        self._components = Components(regression, traits, room, may_round)
+        self.is_complete, self.single = self._components.is_complete, self._components.single
+        self._held += self._components.nbytes
         regression.require_room("A test of association", self._held, ", or fit fewer responses")
         with reserving(self._held):
             joint_products(regression, designs, [each.y[:, :1] for each in traits], "Checking X")
+            self._components.sketch()
             self._passes = GramPasses(regression, designs)
-            self._bases, self._images = self._sketch(ranks)
-            self._whole = self._approximations(self._images, self._none)
             self.residuals = self._residuals(n_sets)
         self._passes.release()
         self.variances = [
@@ -107,15 +102,8 @@ class NullModel:
     def approximations(self, number: int) -> Sequence[Nystrom]:
         """Those of each kinship without this set. It takes a pass over that set."""
         if number == self._none:
-            return self._whole
-        columns = np.flatnonzero(self._set_of_column == number)
-        designs = [each.design.of_columns(columns) for each in self.traits]
-        x = Selection(self.regression.open_x(), COLUMNS, columns)
-        own = GramPasses(self.regression, designs, x)
-        images = self._times(own, self._bases, "Leaving a chromosome out")
-        for part, whole in zip(images, self._images, strict=True):
-            np.subtract(whole, part, out=part)
-        return self._approximations(images, number)
+            return self._components.whole
+        return self._components.without(np.flatnonzero(self._set_of_column == number))
 
     def solve(self, systems: Sequence[Systems], tolerance: float, title: str) -> list[Floats]:
         """V⁻¹ times the right-hand sides of each of the traits. Blocks stay until `release`."""
@@ -134,9 +122,9 @@ class NullModel:
             return images
 
         def precondition(vectors: Floats) -> Floats:
-            improved = np.zeros_like(vectors)
+            improved, whole = np.zeros_like(vectors), self._components.whole
             for at in busy:
-                improved[windows[at]] = self._whole[at].solve(vectors[windows[at]], ratios[at])
+                improved[windows[at]] = whole[at].solve(vectors[windows[at]], ratios[at])
             return improved
 
         right = np.zeros((max(len(each.right) for each in systems), edges[-1]))
@@ -167,48 +155,6 @@ class NullModel:
             floors[:] = 0
         return 1 / np.maximum(traits.penalties[:, None], floors)
 
-    def _ranks(self) -> list[int]:
-        """How many components each kinship gets. They take at most half of what is free."""
-        room = self.regression.resources(portable=False).limit - self._held
-        rank = max(_LEAST_RANK, room // (2 * 8 * _BASIS_COPIES * self._order))
-        return [
-            min(
-                rank,
-                most,
-                most if most <= thresholds.complete_rank else thresholds.association_rank,
-            )
-            for most in map(_greatest_rank, self.traits)
-        ]
-
-    def _sketch(self, ranks: Sequence[int]) -> tuple[list[Floats], list[Floats]]:
-        """For each kinship, an orthonormal basis near its leading components; and its images."""
-        seed, title = [self.regression.options.seed, 4], "Finding the leading components"
-        shapes = [(each.design.order, rank) for each, rank in zip(self.traits, ranks, strict=True)]
-        bases = [np.random.default_rng(seed).standard_normal(shape) for shape in shapes]
-        bases = [np.linalg.qr(each)[0] for each in self._times(self._passes, bases, title)]
-        return bases, self._times(self._passes, bases, title)
-
-    def _times(self, passes: GramPasses, vectors: Sequence[Floats], title: str) -> list[Floats]:
-        """Each kinship's part in these `passes`, times its `vectors`."""
-        images, most = list(map(np.empty_like, vectors)), max(each.shape[1] for each in vectors)
-        passes.prepare((width := self.at_once(most)) * len(vectors), 0)
-        for some in spans(most, width):
-            products = [Product(at, each[:, some], self.single) for at, each in enumerate(vectors)]
-            for own, image in zip(images, passes.times(products, title), strict=True):
-                own[:, some] = image
-        return images
-
-    def _approximations(self, images: Sequence[Floats], number: int) -> list[Nystrom]:
-        eps, found = SINGLE_EPS if self.single else EPS, []
-        with self.regression.on_all_threads():
-            for each, basis, own, whole in zip(
-                self.traits, self._bases, images, self._images, strict=True
-            ):
-                floor = _ROUNDING_MARGIN * eps * float(np.linalg.norm(whole[:, :1]))
-                trace = each.squares() @ ((self._set_of_column != number) | (number == self._none))
-                found.append(Nystrom.of(basis, own, floor, trace, each.design.dimension))
-        return found
-
     def _residuals(self, n_sets: int) -> list[Floats]:
         found = [np.empty((len(each.y), each.y.shape[1] * n_sets)) for each in self.traits]
         most = max(each.shape[1] for each in found)
@@ -227,7 +173,3 @@ class NullModel:
         is_left_out = np.arange(self._none + 1)[:, None] == sets
         is_left_out[-1] = False
         return GroupFactors(self._set_of_column, np.where(is_left_out, 0.0, ratios))
-
-
-def _greatest_rank(traits: Traits) -> int:
-    return min(traits.design.dimension, int(traits.design.standardisation.varying.sum()))

@@ -178,6 +178,20 @@ class ColumnDesign(Design):
             fingerprint_error=self.fingerprint_error[columns],
         )
 
+    def without_covariates(self, weights: Floats) -> ColumnDesign:
+        """These centres and scales, for products in the rows of X whose `weights` are not 0."""
+        kept, standard = weights > 0, self.standardisation
+        standard = replace(standard, n_rows=int(kept.sum()), whitener=standard.whitener[:, :0])
+        nothing = np.empty((standard.n_rows, 0))
+        return replace(
+            self,
+            standardisation=standard,
+            kept=kept,
+            weights=weights[kept],
+            whitened=nothing,
+            distinct=None,
+        )
+
     def loader(
         self, regression: Regression, x: Source, form: Form
     ) -> Callable[[], Callable[[slice], StoredLines]]:

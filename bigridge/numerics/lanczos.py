@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from bigridge.arrays import Floats, Record, reciprocal
+from bigridge.arrays import EPS, Floats, Record, reciprocal
 
 _BREAKDOWN = 1e-10
 
@@ -141,6 +141,7 @@ def conjugate_gradients(
     for _ in range(max_steps):
         if (squares <= tolerance**2 * first).all():
             break
+        residual[:, squares <= EPS**2 * first] = 0  # or it would underflow while the others go on
         improved = precondition(residual)
         previous, size = size, np.einsum("ij,ij->j", residual, improved)
         direction = improved + direction * (size * reciprocal(previous))

@@ -9,6 +9,12 @@ from bigridge.arrays import Floats
 _ROUNDING = 1e-11
 
 
+def nystrom_root(basis: Floats, images: Floats, floor: float) -> Floats:
+    """L with K ≈ LLᵀ, from an orthonormal `basis` (n, k) and K times that. `floor` is rounding."""
+    inner, rotation = np.linalg.eigh(basis.T @ images)
+    return images @ (rotation[:, inner > floor] / np.sqrt(inner[inner > floor]))
+
+
 class Nystrom(NamedTuple):
     """K ≈ Q diag(values) Qᵀ + rest · I, which stands for K in V = ratio · K + I.
 
@@ -24,15 +30,12 @@ class Nystrom(NamedTuple):
     rest: float
 
     @classmethod
-    def of(cls, basis: Floats, images: Floats, floor: float, trace: float, dimension: int) -> Self:
-        """From an orthonormal `basis` (n, k) and K times that, in which `floor` is rounding."""
-        inner, rotation = np.linalg.eigh(basis.T @ images)
-        root = images @ (rotation[:, inner > floor] / np.sqrt(inner[inner > floor]))
+    def of(cls, root: Floats, floor: float, trace: float, dimension: int) -> Self:
+        """From a `root` (n, k) of K's leading part. Eigenvalues up to `floor` are rounding."""
         values, rotation = np.linalg.eigh(root.T @ root)
         values, rotation = values[values > floor], rotation[:, values > floor]
-        rest = float(_unless_rounding(trace - values.sum(), trace)) / max(
-            1, dimension - len(values)
-        )
+        left = float(_unless_rounding(trace - values.sum(), trace))
+        rest = left / max(1, dimension - len(values))
         return cls(root @ (rotation / np.sqrt(values)), values, rest)
 
     def solve(self, right: Floats, ratios: Floats) -> Floats:

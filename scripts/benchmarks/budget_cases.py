@@ -174,6 +174,13 @@ def panel_fit(given):
     return br.fit(given["X"], memory=given.memory)
 
 
+def panel_fit_with_gaps(given):
+    """Six traits that each miss a twentieth of the samples."""
+    y, rng = np.loadtxt(given["X"].with_suffix(".fam"), usecols=5), np.random.default_rng(0)
+    traits = np.where(rng.random((len(y), 6)) < 0.05, np.nan, y[:, None])
+    return br.fit(given["X"], traits, memory=given.memory, method="randomized")
+
+
 def in_two_parts(_, given):
     model = estimators.Ridge(memory=given.memory)
     return model.partial_fit(given["X"], given["y"]).partial_fit(given["X"], given["other"])
@@ -396,6 +403,13 @@ add(
     lambda f, g: f.association(g["X"], out=g.folder / "z.csv"),
     [PANEL, MAPPED_PACKED],
     "of a panel",
+)
+add(
+    "Fit.association",
+    panel_fit_with_gaps,
+    lambda f, g: f.association(out=g.folder / "z.csv"),
+    [replace(MAPPED_PACKED, megabytes=200)],
+    "patterns",
 )
 add("GroupedFit.save", grouped, save, [WIDE])
 add(

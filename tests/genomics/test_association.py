@@ -23,6 +23,7 @@ from sklearn.linear_model import LogisticRegression
 
 import bigridge as br
 from bigridge import models
+from bigridge.association import components
 from bigridge.thresholds import thresholds
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -211,6 +212,48 @@ def test_hits_are_exact_and_the_rest_are_as_near_as_the_report_says(families, pa
     np.testing.assert_allclose(z[[5, 700]], expected[[5, 700]], rtol=1e-3)
     said = float(repr(fit).split("typically within ")[1].split("%")[0]) / 100
     assert said / 2 < np.sqrt(np.mean(errors**2)) < 2 * said < 0.02
+
+
+@pytest.fixture
+def sketches(monkeypatch):
+    """For each sketch that the tests make, the places of the traits that share it."""
+    found, alike = [], components._alike
+    monkeypatch.setattr(components, "_alike", lambda traits: found.extend(alike(traits)) or found)
+    return found
+
+
+def assert_near_dense(z, expected):
+    errors = z.to_numpy() / expected[:, 2] - 1
+    assert np.abs(errors[np.abs(expected[:, 2]) > 4]).max() < 1e-3
+    assert np.sqrt(np.mean(errors[np.abs(expected[:, 2]) > 0.5] ** 2)) < 0.01
+
+
+@pytest.mark.parametrize("are_apart", [False, True])
+def test_traits_that_scale_the_variants_alike_share_a_sketch(families, sketches, are_apart):
+    thresholds.complete_rank = 0
+    (X, chromosomes, y, bed), rng = families, np.random.default_rng(1)
+    Y = y[:, None] + rng.normal(0, 0.3, (600, 2))
+    Y[np.arange(600)[:, None] % 2 == [0, 1] if are_apart else rng.random(Y.shape) < 0.05] = np.nan
+    fixed = np.c_[np.ones(600), rng.normal(size=(600, 2))]
+    given = {"weights": rng.uniform(0.5, 2, 600), "standardize": not are_apart}
+    table = br.fit(bed, Y, 1000.0, covariates=fixed[:, 1:], **given).association()
+    assert sorted(map(sorted, sketches)) == [[0, 1]]
+    for at, own in enumerate(Y.T):
+        expected = dense_tests(X, chromosomes, own, 1000.0, fixed=fixed, **given)
+        assert_near_dense(table.z[f"y{at}"], expected)
+
+
+def test_traits_with_other_variances_have_their_own_sketches(families, sketches):
+    (X, chromosomes, y, bed), pens = families, np.arange(600) // 5
+    Y = y[:, None] + np.random.default_rng(1).normal(size=120)[pens, None] * [0.4, 1.5]
+    fit = br.fit(bed, Y, random=pens)
+    table = fit.association()
+    assert sketches == [[0], [1]]
+    for at, own in enumerate(Y.T):
+        penalty, of_pens = fit.components().loc[f"y{at}", "penalty"]
+        others = (pens[:, None] == pens) / of_pens
+        expected = dense_tests(X, chromosomes, own, penalty, others=others)
+        assert_near_dense(table.z[f"y{at}"], expected)
 
 
 def test_on_workers_and_in_little_memory(families, client):

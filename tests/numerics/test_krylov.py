@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bigridge.numerics.block_lanczos import BlockLanczos
-from bigridge.numerics.lanczos import Lanczos
+from bigridge.numerics.lanczos import Lanczos, conjugate_gradients
 from bigridge.spectrum.quadrature import Traces
 
 VALUES = 1e4 / np.arange(1, 201) ** 2
@@ -59,3 +59,12 @@ def test_shared_nodes_keep_the_traces():
             )
         )
         assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_solve_that_ends_early_does_not_underflow_beside_a_slow_one(seed):
+    rng = np.random.default_rng(seed)
+    diagonals = np.c_[rng.uniform(1, 1.01, 200), np.geomspace(1, 1e3, 200)]
+    right = rng.normal(size=(200, 2))
+    solution, _ = conjugate_gradients(diagonals.__mul__, right, 1e-12, 1000)
+    np.testing.assert_allclose(solution, right / diagonals, atol=1e-10)
