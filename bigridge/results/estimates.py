@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from bigridge.arrays import DataFrame, Floats
+from bigridge.arrays import DataFrame, Floats, spans
+from bigridge.blocks.cursor import Cursor
 from bigridge.blocks.source import ROWS
 from bigridge.design.layout import Layout
 from bigridge.design.regression import Regression
@@ -24,6 +26,7 @@ from bigridge.solvers.limits import has_spectrum
 
 _MOST_PASSES = 4  # that a report makes for the fixed effects' errors, one for each pattern
 _MOST_EFFECTS_SHOWN = 12
+_MOST_TALLIED, _CELLS_AT_ONCE = 1000, 2**17
 
 
 class Estimate(NamedTuple):
@@ -148,8 +151,9 @@ def liability_factors(layout: Layout, tallies: Floats, prevalence: ArrayLike) ->
     k = np.array([require_number("prevalence", each, 0, 1, strict=True) for each in given])
     if (tallies[:, 0] != 2).all():
         name, count = layout.response_labels()[0], int(tallies[0, 0])
+        many = f"over {_MOST_TALLIED:,}" if count > _MOST_TALLIED else count
         raise BigridgeError(
-            f"A prevalence is for a trait of cases and controls, but {name!r} has {count:,} "
+            f"A prevalence is for a trait of cases and controls, but {name!r} has {many} "
             "different values. Code it with two, or leave the prevalence out."
         )
     share = tallies[:, 1]
@@ -163,10 +167,20 @@ def known_tallies(posterior: Posterior) -> Floats:
 
 
 def tally_values(data: Regression) -> Floats:
-    """How many values each response has; and if two, the share of one, (q, 2). It reads y alone."""
+    """How many values each response has; and if two, the share of one, (q, 2).
+
+    It reads y alone. Counting stops at three, but goes further for the first, which messages name.
+    """
     sources = data.training.row_sources(data.layout.single_response)
-    y = sources["y"].read().astype(float)
-    if "weights" in sources:
-        y = y[sources["weights"].read()[:, 0] > 0]
-    counts = (np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in y.T)
-    return np.array([(len(at), at[0] / at.sum() if len(at) == 2 else np.nan) for at in counts])
+    (n, q), y = sources["y"].shape, Cursor(sources["y"])
+    weights = Cursor(sources["weights"]) if "weights" in sources else None
+    counters, most = [Counter[float]() for _ in range(q)], [_MOST_TALLIED, *[2] * (q - 1)]
+    for rows in spans(n, max(1, _CELLS_AT_ONCE // q)):
+        if not (unsettled := [at for at in range(q) if len(counters[at]) <= most[at]]):
+            break
+        block = y.read(rows)[weights.read(rows)[:, 0] > 0 if weights else slice(None)]
+        for at in unsettled:
+            values, counts = np.unique(block[~np.isnan(block[:, at]), at], return_counts=True)
+            counters[at].update(dict(zip(values[: most[at] + 1], counts, strict=False)))
+    shares = (own[min(own)] / own.total() if len(own) == 2 else np.nan for own in counters)
+    return np.column_stack([list(map(len, counters)), list(shares)])

@@ -16,6 +16,7 @@ from samples import refused
 from scipy import optimize, stats
 
 import bigridge as br
+from bigridge.results.estimates import tally_values
 from bigridge.thresholds import thresholds
 
 SHAPES = {"tall": (90, 25), "wide": (45, 70)}
@@ -288,6 +289,17 @@ def test_the_commands(tmp_path, monkeypatch, cli, side):
         line for line in report.splitlines() if not re.search("association|inflation", line)
     ]
     assert cli("show", "fit", "--prevalence", 0.1).stdout.splitlines() == untested
+
+
+def test_the_values_of_a_long_trait_are_tallied_in_blocks():
+    n, rng = 200_000, np.random.default_rng(0)
+    X, weights, cases = rng.normal(size=(n, 2)), np.ones(n), 1.0 * (np.arange(n) >= 150_000)
+    Y = np.c_[X[:, 0] + rng.normal(size=n), cases, cases]
+    Y[-1, 2], Y[:1000, 1], weights[:1000] = 2, 7, 0
+    tallies = tally_values(br.fit(X, Y, 1.0, weights=weights)._reduction)
+    np.testing.assert_allclose(tallies[1:], [[2, 149 / 199], [3, np.nan]])
+    with refused("'y' has over 1,000 different values"):
+        br.fit(X, Y[:, 0]).estimates(0.1)
 
 
 def test_a_prevalence_is_refused_before_the_pass(tmp_path, cli, caplog):
