@@ -88,7 +88,7 @@ def test_any_options(tmp_path, monkeypatch, size, options, is_double, spread, n_
 def test_a_filtered_and_swapped_panel_stays_at_two_bits(tmp_path, monkeypatch, method):
     kept, keep = [], repeated.RepeatedPass._keep
     monkeypatch.setattr(
-        repeated.RepeatedPass, "_keep", lambda *each: kept.append(each[2].tile) or keep(*each)
+        repeated.RepeatedPass, "_keep", lambda *each: kept.append(each[2]) or keep(*each)
     )
     panel, rng = Panel(tmp_path, 160, 400), np.random.default_rng(1)
     panel.write("chr1", columns=slice(135)), panel.write("chr2", columns=slice(135, None))
@@ -101,7 +101,8 @@ def test_a_filtered_and_swapped_panel_stays_at_two_bits(tmp_path, monkeypatch, m
     assert_close(fit.coef, dense.coef)
     other = panel.write("other", columns=rng.permutation(400), swap=panel.variants[::3])
     assert_close(fit.predict(other), dense.predict(panel.X[:, columns]))
-    assert sum(tile.nbytes for tile in kept) == (method == "randomized") * 128 * columns.sum() / 4
+    size = sum(block.part(0).tile.nbytes for block in kept)
+    assert size == (method == "randomized") * 128 * columns.sum() / 4
 
 
 @pytest.mark.parametrize("kind", ["pgen", "vcf", "raw", "zarr", "h5"])
