@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from bigridge.arrays import Indices
+from bigridge.arrays import Indices, spans
 from bigridge.blocks.identity import InputWatch, change_times
 from bigridge.blocks.source import COLUMNS, ROWS
 from bigridge.design.options import Options
@@ -17,7 +16,7 @@ from bigridge.design.patterns import patterns_are_at_hand
 from bigridge.design.regression import Regression
 from bigridge.design.tall.statistics import TallStatistics
 from bigridge.design.training import warn_of_rows
-from bigridge.engine.budget import projected, projecting
+from bigridge.engine.budget import projected, projecting, reserving
 from bigridge.engine.checkpoint import Checkpoint
 from bigridge.engine.checkpoint_files import CheckpointFiles, saved_identity
 from bigridge.engine.progress import phase
@@ -81,10 +80,12 @@ def reduce_inputs(
         if not isinstance(costs, KrylovCosts):
             return decomposed(gathered)
         solvers: list[Solver] = []
-        remaining = enumerate(problems(gathered, gathered.statistics))
-        while together := dict(itertools.islice(remaining, costs.patterns_at_once)):
-            files = [first.files and first.files.stage(index) for index in together]
-            solvers += Passes(list(together.values()), penalty, costs.vectors).run(files)
+        every = list(problems(gathered, gathered.statistics))
+        standing = [problem.standing_bytes for problem in every]
+        for some in spans(len(every), costs.patterns_at_once):
+            files = [first.files and first.files.stage(at) for at in range(some.start, some.stop)]
+            with reserving(sum(standing) - sum(standing[some])):
+                solvers += Passes(every[some], penalty, costs.vectors).run(files)
     first.watch.verify()  # it has read X again
     return gathered.reduction(sides=[solver.side for solver in solvers], solved=solvers)
 

@@ -205,6 +205,7 @@ add_call("summarize", br.summarize, BOTH, "tsqr", method="tsqr")
 add_call("summarize", br.summarize, BOTH, "single", precision="single")
 add_call("summarize", br.summarize, BOTH, "imputing", missing="mean")
 add_call("summarize", br.summarize, [WIDE], "30 patterns", y="gappy", method="gram")
+add_call("fit", br.fit, BOTH, "randomized patterns", y="gappy.npy", method="randomized")
 add("summarize", nothing, lambda _, g: br.summarize(g["X"], "y", memory=g.memory), [TEXT])
 add("summarize", nothing, lambda _, given: expanded(given), [FACTORS])
 add(
