@@ -89,8 +89,7 @@ class Components:
 
     def _basis_images(self, passes: GramPasses, title: str) -> list[Floats]:
         """The part of each pool's kinship that is in these `passes`, times its basis."""
-        bases, most = self._bases, max(self._ranks)
-        images = list(map(np.empty_like, bases))
+        images, most = list(map(np.empty_like, self._bases)), max(self._ranks)
         width = solves_at_once(self._regression, self._order, most)
         passes.prepare(width * len(images), 0)
         for some in spans(most, width):
